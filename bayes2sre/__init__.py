@@ -1,0 +1,150 @@
+"""Meta-analysis with many estimates per study.
+
+Names are imported on first use, so that a script pays only for what it calls.
+"""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from bayes2sre._version import __version__
+from bayes2sre.errors import (
+    Bayes2SREError,
+    Bayes2SREWarning,
+    ConvergenceError,
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    InferenceWarning,
+)
+
+_HOMES = {
+    "data.metadata": "MetaData",
+    "data.reader": "read",
+    "core.steps": "StepSelection",
+    "results": "Fit",
+    "frequentist.result": "FrequentistFit",
+    "frequentist.fits": "MomentFit bootstrap fit_baseline fit_mom fit_reml",
+    "frequentist.combining": "fit_balanced fit_model_average rmse",
+    "bayes.result": "BayesFit",
+    "bayes.fits": "build_model fit_bayes sample_prior",
+    "bayes.storage": "load save",
+    "bayes.distributions": "ThreeComponent",
+    "bias.selection_ml": "SelectionFit fit_selection_ml",
+    "bias.sweep": "SelectionSweep selection_sweep",
+    "bias.funnel": "fit_funnel fit_pet_peese",
+    "bias.trim_fill": "TrimFillFit fit_trim_fill",
+    "bias.classic_tests": "begg_test fail_safe_n",
+    "bias.heckman": "fit_heckman",
+    "bias.overview": "BiasAnalysis publication_bias",
+    "analysis.comparison": "Comparison compare",
+    "analysis.loo": "loo",
+    "analysis.rho": "RhoSensitivity rho_sensitivity",
+    "analysis.robustness": "Influence PriorSensitivity influence prior_sensitivity",
+    "simulation.study": "SimulationResult simulate",
+    "report.page": "write_report",
+    "report.tables": "export",
+}
+_MODULES = {"datasets": "data.datasets", "plots": "report.plots"}
+_WHERE = {name: home for home, names in _HOMES.items() for name in names.split()}
+
+if TYPE_CHECKING:
+    from bayes2sre.analysis.comparison import Comparison, compare
+    from bayes2sre.analysis.loo import loo
+    from bayes2sre.analysis.rho import RhoSensitivity, rho_sensitivity
+    from bayes2sre.analysis.robustness import Influence, PriorSensitivity, influence, prior_sensitivity
+    from bayes2sre.bayes.distributions import ThreeComponent
+    from bayes2sre.bayes.fits import build_model, fit_bayes, sample_prior
+    from bayes2sre.bayes.result import BayesFit
+    from bayes2sre.bayes.storage import load, save
+    from bayes2sre.bias.classic_tests import begg_test, fail_safe_n
+    from bayes2sre.bias.funnel import fit_funnel, fit_pet_peese
+    from bayes2sre.bias.heckman import fit_heckman
+    from bayes2sre.bias.overview import BiasAnalysis, publication_bias
+    from bayes2sre.bias.selection_ml import SelectionFit, fit_selection_ml
+    from bayes2sre.bias.sweep import SelectionSweep, selection_sweep
+    from bayes2sre.bias.trim_fill import TrimFillFit, fit_trim_fill
+    from bayes2sre.core.steps import StepSelection
+    from bayes2sre.data import datasets
+    from bayes2sre.data.metadata import MetaData
+    from bayes2sre.data.reader import read
+    from bayes2sre.frequentist.combining import fit_balanced, fit_model_average, rmse
+    from bayes2sre.frequentist.fits import MomentFit, bootstrap, fit_baseline, fit_mom, fit_reml
+    from bayes2sre.frequentist.result import FrequentistFit
+    from bayes2sre.report import plots
+    from bayes2sre.report.page import write_report
+    from bayes2sre.report.tables import export
+    from bayes2sre.results import Fit
+    from bayes2sre.simulation.study import SimulationResult, simulate
+
+__all__ = [
+    "Bayes2SREError",
+    "Bayes2SREWarning",
+    "BayesFit",
+    "BiasAnalysis",
+    "Comparison",
+    "ConvergenceError",
+    "ConvergenceWarning",
+    "DataError",
+    "DataWarning",
+    "Fit",
+    "FrequentistFit",
+    "InferenceWarning",
+    "Influence",
+    "MetaData",
+    "MomentFit",
+    "PriorSensitivity",
+    "RhoSensitivity",
+    "SelectionFit",
+    "SelectionSweep",
+    "SimulationResult",
+    "StepSelection",
+    "ThreeComponent",
+    "TrimFillFit",
+    "__version__",
+    "begg_test",
+    "bootstrap",
+    "build_model",
+    "compare",
+    "datasets",
+    "export",
+    "fail_safe_n",
+    "fit_balanced",
+    "fit_baseline",
+    "fit_bayes",
+    "fit_funnel",
+    "fit_heckman",
+    "fit_model_average",
+    "fit_mom",
+    "fit_pet_peese",
+    "fit_reml",
+    "fit_selection_ml",
+    "fit_trim_fill",
+    "influence",
+    "load",
+    "loo",
+    "plots",
+    "prior_sensitivity",
+    "publication_bias",
+    "read",
+    "rho_sensitivity",
+    "rmse",
+    "sample_prior",
+    "save",
+    "selection_sweep",
+    "simulate",
+    "write_report",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return importlib.import_module(f"{__name__}.{_MODULES[name]}")
+    if name in _WHERE:
+        return getattr(importlib.import_module(f"{__name__}.{_WHERE[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,274 @@
+"""What every fit has in common: its summary, predictions and printed forms."""
+
+from __future__ import annotations
+
+import html
+import math
+import re
+import textwrap
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes2sre.core.groups import Groups
+from bayes2sre.core.robust import lone_coefficients
+from bayes2sre.core.sample import Sample
+from bayes2sre.data.columns import matching
+from bayes2sre.data.design import Design
+from bayes2sre.data.metadata import MetaData, rho_by_group
+from bayes2sre.errors import DataError, InferenceWarning, check_fraction, emit, quoted, suggest
+
+POOLED = "pooled mean"
+SUMMARY_COLUMNS = ["estimate", "se", "lower", "upper"]
+PREDICTION_COLUMNS = [*SUMMARY_COLUMNS, "prediction_lower", "prediction_upper"]
+MEANINGS = {
+    "sigma_eta": "between-study sd",
+    "sigma_mu": "within-study sd",
+    "sigma_total": "total heterogeneity sd",
+    "kappa": "spread of log within-study sds",
+    "rho": "correlation of sampling errors",
+    "omega[1]": "reference weight",
+}
+_WIDTH = 110
+
+
+def sample_of(design: Design, rho: Any = 0.0) -> Sample:
+    data, order = design.data, design.order
+    x = np.ascontiguousarray(design.matrix[order].T)
+    correlations = rho_by_group(rho, design.labels)
+    groups = Groups(design.sizes)
+    # With one row a group, rho is only a way of splitting a known variance.
+    correlations = np.zeros(len(groups)) if groups.all_single else correlations
+    return Sample(data.estimates[order], data.standard_errors[order], x, groups, correlations)
+
+
+def single_study_notices(design: Design) -> list[Warning]:
+    """For errors that come from the variation between studies."""
+    lone = design.has_moderators and lone_coefficients(design.matrix[design.order].T, Groups(design.sizes))
+    if not np.any(lone):
+        return []
+    return [
+        InferenceWarning(
+            f"{quoted(np.array(design.names)[lone])} rests on a single study, whose own variation clustered and "
+            "bootstrap errors leave out: the error is too small. Use a full model, such as fit_reml or fit_bayes."
+        )
+    ]
+
+
+def describe_rho(sample: Sample) -> str:
+    if sample.groups.all_single:
+        return "one estimate a study, so this is the ordinary random-effects model and rho plays no part"
+    low, high = sample.rho.min(), sample.rho.max()
+    value = f"rho = {low:g}" if low == high else f"rho from {low:g} to {high:g}, by study"
+    return f"a study's sampling errors have correlation {value}"
+
+
+def number(value: Any) -> str:
+    """Four significant figures, without an exponent for sizes that people write out."""
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if value is None or value is pd.NA or value != value:
+        return ""
+    if not isinstance(value, Real):
+        return str(value)
+    size = abs(float(value))
+    if size < 1e12 and (size >= 1e3 or size.is_integer()):
+        return f"{float(value) + 0:,.0f}"
+    return f"{float(value):#.4g}"
+
+
+def text_table(table: pd.DataFrame) -> str:
+    """Numbers to the right and words to the left, with control characters made harmless."""
+    columns = [[str(table.index.name or ""), *map(str, table.index)]]
+    columns += [[str(name), *map(number, column.astype(object))] for name, column in table.items()]
+    numeric = [False, *(column.dtype.kind in "fiu" for _, column in table.items())]
+    padded = []
+    for cells, right in zip(columns, numeric, strict=True):
+        cells = [printable(cell) for cell in cells]
+        width = max(map(len, cells))
+        padded.append([cell.rjust(width) if right else cell.ljust(width) for cell in cells])
+    return "\n".join("  ".join(row).rstrip() for row in zip(*padded, strict=True))
+
+
+def printable(text: str) -> str:
+    return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text)
+
+
+def jsonable(value: Any) -> Any:
+    """Plain JSON values, with null for a number that does not exist."""
+    if isinstance(value, pd.DataFrame):
+        return {str(name): jsonable(row) for name, row in zip(value.index, value.to_dict("records"), strict=True)}
+    if isinstance(value, dict | pd.Series):
+        return {str(key): jsonable(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [jsonable(item) for item in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    return None if value is pd.NA or (isinstance(value, float) and not math.isfinite(value)) else value
+
+
+class Printable(ABC):
+    """A result that lays itself out once, as lines and tables, for both the terminal and the notebook."""
+
+    @abstractmethod
+    def _blocks(self) -> list[list[str] | pd.DataFrame]: ...
+
+    @abstractmethod
+    def to_dict(self) -> dict[str, Any]:
+        """The result as plain values, which is what `--json` prints."""
+
+    def _cautions(self) -> list[str]:
+        return []
+
+    def _text(self, cautions: bool = True) -> str:
+        blocks = [*self._blocks(), self._cautions() if cautions else []]
+        parts = (
+            text_table(block)
+            if isinstance(block, pd.DataFrame)
+            else "\n".join(textwrap.fill(printable(line), _WIDTH, subsequent_indent="    ") for line in block)
+            for block in blocks
+        )
+        return "\n\n".join(part for part in parts if part)
+
+    def __repr__(self) -> str:
+        return self._text()
+
+    def _repr_html_(self) -> str:
+        parts = (
+            block.astype(object).map(number).to_html(escape=True)
+            if isinstance(block, pd.DataFrame)
+            else "<p>" + "<br>".join(map(html.escape, block)) + "</p>"
+            for block in [*self._blocks(), self._cautions()]
+        )
+        return '<div class="tex2jax_ignore mathjax_ignore">' + "\n".join(parts) + "</div>"
+
+
+class Fit(Printable):
+    """The result of any estimator."""
+
+    def __init__(self, design: Design, method: str, details: Iterable[str], notices: Iterable[Warning]) -> None:
+        self._design, self._details, self._notices = design, list(details), list(notices)
+        self.method = method
+        self.statistics: dict[str, Any] = {}
+        """Further figures that belong to the method, such as R² or Q."""
+
+    @abstractmethod
+    def _summary(self, level: float) -> pd.DataFrame: ...
+
+    @abstractmethod
+    def _predict(self, rows: np.ndarray, level: float) -> np.ndarray:
+        """One line of PREDICTION_COLUMNS for each design row."""
+
+    @property
+    def data(self) -> MetaData:
+        """The rows that were used."""
+        return self._design.data
+
+    @property
+    def formula(self) -> str:
+        return self._design.formula
+
+    @property
+    def warnings(self) -> list[str]:
+        """Every notice about the data and the fit."""
+        return [*self.data.notices, *map(str, self._notices)]
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Each parameter's `estimate`, `se`, `lower` and `upper`."""
+        check_fraction("level", level)
+        return self._summary(level).rename_axis("parameter")
+
+    def predict(self, newdata: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """The mean effect at given moderators, and the range of true effects that a new study would estimate.
+
+        Without `newdata`, the moderators are at their averages. `se`, if the formula has it, is 0 unless given.
+        """
+        check_fraction("level", level)
+        rows, index = self._design.rows_for(newdata)
+        values = np.reshape(self._predict(rows, level), (-1, len(PREDICTION_COLUMNS)))
+        return pd.DataFrame(values, index=index, columns=PREDICTION_COLUMNS)
+
+    def pooled(self, level: float = 0.95) -> pd.Series:
+        """The one-number answer: `predict()` as a Series."""
+        return self.predict(level=level).iloc[0].rename("pooled mean")
+
+    def elasticity(self, column: str, at: float | None = None, level: float = 0.95) -> pd.Series:
+        """A slope times mean(x) / mean(y). If the column was centred before it was read, give its mean as `at`."""
+        names = self._design.names
+        terms = matching(column, names) or matching(f"center({column})", names)
+        columns = matching(column, list(self.data._table.columns))
+        if not terms or not columns:
+            raise DataError(f"An elasticity needs {column!r} as a linear term of the formula. {suggest(column, names)}")
+        values = self.data._table[columns[0]]
+        if at is None and abs(values.mean()) < 1e-4 * values.std():
+            raise DataError(
+                f"Column {column!r} is centred, so its elasticity would be 0. Give its uncentred mean as at=."
+            )
+        if self.data.estimates.mean() == 0:
+            raise DataError("The estimates average 0, so there is no elasticity at the means.")
+        pattern = rf"(?<!\w){re.escape(column)}(?!\w)"
+        if others := [name for name in names if name != terms[0] and re.search(pattern, name, re.IGNORECASE)]:
+            emit(
+                [
+                    InferenceWarning(
+                        f"The elasticity uses the slope of {terms[0]!r} alone, and ignores {quoted(others)}."
+                    )
+                ]
+            )
+        ratio = (values.mean() if at is None else at) / self.data.estimates.mean()
+        estimate, se, *limits = self.summary(level).loc[terms[0]] * ratio
+        return pd.Series([estimate, abs(se), *sorted(limits)], index=SUMMARY_COLUMNS, name=f"elasticity to {column}")
+
+    def to_dict(self, level: float = 0.95) -> dict[str, Any]:
+        return jsonable(
+            {
+                "method": self.method,
+                "formula": self.formula,
+                "columns": self.data.columns,
+                "n_estimates": self.data.n_estimates,
+                "n_groups": self.data.n_groups,
+                "level": level,
+                "parameters": self.summary(level),
+                "pooled": self.pooled(level),
+                "statistics": self.statistics,
+                "warnings": self.warnings,
+            }
+        )
+
+    def _meaning(self, name: str) -> str:
+        if name.startswith("omega[") and name not in MEANINGS:
+            return "relative chance of being reported"
+        if name == "Intercept":
+            return "mean where every moderator is 0" if self._design.has_moderators else "pooled mean"
+        return MEANINGS.get(name, "")
+
+    def _assumptions(self) -> str:
+        return "".join(line.removeprefix("Assumes: ") for line in self._details if line.startswith("Assumes: "))
+
+    def _findings(self) -> list[str]:
+        pooled, lines = self.pooled(), []
+        if self._design.has_moderators:
+            lines.append(f"Pooled mean{self._design.average_words}: {with_interval(pooled)}")
+        if np.isfinite(pooled["prediction_lower"]):
+            low, high = number(pooled["prediction_lower"]), number(pooled["prediction_upper"])
+            lines.append(f"True effect in a new study (95% prediction interval): {low} to {high}")
+        shown = {name: value for name, value in self.statistics.items() if not isinstance(value, dict | list)}
+        if shown:
+            lines.append("; ".join(f"{name} = {number(value) or 'undefined'}" for name, value in shown.items()))
+        return lines
+
+    def _blocks(self) -> list[list[str] | pd.DataFrame]:
+        table = self.summary().rename(columns={"lower": "2.5%", "upper": "97.5%"})
+        table[""] = [self._meaning(name) for name in table.index]
+        heading = [self.method, *self.data._describe(), f"Formula: {self.formula}", *self._details]
+        return [heading, table, self._findings()]
+
+    def _cautions(self) -> list[str]:
+        return [f"Warning: {text}" for text in self.warnings]
+
+
+def with_interval(row: pd.Series) -> str:
+    return f"{number(row['estimate'])} (95% interval {number(row['lower'])} to {number(row['upper'])})"

@@ -1,0 +1,85 @@
+"""Data and independent computations that several test files use."""
+
+import json
+import os
+import subprocess
+import sys
+import warnings
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayes2sre as b2
+
+ROOT = Path(__file__).parent.parent
+REFERENCE = ROOT / "tests" / "reference"
+BUNDLED = ["assink2016", "konstantopoulos2011", "hackshaw1998"]
+_SHARED = {
+    "vsl": ("vsl.csv", {"estimate": "vsl", "se": "se", "group": "study"}),
+    "sigma": ("sigma.dta", {"estimate": "sigma", "se": "se", "group": "idstudy"}),
+    "wage": (
+        "minimum-wage.csv",
+        {"estimate": "elasticity", "se": "se", "group": "article_factor", "drop_invalid": True},
+    ),
+}
+
+
+def reference(name):
+    return json.loads((REFERENCE / f"{name}.json").read_text())
+
+
+def unavailable(reason):
+    (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
+
+
+def shared_file(name):
+    path = ROOT.parent / "shared" / "data" / name
+    if not path.exists():
+        unavailable(f"{name} is other people's data, and is not in ../shared/data")
+    return path
+
+
+@cache
+def dataset(name):
+    if name in BUNDLED:
+        return b2.datasets.load(name)
+    file, options = _SHARED[name]
+    with warnings.catch_warnings(action="ignore"):
+        return b2.read(shared_file(file), **options)
+
+
+def random_frame(seed, n_groups=12, most=6, sigma_eta=0.5, sigma_mu=0.4):
+    rng = np.random.default_rng(seed)
+    study = np.repeat(np.arange(n_groups), [most, *rng.integers(1, most + 1, n_groups - 1)])
+    se, x = rng.uniform(0.1, 1.0, len(study)), rng.normal(size=len(study))
+    shared = rng.normal(0, sigma_eta, n_groups)[study] + np.sqrt(0.5) * se * rng.normal(size=n_groups)[study]
+    y = 1 + 0.5 * x + shared + rng.normal(0, np.sqrt(sigma_mu**2 + 0.5 * se**2))
+    return pd.DataFrame({"y": y, "se": se, "study": [f"s{number}" for number in study], "x": x})
+
+
+def dense_covariance(se, group, sigma_eta, sigma_mu, rho):
+    """`sigma_mu` and `rho` may have one value a row."""
+    se, group = np.asarray(se), np.asarray(group, dtype=object)
+    same = group[:, None] == group
+    return same * (sigma_eta**2 + rho * np.outer(se, se)) + np.diag(sigma_mu**2 + (1 - rho) * se**2)
+
+
+def run_python(*arguments, check=True, env=None, **options):
+    command, environment = [sys.executable, *map(str, arguments)], os.environ | {"MPLBACKEND": "agg"} | (env or {})
+    result = subprocess.run(command, capture_output=True, encoding="utf-8", env=environment, **options)
+    assert not check or result.returncode == 0, result.stderr
+    return result
+
+
+def assert_same_posterior(sampled, mean, sd):
+    """Within four Monte Carlo errors of known means and sds."""
+    summary, ess = sampled.summary(), sampled.diagnostics
+    for name in mean.keys():  # noqa: SIM118
+        least = ess.loc[name, ["ess_bulk", "ess_tail"]].min()
+        assert abs(summary.loc[name, "estimate"] - mean[name]) < 4 * sd[name] / np.sqrt(ess.loc[name, "ess_bulk"]), name
+        draws = sampled._parameter_draws(sampled._posterior.draws)[name]
+        error_of_sd = np.std((draws - draws.mean()) ** 2) / np.sqrt(least) / (2 * sd[name])
+        assert abs(summary.loc[name, "se"] - sd[name]) < 4 * error_of_sd, name
