@@ -1,0 +1,1 @@
+"""Files and frames become a validated `MetaData`; formulas become design matrices."""

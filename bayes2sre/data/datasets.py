@@ -1,0 +1,113 @@
+"""Example data: three bundled sets, and the value-of-statistical-life data of Newbold et al."""
+
+from __future__ import annotations
+
+import hashlib
+from dataclasses import replace
+from importlib import resources
+from pathlib import Path
+
+import pandas as pd
+
+from bayes2sre._files import PathLike, atomic_path, cache_folder
+from bayes2sre.data.columns import find_column
+from bayes2sre.data.metadata import MetaData
+from bayes2sre.data.reader import read
+from bayes2sre.errors import DataError, check_choice
+
+__all__ = ["credit", "load", "names"]
+
+_METADAT = "from the R package metadat 1.2-0 (GPL 2 or later)"
+_CREDITS = {
+    "assink2016": f"Assink and Wibbelink (2016), mental health disorders and juvenile recidivism; {_METADAT}",
+    "konstantopoulos2011": f"Konstantopoulos (2011), modified school calendars and achievement; {_METADAT}",
+    "hackshaw1998": f"Hackshaw (1998), passive smoking and lung cancer; {_METADAT}",
+    "vsl": "Newbold et al., estimates of the value per statistical life; from github.com/scnewbold/2SRE (BSD 2-clause)",
+}
+_GROUPS = {"assink2016": "study", "konstantopoulos2011": "district", "hackshaw1998": None}
+
+_VSL_URL = (
+    "https://raw.githubusercontent.com/scnewbold/2SRE/96ee2acca8ddd0e755343d055b620f2722b31794/"
+    "Original%20VSLs%20and%20weights.xlsx"
+)
+_VSL_SHA256 = "de468d0df9a81ee4fd97ad29c1cec00cbf065b073ff08c2702ac18c2a2971f62"
+_VSL_MOST_BYTES = 1_000_000
+# Annual averages of the US consumer price index for all urban consumers.
+_CPI = {
+    1997: 160.5, 1998: 163.0, 1999: 166.6, 2000: 172.2, 2002: 179.9,
+    2003: 184.0, 2006: 201.6, 2007: 207.342, 2011: 224.939, 2020: 258.811,
+}  # fmt: skip
+
+
+def names() -> list[str]:
+    """The names that `load` takes."""
+    return list(_CREDITS)
+
+
+def credit(name: str) -> str:
+    """Whose data a set is."""
+    check_choice("The data set", name, names())
+    return _CREDITS[name]
+
+
+def load(name: str, path: PathLike | None = None) -> MetaData:
+    """An example data set. `"vsl"` is prepared from its authors' workbook: at `path`, or else downloaded once."""
+    check_choice("The data set", name, names())
+    if name == "vsl":
+        return replace(_prepare_vsl(_fetch_vsl() if path is None else path), source="the example 'vsl'")
+    if path is not None:
+        raise DataError(f"{name!r} is bundled, so it takes no path.")
+    with (resources.files("bayes2sre.data") / "examples" / f"{name}.csv").open("rb") as stream:
+        data = read(stream, estimate="yi", variance="vi", group=_GROUPS[name] or False)
+    return replace(data, source=f"the example {name!r}")
+
+
+def _fetch_vsl() -> Path:
+    import http.client
+    import urllib.request
+
+    path = cache_folder("data") / "vsl-workbook.xlsx"
+    if path.is_file() and hashlib.sha256(path.read_bytes()).hexdigest() == _VSL_SHA256:
+        return path
+    advice = f"Get the workbook from {_VSL_URL} and call datasets.load('vsl', path=...)."
+    try:
+        with urllib.request.urlopen(_VSL_URL, timeout=30) as response:
+            content = response.read(_VSL_MOST_BYTES)
+        path.parent.mkdir(parents=True, exist_ok=True)
+    except (OSError, http.client.HTTPException) as error:
+        raise DataError(f"The VSL workbook could not be downloaded ({error}). {advice}") from error
+    if hashlib.sha256(content).hexdigest() != _VSL_SHA256:
+        raise DataError(f"The download is not the expected VSL workbook: its SHA-256 hash differs. {advice}")
+    with atomic_path(path) as partial:
+        partial.write_bytes(content)
+    return path
+
+
+def _prepare_vsl(path: PathLike) -> MetaData:
+    sheet = read(path, estimate="VSL", se="SE", group="Study (year)").frame
+
+    def column(name: str) -> pd.Series:
+        return sheet[find_column(name, list(sheet.columns), "the VSL data")]
+
+    inflation = _CPI[2020] / column("Dollar Yr").map(_CPI)
+    if inflation.isna().any():
+        raise DataError(f"The workbook has dollar years other than {list(_CPI)}: is it the authors' file?")
+
+    def in_2020_dollars(name: str) -> pd.Series:
+        # The published results follow from values rounded first.
+        return column(name).map(lambda value: round(value, 2)) * inflation
+
+    frame = pd.DataFrame(
+        {
+            "study": column("Study (year)").str.split().str.join(" "),
+            "vsl": in_2020_dollars("VSL"),
+            "se": in_2020_dollars("SE"),
+            "sp": column("Type") == "SP",
+            "median": column("Mean Value?").isna(),
+            "year": column("Data Yr") - column("Data Yr").mean(),
+            "data_year": column("Data Yr"),
+            "dollar_year": column("Dollar Yr"),
+            "n": column("Sample Size"),
+        }
+    )
+    return read(frame, estimate="vsl", se="se", group="study")

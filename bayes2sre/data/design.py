@@ -1,0 +1,201 @@
+"""Formulas become design matrices, with the rows of each study brought together."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayes2sre.data.metadata import MetaData, check_data
+from bayes2sre.data.moderators import near_duplicates
+from bayes2sre.errors import DataError, DataWarning, counted, emit, name_rows, quoted
+
+if TYPE_CHECKING:
+    from bayes2sre.data.formulas import Terms
+
+INTERCEPT = "Intercept"
+_PARAMETER_NAMES = ("sigma_eta", "sigma_mu", "sigma_total", "rho", "kappa", "omega")
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A formula applied to data. `data` holds just the rows used; arrays here are sorted by study."""
+
+    data: MetaData
+    formula: str
+    names: tuple[str, ...]
+    matrix: np.ndarray
+    """In the order of `data`."""
+    terms: Terms | _JoinedTerms | None = field(default=None, repr=False)
+
+    @cached_property
+    def order(self) -> np.ndarray:
+        return np.argsort(self.data._factorized[0], kind="stable")
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        return np.bincount(self.data._factorized[0])
+
+    @property
+    def labels(self) -> pd.Index:
+        return self.data._factorized[1]
+
+    @property
+    def has_intercept(self) -> bool:
+        return self.names[0] == INTERCEPT
+
+    @property
+    def has_moderators(self) -> bool:
+        return self.names != (INTERCEPT,)
+
+    def in_data_order(self, values: np.ndarray) -> np.ndarray:
+        """Undo the sorting by study, along the last axis."""
+        restored = np.empty_like(values)
+        restored[..., self.order] = values
+        return restored
+
+    @cached_property
+    def _at_zero_se(self) -> np.ndarray | None:
+        return None if self.terms is None else self.terms.at_zero_se(self.data)
+
+    @cached_property
+    def average(self) -> np.ndarray:
+        """The row at which the pooled mean is read: average moderators, and `se` = 0 if the formula has it."""
+        return (self.matrix if self._at_zero_se is None else self._at_zero_se).mean(axis=0)
+
+    @property
+    def average_words(self) -> str:
+        if not self.has_moderators:
+            return ""
+        if self._at_zero_se is None:
+            return " at the average moderators"
+        only_se = self.terms is not None and set(self.terms.columns.values()) == {None}
+        return " at se = 0" if only_se else " at the average moderators and se = 0"
+
+    def rows_for(self, new: Any) -> tuple[np.ndarray, pd.Index]:
+        """Design rows for a DataFrame or mapping of moderators; for None, the average row."""
+        if new is None:
+            return self.average[None, :], pd.Index(["average"])
+        try:
+            scalars = isinstance(new, dict) and all(np.ndim(value) == 0 for value in new.values())
+            frame = pd.DataFrame([new] if scalars else new)
+        except (ValueError, TypeError) as error:
+            raise DataError(
+                f"Give the moderators as a DataFrame, or a dict of columns of one length: {error}"
+            ) from error
+        return (np.ones((len(frame), 1)) if self.terms is None else self.terms.apply(frame)), frame.index
+
+
+def build_design(data: MetaData, formula: str, least_groups: int = 2) -> Design:
+    check_data(data)
+    if not isinstance(formula, str):
+        raise DataError(f"The formula must be text such as '~ 1' or '~ year', not {formula!r}.")
+    if formula.replace(" ", "") in ("~1", "1"):
+        # Importing formulaic takes longer than most fits.
+        design = Design(data, "~ 1", (INTERCEPT,), np.ones((len(data), 1)))
+    else:
+        from bayes2sre.data.formulas import Terms
+
+        terms = Terms(formula, data)
+        data = _drop_incomplete(data, terms)
+        names, matrix = terms.fit(data)
+        data = _note_misspelt_categories(data, terms)
+        names = tuple(f"I({name})" if name in _PARAMETER_NAMES else name for name in names)
+        design = Design(data, formula.strip(), names, matrix, terms)
+    if data.n_groups < least_groups:
+        raise DataError(
+            f"There is only one group ({data.groups[0]}), so variation between studies cannot be estimated. "
+            "At least two are needed: check the study column and any filter."
+        )
+    if len(data) <= len(design.names):
+        raise DataError(f"{counted(len(data), 'estimate')} cannot support {counted(len(design.names), 'coefficient')}.")
+    if design.has_moderators:
+        check_rank(design.matrix, design.names)
+    return design
+
+
+def build_designs(data: MetaData, formulas: Sequence[str]) -> tuple[Design, list[Design]]:
+    """Designs on the rows that all of them can use, and one design with the columns of all."""
+    for formula in formulas:
+        data = build_design(data, formula).data
+    designs = [build_design(data, formula) for formula in formulas]
+    names = list(dict.fromkeys(name for design in designs for name in design.names))
+    terms = _JoinedTerms(designs, tuple(sorted(names, key=lambda name: name != INTERCEPT)))
+    matrix = terms.join([design.matrix for design in designs])
+    return Design(data, " | ".join(formulas), terms.names, matrix, terms), designs
+
+
+@dataclass(frozen=True)
+class _JoinedTerms:
+    designs: list[Design]
+    names: tuple[str, ...]
+
+    @property
+    def columns(self) -> dict[str, str | None]:
+        return {name: used for design in self.designs if design.terms for name, used in design.terms.columns.items()}
+
+    def join(self, matrices: list[np.ndarray]) -> np.ndarray:
+        pairs = zip(self.designs, matrices, strict=True)
+        columns = {name: matrix[:, index] for design, matrix in pairs for index, name in enumerate(design.names)}
+        return np.column_stack([columns[name] for name in self.names])
+
+    def apply(self, new: pd.DataFrame) -> np.ndarray:
+        return self.join([design.rows_for(new)[0] for design in self.designs])
+
+    def at_zero_se(self, data: MetaData) -> np.ndarray | None:
+        if all(design._at_zero_se is None for design in self.designs):
+            return None
+        return self.join(
+            [design.matrix if design._at_zero_se is None else design._at_zero_se for design in self.designs]
+        )
+
+
+def _drop_incomplete(data: MetaData, terms: Terms) -> MetaData:
+    missing = data._table[[column for column in dict.fromkeys(terms.columns.values()) if column is not None]].isna()
+    dropped = missing.any(axis=1).to_numpy()
+    if not dropped.any():
+        return data
+    notice = (
+        f"Dropped {counted(dropped.sum(), 'row')} with no value in {quoted(missing.columns[missing.any()])}: "
+        f"{name_rows(data.rows[dropped])}."
+    )
+    if dropped.all():
+        raise DataError(f"No rows are left. {notice}")
+    emit([DataWarning(notice)])
+    return replace(
+        data.subset(~dropped),
+        notices=(*data.notices, notice),
+        dropped_rows=(*data.dropped_rows, *data.rows[dropped].tolist()),
+    )
+
+
+def _note_misspelt_categories(data: MetaData, terms: Terms) -> MetaData:
+    notices = [
+        f"Column {name!r} has categories that differ only in case or spacing, and are fitted separately: {alike}."
+        for name, column in data._table.items()
+        if name in terms.columns.values() and column.dtype.kind == "O" and (alike := near_duplicates(column))
+    ]
+    new = [notice for notice in notices if notice not in data.notices]
+    emit(map(DataWarning, new))
+    return replace(data, notices=(*data.notices, *new)) if new else data
+
+
+def check_rank(matrix: np.ndarray, names: tuple[str, ...]) -> None:
+    lengths = np.linalg.norm(matrix, axis=0)
+    if (lengths == 0).any():
+        empty = [name for name, length in zip(names, lengths, strict=True) if length == 0]
+        raise DataError(
+            f"The moderators are collinear: {quoted(empty)} is zero in every row. Remove it from the formula."
+        )
+    _, singular, directions = np.linalg.svd(np.linalg.qr(matrix / lengths, mode="r"))
+    null = directions[singular < 1e-9 * singular[0]]
+    if len(null):
+        involved = [name for name, load in zip(names, np.abs(null).max(axis=0), strict=True) if load > 1e-6]
+        raise DataError(
+            f"The moderators are collinear: {quoted(involved)} determine one another, so their effects cannot be "
+            "told apart. Remove one from the formula."
+        )

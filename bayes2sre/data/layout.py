@@ -1,0 +1,140 @@
+"""Finding the table among the titles, blank lines and notes around it."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from bayes2sre.data.columns import Request
+from bayes2sre.data.numbers import is_number
+from bayes2sre.errors import DataError, name_rows
+
+HEADER_SEARCH_ROWS = 100
+_NOTE = re.compile(r"\s*(notes?\b|sources?\b|n\.?b\.?\s|[*†‡#])", re.IGNORECASE)
+SUMMARY = re.compile(
+    r"\s*((grand |sub-?)?totals?|sum|(weighted |simple )?(mean|average)|median|(overall|pooled)( \w+)?)\s*:?\s*",
+    re.IGNORECASE,
+)
+# These could be a study's name, so they count only below a clear summary row.
+_STATISTIC = re.compile(r"\s*(n|count|obs\w*|min(imum)?|max(imum)?|s\.?d|(std|st|standard)\W*dev\w*)\W*", re.IGNORECASE)
+
+
+@dataclass
+class RawTable:
+    """Cells as found, indexed by the row numbers that the user's editor shows."""
+
+    cells: pd.DataFrame
+    source: str
+    from_sheet: bool = False
+    """Typed by hand into a grid, so there may be notes under it."""
+    semicolons: bool = False
+    short_rows: pd.Index = field(default_factory=lambda: pd.Index([]))
+    long_rows: pd.Index = field(default_factory=lambda: pd.Index([]))
+    cut_row: int | None = None
+    """A short row whose missing fields cannot be taken for blanks."""
+    notices: list[str] = field(default_factory=list)
+
+
+def is_blank(cell: object) -> bool:
+    return cell is None or cell is pd.NA or cell != cell or (isinstance(cell, str) and not cell.strip())
+
+
+def blank_cells(column: pd.Series) -> np.ndarray:
+    if isinstance(column.dtype, pd.StringDtype):
+        return (column.fillna("").str.strip() == "").to_numpy(bool)
+    if column.dtype == object or isinstance(column.dtype, pd.CategoricalDtype):
+        spaces = [isinstance(cell, str) and not cell.strip() for cell in column]
+        return column.isna().to_numpy() | np.array(spaces, dtype=bool)
+    return column.isna().to_numpy()
+
+
+def find_header(rows: Sequence[Sequence[object]], request: Request) -> tuple[int, int]:
+    """The position of the header among the first rows, and its score."""
+    filled = [sum(not is_blank(cell) for cell in row) for row in rows]
+    if not any(filled):
+        return -1, -1
+    scores = [request.score(row) if count > 1 else 0 for row, count in zip(rows, filled, strict=True)]
+    if max(scores) > 1:
+        return scores.index(max(scores)), max(scores)
+    usual = np.median([count for count in filled if count])
+    return next(position for position, count in enumerate(filled) if count >= usual), max(scores)
+
+
+def label_text(cell: object) -> str:
+    """A header or a study name. Spreadsheets hold the number 7 as 7.0."""
+    if isinstance(cell, float | np.floating) and float(cell).is_integer():
+        return str(int(cell))
+    return str(cell)
+
+
+def header_names(row: Sequence[object]) -> list[str]:
+    return [
+        f"column {position + 1}" if is_blank(cell) else " ".join(label_text(cell).replace("\ufeff", "").split())
+        for position, cell in enumerate(row)
+    ]
+
+
+def trim(table: RawTable, roles: dict[str, str]) -> tuple[pd.DataFrame, list[str]]:
+    """The table's body, and a notice of anything with content that was left out."""
+    cells, notices = table.cells, list(table.notices)
+    if not table.from_sheet:
+        return cells, notices
+    blank = np.column_stack([blank_cells(column) for _, column in cells.items()])
+    unnamed = cells.columns.str.fullmatch(r"column \d+") & ~cells.columns.isin(roles.values())
+    cells = cells.loc[~blank.all(axis=1), ~(blank.all(axis=0) & unnamed)]
+    numbers = [name for role, name in roles.items() if role != "group"]
+    # Without a precision column, rows that lack an estimate are data too: any number marks a row as one.
+    end = _end_of_body(cells, numbers if len(numbers) > 1 else list(cells.columns.unique()))
+    if end < len(cells):
+        notices.append(f"Left out {name_rows(cells.index[end:])}, read as notes or totals under the table.")
+    body = cells.iloc[:end]
+
+    if len(long := table.long_rows.intersection(body.index)):
+        raise DataError(
+            f"There are more fields than the header has in {name_rows(long)}. Put quotes around any text or number "
+            "that contains the delimiter, or name the delimiter with delimiter= (--delimiter)."
+        )
+    if table.cut_row is not None and table.cut_row in body.index:
+        raise DataError(
+            f"Row {table.cut_row} has fewer fields than the header: the file may be truncated, or a value left out. "
+            "Complete the row, with NA for a missing value."
+        )
+    if len(short := table.short_rows.intersection(body.index)):
+        notices.append(
+            f"There are fewer fields than the header has in {name_rows(short)}. The last columns were taken "
+            "to be blank there; check that no value has slid into the wrong column."
+        )
+    return body, notices
+
+
+def _end_of_body(cells: pd.DataFrame, number_columns: list[str]) -> int:
+    end = len(cells)
+    for position in range(len(cells) - 1, -1, -1):
+        row = cells.iloc[position]
+        filled = [(column, cell) for column, cell in enumerate(row) if not is_blank(cell)]
+        column, first = filled[0][0], filled[0][1] if isinstance(filled[0][1], str) else ""
+        numbers = sum(is_number(cell) for cell in row[number_columns])
+        lone_text = len(filled) == 1 and not is_number(filled[0][1])
+        marked_note = bool(_NOTE.match(first)) and numbers < len(number_columns)
+        set_apart = numbers == 0 and _follows_gap(cells, position, number_columns)
+        # A word such as "median" that recurs in its column is a category, not a summary.
+        summary = bool(SUMMARY.fullmatch(first)) and (cells.iloc[:, column] == first).sum() == 1
+        if lone_text or marked_note or set_apart or summary:
+            end = position if summary or end == position + 1 else end
+        elif not _STATISTIC.fullmatch(first) or end - position > HEADER_SEARCH_ROWS:
+            break
+    return end
+
+
+def _follows_gap(cells: pd.DataFrame, position: int, number_columns: list[str]) -> bool:
+    """Whether an empty line lies between this row and the last estimate above it."""
+    for above in range(position - 1, max(position - HEADER_SEARCH_ROWS, -1), -1):
+        if cells.index[above + 1] - cells.index[above] > 1:
+            return True
+        if any(is_number(cell) for cell in cells.iloc[above][number_columns]):
+            break
+    return False

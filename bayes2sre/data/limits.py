@@ -1,0 +1,28 @@
+"""Size limits, chosen so that a refusal comes before 2 GB of memory is used."""
+
+from bayes2sre.errors import DataError
+
+MAX_ROWS = 2_000_000
+MAX_GROUP_SIZE = 100_000
+MAX_MODEL_COLUMNS = 100
+MAX_MODEL_CELLS = 20_000_000
+MAX_FILE_BYTES = 400_000_000
+MAX_TABLE_COLUMNS = 5_000
+MAX_TABLE_CELLS = 40_000_000
+MAX_SHEET_CELLS = 8_000_000
+
+
+def check_limit(size: float, limit: int, what: str, remedy: str) -> None:
+    if size > limit:
+        raise DataError(f"Too many {what}: the limit is {limit:,}, and this has at least {int(size):,}. {remedy}")
+
+
+def check_bytes(size: int) -> None:
+    check_limit(size, MAX_FILE_BYTES, "bytes in the unpacked file", "Keep only the columns that the analysis needs.")
+
+
+def check_table(rows: int, columns: int) -> None:
+    remedy = "Keep only the rows and columns that the analysis needs."
+    check_limit(rows, MAX_ROWS, "rows", remedy)
+    check_limit(columns, MAX_TABLE_COLUMNS, "columns", remedy)
+    check_limit(rows * columns, MAX_TABLE_CELLS, "cells", remedy)

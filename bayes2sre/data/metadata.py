@@ -1,0 +1,155 @@
+"""The validated data set that every estimator takes."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from numbers import Real
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from bayes2sre.data.columns import ROLE_WORDS
+from bayes2sre.data.layout import label_text
+from bayes2sre.data.moderators import matching_rows
+from bayes2sre.data.numbers import NumberStyle
+from bayes2sre.errors import DataError, counted, quoted
+
+Rho: TypeAlias = float | Mapping[Any, float] | pd.Series
+
+
+def _locked(values: np.ndarray) -> np.ndarray:
+    values = np.array(values)
+    values.flags.writeable = False
+    return values
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MetaData:
+    """Estimates with their standard errors, studies and moderators. Made by `read`, and never changed after."""
+
+    estimates: np.ndarray
+    standard_errors: np.ndarray
+    _groups: pd.Index | None
+    _table: pd.DataFrame
+    _roles: dict[str, str]
+    source: str
+    notices: tuple[str, ...] = ()
+    """What was dropped or looked doubtful on reading."""
+    _doubts: dict[str, str] = field(default_factory=dict)
+    """For each column that cannot be used as a number, the reason."""
+    _filters: tuple[str, ...] = ()
+    _ci_level: float = 0.95
+    dropped_rows: tuple[Hashable, ...] = ()
+    """The rows left out for a missing or invalid value."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "estimates", _locked(self.estimates))
+        object.__setattr__(self, "standard_errors", _locked(self.standard_errors))
+
+    def __len__(self) -> int:
+        return len(self.estimates)
+
+    @property
+    def n_estimates(self) -> int:
+        return len(self)
+
+    @property
+    def n_groups(self) -> int:
+        return len(self._factorized[1])
+
+    @property
+    def rows(self) -> pd.Index:
+        """Each estimate's row, as the user's editor numbers it (for a DataFrame, its index)."""
+        return self._table.index.rename("row")
+
+    @property
+    def groups(self) -> pd.Index:
+        """Each estimate's study; without a study column, its row."""
+        return (self.rows if self._groups is None else self._groups).rename("group")
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        """A copy of the table as it was understood."""
+        return self._table.copy()
+
+    @property
+    def columns(self) -> dict[str, str]:
+        """Which column was read as what."""
+        return dict(self._roles)
+
+    @cached_property
+    def _factorized(self) -> tuple[np.ndarray, pd.Index]:
+        codes, labels = pd.factorize(self.groups)
+        return codes, pd.Index(labels, name="group")
+
+    def subset(self, rows: str | np.ndarray | pd.Series) -> MetaData:
+        """The rows that meet a condition such as `"year >= 2000"`, or where a boolean array is true."""
+        filters = self._filters
+        if isinstance(rows, str):
+            known = {"se": pd.Series(self.standard_errors, self._table.index)}
+            keep = matching_rows(rows, self._table, NumberStyle(self._table, "."), known)
+            filters = (*filters, rows)
+        else:
+            keep = np.asarray(rows)
+            if keep.dtype != bool or keep.shape != (len(self),):
+                raise DataError(f"subset needs a condition, or one True or False for each of the {len(self)} rows.")
+        if not keep.any():
+            raise DataError("No rows are left in this subset.")
+        return replace(
+            self,
+            estimates=self.estimates[keep],
+            standard_errors=self.standard_errors[keep],
+            _groups=None if self._groups is None else self._groups[keep],
+            _table=self._table[keep],
+            _filters=filters,
+        )
+
+    def ungrouped(self) -> MetaData:
+        """The same rows, each taken as a study of its own."""
+        roles = {role: name for role, name in self._roles.items() if role != "group"}
+        return replace(self, _groups=None, _roles=roles)
+
+    def _describe(self) -> list[str]:
+        studies = "" if self._groups is None else f" in {counted(self.n_groups, 'study', 'studies')}"
+        parts = [f"{ROLE_WORDS[role]} = {name!r}" for role, name in self._roles.items()]
+        if "lower" in self._roles:
+            parts.append(f"limits of a {100 * self._ci_level:g}% normal interval")
+        if self._groups is None:
+            parts.append("no study column (rows are taken as independent)")
+        where = f", where {' and '.join(self._filters)}" if self._filters else ""
+        return [
+            f"Data: {counted(len(self), 'estimate')}{studies}, from {self.source}{where}",
+            "Columns: " + ", ".join(parts),
+        ]
+
+    def __repr__(self) -> str:
+        return "\n".join([*self._describe(), *(f"Note: {notice}" for notice in self.notices)])
+
+
+def check_data(data: Any) -> None:
+    if not isinstance(data, MetaData):
+        raise DataError(
+            f"Expected the result of bayes2sre.read, not {type(data).__name__}: call read(...) on it first."
+        )
+
+
+def check_rho(value: Any, whose: str = "") -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < 1:
+        raise DataError(f"rho{whose} must be a number from 0 up to, but not including, 1; got {value!r}.")
+    return float(value)
+
+
+def rho_by_group(rho: Any, labels: pd.Index) -> np.ndarray:
+    """One correlation for each group, from a number or a mapping by label."""
+    if isinstance(rho, str) and rho == "estimate":
+        raise DataError("Only the Bayesian model can estimate rho. Give a number from 0 up to 1, or use fit_bayes.")
+    if not isinstance(rho, Mapping | pd.Series):
+        return np.full(len(labels), check_rho(rho))
+    given: dict[Hashable, Any] = {label_text(label).strip(): value for label, value in rho.items()}
+    names = [label_text(label) for label in labels]
+    if missing := [name for name in names if name not in given]:
+        raise DataError(f"rho has no value for {quoted(missing)}. Give one for every study.")
+    return np.array([check_rho(given[name], f" for {name!r}") for name in names])

@@ -1,0 +1,124 @@
+"""Opening a path, a stream or a DataFrame, and telling the format from its content."""
+
+from __future__ import annotations
+
+import io
+import os
+import sys
+import warnings
+from collections import Counter
+from pathlib import Path
+from typing import IO, Any, TypeAlias
+
+import pandas as pd
+
+from bayes2sre._files import PathLike
+from bayes2sre.data.columns import Request
+from bayes2sre.data.layout import RawTable, header_names
+from bayes2sre.data.limits import MAX_FILE_BYTES, check_bytes, check_table
+from bayes2sre.data.text_files import read_text
+from bayes2sre.errors import DataError
+
+Source: TypeAlias = PathLike | pd.DataFrame | IO[Any]
+_BINARY_SUFFIXES = {".xlsx": "Excel", ".xlsm": "Excel", ".dta": "Stata", ".parquet": "Parquet"}
+
+
+def open_table(
+    source: Source, request: Request, sheet: str | None, encoding: str | None, delimiter: str | None
+) -> RawTable:
+    if isinstance(source, pd.DataFrame):
+        check_table(*source.shape)
+        cells = source.set_axis(header_names(list(source.columns)), axis=1)
+        if isinstance(cells.index, pd.MultiIndex) or not cells.index.is_unique:
+            cells = cells.reset_index(drop=True)
+        return RawTable(cells, "a DataFrame")
+
+    content, name = _read_bytes(source)
+    kind = _format(content, name)
+    if sheet is not None and kind != "Excel":
+        raise DataError(f"sheet= (--sheet) applies to Excel workbooks, and {name} is not one.")
+    if kind == "text":
+        return read_text(content, name, request, encoding, delimiter)
+    try:
+        if kind == "Excel":
+            from bayes2sre.data.workbooks import read_workbook
+
+            return read_workbook(content, name, request, sheet)
+        cells = _read_stata(content) if kind == "Stata" else _read_parquet(content)
+    except (DataError, KeyboardInterrupt):
+        raise
+    except BaseException as error:  # Damaged files raise anything at all, including panics from Rust.
+        raise DataError(f"{name} cannot be read as {kind}: it may be truncated or damaged ({error}).") from error
+    cells.index = pd.RangeIndex(1, len(cells) + 1)
+    return RawTable(cells.set_axis(header_names(list(cells.columns)), axis=1), name)
+
+
+def _read_bytes(source: Any) -> tuple[bytes, str]:
+    if isinstance(source, str) and source == "-":
+        content, name = sys.stdin.buffer.read(MAX_FILE_BYTES + 1), "standard input"
+    elif hasattr(source, "read"):
+        content, name = source.read(MAX_FILE_BYTES + 1), "a stream"
+    elif isinstance(source, str | os.PathLike):
+        path = Path(source).expanduser()
+        try:
+            check_bytes(path.stat().st_size)
+            with path.open("rb") as stream:
+                content, name = stream.read(MAX_FILE_BYTES + 1), path.name
+        except OSError as error:
+            raise DataError(f"Cannot open '{source}': {error.strerror}.") from error
+    else:
+        raise DataError(f"Expected a path, an open file or a DataFrame, not {type(source).__name__}.")
+    check_bytes(len(content))
+    return (content.encode() if isinstance(content, str) else content), name
+
+
+def _format(content: bytes, name: str) -> str:
+    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        return "Excel"
+    if content.startswith(b"PAR1"):
+        return "Parquet"
+    old_stata = len(content) > 3 and 102 <= content[0] <= 115 and content[1] in (1, 2) and content[2] == 1
+    if content.startswith(b"<stata_dta>") or old_stata:
+        return "Stata"
+    if content.startswith(b"\x1f\x8b"):
+        raise DataError(f"{name} is compressed. Unpack it first.")
+    if content.startswith(b"\x89HDF"):
+        raise DataError(f"{name} is a NetCDF file, not a table. Open a saved fit with bayes2sre.load.")
+    return _BINARY_SUFFIXES.get(Path(name).suffix.lower(), "text")
+
+
+def _read_stata(content: bytes) -> pd.DataFrame:
+    if content.startswith(b"<stata_dta>") and b"</stata_dta>" not in content[-100:]:
+        raise ValueError("its closing tag is missing")
+    with warnings.catch_warnings(action="ignore"), pd.read_stata(io.BytesIO(content), iterator=True) as reader:
+        n_columns = len(reader.variable_labels())
+        # pandas has no public way to the row count, nor to which set of labels belongs to which column.
+        check_table(reader._nobs, n_columns)
+        cells = reader.read(convert_categoricals=False)
+        label_sets = reader.value_labels()
+        for column, label_set in zip(cells.columns, reader._lbllist, strict=True):
+            labels = label_sets.get(label_set, {})
+            # A measure with a few labelled codes is still a measure.
+            if labels and cells[column].dropna().isin(list(labels)).all():
+                uses = Counter(labels.values())
+                names = {code: text if uses[text] == 1 else f"{text} ({code})" for code, text in sorted(labels.items())}
+                cells[column] = pd.Categorical(cells[column].map(names), categories=list(names.values()))
+    return cells
+
+
+def _read_parquet(content: bytes) -> pd.DataFrame:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    meta = pq.read_metadata(pa.BufferReader(content))
+    check_table(meta.num_rows, meta.num_columns)
+    check_bytes(sum(meta.row_group(index).total_byte_size for index in range(meta.num_row_groups)))
+    file = pq.ParquetFile(pa.BufferReader(content))
+    # Dictionary encoding hides the real size from the metadata.
+    batches, size = [], 0
+    for batch in file.iter_batches(batch_size=1024):
+        size += batch.nbytes
+        check_bytes(size)
+        batches.append(batch)
+    cells = pa.Table.from_batches(batches, file.schema_arrow).to_pandas()
+    return cells.reset_index() if any(cells.index.names) else cells

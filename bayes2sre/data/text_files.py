@@ -1,0 +1,207 @@
+"""Delimited text, in whichever encoding and with whichever delimiter."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+import itertools
+import re
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import pandas as pd
+
+from bayes2sre.data.columns import Request
+from bayes2sre.data.layout import HEADER_SEARCH_ROWS, RawTable, find_header, header_names
+from bayes2sre.data.limits import MAX_TABLE_COLUMNS, check_limit, check_table
+from bayes2sre.errors import DataError, name_rows
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_DELIMITERS = ("\t", ";", ",", "|", " ")
+_DELIMITER_WORDS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+_CELLS_A_CHUNK = 200_000
+_LONGEST_LINE = 1_000_000
+
+
+def read_text(content: bytes, source: str, request: Request, encoding: str | None, delimiter: str | None) -> RawTable:
+    notices = []
+    if encoding is None:
+        encoding = _marked_encoding(content)
+    if encoding is None:
+        _refuse_mixed_encodings(content, source)
+        encoding = _guess_code_page(content)
+        notices.append(
+            f"The file is not UTF-8, and was read as {encoding}. If names look wrong, set encoding= (--encoding)."
+        )
+    try:
+        head = list(itertools.islice(_lines(content, encoding), 2 * HEADER_SEARCH_ROWS))
+        if any("\0" in line for line in head):
+            raise DataError(f"{source} is not a table in text, Excel, Stata or Parquet form.")
+        delimiter = _choose_delimiter(head, request, delimiter)
+        n_lines = (
+            max(content.count(b"\n"), content.count(b"\r")) if "16" not in encoding and "32" not in encoding else 0
+        )
+        table = _read_rows(_lines(content, encoding), delimiter, source, request, n_lines)
+    except UnicodeError as error:
+        raise DataError(
+            f"{source} cannot be read as {encoding}: it is truncated, or needs another encoding= (--encoding)."
+        ) from error
+    except LookupError as error:
+        raise DataError(f"{encoding!r} is not a known text encoding. Try 'utf-8' or 'cp1252'.") from error
+    table.notices += notices
+    return table
+
+
+def _marked_encoding(content: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return encoding
+    start = content[:2000]
+    if start[1::2].count(0) > len(start) / 4:
+        return "utf-16-le"
+    if start[::2].count(0) > len(start) / 4:
+        return "utf-16-be"
+    decoder = codecs.getincrementaldecoder("utf-8")()
+    try:
+        for offset in range(0, len(content), 1 << 20):
+            decoder.decode(content[offset : offset + (1 << 20)])
+        decoder.decode(b"", final=True)
+    except UnicodeDecodeError:
+        return None
+    return "utf-8"
+
+
+def _refuse_mixed_encodings(content: bytes, source: str) -> None:
+    """Read as a code page, UTF-8 with a few stray bytes would turn one study's name into two."""
+    text = content[:5_000_000].decode("utf-8", "replace")
+    if len(re.findall("[^\x00-\x7f\ufffd]", text)) > 2 * text.count("\ufffd") > 0:
+        row = text.count("\n", 0, text.index("\ufffd")) + 1
+        raise DataError(
+            f"{source} is UTF-8 but for a stray byte in row {row}. Retype that cell, or set encoding= (--encoding)."
+        )
+
+
+def _guess_code_page(content: bytes) -> str:
+    # Detection is unreliable on a few accented letters, so it is kept for scripts with whole words of high bytes.
+    if re.search(rb"[\x80-\xff]{4}", content) or re.search(rb"[\x81\x8d\x8f\x90\x9d]", content):
+        from charset_normalizer import from_bytes
+
+        pages = [f"cp{number}" for number in (*range(1250, 1259), 874, 932, 949, 950)] + ["gb18030", "mac_roman"]
+        best = from_bytes(content[:5_000_000], cp_isolation=pages).best()
+        return best.encoding if best else "latin-1"
+    return "cp1252"
+
+
+def _lines(content: bytes, encoding: str) -> Iterator[str]:
+    stream = io.TextIOWrapper(io.BytesIO(content), encoding=encoding, newline="")
+    while line := stream.readline(_LONGEST_LINE + 1):
+        check_limit(len(line), _LONGEST_LINE, "characters in a line", "Is this a table?")
+        yield line.replace("\x1a", "")  # the end-of-file mark of DOS programs
+
+
+def _split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
+    if delimiter == " ":
+        lines = (line.replace("\t", " ").strip() for line in lines)
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+
+
+def _choose_delimiter(head: list[str], request: Request, given: str | None) -> str:
+    if given is not None:
+        given = _DELIMITER_WORDS.get(given, given)
+        if len(given) != 1 or given in '"\r\n':
+            raise DataError(f"delimiter must be one character, 'tab' or 'space', not {given!r}.")
+        return given
+
+    def merit(delimiter: str) -> tuple[int, float]:
+        try:
+            rows = [row[:MAX_TABLE_COLUMNS] for row in _split(head, delimiter)][:HEADER_SEARCH_ROWS]
+        except csv.Error:
+            return -1, 0
+        position, score = find_header(rows, request)
+        if position < 0 or len(rows[position]) < 2:
+            return -1, 0
+        widths = [len(row) for row in rows[position:] if row]
+        agreement = widths.count(widths[0]) / len(widths)
+        # A title may well contain the words "estimate" and "study" with spaces between.
+        return (score if delimiter != " " or agreement > 0.5 else 0), agreement - (delimiter == " ")
+
+    return max(_DELIMITERS, key=merit)
+
+
+def _read_rows(lines: Iterator[str], delimiter: str, source: str, request: Request, n_lines: int) -> RawTable:
+    """`n_lines`, where it can be counted beforehand, lets a file that is too large be refused at once."""
+    last_line, ended, n_read = "", False, 0
+    swallowing: list[int] = []
+
+    def watched() -> Iterator[str]:
+        nonlocal last_line, ended, n_read
+        for last_line in lines:
+            n_read += 1
+            yield last_line
+        ended = True
+
+    def records() -> Iterator[list[str]]:
+        number = 0
+        try:
+            for number, row in enumerate(_split(watched(), delimiter), 1):
+                if ended:
+                    raise DataError(f"A quotation mark in row {number} is never closed: is {source} truncated?")
+                check_table(number - HEADER_SEARCH_ROWS, 1)
+                check_table(1, len(row))
+                if n_read > number and any(_looks_like_rows(cell, delimiter, len(row)) for cell in row):
+                    swallowing.append(number)
+                yield row
+        except csv.Error as error:
+            raise DataError(f"Row {number + 1} of {source} cannot be read ({error}). Is a quote left open?") from error
+
+    rows = records()
+    head = list(itertools.islice(rows, HEADER_SEARCH_ROWS))
+    position, _ = find_header(head, request)
+    if position < 0:
+        raise DataError(f"{source} is empty.")
+    names = header_names(head[position])
+    check_table(n_lines - HEADER_SEARCH_ROWS, len(names))
+    cells, widths = _gather(itertools.chain(head[position + 1 :], rows), len(names), position + 2)
+    cells.columns = pd.Index(names)
+    named = max(index + 1 for index, cell in enumerate(head[position]) if cell.strip())
+    short = cells.index[(widths > 0) & (widths < named)]
+    table = RawTable(cells, source, True, delimiter == ";", short, cells.index[widths > len(names)])
+    if swallowing:
+        table.notices.append(
+            f"A quoted cell in {name_rows(swallowing)} spans several lines and looks like rows of data. "
+            "If its quotation marks are ditto marks, estimates have been lost: write the names out."
+        )
+    if len(short) and delimiter == " ":
+        table.cut_row = short[0]
+    elif len(short) and short[-1] == cells.index[-1] and not last_line.endswith(("\n", "\r")):
+        table.cut_row = short[-1]
+    return table
+
+
+def _looks_like_rows(cell: str, delimiter: str, width: int) -> bool:
+    return ("\n" in cell or "\r" in cell) and len(re.findall(rf"{re.escape(delimiter)}[-.]?\d", cell)) >= min(2, width)
+
+
+def _gather(rows: Iterator[list[str]], width: int, first_number: int) -> tuple[pd.DataFrame, np.ndarray]:
+    """Pack rows into columns a chunk at a time, since Python strings take ten times the room."""
+    chunks = [pd.DataFrame(columns=range(width), dtype="str")]
+    widths: list[int] = []
+    while chunk := list(itertools.islice(rows, max(1, _CELLS_A_CHUNK // width))):
+        for row in chunk:
+            while len(row) > width and not row[-1].strip():
+                row.pop()
+            widths.append(len(row))
+            if len(row) != width:
+                row[:] = (row + [""] * width)[:width]
+        check_table(len(widths), width)
+        chunks.append(pd.DataFrame(dict(enumerate(zip(*chunk, strict=True))), dtype="str"))
+    cells = pd.concat(chunks)
+    cells.index = pd.RangeIndex(first_number, first_number + len(cells))
+    return cells, np.array(widths, dtype=int)

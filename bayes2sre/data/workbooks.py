@@ -1,0 +1,80 @@
+"""Excel workbooks."""
+
+from __future__ import annotations
+
+import io
+import re
+import zipfile
+from typing import Any
+
+import pandas as pd
+from python_calamine import CalamineWorkbook, SheetTypeEnum
+
+from bayes2sre.data.columns import Request, matching
+from bayes2sre.data.layout import HEADER_SEARCH_ROWS, RawTable, find_header, header_names
+from bayes2sre.data.limits import MAX_SHEET_CELLS, check_bytes, check_limit
+from bayes2sre.errors import DataError, quoted, suggest
+
+_CELL = re.compile(rb"<(?:\w+:)?c\s[^>]*?\br=[\"']([A-Za-z]{1,7})(\d{1,10})[\"'][^>]*(?<!/)>")
+
+
+def read_workbook(content: bytes, source: str, request: Request, sheet: str | int | None) -> RawTable:
+    if content.startswith(b"PK"):
+        _check_size(content, source)
+    book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+    names = [meta.name for meta in book.sheets_metadata if meta.typ == SheetTypeEnum.WorkSheet]
+    name = _best_sheet(book, names, request) if sheet is None else _named_sheet(sheet, names)
+    grid = book.get_sheet_by_name(name)
+    rows = grid.to_python(skip_empty_area=False)
+    position, _ = find_header(rows[:HEADER_SEARCH_ROWS], request)
+    if position < 0:
+        raise DataError(f"Sheet {name!r} of {source} is empty.")
+    for (top, left), (bottom, _) in grid.merged_cell_ranges or []:
+        if position < top < len(rows) and left < len(rows[top]):
+            for row in rows[top + 1 : bottom + 1]:
+                row[left] = rows[top][left]
+    header = header_names(rows[position])
+    cells = pd.DataFrame(rows[position + 1 :], columns=header, dtype=object)
+    cells.index = pd.RangeIndex(position + 2, len(rows) + 1)
+    return RawTable(cells.mask(cells == "").infer_objects(), f"{source}, sheet {name!r}", from_sheet=True)
+
+
+def _named_sheet(sheet: str | int, names: list[str]) -> str:
+    found = matching(str(sheet), names)
+    if len(found) == 1:
+        return found[0]
+    raise DataError(f"There is no sheet named {sheet!r}. {suggest(str(sheet), names)}")
+
+
+def _best_sheet(book: Any, names: list[str], request: Request) -> str:
+    scores = {}
+    for name in names:
+        head = book.get_sheet_by_name(name).to_python(skip_empty_area=False, nrows=HEADER_SEARCH_ROWS)
+        scores[name] = find_header(head, request)[1]
+    best = [name for name in names if scores[name] == max(scores.values())]
+    if len(best) > 1 and scores[best[0]] >= 0:
+        problem = "have the columns asked for" if scores[best[0]] > 1 else "hold something, but not the columns needed"
+        raise DataError(f"Sheets {quoted(best)} all {problem}. Choose one with sheet= (--sheet).")
+    return best[0]
+
+
+def _check_size(content: bytes, source: str) -> None:
+    """The reader allocates the whole rectangle of a sheet, so measure that first."""
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        check_bytes(sum(member.file_size for member in archive.infolist()))
+        if "xl/workbook.xml" not in archive.namelist():
+            raise DataError(f"{source} is an archive but not an Excel workbook. Save the table as .xlsx or CSV.")
+        for member in archive.namelist():
+            height, width, tail = 0, 0, b""
+            with archive.open(member) as stream:
+                while block := stream.read(1 << 22):
+                    if cells := _CELL.findall(tail + block):
+                        height = max(height, *(int(row) for _, row in cells))
+                        width = max(width, *map(_column_number, {letters for letters, _ in cells}))
+                    remedy = "Delete stray cells far from the table, or save it as CSV."
+                    check_limit(height * width, MAX_SHEET_CELLS, "cells in a sheet", remedy)
+                    tail = block[-500:]
+
+
+def _column_number(letters: bytes) -> int:
+    return sum((letter - 64) * 26**power for power, letter in enumerate(reversed(letters.upper())))
