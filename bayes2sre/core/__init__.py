@@ -1,0 +1,1 @@
+"""Array algebra shared by the estimators. Rows lie along the last axis; leading axes are batches."""

@@ -1,0 +1,62 @@
+"""A group's covariance, diag(d) + rho s s' + var_eta 1 1', without ever forming it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bayes2sre.core.groups import Groups
+
+Values = np.ndarray | float
+LOG_2PI = float(np.log(2 * np.pi))
+
+
+class Covariance:
+    """Variances and `rho` are numbers, or arrays whose last axis is the groups or has length 1.
+
+    `shift` is added to the diagonal, row by row. It may be complex.
+    """
+
+    def __init__(
+        self, groups: Groups, se: np.ndarray, var_eta: Values, var_mu: Values, rho: Values, shift: Values = 0.0
+    ) -> None:
+        self.groups, self.se, self.var_eta, self.var_mu, self.rho = groups, se, var_eta, var_mu, rho
+        self.diagonal = groups.spread(var_mu) + (1 - groups.spread(rho)) * se**2 + shift
+        self._inverse = 1 / self.diagonal
+        self._shared_sampling = 1 + rho * groups.sum(se**2 * self._inverse)
+        self.ones_within = self._solve_within(np.ones(groups.n_rows))
+        """C^-1 1, where C leaves out the between-study term."""
+        self.precision = groups.sum(self.ones_within)
+        """1' C^-1 1: how precisely a group measures its own effect."""
+
+    def _solve_within(self, values: np.ndarray) -> np.ndarray:
+        along_se = self.rho * self.groups.sum(self.se * self._inverse * values) / self._shared_sampling
+        return self._inverse * (values - self.se * self.groups.spread(along_se))
+
+    def study_effects(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Mean and variance of each eta, given its group's residuals."""
+        variance = self.var_eta / (1 + self.var_eta * self.precision)
+        return variance * self.groups.sum(self.ones_within * residuals), variance
+
+    def solve(self, values: np.ndarray) -> np.ndarray:
+        return self._solve_within(values - self.groups.spread(self.study_effects(values)[0]))
+
+    def multiply(self, values: np.ndarray) -> np.ndarray:
+        groups = self.groups
+        shared = self.se * groups.spread(self.rho * groups.sum(self.se * values))
+        return self.diagonal * values + shared + groups.spread(self.var_eta * groups.sum(values))
+
+    def log_determinant(self) -> np.ndarray:
+        low_rank = self._shared_sampling * (1 + self.var_eta * self.precision)
+        return self.groups.sum(np.log(self.diagonal)) + np.log(low_rank)
+
+    def log_density(self, residuals: np.ndarray) -> np.ndarray:
+        """The normal log-density of each group."""
+        distance = self.groups.sum(residuals * self.solve(residuals))
+        return -0.5 * (self.groups.sizes * LOG_2PI + self.log_determinant() + distance)
+
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...] = ()) -> np.ndarray:
+        """Errors with this covariance."""
+        own = np.sqrt(self.diagonal) * rng.standard_normal((*shape, self.groups.n_rows))
+        between, shared = rng.standard_normal((2, *shape, len(self.groups)))
+        spread = self.groups.spread
+        return own + spread(np.sqrt(self.var_eta) * between) + self.se * spread(np.sqrt(self.rho) * shared)

@@ -1,0 +1,88 @@
+"""The arrays that an estimator sees."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from bayes2sre.core.groups import Groups
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Rows sorted by group. Leading axes on `y`, `se` or `counts` hold many data sets of one layout."""
+
+    y: np.ndarray
+    se: np.ndarray
+    x: np.ndarray
+    """(..., coefficients, rows)"""
+    groups: Groups
+    rho: np.ndarray
+    """One a group."""
+    counts: np.ndarray | None = None
+    """How often each group was drawn, in a bootstrap."""
+
+    @classmethod
+    def of_mean(cls, y: np.ndarray, se: np.ndarray, groups: Groups | None = None, rho: float = 0.0) -> Sample:
+        groups = Groups.singletons(y.shape[-1]) if groups is None else groups
+        return cls(y, se, np.ones((1, groups.n_rows)), groups, np.full(len(groups), rho))
+
+    @property
+    def group_counts(self) -> np.ndarray:
+        return np.ones(len(self.groups)) if self.counts is None else self.counts
+
+    @property
+    def row_counts(self) -> np.ndarray:
+        return np.repeat(self.group_counts, self.groups.sizes, axis=-1)
+
+    @cached_property
+    def orthogonal(self) -> tuple[np.ndarray, np.ndarray | None]:
+        """Well-conditioned columns, and the matrix that takes their coefficients back (None if they are `x`)."""
+        if self.x.ndim > 2 or not 1 < len(self.x) <= self.groups.n_rows:
+            return self.x, None
+        weighted = self.x / np.sqrt(self.se**2 + np.median(self.se) ** 2)
+        triangle = np.linalg.qr(weighted.T, mode="r")
+        if not (np.abs(np.diag(triangle)) > 1e-12 * np.linalg.norm(weighted, axis=1)).all():
+            return self.x, None
+        back = np.linalg.inv(triangle)
+        return back.T @ self.x, back
+
+    def total(self, by_group: np.ndarray) -> np.ndarray:
+        """A sum over groups in which a group drawn twice counts twice."""
+        return np.sum(by_group if self.counts is None else by_group * self.counts, axis=-1)
+
+    def fitted(self, beta: np.ndarray) -> np.ndarray:
+        return beta @ self.x if self.x.ndim == 2 else np.einsum("...p,...pn->...n", beta, self.x)
+
+    def take_groups(self, chosen: np.ndarray, rows: np.ndarray | None = None) -> Sample:
+        rows = self.groups.rows_of(chosen) if rows is None else rows
+        groups = Groups(self.groups.sizes[chosen])
+        return Sample(self.y[..., rows], self.se[..., rows], self.x[..., rows], groups, self.rho[chosen])
+
+    def take_rows(self, keep: np.ndarray) -> Sample:
+        sizes = self.groups.sum(keep.astype(np.int64))
+        groups = Groups(sizes[sizes > 0])
+        return Sample(self.y[..., keep], self.se[..., keep], self.x[..., keep], groups, self.rho[sizes > 0])
+
+    def ungrouped(self) -> Sample:
+        counts = None if self.counts is None else self.row_counts
+        n_rows = self.groups.n_rows
+        return replace(self, groups=Groups.singletons(n_rows), rho=np.zeros(n_rows), counts=counts)
+
+    def canonical(self) -> tuple[Sample, np.ndarray]:
+        """The sample in an order that its values alone decide, and the groups in that order.
+
+        With it, a seed gives the same draws however the file was sorted and whatever the studies are called.
+        """
+        rows = np.lexsort((*self.x, self.se, self.y, self.groups.codes))
+        sums = [self.groups.sum(values[rows]) for values in (*self.x, self.se, self.y)]
+        chosen = np.lexsort((self.rho, *sums, self.y[rows][self.groups.bounds[:-1]], self.groups.sizes))
+        return self.take_groups(chosen, rows[self.groups.rows_of(chosen)]), chosen
+
+    @property
+    def scale(self) -> np.ndarray:
+        """The size of the data's variation, S = max(sd(y), median(se))."""
+        spread = np.std(np.sort(self.y), axis=-1, ddof=1) if self.groups.n_rows > 1 else 0.0
+        return np.maximum(spread, np.median(self.se, axis=-1))

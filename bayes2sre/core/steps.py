@@ -1,0 +1,151 @@
+"""Step-weight selection: its description, and the probabilities of its p-value intervals."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from bayes2sre.core.groups import Groups
+from bayes2sre.errors import DataError, check_choice
+
+SIDES = {"positive": 1, "negative": -1, "two-sided": 0}
+STORIES = {
+    "search": "every study appears, and each of its estimates is redone until one is kept",
+    "censor": "each estimate is kept or lost on its own",
+    "study": "a study is kept or lost whole, with the product of its estimates' weights as its chance",
+}
+_FAVOURED = {
+    "positive": "significant positive estimates (one-sided p)",
+    "negative": "significant negative estimates (one-sided p)",
+    "two-sided": "significant estimates of either sign (two-sided p)",
+}
+SMALLEST_WEIGHT = 1e-6
+
+
+def _numbers(name: str, values: Any) -> tuple[float, ...]:
+    try:
+        return tuple(float(value) for value in np.atleast_1d(values))
+    except (TypeError, ValueError) as error:
+        raise DataError(f"{name} must be a list of numbers, not {values!r}.") from error
+
+
+@dataclass(frozen=True)
+class StepSelection:
+    """A Vevea–Hedges model: an estimate's chance of being reported is a step function of its p-value.
+
+    `steps` are the cut points. The interval of the smallest p-values has weight `omega[1]` = 1. A Bayesian fit makes
+    the others fall with p, unless `monotone` is false. `weights` fixes them: give one an interval, starting with 1.
+    """
+
+    steps: Sequence[float] = (0.025,)
+    direction: str = "positive"
+    mechanism: str = "search"
+    monotone: bool = True
+    weights: Sequence[float] | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("direction", self.direction, list(SIDES))
+        check_choice("mechanism", self.mechanism, list(STORIES))
+        steps = _numbers("steps", self.steps)
+        steps = steps[:-1] if steps[-1:] == (1.0,) else steps
+        if not steps or not all(low < high for low, high in pairwise((0, *steps, 1))):
+            raise DataError(f"steps must be rising p-values between 0 and 1, such as [0.025, 0.5]; got {self.steps!r}.")
+        object.__setattr__(self, "steps", steps)
+        if self.weights is not None:
+            weights = _numbers("weights", self.weights)
+            weights = (1.0, *weights) if len(weights) == len(steps) else weights
+            if len(weights) != len(steps) + 1 or weights[0] != 1:
+                raise DataError(f"weights needs one value for each of the {len(steps) + 1} intervals, starting with 1.")
+            if not all(SMALLEST_WEIGHT <= weight <= 1 / SMALLEST_WEIGHT for weight in weights):
+                raise DataError(f"weights must lie between {SMALLEST_WEIGHT:g} and {1 / SMALLEST_WEIGHT:g}.")
+            object.__setattr__(self, "weights", weights)
+
+
+def is_composite(selection: StepSelection | None, groups: Groups) -> bool:
+    """Whether the likelihood ignores dependence that the data has."""
+    return selection is not None and selection.mechanism == "censor" and not groups.all_single
+
+
+def side_of(selection: StepSelection) -> int:
+    return SIDES[selection.direction]
+
+
+def cut_points(selection: StepSelection) -> np.ndarray:
+    """The z at each cut point, falling."""
+    tails = 2 if selection.direction == "two-sided" else 1
+    return np.array([-NormalDist().inv_cdf(step / tails) for step in selection.steps])
+
+
+def interval_of(selection: StepSelection, y: np.ndarray, se: np.ndarray) -> np.ndarray:
+    """Each row's interval, from 0. A p-value on a cut point belongs to the interval below it."""
+    z = side_of(selection) * y / se if side_of(selection) else np.abs(y) / se
+    return np.sum(z[..., None] < cut_points(selection), axis=-1)
+
+
+def interval_counts(selection: StepSelection, y: np.ndarray, se: np.ndarray) -> np.ndarray:
+    return np.bincount(interval_of(selection, y, se), minlength=len(selection.steps) + 1)
+
+
+def interval_names(selection: StepSelection) -> list[str]:
+    return [f"{low:g} < p <= {high:g}".removeprefix("0 < ") for low, high in pairwise((0, *selection.steps, 1))]
+
+
+def weight_names(selection: StepSelection) -> list[str]:
+    return [f"omega[{number}]" for number in range(1, len(selection.steps) + 2)]
+
+
+def segments(cuts: np.ndarray, side: int) -> tuple[np.ndarray, np.ndarray]:
+    """Rising edges on the z axis, and the interval of each segment between them."""
+    intervals = np.arange(len(cuts) + 1)
+    if side == 0:
+        return np.concatenate([[-np.inf], -cuts, cuts[::-1], [np.inf]]), np.concatenate([intervals, intervals[-2::-1]])
+    inner, order = (cuts[::-1], intervals[::-1]) if side > 0 else (-cuts, intervals)
+    return np.concatenate([[-np.inf], inner, [np.inf]]), order
+
+
+def interval_probabilities(selection: StepSelection, mean: np.ndarray, sd: np.ndarray, se: np.ndarray) -> np.ndarray:
+    """The chance of each interval for normal rows, before selection; (..., rows, intervals)."""
+    from scipy.special import ndtr
+
+    edges, intervals = segments(cut_points(selection), side_of(selection))
+    mass = np.diff(ndtr((edges * se[..., None] - mean[..., None]) / sd[..., None]), axis=-1)
+    return mass @ np.eye(len(selection.steps) + 1)[intervals]
+
+
+def describe(selection: StepSelection, counts: np.ndarray, grouped: bool) -> list[str]:
+    story = f"{selection.mechanism!r}: {STORIES[selection.mechanism]}"
+    rows = zip(weight_names(selection), interval_names(selection), counts, strict=True)
+    return [
+        f"Selection: direction {selection.direction!r}, for {_FAVOURED[selection.direction]}",
+        f"Mechanism: {story if grouped else 'with one estimate a study, all are the ordinary Vevea-Hedges model'}",
+        "Estimates in each interval: " + "; ".join(f"{count} with {span} ({name})" for name, span, count in rows),
+    ]
+
+
+def cautions(selection: StepSelection, y: np.ndarray, se: np.ndarray) -> list[str]:
+    notes = []
+    if selection.weights is None:
+        for name, count in zip(interval_names(selection), interval_counts(selection, y, se), strict=True):
+            if count < 5:
+                state = "is empty" if count == 0 else f"is thin, with only {count} of the estimates"
+                notes.append(
+                    f"The interval {name} {state}, so the data say little about its weight. "
+                    "Use fewer steps, or fix the weights."
+                )
+    return notes + direction_caution(selection.direction, y)
+
+
+def direction_caution(direction: str, y: np.ndarray) -> list[str]:
+    opposed = np.sum(SIDES[direction] * y < 0)
+    if opposed <= len(y) / 2:
+        return []
+    other = "negative" if direction == "positive" else "positive"
+    return [
+        f"Most estimates ({opposed} of {len(y)}) point the other way from direction={direction!r}. "
+        f"If {other} results are the favoured ones, set direction={other!r} (--direction {other})."
+    ]

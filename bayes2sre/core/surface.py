@@ -1,0 +1,97 @@
+"""The likelihood over a whole grid of variances, with the coefficients integrated out.
+
+Passes over the rows are needed only for each (sigma_mu, rho). Each sigma_eta then costs a pass over the groups,
+and data sets that share their standard errors share nearly all of the work.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes2sre.core.covariance import LOG_2PI
+from bayes2sre.core.groups import Groups, batches
+from bayes2sre.core.sample import Sample
+
+_BLOCK_CELLS = 1_500_000
+
+
+@dataclass(frozen=True)
+class Surface:
+    """Z' inv(Sigma) Z for Z = [x, y], on axes (within node, between node)."""
+
+    xx: np.ndarray
+    """(within, between, p, p)"""
+    xy: np.ndarray
+    """(within, between, p, data sets)"""
+    yy: np.ndarray
+    """(within, between, data sets)"""
+    log_determinant: np.ndarray
+    """Of 2 pi Sigma; (within, between)."""
+
+
+def quadratic_forms(sample: Sample, var_eta: np.ndarray, var_mu: np.ndarray, rho: np.ndarray | None) -> Surface:
+    """`var_mu` and `rho` list the within nodes; a `rho` of None stands for the sample's own."""
+    y = np.atleast_2d(sample.y)
+    p, n_sets = len(sample.x), len(y)
+    upper = np.triu_indices(p)
+    sets = p + np.arange(n_sets)
+    left = np.concatenate([upper[0], np.repeat(np.arange(p), n_sets), sets])
+    right = np.concatenate([upper[1], np.tile(sets, p), sets])
+    forms = np.zeros((len(var_mu), len(var_eta), len(left)))
+    log_determinant = np.full(forms.shape[:2], sample.groups.n_rows * LOG_2PI)
+
+    for members, rows, groups in sample.groups.blocks(min(20_000, _BLOCK_CELLS // len(left))):
+        columns = np.concatenate([sample.x[:, rows], y[:, rows]])
+        block = _Block(groups, sample.se[rows], columns, left, right)
+        cells = groups.n_rows + len(groups) * (2 * len(left) + len(var_eta))
+        for nodes in batches(len(var_mu), cells, 250_000):
+            correlations = sample.rho[None, members] if rho is None else rho[nodes, None]
+            more_forms, more_determinant = block.evaluate(var_eta, var_mu[nodes], correlations)
+            forms[nodes] += more_forms
+            log_determinant[nodes] += more_determinant
+
+    xx = np.empty((*forms.shape[:2], p, p))
+    xx[..., upper[0], upper[1]] = xx[..., upper[1], upper[0]] = forms[..., : len(upper[0])]
+    xy = forms[..., len(upper[0]) : -n_sets].reshape(*forms.shape[:2], p, n_sets)
+    return Surface(xx, xy, forms[..., -n_sets:], log_determinant)
+
+
+class _Block:
+    """A run of groups, with the products of its columns that every node needs."""
+
+    def __init__(
+        self, groups: Groups, se: np.ndarray, columns: np.ndarray, left: np.ndarray, right: np.ndarray
+    ) -> None:
+        self.groups, self.se, self.columns, self.left, self.right = groups, se, columns, left, right
+        self.factors = np.vstack([np.ones_like(se), se, se**2, columns, se * columns])
+        # One huge group with many coefficients leaves no room to keep the products.
+        fits = groups.n_rows * len(left) <= 4 * _BLOCK_CELLS
+        self.products = (columns[left] * columns[right]).T if fits else None
+
+    def _weighted_products(self, weights: np.ndarray) -> np.ndarray:
+        if self.products is not None:
+            return weights @ self.products
+        return np.array([((self.columns * row) @ self.columns.T)[self.left, self.right] for row in weights])
+
+    def evaluate(self, var_eta: np.ndarray, var_mu: np.ndarray, rho: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        diagonal = var_mu[:, None] + (1 - self.groups.spread(rho)) * self.se**2
+        weights = 1 / diagonal
+        sums = self.groups.cross(weights, self.factors).transpose(1, 0, 2)
+        ones, along_se, se_squared = sums[..., 0], sums[..., 1], sums[..., 2]
+        totals, se_totals = np.split(sums[..., 3:], 2, axis=-1)
+
+        shared = 1 + rho * se_squared
+        pull = rho / shared
+        within = self._weighted_products(weights) - (pull[:, None, :] @ self._pairs(se_totals))[:, 0]
+        precision = ones - pull * along_se**2
+        effects = totals - (pull * along_se)[..., None] * se_totals
+
+        between = 1 + var_eta[:, None] * precision[:, None, :]
+        forms = within[:, None, :] - (var_eta[:, None] / between) @ self._pairs(effects)
+        constant = np.log(diagonal).sum(axis=-1) + np.log(shared).sum(axis=-1)
+        return forms, constant[:, None] + np.log(between).sum(axis=-1)
+
+    def _pairs(self, values: np.ndarray) -> np.ndarray:
+        return values.take(self.left, axis=-1) * values.take(self.right, axis=-1)

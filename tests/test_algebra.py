@@ -1,0 +1,96 @@
+"""The O(N) algebra against dense matrices."""
+
+import numpy as np
+import pytest
+from helpers import dense_covariance
+from scipy import stats
+
+from bayes2sre.core import kernels
+from bayes2sre.core.covariance import Covariance
+from bayes2sre.core.groups import Groups
+from bayes2sre.core.linear import influence_of
+from bayes2sre.core.robust import SmallSample, scores
+from bayes2sre.core.sample import Sample
+from bayes2sre.core.selection import Point, likelihood
+from bayes2sre.core.surface import quadratic_forms
+
+
+def layout(seed, n_groups=7):
+    rng = np.random.default_rng(seed)
+    groups = Groups(rng.integers(1, 9, n_groups))
+    se = np.exp(rng.normal(0, 1, groups.n_rows))
+    eta, mu, rho = rng.uniform(0, 2), rng.uniform(0, 2, n_groups), rng.uniform(0, 0.95, n_groups)
+    dense = dense_covariance(se, groups.codes, eta, mu[groups.codes], rho[groups.codes])
+    return rng, groups, Covariance(groups, se, eta**2, mu**2, rho), dense
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_covariance_matches_dense(seed):
+    rng, groups, covariance, dense = layout(seed)
+    y = rng.normal(0, 3, groups.n_rows)
+    blocks = [groups.codes == group for group in range(len(groups))]
+    expected = [stats.multivariate_normal(cov=dense[np.ix_(rows, rows)]).logpdf(y[rows]) for rows in blocks]
+    assert covariance.log_density(y) == pytest.approx(expected, abs=1e-9)
+    assert covariance.solve(y) == pytest.approx(np.linalg.solve(dense, y), abs=1e-9)
+    assert covariance.multiply(y) == pytest.approx(dense @ y, abs=1e-9)
+    point = Point(0.0, np.sqrt(covariance.var_eta), np.sqrt(covariance.var_mu), covariance.rho)
+    compiled = likelihood(Sample.of_mean(y, covariance.se, groups), point, None)[1]
+    assert compiled[:, kernels.VALUE] == pytest.approx(expected, abs=1e-9)
+
+
+def test_draws_have_the_covariance():
+    rng, _, covariance, dense = layout(0, 3)
+    size = np.sqrt(np.outer(np.diag(dense), np.diag(dense)))
+    assert np.abs((np.cov(covariance.draw(rng, (100_000,)).T) - dense) / size).max() < 5 * np.sqrt(2 / 100_000)
+
+
+@pytest.mark.parametrize("block_cells", [1_500_000, 20])
+def test_surface_matches_dense(block_cells, monkeypatch):
+    monkeypatch.setattr("bayes2sre.core.surface._BLOCK_CELLS", block_cells)
+    rng, groups, covariance, _ = layout(1)
+    x, y = rng.normal(size=(2, groups.n_rows)), rng.normal(size=(3, groups.n_rows))
+    sample = Sample(y, covariance.se, x, groups, covariance.rho)
+    forms = quadratic_forms(sample, np.array([0.0, 0.49]), np.array([0.0, 0.09]), np.array([0.2, 0.8]))
+    dense = dense_covariance(covariance.se, groups.codes, 0.7, 0.3, 0.8)
+    inverse = np.linalg.inv(dense)
+    assert forms.xx[1, 1] == pytest.approx(x @ inverse @ x.T)
+    assert forms.xy[1, 1] == pytest.approx(x @ inverse @ y.T)
+    assert forms.yy[1, 1] == pytest.approx(np.diag(y @ inverse @ y.T))
+    assert forms.log_determinant[1, 1] == pytest.approx(np.linalg.slogdet(2 * np.pi * dense)[1])
+
+
+def dense_cr2(x, influence, phi, codes, y):
+    """Pustejovsky and Tipton's formulas, with a pseudo-inverse root."""
+    maker = np.eye(len(y)) - x.T @ influence
+    directions = []
+    for group in np.unique(codes):
+        rows = codes == group
+        root = np.linalg.cholesky(phi[np.ix_(rows, rows)]).T
+        values, vectors = np.linalg.eigh(root @ maker[rows] @ phi @ maker[rows].T @ root.T)
+        powers = np.where(values > 1e-11, np.abs(values), np.inf) ** -0.5
+        directions.append(influence[:, rows] @ root.T @ (vectors * powers) @ vectors.T @ root @ maker[rows])
+    directions = np.array(directions)
+    omegas = [directions[:, k] @ phi @ directions[:, k].T for k in range(len(x))]
+    return (directions @ y).T @ (directions @ y), [np.trace(omega) ** 2 / np.sum(omega**2) for omega in omegas]
+
+
+@pytest.mark.parametrize("own_dummy", [False, True])
+@pytest.mark.parametrize("efficient", [False, True])
+@pytest.mark.parametrize("seed", range(4))
+def test_cr2_matches_dense(seed, efficient, own_dummy):
+    rng, groups, covariance, dense = layout(seed)
+    x = np.vstack([np.ones(groups.n_rows), rng.normal(2000, 5, groups.n_rows), *[groups.codes == 0] * own_dummy])
+    y = rng.normal(size=groups.n_rows)
+    influence = influence_of(x, covariance.solve(x) if efficient else x * rng.uniform(0.1, 2, groups.n_rows))
+    small = SmallSample.of(x, influence, covariance)
+    cov, df = dense_cr2(x, influence, dense, groups.codes, y)
+    parts = scores(groups, small.adjusted, y - (influence @ y) @ x)
+    assert parts @ parts.T == pytest.approx(cov, rel=1e-4)
+    assert [small.degrees_of_freedom(row) for row in np.eye(len(x))] == pytest.approx(df, rel=1e-4)
+
+
+def test_compiled_normal_cdf():
+    points = np.linspace(-12, 12, 961)
+    cdf, density = np.transpose([kernels._cdf_and_density(point) for point in points])
+    assert cdf == pytest.approx(stats.norm.cdf(points), abs=1e-11)
+    assert density == pytest.approx(stats.norm.pdf(points), abs=1e-11)
