@@ -1,0 +1,140 @@
+"""Estimates made from several fits: balanced over strata, and averaged over models."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes2sre.core.sample import Sample
+from bayes2sre.data.columns import find_column
+from bayes2sre.data.design import build_design, build_designs
+from bayes2sre.data.layout import label_text
+from bayes2sre.data.metadata import MetaData, Rho, check_data
+from bayes2sre.errors import DataError, InferenceWarning, caught_notices, check_choice, name_rows
+from bayes2sre.frequentist.fits import fit_mom, two_stage
+from bayes2sre.frequentist.result import FrequentistFit, assemble
+from bayes2sre.frequentist.solution import Solution
+from bayes2sre.frequentist.two_stage import TwoStage, cross_validation_residuals
+from bayes2sre.frequentist.uncertainty import Uncertainty
+from bayes2sre.results import Fit, describe_rho, jsonable, number, sample_of
+
+
+def fit_balanced(
+    data: MetaData, *, by: str, estimator: Callable[..., FrequentistFit] = fit_mom, **options: Any
+) -> FrequentistFit:
+    """The plain mean of the pooled means of separate fits, `estimator(stratum, **options)`, to each value of `by`."""
+    check_data(data)
+    strata = data._table[find_column(by, list(data._table.columns), "the strata")]
+    if strata.isna().any():
+        raise DataError(f"Column {by!r} gives no stratum in {name_rows(data.rows[strata.isna().to_numpy()])}.")
+    if strata.nunique() < 2:
+        raise DataError(f"Column {by!r} has one value, so there is nothing to balance.")
+    fits = {}
+    for value in sorted(strata.unique()):
+        try:
+            with caught_notices():  # They are given below, under the stratum's name.
+                fits[label_text(value)] = estimator(data.subset((strata == value).to_numpy()), **options)
+        except DataError as error:
+            raise DataError(f"In the stratum {by} = {label_text(value)}: {error}") from error
+    if not all(isinstance(fit, FrequentistFit) for fit in fits.values()):
+        raise DataError("fit_balanced needs a frequentist estimator, such as fit_mom or fit_reml.")
+    estimate, se, df = np.hstack([fit._contrasts(fit._design.average[None]) for fit in fits.values()])
+    welch = np.sum(se**2) ** 2 / np.sum(se**4 / df) if np.isfinite(df).any() and se.any() else np.inf
+    words = "from the strata's own, taken as independent"
+    uncertainty = Uncertainty.with_df(se[None] / len(fits), welch, words)
+    notices = [
+        InferenceWarning(f"Where {by} = {name}: {notice}")
+        for name, fit in fits.items()
+        for notice in fit.warnings
+        if notice not in data.notices
+    ]
+    if (strata.groupby(np.asarray(data.groups)).nunique() > 1).any():
+        notices.append(InferenceWarning("Some studies are in several strata, so the balanced error may be too small."))
+    parts = "; ".join(f"{by} = {name}: {number(mean)}" for name, mean in zip(fits, estimate, strict=True))
+    method = f"Balanced over {by}: {next(iter(fits.values())).method}"
+    design, mean = build_design(data, "~ 1"), np.array([estimate.mean()])
+    result = FrequentistFit(design, method, mean, uncertainty, details=[f"Strata: {parts}"], notices=notices)
+    result.statistics["strata"] = jsonable({name: fit.pooled() for name, fit in fits.items()})
+    return result._announced()
+
+
+def rmse(wider: Fit, reference: Fit) -> float:
+    """The root mean squared error of a wider sample's pooled mean, if the reference sample's is unbiased."""
+    pooled = wider.pooled()
+    return float(np.hypot(pooled["se"], pooled["estimate"] - reference.pooled()["estimate"]))
+
+
+@dataclass(frozen=True)
+class _Averaged:
+    estimator: TwoStage
+    models: list[list[int]]
+    """Each model's columns among those of all."""
+    weighting: str
+
+    def __call__(self, sample: Sample) -> Solution:
+        parts = [replace(sample, x=sample.x[columns]) for columns in self.models]
+        fits = [self.estimator(part) for part in parts]
+        errors = np.array([cross_validation_residuals(part, fit) for part, fit in zip(parts, fits, strict=True)])
+        if not np.isfinite(errors).all():
+            raise DataError(
+                "A model cannot be cross-validated: it did not converge, or one row alone fixes a coefficient."
+            )
+        row_weights = np.array([fit.weights for fit in fits])
+        if self.weighting == "inverse_rss":
+            shares = 1 / np.sum(row_weights * errors**2, axis=1)
+        else:
+            shares = _least_on_simplex((errors * np.sqrt(row_weights.mean(axis=0))).T)
+        shares = shares / shares.sum()
+        influence = np.zeros_like(sample.x)
+        for share, columns, fit in zip(shares, self.models, fits, strict=True):
+            influence[columns] += share * fit.influence
+        leading = fits[int(shares.argmax())]
+        statistics = {str(position): share for position, share in enumerate(shares)}
+        return replace(leading, beta=influence @ sample.y, influence=influence, sds={}, statistics=statistics)
+
+
+def _least_on_simplex(errors: np.ndarray) -> np.ndarray:
+    """Up to scale, the w >= 0 with sum 1 that minimises |errors w|: a penalty on the sum changes only the scale."""
+    from scipy.optimize import nnls
+
+    stacked = np.vstack([errors / max(np.linalg.norm(errors), 1e-300), np.ones(errors.shape[1])])
+    return nnls(stacked, np.append(np.zeros(len(errors)), 1.0))[0]
+
+
+def fit_model_average(
+    data: MetaData,
+    formulas: Sequence[str],
+    *,
+    weighting: str = "jackknife",
+    rho: Rho = 0.5,
+    within: str = "equal",
+    vcov: str = "CR1",
+    replicates: int = 1000,
+    random_seed: int | None = 0,
+) -> FrequentistFit:
+    """Average 2SRE regressions, with a term that a model lacks counted as zero.
+
+    `"jackknife"` weights minimise the cross-validation error of the average, with rows weighted by the mean of the
+    models' weights; `"inverse_rss"` weights are the authors'. Only `vcov="bootstrap"` allows for their estimation.
+    """
+    check_choice("weighting", weighting, ("jackknife", "inverse_rss"))
+    check_choice("vcov", vcov, ("CR1", "CR0", "bootstrap"))
+    if isinstance(formulas, str) or len(set(formulas)) != len(formulas) or len(formulas) < 2:
+        raise DataError("Model averaging needs a list of at least two different formulas.")
+    union, designs = build_designs(data, formulas)
+    models = [[union.names.index(name) for name in design.names] for design in designs]
+    sample = sample_of(union, rho)
+    estimator = _Averaged(two_stage(within, "published"), models, weighting)
+    method = f"Model average of 2SRE-{within} fits ({weighting} weights)"
+    details = [f"Assumes: {describe_rho(sample)}"]
+    fit = assemble(union, sample, estimator, method, vcov, replicates, random_seed, details=details, batched=False)
+    shares = pd.Series([fit.statistics.pop(str(position)) for position in range(len(models))], index=list(formulas))
+    fit.statistics["model_weights"] = shares.to_dict()
+    fit._details.append("Model weights: " + "; ".join(f"{share:.3f} for {text}" for text, share in shares.items()))
+    if vcov != "bootstrap":
+        fit._details.append("The errors take the model weights as given; vcov='bootstrap' does not.")
+    return fit._announced()

@@ -1,0 +1,193 @@
+"""The public frequentist fits."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from bayes2sre.core.sample import Sample
+from bayes2sre.data.design import build_design
+from bayes2sre.data.metadata import MetaData, Rho
+from bayes2sre.errors import DataError, InferenceWarning, check_choice, check_count
+from bayes2sre.frequentist import baselines
+from bayes2sre.frequentist.likelihood import Likelihood, aggregate_then_reml
+from bayes2sre.frequentist.result import FrequentistFit, assemble, solve
+from bayes2sre.frequentist.solution import Estimator, Solution
+from bayes2sre.frequentist.two_stage import TwoStage, explained_variation
+from bayes2sre.results import describe_rho, sample_of
+
+WITHIN_WORDS = {"equal": "one within-study sd for all studies", "free": "a within-study sd for each study"}
+CONVENTIONS = ("published", "equations")
+BASELINES: dict[str, tuple[str, Estimator]] = {
+    "simple_mean": ("Simple mean", baselines.simple_mean),
+    "group_means": ("Mean of study means", baselines.group_means),
+    "fixed_effect": ("Fixed effect", baselines.fixed_effect),
+    "wls": ("Unrestricted weighted least squares", baselines.unrestricted_wls),
+    "dersimonian_laird": ("DerSimonian-Laird random effects", baselines.dersimonian_laird),
+    "top10": ("Top10: mean of the most precise tenth", baselines.top10),
+    "sampling_gls": ("GLS on the sampling covariance alone", baselines.sampling_gls),
+    "robumeta_corr": ("Correlated-effects weights (robumeta CORR)", baselines.robumeta_correlated),
+    "robumeta_hier": ("Hierarchical-effects weights (robumeta HIER)", baselines.robumeta_hierarchical),
+    "aggregate": ("Study means, then REML", aggregate_then_reml),
+}
+_USE_RHO = ("sampling_gls", "robumeta_corr", "aggregate")
+
+
+class MomentFit(FrequentistFit):
+    """A 2SRE fit, with its weights."""
+
+    _sample: Sample
+    _solution: Solution
+
+    @property
+    def weights(self) -> pd.DataFrame:
+        """By row: the study, the share of that study (g), and the share of the whole (w)."""
+        groups, weights = self._sample.groups, self._row_weights
+        shares = weights / groups.spread(groups.sum(weights))
+        restore = self._design.in_data_order
+        table = {"group": self.data.groups, "within_group": restore(shares), "weight": restore(weights)}
+        return pd.DataFrame(table, index=self.data.rows)
+
+    @property
+    def group_weights(self) -> pd.DataFrame:
+        """By study: its rows, its first-stage estimate, its within-study sd, and its share of the whole (h)."""
+        groups, weights = self._sample.groups, self._row_weights
+        table = {
+            "n": groups.sizes,
+            "estimate": groups.sum(weights * self._sample.y) / groups.sum(weights),
+            "sigma_mu": np.sqrt(self._solution.var_mu),
+            "weight": groups.sum(weights),
+        }
+        return pd.DataFrame(table, index=self._design.labels)
+
+    @property
+    def _row_weights(self) -> np.ndarray:
+        assert self._solution.weights is not None
+        return self._solution.weights
+
+    @property
+    def r2(self) -> float:
+        return self.statistics["r2"]
+
+    @property
+    def r2_cv(self) -> float:
+        return self.statistics["r2_cv"]
+
+
+def two_stage(within: str, convention: str, max_iterations: int = 2000) -> TwoStage:
+    check_choice("within", within, list(WITHIN_WORDS))
+    check_choice("convention", convention, CONVENTIONS)
+    check_count("max_iterations", max_iterations, 1)
+    return TwoStage(within, convention == "published", max_iterations)
+
+
+def fit_mom(
+    data: MetaData,
+    formula: str = "~ 1",
+    *,
+    rho: Rho = 0.5,
+    within: str = "equal",
+    convention: str = "published",
+    vcov: str = "CR2",
+    replicates: int = 1000,
+    random_seed: int | None = 0,
+    max_iterations: int = 2000,
+) -> MomentFit:
+    """The two-stage moment estimator (2SRE).
+
+    `convention="published"` follows the authors' code and reproduces their tables; `"equations"` follows their
+    printed equations. `vcov` is `"CR2"`, `"CR1"`, `"CR0"`, `"model"` or `"bootstrap"` (with `replicates`).
+    """
+    estimator = two_stage(within, convention, max_iterations)
+    design = build_design(data, formula)
+    sample = sample_of(design, rho)
+    advice = (
+        f"It stopped after {max_iterations} iterations: raise max_iterations, simplify the formula, or use fit_reml."
+    )
+    solution = solve(sample, estimator, "The 2SRE iteration", advice)
+    assumed = describe_rho(sample) + ("" if sample.groups.all_single else f"; {WITHIN_WORDS[within]}")
+    details = [f"Assumes: {assumed}", f"Convention: {convention}"]
+    if design.has_moderators:
+        details[-1] += "; the between-study sd includes what the moderators explain, as in the papers"
+    method = f"Two-stage moment estimator (2SRE-{within})"
+    fit = assemble(
+        design, sample, estimator, method, vcov, replicates, random_seed,
+        details=details, solution=solution, kind=MomentFit,
+    )  # fmt: skip
+    fit._sample, fit._solution = sample, solution
+    several = int(np.sum(design.sizes > 1))
+    if 0 < several < min(5, len(design.sizes) / 2):
+        fit._notices.append(
+            InferenceWarning(
+                f"Only {several} of the {len(design.sizes)} studies have several estimates, and 2SRE takes its "
+                "variance components largely from those. Compare with fit_reml or fit_bayes."
+            )
+        )
+    fit.statistics.update(explained_variation(sample, solution))
+    return fit._announced()
+
+
+def fit_reml(
+    data: MetaData,
+    formula: str = "~ 1",
+    *,
+    rho: Rho = 0.5,
+    method: str = "REML",
+    vcov: str = "model",
+    replicates: int = 1000,
+    random_seed: int | None = 0,
+) -> FrequentistFit:
+    """The three-level model by `"REML"` or `"ML"`, as metafor's `rma.mv` fits it. `vcov="CR2"` is clubSandwich's."""
+    method = str(method).upper()
+    check_choice("method", method, ("REML", "ML"))
+    design = build_design(data, formula)
+    sample = sample_of(design, rho)
+    if method == "REML" and not sample.groups.all_single and _absorbs_studies(sample):
+        raise DataError(
+            "The moderators give every study a level of its own, so nothing is left to estimate the between-study sd "
+            "from. Use fewer study-level moderators."
+        )
+    title = f"{'Random-effects' if sample.groups.all_single else 'Three-level'} model by {method}"
+    details = [f"Assumes: {describe_rho(sample)}"]
+    estimator = Likelihood(restricted=method == "REML")
+    return assemble(design, sample, estimator, title, vcov, replicates, random_seed, details=details)._announced()
+
+
+def _absorbs_studies(sample: Sample) -> bool:
+    groups = sample.groups
+    if len(groups) > len(sample.x):
+        return False
+    basis = np.linalg.qr(sample.x.T)[0].T
+    return bool(np.allclose(np.sum(groups.sum(basis) ** 2, axis=0), groups.sizes))
+
+
+def fit_baseline(
+    data: MetaData,
+    formula: str = "~ 1",
+    *,
+    method: str,
+    rho: Rho = 0.5,
+    vcov: str | None = None,
+    replicates: int = 1000,
+    random_seed: int | None = 0,
+) -> FrequentistFit:
+    """A conventional estimator, for comparison.
+
+    `method` is `simple_mean`, `group_means`, `fixed_effect`, `wls`, `dersimonian_laird`, `top10`, `sampling_gls`,
+    `robumeta_corr`, `robumeta_hier` or `aggregate`. Errors are CR2 on grouped data and model-based otherwise.
+    """
+    check_choice("method", method, list(BASELINES))
+    title, estimator = BASELINES[method]
+    design = build_design(data, formula)
+    sample = sample_of(design, rho)
+    if method == "aggregate" and len(sample.groups) <= len(sample.x):
+        raise DataError(f"{len(sample.groups)} study means cannot support {len(sample.x)} coefficients.")
+    details = [f"Assumes: {describe_rho(sample)}"] if method in _USE_RHO else []
+    return assemble(design, sample, estimator, title, vcov, replicates, random_seed, details=details)._announced()
+
+
+def bootstrap(fit: FrequentistFit, replicates: int = 1000, random_seed: int | None = 0) -> FrequentistFit:
+    """A frequentist fit with errors from resampling whole studies. Replicates that fail are counted."""
+    if not isinstance(fit, FrequentistFit):
+        raise DataError(f"bootstrap takes a frequentist fit, such as fit_mom(data), not {type(fit).__name__}.")
+    return fit.bootstrap(replicates, random_seed)

@@ -1,0 +1,193 @@
+"""The result of a frequentist estimator."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc, stdtr, stdtrit
+
+from bayes2sre.core.sample import Sample
+from bayes2sre.data.design import Design
+from bayes2sre.errors import ConvergenceError, DataError, InferenceWarning, check_choice, emit, quoted
+from bayes2sre.frequentist.solution import Estimator, Solution
+from bayes2sre.frequentist.uncertainty import VCOV_CHOICES, Resampler, Uncertainty, analytic
+from bayes2sre.results import SUMMARY_COLUMNS, Fit, single_study_notices
+
+
+class FrequentistFit(Fit):
+    """Coefficients with a covariance. A heterogeneity sd has no standard error unless the method gives one."""
+
+    def __init__(
+        self,
+        design: Design,
+        method: str,
+        beta: np.ndarray,
+        uncertainty: Uncertainty,
+        *,
+        sds: Mapping[str, Any] | None = None,
+        details: Iterable[str] = (),
+        notices: Iterable[Warning] = (),
+        resampler: Resampler | None = None,
+        positive_se: Mapping[str, float] | None = None,
+    ) -> None:
+        super().__init__(design, method, details, notices)
+        self._beta, self._resampler, self._uncertainty = beta, resampler, uncertainty
+        self._positive = {name: float(value) for name, value in (sds or {}).items()}
+        self._positive_se = dict(positive_se or {})
+        self.statistics.update(uncertainty.statistics)
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """The covariance of the coefficients."""
+        root = self._uncertainty.root
+        return pd.DataFrame(root @ root.T, index=self._design.names, columns=self._design.names)
+
+    def coefficient_tests(self) -> pd.DataFrame:
+        """Each coefficient's t-statistic against zero, its degrees of freedom and its two-sided p-value."""
+        estimate, se, df = self._coefficients
+        t = estimate / np.where(self._vanishing_errors(), np.nan, se)
+        table = {"estimate": estimate, "se": se, "t": t, "df": df, "p": 2 * stdtr(df, -np.abs(t))}
+        return pd.DataFrame(table, index=pd.Index(self._design.names, name="parameter"))
+
+    def bootstrap(self, replicates: int = 1000, random_seed: int | None = 0) -> Self:
+        """This fit with the coefficients' errors from resampling whole studies."""
+        if self._resampler is None:
+            raise DataError(
+                f"'{self.method}' cannot be resampled as a whole. Bootstrap its parts with vcov='bootstrap'."
+            )
+        fit = copy.copy(self)
+        fit._uncertainty = self._resampler.bootstrap(replicates, random_seed)
+        fit.statistics = self.statistics | fit._uncertainty.statistics
+        fit.__dict__.pop("_coefficients", None)
+        emit(fit._uncertainty.notices)
+        return fit
+
+    def _pooled_test(self) -> list[float]:
+        """The t-statistic and p-value of the pooled mean."""
+        (estimate,), (se,), (df,) = self._contrasts(self._design.average[None])
+        t = estimate / se if se > 1e-7 * self.data.standard_errors.min() else np.nan
+        return [t, 2 * stdtr(df, -abs(t))]
+
+    def _contrasts(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        distinct, position = np.unique(rows, axis=0, return_inverse=True)
+        df = np.array([self._uncertainty.df(row) for row in distinct])[position.ravel()]
+        return rows @ self._beta, self._uncertainty.errors(rows), df
+
+    @cached_property
+    def _coefficients(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self._contrasts(np.eye(len(self._beta)))
+
+    def _summary(self, level: float) -> pd.DataFrame:
+        estimate, se, df = self._coefficients
+        half = stdtrit(df, (1 + level) / 2) * se
+        rows = list(zip(estimate, se, estimate - half, estimate + half, strict=True))
+        for name, value in self._positive.items():
+            error = self._positive_se.get(name, np.nan)
+            # An interval on the log scale stays positive.
+            factor = np.exp(min(stdtrit(df[0], (1 + level) / 2) * error / value, 700)) if value > 0 else np.nan
+            rows.append((value, error, value / factor, value * factor))
+        return pd.DataFrame(rows, index=[*self._design.names, *self._positive], columns=SUMMARY_COLUMNS)
+
+    def _predict(self, rows: np.ndarray, level: float) -> np.ndarray:
+        estimate, se, df = self._contrasts(rows)
+        quantile = stdtrit(df, (1 + level) / 2)
+        half, wide = quantile * se, quantile * np.sqrt(se**2 + self._heterogeneity_variance())
+        return np.column_stack([estimate, se, estimate - half, estimate + half, estimate - wide, estimate + wide])
+
+    def _heterogeneity_variance(self) -> float:
+        sds = [value for name, value in self._positive.items() if name.startswith("sigma_")]
+        return float(np.sum(np.square(sds))) if sds else np.nan
+
+    def _blocks(self) -> list[list[str] | pd.DataFrame]:
+        heading, *rest = super()._blocks()
+        return [[*heading, f"Standard errors: {self._uncertainty.words}"], *rest]
+
+    def _vanishing_errors(self) -> np.ndarray:
+        least = 1e-7 * self.data.standard_errors.min() / np.abs(self._design.matrix).max(axis=0)
+        return ~(self._coefficients[1] > least)
+
+    def _all_notices(self) -> list[Warning]:
+        _, se, df = self._coefficients
+        names, notices = np.array(self._design.names), [*self._notices, *self._uncertainty.notices]
+        if (few := df < 4).any():
+            notices.append(
+                InferenceWarning(
+                    f"The interval of {quoted(names[few])} has fewer than 4 degrees of freedom: it rests on very few "
+                    "studies, and may not have its stated coverage."
+                )
+            )
+        if self._uncertainty.clustered:
+            notices += single_study_notices(self._design)
+        elif self._positive and np.isinf(df).all() and self.data.n_groups < 10:
+            notices.append(
+                InferenceWarning(
+                    f"With {self.data.n_groups} studies these normal intervals are too narrow, since they take the "
+                    "heterogeneity as known. A Bayesian fit allows for its uncertainty."
+                )
+            )
+        if (vanishing := self._vanishing_errors() & (self._beta != 0) | np.isnan(se) | (not se.any())).any():
+            notices.append(
+                InferenceWarning(
+                    f"The standard error of {quoted(names[vanishing])} is zero or undefined, because the studies leave "
+                    "no residual variation to estimate it from. Do not use it; try vcov='model' or a Bayesian fit."
+                )
+            )
+        return notices
+
+    @property
+    def warnings(self) -> list[str]:
+        return [*self.data.notices, *map(str, self._all_notices())]
+
+    def _announced(self) -> Self:
+        emit(self._all_notices())
+        return self
+
+
+def solve(sample: Sample, estimator: Estimator, method: str, advice: str = "") -> Solution:
+    try:
+        solution = estimator(sample)
+    except np.linalg.LinAlgError as error:
+        raise DataError(f"{method} cannot be fitted: the moderators are collinear in the rows that it uses.") from error
+    if not np.isfinite(solution.influence).all():
+        raise DataError(
+            f"{method} cannot be fitted: the rows that it gives weight to cannot determine the coefficients."
+        )
+    if not np.isfinite(solution.beta).all():
+        raise ConvergenceError(f"{method} did not converge. {advice}".strip())
+    return solution
+
+
+def assemble(
+    design: Design,
+    sample: Sample,
+    estimator: Estimator,
+    method: str,
+    vcov: str | None,
+    replicates: int,
+    random_seed: int | None,
+    *,
+    details: Sequence[str] = (),
+    solution: Solution | None = None,
+    batched: bool = True,
+    kind: Any = FrequentistFit,
+) -> Any:
+    """Run a linear estimator and give it errors: by default clustered, unless every study has one row."""
+    vcov = vcov or ("model" if sample.groups.all_single else "CR2")
+    check_choice("vcov", vcov, VCOV_CHOICES)
+    solution = solution or solve(sample, estimator, method)
+    resampler = Resampler(sample, lambda drawn: estimator(drawn).beta, batched)
+    if vcov == "bootstrap":
+        uncertainty = resampler.bootstrap(replicates, random_seed)
+    else:
+        uncertainty = analytic(sample, solution, vcov)
+    fit = kind(design, method, solution.beta, uncertainty, sds=solution.sds, details=details, resampler=resampler)
+    fit.statistics.update({name: np.asarray(value).item() for name, value in solution.statistics.items()})
+    if "Q" in fit.statistics:
+        q, df = fit.statistics["Q"], int(fit.statistics["Q_df"])
+        fit.statistics.update(Q_df=df, Q_p=float(chdtrc(df, q)), I2=max(0.0, 1 - df / q) if q > 0 else 0.0)
+    return fit

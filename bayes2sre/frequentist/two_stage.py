@@ -1,0 +1,111 @@
+"""The two-stage random-effects estimator (2SRE) of Newbold et al."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayes2sre.core.covariance import Covariance
+from bayes2sre.core.linear import weighted_fit
+from bayes2sre.core.sample import Sample
+from bayes2sre.frequentist.solution import Solution, heterogeneity
+
+_TOLERANCE = 1e-10
+
+
+@dataclass(frozen=True)
+class TwoStage:
+    within: str = "equal"
+    published: bool = True
+    max_iterations: int = 2000
+
+    def __call__(self, sample: Sample) -> Solution:
+        excess = _excess_variance(sample)
+        converged = np.array(True)
+        if not sample.groups.all_single and np.ptp(sample.x, axis=-1).any():
+            beta, converged = self._fixed_point(sample, excess)
+            excess = excess - sample.groups.variance(sample.fitted(beta))
+        solution = self.at(sample, self._within_sds(sample, excess, self.within))
+        return replace(solution, beta=np.where(converged[..., None], solution.beta, np.nan))
+
+    def _within_sds(self, sample: Sample, excess: np.ndarray, within: str) -> np.ndarray:
+        sizes = sample.groups.sizes
+        several = sizes > 1
+        sds = np.sqrt(np.maximum(excess, 0)) * several
+        if self.published:
+            sds = sds * sizes / np.maximum(sizes - 1, 1)
+        shares = several * (sizes if self.published and within == "free" else 1)
+        average = (sample.total(shares * sds) / np.maximum(sample.total(shares), 1))[..., None]
+        return np.where(several, sds, average) if within == "free" else average * np.ones(len(sizes))
+
+    def at(self, sample: Sample, sigma_mu: np.ndarray, sigma_eta: float | None = None) -> Solution:
+        """Both stages, given the within-study sds. A known `sigma_eta` makes this the papers' "2SRE-true"."""
+        groups = sample.groups
+        within = Covariance(groups, sample.se, 0.0, sigma_mu**2, sample.rho)
+        row_shares = np.maximum(within.ones_within, 0) if self.published else within.ones_within
+        row_shares = row_shares / groups.spread(groups.sum(row_shares))
+        variances = groups.sum(row_shares * within.multiply(row_shares))
+        if sigma_eta is None:
+            var_eta = self._between_variance(sample, groups.sum(row_shares * sample.y), variances)
+        else:
+            var_eta = np.asarray(sigma_eta**2)
+        group_shares = 1 / (var_eta[..., None] + variances)
+        weights = row_shares * groups.spread(group_shares / sample.total(group_shares)[..., None])
+        beta, influence = weighted_fit(sample, weights)
+        sds = heterogeneity(sample, np.sqrt(var_eta), sample.total(sigma_mu) / sample.group_counts.sum(axis=-1))
+        return Solution(beta, influence, sample.se, var_eta[..., None], sigma_mu**2, sample.rho, sds, weights=weights)
+
+    def _between_variance(self, sample: Sample, means: np.ndarray, variances: np.ndarray) -> np.ndarray:
+        n_groups = sample.group_counts.sum(axis=-1)
+        spread = sample.total((means - (sample.total(means) / n_groups)[..., None]) ** 2) / np.maximum(n_groups - 1, 1)
+        several = sample.groups.sizes > 1
+        counted = several | (not self.published) | (sample.total(several) == 0)[..., None]
+        return np.maximum(spread - sample.total(counted * variances) / sample.total(counted), 0)
+
+    def _fixed_point(self, sample: Sample, excess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The coefficients of the free model, from OLS.
+
+        Steps start at the authors' tenth of the way, so as to reach the same fixed point where there are several,
+        and lengthen while the direction holds.
+        """
+        beta = weighted_fit(sample, np.ones(sample.groups.n_rows))[0]
+        step, previous = np.full(beta.shape[:-1], 0.1), np.zeros(1)
+        tolerance = _TOLERANCE * np.median(sample.se) + 1e-12 * np.median(np.abs(sample.y))
+        for _ in range(self.max_iterations):
+            sds = self._within_sds(sample, excess - sample.groups.variance(sample.fitted(beta)), "free")
+            change = self.at(sample, sds).beta - beta
+            move = sample.fitted(change)
+            size = np.sqrt(np.mean(move**2, axis=-1))
+            converged = size <= tolerance * np.maximum(
+                1, 1e-3 * np.abs(beta) @ np.abs(sample.x).mean(axis=-1) / sample.scale
+            )
+            if (converged | np.isnan(size)).all():
+                break
+            direction = move / np.maximum(size, 1e-300)[..., None]
+            agreement = np.mean(direction * previous, axis=-1)
+            step = np.clip(step * np.select([agreement > 0.9, agreement < -0.1], [1.25, 0.5], 1.0), 1e-3, 1.0)
+            beta, previous = beta + np.where(converged, 0, step)[..., None] * change, direction
+        return beta, converged
+
+
+def _excess_variance(sample: Sample) -> np.ndarray:
+    """Each group's sample variance, less what the papers take sampling error to account for."""
+    groups, se = sample.groups, sample.se
+    cross_products = groups.sum(se) ** 2 - groups.sum(se**2)
+    return groups.variance(sample.y) - groups.mean(se**2) + sample.rho * cross_products / groups.sizes**2
+
+
+def cross_validation_residuals(sample: Sample, solution: Solution) -> np.ndarray:
+    """Each row's error when it is left out of the weighted regression; NaN if it alone fixes a coefficient."""
+    remainder = 1 - np.sum(sample.x * solution.influence, axis=-2)
+    return (sample.y - sample.fitted(solution.beta)) / np.where(np.abs(remainder) > 1e-10, remainder, np.nan)
+
+
+def explained_variation(sample: Sample, solution: Solution) -> dict[str, float]:
+    """R² and its cross-validated form, as published. Negative weights have no square root, and so no R²."""
+    weights = solution.weights
+    assert weights is not None
+    total = len(weights) * np.var(np.sqrt(weights) * sample.y) if (weights >= 0).all() else 0.0
+    residuals = {"r2": sample.y - sample.fitted(solution.beta), "r2_cv": cross_validation_residuals(sample, solution)}
+    return {name: float(1 - weights @ errors**2 / total) if total > 0 else np.nan for name, errors in residuals.items()}

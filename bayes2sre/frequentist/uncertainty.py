@@ -1,0 +1,106 @@
+"""Standard errors: model-based, clustered and bootstrapped."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from bayes2sre.core.groups import batches
+from bayes2sre.core.linear import compact
+from bayes2sre.core.robust import SmallSample, scores, whiten
+from bayes2sre.core.sample import Sample
+from bayes2sre.errors import Bayes2SREError, ConvergenceError, InferenceWarning, check_count
+from bayes2sre.frequentist.solution import Solution
+
+VCOV_CHOICES = ("CR2", "CR1", "CR0", "model", "bootstrap")
+Refit = Callable[[Sample], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """The coefficients' covariance, and the degrees of freedom of any contrast."""
+
+    root: np.ndarray
+    """The covariance is root @ root.T. With uncentred moderators, a contrast keeps its digits only in this form."""
+    df: Callable[[np.ndarray], float]
+    words: str
+    clustered: bool = False
+    notices: list[Warning] = field(default_factory=list)
+    statistics: dict[str, int] = field(default_factory=dict)
+
+    @classmethod
+    def with_df(cls, root: np.ndarray, df: float, words: str, clustered: bool = False) -> Uncertainty:
+        interval = "normal intervals" if np.isinf(df) else f"t intervals on {df:.3g} df"
+        return cls(root, lambda _: df, f"{words}, {interval}", clustered)
+
+    def errors(self, contrasts: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(contrasts @ self.root, axis=-1)
+
+
+def analytic(sample: Sample, solution: Solution, vcov: str) -> Uncertainty:
+    influence, working, n_groups = solution.influence, solution.working(sample), len(sample.groups)
+    if not np.isfinite(solution.se).all():  # No rows are left over to estimate the errors' scale from.
+        return Uncertainty.with_df(np.full((len(influence), 1), np.nan), np.nan, "undefined")
+    if vcov == "model":
+        return Uncertainty.with_df(whiten(influence, working)[0], solution.model_df, "model-based")
+    residuals = sample.y - sample.fitted(solution.beta)
+    kind = "robust, row by row" if sample.groups.all_single else "clustered by study"
+    if vcov == "CR2":
+        small = SmallSample.of(sample.x, influence, working)
+        words = f"{kind} (CR2), with Satterthwaite t intervals"
+        return Uncertainty(
+            compact(scores(sample.groups, small.adjusted, residuals)), small.degrees_of_freedom, words, True
+        )
+    root = compact(scores(sample.groups, influence, residuals)) * np.sqrt(n_groups / (n_groups - (vcov == "CR1")))
+    return Uncertainty.with_df(root, n_groups - 1, f"{kind} ({vcov})", True)
+
+
+@dataclass(frozen=True)
+class Resampler:
+    """How to refit an estimator. One that takes `Sample.counts` does all replicates at once."""
+
+    sample: Sample
+    refit: Refit
+    batched: bool
+
+    def replicates(self, count: int, random_seed: int | None) -> np.ndarray:
+        sample, _ = self.sample.canonical()
+        rng, n_groups = np.random.default_rng(random_seed), len(sample.groups)
+        estimates = []
+        for some in batches(count, sample.x.size, 200_000):
+            counts = rng.multinomial(n_groups, np.full(n_groups, 1 / n_groups), size=some.stop - some.start)
+            with np.errstate(all="ignore"):
+                if self.batched:
+                    estimates += list(self.refit(replace(sample, counts=counts.astype(float))))
+                else:
+                    estimates += [
+                        self.try_fit(sample.take_groups(np.repeat(np.arange(n_groups), row))) for row in counts
+                    ]
+        size = max(len(estimate) for estimate in estimates)
+        return np.array([np.broadcast_to(estimate, size) for estimate in estimates])
+
+    def try_fit(self, sample: Sample) -> np.ndarray:
+        try:
+            return self.refit(sample)
+        except (Bayes2SREError, np.linalg.LinAlgError):
+            return np.array([np.nan])
+
+    def bootstrap(self, count: int, random_seed: int | None) -> Uncertainty:
+        check_count("replicates", count, 2)
+        if random_seed is not None:
+            check_count("random_seed", random_seed, 0)
+        estimates = self.replicates(count, random_seed)
+        estimates = estimates[np.isfinite(estimates).all(axis=1)]
+        failed = count - len(estimates)
+        if len(estimates) < max(2, count / 10):
+            raise ConvergenceError(f"{failed} of {count} bootstrap replicates could not be fitted: too few are left.")
+        words = f"bootstrap of whole studies ({count:,} replicates, {failed:,} failed)"
+        root = compact((estimates - estimates.mean(axis=0)).T / np.sqrt(len(estimates) - 1))
+        result = Uncertainty.with_df(root, len(self.sample.groups) - 1, words, True)
+        result.statistics.update(replicates=count, failed_replicates=failed)
+        if failed:
+            notice = f"{failed} of {count} bootstrap replicates could not be fitted, and are left out of the errors."
+            result.notices.append(InferenceWarning(notice))
+        return result
