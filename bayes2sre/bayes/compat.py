@@ -1,0 +1,73 @@
+"""The differences between PyMC 5 with ArviZ 0.23 (Python 3.11) and PyMC 6 with ArviZ 1."""
+
+from __future__ import annotations
+
+import importlib
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from importlib.metadata import version
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def quiet_import(name: str) -> Any:
+    """Import something that loads ArviZ, without the daily announcement that version 0.23 makes."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+        return importlib.import_module(name)
+
+
+def _is_new(package: str, major: int) -> bool:
+    return int(version(package).split(".")[0]) >= major
+
+
+def as_tree(groups: Mapping[str, xr.Dataset]) -> xr.DataTree:
+    import xarray as xr
+
+    return xr.DataTree.from_dict(dict(groups))
+
+
+def as_idata(groups: Mapping[str, xr.Dataset]) -> Any:
+    """The container that the installed ArviZ takes."""
+    return as_tree(groups) if _is_new("arviz", 1) else quiet_import("arviz").InferenceData(**groups)
+
+
+def define_gradient(op_type: Any) -> Any:
+    """Class decorator: PyTensor 2 looks for `L_op` where PyTensor 3 looks for `pullback`."""
+    if not _is_new("pytensor", 3):
+        op_type.L_op = op_type.pullback
+    return op_type
+
+
+@contextmanager
+def without_c_compiler() -> Iterator[None]:
+    """Build graphs without PyTensor's C backend, which is slow to start and may be missing or broken."""
+    import pytensor
+
+    with pytensor.config.change_flags(cxx=""):
+        yield
+
+
+def arviz_plot(kind: str, idata: Any, var_names: list[str]) -> Any:
+    """ArviZ's trace, rank or predictive plot, as a matplotlib figure."""
+    import numpy as np
+
+    arviz = quiet_import("arviz")
+    if _is_new("arviz", 1):
+        if kind == "predictive":
+            collection = arviz.plot_ppc_dist(idata, kind="ecdf", backend="matplotlib")
+        else:
+            function = arviz.plot_trace if kind == "trace" else arviz.plot_rank
+            collection = function(idata, var_names=var_names, col_wrap=2, backend="matplotlib")
+        figure = collection.viz["figure"].item()
+    elif kind == "predictive":
+        shown = min(50, idata.posterior_predictive.sizes["draw"])
+        figure = arviz.plot_ppc(idata, kind="cumulative", num_pp_samples=shown, mean=False, random_seed=0).figure
+    else:
+        function = arviz.plot_trace if kind == "trace" else arviz.plot_rank
+        figure = np.ravel(function(idata, var_names=var_names))[0].figure
+    figure.set_layout_engine("constrained")
+    return figure

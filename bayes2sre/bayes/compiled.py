@@ -1,0 +1,149 @@
+"""The PyMC model's log-density as machine code that is kept between runs.
+
+Each structure is compiled once, from the PyMC graph, into a C callback that reads the data and the priors'
+parameters from a buffer. numba caches the callback beside a small generated module, so a later run, on any data,
+loads it without importing PyMC at all.
+"""
+
+from __future__ import annotations
+
+import atexit
+import hashlib
+import importlib.util
+import shutil
+import sys
+import tempfile
+import warnings
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+from numba import types
+
+from bayes2sre._files import cache_folder, write_text
+from bayes2sre.bayes.buffers import FIRST_INPUT
+from bayes2sre.bayes.inputs import structure
+from bayes2sre.bayes.problem import Problem
+from bayes2sre.errors import DataError
+
+_VECTOR = types.CPointer(types.double)
+_LOGP = types.int64(types.uint64, _VECTOR, _VECTOR, _VECTOR, types.voidptr)
+_EXPAND = types.int64(types.uint64, types.uint64, _VECTOR, _VECTOR, types.voidptr)
+_DEFINING_FILES = (
+    "buffers.py",
+    "compiled.py",
+    "distributions.py",
+    "inputs.py",
+    "model.py",
+    "ops.py",
+    "../core/kernels.py",
+)
+
+_TEMPLATE = """\
+from numpy import int64, nan
+
+from bayes2sre.bayes.buffers import enter, integers, leave, matrix, put, scalar, span, vector
+
+
+def log_density(size, position, gradient, value, buffer):
+    value[0] = nan
+    x, slope = enter(position, buffer)
+    result = graph({arguments})
+{gradients}
+    return leave(result[0], slope, position, value, gradient, buffer)
+
+
+def expand(size, expanded, position, out, buffer):
+    for i in range(size):
+        out[i] = position[i]
+    return 0
+"""
+_loaded: dict[str, tuple[Any, Any]] = {}
+
+
+def callbacks(problem: Problem, inputs: dict[str, np.ndarray]) -> tuple[Any, Any]:
+    """nutpie's two callbacks: the log-density with its gradient, and what to store of a draw."""
+    source = _source(problem, inputs)
+    name = "model_" + hashlib.sha256(repr((structure(problem), source, _build_key())).encode()).hexdigest()[:24]
+    if name not in _loaded:
+        try:
+            _loaded[name] = _load(cache_folder("models") / name, source, problem, inputs)
+        except (OSError, DataError):  # The cache cannot be written to.
+            folder = Path(tempfile.mkdtemp(prefix="bayes2sre-"))
+            atexit.register(shutil.rmtree, folder, ignore_errors=True)
+            _loaded[name] = _load(folder / name, source, problem, inputs)
+    return _loaded[name]
+
+
+@cache
+def _build_key() -> tuple[Any, ...]:
+    files = tuple(hashlib.sha256((Path(__file__).parent / name).read_bytes()).hexdigest() for name in _DEFINING_FILES)
+    return files, sys.version, *(version(package) for package in ("pymc", "pytensor", "numba", "numpy", "scipy"))
+
+
+def _source(problem: Problem, inputs: dict[str, np.ndarray]) -> str:
+    # Casting each index keeps numba from compiling a helper once for every literal.
+    arguments, gradients = [], []
+    for i, variable in enumerate(problem.variables(named=False)):
+        values = f"span(x, buffer, int64({i}))"
+        arguments.append(values if variable.size else f"scalar({values})")
+        target, result = f"span(slope, buffer, int64({i}))", f"result[{i + 1}]"
+        gradients.append(f"    put({target}, {result})" if variable.size else f"    {target}[0] = {result}.item()")
+    for i, array in enumerate(inputs.values(), FIRST_INPUT):
+        reader = "integers" if array.dtype == np.int64 else "matrix" if array.ndim == 2 else "vector"
+        values = f"{reader}(buffer, int64({i}))"
+        arguments.append(values if array.ndim else f"scalar({values})")
+    return _TEMPLATE.format(arguments=", ".join(arguments), gradients="\n".join(gradients))
+
+
+def _load(folder: Path, source: str, problem: Problem, inputs: dict[str, np.ndarray]) -> tuple[Any, Any]:
+    folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+    path = folder / f"{folder.name}.py"
+    if not path.is_file() or path.read_bytes() != source.encode():
+        write_text(path, source)
+    specification: Any = importlib.util.spec_from_file_location(folder.name, path)
+    module: Any = importlib.util.module_from_spec(specification)
+    sys.modules[folder.name] = module
+    specification.loader.exec_module(module)
+
+    def build() -> tuple[Any, Any]:
+        return numba.cfunc(_LOGP, cache=True)(module.log_density), numba.cfunc(_EXPAND, cache=True)(module.expand)
+
+    try:
+        return build()
+    except numba.TypingError:
+        pass  # Nothing is cached, and `graph` is not yet defined.
+    except Exception:  # The cache is damaged; a new source file makes numba start again.
+        shutil.rmtree(folder / "__pycache__", ignore_errors=True)
+        write_text(path, source)
+    if sys.stderr.isatty():
+        print("Compiling this kind of model, which happens only once...", file=sys.stderr)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", numba.NumbaWarning)
+        warnings.filterwarnings("ignore", "Loop fusion failed")
+        module.graph = _compile_graph(problem, inputs)
+        return build()
+
+
+def _compile_graph(problem: Problem, inputs: dict[str, np.ndarray]) -> Any:
+    from bayes2sre.bayes.compat import without_c_compiler
+    from bayes2sre.bayes.distributions import pm
+    from bayes2sre.bayes.model import define
+
+    import pytensor  # isort: skip
+
+    # The whole callback is cached here, so PyTensor's cache of its parts would only add compile time.
+    uncached = pytensor.config.change_flags(numba__cache=False)
+    with without_c_compiler(), uncached, pm.Model(model=None, check_bounds=False) as model:
+        shared = {name: pytensor.shared(values, name=name) for name, values in inputs.items()}
+        define(problem, shared, named=False)
+        values = [model.rvs_to_values[model[variable.name]] for variable in problem.variables(named=False)]
+        explicit = {variable: variable.type() for variable in shared.values()}
+        logp = pytensor.graph.clone_replace(model.logp(), explicit)
+        logp = pytensor.graph.rewrite_graph(logp, include=("local_remove_check_parameter", "canonicalize", "stabilize"))
+        outputs = [logp, *pytensor.grad(logp, values)]
+        function = pm.compile([*values, *explicit.values()], outputs, mode="NUMBA", on_unused_input="ignore")
+    return numba.njit(function.vm.jit_fn.py_func, no_cpython_wrapper=True, no_cfunc_wrapper=True)

@@ -1,0 +1,151 @@
+"""A posterior, as draws or as a weighted grid, behind one interface."""
+
+from __future__ import annotations
+
+import secrets
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from bayes2sre.bayes.pointwise import flatten
+from bayes2sre.bayes.problem import SCALARS, Draws
+from bayes2sre.errors import check_count, check_fraction
+
+Summary = tuple[float, float, float, float]
+Mixture = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""The weights, means and variances of a mixture of normals."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Sampler arguments, under PyMC's names."""
+
+    draws: int = 1000
+    tune: int = 400
+    chains: int = 4
+    cores: int | None = None
+    target_accept: float = 0.9
+    random_seed: Any = None
+    progressbar: bool | None = None
+
+    def __post_init__(self) -> None:
+        seed = self.random_seed
+        if isinstance(seed, np.random.Generator):
+            seed = seed.integers(2**31)
+        seed = secrets.randbelow(2**31) if seed is None else seed
+        check_count("random_seed", seed, 0)
+        object.__setattr__(self, "random_seed", int(seed) % 2**63)
+        for name, least in (("draws", 4), ("tune", 1), ("chains", 1), ("cores", 1)):
+            if name != "cores" or self.cores is not None:
+                check_count(name, getattr(self, name), least)
+                object.__setattr__(self, name, int(getattr(self, name)))
+        check_fraction("target_accept", self.target_accept)
+        object.__setattr__(
+            self, "progressbar", sys.stderr.isatty() if self.progressbar is None else bool(self.progressbar)
+        )
+
+    def rng(self, purpose: str) -> np.random.Generator:
+        """A stream of its own for each use, so that no result depends on what was asked for before it."""
+        return np.random.default_rng([self.random_seed, *purpose.encode()])
+
+
+def summarise_draws(values: np.ndarray, level: float) -> Summary:
+    lower, upper = np.quantile(values, [(1 - level) / 2, (1 + level) / 2])
+    return float(values.mean()), float(values.std(ddof=1)) if np.ptp(values) else 0.0, float(lower), float(upper)
+
+
+def summarise_mixture(weights: np.ndarray, means: np.ndarray, variances: np.ndarray, level: float) -> Summary:
+    """Mean, sd and equal-tailed interval of a mixture of normals."""
+    mean = float(weights @ means)
+    sd = float(np.sqrt(weights @ (variances + (means - mean) ** 2)))
+    if sd == 0:
+        return mean, sd, mean, mean
+    sds = np.sqrt(np.maximum(variances, 1e-24 * sd**2))
+    chances = np.array([(1 - level) / 2, (1 + level) / 2])
+    # Newton's method, inside the bracket that Chebyshev's inequality gives.
+    points, reach = mean + sd * ndtri(chances), sd / np.sqrt(chances[0])
+    low, high = np.full(2, mean - reach), np.full(2, mean + reach)
+    for _ in range(100):
+        z = (points[:, None] - means) / sds
+        miss = ndtr(z) @ weights - chances
+        if np.abs(miss).max() < 1e-9 * chances[0]:
+            break
+        low, high = np.where(miss < 0, points, low), np.where(miss < 0, high, points)
+        points = points - miss / np.maximum(np.exp(-(z**2) / 2) @ (weights / sds) / np.sqrt(2 * np.pi), 1e-100 / sd)
+        points = np.where((points >= low) & (points <= high), points, (low + high) / 2)
+    return mean, sd, float(points[0]), float(points[1])
+
+
+def _heterogeneity(values: Draws, within_factor: Any = 1.0) -> np.ndarray:
+    if "sigma_total" in values:
+        return values["sigma_total"] ** 2
+    return values["sigma_eta"] ** 2 + (values["sigma_mu"] * within_factor) ** 2
+
+
+@dataclass
+class SampledPosterior:
+    draws: Draws
+    """On axes (chain, draw)."""
+    statistics: Draws = field(default_factory=dict)
+    facts: dict[str, float] = field(default_factory=dict)
+
+    def scalar(self, name: str, level: float) -> Summary:
+        return summarise_draws(self.draws[name], level)
+
+    def contrast(self, row: np.ndarray, level: float) -> Summary:
+        return summarise_draws(self.draws["coefficients"] @ row, level)
+
+    def mean_effect(self, row: np.ndarray) -> Mixture:
+        means = (self.draws["coefficients"] @ row).ravel()
+        return np.full(len(means), 1 / len(means)), means, np.zeros(len(means))
+
+    def new_study(self, row: np.ndarray) -> Mixture:
+        """The true effect of a new study's estimate."""
+        flat = flatten(self.draws)
+        nodes, weights = np.polynomial.hermite_e.hermegauss(15 if "kappa" in flat else 1)
+        variances = _heterogeneity(flat, np.exp(flat.get("kappa", 0.0) * nodes[:, None]))
+        means = flat["coefficients"] @ row
+        weights = np.repeat(weights / weights.sum() / len(means), len(means))
+        return weights, np.tile(means, len(nodes)), variances.ravel()
+
+
+@dataclass
+class GridPosterior:
+    """The nodes that carry mass, each with the coefficients' conditional normal; and each scalar's distribution."""
+
+    nodes: Draws
+    """`weight`, the scalars, and the coefficients' `mean` and `cov`."""
+    curves: Draws
+    """For each scalar, rows of values and of the cumulative probability at them."""
+    facts: dict[str, float]
+    make_draws: Callable[[], Draws]
+    statistics: Draws = field(default_factory=dict)
+
+    @cached_property
+    def draws(self) -> Draws:
+        return self.make_draws()
+
+    def scalar(self, name: str, level: float) -> Summary:
+        assert name in SCALARS
+        weights, values = self.nodes["weight"], self.nodes[name]
+        mean = float(weights @ values)
+        lower, upper = np.interp([(1 - level) / 2, (1 + level) / 2], self.curves[name][1], self.curves[name][0])
+        return mean, float(np.sqrt(weights @ (values - mean) ** 2)), float(lower), float(upper)
+
+    def contrast(self, row: np.ndarray, level: float) -> Summary:
+        return summarise_mixture(*self.mean_effect(row), level)
+
+    def mean_effect(self, row: np.ndarray) -> Mixture:
+        return self.nodes["weight"], self.nodes["mean"] @ row, self.nodes["cov"] @ row @ row
+
+    def new_study(self, row: np.ndarray) -> Mixture:
+        weights, means, variances = self.mean_effect(row)
+        return weights, means, variances + _heterogeneity(self.nodes)
+
+
+Posterior = SampledPosterior | GridPosterior

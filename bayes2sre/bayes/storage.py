@@ -1,0 +1,187 @@
+"""Saved fits: NetCDF in ArviZ's layout, with the model described in JSON. Nothing in one is ever executed."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayes2sre import errors
+from bayes2sre._files import PathLike, atomic_path
+from bayes2sre._version import __version__
+from bayes2sre.bayes.compat import as_tree
+from bayes2sre.bayes.posterior import GridPosterior, Posterior, SampledPosterior, Settings
+from bayes2sre.bayes.priors import Prior, parse_prior
+from bayes2sre.bayes.problem import SCALARS, Problem
+from bayes2sre.bayes.result import BayesFit
+from bayes2sre.core.steps import StepSelection
+from bayes2sre.data.design import build_design
+from bayes2sre.data.metadata import MetaData
+from bayes2sre.errors import DataError
+from bayes2sre.results import jsonable, sample_of
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+FORMAT_VERSION = 1
+_MOST_BYTES = 1_500_000_000
+_WARNINGS = {kind.__name__: kind for kind in errors.Bayes2SREWarning.__subclasses__()}
+
+
+def save(fit: BayesFit, path: PathLike) -> None:
+    """Write a Bayesian fit and its data as NetCDF. An existing file is replaced only once the new one is whole."""
+    if not isinstance(fit, BayesFit):
+        raise DataError(f"Only a Bayesian fit can be saved, not {type(fit).__name__}. Use export for its table.")
+    with atomic_path(path) as partial:
+        arrays, table = _table_arrays(fit.data._table)
+        arrays |= {
+            "estimates": fit.data.estimates,
+            "standard_errors": fit.data.standard_errors,
+            "x": fit._design.matrix,
+        }
+        arrays |= {"rho": fit._problem.sample.rho, "centre": fit._problem.centre}
+        if isinstance(fit._posterior, GridPosterior):
+            arrays |= {f"node_{name}": values for name, values in fit._posterior.nodes.items()}
+            arrays |= {f"curve_{name}": values for name, values in fit._posterior.curves.items()}
+        stored = {
+            f"saved_{name}": ([f"saved_{name}_{axis}" for axis in range(values.ndim)], values)
+            for name, values in arrays.items()
+        }
+        tree = as_tree(fit._groups | {"constant_data": fit._groups["constant_data"].assign(stored)})
+        description = json.dumps(_describe(fit) | {"table": table}, allow_nan=False)
+        tree.attrs.update(bayes2sre_format=FORMAT_VERSION, bayes2sre_version=__version__, bayes2sre_model=description)
+        tree.to_netcdf(partial, engine="h5netcdf")
+
+
+def _describe(fit: BayesFit) -> dict[str, Any]:
+    problem, data = fit._problem, fit.data
+
+    def prior(value: Prior) -> dict[str, Any]:
+        text = f"{value.family}({', '.join(repr(float(number)) for number in value.values)})"
+        return {"distribution": text, "stated": value.stated}
+
+    return jsonable(
+        {
+            "formula": fit.formula,
+            "terms": problem.names,
+            "engine": fit.engine,
+            "settings": {
+                key: value for key, value in asdict(fit._settings).items() if key not in ("cores", "progressbar")
+            },
+            "coefficient_priors": [prior(value) for value in problem.coefficient_priors],
+            "priors": {name: prior(value) for name, value in problem.priors.items()},
+            "weight_priors": [prior(value) for value in problem.weight_priors],
+            "selection": None if problem.selection is None else asdict(problem.selection),
+            "facts": fit._posterior.facts,
+            "warnings": [[type(notice).__name__, str(notice)] for notice in fit._notices],
+            "data": {
+                "source": data.source,
+                "columns": data.columns,
+                "notices": data.notices,
+                "doubts": data._doubts,
+                "filters": data._filters,
+                "ci_level": data._ci_level,
+                "dropped_rows": [row if isinstance(row, int) else str(row) for row in data.dropped_rows],
+            },
+        }
+    )
+
+
+def _table_arrays(table: pd.DataFrame) -> tuple[dict[str, np.ndarray], list[dict[str, Any]]]:
+    """The row labels and then each column. Text is stored as codes, with its levels in the description."""
+    arrays, columns = {}, []
+    for position, (name, column) in enumerate([("row", table.index.to_series()), *table.items()]):
+        entry: dict[str, Any] = {"name": name}
+        if column.dtype.kind in "iuf":
+            arrays[f"column_{position}"] = column.to_numpy()
+        else:
+            entry["categorical"] = isinstance(column.dtype, pd.CategoricalDtype)
+            levels = pd.Categorical(column if entry["categorical"] else column.astype("str"))
+            arrays[f"column_{position}"] = levels.codes.astype(np.int32)
+            entry["levels"] = [str(level) for level in levels.categories]
+        columns.append(entry)
+    return arrays, columns
+
+
+def load(path: PathLike) -> BayesFit:
+    """Open a fit that `save` wrote."""
+    import xarray as xr
+
+    if not Path(path).expanduser().is_file():
+        raise DataError(f"Cannot open '{path}': there is no such file.")
+    try:
+        with xr.open_datatree(Path(path).expanduser(), engine="h5netcdf", create_default_indexes=False) as tree:
+            found = tree.attrs.get("bayes2sre_format")
+            if found is None:
+                raise DataError(f"'{path}' is NetCDF, but not a fit saved by bayes2sre.")
+            if found != FORMAT_VERSION:
+                raise DataError(
+                    f"'{path}' has format version {found}, which needs a newer bayes2sre than {__version__}."
+                )
+            if tree.nbytes > _MOST_BYTES:
+                raise DataError(f"'{path}' unpacks to more than the limit of {_MOST_BYTES:,} bytes.")
+            groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
+            description = json.loads(tree.attrs["bayes2sre_model"])
+        return _rebuild(description, groups)
+    except DataError:
+        raise
+    except Exception as error:  # A damaged file can fail anywhere in HDF5, JSON or the shapes of its arrays.
+        raise DataError(f"'{path}' cannot be read as a saved fit: it may be truncated or damaged ({error}).") from error
+
+
+def _rebuild(description: dict[str, Any], groups: dict[str, xr.Dataset]) -> BayesFit:
+    def stored(prefix: str) -> dict[str, np.ndarray]:
+        arrays = ((str(name), array.to_numpy()) for name, array in groups["constant_data"].items())
+        return {name.removeprefix(prefix): values for name, values in arrays if name.startswith(prefix)}
+
+    def prior(entry: dict[str, Any]) -> Prior:
+        return replace(parse_prior(entry["distribution"], "a saved parameter"), stated=entry["stated"])
+
+    arrays = stored("saved_")
+    design = build_design(_rebuild_data(description, arrays), description["formula"])
+    tolerance = 1e-9 * np.abs(arrays["x"]).max(axis=0)
+    if list(design.names) != description["terms"] or not (np.abs(design.matrix - arrays["x"]) <= tolerance).all():
+        raise DataError("The saved formula no longer gives the saved design, so the fit cannot be trusted.")
+    sample = sample_of(design)
+    problem = Problem(
+        replace(sample, x=sample.x - arrays["centre"][:, None], rho=arrays["rho"]),
+        design.names,
+        arrays["centre"],
+        tuple(map(prior, description["coefficient_priors"])),
+        {name: prior(description["priors"][name]) for name in SCALARS if name in description["priors"]},
+        None if description["selection"] is None else StepSelection(**description["selection"]),
+        tuple(map(prior, description["weight_priors"])),
+    )
+    draws = problem.gather({str(name): array.to_numpy() for name, array in groups["posterior"].items()})
+    posterior: Posterior
+    if description["engine"] == "exact":
+        posterior = GridPosterior(stored("saved_node_"), stored("saved_curve_"), description["facts"], lambda: draws)
+    else:
+        statistics = {str(name): array.to_numpy() for name, array in groups["sample_stats"].items()}
+        posterior = SampledPosterior(draws, statistics, description["facts"])
+    notices = [_WARNINGS[kind](text) for kind, text in description["warnings"]]
+    fit = BayesFit(design, problem, Settings(**description["settings"]), posterior, notices)
+    fit._log_likelihood = groups["log_likelihood"]["y"].to_numpy()
+    return fit
+
+
+def _rebuild_data(description: dict[str, Any], arrays: dict[str, np.ndarray]) -> MetaData:
+    columns = []
+    for position, entry in enumerate(description["table"]):
+        values: Any = arrays[f"column_{position}"]
+        if "levels" in entry:
+            values = pd.Series(pd.Categorical.from_codes(values, entry["levels"]))
+            values = values if entry["categorical"] else values.astype("str")
+        columns.append(pd.Series(values, name=entry["name"]))
+    table = pd.concat(columns[1:], axis=1).set_axis(pd.Index(columns[0]).rename(None))
+    about = description["data"]
+    group = about["columns"].get("group")
+    return MetaData(
+        arrays["estimates"], arrays["standard_errors"], None if group is None else pd.Index(table[group]), table,
+        about["columns"], about["source"], tuple(about["notices"]), about["doubts"], tuple(about["filters"]),
+        about["ci_level"], tuple(about["dropped_rows"]),
+    )  # fmt: skip

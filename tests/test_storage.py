@@ -1,0 +1,96 @@
+import json
+import shutil
+
+import h5netcdf
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from helpers import ROOT, random_frame
+
+import bayes2sre as b2
+from bayes2sre.bayes.compat import quiet_import
+
+SAVED = ROOT / "tests" / "saved"
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"engine": "exact", "rho": "estimate", "priors": {"sigma_eta": "TruncatedNormal(0, 1, lower=0)"}},
+        {"within": "free"},
+        {"selection": b2.StepSelection([0.025, 0.5])},
+        {"selection": b2.StepSelection(mechanism="censor")},
+    ],
+)
+def test_round_trip(tmp_path, options):
+    frame = random_frame(0).sample(frac=1, random_state=0)
+    frame["study"] = frame["study"].replace({"s0": "研究 <1>", "s1": "007", "s2": "NA"})
+    frame["kind"] = pd.Categorical(np.resize(["b", "a/c", None, "b", "a/c"], len(frame)), ["b", "a/c"])
+    fit = b2.fit_bayes(b2.read(frame), "~ center(x) + kind", draws=200, **options)
+    fit.save(tmp_path / "fit.nc")
+    loaded = b2.load(tmp_path / "fit.nc")
+    assert str(loaded) == str(fit)
+    assert loaded.to_dict() == fit.to_dict()
+    assert loaded.data.dropped_rows == fit.data.dropped_rows
+    pd.testing.assert_frame_equal(loaded.data.frame, fit.data.frame)
+    pd.testing.assert_frame_equal(loaded.predict({"x": 1, "kind": "a/c"}), fit.predict({"x": 1, "kind": "a/c"}))
+    opened = quiet_import("arviz").from_netcdf(str(tmp_path / "fit.nc"))
+    for group in ("posterior", "log_likelihood"):
+        for name, values in fit.idata[group].data_vars.items():
+            assert np.allclose(opened[group][name], values)
+            assert np.allclose(loaded.idata[group][name], values)
+    loaded.save(tmp_path / "again.nc")
+    assert str(b2.load(tmp_path / "again.nc")) == str(fit)
+
+
+@pytest.mark.parametrize("name", ["format1-exact-py311", "format1-nuts-py312"])
+def test_files_of_format_1_still_open(name):
+    expected, fit = json.loads((SAVED / f"{name}.json").read_text()), b2.load(SAVED / f"{name}.nc")
+    assert fit.random_seed == expected["random_seed"]
+    assert fit.priors == expected["priors"]
+    for parameter, row in expected["parameters"].items():
+        assert fit.summary().loc[parameter].to_dict() == pytest.approx(row)
+    assert fit.idata.log_likelihood["y"].sizes["group"] == len(fit.study_effects()) == expected["n_groups"]
+
+
+@pytest.fixture
+def saved(tmp_path):
+    return shutil.copyfile(SAVED / "format1-exact-py311.nc", tmp_path / "fit.nc")
+
+
+def test_damaged_foreign_and_future_files(saved, tmp_path):
+    content = saved.read_bytes()
+    for size in (0, 10, len(content) // 2, len(content) - 10):
+        (tmp_path / "cut.nc").write_bytes(content[:size])
+        with pytest.raises(b2.DataError, match="truncated or damaged"):
+            b2.load(tmp_path / "cut.nc")
+    xr.Dataset({"a": ("n", [1])}).to_netcdf(tmp_path / "other.nc", engine="h5netcdf")
+    with pytest.raises(b2.DataError, match="not a fit saved"):
+        b2.load(tmp_path / "other.nc")
+    with h5netcdf.File(saved, "a") as file:
+        file.attrs["bayes2sre_format"] = 99
+    with pytest.raises(b2.DataError, match="newer bayes2sre"):
+        b2.load(saved)
+
+
+def test_a_saved_formula_cannot_run_code(saved, tmp_path):
+    with h5netcdf.File(saved, "a") as file:
+        model = json.loads(file.attrs["bayes2sre_model"]) | {"formula": f"~ I(open('{tmp_path.as_posix()}/ran', 'w'))"}
+        file.attrs["bayes2sre_model"] = json.dumps(model)
+    with pytest.raises(b2.DataError, match="not allowed"):
+        b2.load(saved)
+    assert not (tmp_path / "ran").exists()
+
+
+def test_an_interrupted_save_leaves_the_old_file(saved, exact, monkeypatch):
+    def interrupted(self, path, **_):
+        path.write_bytes(b"half")
+        raise KeyboardInterrupt
+
+    before = saved.read_bytes()
+    monkeypatch.setattr(xr.DataTree, "to_netcdf", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        exact.save(saved)
+    assert list(saved.parent.iterdir()) == [saved]
+    assert saved.read_bytes() == before
