@@ -1,0 +1,56 @@
+"""Begg's rank test and the fail-safe numbers. All take the rows as independent."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from bayes2sre.bias.funnel import check_errors_vary
+from bayes2sre.data.metadata import MetaData, check_data
+from bayes2sre.errors import DataError, check_choice, check_fraction
+
+
+def standardised_deviations(data: MetaData) -> np.ndarray:
+    """Each estimate's distance from the fixed-effect mean, in the sds of that distance."""
+    weights = data.standard_errors**-2.0
+    others = np.maximum(1 - weights / weights.sum(), 1e-16)
+    return (data.estimates - np.average(data.estimates, weights=weights)) * np.sqrt(weights / others)
+
+
+def begg_test(data: MetaData, *, method: str = "kendall") -> pd.Series:
+    """The rank correlation (`"kendall"` or `"spearman"`) of standardised estimates with their variances."""
+    from scipy import stats
+
+    check_choice("method", method, ("kendall", "spearman"))
+    check_errors_vary(data)
+    if len(data) < 3 or np.ptp(data.estimates) == 0:
+        raise DataError("Begg's test needs at least three estimates that are not all equal.")
+    pair = standardised_deviations(data), data.standard_errors
+    result = stats.kendalltau(*pair, method="asymptotic") if method == "kendall" else stats.spearmanr(*pair)
+    return pd.Series({"correlation": result.statistic, "p": result.pvalue}, name=f"Begg's test ({method.title()})")
+
+
+def fail_safe_n(
+    data: MetaData, *, method: str = "rosenthal", alpha: float = 0.05, target: float | None = None
+) -> pd.Series:
+    """How many unreported null results would undo the finding.
+
+    `"rosenthal"`: enough to lift the combined one-sided p-value to `alpha`. `"orwin"`: enough to bring the plain
+    mean down to `target`, by default half of it.
+    """
+    check_data(data)
+    check_choice("method", method, ("rosenthal", "orwin"))
+    check_fraction("alpha", alpha)
+    if method == "rosenthal":
+        total = abs(np.sum(data.estimates / data.standard_errors))
+        needed, extra = (total / ndtri(alpha)) ** 2 - len(data), {"p": ndtr(-total / math.sqrt(len(data)))}
+    else:
+        mean = float(data.estimates.mean())
+        target = mean / 2 if target is None else target
+        if not target * mean > 0:
+            raise DataError(f"Orwin's target must be non-zero and on the same side of 0 as the mean, {mean:.4g}.")
+        needed, extra = len(data) * (mean / target - 1), {"target": target}
+    return pd.Series({"n": max(0, math.ceil(needed - 1e-9)), **extra}, name=f"{method.title()}'s fail-safe N")

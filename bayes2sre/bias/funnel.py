@@ -1,0 +1,147 @@
+"""Funnel-asymmetry regressions: FAT, PET, PEESE and their relatives."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import stdtrit
+
+from bayes2sre.core.sample import Sample
+from bayes2sre.data.design import build_design
+from bayes2sre.data.metadata import MetaData, check_data
+from bayes2sre.errors import DataError, check_choice
+from bayes2sre.frequentist.baselines import unrestricted_wls
+from bayes2sre.frequentist.result import FrequentistFit, assemble
+from bayes2sre.frequentist.uncertainty import Resampler, analytic
+from bayes2sre.results import number, sample_of
+
+POWERS = {"pet": (1,), "peese": (2,), "quadratic": (1, 2), "cubic": (1, 2, 3)}
+_TITLES = {
+    "pet": "FAT-PET",
+    "peese": "PEESE",
+    "quadratic": "Quadratic funnel regression",
+    "cubic": "Cubic funnel regression",
+}
+
+
+def with_funnel_terms(formula: str, form: str, selection_moderators: Sequence[str] = ()) -> str:
+    terms = ["se" if power == 1 else f"I(se ** {power})" for power in POWERS[form]]
+    return " + ".join([formula, *terms, *(f"{term}:{name}" for term in terms for name in selection_moderators)])
+
+
+def check_errors_vary(data: MetaData) -> None:
+    check_data(data)
+    if np.ptp(data.standard_errors) <= 1e-9 * data.standard_errors.max():
+        raise DataError("All standard errors are equal, so the funnel has no shape to test.")
+
+
+def funnel_columns(sample: Sample, powers: Sequence[int]) -> Sample:
+    """The sample with powers of the standard error as further columns."""
+    batch = sample.se.shape[:-1]
+    columns = np.stack([sample.se**power for power in powers], axis=-2)
+    return replace(
+        sample, x=np.concatenate([np.broadcast_to(sample.x, (*batch, *sample.x.shape[-2:])), columns], axis=-2)
+    )
+
+
+def fit_funnel(
+    data: MetaData,
+    formula: str = "~ 1",
+    *,
+    form: str = "pet",
+    selection_moderators: Sequence[str] = (),
+    vcov: str | None = None,
+    replicates: int = 1000,
+    random_seed: int | None = 0,
+) -> FrequentistFit:
+    """Regress the estimates on their standard errors, with weights 1 / se² and an estimated scale.
+
+    `form` is `"pet"` (the coefficient of `se` is the FAT, or Egger's test), `"peese"`, `"quadratic"` or `"cubic"`.
+    The formula moderates the effect, and `selection_moderators` the funnel terms. `pooled()` is the corrected mean.
+    """
+    check_choice("form", form, list(POWERS))
+    check_errors_vary(data)
+    names = [selection_moderators] if isinstance(selection_moderators, str) else selection_moderators
+    design = build_design(data, with_funnel_terms(formula, form, names))
+    return assemble(
+        design, sample_of(design), unrestricted_wls, _TITLES[form], vcov, replicates, random_seed
+    )._announced()
+
+
+@dataclass(frozen=True)
+class PetPeese:
+    """The conditional estimator. Its coefficients are those of the sample's own columns, without the funnel term."""
+
+    rule: str
+    average: np.ndarray
+    vcov: str = "model"
+    """For the test of the `standard` rule. Only "model" takes a batch of data sets."""
+
+    def choose(self, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
+        """Whether to use PEESE, and the t-statistic that decides it."""
+        linear = funnel_columns(sample, (1,))
+        pet = unrestricted_wls(linear)
+        if self.rule == "published":
+            contrast, critical = np.append(0 * self.average, 1.0), 1.96
+        else:
+            contrast, critical = np.append(self.average, 0.0), stdtrit(pet.model_df, 0.975)
+        if self.rule == "published" or self.vcov == "model":
+            # A row drawn twice carries twice the influence, but two independent errors.
+            variance = np.sum(((contrast @ pet.influence) * pet.se) ** 2 / np.maximum(sample.row_counts, 1), axis=-1)
+        else:
+            uncertainty = analytic(linear, pet, self.vcov)
+            variance, critical = uncertainty.errors(contrast) ** 2, stdtrit(uncertainty.df(contrast), 0.975)
+        with np.errstate(all="ignore"):
+            t = pet.beta @ contrast / np.sqrt(variance)
+        return (t if self.rule == "published" else np.abs(t)) > critical, t
+
+    def __call__(self, sample: Sample) -> np.ndarray:
+        use_peese, t = self.choose(sample)
+        otherwise = sample if self.rule == "published" else funnel_columns(sample, (1,))
+        size = len(self.average)
+        peese, other = (unrestricted_wls(part).beta[..., :size] for part in (funnel_columns(sample, (2,)), otherwise))
+        return np.where(np.isnan(t)[..., None], np.nan, np.where(use_peese[..., None], peese, other))
+
+
+def fit_pet_peese(
+    data: MetaData,
+    formula: str = "~ 1",
+    *,
+    rule: str = "standard",
+    vcov: str | None = None,
+    replicates: int = 1000,
+    random_seed: int | None = 0,
+) -> FrequentistFit:
+    """PEESE or its alternative, chosen by a test on PET. `vcov="bootstrap"` repeats the choice in each replicate.
+
+    `"standard"`: PEESE if PET's mean differs from 0 (two-sided, 5%), else PET. `"published"`, as in the VSL tables:
+    PEESE if PET's slope has a classical t above 1.96, else the mean weighted by 1 / se².
+    """
+    check_choice("rule", rule, ("standard", "published"))
+    check_errors_vary(data)
+    design = build_design(data, formula)
+    build_design(design.data, with_funnel_terms(formula, "pet"))  # refuses what PET cannot fit
+    sample = sample_of(design)
+    analytic_vcov = vcov if vcov not in (None, "bootstrap") else "model" if sample.groups.all_single else "CR2"
+    check_choice("vcov", analytic_vcov, ("CR2", "CR1", "CR0", "model"))
+    estimator = PetPeese(rule, design.average, str(analytic_vcov))
+    use_peese, t = estimator.choose(sample)
+    chosen = "PEESE" if use_peese else "PET" if rule == "standard" else "the weighted mean"
+
+    used = sample if chosen == "the weighted mean" else funnel_columns(sample, (2 if use_peese else 1,))
+    solution, own = unrestricted_wls(used), slice(len(design.names))
+    whole = analytic(used, solution, estimator.vcov)
+    padding = np.zeros(len(used.x) - len(design.names))
+    uncertainty = replace(whole, root=whole.root[own], df=lambda contrast: whole.df(np.append(contrast, padding)))
+    resampler = Resampler(sample, estimator, batched=rule == "published" or estimator.vcov == "model")
+    if vcov == "bootstrap":
+        uncertainty = resampler.bootstrap(replicates, random_seed)
+    tested = "slope" if rule == "published" else "mean"
+    details = [f"Chosen: {chosen}, since PET's {tested} has t = {number(float(t))}"]
+    fit = FrequentistFit(
+        design, f"PET-PEESE ({rule} rule)", solution.beta[own], uncertainty, details=details, resampler=resampler
+    )
+    fit.statistics["chosen"] = chosen
+    return fit._announced()

@@ -1,0 +1,149 @@
+"""Heckman's two steps, for a table that also lists the studies left out."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import log_ndtr, ndtr
+
+from bayes2sre.core.covariance import LOG_2PI
+from bayes2sre.core.groups import Groups
+from bayes2sre.core.linear import influence_of, invert, square_root
+from bayes2sre.core.sample import Sample
+from bayes2sre.data.design import build_design
+from bayes2sre.data.metadata import MetaData
+from bayes2sre.data.reader import read_with_unreported
+from bayes2sre.data.sources import Source
+from bayes2sre.errors import ConvergenceError, DataError, InferenceWarning, check_choice
+from bayes2sre.frequentist.result import FrequentistFit
+from bayes2sre.frequentist.uncertainty import Resampler, Uncertainty
+
+
+def _mills(index: np.ndarray) -> np.ndarray:
+    return np.exp(-0.5 * (index**2 + LOG_2PI) - log_ndtr(index))
+
+
+def _probit(z: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Coefficients, their covariance, and each row's influence on them. The likelihood is concave."""
+    signs, gamma = np.where(kept, 1.0, -1.0), np.zeros(len(z))
+    for _ in range(50):
+        index = signs * (gamma @ z)
+        ratio = _mills(index)
+        cov = invert((z * ratio * (ratio + index)) @ z.T)
+        influence = cov @ (z * signs * ratio)
+        step = influence.sum(axis=1)
+        gamma = gamma + step
+        if np.abs(step @ z).max() < 1e-10:
+            return gamma, cov, influence
+        if not np.isfinite(step).all():
+            break
+    raise ConvergenceError(
+        "The selection equation has no maximum: a moderator predicts exactly which rows are reported."
+    )
+
+
+@dataclass(frozen=True)
+class _TwoSteps:
+    """`Sample.x` holds the effect's columns and then the selection's; `y` is NaN where a row was left out."""
+
+    sample: Sample
+    p: int
+
+    def fit(self, clustered: bool) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
+        """The coefficients (the Mills ratio's last), their corrected covariance, and the rest."""
+        kept, z = np.isfinite(self.sample.y), self.sample.x[self.p :]
+        gamma, gamma_cov, gamma_influence = _probit(z, kept)
+        index = gamma @ z[:, kept]
+        ratio = _mills(index)
+        x = np.vstack([self.sample.x[: self.p, kept], ratio])
+        influence = influence_of(x, x)
+        beta = influence @ self.sample.y[kept]
+        residuals, curvature = self.sample.y[kept] - beta @ x, ratio * (ratio + index)
+        variance = np.mean(residuals**2) + beta[-1] ** 2 * curvature.mean()
+        # How the second step moves with the first step's coefficients.
+        carried = beta[-1] * (influence * curvature) @ z[:, kept].T
+        if clustered:
+            scores = carried @ gamma_influence
+            scores[:, kept] += influence * residuals
+            totals = self.sample.groups.sum(scores)
+            cov = totals @ totals.T * totals.shape[1] / (totals.shape[1] - 1)
+        else:
+            cov = (influence * (variance - beta[-1] ** 2 * curvature)) @ influence.T + carried @ gamma_cov @ carried.T
+        return beta, cov, {"gamma": gamma, "gamma_se": np.sqrt(np.diag(gamma_cov)), "sigma": np.sqrt(variance)}
+
+
+def fit_heckman(
+    source: Source,
+    formula: str = "~ 1",
+    *,
+    selection: str,
+    estimate: str,
+    group: str | None = None,
+    vcov: str | None = None,
+    **read_options: Any,
+) -> FrequentistFit:
+    """A probit for which rows report an estimate, then least squares with the inverse Mills ratio.
+
+    `source` is a file or DataFrame in which the studies left out have a blank `estimate`. `selection` is the probit's
+    formula. Errors allow for the first step: Heckman's (`"model"`), or clustered by `group` (`"CR1"`).
+    """
+    if isinstance(source, MetaData):
+        raise DataError("Heckman's method needs the rows without an estimate, which read drops. Pass the table itself.")
+    everything = read_with_unreported(source, estimate, group, **read_options)
+    for text in (formula, selection):
+        design = build_design(everything, text)
+        if design.terms is not None and None in design.terms.columns.values():
+            raise DataError("Heckman's formulas cannot use se, which the rows left out do not have.")
+        everything = design.data
+    kept = np.isfinite(everything.estimates)
+    if kept.all() or not kept.any():
+        raise DataError(f"Heckman's method needs some rows with a value in {estimate!r}, and some with it blank.")
+    outcome, chance = build_design(everything, formula), build_design(everything, selection)
+    reported = build_design(everything.subset(kept), formula)
+    if reported.names != outcome.names:
+        raise DataError("A category in the formula has no reported estimate, so its effect cannot be estimated.")
+    order, p = outcome.order, len(outcome.names)
+    columns = np.hstack([outcome.matrix, chance.matrix])[order].T
+    sample = Sample(
+        everything.estimates[order], np.ones(len(order)), columns, Groups(outcome.sizes), 0.0 * outcome.sizes
+    )
+    vcov = vcov or ("model" if sample.groups.all_single else "CR1")
+    check_choice("vcov", vcov, ("model", "CR1"))
+    beta, cov, rest = _TwoSteps(sample, p).fit(vcov == "CR1")
+    if not np.isfinite(cov).all() or kept.sum() <= p + 1:
+        raise DataError("The inverse Mills ratio is collinear with the moderators. Add a predictor of selection.")
+
+    words = "corrected for the first step" + (", clustered by study" if vcov == "CR1" else "")
+    uncertainty = Uncertainty.with_df(
+        square_root(cov)[:p], len(sample.groups) - 1 if vcov == "CR1" else np.inf, words, vcov == "CR1"
+    )
+    notices = []
+    if set(chance.names) <= set(outcome.names):
+        notices.append(
+            InferenceWarning(
+                "Every predictor of selection is also a moderator, so the correction rests on normality alone."
+            )
+        )
+    fit = FrequentistFit(
+        replace(outcome, data=everything),
+        "Heckman's two-step correction",
+        beta[:p],
+        uncertainty,
+        details=[f"Selection equation: {selection}; {kept.sum()} of {len(kept)} rows report an estimate"],
+        notices=notices,
+        resampler=Resampler(sample, lambda drawn: _TwoSteps(drawn, p).fit(False)[0][:p], batched=False),
+    )
+    error = float(np.sqrt(cov[-1, -1]))
+    probit = pd.DataFrame({"estimate": rest["gamma"], "se": rest["gamma_se"]}, index=chance.names)
+    fit.statistics.update(
+        inverse_mills=float(beta[-1]),
+        inverse_mills_se=error,
+        inverse_mills_p=float(2 * ndtr(-abs(beta[-1]) / error)),
+        sigma=float(rest["sigma"]),
+        correlation=float(beta[-1] / rest["sigma"]),
+        probit=probit.to_dict("index"),
+    )
+    return fit._announced()

@@ -1,0 +1,246 @@
+"""Every test and correction for publication bias, in two tables."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes2sre.bayes.fits import BayesRho, fit_bayes
+from bayes2sre.bayes.posterior import Settings
+from bayes2sre.bayes.problem import priors_for, rho_for_moments, set_up
+from bayes2sre.bias.classic_tests import begg_test, fail_safe_n
+from bayes2sre.bias.funnel import check_errors_vary, fit_funnel, fit_pet_peese, with_funnel_terms
+from bayes2sre.bias.trim_fill import fit_trim_fill
+from bayes2sre.core.steps import STORIES, StepSelection, cautions
+from bayes2sre.data.design import build_design
+from bayes2sre.data.metadata import MetaData
+from bayes2sre.errors import Bayes2SREError, DataError, InferenceWarning, caught_notices, emit
+from bayes2sre.frequentist.fits import fit_baseline, fit_mom
+from bayes2sre.results import SUMMARY_COLUMNS, Fit, Printable, jsonable, number
+
+UNCORRECTED = "Uncorrected (2SRE)"
+CLASSICAL_SELECTION = "Selection, classical ML"
+_TEST_COLUMNS = ["statistic", "p", "allows_dependence", "note"]
+
+
+@dataclass(repr=False)
+class BiasAnalysis(Printable):
+    tests: pd.DataFrame
+    estimates: pd.DataFrame
+    """Pooled means. `sign_flip` marks a correction with the other sign; `note` says why a row is empty or doubtful."""
+    fits: dict[str, Fit]
+    """The fit behind each row of `estimates` that could be run."""
+    selection: StepSelection
+    data: MetaData
+    warnings: list[str]
+
+    @property
+    def corrected(self) -> pd.Series:
+        return self.estimates["estimate"][~self.estimates.index.str.startswith("Uncorrected")].dropna()
+
+    @property
+    def conclusion(self) -> str:
+        corrected, before = self.corrected, number(self.estimates.loc[UNCORRECTED, "estimate"])
+        if corrected.empty:
+            return "No correction for publication bias could be computed."
+        text = (
+            f"Corrections for publication bias move the pooled mean from {before} (by 2SRE) to between "
+            f"{number(corrected.min())} and {number(corrected.max())} (median {number(corrected.median())})."
+        )
+        flips = int(self.estimates["sign_flip"].sum())
+        intervals = self.estimates.loc[corrected.index]
+        with_zero = ((intervals["lower"] <= 0) & (intervals["upper"] >= 0)).sum()
+        text += f" The interval includes zero for {with_zero} of the {len(corrected)}"
+        return text + (f", and the sign is flipped for {flips}." if flips else ".")
+
+    def _blocks(self) -> list[list[str] | pd.DataFrame]:
+        cuts = ", ".join(f"{step:g}" for step in self.selection.steps)
+        heading = [
+            f"Publication bias: direction {self.selection.direction!r}, steps at p = {cuts}",
+            *self.data._describe(),
+        ]
+        names = {"allows_dependence": "allows for dependence", "lower": "2.5%", "upper": "97.5%"}
+        estimates = self.estimates.drop(columns=["note", "sign_flip"]).rename(columns=names)
+        estimates[""] = np.where(self.estimates["sign_flip"], "sign flipped", "")
+        tests = self.tests.drop(columns="note").rename(columns=names)
+        return [heading, tests, row_notes(self.tests), estimates, row_notes(self.estimates), [self.conclusion]]
+
+    def _cautions(self) -> list[str]:
+        return [f"Warning: {text}" for text in self.warnings]
+
+    def to_dict(self) -> dict[str, Any]:
+        counts = {"n_estimates": self.data.n_estimates, "n_groups": self.data.n_groups, "columns": self.data.columns}
+        tables = {"direction": self.selection.direction, "tests": self.tests, "estimates": self.estimates}
+        return jsonable(counts | tables | {"conclusion": self.conclusion, "warnings": self.warnings})
+
+
+def row_notes(table: pd.DataFrame) -> list[str]:
+    notes = table["note"][table["note"] != ""]
+    return [f"{'; '.join(names)}: {note}" for note, names in notes.groupby(notes, sort=False).groups.items()]
+
+
+def publication_bias(
+    data: MetaData,
+    formula: str = "~ 1",
+    *,
+    direction: str = "positive",
+    steps: Sequence[float] | None = None,
+    rho: BayesRho = 0.5,
+    within: str = "equal",
+    sample: bool = True,
+    **bayes_options: Any,
+) -> BiasAnalysis:
+    """Run every test and correction. One that cannot run gives its reason, and the rest go on.
+
+    `direction` says which results are favoured, and is not inferred. `steps` default to the 5% two-sided level.
+    `sample=False` skips the fits that need NUTS. `bayes_options`, such as `random_seed`, go to `fit_bayes`.
+    """
+    if steps is None:
+        steps = [0.05 if direction == "two-sided" else 0.025]
+    selection = StepSelection(steps, direction)
+    design = build_design(data, formula)
+    data = design.data
+    # A mistaken option is an error, not a reason for each row to be empty.
+    Settings(**{name: value for name, value in bayes_options.items() if name != "priors"})
+    set_up(design, rho, within, bayes_options.get("priors"), selection)
+    run = _Run(data, formula, selection, rho, within, sample, bayes_options)
+    general = cautions(selection, data.estimates, data.standard_errors)
+    fits: dict[str, Fit] = {}
+    rows = {}
+    for name, dependence, make in run.corrections():
+        try:
+            with caught_notices() as notices:
+                fits[name] = make()
+            values = fits[name].pooled()[SUMMARY_COLUMNS].tolist()
+            note = " ".join(str(notice) for notice in notices if str(notice) not in general)
+        except Bayes2SREError as error:
+            if name == UNCORRECTED:
+                raise
+            values, note = [np.nan] * len(SUMMARY_COLUMNS), f"Not run. {error}"
+        rows[name] = [*values, dependence, note]
+    estimates = pd.DataFrame.from_dict(rows, orient="index", columns=[*SUMMARY_COLUMNS, "allows_dependence", "note"])
+    opposite = estimates["estimate"] * estimates.loc[UNCORRECTED, "estimate"] < 0
+    estimates.insert(5, "sign_flip", opposite & ~estimates.index.str.startswith("Uncorrected"))
+    if estimates["sign_flip"].any():
+        flipped = ", ".join(estimates.index[estimates["sign_flip"]])
+        general.append(
+            f"These corrections flip the sign of the pooled mean, and so are not to be taken at face value: {flipped}."
+        )
+    emit(map(InferenceWarning, general))
+    tests = run.tests(fits, estimates["note"])
+    return BiasAnalysis(tests, estimates.rename_axis("pooled mean"), fits, selection, data, [*data.notices, *general])
+
+
+@dataclass
+class _Run:
+    data: MetaData
+    formula: str
+    selection: StepSelection
+    rho: Any
+    within: str
+    sample: bool
+    bayes_options: dict[str, Any]
+
+    @property
+    def fixed_rho(self) -> Any:
+        return rho_for_moments(self.rho)
+
+    def corrections(self) -> Iterator[tuple[str, bool, Callable[[], Fit]]]:
+        """Each row's name, whether it allows for dependence, and how to fit it."""
+        data, formula = self.data, self.formula
+        yield UNCORRECTED, True, partial(self._moments, None)
+        yield "Uncorrected (Bayesian)", True, partial(self._bayes, None)
+        yield "PET", True, partial(fit_funnel, data, formula, form="pet")
+        yield "PEESE", True, partial(fit_funnel, data, formula, form="peese")
+        yield "PET-PEESE", True, partial(fit_pet_peese, data, formula)
+        for form in ("pet", "peese"):
+            yield f"{form.upper()} (2SRE weights)", True, partial(self._moments, form)
+            yield f"{form.upper()} (Bayesian)", True, partial(self._bayes, form)
+        yield "Top10", True, partial(fit_baseline, data, formula, method="top10")
+        yield "Trim-and-fill (L0)", False, partial(self._trim_fill, "standard")
+        if data.n_groups < len(data):
+            yield "Trim-and-fill (2SRE)", True, partial(self._trim_fill, "published")
+        yield CLASSICAL_SELECTION, True, self._classical_selection
+        # With one estimate a study the three mechanisms are one model.
+        for mechanism in STORIES if data.n_groups < len(data) else ["search"]:
+            yield f"Selection, {mechanism} (Bayesian)", True, partial(self._bayes, None, mechanism)
+
+    def _formula(self, form: str | None) -> str:
+        if form is None:
+            return self.formula
+        check_errors_vary(self.data)
+        return with_funnel_terms(self.formula, form)
+
+    def _moments(self, form: str | None) -> Fit:
+        return fit_mom(self.data, self._formula(form), rho=self.fixed_rho, within=self.within)
+
+    def _bayes(self, form: str | None, mechanism: str | None = None) -> Fit:
+        options = {"rho": self.rho, "within": self.within, **self.bayes_options}
+        if not self.sample and (mechanism or self.within == "free"):
+            raise DataError("Sampling was skipped.")
+        if mechanism == "censor":
+            options |= {"rho": self.fixed_rho, "within": "equal"}
+        selection = replace(self.selection, mechanism=mechanism) if mechanism else None
+        options["priors"] = priors_for(options.get("priors"), selection)
+        return fit_bayes(
+            self.data, self._formula(form), selection=selection, engine="auto" if self.sample else "exact", **options
+        )
+
+    def _trim_fill(self, variant: str) -> Fit:
+        if self.selection.direction == "two-sided":
+            raise DataError("Trim-and-fill needs a one-sided direction.")
+        if self.formula.replace(" ", "") not in ("~1", "1"):
+            raise DataError("Trim-and-fill takes no moderators.")
+        options = {"direction": self.selection.direction, "rho": self.fixed_rho, "within": self.within}
+        return fit_trim_fill(self.data, variant=variant, **options)
+
+    def _classical_selection(self) -> Fit:
+        from bayes2sre.bias.selection_ml import fit_selection_ml
+
+        selection = StepSelection(self.selection.steps, self.selection.direction, "censor")
+        return fit_selection_ml(self.data, self.formula, selection=selection)
+
+    def tests(self, fits: dict[str, Any], notes: pd.Series) -> pd.DataFrame:
+        def fitted(name: str) -> Any:
+            if name not in fits:
+                raise DataError(notes[name].removeprefix("Not run. "))
+            return fits[name]
+
+        def slope(name: str) -> Sequence[float]:
+            return fitted(name).coefficient_tests().loc["se", ["t", "p"]].tolist()
+
+        def selection_test(name: str) -> Sequence[float]:
+            table = fitted(CLASSICAL_SELECTION).tests
+            if name not in table.index:
+                raise DataError("A weight is at its limit.")
+            return table.loc[name, ["statistic", "p"]].tolist()
+
+        data = self.data
+        makers: dict[str, tuple[bool, Callable[[], Sequence[float]]]] = {
+            "FAT (Egger): t of the funnel's slope": (True, lambda: slope("PET")),
+            "FAT under 2SRE weights: t": (True, lambda: slope("PET (2SRE weights)")),
+            "PET: t of the mean at se = 0": (True, lambda: fitted("PET")._pooled_test()),
+            "Begg: Kendall's tau": (False, lambda: begg_test(data).tolist()),
+            "Begg: Spearman's correlation": (False, lambda: begg_test(data, method="spearman").tolist()),
+            "Selection: likelihood ratio": (False, lambda: selection_test("likelihood ratio")),
+            "Selection: clustered Wald": (True, lambda: selection_test("Wald, clustered")),
+            "Pearson: counts of p-values": (False, lambda: selection_test("Pearson")),
+            "Rosenthal: fail-safe N": (False, lambda: [fail_safe_n(data)["n"], np.nan]),
+            "Orwin: fail-safe N to halve the mean": (False, lambda: [fail_safe_n(data, method="orwin")["n"], np.nan]),
+        }
+        if data.n_groups == len(data):
+            del makers["Selection: clustered Wald"]
+        rows = {}
+        for name, (dependence, make) in makers.items():
+            try:
+                statistic, p = make()
+                note = "" if np.isfinite(statistic) else "Undefined: there is no residual variation to test against."
+                rows[name] = [statistic, p, dependence, note]
+            except Bayes2SREError as error:
+                rows[name] = [np.nan, np.nan, dependence, f"Not run. {error}"]
+        return pd.DataFrame.from_dict(rows, orient="index", columns=_TEST_COLUMNS).rename_axis("test")

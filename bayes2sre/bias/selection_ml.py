@@ -1,0 +1,270 @@
+"""Step-weight selection by maximum likelihood."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from bayes2sre.core import kernels, steps
+from bayes2sre.core.linear import gls, invert, orthogonalise, square_root
+from bayes2sre.core.sample import Sample
+from bayes2sre.core.selection import QUADRATURE_TOLERANCE, Point, check_integrable, likelihood, quadrature_error
+from bayes2sre.core.steps import SMALLEST_WEIGHT, StepSelection
+from bayes2sre.data.design import build_design
+from bayes2sre.data.metadata import MetaData, Rho
+from bayes2sre.errors import ConvergenceError, DataError, InferenceWarning, check_choice
+from bayes2sre.frequentist.likelihood import Likelihood
+from bayes2sre.frequentist.result import FrequentistFit
+from bayes2sre.frequentist.uncertainty import Resampler, Uncertainty
+from bayes2sre.results import describe_rho, jsonable, sample_of
+
+_LOG_WEIGHT_LIMIT = -np.log(SMALLEST_WEIGHT)
+_STEP = 1e-3
+
+
+class _Objective:
+    """The log-likelihood in scaled coordinates: whitened coefficients, sds in their own units, and log weights.
+
+    The likelihood is even in each sd, so zero needs no boundary.
+    """
+
+    def __init__(self, sample: Sample, selection: StepSelection) -> None:
+        self.sample, self.selection, self.effort = sample, selection, 1.0
+        self.separate = selection.mechanism == "censor" or sample.groups.all_single
+        unselected = sample.ungrouped() if self.separate else sample
+        self.null = Likelihood(restricted=False)(unselected)
+        if not np.isfinite(self.null.beta).all():
+            raise ConvergenceError("The model without selection, which is the starting point, did not converge.")
+        self.null_sds = np.array(list(self.null.sds.values()))
+        self.unit = float(np.hypot(np.linalg.norm(self.null_sds), np.quantile(sample.se, 0.25))) / np.sqrt(
+            len(sample.groups)
+        )
+        unselected, back = orthogonalise(unselected)
+        self.root = back @ np.linalg.cholesky(gls(unselected, *map(np.asarray, self._both(self.null_sds))).cov)
+        self.p, self.n_sds = len(self.root), len(self.null_sds)
+        self.n_weights = 0 if selection.weights else len(selection.steps)
+
+    def _both(self, sds: np.ndarray) -> tuple[float, float]:
+        return (0.0, sds[0]) if self.separate else (sds[0], sds[1])
+
+    def start(self, log_weight: float = 0.0) -> np.ndarray:
+        sds = np.maximum(self.null_sds / self.unit, 1.0)
+        return np.concatenate([np.zeros(self.p), sds, np.full(self.n_weights, log_weight)])
+
+    def unpack(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        shift, sds, log_weights = np.split(point, [self.p, self.p + self.n_sds])
+        omega = np.array(self.selection.weights or [1.0, *np.exp(log_weights)])
+        return self.null.beta + self.root @ shift, self.unit * sds, omega
+
+    def point(self, position: np.ndarray) -> Point:
+        beta, sds, omega = self.unpack(position)
+        return Point(self.sample.fitted(beta), *self._both(sds), self.sample.rho, omega)
+
+    def by_group(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each group's value and score."""
+        point, sample = self.point(position), self.sample
+        by_row, by_group = likelihood(sample, point, self.selection, self.effort)
+        sds = by_group[:, kernels.D_SIGMA_MU + 1 - self.n_sds : kernels.D_SIGMA_MU + 1] * self.unit
+        weights = (by_group[:, kernels.D_OMEGA :] * point.omega)[:, 1 : 1 + self.n_weights]
+        return by_group[:, kernels.VALUE], np.hstack([sample.groups.sum(sample.x * by_row).T @ self.root, sds, weights])
+
+    def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
+        values, scores = self.by_group(position)
+        if not np.isfinite(scores).all():
+            return 1e300, np.zeros(len(position))
+        return -float(values.sum()), -scores.sum(axis=0)
+
+    def information(self, position: np.ndarray) -> np.ndarray:
+        moves = _STEP * np.eye(len(position))
+        rows = np.array([self(position + move)[1] - self(position - move)[1] for move in moves]) / (2 * _STEP)
+        return (rows + rows.T) / 2
+
+
+@dataclass(frozen=True)
+class Maximum:
+    objective: _Objective
+    position: np.ndarray
+    log_likelihood: float
+
+    @cached_property
+    def interior(self) -> np.ndarray:
+        """Which parameters are off their limits. The others are held fixed when errors are computed."""
+        p, n_sds = self.objective.p, self.objective.n_sds
+        inside = np.ones(len(self.position), dtype=bool)
+        inside[p : p + n_sds] = self.position[p : p + n_sds] > 0
+        inside[p + n_sds :] = np.abs(self.position[p + n_sds :]) < _LOG_WEIGHT_LIMIT - 1e-6
+        return inside
+
+    @cached_property
+    def _bread(self) -> np.ndarray:
+        inside = np.ix_(self.interior, self.interior)
+        information, bread = self.objective.information(self.position)[inside], np.zeros((len(self.position),) * 2)
+        bread[inside] = invert(information) if np.linalg.eigvalsh(information).min() > 0 else np.nan
+        return bread
+
+    def covariance(self, clustered: bool) -> np.ndarray:
+        if not clustered:
+            return self._bread
+        scores = self.objective.by_group(self.position)[1] @ self._bread
+        return scores.T @ scores * len(scores) / (len(scores) - 1)
+
+    def coefficients(self, clustered: bool) -> tuple[np.ndarray, Uncertainty]:
+        objective = self.objective
+        root = objective.root @ square_root(self.covariance(clustered)[: objective.p, : objective.p])
+        df, words = (
+            (len(objective.sample.groups) - 1, "clustered by study (CR1)") if clustered else (np.inf, "model-based")
+        )
+        return objective.unpack(self.position)[0], Uncertainty.with_df(root, df, words, clustered)
+
+
+def maximise_selection(sample: Sample, selection: StepSelection, thorough: bool = True) -> Maximum:
+    """`thorough` starts from strong selection as well as from none, and keeps the better maximum."""
+    from scipy.optimize import minimize
+
+    check_integrable(selection, sample.groups)
+    objective = _Objective(sample, selection)
+    p, n_sds = objective.p, objective.n_sds
+    bounds = [(None, None)] * (p + n_sds) + [(-_LOG_WEIGHT_LIMIT, _LOG_WEIGHT_LIMIT)] * objective.n_weights
+    starts = [objective.start(value) for value in ((0.0, -2.0) if thorough and objective.n_weights else (0.0,))]
+    # An empty interval's weight has its maximum at the limit, which an optimiser would only creep towards.
+    counts = steps.interval_counts(selection, sample.y, sample.se)
+    for index in np.flatnonzero(counts[1 : 1 + objective.n_weights] == 0):
+        bounds[p + n_sds + index] = (-_LOG_WEIGHT_LIMIT, -_LOG_WEIGHT_LIMIT)
+    if objective.n_weights and counts[0] == 0:
+        fullest = p + n_sds + int(counts[1:].argmax())
+        bounds[fullest] = (_LOG_WEIGHT_LIMIT, _LOG_WEIGHT_LIMIT)
+
+    for objective.effort in (1.0, 2.0, 4.0):
+        options = {"ftol": 1e-13, "gtol": 1e-6, "maxiter": 500, "maxls": 10}
+        runs = [
+            minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options) for start in starts
+        ]
+        best = min(runs, key=lambda run: run.fun)
+        position = best.x.copy()
+        sds = np.abs(position[p : p + n_sds])
+        position[p : p + n_sds] = np.where(sds > 5e-3, sds, 0)
+        maximum = Maximum(objective, position, -best.fun)
+        slope = objective(position)[1] * maximum.interior
+        # The squared distance left to the maximum, in standard errors.
+        remaining = slope @ (maximum.covariance(False) if np.abs(slope).max() > 1e-4 else np.eye(len(slope))) @ slope
+        accurate = (
+            quadrature_error(sample, objective.point(position), selection, objective.effort) < QUADRATURE_TOLERANCE
+        )
+        if accurate and remaining < 1e-5:
+            return maximum
+        starts = [position + (position == 0) * 0.5]
+    raise ConvergenceError(
+        "The selection model's likelihood has no clear maximum. Use fewer steps, fix the weights, or use fit_bayes."
+    )
+
+
+class SelectionFit(FrequentistFit):
+    """A selection model fitted by maximum likelihood."""
+
+    selection: StepSelection
+    tests: pd.DataFrame
+    """Tests of the hypothesis that there is no selection."""
+    counts: pd.DataFrame
+    """The estimates in each p-value interval, and the number expected without selection."""
+
+    def _blocks(self) -> list[list[str] | pd.DataFrame]:
+        return [*super()._blocks(), self.counts, self.tests]
+
+    def _meaning(self, name: str) -> str:
+        return "fixed weight" if name.startswith("omega[") and self.selection.weights else super()._meaning(name)
+
+    def to_dict(self, level: float = 0.95) -> dict[str, Any]:
+        return super().to_dict(level) | jsonable({"tests": self.tests, "counts": self.counts})
+
+
+def fit_selection_ml(
+    data: MetaData,
+    formula: str = "~ 1",
+    *,
+    selection: StepSelection | None = None,
+    rho: Rho = 0.5,
+    vcov: str | None = None,
+) -> SelectionFit:
+    """A step-weight selection model by maximum likelihood, with unordered weights, as metafor's `selmodel` has them.
+
+    The classical Vevea–Hedges fit is `mechanism="censor"`, which is used if no `selection` is given. `vcov` is
+    `"model"` or `"CR1"`; by default it is clustered only where the likelihood ignores dependence in the data.
+    """
+    selection = StepSelection(mechanism="censor") if selection is None else selection
+    if not isinstance(selection, StepSelection):
+        raise DataError(f"selection must be a StepSelection, not {selection!r}.")
+    design = build_design(data, formula)
+    sample = sample_of(design, rho)
+    composite = steps.is_composite(selection, sample.groups)
+    vcov = vcov or ("CR1" if composite else "model")
+    check_choice("vcov", vcov, ("model", "CR1"))
+    maximum = maximise_selection(sample, selection)
+    objective = maximum.objective
+    _, sds, omega = objective.unpack(maximum.position)
+
+    errors = np.where(maximum.interior, np.sqrt(np.diag(maximum.covariance(vcov == "CR1"))), np.nan)[objective.p :]
+    weight_errors = [0.0, *(errors[objective.n_sds :] * omega[1:] if objective.n_weights else 0 * omega[1:])]
+    names = [*objective.null.sds, *steps.weight_names(selection)]
+    notes = steps.cautions(selection, sample.y, sample.se)
+    if not maximum.interior[objective.p + objective.n_sds :].all():
+        notes.append("A weight is at its limit, so the errors of the other parameters are too small. Prefer fit_bayes.")
+    if composite and vcov == "model":
+        notes.append("These errors take a study's estimates as independent, and are too small. Use vcov='CR1'.")
+    observed = steps.interval_counts(selection, sample.y, sample.se)
+    details = steps.describe(selection, observed, not sample.groups.all_single)
+    if not composite:
+        details.insert(0, f"Assumes: {describe_rho(sample)}")
+
+    def refit(drawn: Sample) -> np.ndarray:
+        again = maximise_selection(drawn, selection, thorough=False)
+        return again.objective.unpack(again.position)[0]
+
+    fit = SelectionFit(
+        design,
+        f"Selection model ({selection.mechanism}) by maximum likelihood",
+        *maximum.coefficients(vcov == "CR1"),
+        sds=dict(zip(names, [*sds, *omega], strict=True)),
+        positive_se=dict(zip(names, [*errors[: objective.n_sds] * objective.unit, *weight_errors], strict=True)),
+        details=details,
+        notices=map(InferenceWarning, notes),
+        resampler=Resampler(sample, refit, batched=False),
+    )
+    fit.selection = selection
+    fit.statistics["log_likelihood"] = maximum.log_likelihood
+    expected = _expected_counts(objective)
+    intervals = pd.Index(steps.interval_names(selection), name="interval")
+    fit.counts = pd.DataFrame({"observed": observed, "expected": expected}, index=intervals)
+    fit.tests = _tests(maximum, observed, expected, composite)
+    return fit._announced()
+
+
+def _expected_counts(objective: _Objective) -> np.ndarray:
+    sample = objective.sample
+    sd = np.sqrt(np.sum(objective.null_sds**2) + sample.se**2)
+    return steps.interval_probabilities(objective.selection, sample.fitted(objective.null.beta), sd, sample.se).sum(
+        axis=0
+    )
+
+
+def _tests(maximum: Maximum, observed: np.ndarray, expected: np.ndarray, composite: bool) -> pd.DataFrame:
+    objective, rows = maximum.objective, {}
+    grouped = not objective.sample.groups.all_single
+    if objective.n_weights:
+        ratio = 2 * (maximum.log_likelihood - float(objective.null.statistics["log_likelihood"]))
+        rows["likelihood ratio"] = (max(ratio, 0.0), grouped and not composite)
+        if grouped and maximum.interior[-objective.n_weights :].all():
+            last = slice(-objective.n_weights, None)
+            log_weights = maximum.position[last]
+            rows["Wald, clustered"] = (log_weights @ invert(maximum.covariance(True)[last, last]) @ log_weights, True)
+    rows["Pearson"] = (float(np.sum((observed - expected) ** 2 / np.maximum(expected, 1e-300))), False)
+    table = pd.DataFrame(
+        rows.values(), pd.Index(list(rows), name="test of no selection"), ["statistic", "allows_dependence"]
+    )
+    table.insert(1, "df", len(observed) - 1)
+    table.insert(2, "p", chdtrc(table["df"], table["statistic"]))
+    return table

@@ -1,0 +1,99 @@
+"""How strong selection must be to change the conclusion."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes2sre.core.steps import StepSelection
+from bayes2sre.data.metadata import MetaData, Rho
+from bayes2sre.errors import ConvergenceError, DataError, caught_notices, emit
+from bayes2sre.results import SUMMARY_COLUMNS, Printable, jsonable, number
+
+_WEIGHTS = (1.0, 0.8, 0.6, 0.4, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01)
+
+
+@dataclass(repr=False)
+class SelectionSweep(Printable):
+    table: pd.DataFrame
+    """The pooled mean at each fixed weight."""
+    value: float
+    threshold: float | None
+    """The largest weight at which the interval includes `value`; None if it never does."""
+    selection: StepSelection
+
+    @property
+    def conclusion(self) -> str:
+        value, weakest = f"{self.value:g}", self.table["estimate"].dropna().index.min()
+        if self.threshold is None:
+            return f"The interval excludes {value} at every weight tried, down to {weakest:g}."
+        if self.threshold == 1:
+            return f"The interval includes {value} even without selection."
+        return (
+            f"The interval first reaches {value} at a weight of {number(self.threshold)}: results with p <= "
+            f"{self.selection.steps[0]:g} would have to be {1 / self.threshold:.1f} times as likely to be reported as "
+            f"those with p > {self.selection.steps[-1]:g}."
+        )
+
+    def _blocks(self) -> list[list[str] | pd.DataFrame]:
+        heading = (
+            f"Fixed selection weights: mechanism {self.selection.mechanism!r}, direction {self.selection.direction!r}"
+        )
+        return [[heading], self.table, [self.conclusion]]
+
+    def to_dict(self) -> dict[str, Any]:
+        table = self.table.reset_index().to_dict("records")
+        return jsonable(
+            {"table": table, "value": self.value, "threshold": self.threshold, "conclusion": self.conclusion}
+        )
+
+
+def selection_sweep(
+    data: MetaData,
+    formula: str = "~ 1",
+    *,
+    selection: StepSelection | None = None,
+    value: float = 0.0,
+    weights: Sequence[float] = _WEIGHTS,
+    rho: Rho = 0.5,
+    level: float = 0.95,
+) -> SelectionSweep:
+    """Refit by maximum likelihood with the last interval's weight fixed at each of `weights`.
+
+    With several steps, the weights between fall geometrically. The weight at which the interval first reaches `value`
+    is found by bisection.
+    """
+    from bayes2sre.bias.selection_ml import fit_selection_ml
+
+    base = StepSelection() if selection is None else selection
+    if not isinstance(value, Real) or not np.isfinite(value) or not all(0 < weight <= 1 for weight in weights):
+        raise DataError("value must be a number, and weights must be above 0 and at most 1.")
+
+    def at(weight: float) -> pd.Series:
+        fixed = replace(base, weights=np.geomspace(1, weight, len(base.steps) + 1).tolist())
+        try:
+            return fit_selection_ml(data, formula, selection=fixed, rho=rho).pooled(level)[SUMMARY_COLUMNS]
+        except ConvergenceError:
+            if weight == 1:
+                raise
+            return pd.Series(np.nan, SUMMARY_COLUMNS)
+
+    with caught_notices() as notices:
+        grid = sorted({1.0, *map(float, weights)}, reverse=True)
+        table = pd.DataFrame([at(weight) for weight in grid], index=pd.Index(grid, name="weight"))
+        near, sign = ("lower", 1) if table["lower"].iloc[0] > value else ("upper", -1)
+        gaps = (sign * (table[near] - value)).dropna()
+        threshold = 1.0 if gaps.iloc[0] <= 0 else None
+        for high, low in pairwise(gaps.index):
+            if threshold is None and gaps[low] <= 0:
+                for _ in range(14):
+                    threshold = float(np.sqrt(high * low))
+                    high, low = (threshold, low) if sign * (at(threshold)[near] - value) > 0 else (high, threshold)
+    emit(notices)
+    return SelectionSweep(table, float(value), threshold, base)

@@ -1,0 +1,128 @@
+"""Trim-and-fill: Duval and Tweedie's, and the variant behind the VSL tables."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from bayes2sre.core.sample import Sample
+from bayes2sre.data.design import build_design
+from bayes2sre.data.metadata import MetaData, Rho
+from bayes2sre.errors import ConvergenceError, DataError, InferenceWarning, check_choice
+from bayes2sre.frequentist.baselines import dersimonian_laird
+from bayes2sre.frequentist.fits import two_stage
+from bayes2sre.frequentist.result import FrequentistFit
+from bayes2sre.frequentist.solution import Solution
+from bayes2sre.frequentist.two_stage import TwoStage
+from bayes2sre.frequentist.uncertainty import VCOV_CHOICES, Resampler, analytic
+from bayes2sre.results import describe_rho, sample_of
+
+_MOST_ROUNDS = 100
+
+
+class TrimFillFit(FrequentistFit):
+    filled: pd.DataFrame
+    """The estimates and standard errors that were imputed; none under the `published` variant."""
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    """The rows of the last fit, in a direction where positive results are favoured."""
+
+    sample: Sample
+    solution: Solution
+    count: int
+
+
+def _duval_tweedie(sample: Sample, estimator: str) -> _Outcome:
+    order = np.lexsort((sample.se, sample.y))
+    y, se, n = sample.y[order], sample.se[order], len(order)
+    count, previous, rounds = 0, -1, 0
+    while count != previous:
+        if n - count < 2:
+            raise DataError("Trim-and-fill would trim nearly every estimate.")
+        if (rounds := rounds + 1) > _MOST_ROUNDS:
+            raise ConvergenceError("Trim-and-fill did not settle on a number of missing estimates.")
+        centre = dersimonian_laird(Sample.of_mean(y[: n - count], se[: n - count])).beta[0]
+        above = (y - centre > 1e-12 * abs(centre))[np.argsort(np.abs(y - centre), kind="stable")]
+        if estimator == "L0":
+            missing = (4 * np.sum(np.flatnonzero(above) + 1) - n * (n + 1)) / (2 * n - 1)
+        else:
+            missing = np.float64(np.argmin(above[::-1]) - 1)
+        previous, count = count, max(0, round(missing))
+    filled = Sample.of_mean(np.append(y, 2 * centre - y[n - count :]), np.append(se, se[n - count :]))
+    return _Outcome(filled, dersimonian_laird(filled), count)
+
+
+def _trim_only(sample: Sample, estimator: TwoStage) -> _Outcome:
+    ranks, n = pd.Series(sample.y).rank().to_numpy(), len(sample.y)
+    outcome = _Outcome(sample, estimator(sample), -1)
+    while True:
+        total = ranks[sample.y - outcome.solution.beta[0] > 1e-12 * np.abs(sample.y)].sum()
+        count = max(0, int((4 * total - n * (n + 1)) // (2 * n - 1)))
+        if count <= outcome.count:
+            return outcome
+        keep = ranks < n - count + 1
+        rest = sample.take_rows(keep) if keep.any() else None
+        if rest is None or len(rest.groups) < 2 or rest.groups.all_single:
+            raise DataError("The published trim-and-fill fails here: it leaves one study, or only single estimates.")
+        outcome = _Outcome(rest, estimator(rest), count)
+
+
+def fit_trim_fill(
+    data: MetaData,
+    *,
+    direction: str = "positive",
+    variant: str = "standard",
+    estimator: str = "L0",
+    rho: Rho = 0.5,
+    within: str = "equal",
+    vcov: str | None = None,
+    replicates: int = 1000,
+    random_seed: int | None = 0,
+) -> TrimFillFit:
+    """Correct the mean for estimates missing on the side opposite to `direction`.
+
+    `"standard"` is Duval and Tweedie's method (`estimator` L0 or R0) on a DerSimonian–Laird mean, with rows taken as
+    independent. `"published"` trims the largest estimates from a 2SRE fit, as the VSL papers do, and fills none.
+    Only `vcov="bootstrap"` allows for the trimming itself.
+    """
+    check_choice("direction", direction, ("positive", "negative"))
+    check_choice("variant", variant, ("standard", "published"))
+    check_choice("estimator", estimator, ("L0", "R0"))
+    standard = variant == "standard"
+    vcov = vcov or ("model" if standard else "CR2")
+    check_choice("vcov", vcov, ("model", "bootstrap") if standard else VCOV_CHOICES)
+    design, moments = build_design(data, "~ 1"), two_stage(within, "published")
+    sample, sign = sample_of(design, rho), 1 if direction == "positive" else -1
+
+    def run(rows: Sample) -> _Outcome:
+        turned = replace(rows, y=sign * rows.y)
+        return _duval_tweedie(turned, estimator) if standard else _trim_only(turned, moments)
+
+    outcome = run(sample)
+    resampler = Resampler(sample, lambda drawn: sign * run(drawn).solution.beta, batched=False)
+    notices = []
+    if vcov == "bootstrap":
+        uncertainty = resampler.bootstrap(replicates, random_seed)
+    else:
+        uncertainty = analytic(outcome.sample, outcome.solution, vcov)
+        if standard and not sample.groups.all_single:
+            notices.append(
+                InferenceWarning("Trim-and-fill's errors ignore dependence; vcov='bootstrap' allows for it.")
+            )
+    method = f"Trim-and-fill ({estimator})" if standard else f"Trim-and-fill as published (2SRE-{within})"
+    details = [
+        f"Direction: {direction} results are favoured",
+        *([] if standard else [f"Assumes: {describe_rho(sample)}"]),
+    ]
+    fit = TrimFillFit(
+        design, method, sign * outcome.solution.beta, uncertainty,
+        sds=outcome.solution.sds, details=details, notices=notices, resampler=resampler,
+    )  # fmt: skip
+    fit.statistics["n_filled" if standard else "n_trimmed"] = outcome.count
+    added = slice(len(sample.y), None)
+    fit.filled = pd.DataFrame({"estimate": sign * outcome.sample.y[added], "se": outcome.sample.se[added]})
+    return fit._announced()

@@ -1,0 +1,290 @@
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import assert_same_posterior, dataset, reference
+from scipy import stats
+from scipy.special import logsumexp
+
+import bayes2sre as b2
+from bayes2sre.core import kernels, steps
+from bayes2sre.core.groups import Groups
+from bayes2sre.core.sample import Sample
+from bayes2sre.core.selection import Point, draw_selected, likelihood
+from bayes2sre.data.design import build_design
+from bayes2sre.results import sample_of
+from bayes2sre.simulation.selection_study import SelectionCell
+
+MECHANISMS = ["search", "censor", "study"]
+DIRECTIONS = ["positive", "negative", "two-sided"]
+AT = Point(0.3, 0.3, 0.35, 0.5, np.array([1, 0.4]))
+
+
+def values(sample, point, selection):
+    return likelihood(sample, point, selection)[1][:, kernels.VALUE]
+
+
+@pytest.fixture
+def sample(assink):
+    return sample_of(build_design(assink, "~ 1"), 0.5)
+
+
+@pytest.mark.parametrize("mechanism", MECHANISMS)
+def test_reference_likelihood(sample, mechanism):
+    expected = reference("selection-likelihood")["log_likelihood"][mechanism]
+    assert values(sample, AT, b2.StepSelection(mechanism=mechanism)) == pytest.approx(expected, abs=1e-4)
+
+
+def on_a_grid(y, se, point, selection):
+    """The definition, on a fine grid over both shared terms."""
+    grid = np.linspace(-9, 9, 361)
+    a, u = (axis[..., None] for axis in np.meshgrid(grid, grid))
+    mean = point.mean + point.sigma_eta * a + np.sqrt(point.rho) * se * u
+    sd = np.sqrt(point.sigma_mu**2 + (1 - point.rho) * se**2)
+    prior = -(a[..., 0] ** 2 + u[..., 0] ** 2) / 2
+    prior -= logsumexp(prior)
+    chance = np.log(steps.interval_probabilities(selection, mean, sd, se) @ point.omega).sum(axis=-1)
+    sign = {"positive": y, "negative": -y, "two-sided": np.abs(y)}[selection.direction]
+    p = stats.norm.sf(sign / se) * (2 if selection.direction == "two-sided" else 1)
+    normal = (
+        stats.norm.logpdf(y, mean, sd).sum(axis=-1) + np.log(point.omega[np.searchsorted(selection.steps, p)]).sum()
+    )
+    if selection.mechanism == "search":
+        return logsumexp(prior + normal - chance)
+    return logsumexp(prior + normal) - logsumexp(prior + chance)
+
+
+@pytest.mark.parametrize(("mechanism", "size"), [("search", 2), ("search", 150), ("study", 3), ("study", 50)])
+@pytest.mark.parametrize("direction", DIRECTIONS)
+def test_against_brute_force_with_two_steps_and_large_studies(mechanism, size, direction):
+    rng, selection = np.random.default_rng(size), b2.StepSelection([0.025, 0.3], direction, mechanism)
+    se, point = rng.uniform(0.1, 0.5, size), Point(0.1, 0.15, 0.3, 0.6, np.array([1, 0.3, 0.15]))
+    y = rng.normal(0.3, 0.4, size)
+    found = values(Sample.of_mean(y, se, Groups([size])), point, selection)
+    assert found == pytest.approx(on_a_grid(y, se, point, selection), abs=1e-4)
+
+
+@pytest.mark.parametrize("mechanism", [None, *MECHANISMS])
+@pytest.mark.parametrize("direction", DIRECTIONS)
+def test_gradients_match_differences(sample, mechanism, direction):
+    selection = mechanism and b2.StepSelection([0.025, 0.5], direction, mechanism)
+    point = replace(AT, omega=np.array([1, 0.4, 0.7]))
+    by_row, by_group = likelihood(sample, point, selection, effort=3)
+    tilt = np.sin(np.arange(100))
+    slopes = [("mean", tilt, sample.groups.sum(by_row * tilt))]
+    slopes += [(name, 1, by_group[:, 1 + k]) for k, name in enumerate(("sigma_eta", "sigma_mu", "rho"))]
+    slopes += [("omega", np.eye(3)[k], by_group[:, kernels.D_OMEGA + k]) for k in range(3 if mechanism else 0)]
+    for name, move, slope in slopes:
+        moved = (replace(point, **{name: getattr(point, name) + h * move}) for h in (1e-5, -1e-5))
+        up, down = (likelihood(sample, other, selection, effort=3)[1][:, 0] for other in moved)
+        assert slope == pytest.approx((up - down) / 2e-5, abs=1e-4, rel=1e-5), name
+
+
+@pytest.mark.parametrize("mechanism", ["search", "study"])
+def test_unit_weights_are_the_plain_model(sample, mechanism):
+    found = values(sample, replace(AT, omega=np.ones(2)), b2.StepSelection(mechanism=mechanism))
+    assert found == pytest.approx(values(sample, AT, None), abs=1e-5)
+
+
+def test_without_groups_the_mechanisms_agree(sample):
+    search, censor, study = (
+        values(sample.ungrouped(), replace(AT, sigma_eta=0, rho=0), b2.StepSelection(mechanism=m)) for m in MECHANISMS
+    )
+    assert search == pytest.approx(censor)
+    assert study == pytest.approx(censor)
+
+
+@pytest.mark.parametrize("mechanism", MECHANISMS)
+@pytest.mark.parametrize("direction", DIRECTIONS)
+@pytest.mark.parametrize("y", [[1.0, -1.0, 0.0, 1.0], [1.0, 1.1, 0.9, 1.0], [-1.0, -1.1, -0.9, -1.0]])
+def test_finite_at_huge_z_and_in_one_interval(mechanism, direction, y):
+    rows = Sample.of_mean(np.array(y), np.full(4, 1e-3), Groups([3, 1]))
+    for point in (AT, Point(-5.0, 1e-4, 1e-4, 0.99, np.array([1, 1e-6]))):
+        assert all(
+            np.isfinite(part).all() for part in likelihood(rows, point, b2.StepSelection([0.025], direction, mechanism))
+        )
+
+
+def test_a_p_value_on_a_cut_belongs_below_it():
+    rows = Sample.of_mean(np.zeros(1), np.ones(1))
+    for direction in DIRECTIONS[:2]:
+        selection = b2.StepSelection([0.5], direction)
+        assert steps.interval_counts(selection, rows.y, rows.se).tolist() == [1, 0]
+        expected = stats.norm.logpdf(0) - np.log(0.7)
+        assert values(rows, Point(0.0, 0, 0, 0, np.array([1, 0.4])), selection) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("mechanism", MECHANISMS)
+@pytest.mark.parametrize("direction", DIRECTIONS)
+def test_generators_give_scores_of_mean_zero(mechanism, direction):
+    rng, selection = np.random.default_rng(0), b2.StepSelection([0.025, 0.5], direction, mechanism)
+    groups = Groups(np.full(3000, 4))
+    se, point = rng.uniform(0.1, 0.3, groups.n_rows), Point(0.1, 0.1, 0.15, 0.5, np.array([1, 0.4, 0.2]))
+    y = draw_selected(
+        rng, groups, se, point, steps.cut_points(selection), steps.side_of(selection), kernels.MECHANISMS[mechanism]
+    )
+    by_row, by_group = likelihood(Sample.of_mean(y, se, groups), point, selection)
+    scores = np.column_stack([groups.sum(by_row), by_group[:, 1:4], by_group[:, kernels.D_OMEGA :]])
+    assert (np.abs(scores.mean(axis=0)) <= 4.5 * scores.std(axis=0) / np.sqrt(len(groups))).all()
+
+
+@pytest.mark.parametrize("direction", DIRECTIONS)
+def test_a_large_kept_study_is_drawn_from_its_density(direction):
+    rng, selection = np.random.default_rng(0), b2.StepSelection([0.025, 0.5], direction)
+    se, omega, grid = rng.uniform(0.1, 0.3, 30), np.array([1, 0.4, 0.2]), np.linspace(-10, 10, 201)
+    a, u = np.meshgrid(grid, grid, indexing="ij")
+    mean = 0.1 + 0.1 * a[..., None] + np.sqrt(0.5) * se * u[..., None]
+    chances = steps.interval_probabilities(selection, mean, np.sqrt(0.15**2 + 0.5 * se**2), se) @ omega
+    density = chances.prod(axis=-1) * np.exp(-(a**2 + u**2) / 2)
+    arguments = (np.full(30, 0.1), se, 0.1, 0.15, 0.5, omega, steps.cut_points(selection), steps.side_of(selection))
+    draws = np.array([kernels.draw_kept_study(rng, *arguments) for _ in range(500)])
+    for values, marginal in zip(draws.T, (density.sum(axis=1), density.sum(axis=0)), strict=True):
+        chance_below = np.interp(values, grid + 0.05, np.cumsum(marginal) / marginal.sum())
+        assert stats.kstest(chance_below, "uniform").pvalue > 0.001
+
+
+@pytest.mark.parametrize("name", ["hackshaw1998", "assink2016"])
+@pytest.mark.parametrize("case", ["selection_one_sided", "selection_steps", "selection_two_sided"])
+def test_ml_matches_metafor(name, case):
+    expected = reference("r-packages")["ungrouped"][name][case]
+    selection = b2.StepSelection(expected["steps"], "two-sided" if "two" in case else "positive")
+    fit = b2.fit_selection_ml(dataset(name).ungrouped(), selection=selection)
+    estimates = fit.summary()["estimate"]
+    found = [
+        *fit.pooled()[:2],
+        estimates["sigma_total"] ** 2,
+        fit.tests.loc["likelihood ratio", "statistic"],
+        *estimates[2:],
+    ]
+    assert found == pytest.approx(
+        [*(expected[key] for key in ("estimate", "se", "tau2", "lr")), *expected["omega"]], abs=1e-3
+    )
+
+
+def test_classical_fit_clusters_its_errors_and_counts_p_values(assink):
+    clustered, independent = (b2.fit_selection_ml(data, "~ year") for data in (assink, assink.ungrouped()))
+    assert clustered.summary()["estimate"].tolist() == pytest.approx(
+        independent.summary()["estimate"].tolist(), abs=1e-5
+    )
+    assert clustered.pooled()["se"] > independent.pooled()["se"]
+    null, se = b2.fit_reml(assink.ungrouped(), "~ year", method="ML"), assink.standard_errors
+    sd = np.hypot(null.summary().loc["sigma_total", "estimate"], se)
+    expected = stats.norm.sf(1.959964 * se, null.predict(assink.frame)["estimate"], sd).sum()
+    observed = np.sum(assink.estimates / se > 1.959964)
+    pearson = stats.chisquare([observed, 100 - observed], [expected, 100 - expected])
+    assert clustered.tests.loc["Pearson", ["statistic", "p"]].tolist() == pytest.approx(list(pearson), rel=1e-4)
+
+
+@pytest.mark.parametrize("mechanism", MECHANISMS)
+def test_negating_the_data_and_the_direction_negates_the_mean(assink, mechanism):
+    mirrored = b2.read(assink.frame.assign(yi=-assink.estimates))
+    pairs = ((assink, "positive"), (mirrored, "negative"))
+    up, down = (
+        b2.fit_selection_ml(data, selection=b2.StepSelection([0.025, 0.5], side, mechanism)) for data, side in pairs
+    )
+    assert down.pooled()["estimate"] == pytest.approx(-up.pooled()["estimate"], abs=1e-5)
+
+
+@pytest.mark.parametrize(("mechanism", "omega"), [("search", 0.2), ("censor", 0.2), ("study", 0.5)])
+@pytest.mark.long
+def test_each_model_recovers_the_mean_under_its_own_mechanism(mechanism, omega):
+    rng, cell, runs = np.random.default_rng(0), SelectionCell(mechanism, omega), 60
+    sets = [cell.generate(rng) for _ in range(runs)]
+    fits = pd.DataFrame(
+        [b2.fit_selection_ml(data, selection=b2.StepSelection(mechanism=mechanism)).pooled() for data in sets]
+    )
+    assert abs(fits["estimate"].mean() - 0.2) < 3 * fits["estimate"].sem()
+    assert stats.binomtest(int(((fits["lower"] < 0.2) & (fits["upper"] > 0.2)).sum()), runs, 0.95).pvalue > 0.001
+    assert np.mean([b2.fit_mom(data).pooled()["estimate"] for data in sets]) > 0.24
+
+
+@pytest.mark.parametrize("mechanism", MECHANISMS)
+@pytest.mark.long
+def test_posterior_agrees_with_ml_on_many_studies(mechanism):
+    data = SelectionCell(mechanism, 0.4, groups=100).generate(np.random.default_rng(0))
+    selection = b2.StepSelection(mechanism=mechanism)
+    fit = b2.fit_bayes(data, selection=selection, draws=500, tune=300, chains=2, random_seed=0)
+    bayes, ml = fit.pooled(), b2.fit_selection_ml(data, selection=selection).pooled()
+    assert abs(bayes["estimate"] - ml["estimate"]) < 0.5 * ml["se"]
+    assert bayes["se"] == pytest.approx(ml["se"], rel=0.2)
+    assert steps.STORIES[mechanism][:40] in str(fit)
+    assert ("widened" in str(fit)) == (mechanism == "censor")
+    assert fit.idata["log_likelihood"]["y"].shape == (2, 500, 100)
+
+
+@pytest.mark.long
+def test_free_weights_with_moderators_free_sds_and_estimated_rho(assink):
+    selection = b2.StepSelection([0.025, 0.5], monotone=False)
+    fit = b2.fit_bayes(
+        assink, "~ year", rho="estimate", within="free", selection=selection, draws=300, tune=300, random_seed=0
+    )
+    names = ["Intercept", "year", "sigma_eta", "sigma_mu", "kappa", "rho", "omega[1]", "omega[2]", "omega[3]"]
+    assert list(fit.summary().index) == names
+    assert fit.diagnostics["r_hat"].max() < 1.05
+    assert (fit.idata["posterior"]["omega"] > 1).any()
+    assert fit.study_effects()["se"].gt(0).all()
+
+
+def test_fixed_unit_weights_give_the_plain_posterior(assink, exact):
+    fit = b2.fit_bayes(assink, selection=b2.StepSelection(weights=[1, 1]), random_seed=0)
+    assert_same_posterior(fit, exact.summary()["estimate"], exact.summary()["se"])
+
+
+def test_falling_weights_have_the_dirichlet_prior(assink):
+    omega = b2.sample_prior(assink, selection=b2.StepSelection([0.01, 0.05, 0.5]), random_seed=0)["prior"]["omega"][0]
+    tails = np.cumsum(np.random.default_rng(1).dirichlet(np.ones(4), 4000)[:, ::-1], axis=1)[:, ::-1]
+    assert min(stats.ks_2samp(omega[:, k], tails[:, k]).pvalue for k in (1, 2, 3)) > 0.001
+
+
+@pytest.mark.parametrize(("name", "direction"), [("wage", "negative"), ("sigma", "positive")])
+@pytest.mark.parametrize("mechanism", ["search", "censor"])
+@pytest.mark.long
+def test_large_real_data_converges(name, direction, mechanism):
+    fit = b2.fit_bayes(
+        dataset(name), selection=b2.StepSelection(direction=direction, mechanism=mechanism), random_seed=0
+    )
+    assert fit.diagnostics["r_hat"].max() < 1.01
+    assert fit.diagnostics["ess_bulk"].min() > 400
+
+
+def test_refusals_and_warnings(assink):
+    huge = b2.read(assink.frame.assign(study=np.arange(100) < 70))
+    for fit in (b2.fit_bayes, b2.fit_selection_ml, b2.build_model):
+        with pytest.raises(b2.DataError, match="cannot be integrated accurately for a study of 70"):
+            fit(huge, selection=b2.StepSelection(mechanism="study"))
+    precise = b2.read(pd.DataFrame({"y": np.repeat(range(500), 50), "se": 0.01, "study": np.repeat(range(500), 50)}))
+    with pytest.raises(b2.DataError, match="in reasonable time"):
+        b2.fit_bayes(precise, selection=b2.StepSelection(mechanism="study"))
+    with pytest.raises(b2.DataError, match="only the total sd"):
+        b2.fit_bayes(assink, rho="estimate", selection=b2.StepSelection(mechanism="censor"))
+    with pytest.warns(b2.InferenceWarning) as caught:
+        b2.fit_selection_ml(assink, selection=b2.StepSelection([1e-9, 0.025], "negative"))
+    assert {"empty,", "thin,", "other"} <= {word for warning in caught for word in str(warning.message).split()}
+    for options in (
+        {"steps": [0.5, 0.1]},
+        {"steps": []},
+        {"weights": [1, 0]},
+        {"weights": [2, 1]},
+        {"direction": "up"},
+    ):
+        with pytest.raises(b2.DataError, match=next(iter(options))):
+            b2.StepSelection(**options)
+
+
+def test_sweep_finds_where_the_interval_reaches_a_value(assink):
+    sweep = b2.selection_sweep(assink, value=0.05)
+    at = b2.fit_selection_ml(assink, selection=b2.StepSelection(weights=[1, sweep.threshold]))
+    assert at.pooled()["lower"] == pytest.approx(0.05, abs=1e-3)
+    assert sweep.table["estimate"].is_monotonic_decreasing
+    assert b2.selection_sweep(assink, value=0.4, weights=[0.5]).threshold == 1
+    assert b2.selection_sweep(assink, value=-9, weights=[0.5]).threshold is None
+
+
+def test_widening_does_not_inflate_an_sd_near_zero():
+    rng, study = np.random.default_rng(0), np.repeat(np.arange(20), 15)
+    se = rng.uniform(0.1, 0.3, 300)
+    y = 0.3 + se * np.sqrt(0.5) * (rng.normal(size=20)[study] + rng.normal(size=300))
+    data = b2.read(pd.DataFrame({"y": y, "se": se, "study": study}))
+    fit = b2.fit_bayes(data, selection=b2.StepSelection(mechanism="censor"), random_seed=0)
+    assert fit.summary().loc["sigma_total", "upper"] < y.std()
