@@ -1,0 +1,1 @@
+"""Comparing fits, and how far an answer depends on rho, the priors and single studies."""

@@ -1,0 +1,201 @@
+"""Fits side by side: estimates, LOO with stacking, and Bayes factors."""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes2sre.analysis.loo import COMPOSITE
+from bayes2sre.analysis.loo import loo as loo_by_study
+from bayes2sre.bayes.compat import quiet_import
+from bayes2sre.bayes.fits import find_posterior
+from bayes2sre.bayes.posterior import summarise_mixture
+from bayes2sre.bayes.result import BayesFit
+from bayes2sre.errors import DataError, InferenceWarning, check_fraction, emit, quoted
+from bayes2sre.results import PREDICTION_COLUMNS, Fit, Printable, jsonable, number, with_interval
+
+
+@dataclass(repr=False)
+class Comparison(Printable):
+    fits: dict[str, Fit]
+    loo: pd.DataFrame | None = None
+    """Best first: `elpd`, `se`, `p`, `elpd_diff` (at most 0), `dse`, the stacking `weight`, and `refits`."""
+    bayes_factors: pd.DataFrame | None = None
+    notes: list[str] = field(default_factory=list)
+    """Why a fit is not ranked, or has no Bayes factor."""
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Every fit's summary, indexed by (fit, parameter)."""
+        return pd.concat({name: fit.summary(level) for name, fit in self.fits.items()}, names=["fit"])
+
+    @property
+    def estimates(self) -> pd.DataFrame:
+        """The point estimates, with a column for each fit."""
+        return pd.concat({name: fit.summary()["estimate"] for name, fit in self.fits.items()}, axis=1, sort=False)
+
+    def pooled(self, level: float = 0.95) -> pd.DataFrame:
+        """Each fit's pooled mean and prediction interval."""
+        return pd.DataFrame([fit.pooled(level) for fit in self.fits.values()], pd.Index(list(self.fits), name="fit"))
+
+    def predict(self, newdata: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """The stacked prediction: the ranked fits' posteriors, mixed by their stacking weights."""
+        check_fraction("level", level)
+        if self.loo is None or len(self.loo) < 2:
+            raise DataError(" ".join(["Stacking needs at least two Bayesian fits that LOO can rank.", *self.notes]))
+        means, effects = [], []
+        for name, weight in self.loo["weight"].items():
+            fit: Any = self.fits[name]
+            rows, index = fit._design.rows_for(newdata)
+            rows = rows @ fit._problem.to_reported
+            means.append([(weight, *fit._posterior.mean_effect(row)) for row in rows])
+            effects.append([(weight, *fit._posterior.new_study(row)) for row in rows])
+
+        def mixed(parts: Any) -> tuple[float, ...]:
+            weights = np.concatenate([share * inner for share, inner, *_ in parts])
+            centres, variances = (np.concatenate([part[position] for part in parts]) for position in (2, 3))
+            return summarise_mixture(weights / weights.sum(), centres, variances, level)
+
+        pairs = zip(zip(*means, strict=True), zip(*effects, strict=True), strict=True)
+        return pd.DataFrame([(*mixed(mean), *mixed(effect)[2:]) for mean, effect in pairs], index, PREDICTION_COLUMNS)
+
+    def _side_by_side(self) -> pd.DataFrame:
+        def cell(row: pd.Series) -> str:
+            return number(row["estimate"]) + (f" ({number(row['se'])})" if row["se"] > 0 else "")
+
+        cells = {name: fit.summary().apply(cell, axis=1) for name, fit in self.fits.items()}
+        table = pd.concat(cells, axis=1, sort=False).fillna("").rename_axis("estimate (se)")
+        meanings = {name: fit._meaning(name) for fit in self.fits.values() for name in fit.summary().index}
+        table.insert(len(table.columns), " ", [meanings[name] for name in table.index], allow_duplicates=True)
+        return table
+
+    def _blocks(self) -> list[list[str] | pd.DataFrame]:
+        heading = list(dict.fromkeys(line for fit in self.fits.values() for line in fit.data._describe()))
+        for name, fit in self.fits.items():
+            heading.append(f"{name}: {fit.method}; {fit.formula}; {fit._assumptions()}")
+            if isinstance(fit, BayesFit):
+                heading.append("  Priors: " + "; ".join(f"{key} ~ {words}" for key, words in fit.priors.items()))
+                heading += [f"  {line}" for line in fit._computation()]
+        names = {"lower": "2.5%", "upper": "97.5%", "prediction_lower": "new study 2.5%", "prediction_upper": "97.5% "}
+        pooled = self.pooled().rename(columns=names).rename_axis("pooled mean")
+        blocks: list[list[str] | pd.DataFrame] = [heading, self._side_by_side(), pooled]
+        if self.loo is not None:
+            blocks.append(self.loo.rename_axis("leave one study out"))
+            if len(self.loo) > 1:
+                blocks.append([f"Stacked pooled mean: {with_interval(self.predict().iloc[0])}"])
+        if self.bayes_factors is not None:
+            blocks.append(self.bayes_factors)
+        return [*blocks, self.notes]
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(dict.fromkeys(text for fit in self.fits.values() for text in fit.warnings))
+
+    def _cautions(self) -> list[str]:
+        return [f"Warning: {text}" for text in self.warnings]
+
+    def to_dict(self) -> dict[str, Any]:
+        stacked = self.predict().iloc[0] if self.loo is not None and len(self.loo) > 1 else None
+        fits = {name: fit.to_dict() for name, fit in self.fits.items()}
+        tables = {"loo": self.loo, "stacked": stacked, "bayes_factors": self.bayes_factors}
+        return jsonable({"fits": fits, **tables, "notes": self.notes, "warnings": self.warnings})
+
+
+def compare(fits: Mapping[str, Fit], *, loo: bool = True, refit: bool = True) -> Comparison:
+    """Set fits side by side, and rank the Bayesian ones by how well they predict a study left out.
+
+    Fits of different data are shown but never ranked. Bayes factors are given only among fits whose priors were all
+    stated, since a default prior's arbitrary width would decide them.
+    """
+    if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
+        raise DataError("compare takes a mapping from names to fits, such as {'moments': mom, 'bayes': fit}.")
+    comparison = Comparison({str(name): fit for name, fit in fits.items()})
+    bayesian = {name: fit for name, fit in comparison.fits.items() if isinstance(fit, BayesFit)}
+    refusals = [
+        f"{name!r} is left out of LOO: {COMPOSITE}." for name, fit in bayesian.items() if fit._problem.composite
+    ]
+    ranked = {name: fit for name, fit in bayesian.items() if not fit._problem.composite}
+    orders = _common_order(ranked)
+    if orders is None:
+        refusals.append(
+            f"{quoted(ranked)} are fits of different data, or of different groupings, so LOO cannot rank them."
+        )
+    elif loo and ranked:
+        comparison.loo = _rank(ranked, orders, refit, refusals)
+    if orders is not None and len(ranked) > 1:
+        comparison.bayes_factors = _bayes_factors(ranked, comparison.notes)
+    if loo:
+        comparison.notes += refusals
+        emit(map(InferenceWarning, refusals))
+    return comparison
+
+
+def _common_order(fits: dict[str, BayesFit]) -> dict[str, np.ndarray] | None:
+    """For each fit, its studies in an order shared by all; None if the fits' data differ."""
+    orders, contents = {}, set()
+    for name, fit in fits.items():
+        sample = fit._problem.sample
+        ordered, orders[name] = sample.of_mean(sample.y, sample.se, sample.groups).canonical()
+        contents.add(tuple((values + 0).tobytes() for values in (ordered.y, ordered.se, ordered.groups.sizes)))
+    return orders if len(contents) <= 1 else None
+
+
+def _rank(fits: dict[str, BayesFit], orders: dict[str, np.ndarray], refit: bool, notes: list[str]) -> pd.DataFrame:
+    # A lone fit is ranked against nothing, which does not justify running its sampler many times over.
+    refit = refit and (len(fits) > 1 or all(fit._problem.exact_obstacle is None for fit in fits.values()))
+    results = {name: loo_by_study(fit, refit=refit) for name, fit in fits.items()}
+    notes += [
+        f"LOO for {name!r} is unreliable: some Pareto k are high. loo(fit) refits those studies."
+        for name, result in results.items()
+        if result.warning
+    ]
+    table = pd.DataFrame(
+        {key: {name: float(result[key]) for name, result in results.items()} for key in ("elpd", "se", "p")}
+    )
+    table = table.sort_values("elpd", ascending=False, kind="stable")
+    aligned = {}
+    for name, result in results.items():
+        aligned[name] = copy.copy(result)
+        aligned[name].elpd_i = result.elpd_i.copy(data=result.elpd_i.to_numpy()[orders[name]]).drop_vars("group")
+    best = aligned[table.index[0]].elpd_i
+    differences = np.array([aligned[name].elpd_i - best for name in table.index])
+    table["elpd_diff"], table["dse"] = differences.sum(axis=1), np.sqrt(len(best) * differences.var(axis=1))
+    table["weight"] = _stacking_weights(aligned) if len(fits) > 1 else 1.0
+    table["refits"] = [len(results[name].refitted) for name in table.index]
+    return table.rename_axis("fit")
+
+
+def _stacking_weights(results: dict[str, Any]) -> pd.Series:
+    import inspect
+
+    compare_elpd = quiet_import("arviz_stats").compare
+    unrounded = {"round_to": "none"} if "round_to" in inspect.signature(compare_elpd).parameters else {}
+    # A study of hundreds of rows has a density that underflows; stacking depends on differences alone.
+    top = np.max([result.elpd_i for result in results.values()], axis=0)
+    for result in results.values():
+        result.elpd_i = (result.elpd_i - top).clip(min=-200)
+    with warnings.catch_warnings(action="ignore"):
+        return compare_elpd(results, method="stacking", **unrounded)["weight"]
+
+
+def _bayes_factors(fits: dict[str, BayesFit], notes: list[str]) -> pd.DataFrame | None:
+    stated = {name: fit for name, fit in fits.items() if fit._problem.all_stated}
+    eligible = {name: fit for name, fit in stated.items() if fit._problem.exact_obstacle is None}
+    if defaults := [name for name in fits if name not in stated]:
+        notes.append(f"No Bayes factor for {quoted(defaults)}: it needs every prior to be stated, not a default.")
+    if beyond := [name for name in stated if name not in eligible]:
+        notes.append(f"No Bayes factor for {quoted(beyond)}: it needs a model that the exact engine can fit.")
+    if len(eligible) < 2:
+        return None
+    posteriors = {
+        name: fit._posterior if fit.engine == "exact" else find_posterior(fit._problem, fit._settings, "exact")
+        for name, fit in eligible.items()
+    }
+    evidence = pd.Series({name: posterior.facts["log_marginal_likelihood"] for name, posterior in posteriors.items()})
+    table = {"log_marginal_likelihood": evidence, "bayes_factor": np.exp(evidence - evidence.max())}
+    return pd.DataFrame(table).rename_axis("against the best")

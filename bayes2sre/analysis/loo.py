@@ -1,0 +1,72 @@
+"""Leave-one-study-out cross-validation."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.special import logsumexp
+
+from bayes2sre.bayes import pointwise
+from bayes2sre.bayes.compat import as_tree, quiet_import
+from bayes2sre.bayes.fits import find_posterior
+from bayes2sre.bayes.posterior import GridPosterior, Posterior
+from bayes2sre.bayes.result import BayesFit
+from bayes2sre.errors import DataError
+
+COMPOSITE = "its composite likelihood (mechanism='censor') is not a density of a study's estimates"
+_MOST_REFITS = 50
+
+
+def posterior_without(fit: BayesFit, group: int) -> Posterior:
+    """The posterior under the same priors, without one study: exact where possible, whatever engine the fit used."""
+    return find_posterior(fit._problem.without(group), replace(fit._settings, progressbar=False), "auto")
+
+
+def held_out_density(fit: BayesFit, group: int) -> float:
+    """log p(this study | the others), by refitting."""
+    rest = posterior_without(fit, group)
+    if isinstance(rest, GridPosterior):
+        whole = fit._posterior if fit.engine == "exact" else find_posterior(fit._problem, fit._settings, "auto")
+        if isinstance(whole, GridPosterior):
+            return whole.facts["log_marginal_likelihood"] - rest.facts["log_marginal_likelihood"]
+    draws = dict(rest.draws)
+    if fit._problem.free:
+        # Start the study's own integral where the full fit found its sd.
+        own = np.log(fit._problem.spread(fit._posterior.draws)[1][..., group]).mean()
+        draws["z"] = np.clip((own - np.log(draws["sigma_mu"])) / draws["kappa"], -5, 5)[..., None]
+    values = pointwise.log_likelihood(fit._problem.on_groups(np.array([group])), draws)
+    return float(logsumexp(values) - np.log(values.size))
+
+
+def loo(fit: BayesFit, *, refit: bool = True) -> Any:
+    """ArviZ's PSIS-LOO by study, as `ELPDData`. A study whose Pareto k is too high is refitted without it.
+
+    `pareto_k` keeps the original values, and the result's `refitted` lists the studies.
+    """
+    if not isinstance(fit, BayesFit):
+        raise DataError(f"LOO needs a Bayesian fit, not {type(fit).__name__}.")
+    if fit._problem.composite:
+        raise DataError(f"LOO has no meaning for this fit: {COMPOSITE}.")
+    tree = as_tree({name: fit._groups[name] for name in ("posterior", "log_likelihood")})
+    efficiency = (
+        1.0
+        if fit.engine == "exact"
+        else min(1.0, fit._convergence["ess_bulk"].mean() / fit._log_likelihood[..., 0].size)
+    )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Estimated shape parameter of Pareto")
+        result = quiet_import("arviz_stats").loo(tree, pointwise=True, reff=efficiency)
+    shapes = np.nan_to_num(result.pareto_k.to_numpy(), nan=np.inf)
+    doubtful = [group for group in np.argsort(-shapes) if shapes[group] > result.good_k]
+    chosen = doubtful[:_MOST_REFITS] if refit else []
+    values = result.elpd_i.to_numpy().copy()
+    values[chosen] = [held_out_density(fit, int(group)) for group in chosen]
+    result.p += result.elpd - values.sum()
+    result.elpd_i = result.elpd_i.copy(data=values)
+    result.elpd, result.se = float(values.sum()), float(np.sqrt(len(values) * values.var()))
+    result.warning = len(chosen) < len(doubtful)
+    result.refitted = fit._design.labels[sorted(chosen)].tolist()
+    return result

@@ -1,0 +1,167 @@
+"""How much the assumed correlation of sampling errors matters."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayes2sre.bayes.fits import fit_problem
+from bayes2sre.bayes.posterior import Settings
+from bayes2sre.bayes.problem import set_up
+from bayes2sre.bayes.result import BayesFit
+from bayes2sre.core.steps import StepSelection
+from bayes2sre.data.design import build_design
+from bayes2sre.data.metadata import MetaData, check_rho
+from bayes2sre.errors import ConvergenceError, DataError, InferenceWarning, caught_notices, emit
+from bayes2sre.frequentist.fits import fit_mom
+from bayes2sre.results import POOLED, SUMMARY_COLUMNS, Fit, Printable, jsonable, number, with_interval
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+GRID = (0.0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
+
+
+@dataclass(repr=False)
+class RhoSensitivity(Printable):
+    table: pd.DataFrame
+    """Tidy: a row for each `rho`, `estimator` and `parameter`, the pooled mean among them."""
+    evidence: pd.Series | None
+    """The log marginal likelihood at each rho, less its maximum. Only the exact engine gives it."""
+    rho_posterior: pd.Series | None
+    """rho's own summary when it is estimated; None where it plays no part."""
+    data: MetaData
+    selection: StepSelection | None
+    warnings: list[str]
+
+    @cached_property
+    def dataset(self) -> xr.Dataset:
+        """The same figures on dimensions (estimator, rho, parameter)."""
+        dataset = self.table.set_index(["estimator", "rho", "parameter"]).to_xarray()
+        dataset = dataset.sel(
+            estimator=list(self.table["estimator"].unique()), parameter=list(self.table["parameter"].unique())
+        )
+        if self.evidence is not None:
+            dataset["log_evidence"] = ("rho", self.evidence.to_numpy())
+        return dataset.assign_attrs(conclusion=self.conclusion)
+
+    def pooled(self, estimator: str = "bayes") -> pd.DataFrame:
+        """The pooled mean at each rho, by `"bayes"` or by `"moments"`."""
+        rows = (self.table["parameter"] == POOLED) & (self.table["estimator"] == estimator)
+        return self.table[rows].set_index("rho")[SUMMARY_COLUMNS]
+
+    def movement(self, estimator: str = "bayes") -> float:
+        """The range of the pooled mean over the grid, in units of its median standard error."""
+        pooled = self.pooled(estimator)
+        return float(np.ptp(pooled["estimate"]) / pooled["se"].median()) if pooled["se"].median() > 0 else np.nan
+
+    @property
+    def conclusion(self) -> str:
+        means = self.pooled()["estimate"]
+        if self.rho_posterior is None:
+            return "In this model rho plays no part, so the Bayesian pooled mean moves by 0 standard errors."
+        moments = self.movement("moments")
+        return (
+            f"As rho goes from {means.index[0]:g} to {means.index[-1]:g}, the Bayesian pooled mean stays between "
+            f"{number(means.min())} and {number(means.max())}: it moves by {self.movement():.2f} standard errors"
+            + (f", and the moment estimate by {moments:.2f} standard errors." if np.isfinite(moments) else ".")
+        )
+
+    @property
+    def learned(self) -> str:
+        """What the data say about rho."""
+        return "" if self.rho_posterior is None else f"The data put rho at {with_interval(self.rho_posterior)}."
+
+    def wide(self, estimator: str = "bayes") -> pd.DataFrame:
+        """A row for each rho, with the pooled mean and the sds."""
+        rows = self.table[(self.table["estimator"] == estimator) & self.table["parameter"].str.startswith("sigma_")]
+        table = self.pooled(estimator).join(rows.pivot(index="rho", columns="parameter", values="estimate"))
+        return table if estimator != "bayes" or self.evidence is None else table.assign(log_evidence=self.evidence)
+
+    def _blocks(self) -> list[list[str] | pd.DataFrame]:
+        blocks: list[list[str] | pd.DataFrame] = [["Sensitivity to rho", *self.data._describe()]]
+        titles = {"moments": "Moment estimate (2SRE) of the pooled mean", "bayes": "Bayesian pooled mean"}
+        if self.selection is not None:
+            titles["moments"] += ", with no correction for selection"
+            titles["bayes"] += f", under {self.selection.direction} selection by {self.selection.mechanism!r}"
+        for estimator in self.table["estimator"].unique():
+            blocks += [[titles[estimator]], self.wide(estimator).rename(columns={"lower": "2.5%", "upper": "97.5%"})]
+        return [*blocks, [line for line in (self.learned, self.conclusion) if line]]
+
+    def _cautions(self) -> list[str]:
+        return [f"Warning: {text}" for text in self.warnings]
+
+    def to_dict(self) -> dict[str, Any]:
+        return jsonable(
+            {
+                "table": self.table.to_dict("records"),
+                "log_evidence": self.evidence,
+                "rho_posterior": self.rho_posterior,
+                "movement": {estimator: self.movement(estimator) for estimator in self.table["estimator"].unique()},
+                "conclusion": self.conclusion,
+                "warnings": self.warnings,
+            }
+        )
+
+
+def rho_sensitivity(
+    data: MetaData,
+    formula: str = "~ 1",
+    *,
+    rho: Sequence[float] = GRID,
+    within: str = "equal",
+    priors: Mapping[str, Any] | None = None,
+    selection: StepSelection | None = None,
+    convention: str = "published",
+    engine: str = "auto",
+    **sampler: Any,
+) -> RhoSensitivity:
+    """Moment and Bayesian fits at each value in `rho`, and one more that estimates it.
+
+    The exact engine is used where it applies; otherwise one compiled model serves the whole grid. `sampler` takes
+    `draws`, `random_seed` and the other sampler arguments of `fit_bayes`.
+    """
+    if isinstance(rho, str | Mapping) or np.ndim(rho) != 1 or len(set(rho)) < 2:
+        raise DataError("rho must list at least two values to compare, such as [0, 0.5, 0.9].")
+    grid = sorted({check_rho(value) for value in rho})
+    settings = Settings(**sampler)
+    records: list[tuple[Any, ...]] = []
+    fits: dict[float, BayesFit] = {}
+
+    def record(value: float, estimator: str, fit: Fit) -> None:
+        rows = [(POOLED, *fit.pooled()[SUMMARY_COLUMNS]), *fit.summary().itertuples()]
+        records.extend((value, estimator, *row) for row in rows)
+
+    with caught_notices() as notices:
+        design = build_design(data, formula)
+        matters = design.sizes.max() > 1 and not (selection is not None and selection.mechanism == "censor")
+        estimated = set_up(design, "estimate" if matters else 0.5, within, priors, selection)
+        for value in grid:
+            try:
+                record(value, "moments", fit_mom(design.data, formula, rho=value, within=within, convention=convention))
+            except ConvergenceError as error:
+                emit([InferenceWarning(f"There is no moment estimate at rho = {value:g}. {error}")])
+        for value in grid:
+            first = fits.get(grid[0])
+            fits[value] = (
+                first if first and not matters else fit_problem(design, estimated.at_rho(value), settings, engine)
+            )
+            record(value, "bayes", fits[value])
+        learned = None
+        if matters:
+            posterior = fit_problem(design, estimated, settings, engine)._posterior
+            learned = pd.Series(posterior.scalar("rho", 0.95), SUMMARY_COLUMNS, name="rho")
+    emit(notices)
+    evidence = pd.Series({value: fit.log_marginal_likelihood for value, fit in fits.items()}, dtype=float).rename_axis(
+        "rho"
+    )
+    table = pd.DataFrame(records, columns=["rho", "estimator", "parameter", *SUMMARY_COLUMNS])
+    texts = list(dict.fromkeys([*design.data.notices, *map(str, notices)]))
+    return RhoSensitivity(
+        table, None if evidence.isna().any() else evidence - evidence.max(), learned, design.data, selection, texts
+    )

@@ -1,0 +1,151 @@
+"""How much the priors, and single studies, matter to the pooled mean."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes2sre.analysis.loo import posterior_without
+from bayes2sre.bayes.compat import as_tree, quiet_import
+from bayes2sre.bayes.fits import find_posterior, fit_problem
+from bayes2sre.bayes.problem import Problem
+from bayes2sre.bayes.result import BayesFit
+from bayes2sre.errors import ConvergenceWarning, DataError, caught_notices, emit
+from bayes2sre.frequentist.result import FrequentistFit
+from bayes2sre.results import SUMMARY_COLUMNS, Fit, Printable, jsonable, number
+
+_SENSITIVE = 0.05
+_MOST_STUDIES = 2000
+
+
+@dataclass(repr=False)
+class PriorSensitivity(Printable):
+    table: pd.DataFrame
+    """The pooled mean and the sds under narrower and wider priors; `shift` is in standard errors."""
+    power_scaling: pd.DataFrame | None
+    """ArviZ's sensitivity of each parameter to the prior and to the likelihood. None for a widened posterior."""
+
+    @property
+    def conclusion(self) -> str:
+        factors, shift = self.table.index, self.table["shift"].abs().max()
+        widths = self.table["se"] / self.table.loc[1.0, "se"]
+        return (
+            f"With priors {factors.min():g} to {factors.max():g} times as wide, the pooled mean moves by at most "
+            f"{shift:.2f} standard errors, and its standard error changes by at most {(widths - 1).abs().max():.0%}."
+        )
+
+    def _blocks(self) -> list[list[str] | pd.DataFrame]:
+        scaling = [] if self.power_scaling is None else [self.power_scaling]
+        return [["Sensitivity to the priors"], self.table, *scaling, [self.conclusion]]
+
+    def to_dict(self) -> dict[str, Any]:
+        table = self.table.reset_index().to_dict("records")
+        return jsonable({"table": table, "power_scaling": self.power_scaling, "conclusion": self.conclusion})
+
+
+def prior_sensitivity(fit: BayesFit, *, factors: Sequence[float] = (0.25, 0.5, 2.0, 4.0)) -> PriorSensitivity:
+    """Refit with the priors on the coefficients and sds scaled by each factor, and run ArviZ's power-scaling."""
+    if not isinstance(fit, BayesFit):
+        raise DataError(f"prior_sensitivity needs a Bayesian fit, not {type(fit).__name__}.")
+    if not all(0 < factor < np.inf for factor in factors):
+        raise DataError("factors must be positive numbers.")
+    rows, settings = {}, replace(fit._settings, progressbar=False)
+    with caught_notices() as notices:
+        for factor in sorted({1.0, *map(float, factors)}):
+            refit = fit_problem(fit._design, _widened(fit._problem, factor), settings, "auto")
+            estimates = refit.summary()["estimate"]
+            rows[factor] = pd.concat([refit.pooled()[SUMMARY_COLUMNS], estimates[list(fit._problem.priors)]])
+    emit(notice for notice in notices if isinstance(notice, ConvergenceWarning))
+    table = pd.DataFrame(rows).T.rename_axis("prior_width")
+    table["shift"] = (table["estimate"] - table.loc[1.0, "estimate"]) / table.loc[1.0, "se"]
+    return PriorSensitivity(table, None if fit._problem.composite else _power_scaling(fit))
+
+
+def _widened(problem: Problem, factor: float) -> Problem:
+    return replace(
+        problem,
+        coefficient_priors=tuple(prior.widened(factor) for prior in problem.coefficient_priors),
+        priors={name: prior if name == "rho" else prior.widened(factor) for name, prior in problem.priors.items()},
+    )
+
+
+def _power_scaling(fit: BayesFit) -> pd.DataFrame:
+    import xarray as xr
+
+    draws = fit._parameter_draws(fit._posterior.draws)
+    posterior = xr.Dataset({"value": (("chain", "draw", "parameter"), np.stack(list(draws.values()), axis=-1))})
+    tree = as_tree({"posterior": posterior, **{name: fit._groups[name] for name in ("log_prior", "log_likelihood")}})
+    with warnings.catch_warnings(action="ignore"):
+        psense = quiet_import("arviz_stats").psense
+        table = pd.DataFrame(
+            {group: psense(tree, group=group)["value"].to_numpy() for group in ("prior", "likelihood")}
+        )
+    prior, likelihood = table["prior"] >= _SENSITIVE, table["likelihood"] >= _SENSITIVE
+    table["diagnosis"] = np.select(
+        [prior & likelihood, prior], ["prior and data may conflict", "the prior dominates"], "fine"
+    )
+    return table.set_axis(pd.Index(list(draws), name="power-scaling"))
+
+
+@dataclass(repr=False)
+class Influence(Printable):
+    table: pd.DataFrame
+    """The pooled mean without each study; `shift` is in standard errors of the full fit."""
+    pooled: pd.Series
+    """The pooled mean with every study."""
+
+    @property
+    def conclusion(self) -> str:
+        shifts = self.table["shift"].abs().dropna()
+        if shifts.empty:
+            return "No study can be left out."
+        study = shifts.idxmax()
+        return (
+            f"The most influential study is {study}: without it the pooled mean goes from "
+            f"{number(self.pooled['estimate'])} to {number(self.table.loc[study, 'estimate'])}, "
+            f"or by {shifts[study]:.2f} standard errors."
+        )
+
+    def largest(self, count: int) -> pd.DataFrame:
+        return self.table.iloc[np.argsort(-self.table["shift"].abs().to_numpy(), kind="stable")[:count]]
+
+    def _blocks(self) -> list[list[str] | pd.DataFrame]:
+        return [["The pooled mean without each study, largest shifts first"], self.largest(10), [self.conclusion]]
+
+    def to_dict(self) -> dict[str, Any]:
+        return jsonable({"table": self.table, "pooled": self.pooled, "conclusion": self.conclusion})
+
+
+def influence(fit: Fit) -> Influence:
+    """Refit without each study in turn. The priors and the moderators' averages stay those of the full fit.
+
+    A frequentist fit gets the shifts alone, without intervals.
+    """
+    if not isinstance(fit, Fit):
+        raise DataError(f"influence needs a fit, not {type(fit).__name__}.")
+    design, pooled = fit._design, fit.pooled()[SUMMARY_COLUMNS]
+    n_groups = len(design.sizes)
+    if not 3 <= n_groups <= _MOST_STUDIES:
+        raise DataError(f"Leaving out each study in turn needs from 3 to {_MOST_STUDIES:,} studies, not {n_groups:,}.")
+    rows: list[Any]
+    if isinstance(fit, BayesFit):
+        row = design.average @ fit._problem.to_reported
+        if fit.engine == "nuts" and fit._problem.exact_obstacle is None:
+            # The refits are exact, so a shift should not carry the full fit's Monte Carlo error either.
+            pooled[:] = find_posterior(fit._problem, fit._settings, "auto").contrast(row, 0.95)
+        rows = [posterior_without(fit, group).contrast(row, 0.95) for group in range(n_groups)]
+    elif isinstance(fit, FrequentistFit) and fit._resampler is not None:
+        resampler, everyone = fit._resampler, np.arange(n_groups)
+        with np.errstate(all="ignore"):
+            refits = [resampler.try_fit(resampler.sample.take_groups(np.delete(everyone, group))) for group in everyone]
+        rows = [(np.sum(beta * design.average), np.nan, np.nan, np.nan) for beta in refits]
+    else:
+        raise DataError(f"'{fit.method}' cannot be refitted study by study.")
+    table = pd.DataFrame(rows, index=design.labels, columns=SUMMARY_COLUMNS)
+    table["shift"] = (table["estimate"] - pooled["estimate"]) / pooled["se"]
+    return Influence(table.assign(n=design.sizes), pooled)
