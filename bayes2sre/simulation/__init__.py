@@ -1,0 +1,1 @@
+"""Monte Carlo studies that run the estimators users call."""

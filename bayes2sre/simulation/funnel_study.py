@@ -1,0 +1,67 @@
+"""The PET-PEESE study of Stanley and Doucouliagos."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+from scipy.special import stdtrit
+
+from bayes2sre.bias.funnel import POWERS, PetPeese, funnel_columns
+from bayes2sre.core.sample import Sample
+from bayes2sre.frequentist.baselines import unrestricted_wls
+from bayes2sre.frequentist.fits import BASELINES
+from bayes2sre.simulation.cells import Outcomes, model_based
+
+_SAMPLE_SIZES = np.array([30, 50, 75, 100, 200])
+_REGRESSOR_POOL = 4000
+
+
+@dataclass(frozen=True)
+class FunnelCell:
+    sigma_h: float
+    effect: float
+    percent_selected: int
+    estimates: int = 80
+
+    part_size = 2500
+
+    @property
+    def truth(self) -> float:
+        return self.effect
+
+    @property
+    def labels(self) -> dict[str, Any]:
+        return asdict(self)
+
+    def generate(self, rng: np.random.Generator, replications: int) -> Sample:
+        """Regression slopes, drawn by their sufficient statistics. A selected study is redone until significant."""
+        spreads = np.array([n * rng.uniform(100, 200, (_REGRESSOR_POOL, n)).var(axis=1) for n in _SAMPLE_SIZES])
+        column = np.tile(np.arange(self.estimates), replications)
+        kind, selected = column % len(_SAMPLE_SIZES), column < self.estimates * self.percent_selected / 100
+        critical = stdtrit(_SAMPLE_SIZES - 2, 0.95)
+        y, se, redo = np.empty(len(column)), np.empty(len(column)), np.arange(len(column))
+        while len(redo):
+            h, df = rng.normal(0, self.sigma_h, len(redo)), _SAMPLE_SIZES[kind[redo]] - 2
+            spread = spreads[kind[redo], rng.integers(_REGRESSOR_POOL, size=len(redo))]
+            true_se = 100 * np.sqrt((1 + h**2 / 4) / spread)
+            y[redo], se[redo] = rng.normal(self.effect + h, true_se), true_se * np.sqrt(rng.chisquare(df) / df)
+            redo = redo[selected[redo] & (y[redo] / se[redo] < critical[kind[redo]])]
+        return Sample.of_mean(y.reshape(replications, -1), se.reshape(replications, -1))
+
+    def run(self, rng: np.random.Generator, replications: int) -> Outcomes:
+        sample = self.generate(rng, replications)
+        names = ("simple_mean", "fixed_effect", "dersimonian_laird", "top10")
+        outcomes = {name: model_based(sample, BASELINES[name][1](sample), self.effect) for name in names}
+        for form, powers in POWERS.items():
+            outcomes[form] = model_based(sample, unrestricted_wls(funnel_columns(sample, powers)), self.effect)
+        use_peese, _ = PetPeese("standard", np.ones(1)).choose(sample)
+        return outcomes | {"pet_peese": np.where(use_peese, outcomes["peese"], outcomes["pet"])}
+
+
+def funnel_cells() -> Iterator[FunnelCell]:
+    for design in product((0.25, 0.5, 1.0), (0.0, 1.0), (0, 25, 50, 75, 100)):
+        yield FunnelCell(*design)

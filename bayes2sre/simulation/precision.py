@@ -1,0 +1,161 @@
+"""The precision study of Newbold et al., on their designs or on one copied from real data."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass, replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr
+
+from bayes2sre.bayes.problem import Problem, default_priors
+from bayes2sre.bayes.quadrature import Axis, integrate
+from bayes2sre.core.covariance import Covariance
+from bayes2sre.core.groups import Groups, batches
+from bayes2sre.core.robust import scores
+from bayes2sre.core.sample import Sample
+from bayes2sre.data.design import INTERCEPT, build_design
+from bayes2sre.data.metadata import MetaData
+from bayes2sre.errors import ConvergenceError
+from bayes2sre.frequentist.fits import BASELINES
+from bayes2sre.frequentist.likelihood import Likelihood
+from bayes2sre.frequentist.result import solve
+from bayes2sre.frequentist.solution import Solution
+from bayes2sre.frequentist.two_stage import TwoStage
+from bayes2sre.results import sample_of
+from bayes2sre.simulation.cells import Outcomes, join, model_based, outcome
+
+PAPER_RHOS = ((0.0, 0.0), (0.5, 0.0), (0.5, 0.5), (0.0, 0.5))
+REFERENCE = "2sre_true"
+_BASELINES = ("simple_mean", "group_means", "sampling_gls", "robumeta_corr", "robumeta_hier", "aggregate")
+_SETS_ON_A_GRID = 50
+# This bounds the change from halving the grid. The error itself is below 0.01 posterior sd.
+_GRID_TOLERANCE = 0.5
+
+
+@dataclass(frozen=True)
+class Truth:
+    """A layout of studies and the model that generates their estimates."""
+
+    groups: Groups
+    se: np.ndarray
+    mean: float
+    sigma_eta: float
+    sigma_mu: np.ndarray
+    rho: float
+
+    def study(self, rng: np.random.Generator, replications: int, rho_assumed: float) -> Outcomes:
+        errors = Covariance(self.groups, self.se, self.sigma_eta**2, self.sigma_mu**2, self.rho)
+        parts = []
+        for some in batches(replications, self.groups.n_rows, 400_000):
+            y = self.mean + errors.draw(rng, (some.stop - some.start,))
+            sample = Sample.of_mean(y, self.se, self.groups, 0.0 if self.groups.all_single else rho_assumed)
+            parts.append(join([self._frequentist(sample, rows) for rows in batches(len(y), y.shape[1], 30_000)]))
+            parts[-1]["bayes_fixed_rho"] = posterior_means(sample, False, self.mean)
+            if not self.groups.all_single:
+                parts[-1]["bayes_estimated_rho"] = posterior_means(sample, True, self.mean)
+        return join(parts)
+
+    def _frequentist(self, sample: Sample, rows: slice) -> Outcomes:
+        sample = replace(sample, y=sample.y[rows])
+        knowing = replace(sample, rho=np.full(len(self.groups), self.rho))
+        solutions = {name: BASELINES[name][1](sample) for name in _BASELINES}
+        solutions[REFERENCE] = TwoStage().at(knowing, self.sigma_mu, self.sigma_eta)
+        solutions |= {f"2sre_{within}": TwoStage(within)(sample) for within in ("free", "equal")}
+        outcomes = {name: self._clustered(sample, solution) for name, solution in solutions.items()}
+        return outcomes | {"reml": model_based(sample, Likelihood()(sample), self.mean)}
+
+    def _clustered(self, sample: Sample, solution: Solution) -> np.ndarray:
+        n_groups = len(self.groups)
+        variance = np.sum(
+            scores(self.groups, solution.influence, sample.y - sample.fitted(solution.beta)) ** 2, axis=(1, 2)
+        )
+        return outcome(solution.beta[:, 0], np.sqrt(variance * n_groups / (n_groups - 1)), n_groups - 1, self.mean)
+
+
+def posterior_means(sample: Sample, estimate_rho: bool, truth: float) -> np.ndarray:
+    """The exact engine under its default priors, on data sets that share a grid with others like them."""
+    scalars = ["sigma_total"] if sample.groups.all_single else ["sigma_eta", "sigma_mu", *["rho"] * estimate_rho]
+    results = np.full((3, len(sample.y)), np.nan)
+    axes: list[Axis] | None = None
+    waiting = [np.arange(len(sample.y))[some] for some in batches(len(sample.y), 1, _SETS_ON_A_GRID)][::-1]
+    while waiting:
+        sets = waiting.pop()
+        part = replace(sample, y=sample.y[sets])
+        level, priors = default_priors(part, scalars)
+        try:
+            grid = integrate(Problem(part, (INTERCEPT,), np.zeros(1), (level,), priors), _GRID_TOLERANCE, axes)
+        except ConvergenceError:
+            waiting += np.array_split(sets, 2) if len(sets) > 1 else []
+            axes = None
+            continue
+        axes = grid.axes
+        mean, sd = grid.coefficient_moments()
+        below = grid.weights * ndtr((truth - grid.mean[..., 0]) / np.sqrt(grid.cov[..., 0, 0]))
+        results[:, sets] = mean[:, 0], sd[:, 0], np.abs(below.reshape(-1, len(sets)).sum(axis=0) - 0.5) <= 0.475
+    return results
+
+
+@dataclass(frozen=True)
+class PaperCell:
+    rho: float
+    rho_assumed: float
+    groups: int
+    max_per_group: int
+    sigma_eta: float
+    max_sigma_mu: float
+
+    truth = 10.0
+    part_size = None
+
+    @property
+    def labels(self) -> dict[str, Any]:
+        return asdict(self)
+
+    def layout(self, rng: np.random.Generator) -> Truth:
+        groups = Groups(rng.integers(1, self.max_per_group + 1, self.groups))
+        se, sigma_mu = rng.uniform(0.5, 5, groups.n_rows), rng.uniform(0.5, self.max_sigma_mu, self.groups)
+        return Truth(groups, se, self.truth, self.sigma_eta, sigma_mu, self.rho)
+
+    def run(self, rng: np.random.Generator, replications: int) -> Outcomes:
+        return self.layout(rng).study(rng, replications, self.rho_assumed)
+
+
+def paper_cells(rhos: Sequence[tuple[float, float]]) -> Iterator[PaperCell]:
+    for pair, *design in product(rhos, (20, 60), (5, 15), (1.0, 3.0), (1.0, 3.0)):
+        yield PaperCell(*pair, *design)  # type: ignore[call-arg, arg-type]
+
+
+@dataclass(frozen=True)
+class CopiedCell:
+    model: Truth
+    rho_assumed: float
+
+    part_size = 500
+
+    @property
+    def truth(self) -> float:
+        return self.model.mean
+
+    @property
+    def labels(self) -> dict[str, Any]:
+        sds = {"sigma_eta": self.model.sigma_eta, "sigma_mu": float(self.model.sigma_mu[0])}
+        return {"rho": self.model.rho, "rho_assumed": self.rho_assumed, "mean": self.truth, **sds}
+
+    def run(self, rng: np.random.Generator, replications: int) -> Outcomes:
+        return self.model.study(rng, replications, self.rho_assumed)
+
+
+def copied_cells(data: MetaData, rhos: Sequence[tuple[float, float]]) -> Iterator[CopiedCell]:
+    """The data's own studies and standard errors, with its REML fit at each true rho as the truth."""
+    design = build_design(data, "~ 1")
+    for rho, assumed in rhos if design.sizes.max() > 1 else [(0.0, 0.0)]:
+        sample, _ = sample_of(design, rho).canonical()
+        fit = solve(sample, Likelihood(), "REML")
+        sigma_eta, sigma_mu = (float(np.sqrt(np.ravel(variance)[0])) for variance in (fit.var_eta, fit.var_mu))
+        if sample.groups.all_single:
+            sigma_eta, sigma_mu = sigma_mu, 0.0
+        within = np.full(len(sample.groups), sigma_mu)
+        yield CopiedCell(Truth(sample.groups, sample.se, float(fit.beta[0]), sigma_eta, within, rho), assumed)

@@ -1,0 +1,116 @@
+"""Running cells in parallel, with progress and with checkpoints."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import zipfile
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from bayes2sre._files import PathLike, atomic_path
+from bayes2sre._version import __version__
+from bayes2sre.errors import DataError
+from bayes2sre.simulation.cells import Cell, Outcomes, join
+
+
+@dataclass(frozen=True)
+class _Task:
+    cell: Cell
+    part: int
+    replications: int
+    random_seed: int
+
+    @property
+    def _identity(self) -> bytes:
+        return hashlib.sha256(json.dumps([type(self.cell).__name__, self.cell.labels, self.part]).encode()).digest()
+
+    @property
+    def file_name(self) -> str:
+        described = self._identity + json.dumps([self.replications, self.random_seed, __version__]).encode()
+        return f"{hashlib.sha256(described).hexdigest()[:24]}.npz"
+
+    def run(self) -> Outcomes:
+        from threadpoolctl import threadpool_limits
+
+        # The stream depends on the cell alone, and one BLAS thread fixes the order of sums, so workers cannot matter.
+        rng = np.random.default_rng([self.random_seed, *self._identity[:16]])
+        with threadpool_limits(1, "blas"):
+            return self.cell.run(rng, self.replications)
+
+
+def _numbered(number: int, task: _Task) -> tuple[int, Outcomes]:
+    return number, task.run()
+
+
+def run_cells(
+    cells: Sequence[Cell],
+    replications: int,
+    random_seed: int,
+    workers: int,
+    scheduler: str | None,
+    checkpoint: PathLike | None,
+    progressbar: bool,
+) -> list[Outcomes]:
+    from rich.console import Console
+    from rich.progress import Progress
+
+    tasks = [
+        _Task(cell, part, min(cell.part_size or replications, replications - start), random_seed)
+        for cell in cells
+        for part, start in enumerate(range(0, replications, cell.part_size or replications))
+    ]
+    folder = None if checkpoint is None else _open_folder(checkpoint)
+    done = {n: found for n, task in enumerate(tasks) if folder and (found := _restore(folder / task.file_name))}
+    waiting = {number: task for number, task in enumerate(tasks) if number not in done}
+    with Progress(console=Console(stderr=True), disable=not progressbar, redirect_stdout=False) as progress:
+        bar = progress.add_task("Simulating", total=len(tasks), completed=len(done))
+        for number, outcomes in _on_dask(waiting, scheduler) if scheduler else _on_cores(waiting, workers):
+            done[number] = outcomes
+            if folder is not None:
+                with atomic_path(folder / tasks[number].file_name) as partial:
+                    np.savez(partial, allow_pickle=False, **outcomes)
+            progress.advance(bar)
+    return [join([done[number] for number, task in enumerate(tasks) if task.cell is cell]) for cell in cells]
+
+
+def _open_folder(path: PathLike) -> Path:
+    folder = Path(path).expanduser()
+    try:
+        folder.mkdir(exist_ok=True)
+    except OSError as error:
+        raise DataError(f"Cannot use '{path}' as the checkpoint folder: {error.strerror}.") from error
+    return folder
+
+
+def _restore(path: Path) -> Outcomes | None:
+    try:
+        with path.open("rb") as stream, np.load(stream, allow_pickle=False) as stored:
+            return dict(stored)
+    except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+        return None
+
+
+def _on_cores(tasks: dict[int, _Task], workers: int) -> Iterator[tuple[int, Outcomes]]:
+    from joblib import Parallel, delayed
+
+    parallel = Parallel(n_jobs=workers, return_as="generator_unordered", batch_size=1)
+    yield from parallel(delayed(_numbered)(number, task) for number, task in tasks.items())
+
+
+def _on_dask(tasks: dict[int, _Task], address: str) -> Iterator[tuple[int, Outcomes]]:
+    try:
+        from distributed import Client, as_completed
+    except ImportError as error:
+        raise DataError("A Dask cluster needs the extra: pip install '.[dask]' in a checkout of bayes2sre.") from error
+    try:
+        client = Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise DataError(f"Cannot reach a Dask scheduler at {address!r}: {error}") from error
+    with client:
+        futures = [client.submit(_numbered, number, task, pure=False) for number, task in tasks.items()]
+        for future in as_completed(futures, loop=client.loop):
+            yield future.result()

@@ -1,0 +1,158 @@
+"""`simulate`, and the summary of its outcomes."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes2sre._files import PathLike
+from bayes2sre.data.metadata import MetaData, check_rho
+from bayes2sre.errors import DataError, check_choice, check_count
+from bayes2sre.results import Printable, jsonable
+from bayes2sre.simulation.cells import Cell, Outcomes
+from bayes2sre.simulation.funnel_study import funnel_cells
+from bayes2sre.simulation.precision import PAPER_RHOS, REFERENCE, copied_cells, paper_cells
+from bayes2sre.simulation.runner import run_cells
+from bayes2sre.simulation.selection_study import selection_cells
+
+STUDIES = {"2sre": 2000, "pet-peese": 10_000, "selection": 1000, "selection-bayes": 200}
+"""Each named study, with its default number of replications."""
+_OWN = "own data"
+_OWN_RHOS = ((0.0, 0.5), (0.5, 0.5), (0.8, 0.5))
+
+
+@dataclass(repr=False)
+class SimulationResult(Printable):
+    table: pd.DataFrame
+    """A row for each cell and estimator. Each figure's Monte Carlo error follows it, as `*_mcse`."""
+    study: str
+    replications: int
+    random_seed: int
+
+    def summary(self) -> pd.DataFrame:
+        """The precision studies averaged over their designs, for each pair of rhos; the others as they are."""
+        table = self.table
+        labels = list(table.columns[: table.columns.get_loc("estimator") + 1])
+        if "relative_sd" not in table:
+            return table.set_index(labels)
+        grouped = table.groupby(["rho", "rho_assumed", "estimator"], sort=False)[list(table.columns[len(labels) :])]
+        means, errors = grouped.mean(), grouped.agg(lambda column: np.sqrt(np.sum(column**2)) / len(column))
+        return means.assign(**errors.filter(like="_mcse"), failed=grouped.sum()["failed"])
+
+    def _blocks(self) -> list[list[str] | pd.DataFrame]:
+        heading = [f"Simulation: {self.study}, {self.replications:,} replications a cell, seed {self.random_seed}"]
+        if self.study == "pet-peese":
+            cells = ["sigma_h", "effect", "percent_selected"]
+            means = self.table.pivot_table("mean", cells, "estimator", sort=False).round(3).reset_index()
+            return [[*heading, "Mean of each estimator"], means.set_index("sigma_h")]
+        summary = self.summary()
+        if "relative_sd" in summary:
+            heading.append(f"relative_sd is the ratio of sds to {REFERENCE}, which knows the true variances")
+        wanted = (
+            "bias",
+            "bias_mcse",
+            "sd",
+            "rmse",
+            "relative_sd",
+            "relative_sd_mcse",
+            "coverage",
+            "coverage_mcse",
+            "failed",
+        )
+        blocks: list[list[str] | pd.DataFrame] = [heading]
+        names = summary.index.names[:-1]
+        for values, part in summary[[name for name in wanted if name in summary]].groupby(names, sort=False):
+            blocks += [[", ".join(f"{n} = {v}" for n, v in zip(names, values, strict=True))], part.droplevel(names)]
+        return blocks
+
+    def to_dict(self) -> dict[str, Any]:
+        settings = {"study": self.study, "replications": self.replications, "random_seed": self.random_seed}
+        return jsonable(settings | {"table": self.table.to_dict("records")})
+
+
+def simulate(
+    study: str | MetaData = "2sre",
+    *,
+    replications: int | None = None,
+    rho: Sequence[tuple[float, float]] | None = None,
+    random_seed: int = 0,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    checkpoint: PathLike | None = None,
+    progressbar: bool | None = None,
+) -> SimulationResult:
+    """Bias, precision and coverage of the estimators.
+
+    `study` is `"2sre"`, `"pet-peese"`, `"selection"`, `"selection-bayes"`, or your own data, whose studies and
+    standard errors are then copied. `rho` lists pairs of true and assumed rho, for `"2sre"` and own data. Work is
+    spread over `workers` cores (by default all), or over the Dask cluster at `scheduler`. Finished cells are kept in
+    the folder `checkpoint`, and the same call resumes from there.
+    """
+    name = _OWN if isinstance(study, MetaData) else study
+    if not isinstance(study, MetaData):
+        check_choice("study", study, list(STUDIES))
+    replications = STUDIES.get(name, 2000) if replications is None else replications
+    for option, value, least in (("replications", replications, 2), ("random_seed", random_seed, 0)):
+        check_count(option, value, least)
+    if workers is not None:
+        check_count("workers", workers, 1)
+    cells = _cells(study, rho)
+    shown = sys.stderr.isatty() if progressbar is None else progressbar
+    outcomes = run_cells(cells, int(replications), int(random_seed), workers or -1, scheduler, checkpoint, shown)
+    rows = [row for cell, outcome in zip(cells, outcomes, strict=True) for row in summarise(cell, outcome)]
+    return SimulationResult(pd.DataFrame(rows), name, replications, random_seed)
+
+
+def _cells(study: str | MetaData, rho: Any) -> Sequence[Cell]:
+    if rho is not None:
+        if not (isinstance(study, MetaData) or study == "2sre"):
+            raise DataError(f"The study {study!r} takes no rho.")
+        if np.ndim(rho) != 2 or np.shape(rho)[1] != 2:
+            raise DataError("rho must list pairs of the true and the assumed value, such as [(0.8, 0.5)].")
+        rho = list(dict.fromkeys((check_rho(true), check_rho(assumed)) for true, assumed in rho))
+    if isinstance(study, MetaData):
+        return list(copied_cells(study, rho or _OWN_RHOS))
+    if study == "2sre":
+        return list(paper_cells(rho or PAPER_RHOS))
+    return list(funnel_cells()) if study == "pet-peese" else list(selection_cells(study == "selection-bayes"))
+
+
+def summarise(cell: Cell, outcomes: Outcomes) -> list[dict[str, Any]]:
+    rows = []
+    for name, values in outcomes.items():
+        fitted = np.isfinite(values).all(axis=0)
+        row = {**cell.labels, "estimator": name, "failed": int(np.sum(~fitted))}
+        if fitted.sum() > 1:
+            estimates, errors, covered = values[:, fitted]
+            squares, spread = (estimates - cell.truth) ** 2, (estimates - estimates.mean()) ** 2
+            sd, rmse = estimates.std(ddof=1), np.sqrt(squares.mean())
+            row |= {
+                "mean": estimates.mean(),
+                "bias": estimates.mean() - cell.truth,
+                "bias_mcse": _error_of_mean(estimates),
+                "sd": sd,
+                "sd_mcse": _error_of_mean(spread) / (2 * sd),
+                "rmse": rmse,
+                "rmse_mcse": _error_of_mean(squares) / (2 * rmse),
+                "coverage": covered.mean(),
+                "coverage_mcse": _error_of_mean(covered),
+                "mean_se": errors.mean(),
+            }
+            if REFERENCE in outcomes:
+                reference = outcomes[REFERENCE][0, fitted]
+                other = (reference - reference.mean()) ** 2
+                ratio = np.sqrt(spread.mean() / other.mean())
+                # Both sds come from the same data sets, so the ratio is far more precise than either.
+                paired = _error_of_mean(spread / spread.mean() - other / other.mean())
+                row |= {"relative_sd": ratio, "relative_sd_mcse": ratio * paired / 2}
+        rows.append(row)
+    return rows
+
+
+def _error_of_mean(values: np.ndarray) -> float:
+    return float(values.std(ddof=1) / np.sqrt(len(values)))

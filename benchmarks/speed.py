@@ -1,0 +1,191 @@
+"""Time bayes2sre and its peers in one run, check that they agree, and print the ratios.
+
+python benchmarks/speed.py [sampling processes small large study selection scaling limits]
+"""
+
+import json
+import os
+import platform
+import shutil
+import statistics
+import sys
+import tempfile
+import time
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import scaling
+from tools import DATA, PRIORS, agree, as_table, load, peer, python, row, timed
+
+import bayes2sre as b2
+from bayes2sre.bayes.compat import quiet_import
+from bayes2sre.bayes.diagnostics import convergence_table
+from bayes2sre.core.covariance import Covariance
+from bayes2sre.simulation.precision import PAPER_RHOS, paper_cells
+
+
+def least_ess(draws: dict[str, np.ndarray]) -> float:
+    return convergence_table(draws)["ess_bulk"].min()
+
+
+@cache
+def true_mean() -> pd.Series:
+    return b2.fit_bayes(load("vsl.csv"), priors=PRIORS, engine="exact").pooled()
+
+
+def check_draws(name: str, draws: np.ndarray) -> None:
+    error = true_mean()["se"] / np.sqrt(least_ess({"mean": draws.reshape(4, -1)}))
+    agree(name, true_mean()["estimate"], draws.mean(), 5 * error)
+
+
+def latent_pymc(table: pd.DataFrame) -> tuple[float, dict[str, np.ndarray]]:
+    """Every error term as a variable, non-centred."""
+    pm, nutpie = quiet_import("pymc"), quiet_import("nutpie")
+    study, se = table["study"].to_numpy() - 1, table["se"].to_numpy()
+    with pm.Model() as model:
+        a, u = (pm.Normal(name, shape=int(study.max()) + 1)[study] for name in "au")
+        mean = pm.Normal("Intercept", 0, 30) + pm.HalfNormal("sigma_eta", 5) * a + np.sqrt(0.5) * se * u
+        mean += pm.HalfNormal("sigma_mu", 5) * pm.Normal("m", shape=len(se))
+        pm.Normal("y", mean, np.sqrt(0.5) * se, observed=table["y"])
+    compiled = nutpie.compile_pymc_model(model)
+    began = time.perf_counter()
+    trace = nutpie.sample(compiled, draws=5000, tune=400, chains=4, cores=1, seed=1, progress_bar=False)
+    return time.perf_counter() - began, {name: trace.posterior[name].to_numpy() for name in PRIORS}
+
+
+def sampling() -> None:
+    """Every sampler gets one core, 400 warm-up steps, and 4 chains of 5,000 draws."""
+    data = load("vsl.csv")
+    fits = [b2.fit_bayes(data, priors=PRIORS, draws=5000, tune=400, cores=1, random_seed=seed) for seed in range(5)]
+    check_draws("NUTS", fits[0].idata.posterior["Intercept"].to_numpy())
+    ours = statistics.median(
+        fit.diagnostics["ess_bulk"].min() / fit._posterior.facts["sampling_seconds"] for fit in fits
+    )
+    runs = [peer("jags", as_table(data)) for _ in range(3)]
+    jags = (
+        statistics.median(seconds for seconds, _ in runs),
+        {name: runs[0][1][name].to_numpy().reshape(4, -1) for name in PRIORS},
+    )
+    for name, (seconds, draws), target in (("JAGS", jags, 5), ("latent PyMC", latent_pymc(as_table(data)), 50)):
+        check_draws(name, draws["Intercept"])
+        rate = least_ess(draws) / seconds
+        row(
+            "NUTS on `vsl.csv`, least bulk ESS a second",
+            f"{ours:,.0f}",
+            f"{name} {rate:,.0f}",
+            ours / rate,
+            least=target,
+        )
+
+
+def processes() -> None:
+    columns = [DATA / "vsl.csv", "--estimate", "vsl", "--se", "se", "--group", "study", "--json"]
+    fit = ["-m", "bayes2sre", "fit", *columns, *(f"--prior={name}={text}" for name, text in PRIORS.items())]
+    brms, draws = peer("brms", as_table(load("vsl.csv")))
+    check_draws("brms", draws["Intercept"].to_numpy())
+    with tempfile.TemporaryDirectory() as folder:
+        caches = {name: f"{folder}/{name}" for name in ("BAYES2SRE_CACHE", "NUMBA_CACHE_DIR")}
+        cold = os.environ | caches | {"PYTENSOR_FLAGS": f"base_compiledir={folder}/pytensor"}
+        first, second = timed(lambda: python(*fit, env=cold), 1), timed(lambda: python(*fit, env=cold))
+        agree("the command", true_mean()["estimate"], json.loads(python(*fit, env=cold))["pooled"]["estimate"], 0.1)
+    row("`bayes2sre fit`, whole process, second run", f"{second:.2f} s", f"brms {brms:.1f} s", brms / second, least=7)
+    row("the same, first run ever", f"{first:.1f} s", f"brms {brms:.1f} s", brms / first, least=1)
+    for name, command in (
+        ("fit --engine exact", [*fit, "--engine", "exact"]),
+        ("mom", ["-m", "bayes2sre", "mom", *columns]),
+    ):
+        pairs = [
+            (timed(lambda c=command: python(*c), 1), timed(lambda: python("-c", "import pandas"), 1)) for _ in range(9)
+        ]
+        ours, pandas = np.median(pairs, axis=0)
+        row(f"`{name}`, whole process", f"{ours:.2f} s", f"`import pandas` {pandas:.2f} s", ours / pandas, most=3)
+
+
+def against_metafor(name: str) -> float:
+    seconds, results = peer("metafor", as_table(load(name)))
+    agree(f"REML on {name}", b2.fit_reml(load(name)).pooled()["estimate"], results["estimate"][0], 1e-3)
+    return seconds
+
+
+def small() -> None:
+    data, metafor = load("vsl.csv"), against_metafor("vsl.csv")
+    for work, run, fits in (
+        ("1,000 bootstrap replicates of 2SRE on `vsl.csv`", lambda: b2.fit_mom(data, vcov="bootstrap").summary(), 2),
+        ("ten-point ρ sweep of `vsl.csv`, both methods", lambda: b2.rho_sensitivity(data).table, 10),
+    ):
+        ours = timed(run, 9)
+        row(
+            work,
+            f"{ours * 1e3:.0f} ms",
+            f"{fits} `rma.mv` fits {fits * metafor * 1e3:.0f} ms",
+            fits * metafor / ours,
+            least=1,
+        )
+
+
+def large() -> None:
+    data, metafor = load("sigma.dta"), against_metafor("sigma.dta")
+    ours = timed(lambda: b2.fit_bayes(data, engine="exact").summary(), 9)
+    row(
+        "exact posterior of `sigma.dta`",
+        f"{ours * 1e3:.0f} ms",
+        f"metafor REML {metafor:.1f} s",
+        metafor / ours,
+        least=100,
+    )
+
+
+def study() -> None:
+    """The whole study, against `rma.mv` on one data set from each of its 16 designs."""
+    rng, tables = np.random.default_rng(0), []
+    for number, cell in enumerate(paper_cells([(0.5, 0.5)])):
+        truth = cell.layout(rng)
+        y = 10 + Covariance(truth.groups, truth.se, truth.sigma_eta**2, truth.sigma_mu**2, 0.5).draw(rng)
+        tables.append(pd.DataFrame({"y": y, "se": truth.se, "study": truth.groups.codes + 1, "set": number}))
+    metafor, results = peer("metafor", pd.concat(tables))
+    for table, estimate in zip(tables, results["estimate"], strict=True):
+        agree("REML on simulated data", b2.fit_reml(b2.read(table)).pooled()["estimate"], estimate, 1e-3)
+    workers, sets = os.cpu_count() or 1, 16 * len(PAPER_RHOS) * 2000
+    seconds = timed(lambda: b2.simulate("2sre", workers=workers), 1)
+    each = seconds * workers / sets
+    work = (
+        f"the 2SRE study ({sets:,} data sets, {seconds:.0f} s on {workers} cores): core time a data set, all estimators"
+    )
+    row(work, f"{each * 1e3:.1f} ms", f"one `rma.mv` fit {metafor * 1e3:.0f} ms", metafor / each, least=10)
+
+
+def selection() -> None:
+    for name, direction in (("minimum-wage.csv", "negative"), ("sigma.dta", "positive")):
+        data, times = load(name), {None: [], "search": [], "censor": []}
+        for seed in range(3):
+            for mechanism, seconds in times.items():
+                steps = mechanism and b2.StepSelection(direction=direction, mechanism=mechanism)
+                fit = b2.fit_bayes(data, selection=steps, random_seed=seed)
+                agree(f"R-hat under {mechanism}", fit.diagnostics["r_hat"].max(), 1, 0.01)
+                seconds.append(fit._posterior.facts["sampling_seconds"])
+        plain = statistics.median(times.pop(None))
+        for mechanism, seconds in times.items():
+            ours = statistics.median(seconds)
+            row(
+                f"sampling `{name}` under `{mechanism}`",
+                f"{ours:.1f} s",
+                f"plain fit {plain:.2f} s",
+                ours / plain,
+                most=20,
+            )
+
+
+PARTS = {
+    part.__name__: part
+    for part in (sampling, processes, small, large, study, selection, scaling.scaling, scaling.limits)
+}
+
+if __name__ == "__main__":
+    if not shutil.which("Rscript") or not Path(DATA).is_dir() or not set(sys.argv[1:]) <= set(PARTS):
+        sys.exit(f"{__doc__}\nThis needs R with the peers, and the data in {DATA}: see docs/performance.md.")
+    print(f"{platform.platform()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
+    print("| work | bayes2sre | against | ratio | target |\n|---|---|---|---:|---|")
+    for chosen in sys.argv[1:] or PARTS:
+        PARTS[chosen]()

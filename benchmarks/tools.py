@@ -1,0 +1,77 @@
+"""What the benchmarks share: data, timers, the R peers, and the table of results."""
+
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import bayes2sre as b2
+
+HERE = Path(__file__).parent
+DATA = Path(os.environ.get("BAYES2SRE_DATA", HERE.parent.parent / "shared" / "data"))
+FILES = {
+    "vsl.csv": {"estimate": "vsl", "se": "se", "group": "study"},
+    "sigma.dta": {"estimate": "sigma", "se": "se", "group": "idstudy"},
+    "minimum-wage.csv": {"estimate": "elasticity", "se": "se", "group": "article_factor", "drop_invalid": True},
+}
+PRIORS = {"Intercept": "Normal(0, 30)", "sigma_eta": "HalfNormal(5)", "sigma_mu": "HalfNormal(5)"}
+warnings.simplefilter("ignore", b2.Bayes2SREWarning)
+
+
+def load(name: str) -> b2.MetaData:
+    return b2.read(DATA / name, **FILES[name])
+
+
+def as_table(data: b2.MetaData) -> pd.DataFrame:
+    table = pd.DataFrame({"y": data.estimates, "se": data.standard_errors, "study": pd.factorize(data.groups)[0] + 1})
+    return table.sort_values("study", kind="stable").assign(set=1)
+
+
+def timed(work: Callable[[], Any], repeats: int = 5) -> float:
+    """The median of several runs, in seconds."""
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - began)
+    return statistics.median(times)
+
+
+def python(*arguments: Any, **options: Any) -> str:
+    return subprocess.run(
+        [sys.executable, *map(str, arguments)], check=True, capture_output=True, text=True, **options
+    ).stdout
+
+
+def peer(task: str, table: pd.DataFrame) -> tuple[float, pd.DataFrame]:
+    """A peer's seconds (its own figure, or else the whole process's) and its results."""
+    with tempfile.TemporaryDirectory() as folder:
+        data, out = Path(folder, "data.csv"), Path(folder, "out.csv")
+        table.to_csv(data, index=False)
+        began = time.perf_counter()
+        run = subprocess.run(["Rscript", HERE / "peers.R", task, data, out], capture_output=True, text=True)
+        if run.returncode:
+            sys.exit(f"The R peer {task} failed:\n{run.stderr[-2000:]}")
+        return time.perf_counter() - began if task == "brms" else float(run.stdout.split()[-1]), pd.read_csv(out)
+
+
+def agree(what: str, ours: float, theirs: float, tolerance: float) -> None:
+    if not abs(ours - theirs) <= tolerance:
+        sys.exit(f"The answers differ for {what}: {ours} against {theirs}.")
+
+
+def row(
+    work: str, ours: str, against: str, ratio: float, least: float | None = None, most: float | None = None
+) -> None:
+    met = ratio >= least if least is not None else ratio <= most
+    target = f"≥ {least:g}" if least is not None else f"≤ {most:g}"
+    cells = (work, ours, against, f"{ratio:,.{int(ratio < 50)}f}", target if met else f"{target}, MISSED")
+    print(f"| {' | '.join(cells)} |", flush=True)
