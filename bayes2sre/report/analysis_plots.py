@@ -1,0 +1,84 @@
+"""Plots of sensitivity analyses and simulations."""
+
+from __future__ import annotations
+
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from bayes2sre.analysis.rho import RhoSensitivity
+from bayes2sre.analysis.robustness import Influence
+from bayes2sre.errors import DataError
+from bayes2sre.report import style
+from bayes2sre.report.style import BAYES, BLUE, GREEN, GREY, MOMENTS, ORANGE
+from bayes2sre.simulation.precision import REFERENCE
+from bayes2sre.simulation.study import SimulationResult
+
+MOST_INFLUENTIAL = 20
+
+
+def rho_sensitivity(result: RhoSensitivity, ax: Axes | None = None) -> Axes:
+    """The pooled mean against rho by both methods, with 95% intervals, and where the data put rho."""
+    ax, bayes, moments = style.axes_for(ax), result.pooled("bayes"), result.pooled("moments")
+    ax.fill_between(bayes.index, bayes["lower"], bayes["upper"], color=BLUE, alpha=0.15, linewidth=0)
+    ax.plot(bayes["estimate"], markersize=4, label="Bayesian", **BAYES)
+    ax.plot(moments["estimate"], markersize=4, label="moments", **MOMENTS)
+    ax.plot(moments[["lower", "upper"]], color=ORANGE, linestyle=":", linewidth=1)
+    if (learned := result.rho_posterior) is not None:
+        ax.margins(y=0.16)
+        at_foot: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "color": "black"}
+        ax.plot(learned[["lower", "upper"]], [0.04] * 2, marker="|", label="ρ from the data, 95%", **at_foot)
+        ax.plot(learned["estimate"], 0.04, "D", markersize=4, **at_foot)
+    ax.set(
+        xlim=(-0.02, 1.02),
+        xlabel="ρ, the correlation of a study's sampling errors",
+        ylabel="pooled mean, with 95% interval",
+    )
+    style.legend(ax)
+    return ax
+
+
+def influence(result: Influence, most: int = MOST_INFLUENTIAL, ax: Axes | None = None) -> Axes:
+    """The pooled mean without each of the most influential studies."""
+    table = result.largest(most).sort_values("estimate")
+    ax, positions = style.axes_for(ax, style.height_for(len(table))), np.arange(len(table))
+    ax.axvspan(result.pooled["lower"], result.pooled["upper"], color=GREY, alpha=0.12, linewidth=0)
+    ax.axvline(result.pooled["estimate"], color=GREY, linestyle="--", label="all studies")
+    ax.hlines(positions, table["lower"], table["upper"], color=BLUE, linewidth=1)
+    ax.plot(table["estimate"], positions, "o", color=BLUE, markersize=5, label="without this study")
+    style.label_rows(ax, positions, list(table.index))
+    ax.set(xlabel="pooled mean, with 95% interval", ylim=(-0.7, len(table) - 0.3))
+    style.legend(ax)
+    return ax
+
+
+def relative_precision(result: SimulationResult, ax: Axes | None = None) -> Axes:
+    """Each estimator's sd as a multiple of that with known variances, averaged over the designs."""
+    if "relative_sd" not in result.table:
+        raise DataError("Relative precision belongs to the '2sre' study, and to studies of your own data.")
+    summary = result.summary().drop(REFERENCE, level="estimator")
+    order = list(summary.groupby("estimator")["relative_sd"].mean().sort_values(ascending=False).index)
+    ax, pairs = style.axes_for(ax, 1.9 + 0.32 * len(order)), summary.groupby(["rho", "rho_assumed"], sort=False)
+    ax.axvline(1, color=GREY, linewidth=0.8)
+    looks = zip(cycle("osD^v"), cycle((BLUE, ORANGE, GREEN, "black", GREY)), np.linspace(0.25, -0.25, len(pairs)))
+    for (marker, colour, offset), ((true, assumed), part) in zip(looks, pairs, strict=True):
+        part = part.droplevel([0, 1]).reindex(order)
+        label = f"true ρ {true:g}, assumed {assumed:g}"
+        positions = np.arange(len(order)) + offset
+        ax.errorbar(
+            part["relative_sd"],
+            positions,
+            xerr=2 * part["relative_sd_mcse"],
+            fmt=marker,
+            color=colour,
+            markersize=4,
+            label=label,
+        )
+    for boundary in np.arange(len(order) - 1) + 0.5:
+        ax.axhline(boundary, color="#e6e6e6", linewidth=0.6, zorder=0)
+    style.label_rows(ax, np.arange(len(order)), order)
+    ax.set_xlabel("sd relative to known variances (±2 Monte Carlo errors)")
+    style.legend(ax, 2)
+    return ax

@@ -1,0 +1,145 @@
+"""Plots about publication bias."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from scipy.special import ndtri
+
+from bayes2sre.bayes import pointwise
+from bayes2sre.bayes.result import BayesFit
+from bayes2sre.bias.classic_tests import standardised_deviations
+from bayes2sre.bias.funnel import POWERS, fit_funnel
+from bayes2sre.bias.trim_fill import fit_trim_fill
+from bayes2sre.core import steps
+from bayes2sre.core.steps import StepSelection
+from bayes2sre.data.metadata import MetaData, check_data
+from bayes2sre.errors import Bayes2SREError, DataError, InferenceWarning, caught_notices, check_choice, emit
+from bayes2sre.report import style
+from bayes2sre.report.style import BLUE, GREEN, GREY, ORANGE, PALE
+
+if TYPE_CHECKING:
+    from bayes2sre.bias.selection_ml import SelectionFit
+
+
+def _layer(name: str, fit: Callable[[], Any]) -> Any:
+    try:
+        with caught_notices():  # They are about standard errors, which the plot does not show.
+            return fit()
+    except Bayes2SREError as error:
+        emit([InferenceWarning(f"{name} is not in the funnel plot. {error}")])
+        return None
+
+
+def funnel(data: MetaData, direction: str = "positive", ax: Axes | None = None) -> Axes:
+    """Estimates against their standard errors, with significance contours, PET, PEESE and trim-and-fill's points."""
+    check_data(data)
+    check_choice("direction", direction, list(steps.SIDES))
+    ax, y, se = style.axes_for(ax, 4.6), data.estimates, data.standard_errors
+    curves = {
+        form: _layer(form.upper(), partial(fit_funnel, data, form=form, vcov="model")) for form in ("pet", "peese")
+    }
+    trimmed = (
+        None if direction == "two-sided" else _layer("Trim-and-fill", partial(fit_trim_fill, data, direction=direction))
+    )
+    filled = np.empty((0, 2)) if trimmed is None else trimmed.filled.to_numpy()
+    deepest, limits = style.bulk_limits(se)[1], style.bulk_limits(np.append(y, filled[:, 0]), [0.0])
+    grid, deep = np.linspace(0, deepest, 100), se > deepest
+    for p, shade, name in (
+        (0.01, "#f0f0f0", "0.01 < p < 0.05"),
+        (0.05, "#dedede", "0.05 < p < 0.1"),
+        (0.1, "white", None),
+    ):
+        ax.fill_betweenx(
+            grid, ndtri(p / 2) * grid, -ndtri(p / 2) * grid, color=shade, linewidth=0, label=name, zorder=0
+        )
+    style.scatter_within(ax, y[~deep], se[~deep], limits, "x", "estimates")
+    if deep.any():
+        at_foot = np.clip(y[deep], *limits), np.full(deep.sum(), deepest)
+        ax.plot(*at_foot, "v", color="black", markersize=3.5, label=f"{deep.sum():,} with larger errors", clip_on=False)
+    if len(filled):
+        hollow: dict[str, Any] = {"marker": "D", "facecolors": "none", "edgecolors": GREEN, "linewidths": 0.7}
+        label, many = f"{len(filled):,} filled", len(filled) > 200
+        ax.scatter(filled[:, 0], filled[:, 1], s=5 if many else 14, label=label, rasterized=many, **hollow)
+    for (form, fit), colour, dashes in zip(curves.items(), (BLUE, ORANGE), ("-", "--"), strict=True):
+        if fit is not None:
+            ax.plot(
+                fit._beta[0] + fit._beta[1] * grid ** POWERS[form][0], grid, dashes, color=colour, label=form.upper()
+            )
+    ax.set(xlim=limits, ylim=(deepest, 0), ylabel="standard error")
+    ax.set_xlabel(style.short(data.columns["estimate"]), **style.as_text())
+    style.legend(ax, 4)
+    return ax
+
+
+def begg(data: MetaData, ax: Axes | None = None) -> Axes:
+    """Standardised estimates against their standard errors. Without bias there is no trend."""
+    check_data(data)
+    ax, deviations = style.axes_for(ax, 3.4), standardised_deviations(data)
+    ax.axhline(0, color="black", linewidth=0.6)
+    style.scatter_within(
+        ax, data.standard_errors, deviations, style.bulk_limits(deviations, [-2, 2]), "y", "estimates", color=BLUE
+    )
+    style.plain_log_scale(ax, "x")
+    ax.set(xlabel="standard error (log scale)", ylabel="standardised estimate")
+    style.legend(ax)
+    return ax
+
+
+def _selection_of(fit: Any) -> StepSelection:
+    if getattr(fit, "selection", None) is None:
+        raise DataError("This plot needs a selection model, from fit_bayes(selection=...) or fit_selection_ml.")
+    return fit.selection
+
+
+def weight_function(fit: BayesFit | SelectionFit, ax: Axes | None = None) -> Axes:
+    """The relative chance of being reported at each p-value, with its 95% band. The p axis is stretched near 0."""
+    selection = _selection_of(fit)
+    ax, weights = style.axes_for(ax, 3.2), fit.summary().loc[steps.weight_names(selection)]
+    edges = np.sqrt([0, *selection.steps, 1])
+    ax.axhline(1, color=GREY, linestyle=":", label="no selection")
+    bands = weights[["lower", "upper"]].apply(lambda limit: limit.fillna(weights["estimate"]))
+    ax.stairs(
+        bands["upper"], edges, baseline=bands["lower"], fill=True, color=BLUE, alpha=0.18, linewidth=0, label="95%"
+    )
+    ax.stairs(weights["estimate"], edges, baseline=None, color=BLUE, linewidth=2, label="weight")
+    ticks = [0.0, *selection.steps, 1.0]
+    ticks += [tick for tick in (0.1, 0.25, 0.5) if np.abs(edges - np.sqrt(tick)).min() > 0.07]
+    ax.set_xticks(np.sqrt(ticks), [f"{tick:g}" for tick in ticks])
+    top = 1.1 * max(1.0, min(bands["upper"].max(), 4 * weights["estimate"].max()))
+    sides = "two-sided p-value" if selection.direction == "two-sided" else f"one-sided p-value ({selection.direction})"
+    ax.set(xlim=(0, 1), ylim=(0, top), xlabel=sides, ylabel="relative chance of being reported")
+    style.legend(ax)
+    return ax
+
+
+def p_value_counts(
+    fit: BayesFit | SelectionFit, selection: StepSelection | None = None, ax: Axes | None = None
+) -> Axes:
+    """Observed and predicted counts in each p-value interval.
+
+    A Bayesian fit predicts under its own model; `selection` may give other intervals, and must if it has none.
+    A maximum-likelihood fit shows the counts expected without selection, as in the Pearson test.
+    """
+    selection = selection if selection is not None and isinstance(fit, BayesFit) else _selection_of(fit)
+    ax, spots = style.axes_for(ax, 3.2), np.arange(len(selection.steps) + 1)
+    observed = steps.interval_counts(selection, fit.data.estimates, fit.data.standard_errors)
+    ax.bar(spots, observed, 0.6, color=PALE, label="observed")
+    if isinstance(fit, BayesFit):
+        replicated = pointwise.replicate(
+            fit._problem, pointwise.thin(fit._posterior.draws, 400), fit._settings.rng("plot")
+        )
+        counts = [steps.interval_counts(selection, y, fit._problem.sample.se) for y in replicated]
+        low, middle, high = np.quantile(counts, [0.025, 0.5, 0.975], axis=0)
+        label = f"predicted {'with' if fit.selection else 'without'} selection, 95%"
+        ax.errorbar(spots, middle, [middle - low, high - middle], fmt="o", color=BLUE, capsize=4, label=label)
+    else:
+        ax.plot(spots, fit.counts["expected"], "s", color=ORANGE, label="expected without selection")
+    ax.set_xticks(spots, [name.replace("<=", "≤") for name in steps.interval_names(selection)], fontsize=8.5)
+    ax.set(ylabel="estimates", xlabel=f"p-value ({selection.direction})")
+    style.legend(ax)
+    return ax

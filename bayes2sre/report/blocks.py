@@ -1,0 +1,62 @@
+"""The pieces of a report page. Only figures, which matplotlib has escaped, reach the page as markup."""
+
+from __future__ import annotations
+
+import io
+import re
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import matplotlib
+import pandas as pd
+from matplotlib.figure import Figure
+
+from bayes2sre.report.style import WIDTH
+from bayes2sre.report.tables import flat_table, is_numeric, text_rows
+
+_HEADINGS = {
+    "lower": "2.5%", "upper": "97.5%", "se": "s.e.", "prediction_lower": "new study, 2.5%",
+    "prediction_upper": "new study, 97.5%", "allows_dependence": "allows for dependence", "sign_flip": "sign flipped",
+    "prior_width": "prior width", "log_evidence": "log evidence", "shift": "shift (s.e.)", "group": "study",
+    "r_hat": "R-hat", "ess_bulk": "bulk ESS", "ess_tail": "tail ESS", "sigma_eta": "between sd",
+    "sigma_mu": "within sd", "sigma_total": "total sd", "rho": "ρ",
+}  # fmt: skip
+
+
+@dataclass
+class Block:
+    kind: str
+    """text, list, warnings, code, table, figure or failure."""
+    content: Any
+    caption: str = ""
+    numeric: list[bool] = field(default_factory=list)
+
+
+def text(content: str) -> Block:
+    return Block("text", content)
+
+
+def table(frame: pd.DataFrame, caption: str) -> Block:
+    flat = flat_table(frame).rename(columns=_HEADINGS)
+    return Block("table", text_rows(flat), caption, [False, *is_numeric(flat)[1:]])
+
+
+def figure(draw: Callable[..., Any], caption: str, height: float = 3.6) -> Block:
+    canvas = Figure(figsize=(WIDTH, height), layout="constrained")
+    draw(ax=canvas.subplots())
+    return whole_figure(canvas, caption)
+
+
+def whole_figure(canvas: Figure, caption: str) -> Block:
+    stream = io.StringIO()
+    # Text stays text, so the reader's browser draws any script that the fonts here lack.
+    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": caption}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        canvas.savefig(stream, format="svg", dpi=130, metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
+    svg = stream.getvalue()
+    opening = re.search(r'<svg\b[^>]*?(viewBox="[^"]*")[^>]*>', svg)
+    assert opening is not None
+    body = re.sub(r'<g id="[^"]*"', "<g", svg[opening.end() :])  # These ids would repeat from figure to figure.
+    return Block("figure", f"<svg {opening[1]}>{body}", caption)

@@ -1,0 +1,219 @@
+"""Plots of a fit: the forest, posteriors, moderators, and estimators side by side."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from bayes2sre.analysis.comparison import Comparison, compare
+from bayes2sre.bayes.compat import arviz_plot, as_idata
+from bayes2sre.bayes.idata import Labeller
+from bayes2sre.bayes.result import BayesFit, draw_prior
+from bayes2sre.bias.overview import BiasAnalysis
+from bayes2sre.data.columns import find_column
+from bayes2sre.errors import DataError, check_choice, suggest
+from bayes2sre.report import style
+from bayes2sre.report.style import BLUE, GREY, ORANGE, PALE
+from bayes2sre.results import MEANINGS, POOLED, Fit
+
+_MOST_LABELLED = 200
+
+
+def _require_bayesian(fit: Any, plot: str) -> None:
+    if not isinstance(fit, BayesFit):
+        raise DataError(f"The {plot} plot needs a Bayesian fit, not {type(fit).__name__}.")
+
+
+def forest_height(fit: Fit) -> float:
+    return style.height_for(min(fit.data.n_groups, _MOST_LABELLED) + 4)
+
+
+def forest(fit: BayesFit, moments: Fit | None = None, ax: Axes | None = None) -> Axes:
+    """Each study's estimates and shrunken effect, sorted; below them, the pooled means and the prediction interval."""
+    _require_bayesian(fit, "forest")
+    effects, data = fit.study_effects().sort_values("estimate", kind="stable"), fit.data
+    ax, pooled, count = style.axes_for(ax, forest_height(fit)), fit.pooled(), len(effects)
+    unit = max(1.0, count / _MOST_LABELLED)
+    positions = np.arange(count) / unit
+    lines = [("Pooled mean, Bayesian", pooled[["estimate", "lower", "upper"]], BLUE, "D")]
+    if moments is not None:
+        lines.append(("Pooled mean, moments", moments.pooled()[["estimate", "lower", "upper"]], ORANGE, "s"))
+    lines.append(
+        ("True effect in a new study", pooled[["estimate", "prediction_lower", "prediction_upper"]], "black", "")
+    )
+    limits = style.bulk_limits(data.estimates, effects[["lower", "upper"]], *(values for _, values, *_ in lines))
+
+    ax.axvspan(pooled["lower"], pooled["upper"], color=BLUE, alpha=0.09, linewidth=0)
+    ax.axvline(pooled["estimate"], color=BLUE, linewidth=0.8)
+    if limits[0] < 0 < limits[1]:
+        ax.axvline(0, color=GREY, linewidth=0.6, linestyle=":")
+    style.scatter_within(
+        ax, data.estimates, positions[effects.index.get_indexer(data.groups)] + 0.25, limits, "x", "estimates"
+    )
+    ax.hlines(positions, effects["lower"], effects["upper"], color=BLUE, linewidth=1.3)
+    ax.plot(
+        effects["estimate"], positions, "o", color=BLUE, markersize=4 if count <= 40 else 2.8, label="study effect, 95%"
+    )
+    below = -1.6 - np.arange(len(lines)) * (1.0 if count <= 40 else 1.3)
+    for position, (_, (middle, low, high), colour, marker) in zip(below, lines, strict=True):
+        ax.plot([low, high], [position] * 2, color=colour, linewidth=2.2, marker="|")
+        ax.plot(middle, position, marker=marker, color=colour, markersize=6)
+    ax.axhline(-0.7, color=PALE, linewidth=0.8)
+    named = count <= _MOST_LABELLED
+    labels = [*(effects.index if named else []), *(name for name, *_ in lines)]
+    style.label_rows(ax, [*(positions if named else []), *below], labels)
+    ax.set_ylim(below[-1] - 0.8, positions[-1] + 1)
+    ax.tick_params(axis="x", top=count > 40, labeltop=count > 40)
+    ax.set_xlabel(style.short(data.columns["estimate"]), **style.as_text())
+    style.legend(ax, above_ticks=count > 40)
+    return ax
+
+
+def posterior(fit: BayesFit, parameter: str = POOLED, moments: Fit | None = None, ax: Axes | None = None) -> Axes:
+    """A parameter's posterior with its prior, and the moment estimate if there is one."""
+    _require_bayesian(fit, "posterior")
+
+    def values_of(draws: Any) -> np.ndarray:
+        named = fit._parameter_draws(draws) | {
+            POOLED: draws["coefficients"] @ (fit._design.average @ fit._problem.to_reported)
+        }
+        if parameter not in named:
+            raise DataError(f"There is no parameter {parameter!r} to plot. {suggest(parameter, named)}")
+        return named[parameter].ravel()
+
+    draws = values_of(fit._posterior.draws)
+    prior = values_of(draw_prior(fit._problem, fit._settings.rng("plot"), (1, 40_000), with_z=False))
+    marks = (
+        None if moments is None else pd.concat([moments.summary()["estimate"], moments.pooled()[:1].set_axis([POOLED])])
+    )
+    mark = None if marks is None else marks.get(parameter)
+    low, high = np.quantile(draws, [0.001, 0.999])
+    low, high = (low, high) if mark is None else (min(low, mark), max(high, mark))
+    bounded = parameter in MEANINGS or parameter.startswith("omega[")
+    ends = (
+        0.0 if bounded else -np.inf,
+        1.0 if bounded and prior.max() <= 1 and parameter[:3] in ("rho", "ome") else np.inf,
+    )
+    grid = np.linspace(max(low - 0.2 * (high - low), ends[0]), min(high + 0.2 * (high - low), ends[1]), 200)
+
+    ax, density = style.axes_for(ax, 3.0), _density(draws, grid, ends)
+    ax.plot(grid, density, color=BLUE, label="posterior")
+    lower, upper = np.quantile(draws, [0.025, 0.975])
+    ax.fill_between(
+        grid, density, where=(grid >= lower) & (grid <= upper), color=BLUE, alpha=0.18, linewidth=0, label="95%"
+    )
+    ax.plot(grid, _density(prior, grid, ends), color=GREY, linestyle=":", linewidth=1.8, label="prior")
+    if mark is not None:
+        ax.axvline(mark, color=ORANGE, linestyle="--", label="moment estimate")
+    ax.set(yticks=[], ylim=(0, None), xlim=(grid[0], grid[-1]))
+    ax.spines["left"].set_visible(False)
+    ax.set_xlabel(
+        style.short(parameter) + (f" ({MEANINGS[parameter]})" if parameter in MEANINGS else ""), **style.as_text()
+    )
+    style.legend(ax, 4)
+    return ax
+
+
+def _density(draws: np.ndarray, grid: np.ndarray, ends: tuple[float, float]) -> np.ndarray:
+    """A kernel estimate, reflected at the ends of the support so that it does not sag there."""
+    width = 0.8 * np.subtract(*np.quantile(draws, [0.75, 0.25])) * len(draws) ** -0.2
+    points = np.concatenate([draws, *(2 * end - draws for end in ends if np.isfinite(end))])
+    return np.array([np.exp(-0.5 * ((at - points) / width) ** 2).sum() for at in grid]) / (
+        len(draws) * width * np.sqrt(2 * np.pi)
+    )
+
+
+def moderator(fit: Fit, column: str, ax: Axes | None = None) -> Axes:
+    """The mean effect against one moderator, with the others averaged over the data and `se` at 0."""
+    design, data = fit._design, fit.data
+    used = [] if design.terms is None else [name for name in design.terms.columns.values() if name is not None]
+    if not used:
+        raise DataError("This fit has no moderators to plot.")
+    column = find_column(column, list(dict.fromkeys(used)), "the moderator plot")
+    values = data._table[column]
+    others = data._table[list(dict.fromkeys(used))].iloc[:: max(1, len(data) // 5000)]
+    continuous = pd.api.types.is_numeric_dtype(values) and values.nunique() > 2 and f"C({column}" not in design.formula
+    levels: Any = np.linspace(values.min(), values.max(), 40) if continuous else sorted(values.unique())
+    rows = np.array([design.rows_for(others.assign(**{column: level}))[0].mean(axis=0) for level in levels])
+    middle, _, lower, upper = fit._predict(rows, 0.95)[:, :4].T
+
+    ax, limits = (
+        style.axes_for(ax),
+        style.bulk_limits(
+            data.estimates,
+            middle,
+            np.clip([lower, upper], *data.estimates[[data.estimates.argmin(), data.estimates.argmax()]]),
+        ),
+    )
+    if continuous:
+        style.scatter_within(ax, values.to_numpy(), data.estimates, limits, "y", "estimates")
+        ax.fill_between(levels, lower, upper, color=BLUE, alpha=0.18, linewidth=0)
+        ax.plot(levels, middle, color=BLUE, label="adjusted mean, 95%")
+    else:
+        jitter = np.random.default_rng(0).uniform(-0.25, -0.05, len(data))
+        style.scatter_within(
+            ax, pd.Index(levels).get_indexer(values) + jitter, data.estimates, limits, "y", "estimates"
+        )
+        spots = np.arange(len(levels))
+        ax.errorbar(
+            spots + 0.1, middle, [middle - lower, upper - middle], fmt="o", color=BLUE, label="adjusted mean, 95%"
+        )
+        names = [style.short(f"{level:g}" if isinstance(level, float) else level, 20) for level in levels]
+        ax.set_xticks(spots, names, rotation=90 * (len(levels) > 5), **style.as_text())
+        ax.set_xlim(-0.6, len(levels) - 0.4)
+    ax.set_xlabel(style.short(column), **style.as_text())
+    ax.set_ylabel(style.short(data.columns["estimate"]), **style.as_text())
+    style.legend(ax)
+    return ax
+
+
+def estimators(results: Mapping[str, Fit] | Comparison | BiasAnalysis, ax: Axes | None = None) -> Axes:
+    """Pooled means with 95% intervals, side by side. The dashed line marks the first."""
+    if isinstance(results, BiasAnalysis):
+        table = results.estimates.dropna(subset="estimate")
+    else:
+        table = (results if isinstance(results, Comparison) else compare(results, loo=False)).pooled()
+    ax, positions = style.axes_for(ax, style.height_for(len(table))), -np.arange(len(table))
+    reach = 1.5 * np.nanmedian(table["upper"] - table["lower"])
+    span = table["estimate"].min() - reach, table["estimate"].max() + reach
+    limits = style.bulk_limits(
+        table["estimate"].to_numpy(), table["estimate"], np.clip(table[["lower", "upper"]], *span)
+    )
+    ax.axvline(table["estimate"].iloc[0], color=GREY, linestyle="--", linewidth=0.8)
+    if limits[0] < 0 < limits[1]:
+        ax.axvline(0, color="black", linewidth=0.6)
+    ax.hlines(positions, table["lower"], table["upper"], color=BLUE)
+    ax.plot(table["estimate"], positions, "o", color=BLUE, markersize=5)
+    for end, edge, marker in zip(("lower", "upper"), limits, "<>", strict=True):
+        cut = ((table[end] < limits[0]) | (table[end] > limits[1])).to_numpy()
+        ax.plot(np.full(cut.sum(), edge), positions[cut], marker, color=BLUE, markersize=5, clip_on=False)
+    style.label_rows(ax, positions, list(table.index))
+    ax.set(xlim=limits, ylim=(positions[-1] - 0.7, 0.7), xlabel="pooled mean, with 95% interval")
+    return ax
+
+
+def arviz_check(fit: BayesFit, kind: str = "trace") -> Figure:
+    """ArviZ's `"trace"`, `"rank"` or posterior `"predictive"` plot of a fit. These make a whole figure."""
+    _require_bayesian(fit, kind)
+    check_choice("kind", kind, ("trace", "rank", "predictive"))
+    if kind == "predictive":
+        idata = fit.sample_posterior_predictive(50)
+        replicated, observed = (idata[group]["y"].values for group in ("posterior_predictive", "observed_data"))
+        low, high = style.bulk_limits(observed, style.bulk_limits(replicated.ravel()))
+        # ArviZ spreads its grid over the whole range, so a few wild values would leave one step for all the rest.
+        for values in (replicated, observed):
+            np.clip(values, low - 0.05 * (high - low), high + 0.05 * (high - low), out=values)
+        figure = arviz_plot(kind, idata, [])
+        figure.axes[0].set_xlim(low, high)
+        figure.axes[0].set(title="", xlabel="estimate", ylabel="share of estimates below")
+        return figure
+    named = fit._parameter_draws(fit._posterior.draws)
+    slopes = list(fit._problem.names[4:])
+    # ArviZ puts names in titles as they are, and a slash cannot be in the name of a variable.
+    shown = {name.replace("$", r"\$").replace("/", "÷"): values for name, values in named.items() if name not in slopes}
+    return arviz_plot(kind, as_idata({"posterior": Labeller(fit._problem, fit._design).by_draw(shown)}), list(shown))

@@ -1,0 +1,20 @@
+"""Plots. Each takes an optional matplotlib `ax` and returns the axes that it drew on."""
+
+from bayes2sre.report.analysis_plots import influence, relative_precision, rho_sensitivity
+from bayes2sre.report.bias_plots import begg, funnel, p_value_counts, weight_function
+from bayes2sre.report.fit_plots import arviz_check, estimators, forest, moderator, posterior
+
+__all__ = [
+    "arviz_check",
+    "begg",
+    "estimators",
+    "forest",
+    "funnel",
+    "influence",
+    "moderator",
+    "p_value_counts",
+    "posterior",
+    "relative_precision",
+    "rho_sensitivity",
+    "weight_function",
+]

@@ -1,0 +1,118 @@
+"""What the plots share. Series differ in shape or dash as well as colour, so they survive grey print."""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+from matplotlib import font_manager, rcParams
+from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, NullFormatter
+
+from bayes2sre.results import printable
+
+# From Okabe and Ito's palette for colour-blind readers.
+BLUE, ORANGE, GREEN, GREY, PALE = "#0072B2", "#D55E00", "#009E73", "#666666", "#bbbbbb"
+BAYES: dict[str, Any] = {"color": BLUE, "marker": "o", "linestyle": "-"}
+MOMENTS: dict[str, Any] = {"color": ORANGE, "marker": "s", "linestyle": "--"}
+WIDTH = 6.8
+_WIDE_COVERAGE = (
+    "Noto Sans CJK JP",
+    "Noto Sans CJK SC",
+    "Microsoft YaHei",
+    "Hiragino Sans",
+    "Arial Unicode MS",
+    "Noto Sans",
+)
+
+
+def axes_for(ax: Axes | None, height: float = 3.8) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(figsize=(WIDTH, height), layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def height_for(rows: int) -> float:
+    """Inches for a plot with a labelled line for each row."""
+    return 1.7 + rows * (0.24 if rows <= 40 else 0.135)
+
+
+@cache
+def _fallback_fonts() -> list[str]:
+    installed = {font.name for font in font_manager.fontManager.ttflist}
+    return [name for name in _WIDE_COVERAGE if name in installed]
+
+
+def as_text() -> dict[str, Any]:
+    """Text options for a user's words: dollar signs are not mathematics, and other scripts get a font that has them."""
+    return {"parse_math": False, "usetex": False, "fontfamily": [*rcParams["font.family"], *_fallback_fonts()]}
+
+
+def short(label: object, most: int = 40) -> str:
+    text = printable(str(label))
+    return text if len(text) <= most else f"{text[: most - 9]}…{text[-8:]}"
+
+
+def label_rows(ax: Axes, positions: Any, labels: list[Any]) -> None:
+    ax.set_yticks(positions, [short(label) for label in labels], fontsize=9 if len(labels) <= 45 else 7.5, **as_text())
+    ax.tick_params(axis="y", length=0)
+    ax.spines["left"].set_visible(False)
+
+
+def legend(ax: Axes, columns: int = 3, above_ticks: bool = False) -> None:
+    """Above the axes, where it can cover nothing."""
+    ax.legend(
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        ncols=columns,
+        frameon=False,
+        fontsize=8.5,
+        columnspacing=1.2,
+        borderaxespad=2.2 if above_ticks else 0.3,
+    )
+
+
+def bulk_limits(values: np.ndarray, *needed: Any) -> tuple[float, float]:
+    """Limits around most of `values` and all of `needed`, so that a few wild points cannot squash the rest."""
+    low, high = np.quantile(values, [0.1, 0.9])
+    inside = values[(values >= low - 1.2 * (high - low)) & (values <= high + 1.2 * (high - low))]
+    shown = np.concatenate([inside, *map(np.ravel, needed)])
+    shown = shown[np.isfinite(shown)]
+    margin = 0.04 * (np.ptp(shown) or abs(shown[0]) or 1.0)
+    return float(shown.min() - margin), float(shown.max() + margin)
+
+
+def scatter_within(
+    ax: Axes, x: np.ndarray, y: np.ndarray, limits: tuple[float, float], axis: str, label: str, **style: Any
+) -> None:
+    """Points, with those beyond the limits of one axis drawn as arrowheads on its edge and counted in the legend."""
+    many = len(x) > 600
+    style = {"color": GREY, "s": 6 if many else 14, "alpha": 0.35 if many else 0.6, "linewidths": 0} | style
+    values = x if axis == "x" else y
+    below, above = values < limits[0], values > limits[1]
+    inside = ~(below | above)
+    ax.scatter(x[inside], y[inside], label=label, rasterized=many, **style)
+    name = f"{np.sum(~inside):,} off the scale"
+    for outside, edge, marker in zip((below, above), limits, "<>" if axis == "x" else "v^", strict=True):
+        if outside.any():
+            at_edge = np.full(outside.sum(), edge)
+            across, up = (at_edge, y[outside]) if axis == "x" else (x[outside], at_edge)
+            ax.scatter(
+                across, up, marker=marker, s=16, color="black", linewidths=0, label=name, clip_on=False, rasterized=many
+            )
+            name = "_"
+    ax.set(**{f"{axis}lim": limits})
+
+
+def plain_log_scale(ax: Axes, axis: str) -> None:
+    ax.set(**{f"{axis}scale": "log"})
+    ticks = getattr(ax, f"{axis}axis")
+    ticks.set_major_formatter("{x:g}")
+    low, high = sorted(ticks.get_view_interval())
+    if high / low < 30:
+        ticks.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    ticks.set_minor_formatter(NullFormatter())

@@ -1,0 +1,111 @@
+"""Tables as CSV, Excel, Markdown or LaTeX, with every label kept as text."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bayes2sre._files import PathLike, atomic_path, check_writable, write_text
+from bayes2sre.analysis.comparison import Comparison
+from bayes2sre.bias.overview import BiasAnalysis
+from bayes2sre.errors import DataError, listing
+from bayes2sre.results import Fit, number, printable
+
+SUFFIXES = (".csv", ".xlsx", ".md", ".tex")
+_LATEX: dict[str, Any] = {
+    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": r"\textless{}",
+    ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}",
+    **{char: "\\" + char for char in "&%$#_{}"},
+}  # fmt: skip
+
+
+def check_table_path(path: PathLike) -> None:
+    if Path(path).suffix.lower() not in SUFFIXES:
+        raise DataError(f"Cannot tell the format of '{path}'. End the name in one of {listing(SUFFIXES)}.")
+    check_writable(path)
+
+
+def export(result: Any, path: PathLike) -> None:
+    """Write a DataFrame, or a result's main table, in the format that the suffix names: .csv, .xlsx, .md or .tex.
+
+    CSV and Excel keep every digit. In CSV, text that a spreadsheet would run as a formula gets a leading apostrophe.
+    """
+    check_table_path(path)
+    table, suffix = flat_table(result), Path(path).suffix.lower()
+    if suffix == ".xlsx":
+        _write_excel(table, path)
+    elif suffix == ".csv":
+        guarded = table.astype(object).map(_inert).set_axis([_inert(name) for name in table.columns], axis=1)
+        # Without a byte-order mark, Excel misreads anything beyond ASCII.
+        text = guarded.to_csv(index=False, lineterminator="\r\n")
+        write_text(path, text, "utf-8" if text.isascii() else "utf-8-sig")
+    else:
+        write_text(path, _markdown(table) if suffix == ".md" else _latex(table))
+
+
+def flat_table(result: Any) -> pd.DataFrame:
+    """The main table, with its labels as ordinary columns."""
+    if isinstance(result, Fit | Comparison):
+        table = result.summary()
+    elif isinstance(result, BiasAnalysis):
+        table = result.estimates
+    else:
+        table = result if isinstance(result, pd.DataFrame | pd.Series) else getattr(result, "table", None)
+    if table is None:
+        raise DataError(f"export takes a DataFrame or a result, not {type(result).__name__}.")
+    table = pd.DataFrame(table)
+    unlabelled = isinstance(table.index, pd.RangeIndex) and table.index.name is None
+    return table.reset_index(drop=unlabelled, allow_duplicates=True).rename(columns=str)
+
+
+def _inert(cell: Any) -> Any:
+    return f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[=+\-@]|[\t\r]", cell) else cell
+
+
+def _write_excel(table: pd.DataFrame, path: PathLike) -> None:
+    from openpyxl import Workbook
+
+    book = Workbook()
+    sheet = book.active
+    for values in [tuple(table.columns), *table.astype(object).itertuples(index=False)]:
+        sheet.append(
+            [printable(value) if isinstance(value, str) else None if pd.isna(value) else value for value in values]
+        )
+    for row in sheet.iter_rows():
+        for cell in row:
+            if isinstance(cell.value, str):
+                cell.data_type, cell.quotePrefix = "s", True
+    with atomic_path(path) as partial:
+        book.save(partial)
+
+
+def text_rows(table: pd.DataFrame) -> list[list[str]]:
+    """The header and the body, as text. Whole numbers that label a row, such as years, get no separators."""
+    columns = [
+        [name, *map(str if position == 0 and column.dtype.kind in "iu" else number, column.astype(object))]
+        for position, (name, column) in enumerate(table.items())
+    ]
+    return [[printable(str(cell)) for cell in row] for row in zip(*columns, strict=True)]
+
+
+def is_numeric(table: pd.DataFrame) -> list[bool]:
+    return [dtype.kind in "fiu" for dtype in table.dtypes]
+
+
+def _markdown(table: pd.DataFrame) -> str:
+    header, *body = ([re.sub(r"([\\`*_\[\]<>|$&~])", r"\\\1", cell) for cell in row] for row in text_rows(table))
+    rule = ["---:" if numeric else "---" for numeric in is_numeric(table)]
+    return "".join(f"| {' | '.join(row)} |\n" for row in (header, rule, *body))
+
+
+def _latex(table: pd.DataFrame) -> str:
+    header, *body = (
+        " & ".join(cell.translate(str.maketrans(_LATEX)) for cell in row) + r" \\" for row in text_rows(table)
+    )
+    layout = "".join("r" if numeric else "l" for numeric in is_numeric(table))
+    return "\n".join(
+        [rf"\begin{{tabular}}{{{layout}}}", r"\hline", header, r"\hline", *body, r"\hline", r"\end{tabular}", ""]
+    )

@@ -1,0 +1,159 @@
+import html
+import json
+import os
+import re
+import shutil
+import subprocess
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from helpers import dataset, random_frame, unavailable
+from matplotlib.figure import Figure
+
+import bayes2sre as b2
+from bayes2sre.results import number
+
+LABELS = ["<script>alert(1)</script>", r"$\frac{ and $5", "=1+1", "山田 & Иванов", "a|b_c%"]
+PROBE = """<script>
+const text = [...document.querySelectorAll("svg text")].map(node => node.textContent);
+parent.postMessage({
+  overflow: document.documentElement.scrollWidth - innerWidth, width: innerWidth, text: text,
+  headings: [...document.querySelectorAll("h2")].map(node => node.textContent),
+  figures: [...document.querySelectorAll("svg")].map(node => node.getBoundingClientRect().height),
+  failures: [...document.querySelectorAll(".failure")].map(node => node.textContent),
+  scripts: document.scripts.length, requests: performance.getEntriesByType("resource").length,
+  lead: document.querySelector(".lead").textContent,
+}, "*");
+</script>"""
+
+
+@pytest.fixture(scope="module")
+def awkward():
+    frame = random_frame(0).rename(columns={"y": "$ <b>value</b> $"})
+    frame["study"] = frame["study"].replace({f"s{n}": label for n, label in enumerate(LABELS)})
+    frame["kind"] = np.resize(["$a^$", "<i>"], len(frame))
+    frame.loc[7, "se"] = np.nan
+    return b2.read(frame, estimate="$ <b>value</b> $")
+
+
+def in_chromium(page, width):
+    """What the page looks like from inside, in a frame of the given width."""
+    browser = shutil.which("chromium") or shutil.which("google-chrome") or unavailable("Chromium is not installed")
+    inner = html.escape(page.read_text(encoding="utf-8").replace("</body>", f"{PROBE}</body>"))
+    listen = "<script>onmessage = event => { document.body.textContent = JSON.stringify(event.data) }</script>"
+    outer = page.with_name("outer.html")
+    outer.write_text(
+        f'<meta charset="utf-8">{listen}<iframe width="{width}" srcdoc="{inner}"></iframe>', encoding="utf-8"
+    )
+    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-sync"
+    flags += " --disable-component-update"
+    command = [
+        browser,
+        *flags.split(),
+        f"--user-data-dir={page.parent / 'profile'}",
+        "--virtual-time-budget=5000",
+        "--dump-dom",
+    ]
+    command += ["--no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []
+    dom = subprocess.run(
+        [*command, outer.as_uri()], capture_output=True, encoding="utf-8", timeout=120, check=True
+    ).stdout
+    return json.loads(html.unescape(re.search(r"<body>(.*)</body>", dom, re.S)[1]))
+
+
+def test_page_in_a_browser(awkward, tmp_path):
+    page = b2.write_report(
+        awkward, "~ x + kind", output=tmp_path / "r.html", engine="nuts", draws=200, tune=200, random_seed=0
+    )
+    pooled = b2.fit_bayes(awkward, "~ x + kind", draws=200, tune=200, random_seed=0).pooled()
+    for width in (1200, 360):
+        seen = in_chromium(page, width)
+        assert seen["failures"] == []
+        assert (seen["width"], seen["scripts"], seen["requests"]) == (width, 1, 0)
+        assert seen["overflow"] <= 0
+        assert len(seen["figures"]) >= 15
+        assert min(seen["figures"]) > 100
+        assert set(LABELS) <= set(seen["text"])
+        assert seen["headings"][0] == "The answer"
+        assert number(pooled["estimate"]) in seen["lead"]
+    text = page.read_text(encoding="utf-8")
+    assert all(
+        words in text for words in ("row 7", "sampled with nutpie", "Seed 0", "standard errors", "Selection, study")
+    )
+    assert not re.search(r"(src|href)=\"(?!#|data:)", text)
+
+
+@pytest.mark.parametrize("name", ["vsl", "sigma", "hackshaw1998"])
+def test_real_data_reports_are_whole(name, tmp_path):
+    text = b2.write_report(dataset(name), output=tmp_path / "r.html", sample=False).read_text(encoding="utf-8")
+    assert 'class="failure"' not in text
+    assert ("three-component model of Newbold" in text) == (name != "hackshaw1998")
+    assert "numerical integration" in text
+    assert len(text) < 3_000_000
+
+
+def test_a_part_that_fails_says_so(cli, tmp_path, monkeypatch):
+    def fail(*_, **__):
+        raise b2.ConvergenceError("It would not <settle>.")
+
+    monkeypatch.setattr("bayes2sre.report.sections.rho_sensitivity", fail)
+    result = cli("report", "example:assink2016", "--no-sample", "--output", tmp_path / "r.html")
+    text = (tmp_path / "r.html").read_text(encoding="utf-8")
+    assert text.count("The sensitivity to rho could not be made. It would not &lt;settle&gt;.") == 2
+    assert "rho from 0 to 0.9" not in text
+    assert re.search(r"bayes2sre report example:assink2016 .* --seed \d+", text)
+    assert "would not <settle>" in result.err
+
+
+def test_every_plot_draws_on_the_axes_it_is_given(awkward):
+    fit, moments = b2.fit_bayes(awkward, "~ x + kind", engine="exact", random_seed=0), b2.fit_mom(awkward, "~ x + kind")
+    selected, plots = b2.fit_selection_ml(awkward), b2.plots
+    calls = [
+        (plots.forest, fit, moments),
+        (plots.funnel, awkward),
+        (plots.begg, awkward),
+        (plots.weight_function, selected),
+        (plots.p_value_counts, selected),
+        (plots.p_value_counts, fit, b2.StepSelection()),
+        (plots.posterior, fit, "sigma_eta", moments),
+        (plots.rho_sensitivity, b2.rho_sensitivity(awkward, rho=[0, 0.5])),
+        (plots.influence, b2.influence(moments)),
+        (plots.moderator, fit, "x"),
+        (plots.moderator, moments, "kind"),
+        (plots.estimators, {"$a^$": fit, "b": moments}),
+        (plots.relative_precision, b2.simulate(awkward, replications=10, workers=1)),
+    ]
+    for plot, *arguments in calls:
+        ax = Figure().subplots()
+        assert plot(*arguments, ax=ax) is ax
+        assert ax.has_data()
+        ax.figure.draw_without_rendering()
+
+
+def test_forest_shows_the_effects_and_ignores_wild_estimates():
+    frame = random_frame(0, 40)
+    frame.loc[0, ["y", "se"]] = 5000, 4000
+    fit = b2.fit_bayes(b2.read(frame), engine="exact", random_seed=0)
+    ax, effects = b2.plots.forest(fit, ax=Figure().subplots()), fit.study_effects().sort_values("estimate")
+    (points,) = (line for line in ax.lines if line.get_label().startswith("study effect"))
+    assert points.get_xdata() == pytest.approx(effects["estimate"].to_numpy())
+    assert [label.get_text() for label in ax.get_yticklabels()][:40] == list(effects.index)
+    assert ax.get_xlim()[1] < 10
+    assert any("off the scale" in text.get_text() for text in ax.get_legend().get_texts())
+
+
+def test_exports_keep_text_as_text(awkward, tmp_path):
+    table = b2.fit_mom(awkward).group_weights.assign(estimate=-1.5)
+    for suffix in ("csv", "xlsx", "md", "tex"):
+        b2.export(table, tmp_path / f"t.{suffix}")
+    csv = pd.read_csv(tmp_path / "t.csv")
+    assert csv["group"][2] == "'=1+1"
+    assert csv["weight"].to_numpy() == pytest.approx(table["weight"].to_numpy(), rel=1e-12)
+    assert (csv["estimate"] == -1.5).all()
+    cell = openpyxl.load_workbook(tmp_path / "t.xlsx").active["A4"]
+    assert (cell.value, cell.data_type) == ("=1+1", "s")
+    assert r"| a\|b\_c% |" in (tmp_path / "t.md").read_text(encoding="utf-8")
+    assert r"\$\textbackslash{}frac\{ and \$5 &" in (tmp_path / "t.tex").read_text(encoding="utf-8")
+    assert "<script>" not in b2.influence(b2.fit_mom(awkward))._repr_html_()
