@@ -1,0 +1,265 @@
+"""The commands."""
+
+import shlex
+import sys
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import bayes2sre as b2
+from bayes2sre.cli import classical
+from bayes2sre.cli.options import (
+    Convention,
+    Direction,
+    Engine,
+    Errors,
+    Model,
+    OptionalTable,
+    Output,
+    Sample,
+    Sampler,
+    Selection,
+    Steps,
+    Table,
+    numbers,
+    option,
+    with_groups,
+)
+from bayes2sre.cli.printing import Written, check_outputs, complain, plain_warnings, show
+from bayes2sre.errors import Bayes2SREError, DataError
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode="rich")
+
+
+def command(function: Any) -> Any:
+    return app.command()(with_groups(function))
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"bayes2sre {b2.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[bool, option(None, "Print the version.", "--version", callback=_print_version)] = False,
+) -> None:
+    """Meta-analysis with many estimates per study. Start with: bayes2sre demo"""
+
+
+@command
+def mom(table: Table, model: Model, errors: Errors, out: Output, convention: Convention = "published") -> None:
+    """The two-stage moment estimate (2SRE)."""
+    check_outputs(table.file, out.export)
+    data = table.read()
+    show(b2.fit_mom(data, **model.keywords(data), convention=convention, **errors.keywords), out)
+
+
+@command
+def fit(
+    table: Table,
+    model: Model,
+    sampler: Sampler,
+    selection: Selection,
+    out: Output,
+    engine: Engine = "nuts",
+    output: Annotated[Path | None, option("Output", "Save the fit as NetCDF, such as fit.nc.")] = None,
+) -> None:
+    """The Bayesian fit. Any selection option adds a selection model."""
+    check_outputs(table.file, output, out.export)
+    if output is not None and output.suffix.lower() in (".csv", ".xlsx", ".md", ".tex", ".html"):
+        raise DataError("--output saves the fit as NetCDF, such as fit.nc. For its table, use --export.")
+    data = table.read()
+    result = b2.fit_bayes(
+        data, **model.keywords(data), selection=selection.if_asked(), engine=engine, **sampler.keywords
+    )
+    show(result, out)
+    if output is not None:
+        result.save(output)
+
+
+@command
+def compare(
+    table: Table,
+    model: Model,
+    sampler: Sampler,
+    selection: Selection,
+    out: Output,
+    engine: Engine = "nuts",
+    convention: Convention = "published",
+    funnel: Annotated[bool, option("Selection", "Add Bayesian PET and PEESE fits.", "--funnel")] = False,
+) -> None:
+    """Moments and Bayes side by side. With selection options or --funnel, LOO ranks the Bayesian fits."""
+    from bayes2sre.bayes.problem import priors_for, rho_for_moments
+    from bayes2sre.bias.funnel import with_funnel_terms
+
+    check_outputs(table.file, out.export)
+    data, steps = table.read(), selection.if_asked()
+    shared = model.keywords(data)
+    fits: dict[str, b2.Fit] = {}
+    fits["moments"] = b2.fit_mom(data, **shared | {"rho": rho_for_moments(shared["rho"])}, convention=convention)
+    options = shared | sampler.keywords | {"engine": engine}
+    plain = options | {"priors": priors_for(options["priors"], None)} if steps else options
+    fits["bayes"] = b2.fit_bayes(data, **plain)
+    if steps is not None:
+        changes = {"engine": "nuts", "priors": priors_for(options["priors"], steps)}
+        fits["selection"] = b2.fit_bayes(data, selection=steps, **options | changes)
+    for form in ("pet", "peese") if funnel else ():
+        fits[form] = b2.fit_bayes(data, **plain | {"formula": with_funnel_terms(model.formula, form)})
+    show(b2.compare(fits, loo=len(fits) > 2), out)
+
+
+@command
+def sensitivity(
+    table: Table,
+    model: Model,
+    sampler: Sampler,
+    selection: Selection,
+    out: Output,
+    engine: Engine = "auto",
+    convention: Convention = "published",
+    priors: Annotated[bool, option("Also", "Vary the widths of the priors, at --rho.", "--priors")] = False,
+    influence: Annotated[bool, option("Also", "Leave out each study in turn, at --rho.", "--influence")] = False,
+) -> None:
+    """How far the answer moves with rho. Give --rho a list, such as 0,0.5,0.9, to choose the grid."""
+    from bayes2sre.analysis.rho import GRID
+
+    check_outputs(table.file, out.export)
+    data, listed = table.read(), "," in model.rho
+    base = (replace(model, rho="0.5") if listed else model).rho_for(data)
+    grid = numbers(model.rho, "--rho") if listed else [*GRID, *([base] if isinstance(base, float) else [])]
+    options = {"within": model.within, "selection": selection.if_asked(), "engine": engine, **sampler.keywords}
+    result, further = b2.rho_sensitivity(data, model.formula, rho=grid, convention=convention, **options), {}
+    if priors or influence:
+        main_fit = b2.fit_bayes(data, model.formula, rho=base, **options)
+        asked: dict[str, Any] = {"priors": priors and b2.prior_sensitivity, "influence": influence and b2.influence}
+        further = {name: analyse(main_fit) for name, analyse in asked.items() if analyse}
+    show(result, out, **further)
+
+
+def _bias_options(steps: str | None, direction: str | None, sample: bool) -> dict[str, Any]:
+    return {
+        "steps": None if steps is None else numbers(steps, "--steps"),
+        "direction": direction or "positive",
+        "sample": sample,
+    }
+
+
+@command
+def bias(
+    table: Table,
+    model: Model,
+    sampler: Sampler,
+    out: Output,
+    steps: Steps = None,
+    direction: Direction = None,
+    sample: Sample = True,
+) -> None:
+    """Every test and correction for publication bias."""
+    check_outputs(table.file, out.export)
+    data = table.read()
+    show(
+        b2.publication_bias(
+            data, **model.keywords(data), **_bias_options(steps, direction, sample), **sampler.keywords
+        ),
+        out,
+    )
+
+
+@command
+def report(
+    table: Table,
+    model: Model,
+    sampler: Sampler,
+    output: Annotated[Path, option("Output", "The HTML file to write.")] = Path("report.html"),
+    title: Annotated[str | None, option("Output", "The page's heading.")] = None,
+    json: Annotated[bool, option("Output", "Print the file's name and the warnings as JSON.", "--json")] = False,
+    engine: Engine = "auto",
+    steps: Steps = None,
+    direction: Direction = None,
+    sample: Sample = True,
+) -> None:
+    """The whole analysis as one self-contained HTML page."""
+    import matplotlib
+
+    from bayes2sre.bayes.posterior import Settings
+
+    matplotlib.use("agg")
+    check_outputs(table.file, output)
+    data, seed = table.read(), Settings(random_seed=sampler.seed).random_seed
+    typed = shlex.join(["bayes2sre", *sys.argv[1:], *([] if sampler.seed is not None else ["--seed", str(seed)])])
+    options = model.keywords(data) | _bias_options(steps, direction, sample) | replace(sampler, seed=seed).keywords
+    b2.write_report(data, output=output, title=title, engine=engine, command=typed, **options)
+    show(Written(output), Output(json))
+
+
+command(classical.estimate)
+command(classical.sweep)
+command(classical.heckman)
+
+
+@command
+def simulate(
+    table: OptionalTable,
+    out: Output,
+    study: Annotated[
+        str | None,
+        option("Study", "A published design, if no FILE is given.", metavar="2sre|pet-peese|selection|selection-bayes"),
+    ] = None,
+    replications: Annotated[int | None, option("Study", "Data sets a cell; by default as in the docs.")] = None,
+    rho: Annotated[
+        list[str] | None, option("Study", "A true and an assumed rho. Repeatable.", metavar="TRUE,ASSUMED")
+    ] = None,
+    seed: Annotated[int, option("Study", "The seed.")] = 0,
+    workers: Annotated[int | None, option("Running", "Processes; by default one a core.")] = None,
+    scheduler: Annotated[str | None, option("Running", "The address of a Dask scheduler.")] = None,
+    checkpoint: Annotated[Path | None, option("Running", "A folder for finished cells, to resume from.")] = None,
+) -> None:
+    """Monte Carlo studies: a published design, or one copied from FILE."""
+    if table.file and study:
+        raise DataError("Give FILE or --study, not both.")
+    check_outputs(table.file, out.export)
+    pairs: Any = [numbers(pair, "--rho") for pair in rho] if rho else None
+    running: dict[str, Any] = {"workers": workers, "scheduler": scheduler, "checkpoint": checkpoint}
+    design = table.read() if table.file else study or "2sre"
+    show(b2.simulate(design, replications=replications, rho=pairs, random_seed=seed, **running), out)
+
+
+@command
+def load(file: Annotated[Path, typer.Argument(help="A fit saved with --output.")], out: Output) -> None:
+    """Print a saved fit."""
+    result = b2.load(file)
+    for text in result.warnings:
+        complain("Warning", text)
+    show(result, out)
+
+
+@command
+def demo(out: Output) -> None:
+    """Moments and Bayes on a bundled data set."""
+    data = b2.datasets.load("assink2016")
+    if not out.json:
+        print(f"Example: {b2.datasets.credit('assink2016')}.\n")
+    fits: dict[str, b2.Fit] = {"moments": b2.fit_mom(data), "bayes": b2.fit_bayes(data, random_seed=1)}
+    show(b2.compare(fits, loo=False), out)
+    if not out.json:
+        print("\nNext: bayes2sre compare YOUR_FILE --estimate COLUMN --se COLUMN --group COLUMN")
+
+
+def main() -> None:
+    # A study's name must not crash a console that lacks its letters.
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        with plain_warnings():
+            app(prog_name="bayes2sre")
+    except Bayes2SREError as error:
+        complain("Error", error)
+        sys.exit(2 if isinstance(error, DataError) else 1)
+    except MemoryError:
+        complain("Error", "There is not enough memory. Use fewer draws, rows or moderators.")
+        sys.exit(1)

@@ -1,0 +1,135 @@
+"""The commands for the frequentist estimators beyond 2SRE."""
+
+import inspect
+from collections.abc import Callable
+from functools import partial
+from typing import Annotated, Any
+
+import bayes2sre as b2
+from bayes2sre.cli.options import Errors, Model, Output, Selection, Table, option
+from bayes2sre.cli.printing import check_outputs, show
+from bayes2sre.errors import DataError, check_choice
+
+_BASELINES = (
+    "simple_mean", "group_means", "fixed_effect", "wls", "dersimonian_laird", "top10", "sampling_gls", "robumeta_corr",
+    "robumeta_hier", "aggregate",
+)  # fmt: skip
+METHODS: dict[str, tuple[str, dict[str, str]]] = {
+    "2sre": ("fit_mom", {}),
+    "reml": ("fit_reml", {}),
+    "ml": ("fit_reml", {"method": "ML"}),
+    **{name: ("fit_baseline", {"method": name}) for name in _BASELINES},
+    **{name: ("fit_funnel", {"form": name}) for name in ("pet", "peese", "quadratic", "cubic")},
+    "pet_peese": ("fit_pet_peese", {}),
+    "pet_peese_published": ("fit_pet_peese", {"rule": "published"}),
+    "trim_fill": ("fit_trim_fill", {}),
+    "trim_fill_r0": ("fit_trim_fill", {"estimator": "R0"}),
+    "trim_fill_published": ("fit_trim_fill", {"variant": "published"}),
+    "selection_ml": ("fit_selection_ml", {}),
+    "model_average": ("fit_model_average", {}),
+    "model_average_published": ("fit_model_average", {"weighting": "inverse_rss"}),
+}
+
+
+def _estimator(method: str, given: dict[str, Any], errors: Errors) -> Callable[..., Any]:
+    """The function for a method, with the options that were given. One that it would ignore is an error."""
+    check_choice("--method", method, list(METHODS))
+    name, fixed = METHODS[method]
+    function = getattr(b2, name)
+    takes = inspect.signature(function).parameters
+    flags = {
+        "selection": "a selection option",
+        "formulas": "--candidate",
+        "selection_moderators": "--selection-moderator",
+    }
+    if unused := [flags.get(key, f"--{key}") for key in given if key not in takes]:
+        raise DataError(f"--method {method} does not use {unused[0]}.")
+    if "formulas" in takes and "formulas" not in given:
+        raise DataError("Model averaging needs its formulas: give --candidate once for each.")
+    resampled = errors.vcov == "bootstrap"
+    fit = partial(
+        function,
+        **fixed,
+        **given,
+        **({"vcov": errors.vcov} if errors.vcov and "replicates" not in takes and not resampled else {}),
+    )
+    if "replicates" in takes:
+        return partial(fit, **errors.keywords)
+    return (lambda data: fit(data).bootstrap(errors.replicates, errors.seed)) if resampled else fit
+
+
+def estimate(
+    table: Table,
+    model: Model,
+    errors: Errors,
+    selection: Selection,
+    out: Output,
+    method: Annotated[str, option("Estimator", f"One of: {', '.join(METHODS)}.")] = "reml",
+    candidate: Annotated[list[str] | None, option("Estimator", "A formula for model averaging. Repeatable.")] = None,
+    selection_moderator: Annotated[
+        list[str] | None, option("Estimator", "A moderator of a funnel term. Repeatable.")
+    ] = None,
+    balance_by: Annotated[
+        str | None, option("Also", "Average separate fits to each value of this column.", metavar="COL")
+    ] = None,
+    reference: Annotated[str | None, option("Also", "Give the RMSE against the rows that meet this condition.")] = None,
+    elasticity: Annotated[
+        str | None, option("Also", "Give the elasticity at the means to this column.", metavar="COL")
+    ] = None,
+) -> None:
+    """Any other frequentist estimator: REML, the simple means, PET-PEESE, trim-and-fill and more."""
+    check_outputs(table.file, out.export)
+    data = table.read()
+    given = {key: value for key, value in model.keywords(data).items() if getattr(model, key) != getattr(Model, key)}
+    given |= {
+        key: value for key, value in (("formulas", candidate), ("selection_moderators", selection_moderator)) if value
+    }
+    if method.startswith("trim_fill") and selection == Selection(direction=selection.direction):
+        given["direction"] = selection.direction or "positive"
+    elif selection != Selection():
+        given["selection"] = selection.build(mechanism="censor")
+    estimator = _estimator(method, given, errors)
+    if balance_by is not None:
+        estimator = partial(b2.fit_balanced, by=balance_by, estimator=estimator)
+    result, further = estimator(data), {}
+    if reference is not None:
+        further["rmse"] = b2.rmse(result, estimator(data.subset(reference)))
+    if elasticity is not None:
+        further["elasticity"] = result.elasticity(elasticity)
+    show(result, out, **further)
+
+
+def sweep(
+    table: Table,
+    model: Model,
+    selection: Selection,
+    out: Output,
+    value: Annotated[float, option("Selection", "The value that the interval should reach.")] = 0.0,
+) -> None:
+    """How strong must selection be before the interval includes a value?"""
+    if model.within != "equal" or selection.weights:
+        raise DataError("sweep chooses the weights itself, and has one within-study sd: drop --weights and --within.")
+    check_outputs(table.file, out.export)
+    data = table.read()
+    show(
+        b2.selection_sweep(data, model.formula, selection=selection.build(), value=value, rho=model.rho_for(data)), out
+    )
+
+
+def heckman(
+    table: Table,
+    errors: Errors,
+    out: Output,
+    selection: Annotated[str, option("Model", "The probit's formula, for which rows have an estimate.")],
+    formula: Annotated[str, option("Model", "Moderators of the effect.")] = "~ 1",
+) -> None:
+    """Heckman's two steps, for a table that lists the studies left out with a blank estimate."""
+    if table.estimate is None:
+        raise DataError("Name the column of estimates with --estimate.")
+    check_outputs(table.file, out.export)
+    resampled = errors.vcov == "bootstrap"
+    columns: dict[str, Any] = {"estimate": table.estimate, "group": table.group, **table.reading}
+    result = b2.fit_heckman(
+        table.file, formula, selection=selection, vcov=None if resampled else errors.vcov, **columns
+    )
+    show(result.bootstrap(errors.replicates, errors.seed) if resampled else result, out)

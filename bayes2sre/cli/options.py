@@ -1,0 +1,224 @@
+"""Groups of options that several commands share.
+
+A command takes a group as one parameter, annotated with its dataclass; `with_groups` shows Typer the fields instead.
+"""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import bayes2sre as b2
+from bayes2sre.errors import DataError
+
+EXAMPLE = "example:"
+
+
+def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+    original = inspect.signature(command).parameters.values()
+    groups: dict[str, Any] = {p.name: p.annotation for p in original if dataclasses.is_dataclass(p.annotation)}
+    parameters = [
+        inner.replace(kind=inspect.Parameter.KEYWORD_ONLY)
+        for outer in original
+        for inner in (inspect.signature(groups[outer.name]).parameters.values() if outer.name in groups else [outer])
+    ]
+
+    @functools.wraps(command)
+    def flat(**values: Any) -> None:
+        for name, group in groups.items():
+            values[name] = group(**{field.name: values.pop(field.name) for field in dataclasses.fields(group)})
+        command(**values)
+
+    flat.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    flat.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return flat
+
+
+def option(panel: str | None, text: str, *names: str, **more: Any) -> Any:
+    return typer.Option(*names, help=text, rich_help_panel=panel, **more)
+
+
+def numbers(text: str, name: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise DataError(f"{name} takes numbers with commas between them, such as 0.025,0.5; got {text!r}.") from None
+
+
+def _column(text: str) -> Any:
+    return option("Columns", text, metavar="COL")
+
+
+@dataclass
+class Table:
+    file: Annotated[
+        str,
+        typer.Argument(
+            metavar="FILE", help="CSV, text, Excel, Stata or Parquet; - for standard input; or example:assink2016."
+        ),
+    ]
+    estimate: Annotated[str | None, _column("The estimates.")] = None
+    se: Annotated[str | None, _column("Their standard errors.")] = None
+    variance: Annotated[str | None, _column("Their variances, instead.")] = None
+    t: Annotated[str | None, _column("Their t-statistics, instead.")] = None
+    ci: Annotated[
+        tuple[str, str] | None, option("Columns", "Their confidence limits, instead.", metavar="LOWER UPPER")
+    ] = None
+    ci_level: Annotated[float, option("Columns", "The level of those limits.")] = 0.95
+    group: Annotated[
+        str | None, option("Columns", "The study of each estimate.", "--group", "--cluster", metavar="COL")
+    ] = None
+    no_group: Annotated[bool, option("Columns", "Take every row as independent.", "--no-group")] = False
+    conditions: Annotated[
+        list[str] | None,
+        option("Reading", "Keep the rows that meet this, such as 'year >= 2000'. Repeatable.", "--where", "--filter"),
+    ] = None
+    drop_invalid: Annotated[bool, option("Reading", "Drop rows with impossible values.", "--drop-invalid")] = False
+    fill_down: Annotated[bool, option("Reading", "Give a blank study name the one above.", "--fill-down")] = False
+    sheet: Annotated[str | None, option("Reading", "The Excel sheet, if its columns do not identify it.")] = None
+    decimal: Annotated[str | None, option("Reading", "The decimal mark, '.' or ',', if it is in doubt.")] = None
+    delimiter: Annotated[str | None, option("Reading", "The field delimiter, if it is in doubt.")] = None
+    encoding: Annotated[str | None, option("Reading", "The text encoding, if it is in doubt.")] = None
+
+    @property
+    def where(self) -> str | None:
+        conditions = self.conditions or []
+        return " and ".join(f"({text})" if len(conditions) > 1 else text for text in conditions) or None
+
+    @property
+    def reading(self) -> dict[str, Any]:
+        names = ("where", "drop_invalid", "fill_down", "sheet", "decimal", "delimiter", "encoding")
+        return {name: getattr(self, name) for name in names}
+
+    def read(self) -> "b2.MetaData":
+        if self.no_group and self.group is not None:
+            raise DataError("Give --group or --no-group, not both.")
+        if self.file.startswith(EXAMPLE):
+            if self != type(self)(self.file, conditions=self.conditions, no_group=self.no_group):
+                raise DataError("An example's columns are already chosen: only --where and --no-group apply to it.")
+            data = b2.datasets.load(self.file.removeprefix(EXAMPLE))
+            data = data.ungrouped() if self.no_group else data
+            return data if self.where is None else data.subset(self.where)
+        precision: dict[str, Any] = {"variance": self.variance, "t": self.t, "ci": self.ci, "ci_level": self.ci_level}
+        return b2.read(
+            self.file, self.estimate, self.se, False if self.no_group else self.group, **precision, **self.reading
+        )
+
+
+@dataclass
+class OptionalTable(Table):
+    file: Annotated[str, typer.Argument(metavar="FILE", help="Data whose studies and standard errors to copy.")] = ""
+
+
+@dataclass
+class Model:
+    formula: Annotated[str, option("Model", "Moderators, such as '~ year + method'.")] = "~ 1"
+    rho: Annotated[
+        str, option("Model", "Correlation of a study's sampling errors: a number, a column, or 'estimate'.")
+    ] = "0.5"
+    within: Annotated[str, option("Model", "One within-study sd, or one a study.", metavar="equal|free")] = "equal"
+
+    def rho_for(self, data: "b2.MetaData") -> Any:
+        from bayes2sre.data.columns import matching
+
+        try:
+            return float(self.rho)
+        except ValueError:
+            if self.rho == "estimate":
+                return self.rho
+        columns = matching(self.rho, list(data._table.columns))
+        if not columns:
+            raise DataError(f"--rho takes a number from 0 up to 1, a column, or 'estimate'; got {self.rho!r}.")
+        by_study = data._table[columns[0]].groupby(data.groups.to_numpy())
+        if (by_study.nunique() > 1).any():
+            raise DataError(f"Column {columns[0]!r} varies within a study, so it cannot be rho.")
+        return by_study.first()
+
+    def keywords(self, data: "b2.MetaData") -> dict[str, Any]:
+        return {"formula": self.formula, "rho": self.rho_for(data), "within": self.within}
+
+
+@dataclass
+class Errors:
+    vcov: Annotated[str | None, option("Standard errors", "Their kind.", metavar="CR2|CR1|CR0|model|bootstrap")] = None
+    replicates: Annotated[int, option("Standard errors", "Bootstrap replicates.")] = 1000
+    seed: Annotated[int, option("Standard errors", "The bootstrap's seed.")] = 0
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        return {"replicates": self.replicates, "random_seed": self.seed} | ({"vcov": self.vcov} if self.vcov else {})
+
+
+@dataclass
+class Sampler:
+    prior: Annotated[
+        list[str] | None, option("Bayesian fit", "Such as 'sigma_eta=HalfNormal(5)'. Repeatable.", metavar="NAME=DIST")
+    ] = None
+    seed: Annotated[int | None, option("Bayesian fit", "Makes the run repeatable.")] = None
+    draws: Annotated[int, option("Bayesian fit", "Draws a chain.")] = 1000
+    tune: Annotated[int, option("Bayesian fit", "Tuning steps a chain.")] = 400
+    chains: Annotated[int, option("Bayesian fit", "Chains.")] = 4
+    cores: Annotated[int | None, option("Bayesian fit", "Cores; by default all.")] = None
+    target_accept: Annotated[float, option("Bayesian fit", "Raise this if there are divergences.")] = 0.9
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        priors = {}
+        for text in self.prior or []:
+            # Both sides may hold an equals sign of their own, but a distribution has just one pair of brackets.
+            name, equals, _ = text[: text.rfind("(")].rpartition("=")
+            if not equals or name.strip() in priors:
+                raise DataError(
+                    f"--prior takes NAME=DIST once for each name, such as 'sigma_eta=HalfNormal(5)'; got {text!r}."
+                )
+            priors[name.strip()] = text[len(name) + 1 :]
+        same = {name: getattr(self, name) for name in ("draws", "tune", "chains", "cores", "target_accept")}
+        return {"priors": priors or None, "random_seed": self.seed, **same}
+
+
+Engine = Annotated[str, option("Bayesian fit", "How the posterior is found.", metavar="nuts|exact|auto")]
+Convention = Annotated[
+    str, option("Model", "The authors' code, or their printed equations.", metavar="published|equations")
+]
+Steps = Annotated[str | None, option("Selection", "Cut points for p-values, such as 0.025,0.5.", metavar="P,...")]
+Direction = Annotated[
+    str | None, option("Selection", "The favoured results; by default positive.", metavar="positive|negative|two-sided")
+]
+Sample = Annotated[bool, option("Selection", "Whether to run the fits that need sampling.")]
+
+
+@dataclass
+class Selection:
+    steps: Steps = None
+    direction: Direction = None
+    mechanism: Annotated[str | None, option("Selection", "How results go missing.", metavar="search|censor|study")] = (
+        None
+    )
+    monotone: Annotated[bool, option("Selection", "Whether the weights must fall as p rises.")] = True
+    weights: Annotated[str | None, option("Selection", "Fixed weights, such as 1,0.5.", metavar="W,...")] = None
+
+    def build(self, mechanism: str = "search") -> "b2.StepSelection":
+        default = "0.05" if self.direction == "two-sided" else "0.025"
+        weights = None if self.weights is None else numbers(self.weights, "--weights")
+        cuts = numbers(self.steps or default, "--steps")
+        return b2.StepSelection(cuts, self.direction or "positive", self.mechanism or mechanism, self.monotone, weights)
+
+    def if_asked(self) -> "b2.StepSelection | None":
+        return None if self == Selection() else self.build()
+
+
+@dataclass
+class Output:
+    json: Annotated[bool, option("Output", "Print one JSON object.", "--json")] = False
+    export: Annotated[Path | None, option("Output", "Also write the main table: .csv, .xlsx, .md or .tex.")] = None
+
+    def __post_init__(self) -> None:
+        if self.export is not None:
+            from bayes2sre.report.tables import check_table_path
+
+            check_table_path(self.export)

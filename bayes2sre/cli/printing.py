@@ -1,0 +1,85 @@
+"""Results go to standard output; warnings and errors, as plain sentences, to standard error."""
+
+import json
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import bayes2sre as b2
+from bayes2sre._files import check_writable
+from bayes2sre.cli.options import Output
+from bayes2sre.errors import Bayes2SREWarning, DataError
+
+_warned: list[str] = []
+
+
+@dataclass
+class Written:
+    """The result of a command whose product is a file."""
+
+    path: Path
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"output": str(self.path)}
+
+    def _text(self, cautions: bool) -> str:
+        return f"Wrote {self.path}"
+
+
+def complain(kind: str, message: object) -> None:
+    from bayes2sre.results import printable
+
+    print(f"{kind}: {printable(str(message))}", file=sys.stderr)
+
+
+@contextmanager
+def plain_warnings() -> Iterator[None]:
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        if str(message) not in _warned:
+            _warned.append(str(message))
+            complain("Warning", message)
+
+    _warned.clear()
+    with warnings.catch_warnings():
+        for category in (DeprecationWarning, PendingDeprecationWarning, FutureWarning):
+            warnings.simplefilter("ignore", category)  # These address programmers, not the command's user.
+        warnings.simplefilter("always", Bayes2SREWarning)
+        warnings.showwarning = show
+        yield
+
+
+def check_outputs(source: str, *paths: Path | None) -> None:
+    for path in filter(None, paths):
+        if check_writable(path).exists() and Path(source).exists() and path.samefile(source):
+            raise DataError(f"'{path}' is the input file. Choose another name for the output.")
+
+
+def show(result: Any, output: Output, **further: Any) -> None:
+    """Print a result, and any `further` results or figures under their names."""
+    from bayes2sre.results import Printable, jsonable, number
+
+    if output.json:
+        content = result.to_dict()
+        content |= {
+            name: part.to_dict() if isinstance(part, Printable) else jsonable(part) for name, part in further.items()
+        }
+        content["warnings"] = list(dict.fromkeys([*content.get("warnings", []), *_warned]))
+        print(json.dumps(content, indent=2, allow_nan=False))
+    else:
+        print(result._text(cautions=False))
+        for name, part in further.items():
+            if isinstance(part, Printable):
+                print(f"\n{part._text(cautions=False)}")
+            else:
+                words = (
+                    "; ".join(f"{key} {number(value)}" for key, value in part.items())
+                    if hasattr(part, "items")
+                    else number(part)
+                )
+                print(f"{name}: {words}")
+    if output.export is not None:
+        b2.export(result, output.export)
