@@ -101,11 +101,11 @@ def compare(
     shared = model.keywords(data)
     fits: dict[str, b2.Fit] = {}
     fits["moments"] = b2.fit_mom(data, **shared | {"rho": rho_for_moments(shared["rho"])}, convention=convention)
-    options = shared | sampler.keywords | {"engine": engine}
+    options: dict[str, Any] = shared | sampler.keywords | {"engine": engine}
     plain = options | {"priors": priors_for(options["priors"], None)} if steps else options
     fits["bayes"] = b2.fit_bayes(data, **plain)
     if steps is not None:
-        changes = {"engine": "nuts", "priors": priors_for(options["priors"], steps)}
+        changes: dict[str, Any] = {"engine": "nuts", "priors": priors_for(options["priors"], steps)}
         fits["selection"] = b2.fit_bayes(data, selection=steps, **options | changes)
     for form in ("pet", "peese") if funnel else ():
         fits[form] = b2.fit_bayes(data, **plain | {"formula": with_funnel_terms(model.formula, form)})

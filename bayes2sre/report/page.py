@@ -51,7 +51,7 @@ def write_report(
     path, settings = check_writable(output), Settings(**sampler)
     StepSelection([0.025] if steps is None else steps, direction)  # refuses bad options before any work is done
     chosen = {"rho": rho, "within": within, "priors": priors, "direction": direction, "steps": steps, "sample": sample}
-    quiet = asdict(settings) | {"progressbar": False}
+    quiet: dict[str, Any] = asdict(settings) | {"progressbar": False}
     console = Console(file=sys.stderr, quiet=not settings.progressbar)
     with caught_notices() as notices, console.status("Fitting") as status:
         fit = fit_bayes(data, formula, rho=rho, within=within, priors=priors, engine=engine, **quiet)
