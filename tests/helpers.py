@@ -25,6 +25,22 @@ _SHARED = {
         {"estimate": "elasticity", "se": "se", "group": "article_factor", "drop_invalid": True},
     ),
 }
+STUDIES = ["Müller, 2001", "Müller, 2001", "NA", "NA", "NA", "007", "7", "7", "O'Neil; Šmíd", "O'Neil; Šmíd"]
+TABLE = pd.DataFrame(
+    {
+        "study": STUDIES,
+        "estimate": [1234.5, -250.25, 0.0, 980.0, 2100.75, 1500.0, -1020.5, 310.125, 45.5, 3000.0],
+        "se": [200.5, 150.25, 300.0, 410.0, 1200.5, 220.0, 1000.0, 180.5, 260.0, 900.25],
+        "gdp growth": [1.5, 2.25, 0.5, -1.0, 3.0, 2.5, 1.0, 0.25, 2.0, 4.5],
+        "method": ["iv", "ols"] * 5,
+    }
+)
+FORMULA = "~ gdp growth + method"
+CSV = TABLE.to_csv(index=False)
+
+
+def fitted(data):
+    return b2.fit_mom(data, FORMULA).summary().to_numpy()
 
 
 def reference(name):

@@ -34,6 +34,8 @@ class RawTable:
     semicolons: bool = False
     short_rows: pd.Index = field(default_factory=lambda: pd.Index([]))
     long_rows: pd.Index = field(default_factory=lambda: pd.Index([]))
+    padded_rows: pd.Index = field(default_factory=lambda: pd.Index([]))
+    """Longer than most rows, by blank fields alone: a stray delimiter may have pushed an empty last cell out."""
     cut_row: int | None = None
     """A short row whose missing fields cannot be taken for blanks."""
     notices: list[str] = field(default_factory=list)
@@ -107,6 +109,11 @@ def trim(table: RawTable, roles: dict[str, str]) -> tuple[pd.DataFrame, list[str
         notices.append(
             f"There are fewer fields than the header has in {name_rows(short)}. The last columns were taken "
             "to be blank there; check that no value has slid into the wrong column."
+        )
+    if len(padded := table.padded_rows.intersection(body.index)):
+        notices.append(
+            f"There is an extra, blank field at the end of {name_rows(padded)}. Check that no number or name there "
+            "has an unquoted delimiter, such as a decimal comma, which would push values into the wrong columns."
         )
     return body, notices
 

@@ -86,13 +86,18 @@ class MetaData:
         return codes, pd.Index(labels, name="group")
 
     def subset(self, rows: str | np.ndarray | pd.Series) -> MetaData:
-        """The rows that meet a condition such as `"year >= 2000"`, or where a boolean array is true."""
+        """The rows that meet a condition such as `"year >= 2000"`, or where a boolean array is true.
+
+        A Series with just the rows' labels is matched by them, as in pandas.
+        """
         filters = self._filters
         if isinstance(rows, str):
             known = {"se": pd.Series(self.standard_errors, self._table.index)}
             keep = matching_rows(rows, self._table, NumberStyle(self._table, "."), known)
             filters = (*filters, rows)
         else:
+            if isinstance(rows, pd.Series) and len(rows) == len(self) and self.rows.isin(rows.index).all():
+                rows = rows.reindex(self.rows)
             keep = np.asarray(rows)
             if keep.dtype != bool or keep.shape != (len(self),):
                 raise DataError(f"subset needs a condition, or one True or False for each of the {len(self)} rows.")

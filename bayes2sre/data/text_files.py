@@ -168,11 +168,13 @@ def _read_rows(lines: Iterator[str], delimiter: str, source: str, request: Reque
         raise DataError(f"{source} is empty.")
     names = header_names(head[position])
     check_table(n_lines - HEADER_SEARCH_ROWS, len(names))
-    cells, widths = _gather(itertools.chain(head[position + 1 :], rows), len(names), position + 2)
+    cells, widths, blank_extras = _gather(itertools.chain(head[position + 1 :], rows), len(names), position + 2)
     cells.columns = pd.Index(names)
     named = max(index + 1 for index, cell in enumerate(head[position]) if cell.strip())
     short = cells.index[(widths > 0) & (widths < named)]
     table = RawTable(cells, source, True, delimiter == ";", short, cells.index[widths > len(names)])
+    if (full := blank_extras[widths >= len(names)]).size:
+        table.padded_rows = cells.index[blank_extras > np.quantile(full, 0.5, method="lower")]
     if swallowing:
         table.notices.append(
             f"A quoted cell in {name_rows(swallowing)} spans several lines and looks like rows of data. "
@@ -189,12 +191,17 @@ def _looks_like_rows(cell: str, delimiter: str, width: int) -> bool:
     return ("\n" in cell or "\r" in cell) and len(re.findall(rf"{re.escape(delimiter)}[-.]?\d", cell)) >= min(2, width)
 
 
-def _gather(rows: Iterator[list[str]], width: int, first_number: int) -> tuple[pd.DataFrame, np.ndarray]:
-    """Pack rows into columns a chunk at a time, since Python strings take ten times the room."""
+def _gather(rows: Iterator[list[str]], width: int, first_number: int) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
+    """The cells, and for each row its width and the number of blank fields past the header's, which are cut off.
+
+    Rows are packed into columns a chunk at a time, since Python strings take ten times the room.
+    """
     chunks = [pd.DataFrame(columns=range(width), dtype="str")]
     widths: list[int] = []
+    fields: list[int] = []
     while chunk := list(itertools.islice(rows, max(1, _CELLS_A_CHUNK // width))):
         for row in chunk:
+            fields.append(len(row))
             while len(row) > width and not row[-1].strip():
                 row.pop()
             widths.append(len(row))
@@ -204,4 +211,4 @@ def _gather(rows: Iterator[list[str]], width: int, first_number: int) -> tuple[p
         chunks.append(pd.DataFrame(dict(enumerate(zip(*chunk, strict=True))), dtype="str"))
     cells = pd.concat(chunks)
     cells.index = pd.RangeIndex(first_number, first_number + len(cells))
-    return cells, np.array(widths, dtype=int)
+    return cells, np.array(widths, dtype=int), np.subtract(fields, widths)
