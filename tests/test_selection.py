@@ -288,3 +288,10 @@ def test_widening_does_not_inflate_an_sd_near_zero():
     data = b2.read(pd.DataFrame({"y": y, "se": se, "study": study}))
     fit = b2.fit_bayes(data, selection=b2.StepSelection(mechanism="censor"), random_seed=0)
     assert fit.summary().loc["sigma_total", "upper"] < y.std()
+
+
+@pytest.mark.parametrize("direction", ["positive", "negative", "two-sided"])
+def test_the_default_step_is_the_usual_five_percent_level(direction):
+    from bayes2sre.core.steps import cut_points
+
+    assert cut_points(b2.StepSelection(direction=direction)) == pytest.approx([1.959964])

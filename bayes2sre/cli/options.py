@@ -203,9 +203,8 @@ class Selection:
     weights: Annotated[str | None, option("Selection", "Fixed weights, such as 1,0.5.", metavar="W,...")] = None
 
     def build(self, mechanism: str = "search") -> "b2.StepSelection":
-        default = "0.05" if self.direction == "two-sided" else "0.025"
         weights = None if self.weights is None else numbers(self.weights, "--weights")
-        cuts = numbers(self.steps or default, "--steps")
+        cuts = None if self.steps is None else numbers(self.steps, "--steps")
         return b2.StepSelection(cuts, self.direction or "positive", self.mechanism or mechanism, self.monotone, weights)
 
     def if_asked(self) -> "b2.StepSelection | None":

@@ -34,36 +34,52 @@ def _numbers(name: str, values: Any) -> tuple[float, ...]:
         raise DataError(f"{name} must be a list of numbers, not {values!r}.") from error
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False)
 class StepSelection:
     """A Vevea–Hedges model: an estimate's chance of being reported is a step function of its p-value.
 
-    `steps` are the cut points. The interval of the smallest p-values has weight `omega[1]` = 1. A Bayesian fit makes
-    the others fall with p, unless `monotone` is false. `weights` fixes them: give one an interval, starting with 1.
+    `steps` are the cut points; by default there is one, at the usual 5% level: 0.025, or 0.05 if two-sided. The
+    interval of the smallest p-values has weight `omega[1]` = 1. A Bayesian fit makes the others fall with p, unless
+    `monotone` is false. `weights` fixes them: give one an interval, starting with 1.
     """
 
-    steps: Sequence[float] = (0.025,)
-    direction: str = "positive"
-    mechanism: str = "search"
-    monotone: bool = True
-    weights: Sequence[float] | None = None
+    steps: Sequence[float]
+    direction: str
+    mechanism: str
+    monotone: bool
+    weights: Sequence[float] | None
 
-    def __post_init__(self) -> None:
-        check_choice("direction", self.direction, list(SIDES))
-        check_choice("mechanism", self.mechanism, list(STORIES))
-        steps = _numbers("steps", self.steps)
-        steps = steps[:-1] if steps[-1:] == (1.0,) else steps
-        if not steps or not all(low < high for low, high in pairwise((0, *steps, 1))):
-            raise DataError(f"steps must be rising p-values between 0 and 1, such as [0.025, 0.5]; got {self.steps!r}.")
-        object.__setattr__(self, "steps", steps)
-        if self.weights is not None:
-            weights = _numbers("weights", self.weights)
-            weights = (1.0, *weights) if len(weights) == len(steps) else weights
-            if len(weights) != len(steps) + 1 or weights[0] != 1:
-                raise DataError(f"weights needs one value for each of the {len(steps) + 1} intervals, starting with 1.")
-            if not all(SMALLEST_WEIGHT <= weight <= 1 / SMALLEST_WEIGHT for weight in weights):
-                raise DataError(f"weights must lie between {SMALLEST_WEIGHT:g} and {1 / SMALLEST_WEIGHT:g}.")
-            object.__setattr__(self, "weights", weights)
+    def __init__(
+        self,
+        steps: Sequence[float] | None = None,
+        direction: str = "positive",
+        mechanism: str = "search",
+        monotone: bool = True,
+        weights: Sequence[float] | None = None,
+    ) -> None:
+        check_choice("direction", direction, list(SIDES))
+        check_choice("mechanism", mechanism, list(STORIES))
+        cuts = _checked_steps(steps) if steps is not None else (0.05 if direction == "two-sided" else 0.025,)
+        fixed = None if weights is None else _checked_weights(weights, len(cuts) + 1)
+        vars(self).update(steps=cuts, direction=direction, mechanism=mechanism, monotone=bool(monotone), weights=fixed)
+
+
+def _checked_steps(given: Any) -> tuple[float, ...]:
+    steps = _numbers("steps", given)
+    steps = steps[:-1] if steps[-1:] == (1.0,) else steps
+    if not steps or not all(low < high for low, high in pairwise((0, *steps, 1))):
+        raise DataError(f"steps must be rising p-values between 0 and 1, such as [0.025, 0.5]; got {given!r}.")
+    return steps
+
+
+def _checked_weights(given: Any, intervals: int) -> tuple[float, ...]:
+    weights = _numbers("weights", given)
+    weights = (1.0, *weights) if len(weights) == intervals - 1 else weights
+    if len(weights) != intervals or weights[0] != 1:
+        raise DataError(f"weights needs one value for each of the {intervals} intervals, starting with 1.")
+    if not all(SMALLEST_WEIGHT <= weight <= 1 / SMALLEST_WEIGHT for weight in weights):
+        raise DataError(f"weights must lie between {SMALLEST_WEIGHT:g} and {1 / SMALLEST_WEIGHT:g}.")
+    return weights
 
 
 def is_composite(selection: StepSelection | None, groups: Groups) -> bool:

@@ -49,7 +49,7 @@ def write_report(
     `command` replaces the Python call that the page gives for repeating it.
     """
     path, settings = check_writable(output), Settings(**sampler)
-    StepSelection([0.025] if steps is None else steps, direction)  # refuses bad options before any work is done
+    StepSelection(steps, direction)  # refuses bad options before any work is done
     chosen = {"rho": rho, "within": within, "priors": priors, "direction": direction, "steps": steps, "sample": sample}
     quiet: dict[str, Any] = asdict(settings) | {"progressbar": False}
     console = Console(file=sys.stderr, quiet=not settings.progressbar)
