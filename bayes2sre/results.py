@@ -121,7 +121,7 @@ class Printable(ABC):
         """The result as plain values, which is what `--json` prints."""
 
     def _cautions(self) -> list[str]:
-        return []
+        return [f"Warning: {text}" for text in getattr(self, "warnings", ())]
 
     def _text(self, cautions: bool = True) -> str:
         blocks = [*self._blocks(), self._cautions() if cautions else []]
@@ -265,9 +265,6 @@ class Fit(Printable):
         table[""] = [self._meaning(name) for name in table.index]
         heading = [self.method, *self.data._describe(), f"Formula: {self.formula}", *self._details]
         return [heading, table, self._findings()]
-
-    def _cautions(self) -> list[str]:
-        return [f"Warning: {text}" for text in self.warnings]
 
 
 def with_interval(row: pd.Series) -> str:

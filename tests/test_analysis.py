@@ -41,12 +41,23 @@ def test_loo_matches_brute_force_refits(frame, engine):
 
 
 def test_refits_by_nuts_agree_with_importance_sampling_where_it_is_reliable(frame):
-    from bayes2sre.analysis.loo import held_out_density
+    from bayes2sre.analysis.loo import held_out_density, posteriors_without
 
     fit = b2.fit_bayes(b2.read(frame), within="free", priors=PRIORS, random_seed=0)
     result = b2.loo(fit, refit=False)
     safest = int(result.pareto_k.argmin("group"))
-    assert held_out_density(fit, safest) == pytest.approx(float(result.elpd_i[safest]), abs=0.1)
+    (refitted,) = posteriors_without(fit, [safest])
+    assert held_out_density(fit, *refitted) == pytest.approx(float(result.elpd_i[safest]), abs=0.1)
+
+
+def test_refits_that_do_not_converge_say_so(frame):
+    fit = b2.fit_bayes(b2.read(frame), within="free", priors=PRIORS, draws=40, tune=40, random_seed=0)
+    with pytest.warns(b2.ConvergenceWarning, match="Refits are in doubt without these studies: 's0'"):
+        result = b2.influence(fit)
+    assert "Warning: Refits are in doubt" in str(result)
+    assert "In a refit with other priors" in b2.prior_sensitivity(fit).to_dict()["warnings"][0]
+    comparison = b2.compare({"free": fit, "equal": b2.fit_bayes(fit.data, engine="exact")})
+    assert any(note.startswith("LOO for 'free': Refits are in doubt") for note in comparison.notes)
 
 
 def test_stacking_weights_and_prediction():

@@ -17,7 +17,7 @@ from bayes2sre.bayes.compat import quiet_import
 from bayes2sre.bayes.fits import find_posterior
 from bayes2sre.bayes.posterior import summarise_mixture
 from bayes2sre.bayes.result import BayesFit
-from bayes2sre.errors import DataError, InferenceWarning, check_fraction, emit, quoted
+from bayes2sre.errors import DataError, InferenceWarning, caught_notices, check_fraction, emit, quoted
 from bayes2sre.results import PREDICTION_COLUMNS, Fit, Printable, jsonable, number, with_interval
 
 
@@ -96,9 +96,6 @@ class Comparison(Printable):
     def warnings(self) -> list[str]:
         return list(dict.fromkeys(text for fit in self.fits.values() for text in fit.warnings))
 
-    def _cautions(self) -> list[str]:
-        return [f"Warning: {text}" for text in self.warnings]
-
     def to_dict(self) -> dict[str, Any]:
         stacked = self.predict().iloc[0] if self.loo is not None and len(self.loo) > 1 else None
         fits = {name: fit.to_dict() for name, fit in self.fits.items()}
@@ -148,7 +145,11 @@ def _common_order(fits: dict[str, BayesFit]) -> dict[str, np.ndarray] | None:
 def _rank(fits: dict[str, BayesFit], orders: dict[str, np.ndarray], refit: bool, notes: list[str]) -> pd.DataFrame:
     # A lone fit is ranked against nothing, which does not justify running its sampler many times over.
     refit = refit and (len(fits) > 1 or all(fit._problem.exact_obstacle is None for fit in fits.values()))
-    results = {name: loo_by_study(fit, refit=refit) for name, fit in fits.items()}
+    results = {}
+    for name, fit in fits.items():
+        with caught_notices() as notices:
+            results[name] = loo_by_study(fit, refit=refit)
+        notes += [f"LOO for {name!r}: {notice}" for notice in notices]
     notes += [
         f"LOO for {name!r} is unreliable: some Pareto k are high. loo(fit) refits those studies."
         for name, result in results.items()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -11,23 +12,42 @@ from scipy.special import logsumexp
 
 from bayes2sre.bayes import pointwise
 from bayes2sre.bayes.compat import as_tree, quiet_import
+from bayes2sre.bayes.diagnostics import convergence_notices, convergence_table
 from bayes2sre.bayes.fits import find_posterior
 from bayes2sre.bayes.posterior import GridPosterior, Posterior
 from bayes2sre.bayes.result import BayesFit
-from bayes2sre.errors import DataError
+from bayes2sre.errors import ConvergenceWarning, DataError, emit, quoted
 
 COMPOSITE = "its composite likelihood (mechanism='censor') is not a density of a study's estimates"
 _MOST_REFITS = 50
 
 
-def posterior_without(fit: BayesFit, group: int) -> Posterior:
-    """The posterior under the same priors, without one study: exact where possible, whatever engine the fit used."""
-    return find_posterior(fit._problem.without(group), replace(fit._settings, progressbar=False), "auto")
+def posteriors_without(fit: BayesFit, groups: Iterable[int]) -> Iterator[tuple[int, Posterior]]:
+    """Each study with the posterior that lacks it, under the same priors: exact where possible, whatever the fit used.
+
+    One warning at the end names the refits that did not converge.
+    """
+    settings, problems = replace(fit._settings, progressbar=False), {}
+    for group in groups:
+        posterior = find_posterior(fit._problem.without(group), settings, "auto")
+        if not isinstance(posterior, GridPosterior):
+            table = convergence_table(fit._parameter_draws(posterior.draws))
+            if notices := convergence_notices(table, posterior.statistics, settings):
+                problems[fit._design.labels[group]] = notices[0]
+        yield group, posterior
+    if problems:
+        first = next(iter(problems.values()))
+        emit(
+            [
+                ConvergenceWarning(
+                    f"Refits are in doubt without these studies: {quoted(problems, 5)}. In the first: {first}"
+                )
+            ]
+        )
 
 
-def held_out_density(fit: BayesFit, group: int) -> float:
-    """log p(this study | the others), by refitting."""
-    rest = posterior_without(fit, group)
+def held_out_density(fit: BayesFit, group: int, rest: Posterior) -> float:
+    """log p(this study | the others), from the posterior given the others."""
     if isinstance(rest, GridPosterior):
         whole = fit._posterior if fit.engine == "exact" else find_posterior(fit._problem, fit._settings, "auto")
         if isinstance(whole, GridPosterior):
@@ -63,7 +83,7 @@ def loo(fit: BayesFit, *, refit: bool = True) -> Any:
     doubtful = [group for group in np.argsort(-shapes) if shapes[group] > result.good_k]
     chosen = doubtful[:_MOST_REFITS] if refit else []
     values = result.elpd_i.to_numpy().copy()
-    values[chosen] = [held_out_density(fit, int(group)) for group in chosen]
+    values[chosen] = [held_out_density(fit, *refitted) for refitted in posteriors_without(fit, chosen)]
     result.p += result.elpd - values.sum()
     result.elpd_i = result.elpd_i.copy(data=values)
     result.elpd, result.se = float(values.sum()), float(np.sqrt(len(values) * values.var()))

@@ -93,9 +93,6 @@ class RhoSensitivity(Printable):
             blocks += [[titles[estimator]], self.wide(estimator).rename(columns={"lower": "2.5%", "upper": "97.5%"})]
         return [*blocks, [line for line in (self.learned, self.conclusion) if line]]
 
-    def _cautions(self) -> list[str]:
-        return [f"Warning: {text}" for text in self.warnings]
-
     def to_dict(self) -> dict[str, Any]:
         return jsonable(
             {

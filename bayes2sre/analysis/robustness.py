@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
+from warnings import catch_warnings
 
 import numpy as np
 import pandas as pd
 
-from bayes2sre.analysis.loo import posterior_without
+from bayes2sre.analysis.loo import posteriors_without
 from bayes2sre.bayes.compat import as_tree, quiet_import
 from bayes2sre.bayes.fits import find_posterior, fit_problem
 from bayes2sre.bayes.problem import Problem
@@ -29,6 +29,7 @@ class PriorSensitivity(Printable):
     """The pooled mean and the sds under narrower and wider priors; `shift` is in standard errors."""
     power_scaling: pd.DataFrame | None
     """ArviZ's sensitivity of each parameter to the prior and to the likelihood. None for a widened posterior."""
+    warnings: list[str]
 
     @property
     def conclusion(self) -> str:
@@ -45,7 +46,8 @@ class PriorSensitivity(Printable):
 
     def to_dict(self) -> dict[str, Any]:
         table = self.table.reset_index().to_dict("records")
-        return jsonable({"table": table, "power_scaling": self.power_scaling, "conclusion": self.conclusion})
+        tables = {"table": table, "power_scaling": self.power_scaling}
+        return jsonable(tables | {"conclusion": self.conclusion, "warnings": self.warnings})
 
 
 def prior_sensitivity(fit: BayesFit, *, factors: Sequence[float] = (0.25, 0.5, 2.0, 4.0)) -> PriorSensitivity:
@@ -60,10 +62,13 @@ def prior_sensitivity(fit: BayesFit, *, factors: Sequence[float] = (0.25, 0.5, 2
             refit = fit_problem(fit._design, _widened(fit._problem, factor), settings, "auto")
             estimates = refit.summary()["estimate"]
             rows[factor] = pd.concat([refit.pooled()[SUMMARY_COLUMNS], estimates[list(fit._problem.priors)]])
-    emit(notice for notice in notices if isinstance(notice, ConvergenceWarning))
+    doubts = [
+        ConvergenceWarning(f"In a refit with other priors: {n}") for n in notices if isinstance(n, ConvergenceWarning)
+    ]
+    emit(doubts)
     table = pd.DataFrame(rows).T.rename_axis("prior_width")
     table["shift"] = (table["estimate"] - table.loc[1.0, "estimate"]) / table.loc[1.0, "se"]
-    return PriorSensitivity(table, None if fit._problem.composite else _power_scaling(fit))
+    return PriorSensitivity(table, None if fit._problem.composite else _power_scaling(fit), list(map(str, doubts)))
 
 
 def _widened(problem: Problem, factor: float) -> Problem:
@@ -80,7 +85,7 @@ def _power_scaling(fit: BayesFit) -> pd.DataFrame:
     draws = fit._parameter_draws(fit._posterior.draws)
     posterior = xr.Dataset({"value": (("chain", "draw", "parameter"), np.stack(list(draws.values()), axis=-1))})
     tree = as_tree({"posterior": posterior, **{name: fit._groups[name] for name in ("log_prior", "log_likelihood")}})
-    with warnings.catch_warnings(action="ignore"):
+    with catch_warnings(action="ignore"):
         psense = quiet_import("arviz_stats").psense
         table = pd.DataFrame(
             {group: psense(tree, group=group)["value"].to_numpy() for group in ("prior", "likelihood")}
@@ -98,6 +103,7 @@ class Influence(Printable):
     """The pooled mean without each study; `shift` is in standard errors of the full fit."""
     pooled: pd.Series
     """The pooled mean with every study."""
+    warnings: list[str]
 
     @property
     def conclusion(self) -> str:
@@ -118,7 +124,9 @@ class Influence(Printable):
         return [["The pooled mean without each study, largest shifts first"], self.largest(10), [self.conclusion]]
 
     def to_dict(self) -> dict[str, Any]:
-        return jsonable({"table": self.table, "pooled": self.pooled, "conclusion": self.conclusion})
+        return jsonable(
+            {"table": self.table, "pooled": self.pooled, "conclusion": self.conclusion, "warnings": self.warnings}
+        )
 
 
 def influence(fit: Fit) -> Influence:
@@ -133,12 +141,15 @@ def influence(fit: Fit) -> Influence:
     if not 3 <= n_groups <= _MOST_STUDIES:
         raise DataError(f"Leaving out each study in turn needs from 3 to {_MOST_STUDIES:,} studies, not {n_groups:,}.")
     rows: list[Any]
+    notices: list[Warning] = []
     if isinstance(fit, BayesFit):
         row = design.average @ fit._problem.to_reported
         if fit.engine == "nuts" and fit._problem.exact_obstacle is None:
             # The refits are exact, so a shift should not carry the full fit's Monte Carlo error either.
             pooled[:] = find_posterior(fit._problem, fit._settings, "auto").contrast(row, 0.95)
-        rows = [posterior_without(fit, group).contrast(row, 0.95) for group in range(n_groups)]
+        with caught_notices() as notices:
+            rows = [posterior.contrast(row, 0.95) for _, posterior in posteriors_without(fit, range(n_groups))]
+        emit(notices)
     elif isinstance(fit, FrequentistFit) and fit._resampler is not None:
         resampler, everyone = fit._resampler, np.arange(n_groups)
         with np.errstate(all="ignore"):
@@ -148,4 +159,4 @@ def influence(fit: Fit) -> Influence:
         raise DataError(f"'{fit.method}' cannot be refitted study by study.")
     table = pd.DataFrame(rows, index=design.labels, columns=SUMMARY_COLUMNS)
     table["shift"] = (table["estimate"] - pooled["estimate"]) / pooled["se"]
-    return Influence(table.assign(n=design.sizes), pooled)
+    return Influence(table.assign(n=design.sizes), pooled, list(map(str, notices)))

@@ -17,7 +17,7 @@ from bayes2sre.bias.classic_tests import begg_test, fail_safe_n
 from bayes2sre.bias.funnel import check_errors_vary, fit_funnel, fit_pet_peese, with_funnel_terms
 from bayes2sre.bias.trim_fill import fit_trim_fill
 from bayes2sre.core.steps import STORIES, StepSelection, cautions
-from bayes2sre.data.design import build_design
+from bayes2sre.data.design import build_design, is_mean_alone
 from bayes2sre.data.metadata import MetaData
 from bayes2sre.errors import Bayes2SREError, DataError, InferenceWarning, caught_notices, emit
 from bayes2sre.frequentist.fits import fit_baseline, fit_mom
@@ -70,9 +70,6 @@ class BiasAnalysis(Printable):
         tests = self.tests.drop(columns="note").rename(columns=names)
         return [heading, tests, row_notes(self.tests), estimates, row_notes(self.estimates), [self.conclusion]]
 
-    def _cautions(self) -> list[str]:
-        return [f"Warning: {text}" for text in self.warnings]
-
     def to_dict(self) -> dict[str, Any]:
         counts = {"n_estimates": self.data.n_estimates, "n_groups": self.data.n_groups, "columns": self.data.columns}
         tables = {"direction": self.selection.direction, "tests": self.tests, "estimates": self.estimates}
@@ -100,8 +97,6 @@ def publication_bias(
     `direction` says which results are favoured, and is not inferred. `steps` default to the 5% two-sided level.
     `sample=False` skips the fits that need NUTS. `bayes_options`, such as `random_seed`, go to `fit_bayes`.
     """
-    if steps is None:
-        steps = [0.05 if direction == "two-sided" else 0.025]
     selection = StepSelection(steps, direction)
     design = build_design(data, formula)
     data = design.data
@@ -194,7 +189,7 @@ class _Run:
     def _trim_fill(self, variant: str) -> Fit:
         if self.selection.direction == "two-sided":
             raise DataError("Trim-and-fill needs a one-sided direction.")
-        if self.formula.replace(" ", "") not in ("~1", "1"):
+        if not is_mean_alone(self.formula):
             raise DataError("Trim-and-fill takes no moderators.")
         options = {"direction": self.selection.direction, "rho": self.fixed_rho, "within": self.within}
         return fit_trim_fill(self.data, variant=variant, **options)

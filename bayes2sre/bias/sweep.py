@@ -13,7 +13,7 @@ import pandas as pd
 
 from bayes2sre.core.steps import StepSelection
 from bayes2sre.data.metadata import MetaData, Rho
-from bayes2sre.errors import ConvergenceError, DataError, caught_notices, emit
+from bayes2sre.errors import ConvergenceError, ConvergenceWarning, DataError, caught_notices, emit
 from bayes2sre.results import SUMMARY_COLUMNS, Printable, jsonable, number
 
 _WEIGHTS = (1.0, 0.8, 0.6, 0.4, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01)
@@ -27,6 +27,7 @@ class SelectionSweep(Printable):
     threshold: float | None
     """The largest weight at which the interval includes `value`; None if it never does."""
     selection: StepSelection
+    warnings: list[str]
 
     @property
     def conclusion(self) -> str:
@@ -49,9 +50,8 @@ class SelectionSweep(Printable):
 
     def to_dict(self) -> dict[str, Any]:
         table = self.table.reset_index().to_dict("records")
-        return jsonable(
-            {"table": table, "value": self.value, "threshold": self.threshold, "conclusion": self.conclusion}
-        )
+        figures = {"table": table, "value": self.value, "threshold": self.threshold}
+        return jsonable(figures | {"conclusion": self.conclusion, "warnings": self.warnings})
 
 
 def selection_sweep(
@@ -82,6 +82,7 @@ def selection_sweep(
         except ConvergenceError:
             if weight == 1:
                 raise
+            emit([ConvergenceWarning(f"The fit at a weight of {weight:.3g} failed, so the threshold may be missed.")])
             return pd.Series(np.nan, SUMMARY_COLUMNS)
 
     with caught_notices() as notices:
@@ -96,4 +97,6 @@ def selection_sweep(
                     threshold = float(np.sqrt(high * low))
                     high, low = (threshold, low) if sign * (at(threshold)[near] - value) > 0 else (high, threshold)
     emit(notices)
-    return SelectionSweep(table, float(value), threshold, base)
+    return SelectionSweep(
+        table, float(value), threshold, base, list(dict.fromkeys([*data.notices, *map(str, notices)]))
+    )

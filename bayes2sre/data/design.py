@@ -90,11 +90,15 @@ class Design:
         return (np.ones((len(frame), 1)) if self.terms is None else self.terms.apply(frame)), frame.index
 
 
+def is_mean_alone(formula: str) -> bool:
+    return formula.replace(" ", "") in ("~1", "1")
+
+
 def build_design(data: MetaData, formula: str, least_groups: int = 2) -> Design:
     check_data(data)
     if not isinstance(formula, str):
         raise DataError(f"The formula must be text such as '~ 1' or '~ year', not {formula!r}.")
-    if formula.replace(" ", "") in ("~1", "1"):
+    if is_mean_alone(formula):
         # Importing formulaic takes longer than most fits.
         design = Design(data, "~ 1", (INTERCEPT,), np.ones((len(data), 1)))
     else:

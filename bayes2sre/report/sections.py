@@ -227,6 +227,9 @@ def sensitivity(run: Analyses) -> Iterator[Part]:
         yield "The sensitivity to rho", to_rho
     yield "The sensitivity to the priors", to_priors
     yield "The influence of single studies", to_studies
+    results = filter(None, map(run.get, ("rho", "priors", "influence")))
+    doubts = dict.fromkeys(text for result in results for text in result.warnings if text not in run.fit.warnings)
+    yield "The refits' warnings", lambda: Block("warnings", list(doubts))
 
 
 def bias(run: Analyses) -> Iterator[Part]:
