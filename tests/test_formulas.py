@@ -1,5 +1,9 @@
 """Formulas and filters."""
 
+import re
+
+import numpy as np
+import pandas as pd
 import pytest
 from helpers import CSV, TABLE
 
@@ -73,3 +77,55 @@ def test_a_filter_on_a_mistyped_value_is_not_silent(cli):
         b2.read(TABLE, where="se != '300'")
     both = ["--where", "se > 200 or se < 0", "--where", "method == 'iv'"]
     assert cli("mom", "-", *both, "--json", stdin=CSV.encode()).json["n_estimates"] == 5
+
+
+@pytest.fixture
+def lettered():
+    rng = np.random.default_rng(0)
+    columns = {name: rng.uniform(1, 2, 30) for name in ("y", "se", "a", "b", "x2", "a-b", "c d")}
+    return b2.read(pd.DataFrame(columns))
+
+
+@pytest.mark.parametrize(
+    ("formula", "advice"),
+    [
+        ("~ 1/se", "I(1/se)"),
+        ("~ a / 1000", "I(a / 1000)"),
+        ("~ a-2000", "I(a-2000)"),
+        ("~ se*se", "I(se ** 2)"),
+        ("~ a + `c d`:c d", "I(`c d` ** 2)"),
+        ("~ log(a)^2", "I(log(a) ** 2)"),
+        ("~ I(a^2)", "** in place of ^"),
+        ("~ a-b", "`a-b`"),
+        ("~ a - x2", "I(a - b)"),
+        ("~ .", "List the moderators"),
+    ],
+)
+def test_arithmetic_outside_a_call_is_not_taken_for_another_model(lettered, formula, advice):
+    with pytest.raises(b2.DataError, match=re.escape(advice)):
+        b2.fit_mom(lettered, formula)
+
+
+@pytest.mark.parametrize(
+    ("formula", "columns"),
+    [
+        ("~ a - 1", 1),
+        ("~ -1 + x2 + 0", 1),
+        ("~ 1 + a*b - a:b", 3),
+        ("~ (a + b + x2)**2", 7),
+        ("~ x2:a + log(a):log(b)", 3),
+        ("~ I(a - c d) + I(1e-3 / b) + `a-b`", 4),
+        ("~ np.log(a) + {b / 2}", 3),
+    ],
+)
+def test_ordinary_formula_operators_still_work(lettered, formula, columns):
+    assert len(b2.fit_baseline(lettered, formula, method="wls").summary()) == columns
+
+
+@pytest.mark.parametrize(("by_variance", "by_se"), [("~ vi", "~ I(se ** 2)"), ("~ sqrt(vi) + year", "~ se + year")])
+def test_the_variance_column_gives_the_same_correction_as_se(assink, by_variance, by_se):
+    fit, expected = b2.fit_mom(assink, by_variance), b2.fit_mom(assink, by_se)
+    assert fit.pooled().to_numpy() == pytest.approx(expected.pooled().to_numpy())
+    at_error = expected.predict({"se": 0.5, "year": 1}).to_numpy()
+    for new in ({"vi": 0.25}, {"se": 0.5}):
+        assert fit.predict(new | {"year": 1}).to_numpy() == pytest.approx(at_error)

@@ -131,11 +131,15 @@ def _check(node: ast.expr, found: Expression, arithmetic: bool = False) -> None:
         case ast.BoolOp(values=items):
             for item in items:
                 _check(item, found, arithmetic=True)
+        case ast.Compare(ops=[ast.In() | ast.NotIn()], comparators=[ast.Constant(value=value)]):
+            raise DataError(f"'in' takes a list, such as [{value!r}].")
         case ast.Compare(left=left, comparators=others):
             for item in (left, *others):
                 _check(item, found)
         case ast.Call():
             _check_call(node, found, arithmetic)
+        case ast.BinOp(op=ast.BitXor()):
+            raise DataError(f"{ast.unparse(node)!r} is not allowed: for a power, write ** in place of ^.")
         case _:
             raise _refuse(repr(ast.unparse(node)))
 

@@ -1,8 +1,7 @@
-"""formulaic, behind the checks of `expressions`."""
+"""Turning a checked formula into columns, for the fitted data and for new rows."""
 
 from __future__ import annotations
 
-import keyword
 import math
 import re
 import warnings
@@ -10,27 +9,28 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import Formula
 from formulaic.errors import DataMismatchWarning
 
 from bayes2sre.data.columns import find_column, matching
-from bayes2sre.data.expressions import NAMESPACE, Expression, parse_expression, quote_names
+from bayes2sre.data.expressions import NAMESPACE, Expression, parse_expression
+from bayes2sre.data.formula_syntax import parse_formula
 from bayes2sre.data.limits import MAX_MODEL_CELLS, MAX_MODEL_COLUMNS, check_limit
 from bayes2sre.data.metadata import MetaData
 from bayes2sre.data.moderators import as_text, type_column
 from bayes2sre.data.numbers import NumberStyle
 from bayes2sre.errors import DataError, name_rows, quoted
 
-_MOST_CROSSINGS = 12
-
 
 class Terms:
-    """A checked formula. `columns` maps each name in it to a column, or to None for the standard error."""
+    """A checked formula. `columns` maps each name in it to a column, or to None for the standard error.
+
+    A column that equals the standard error or its square, such as `vi`, counts as that whatever it is called.
+    """
 
     def __init__(self, formula: str, data: MetaData) -> None:
         self.text = formula
         available = list(data._table.columns)
-        self._formula = _parse(quote_names(formula, available), data)
+        self._formula = parse_formula(formula, available, data._roles["estimate"])
         self._expressions: dict[str, Expression] = {}
         for term in self._formula:
             for factor in term.factors:
@@ -43,8 +43,8 @@ class Terms:
             for expression in self._expressions.values()
             for name in expression.names
         }
-        if "se" in data._roles:
-            self.columns = {name: None if used == data._roles["se"] else used for name, used in self.columns.items()}
+        self._powers = {name: power for name, used in self.columns.items() if (power := _power_of_se(used, data))}
+        self.columns |= dict.fromkeys(self._powers)
         if data._roles["estimate"] in self.columns.values():
             raise DataError(f"The estimate ({data._roles['estimate']!r}) cannot be a moderator of itself.")
         for expression in self._expressions.values():
@@ -62,7 +62,7 @@ class Terms:
 
     def _frame(self, data: MetaData) -> pd.DataFrame:
         columns = {
-            name: data.standard_errors if column is None else data._table[column]
+            name: data.standard_errors ** self._powers[name] if column is None else data._table[column]
             for name, column in self.columns.items()
         }
         return self._typed(pd.DataFrame(columns, index=data._table.index))
@@ -141,18 +141,11 @@ class Terms:
         frame = pd.DataFrame(index=pd.RangeIndex(len(new)))
         for name, column in self.columns.items():
             if column is None and not matching(name, given):
-                frame[name] = 0.0
-                continue
-            values = new[find_column(column or name, given, "the prediction")].reset_index(drop=True)
-            if name in self._numeric:
-                values, _ = type_column(values.astype(object), NumberStyle(new, "."))
-                if not pd.api.types.is_numeric_dtype(values):
-                    raise DataError(f"{name!r} was a number in the fitted data, and must be one to predict.")
+                source = next((other for other in ("se", *self._powers) if matching(other, given)), None)
+                errors = 0.0 if source is None else _given(new, source, True) ** (1 / self._powers.get(source, 1))
+                frame[name] = errors ** self._powers[name]
             else:
-                values = as_text(values)
-            if values.isna().any():
-                raise DataError(f"{name!r} is missing in {name_rows(new.index[values.isna().to_numpy()])}.")
-            frame[name] = values
+                frame[name] = _given(new, column or name, name in self._numeric)
         return self._finite(self._evaluate(self._spec, self._typed(frame)), new.index)
 
     def at_zero_se(self, data: MetaData) -> np.ndarray | None:
@@ -167,43 +160,27 @@ class Terms:
             return None
 
 
+def _power_of_se(column: str | None, data: MetaData) -> int:
+    """1 for the standard error, 2 for the variance, and 0 for any other column."""
+    if column is None or column == data._roles.get("se"):
+        return 1
+    values, se = data._table[column], data.standard_errors
+    if not pd.api.types.is_numeric_dtype(values) or np.ptp(se) == 0:
+        return 0
+    return next((power for power in (1, 2) if np.allclose(values, se**power, rtol=1e-6, atol=0)), 0)
+
+
+def _given(new: pd.DataFrame, name: str, numeric: bool) -> pd.Series:
+    values = new[find_column(name, list(new.columns), "the prediction")].reset_index(drop=True)
+    values = type_column(values.astype(object), NumberStyle(new, "."))[0] if numeric else as_text(values)
+    if numeric and not pd.api.types.is_numeric_dtype(values):
+        raise DataError(f"{name!r} was a number in the fitted data, and must be one to predict.")
+    if values.isna().any():
+        raise DataError(f"{name!r} is missing in {name_rows(new.index[values.isna().to_numpy()])}.")
+    return values
+
+
 def _check_columns(columns: int, rows: int) -> None:
     remedy = "Use fewer moderators, and check that no column of numbers is being taken for categories."
     check_limit(columns, MAX_MODEL_COLUMNS, "model columns", remedy)
     check_limit(columns * rows, MAX_MODEL_CELLS, "model cells (rows times columns)", remedy)
-
-
-def _parse(text: str, data: MetaData) -> Any:
-    left, tilde, right = text.partition("~")
-    if tilde and left.strip() and not matching(left.strip(" `"), [data._roles["estimate"]]):
-        raise DataError(f"The left side of a formula is always the estimate. Write '~{right}'.")
-    right = right if tilde else left
-    _check_operators(right)
-    # Inside a call, formulaic drops the backticks that protect a name such as lambda. Columns match without the "_".
-    right = re.sub(rf"(\([^()]*?)`({'|'.join(keyword.kwlist)})`", r"\1\2_", right)
-    try:
-        formula = Formula(right)
-    except Exception as error:
-        raise DataError(f"Cannot understand the formula {text!r}: {str(error).splitlines()[0]}") from error
-    if not right.strip() or not hasattr(formula, "differentiate") or hasattr(formula, "_structure"):
-        raise DataError(f"The formula {text!r} must be one sum of moderators, such as '~ year + method'.")
-    check_limit(len(formula), MAX_MODEL_COLUMNS, "model columns", "Use fewer terms.")
-    return formula
-
-
-def _check_operators(text: str) -> None:
-    """Refuse what formulaic would silently read otherwise than meant, or expand without end."""
-    outside = re.sub(r"`[^`]*`|\{[^}]*\}", "x", text)
-    while (shorter := re.sub(r"\w\([^()]*\)", "x", outside)) != outside:
-        outside = shorter
-    if "#" in outside or re.search(r"(?<![\w.])[ic]\.[A-Za-z]", outside):
-        raise DataError("In a formula, write C(x) for Stata's i.x, x for c.x, a:b for a#b, and a * b for a##b.")
-    if "|" in outside:
-        raise DataError("Leave random effects out of the formula: the study column provides them.")
-    if power := re.search(r"([\w.]+)\s*(?:\*\*|\^)\s*(\d+)", outside):
-        raise DataError(f"In a formula, {power[0]!r} is not a power. Write I({power[1]} ** {power[2]}).")
-    n_names = len(set(re.findall(r"[A-Za-z_]\w*", text)))
-    crossings = max(len(re.findall(r"(?<!\*)[*:/](?!\*)", part)) for part in re.split(r"\+(?![^(]*\))", outside))
-    degrees = [int(degree) for degree in re.findall(r"(?:\*\*|\^)\s*\(*\s*(\d+)", outside)]
-    if crossings > _MOST_CROSSINGS or (degrees and math.prod(degrees) * math.log(max(n_names, 2)) > math.log(1e5)):
-        raise DataError(f"Too many model columns: the limit is {MAX_MODEL_COLUMNS}. Use fewer interactions.")
