@@ -190,3 +190,31 @@ def test_real_files():
         b2.read(shared_file("minimum-wage.csv"), estimate="elasticity", se="se", group="article_factor")
     with pytest.raises(b2.DataError, match="collinear.*'published', 'working_paper'"):
         b2.fit_mom(dataset("wage"), "~ published + working_paper")
+
+
+def test_a_header_of_two_rows(tmp_path):
+    book = openpyxl.Workbook()
+    for row in [["study", "Result"], [None, "estimate", "se"], *TABLE.to_numpy()[:, :3].tolist()]:
+        book.active.append(row)
+    for merged in ("A1:A2", "B1:C1"):
+        book.active.merge_cells(merged)
+    book.save(tmp_path / "header.xlsx")
+    text = io.StringIO("study,Result,,,\n" + CSV.removeprefix("study"))
+    assert list(b2.read(tmp_path / "header.xlsx").groups) == list(b2.read(text).groups) == STUDIES
+
+
+def test_single_precision_is_read_as_it_was_typed(tmp_path):
+    typed = pd.DataFrame({"y": [0.3, -0.51, 1.7, 0.2], "se": [0.1, 0.1, 0.1, 0.3], "p": [0.01, 0.05, np.nan, 0.05]})
+    single = typed.astype("float32")
+    single.to_stata(tmp_path / "single.dta", write_index=False)
+    single.to_parquet(tmp_path / "single.parquet")
+    for source in (tmp_path / "single.dta", tmp_path / "single.parquet", single, typed.astype("Float32")):
+        assert b2.read(source, where="p <= 0.05 and se <= 0.1").estimates.tolist() == [0.3, -0.51]
+    assert (single.dtypes == "float32").all()
+
+
+def test_a_partly_labelled_stata_column_draws_a_warning(tmp_path):
+    table = pd.DataFrame({"y": [1.0, 2, 3], "se": 1.0, "year": [1990, -99, 2001]})
+    table.to_stata(tmp_path / "codes.dta", write_index=False, value_labels={"year": {-99: "missing"}})
+    with pytest.warns(b2.DataWarning, match="only some values .-99 = 'missing'"):
+        assert b2.read(tmp_path / "codes.dta").frame["year"].tolist() == [1990, -99, 2001]

@@ -156,3 +156,37 @@ def test_true_is_not_an_estimate_but_is_a_moderator():
     with pytest.raises(b2.DataError, match="'True' in rows 0, 2"):
         b2.read(TABLE.assign(estimate=[True, 1.0] * 5))
     assert b2.read(TABLE.assign(flag=[True, False, None, True, False] * 2)).frame["flag"].sum() == 4
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        'y,se,table\n"$1,234",$567,"2,3"\n"$2,456",$890,4\n',
+        "y;se;income\n1,234;5;1,200,300\n2,456;8;4\n",
+        "y\tse\tshare\n1.234\t500\t0,5\n2.456\t800\t0,25\n",
+    ],
+)
+def test_another_column_does_not_settle_the_decimal_mark(text):
+    with pytest.raises(b2.DataError, match="could be 1234 or 1.234"):
+        b2.read(io.StringIO(text))
+
+
+def test_the_standard_errors_settle_the_decimal_mark():
+    assert b2.read(io.StringIO("y;se\n1,234;0,567\n2,456;1,890\n")).estimates.tolist() == [1.234, 2.456]
+
+
+@pytest.mark.parametrize(
+    "label", ["Total (95% CI)", "Overall (I-squared = 50%)", "RE Model", "Random effects model", "All studies"]
+)
+def test_the_summary_rows_of_other_programs_are_left_out(label):
+    assert len(b2.read(io.StringIO(f"{CSV}{label},500,50,,\n"))) == 10
+
+
+@pytest.mark.parametrize("rows", ["\nOur best guess,500,50,,\n", "\n,500,50,,\n", "N,10,10,,\nMean,500,50,,\n"])
+def test_a_last_row_that_may_be_a_summary_draws_a_warning(rows):
+    with pytest.warns(b2.DataWarning, match="may be a summary"):
+        assert len(b2.read(io.StringIO(CSV + rows), fill_down=True)) == 11
+
+
+def test_a_summary_word_beside_a_study_name_is_data():
+    assert len(b2.read(io.StringIO("model,study,y,se\nFE,A,1,1\nRE,A,2,1\nPooled,B,3,1\n"))) == 3

@@ -108,6 +108,10 @@ class Request:
             raise DataError(f"One column cannot play two parts: {roles}.")
         free = [column for column in columns if column not in roles.values()]
         if "estimate" not in roles:
+            if not conventional("estimate", free) and (taken := conventional("estimate", roles.values())):
+                raise DataError(
+                    f"{taken[0]!r} is named for another part, so name the estimates with estimate= (--estimate)."
+                )
             if not conventional("estimate", free):
                 raise DataError(
                     f"Which column holds the estimates? Name it with estimate= (--estimate). "

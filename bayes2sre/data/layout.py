@@ -9,14 +9,16 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from bayes2sre.data.columns import Request
-from bayes2sre.data.numbers import is_number
+from bayes2sre.data.columns import Request, matching
+from bayes2sre.data.numbers import is_missing, is_number
 from bayes2sre.errors import DataError, name_rows
 
 HEADER_SEARCH_ROWS = 100
+_LONGEST_SUMMARY = 6
 _NOTE = re.compile(r"\s*(notes?\b|sources?\b|n\.?b\.?\s|[*†‡#])", re.IGNORECASE)
 SUMMARY = re.compile(
-    r"\s*((grand |sub-?)?totals?|sum|(weighted |simple )?(mean|average)|median|(overall|pooled)( \w+)?)\s*:?\s*",
+    r"\s*((grand |sub-?)?totals?|sum|(weighted |simple )?(mean|average)|median|(overall|pooled|combined)( \w+)?|"
+    r"all studies|([fre]e|(fixed|random|common|equal)[- ]effects?) model)\s*(\(.*[%=].*\))?\s*:?\s*",
     re.IGNORECASE,
 )
 # These could be a study's name, so they count only below a clear summary row.
@@ -80,6 +82,16 @@ def header_names(row: Sequence[object]) -> list[str]:
     ]
 
 
+def header_at(rows: Sequence[Sequence[object]], position: int) -> list[str]:
+    """In a header of two rows, a column with no name in the lower takes the one above. A lone cell there is a title."""
+    header, above = list(rows[position]), rows[position - 1] if position else []
+    if sum(not is_blank(cell) for cell in above) > 1:
+        for column, cell in enumerate(above[: len(header)]):
+            if is_blank(header[column]) and isinstance(cell, str) and not matching(cell, header_names(header)):
+                header[column] = cell
+    return header_names(header)
+
+
 def trim(table: RawTable, roles: dict[str, str]) -> tuple[pd.DataFrame, list[str]]:
     """The table's body, and a notice of anything with content that was left out."""
     cells, notices = table.cells, list(table.notices)
@@ -90,15 +102,21 @@ def trim(table: RawTable, roles: dict[str, str]) -> tuple[pd.DataFrame, list[str
     cells = cells.loc[~blank.all(axis=1), ~(blank.all(axis=0) & unnamed)]
     numbers = [name for role, name in roles.items() if role != "group"]
     # Without a precision column, rows that lack an estimate are data too: any number marks a row as one.
-    end = _end_of_body(cells, numbers if len(numbers) > 1 else list(cells.columns.unique()))
+    end = _end_of_body(cells, numbers if len(numbers) > 1 else list(cells.columns.unique()), roles.get("group"))
     if end < len(cells):
         notices.append(f"Left out {name_rows(cells.index[end:])}, read as notes or totals under the table.")
     body = cells.iloc[:end]
+    if len(tail := _doubtful_tail(body, end < len(cells))):
+        notices.append(
+            f"The end of the table ({name_rows(tail)}) was read as estimates, but may be a summary of them. "
+            "If it is, delete it."
+        )
 
     if len(long := table.long_rows.intersection(body.index)):
         raise DataError(
             f"There are more fields than the header has in {name_rows(long)}. Put quotes around any text or number "
             "that contains the delimiter, or name the delimiter with delimiter= (--delimiter)."
+            + (" If R wrote the file, write it again with row.names = FALSE." if len(long) == len(body) else "")
         )
     if table.cut_row is not None and table.cut_row in body.index:
         raise DataError(
@@ -118,7 +136,17 @@ def trim(table: RawTable, roles: dict[str, str]) -> tuple[pd.DataFrame, list[str
     return body, notices
 
 
-def _end_of_body(cells: pd.DataFrame, number_columns: list[str]) -> int:
+def _doubtful_tail(body: pd.DataFrame, has_footer: bool) -> pd.Index:
+    """A few last rows below the table's only empty line, or a row such as "N" just above its totals."""
+    gaps = np.flatnonzero(np.diff(body.index) > 1) + 1
+    if len(gaps) == 1 and len(body) - gaps[0] <= min(_LONGEST_SUMMARY, gaps[0] / 2):
+        return body.index[gaps[0] :]
+    if has_footer and len(body) and _STATISTIC.fullmatch(str(next(c for c in body.iloc[-1] if not is_blank(c)))):
+        return body.index[-1:]
+    return body.index[:0]
+
+
+def _end_of_body(cells: pd.DataFrame, number_columns: list[str], study_column: str | None) -> int:
     end = len(cells)
     for position in range(len(cells) - 1, -1, -1):
         row = cells.iloc[position]
@@ -130,6 +158,9 @@ def _end_of_body(cells: pd.DataFrame, number_columns: list[str]) -> int:
         set_apart = numbers == 0 and _follows_gap(cells, position, number_columns)
         # A word such as "median" that recurs in its column is a category, not a summary.
         summary = bool(SUMMARY.fullmatch(first)) and (cells.iloc[:, column] == first).sum() == 1
+        if summary and study_column is not None:  # Nor is it one beside a study's name.
+            study = row[study_column]
+            summary = study == first or is_blank(study) or is_number(study) or is_missing(str(study))
         if lone_text or marked_note or set_apart or summary:
             end = position if summary or end == position + 1 else end
         elif not _STATISTIC.fullmatch(first) or end - position > HEADER_SEARCH_ROWS:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import cached_property
@@ -101,30 +101,32 @@ class NumberStyle:
     table: pd.DataFrame
     decimal: str | None = None
     semicolons: bool = False
+    measures: Collection[str] = ()
+    """The columns known to hold numbers. Any other may raise a doubt, but never settles one: its 2,3 may be a list."""
 
     @cached_property
-    def _evidence(self) -> list[_Cell]:
+    def _evidence(self) -> list[tuple[str, _Cell]]:
         head = self.table.head(max(20, _CELLS_FOR_EVIDENCE // max(1, self.table.shape[1])))
         evidence = []
-        for _, column in head.items():
+        for name, column in head.items():
             cells = [_read_cell(value) for value in column if isinstance(value, str)]
-            # A list such as "1,2" in a column of notes says nothing about the numbers.
-            if all(cell.readings for cell in cells):
-                evidence += [cell for cell in cells if cell.proves]
+            if name in self.measures or all(cell.readings for cell in cells):
+                evidence += [(name, cell) for cell in cells if cell.proves]
         return evidence
 
     def mark_for(self, cells: list[_Cell], doubtful: Iterable[str]) -> str | None:
         """The decimal mark of a column with cells such as 1,234, or None if the table does not settle it."""
         signs = {sign for text in doubtful for sign in ".," if sign in text}
-        own = {cell.proves for cell in cells if cell.proves}
-        marks = own or {cell.proves for cell in self._evidence if cell.proves}
-        if not marks and signs == {"."} and not self.semicolons:
-            return "."
+        trusted = [cell for name, cell in self._evidence if name in self.measures]
+        marks = {cell.proves for cell in cells if cell.proves} or {cell.proves for cell in trusted if cell.proves}
+        if not marks:
+            hints = {cell.proves for _, cell in self._evidence}
+            return "." if signs == {"."} and (hints == {"."} or not (hints or self.semicolons)) else None
         if len(marks) != 1:
             return None
         (mark,) = marks
         # A lone 1,234 among decimal points may be a slip of the hand: it takes a clear 1,234.5 to make it a thousand.
-        groups_digits = any(cell.thousands and cell.proves == mark for cell in [*cells, *self._evidence])
+        groups_digits = any(cell.thousands and cell.proves == mark for cell in [*cells, *trusted])
         return mark if signs == {mark} or groups_digits else None
 
 

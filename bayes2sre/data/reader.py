@@ -63,7 +63,7 @@ def read(
     return _read(source, request, ci_level, where, drop_invalid, fill_down, sheet, decimal, delimiter, encoding)
 
 
-def read_with_unreported(source: Source, estimate: str, group: str | None, **options: Any) -> MetaData:
+def read_with_unreported(source: Source, estimate: str | None, group: str | None, **options: Any) -> MetaData:
     """A table in which a blank estimate stays, as NaN, and standard errors play no part."""
     request = replace(Request.of(group or False, None, estimate=estimate), needs_precision=False)
     return _read(source, request, **options)
@@ -88,7 +88,7 @@ def _read(
     cells, notices = trim(table, roles)
     if cells.empty:
         raise DataError(f"There are no rows of data in {table.source}.")
-    style = NumberStyle(cells, decimal, table.semicolons)
+    style = NumberStyle(cells, decimal, table.semicolons, [name for role, name in roles.items() if role != "group"])
     doubts = {name: f"More than one column is called {name!r}." for name in cells.columns[cells.columns.duplicated()]}
     cells = cells.loc[:, ~cells.columns.duplicated()]
 

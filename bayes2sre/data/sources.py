@@ -17,7 +17,7 @@ from bayes2sre.data.columns import Request
 from bayes2sre.data.layout import RawTable, header_names
 from bayes2sre.data.limits import MAX_FILE_BYTES, check_bytes, check_table
 from bayes2sre.data.text_files import read_text
-from bayes2sre.errors import DataError
+from bayes2sre.errors import DataError, listing
 
 Source: TypeAlias = PathLike | pd.DataFrame | IO[Any]
 _BINARY_SUFFIXES = {".xlsx": "Excel", ".xlsm": "Excel", ".dta": "Stata", ".parquet": "Parquet"}
@@ -28,7 +28,7 @@ def open_table(
 ) -> RawTable:
     if isinstance(source, pd.DataFrame):
         check_table(*source.shape)
-        cells = source.set_axis(header_names(list(source.columns)), axis=1)
+        cells = _widen_floats(source).set_axis(header_names(list(source.columns)), axis=1)
         if isinstance(cells.index, pd.MultiIndex) or not cells.index.is_unique:
             cells = cells.reset_index(drop=True)
         return RawTable(cells, "a DataFrame")
@@ -44,13 +44,25 @@ def open_table(
             from bayes2sre.data.workbooks import read_workbook
 
             return read_workbook(content, name, request, sheet)
-        cells = _read_stata(content) if kind == "Stata" else _read_parquet(content)
+        cells, notices = _read_stata(content) if kind == "Stata" else (_read_parquet(content), [])
     except (DataError, KeyboardInterrupt):
         raise
     except BaseException as error:  # Damaged files raise anything at all, including panics from Rust.
         raise DataError(f"{name} cannot be read as {kind}: it may be truncated or damaged ({error}).") from error
     cells.index = pd.RangeIndex(1, len(cells) + 1)
-    return RawTable(cells.set_axis(header_names(list(cells.columns)), axis=1), name)
+    return RawTable(_widen_floats(cells).set_axis(header_names(list(cells.columns)), axis=1), name, notices=notices)
+
+
+def _widen_floats(cells: pd.DataFrame) -> pd.DataFrame:
+    """Single precision, which is Stata's default, as the decimals that were typed: its 0.05 is above the real 0.05."""
+    cells = cells.copy(deep=False)
+    for position, dtype in enumerate(cells.dtypes):
+        if dtype.kind == "f" and dtype.itemsize == 4:
+            import pyarrow as pa
+
+            values = pa.array(cells.iloc[:, position].to_numpy("float32", na_value=float("nan")))
+            cells.isetitem(position, values.cast(pa.string()).cast(pa.float64()).to_numpy())
+    return cells
 
 
 def _read_bytes(source: Any) -> tuple[bytes, str]:
@@ -87,7 +99,7 @@ def _format(content: bytes, name: str) -> str:
     return _BINARY_SUFFIXES.get(Path(name).suffix.lower(), "text")
 
 
-def _read_stata(content: bytes) -> pd.DataFrame:
+def _read_stata(content: bytes) -> tuple[pd.DataFrame, list[str]]:
     if content.startswith(b"<stata_dta>") and b"</stata_dta>" not in content[-100:]:
         raise ValueError("its closing tag is missing")
     with warnings.catch_warnings(action="ignore"), pd.read_stata(io.BytesIO(content), iterator=True) as reader:
@@ -95,15 +107,21 @@ def _read_stata(content: bytes) -> pd.DataFrame:
         # pandas has no public way to the row count, nor to which set of labels belongs to which column.
         check_table(reader._nobs, n_columns)
         cells = reader.read(convert_categoricals=False)
-        label_sets = reader.value_labels()
+        label_sets, notices = reader.value_labels(), []
         for column, label_set in zip(cells.columns, reader._lbllist, strict=True):
             labels = label_sets.get(label_set, {})
-            # A measure with a few labelled codes is still a measure.
-            if labels and cells[column].dropna().isin(list(labels)).all():
+            labelled = cells[column].dropna().isin(list(labels))
+            if labels and labelled.all():
                 uses = Counter(labels.values())
                 names = {code: text if uses[text] == 1 else f"{text} ({code})" for code, text in sorted(labels.items())}
                 cells[column] = pd.Categorical(cells[column].map(names), categories=list(names.values()))
-    return cells
+            elif labelled.any():
+                used = [f"{code} = {text!r}" for code, text in sorted(labels.items()) if (cells[column] == code).any()]
+                notices.append(
+                    f"Column {column!r} has labels for only some values ({listing(used, 4)}), and was read as numbers. "
+                    f"If you use it, filter out any code for a missing value, or write C({column}) for categories."
+                )
+    return cells, notices
 
 
 def _read_parquet(content: bytes) -> pd.DataFrame:

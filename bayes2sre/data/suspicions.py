@@ -18,7 +18,8 @@ def overlooked_study_column(frame: pd.DataFrame) -> list[str]:
         f"Every row is taken as independent, yet column {name!r} repeats like a study name. If it is one, "
         f"give group={name!r} (--group); if not, group=False (--no-group) silences this."
         for name, column in frame.items()
-        if _STUDY_LIKE.search(name) and column.dropna().duplicated().any() and set(column.dropna()) - {0, 1}
+        if _STUDY_LIKE.search(name) or (re.fullmatch(r"column \d+", name) and column.dtype.kind == "O")
+        if column.dropna().duplicated().any() and set(column.dropna()) - {0, 1}
     ][:1]
 
 

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from bayes2sre.data.columns import Request
-from bayes2sre.data.layout import HEADER_SEARCH_ROWS, RawTable, find_header, header_names
+from bayes2sre.data.layout import HEADER_SEARCH_ROWS, RawTable, find_header, header_at
 from bayes2sre.data.limits import MAX_TABLE_COLUMNS, check_limit, check_table
 from bayes2sre.errors import DataError, name_rows
 
@@ -166,7 +166,7 @@ def _read_rows(lines: Iterator[str], delimiter: str, source: str, request: Reque
     position, _ = find_header(head, request)
     if position < 0:
         raise DataError(f"{source} is empty.")
-    names = header_names(head[position])
+    names = header_at(head, position)
     check_table(n_lines - HEADER_SEARCH_ROWS, len(names))
     cells, widths, blank_extras = _gather(itertools.chain(head[position + 1 :], rows), len(names), position + 2)
     cells.columns = pd.Index(names)

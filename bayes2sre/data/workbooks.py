@@ -11,7 +11,7 @@ import pandas as pd
 from python_calamine import CalamineWorkbook, SheetTypeEnum
 
 from bayes2sre.data.columns import Request, matching
-from bayes2sre.data.layout import HEADER_SEARCH_ROWS, RawTable, find_header, header_names
+from bayes2sre.data.layout import HEADER_SEARCH_ROWS, RawTable, find_header, header_at
 from bayes2sre.data.limits import MAX_SHEET_CELLS, check_bytes, check_limit
 from bayes2sre.errors import DataError, quoted, suggest
 
@@ -30,10 +30,10 @@ def read_workbook(content: bytes, source: str, request: Request, sheet: str | in
     if position < 0:
         raise DataError(f"Sheet {name!r} of {source} is empty.")
     for (top, left), (bottom, _) in grid.merged_cell_ranges or []:
-        if position < top < len(rows) and left < len(rows[top]):
-            for row in rows[top + 1 : bottom + 1]:
+        if top != position and bottom >= position and top < len(rows) and left < len(rows[top]):
+            for row in rows[top + 1 : (bottom if top > position else position) + 1]:
                 row[left] = rows[top][left]
-    header = header_names(rows[position])
+    header = header_at(rows, position)
     cells = pd.DataFrame(rows[position + 1 :], columns=header, dtype=object)
     cells.index = pd.RangeIndex(position + 2, len(rows) + 1)
     return RawTable(cells.mask(cells == "").infer_objects(), f"{source}, sheet {name!r}", from_sheet=True)
