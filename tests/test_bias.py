@@ -131,3 +131,12 @@ def test_heckman_explains_what_it_needs():
         b2.fit_heckman(frame.dropna(), selection="~ z", estimate="y")
     with pytest.raises(b2.ConvergenceError, match="predicts exactly"):
         b2.fit_heckman(frame.assign(z=frame.y.notna()), selection="~ z", estimate="y")
+
+
+def test_spearman_is_exact_on_a_few_rows():
+    data = b2.read(pd.DataFrame({"y": [3, 2, 1, -0.5], "vi": [1, 0.5, 0.25, 0.1]}))
+    assert b2.begg_test(data, method="spearman").tolist() == pytest.approx([1, 2 / 24])
+
+
+def test_top10_is_not_run_on_too_few_rows_for_its_moderators(assink):
+    assert "too few for 3" in b2.publication_bias(assink, "~ year + pubstatus", sample=False).estimates["note"]["Top10"]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from itertools import permutations
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,8 @@ from scipy.special import ndtr, ndtri
 from bayes2sre.bias.funnel import check_errors_vary
 from bayes2sre.data.metadata import MetaData, check_data
 from bayes2sre.errors import DataError, check_choice, check_fraction
+
+_MOST_PERMUTED = 9
 
 
 def standardised_deviations(data: MetaData) -> np.ndarray:
@@ -30,7 +33,11 @@ def begg_test(data: MetaData, *, method: str = "kendall") -> pd.Series:
         raise DataError("Begg's test needs at least three estimates that are not all equal.")
     pair = standardised_deviations(data), data.standard_errors
     result = stats.kendalltau(*pair, method="asymptotic") if method == "kendall" else stats.spearmanr(*pair)
-    return pd.Series({"correlation": result.statistic, "p": result.pvalue}, name=f"Begg's test ({method.title()})")
+    p = result.pvalue
+    if method == "spearman" and len(data) <= _MOST_PERMUTED:  # The t approximation gives p = 0 for a perfect order.
+        first, second = (stats.rankdata(values) - (len(data) + 1) / 2 for values in pair)
+        p = np.mean(np.abs(np.array(list(permutations(first))) @ second) >= abs(first @ second) - 1e-9)
+    return pd.Series({"correlation": result.statistic, "p": p}, name=f"Begg's test ({method.title()})")
 
 
 def fail_safe_n(

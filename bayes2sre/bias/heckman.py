@@ -80,7 +80,7 @@ def fit_heckman(
     formula: str = "~ 1",
     *,
     selection: str,
-    estimate: str,
+    estimate: str | None = None,
     group: str | None = None,
     vcov: str | None = None,
     **read_options: Any,
@@ -93,6 +93,7 @@ def fit_heckman(
     if isinstance(source, MetaData):
         raise DataError("Heckman's method needs the rows without an estimate, which read drops. Pass the table itself.")
     everything = read_with_unreported(source, estimate, group, **read_options)
+    estimate = everything.columns["estimate"]
     for text in (formula, selection):
         design = build_design(everything, text)
         if design.terms is not None and None in design.terms.columns.values():

@@ -25,6 +25,7 @@ from bayes2sre.results import SUMMARY_COLUMNS, Fit, Printable, jsonable, number
 
 UNCORRECTED = "Uncorrected (2SRE)"
 CLASSICAL_SELECTION = "Selection, classical ML"
+_ROWS_A_COEFFICIENT = 5
 _TEST_COLUMNS = ["statistic", "p", "allows_dependence", "note"]
 
 
@@ -156,7 +157,7 @@ class _Run:
         for form in ("pet", "peese"):
             yield f"{form.upper()} (2SRE weights)", True, partial(self._moments, form)
             yield f"{form.upper()} (Bayesian)", True, partial(self._bayes, form)
-        yield "Top10", True, partial(fit_baseline, data, formula, method="top10")
+        yield "Top10", True, self._top10
         yield "Trim-and-fill (L0)", False, partial(self._trim_fill, "standard")
         if data.n_groups < len(data):
             yield "Trim-and-fill (2SRE)", True, partial(self._trim_fill, "published")
@@ -185,6 +186,13 @@ class _Run:
         return fit_bayes(
             self.data, self._formula(form), selection=selection, engine="auto" if self.sample else "exact", **options
         )
+
+    def _top10(self) -> Fit:
+        fit = fit_baseline(self.data, self.formula, method="top10")
+        used, coefficients = fit.statistics["n_used"], len(fit._design.names)
+        if coefficients > 1 and used < _ROWS_A_COEFFICIENT * coefficients:
+            raise DataError(f"The most precise tenth is {used} estimates: too few for {coefficients} coefficients.")
+        return fit
 
     def _trim_fill(self, variant: str) -> Fit:
         if self.selection.direction == "two-sided":

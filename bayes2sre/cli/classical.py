@@ -124,8 +124,6 @@ def heckman(
     formula: Annotated[str, option("Model", "Moderators of the effect.")] = "~ 1",
 ) -> None:
     """Heckman's two steps, for a table that lists the studies left out with a blank estimate."""
-    if table.estimate is None:
-        raise DataError("Name the column of estimates with --estimate.")
     check_outputs(table.file, out.export)
     resampled = errors.vcov == "bootstrap"
     columns: dict[str, Any] = {"estimate": table.estimate, "group": table.group, **table.reading}

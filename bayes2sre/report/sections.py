@@ -95,14 +95,16 @@ def answer(run: Analyses) -> Iterator[Part]:
         result, assumed = run["rho"], run.options["rho"]
         words = [
             "A study's estimates share sampling error, with a correlation rho that is rarely reported.",
+            f"The figures above assume that it is {assumed:g}."
+            if isinstance(assumed, int | float)
+            else "The Bayesian figures above estimate it, and the moment estimator assumes 0.5."
+            if isinstance(assumed, str)
+            else "The figures above use the value given for each study.",
             result.learned,
         ]
-        if (
-            isinstance(assumed, float)
-            and assumed > 0
-            and not result.rho_posterior["lower"] <= assumed <= result.rho_posterior["upper"]
-        ):
-            words.append(f"That is at odds with the {assumed:g} assumed above, so consider estimating rho.")
+        low, high = result.rho_posterior[["lower", "upper"]]
+        if isinstance(assumed, float) and assumed > 0 and not low <= assumed <= high:
+            words.append("That is at odds with the assumption, so consider estimating rho.")
         return blocks.text(" ".join([*words, result.conclusion]))
 
     def bias() -> Block:
@@ -269,12 +271,10 @@ def bias(run: Analyses) -> Iterator[Part]:
         ]
 
     yield "The corrections", corrections
-    yield (
-        "The funnel plot",
-        lambda: blocks.figure(
-            partial(plots.funnel, data, direction), "The funnel. Shading marks two-sided significance.", 4.6
-        ),
-    )
+    funnel = "The funnel. Shading marks two-sided significance."
+    if run.fit._design.has_moderators:
+        funnel += " Unlike the table above, its curves and filled points ignore the moderators."
+    yield "The funnel plot", lambda: blocks.figure(partial(plots.funnel, data, direction), funnel, 4.6)
     yield (
         "Begg's plot",
         lambda: blocks.figure(partial(plots.begg, data), "Begg's plot. Without bias there is no trend.", 3.2),

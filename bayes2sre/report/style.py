@@ -60,6 +60,7 @@ def short(label: object, most: int = 40) -> str:
 def label_rows(ax: Axes, positions: Any, labels: list[Any]) -> None:
     ax.set_yticks(positions, [short(label) for label in labels], fontsize=9 if len(labels) <= 45 else 7.5, **as_text())
     ax.tick_params(axis="y", length=0)
+    ax.locator_params(axis="x", nbins=6)  # Long labels leave little width for the numbers.
     ax.spines["left"].set_visible(False)
 
 
