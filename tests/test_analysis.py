@@ -137,6 +137,20 @@ def test_rho_sweep_is_the_separate_fits(assink):
     assert "no part" in b2.rho_sensitivity(dataset("hackshaw1998")).conclusion
 
 
+def test_a_warning_in_the_rho_sweep_says_where_it_arose(monkeypatch):
+    from bayes2sre.analysis import rho
+
+    def fit_mom(*arguments, **options):
+        if options["rho"] > 0:
+            raise b2.ConvergenceError("No fixed point.")
+        return b2.fit_mom(*arguments, **options)
+
+    monkeypatch.setattr(rho, "fit_mom", fit_mom)
+    result = b2.rho_sensitivity(b2.read(random_frame(0, 4)), rho=[0, 0.5, 0.8])
+    assert any(text.startswith("With only 4 studies") for text in result.warnings)
+    assert "With rho 0.5, 0.8: There is no moment estimate. No fixed point." in result.warnings
+
+
 @pytest.mark.long
 def test_rho_sweep_with_selection_compiles_once(assink):
     from bayes2sre.bayes.compiled import _loaded

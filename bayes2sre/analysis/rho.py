@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -134,25 +135,29 @@ def rho_sensitivity(
         rows = [(POOLED, *fit.pooled()[SUMMARY_COLUMNS]), *fit.summary().itertuples()]
         records.extend((value, estimator, *row) for row in rows)
 
-    with caught_notices() as notices:
-        design = build_design(data, formula)
-        matters = design.sizes.max() > 1 and not (selection is not None and selection.mechanism == "censor")
-        estimated = set_up(design, "estimate" if matters else 0.5, within, priors, selection)
-        for value in grid:
+    design = build_design(data, formula)
+    matters = design.sizes.max() > 1 and not (selection is not None and selection.mechanism == "censor")
+    estimated = set_up(design, "estimate" if matters else 0.5, within, priors, selection)
+    by_rho: dict[str, list[Warning]] = {}
+    for value in grid:
+        with caught_notices() as by_rho[f"{value:g}"]:
             try:
                 record(value, "moments", fit_mom(design.data, formula, rho=value, within=within, convention=convention))
             except ConvergenceError as error:
-                emit([InferenceWarning(f"There is no moment estimate at rho = {value:g}. {error}")])
-        for value in grid:
-            first = fits.get(grid[0])
+                emit([InferenceWarning(f"There is no moment estimate. {error}")])
+    learned = None
+    for value in grid:
+        with caught_notices():
             fits[value] = (
-                first if first and not matters else fit_problem(design, estimated.at_rho(value), settings, engine)
+                fit_problem(design, estimated.at_rho(value), settings, engine) if matters or not fits else fits[grid[0]]
             )
-            record(value, "bayes", fits[value])
-        learned = None
-        if matters:
+        by_rho[f"{value:g}"] += fits[value]._notices
+        record(value, "bayes", fits[value])
+    if matters:
+        with caught_notices() as by_rho["estimated"]:
             posterior = fit_problem(design, estimated, settings, engine)._posterior
-            learned = pd.Series(posterior.scalar("rho", 0.95), SUMMARY_COLUMNS, name="rho")
+        learned = pd.Series(posterior.scalar("rho", 0.95), SUMMARY_COLUMNS, name="rho")
+    notices = _placed(by_rho, len(grid))
     emit(notices)
     evidence = pd.Series({value: fit.log_marginal_likelihood for value, fit in fits.items()}, dtype=float).rename_axis(
         "rho"
@@ -162,3 +167,15 @@ def rho_sensitivity(
     return RhoSensitivity(
         table, None if evidence.isna().any() else evidence - evidence.max(), learned, design.data, selection, texts
     )
+
+
+def _placed(by_rho: dict[str, list[Warning]], grid_size: int) -> list[Warning]:
+    """Each distinct warning once, with the values of rho that it belongs to, unless that is the whole grid."""
+    places: dict[tuple[type[Warning], str], dict[str, None]] = defaultdict(dict)
+    for place, notices in by_rho.items():
+        for notice in notices:
+            places[type(notice), str(notice)][place] = None
+    return [
+        kind(text if len(where.keys() - {"estimated"}) == grid_size else f"With rho {', '.join(where)}: {text}")
+        for (kind, text), where in places.items()
+    ]
