@@ -15,6 +15,10 @@ from bayes2sre.results import single_study_notices
 _LARGEST_R_HAT = 1.01
 _LEAST_ESS = 400
 _LARGEST_PRIOR_SHARE = 0.1
+SEPARATE_MODES = (
+    "The posterior of an sd has separate modes, which the chains cannot weigh against each other. Some very precise "
+    "estimates agree far better than the rest: check their standard errors, and use engine='exact' or within='free'."
+)
 
 
 def convergence_table(parameters: Draws) -> pd.DataFrame:

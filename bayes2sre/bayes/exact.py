@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from bayes2sre.bayes.grid import Axis, Grid
 from bayes2sre.bayes.posterior import GridPosterior, Settings
 from bayes2sre.bayes.problem import Draws, Problem
-from bayes2sre.bayes.quadrature import Axis, Grid, integrate
+from bayes2sre.bayes.quadrature import integrate
 from bayes2sre.bayes.start import coefficient_posterior
 from bayes2sre.core.groups import batches
 from bayes2sre.errors import DataError
@@ -42,7 +43,7 @@ def _refine(axis: Axis, factor: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _distribution(axis: Axis, mass: np.ndarray) -> np.ndarray:
     # Interpolating the square root keeps the density positive and the ripples in its tails negligible.
-    fine, interpolate = _refine(axis, 24)
+    fine, interpolate = _refine(axis, int(np.clip(_MOST_FINE_CELLS / len(mass) ** 2, 2, 24)))
     cumulative = np.cumsum((interpolate @ np.sqrt(mass)) ** 2)
     return np.array([axis.values_at(fine + (fine[1] - fine[0]) / 2), cumulative / cumulative[-1]])
 

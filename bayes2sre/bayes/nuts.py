@@ -15,10 +15,14 @@ import numpy as np
 
 from bayes2sre.bayes import buffers, compiled
 from bayes2sre.bayes.compat import quiet_import
+from bayes2sre.bayes.grid import Integrand
 from bayes2sre.bayes.inputs import Pilot, model_inputs, pilot_shift
+from bayes2sre.bayes.peaks import has_separate_modes, scan_peaks
 from bayes2sre.bayes.pointwise import quadrature_error_of
 from bayes2sre.bayes.posterior import SampledPosterior, Settings
+from bayes2sre.bayes.priors import Prior
 from bayes2sre.bayes.problem import Draws, Problem
+from bayes2sre.bayes.quadrature import integrate
 from bayes2sre.bayes.start import coefficient_posterior, moment_start, within_sd_pilot
 from bayes2sre.bayes.widening import widen
 from bayes2sre.core.selection import QUADRATURE_TOLERANCE, Point, check_affordable, check_integrable
@@ -31,12 +35,33 @@ _STATISTICS = {
 _EFFORTS = (1.0, 2.0, 4.0)
 
 
+def _start(problem: Problem) -> tuple[Draws, bool]:
+    """The moment estimates, unless the posterior has several modes: then the heaviest, and whether another matters.
+
+    Modes are looked for in the nearest model that the exact engine can fit.
+    """
+    start = moment_start(problem)
+    if problem.free:
+        return start, False
+    normal = tuple(Prior("Normal", prior.location_and_scale()) for prior in problem.coefficient_priors)
+    sample = problem.sample.ungrouped() if problem.composite else problem.sample
+    plain = replace(problem, sample=sample, coefficient_priors=normal, selection=None, weight_priors=())
+    try:
+        if len(scan_peaks(plain, Integrand(plain))) < 2:
+            return start, False
+        grid = integrate(plain)
+    except ConvergenceError:
+        return start, False
+    start |= {axis.name: axis.prior.constrain(free)[0] for axis, free in zip(grid.axes, grid.mode, strict=True)}
+    return start | {"coefficients": coefficient_posterior(problem, start)[0]}, has_separate_modes(grid)
+
+
 class Target:
     """The posterior in the sampler's coordinates, where the start is 0 and the coefficients are decorrelated."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        start = moment_start(problem)
+        start, self.separate_modes = _start(problem)
         if problem.selection is not None:
             sigma_eta, sigma_mu, rho = problem.spread(start)
             check_affordable(problem.sample, Point(np.zeros(1), sigma_eta[0], sigma_mu, rho), problem.selection)
@@ -120,6 +145,8 @@ def sample(problem: Problem, settings: Settings) -> SampledPosterior:
     facts = {"sampling_seconds": seconds}
     if problem.selection is not None:
         facts |= {"quadrature_error": error, "effort": effort}
+    if target.separate_modes:
+        facts["separate_modes"] = 1.0
     if problem.composite:
         draws, facts["widening"] = widen(target.problem, draws)
     return SampledPosterior(draws, statistics, facts)

@@ -1,162 +1,22 @@
-"""A grid over the variance parameters that finds the posterior mass and checks its own error.
+"""Placing a grid on the posterior mass, and checking its error.
 
-Each axis is the prior's unconstrained scale, stretched by a sinh so that a few nodes reach far into the tails. The
-trapezoid rule then converges exponentially, and dropping every other node gives a cautious measure of its error.
+The trapezoid rule converges exponentially here, so dropping every other node gives a cautious measure of its error.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 
 import numpy as np
 
-from bayes2sre.bayes.priors import Prior
+from bayes2sre.bayes.grid import FARTHEST, Axis, Grid, Integrand, axis_names, give_up, marginal_of, moments_of
+from bayes2sre.bayes.peaks import SCAN_STEP, scan_peaks
 from bayes2sre.bayes.problem import Problem
-from bayes2sre.bayes.start import coefficient_posterior, moment_start
-from bayes2sre.core.surface import quadratic_forms
-from bayes2sre.errors import ConvergenceError
 
-_BEND = 2.0
-_MOST_CELLS = 30_000_000
 _MOST_ROUNDS = 40
-_FARTHEST = {True: 30.0, False: 140.0}
-"""How far an axis may reach, by whether its support has an upper end that rounding would reach."""
-
-
-@dataclass(frozen=True)
-class Axis:
-    name: str
-    prior: Prior
-    centre: float
-    width: float = 1.0
-    low: float = -5.25
-    high: float = 5.25
-    step: float = 0.875
-
-    @cached_property
-    def grid(self) -> np.ndarray:
-        return self.step * np.arange(np.floor(self.low / self.step + 1e-9), np.ceil(self.high / self.step - 1e-9) + 1)
-
-    def free(self, grid: np.ndarray) -> np.ndarray:
-        return self.centre + self.width * _BEND * np.sinh(grid / _BEND)
-
-    def position(self, free: float) -> float:
-        return float(_BEND * np.arcsinh((free - self.centre) / self.width / _BEND))
-
-    def values_at(self, grid: np.ndarray) -> np.ndarray:
-        return self.prior.constrain(self._clipped(grid))[0]
-
-    def _clipped(self, grid: np.ndarray) -> np.ndarray:
-        return np.clip(self.free(grid), -_FARTHEST[False], _FARTHEST[self.prior.form[2]])
-
-    @cached_property
-    def values(self) -> np.ndarray:
-        return self.values_at(self.grid)
-
-    def log_masses(self) -> np.ndarray:
-        """The prior mass that each node stands for; (nodes, data sets or 1)."""
-        free = self.free(self.grid)
-        log_slope = self.prior.constrain(np.clip(free, -700, 700))[1] + np.log(self.width * np.cosh(self.grid / _BEND))
-        return self.prior.log_density(self.values[:, None]) + (log_slope + np.log(self.step))[:, None]
-
-
-@dataclass(frozen=True)
-class Grid:
-    """Arrays have one axis for each of `axes`, then one for the data sets, then any for the coefficients."""
-
-    axes: list[Axis]
-    weights: np.ndarray
-    log_evidence: np.ndarray
-    mean: np.ndarray
-    cov: np.ndarray
-    error: float = np.nan
-
-    def marginal(self, index: int) -> np.ndarray:
-        return _marginal(self.weights, index)
-
-    def coefficient_moments(self) -> tuple[np.ndarray, np.ndarray]:
-        return _moments(self.weights, self.mean, np.diagonal(self.cov, axis1=-2, axis2=-1))
-
-
-def _marginal(weights: np.ndarray, index: int) -> np.ndarray:
-    return weights.sum(axis=tuple(other for other in range(weights.ndim - 1) if other != index))
-
-
-def _moments(weights: np.ndarray, values: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    nodes = "abc"[: weights.ndim - 1]
-    total = f"{nodes}r,{nodes}rp->rp"
-    mean = np.einsum(total, weights, values)
-    return mean, np.sqrt(np.einsum(total, weights, variances + (values - mean) ** 2))
-
-
-def _give_up(reason: str) -> ConvergenceError:
-    return ConvergenceError(f'The exact engine cannot fit this model: {reason}. Use engine="nuts" (--engine nuts).')
-
-
-class _Integrand:
-    """The posterior with the coefficients integrated out, in coordinates where that loses no digits."""
-
-    def __init__(self, problem: Problem) -> None:
-        self.start, sample = moment_start(problem, iterate=False), problem.sample
-        if sample.y.ndim > 1:
-            origin, self.root = self.start["coefficients"], np.eye(1)
-        else:
-            origin, self.root = coefficient_posterior(problem, self.start)
-        self.origin = np.atleast_2d(origin)
-        self.sample = replace(sample, y=sample.y - sample.fitted(origin), x=self.root.T @ sample.x)
-        location, scale = (
-            np.atleast_2d(np.transpose(v)) for v in zip(*(p.values for p in problem.coefficient_priors), strict=True)
-        )
-        offset = (location - self.origin) / scale
-        whitened = self.root / scale[..., None]
-        self.prior_precision, self.prior_pull = whitened.mT @ whitened, np.einsum("rpq,rp->rq", whitened, offset)
-        self.constant = np.linalg.slogdet(self.root)[1] - np.sum(np.log(scale) + offset**2 / 2, axis=-1)
-
-    def __call__(self, axes: list[Axis]) -> Grid:
-        p, shape = len(self.root), tuple(len(axis.grid) for axis in axes)
-        if np.prod(shape) * (len(self.origin) * 3 + p * p * 2) > _MOST_CELLS:
-            raise _give_up("its grid would be too large")
-        values = {axis.name: axis.values for axis in axes}
-        within, rho = values.get("sigma_mu", values.get("sigma_total")), values.get("rho")
-        assert within is not None
-        if rho is not None:
-            within, rho = np.repeat(within, len(rho)), np.tile(rho, len(within))
-        with np.errstate(all="ignore"):
-            forms = quadratic_forms(self.sample, values.get("sigma_eta", np.zeros(1)) ** 2, within**2, rho)
-            precision = forms.xx[..., None, :, :] + self.prior_precision
-            pull = forms.xy.swapaxes(-1, -2) + self.prior_pull
-            if p == 1:
-                cov, log_det = 1 / precision, np.log(precision[..., 0, 0])
-                mean = cov[..., 0] * pull
-            else:
-                usable = np.isfinite(precision).all(axis=(-2, -1))
-                sign, log_det = np.linalg.slogdet(precision)
-                usable &= sign > 0
-                cov = np.linalg.inv(np.where(usable[..., None, None], precision, np.eye(p)))
-                mean, log_det = (cov @ pull[..., None])[..., 0], np.where(usable, log_det, np.nan)
-            distance = forms.yy - np.sum(mean * pull, axis=-1)
-            log_weights = (-0.5 * (distance + log_det + forms.log_determinant[..., None])).reshape(*shape, -1)
-            for index, axis in enumerate(axes):
-                log_weights += np.expand_dims(
-                    axis.log_masses(), [other for other in range(len(axes)) if other != index]
-                )
-            # Far-out nodes can overflow; they have no mass, as the check of the edges confirms.
-            if (broken := ~(log_weights < np.inf)).any():
-                log_weights[broken] = -np.inf
-                mean, cov = np.nan_to_num(mean, posinf=0, neginf=0), np.nan_to_num(cov, posinf=0, neginf=0)
-            nodes = tuple(range(len(axes)))
-            peak = log_weights.max(axis=nodes)
-            if not np.isfinite(peak).all():
-                raise _give_up("the priors leave no room for the data")
-            weights = np.exp(np.maximum(log_weights - peak, -700))
-        total = weights.sum(axis=nodes)
-        if p == 1:
-            mean, cov = self.origin + mean * self.root[0], cov * self.root**2
-        else:
-            mean, cov = self.origin + mean @ self.root.T, self.root @ cov @ self.root.T
-        log_evidence = peak + np.log(total) + self.constant
-        return Grid(axes, weights / total, log_evidence, mean.reshape(*shape, -1, p), cov.reshape(*shape, -1, p, p))
+_SAME_HILL = 8.0
+_NEGLIGIBLE = 16.0
+"""A mode with this much less log mass than another of like size changes no summary."""
 
 
 def integrate(problem: Problem, tolerance: float = 5e-3, like: list[Axis] | None = None) -> Grid:
@@ -164,15 +24,58 @@ def integrate(problem: Problem, tolerance: float = 5e-3, like: list[Axis] | None
 
     An intercept-only problem may hold many data sets, which then share one grid.
     """
-    integrand = _Integrand(problem)
-    if like is None:
-        names = [name for name in ("sigma_mu", "sigma_total", "rho", "sigma_eta") if name in problem.priors]
-        centres = [float(np.mean(problem.priors[name].unconstrain(integrand.start[name]))) for name in names]
-        axes = _locate(
-            integrand, [Axis(n, problem.priors[n], c) for n, c in zip(names, centres, strict=True)], tolerance
-        )
-    else:
-        axes = [replace(axis, prior=problem.priors[axis.name]) for axis in like]
+    integrand = Integrand(problem)
+    if like is not None:
+        return _refine(integrand, [replace(axis, prior=problem.priors[axis.name]) for axis in like], tolerance)
+    axes = [
+        Axis(name, problem.priors[name], float(np.mean(problem.priors[name].unconstrain(integrand.start[name]))))
+        for name in axis_names(problem)
+    ]
+    grid = _refine(integrand, _locate(integrand, axes, tolerance), tolerance)
+    return grid if problem.sample.y.ndim > 1 else _with_other_modes(problem, integrand, grid, tolerance)
+
+
+def _with_other_modes(problem: Problem, integrand: Integrand, first: Grid, tolerance: float) -> Grid:
+    """Halving a grid cannot reveal a mode that it has never seen, so climb every other hill that a scan finds."""
+    grids = [first]
+    for peak in scan_peaks(problem, integrand):
+        if any(np.abs(peak - grid.mode).max() < SCAN_STEP or grid.depth_at(peak) < _SAME_HILL for grid in grids):
+            continue
+        axes = [Axis(axis.name, axis.prior, centre, 0.2) for axis, centre in zip(first.axes, peak, strict=True)]
+        axes = _locate(integrand, axes, tolerance)
+        rough = integrand(axes)
+        known = next((index for index, grid in enumerate(grids) if grid.depth_at(rough.mode) < _SAME_HILL), None)
+        if known is not None:  # A bump on the flank of a known hill, which its grid must reach.
+            pairs = zip(grids[known].axes, peak + 2 * SCAN_STEP, strict=True)
+            axes = [replace(axis, high=max(axis.high, axis.position(free))) for axis, free in pairs]
+            grids[known] = _refine(integrand, axes, tolerance)
+        elif _matters(rough, grids):
+            grids.append(_refine(integrand, axes, tolerance))
+    grids = [grid for grid in grids if _matters(grid, grids)]
+    if len(grids) == 1:
+        return grids[0]
+    return _refine(integrand, [_spanning(grids, index, tolerance) for index in range(len(first.axes))], tolerance)
+
+
+def _spanning(grids: list[Grid], index: int, tolerance: float) -> Axis:
+    """An axis over all that matters in every grid, with the spacing of the finest."""
+    ends: list[float] = []
+    spacings = []
+    for grid in grids:
+        axis, mass = grid.axes[index], grid.marginal(index)[:, 0]
+        ends += _massive_range(axis.free(axis.grid), _shares(axis, mass[:, None]), tolerance)
+        spacings.append(mass @ np.gradient(axis.free(axis.grid)))
+    return Axis.even(axis.name, axis.prior, min(ends), max(ends), min(spacings))
+
+
+def _matters(grid: Grid, others: list[Grid]) -> bool:
+    """A mode at a much larger sd can add to the variances even if it has hardly any mass."""
+    best = max(others, key=lambda other: other.log_evidence[0])
+    reach = 2 * max(0.0, np.max(grid.mode - best.mode))
+    return bool(grid.log_evidence[0] + reach > best.log_evidence[0] - _NEGLIGIBLE)
+
+
+def _refine(integrand: Integrand, axes: list[Axis], tolerance: float) -> Grid:
     for _ in range(_MOST_ROUNDS):
         grid = integrand(axes)
         extended = [_extend(axis, grid.marginal(index), tolerance) for index, axis in enumerate(axes)]
@@ -183,10 +86,10 @@ def integrate(problem: Problem, tolerance: float = 5e-3, like: list[Axis] | None
             replace(axis, step=axis.step * (0.5 if size > 30 * tolerance else 0.72)) if size >= tolerance / 2 else axis
             for axis, size in zip(extended, errors, strict=True)
         ]
-    raise _give_up("its grid did not settle")
+    raise give_up("its grid did not settle")
 
 
-def _locate(integrand: _Integrand, axes: list[Axis], tolerance: float) -> list[Axis]:
+def _locate(integrand: Integrand, axes: list[Axis], tolerance: float) -> list[Axis]:
     """Zoom in from a wide, coarse grid until every axis resolves the mass."""
     seen: list[tuple[np.ndarray, np.ndarray]] = []
     for _ in range(_MOST_ROUNDS):
@@ -209,9 +112,13 @@ def _locate(integrand: _Integrand, axes: list[Axis], tolerance: float) -> list[A
     return [_cover(axis, free, mass, tolerance) for axis, (free, mass) in zip(axes, seen, strict=True)]
 
 
-def _cover(axis: Axis, free: np.ndarray, mass: np.ndarray, tolerance: float) -> Axis:
+def _massive_range(free: np.ndarray, mass: np.ndarray, tolerance: float) -> tuple[float, float]:
     massive = np.flatnonzero(mass > _edge_mass(tolerance))
-    low, high = free[max(massive[0] - 1, 0)], free[min(massive[-1] + 1, len(free) - 1)]
+    return free[max(massive[0] - 1, 0)], free[min(massive[-1] + 1, len(free) - 1)]
+
+
+def _cover(axis: Axis, free: np.ndarray, mass: np.ndarray, tolerance: float) -> Axis:
+    low, high = _massive_range(free, mass, tolerance)
     step = 1.0 / np.sqrt(1 - np.log(tolerance))  # The error of halving falls about as exp(-1 / step^2).
     return replace(axis, low=min(axis.position(low), -3.5), high=max(axis.position(high), 2.5), step=step)
 
@@ -220,15 +127,21 @@ def _edge_mass(tolerance: float) -> float:
     return tolerance**2 / 100
 
 
-def _extend(axis: Axis, mass: np.ndarray, tolerance: float) -> Axis:
-    """Reach further where an end node still matters, to the mass or to the variance."""
+def _shares(axis: Axis, mass: np.ndarray) -> np.ndarray:
+    """How much each node matters, to the mass or to the variance, in any data set."""
     values = axis.values[:, None]
     squares = mass * (values - np.sum(mass * values, axis=0)) ** 2
-    share = np.maximum(mass, squares / np.maximum(squares.sum(axis=0), 1e-300) / 10).max(axis=-1)
+    return np.maximum(mass, squares / np.maximum(squares.sum(axis=0), 1e-300) / 10).max(axis=-1)
+
+
+def _extend(axis: Axis, mass: np.ndarray, tolerance: float) -> Axis:
+    """Reach further where an end node still matters."""
+    share = _shares(axis, mass)
     low, high = (1.0 if edge > _edge_mass(tolerance) else 0.0 for edge in (share[0], share[-1]))
-    if (low and axis.free(axis.grid[0]) < -_FARTHEST[False]) or (high and axis.free(axis.grid[-1]) > _FARTHEST[False]):
-        raise _give_up(f"the posterior of {axis.name} has too heavy a tail; a tighter prior would help")
-    return replace(axis, low=axis.low - low, high=axis.high + high)
+    if (low and axis.free(axis.grid[0]) < -FARTHEST[False]) or (high and axis.free(axis.grid[-1]) > FARTHEST[False]):
+        raise give_up(f"the posterior of {axis.name} has too heavy a tail; a tighter prior would help")
+    reach = min(1.0, (axis.high - axis.low) / 6)
+    return replace(axis, low=axis.low - low * reach, high=axis.high + high * reach)
 
 
 def _halving_errors(grid: Grid, tolerance: float) -> tuple[float, list[float]]:
@@ -239,11 +152,11 @@ def _halving_errors(grid: Grid, tolerance: float) -> tuple[float, list[float]]:
         keep = tuple(slice(None, None, 2 if index in halved else 1) for index in range(len(grid.axes)))
         total = grid.weights[keep].sum(axis=tuple(range(len(keep))))
         weights = grid.weights[keep] / total
-        pairs = [_moments(weights, grid.mean[keep], variances[keep])]
+        pairs = [moments_of(weights, grid.mean[keep], variances[keep])]
         for index, axis in enumerate(grid.axes):
-            mass = _marginal(weights, index)
+            mass = marginal_of(weights, index)
             values = np.broadcast_to(axis.values[keep[index], None, None], (*mass.shape, 1))
-            pairs.append(_moments(mass, values, np.zeros(1)))
+            pairs.append(moments_of(mass, values, np.zeros(1)))
         means, sds = (np.hstack(part) for part in zip(*pairs, strict=True))
         return total * 2 ** len(halved), means, sds
 

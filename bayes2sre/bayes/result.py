@@ -13,13 +13,13 @@ import pandas as pd
 from bayes2sre._files import PathLike
 from bayes2sre.bayes import pointwise
 from bayes2sre.bayes.compat import as_idata
-from bayes2sre.bayes.diagnostics import convergence_notices, convergence_table, support_notices
+from bayes2sre.bayes.diagnostics import SEPARATE_MODES, convergence_notices, convergence_table, support_notices
 from bayes2sre.bayes.idata import Labeller
 from bayes2sre.bayes.posterior import GridPosterior, Posterior, Settings, summarise_draws, summarise_mixture
 from bayes2sre.bayes.problem import Draws, Problem
 from bayes2sre.core import steps
 from bayes2sre.data.design import INTERCEPT, Design
-from bayes2sre.errors import DataError, check_count, check_fraction
+from bayes2sre.errors import ConvergenceWarning, DataError, check_count, check_fraction
 from bayes2sre.frequentist.fits import WITHIN_WORDS
 from bayes2sre.results import SUMMARY_COLUMNS, Fit, describe_rho, jsonable, number
 
@@ -205,6 +205,8 @@ class BayesFit(Fit):
 
     def _checks(self) -> list[Warning]:
         notices = support_notices(self._problem, self._design, self._posterior)
+        if "separate_modes" in self._posterior.facts:
+            notices.insert(0, ConvergenceWarning(SEPARATE_MODES))
         if self.engine == "nuts":
             return convergence_notices(self._convergence, self._posterior.statistics, self._settings) + notices
         return notices

@@ -56,6 +56,16 @@ class _Objective:
         sds = np.maximum(self.null_sds / self.unit, 1.0)
         return np.concatenate([np.zeros(self.p), sds, np.full(self.n_weights, log_weight)])
 
+    def far_start(self) -> np.ndarray:
+        """Near the second mode of strong selection, where the estimates are the favoured tail of a wide spread."""
+        sample, side = self.sample, steps.side_of(self.selection)
+        fitted = sample.fitted(self.null.beta)
+        move = np.full(len(fitted), -side * sample.scale) if side else -fitted / 2
+        position = self.start(-3.0)
+        position[: self.p] = np.linalg.lstsq(sample.x.T @ self.root, move)[0]
+        position[self.p : self.p + self.n_sds] = sample.scale / np.sqrt(self.n_sds) / self.unit
+        return position
+
     def unpack(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         shift, sds, log_weights = np.split(point, [self.p, self.p + self.n_sds])
         omega = np.array(self.selection.weights or [1.0, *np.exp(log_weights)])
@@ -131,6 +141,8 @@ def maximise_selection(sample: Sample, selection: StepSelection, thorough: bool 
     p, n_sds = objective.p, objective.n_sds
     bounds = [(None, None)] * (p + n_sds) + [(-_LOG_WEIGHT_LIMIT, _LOG_WEIGHT_LIMIT)] * objective.n_weights
     starts = [objective.start(value) for value in ((0.0, -2.0) if thorough and objective.n_weights else (0.0,))]
+    if (thorough and objective.n_weights) or np.ptp(selection.weights or 0):
+        starts.append(objective.far_start())
     # An empty interval's weight has its maximum at the limit, which an optimiser would only creep towards.
     counts = steps.interval_counts(selection, sample.y, sample.se)
     for index in np.flatnonzero(counts[1 : 1 + objective.n_weights] == 0):
@@ -140,7 +152,7 @@ def maximise_selection(sample: Sample, selection: StepSelection, thorough: bool 
         bounds[fullest] = (_LOG_WEIGHT_LIMIT, _LOG_WEIGHT_LIMIT)
 
     for objective.effort in (1.0, 2.0, 4.0):
-        options = {"ftol": 1e-13, "gtol": 1e-6, "maxiter": 500, "maxls": 10}
+        options = {"ftol": 1e-13, "gtol": 1e-6, "maxiter": 500, "maxls": 10 if objective.effort == 1 else 40}
         runs = [
             minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options) for start in starts
         ]

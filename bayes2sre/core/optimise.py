@@ -3,12 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
 
 _STEP = 1e-4
 _MOST_ITERATIONS = 200
+_MOST_PEAKS = 5
+
+
+def local_peaks(values: np.ndarray) -> list[tuple[int, ...]]:
+    """The highest few nodes of a grid that no neighbour exceeds, best first. A plateau counts once."""
+    padded = np.pad(np.where(np.isnan(values), -np.inf, values), 1, constant_values=-np.inf)
+    is_peak = np.isfinite(values)
+    for offsets in product(range(3), repeat=values.ndim):
+        is_peak &= values >= padded[tuple(slice(at, at + size) for at, size in zip(offsets, values.shape, strict=True))]
+    distinct = np.unique(-values[is_peak].round(5), return_index=True)[1]
+    return [tuple(node) for node in np.argwhere(is_peak)[distinct[:_MOST_PEAKS]]]
 
 
 def maximise(

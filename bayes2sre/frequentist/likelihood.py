@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from bayes2sre.core.groups import Groups
 from bayes2sre.core.linear import gls, orthogonalise, weighted_fit
-from bayes2sre.core.optimise import maximise
+from bayes2sre.core.optimise import local_peaks, maximise
 from bayes2sre.core.sample import Sample
 from bayes2sre.core.surface import quadratic_forms
 from bayes2sre.frequentist.solution import Solution, heterogeneity
 
-_START_NODES = 14
+_START_NODES = (14, 60)
 
 
 @dataclass(frozen=True)
@@ -36,9 +37,14 @@ class Likelihood:
             fit = gls(replace(sample, y=y, counts=counts), *both(points))
             return fit.restricted if self.restricted else fit.log_likelihood
 
-        start = np.broadcast_to(self._best_on_grid(sample)[:, -n_sds:], (n_sets, n_sds))
-        floor = 0.1 * np.linalg.norm(start, axis=1) + 0.01 * np.median(sample.se)
-        sds = maximise(objective, start, floor)
+        starts = np.array([np.broadcast_to(start[:, -n_sds:], (n_sets, n_sds)) for start in self._starts(sample)])
+        floors = 0.1 * np.linalg.norm(starts, axis=-1) + 0.01 * np.median(sample.se)
+        tops = np.array([maximise(objective, *pair) for pair in zip(starts, floors, strict=True)])
+        every, best = np.arange(n_sets), np.zeros(n_sets, dtype=int)
+        if len(tops) > 1:
+            heights = [objective(np.nan_to_num(top), every) for top in tops]
+            best = np.where(np.isnan(tops).any(axis=-1), -np.inf, heights).argmax(axis=0)
+        sds, floor = tops[best, every], floors[best, every]
         failed = np.isnan(sds).any(axis=1).reshape(batch)
         sigma_eta, sigma_mu = both(np.where(sds > 1e-4 * floor[:, None], sds, 0).reshape(*batch, n_sds))
         fit = gls(sample, sigma_eta, sigma_mu)
@@ -53,17 +59,20 @@ class Likelihood:
             {} if self.restricted else {"log_likelihood": fit.log_likelihood},
         )
 
-    def _best_on_grid(self, sample: Sample) -> np.ndarray:
-        """A coarse search first, because the likelihood can have a second mode at zero."""
+    def _starts(self, sample: Sample) -> list[np.ndarray]:
+        """Each peak of a coarse grid, since the likelihood can have several; for a batch, each data set's highest."""
         whole = replace(sample, counts=None)
-        within = np.geomspace(np.quantile(sample.se, 0.1) / 10, 2 * np.max(sample.scale), _START_NODES)
+        least, most = sample.se.min() / 10, 2 * np.max(sample.scale)
+        within = np.geomspace(least, most, int(np.clip(1.5 * np.log(most / least), *_START_NODES)))
         between = np.zeros(1) if sample.groups.all_single else within
         centred = sample.y - sample.fitted(weighted_fit(whole, 1 / (sample.se**2 + np.median(sample.se) ** 2))[0])
         forms = quadratic_forms(replace(whole, y=centred), between**2, within**2, None)
         distance = forms.yy - np.sum(forms.xy * np.linalg.solve(forms.xx, forms.xy), axis=-2)
         penalty = forms.log_determinant + self.restricted * np.linalg.slogdet(forms.xx)[1]
-        best = np.argmin((distance + penalty[..., None]).reshape(len(within) * len(between), -1), axis=0)
-        return np.column_stack([between[best % len(between)], within[best // len(between)]])
+        heights = -(distance + penalty[..., None])
+        nodes: list[Any] = [np.unravel_index(heights.reshape(-1, heights.shape[-1]).argmax(axis=0), heights.shape[:2])]
+        nodes += local_peaks(heights[..., 0])[1:] if sample.y.ndim == 1 else []
+        return [np.column_stack([between[column], within[row]]) for row, column in nodes]
 
 
 def aggregate_then_reml(sample: Sample) -> Solution:

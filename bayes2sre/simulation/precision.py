@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
+from bayes2sre.bayes.grid import Axis
 from bayes2sre.bayes.problem import Problem, default_priors
-from bayes2sre.bayes.quadrature import Axis, integrate
+from bayes2sre.bayes.quadrature import integrate
 from bayes2sre.core.covariance import Covariance
 from bayes2sre.core.groups import Groups, batches
 from bayes2sre.core.robust import scores
