@@ -61,7 +61,7 @@ def selection(checkpoint: str | None) -> None:
 
 
 def calibration(checkpoint: str | None) -> None:
-    ranks = Parallel(n_jobs=-1)(delayed(calibration_ranks)(model, 1000, 1) for model in MODELS)
+    ranks = Parallel(n_jobs=-1)(delayed(calibration_ranks)(model, 4000, 1) for model in MODELS)
     table = pd.DataFrame([uniformity(part).map("{:.2f}".format) for part in ranks], index=list(MODELS))
     show(table.fillna("").rename_axis("model"))
 
