@@ -44,12 +44,7 @@ def _with_other_modes(problem: Problem, integrand: Integrand, first: Grid, toler
         axes = [Axis(axis.name, axis.prior, centre, 0.2) for axis, centre in zip(first.axes, peak, strict=True)]
         axes = _locate(integrand, axes, tolerance)
         rough = integrand(axes)
-        known = next((index for index, grid in enumerate(grids) if grid.depth_at(rough.mode) < _SAME_HILL), None)
-        if known is not None:  # A bump on the flank of a known hill, which its grid must reach.
-            pairs = zip(grids[known].axes, peak + 2 * SCAN_STEP, strict=True)
-            axes = [replace(axis, high=max(axis.high, axis.position(free))) for axis, free in pairs]
-            grids[known] = _refine(integrand, axes, tolerance)
-        elif _matters(rough, grids):
+        if _matters(rough, grids) and not any(grid.depth_at(rough.mode) < _SAME_HILL for grid in grids):
             grids.append(_refine(integrand, axes, tolerance))
     grids = [grid for grid in grids if _matters(grid, grids)]
     if len(grids) == 1:
