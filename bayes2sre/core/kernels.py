@@ -5,7 +5,7 @@ Given them the rows are independent, with variances d_j. Every gradient is the e
 score, so it comes from the same pass as the value.
 
 A likelihood fills `by_row` with the derivative by each row's mean, and `by_group` with the rows named below.
-All compiled code shares this file because numba notices changes only in the file of a cached function.
+They share one file because numba notices changes only in the file of a cached function.
 """
 
 from __future__ import annotations
