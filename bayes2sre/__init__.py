@@ -21,7 +21,7 @@ from bayes2sre.errors import (
 
 _HOMES = {
     "data.metadata": "MetaData",
-    "data.reader": "read",
+    "data.reading.reader": "read",
     "core.steps": "StepSelection",
     "results": "Fit",
     "frequentist.result": "FrequentistFit",
@@ -68,7 +68,7 @@ if TYPE_CHECKING:
     from bayes2sre.core.steps import StepSelection
     from bayes2sre.data import datasets
     from bayes2sre.data.metadata import MetaData
-    from bayes2sre.data.reader import read
+    from bayes2sre.data.reading.reader import read
     from bayes2sre.frequentist.combining import fit_balanced, fit_model_average, rmse
     from bayes2sre.frequentist.fits import MomentFit, bootstrap, fit_baseline, fit_mom, fit_reml
     from bayes2sre.frequentist.result import FrequentistFit

@@ -18,7 +18,7 @@ from bayes2sre.core.groups import Groups
 from bayes2sre.core.robust import lone_coefficients
 from bayes2sre.core.sample import Sample
 from bayes2sre.data.columns import matching
-from bayes2sre.data.design import Design
+from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.metadata import MetaData, rho_by_group
 from bayes2sre.errors import DataError, InferenceWarning, check_fraction, emit, quoted, suggest
 

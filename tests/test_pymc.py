@@ -13,7 +13,7 @@ from bayes2sre.bayes.compat import quiet_import, without_c_compiler
 from bayes2sre.bayes.nuts import Target
 from bayes2sre.bayes.priors import parse_prior
 from bayes2sre.bayes.problem import set_up
-from bayes2sre.data.design import build_design
+from bayes2sre.data.formulas.design import build_design
 
 pm, az = quiet_import("pymc"), quiet_import("arviz")
 PRIORS = [

@@ -12,7 +12,7 @@ from bayes2sre.core import kernels, steps
 from bayes2sre.core.groups import Groups
 from bayes2sre.core.sample import Sample
 from bayes2sre.core.selection import Point, draw_selected, likelihood
-from bayes2sre.data.design import build_design
+from bayes2sre.data.formulas.design import build_design
 from bayes2sre.results import sample_of
 from bayes2sre.simulation.selection_study import SelectionCell
 

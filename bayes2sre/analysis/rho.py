@@ -16,7 +16,7 @@ from bayes2sre.bayes.posterior import Settings
 from bayes2sre.bayes.problem import set_up
 from bayes2sre.bayes.result import BayesFit
 from bayes2sre.core.steps import StepSelection
-from bayes2sre.data.design import build_design
+from bayes2sre.data.formulas.design import build_design
 from bayes2sre.data.metadata import MetaData, check_rho
 from bayes2sre.errors import ConvergenceError, DataError, InferenceWarning, caught_notices, emit
 from bayes2sre.frequentist.fits import fit_mom

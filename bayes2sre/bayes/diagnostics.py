@@ -8,7 +8,7 @@ import pandas as pd
 from bayes2sre.bayes.compat import quiet_import
 from bayes2sre.bayes.posterior import GridPosterior, Posterior, Settings
 from bayes2sre.bayes.problem import Draws, Problem
-from bayes2sre.data.design import Design
+from bayes2sre.data.formulas.design import Design
 from bayes2sre.errors import ConvergenceWarning, InferenceWarning, quoted
 from bayes2sre.results import single_study_notices
 

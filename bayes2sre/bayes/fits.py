@@ -10,7 +10,7 @@ from bayes2sre.bayes.posterior import Posterior, Settings
 from bayes2sre.bayes.problem import Problem, set_up
 from bayes2sre.bayes.result import BayesFit, prior_idata
 from bayes2sre.core.steps import StepSelection
-from bayes2sre.data.design import Design, build_design
+from bayes2sre.data.formulas.design import Design, build_design
 from bayes2sre.data.metadata import MetaData, Rho
 from bayes2sre.errors import ConvergenceError, check_choice, emit
 

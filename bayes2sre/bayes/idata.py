@@ -8,7 +8,7 @@ import numpy as np
 
 from bayes2sre._version import __version__
 from bayes2sre.bayes.problem import Draws, Problem
-from bayes2sre.data.design import INTERCEPT, Design
+from bayes2sre.data.formulas.design import INTERCEPT, Design
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -15,7 +15,7 @@ from bayes2sre.bayes.inputs import model_inputs, pilot_shift
 from bayes2sre.bayes.ops import LinearMean
 from bayes2sre.bayes.problem import Problem
 from bayes2sre.core.selection import check_integrable
-from bayes2sre.data.design import INTERCEPT, Design
+from bayes2sre.data.formulas.design import INTERCEPT, Design
 from bayes2sre.errors import InferenceWarning, emit
 
 

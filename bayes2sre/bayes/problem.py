@@ -12,7 +12,7 @@ from bayes2sre.bayes.priors import Prior, parse_call, parse_prior, stack
 from bayes2sre.core.sample import Sample
 from bayes2sre.core.steps import StepSelection, cautions, is_composite
 from bayes2sre.data.columns import fold
-from bayes2sre.data.design import INTERCEPT, Design
+from bayes2sre.data.formulas.design import INTERCEPT, Design
 from bayes2sre.errors import DataError, InferenceWarning, check_choice, suggest
 from bayes2sre.results import sample_of
 

@@ -18,7 +18,7 @@ from bayes2sre.bayes.idata import Labeller
 from bayes2sre.bayes.posterior import GridPosterior, Posterior, Settings, summarise_draws, summarise_mixture
 from bayes2sre.bayes.problem import Draws, Problem
 from bayes2sre.core import steps
-from bayes2sre.data.design import INTERCEPT, Design
+from bayes2sre.data.formulas.design import INTERCEPT, Design
 from bayes2sre.errors import ConvergenceWarning, DataError, check_count, check_fraction
 from bayes2sre.frequentist.fits import WITHIN_WORDS
 from bayes2sre.results import SUMMARY_COLUMNS, Fit, describe_rho, jsonable, number

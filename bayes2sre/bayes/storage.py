@@ -19,7 +19,7 @@ from bayes2sre.bayes.priors import Prior, parse_prior
 from bayes2sre.bayes.problem import SCALARS, Problem
 from bayes2sre.bayes.result import BayesFit
 from bayes2sre.core.steps import StepSelection
-from bayes2sre.data.design import build_design
+from bayes2sre.data.formulas.design import build_design
 from bayes2sre.data.metadata import MetaData
 from bayes2sre.errors import DataError
 from bayes2sre.results import jsonable, sample_of

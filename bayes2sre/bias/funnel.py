@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from bayes2sre.core.sample import Sample
-from bayes2sre.data.design import build_design
+from bayes2sre.data.formulas.design import build_design
 from bayes2sre.data.metadata import MetaData, check_data
 from bayes2sre.errors import DataError, check_choice
 from bayes2sre.frequentist.baselines import unrestricted_wls

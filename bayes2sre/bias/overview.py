@@ -17,7 +17,7 @@ from bayes2sre.bias.classic_tests import begg_test, fail_safe_n
 from bayes2sre.bias.funnel import check_errors_vary, fit_funnel, fit_pet_peese, with_funnel_terms
 from bayes2sre.bias.trim_fill import fit_trim_fill
 from bayes2sre.core.steps import STORIES, StepSelection, cautions
-from bayes2sre.data.design import build_design, is_mean_alone
+from bayes2sre.data.formulas.design import build_design, is_mean_alone
 from bayes2sre.data.metadata import MetaData
 from bayes2sre.errors import Bayes2SREError, DataError, InferenceWarning, caught_notices, emit
 from bayes2sre.frequentist.fits import fit_baseline, fit_mom

@@ -15,7 +15,7 @@ from bayes2sre.core.linear import gls, invert, orthogonalise, square_root
 from bayes2sre.core.sample import Sample
 from bayes2sre.core.selection import QUADRATURE_TOLERANCE, Point, check_integrable, likelihood, quadrature_error
 from bayes2sre.core.steps import SMALLEST_WEIGHT, StepSelection
-from bayes2sre.data.design import build_design
+from bayes2sre.data.formulas.design import build_design
 from bayes2sre.data.metadata import MetaData, Rho
 from bayes2sre.errors import ConvergenceError, DataError, InferenceWarning, check_choice
 from bayes2sre.frequentist.likelihood import Likelihood

@@ -12,7 +12,7 @@ import pandas as pd
 from bayes2sre._files import PathLike, atomic_path, cache_folder
 from bayes2sre.data.columns import find_column
 from bayes2sre.data.metadata import MetaData
-from bayes2sre.data.reader import read
+from bayes2sre.data.reading.reader import read
 from bayes2sre.errors import DataError, check_choice
 
 __all__ = ["credit", "load", "names"]

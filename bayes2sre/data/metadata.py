@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from bayes2sre.data.columns import ROLE_WORDS
-from bayes2sre.data.layout import label_text
-from bayes2sre.data.moderators import matching_rows
-from bayes2sre.data.numbers import NumberStyle
+from bayes2sre.data.reading.cells import matching_rows
+from bayes2sre.data.reading.layout import label_text
+from bayes2sre.data.reading.numbers import NumberStyle
 from bayes2sre.errors import DataError, counted, quoted
 
 Rho: TypeAlias = float | Mapping[Any, float] | pd.Series

@@ -11,9 +11,9 @@ import pandas as pd
 
 from bayes2sre.core.sample import Sample
 from bayes2sre.data.columns import find_column
-from bayes2sre.data.design import build_design, build_designs
-from bayes2sre.data.layout import label_text
+from bayes2sre.data.formulas.design import build_design, build_designs
 from bayes2sre.data.metadata import MetaData, Rho, check_data
+from bayes2sre.data.reading.layout import label_text
 from bayes2sre.errors import DataError, InferenceWarning, caught_notices, check_choice, name_rows
 from bayes2sre.frequentist.fits import fit_mom, two_stage
 from bayes2sre.frequentist.result import FrequentistFit, assemble

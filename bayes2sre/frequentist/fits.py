@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayes2sre.core.sample import Sample
-from bayes2sre.data.design import build_design
+from bayes2sre.data.formulas.design import build_design
 from bayes2sre.data.metadata import MetaData, Rho
 from bayes2sre.errors import DataError, InferenceWarning, check_choice, check_count
 from bayes2sre.frequentist import baselines

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy.special import chdtrc, stdtr, stdtrit
 
 from bayes2sre.core.sample import Sample
-from bayes2sre.data.design import Design
+from bayes2sre.data.formulas.design import Design
 from bayes2sre.errors import ConvergenceError, DataError, InferenceWarning, check_choice, emit, quoted
 from bayes2sre.frequentist.solution import Estimator, Solution
 from bayes2sre.frequentist.uncertainty import VCOV_CHOICES, Resampler, Uncertainty, analytic

@@ -12,8 +12,8 @@ from bayes2sre.bayes.fits import find_posterior
 from bayes2sre.bayes.posterior import Settings
 from bayes2sre.bayes.problem import set_up
 from bayes2sre.bayes.result import draw_prior
-from bayes2sre.data.design import build_design
-from bayes2sre.data.reader import read
+from bayes2sre.data.formulas.design import build_design
+from bayes2sre.data.reading.reader import read
 
 KEPT_DRAWS = 99
 MODELS = {

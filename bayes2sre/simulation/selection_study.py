@@ -15,7 +15,7 @@ import pandas as pd
 from bayes2sre.bayes.fits import fit_bayes
 from bayes2sre.core.steps import STORIES, StepSelection
 from bayes2sre.data.metadata import MetaData
-from bayes2sre.data.reader import read
+from bayes2sre.data.reading.reader import read
 from bayes2sre.errors import ConvergenceError, caught_notices
 from bayes2sre.frequentist.fits import fit_reml
 from bayes2sre.simulation.cells import Outcomes, join

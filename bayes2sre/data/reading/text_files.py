@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 from bayes2sre.data.columns import Request
-from bayes2sre.data.layout import HEADER_SEARCH_ROWS, RawTable, find_header, header_at
 from bayes2sre.data.limits import MAX_TABLE_COLUMNS, check_limit, check_table
+from bayes2sre.data.reading.layout import HEADER_SEARCH_ROWS, RawTable, find_header, header_at
 from bayes2sre.errors import DataError, name_rows
 
 _MARKS = (

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from bayes2sre.data.columns import find_column, fold
-from bayes2sre.data.expressions import FILTER_FORMS, FUNCTIONS, Expression, parse_expression, quote_names
-from bayes2sre.data.layout import blank_cells, label_text
-from bayes2sre.data.numbers import NumberStyle, is_missing, is_number, parse_numbers
+from bayes2sre.data.formulas.expressions import FILTER_FORMS, FUNCTIONS, Expression, parse_expression, quote_names
+from bayes2sre.data.reading.layout import blank_cells, label_text
+from bayes2sre.data.reading.numbers import NumberStyle, is_missing, is_number, parse_numbers
 from bayes2sre.errors import DataError, DataWarning, emit, name_rows, quoted, suggest
 
 _TRUTH = {"true": 1.0, "false": 0.0}

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayes2sre.data.columns import Request, matching
-from bayes2sre.data.numbers import is_missing, is_number
+from bayes2sre.data.reading.numbers import is_missing, is_number
 from bayes2sre.errors import DataError, name_rows
 
 HEADER_SEARCH_ROWS = 100

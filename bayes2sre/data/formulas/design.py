@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 
 from bayes2sre.data.metadata import MetaData, check_data
-from bayes2sre.data.moderators import near_duplicates
+from bayes2sre.data.reading.cells import near_duplicates
 from bayes2sre.errors import DataError, DataWarning, counted, emit, name_rows, quoted
 
 if TYPE_CHECKING:
-    from bayes2sre.data.formulas import Terms
+    from bayes2sre.data.formulas.terms import Terms
 
 INTERCEPT = "Intercept"
 _PARAMETER_NAMES = ("sigma_eta", "sigma_mu", "sigma_total", "rho", "kappa", "omega")
@@ -102,7 +102,7 @@ def build_design(data: MetaData, formula: str, least_groups: int = 2) -> Design:
         # Importing formulaic takes longer than most fits.
         design = Design(data, "~ 1", (INTERCEPT,), np.ones((len(data), 1)))
     else:
-        from bayes2sre.data.formulas import Terms
+        from bayes2sre.data.formulas.terms import Terms
 
         terms = Terms(formula, data)
         data = _drop_incomplete(data, terms)

@@ -10,7 +10,7 @@ from typing import Any
 from formulaic import Formula
 
 from bayes2sre.data.columns import matching
-from bayes2sre.data.expressions import quote_names
+from bayes2sre.data.formulas.expressions import quote_names
 from bayes2sre.data.limits import MAX_MODEL_COLUMNS, check_limit
 from bayes2sre.errors import DataError
 

@@ -14,9 +14,9 @@ import pandas as pd
 
 from bayes2sre._files import PathLike
 from bayes2sre.data.columns import Request
-from bayes2sre.data.layout import RawTable, header_names
 from bayes2sre.data.limits import MAX_FILE_BYTES, check_bytes, check_table
-from bayes2sre.data.text_files import read_text
+from bayes2sre.data.reading.layout import RawTable, header_names
+from bayes2sre.data.reading.text_files import read_text
 from bayes2sre.errors import DataError, listing
 
 Source: TypeAlias = PathLike | pd.DataFrame | IO[Any]
@@ -41,7 +41,7 @@ def open_table(
         return read_text(content, name, request, encoding, delimiter)
     try:
         if kind == "Excel":
-            from bayes2sre.data.workbooks import read_workbook
+            from bayes2sre.data.reading.workbooks import read_workbook
 
             return read_workbook(content, name, request, sheet)
         cells, notices = _read_stata(content) if kind == "Stata" else (_read_parquet(content), [])

@@ -10,12 +10,11 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from bayes2sre.data import suspicions
 from bayes2sre.data.columns import ROLE_WORDS, Request
-from bayes2sre.data.layout import SUMMARY, trim
 from bayes2sre.data.limits import MAX_GROUP_SIZE, check_limit
 from bayes2sre.data.metadata import MetaData
-from bayes2sre.data.moderators import (
+from bayes2sre.data.reading import suspicions
+from bayes2sre.data.reading.cells import (
     as_labels,
     describe_words,
     matching_rows,
@@ -23,8 +22,9 @@ from bayes2sre.data.moderators import (
     tidy_labels,
     type_column,
 )
-from bayes2sre.data.numbers import NumberStyle, parse_numbers
-from bayes2sre.data.sources import Source, open_table
+from bayes2sre.data.reading.layout import SUMMARY, trim
+from bayes2sre.data.reading.numbers import NumberStyle, parse_numbers
+from bayes2sre.data.reading.sources import Source, open_table
 from bayes2sre.errors import DataError, DataWarning, check_choice, check_fraction, counted, emit, name_rows, quoted
 
 _DROP = "or drop such rows with drop_invalid=True (--drop-invalid)"

@@ -12,12 +12,12 @@ import pandas as pd
 from formulaic.errors import DataMismatchWarning
 
 from bayes2sre.data.columns import find_column, matching
-from bayes2sre.data.expressions import NAMESPACE, Expression, parse_expression
-from bayes2sre.data.formula_syntax import parse_formula
+from bayes2sre.data.formulas.expressions import NAMESPACE, Expression, parse_expression
+from bayes2sre.data.formulas.syntax import parse_formula
 from bayes2sre.data.limits import MAX_MODEL_CELLS, MAX_MODEL_COLUMNS, check_limit
 from bayes2sre.data.metadata import MetaData
-from bayes2sre.data.moderators import as_text, type_column
-from bayes2sre.data.numbers import NumberStyle
+from bayes2sre.data.reading.cells import as_text, type_column
+from bayes2sre.data.reading.numbers import NumberStyle
 from bayes2sre.errors import DataError, name_rows, quoted
 
 

@@ -1,0 +1,1 @@
+"""Formulas to a `Design`, and filters to rows."""
