@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import difflib
+import inspect
 import sys
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
+
+from bayes2sre.interface import option_name
 
 
 class Bayes2SREError(Exception):
@@ -24,12 +27,20 @@ class ConvergenceError(Bayes2SREError, RuntimeError):
     """A numerical method did not reach an answer that can be trusted."""
 
 
+class Breakdown(ConvergenceError):
+    """A failure whose `guess` at the cause gives way to anything in the data that explains it."""
+
+    def __init__(self, summary: str, guess: str = "", estimates_rho: bool = False) -> None:
+        super().__init__(f"{summary} {guess}".strip())
+        self.summary, self.estimates_rho = summary, estimates_rho
+
+
 class Bayes2SREWarning(UserWarning):
     """Base of every warning from this package."""
 
 
 class DataWarning(Bayes2SREWarning):
-    """Rows were dropped, or the data may not be what was meant."""
+    """Rows were dropped, the data may not be what was meant, or an option has no effect."""
 
 
 class ConvergenceWarning(Bayes2SREWarning):
@@ -94,16 +105,31 @@ def suggest(name: str, known: Iterable[str]) -> str:
     return f"The choices are {quoted(by_folded.values(), 30)}."
 
 
+def no_effect(name: str, reason: str) -> str:
+    return f"{option_name(name)} has no effect: {reason}."
+
+
+def unused_options(function: Callable[..., Any], reason: str, **given: Any) -> list[Warning]:
+    """A warning for each of these arguments of `function` that is not at its default."""
+    defaults = inspect.signature(function).parameters
+    changed = [name for name, value in given.items() if not _same(value, defaults[name].default)]
+    return [DataWarning(no_effect(name, reason)) for name in changed]
+
+
+def _same(value: Any, default: Any) -> bool:
+    return value is default or (isinstance(value, str | Real) and value == default)
+
+
 def check_choice(name: str, value: Any, choices: Sequence[str]) -> None:
     if not isinstance(value, str) or value not in choices:
-        raise DataError(f"{name} must be one of {quoted(choices, 30)}, not {value!r}.")
+        raise DataError(f"{option_name(name)} must be one of {quoted(choices, 30)}, not {value!r}.")
 
 
 def check_count(name: str, value: Any, least: int) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise DataError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+        raise DataError(f"{option_name(name)} must be a whole number of at least {least}, not {value!r}.")
 
 
 def check_fraction(name: str, value: Any) -> None:
     if not isinstance(value, Real) or not 0 < float(value) < 1:
-        raise DataError(f"{name} must lie between 0 and 1 (such as 0.95), not {value!r}.")
+        raise DataError(f"{option_name(name)} must lie between 0 and 1 (such as 0.95), not {value!r}.")

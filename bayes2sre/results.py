@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import copy
 import html
 import math
 import re
 import textwrap
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from numbers import Real
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -20,7 +21,8 @@ from bayes2sre.core.sample import Sample
 from bayes2sre.data.columns import matching
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.metadata import MetaData, rho_by_group
-from bayes2sre.errors import DataError, InferenceWarning, check_fraction, emit, quoted, suggest
+from bayes2sre.errors import DataError, InferenceWarning, check_fraction, emit, quoted, suggest, unused_options
+from bayes2sre.interface import call, either
 
 POOLED = "pooled mean"
 SUMMARY_COLUMNS = ["estimate", "se", "lower", "upper"]
@@ -54,9 +56,14 @@ def single_study_notices(design: Design) -> list[Warning]:
     return [
         InferenceWarning(
             f"{quoted(np.array(design.names)[lone])} rests on a single study, whose own variation clustered and "
-            "bootstrap errors leave out: the error is too small. Use a full model, such as fit_reml or fit_bayes."
+            "bootstrap errors leave out: the error is too small. Use a full model, such as "
+            f"{call('fit_reml')} or {call('fit_bayes')}."
         )
     ]
+
+
+def idle_when_ungrouped(function: Callable[..., Any], design: Design, **given: Any) -> list[Warning]:
+    return unused_options(function, "each study has one estimate", **given) if design.sizes.max() == 1 else []
 
 
 def describe_rho(sample: Sample) -> str:
@@ -112,6 +119,15 @@ def jsonable(value: Any) -> Any:
 
 class Printable(ABC):
     """A result that lays itself out once, as lines and tables, for both the terminal and the notebook."""
+
+    _level = 0.95
+    """Of the intervals that it prints, plots and exports."""
+
+    def _at_level(self, level: float) -> Self:
+        check_fraction("level", level)
+        result = copy.copy(self)
+        result._level = level
+        return result
 
     @abstractmethod
     def _blocks(self) -> list[list[str] | pd.DataFrame]: ...
@@ -204,9 +220,8 @@ class Fit(Printable):
             raise DataError(f"An elasticity needs {column!r} as a linear term of the formula. {suggest(column, names)}")
         values = self.data._table[columns[0]]
         if at is None and abs(values.mean()) < 1e-4 * values.std():
-            raise DataError(
-                f"Column {column!r} is centred, so its elasticity would be 0. Give its uncentred mean as at=."
-            )
+            remedy = either("Give its uncentred mean as at=.", "Use the column as it was before centring.")
+            raise DataError(f"Column {column!r} is centred, so its elasticity would be 0. {remedy}")
         if self.data.estimates.mean() == 0:
             raise DataError("The estimates average 0, so there is no elasticity at the means.")
         pattern = rf"(?<!\w){re.escape(column)}(?!\w)"
@@ -222,7 +237,8 @@ class Fit(Printable):
         estimate, se, *limits = self.summary(level).loc[terms[0]] * ratio
         return pd.Series([estimate, abs(se), *sorted(limits)], index=SUMMARY_COLUMNS, name=f"elasticity to {column}")
 
-    def to_dict(self, level: float = 0.95) -> dict[str, Any]:
+    def to_dict(self, level: float | None = None) -> dict[str, Any]:
+        level = self._level if level is None else level
         return jsonable(
             {
                 "method": self.method,
@@ -249,23 +265,31 @@ class Fit(Printable):
         return "".join(line.removeprefix("Assumes: ") for line in self._details if line.startswith("Assumes: "))
 
     def _findings(self) -> list[str]:
-        pooled, lines = self.pooled(), []
+        pooled, lines = self.pooled(self._level), []
         if self._design.has_moderators:
-            lines.append(f"Pooled mean{self._design.average_words}: {with_interval(pooled)}")
+            lines.append(f"Pooled mean{self._design.average_words}: {with_interval(pooled, self._level)}")
         if np.isfinite(pooled["prediction_lower"]):
             low, high = number(pooled["prediction_lower"]), number(pooled["prediction_upper"])
-            lines.append(f"True effect in a new study (95% prediction interval): {low} to {high}")
+            lines.append(f"True effect in a new study ({percent(self._level)} prediction interval): {low} to {high}")
         shown = {name: value for name, value in self.statistics.items() if not isinstance(value, dict | list)}
         if shown:
             lines.append("; ".join(f"{name} = {number(value) or 'undefined'}" for name, value in shown.items()))
         return lines
 
     def _blocks(self) -> list[list[str] | pd.DataFrame]:
-        table = self.summary().rename(columns={"lower": "2.5%", "upper": "97.5%"})
+        table = self.summary(self._level).rename(columns=limit_names(self._level))
         table[""] = [self._meaning(name) for name in table.index]
         heading = [self.method, *self.data._describe(), f"Formula: {self.formula}", *self._details]
         return [heading, table, self._findings()]
 
 
-def with_interval(row: pd.Series) -> str:
-    return f"{number(row['estimate'])} (95% interval {number(row['lower'])} to {number(row['upper'])})"
+def percent(share: float) -> str:
+    return f"{100 * share:.10g}%"
+
+
+def limit_names(level: float) -> dict[str, str]:
+    return {"lower": percent(round((1 - level) / 2, 12)), "upper": percent((1 + level) / 2)}
+
+
+def with_interval(row: pd.Series, level: float) -> str:
+    return f"{number(row['estimate'])} ({percent(level)} interval {number(row['lower'])} to {number(row['upper'])})"

@@ -16,6 +16,11 @@ import bayes2sre as b2
 
 ROOT = Path(__file__).parent.parent
 REFERENCE = ROOT / "tests" / "reference"
+CASES = ROOT / "tests" / "cases"
+LITERATURES = [
+    "activism", "armington", "beauty", "competition", "discrate", "education", "eis", "electricity", "esg", "forward",
+    "habits", "inflation", "learning", "risk", "scc", "water",
+]  # fmt: skip
 BUNDLED = ["assink2016", "konstantopoulos2011", "hackshaw1998"]
 _SHARED = {
     "vsl": ("vsl.csv", {"estimate": "vsl", "se": "se", "group": "study"}),

@@ -158,7 +158,7 @@ def test_real_files_work_from_every_command(cli, name, columns, rows):
         (["mom", "absent.csv"], "Cannot open"),
         (["mom", EXAMPLE, "--rho", "1"], "rho"),
         (["mom", EXAMPLE, "--rho", "high"], "--rho"),
-        (["mom", EXAMPLE, "--rho", "estimate"], "fit_bayes"),
+        (["mom", EXAMPLE, "--rho", "estimate"], "bayes2sre fit"),
         (["mom", EXAMPLE, "--within", "some"], "'equal', 'free'"),
         (["fit", EXAMPLE, "--prior", "HalfNormal(sigma=1)"], "NAME=DIST"),
         (["fit", EXAMPLE, "--steps", "a"], "--steps"),

@@ -138,7 +138,7 @@ def test_bad_priors(assink, priors, message):
     "options", [{"within": "free"}, {"selection": b2.StepSelection()}, {"priors": {"Intercept": "Cauchy(0, 1)"}}]
 )
 def test_what_it_cannot_fit_names_nuts(assink, options):
-    with pytest.raises(b2.DataError, match='engine="nuts"'):
+    with pytest.raises(b2.DataError, match="engine='nuts'"):
         b2.fit_bayes(assink, engine="exact", **options)
 
 

@@ -131,7 +131,7 @@ def test_two_fitting_sheets_need_a_choice(tmp_path):
     with pd.ExcelWriter(tmp_path / "two.xlsx") as writer:
         TABLE.to_excel(writer, sheet_name="All")
         TABLE.head(6).to_excel(writer, sheet_name="Some")
-    with pytest.raises(b2.DataError, match="'All', 'Some'.*--sheet"):
+    with pytest.raises(b2.DataError, match="'All', 'Some'.*sheet="):
         b2.read(tmp_path / "two.xlsx")
     assert len(b2.read(tmp_path / "two.xlsx", sheet="some")) == 6
 

@@ -5,7 +5,8 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import CSV, TABLE
+from helpers import CASES, CSV, TABLE, random_frame
+from scipy.interpolate import BSpline, CubicSpline
 
 import bayes2sre as b2
 
@@ -95,7 +96,6 @@ def lettered():
         ("~ se*se", "I(se ** 2)"),
         ("~ a + `c d`:c d", "I(`c d` ** 2)"),
         ("~ log(a)^2", "I(log(a) ** 2)"),
-        ("~ I(a^2)", "** in place of ^"),
         ("~ a-b", "`a-b`"),
         ("~ a - x2", "I(a - b)"),
         ("~ .", "List the moderators"),
@@ -110,6 +110,7 @@ def test_arithmetic_outside_a_call_is_not_taken_for_another_model(lettered, form
     ("formula", "columns"),
     [
         ("~ a - 1", 1),
+        ("~ I(a^2)", 2),
         ("~ -1 + x2 + 0", 1),
         ("~ 1 + a*b - a:b", 3),
         ("~ (a + b + x2)**2", 7),
@@ -129,3 +130,58 @@ def test_the_variance_column_gives_the_same_correction_as_se(assink, by_variance
     at_error = expected.predict({"se": 0.5, "year": 1}).to_numpy()
     for new in ({"vi": 0.25}, {"se": 0.5}):
         assert fit.predict(new | {"year": 1}).to_numpy() == pytest.approx(at_error)
+
+
+def least_squares(data, formula):
+    return b2.fit_baseline(data, formula, method="simple_mean", vcov="model")
+
+
+def test_names_that_differ_in_punctuation_are_centred_apart():
+    frame = random_frame(0).assign(**{"%male": lambda f: 50 + 9 * f.x, "#male": lambda f: 900 + 80 * np.sin(f.index)})
+    fit = least_squares(b2.read(frame), "~ I(center(`%male`) * center(`#male`))")
+    product = (frame["%male"] - frame["%male"].mean()) * (frame["#male"] - frame["#male"].mean())
+    expected = np.polyval(np.polyfit(product, frame.y, 1), product)
+    assert fit.predict(frame[:5])["estimate"].to_numpy() == pytest.approx(expected[:5])
+
+
+def test_splines_span_what_scipys_do():
+    data = b2.read(CASES / "base.csv")
+    year = data.frame.year.to_numpy()
+    knots = np.quantile(np.unique(year), np.linspace(0, 1, 4))
+    edges = [year.min()] * 4 + [2003, 2010] + [year.max()] * 4
+    for formula, basis in [
+        ("~ cr(year, df=4)", CubicSpline(knots, np.eye(4), bc_type="natural")(year)),
+        ("~ 0 + cr(year, df=4)", CubicSpline(knots, np.eye(4), bc_type="natural")(year)),
+        ("~ bs(year, knots=[2003, 2010])", BSpline.design_matrix(year, edges, 3).toarray()),
+        ("~ bs(year, knots=c(2010, 2003))", BSpline.design_matrix(year, edges, 3).toarray()),
+    ]:
+        expected = basis @ np.linalg.lstsq(basis, data.estimates)[0]
+        assert least_squares(data, formula).predict(data.frame)["estimate"].to_numpy() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("contrast", ["Sum", "Sum()", "contr.sum"])
+def test_sum_contrasts_centre_on_the_mean_of_the_categories(contrast):
+    data = b2.read(CASES / "base.csv")
+    intercept = least_squares(data, f"~ C(kind, {contrast})").summary().loc["Intercept", "estimate"]
+    assert intercept == pytest.approx(data.frame.groupby("kind").yi.mean().mean())
+
+
+@pytest.mark.parametrize(
+    "formula", ["~ 0 + kind:arm", "~ kind * arm", "~ C(arm, Sum) * kind", "~ kind * I(arm == 'x')"]
+)
+def test_an_empty_cell_is_left_out_with_a_notice(formula):
+    data = b2.read(CASES / "empty-cell.csv")
+    with pytest.warns(b2.DataWarning, match="No row has"):
+        fit = least_squares(data, formula)
+    means = data.frame.groupby(["kind", "arm"]).yi.mean().reset_index()
+    assert len(fit.summary()) == len(means) == 5
+    assert fit.predict(means)["estimate"].to_numpy() == pytest.approx(means.yi)
+    with pytest.raises(b2.DataError, match="no fitted row has such a combination"):
+        fit.predict({"kind": list("aabbcc"), "arm": list("xyxyxy")})
+    assert b2.plots.moderator(fit, "kind").lines
+
+
+def test_each_dependent_set_is_named():
+    sets = "'Intercept', 'a', 'b' determine one another; 'Intercept', 'u', 'v' determine one another. 2 columns must go"
+    with pytest.raises(b2.DataError, match=sets):
+        b2.fit_mom(b2.read(CASES / "dummies.csv"), "~ a + b + u + v")

@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 
 import bayes2sre as b2
 from bayes2sre.bayes import pointwise
-from bayes2sre.bayes.compat import quiet_import, without_c_compiler
+from bayes2sre.bayes.compat import graph_settings, quiet_import
 from bayes2sre.bayes.nuts import Target
 from bayes2sre.bayes.priors import parse_prior
 from bayes2sre.bayes.problem import set_up
@@ -38,7 +38,7 @@ PRIORS = [
 
 
 def evaluate(expression, point=None):
-    with without_c_compiler():
+    with graph_settings():
         return expression.eval(point, mode="FAST_COMPILE", **({"on_unused_input": "ignore"} if point else {}))
 
 

@@ -27,7 +27,7 @@ def test_doubt_about_columns_is_never_settled_silently():
     for table, options, message in [
         (TABLE.assign(yi=1.0), {}, "'estimate', 'yi' could each be"),
         (TABLE, {"estimate": "estimte"}, "Did you mean 'estimate'"),
-        (TABLE.drop(columns="se"), {}, "--se"),
+        (TABLE.drop(columns="se"), {}, "se="),
         (TABLE, {"se": "se", "variance": "se"}, "one way only"),
         (pd.concat([TABLE, TABLE.se], axis=1), {"se": "se"}, "More than one column"),
     ]:
@@ -41,7 +41,7 @@ def test_doubt_about_columns_is_never_settled_silently():
 @pytest.mark.parametrize(
     ("text", "message", "decimal", "value"),
     [
-        ('y,se\n"1,234",1\n2,1\n', r"'1,234' \(row 2\) could be 1234 or 1.234.*--decimal", ".", 1234),
+        ('y,se\n"1,234",1\n2,1\n', r"'1,234' \(row 2\) could be 1234 or 1.234.*decimal=", ".", 1234),
         ('y,se\n"1,234",0.5\n2.5,0.5\n', "'1,234'", ".", 1234),
         ("y;se\n1,234;1\n2;1\n", "'1,234'", ",", 1.234),
         ("y;se\n1.234;0,5\n2;0,5\n", "'1.234'", ",", 1234),
@@ -65,12 +65,12 @@ def test_an_ambiguous_number_names_its_cell_and_the_option(text, message, decima
         ("b,5%,1", "row 4"),
         ("b,1²,1", "row 4"),
         ("b,1 2,1", "row 4"),
-        (",1,1", "blank in row 4.*--fill-down"),
+        (",1,1", "blank in row 4.*fill_down=True"),
     ],
 )
 def test_invalid_rows_are_errors_unless_dropped(row, message):
     text = f"study,y,se\na,1,1\n\n{row}\nc,2,1\n"
-    with pytest.raises(b2.DataError, match=f"{message}.*--drop-invalid"):
+    with pytest.raises(b2.DataError, match=f"{message}.*drop_invalid=True"):
         b2.read(io.StringIO(text))
     with pytest.warns(b2.DataWarning, match="Dropped 1 invalid row"):
         assert list(b2.read(io.StringIO(text), drop_invalid=True).rows) == [2, 5]

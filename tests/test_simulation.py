@@ -81,6 +81,18 @@ def test_results_do_not_depend_on_workers_or_cluster(data):
     assert not b2.simulate(data, replications=12, workers=1, random_seed=1).table.equals(alone)
 
 
+def test_a_worker_with_another_version_is_refused(data):
+    from distributed import Client, LocalCluster
+
+    with (
+        LocalCluster(n_workers=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster,
+        Client(cluster) as client,
+    ):
+        client.run(exec, "import bayes2sre; bayes2sre.__version__ = '0.0.1'")
+        with pytest.raises(b2.DataError, match="another version of bayes2sre: 0.0.1"):
+            b2.simulate(data, replications=2, scheduler=cluster.scheduler_address)
+
+
 def test_resuming_redoes_no_finished_cell(data, tmp_path, monkeypatch):
     whole, real, started = b2.simulate(data, replications=8, workers=1).table, runner._Task.run, []
 

@@ -54,6 +54,17 @@ def test_files_of_format_1_still_open(name):
     assert fit.idata.log_likelihood["y"].sizes["group"] == len(fit.study_effects()) == expected["n_groups"]
 
 
+@pytest.mark.parametrize(("name", "notice"), [("dates", None), ("added-conditions", "computed otherwise")])
+def test_a_formula_that_once_meant_something_else_keeps_its_saved_meaning(name, notice, tmp_path):
+    expected, fit = json.loads((SAVED / f"format1-{name}.json").read_text()), b2.load(SAVED / f"format1-{name}.nc")
+    fit.save(tmp_path / "again.nc")
+    for opened in (fit, b2.load(tmp_path / "again.nc")):
+        assert opened.summary()["estimate"].to_dict() == pytest.approx(expected["estimates"])
+        assert opened.pooled()["estimate"] == pytest.approx(expected["pooled"])
+        assert list(opened.predict(opened.data.frame)["estimate"]) == pytest.approx(expected["fitted"])
+        assert any(notice in text for text in opened.warnings) if notice else opened.warnings == []
+
+
 @pytest.fixture
 def saved(tmp_path):
     return shutil.copyfile(SAVED / "format1-exact-py311.nc", tmp_path / "fit.nc")

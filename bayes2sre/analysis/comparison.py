@@ -11,14 +11,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes2sre.analysis.loo import COMPOSITE
-from bayes2sre.analysis.loo import loo as loo_by_study
-from bayes2sre.bayes.compat import quiet_import
+from bayes2sre.analysis.loo import COMPOSITE, loo_by_study
+from bayes2sre.bayes.compat import as_ranking, quiet_import
 from bayes2sre.bayes.fits import find_posterior
 from bayes2sre.bayes.posterior import summarise_mixture
 from bayes2sre.bayes.result import BayesFit
-from bayes2sre.errors import DataError, InferenceWarning, caught_notices, check_fraction, emit, quoted
-from bayes2sre.results import PREDICTION_COLUMNS, Fit, Printable, jsonable, number, with_interval
+from bayes2sre.errors import DataError, InferenceWarning, caught_notices, check_fraction, emit, quoted, unused_options
+from bayes2sre.interface import either
+from bayes2sre.results import PREDICTION_COLUMNS, Fit, Printable, jsonable, limit_names, number, with_interval
+
+_LOO_COLUMNS = ["elpd", "se", "p", "elpd_diff", "dse", "weight", "refits"]
 
 
 @dataclass(repr=False)
@@ -81,13 +83,14 @@ class Comparison(Printable):
             if isinstance(fit, BayesFit):
                 heading.append("  Priors: " + "; ".join(f"{key} ~ {words}" for key, words in fit.priors.items()))
                 heading += [f"  {line}" for line in fit._computation()]
-        names = {"lower": "2.5%", "upper": "97.5%", "prediction_lower": "new study 2.5%", "prediction_upper": "97.5% "}
-        pooled = self.pooled().rename(columns=names).rename_axis("pooled mean")
+        level, names = self._level, limit_names(self._level)
+        names |= {"prediction_lower": f"new study {names['lower']}", "prediction_upper": f"{names['upper']} "}
+        pooled = self.pooled(level).rename(columns=names).rename_axis("pooled mean")
         blocks: list[list[str] | pd.DataFrame] = [heading, self._side_by_side(), pooled]
         if self.loo is not None:
-            blocks.append(self.loo.rename_axis("leave one study out"))
+            blocks.append(self.loo[_LOO_COLUMNS].rename_axis("leave one study out"))
             if len(self.loo) > 1:
-                blocks.append([f"Stacked pooled mean: {with_interval(self.predict().iloc[0])}"])
+                blocks.append([f"Stacked pooled mean: {with_interval(self.predict(level=level).iloc[0], level)}"])
         if self.bayes_factors is not None:
             blocks.append(self.bayes_factors)
         return [*blocks, self.notes]
@@ -97,9 +100,10 @@ class Comparison(Printable):
         return list(dict.fromkeys(text for fit in self.fits.values() for text in fit.warnings))
 
     def to_dict(self) -> dict[str, Any]:
-        stacked = self.predict().iloc[0] if self.loo is not None and len(self.loo) > 1 else None
-        fits = {name: fit.to_dict() for name, fit in self.fits.items()}
-        tables = {"loo": self.loo, "stacked": stacked, "bayes_factors": self.bayes_factors}
+        stacked = self.predict(level=self._level).iloc[0] if self.loo is not None and len(self.loo) > 1 else None
+        fits = {name: fit.to_dict(self._level) for name, fit in self.fits.items()}
+        ranking = None if self.loo is None else self.loo[_LOO_COLUMNS]
+        tables = {"loo": ranking, "stacked": stacked, "bayes_factors": self.bayes_factors}
         return jsonable({"fits": fits, **tables, "notes": self.notes, "warnings": self.warnings})
 
 
@@ -129,6 +133,8 @@ def compare(fits: Mapping[str, Fit], *, loo: bool = True, refit: bool = True) ->
     if loo:
         comparison.notes += refusals
         emit(map(InferenceWarning, refusals))
+    else:
+        emit(unused_options(compare, "it is for LOO", refit=refit))
     return comparison
 
 
@@ -148,10 +154,10 @@ def _rank(fits: dict[str, BayesFit], orders: dict[str, np.ndarray], refit: bool,
     results = {}
     for name, fit in fits.items():
         with caught_notices() as notices:
-            results[name] = loo_by_study(fit, refit=refit)
+            results[name] = loo_by_study(fit, refit)
         notes += [f"LOO for {name!r}: {notice}" for notice in notices]
     notes += [
-        f"LOO for {name!r} is unreliable: some Pareto k are high. loo(fit) refits those studies."
+        f"LOO for {name!r} is unreliable: some Pareto k are high.{either(' loo(fit) refits those studies.', '')}"
         for name, result in results.items()
         if result.warning
     ]
@@ -168,7 +174,7 @@ def _rank(fits: dict[str, BayesFit], orders: dict[str, np.ndarray], refit: bool,
     table["elpd_diff"], table["dse"] = differences.sum(axis=1), np.sqrt(len(best) * differences.var(axis=1))
     table["weight"] = _stacking_weights(aligned) if len(fits) > 1 else 1.0
     table["refits"] = [len(results[name].refitted) for name in table.index]
-    return table.rename_axis("fit")
+    return as_ranking(table.rename_axis("fit"))
 
 
 def _stacking_weights(results: dict[str, Any]) -> pd.Series:

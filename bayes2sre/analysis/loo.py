@@ -11,14 +11,15 @@ import numpy as np
 from scipy.special import logsumexp
 
 from bayes2sre.bayes import pointwise
-from bayes2sre.bayes.compat import as_tree, quiet_import
+from bayes2sre.bayes.compat import as_elpd, as_tree, quiet_import
 from bayes2sre.bayes.diagnostics import convergence_notices, convergence_table
 from bayes2sre.bayes.fits import find_posterior
 from bayes2sre.bayes.posterior import GridPosterior, Posterior
 from bayes2sre.bayes.result import BayesFit
+from bayes2sre.data.hazards import naming_hazards
 from bayes2sre.errors import ConvergenceWarning, DataError, emit, quoted
 
-COMPOSITE = "its composite likelihood (mechanism='censor') is not a density of a study's estimates"
+COMPOSITE = "its composite likelihood (the 'censor' mechanism) is not a density of a study's estimates"
 _MOST_REFITS = 50
 
 
@@ -61,11 +62,16 @@ def held_out_density(fit: BayesFit, group: int, rest: Posterior) -> float:
     return float(logsumexp(values) - np.log(values.size))
 
 
+@naming_hazards
 def loo(fit: BayesFit, *, refit: bool = True) -> Any:
     """ArviZ's PSIS-LOO by study, as `ELPDData`. A study whose Pareto k is too high is refitted without it.
 
     `pareto_k` keeps the original values, and the result's `refitted` lists the studies.
     """
+    return as_elpd(loo_by_study(fit, refit))
+
+
+def loo_by_study(fit: BayesFit, refit: bool) -> Any:
     if not isinstance(fit, BayesFit):
         raise DataError(f"LOO needs a Bayesian fit, not {type(fit).__name__}.")
     if fit._problem.composite:

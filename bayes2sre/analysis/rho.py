@@ -12,15 +12,16 @@ import numpy as np
 import pandas as pd
 
 from bayes2sre.bayes.fits import fit_problem
-from bayes2sre.bayes.posterior import Settings
+from bayes2sre.bayes.posterior import NO_SAMPLER, Settings
 from bayes2sre.bayes.problem import set_up
 from bayes2sre.bayes.result import BayesFit
 from bayes2sre.core.steps import StepSelection
 from bayes2sre.data.formulas.design import build_design
 from bayes2sre.data.metadata import MetaData, check_rho
-from bayes2sre.errors import ConvergenceError, DataError, InferenceWarning, caught_notices, emit
+from bayes2sre.errors import ConvergenceError, DataError, InferenceWarning, caught_notices, check_fraction, emit
 from bayes2sre.frequentist.fits import fit_mom
-from bayes2sre.results import POOLED, SUMMARY_COLUMNS, Fit, Printable, jsonable, number, with_interval
+from bayes2sre.interface import either, option_name
+from bayes2sre.results import POOLED, SUMMARY_COLUMNS, Fit, Printable, jsonable, limit_names, number, with_interval
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -76,7 +77,11 @@ class RhoSensitivity(Printable):
     @property
     def learned(self) -> str:
         """What the data say about rho."""
-        return "" if self.rho_posterior is None else f"The data put rho at {with_interval(self.rho_posterior)}."
+        return (
+            ""
+            if self.rho_posterior is None
+            else f"The data put rho at {with_interval(self.rho_posterior, self._level)}."
+        )
 
     def wide(self, estimator: str = "bayes") -> pd.DataFrame:
         """A row for each rho, with the pooled mean and the sds."""
@@ -91,13 +96,14 @@ class RhoSensitivity(Printable):
             titles["moments"] += ", with no correction for selection"
             titles["bayes"] += f", under {self.selection.direction} selection by {self.selection.mechanism!r}"
         for estimator in self.table["estimator"].unique():
-            blocks += [[titles[estimator]], self.wide(estimator).rename(columns={"lower": "2.5%", "upper": "97.5%"})]
+            blocks += [[titles[estimator]], self.wide(estimator).rename(columns=limit_names(self._level))]
         return [*blocks, [line for line in (self.learned, self.conclusion) if line]]
 
     def to_dict(self) -> dict[str, Any]:
         return jsonable(
             {
                 "table": self.table.to_dict("records"),
+                "level": self._level,
                 "log_evidence": self.evidence,
                 "rho_posterior": self.rho_posterior,
                 "movement": {estimator: self.movement(estimator) for estimator in self.table["estimator"].unique()},
@@ -117,6 +123,7 @@ def rho_sensitivity(
     selection: StepSelection | None = None,
     convention: str = "published",
     engine: str = "auto",
+    level: float = 0.95,
     **sampler: Any,
 ) -> RhoSensitivity:
     """Moment and Bayesian fits at each value in `rho`, and one more that estimates it.
@@ -125,14 +132,15 @@ def rho_sensitivity(
     `draws`, `random_seed` and the other sampler arguments of `fit_bayes`.
     """
     if isinstance(rho, str | Mapping) or np.ndim(rho) != 1 or len(set(rho)) < 2:
-        raise DataError("rho must list at least two values to compare, such as [0, 0.5, 0.9].")
+        raise DataError(f"{option_name('rho')} must list at least two values, such as {either('[0, 0.9]', '0,0.9')}.")
     grid = sorted({check_rho(value) for value in rho})
+    check_fraction("level", level)
     settings = Settings(**sampler)
     records: list[tuple[Any, ...]] = []
     fits: dict[float, BayesFit] = {}
 
     def record(value: float, estimator: str, fit: Fit) -> None:
-        rows = [(POOLED, *fit.pooled()[SUMMARY_COLUMNS]), *fit.summary().itertuples()]
+        rows = [(POOLED, *fit.pooled(level)[SUMMARY_COLUMNS]), *fit.summary(level).itertuples()]
         records.extend((value, estimator, *row) for row in rows)
 
     design = build_design(data, formula)
@@ -142,7 +150,9 @@ def rho_sensitivity(
     for value in grid:
         with caught_notices() as by_rho[f"{value:g}"]:
             try:
-                record(value, "moments", fit_mom(design.data, formula, rho=value, within=within, convention=convention))
+                assumed = value if design.sizes.max() > 1 else 0.5
+                moments = fit_mom(design.data, formula, rho=assumed, within=within, convention=convention)
+                record(value, "moments", moments)
             except ConvergenceError as error:
                 emit([InferenceWarning(f"There is no moment estimate. {error}")])
     learned = None
@@ -156,8 +166,10 @@ def rho_sensitivity(
     if matters:
         with caught_notices() as by_rho["estimated"]:
             posterior = fit_problem(design, estimated, settings, engine)._posterior
-        learned = pd.Series(posterior.scalar("rho", 0.95), SUMMARY_COLUMNS, name="rho")
+        learned = pd.Series(posterior.scalar("rho", level), SUMMARY_COLUMNS, name="rho")
     notices = _placed(by_rho, len(grid))
+    if all(fit.engine == "exact" for fit in fits.values()):
+        notices += settings.idle(NO_SAMPLER)
     emit(notices)
     evidence = pd.Series({value: fit.log_marginal_likelihood for value, fit in fits.items()}, dtype=float).rename_axis(
         "rho"
@@ -166,7 +178,7 @@ def rho_sensitivity(
     texts = list(dict.fromkeys([*design.data.notices, *map(str, notices)]))
     return RhoSensitivity(
         table, None if evidence.isna().any() else evidence - evidence.max(), learned, design.data, selection, texts
-    )
+    )._at_level(level)
 
 
 def _placed(by_rho: dict[str, list[Warning]], grid_size: int) -> list[Warning]:

@@ -15,6 +15,7 @@ from bayes2sre.bayes.compat import as_tree, quiet_import
 from bayes2sre.bayes.fits import find_posterior, fit_problem
 from bayes2sre.bayes.problem import Problem
 from bayes2sre.bayes.result import BayesFit
+from bayes2sre.data.hazards import naming_hazards
 from bayes2sre.errors import ConvergenceWarning, DataError, caught_notices, emit
 from bayes2sre.frequentist.result import FrequentistFit
 from bayes2sre.results import SUMMARY_COLUMNS, Fit, Printable, jsonable, number
@@ -50,7 +51,9 @@ class PriorSensitivity(Printable):
         return jsonable(tables | {"conclusion": self.conclusion, "warnings": self.warnings})
 
 
-def prior_sensitivity(fit: BayesFit, *, factors: Sequence[float] = (0.25, 0.5, 2.0, 4.0)) -> PriorSensitivity:
+def prior_sensitivity(
+    fit: BayesFit, *, factors: Sequence[float] = (0.25, 0.5, 2.0, 4.0), level: float = 0.95
+) -> PriorSensitivity:
     """Refit with the priors on the coefficients and sds scaled by each factor, and run ArviZ's power-scaling."""
     if not isinstance(fit, BayesFit):
         raise DataError(f"prior_sensitivity needs a Bayesian fit, not {type(fit).__name__}.")
@@ -61,14 +64,16 @@ def prior_sensitivity(fit: BayesFit, *, factors: Sequence[float] = (0.25, 0.5, 2
         for factor in sorted({1.0, *map(float, factors)}):
             refit = fit_problem(fit._design, _widened(fit._problem, factor), settings, "auto")
             estimates = refit.summary()["estimate"]
-            rows[factor] = pd.concat([refit.pooled()[SUMMARY_COLUMNS], estimates[list(fit._problem.priors)]])
+            rows[factor] = pd.concat([refit.pooled(level)[SUMMARY_COLUMNS], estimates[list(fit._problem.priors)]])
     doubts = [
         ConvergenceWarning(f"In a refit with other priors: {n}") for n in notices if isinstance(n, ConvergenceWarning)
     ]
     emit(doubts)
     table = pd.DataFrame(rows).T.rename_axis("prior_width")
     table["shift"] = (table["estimate"] - table.loc[1.0, "estimate"]) / table.loc[1.0, "se"]
-    return PriorSensitivity(table, None if fit._problem.composite else _power_scaling(fit), list(map(str, doubts)))
+    return PriorSensitivity(
+        table, None if fit._problem.composite else _power_scaling(fit), list(map(str, doubts))
+    )._at_level(level)
 
 
 def _widened(problem: Problem, factor: float) -> Problem:
@@ -129,14 +134,15 @@ class Influence(Printable):
         )
 
 
-def influence(fit: Fit) -> Influence:
+@naming_hazards
+def influence(fit: Fit, *, level: float = 0.95) -> Influence:
     """Refit without each study in turn. The priors and the moderators' averages stay those of the full fit.
 
     A frequentist fit gets the shifts alone, without intervals.
     """
     if not isinstance(fit, Fit):
         raise DataError(f"influence needs a fit, not {type(fit).__name__}.")
-    design, pooled = fit._design, fit.pooled()[SUMMARY_COLUMNS]
+    design, pooled = fit._design, fit.pooled(level)[SUMMARY_COLUMNS]
     n_groups = len(design.sizes)
     if not 3 <= n_groups <= _MOST_STUDIES:
         raise DataError(f"Leaving out each study in turn needs from 3 to {_MOST_STUDIES:,} studies, not {n_groups:,}.")
@@ -146,9 +152,9 @@ def influence(fit: Fit) -> Influence:
         row = design.average @ fit._problem.to_reported
         if fit.engine == "nuts" and fit._problem.exact_obstacle is None:
             # The refits are exact, so a shift should not carry the full fit's Monte Carlo error either.
-            pooled[:] = find_posterior(fit._problem, fit._settings, "auto").contrast(row, 0.95)
+            pooled[:] = find_posterior(fit._problem, fit._settings, "auto").contrast(row, level)
         with caught_notices() as notices:
-            rows = [posterior.contrast(row, 0.95) for _, posterior in posteriors_without(fit, range(n_groups))]
+            rows = [posterior.contrast(row, level) for _, posterior in posteriors_without(fit, range(n_groups))]
         emit(notices)
     elif isinstance(fit, FrequentistFit) and fit._resampler is not None:
         resampler, everyone = fit._resampler, np.arange(n_groups)
@@ -159,4 +165,4 @@ def influence(fit: Fit) -> Influence:
         raise DataError(f"'{fit.method}' cannot be refitted study by study.")
     table = pd.DataFrame(rows, index=design.labels, columns=SUMMARY_COLUMNS)
     table["shift"] = (table["estimate"] - pooled["estimate"]) / pooled["se"]
-    return Influence(table.assign(n=design.sizes), pooled, list(map(str, notices)))
+    return Influence(table.assign(n=design.sizes), pooled, list(map(str, notices)))._at_level(level)

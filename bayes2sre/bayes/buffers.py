@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from numba import carray
 
-from bayes2sre.core.kernels import compiled
+from bayes2sre.core.jit import compiled
 
 FIRST_INPUT = 4
 

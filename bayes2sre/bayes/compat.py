@@ -10,6 +10,7 @@ from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    import pandas as pd
     import xarray as xr
 
 
@@ -35,6 +36,18 @@ def as_idata(groups: Mapping[str, xr.Dataset]) -> Any:
     return as_tree(groups) if _is_new("arviz", 1) else quiet_import("arviz").InferenceData(**groups)
 
 
+def as_elpd(result: Any) -> Any:
+    """A LOO result of `arviz_stats`, as one that the installed ArviZ takes too."""
+    return result if _is_new("arviz", 1) else quiet_import("bayes2sre.bayes.old_elpd").ELPDData.of(result)
+
+
+def as_ranking(table: pd.DataFrame) -> pd.DataFrame:
+    """A LOO table with the further columns that the installed `plot_compare` reads."""
+    if _is_new("arviz", 1):
+        return table
+    return table.assign(rank=range(len(table)), elpd_loo=table["elpd"], p_loo=table["p"], scale="log")
+
+
 def define_gradient(op_type: Any) -> Any:
     """Class decorator: PyTensor 2 looks for `L_op` where PyTensor 3 looks for `pullback`."""
     if not _is_new("pytensor", 3):
@@ -43,11 +56,11 @@ def define_gradient(op_type: Any) -> Any:
 
 
 @contextmanager
-def without_c_compiler() -> Iterator[None]:
-    """Build graphs without PyTensor's C backend, which is slow to start and may be missing or broken."""
+def graph_settings() -> Iterator[None]:
+    """Build graphs in double precision, and without PyTensor's C backend, which is slow to start and may be broken."""
     import pytensor
 
-    with pytensor.config.change_flags(cxx=""):
+    with pytensor.config.change_flags(cxx="", floatX="float64"):
         yield
 
 

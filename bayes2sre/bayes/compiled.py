@@ -9,14 +9,15 @@ from __future__ import annotations
 
 import atexit
 import hashlib
-import importlib.util
 import shutil
 import sys
 import tempfile
 import warnings
+from contextlib import suppress
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numba
@@ -27,6 +28,7 @@ from bayes2sre._files import cache_folder, write_text
 from bayes2sre.bayes.buffers import FIRST_INPUT
 from bayes2sre.bayes.inputs import structure
 from bayes2sre.bayes.problem import Problem
+from bayes2sre.core.jit import KERNELS_KEY, callback
 from bayes2sre.errors import DataError
 
 _VECTOR = types.CPointer(types.double)
@@ -39,7 +41,6 @@ _DEFINING_FILES = (
     "inputs.py",
     "model.py",
     "ops.py",
-    "../core/kernels.py",
 )
 
 _TEMPLATE = """\
@@ -81,7 +82,12 @@ def callbacks(problem: Problem, inputs: dict[str, np.ndarray]) -> tuple[Any, Any
 @cache
 def _build_key() -> tuple[Any, ...]:
     files = tuple(hashlib.sha256((Path(__file__).parent / name).read_bytes()).hexdigest() for name in _DEFINING_FILES)
-    return files, sys.version, *(version(package) for package in ("pymc", "pytensor", "numba", "numpy", "scipy"))
+    return (
+        files,
+        KERNELS_KEY,
+        sys.version,
+        *(version(package) for package in ("pymc", "pytensor", "numba", "numpy", "scipy")),
+    )
 
 
 def _source(problem: Problem, inputs: dict[str, np.ndarray]) -> str:
@@ -104,21 +110,15 @@ def _load(folder: Path, source: str, problem: Problem, inputs: dict[str, np.ndar
     path = folder / f"{folder.name}.py"
     if not path.is_file() or path.read_bytes() != source.encode():
         write_text(path, source)
-    specification: Any = importlib.util.spec_from_file_location(folder.name, path)
-    module: Any = importlib.util.module_from_spec(specification)
-    sys.modules[folder.name] = module
-    specification.loader.exec_module(module)
+    module: Any = ModuleType(folder.name)
+    module.__file__, sys.modules[folder.name] = str(path), module
+    exec(compile(source, path, "exec"), vars(module))  # An import would trust a .pyc file, which may be damaged.
 
     def build() -> tuple[Any, Any]:
-        return numba.cfunc(_LOGP, cache=True)(module.log_density), numba.cfunc(_EXPAND, cache=True)(module.expand)
+        return callback(module.log_density, _LOGP), callback(module.expand, _EXPAND)
 
-    try:
+    with suppress(numba.TypingError):  # Nothing usable is cached, and `graph` is not yet defined.
         return build()
-    except numba.TypingError:
-        pass  # Nothing is cached, and `graph` is not yet defined.
-    except Exception:  # The cache is damaged; a new source file makes numba start again.
-        shutil.rmtree(folder / "__pycache__", ignore_errors=True)
-        write_text(path, source)
     if sys.stderr.isatty():
         print("Compiling this kind of model, which happens only once...", file=sys.stderr)
     with warnings.catch_warnings():
@@ -129,7 +129,7 @@ def _load(folder: Path, source: str, problem: Problem, inputs: dict[str, np.ndar
 
 
 def _compile_graph(problem: Problem, inputs: dict[str, np.ndarray]) -> Any:
-    from bayes2sre.bayes.compat import without_c_compiler
+    from bayes2sre.bayes.compat import graph_settings
     from bayes2sre.bayes.distributions import pm
     from bayes2sre.bayes.model import define
 
@@ -137,7 +137,7 @@ def _compile_graph(problem: Problem, inputs: dict[str, np.ndarray]) -> Any:
 
     # The whole callback is cached here, so PyTensor's cache of its parts would only add compile time.
     uncached = pytensor.config.change_flags(numba__cache=False)
-    with without_c_compiler(), uncached, pm.Model(model=None, check_bounds=False) as model:
+    with graph_settings(), uncached, pm.Model(model=None, check_bounds=False) as model:
         shared = {name: pytensor.shared(values, name=name) for name, values in inputs.items()}
         define(problem, shared, named=False)
         values = [model.rvs_to_values[model[variable.name]] for variable in problem.variables(named=False)]

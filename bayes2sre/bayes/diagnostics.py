@@ -10,15 +10,21 @@ from bayes2sre.bayes.posterior import GridPosterior, Posterior, Settings
 from bayes2sre.bayes.problem import Draws, Problem
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.errors import ConvergenceWarning, InferenceWarning, quoted
+from bayes2sre.frequentist.degeneracy import pooled_notices
+from bayes2sre.interface import call, option, option_name
 from bayes2sre.results import single_study_notices
 
 _LARGEST_R_HAT = 1.01
 _LEAST_ESS = 400
 _LARGEST_PRIOR_SHARE = 0.1
-SEPARATE_MODES = (
-    "The posterior of an sd has separate modes, which the chains cannot weigh against each other. Some very precise "
-    "estimates agree far better than the rest: check their standard errors, and use engine='exact' or within='free'."
-)
+
+
+def separate_modes_notice() -> Warning:
+    return ConvergenceWarning(
+        "The posterior of an sd has separate modes, which the chains cannot weigh against each other. Some very "
+        "precise estimates agree far better than the rest: check their standard errors, and use "
+        f"{option('engine', 'exact')} or {option('within', 'free')}."
+    )
 
 
 def convergence_table(parameters: Draws) -> pd.DataFrame:
@@ -41,7 +47,7 @@ def convergence_table(parameters: Draws) -> pd.DataFrame:
 
 def convergence_notices(table: pd.DataFrame, statistics: Draws, settings: Settings) -> list[Warning]:
     notes = []
-    longer = f"Raise draws and tune (now {settings.draws} and {settings.tune})"
+    longer = f"Raise {option_name('draws')} and {option_name('tune')} (now {settings.draws} and {settings.tune})"
     if len(unmixed := table.index[~(table["r_hat"] < _LARGEST_R_HAT)]):
         notes.append(
             f"The chains disagree about {quoted(unmixed, 5)} (R-hat up to {table['r_hat'].max():.3f}; it should be "
@@ -56,7 +62,8 @@ def convergence_notices(table: pd.DataFrame, statistics: Draws, settings: Settin
     if divergences := int(statistics["diverging"].sum()):
         notes.append(
             f"{divergences} of {statistics['diverging'].size} transitions were divergent, so part of the posterior may "
-            f"be missed. Raise target_accept (now {settings.target_accept:g}) towards 0.99, or use tighter priors."
+            f"be missed. Raise {option_name('target_accept')} (now {settings.target_accept:g}) towards 0.99, or use "
+            "tighter priors."
         )
     return [ConvergenceWarning(note) for note in notes]
 
@@ -66,7 +73,7 @@ def support_notices(problem: Problem, design: Design, posterior: Posterior) -> l
     if n_groups < 5:
         notes.append(
             f"With only {n_groups} studies, the heterogeneity and the width of the interval depend on the priors. "
-            "Check them with prior_sensitivity."
+            f"Check them with {call('prior_sensitivity')}."
         )
     elif problem.composite and n_groups < 20:
         notes.append(f"The sandwich widening rests on {n_groups} studies, and may be too small.")
@@ -77,7 +84,12 @@ def support_notices(problem: Problem, design: Design, posterior: Posterior) -> l
             f"The default prior shrinks {quoted(shrunk)} noticeably, so the result is not the data's alone. Centre "
             "the moderators, as in center(year), or state wider priors."
         )
-    return [*map(InferenceWarning, notes), *(single_study_notices(design) if problem.composite else [])]
+    notices = [*map(InferenceWarning, notes), *(single_study_notices(design) if problem.composite else [])]
+    corrects = problem.selection is not None
+    if corrects or design.reads_at_zero_se or not any(prior.stated for prior in problem.coefficient_priors):
+        weights, means, _ = posterior.mean_effect(design.average @ problem.to_reported)
+        notices += pooled_notices(design, float(weights @ means), corrects)
+    return notices
 
 
 def _shrunk_by_defaults(problem: Problem, posterior: Posterior) -> np.ndarray:

@@ -122,6 +122,10 @@ def ThreeComponent(
     codes = pd.factorize(np.asarray(group))[0]
     if (codes < 0).any() or (np.diff(codes) < 0).any():
         raise DataError("ThreeComponent needs a study for every row, and each study's rows together. Sort by study.")
+    if not hasattr(se, "owner") and not (np.asarray(se, dtype=float) > 0).all():
+        raise DataError("ThreeComponent needs standard errors that are all positive.")
+    if as_vector(sigma_eta).type.shape != (1,):
+        raise DataError("ThreeComponent takes one sigma_eta for all studies.")
     groups, se = Groups(np.bincount(codes)), as_vector(se)
     mean = pt.broadcast_to(as_vector(mu), se.shape).copy()
     parameters = [mean, se, pt.as_tensor(groups.bounds), *map(as_vector, (sigma_eta, sigma_mu, rho))]

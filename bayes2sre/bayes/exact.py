@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from bayes2sre.bayes.grid import Axis, Grid
@@ -11,13 +13,14 @@ from bayes2sre.bayes.quadrature import integrate
 from bayes2sre.bayes.start import coefficient_posterior
 from bayes2sre.core.groups import batches
 from bayes2sre.errors import DataError
+from bayes2sre.interface import option
 
 _MOST_FINE_CELLS = 4_000_000
 
 
 def solve(problem: Problem, settings: Settings) -> GridPosterior:
     if problem.exact_obstacle:
-        raise DataError(f'The exact engine cannot fit {problem.exact_obstacle}. Use engine="nuts" (--engine nuts).')
+        raise DataError(f"The exact engine cannot fit {problem.exact_obstacle}. Use {option('engine', 'nuts')}.")
     grid = integrate(problem)
     weights = grid.weights[..., 0]
     values = np.meshgrid(*(axis.values for axis in grid.axes), indexing="ij")
@@ -32,7 +35,7 @@ def solve(problem: Problem, settings: Settings) -> GridPosterior:
         "grid_error": grid.error,
         "grid_nodes": weights.size,
     }
-    return GridPosterior(nodes, curves, facts, lambda: _draw(problem, grid, settings))
+    return GridPosterior(nodes, curves, facts, partial(_draw, problem, grid, settings))
 
 
 def _refine(axis: Axis, factor: int) -> tuple[np.ndarray, np.ndarray]:

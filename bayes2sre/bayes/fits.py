@@ -6,11 +6,12 @@ from collections.abc import Mapping
 from typing import Any, Literal, TypeAlias
 
 from bayes2sre.bayes import exact
-from bayes2sre.bayes.posterior import Posterior, Settings
+from bayes2sre.bayes.posterior import NO_SAMPLER, Posterior, Settings
 from bayes2sre.bayes.problem import Problem, set_up
 from bayes2sre.bayes.result import BayesFit, prior_idata
 from bayes2sre.core.steps import StepSelection
 from bayes2sre.data.formulas.design import Design, build_design
+from bayes2sre.data.hazards import naming_hazards
 from bayes2sre.data.metadata import MetaData, Rho
 from bayes2sre.errors import ConvergenceError, check_choice, emit
 
@@ -43,9 +44,14 @@ def fit_bayes(
     """
     settings = Settings(draws, tune, chains, cores, target_accept, random_seed, progressbar)
     design = build_design(data, formula)
-    return fit_problem(design, set_up(design, rho, within, priors, selection), settings, engine)
+    fit = fit_problem(design, set_up(design, rho, within, priors, selection), settings, engine)
+    idle = settings.idle(NO_SAMPLER) if fit.engine == "exact" else []
+    fit._notices += idle
+    emit(idle)
+    return fit
 
 
+@naming_hazards
 def fit_problem(design: Design, problem: Problem, settings: Settings, engine: str) -> BayesFit:
     fit = BayesFit(design, problem, settings, find_posterior(problem, settings, engine))
     emit(fit._notices)

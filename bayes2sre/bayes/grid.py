@@ -16,11 +16,13 @@ from bayes2sre.bayes.priors import Prior
 from bayes2sre.bayes.problem import Problem
 from bayes2sre.bayes.start import coefficient_posterior, moment_start
 from bayes2sre.core.surface import quadratic_forms
-from bayes2sre.errors import ConvergenceError
+from bayes2sre.errors import Breakdown
+from bayes2sre.interface import option
 
 BEND = 2.0
 _MOST_CELLS = 30_000_000
 _LONGEST_AXIS = 3000
+_ROUNDING = 1e-14
 FARTHEST = {True: 30.0, False: 140.0}
 """How far an axis may reach, by whether its support has an upper end that rounding would reach."""
 
@@ -78,6 +80,8 @@ class Grid:
     log_evidence: np.ndarray
     mean: np.ndarray
     cov: np.ndarray
+    unreliable: float
+    """The most mass that can lie where rounding has taken over. Weights there are only upper bounds."""
     error: float = np.nan
 
     def marginal(self, index: int) -> np.ndarray:
@@ -125,8 +129,10 @@ def axis_names(problem: Problem) -> list[str]:
     return [name for name in ("sigma_mu", "sigma_total", "rho", "sigma_eta") if name in problem.priors]
 
 
-def give_up(reason: str) -> ConvergenceError:
-    return ConvergenceError(f'The exact engine cannot fit this model: {reason}. Use engine="nuts" (--engine nuts).')
+def give_up(reason: str, axes: list[Axis]) -> Breakdown:
+    guess = f"{reason}. Use {option('engine', 'nuts')}."
+    estimates_rho = any(axis.name == "rho" for axis in axes)
+    return Breakdown("The exact engine cannot integrate this posterior.", guess, estimates_rho)
 
 
 class Integrand:
@@ -151,7 +157,7 @@ class Integrand:
     def __call__(self, axes: list[Axis]) -> Grid:
         p, shape = len(self.root), tuple(len(axis.grid) for axis in axes)
         if max(shape) > _LONGEST_AXIS or np.prod(shape) * (len(self.origin) * 3 + p * p * 2) > _MOST_CELLS:
-            raise give_up("its grid would be too large")
+            raise give_up("Its grid would be too large", axes)
         values = {axis.name: axis.values for axis in axes}
         within, rho = values.get("sigma_mu", values.get("sigma_total")), values.get("rho")
         assert within is not None
@@ -171,6 +177,13 @@ class Integrand:
                 cov = np.linalg.inv(np.where(usable[..., None, None], precision, np.eye(p)))
                 mean, log_det = (cov @ pull[..., None])[..., 0], np.where(usable, log_det, np.nan)
             distance = forms.yy - np.sum(mean * pull, axis=-1)
+            # Very precise rows can leave the coefficients all but undetermined in floating point, or the distance.
+            singular = ~(_ROUNDING * np.abs(np.einsum("...ii,...ii->...", precision, cov)) < 0.01) | np.isnan(log_det)
+            lost = singular | ~(_ROUNDING * forms.yy < 0.01)
+            if lost.any():
+                distance = _least_distances(np.where(singular, 0, distance - lost * _ROUNDING * forms.yy), axes)
+                log_det = np.where(lost, np.linalg.slogdet(self.prior_precision)[1], log_det)
+                mean[lost], cov[lost] = 0, np.eye(p)
             log_weights = (-0.5 * (distance + log_det + forms.log_determinant[..., None])).reshape(*shape, -1)
             for index, axis in enumerate(axes):
                 log_weights += np.expand_dims(
@@ -183,7 +196,7 @@ class Integrand:
             nodes = tuple(range(len(axes)))
             peak = log_weights.max(axis=nodes)
             if not np.isfinite(peak).all():
-                raise give_up("the priors leave no room for the data")
+                raise give_up("The priors leave no room for the data", axes)
             weights = np.exp(np.maximum(log_weights - peak, -700))
         total = weights.sum(axis=nodes)
         if p == 1:
@@ -191,6 +204,14 @@ class Integrand:
         else:
             mean, cov = self.origin + mean @ self.root.T, self.root @ cov @ self.root.T
         log_evidence = peak + np.log(total) + self.constant
-        return Grid(
-            axes, log_weights, weights / total, log_evidence, mean.reshape(*shape, -1, p), cov.reshape(*shape, -1, p, p)
-        )
+        weights, mean, cov = weights / total, mean.reshape(*shape, -1, p), cov.reshape(*shape, -1, p, p)
+        return Grid(axes, log_weights, weights, log_evidence, mean, cov, weights[lost.reshape(weights.shape)].sum())
+
+
+def _least_distances(distance: np.ndarray, axes: list[Axis]) -> np.ndarray:
+    """Lower bounds, from the fact that a smaller sd cannot bring the data any closer."""
+    bounds = np.fmax(distance, 0).reshape(*(len(axis.grid) for axis in axes), -1)
+    for index, axis in enumerate(axes):
+        if axis.name != "rho":
+            bounds = np.flip(np.maximum.accumulate(np.flip(bounds, index), axis=index), index)
+    return bounds.reshape(distance.shape)

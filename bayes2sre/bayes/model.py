@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from bayes2sre.bayes.compat import without_c_compiler
+from bayes2sre.bayes.compat import graph_settings
 from bayes2sre.bayes.distributions import Plain, Selected, as_vector, pm
 from bayes2sre.bayes.idata import coordinates
 from bayes2sre.bayes.inputs import model_inputs, pilot_shift
@@ -27,7 +27,7 @@ def labelled_model(problem: Problem, design: Design) -> Any:
         warning = "With mechanism='censor', this model's raw posterior is too narrow. Only fit_bayes widens it."
         emit([InferenceWarning(warning)])
     inputs: dict[str, Any] = model_inputs(problem, named=True)
-    with without_c_compiler(), pm.Model(coords=coordinates(problem, design)) as model:
+    with graph_settings(), pm.Model(coords=coordinates(problem, design)) as model:
         inputs["se"] = pm.Data("se", inputs["se"], dims="row")
         for variable in problem.variables():
             if (name := f"x_{variable.name}") in inputs:

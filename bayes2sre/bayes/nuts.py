@@ -26,7 +26,8 @@ from bayes2sre.bayes.quadrature import integrate
 from bayes2sre.bayes.start import coefficient_posterior, moment_start, within_sd_pilot
 from bayes2sre.bayes.widening import widen
 from bayes2sre.core.selection import QUADRATURE_TOLERANCE, Point, check_affordable, check_integrable
-from bayes2sre.errors import ConvergenceError
+from bayes2sre.errors import Breakdown, ConvergenceError
+from bayes2sre.interface import option
 
 _STATISTICS = {
     "diverging": "diverging", "energy": "energy", "depth": "tree_depth", "maxdepth_reached": "reached_max_treedepth",
@@ -138,7 +139,8 @@ def sample(problem: Problem, settings: Settings) -> SampledPosterior:
     else:
         raise ConvergenceError(
             f"The selection likelihood cannot be integrated accurately for this data (error {error:.2g} in a study's "
-            "log-likelihood). Use mechanism='censor', fewer steps, or priors that keep the weights away from 0."
+            f"log-likelihood). Use {option('mechanism', 'censor')}, fewer steps, or priors that keep the weights "
+            "away from 0."
         )
     if problem.free:
         draws["z"] = draws["z"][..., np.argsort(order)]
@@ -189,9 +191,8 @@ def _run(target: Target, settings: Settings) -> tuple[Draws, Draws, float]:
                 sampler.cancel()
     except RuntimeError as error:
         reason = str(error).splitlines()[0]
-        raise ConvergenceError(
-            f"The sampler failed; check that the priors suit the data's units. ({reason})"
-        ) from error
+        guess = f"Check that the priors suit the data's units. ({reason})"
+        raise Breakdown("The sampler failed.", guess, "rho" in target.problem.priors) from error
     positions, statistics = trace.get_arrow_trace()  # type: ignore[union-attr]
     seconds = time.perf_counter() - began
 

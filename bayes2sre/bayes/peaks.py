@@ -13,7 +13,7 @@ from bayes2sre.bayes.problem import Problem
 from bayes2sre.core.optimise import local_peaks
 
 SCAN_STEP = 1.0
-_WIDEST_SCAN = 40.0
+_WIDEST_SCAN = 120.0
 _LEAST_SHARE = 0.01
 _DEEP_VALLEY = 100.0
 

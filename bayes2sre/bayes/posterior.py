@@ -14,8 +14,9 @@ from scipy.special import ndtr, ndtri
 
 from bayes2sre.bayes.pointwise import flatten
 from bayes2sre.bayes.problem import SCALARS, Draws
-from bayes2sre.errors import check_count, check_fraction
+from bayes2sre.errors import check_count, check_fraction, unused_options
 
+NO_SAMPLER = "the exact engine runs no sampler"
 Summary = tuple[float, float, float, float]
 Mixture = tuple[np.ndarray, np.ndarray, np.ndarray]
 """The weights, means and variances of a mixture of normals."""
@@ -48,6 +49,11 @@ class Settings:
         object.__setattr__(
             self, "progressbar", sys.stderr.isatty() if self.progressbar is None else bool(self.progressbar)
         )
+
+    def idle(self, reason: str, draws_too: bool = False) -> list[Warning]:
+        """Warnings for what only a sampler would use."""
+        names = ("tune", "cores", "target_accept", *(("draws", "chains") if draws_too else ()))
+        return unused_options(Settings, reason, **{name: getattr(self, name) for name in names})
 
     def rng(self, purpose: str) -> np.random.Generator:
         """A stream of its own for each use, so that no result depends on what was asked for before it."""

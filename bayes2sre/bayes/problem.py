@@ -10,10 +10,11 @@ import numpy as np
 
 from bayes2sre.bayes.priors import Prior, parse_call, parse_prior, stack
 from bayes2sre.core.sample import Sample
-from bayes2sre.core.steps import StepSelection, cautions, is_composite
+from bayes2sre.core.steps import NO_RHO, StepSelection, cautions, is_composite
 from bayes2sre.data.columns import fold
 from bayes2sre.data.formulas.design import INTERCEPT, Design
-from bayes2sre.errors import DataError, InferenceWarning, check_choice, suggest
+from bayes2sre.errors import DataError, DataWarning, InferenceWarning, check_choice, emit, no_effect, suggest
+from bayes2sre.interface import option
 from bayes2sre.results import sample_of
 
 Draws = dict[str, np.ndarray]
@@ -68,7 +69,7 @@ class Problem:
         if self.selection is not None:
             return "a selection model"
         if self.free:
-            return "within='free'"
+            return option("within", "free")
         if any(prior.family != "Normal" for prior in self.coefficient_priors):
             return "priors on the coefficients that are not Normal"
         return None
@@ -188,7 +189,7 @@ def set_up(
         raise DataError("priors must be a mapping such as {'sigma_eta': 'HalfNormal(5)'}.")
     estimated = isinstance(rho, str) and rho == "estimate"
     sample = sample_of(design, 0.5 if estimated else rho)
-    scalars, notes = _choose_scalars(sample, estimated, within == "free", selection)
+    scalars, notes = _choose_scalars(sample, rho, within == "free", selection)
     if selection is not None:
         notes += cautions(selection, sample.y, sample.se)
 
@@ -243,17 +244,20 @@ def _coefficient_defaults(
 
 
 def _choose_scalars(
-    sample: Sample, estimated: bool, free: bool, selection: StepSelection | None
+    sample: Sample, rho: Any, free: bool, selection: StepSelection | None
 ) -> tuple[list[str], list[str]]:
-    extras = [name for name, asked in (("within='free'", free), ("rho='estimate'", estimated)) if asked]
+    estimated = isinstance(rho, str)
+    extras = [option("within", "free")] * free + [option("rho", "estimate")] * estimated
+    chosen = estimated or not (isinstance(rho, float) and rho == 0.5)
     if sample.groups.all_single:
-        return ["sigma_total"], [
-            f"With one estimate a study, {extra} has no meaning and is ignored." for extra in extras
-        ]
+        idle = ["rho"] * chosen + ["within"] * free
+        return ["sigma_total"], [no_effect(name, "each study has one estimate") for name in idle]
     if selection is not None and selection.mechanism == "censor":
         if extras:
-            raise DataError(f"mechanism='censor' identifies only the total sd, not {extras[0]}. Use 'search' for that.")
-        return ["sigma_total"], []
+            raise DataError(
+                f"{option('mechanism', 'censor')} identifies only the total sd, not {extras[0]}. Use 'search' for that."
+            )
+        return ["sigma_total"], [no_effect("rho", NO_RHO)] * chosen
     notes = []
     relative_spread = np.sqrt(sample.groups.variance(sample.se)) / sample.groups.mean(sample.se)
     if estimated and relative_spread.max() < 0.01:
@@ -268,6 +272,8 @@ def _match_names(priors: Mapping[str, Any], names: list[str]) -> dict[str, Any]:
         name = key if key in names else by_fold.get(fold(key))
         if name is None:
             raise DataError(f"This model has no parameter {key!r} to take a prior. {suggest(str(key), names)}")
+        if name in given:
+            emit([DataWarning(no_effect(f"The first prior for {name}", f"{key!r} replaces it"))])
         given[name] = prior
     return given
 

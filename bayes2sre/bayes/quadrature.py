@@ -73,15 +73,17 @@ def _matters(grid: Grid, others: list[Grid]) -> bool:
 def _refine(integrand: Integrand, axes: list[Axis], tolerance: float) -> Grid:
     for _ in range(_MOST_ROUNDS):
         grid = integrand(axes)
-        extended = [_extend(axis, grid.marginal(index), tolerance) for index, axis in enumerate(axes)]
+        extended = [_extend(axes, index, grid.marginal(index), tolerance) for index in range(len(axes))]
         error, errors = _halving_errors(grid, tolerance)
         if extended == axes and error < tolerance:
+            if grid.unreliable > _edge_mass(tolerance):
+                raise give_up("Part of it lies where rounding errors take over", axes)
             return replace(grid, error=error)
         axes = [
             replace(axis, step=axis.step * (0.5 if size > 30 * tolerance else 0.72)) if size >= tolerance / 2 else axis
             for axis, size in zip(extended, errors, strict=True)
         ]
-    raise give_up("its grid did not settle")
+    raise give_up("Its grid did not settle", axes)
 
 
 def _locate(integrand: Integrand, axes: list[Axis], tolerance: float) -> list[Axis]:
@@ -129,12 +131,13 @@ def _shares(axis: Axis, mass: np.ndarray) -> np.ndarray:
     return np.maximum(mass, squares / np.maximum(squares.sum(axis=0), 1e-300) / 10).max(axis=-1)
 
 
-def _extend(axis: Axis, mass: np.ndarray, tolerance: float) -> Axis:
+def _extend(axes: list[Axis], index: int, mass: np.ndarray, tolerance: float) -> Axis:
     """Reach further where an end node still matters."""
+    axis = axes[index]
     share = _shares(axis, mass)
     low, high = (1.0 if edge > _edge_mass(tolerance) else 0.0 for edge in (share[0], share[-1]))
     if (low and axis.free(axis.grid[0]) < -FARTHEST[False]) or (high and axis.free(axis.grid[-1]) > FARTHEST[False]):
-        raise give_up(f"the posterior of {axis.name} has too heavy a tail; a tighter prior would help")
+        raise give_up(f"The posterior of {axis.name} has too heavy a tail; a tighter prior would help", axes)
     reach = min(1.0, (axis.high - axis.low) / 6)
     return replace(axis, low=axis.low - low * reach, high=axis.high + high * reach)
 

@@ -13,13 +13,13 @@ import pandas as pd
 from bayes2sre._files import PathLike
 from bayes2sre.bayes import pointwise
 from bayes2sre.bayes.compat import as_idata
-from bayes2sre.bayes.diagnostics import SEPARATE_MODES, convergence_notices, convergence_table, support_notices
+from bayes2sre.bayes.diagnostics import convergence_notices, convergence_table, separate_modes_notice, support_notices
 from bayes2sre.bayes.idata import Labeller
 from bayes2sre.bayes.posterior import GridPosterior, Posterior, Settings, summarise_draws, summarise_mixture
 from bayes2sre.bayes.problem import Draws, Problem
 from bayes2sre.core import steps
 from bayes2sre.data.formulas.design import INTERCEPT, Design
-from bayes2sre.errors import ConvergenceWarning, DataError, check_count, check_fraction
+from bayes2sre.errors import DataError, check_count, check_fraction
 from bayes2sre.frequentist.fits import WITHIN_WORDS
 from bayes2sre.results import SUMMARY_COLUMNS, Fit, describe_rho, jsonable, number
 
@@ -49,6 +49,10 @@ class BayesFit(Fit):
         self._notices = list(notices) if notices is not None else [*self._notices, *self._checks()]
         if self.engine == "exact":
             self.statistics["log_marginal_likelihood"] = self.log_marginal_likelihood
+
+    def __getstate__(self) -> dict[str, Any]:
+        """What other libraries' objects cache is made again on demand."""
+        return {name: value for name, value in vars(self).items() if name not in ("idata", "model", "_groups")}
 
     @property
     def engine(self) -> str:
@@ -146,7 +150,7 @@ class BayesFit(Fit):
         """Draws from this model's priors alone, with the data sets that they imply."""
         return prior_idata(self._problem, self._design, replace(self._settings, draws=draws))
 
-    def to_dict(self, level: float = 0.95) -> dict[str, Any]:
+    def to_dict(self, level: float | None = None) -> dict[str, Any]:
         extras: dict[str, Any] = {"engine": self.engine, "random_seed": self.random_seed, "priors": self.priors}
         if self.engine == "nuts":
             extras["diagnostics"] = self._worst_diagnostics()
@@ -206,7 +210,7 @@ class BayesFit(Fit):
     def _checks(self) -> list[Warning]:
         notices = support_notices(self._problem, self._design, self._posterior)
         if "separate_modes" in self._posterior.facts:
-            notices.insert(0, ConvergenceWarning(SEPARATE_MODES))
+            notices.insert(0, separate_modes_notice())
         if self.engine == "nuts":
             return convergence_notices(self._convergence, self._posterior.statistics, self._settings) + notices
         return notices

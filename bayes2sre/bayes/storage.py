@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,8 +20,10 @@ from bayes2sre.bayes.priors import Prior, parse_prior
 from bayes2sre.bayes.problem import SCALARS, Problem
 from bayes2sre.bayes.result import BayesFit
 from bayes2sre.core.steps import StepSelection
-from bayes2sre.data.formulas.design import build_design
+from bayes2sre.data.formulas.saved import restore_design
 from bayes2sre.data.metadata import MetaData
+from bayes2sre.data.reading.cells import as_labels
+from bayes2sre.data.reading.dates import DateStyle
 from bayes2sre.errors import DataError
 from bayes2sre.results import jsonable, sample_of
 
@@ -85,6 +88,7 @@ def _describe(fit: BayesFit) -> dict[str, Any]:
                 "doubts": data._doubts,
                 "filters": data._filters,
                 "ci_level": data._ci_level,
+                "dates": asdict(data._dates),
                 "dropped_rows": [row if isinstance(row, int) else str(row) for row in data.dropped_rows],
             },
         }
@@ -100,7 +104,7 @@ def _table_arrays(table: pd.DataFrame) -> tuple[dict[str, np.ndarray], list[dict
             arrays[f"column_{position}"] = column.to_numpy()
         else:
             entry["categorical"] = isinstance(column.dtype, pd.CategoricalDtype)
-            levels = pd.Categorical(column if entry["categorical"] else column.astype("str"))
+            levels = pd.Categorical(column if entry["categorical"] else as_labels(column))
             arrays[f"column_{position}"] = levels.codes.astype(np.int32)
             entry["levels"] = [str(level) for level in levels.categories]
         columns.append(entry)
@@ -142,10 +146,9 @@ def _rebuild(description: dict[str, Any], groups: dict[str, xr.Dataset]) -> Baye
         return replace(parse_prior(entry["distribution"], "a saved parameter"), stated=entry["stated"])
 
     arrays = stored("saved_")
-    design = build_design(_rebuild_data(description, arrays), description["formula"])
-    tolerance = 1e-9 * np.abs(arrays["x"]).max(axis=0)
-    if list(design.names) != description["terms"] or not (np.abs(design.matrix - arrays["x"]) <= tolerance).all():
-        raise DataError("The saved formula no longer gives the saved design, so the fit cannot be trusted.")
+    design = restore_design(
+        _rebuild_data(description, arrays), description["formula"], description["terms"], arrays["x"]
+    )
     sample = sample_of(design)
     problem = Problem(
         replace(sample, x=sample.x - arrays["centre"][:, None], rho=arrays["rho"]),
@@ -159,7 +162,9 @@ def _rebuild(description: dict[str, Any], groups: dict[str, xr.Dataset]) -> Baye
     draws = problem.gather({str(name): array.to_numpy() for name, array in groups["posterior"].items()})
     posterior: Posterior
     if description["engine"] == "exact":
-        posterior = GridPosterior(stored("saved_node_"), stored("saved_curve_"), description["facts"], lambda: draws)
+        posterior = GridPosterior(
+            stored("saved_node_"), stored("saved_curve_"), description["facts"], partial(dict, draws)
+        )
     else:
         statistics = {str(name): array.to_numpy() for name, array in groups["sample_stats"].items()}
         posterior = SampledPosterior(draws, statistics, description["facts"])
@@ -175,13 +180,15 @@ def _rebuild_data(description: dict[str, Any], arrays: dict[str, np.ndarray]) ->
         values: Any = arrays[f"column_{position}"]
         if "levels" in entry:
             values = pd.Series(pd.Categorical.from_codes(values, entry["levels"]))
-            values = values if entry["categorical"] else values.astype("str")
+            values = values if entry["categorical"] else as_labels(values)
         columns.append(pd.Series(values, name=entry["name"]))
     table = pd.concat(columns[1:], axis=1).set_axis(pd.Index(columns[0]).rename(None))
     about = description["data"]
     group = about["columns"].get("group")
+    dates = DateStyle(**about["dates"]) if "dates" in about else DateStyle.of(table)
+    doubts = {name: doubt for name, doubt in about["doubts"].items() if "dates" in about or name not in dates.orders}
     return MetaData(
         arrays["estimates"], arrays["standard_errors"], None if group is None else pd.Index(table[group]), table,
-        about["columns"], about["source"], tuple(about["notices"]), about["doubts"], tuple(about["filters"]),
-        about["ci_level"], tuple(about["dropped_rows"]),
+        about["columns"], about["source"], tuple(about["notices"]), doubts, tuple(about["filters"]),
+        about["ci_level"], tuple(about["dropped_rows"]), dates,
     )  # fmt: skip

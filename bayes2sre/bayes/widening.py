@@ -7,6 +7,7 @@ import numpy as np
 from bayes2sre.bayes.pointwise import log_likelihood
 from bayes2sre.bayes.problem import Draws, Problem
 from bayes2sre.errors import ConvergenceError
+from bayes2sre.interface import option_name
 
 _STEP = 1e-3
 
@@ -30,7 +31,9 @@ def widen(problem: Problem, draws: Draws) -> tuple[Draws, float]:
     try:
         root = np.linalg.cholesky(np.atleast_2d(np.cov(flat.T)))
     except np.linalg.LinAlgError as error:
-        raise ConvergenceError("There are too few distinct draws to widen the posterior. Raise draws.") from error
+        raise ConvergenceError(
+            f"There are too few distinct draws to widen the posterior. Raise {option_name('draws')}."
+        ) from error
 
     def at(points: np.ndarray) -> Draws:
         if folded:

@@ -11,7 +11,7 @@ from scipy.special import ndtr, ndtri
 
 from bayes2sre.bias.funnel import check_errors_vary
 from bayes2sre.data.metadata import MetaData, check_data
-from bayes2sre.errors import DataError, check_choice, check_fraction
+from bayes2sre.errors import DataError, check_choice, check_fraction, emit, unused_options
 
 _MOST_PERMUTED = 9
 
@@ -51,6 +51,8 @@ def fail_safe_n(
     check_data(data)
     check_choice("method", method, ("rosenthal", "orwin"))
     check_fraction("alpha", alpha)
+    idle = {"target": target} if method == "rosenthal" else {"alpha": alpha}
+    emit(unused_options(fail_safe_n, f"{method.title()}'s method does not use it", **idle))
     if method == "rosenthal":
         total = abs(np.sum(data.estimates / data.standard_errors))
         needed, extra = (total / ndtri(alpha)) ** 2 - len(data), {"p": ndtr(-total / math.sqrt(len(data)))}
@@ -60,4 +62,4 @@ def fail_safe_n(
         if not target * mean > 0:
             raise DataError(f"Orwin's target must be non-zero and on the same side of 0 as the mean, {mean:.4g}.")
         needed, extra = len(data) * (mean / target - 1), {"target": target}
-    return pd.Series({"n": max(0, math.ceil(needed - 1e-9)), **extra}, name=f"{method.title()}'s fail-safe N")
+    return pd.Series({"n": max(0.0, np.ceil(needed - 1e-9)), **extra}, name=f"{method.title()}'s fail-safe N")

@@ -10,11 +10,12 @@ from scipy.special import stdtrit
 
 from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.design import build_design
+from bayes2sre.data.hazards import naming_hazards
 from bayes2sre.data.metadata import MetaData, check_data
 from bayes2sre.errors import DataError, check_choice
 from bayes2sre.frequentist.baselines import unrestricted_wls
-from bayes2sre.frequentist.result import FrequentistFit, assemble
-from bayes2sre.frequentist.uncertainty import Resampler, analytic
+from bayes2sre.frequentist.result import FrequentistFit, assemble, solve
+from bayes2sre.frequentist.uncertainty import Resampler, analytic, idle_resampling
 from bayes2sre.results import number, sample_of
 
 POWERS = {"pet": (1,), "peese": (2,), "quadratic": (1, 2), "cubic": (1, 2, 3)}
@@ -46,6 +47,7 @@ def funnel_columns(sample: Sample, powers: Sequence[int]) -> Sample:
     )
 
 
+@naming_hazards
 def fit_funnel(
     data: MetaData,
     formula: str = "~ 1",
@@ -67,7 +69,7 @@ def fit_funnel(
     design = build_design(data, with_funnel_terms(formula, form, names))
     return assemble(
         design, sample_of(design), unrestricted_wls, _TITLES[form], vcov, replicates, random_seed
-    )._announced()
+    )._announced(*idle_resampling(fit_funnel, vcov, replicates=replicates, random_seed=random_seed))
 
 
 @dataclass(frozen=True)
@@ -105,6 +107,7 @@ class PetPeese:
         return np.where(np.isnan(t)[..., None], np.nan, np.where(use_peese[..., None], peese, other))
 
 
+@naming_hazards
 def fit_pet_peese(
     data: MetaData,
     formula: str = "~ 1",
@@ -127,14 +130,14 @@ def fit_pet_peese(
     analytic_vcov = vcov if vcov not in (None, "bootstrap") else "model" if sample.groups.all_single else "CR2"
     check_choice("vcov", analytic_vcov, ("CR2", "CR1", "CR0", "model"))
     estimator = PetPeese(rule, design.average, str(analytic_vcov))
+    solve(design.data, funnel_columns(sample, (1,)), unrestricted_wls, "PET-PEESE")
     use_peese, t = estimator.choose(sample)
     chosen = "PEESE" if use_peese else "PET" if rule == "standard" else "the weighted mean"
 
     used = sample if chosen == "the weighted mean" else funnel_columns(sample, (2 if use_peese else 1,))
-    solution, own = unrestricted_wls(used), slice(len(design.names))
+    solution, own = solve(design.data, used, unrestricted_wls, "PET-PEESE"), slice(len(design.names))
     whole = analytic(used, solution, estimator.vcov)
-    padding = np.zeros(len(used.x) - len(design.names))
-    uncertainty = replace(whole, root=whole.root[own], df=lambda contrast: whole.df(np.append(contrast, padding)))
+    uncertainty = replace(whole, root=whole.root[own])
     resampler = Resampler(sample, estimator, batched=rule == "published" or estimator.vcov == "model")
     if vcov == "bootstrap":
         uncertainty = resampler.bootstrap(replicates, random_seed)
@@ -144,4 +147,6 @@ def fit_pet_peese(
         design, f"PET-PEESE ({rule} rule)", solution.beta[own], uncertainty, details=details, resampler=resampler
     )
     fit.statistics["chosen"] = chosen
-    return fit._announced()
+    fit._shares = design.in_data_order(design.average @ solution.influence[own])
+    idle = idle_resampling(fit_pet_peese, vcov, replicates=replicates, random_seed=random_seed)
+    return fit._announced(*idle, corrects=True)

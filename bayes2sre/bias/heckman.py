@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -75,6 +76,10 @@ class _TwoSteps:
         return beta, cov, {"gamma": gamma, "gamma_se": np.sqrt(np.diag(gamma_cov)), "sigma": np.sqrt(variance)}
 
 
+def _refit(p: int, sample: Sample) -> np.ndarray:
+    return _TwoSteps(sample, p).fit(False)[0][:p]
+
+
 def fit_heckman(
     source: Source,
     formula: str = "~ 1",
@@ -135,7 +140,7 @@ def fit_heckman(
         uncertainty,
         details=[f"Selection equation: {selection}; {kept.sum()} of {len(kept)} rows report an estimate"],
         notices=notices,
-        resampler=Resampler(sample, lambda drawn: _TwoSteps(drawn, p).fit(False)[0][:p], batched=False),
+        resampler=Resampler(sample, partial(_refit, p), batched=False),
     )
     error = float(np.sqrt(cov[-1, -1]))
     probit = pd.DataFrame({"estimate": rest["gamma"], "se": rest["gamma_se"]}, index=chance.names)
@@ -147,4 +152,4 @@ def fit_heckman(
         correlation=float(beta[-1] / rest["sigma"]),
         probit=probit.to_dict("index"),
     )
-    return fit._announced()
+    return fit._announced(corrects=True)

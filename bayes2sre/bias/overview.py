@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -10,18 +10,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes2sre.bayes.fits import BayesRho, fit_bayes
+from bayes2sre.bayes.fits import BayesRho, fit_problem
 from bayes2sre.bayes.posterior import Settings
 from bayes2sre.bayes.problem import priors_for, rho_for_moments, set_up
 from bayes2sre.bias.classic_tests import begg_test, fail_safe_n
 from bayes2sre.bias.funnel import check_errors_vary, fit_funnel, fit_pet_peese, with_funnel_terms
 from bayes2sre.bias.trim_fill import fit_trim_fill
-from bayes2sre.core.steps import STORIES, StepSelection, cautions
+from bayes2sre.core.steps import STORIES, StepSelection
 from bayes2sre.data.formulas.design import build_design, is_mean_alone
+from bayes2sre.data.hazards import naming_hazards
 from bayes2sre.data.metadata import MetaData
-from bayes2sre.errors import Bayes2SREError, DataError, InferenceWarning, caught_notices, emit
+from bayes2sre.errors import (
+    Bayes2SREError,
+    DataError,
+    InferenceWarning,
+    caught_notices,
+    check_fraction,
+    emit,
+    no_effect,
+)
+from bayes2sre.frequentist.degeneracy import SIGN_FLIP
 from bayes2sre.frequentist.fits import fit_baseline, fit_mom
-from bayes2sre.results import SUMMARY_COLUMNS, Fit, Printable, jsonable, number
+from bayes2sre.results import SUMMARY_COLUMNS, Fit, Printable, jsonable, limit_names, number
 
 UNCORRECTED = "Uncorrected (2SRE)"
 CLASSICAL_SELECTION = "Selection, classical ML"
@@ -65,7 +75,7 @@ class BiasAnalysis(Printable):
             f"Publication bias: direction {self.selection.direction!r}, steps at p = {cuts}",
             *self.data._describe(),
         ]
-        names = {"allows_dependence": "allows for dependence", "lower": "2.5%", "upper": "97.5%"}
+        names = {"allows_dependence": "allows for dependence", **limit_names(self._level)}
         estimates = self.estimates.drop(columns=["note", "sign_flip"]).rename(columns=names)
         estimates[""] = np.where(self.estimates["sign_flip"], "sign flipped", "")
         tests = self.tests.drop(columns="note").rename(columns=names)
@@ -73,6 +83,7 @@ class BiasAnalysis(Printable):
 
     def to_dict(self) -> dict[str, Any]:
         counts = {"n_estimates": self.data.n_estimates, "n_groups": self.data.n_groups, "columns": self.data.columns}
+        counts["level"] = self._level
         tables = {"direction": self.selection.direction, "tests": self.tests, "estimates": self.estimates}
         return jsonable(counts | tables | {"conclusion": self.conclusion, "warnings": self.warnings})
 
@@ -82,6 +93,7 @@ def row_notes(table: pd.DataFrame) -> list[str]:
     return [f"{'; '.join(names)}: {note}" for note, names in notes.groupby(notes, sort=False).groups.items()]
 
 
+@naming_hazards
 def publication_bias(
     data: MetaData,
     formula: str = "~ 1",
@@ -91,6 +103,7 @@ def publication_bias(
     rho: BayesRho = 0.5,
     within: str = "equal",
     sample: bool = True,
+    level: float = 0.95,
     **bayes_options: Any,
 ) -> BiasAnalysis:
     """Run every test and correction. One that cannot run gives its reason, and the rest go on.
@@ -102,18 +115,25 @@ def publication_bias(
     design = build_design(data, formula)
     data = design.data
     # A mistaken option is an error, not a reason for each row to be empty.
-    Settings(**{name: value for name, value in bayes_options.items() if name != "priors"})
-    set_up(design, rho, within, bayes_options.get("priors"), selection)
-    run = _Run(data, formula, selection, rho, within, sample, bayes_options)
-    general = cautions(selection, data.estimates, data.standard_errors)
+    check_fraction("level", level)
+    priors = bayes_options.pop("priors", None)
+    settings = Settings(**bayes_options)
+    general = [str(notice) for notice in set_up(design, rho, within, priors, selection).notices]
+    if not sample:
+        general += map(str, settings.idle("sampling is skipped", draws_too=True))
+        general += [no_effect("The prior for omega", "sampling is skipped")] * ("omega" in (priors or {}))
+    run = _Run(data, formula, selection, rho, within, sample, priors, settings)
     fits: dict[str, Fit] = {}
     rows = {}
     for name, dependence, make in run.corrections():
         try:
             with caught_notices() as notices:
-                fits[name] = make()
-            values = fits[name].pooled()[SUMMARY_COLUMNS].tolist()
-            note = " ".join(str(notice) for notice in notices if str(notice) not in general)
+                fits[name] = make()._at_level(level)
+            values = fits[name].pooled(level)[SUMMARY_COLUMNS].tolist()
+            texts = [text for text in map(str, notices) if text not in general and not text.startswith(SIGN_FLIP)]
+            note = " ".join(texts)
+            # Every correction is set against this row, so its faults are everyone's.
+            general += texts if name == UNCORRECTED else []
         except Bayes2SREError as error:
             if name == UNCORRECTED:
                 raise
@@ -129,7 +149,8 @@ def publication_bias(
         )
     emit(map(InferenceWarning, general))
     tests = run.tests(fits, estimates["note"])
-    return BiasAnalysis(tests, estimates.rename_axis("pooled mean"), fits, selection, data, [*data.notices, *general])
+    texts = [*data.notices, *general]
+    return BiasAnalysis(tests, estimates.rename_axis("pooled mean"), fits, selection, data, texts)._at_level(level)
 
 
 @dataclass
@@ -140,7 +161,8 @@ class _Run:
     rho: Any
     within: str
     sample: bool
-    bayes_options: dict[str, Any]
+    priors: Mapping[str, Any] | None
+    settings: Settings
 
     @property
     def fixed_rho(self) -> Any:
@@ -176,16 +198,13 @@ class _Run:
         return fit_mom(self.data, self._formula(form), rho=self.fixed_rho, within=self.within)
 
     def _bayes(self, form: str | None, mechanism: str | None = None) -> Fit:
-        options = {"rho": self.rho, "within": self.within, **self.bayes_options}
         if not self.sample and (mechanism or self.within == "free"):
             raise DataError("Sampling was skipped.")
-        if mechanism == "censor":
-            options |= {"rho": self.fixed_rho, "within": "equal"}
+        rho, within = (0.5, "equal") if mechanism == "censor" else (self.rho, self.within)
         selection = replace(self.selection, mechanism=mechanism) if mechanism else None
-        options["priors"] = priors_for(options.get("priors"), selection)
-        return fit_bayes(
-            self.data, self._formula(form), selection=selection, engine="auto" if self.sample else "exact", **options
-        )
+        design = build_design(self.data, self._formula(form))
+        problem = set_up(design, rho, within, priors_for(self.priors, selection), selection)
+        return fit_problem(design, problem, self.settings, "auto" if self.sample else "exact")
 
     def _top10(self) -> Fit:
         fit = fit_baseline(self.data, self.formula, method="top10")
@@ -199,8 +218,8 @@ class _Run:
             raise DataError("Trim-and-fill needs a one-sided direction.")
         if not is_mean_alone(self.formula):
             raise DataError("Trim-and-fill takes no moderators.")
-        options = {"direction": self.selection.direction, "rho": self.fixed_rho, "within": self.within}
-        return fit_trim_fill(self.data, variant=variant, **options)
+        options = {"rho": self.fixed_rho, "within": self.within} if variant == "published" else {}
+        return fit_trim_fill(self.data, variant=variant, direction=self.selection.direction, **options)
 
     def _classical_selection(self) -> Fit:
         from bayes2sre.bias.selection_ml import fit_selection_ml

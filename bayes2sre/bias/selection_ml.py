@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,12 +16,14 @@ from bayes2sre.core.sample import Sample
 from bayes2sre.core.selection import QUADRATURE_TOLERANCE, Point, check_integrable, likelihood, quadrature_error
 from bayes2sre.core.steps import SMALLEST_WEIGHT, StepSelection
 from bayes2sre.data.formulas.design import build_design
+from bayes2sre.data.hazards import naming_hazards
 from bayes2sre.data.metadata import MetaData, Rho
-from bayes2sre.errors import ConvergenceError, DataError, InferenceWarning, check_choice
+from bayes2sre.errors import ConvergenceError, DataError, InferenceWarning, check_choice, unused_options
 from bayes2sre.frequentist.likelihood import Likelihood
 from bayes2sre.frequentist.result import FrequentistFit
 from bayes2sre.frequentist.uncertainty import Resampler, Uncertainty
-from bayes2sre.results import describe_rho, jsonable, sample_of
+from bayes2sre.interface import call, option
+from bayes2sre.results import describe_rho, idle_when_ungrouped, jsonable, sample_of
 
 _LOG_WEIGHT_LIMIT = -np.log(SMALLEST_WEIGHT)
 _STEP = 1e-3
@@ -171,7 +173,8 @@ def maximise_selection(sample: Sample, selection: StepSelection, thorough: bool 
             return maximum
         starts = [position + (position == 0) * 0.5]
     raise ConvergenceError(
-        "The selection model's likelihood has no clear maximum. Use fewer steps, fix the weights, or use fit_bayes."
+        "The selection model's likelihood has no clear maximum. Use fewer steps, fix the weights, or use "
+        f"{call('fit_bayes')}."
     )
 
 
@@ -190,10 +193,11 @@ class SelectionFit(FrequentistFit):
     def _meaning(self, name: str) -> str:
         return "fixed weight" if name.startswith("omega[") and self.selection.weights else super()._meaning(name)
 
-    def to_dict(self, level: float = 0.95) -> dict[str, Any]:
+    def to_dict(self, level: float | None = None) -> dict[str, Any]:
         return super().to_dict(level) | jsonable({"tests": self.tests, "counts": self.counts})
 
 
+@naming_hazards
 def fit_selection_ml(
     data: MetaData,
     formula: str = "~ 1",
@@ -224,17 +228,15 @@ def fit_selection_ml(
     names = [*objective.null.sds, *steps.weight_names(selection)]
     notes = steps.cautions(selection, sample.y, sample.se)
     if not maximum.interior[objective.p + objective.n_sds :].all():
-        notes.append("A weight is at its limit, so the errors of the other parameters are too small. Prefer fit_bayes.")
+        notes.append(f"A weight is at its limit, so the other errors are too small. Prefer {call('fit_bayes')}.")
     if composite and vcov == "model":
-        notes.append("These errors take a study's estimates as independent, and are too small. Use vcov='CR1'.")
+        notes.append(
+            f"These errors take a study's estimates as independent, and are too small. Use {option('vcov', 'CR1')}."
+        )
     observed = steps.interval_counts(selection, sample.y, sample.se)
     details = steps.describe(selection, observed, not sample.groups.all_single)
     if not composite:
         details.insert(0, f"Assumes: {describe_rho(sample)}")
-
-    def refit(drawn: Sample) -> np.ndarray:
-        again = maximise_selection(drawn, selection, thorough=False)
-        return again.objective.unpack(again.position)[0]
 
     fit = SelectionFit(
         design,
@@ -244,7 +246,7 @@ def fit_selection_ml(
         positive_se=dict(zip(names, [*errors[: objective.n_sds] * objective.unit, *weight_errors], strict=True)),
         details=details,
         notices=map(InferenceWarning, notes),
-        resampler=Resampler(sample, refit, batched=False),
+        resampler=Resampler(sample, partial(_refit, selection), batched=False),
     )
     fit.selection = selection
     fit.statistics["log_likelihood"] = maximum.log_likelihood
@@ -252,7 +254,13 @@ def fit_selection_ml(
     intervals = pd.Index(steps.interval_names(selection), name="interval")
     fit.counts = pd.DataFrame({"observed": observed, "expected": expected}, index=intervals)
     fit.tests = _tests(maximum, observed, expected, composite)
-    return fit._announced()
+    idle = unused_options(fit_selection_ml, steps.NO_RHO, rho=rho) if composite else []
+    return fit._announced(*idle, *idle_when_ungrouped(fit_selection_ml, design, rho=rho), corrects=True)
+
+
+def _refit(selection: StepSelection, sample: Sample) -> np.ndarray:
+    again = maximise_selection(sample, selection, thorough=False)
+    return again.objective.unpack(again.position)[0]
 
 
 def _expected_counts(objective: _Objective) -> np.ndarray:

@@ -13,8 +13,16 @@ import pandas as pd
 
 from bayes2sre.core.steps import StepSelection
 from bayes2sre.data.metadata import MetaData, Rho
-from bayes2sre.errors import ConvergenceError, ConvergenceWarning, DataError, caught_notices, emit
-from bayes2sre.results import SUMMARY_COLUMNS, Printable, jsonable, number
+from bayes2sre.errors import (
+    ConvergenceError,
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    caught_notices,
+    emit,
+    no_effect,
+)
+from bayes2sre.results import SUMMARY_COLUMNS, Printable, jsonable, limit_names, number
 
 _WEIGHTS = (1.0, 0.8, 0.6, 0.4, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01)
 
@@ -46,11 +54,11 @@ class SelectionSweep(Printable):
         heading = (
             f"Fixed selection weights: mechanism {self.selection.mechanism!r}, direction {self.selection.direction!r}"
         )
-        return [[heading], self.table, [self.conclusion]]
+        return [[heading], self.table.rename(columns=limit_names(self._level)), [self.conclusion]]
 
     def to_dict(self) -> dict[str, Any]:
         table = self.table.reset_index().to_dict("records")
-        figures = {"table": table, "value": self.value, "threshold": self.threshold}
+        figures = {"table": table, "value": self.value, "threshold": self.threshold, "level": self._level}
         return jsonable(figures | {"conclusion": self.conclusion, "warnings": self.warnings})
 
 
@@ -86,6 +94,8 @@ def selection_sweep(
             return pd.Series(np.nan, SUMMARY_COLUMNS)
 
     with caught_notices() as notices:
+        if base.weights is not None:
+            emit([DataWarning(no_effect("selection.weights", "the sweep sets them itself, from weights="))])
         grid = sorted({1.0, *map(float, weights)}, reverse=True)
         table = pd.DataFrame([at(weight) for weight in grid], index=pd.Index(grid, name="weight"))
         near, sign = ("lower", 1) if table["lower"].iloc[0] > value else ("upper", -1)
@@ -99,4 +109,4 @@ def selection_sweep(
     emit(notices)
     return SelectionSweep(
         table, float(value), threshold, base, list(dict.fromkeys([*data.notices, *map(str, notices)]))
-    )
+    )._at_level(level)

@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.design import build_design
+from bayes2sre.data.hazards import naming_hazards
 from bayes2sre.data.metadata import MetaData, Rho
-from bayes2sre.errors import ConvergenceError, DataError, InferenceWarning, check_choice
+from bayes2sre.errors import ConvergenceError, DataError, InferenceWarning, check_choice, unused_options
 from bayes2sre.frequentist.baselines import dersimonian_laird
+from bayes2sre.frequentist.degeneracy import variance_notices
 from bayes2sre.frequentist.fits import two_stage
 from bayes2sre.frequentist.result import FrequentistFit
 from bayes2sre.frequentist.solution import Solution
 from bayes2sre.frequentist.two_stage import TwoStage
-from bayes2sre.frequentist.uncertainty import VCOV_CHOICES, Resampler, analytic
+from bayes2sre.frequentist.uncertainty import VCOV_CHOICES, Resampler, analytic, idle_resampling
+from bayes2sre.interface import option
 from bayes2sre.results import describe_rho, sample_of
 
 _MOST_ROUNDS = 100
@@ -71,6 +76,11 @@ def _trim_only(sample: Sample, estimator: TwoStage) -> _Outcome:
         outcome = _Outcome(rest, estimator(rest), count)
 
 
+def _refit(trim: Callable[[Sample], _Outcome], sign: int, sample: Sample) -> np.ndarray:
+    return sign * trim(replace(sample, y=sign * sample.y)).solution.beta
+
+
+@naming_hazards
 def fit_trim_fill(
     data: MetaData,
     *,
@@ -98,20 +108,22 @@ def fit_trim_fill(
     design, moments = build_design(data, "~ 1"), two_stage(within, "published")
     sample, sign = sample_of(design, rho), 1 if direction == "positive" else -1
 
-    def run(rows: Sample) -> _Outcome:
-        turned = replace(rows, y=sign * rows.y)
-        return _duval_tweedie(turned, estimator) if standard else _trim_only(turned, moments)
-
-    outcome = run(sample)
-    resampler = Resampler(sample, lambda drawn: sign * run(drawn).solution.beta, batched=False)
-    notices = []
+    trim = partial(_duval_tweedie, estimator=estimator) if standard else partial(_trim_only, estimator=moments)
+    outcome = trim(replace(sample, y=sign * sample.y))
+    resampler = Resampler(sample, partial(_refit, trim, sign), batched=False)
+    notices = idle_resampling(fit_trim_fill, vcov, replicates=replicates, random_seed=random_seed)
+    if standard:
+        notices += unused_options(fit_trim_fill, "this variant takes rows as independent", rho=rho, within=within)
+    else:
+        notices += unused_options(fit_trim_fill, "the published variant has its own rule", estimator=estimator)
+        notices += variance_notices(design, outcome.sample, outcome.solution, "the trimmed 2SRE fit")
     if vcov == "bootstrap":
         uncertainty = resampler.bootstrap(replicates, random_seed)
     else:
         uncertainty = analytic(outcome.sample, outcome.solution, vcov)
         if standard and not sample.groups.all_single:
             notices.append(
-                InferenceWarning("Trim-and-fill's errors ignore dependence; vcov='bootstrap' allows for it.")
+                InferenceWarning(f"Trim-and-fill's errors ignore dependence; {option('vcov', 'bootstrap')} does not.")
             )
     method = f"Trim-and-fill ({estimator})" if standard else f"Trim-and-fill as published (2SRE-{within})"
     details = [
@@ -125,4 +137,4 @@ def fit_trim_fill(
     fit.statistics["n_filled" if standard else "n_trimmed"] = outcome.count
     added = slice(len(sample.y), None)
     fit.filled = pd.DataFrame({"estimate": sign * outcome.sample.y[added], "se": outcome.sample.se[added]})
-    return fit._announced()
+    return fit._announced(corrects=True)

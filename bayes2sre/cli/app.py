@@ -11,13 +11,16 @@ import typer
 import bayes2sre as b2
 from bayes2sre.cli import classical
 from bayes2sre.cli.options import (
+    Command,
     Convention,
     Direction,
     Engine,
     Errors,
+    Level,
     Model,
     OptionalTable,
     Output,
+    PlainOutput,
     Sample,
     Sampler,
     Selection,
@@ -25,16 +28,18 @@ from bayes2sre.cli.options import (
     Table,
     numbers,
     option,
+    warn_unused,
     with_groups,
 )
 from bayes2sre.cli.printing import Written, check_outputs, complain, plain_warnings, show
 from bayes2sre.errors import Bayes2SREError, DataError
+from bayes2sre.interface import command_line
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode="rich")
 
 
 def command(function: Any) -> Any:
-    return app.command()(with_groups(function))
+    return app.command(cls=Command)(with_groups(function))
 
 
 def _print_version(asked: bool) -> None:
@@ -76,6 +81,8 @@ def fit(
     result = b2.fit_bayes(
         data, **model.keywords(data), selection=selection.if_asked(), engine=engine, **sampler.keywords
     )
+    if result.engine == "exact" and output is None:
+        warn_unused(sampler, "the exact engine draws only for --output", "draws", "chains")
     show(result, out)
     if output is not None:
         result.save(output)
@@ -103,12 +110,16 @@ def compare(
     fits["moments"] = b2.fit_mom(data, **shared | {"rho": rho_for_moments(shared["rho"])}, convention=convention)
     options: dict[str, Any] = shared | sampler.keywords | {"engine": engine}
     plain = options | {"priors": priors_for(options["priors"], None)} if steps else options
+    if steps and engine != "nuts" and model.within == "equal":  # These are for the selection model alone.
+        plain = {name: value for name, value in plain.items() if name not in ("tune", "cores", "target_accept")}
     fits["bayes"] = b2.fit_bayes(data, **plain)
     if steps is not None:
         changes: dict[str, Any] = {"engine": "nuts", "priors": priors_for(options["priors"], steps)}
         fits["selection"] = b2.fit_bayes(data, selection=steps, **options | changes)
     for form in ("pet", "peese") if funnel else ():
         fits[form] = b2.fit_bayes(data, **plain | {"formula": with_funnel_terms(model.formula, form)})
+    if len(fits) == 2 and getattr(fits["bayes"], "engine", "") == "exact":
+        warn_unused(sampler, "the exact engine needs no draws here", "draws", "chains")
     show(b2.compare(fits, loo=len(fits) > 2), out)
 
 
@@ -132,11 +143,16 @@ def sensitivity(
     base = (replace(model, rho="0.5") if listed else model).rho_for(data)
     grid = numbers(model.rho, "--rho") if listed else [*GRID, *([base] if isinstance(base, float) else [])]
     options = {"within": model.within, "selection": selection.if_asked(), "engine": engine, **sampler.keywords}
-    result, further = b2.rho_sensitivity(data, model.formula, rho=grid, convention=convention, **options), {}
+    result = b2.rho_sensitivity(data, model.formula, rho=grid, convention=convention, level=out.level, **options)
+    further = {}
+    if not (priors or influence or isinstance(base, float)):
+        warn_unused(model, "the sweep tries its own values, and also estimates it", "rho")
+    if result.evidence is not None and not priors:
+        warn_unused(sampler, "the exact engine needs no draws here", "draws", "chains")
     if priors or influence:
         main_fit = b2.fit_bayes(data, model.formula, rho=base, **options)
         asked: dict[str, Any] = {"priors": priors and b2.prior_sensitivity, "influence": influence and b2.influence}
-        further = {name: analyse(main_fit) for name, analyse in asked.items() if analyse}
+        further = {name: analyse(main_fit, level=out.level) for name, analyse in asked.items() if analyse}
     show(result, out, **further)
 
 
@@ -163,7 +179,7 @@ def bias(
     data = table.read()
     show(
         b2.publication_bias(
-            data, **model.keywords(data), **_bias_options(steps, direction, sample), **sampler.keywords
+            data, **model.keywords(data), **_bias_options(steps, direction, sample), **sampler.keywords, level=out.level
         ),
         out,
     )
@@ -177,6 +193,7 @@ def report(
     output: Annotated[Path, option("Output", "The HTML file to write.")] = Path("report.html"),
     title: Annotated[str | None, option("Output", "The page's heading.")] = None,
     json: Annotated[bool, option("Output", "Print the file's name and the warnings as JSON.", "--json")] = False,
+    level: Level = 0.95,
     engine: Engine = "auto",
     steps: Steps = None,
     direction: Direction = None,
@@ -192,8 +209,8 @@ def report(
     data, seed = table.read(), Settings(random_seed=sampler.seed).random_seed
     typed = shlex.join(["bayes2sre", *sys.argv[1:], *([] if sampler.seed is not None else ["--seed", str(seed)])])
     options = model.keywords(data) | _bias_options(steps, direction, sample) | replace(sampler, seed=seed).keywords
-    b2.write_report(data, output=output, title=title, engine=engine, command=typed, **options)
-    show(Written(output), Output(json))
+    b2.write_report(data, output=output, title=title, engine=engine, level=level, command=typed, **options)
+    show(Written(output), PlainOutput(json))
 
 
 command(classical.estimate)
@@ -204,7 +221,7 @@ command(classical.heckman)
 @command
 def simulate(
     table: OptionalTable,
-    out: Output,
+    out: PlainOutput,
     study: Annotated[
         str | None,
         option("Study", "A published design, if no FILE is given.", metavar="2sre|pet-peese|selection|selection-bayes"),
@@ -221,6 +238,8 @@ def simulate(
     """Monte Carlo studies: a published design, or one copied from FILE."""
     if table.file and study:
         raise DataError("Give FILE or --study, not both.")
+    if not table.file:
+        warn_unused(table, "there is no FILE to read")
     check_outputs(table.file, out.export)
     pairs: Any = [numbers(pair, "--rho") for pair in rho] if rho else None
     running: dict[str, Any] = {"workers": workers, "scheduler": scheduler, "checkpoint": checkpoint}
@@ -255,7 +274,7 @@ def main() -> None:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     try:
-        with plain_warnings():
+        with plain_warnings(), command_line():
             app(prog_name="bayes2sre")
     except Bayes2SREError as error:
         complain("Error", error)

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Annotated, Any
 
 import bayes2sre as b2
-from bayes2sre.cli.options import Errors, Model, Output, Selection, Table, option
+from bayes2sre.cli.options import Errors, Model, Output, Selection, Table, option, warn_unused
 from bayes2sre.cli.printing import check_outputs, show
 from bayes2sre.errors import DataError, check_choice
 
@@ -46,16 +46,10 @@ def _estimator(method: str, given: dict[str, Any], errors: Errors) -> Callable[.
         raise DataError(f"--method {method} does not use {unused[0]}.")
     if "formulas" in takes and "formulas" not in given:
         raise DataError("Model averaging needs its formulas: give --candidate once for each.")
-    resampled = errors.vcov == "bootstrap"
-    fit = partial(
-        function,
-        **fixed,
-        **given,
-        **({"vcov": errors.vcov} if errors.vcov and "replicates" not in takes and not resampled else {}),
-    )
+    fit = partial(function, **fixed, **given)
     if "replicates" in takes:
         return partial(fit, **errors.keywords)
-    return (lambda data: fit(data).bootstrap(errors.replicates, errors.seed)) if resampled else fit
+    return lambda data: errors.resampled(fit(data, vcov=errors.analytic))
 
 
 def estimate(
@@ -87,6 +81,8 @@ def estimate(
     if method.startswith("trim_fill") and selection == Selection(direction=selection.direction):
         given["direction"] = selection.direction or "positive"
     elif selection != Selection():
+        if selection.weights is None:
+            warn_unused(selection, "maximum likelihood always leaves the weights unordered", "monotone")
         given["selection"] = selection.build(mechanism="censor")
     estimator = _estimator(method, given, errors)
     if balance_by is not None:
@@ -95,7 +91,7 @@ def estimate(
     if reference is not None:
         further["rmse"] = b2.rmse(result, estimator(data.subset(reference)))
     if elasticity is not None:
-        further["elasticity"] = result.elasticity(elasticity)
+        further["elasticity"] = result.elasticity(elasticity, level=out.level)
     show(result, out, **further)
 
 
@@ -111,9 +107,8 @@ def sweep(
         raise DataError("sweep chooses the weights itself, and has one within-study sd: drop --weights and --within.")
     check_outputs(table.file, out.export)
     data = table.read()
-    show(
-        b2.selection_sweep(data, model.formula, selection=selection.build(), value=value, rho=model.rho_for(data)), out
-    )
+    options: dict[str, Any] = {"selection": selection.build(), "rho": model.rho_for(data), "level": out.level}
+    show(b2.selection_sweep(data, model.formula, value=value, **options), out)
 
 
 def heckman(
@@ -125,9 +120,9 @@ def heckman(
 ) -> None:
     """Heckman's two steps, for a table that lists the studies left out with a blank estimate."""
     check_outputs(table.file, out.export)
-    resampled = errors.vcov == "bootstrap"
+    warn_unused(table, "Heckman's method uses no standard errors", "se", "variance", "t", "ci", "ci_level")
+    if table.no_group and table.group is not None:
+        raise DataError("Give --group or --no-group, not both.")
     columns: dict[str, Any] = {"estimate": table.estimate, "group": table.group, **table.reading}
-    result = b2.fit_heckman(
-        table.file, formula, selection=selection, vcov=None if resampled else errors.vcov, **columns
-    )
-    show(result.bootstrap(errors.replicates, errors.seed) if resampled else result, out)
+    result = b2.fit_heckman(table.file, formula, selection=selection, vcov=errors.analytic, **columns)
+    show(errors.resampled(result), out)

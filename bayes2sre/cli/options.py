@@ -6,15 +6,17 @@ A command takes a group as one parameter, annotated with its dataclass; `with_gr
 import dataclasses
 import functools
 import inspect
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 import bayes2sre as b2
-from bayes2sre.errors import DataError
+from bayes2sre.errors import DataError, DataWarning, check_fraction, emit, no_effect
 
 EXAMPLE = "example:"
 
@@ -41,6 +43,23 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
 
 def option(panel: str | None, text: str, *names: str, **more: Any) -> Any:
     return typer.Option(*names, help=text, rich_help_panel=panel, **more)
+
+
+class Command(TyperCommand):
+    """Warns of an option given twice, where the parser would silently keep the last."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        given = Counter(self.make_parser(ctx).parse_args(args=list(args))[2])
+        repeated = [p.opts[0] for p, count in given.items() if count > 1 and not p.multiple]
+        emit(DataWarning(f"{flag} is given more than once, and only the last has any effect.") for flag in repeated)
+        return super().parse_args(ctx, args)
+
+
+def warn_unused(group: Any, reason: str, *names: str) -> None:
+    """Warn of each of these options of a group that was given; with no names, of any."""
+    defaults = {field.name: field.default for field in dataclasses.fields(group)}
+    given = [name for name in names or defaults if getattr(group, name) != defaults[name]]
+    emit(DataWarning(no_effect("where" if name == "conditions" else name, reason)) for name in given)
 
 
 def numbers(text: str, name: str) -> list[float]:
@@ -84,6 +103,21 @@ class Table:
     decimal: Annotated[str | None, option("Reading", "The decimal mark, '.' or ',', if it is in doubt.")] = None
     delimiter: Annotated[str | None, option("Reading", "The field delimiter, if it is in doubt.")] = None
     encoding: Annotated[str | None, option("Reading", "The text encoding, if it is in doubt.")] = None
+    missing: Annotated[
+        list[str] | None,
+        option("Reading", "Codes for a missing value, such as -999,NR or age=99. Repeatable.", metavar="[COL=]CODES"),
+    ] = None
+    date_order: Annotated[
+        str | None, option("Reading", "The order within dates, if it is in doubt.", metavar="dmy|mdy|ymd")
+    ] = None
+
+    @property
+    def codes(self) -> dict[str | None, list[str]] | None:
+        codes: dict[str | None, list[str]] = {}
+        for text in self.missing or []:
+            column, _, listed = text.rpartition("=")
+            codes.setdefault(column.strip() or None, []).extend(listed.split(","))
+        return codes or None
 
     @property
     def where(self) -> str | None:
@@ -92,8 +126,8 @@ class Table:
 
     @property
     def reading(self) -> dict[str, Any]:
-        names = ("where", "drop_invalid", "fill_down", "sheet", "decimal", "delimiter", "encoding")
-        return {name: getattr(self, name) for name in names}
+        names = ("where", "drop_invalid", "fill_down", "sheet", "decimal", "delimiter", "encoding", "date_order")
+        return {name: getattr(self, name) for name in names} | {"missing": self.codes}
 
     def read(self) -> "b2.MetaData":
         if self.no_group and self.group is not None:
@@ -153,6 +187,17 @@ class Errors:
     def keywords(self) -> dict[str, Any]:
         return {"replicates": self.replicates, "random_seed": self.seed} | ({"vcov": self.vcov} if self.vcov else {})
 
+    def resampled(self, fit: "b2.FrequentistFit") -> "b2.FrequentistFit":
+        """For an estimator that does not take these options itself."""
+        if self.vcov == "bootstrap":
+            return fit.bootstrap(self.replicates, self.seed)
+        warn_unused(self, "it is for --vcov bootstrap", "replicates", "seed")
+        return fit
+
+    @property
+    def analytic(self) -> str | None:
+        return None if self.vcov == "bootstrap" else self.vcov
+
 
 @dataclass
 class Sampler:
@@ -181,6 +226,12 @@ class Sampler:
         return {"priors": priors or None, "random_seed": self.seed, **same}
 
 
+def _checked_level(level: float) -> float:
+    check_fraction("level", level)
+    return level
+
+
+Level = Annotated[float, option("Output", "The level of the intervals.", callback=_checked_level)]
 Engine = Annotated[str, option("Bayesian fit", "How the posterior is found.", metavar="nuts|exact|auto")]
 Convention = Annotated[
     str, option("Model", "The authors' code, or their printed equations.", metavar="published|equations")
@@ -212,7 +263,7 @@ class Selection:
 
 
 @dataclass
-class Output:
+class PlainOutput:
     json: Annotated[bool, option("Output", "Print one JSON object.", "--json")] = False
     export: Annotated[Path | None, option("Output", "Also write the main table: .csv, .xlsx, .md or .tex.")] = None
 
@@ -221,3 +272,8 @@ class Output:
             from bayes2sre.report.tables import check_table_path
 
             check_table_path(self.export)
+
+
+@dataclass
+class Output(PlainOutput):
+    level: Level = 0.95

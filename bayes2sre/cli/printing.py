@@ -11,7 +11,7 @@ from typing import Any
 
 import bayes2sre as b2
 from bayes2sre._files import check_writable
-from bayes2sre.cli.options import Output
+from bayes2sre.cli.options import Output, PlainOutput
 from bayes2sre.errors import Bayes2SREWarning, DataError
 
 _warned: list[str] = []
@@ -58,10 +58,11 @@ def check_outputs(source: str, *paths: Path | None) -> None:
             raise DataError(f"'{path}' is the input file. Choose another name for the output.")
 
 
-def show(result: Any, output: Output, **further: Any) -> None:
+def show(result: Any, output: PlainOutput, **further: Any) -> None:
     """Print a result, and any `further` results or figures under their names."""
     from bayes2sre.results import Printable, jsonable, number
 
+    result = result._at_level(output.level) if isinstance(output, Output) else result
     if output.json:
         content = result.to_dict()
         content |= {

@@ -8,6 +8,7 @@ from bayes2sre.core.groups import Groups
 
 Values = np.ndarray | float
 LOG_2PI = float(np.log(2 * np.pi))
+_SHARP = 1e9
 
 
 class Covariance:
@@ -38,7 +39,18 @@ class Covariance:
         return variance * self.groups.sum(self.ones_within * residuals), variance
 
     def solve(self, values: np.ndarray) -> np.ndarray:
-        return self._solve_within(values - self.groups.spread(self.study_effects(values)[0]))
+        sharpness = self.var_eta * self.precision
+        if not np.any(np.abs(sharpness) > _SHARP):
+            return self._solve_within(values - self.groups.spread(self.study_effects(values)[0]))
+        # A study effect would cancel a very precise row to the last digit. So take out the group's own mean,
+        # and again what rounding left of it, and shrink that mean separately.
+        mean: Values = 0.0
+        for _ in range(4):
+            rest = self.groups.sum(self.ones_within * values) / self.precision
+            values, mean = values - self.groups.spread(rest), mean + rest
+        solved = self._solve_within(values)
+        residue = self.groups.sum(solved) / self.precision
+        return solved + self.ones_within * self.groups.spread(mean / (1 + sharpness) - residue)
 
     def multiply(self, values: np.ndarray) -> np.ndarray:
         groups = self.groups

@@ -38,6 +38,10 @@ class Groups:
     def min(self, values: np.ndarray) -> np.ndarray:
         return np.minimum.reduceat(values, self.bounds[:-1], axis=-1)
 
+    def argmin(self, values: np.ndarray) -> np.ndarray:
+        """Each group's first row with its least value."""
+        return self.min(np.where(values == self.min(values)[self.codes], np.arange(self.n_rows), self.n_rows))
+
     def variance(self, values: np.ndarray) -> np.ndarray:
         """Sample variances, which are 0 for single rows."""
         return self.sum((values - self.spread(self.mean(values))) ** 2) / np.maximum(self.sizes - 1, 1)

@@ -13,9 +13,10 @@ from __future__ import annotations
 import math
 from typing import Any
 
-import numba
 import numpy as np
 from scipy.special import erfcx
+
+from bayes2sre.core.jit import compiled, inlined
 
 VALUE, D_SIGMA_ETA, D_SIGMA_MU, D_RHO, EFFECT_MEAN, EFFECT_VARIANCE, D_OMEGA = range(7)
 PLAIN, SEARCH, CENSOR, STUDY = range(4)
@@ -24,18 +25,6 @@ MECHANISMS = {None: PLAIN, "search": SEARCH, "censor": CENSOR, "study": STUDY}
 _LOG_2PI = math.log(2 * math.pi)
 _MOST_ORDER = 64
 _MOST_LATTICE = 400
-
-
-def compiled(function: Any, **options: Any) -> Any:
-    options |= {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "arcp", "reassoc"}}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # There is nowhere to keep a cache.
-        return numba.njit(**options)(function)
-
-
-def _inlined(function: Any) -> Any:
-    return compiled(function, forceinline=True)
 
 
 def _polynomial(function: Any, low: float, high: float, degree: int) -> tuple[float, ...]:
@@ -59,7 +48,7 @@ _EXP = _polynomial(np.exp, -1.0, 0.0, 9)
 _MILLS = _polynomial(lambda u: math.sqrt(math.pi / 2) * erfcx((4 / u - 4) / math.sqrt(2)), 1 / 3, 1.0, 13)
 
 
-@_inlined
+@inlined
 def _evaluate(coefficients: Any, x: float) -> float:
     """A polynomial of odd degree, in two independent chains that the processor can overlap."""
     odd, even, square = coefficients[0], coefficients[1], x * x
@@ -68,7 +57,7 @@ def _evaluate(coefficients: Any, x: float) -> float:
     return odd * x + even
 
 
-@_inlined
+@inlined
 def _cdf_and_density(t: float) -> tuple[float, float]:
     """The standard normal's, good to 1e-11. Unlike calls to erfc and exp, polynomials let a loop use SIMD."""
     size = min(abs(t), 8.0)
@@ -79,7 +68,7 @@ def _cdf_and_density(t: float) -> tuple[float, float]:
     return (1 - density * mills if t > 0 else density * mills), density
 
 
-@_inlined
+@inlined
 def _normal_moments(
     y: Any, mean: Any, se: Any, sigma_eta: float, sigma_mu: float, rho: float, precision: Any
 ) -> tuple[float, float, float, float, float, float]:
@@ -104,7 +93,7 @@ def _normal_moments(
     return log_det + math.log(det), a, u, caa, cau, cuu
 
 
-@_inlined
+@inlined
 def _distance(
     y: Any, mean: Any, se: Any, sigma_eta: float, sigma_mu: float, rho: float, precision: Any, a: float, u: float
 ) -> float:
@@ -116,7 +105,7 @@ def _distance(
     return total
 
 
-@_inlined
+@inlined
 def _normal_scores(
     y: Any, mean: Any, se: Any, sigma_eta: float, sigma_mu: float, rho: float, precision: Any, moments: Any,
     by_row: Any, out: Any,
@@ -141,7 +130,7 @@ def _normal_scores(
     out[EFFECT_MEAN], out[EFFECT_VARIANCE] = sigma_eta * a, sigma_eta * sigma_eta * caa
 
 
-@_inlined
+@inlined
 def _off_zero(rho: float) -> float:
     return max(rho, 1e-24)  # The derivative by rho passes through sqrt(rho).
 
@@ -166,7 +155,7 @@ _PRECISION, _ROOT, _MEAN, _SE, _CHANCE, _SLOPE, _BEND, _SUM_SLOPE, _SUM_BEND, _T
 _LANES = 4
 
 
-@_inlined
+@inlined
 def _load_group(mean: Any, se: Any, work: Any) -> None:
     """Standardise a group's rows, given their precisions."""
     precision, root, means, errors = work[_PRECISION], work[_ROOT], work[_MEAN], work[_SE]
@@ -249,7 +238,7 @@ def _add_node(se: Any, a: float, u: float, log_weight: float, work: Any, sums: A
     sums[-1] += inverses
 
 
-@_inlined
+@inlined
 def _observed_weights(y: Any, se: Any, cuts: Any, side: int, omega: Any, log_omega: Any, out: Any) -> float:
     """The sum of the rows' log weights. Its gradient is added to `out`."""
     total, counted = 0.0, 0
@@ -263,7 +252,7 @@ def _observed_weights(y: Any, se: Any, cuts: Any, side: int, omega: Any, log_ome
     return total
 
 
-@_inlined
+@inlined
 def _subtract_chance_scores(se: Any, sigma_mu: float, rho: float, work: Any, sums: Any, by_row: Any, out: Any) -> None:
     mass, precision, sum_slope, sum_bend = sums[1], work[_PRECISION], work[_SUM_SLOPE], work[_SUM_BEND]
     d_var = d_var_s2 = 0.0
@@ -279,7 +268,7 @@ def _subtract_chance_scores(se: Any, sigma_mu: float, rho: float, work: Any, sum
         out[D_OMEGA + k] -= sums[9 + k] / mass
 
 
-@_inlined
+@inlined
 def _principal_axes(se: Any, sigma_eta: float, load: float, work: Any, root: Any) -> tuple[Any, Any, Any]:
     """Turn the columns of `root` so that the rows respond most to the first and least to the second.
 
@@ -306,7 +295,7 @@ def _principal_axes(se: Any, sigma_eta: float, load: float, work: Any, root: Any
     return first, second, (square1, square2, cube1, cube2)
 
 
-@_inlined
+@inlined
 def _strength(omega: Any) -> float:
     """The total variation of log omega, which bounds how far log A can bend."""
     total = 0.0
@@ -315,7 +304,7 @@ def _strength(omega: Any) -> float:
     return total
 
 
-@_inlined
+@inlined
 def _order(cubes: float, strength: float, effort: float) -> int:
     """Enough nodes for the skew along one axis. Large groups are nearly normal, so they need the fewest."""
     order = (3.6 + 4.0 * math.sqrt(cubes * strength) + 2.2 * cubes * strength) * effort
@@ -465,7 +454,7 @@ def selection_likelihood(
     return by_row, by_group
 
 
-@_inlined
+@inlined
 def _normal_effect(residual: float, se: float, sigma_eta: float, total: float, out: Any) -> None:
     """The study effect of a single row."""
     share = sigma_eta * sigma_eta / (total * total + se * se)

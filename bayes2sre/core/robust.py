@@ -56,7 +56,8 @@ class SmallSample:
         among_light = linked[light].T @ loadings[light]
         off_diagonal = np.sum(rows**2) + np.sum(rows[:, light] ** 2)
         off_diagonal += np.sum(among_light * among_light.T) - np.sum(low_rank[light] ** 2)
-        return float(diagonal.sum() ** 2 / (np.sum(diagonal**2) + off_diagonal))
+        squares = np.sum(diagonal**2) + off_diagonal
+        return float(diagonal.sum() ** 2 / squares) if squares else np.inf
 
 
 def _coupling(p: int) -> np.ndarray:

@@ -56,6 +56,10 @@ class Sample:
     def fitted(self, beta: np.ndarray) -> np.ndarray:
         return beta @ self.x if self.x.ndim == 2 else np.einsum("...p,...pn->...n", beta, self.x)
 
+    def one_of_batch(self, index: tuple[int, ...]) -> Sample:
+        y = self.y[index] if self.y.ndim > 1 else self.y
+        return replace(self, y=y, counts=None if self.counts is None else self.counts[index])
+
     def take_groups(self, chosen: np.ndarray, rows: np.ndarray | None = None) -> Sample:
         rows = self.groups.rows_of(chosen) if rows is None else rows
         groups = Groups(self.groups.sizes[chosen])

@@ -13,6 +13,7 @@ from bayes2sre.core.groups import Groups
 from bayes2sre.core.sample import Sample
 from bayes2sre.core.steps import StepSelection, cut_points, segments, side_of
 from bayes2sre.errors import DataError
+from bayes2sre.interface import call, option
 
 LARGEST_WHOLE_STUDY = 60
 _MOST_LATTICE_WORK = 3e6
@@ -34,9 +35,9 @@ class Point:
 def check_integrable(selection: StepSelection, groups: Groups) -> None:
     if selection.mechanism == "study" and groups.sizes.max() > LARGEST_WHOLE_STUDY:
         raise DataError(
-            f"mechanism='study' cannot be integrated accurately for a study of {groups.sizes.max()} estimates "
-            f"(the limit is {LARGEST_WHOLE_STUDY}), and its story, a product of that many weights, is hardly "
-            "plausible there. Use 'search' or 'censor'."
+            f"{option('mechanism', 'study')} cannot be integrated accurately for a study of {groups.sizes.max()} "
+            f"estimates (the limit is {LARGEST_WHOLE_STUDY}), and its story, a product of that many weights, is "
+            "hardly plausible there. Use 'search' or 'censor'."
         )
 
 
@@ -51,8 +52,8 @@ def check_affordable(sample: Sample, point: Point, selection: StepSelection) -> 
     sharpness = np.exp((covariance.log_determinant() - sample.groups.sum(np.log(covariance.diagonal))) / 2)
     if np.sum(70 * sharpness * sample.groups.sizes * (sample.groups.sizes > 1)) > _MOST_LATTICE_WORK:
         raise DataError(
-            "mechanism='study' cannot be integrated accurately in reasonable time for these data: the studies are too "
-            "many, too large or too precise. Use 'search' or 'censor', or fit_selection_ml."
+            f"{option('mechanism', 'study')} cannot be integrated accurately in reasonable time for these data: the "
+            f"studies are too many, too large or too precise. Use 'search' or 'censor', or {call('fit_selection_ml')}."
         )
 
 

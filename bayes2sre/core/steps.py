@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from bayes2sre.core.groups import Groups
-from bayes2sre.errors import DataError, check_choice
+from bayes2sre.errors import DataError, check_choice, no_effect
+from bayes2sre.interface import either, option, option_name
 
 SIDES = {"positive": 1, "negative": -1, "two-sided": 0}
 STORIES = {
@@ -25,6 +26,7 @@ _FAVOURED = {
     "two-sided": "significant estimates of either sign (two-sided p)",
 }
 SMALLEST_WEIGHT = 1e-6
+NO_RHO = "the 'censor' mechanism models each estimate alone"
 
 
 def _numbers(name: str, values: Any) -> tuple[float, ...]:
@@ -68,7 +70,10 @@ def _checked_steps(given: Any) -> tuple[float, ...]:
     steps = _numbers("steps", given)
     steps = steps[:-1] if steps[-1:] == (1.0,) else steps
     if not steps or not all(low < high for low, high in pairwise((0, *steps, 1))):
-        raise DataError(f"steps must be rising p-values between 0 and 1, such as [0.025, 0.5]; got {given!r}.")
+        example = either("[0.025, 0.5]", "0.025,0.5")
+        raise DataError(
+            f"{option_name('steps')} must be rising p-values between 0 and 1, such as {example}; got {given!r}."
+        )
     return steps
 
 
@@ -76,9 +81,9 @@ def _checked_weights(given: Any, intervals: int) -> tuple[float, ...]:
     weights = _numbers("weights", given)
     weights = (1.0, *weights) if len(weights) == intervals - 1 else weights
     if len(weights) != intervals or weights[0] != 1:
-        raise DataError(f"weights needs one value for each of the {intervals} intervals, starting with 1.")
+        raise DataError(f"{option_name('weights')} needs one value for each of {intervals} intervals, starting with 1.")
     if not all(SMALLEST_WEIGHT <= weight <= 1 / SMALLEST_WEIGHT for weight in weights):
-        raise DataError(f"weights must lie between {SMALLEST_WEIGHT:g} and {1 / SMALLEST_WEIGHT:g}.")
+        raise DataError(f"{option_name('weights')} must lie between {SMALLEST_WEIGHT:g} and {1 / SMALLEST_WEIGHT:g}.")
     return weights
 
 
@@ -145,6 +150,8 @@ def describe(selection: StepSelection, counts: np.ndarray, grouped: bool) -> lis
 
 def cautions(selection: StepSelection, y: np.ndarray, se: np.ndarray) -> list[str]:
     notes = []
+    if selection.weights is not None and not selection.monotone:
+        notes.append(no_effect("monotone", "the weights are fixed"))
     if selection.weights is None:
         for name, count in zip(interval_names(selection), interval_counts(selection, y, se), strict=True):
             if count < 5:
@@ -162,6 +169,6 @@ def direction_caution(direction: str, y: np.ndarray) -> list[str]:
         return []
     other = "negative" if direction == "positive" else "positive"
     return [
-        f"Most estimates ({opposed} of {len(y)}) point the other way from direction={direction!r}. "
-        f"If {other} results are the favoured ones, set direction={other!r} (--direction {other})."
+        f"Most estimates ({opposed} of {len(y)}) point the other way from {option('direction', direction)}. "
+        f"If {other} results are the favoured ones, set {option('direction', other)}."
     ]

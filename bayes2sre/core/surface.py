@@ -59,13 +59,20 @@ def quadratic_forms(sample: Sample, var_eta: np.ndarray, var_mu: np.ndarray, rho
 
 
 class _Block:
-    """A run of groups, with the products of its columns that every node needs."""
+    """A run of groups, with the products of its columns that every node needs.
+
+    Rows are measured from their group's most precise one. Its weight, however large, then multiplies only zeros.
+    """
 
     def __init__(
         self, groups: Groups, se: np.ndarray, columns: np.ndarray, left: np.ndarray, right: np.ndarray
     ) -> None:
-        self.groups, self.se, self.columns, self.left, self.right = groups, se, columns, left, right
-        self.factors = np.vstack([np.ones_like(se), se, se**2, columns, se * columns])
+        self.groups, self.se, self.left, self.right = groups, se, left, right
+        pivots = groups.argmin(se)
+        self.pivot_se, self.pivot_columns = se[pivots], columns[:, pivots].T
+        self.columns = columns = columns - groups.spread(columns[:, pivots])
+        excess = se - groups.spread(self.pivot_se)
+        self.factors = np.vstack([np.ones_like(se), excess, excess**2, columns, excess * columns])
         # One huge group with many coefficients leaves no room to keep the products.
         fits = groups.n_rows * len(left) <= 4 * _BLOCK_CELLS
         self.products = (columns[left] * columns[right]).T if fits else None
@@ -79,18 +86,22 @@ class _Block:
         diagonal = var_mu[:, None] + (1 - self.groups.spread(rho)) * self.se**2
         weights = 1 / diagonal
         sums = self.groups.cross(weights, self.factors).transpose(1, 0, 2)
-        ones, along_se, se_squared = sums[..., 0], sums[..., 1], sums[..., 2]
-        totals, se_totals = np.split(sums[..., 3:], 2, axis=-1)
+        total, (totals, se_totals) = sums[..., 0], np.split(sums[..., 3:], 2, axis=-1)
 
-        shared = 1 + rho * se_squared
+        # Within each group, a regression on se whose slope has prior variance rho.
+        mean_se, means = sums[..., 1] / total, totals / total[..., None]
+        with_se = se_totals - sums[..., 1:2] * means
+        shared = 1 + rho * np.maximum(sums[..., 2] - sums[..., 1] * mean_se, 0)
         pull = rho / shared
-        within = self._weighted_products(weights) - (pull[:, None, :] @ self._pairs(se_totals))[:, 0]
-        precision = ones - pull * along_se**2
-        effects = totals - (pull * along_se)[..., None] * se_totals
+        explained = total[:, None, :] @ self._pairs(means) + pull[:, None, :] @ self._pairs(with_se)
+        within = self._weighted_products(weights) - explained[:, 0]
 
-        between = 1 + var_eta[:, None] * precision[:, None, :]
-        forms = within[:, None, :] - (var_eta[:, None] / between) @ self._pairs(effects)
-        constant = np.log(diagonal).sum(axis=-1) + np.log(shared).sum(axis=-1)
+        # Its value at se = 0 is the group's own estimate of its effect.
+        mean_se = mean_se + self.pivot_se
+        effects = self.pivot_columns + means - (pull * mean_se)[..., None] * with_se
+        between = var_eta[:, None] + (1 / total + pull * mean_se**2)[:, None, :]
+        forms = within[:, None, :] + (1 / between) @ self._pairs(effects)
+        constant = np.log(diagonal).sum(axis=-1) + np.log(shared * total).sum(axis=-1)
         return forms, constant[:, None] + np.log(between).sum(axis=-1)
 
     def _pairs(self, values: np.ndarray) -> np.ndarray:

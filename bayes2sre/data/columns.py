@@ -8,7 +8,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from bayes2sre.errors import DataError, quoted, suggest
+from bayes2sre.errors import DataError, listing, quoted, suggest
+from bayes2sre.interface import option, option_name
 
 _CONVENTIONAL = {
     "estimate": {"yi", "y", "estimate", "estimates", "effect", "effectsize", "es", "coef", "coefficient", "te"},
@@ -79,7 +80,9 @@ class Request:
             raise DataError(f"{odd[0]}= takes the name of a column, not its values.")
         request = cls({role: str(name) for role, name in names.items() if name is not None}, group is False)
         if len(request._named_precisions()) > 1:
-            raise DataError("Give the precision one way only: se, variance, t or ci.")
+            raise DataError(
+                f"Give the precision one way only: {listing(map(option_name, ('se', 'variance', 't', 'ci')))}."
+            )
         return request
 
     def _named_precisions(self) -> list[tuple[str, ...]]:
@@ -109,12 +112,10 @@ class Request:
         free = [column for column in columns if column not in roles.values()]
         if "estimate" not in roles:
             if not conventional("estimate", free) and (taken := conventional("estimate", roles.values())):
-                raise DataError(
-                    f"{taken[0]!r} is named for another part, so name the estimates with estimate= (--estimate)."
-                )
+                raise DataError(f"{taken[0]!r} has another part, so name the estimates with {option('estimate')}.")
             if not conventional("estimate", free):
                 raise DataError(
-                    f"Which column holds the estimates? Name it with estimate= (--estimate). "
+                    f"Which column holds the estimates? Name it with {option('estimate')}. "
                     f"The columns are {quoted(columns, 30)}."
                 )
             roles["estimate"] = _sole("estimate", free)
@@ -122,8 +123,9 @@ class Request:
             form = next((form for form in _PRECISION_FORMS if all(conventional(role, free) for role in form)), None)
             if form is None:
                 raise DataError(
-                    "Which column holds the standard errors? Name it with se= (--se), or give variance=, t= or ci= "
-                    f"instead. The columns are {quoted(columns, 30)}."
+                    f"Which column holds the standard errors? Name it with {option('se')}, or give "
+                    f"{option('variance')}, {option('t')} or {option('ci')} instead. "
+                    f"The columns are {quoted(columns, 30)}."
                 )
             roles |= {role: _sole(role, free) for role in form}
         if self.finds_group and conventional("group", free):
@@ -134,6 +136,6 @@ class Request:
 def _sole(role: str, columns: Sequence[str]) -> str:
     found = conventional(role, columns)
     if len(found) > 1:
-        option = "ci" if role in ("lower", "upper") else role
-        raise DataError(f"{quoted(found)} could each be the {ROLE_WORDS[role]}. Choose with {option}= (--{option}).")
+        name = "ci" if role in ("lower", "upper") else role
+        raise DataError(f"{quoted(found)} could each be the {ROLE_WORDS[role]}. Choose with {option(name)}.")
     return found[0]

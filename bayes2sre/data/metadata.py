@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Real
@@ -12,10 +12,13 @@ import numpy as np
 import pandas as pd
 
 from bayes2sre.data.columns import ROLE_WORDS
-from bayes2sre.data.reading.cells import matching_rows
+from bayes2sre.data.formulas.filters import matching_rows
+from bayes2sre.data.reading.cells import type_column
+from bayes2sre.data.reading.dates import DateStyle
 from bayes2sre.data.reading.layout import label_text
 from bayes2sre.data.reading.numbers import NumberStyle
-from bayes2sre.errors import DataError, counted, quoted
+from bayes2sre.errors import DataError, DataWarning, counted, emit, quoted
+from bayes2sre.interface import call, option_name
 
 Rho: TypeAlias = float | Mapping[Any, float] | pd.Series
 
@@ -44,6 +47,7 @@ class MetaData:
     _ci_level: float = 0.95
     dropped_rows: tuple[Hashable, ...] = ()
     """The rows left out for a missing or invalid value."""
+    _dates: DateStyle = field(default_factory=lambda: DateStyle({}))
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "estimates", _locked(self.estimates))
@@ -90,10 +94,10 @@ class MetaData:
 
         A Series with just the rows' labels is matched by them, as in pandas.
         """
-        filters = self._filters
+        filters, notices = self._filters, list[str]()
         if isinstance(rows, str):
             known = {"se": pd.Series(self.standard_errors, self._table.index)}
-            keep = matching_rows(rows, self._table, NumberStyle(self._table, "."), known)
+            keep, notices = matching_rows(rows, self._table, self._retyped, self._dates, known)
             filters = (*filters, rows)
         else:
             if isinstance(rows, pd.Series) and len(rows) == len(self) and self.rows.isin(rows.index).all():
@@ -102,7 +106,7 @@ class MetaData:
             if keep.dtype != bool or keep.shape != (len(self),):
                 raise DataError(f"subset needs a condition, or one True or False for each of the {len(self)} rows.")
         if not keep.any():
-            raise DataError("No rows are left in this subset.")
+            raise DataError(" ".join(["No rows are left in this subset.", *notices]))
         return replace(
             self,
             estimates=self.estimates[keep],
@@ -110,7 +114,17 @@ class MetaData:
             _groups=None if self._groups is None else self._groups[keep],
             _table=self._table[keep],
             _filters=filters,
-        )
+        )._noting(notices)
+
+    def _retyped(self, name: str) -> tuple[pd.Series, str | None]:
+        """A subset may have lost the rows that made a column doubtful."""
+        return type_column(self._table[name], NumberStyle(self._table, "."))
+
+    def _noting(self, notices: Iterable[str]) -> MetaData:
+        """This data with any of the notices that are new to it, which are also issued as warnings."""
+        new = [notice for notice in dict.fromkeys(notices) if notice not in self.notices]
+        emit(map(DataWarning, new))
+        return replace(self, notices=(*self.notices, *new)) if new else self
 
     def ungrouped(self) -> MetaData:
         """The same rows, each taken as a study of its own."""
@@ -143,14 +157,18 @@ def check_data(data: Any) -> None:
 
 def check_rho(value: Any, whose: str = "") -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < 1:
-        raise DataError(f"rho{whose} must be a number from 0 up to, but not including, 1; got {value!r}.")
+        raise DataError(
+            f"{option_name('rho')}{whose} must be a number from 0 up to, but not including, 1; got {value!r}."
+        )
     return float(value)
 
 
 def rho_by_group(rho: Any, labels: pd.Index) -> np.ndarray:
     """One correlation for each group, from a number or a mapping by label."""
     if isinstance(rho, str) and rho == "estimate":
-        raise DataError("Only the Bayesian model can estimate rho. Give a number from 0 up to 1, or use fit_bayes.")
+        raise DataError(
+            f"Only the Bayesian model can estimate rho. Give a number from 0 up to 1, or use {call('fit_bayes')}."
+        )
     if not isinstance(rho, Mapping | pd.Series):
         return np.full(len(labels), check_rho(rho))
     given: dict[Hashable, Any] = {label_text(label).strip(): value for label, value in rho.items()}

@@ -12,17 +12,21 @@ import pandas as pd
 from bayes2sre.core.sample import Sample
 from bayes2sre.data.columns import find_column
 from bayes2sre.data.formulas.design import build_design, build_designs
+from bayes2sre.data.hazards import extreme_errors, naming_hazards
 from bayes2sre.data.metadata import MetaData, Rho, check_data
 from bayes2sre.data.reading.layout import label_text
 from bayes2sre.errors import DataError, InferenceWarning, caught_notices, check_choice, name_rows
+from bayes2sre.frequentist.degeneracy import variance_notices
 from bayes2sre.frequentist.fits import fit_mom, two_stage
 from bayes2sre.frequentist.result import FrequentistFit, assemble
 from bayes2sre.frequentist.solution import Solution
 from bayes2sre.frequentist.two_stage import TwoStage, cross_validation_residuals
-from bayes2sre.frequentist.uncertainty import Uncertainty
-from bayes2sre.results import Fit, describe_rho, jsonable, number, sample_of
+from bayes2sre.frequentist.uncertainty import Uncertainty, idle_resampling
+from bayes2sre.interface import option
+from bayes2sre.results import Fit, describe_rho, idle_when_ungrouped, jsonable, number, sample_of
 
 
+@naming_hazards
 def fit_balanced(
     data: MetaData, *, by: str, estimator: Callable[..., FrequentistFit] = fit_mom, **options: Any
 ) -> FrequentistFit:
@@ -59,7 +63,10 @@ def fit_balanced(
     design, mean = build_design(data, "~ 1"), np.array([estimate.mean()])
     result = FrequentistFit(design, method, mean, uncertainty, details=[f"Strata: {parts}"], notices=notices)
     result.statistics["strata"] = jsonable({name: fit.pooled() for name, fit in fits.items()})
-    return result._announced()
+    if all(fit._shares is not None for fit in fits.values()):
+        shares = pd.concat([fit.pooled_weights for fit in fits.values()]) / len(fits)
+        result._shares = shares.reindex(data.rows, fill_value=0.0).to_numpy()
+    return result._announced(corrects=any(fit._corrects for fit in fits.values()))
 
 
 def rmse(wider: Fit, reference: Fit) -> float:
@@ -74,15 +81,15 @@ class _Averaged:
     models: list[list[int]]
     """Each model's columns among those of all."""
     weighting: str
+    hazard: str
 
     def __call__(self, sample: Sample) -> Solution:
         parts = [replace(sample, x=sample.x[columns]) for columns in self.models]
         fits = [self.estimator(part) for part in parts]
         errors = np.array([cross_validation_residuals(part, fit) for part, fit in zip(parts, fits, strict=True)])
         if not np.isfinite(errors).all():
-            raise DataError(
-                "A model cannot be cross-validated: it did not converge, or one row alone fixes a coefficient."
-            )
+            cause = self.hazard or "It did not converge, or one row alone fixes a coefficient."
+            raise DataError(f"A model cannot be cross-validated. {cause}")
         row_weights = np.array([fit.weights for fit in fits])
         if self.weighting == "inverse_rss":
             shares = 1 / np.sum(row_weights * errors**2, axis=1)
@@ -105,6 +112,7 @@ def _least_on_simplex(errors: np.ndarray) -> np.ndarray:
     return nnls(stacked, np.append(np.zeros(len(errors)), 1.0))[0]
 
 
+@naming_hazards
 def fit_model_average(
     data: MetaData,
     formulas: Sequence[str],
@@ -128,7 +136,7 @@ def fit_model_average(
     union, designs = build_designs(data, formulas)
     models = [[union.names.index(name) for name in design.names] for design in designs]
     sample = sample_of(union, rho)
-    estimator = _Averaged(two_stage(within, "published"), models, weighting)
+    estimator = _Averaged(two_stage(within, "published"), models, weighting, extreme_errors(union.data))
     method = f"Model average of 2SRE-{within} fits ({weighting} weights)"
     details = [f"Assumes: {describe_rho(sample)}"]
     fit = assemble(union, sample, estimator, method, vcov, replicates, random_seed, details=details, batched=False)
@@ -136,5 +144,12 @@ def fit_model_average(
     fit.statistics["model_weights"] = shares.to_dict()
     fit._details.append("Model weights: " + "; ".join(f"{share:.3f} for {text}" for text, share in shares.items()))
     if vcov != "bootstrap":
-        fit._details.append("The errors take the model weights as given; vcov='bootstrap' does not.")
-    return fit._announced()
+        fit._details.append(f"The errors take the model weights as given; {option('vcov', 'bootstrap')} does not.")
+    for design, share in zip(designs, shares, strict=True):
+        part = sample_of(design, rho)
+        found = variance_notices(design, part, estimator.estimator(part), f"the 2SRE fit of {design.formula!r}")
+        fit._notices += found if share > 0 else []
+    return fit._announced(
+        *idle_when_ungrouped(fit_model_average, union, rho=rho, within=within),
+        *idle_resampling(fit_model_average, vcov, replicates=replicates, random_seed=random_seed),
+    )

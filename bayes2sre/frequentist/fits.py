@@ -7,14 +7,18 @@ import pandas as pd
 
 from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.design import build_design
+from bayes2sre.data.hazards import naming_hazards
 from bayes2sre.data.metadata import MetaData, Rho
-from bayes2sre.errors import DataError, InferenceWarning, check_choice, check_count
+from bayes2sre.errors import DataError, InferenceWarning, check_choice, check_count, unused_options
 from bayes2sre.frequentist import baselines
+from bayes2sre.frequentist.degeneracy import variance_notices
 from bayes2sre.frequentist.likelihood import Likelihood, aggregate_then_reml
 from bayes2sre.frequentist.result import FrequentistFit, assemble, solve
 from bayes2sre.frequentist.solution import Estimator, Solution
 from bayes2sre.frequentist.two_stage import TwoStage, explained_variation
-from bayes2sre.results import describe_rho, sample_of
+from bayes2sre.frequentist.uncertainty import idle_resampling
+from bayes2sre.interface import call, either
+from bayes2sre.results import describe_rho, idle_when_ungrouped, sample_of
 
 WITHIN_WORDS = {"equal": "one within-study sd for all studies", "free": "a within-study sd for each study"}
 CONVENTIONS = ("published", "equations")
@@ -41,7 +45,10 @@ class MomentFit(FrequentistFit):
 
     @property
     def weights(self) -> pd.DataFrame:
-        """By row: the study, the share of that study (g), and the share of the whole (w)."""
+        """By row: the study, the share of that study (g), and the weight in the regression (w).
+
+        With moderators, w is not the row's share in the pooled mean: that is `pooled_weights`.
+        """
         groups, weights = self._sample.groups, self._row_weights
         shares = weights / groups.spread(groups.sum(weights))
         restore = self._design.in_data_order
@@ -81,6 +88,7 @@ def two_stage(within: str, convention: str, max_iterations: int = 2000) -> TwoSt
     return TwoStage(within, convention == "published", max_iterations)
 
 
+@naming_hazards
 def fit_mom(
     data: MetaData,
     formula: str = "~ 1",
@@ -102,9 +110,10 @@ def fit_mom(
     design = build_design(data, formula)
     sample = sample_of(design, rho)
     advice = (
-        f"It stopped after {max_iterations} iterations: raise max_iterations, simplify the formula, or use fit_reml."
+        f"Neither {max_iterations} iterations nor a root finder reached a fixed point: "
+        f"{either('raise max_iterations, ', '')}simplify the formula, or use {call('fit_reml')}."
     )
-    solution = solve(sample, estimator, "The 2SRE iteration", advice)
+    solution = solve(design.data, sample, estimator, "The 2SRE iteration", advice)
     assumed = describe_rho(sample) + ("" if sample.groups.all_single else f"; {WITHIN_WORDS[within]}")
     details = [f"Assumes: {assumed}", f"Convention: {convention}"]
     if design.has_moderators:
@@ -120,13 +129,20 @@ def fit_mom(
         fit._notices.append(
             InferenceWarning(
                 f"Only {several} of the {len(design.sizes)} studies have several estimates, and 2SRE takes its "
-                "variance components largely from those. Compare with fit_reml or fit_bayes."
+                f"variance components largely from those. Compare with {call('fit_reml')} or {call('fit_bayes')}."
             )
         )
     fit.statistics.update(explained_variation(sample, solution))
-    return fit._announced()
+    iterates = design.has_moderators and not sample.groups.all_single
+    return fit._announced(
+        *variance_notices(design, sample, solution, "2SRE"),
+        *idle_when_ungrouped(fit_mom, design, rho=rho, within=within, convention=convention),
+        *idle_resampling(fit_mom, vcov, replicates=replicates, random_seed=random_seed),
+        *([] if iterates else unused_options(fit_mom, "this fit needs no iteration", max_iterations=max_iterations)),
+    )
 
 
+@naming_hazards
 def fit_reml(
     data: MetaData,
     formula: str = "~ 1",
@@ -150,7 +166,10 @@ def fit_reml(
     title = f"{'Random-effects' if sample.groups.all_single else 'Three-level'} model by {method}"
     details = [f"Assumes: {describe_rho(sample)}"]
     estimator = Likelihood(restricted=method == "REML")
-    return assemble(design, sample, estimator, title, vcov, replicates, random_seed, details=details)._announced()
+    return assemble(design, sample, estimator, title, vcov, replicates, random_seed, details=details)._announced(
+        *idle_when_ungrouped(fit_reml, design, rho=rho),
+        *idle_resampling(fit_reml, vcov, replicates=replicates, random_seed=random_seed),
+    )
 
 
 def _absorbs_studies(sample: Sample) -> bool:
@@ -161,6 +180,7 @@ def _absorbs_studies(sample: Sample) -> bool:
     return bool(np.allclose(np.sum(groups.sum(basis) ** 2, axis=0), groups.sizes))
 
 
+@naming_hazards
 def fit_baseline(
     data: MetaData,
     formula: str = "~ 1",
@@ -183,9 +203,19 @@ def fit_baseline(
     if method == "aggregate" and len(sample.groups) <= len(sample.x):
         raise DataError(f"{len(sample.groups)} study means cannot support {len(sample.x)} coefficients.")
     details = [f"Assumes: {describe_rho(sample)}"] if method in _USE_RHO else []
-    return assemble(design, sample, estimator, title, vcov, replicates, random_seed, details=details)._announced()
+    solution = solve(design.data, sample, estimator, title)
+    notices = idle_resampling(fit_baseline, vcov, replicates=replicates, random_seed=random_seed)
+    if method in _USE_RHO:
+        notices += idle_when_ungrouped(fit_baseline, design, rho=rho)
+    else:
+        notices += unused_options(fit_baseline, f"the weights of {method!r} do not use it", rho=rho)
+    if method.startswith("robumeta") and (0 in solution.sds.values()):
+        notices += variance_notices(design, sample, solution, repr(method))
+    fit = assemble(design, sample, estimator, title, vcov, replicates, random_seed, details=details, solution=solution)
+    return fit._announced(*notices, corrects=method == "top10")
 
 
+@naming_hazards
 def bootstrap(fit: FrequentistFit, replicates: int = 1000, random_seed: int | None = 0) -> FrequentistFit:
     """A frequentist fit with errors from resampling whole studies. Replicates that fail are counted."""
     if not isinstance(fit, FrequentistFit):

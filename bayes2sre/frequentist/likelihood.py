@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from bayes2sre.core.groups import Groups
-from bayes2sre.core.linear import gls, orthogonalise, weighted_fit
+from bayes2sre.core.linear import gls, invert, orthogonalise, weighted_fit
 from bayes2sre.core.optimise import local_peaks, maximise
 from bayes2sre.core.sample import Sample
 from bayes2sre.core.surface import quadratic_forms
@@ -67,9 +67,10 @@ class Likelihood:
         between = np.zeros(1) if sample.groups.all_single else within
         centred = sample.y - sample.fitted(weighted_fit(whole, 1 / (sample.se**2 + np.median(sample.se) ** 2))[0])
         forms = quadratic_forms(replace(whole, y=centred), between**2, within**2, None)
-        distance = forms.yy - np.sum(forms.xy * np.linalg.solve(forms.xx, forms.xy), axis=-2)
-        penalty = forms.log_determinant + self.restricted * np.linalg.slogdet(forms.xx)[1]
-        heights = -(distance + penalty[..., None])
+        distance = forms.yy - np.sum(forms.xy * (invert(forms.xx) @ forms.xy), axis=-2)
+        penalty = forms.log_determinant + (np.linalg.slogdet(forms.xx)[1] if self.restricted else 0)
+        # Beside tiny standard errors, the lowest nodes can be singular or all rounding.
+        heights = np.where(distance > 1e-12 * forms.yy - 1e-9, -(distance + penalty[..., None]), -np.inf)
         nodes: list[Any] = [np.unravel_index(heights.reshape(-1, heights.shape[-1]).argmax(axis=0), heights.shape[:2])]
         nodes += local_peaks(heights[..., 0])[1:] if sample.y.ndim == 1 else []
         return [np.column_stack([between[column], within[row]]) for row, column in nodes]

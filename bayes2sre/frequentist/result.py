@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -13,9 +13,13 @@ from scipy.special import chdtrc, stdtr, stdtrit
 
 from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.design import Design
+from bayes2sre.data.hazards import extreme_errors
+from bayes2sre.data.metadata import MetaData
 from bayes2sre.errors import ConvergenceError, DataError, InferenceWarning, check_choice, emit, quoted
+from bayes2sre.frequentist.degeneracy import pooled_notices
 from bayes2sre.frequentist.solution import Estimator, Solution
 from bayes2sre.frequentist.uncertainty import VCOV_CHOICES, Resampler, Uncertainty, analytic
+from bayes2sre.interface import option
 from bayes2sre.results import SUMMARY_COLUMNS, Fit, single_study_notices
 
 
@@ -39,7 +43,17 @@ class FrequentistFit(Fit):
         self._beta, self._resampler, self._uncertainty = beta, resampler, uncertainty
         self._positive = {name: float(value) for name, value in (sds or {}).items()}
         self._positive_se = dict(positive_se or {})
+        self._shares: np.ndarray | None = None
+        self._corrects = False
         self.statistics.update(uncertainty.statistics)
+
+    @property
+    def pooled_weights(self) -> pd.Series | None:
+        """Each row's share in the pooled mean: their products with the estimates sum to it, and some may be negative.
+
+        None for an estimator that is no weighted sum of the rows.
+        """
+        return None if self._shares is None else pd.Series(self._shares, self.data.rows, name="pooled_weight")
 
     @property
     def covariance(self) -> pd.DataFrame:
@@ -58,7 +72,7 @@ class FrequentistFit(Fit):
         """This fit with the coefficients' errors from resampling whole studies."""
         if self._resampler is None:
             raise DataError(
-                f"'{self.method}' cannot be resampled as a whole. Bootstrap its parts with vcov='bootstrap'."
+                f"'{self.method}' cannot be resampled as a whole. Fit its parts with {option('vcov', 'bootstrap')}."
             )
         fit = copy.copy(self)
         fit._uncertainty = self._resampler.bootstrap(replicates, random_seed)
@@ -90,7 +104,7 @@ class FrequentistFit(Fit):
             error = self._positive_se.get(name, np.nan)
             # An interval on the log scale stays positive.
             factor = np.exp(min(stdtrit(df[0], (1 + level) / 2) * error / value, 700)) if value > 0 else np.nan
-            rows.append((value, error, value / factor, value * factor))
+            rows.append((value, error, value / factor, value * float(factor)))
         return pd.DataFrame(rows, index=[*self._design.names, *self._positive], columns=SUMMARY_COLUMNS)
 
     def _predict(self, rows: np.ndarray, level: float) -> np.ndarray:
@@ -134,7 +148,8 @@ class FrequentistFit(Fit):
             notices.append(
                 InferenceWarning(
                     f"The standard error of {quoted(names[vanishing])} is zero or undefined, because the studies leave "
-                    "no residual variation to estimate it from. Do not use it; try vcov='model' or a Bayesian fit."
+                    f"no residual variation to estimate it from. Do not use it; try {option('vcov', 'model')} or a "
+                    "Bayesian fit."
                 )
             )
         return notices
@@ -143,23 +158,29 @@ class FrequentistFit(Fit):
     def warnings(self) -> list[str]:
         return [*self.data.notices, *map(str, self._all_notices())]
 
-    def _announced(self) -> Self:
+    def _announced(self, *notices: Warning, corrects: bool = False) -> Self:
+        """Add the last notices, and issue them all. `corrects` marks a correction for publication bias."""
+        self._corrects = corrects or self._design.reads_at_zero_se
+        self._notices += [*notices, *pooled_notices(self._design, self._design.average @ self._beta, corrects)]
         emit(self._all_notices())
         return self
 
 
-def solve(sample: Sample, estimator: Estimator, method: str, advice: str = "") -> Solution:
+def solve(data: MetaData, sample: Sample, estimator: Estimator, method: str, advice: str = "") -> Solution:
     try:
         solution = estimator(sample)
-    except np.linalg.LinAlgError as error:
-        raise DataError(f"{method} cannot be fitted: the moderators are collinear in the rows that it uses.") from error
-    if not np.isfinite(solution.influence).all():
-        raise DataError(
-            f"{method} cannot be fitted: the rows that it gives weight to cannot determine the coefficients."
-        )
+    except np.linalg.LinAlgError:
+        solution = None
+    if solution is None or not np.isfinite(solution.influence).all():
+        cause = extreme_errors(data) or "The moderators are collinear in the rows that it gives weight to."
+        raise DataError(f"{method} cannot be fitted: its weights cannot determine the coefficients. {cause}")
     if not np.isfinite(solution.beta).all():
         raise ConvergenceError(f"{method} did not converge. {advice}".strip())
     return solution
+
+
+def _coefficients_by(estimator: Estimator, sample: Sample) -> np.ndarray:
+    return estimator(sample).beta
 
 
 def assemble(
@@ -179,13 +200,14 @@ def assemble(
     """Run a linear estimator and give it errors: by default clustered, unless every study has one row."""
     vcov = vcov or ("model" if sample.groups.all_single else "CR2")
     check_choice("vcov", vcov, VCOV_CHOICES)
-    solution = solution or solve(sample, estimator, method)
-    resampler = Resampler(sample, lambda drawn: estimator(drawn).beta, batched)
+    solution = solution or solve(design.data, sample, estimator, method)
+    resampler = Resampler(sample, partial(_coefficients_by, estimator), batched)
     if vcov == "bootstrap":
         uncertainty = resampler.bootstrap(replicates, random_seed)
     else:
         uncertainty = analytic(sample, solution, vcov)
     fit = kind(design, method, solution.beta, uncertainty, sds=solution.sds, details=details, resampler=resampler)
+    fit._shares = design.in_data_order(design.average @ solution.influence)
     fit.statistics.update({name: np.asarray(value).item() for name, value in solution.statistics.items()})
     if "Q" in fit.statistics:
         q, df = fit.statistics["Q"], int(fit.statistics["Q_df"])

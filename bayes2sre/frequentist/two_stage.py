@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,6 +13,8 @@ from bayes2sre.core.sample import Sample
 from bayes2sre.frequentist.solution import Solution, heterogeneity
 
 _TOLERANCE = 1e-10
+_ON_A_KINK = 1e4
+_FIXED_STEPS = (0.1, 0.03, 0.01, 0.5)
 
 
 @dataclass(frozen=True)
@@ -71,22 +74,61 @@ class TwoStage:
         """
         beta = weighted_fit(sample, np.ones(sample.groups.n_rows))[0]
         step, previous = np.full(beta.shape[:-1], 0.1), np.zeros(1)
-        tolerance = _TOLERANCE * np.median(sample.se) + 1e-12 * np.median(np.abs(sample.y))
+        tolerance = _tolerance(sample)
         for _ in range(self.max_iterations):
-            sds = self._within_sds(sample, excess - sample.groups.variance(sample.fitted(beta)), "free")
-            change = self.at(sample, sds).beta - beta
+            change = self._change(sample, excess, beta)
             move = sample.fitted(change)
             size = np.sqrt(np.mean(move**2, axis=-1))
-            converged = size <= tolerance * np.maximum(
-                1, 1e-3 * np.abs(beta) @ np.abs(sample.x).mean(axis=-1) / sample.scale
-            )
+            converged = size <= tolerance(beta)
             if (converged | np.isnan(size)).all():
                 break
             direction = move / np.maximum(size, 1e-300)[..., None]
             agreement = np.mean(direction * previous, axis=-1)
             step = np.clip(step * np.select([agreement > 0.9, agreement < -0.1], [1.25, 0.5], 1.0), 1e-3, 1.0)
             beta, previous = beta + np.where(converged, 0, step)[..., None] * change, direction
+        converged = np.array(converged)
+        for index in map(tuple, np.argwhere(~converged & np.isfinite(size))):
+            one = sample.one_of_batch(index)
+            found = self._find_root(one, _excess_variance(one))
+            if np.isfinite(found).all():
+                beta[index], converged[index] = found, True
         return beta, converged
+
+    def _change(self, sample: Sample, excess: np.ndarray, beta: np.ndarray) -> np.ndarray:
+        sds = self._within_sds(sample, excess - sample.groups.variance(sample.fitted(beta)), "free")
+        return self.at(sample, sds).beta - beta
+
+    def _find_root(self, sample: Sample, excess: np.ndarray) -> np.ndarray:
+        """A fixed point that iteration overshoots again and again, or NaN.
+
+        A root finder alone would stall on the kinks where a study's variance meets its floor. So it finishes what
+        steps of a fixed length begin: the authors' tenth, and then others.
+        """
+        from scipy.optimize import root
+
+        triangle = np.linalg.qr(sample.x.T, mode="r") / np.sqrt(sample.groups.n_rows) / sample.scale
+        back, tolerance = np.linalg.inv(triangle), _tolerance(sample)
+
+        def gap(position: np.ndarray) -> np.ndarray:
+            return triangle @ self._change(sample, excess, back @ position)
+
+        position = triangle @ weighted_fit(sample, np.ones(sample.groups.n_rows))[0]
+        budget = self.max_iterations // 10 + 1
+        for step in _FIXED_STEPS:
+            path = [position := position + step * gap(position) for _ in range(budget)]
+            # A fixed point that repels is inside the orbit that it causes.
+            for start in (position, np.mean(path[budget // 2 :], axis=0), *path[:: budget // 8 + 1]):
+                found = root(gap, start, options={"maxfev": budget, "xtol": 1e-14})
+                if np.linalg.norm(found.fun) * sample.scale <= _ON_A_KINK * tolerance(back @ found.x):
+                    return back @ found.x
+        return np.full(len(position), np.nan)
+
+
+def _tolerance(sample: Sample) -> Callable[[np.ndarray], np.ndarray]:
+    """On the change in the fitted values, with room for the digits that large coefficients cancel."""
+    least = _TOLERANCE * np.median(sample.se) + 1e-12 * np.median(np.abs(sample.y))
+    sizes, scale = np.abs(sample.x).mean(axis=-1), sample.scale
+    return lambda beta: least * np.maximum(1, 1e-3 * np.abs(beta) @ sizes / scale)
 
 
 def _excess_variance(sample: Sample) -> np.ndarray:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -11,8 +12,9 @@ from bayes2sre.core.groups import batches
 from bayes2sre.core.linear import compact
 from bayes2sre.core.robust import SmallSample, scores, whiten
 from bayes2sre.core.sample import Sample
-from bayes2sre.errors import Bayes2SREError, ConvergenceError, InferenceWarning, check_count
+from bayes2sre.errors import Bayes2SREError, ConvergenceError, InferenceWarning, check_count, unused_options
 from bayes2sre.frequentist.solution import Solution
+from bayes2sre.interface import option
 
 VCOV_CHOICES = ("CR2", "CR1", "CR0", "model", "bootstrap")
 Refit = Callable[[Sample], np.ndarray]
@@ -24,19 +26,30 @@ class Uncertainty:
 
     root: np.ndarray
     """The covariance is root @ root.T. With uncentred moderators, a contrast keeps its digits only in this form."""
-    df: Callable[[np.ndarray], float]
+    degrees: float | SmallSample
     words: str
     clustered: bool = False
     notices: list[Warning] = field(default_factory=list)
     statistics: dict[str, int] = field(default_factory=dict)
 
+    def df(self, contrast: np.ndarray) -> float:
+        """Coefficients that were fitted but are not reported come last, and are no part of a contrast."""
+        if not isinstance(self.degrees, SmallSample):
+            return self.degrees
+        return self.degrees.degrees_of_freedom(np.pad(contrast, (0, len(self.degrees.adjusted) - len(contrast))))
+
     @classmethod
     def with_df(cls, root: np.ndarray, df: float, words: str, clustered: bool = False) -> Uncertainty:
         interval = "normal intervals" if np.isinf(df) else f"t intervals on {df:.3g} df"
-        return cls(root, lambda _: df, f"{words}, {interval}", clustered)
+        return cls(root, df, f"{words}, {interval}", clustered)
 
     def errors(self, contrasts: np.ndarray) -> np.ndarray:
         return np.linalg.norm(contrasts @ self.root, axis=-1)
+
+
+def idle_resampling(function: Callable[..., Any], vcov: str | None, **given: Any) -> list[Warning]:
+    reason = f"it is for {option('vcov', 'bootstrap')}"
+    return [] if vcov == "bootstrap" else unused_options(function, reason, **given)
 
 
 def analytic(sample: Sample, solution: Solution, vcov: str) -> Uncertainty:
@@ -50,9 +63,7 @@ def analytic(sample: Sample, solution: Solution, vcov: str) -> Uncertainty:
     if vcov == "CR2":
         small = SmallSample.of(sample.x, influence, working)
         words = f"{kind} (CR2), with Satterthwaite t intervals"
-        return Uncertainty(
-            compact(scores(sample.groups, small.adjusted, residuals)), small.degrees_of_freedom, words, True
-        )
+        return Uncertainty(compact(scores(sample.groups, small.adjusted, residuals)), small, words, True)
     root = compact(scores(sample.groups, influence, residuals)) * np.sqrt(n_groups / (n_groups - (vcov == "CR1")))
     return Uncertainty.with_df(root, n_groups - 1, f"{kind} ({vcov})", True)
 

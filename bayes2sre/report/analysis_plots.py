@@ -13,6 +13,7 @@ from bayes2sre.analysis.robustness import Influence
 from bayes2sre.errors import DataError
 from bayes2sre.report import style
 from bayes2sre.report.style import BAYES, BLUE, GREEN, GREY, MOMENTS, ORANGE
+from bayes2sre.results import percent
 from bayes2sre.simulation.precision import REFERENCE
 from bayes2sre.simulation.study import SimulationResult
 
@@ -20,7 +21,7 @@ MOST_INFLUENTIAL = 20
 
 
 def rho_sensitivity(result: RhoSensitivity, ax: Axes | None = None) -> Axes:
-    """The pooled mean against rho by both methods, with 95% intervals, and where the data put rho."""
+    """The pooled mean against rho by both methods, with their intervals, and where the data put rho."""
     ax, bayes, moments = style.axes_for(ax), result.pooled("bayes"), result.pooled("moments")
     ax.fill_between(bayes.index, bayes["lower"], bayes["upper"], color=BLUE, alpha=0.15, linewidth=0)
     ax.plot(bayes["estimate"], markersize=4, label="Bayesian", **BAYES)
@@ -29,12 +30,18 @@ def rho_sensitivity(result: RhoSensitivity, ax: Axes | None = None) -> Axes:
     if (learned := result.rho_posterior) is not None:
         ax.margins(y=0.16)
         at_foot: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "color": "black"}
-        ax.plot(learned[["lower", "upper"]], [0.04] * 2, marker="|", label="ρ from the data, 95%", **at_foot)
+        ax.plot(
+            learned[["lower", "upper"]],
+            [0.04] * 2,
+            marker="|",
+            label=f"ρ from the data, {percent(result._level)}",
+            **at_foot,
+        )
         ax.plot(learned["estimate"], 0.04, "D", markersize=4, **at_foot)
     ax.set(
         xlim=(-0.02, 1.02),
         xlabel="ρ, the correlation of a study's sampling errors",
-        ylabel="pooled mean, with 95% interval",
+        ylabel=style.pooled_label(result._level),
     )
     style.legend(ax)
     return ax
@@ -49,7 +56,7 @@ def influence(result: Influence, most: int = MOST_INFLUENTIAL, ax: Axes | None =
     ax.hlines(positions, table["lower"], table["upper"], color=BLUE, linewidth=1)
     ax.plot(table["estimate"], positions, "o", color=BLUE, markersize=5, label="without this study")
     style.label_rows(ax, positions, list(table.index))
-    ax.set(xlabel="pooled mean, with 95% interval", ylim=(-0.7, len(table) - 0.3))
+    ax.set(xlabel=style.pooled_label(result._level), ylim=(-0.7, len(table) - 0.3))
     style.legend(ax)
     return ax
 

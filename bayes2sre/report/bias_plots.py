@@ -21,6 +21,7 @@ from bayes2sre.data.metadata import MetaData, check_data
 from bayes2sre.errors import Bayes2SREError, DataError, InferenceWarning, caught_notices, check_choice, emit
 from bayes2sre.report import style
 from bayes2sre.report.style import BLUE, GREEN, GREY, ORANGE, PALE
+from bayes2sre.results import percent
 
 if TYPE_CHECKING:
     from bayes2sre.bias.selection_ml import SelectionFit
@@ -97,14 +98,21 @@ def _selection_of(fit: Any) -> StepSelection:
 
 
 def weight_function(fit: BayesFit | SelectionFit, ax: Axes | None = None) -> Axes:
-    """The relative chance of being reported at each p-value, with its 95% band. The p axis is stretched near 0."""
+    """The relative chance of being reported at each p-value, with its band. The p axis is stretched near 0."""
     selection = _selection_of(fit)
-    ax, weights = style.axes_for(ax, 3.2), fit.summary().loc[steps.weight_names(selection)]
+    ax, weights = style.axes_for(ax, 3.2), fit.summary(fit._level).loc[steps.weight_names(selection)]
     edges = np.sqrt([0, *selection.steps, 1])
     ax.axhline(1, color=GREY, linestyle=":", label="no selection")
     bands = weights[["lower", "upper"]].apply(lambda limit: limit.fillna(weights["estimate"]))
     ax.stairs(
-        bands["upper"], edges, baseline=bands["lower"], fill=True, color=BLUE, alpha=0.18, linewidth=0, label="95%"
+        bands["upper"],
+        edges,
+        baseline=bands["lower"],
+        fill=True,
+        color=BLUE,
+        alpha=0.18,
+        linewidth=0,
+        label=percent(fit._level),
     )
     ax.stairs(weights["estimate"], edges, baseline=None, color=BLUE, linewidth=2, label="weight")
     ticks = [0.0, *selection.steps, 1.0]
@@ -134,8 +142,8 @@ def p_value_counts(
             fit._problem, pointwise.thin(fit._posterior.draws, 400), fit._settings.rng("plot")
         )
         counts = [steps.interval_counts(selection, y, fit._problem.sample.se) for y in replicated]
-        low, middle, high = np.quantile(counts, [0.025, 0.5, 0.975], axis=0)
-        label = f"predicted {'with' if fit.selection else 'without'} selection, 95%"
+        low, middle, high = np.quantile(counts, [(1 - fit._level) / 2, 0.5, (1 + fit._level) / 2], axis=0)
+        label = f"predicted {'with' if fit.selection else 'without'} selection, {percent(fit._level)}"
         ax.errorbar(spots, middle, [middle - low, high - middle], fmt="o", color=BLUE, capsize=4, label=label)
     else:
         ax.plot(spots, fit.counts["expected"], "s", color=ORANGE, label="expected without selection")

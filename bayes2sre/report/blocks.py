@@ -15,10 +15,10 @@ from matplotlib.figure import Figure
 
 from bayes2sre.report.style import WIDTH
 from bayes2sre.report.tables import flat_table, is_numeric, text_rows
+from bayes2sre.results import limit_names
 
 _HEADINGS = {
-    "lower": "2.5%", "upper": "97.5%", "se": "s.e.", "prediction_lower": "new study, 2.5%",
-    "prediction_upper": "new study, 97.5%", "allows_dependence": "allows for dependence", "sign_flip": "sign flipped",
+    "se": "s.e.", "allows_dependence": "allows for dependence", "sign_flip": "sign flipped",
     "prior_width": "prior width", "log_evidence": "log evidence", "shift": "shift (s.e.)", "group": "study",
     "r_hat": "R-hat", "ess_bulk": "bulk ESS", "ess_tail": "tail ESS", "sigma_eta": "between sd",
     "sigma_mu": "within sd", "sigma_total": "total sd", "rho": "ρ",
@@ -38,8 +38,10 @@ def text(content: str) -> Block:
     return Block("text", content)
 
 
-def table(frame: pd.DataFrame, caption: str) -> Block:
-    flat = flat_table(frame).rename(columns=_HEADINGS)
+def table(frame: pd.DataFrame, caption: str, level: float = 0.95) -> Block:
+    limits = limit_names(level)
+    predicted = {f"prediction_{end}": f"new study, {name}" for end, name in limits.items()}
+    flat = flat_table(frame).rename(columns=_HEADINGS | limits | predicted)
     return Block("table", text_rows(flat), caption, [False, *is_numeric(flat)[1:]])
 
 

@@ -16,10 +16,11 @@ from bayes2sre.bayes.idata import Labeller
 from bayes2sre.bayes.result import BayesFit, draw_prior
 from bayes2sre.bias.overview import BiasAnalysis
 from bayes2sre.data.columns import find_column
+from bayes2sre.data.reading.dates import years_of
 from bayes2sre.errors import DataError, check_choice, suggest
 from bayes2sre.report import style
 from bayes2sre.report.style import BLUE, GREY, ORANGE, PALE
-from bayes2sre.results import MEANINGS, POOLED, Fit
+from bayes2sre.results import MEANINGS, POOLED, Fit, percent
 
 _MOST_LABELLED = 200
 
@@ -36,13 +37,13 @@ def forest_height(fit: Fit) -> float:
 def forest(fit: BayesFit, moments: Fit | None = None, ax: Axes | None = None) -> Axes:
     """Each study's estimates and shrunken effect, sorted; below them, the pooled means and the prediction interval."""
     _require_bayesian(fit, "forest")
-    effects, data = fit.study_effects().sort_values("estimate", kind="stable"), fit.data
-    ax, pooled, count = style.axes_for(ax, forest_height(fit)), fit.pooled(), len(effects)
+    effects, data = fit.study_effects(fit._level).sort_values("estimate", kind="stable"), fit.data
+    ax, pooled, count = style.axes_for(ax, forest_height(fit)), fit.pooled(fit._level), len(effects)
     unit = max(1.0, count / _MOST_LABELLED)
     positions = np.arange(count) / unit
     lines = [("Pooled mean, Bayesian", pooled[["estimate", "lower", "upper"]], BLUE, "D")]
     if moments is not None:
-        lines.append(("Pooled mean, moments", moments.pooled()[["estimate", "lower", "upper"]], ORANGE, "s"))
+        lines.append(("Pooled mean, moments", moments.pooled(fit._level)[["estimate", "lower", "upper"]], ORANGE, "s"))
     lines.append(
         ("True effect in a new study", pooled[["estimate", "prediction_lower", "prediction_upper"]], "black", "")
     )
@@ -57,7 +58,12 @@ def forest(fit: BayesFit, moments: Fit | None = None, ax: Axes | None = None) ->
     )
     ax.hlines(positions, effects["lower"], effects["upper"], color=BLUE, linewidth=1.3)
     ax.plot(
-        effects["estimate"], positions, "o", color=BLUE, markersize=4 if count <= 40 else 2.8, label="study effect, 95%"
+        effects["estimate"],
+        positions,
+        "o",
+        color=BLUE,
+        markersize=4 if count <= 40 else 2.8,
+        label=f"study effect, {percent(fit._level)}",
     )
     below = -1.6 - np.arange(len(lines)) * (1.0 if count <= 40 else 1.3)
     for position, (_, (middle, low, high), colour, marker) in zip(below, lines, strict=True):
@@ -103,9 +109,15 @@ def posterior(fit: BayesFit, parameter: str = POOLED, moments: Fit | None = None
 
     ax, density = style.axes_for(ax, 3.0), _density(draws, grid, ends)
     ax.plot(grid, density, color=BLUE, label="posterior")
-    lower, upper = np.quantile(draws, [0.025, 0.975])
+    lower, upper = np.quantile(draws, [(1 - fit._level) / 2, (1 + fit._level) / 2])
     ax.fill_between(
-        grid, density, where=(grid >= lower) & (grid <= upper), color=BLUE, alpha=0.18, linewidth=0, label="95%"
+        grid,
+        density,
+        where=(grid >= lower) & (grid <= upper),
+        color=BLUE,
+        alpha=0.18,
+        linewidth=0,
+        label=percent(fit._level),
     )
     ax.plot(grid, _density(prior, grid, ends), color=GREY, linestyle=":", linewidth=1.8, label="prior")
     if mark is not None:
@@ -137,10 +149,21 @@ def moderator(fit: Fit, column: str, ax: Axes | None = None) -> Axes:
     column = find_column(column, list(dict.fromkeys(used)), "the moderator plot")
     values = data._table[column]
     others = data._table[list(dict.fromkeys(used))].iloc[:: max(1, len(data) // 5000)]
-    continuous = pd.api.types.is_numeric_dtype(values) and values.nunique() > 2 and f"C({column}" not in design.formula
-    levels: Any = np.linspace(values.min(), values.max(), 40) if continuous else sorted(values.unique())
-    rows = np.array([design.rows_for(others.assign(**{column: level}))[0].mean(axis=0) for level in levels])
-    middle, _, lower, upper = fit._predict(rows, 0.95)[:, :4].T
+    as_categories = any(f"{function}({column}" in design.formula for function in ("C", "factor"))
+    dates = None if as_categories else data._dates.column(values)
+    continuous = dates is not None or (values.dtype.kind in "iuf" and values.nunique() > 2 and not as_categories)
+    levels: Any
+    if dates is not None:
+        values = pd.Series(years_of(dates.days))
+        levels = sorted(dates.known, key=dates.known.__getitem__)
+        levels = [levels[position] for position in np.unique(np.linspace(0, len(levels) - 1, 40).astype(int))]
+    else:
+        levels = np.linspace(values.min(), values.max(), 40) if continuous else sorted(values.unique())
+    assert design.terms is not None
+    # Combinations that no row has cannot be predicted, and so are not in the average.
+    rows = np.array([np.nanmean(design.terms.apply(others.assign(**{column: level})), axis=0) for level in levels])
+    middle, _, lower, upper = fit._predict(rows, fit._level)[:, :4].T
+    label = f"adjusted mean, {percent(fit._level)}"
 
     ax, limits = (
         style.axes_for(ax),
@@ -151,18 +174,17 @@ def moderator(fit: Fit, column: str, ax: Axes | None = None) -> Axes:
         ),
     )
     if continuous:
+        levels = levels if dates is None else years_of(np.array([dates.known[text] for text in levels]))
         style.scatter_within(ax, values.to_numpy(), data.estimates, limits, "y", "estimates")
         ax.fill_between(levels, lower, upper, color=BLUE, alpha=0.18, linewidth=0)
-        ax.plot(levels, middle, color=BLUE, label="adjusted mean, 95%")
+        ax.plot(levels, middle, color=BLUE, label=label)
     else:
         jitter = np.random.default_rng(0).uniform(-0.25, -0.05, len(data))
         style.scatter_within(
             ax, pd.Index(levels).get_indexer(values) + jitter, data.estimates, limits, "y", "estimates"
         )
         spots = np.arange(len(levels))
-        ax.errorbar(
-            spots + 0.1, middle, [middle - lower, upper - middle], fmt="o", color=BLUE, label="adjusted mean, 95%"
-        )
+        ax.errorbar(spots + 0.1, middle, [middle - lower, upper - middle], fmt="o", color=BLUE, label=label)
         names = [style.short(f"{level:g}" if isinstance(level, float) else level, 20) for level in levels]
         ax.set_xticks(spots, names, rotation=90 * (len(levels) > 5), **style.as_text())
         ax.set_xlim(-0.6, len(levels) - 0.4)
@@ -173,11 +195,12 @@ def moderator(fit: Fit, column: str, ax: Axes | None = None) -> Axes:
 
 
 def estimators(results: Mapping[str, Fit] | Comparison | BiasAnalysis, ax: Axes | None = None) -> Axes:
-    """Pooled means with 95% intervals, side by side. The dashed line marks the first."""
+    """Pooled means with their intervals, side by side. The dashed line marks the first."""
     if isinstance(results, BiasAnalysis):
         table = results.estimates.dropna(subset="estimate")
     else:
-        table = (results if isinstance(results, Comparison) else compare(results, loo=False)).pooled()
+        results = results if isinstance(results, Comparison) else compare(results, loo=False)
+        table = results.pooled(results._level)
     ax, positions = style.axes_for(ax, style.height_for(len(table))), -np.arange(len(table))
     reach = 1.5 * np.nanmedian(table["upper"] - table["lower"])
     span = table["estimate"].min() - reach, table["estimate"].max() + reach
@@ -193,7 +216,7 @@ def estimators(results: Mapping[str, Fit] | Comparison | BiasAnalysis, ax: Axes 
         cut = ((table[end] < limits[0]) | (table[end] > limits[1])).to_numpy()
         ax.plot(np.full(cut.sum(), edge), positions[cut], marker, color=BLUE, markersize=5, clip_on=False)
     style.label_rows(ax, positions, list(table.index))
-    ax.set(xlim=limits, ylim=(positions[-1] - 0.7, 0.7), xlabel="pooled mean, with 95% interval")
+    ax.set(xlim=limits, ylim=(positions[-1] - 0.7, 0.7), xlabel=style.pooled_label(results._level))
     return ax
 
 

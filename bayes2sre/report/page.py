@@ -16,11 +16,13 @@ from rich.console import Console
 
 from bayes2sre._files import PathLike, check_writable, write_text
 from bayes2sre._version import __version__
-from bayes2sre.bayes.fits import BayesRho, fit_bayes
+from bayes2sre.bayes.fits import BayesRho, fit_problem
 from bayes2sre.bayes.posterior import Settings
+from bayes2sre.bayes.problem import set_up
 from bayes2sre.core.steps import StepSelection
+from bayes2sre.data.formulas.design import build_design
 from bayes2sre.data.metadata import MetaData
-from bayes2sre.errors import InferenceWarning, caught_notices, emit
+from bayes2sre.errors import InferenceWarning, caught_notices, check_fraction, emit
 from bayes2sre.report.blocks import Block
 from bayes2sre.report.sections import SECTIONS, Analyses, render
 
@@ -40,28 +42,31 @@ def write_report(
     steps: Sequence[float] | None = None,
     engine: str = "auto",
     sample: bool = True,
+    level: float = 0.95,
     command: str | None = None,
     **sampler: Any,
 ) -> Path:
     """Run the whole analysis and write it as one HTML page that needs no other file and no network.
 
-    `direction`, `steps` and `sample` are those of `publication_bias`; the rest are those of `fit_bayes`.
+    `direction`, `steps`, `sample` and `level` are those of `publication_bias`; the rest are those of `fit_bayes`.
     `command` replaces the Python call that the page gives for repeating it.
     """
     path, settings = check_writable(output), Settings(**sampler)
     StepSelection(steps, direction)  # refuses bad options before any work is done
+    check_fraction("level", level)
     chosen = {"rho": rho, "within": within, "priors": priors, "direction": direction, "steps": steps, "sample": sample}
     quiet: dict[str, Any] = asdict(settings) | {"progressbar": False}
     console = Console(file=sys.stderr, quiet=not settings.progressbar)
     with caught_notices() as notices, console.status("Fitting") as status:
-        fit = fit_bayes(data, formula, rho=rho, within=within, priors=priors, engine=engine, **quiet)
+        design = build_design(data, formula)
+        fit = fit_problem(design, set_up(design, rho, within, priors, None), Settings(**quiet), engine)._at_level(level)
         run = Analyses(fit, chosen | {"sampler": quiet})
         sections: dict[str, list[Block]] = {}
         for heading, parts in SECTIONS.items():
             status.update("Fitting every model (the first run also compiles them)" if not sections else heading)
             sections[heading] = render(parts(run))
 
-    call = chosen | {"engine": engine, **sampler, "random_seed": settings.random_seed}
+    call = chosen | {"engine": engine, "level": level, **sampler, "random_seed": settings.random_seed}
     versions = ", ".join(f"{name} {version(name)}" for name in _PACKAGES)
     sections["To repeat this"] = [
         Block("code", command or _python_call(data, formula, path, call)),

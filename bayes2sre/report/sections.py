@@ -24,7 +24,7 @@ from bayes2sre.report.analysis_plots import MOST_INFLUENTIAL
 from bayes2sre.report.blocks import Block
 from bayes2sre.report.fit_plots import forest_height
 from bayes2sre.report.style import WIDTH, height_for
-from bayes2sre.results import POOLED, number, with_interval
+from bayes2sre.results import POOLED, number, percent, with_interval
 
 Part = tuple[str, Callable[[], Block | list[Block]]]
 _MOST_MODERATOR_PLOTS = 6
@@ -38,6 +38,13 @@ class Analyses:
     fit: BayesFit
     options: dict[str, Any]
     results: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def level(self) -> float:
+        return self.fit._level
+
+    def table(self, frame: pd.DataFrame, caption: str) -> Block:
+        return blocks.table(frame, caption, self.level)
 
     def __getitem__(self, name: str) -> Any:
         if name not in self.results:
@@ -58,7 +65,8 @@ class Analyses:
 
     def _run(self, name: str) -> Any:
         fit, options = self.fit, self.options
-        model = {"within": options["within"], "priors": options["priors"], **options["sampler"]}
+        model = {"within": options["within"], "priors": options["priors"], "level": self.level}
+        model |= options["sampler"]
         if name == "moments":
             return fit_mom(fit.data, fit.formula, rho=rho_for_moments(options["rho"]), within=options["within"])
         if name == "rho":
@@ -66,7 +74,7 @@ class Analyses:
         if name == "bias":
             chosen = {key: options[key] for key in ("direction", "steps", "rho", "sample")}
             return publication_bias(fit.data, fit.formula, **chosen, **model)
-        return prior_sensitivity(fit) if name == "priors" else influence(fit)
+        return prior_sensitivity(fit, level=self.level) if name == "priors" else influence(fit, level=self.level)
 
 
 def render(parts: Iterator[Part]) -> list[Block]:
@@ -82,14 +90,16 @@ def render(parts: Iterator[Part]) -> list[Block]:
 
 
 def answer(run: Analyses) -> Iterator[Part]:
-    fit, pooled = run.fit, run.fit.pooled()
+    fit, pooled = run.fit, run.fit.pooled(run.level)
     studies = counted(fit.data.n_groups, "study", "studies")
 
     def span(low: str, high: str) -> str:
         return f"{number(pooled[low])} to {number(pooled[high])}"
 
     def moments() -> Block:
-        return blocks.text(f"The moment estimator (2SRE) gives {with_interval(run['moments'].pooled())}.")
+        return blocks.text(
+            f"The moment estimator (2SRE) gives {with_interval(run['moments'].pooled(run.level), run.level)}."
+        )
 
     def to_rho() -> Block:
         result, assumed = run["rho"], run.options["rho"]
@@ -119,11 +129,13 @@ def answer(run: Analyses) -> Iterator[Part]:
 
     lead = (
         f"Across {counted(len(fit.data), 'estimate')} from {studies}, the Bayesian pooled mean"
-        f"{fit._design.average_words} is {number(pooled['estimate'])}, with a 95% interval of {span('lower', 'upper')}."
+        f"{fit._design.average_words} is {number(pooled['estimate'])}, with a {percent(run.level)} interval of "
+        f"{span('lower', 'upper')}."
     )
     yield "The estimate", lambda: Block("lead", lead)
     reach = span("prediction_lower", "prediction_upper")
-    new_study = f"A new study's true effect would fall in the range {reach}, 19 times in 20."
+    often = "19 times in 20" if run.level == 0.95 else f"{percent(run.level)} of the time"
+    new_study = f"A new study's true effect would fall in the range {reach}, {often}."
     yield "The prediction", lambda: blocks.text(new_study)
     yield "The moment estimate", moments
     if "sigma_eta" in fit._problem.priors:
@@ -150,7 +162,7 @@ def data_as_read(run: Analyses) -> Iterator[Part]:
         }
         quantiles = {name: pd.Series(values).quantile([0, 0.25, 0.5, 0.75, 1]) for name, values in columns.items()}
         table = pd.DataFrame(quantiles).T.set_axis(["least", "25%", "median", "75%", "most"], axis=1)
-        return blocks.table(table.rename_axis(""), "The rows that were used.")
+        return run.table(table.rename_axis(""), "The rows that were used.")
 
     yield "The description", lambda: Block("list", [*data._describe(), *(data.notices or ["No rows were dropped."])])
     yield "The overview", overview
@@ -166,10 +178,12 @@ def moments_against_bayes(run: Analyses) -> Iterator[Part]:
 
     def side_by_side() -> list[Block]:
         comparison = compare({"moments": run["moments"], "Bayesian": fit}, loo=False)
-        pooled = blocks.table(comparison.pooled(), "The pooled mean, and the range of true effects in a new study.")
+        pooled = run.table(
+            comparison.pooled(run.level), "The pooled mean, and the range of true effects in a new study."
+        )
         return [
             pooled,
-            blocks.table(comparison._side_by_side(), "Every parameter, with its standard error or posterior sd."),
+            run.table(comparison._side_by_side(), "Every parameter, with its standard error or posterior sd."),
         ]
 
     yield "The comparison", side_by_side
@@ -188,7 +202,7 @@ def heterogeneity(run: Analyses) -> Iterator[Part]:
     fit, moments = run.fit, run.get("moments")
     yield (
         "The shares of variance",
-        lambda: blocks.table(fit.variance_shares(), "Where the variance of a typical estimate comes from."),
+        lambda: run.table(fit.variance_shares(run.level), "Where the variance of a typical estimate comes from."),
     )
     for name in fit._problem.priors:
         draw = partial(plots.posterior, fit, name, moments)
@@ -206,16 +220,16 @@ def sensitivity(run: Analyses) -> Iterator[Part]:
         return [
             blocks.text(f"{result.learned} {result.conclusion}"),
             figure,
-            blocks.table(result.wide().rename("{:g}".format), caption),
+            run.table(result.wide().rename("{:g}".format), caption),
         ]
 
     def to_priors() -> list[Block]:
         result = run["priors"]
-        scaling = blocks.table(
+        scaling = run.table(
             result.power_scaling,
             "ArviZ's power-scaling. A prior value above 0.05 is a concern; a high likelihood value is not.",
         )
-        widths = blocks.table(
+        widths = run.table(
             result.table.rename("× {:g}".format), "The pooled mean and the sds under narrower and wider priors."
         )
         return [blocks.text(result.conclusion), widths, scaling]
@@ -247,9 +261,9 @@ def bias(run: Analyses) -> Iterator[Part]:
                 "and the data cannot tell which is true."
             ),
             blocks.figure(partial(plots.estimators, result), "Corrected and uncorrected means.", height),
-            blocks.table(table if flips.any() else table.drop(columns="sign_flip"), "The same, in figures."),
+            run.table(table if flips.any() else table.drop(columns="sign_flip"), "The same, in figures."),
             Block("notes", row_notes(result.estimates)),
-            blocks.table(
+            run.table(
                 result.tests.drop(columns="note"),
                 "Tests. One that ignores dependence overstates the evidence when studies have several estimates.",
             ),
@@ -301,13 +315,13 @@ def diagnostics(run: Analyses) -> Iterator[Part]:
         }
         table = pd.DataFrame.from_dict(sampled, orient="index").rename_axis("fit")
         names = {"max_r_hat": "largest R-hat", "min_ess_bulk": "least bulk ESS", "min_ess_tail": "least tail ESS"}
-        return [blocks.table(table.rename(columns=names), "Convergence of the sampled corrections.")] if sampled else []
+        return [run.table(table.rename(columns=names), "Convergence of the sampled corrections.")] if sampled else []
 
     yield "The computation", lambda: blocks.text(f"Main fit: {fit._computation()[0]}.")
     if fit.engine == "nuts":
         yield (
             "The convergence table",
-            lambda: blocks.table(fit.diagnostics.head(20), "R-hat should be below 1.01, and ESS above 400."),
+            lambda: run.table(fit.diagnostics.head(20), "R-hat should be below 1.01, and ESS above 400."),
         )
         yield "The trace plot", partial(from_arviz, "trace", "Traces. The chains should overlap, without drift.")
         yield "The rank plot", partial(from_arviz, "rank", "Ranks. The chains should look alike.")
@@ -341,7 +355,7 @@ def _method_sentences(run: Analyses) -> Iterator[str]:
         settings = fit._settings
         chains = f"{settings.chains} chains of {settings.draws:,} draws, after {settings.tune:,} for tuning"
         yield f"The PyMC model was sampled with nutpie: {chains}."
-    yield "We report posterior means and equal-tailed 95% intervals."
+    yield f"We report posterior means and equal-tailed {percent(run.level)} intervals."
     if run.get("moments"):
         at_rho = " at rho = 0.5" if grouped and isinstance(run.options["rho"], str) else ""
         yield f"For comparison we computed the two-stage moment estimator{at_rho}, with CR2 cluster-robust errors."

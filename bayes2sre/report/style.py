@@ -10,7 +10,7 @@ from matplotlib import font_manager, rcParams
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from bayes2sre.results import printable
+from bayes2sre.results import percent, printable
 
 # From Okabe and Ito's palette for colour-blind readers.
 BLUE, ORANGE, GREEN, GREY, PALE = "#0072B2", "#D55E00", "#009E73", "#666666", "#bbbbbb"
@@ -117,3 +117,7 @@ def plain_log_scale(ax: Axes, axis: str) -> None:
     if high / low < 30:
         ticks.set_major_locator(LogLocator(subs=(1, 2, 5)))
     ticks.set_minor_formatter(NullFormatter())
+
+
+def pooled_label(level: float) -> str:
+    return f"pooled mean, with {percent(level)} interval"

@@ -49,7 +49,7 @@ def export(result: Any, path: PathLike) -> None:
 def flat_table(result: Any) -> pd.DataFrame:
     """The main table, with its labels as ordinary columns."""
     if isinstance(result, Fit | Comparison):
-        table = result.summary()
+        table = result.summary(result._level)
     elif isinstance(result, BiasAnalysis):
         table = result.estimates
     else:

@@ -154,7 +154,7 @@ def copied_cells(data: MetaData, rhos: Sequence[tuple[float, float]]) -> Iterato
     design = build_design(data, "~ 1")
     for rho, assumed in rhos if design.sizes.max() > 1 else [(0.0, 0.0)]:
         sample, _ = sample_of(design, rho).canonical()
-        fit = solve(sample, Likelihood(), "REML")
+        fit = solve(data, sample, Likelihood(), "REML")
         sigma_eta, sigma_mu = (float(np.sqrt(np.ravel(variance)[0])) for variance in (fit.var_eta, fit.var_mu))
         if sample.groups.all_single:
             sigma_eta, sigma_mu = sigma_mu, 0.0

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import hashlib
 import json
+import pickle
 import zipfile
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -71,8 +74,8 @@ def run_cells(
         for number, outcomes in _on_dask(waiting, scheduler) if scheduler else _on_cores(waiting, workers):
             done[number] = outcomes
             if folder is not None:
-                with atomic_path(folder / tasks[number].file_name) as partial:
-                    np.savez(partial, allow_pickle=False, **outcomes)
+                with atomic_path(folder / tasks[number].file_name) as unfinished:
+                    np.savez(unfinished, **outcomes)  # type: ignore[arg-type]
             progress.advance(bar)
     return [join([done[number] for number, task in enumerate(tasks) if task.cell is cell]) for cell in cells]
 
@@ -89,7 +92,8 @@ def _open_folder(path: PathLike) -> Path:
 def _restore(path: Path) -> Outcomes | None:
     try:
         with path.open("rb") as stream, np.load(stream, allow_pickle=False) as stored:
-            return dict(stored)
+            # NumPy before 2.2 has saved an argument of that name as if it were an estimator.
+            return {name: values for name, values in stored.items() if name != "allow_pickle"}
     except (OSError, ValueError, EOFError, zipfile.BadZipFile):
         return None
 
@@ -110,7 +114,29 @@ def _on_dask(tasks: dict[int, _Task], address: str) -> Iterator[tuple[int, Outco
         client = Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
         raise DataError(f"Cannot reach a Dask scheduler at {address!r}: {error}") from error
+
+    # These are sent whole, and the task stays packed until the check, since a worker's own copy may be anything.
+    def installed() -> str:
+        import importlib.util
+
+        if importlib.util.find_spec("bayes2sre") is None:
+            return "none"
+        package = importlib.import_module("bayes2sre")
+        sources = sorted(Path(str(package.__file__)).parent.rglob("*.py"), key=Path.as_posix)
+        digest = hashlib.sha256("".join(path.read_text(encoding="utf-8") for path in sources).encode())
+        return f"{package.__version__} (sources {digest.hexdigest()[:8]})"
+
+    def run_if_same(wanted: str, packed: bytes) -> Any:
+        return found if (found := installed()) != wanted else pickle.loads(packed)()
+
+    ours = installed()
     with client:
-        futures = [client.submit(_numbered, number, task, pure=False) for number, task in tasks.items()]
+        packed = (pickle.dumps(partial(_numbered, number, task)) for number, task in tasks.items())
+        futures = [client.submit(run_if_same, ours, work, pure=False) for work in packed]
         for future in as_completed(futures, loop=client.loop):
-            yield future.result()
+            if isinstance(result := future.result(), str):
+                raise DataError(
+                    f"A Dask worker has another version of bayes2sre: {result}, where this is {ours}. Install the "
+                    "same one on every worker, or their results would be mixed."
+                )
+            yield result

@@ -12,7 +12,8 @@ import pandas as pd
 
 from bayes2sre._files import PathLike
 from bayes2sre.data.metadata import MetaData, check_rho
-from bayes2sre.errors import DataError, check_choice, check_count
+from bayes2sre.errors import DataError, check_choice, check_count, emit, unused_options
+from bayes2sre.interface import either, option_name
 from bayes2sre.results import Printable, jsonable
 from bayes2sre.simulation.cells import Cell, Outcomes
 from bayes2sre.simulation.funnel_study import funnel_cells
@@ -101,6 +102,8 @@ def simulate(
         check_count(option, value, least)
     if workers is not None:
         check_count("workers", workers, 1)
+    if scheduler:
+        emit(unused_options(simulate, "the Dask cluster decides that", workers=workers))
     cells = _cells(study, rho)
     shown = sys.stderr.isatty() if progressbar is None else progressbar
     outcomes = run_cells(cells, int(replications), int(random_seed), workers or -1, scheduler, checkpoint, shown)
@@ -111,9 +114,12 @@ def simulate(
 def _cells(study: str | MetaData, rho: Any) -> Sequence[Cell]:
     if rho is not None:
         if not (isinstance(study, MetaData) or study == "2sre"):
-            raise DataError(f"The study {study!r} takes no rho.")
+            raise DataError(f"The study {study!r} takes no {option_name('rho')}.")
         if np.ndim(rho) != 2 or np.shape(rho)[1] != 2:
-            raise DataError("rho must list pairs of the true and the assumed value, such as [(0.8, 0.5)].")
+            raise DataError(
+                f"{option_name('rho')} takes pairs of a true and an assumed value, such as "
+                f"{either('[(0.8, 0.5)]', '0.8,0.5')}."
+            )
         rho = list(dict.fromkeys((check_rho(true), check_rho(assumed)) for true, assumed in rho))
     if isinstance(study, MetaData):
         return list(copied_cells(study, rho or _OWN_RHOS))

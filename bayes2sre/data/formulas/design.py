@@ -5,20 +5,28 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
+from bayes2sre.data.formulas.rank import check_rank
 from bayes2sre.data.metadata import MetaData, check_data
-from bayes2sre.data.reading.cells import near_duplicates
-from bayes2sre.errors import DataError, DataWarning, counted, emit, name_rows, quoted
-
-if TYPE_CHECKING:
-    from bayes2sre.data.formulas.terms import Terms
+from bayes2sre.errors import DataError, counted, name_rows, quoted
 
 INTERCEPT = "Intercept"
 _PARAMETER_NAMES = ("sigma_eta", "sigma_mu", "sigma_total", "rho", "kappa", "omega")
+
+
+class RowMaker(Protocol):
+    """What a design needs of its formula once it is fitted; see `Terms`."""
+
+    @property
+    def columns(self) -> dict[str, str | None]: ...
+
+    def apply(self, new: pd.DataFrame) -> np.ndarray: ...
+
+    def at_zero_se(self, data: MetaData) -> np.ndarray | None: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +38,7 @@ class Design:
     names: tuple[str, ...]
     matrix: np.ndarray
     """In the order of `data`."""
-    terms: Terms | _JoinedTerms | None = field(default=None, repr=False)
+    terms: RowMaker | None = field(default=None, repr=False)
 
     @cached_property
     def order(self) -> np.ndarray:
@@ -62,6 +70,15 @@ class Design:
     def _at_zero_se(self) -> np.ndarray | None:
         return None if self.terms is None else self.terms.at_zero_se(self.data)
 
+    @property
+    def reads_at_zero_se(self) -> bool:
+        return self._at_zero_se is not None
+
+    @property
+    def free_of_se(self) -> np.ndarray:
+        """Which columns do not move with the standard error."""
+        return (self.matrix == (self.matrix if self._at_zero_se is None else self._at_zero_se)).all(axis=0)
+
     @cached_property
     def average(self) -> np.ndarray:
         """The row at which the pooled mean is read: average moderators, and `se` = 0 if the formula has it."""
@@ -87,14 +104,21 @@ class Design:
             raise DataError(
                 f"Give the moderators as a DataFrame, or a dict of columns of one length: {error}"
             ) from error
-        return (np.ones((len(frame), 1)) if self.terms is None else self.terms.apply(frame)), frame.index
+        rows = np.ones((len(frame), 1)) if self.terms is None else self.terms.apply(frame)
+        if (empty := np.isnan(rows).any(axis=1)).any():
+            raise DataError(
+                f"Nothing can be predicted for {name_rows(frame.index[empty])}: no fitted row has such a combination "
+                "of moderators."
+            )
+        return rows, frame.index
 
 
 def is_mean_alone(formula: str) -> bool:
     return formula.replace(" ", "") in ("~1", "1")
 
 
-def build_design(data: MetaData, formula: str, least_groups: int = 2) -> Design:
+def build_design(data: MetaData, formula: str, checked: bool = True) -> Design:
+    """`checked` refuses a design that cannot be fitted."""
     check_data(data)
     if not isinstance(formula, str):
         raise DataError(f"The formula must be text such as '~ 1' or '~ year', not {formula!r}.")
@@ -107,10 +131,12 @@ def build_design(data: MetaData, formula: str, least_groups: int = 2) -> Design:
         terms = Terms(formula, data)
         data = _drop_incomplete(data, terms)
         names, matrix = terms.fit(data)
-        data = _note_misspelt_categories(data, terms)
+        data = data._noting(terms.notices)
         names = tuple(f"I({name})" if name in _PARAMETER_NAMES else name for name in names)
         design = Design(data, formula.strip(), names, matrix, terms)
-    if data.n_groups < least_groups:
+    if not checked:
+        return design
+    if data.n_groups < 2:
         raise DataError(
             f"There is only one group ({data.groups[0]}), so variation between studies cannot be estimated. "
             "At least two are needed: check the study column and any filter."
@@ -158,7 +184,7 @@ class _JoinedTerms:
         )
 
 
-def _drop_incomplete(data: MetaData, terms: Terms) -> MetaData:
+def _drop_incomplete(data: MetaData, terms: RowMaker) -> MetaData:
     missing = data._table[[column for column in dict.fromkeys(terms.columns.values()) if column is not None]].isna()
     dropped = missing.any(axis=1).to_numpy()
     if not dropped.any():
@@ -169,37 +195,5 @@ def _drop_incomplete(data: MetaData, terms: Terms) -> MetaData:
     )
     if dropped.all():
         raise DataError(f"No rows are left. {notice}")
-    emit([DataWarning(notice)])
-    return replace(
-        data.subset(~dropped),
-        notices=(*data.notices, notice),
-        dropped_rows=(*data.dropped_rows, *data.rows[dropped].tolist()),
-    )
-
-
-def _note_misspelt_categories(data: MetaData, terms: Terms) -> MetaData:
-    notices = [
-        f"Column {name!r} has categories that differ only in case or spacing, and are fitted separately: {alike}."
-        for name, column in data._table.items()
-        if name in terms.columns.values() and column.dtype.kind == "O" and (alike := near_duplicates(column))
-    ]
-    new = [notice for notice in notices if notice not in data.notices]
-    emit(map(DataWarning, new))
-    return replace(data, notices=(*data.notices, *new)) if new else data
-
-
-def check_rank(matrix: np.ndarray, names: tuple[str, ...]) -> None:
-    lengths = np.linalg.norm(matrix, axis=0)
-    if (lengths == 0).any():
-        empty = [name for name, length in zip(names, lengths, strict=True) if length == 0]
-        raise DataError(
-            f"The moderators are collinear: {quoted(empty)} is zero in every row. Remove it from the formula."
-        )
-    _, singular, directions = np.linalg.svd(np.linalg.qr(matrix / lengths, mode="r"))
-    null = directions[singular < 1e-9 * singular[0]]
-    if len(null):
-        involved = [name for name, load in zip(names, np.abs(null).max(axis=0), strict=True) if load > 1e-6]
-        raise DataError(
-            f"The moderators are collinear: {quoted(involved)} determine one another, so their effects cannot be "
-            "told apart. Remove one from the formula."
-        )
+    rows = (*data.dropped_rows, *data.rows[dropped].tolist())
+    return replace(data.subset(~dropped), dropped_rows=rows)._noting([notice])

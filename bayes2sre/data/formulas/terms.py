@@ -5,6 +5,9 @@ from __future__ import annotations
 import math
 import re
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import islice, product
 from typing import Any
 
 import numpy as np
@@ -12,13 +15,18 @@ import pandas as pd
 from formulaic.errors import DataMismatchWarning
 
 from bayes2sre.data.columns import find_column, matching
-from bayes2sre.data.formulas.expressions import NAMESPACE, Expression, parse_expression
+from bayes2sre.data.formulas.expressions import Node
+from bayes2sre.data.formulas.factors import Factors, uses
+from bayes2sre.data.formulas.rank import dependencies
 from bayes2sre.data.formulas.syntax import parse_formula
+from bayes2sre.data.formulas.values import Value
 from bayes2sre.data.limits import MAX_MODEL_CELLS, MAX_MODEL_COLUMNS, check_limit
 from bayes2sre.data.metadata import MetaData
-from bayes2sre.data.reading.cells import as_text, type_column
+from bayes2sre.data.reading.cells import as_text, near_duplicates, type_column
+from bayes2sre.data.reading.dates import DateColumn
+from bayes2sre.data.reading.missing import suspected_codes
 from bayes2sre.data.reading.numbers import NumberStyle
-from bayes2sre.errors import DataError, name_rows, quoted
+from bayes2sre.errors import DataError, counted, listing, name_rows, quoted
 
 
 class Terms:
@@ -30,60 +38,67 @@ class Terms:
     def __init__(self, formula: str, data: MetaData) -> None:
         self.text = formula
         available = list(data._table.columns)
-        self._formula = parse_formula(formula, available, data._roles["estimate"])
-        self._expressions: dict[str, Expression] = {}
-        for term in self._formula:
-            for factor in term.factors:
-                if factor.eval_method.value == "python":
-                    self._expressions[factor.expr] = parse_expression(factor.expr)
-                elif factor.eval_method.value == "lookup":
-                    self._expressions[factor.expr] = parse_expression(f"`{factor.expr}`")
+        self._formula, self._factors = parse_formula(formula, available, data._roles["estimate"])
+        self._roles: dict[str, set[str]] = {}
+        for node in self._factors.values():
+            for name, role in uses(node):
+                self._roles.setdefault(name, set()).add(role)
         self.columns = {
             name: None if name == "se" else find_column(name, available, f"the formula {formula!r}")
-            for expression in self._expressions.values()
-            for name in expression.names
+            for name in self._roles
         }
         self._powers = {name: power for name, used in self.columns.items() if (power := _power_of_se(used, data))}
         self.columns |= dict.fromkeys(self._powers)
         if data._roles["estimate"] in self.columns.values():
             raise DataError(f"The estimate ({data._roles['estimate']!r}) cannot be a moderator of itself.")
-        for expression in self._expressions.values():
-            for name in expression.names:
-                self._check_use(name, expression, data)
-
-    def _check_use(self, name: str, expression: Expression, data: MetaData) -> None:
-        column = self.columns[name]
-        if column is None:
-            return
-        if column in data._doubts and expression.factor != name:
-            raise DataError(f"{data._doubts[column]} If its values are categories, write C({name}).")
-        if name in expression.in_arithmetic and not pd.api.types.is_numeric_dtype(data._table[column]):
-            raise DataError(f"Column {column!r} holds text, so the formula cannot do arithmetic on it.")
+        for name, column in self.columns.items():
+            if column in data._doubts and self._roles[name] != {"categories"}:
+                raise DataError(f"{data._doubts[str(column)]} If its values are categories, write C({name}).")
+        self.notices: list[str] = []
+        self.dates: dict[str, DateColumn] = {}
+        """For each name that is used as dates, those of the fitted rows."""
+        self._memory: dict[Node, dict[str, Any]] = {}
+        self._left_out: dict[int, np.ndarray] = {}
+        """The columns that empty cells make redundant, each with the combination that gives it."""
 
     def _frame(self, data: MetaData) -> pd.DataFrame:
         columns = {
             name: data.standard_errors ** self._powers[name] if column is None else data._table[column]
             for name, column in self.columns.items()
         }
-        return self._typed(pd.DataFrame(columns, index=data._table.index))
+        return pd.DataFrame(columns, index=data._table.index)
 
-    def _typed(self, frame: pd.DataFrame) -> pd.DataFrame:
-        factors = {expression.factor for expression in self._expressions.values()}
-        computed = {name for expression in self._expressions.values() for name in expression.in_arithmetic}
+    def _evaluator(self, frame: pd.DataFrame, dates: dict[str, DateColumn]) -> Factors:
+        values = {}
         for name, column in frame.items():
+            roles = self._roles[name]
             if isinstance(column.dtype, pd.CategoricalDtype):
-                frame[name] = column.cat.remove_unused_categories()
+                column = column.cat.remove_unused_categories()
             elif not pd.api.types.is_numeric_dtype(column):
-                frame[name] = column.astype(object)
-            elif name in factors - computed and (column % 1 == 0).all() and column.abs().max() < 2**31:
-                frame[name] = column.astype("int64")  # so that a level reads 2003, not 2003.0
-        return frame
+                column = column.astype(object)
+            elif (
+                "categories" in roles
+                and "arithmetic" not in roles
+                and ((column % 1 == 0) & (abs(column) < 2**31)).all()
+            ):
+                column = column.astype("int64")  # so that a level reads 2003, not 2003.0
+            values[name] = Value.of_column(column, dates.get(name))
+        return Factors(values.__getitem__, self._memory)
 
     def fit(self, data: MetaData) -> tuple[tuple[str, ...], np.ndarray]:
         frame = self._frame(data)
         self._numeric = {name for name, column in frame.items() if pd.api.types.is_numeric_dtype(column)}
-        self._check_size(frame)
-        matrix = self._evaluate(self._formula, frame)
+        for name, column in self.columns.items():
+            if column is not None:
+                self._inspect(name, data._table[column], data)
+        evaluate = self._evaluator(frame, self.dates)
+        with self._evaluating():
+            factors = {name: evaluate.for_formulaic(node) for name, node in self._factors.items()}
+        # Count columns before making them: a factor with a level for each row would fill the memory.
+        widths = (math.prod(factors.get(part.expr, (0, 1))[1] for part in term.factors) for term in self._formula)
+        _check_columns(sum(widths), len(frame))
+        values = {name: values for name, (values, _) in factors.items()}
+        matrix = self._materialise(self._formula, values, len(frame))
         self._spec = matrix.model_spec
         names = tuple(self._spec.column_names)
         if not names:
@@ -94,35 +109,57 @@ class Terms:
         for term, indices in self._spec.term_indices.items():
             if not indices:
                 raise DataError(f"The term {str(term)!r} has one value in every row, so it is collinear. Remove it.")
-        return names, self._finite(matrix, frame.index)
+        self.notices += [notice.replace("In the filter", "In the formula") for notice in evaluate.notices]
+        self.notices += [
+            f"Column {name!r} holds dates, such as {self.dates[name].example}. It is fitted as a trend in years; "
+            f"write C({name}) for a category a date."
+            for name in evaluate.trends
+        ]
+        matrix = self._finite(matrix, frame.index)
+        self._leave_out_empty_cells(matrix, values)
+        kept = [position for position in range(len(names)) if position not in self._left_out]
+        return tuple(names[position] for position in kept), matrix[:, kept] if self._left_out else matrix
 
-    def _check_size(self, frame: pd.DataFrame) -> None:
-        """Count columns before making them: a factor with a level for each row would fill the memory."""
-        widths = {}
-        for text, expression in self._expressions.items():
-            categorical = [
-                name
-                for name in expression.names
-                if name == expression.factor or (name not in self._numeric and not re.search("[=<>]", text))
-            ]
-            if expression.factor is None and "C(" in text:
-                categorical = [] if re.search("[=<>]", text) else expression.names
-            levels = math.prod(max(1, frame[name].nunique() - 1) for name in categorical)
-            widths[text] = levels * expression.basis_columns
-        columns = sum(math.prod(widths.get(factor.expr, 1) for factor in term.factors) for term in self._formula)
-        _check_columns(columns, len(frame))
+    def _inspect(self, name: str, column: pd.Series, data: MetaData) -> None:
+        if self._roles[name] != {"categories"}:
+            self.notices += suspected_codes(column)
+            if (dates := data._dates.column(column)) is not None:
+                self.dates[name] = dates
+        if column.dtype.kind == "O" and name not in self.dates and (alike := near_duplicates(column)):
+            self.notices.append(
+                f"Column {column.name!r} has categories that differ only in case or spacing, and are fitted "
+                f"separately: {alike}."
+            )
 
-    def _evaluate(self, spec: Any, frame: pd.DataFrame) -> Any:
+    def _leave_out_empty_cells(self, matrix: np.ndarray, values: dict[str, Any]) -> None:
+        """An interaction of categories has a column for every combination, also for those that no row has."""
+        for term, indices in self._spec.term_indices.items():
+            empty = _empty_cells({part.expr: values[part.expr] for part in term.factors if part.expr in values})
+            if empty and (redundant := {k: loads for k, loads in dependencies(matrix).items() if k in indices}):
+                self._left_out |= redundant
+                self.notices.append(
+                    f"No row has {listing(empty, 6)}. So {str(term)!r} has {counted(len(redundant), 'coefficient')} "
+                    "fewer, and nothing can be predicted for such rows."
+                )
+
+    @contextmanager
+    def _evaluating(self) -> Iterator[None]:
         try:
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
-                warnings.simplefilter("ignore")
+            with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
                 warnings.simplefilter("error", DataMismatchWarning)
-                return spec.get_model_matrix(frame, context=dict(NAMESPACE), na_action="ignore", output="numpy")
+                yield
+        except DataError:
+            raise
         except DataMismatchWarning as mismatch:
             unseen = re.search(r"\{.*\}", str(mismatch))
             raise DataError(f"A category was not in the fitted data: {unseen[0] if unseen else mismatch}") from mismatch
         except Exception as error:
             raise DataError(f"The formula {self.text!r} cannot be evaluated: {error}") from error
+
+    def _materialise(self, spec: Any, values: dict[str, Any], n_rows: int) -> Any:
+        with self._evaluating():
+            rows = pd.DataFrame(index=pd.RangeIndex(n_rows))
+            return spec.get_model_matrix(rows, context=values, na_action="ignore", output="numpy")
 
     def _finite(self, matrix: Any, rows: pd.Index) -> np.ndarray:
         values = np.array(matrix, dtype=float)
@@ -134,8 +171,19 @@ class Terms:
             )
         return values
 
+    def _rows(self, frame: pd.DataFrame, dates: dict[str, DateColumn], labels: pd.Index) -> np.ndarray:
+        evaluate = self._evaluator(frame, dates)
+        with self._evaluating():
+            values = {name: evaluate.for_formulaic(node)[0] for name, node in self._factors.items()}
+        matrix = self._finite(self._materialise(self._spec, values, len(frame)), labels)
+        outside = np.zeros(len(matrix), dtype=bool)
+        for column, loads in self._left_out.items():
+            outside |= np.abs(matrix @ loads - matrix[:, column]) > 1e-6 * (np.abs(matrix) @ np.abs(loads))
+        matrix[outside] = np.nan
+        return np.delete(matrix, list(self._left_out), axis=1)
+
     def apply(self, new: pd.DataFrame) -> np.ndarray:
-        """Rows for new moderators, with the centring and the categories of the fitted data."""
+        """Rows for new moderators, with the centring and the categories of the fitted data. NaN in an empty cell."""
         new = new.set_axis([str(name) for name in new.columns], axis=1)
         given = list(new.columns)
         frame = pd.DataFrame(index=pd.RangeIndex(len(new)))
@@ -146,18 +194,31 @@ class Terms:
                 frame[name] = errors ** self._powers[name]
             else:
                 frame[name] = _given(new, column or name, name in self._numeric)
-        return self._finite(self._evaluate(self._spec, self._typed(frame)), new.index)
+        return self._rows(frame, {name: dates.like(frame[name]) for name, dates in self.dates.items()}, new.index)
 
     def at_zero_se(self, data: MetaData) -> np.ndarray | None:
         """The design for infinitely precise estimates, if the formula has `se` and makes sense there."""
         errors = [name for name, column in self.columns.items() if column is None]
         if not errors:
             return None
-        frame = self._frame(data).assign(**dict.fromkeys(errors, 0.0))
         try:
-            return self._finite(self._evaluate(self._spec, frame), frame.index)
+            matrix = self._rows(self._frame(data).assign(**dict.fromkeys(errors, 0.0)), self.dates, data.rows)
         except DataError:
             return None
+        return None if np.isnan(matrix).any() else matrix
+
+
+def _empty_cells(factors: dict[str, Any]) -> list[str]:
+    """The first few combinations of a term's categories and dummies that no row has."""
+    plain = {name: getattr(values, "__wrapped__", values) for name, values in factors.items()}
+    if len(plain) < 2 or not any(isinstance(values, pd.Series) for values in plain.values()):
+        return []
+    cells = pd.DataFrame(
+        {name: v for name, v in plain.items() if isinstance(v, pd.Series) or (np.ndim(v) == 1 and len(set(v)) == 2)}
+    ).drop_duplicates()
+    seen = set(cells.itertuples(index=False, name=None))
+    absent = (cell for cell in product(*(sorted(set(column)) for _, column in cells.items())) if cell not in seen)
+    return [" with ".join(f"{name} {v!r}" for name, v in zip(cells, cell, strict=True)) for cell in islice(absent, 100)]
 
 
 def _power_of_se(column: str | None, data: MetaData) -> int:

@@ -12,7 +12,12 @@ import pandas as pd
 from bayes2sre.data.columns import Request, matching
 from bayes2sre.data.reading.numbers import is_missing, is_number
 from bayes2sre.errors import DataError, name_rows
+from bayes2sre.interface import option
 
+# Arrow strings with NaN for a missing value: what pandas 3 calls "str".
+TEXT_DTYPE = (
+    pd.StringDtype("pyarrow_numpy") if pd.__version__.startswith("2.2") else pd.StringDtype("pyarrow", na_value=np.nan)
+)
 HEADER_SEARCH_ROWS = 100
 _LONGEST_SUMMARY = 6
 _NOTE = re.compile(r"\s*(notes?\b|sources?\b|n\.?b\.?\s|[*†‡#])", re.IGNORECASE)
@@ -41,6 +46,7 @@ class RawTable:
     cut_row: int | None = None
     """A short row whose missing fields cannot be taken for blanks."""
     notices: list[str] = field(default_factory=list)
+    from_text: bool = False
 
 
 def is_blank(cell: object) -> bool:
@@ -115,7 +121,7 @@ def trim(table: RawTable, roles: dict[str, str]) -> tuple[pd.DataFrame, list[str
     if len(long := table.long_rows.intersection(body.index)):
         raise DataError(
             f"There are more fields than the header has in {name_rows(long)}. Put quotes around any text or number "
-            "that contains the delimiter, or name the delimiter with delimiter= (--delimiter)."
+            f"that contains the delimiter, or name the delimiter with {option('delimiter')}."
             + (" If R wrote the file, write it again with row.names = FALSE." if len(long) == len(body) else "")
         )
     if table.cut_row is not None and table.cut_row in body.index:

@@ -15,8 +15,10 @@ import numpy as np
 import pandas as pd
 
 from bayes2sre.errors import DataError
+from bayes2sre.interface import option
 
-_MISSING = frozenset({"", ".", "..", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "-", "--"})
+SPREADSHEET_ERRORS = ("#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#spill!", "#calc!")
+_MISSING = frozenset({"", ".", "..", "na", "n/a", "n.a.", "<na>", "nan", "null", "-", "--", *SPREADSHEET_ERRORS})
 _LOOKALIKES = str.maketrans(dict.fromkeys("−‒–—‐‑", "-") | dict.fromkeys("\u200b\u200e\u200f\ufeff"))
 _LOOKALIKES |= str.maketrans("０１２３４５６７８９．，－＋（）", "0123456789.,-+()")
 _CURRENCY = r"(?:(?:US|CA|AU|NZ|HK|[ACR])?[$€£¥₹₩₽₪₺]|USD|EUR|GBP|CHF|JPY)"
@@ -28,7 +30,8 @@ _DRESSED = re.compile(
 _STARS = "*∗⁎†‡ "
 _SPACED = re.compile(r"[1-9]\d{0,2}(?:[ '’]\d{3})+(?:[.,]\d*)?")
 _EITHER = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
-_PLAIN = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|"
+# Before pandas 2.3, `str.fullmatch` anchors only the last of several bare alternatives.
+_PLAIN = r"(?:[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)?"
 _OTHER_MARK = {".": ",", ",": "."}
 _FORMS = {
     mark: re.compile(
@@ -144,7 +147,7 @@ def parse_numbers(column: pd.Series, style: NumberStyle, brackets: bool = False)
     if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_complex_dtype(column):
         return Parsed(column.to_numpy(dtype=float, na_value=np.nan), no_words)
     if isinstance(column.dtype, pd.StringDtype) and _is_plain(column, style):
-        return Parsed(column.mask(column == "").astype("float64[pyarrow]").to_numpy(float, na_value=np.nan), no_words)
+        return Parsed(plain_floats(column.mask(column == "")), no_words)
 
     codes, uniques = pd.factorize(column.astype(object).map(_hashable))
     cells = [_read_cell(value) if isinstance(value, str) else _native(value) for value in uniques]
@@ -159,6 +162,13 @@ def parse_numbers(column: pd.Series, style: NumberStyle, brackets: bool = False)
     values = np.array([cell.readings.get(mark, math.nan) for cell in cells] + [math.nan])
     words = np.array([mark not in cell.readings for cell in cells] + [False])
     return Parsed(values[codes], words[codes])
+
+
+def plain_floats(text: pd.Series) -> np.ndarray:
+    """Arrow rounds correctly, where the parser that older pandas would use can miss the last digit."""
+    import pyarrow as pa
+
+    return pa.array(text, from_pandas=True).cast(pa.float64()).to_numpy(zero_copy_only=False)
 
 
 def _hashable(value: object) -> object:
@@ -181,12 +191,12 @@ def _is_plain(column: pd.Series, style: NumberStyle) -> bool:
 def _infer_mark(
     cells: list[_Cell], texts: list[str], style: NumberStyle, name: str, place: Callable[[int], str]
 ) -> str:
-    option = "with decimal='.' or decimal=',' (--decimal)"
+    how = f"with {option('decimal', '.')} or {option('decimal', ',')}"
     proofs = {cell.proves: position for position, cell in reversed(list(enumerate(cells))) if cell.proves}
     if len(proofs) == 2:
         raise DataError(
             f"Column {name!r} mixes a decimal point, {place(proofs['.'])}, with a decimal comma, "
-            f"{place(proofs[','])}. Correct the cell, and if need be state the decimal mark {option}."
+            f"{place(proofs[','])}. Correct the cell, and if need be state the decimal mark {how}."
         )
     doubtful = [position for position, cell in enumerate(cells) if cell.ambiguous]
     if not doubtful:
@@ -195,7 +205,6 @@ def _infer_mark(
     if mark is None:
         small, large = sorted(cells[doubtful[0]].readings.values(), key=abs)
         raise DataError(
-            f"In column {name!r}, {place(doubtful[0])} could be {large:g} or {small:g}. "
-            f"State the decimal mark {option}."
+            f"In column {name!r}, {place(doubtful[0])} could be {large:g} or {small:g}. State the decimal mark {how}."
         )
     return mark

@@ -11,26 +11,38 @@ import numpy as np
 import pandas as pd
 
 from bayes2sre.data.columns import ROLE_WORDS, Request
+from bayes2sre.data.formulas.filters import matching_rows
 from bayes2sre.data.limits import MAX_GROUP_SIZE, check_limit
 from bayes2sre.data.metadata import MetaData
 from bayes2sre.data.reading import suspicions
 from bayes2sre.data.reading.cells import (
     as_labels,
     describe_words,
-    matching_rows,
     near_duplicates,
     tidy_labels,
     type_column,
 )
+from bayes2sre.data.reading.dates import ORDERS, DateStyle
 from bayes2sre.data.reading.layout import SUMMARY, trim
-from bayes2sre.data.reading.numbers import NumberStyle, parse_numbers
+from bayes2sre.data.reading.missing import MissingCodes, blank_codes
+from bayes2sre.data.reading.numbers import SPREADSHEET_ERRORS, NumberStyle, parse_numbers, plain_floats
 from bayes2sre.data.reading.sources import Source, open_table
-from bayes2sre.errors import DataError, DataWarning, check_choice, check_fraction, counted, emit, name_rows, quoted
+from bayes2sre.errors import (
+    DataError,
+    DataWarning,
+    check_choice,
+    check_fraction,
+    counted,
+    emit,
+    name_rows,
+    no_effect,
+    quoted,
+)
+from bayes2sre.interface import option
 
-_DROP = "or drop such rows with drop_invalid=True (--drop-invalid)"
 # Beyond these, squares and their reciprocals leave the range of floating point.
 _SMALLEST, _LARGEST = 1e-50, 1e50
-_NO_NAME = ("", ".", '"', "''", "”", "〃", "ditto", "ibid", "ibid.")
+_NO_NAME = ("", ".", '"', "''", "”", "〃", "ditto", "ibid", "ibid.", *SPREADSHEET_ERRORS)
 
 
 def read(
@@ -50,17 +62,33 @@ def read(
     decimal: str | None = None,
     delimiter: str | None = None,
     encoding: str | None = None,
+    missing: MissingCodes | None = None,
+    date_order: str | None = None,
 ) -> MetaData:
     """Read estimates from a DataFrame, or a CSV, text, Excel, Stata or Parquet file (`"-"` is standard input).
 
     Give the precision by one of `se`, `variance`, `t` or `ci` (a pair of columns). Columns with conventional names
     need not be named. `group=False` takes every row as independent. `where` keeps the rows that meet a condition.
     Rows with a missing value are dropped with a notice. Impossible values are errors, unless `drop_invalid` drops
-    their rows; `fill_down` gives a blank study name the one above it.
+    their rows; `fill_down` gives a blank study name the one above it. `missing` lists codes for a missing value, such
+    as `[-999]` or `{"age": [99]}`. `date_order` is `"dmy"`, `"mdy"` or `"ymd"`, for dates that leave it in doubt.
     """
     check_fraction("ci_level", ci_level)
     request = Request.of(group, ci, estimate=estimate, se=se, variance=variance, t=t)
-    return _read(source, request, ci_level, where, drop_invalid, fill_down, sheet, decimal, delimiter, encoding)
+    return _read(
+        source,
+        request,
+        ci_level,
+        where,
+        drop_invalid,
+        fill_down,
+        sheet,
+        decimal,
+        delimiter,
+        encoding,
+        missing,
+        date_order,
+    )
 
 
 def read_with_unreported(source: Source, estimate: str | None, group: str | None, **options: Any) -> MetaData:
@@ -80,9 +108,13 @@ def _read(
     decimal: str | None = None,
     delimiter: str | None = None,
     encoding: str | None = None,
+    missing: MissingCodes | None = None,
+    date_order: str | None = None,
 ) -> MetaData:
     if decimal is not None:
         check_choice("decimal", decimal, (".", ","))
+    if date_order is not None:
+        check_choice("date_order", date_order, ORDERS)
     table = open_table(source, request, sheet, encoding, delimiter)
     roles = request.resolve(list(table.cells.columns))
     cells, notices = trim(table, roles)
@@ -90,7 +122,20 @@ def _read(
         raise DataError(f"There are no rows of data in {table.source}.")
     style = NumberStyle(cells, decimal, table.semicolons, [name for role, name in roles.items() if role != "group"])
     doubts = {name: f"More than one column is called {name!r}." for name in cells.columns[cells.columns.duplicated()]}
-    cells = cells.loc[:, ~cells.columns.duplicated()]
+    cells = cells.loc[:, ~cells.columns.duplicated()].copy(deep=False)
+    if missing is not None:
+        notices += blank_codes(cells, missing, style, roles.get("group"))
+    dates = DateStyle.of(cells, date_order)
+    idle = {
+        "ci_level": (
+            ci_level != 0.95 and "lower" not in roles,
+            "it is the level of limits in the table, and none are read",
+        ),
+        "fill_down": (fill_down and "group" not in roles, "there is no study column"),
+        "date_order": (date_order and not dates.orders, "no column holds dates"),
+        "decimal": (decimal and not any(dtype.kind == "O" for dtype in cells.dtypes), "no number is stored as text"),
+    }
+    notices += [no_effect(name, reason) for name, (is_idle, reason) in idle.items() if is_idle]
 
     checks = _RowChecks(cells.index, drop_invalid, notices)
     y, errors, numbers = _read_numbers(cells, roles, style, ci_level, checks)
@@ -99,9 +144,11 @@ def _read(
         known[roles["group"]] = _read_labels(cells[roles["group"]], fill_down, checks)
     wanted = np.ones(len(cells), dtype=bool)
     if where is not None:
-        wanted = matching_rows(where, cells, style, known | {"se": pd.Series(errors, cells.index)})
+        ready = known | {"se": pd.Series(errors, cells.index)}
+        wanted, more = matching_rows(where, cells, lambda name: type_column(cells[name], style), dates, ready)
         if not wanted.any():
-            raise DataError(f"No row meets the filter {where!r}.")
+            raise DataError(" ".join([f"No row meets the filter {where!r}.", *more]))
+        notices += more
     keep = checks.apply(wanted)
 
     typed = {}
@@ -116,7 +163,7 @@ def _read(
     frame = pd.DataFrame(typed)
     if groups is None and not request.ungrouped:
         notices += suspicions.overlooked_study_column(frame)
-    notices += suspicions.about_rows(y[keep], errors[keep], frame)
+    notices += suspicions.about_columns(frame, roles) + suspicions.about_rows(y[keep], errors[keep], frame)
     filters = () if where is None else (where,)
     data = MetaData(
         y[keep],
@@ -130,6 +177,7 @@ def _read(
         filters,
         ci_level,
         tuple(cells.index[wanted & ~keep].tolist()),
+        dates,
     )
     emit(DataWarning(notice) for notice in notices)
     return data
@@ -168,7 +216,7 @@ class _RowChecks:
 
     def _reject(self, problem: str, remedy: str, mask: np.ndarray) -> None:
         if not self.drop_invalid:
-            raise DataError(f"{problem} {remedy}, {_DROP}.")
+            raise DataError(f"{problem} {remedy}, or drop such rows with {option('drop_invalid', True)}.")
         self.notices.append(f"Dropped {counted(mask.sum(), 'invalid row')}. {problem}")
 
 
@@ -220,13 +268,18 @@ def _read_labels(column: pd.Series, fill_down: bool, checks: _RowChecks) -> pd.S
     labels = labels.mask(labels.str.lower().isin(_NO_NAME))
     if fill_down:
         labels = labels.ffill()
-    remedy = "Fill in the names, give each blank the name above it with fill_down=True (--fill-down)"
+    if column.dtype.kind == "f" and (column.abs() >= 2**53).any():
+        checks.notices.append(
+            f"The study numbers in {column.name!r} are stored as floats, which cannot hold so many digits: different "
+            "studies may have merged. Store them as text."
+        )
+    remedy = f"Fill in the names, give each blank the name above it with {option('fill_down', True)}"
     checks.invalid.append(
         (labels.isna().to_numpy(), f"The study name (column {column.name!r}) is a ditto mark or blank", remedy)
     )
     # Whole numbers are numbers in every format; 007 is a name.
-    whole = labels.dropna().str.fullmatch(r"0|-?[1-9][0-9]{0,14}").all()
-    return labels.astype("float64[pyarrow]").astype(float) if whole else labels
+    whole = labels.dropna().str.fullmatch(r"(?:0|-?[1-9][0-9]{0,14})").all()
+    return pd.Series(plain_floats(labels), labels.index) if whole else labels
 
 
 def _check_groups(labels: pd.Series, as_typed: pd.Series, notices: list[str]) -> pd.Index:

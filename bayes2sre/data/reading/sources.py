@@ -7,6 +7,7 @@ import os
 import sys
 import warnings
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
@@ -17,7 +18,8 @@ from bayes2sre.data.columns import Request
 from bayes2sre.data.limits import MAX_FILE_BYTES, check_bytes, check_table
 from bayes2sre.data.reading.layout import RawTable, header_names
 from bayes2sre.data.reading.text_files import read_text
-from bayes2sre.errors import DataError, listing
+from bayes2sre.errors import DataError, listing, no_effect
+from bayes2sre.interface import call, option
 
 Source: TypeAlias = PathLike | pd.DataFrame | IO[Any]
 _BINARY_SUFFIXES = {".xlsx": "Excel", ".xlsm": "Excel", ".dta": "Stata", ".parquet": "Parquet"}
@@ -26,6 +28,16 @@ _BINARY_SUFFIXES = {".xlsx": "Excel", ".xlsm": "Excel", ".dta": "Stata", ".parqu
 def open_table(
     source: Source, request: Request, sheet: str | None, encoding: str | None, delimiter: str | None
 ) -> RawTable:
+    table = _open(source, request, sheet, encoding, delimiter)
+    for name, value in (("encoding", encoding), ("delimiter", delimiter)):
+        if value is not None and not table.from_text:
+            table.notices.append(no_effect(name, f"{table.source} is not a text file"))
+    if sheet is not None and isinstance(source, pd.DataFrame):
+        table.notices.append(no_effect("sheet", "a DataFrame has no sheets"))
+    return table
+
+
+def _open(source: Source, request: Request, sheet: str | None, encoding: str | None, delimiter: str | None) -> RawTable:
     if isinstance(source, pd.DataFrame):
         check_table(*source.shape)
         cells = _widen_floats(source).set_axis(header_names(list(source.columns)), axis=1)
@@ -36,9 +48,9 @@ def open_table(
     content, name = _read_bytes(source)
     kind = _format(content, name)
     if sheet is not None and kind != "Excel":
-        raise DataError(f"sheet= (--sheet) applies to Excel workbooks, and {name} is not one.")
+        raise DataError(f"{option('sheet')} applies to Excel workbooks, and {name} is not one.")
     if kind == "text":
-        return read_text(content, name, request, encoding, delimiter)
+        return replace(read_text(content, name, request, encoding, delimiter), from_text=True)
     try:
         if kind == "Excel":
             from bayes2sre.data.reading.workbooks import read_workbook
@@ -95,7 +107,7 @@ def _format(content: bytes, name: str) -> str:
     if content.startswith(b"\x1f\x8b"):
         raise DataError(f"{name} is compressed. Unpack it first.")
     if content.startswith(b"\x89HDF"):
-        raise DataError(f"{name} is a NetCDF file, not a table. Open a saved fit with bayes2sre.load.")
+        raise DataError(f"{name} is a NetCDF file, not a table. Open a saved fit with {call('load')}.")
     return _BINARY_SUFFIXES.get(Path(name).suffix.lower(), "text")
 
 
@@ -104,9 +116,12 @@ def _read_stata(content: bytes) -> tuple[pd.DataFrame, list[str]]:
         raise ValueError("its closing tag is missing")
     with warnings.catch_warnings(action="ignore"), pd.read_stata(io.BytesIO(content), iterator=True) as reader:
         n_columns = len(reader.variable_labels())
-        # pandas has no public way to the row count, nor to which set of labels belongs to which column.
+        # pandas has no public way to the row count, nor to each column's format and set of labels.
         check_table(reader._nobs, n_columns)
         cells = reader.read(convert_categoricals=False)
+        for column, display in zip(cells.columns, reader._fmtlist, strict=True):
+            if display.startswith("%ty") and cells[column].dtype.kind in "MO":  # To Stata these are plain years.
+                cells[column] = [float("nan") if pd.isna(date) else date.year for date in cells[column]]
         label_sets, notices = reader.value_labels(), []
         for column, label_set in zip(cells.columns, reader._lbllist, strict=True):
             labels = label_sets.get(label_set, {})
@@ -138,5 +153,7 @@ def _read_parquet(content: bytes) -> pd.DataFrame:
         size += batch.nbytes
         check_bytes(size)
         batches.append(batch)
-    cells = pa.Table.from_batches(batches, file.schema_arrow).to_pandas()
+    # Beside a null, integers would otherwise pass through floats, and long identifiers would merge.
+    exact = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
+    cells = pa.Table.from_batches(batches, file.schema_arrow).to_pandas(types_mapper=exact.get)
     return cells.reset_index() if any(cells.index.names) else cells

@@ -7,26 +7,115 @@ import re
 import numpy as np
 import pandas as pd
 
+from bayes2sre.data.columns import ROLE_WORDS, conventional
+from bayes2sre.data.reading.missing import suspected_codes
 from bayes2sre.errors import name_rows
+from bayes2sre.interface import option
 
 _STUDY_LIKE = re.compile("stud(y|lab)|author|article|paper|cluster|trial", re.IGNORECASE)
 _WILD = 30
+_DUST = 1e-5
+# What the words of a column's name say that it holds.
+_NAMES = {
+    "variance": r"\b(vi?|var|variances?|se ?(2|sq|squared))\b",
+    "se": r"\b(sei?|s e|sem|stderr|(std?|standard) ?err(or)?s?)\b",
+    "t": r"^[tz]$|\b[tz] ?(stat|statistic|val|value|ratio|score)s?\b",
+    "p-value": r"^p$|\bp ?val(ue)?s?\b",
+    "standard deviation of the data": r"^(sdi?|st(d|andard)? ?dev(iation)?)$",
+}
+_ROOTED = r"\b(sqrt|root)\b"
+_RATIO = r"^(a ?|adj(usted)? )?(or|rr|hr)\b|\b(or|rr|hr)$|\b(odds|risk|hazards?|rate) ?ratios?\b|\brelative risks?\b"
+
+
+def _words(name: str) -> str:
+    return " ".join(re.findall(r"[a-z]+|\d+", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name).lower().replace("²", "2")))
+
+
+def _named_as(name: str) -> str | None:
+    words = _words(name)
+    said = next((role for role, pattern in _NAMES.items() if re.search(pattern, words)), None)
+    if said == "variance" and (re.search(_ROOTED, words) or re.search(r"^se (?!2|sq)|\bse$", words)):
+        return "se"
+    return said or next((role for role in ("se", "variance", "t") if conventional(role, [name])), None)
 
 
 def overlooked_study_column(frame: pd.DataFrame) -> list[str]:
     return [
         f"Every row is taken as independent, yet column {name!r} repeats like a study name. If it is one, "
-        f"give group={name!r} (--group); if not, group=False (--no-group) silences this."
+        f"give {option('group', name)}; if not, {option('group', False)} silences this."
         for name, column in frame.items()
         if _STUDY_LIKE.search(name) or (re.fullmatch(r"column \d+", name) and column.dtype.kind == "O")
         if column.dropna().duplicated().any() and set(column.dropna()) - {0, 1}
     ][:1]
 
 
-def about_rows(y: np.ndarray, se: np.ndarray, frame: pd.DataFrame) -> list[str]:
-    if len(y) < 5:
+def about_columns(frame: pd.DataFrame, roles: dict[str, str]) -> list[str]:
+    notices = [notice for role in ("se", "variance", "t") if role in roles for notice in _miscast(frame, roles, role)]
+    notices += [n for role, name in roles.items() if role != "group" for n in suspected_codes(frame[name])]
+    return notices + _unlogged_ratios(frame, roles)
+
+
+def _miscast(frame: pd.DataFrame, roles: dict[str, str], role: str) -> list[str]:
+    name = roles[role]
+    said, reason = _named_as(name), "its name says"
+    if said is None and role != "t":
+        # A column that is named like the given role, and is this one's root or square, gives it away.
+        implied = frame[name] ** (0.5 if role == "se" else 2)
+        for other, column in frame.select_dtypes("number").items():
+            if _named_as(str(other)) == role and implied.nunique() > 1 and np.allclose(column, implied, 0.02, 0):
+                said, reason = "variance" if role == "se" else "se", f"beside {other!r} it looks like a"
+    if said in (None, role):
         return []
+    advice = (
+        f"If so, give {option(said, name)} instead." if said in ROLE_WORDS else "Check that it is the right column."
+    )
+    return [f"Column {name!r} was read as the {ROLE_WORDS[role]}, but {reason} {ROLE_WORDS.get(said, said)}. {advice}"]
+
+
+def _unlogged_ratios(frame: pd.DataFrame, roles: dict[str, str]) -> list[str]:
+    name = roles["estimate"]
+    y, words = frame[name].to_numpy(), _words(name)
+    if not (y > 0).all():
+        return []
+    if "lower" in roles and _symmetric_in_logs(y, *(frame[roles[role]].to_numpy() for role in ("lower", "upper"))):
+        sign, others = "their limits are symmetric in logs, and not around the estimate", "both limits"
+    elif re.search(_RATIO, words) and not re.search(r"\b(log|ln)", words):
+        sign, others = "they are all positive, and named like one", "use the error of that log"
+    else:
+        return []
+    return [
+        f"The estimates in {name!r} look like ratios that were not logged: {sign}. They are tested against 0, "
+        f"where a ratio's null is 1. If they are ratios, take logs of the estimate and {others}."
+    ]
+
+
+def _symmetric_in_logs(y: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> bool:
+    """Rounding hides a narrow interval's skew in any one row, so this is a regression over all of them."""
+    if len(y) < 3 or not (lower > 0).all():
+        return False
+    middle, width = (lower + upper) / 2, upper - lower
+    expected, found = (middle - np.sqrt(lower * upper)) / width, (middle - y) / width
+    slope = expected @ found / max(expected @ expected, 1e-300)
+    scatter = np.sum((found - slope * expected) ** 2) / (len(y) - 1)
+    return bool(0.5 < slope < 1.6 and slope**2 * (expected @ expected) > 12 * scatter)
+
+
+def rounding_dust(y: np.ndarray, se: np.ndarray) -> np.ndarray:
+    """The rows whose standard error is more likely a rounded zero than a measurement."""
+    middle, upper = np.quantile(se, [0.5, 0.75], method="lower")  # The median itself may be dust.
+    return (se < _DUST * max(middle, upper / 4)) | (se < _DUST**2 * np.abs(y))
+
+
+def about_rows(y: np.ndarray, se: np.ndarray, frame: pd.DataFrame) -> list[str]:
     notices, weights = [], se**-2.0 / np.sum(se**-2.0)
+    if (dust := rounding_dust(y, se)).any():
+        notices.append(
+            f"The standard error in {name_rows(frame.index[dust])} is tiny (down to {se[dust].min():.2g}), and may be "
+            "a zero with rounding error. Such rows can take nearly all of the weight: correct them, or leave them "
+            f"out with {option('where', f'se > {2 * se[dust].max():.1g}')}."
+        )
+    if len(y) < 5:
+        return notices
     if weights.max() > 0.5:
         notices.append(
             f"Row {frame.index[weights.argmax()]} holds {weights.max():.0%} of the inverse-variance weight. Check its "

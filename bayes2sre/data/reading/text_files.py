@@ -14,8 +14,9 @@ import pandas as pd
 
 from bayes2sre.data.columns import Request
 from bayes2sre.data.limits import MAX_TABLE_COLUMNS, check_limit, check_table
-from bayes2sre.data.reading.layout import HEADER_SEARCH_ROWS, RawTable, find_header, header_at
+from bayes2sre.data.reading.layout import HEADER_SEARCH_ROWS, TEXT_DTYPE, RawTable, find_header, header_at
 from bayes2sre.errors import DataError, name_rows
+from bayes2sre.interface import option, option_name
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -38,7 +39,7 @@ def read_text(content: bytes, source: str, request: Request, encoding: str | Non
         _refuse_mixed_encodings(content, source)
         encoding = _guess_code_page(content)
         notices.append(
-            f"The file is not UTF-8, and was read as {encoding}. If names look wrong, set encoding= (--encoding)."
+            f"The file is not UTF-8, and was read as {encoding}. If names look wrong, set {option('encoding')}."
         )
     try:
         head = list(itertools.islice(_lines(content, encoding), 2 * HEADER_SEARCH_ROWS))
@@ -51,7 +52,7 @@ def read_text(content: bytes, source: str, request: Request, encoding: str | Non
         table = _read_rows(_lines(content, encoding), delimiter, source, request, n_lines)
     except UnicodeError as error:
         raise DataError(
-            f"{source} cannot be read as {encoding}: it is truncated, or needs another encoding= (--encoding)."
+            f"{source} cannot be read as {encoding}: it is truncated, or needs another {option('encoding')}."
         ) from error
     except LookupError as error:
         raise DataError(f"{encoding!r} is not a known text encoding. Try 'utf-8' or 'cp1252'.") from error
@@ -84,7 +85,7 @@ def _refuse_mixed_encodings(content: bytes, source: str) -> None:
     if len(re.findall("[^\x00-\x7f\ufffd]", text)) > 2 * text.count("\ufffd") > 0:
         row = text.count("\n", 0, text.index("\ufffd")) + 1
         raise DataError(
-            f"{source} is UTF-8 but for a stray byte in row {row}. Retype that cell, or set encoding= (--encoding)."
+            f"{source} is UTF-8 but for a stray byte in row {row}. Retype that cell, or set {option('encoding')}."
         )
 
 
@@ -116,7 +117,7 @@ def _choose_delimiter(head: list[str], request: Request, given: str | None) -> s
     if given is not None:
         given = _DELIMITER_WORDS.get(given, given)
         if len(given) != 1 or given in '"\r\n':
-            raise DataError(f"delimiter must be one character, 'tab' or 'space', not {given!r}.")
+            raise DataError(f"{option_name('delimiter')} must be one character, 'tab' or 'space', not {given!r}.")
         return given
 
     def merit(delimiter: str) -> tuple[int, float]:
@@ -196,7 +197,7 @@ def _gather(rows: Iterator[list[str]], width: int, first_number: int) -> tuple[p
 
     Rows are packed into columns a chunk at a time, since Python strings take ten times the room.
     """
-    chunks = [pd.DataFrame(columns=range(width), dtype="str")]
+    chunks = [pd.DataFrame(columns=range(width), dtype=TEXT_DTYPE)]
     widths: list[int] = []
     fields: list[int] = []
     while chunk := list(itertools.islice(rows, max(1, _CELLS_A_CHUNK // width))):
@@ -208,7 +209,7 @@ def _gather(rows: Iterator[list[str]], width: int, first_number: int) -> tuple[p
             if len(row) != width:
                 row[:] = (row + [""] * width)[:width]
         check_table(len(widths), width)
-        chunks.append(pd.DataFrame(dict(enumerate(zip(*chunk, strict=True))), dtype="str"))
+        chunks.append(pd.DataFrame(dict(enumerate(zip(*chunk, strict=True))), dtype=TEXT_DTYPE))
     cells = pd.concat(chunks)
     cells.index = pd.RangeIndex(first_number, first_number + len(cells))
     return cells, np.array(widths, dtype=int), np.subtract(fields, widths)

@@ -14,6 +14,7 @@ from bayes2sre.data.columns import Request, matching
 from bayes2sre.data.limits import MAX_SHEET_CELLS, check_bytes, check_limit
 from bayes2sre.data.reading.layout import HEADER_SEARCH_ROWS, RawTable, find_header, header_at
 from bayes2sre.errors import DataError, quoted, suggest
+from bayes2sre.interface import option
 
 _CELL = re.compile(rb"<(?:\w+:)?c\s[^>]*?\br=[\"']([A-Za-z]{1,7})(\d{1,10})[\"'][^>]*(?<!/)>")
 
@@ -47,15 +48,28 @@ def _named_sheet(sheet: str | int, names: list[str]) -> str:
 
 
 def _best_sheet(book: Any, names: list[str], request: Request) -> str:
-    scores = {}
-    for name in names:
-        head = book.get_sheet_by_name(name).to_python(skip_empty_area=False, nrows=HEADER_SEARCH_ROWS)
-        scores[name] = find_header(head, request)[1]
+    heads = {name: book.get_sheet_by_name(name).to_python(False, HEADER_SEARCH_ROWS) for name in names}
+    scores = {name: find_header(head, request)[1] for name, head in heads.items()}
     best = [name for name in names if scores[name] == max(scores.values())]
     if len(best) > 1 and scores[best[0]] >= 0:
-        problem = "have the columns asked for" if scores[best[0]] > 1 else "hold something, but not the columns needed"
-        raise DataError(f"Sheets {quoted(best)} all {problem}. Choose one with sheet= (--sheet).")
+        faults = {name: _fault(heads[name], request) for name in best}
+        best = [name for name in best if faults[name] is None]
+        if not best:
+            first = next(iter(faults))
+            raise DataError(
+                f"None of the sheets {quoted(faults)} has the columns needed. In {first!r}: {faults[first]}"
+            )
+        if len(best) > 1:
+            raise DataError(f"Sheets {quoted(best)} all have the columns asked for. Choose one with {option('sheet')}.")
     return best[0]
+
+
+def _fault(head: list[list[Any]], request: Request) -> DataError | None:
+    try:
+        request.resolve(header_at(head, find_header(head, request)[0]))
+    except DataError as error:
+        return error
+    return None
 
 
 def _check_size(content: bytes, source: str) -> None:

@@ -1,0 +1,145 @@
+"""The functions that only formulas have: categories, centring and bases. They remember what the fitted data gave."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.materializers.types import FactorValues
+from formulaic.transforms import TRANSFORMS
+
+from bayes2sre.data.formulas.evaluation import ARITHMETIC, LISTS, Evaluator, canonical
+from bayes2sre.data.formulas.expressions import Call, Literal, Name, Node
+from bayes2sre.data.formulas.values import DATE, LOGICAL, NUMBER, TEXT, WHOLE, Value
+from bayes2sre.errors import DataError
+
+_CATEGORIES = ("C", "factor", "as.factor")
+_SCALINGS = ("center", "scale", "standardize")
+_BASES = ("poly", "bs", "cr")
+_CONTRASTS = {"Treatment": "Treatment", "Sum": "Sum", "contr.treatment": "treatment", "contr.sum": "sum"}
+_OPTIONS = {"degree", "df", "knots", "lower_bound", "upper_bound", "raw", "ddof", "levels", "contrasts"}
+_MOST_BASIS_COLUMNS = 20
+
+
+def uses(node: Node, role: str = "plain") -> Iterator[tuple[str, str]]:
+    """Each column in a factor, and whether it is used as `categories`, in `arithmetic`, or is `plain`."""
+    if isinstance(node, Name):
+        yield node.name, role
+    elif isinstance(node, Call):
+        function = canonical(node.function)
+        if function == "missing":
+            raise DataError(f"{node.function} is for filters: a formula drops the rows with a missing value.")
+        if function in _CATEGORIES:
+            role = "categories" if node.arguments and isinstance(node.arguments[0], Name) else "plain"
+        elif function in (*ARITHMETIC, *_SCALINGS, *_BASES, "&", "|", "!"):
+            role = "arithmetic"
+        elif function not in ("I", "where"):
+            role = "plain"
+        for argument in node.arguments[: 1 if function in (*_CATEGORIES, *_SCALINGS, *_BASES) else None]:
+            yield from uses(argument, role)
+
+
+class Factors(Evaluator):
+    """`memory` is filled from the fitted data, and read for new rows."""
+
+    further_functions = ("C", *_SCALINGS, *_BASES)
+
+    def __init__(self, column: Callable[[str], Value], memory: dict[Node, dict[str, Any]]) -> None:
+        super().__init__(column)
+        self.memory = memory
+        self.trends: list[str] = []
+        """The columns of dates that were turned into years."""
+
+    def call(self, node: Call) -> Value:
+        if _is_basis(node) or node.function in _CATEGORIES:
+            raise DataError(f"{node.function}(...) makes several columns, so it cannot be inside a calculation.")
+        return Value(NUMBER, self._transformed(node)) if node.function in _SCALINGS else super().call(node)
+
+    def for_formulaic(self, node: Node) -> tuple[Any, int]:
+        """A whole factor's values, and the least number of columns that they will make."""
+        function = getattr(node, "function", None)
+        if isinstance(node, Call) and function == "I" and len(node.arguments) == 1 and not node.options:
+            return self.for_formulaic(node.arguments[0])
+        if isinstance(node, Call) and _is_basis(node):
+            values = self._transformed(node)
+            return values, len(values) if isinstance(values, dict) else values.shape[1]
+        if isinstance(node, Call) and function in _CATEGORIES:
+            labels, (settings, options) = _labels(self._first(node)), _settings(node)
+            return TRANSFORMS["C"](labels, *settings, **options), max(1, labels.nunique() - 1)
+        value = self(node)
+        if value.kind != TEXT:
+            return self._numbers(value), 1
+        value.check_dates()
+        labels = _labels(value)
+        return labels, max(1, labels.nunique() - 1)
+
+    def _first(self, node: Call) -> Value:
+        if not node.arguments or (value := self(node.arguments[0])).constant:
+            raise DataError(f"{node.function} takes a column first, as in {node.function}(x).")
+        return value
+
+    def _numbers(self, value: Value) -> np.ndarray:
+        if value.constant:
+            raise DataError(f"A term of a formula needs a column, and {value.words} is the same in every row.")
+        if value.kind == DATE and value.column is not None:
+            self.trends.append(str(value.column.name))
+        return value.years
+
+    def _transformed(self, node: Call) -> Any:
+        inner, (settings, options) = next(iter(node.arguments), Literal(0)), _settings(node)
+        scales_basis = node.function in _SCALINGS and _is_basis(inner)
+        values = self.for_formulaic(inner)[0] if scales_basis else self._numbers(self._first(node))
+        if node.function in _BASES:
+            for size in (*settings, *(options[key] for key in ("degree", "df") if key in options)):
+                if not isinstance(size, int) or size > _MOST_BASIS_COLUMNS:
+                    raise DataError(
+                        f"The degree or df of {node.function} must be a whole number up to {_MOST_BASIS_COLUMNS}."
+                    )
+            if "knots" in options:
+                options["knots"] = sorted(np.ravel(options["knots"]).tolist())
+        result = TRANSFORMS[node.function](values, *settings, **options, _state=self.memory.setdefault(node, {}))
+        # The columns of this basis sum to 1, so beside an intercept one must go, as one category does.
+        return FactorValues(result, spans_intercept=True, drop_field=1) if node.function == "cr" else result
+
+
+def _is_basis(node: Node) -> bool:
+    if not isinstance(node, Call):
+        return False
+    return node.function in _BASES or (node.function in _SCALINGS and any(map(_is_basis, node.arguments[:1])))
+
+
+def _labels(value: Value) -> pd.Series:
+    """Categories under the names that a reader expects: 2003 and not 2003.0, True and not 1."""
+    if value.column is not None:
+        return value.column.reset_index(drop=True)
+    if value.missing.any():
+        raise DataError("A category is undefined in some rows. Change the formula, or filter those rows out.")
+    if value.kind == DATE:
+        return pd.Series(np.floor(value.data).astype("int64").astype("datetime64[D]").astype(str), dtype=object)
+    whole = value.kind == WHOLE and (value.data % 1 == 0).all()
+    return pd.Series(value.data, dtype=None if value.kind != TEXT else object).astype(
+        bool if value.kind == LOGICAL else "int64" if whole else value.data.dtype
+    )
+
+
+def _settings(node: Call, skip: int = 1, allowed: set[str] = _OPTIONS) -> tuple[list[Any], dict[str, Any]]:
+    if unknown := [key for key, _ in node.options if key not in allowed]:
+        raise DataError(f"The option {unknown[0]!r} of {node.function} is not allowed.")
+    return list(map(_constant, node.arguments[skip:])), {key: _constant(value) for key, value in node.options}
+
+
+def _constant(node: Node) -> Any:
+    if isinstance(node, Literal):
+        return node.value
+    call = Call(node.name, ()) if isinstance(node, Name) else node
+    if call.function in LISTS and isinstance(node, Call):
+        return _settings(call, 0, set())[0]
+    if call.function not in _CONTRASTS:
+        raise DataError(
+            f"{call.function!r} is not allowed as a setting in a formula. Give a number, text in quotes, a list, "
+            "Treatment('name') or Sum."
+        )
+    name, (settings, options) = _CONTRASTS[call.function], _settings(call, 0, {"base", "reference"})
+    return (TRANSFORMS[name] if name.istitle() else getattr(TRANSFORMS["contr"], name))(*settings, **options)

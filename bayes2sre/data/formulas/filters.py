@@ -1,0 +1,85 @@
+"""Choosing rows by a condition."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+import pandas as pd
+
+from bayes2sre.data.columns import find_column
+from bayes2sre.data.formulas.evaluation import Evaluator, canonical
+from bayes2sre.data.formulas.expressions import Call, Name, Node, parse_expression, quote_names
+from bayes2sre.data.formulas.values import DATE, TEXT, Value
+from bayes2sre.data.reading.dates import DateStyle
+from bayes2sre.data.reading.missing import suspected_codes
+from bayes2sre.errors import DataError, name_rows, quoted
+
+Typing = Callable[[str], tuple[pd.Series, str | None]]
+"""From a column's name to its values, and any reason not to trust them."""
+
+
+def matching_rows(
+    condition: str, cells: pd.DataFrame, typing: Typing, dates: DateStyle, known: Mapping[str, pd.Series]
+) -> tuple[np.ndarray, list[str]]:
+    """Which rows meet a condition such as `year >= 2000 and method == 'iv'`, and notices. `known` need no typing."""
+    if not isinstance(condition, str):
+        raise DataError(f"A filter must be text such as 'year >= 2000', not {type(condition).__name__}.")
+    columns = list(cells.columns)
+    used: dict[str, Value] = {}
+
+    def value_of(name: str) -> Value:
+        if name not in used:
+            use = f"the filter {condition!r} (text needs quotes)"
+            column = name if name in known else find_column(name, columns, use)
+            typed, doubt = (known[column], None) if column in known else typing(column)
+            if doubt:
+                raise DataError(doubt)
+            used[name] = Value.of_column(typed.rename(column), dates.column(typed.rename(column)))
+        return used[name]
+
+    node, evaluate = parse_expression(quote_names(condition, columns)), Evaluator(value_of)
+    result = evaluate(node)
+    if result.constant or result.kind in (TEXT, DATE) or not np.isin(result.data[~result.missing], (0, 1)).all():
+        raise DataError(f"The filter {condition!r} must compare a column with something, as in 'year >= 2000'.")
+    keep, notices = result.data == 1, evaluate.notices
+    tested = _tested_for_missing(node)
+    gaps = {name: value.missing for name, value in used.items() if name not in tested}
+    for rows, fate in ((result.missing, "left out"), (keep & _hinges_on(gaps, node, used), "kept")):
+        if rows.any():
+            empty = [name for name, gap in gaps.items() if (gap & rows).any()]
+            cause = f"There is no value of {quoted(empty)}" if empty else "The condition is undefined"
+            advice = f" To choose for yourself, add a test such as missing({empty[0]})." if empty else ""
+            notices.append(f"{cause} in {name_rows(cells.index[rows])}, which the filter {fate}.{advice}")
+    for name, value in used.items():
+        if value.column is not None and name not in known:
+            notices += suspected_codes(value.column, among=keep)
+    return keep, list(dict.fromkeys(notices))
+
+
+def _hinges_on(gaps: Mapping[str, np.ndarray], node: Node, used: Mapping[str, Value]) -> np.ndarray:
+    """The rows in which the answer would be unknown, if every comparison with a missing value were."""
+
+    class Strict(Evaluator):
+        def call(self, node: Call) -> Value:
+            value = super().call(node)
+            if node.function not in ("==", "!=", "in", "not in", "inlist"):
+                return value
+            blank = [gaps[name] for name in _names(node) if name in gaps]
+            return Value(value.kind, np.where(np.any(blank, axis=0), np.nan, value.data))
+
+    return Strict(used.__getitem__)(node).missing if any(gap.any() for gap in gaps.values()) else np.array(False)
+
+
+def _names(node: Node) -> set[str]:
+    if isinstance(node, Call):
+        return set().union(*map(_names, node.arguments))
+    return {node.name} if isinstance(node, Name) else set()
+
+
+def _tested_for_missing(node: Node) -> set[str]:
+    if not isinstance(node, Call):
+        return set()
+    if canonical(node.function) == "missing" or any(getattr(part, "value", None) == "" for part in node.arguments):
+        return _names(node)
+    return set().union(*map(_tested_for_missing, node.arguments))

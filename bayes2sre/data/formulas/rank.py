@@ -1,0 +1,44 @@
+"""Columns of a design that others determine."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bayes2sre.errors import DataError, quoted
+
+_SINGULAR = 1e-9
+
+
+def dependencies(matrix: np.ndarray) -> dict[int, np.ndarray]:
+    """Each column that earlier ones determine, with the combination of them that gives it."""
+    lengths = np.linalg.norm(matrix, axis=0)
+    lengths[lengths == 0] = 1
+    triangle = np.asarray(np.linalg.qr(matrix / lengths, mode="r"))
+    least = _SINGULAR * max(float(np.linalg.norm(triangle, 2)), 1)
+    found: dict[int, np.ndarray] = {}
+    if np.linalg.matrix_rank(triangle, least) == len(lengths):
+        return found
+    kept: list[int] = []
+    for column in range(len(lengths)):
+        if np.linalg.matrix_rank(triangle[:, [*kept, column]], least) > len(kept):
+            kept.append(column)
+            continue
+        loads = np.zeros(len(lengths))
+        if kept:
+            loads[kept] = np.linalg.lstsq(triangle[:, kept], triangle[:, column])[0]
+        found[column] = np.where(np.abs(loads) > 1e-7, loads, 0) * lengths[column] / lengths
+    return found
+
+
+def check_rank(matrix: np.ndarray, names: tuple[str, ...]) -> None:
+    found, problems = dependencies(matrix), []
+    for column, loads in found.items():
+        together = [names[other] for other in (*np.flatnonzero(loads), column)]
+        state = "determine one another" if len(together) > 1 else "is zero in every row"
+        problems.append(f"{quoted(together, 30)} {state}")
+    if found:
+        remedy = "Remove one" if len(found) == 1 else f"{len(found)} columns must go, one from each set: remove them"
+        raise DataError(
+            f"The moderators are collinear: {'; '.join(problems)}. "
+            f"{remedy} from the formula (for example, {quoted((names[column] for column in found), 30)})."
+        )

@@ -1,0 +1,87 @@
+"""Noticing an estimator that has gone wrong on its own terms: a variance cut away, or a mean that makes no sense."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import chdtrc
+
+from bayes2sre.core.covariance import Covariance
+from bayes2sre.core.sample import Sample
+from bayes2sre.data.formulas.design import Design
+from bayes2sre.errors import InferenceWarning, name_rows, quoted
+from bayes2sre.frequentist.solution import Solution
+from bayes2sre.frequentist.two_stage import TwoStage
+from bayes2sre.interface import call
+from bayes2sre.results import MEANINGS, number, sample_of
+
+SIGN_FLIP = "The correction flips the sign of the pooled mean"
+_VAGUE = 10
+
+
+def variance_notices(design: Design, sample: Sample, solution: Solution, method: str) -> list[Warning]:
+    """Cochran's Q at each level, under the variances that a moment estimator found.
+
+    Such estimators subtract an average sampling variance, which a few vague rows can make as large as they like.
+    """
+    groups, sds = sample.groups, solution.sds
+    within = Covariance(groups, sample.se, 0.0, solution.var_mu, solution.rho)
+    residuals = sample.y - sample.fitted(solution.beta)
+    means = groups.sum(within.ones_within * residuals) / within.precision
+    weights = 1 / (1 / within.precision + solution.var_eta)
+    q_between = weights @ (means - np.average(means, weights=weights)) ** 2
+    tests = {next(iter(sds)): (q_between, len(groups) - 1)}
+    if sds.get("sigma_mu") == 0:
+        deviations = residuals - groups.spread(means)
+        tests["sigma_mu"] = deviations @ within.solve(deviations), groups.n_rows - len(groups)
+    notices: list[Warning] = []
+    for name, (q, df) in tests.items():
+        if not (chdtrc(df, q) < 0.01 if sds[name] == 0 else chdtrc(df, q) < 1e-4 and q > 3 * df):
+            continue
+        variances = 1 / within.precision if name == "sigma_eta" else sample.se**2
+        vague = variances > max(_VAGUE * np.median(variances), variances.mean())
+        if groups.n_rows != len(design.data) or not vague.any():
+            culprits = "the least precise estimates"
+        elif name == "sigma_eta":
+            culprits = f"imprecise studies ({quoted(design.labels[vague], 5)})"
+        else:
+            culprits = f"the large standard errors in {name_rows(design.data.rows[design.in_data_order(vague)])}"
+        state = "is cut to zero" if sds[name] == 0 else "is too small"
+        notices.append(
+            InferenceWarning(
+                f"In {method}, {name} (the {MEANINGS[name]}) {state}, though the estimates differ by far more than "
+                f"that allows. The estimator subtracts an average sampling variance, inflated here by {culprits}. "
+                f"Its weights and intervals are unreliable: use {call('fit_reml')} or {call('fit_bayes')}."
+            )
+        )
+    return notices
+
+
+def pooled_notices(design: Design, pooled: float, corrects: bool) -> list[Warning]:
+    """`corrects` says that the method corrects for publication bias, as does any formula that is read at se = 0."""
+    y = design.data.estimates
+    if corrects or design.reads_at_zero_se:
+        before = _uncorrected_mean(design)
+        if not before * pooled < 0:
+            return []
+        return [InferenceWarning(f"{SIGN_FLIP}, which is {number(before)} without it. Do not take it at face value.")]
+    margin = 1e-9 * np.abs(y).max() + 0.1 * design.data.standard_errors.min()
+    if not design.has_intercept or not (pooled < y.min() - margin or pooled > y.max() + margin):
+        return []
+    return [
+        InferenceWarning(
+            "The pooled mean lies outside the range of all the estimates. Correlated sampling errors give some rows "
+            "negative weights, so the result rests on rho: check it at other values."
+        )
+    ]
+
+
+def _uncorrected_mean(design: Design) -> float:
+    """By 2SRE without the terms in `se`, which is what `publication_bias` sets its corrections against."""
+    if np.isnan(design.data.estimates).any():
+        return float(np.nanmean(design.data.estimates))
+    sample, kept = sample_of(design, 0.5), design.free_of_se
+    with np.errstate(all="ignore"):
+        mean = TwoStage()(replace(sample, x=sample.x[kept])).beta @ design.average[kept] if kept.any() else np.nan
+        return float(mean if np.isfinite(mean) else TwoStage()(replace(sample, x=np.ones_like(sample.x[:1]))).beta[0])

@@ -1,0 +1,52 @@
+"""Wording advice for the interface that the user is in: arguments in Python, flags on the command line."""
+
+from __future__ import annotations
+
+import shlex
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+_on_command_line = ContextVar("on_command_line", default=False)
+_FLAGS = {"random_seed": "seed", "priors": "prior", "selection_moderators": "selection-moderator"}
+_COMMANDS = {
+    "fit_bayes": "fit",
+    "fit_reml": "estimate --method reml",
+    "fit_selection_ml": "estimate --method selection_ml",
+    "load": "load",
+    "prior_sensitivity": "sensitivity --priors",
+}
+
+
+@contextmanager
+def command_line() -> Iterator[None]:
+    token = _on_command_line.set(True)
+    try:
+        yield
+    finally:
+        _on_command_line.reset(token)
+
+
+def either(in_python: str, on_command_line: str) -> str:
+    return on_command_line if _on_command_line.get() else in_python
+
+
+def option_name(name: str) -> str:
+    """An option as the subject of a sentence. What is not an argument's name passes through."""
+    return either(name, f"--{_FLAGS.get(name, name).replace('_', '-')}") if name.isidentifier() else name
+
+
+def option(name: str, value: Any = None) -> str:
+    """An option as it is typed: with its value, or ready to take one."""
+    flag = option_name(name)
+    if value is None:
+        return either(f"{name}=", flag)
+    if isinstance(value, bool):
+        return either(f"{name}={value}", flag if value else f"--no-{flag[2:]}")
+    return either(f"{name}={value!r}", f"{flag} {shlex.quote(str(value))}")
+
+
+def call(function: str) -> str:
+    """A public function, or the command that runs it."""
+    return either(function, f"'bayes2sre {_COMMANDS[function]}'")
