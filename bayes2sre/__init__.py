@@ -27,10 +27,9 @@ _HOMES = {
     "frequentist.result": "FrequentistFit",
     "frequentist.fits": "MomentFit bootstrap fit_baseline fit_mom fit_reml",
     "frequentist.combining": "fit_balanced fit_model_average rmse",
-    "bayes.result": "BayesFit",
+    "bayes.result": "BayesFit load save",
     "bayes.fits": "build_model fit_bayes sample_prior",
-    "bayes.storage": "load save",
-    "bayes.distributions": "ThreeComponent",
+    "bayes.pymc.distributions": "ThreeComponent",
     "bias.selection_ml": "SelectionFit fit_selection_ml",
     "bias.sweep": "SelectionSweep selection_sweep",
     "bias.funnel": "fit_funnel fit_pet_peese",
@@ -54,10 +53,9 @@ if TYPE_CHECKING:
     from bayes2sre.analysis.loo import loo
     from bayes2sre.analysis.rho import RhoSensitivity, rho_sensitivity
     from bayes2sre.analysis.robustness import Influence, PriorSensitivity, influence, prior_sensitivity
-    from bayes2sre.bayes.distributions import ThreeComponent
     from bayes2sre.bayes.fits import build_model, fit_bayes, sample_prior
-    from bayes2sre.bayes.result import BayesFit
-    from bayes2sre.bayes.storage import load, save
+    from bayes2sre.bayes.pymc.distributions import ThreeComponent
+    from bayes2sre.bayes.result import BayesFit, load, save
     from bayes2sre.bias.classic_tests import begg_test, fail_safe_n
     from bayes2sre.bias.funnel import fit_funnel, fit_pet_peese
     from bayes2sre.bias.heckman import fit_heckman

@@ -31,7 +31,6 @@ MEANINGS = {
     "sigma_eta": "between-study sd",
     "sigma_mu": "within-study sd",
     "sigma_total": "total heterogeneity sd",
-    "kappa": "spread of log within-study sds",
     "rho": "correlation of sampling errors",
     "omega[1]": "reference weight",
 }

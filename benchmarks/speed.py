@@ -20,8 +20,8 @@ import scaling
 from tools import DATA, PRIORS, agree, as_table, load, peer, python, row, timed
 
 import bayes2sre as b2
-from bayes2sre.bayes.compat import quiet_import
 from bayes2sre.bayes.diagnostics import convergence_table
+from bayes2sre.bayes.pymc.compat import quiet_import
 from bayes2sre.core.covariance import Covariance
 from bayes2sre.simulation.precision import PAPER_RHOS, paper_cells
 
@@ -61,7 +61,7 @@ def sampling() -> None:
     fits = [b2.fit_bayes(data, priors=PRIORS, draws=5000, tune=400, cores=1, random_seed=seed) for seed in range(5)]
     check_draws("NUTS", fits[0].idata.posterior["Intercept"].to_numpy())
     ours = statistics.median(
-        fit.diagnostics["ess_bulk"].min() / fit._posterior.facts["sampling_seconds"] for fit in fits
+        fit.diagnostics["ess_bulk"].min() / fit._inference.posterior.facts["sampling_seconds"] for fit in fits
     )
     runs = [peer("jags", as_table(data)) for _ in range(3)]
     jags = (
@@ -164,7 +164,7 @@ def selection() -> None:
                 steps = mechanism and b2.StepSelection(direction=direction, mechanism=mechanism)
                 fit = b2.fit_bayes(data, selection=steps, random_seed=seed)
                 agree(f"R-hat under {mechanism}", fit.diagnostics["r_hat"].max(), 1, 0.01)
-                seconds.append(fit._posterior.facts["sampling_seconds"])
+                seconds.append(fit._inference.posterior.facts["sampling_seconds"])
         plain = statistics.median(times.pop(None))
         for mechanism, seconds in times.items():
             ours = statistics.median(seconds)

@@ -82,7 +82,7 @@ def random_frame(seed, n_groups=12, most=6, sigma_eta=0.5, sigma_mu=0.4):
 
 
 def dense_covariance(se, group, sigma_eta, sigma_mu, rho):
-    """`sigma_mu` and `rho` may have one value a row."""
+    """The sds and `rho` may have one value a row."""
     se, group = np.asarray(se), np.asarray(group, dtype=object)
     same = group[:, None] == group
     return same * (sigma_eta**2 + rho * np.outer(se, se)) + np.diag(sigma_mu**2 + (1 - rho) * se**2)
@@ -101,6 +101,6 @@ def assert_same_posterior(sampled, mean, sd):
     for name in mean.keys():  # noqa: SIM118
         least = ess.loc[name, ["ess_bulk", "ess_tail"]].min()
         assert abs(summary.loc[name, "estimate"] - mean[name]) < 4 * sd[name] / np.sqrt(ess.loc[name, "ess_bulk"]), name
-        draws = sampled._parameter_draws(sampled._posterior.draws)[name]
+        draws = sampled._inference.parameter_draws()[name]
         error_of_sd = np.std((draws - draws.mean()) ** 2) / np.sqrt(least) / (2 * sd[name])
         assert abs(summary.loc[name, "se"] - sd[name]) < 4 * error_of_sd, name

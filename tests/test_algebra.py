@@ -8,25 +8,31 @@ from scipy import stats
 from bayes2sre.core import kernels
 from bayes2sre.core.covariance import Covariance
 from bayes2sre.core.groups import Groups
+from bayes2sre.core.kernels.chance import _cdf_and_density
+from bayes2sre.core.likelihood import likelihood
 from bayes2sre.core.linear import influence_of
 from bayes2sre.core.robust import SmallSample, scores
-from bayes2sre.core.sample import Sample
-from bayes2sre.core.selection import Point, likelihood
+from bayes2sre.core.sample import Point, Sample
 from bayes2sre.core.surface import quadratic_forms
 
 
-def layout(seed, n_groups=7):
+def layout(seed, n_groups=7, by_row=False):
     rng = np.random.default_rng(seed)
     groups = Groups(rng.integers(1, 9, n_groups))
     se = np.exp(rng.normal(0, 1, groups.n_rows))
-    eta, mu, rho = rng.uniform(0, 2), rng.uniform(0, 2, n_groups), rng.uniform(0, 0.95, n_groups)
-    dense = dense_covariance(se, groups.codes, eta, mu[groups.codes], rho[groups.codes])
+    eta, mu, rho = (
+        rng.uniform(0, 2, n_groups),
+        rng.uniform(0, 2, groups.n_rows if by_row else n_groups),
+        rng.uniform(0, 0.95, n_groups),
+    )
+    dense = dense_covariance(se, groups.codes, eta[groups.codes], mu if by_row else mu[groups.codes], rho[groups.codes])
     return rng, groups, Covariance(groups, se, eta**2, mu**2, rho), dense
 
 
 @pytest.mark.parametrize("seed", range(10))
-def test_covariance_matches_dense(seed):
-    rng, groups, covariance, dense = layout(seed)
+@pytest.mark.parametrize("by_row", [False, True])
+def test_covariance_matches_dense(seed, by_row):
+    rng, groups, covariance, dense = layout(seed, by_row=by_row)
     y = rng.normal(0, 3, groups.n_rows)
     blocks = [groups.codes == group for group in range(len(groups))]
     expected = [stats.multivariate_normal(cov=dense[np.ix_(rows, rows)]).logpdf(y[rows]) for rows in blocks]
@@ -91,6 +97,6 @@ def test_cr2_matches_dense(seed, efficient, own_dummy):
 
 def test_compiled_normal_cdf():
     points = np.linspace(-12, 12, 961)
-    cdf, density = np.transpose([kernels._cdf_and_density(point) for point in points])
+    cdf, density = np.transpose([_cdf_and_density(point) for point in points])
     assert cdf == pytest.approx(stats.norm.cdf(points), abs=1e-11)
     assert density == pytest.approx(stats.norm.pdf(points), abs=1e-11)

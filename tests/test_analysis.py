@@ -153,7 +153,7 @@ def test_a_warning_in_the_rho_sweep_says_where_it_arose(monkeypatch):
 
 @pytest.mark.long
 def test_rho_sweep_with_selection_compiles_once(assink):
-    from bayes2sre.bayes.compiled import _loaded
+    from bayes2sre.bayes.nuts.compiled import _loaded
 
     options = {"selection": b2.StepSelection(), "draws": 300, "tune": 300, "random_seed": 0}
     b2.fit_bayes(assink, **options)

@@ -9,11 +9,11 @@ import pytest
 from helpers import CASES, LITERATURES, shared_file
 
 import bayes2sre as b2
+from bayes2sre.catalogue import BASELINES
 from bayes2sre.core.covariance import Covariance
 from bayes2sre.core.groups import Groups
 from bayes2sre.core.sample import Sample
 from bayes2sre.core.surface import quadratic_forms
-from bayes2sre.frequentist.fits import BASELINES
 
 FAULTS = ["dust", "tied dust", "vague", "scattered", "duplicates", "tied estimates", "tied errors", "units", "offset"]
 QUICK = {"draws": 50, "tune": 50, "chains": 1, "random_seed": 0}

@@ -11,7 +11,7 @@ from helpers import ROOT, dataset, dense_covariance, random_frame, reference
 from scipy.optimize import minimize
 
 import bayes2sre as b2
-from bayes2sre.frequentist.fits import BASELINES
+from bayes2sre.catalogue import BASELINES
 
 R = reference("r-packages")
 GROUPED = [(name, case) for name, cases in R["grouped"].items() for case in cases]

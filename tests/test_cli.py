@@ -9,7 +9,7 @@ import pytest
 from helpers import random_frame, run_python, shared_file
 
 import bayes2sre as b2
-from bayes2sre.cli.classical import METHODS
+from bayes2sre.catalogue import BY_NAME
 
 EXAMPLE = "example:assink2016"
 
@@ -104,7 +104,7 @@ def test_sensitivity_and_bias(cli, tmp_path):
     )
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", BY_NAME)
 def test_every_estimator_is_reachable_and_can_be_bootstrapped(cli, file, method):
     candidates = ["--candidate", "~ 1", "--candidate", "~ x"] if "average" in method else []
     plain = cli("estimate", file, "--method", method, *candidates, "--json").json
@@ -173,7 +173,7 @@ def test_real_files_work_from_every_command(cli, name, columns, rows):
     ],
 )
 def test_bad_input_exits_2_with_one_message_before_sampling(cli, monkeypatch, arguments, message):
-    monkeypatch.setattr("bayes2sre.bayes.nuts.sample", lambda *_: pytest.fail("sampled"))
+    monkeypatch.setattr("bayes2sre.bayes.nuts.sampling.sample", lambda *_: pytest.fail("sampled"))
     result = cli(*arguments, status=2)
     assert result.out == ""
     assert len(result.err.splitlines()) == 1

@@ -13,7 +13,7 @@ from helpers import CASES, run_python
 from packaging.requirements import Requirement
 
 import bayes2sre as b2
-from bayes2sre.bayes.compat import quiet_import
+from bayes2sre.bayes.pymc.compat import quiet_import
 
 FORMULA = "~ center(year) + C(kind, Sum)"
 QUICK = {"draws": 100, "chains": 2, "random_seed": 0}
@@ -72,7 +72,7 @@ def test_arviz_takes_the_loo_results(assink, exact):
 
 KERNEL = """
 import numpy as np
-from bayes2sre.bayes.buffers import scalar
+from bayes2sre.bayes.nuts.buffers import scalar
 print(scalar(np.ones(1)), sum(scalar.stats.cache_hits.values()))
 """
 

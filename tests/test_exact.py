@@ -65,7 +65,7 @@ def test_draws_are_independent_and_follow_the_summaries(assink, rho):
     fit = b2.fit_bayes(assink, "~ year", rho=rho, engine="exact", draws=10_000, random_seed=0)
     assert fit.summary().equals(b2.fit_bayes(assink, "~ year", rho=rho, engine="exact", random_seed=1).summary())
     assert fit.diagnostics["ess_bulk"].min() > 35_000
-    for name, draws in fit._parameter_draws(fit._posterior.draws).items():
+    for name, draws in fit._inference.parameter_draws().items():
         row = fit.summary().loc[name]
         assert abs(draws.mean() - row["estimate"]) < 4 * row["se"] / 200
         assert np.mean(draws < row["lower"]) == pytest.approx(0.025, abs=4 * np.sqrt(0.025 * 0.975) / 200)

@@ -41,7 +41,7 @@ def test_the_exact_engine_weighs_distant_modes(precise):
 
 
 def test_placing_the_grid_agrees_with_an_even_grid_over_everything():
-    from bayes2sre.bayes.grid import Axis, Integrand, axis_names
+    from bayes2sre.bayes.exact.grid import Axis, Integrand, axis_priors
 
     for seed in range(40):
         rng, study = np.random.default_rng(seed), np.repeat(np.arange(10), 4)
@@ -50,7 +50,7 @@ def test_placing_the_grid_agrees_with_an_even_grid_over_everything():
         y = rough * (rng.normal(0, 0.3, 10)[study] + rng.normal(0, 0.3, 40)) + rng.normal(0, se)
         fit = b2.fit_bayes(b2.read(pd.DataFrame({"y": y, "se": se, "study": study})), engine="exact")
         problem = fit._problem
-        even = Integrand(problem)([Axis.even(name, problem.priors[name], -24, 3, 0.08) for name in axis_names(problem)])
+        even = Integrand(problem)([Axis.even(*named, -24, 3, 0.08) for named in axis_priors(problem).items()])
         mean, sd = np.ravel(even.coefficient_moments())
         assert fit.log_marginal_likelihood == pytest.approx(even.log_evidence[0], abs=0.005), seed
         assert fit.pooled()[["estimate", "se"]].tolist() == pytest.approx([mean, sd], abs=0.005 * sd), seed

@@ -4,7 +4,7 @@ import pytest
 from helpers import BUNDLED, assert_same_posterior, dataset, random_frame, reference, run_python
 
 import bayes2sre as b2
-from bayes2sre.bayes.compat import quiet_import
+from bayes2sre.bayes.pymc.compat import quiet_import
 from bayes2sre.simulation.calibration import MODELS, calibration_ranks, uniformity
 
 

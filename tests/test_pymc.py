@@ -9,10 +9,10 @@ from scipy.special import logsumexp
 
 import bayes2sre as b2
 from bayes2sre.bayes import pointwise
-from bayes2sre.bayes.compat import graph_settings, quiet_import
-from bayes2sre.bayes.nuts import Target
+from bayes2sre.bayes.fits import ModelOptions
+from bayes2sre.bayes.nuts.coordinates import Target
 from bayes2sre.bayes.priors import parse_prior
-from bayes2sre.bayes.problem import set_up
+from bayes2sre.bayes.pymc.compat import graph_settings, quiet_import
 from bayes2sre.data.formulas.design import build_design
 
 pm, az = quiet_import("pymc"), quiet_import("arviz")
@@ -87,11 +87,11 @@ def test_the_sampler_runs_the_users_model(assink):
         "sigma_mu": "HalfCauchy(1)", "rho": "Beta(2, 3)",
     }  # fmt: skip
     model = b2.build_model(assink, "~ year + pubstatus", rho="estimate", priors=priors)
-    problem = set_up(build_design(assink, "~ year + pubstatus"), "estimate", "equal", priors, None)
+    problem, _ = ModelOptions("estimate", priors=priors).set_up(build_design(assink, "~ year + pubstatus"))
     target, logp = Target(problem), model.logp()
     for position in np.random.default_rng(0).uniform(-1, 1, (2, 6)):
         values = problem.scatter(target.draws_at(position))
-        point = {model.rvs_to_values[model[v.name]]: v.prior.unconstrain(values[v.name]) for v in problem.variables()}
+        point = {model.rvs_to_values[model[v.name]]: v.prior.unconstrain(values[v.name]) for v in problem.variables}
         value, gradient = target.evaluate(position)
         assert value + np.log1p(position[4] / 2) == pytest.approx(evaluate(logp, point), abs=1e-6)  # sigma_mu is folded
         differences = [
@@ -137,17 +137,18 @@ def test_free_model_matches_a_plain_latent_variable_model():
 @pytest.mark.parametrize("selection", [None, b2.StepSelection()])
 @pytest.mark.parametrize("kappa", [0.05, 1.5])
 def test_free_log_likelihood_integrates_a_studys_own_sd(selection, kappa):
-    problem = set_up(build_design(b2.read(random_frame(0, 4, most=120)), "~ 1"), 0.5, "free", None, selection)
+    design = build_design(b2.read(random_frame(0, 4, most=120)), "~ 1")
+    problem, _ = ModelOptions(within="free", selection=selection).set_up(design)
     values = {
         "coefficients": [1.0],
         "sigma_eta": 0.5,
         "sigma_mu": 0.3,
         "kappa": kappa,
         "z": np.zeros(4),
-        "omega": [1, 0.4],
+        "omega_ratio": [0.4],
     }
     draws = {name: np.array([value]) for name, value in values.items()}
-    common = set_up(build_design(b2.read(random_frame(0, 4, most=120)), "~ 1"), 0.5, "equal", None, selection)
+    common, _ = ModelOptions(selection=selection).set_up(design)
     z = np.linspace(-7, 7, 1401)
     many = {name: np.repeat(value, len(z), axis=0) for name, value in draws.items()} | {
         "sigma_mu": 0.3 * np.exp(kappa * z)

@@ -10,8 +10,9 @@ from scipy.special import logsumexp
 import bayes2sre as b2
 from bayes2sre.core import kernels, steps
 from bayes2sre.core.groups import Groups
-from bayes2sre.core.sample import Sample
-from bayes2sre.core.selection import Point, draw_selected, likelihood
+from bayes2sre.core.kernels.generators import draw_kept_study, draw_selected
+from bayes2sre.core.likelihood import likelihood
+from bayes2sre.core.sample import Point, Sample
 from bayes2sre.data.formulas.design import build_design
 from bayes2sre.results import sample_of
 from bayes2sre.simulation.selection_study import SelectionCell
@@ -59,7 +60,10 @@ def on_a_grid(y, se, point, selection):
 @pytest.mark.parametrize("direction", DIRECTIONS)
 def test_against_brute_force_with_two_steps_and_large_studies(mechanism, size, direction):
     rng, selection = np.random.default_rng(size), b2.StepSelection([0.025, 0.3], direction, mechanism)
-    se, point = rng.uniform(0.1, 0.5, size), Point(0.1, 0.15, 0.3, 0.6, np.array([1, 0.3, 0.15]))
+    se, point = (
+        rng.uniform(0.1, 0.5, size),
+        Point(0.1, 0.15, np.linspace(0.2, 0.4, size), 0.6, np.array([1, 0.3, 0.15])),
+    )
     y = rng.normal(0.3, 0.4, size)
     found = values(Sample.of_mean(y, se, Groups([size])), point, selection)
     assert found == pytest.approx(on_a_grid(y, se, point, selection), abs=1e-4)
@@ -69,11 +73,13 @@ def test_against_brute_force_with_two_steps_and_large_studies(mechanism, size, d
 @pytest.mark.parametrize("direction", DIRECTIONS)
 def test_gradients_match_differences(sample, mechanism, direction):
     selection = mechanism and b2.StepSelection([0.025, 0.5], direction, mechanism)
-    point = replace(AT, omega=np.array([1, 0.4, 0.7]))
+    sds = {"sigma_eta": np.linspace(0.1, 0.5, 17), "sigma_mu": 0.35 + 0.2 * np.cos(np.arange(100))}
+    point = replace(AT, omega=np.array([1, 0.4, 0.7]), **sds)
     by_row, by_group = likelihood(sample, point, selection, effort=3)
     tilt = np.sin(np.arange(100))
-    slopes = [("mean", tilt, sample.groups.sum(by_row * tilt))]
-    slopes += [(name, 1, by_group[:, 1 + k]) for k, name in enumerate(("sigma_eta", "sigma_mu", "rho"))]
+    slopes = [("mean", tilt, sample.groups.sum(by_row[kernels.D_MEAN] * tilt))]
+    slopes += [("sigma_mu", tilt, sample.groups.sum(by_row[kernels.D_SIGMA_MU] * tilt))]
+    slopes += [("sigma_eta", 1, by_group[:, kernels.D_SIGMA_ETA]), ("rho", 1, by_group[:, kernels.D_RHO])]
     slopes += [("omega", np.eye(3)[k], by_group[:, kernels.D_OMEGA + k]) for k in range(3 if mechanism else 0)]
     for name, move, slope in slopes:
         moved = (replace(point, **{name: getattr(point, name) + h * move}) for h in (1e-5, -1e-5))
@@ -120,12 +126,15 @@ def test_a_p_value_on_a_cut_belongs_below_it():
 def test_generators_give_scores_of_mean_zero(mechanism, direction):
     rng, selection = np.random.default_rng(0), b2.StepSelection([0.025, 0.5], direction, mechanism)
     groups = Groups(np.full(3000, 4))
-    se, point = rng.uniform(0.1, 0.3, groups.n_rows), Point(0.1, 0.1, 0.15, 0.5, np.array([1, 0.4, 0.2]))
+    se, sds = rng.uniform(0.1, 0.3, groups.n_rows), (np.resize([0.05, 0.15], 3000), np.resize([0.1, 0.2, 0.15], 12_000))
+    point = Point(0.1, *sds, 0.5, np.array([1, 0.4, 0.2]))
     y = draw_selected(
         rng, groups, se, point, steps.cut_points(selection), steps.side_of(selection), kernels.MECHANISMS[mechanism]
     )
     by_row, by_group = likelihood(Sample.of_mean(y, se, groups), point, selection)
-    scores = np.column_stack([groups.sum(by_row), by_group[:, 1:4], by_group[:, kernels.D_OMEGA :]])
+    scores = np.column_stack(
+        [groups.sum(by_row).T, by_group[:, [kernels.D_SIGMA_ETA, kernels.D_RHO]], by_group[:, kernels.D_OMEGA :]]
+    )
     assert (np.abs(scores.mean(axis=0)) <= 4.5 * scores.std(axis=0) / np.sqrt(len(groups))).all()
 
 
@@ -137,8 +146,17 @@ def test_a_large_kept_study_is_drawn_from_its_density(direction):
     mean = 0.1 + 0.1 * a[..., None] + np.sqrt(0.5) * se * u[..., None]
     chances = steps.interval_probabilities(selection, mean, np.sqrt(0.15**2 + 0.5 * se**2), se) @ omega
     density = chances.prod(axis=-1) * np.exp(-(a**2 + u**2) / 2)
-    arguments = (np.full(30, 0.1), se, 0.1, 0.15, 0.5, omega, steps.cut_points(selection), steps.side_of(selection))
-    draws = np.array([kernels.draw_kept_study(rng, *arguments) for _ in range(500)])
+    arguments = (
+        np.full(30, 0.1),
+        se,
+        0.1,
+        np.full(30, 0.15),
+        0.5,
+        omega,
+        steps.cut_points(selection),
+        steps.side_of(selection),
+    )
+    draws = np.array([draw_kept_study(rng, *arguments) for _ in range(500)])
     for values, marginal in zip(draws.T, (density.sum(axis=1), density.sum(axis=0)), strict=True):
         chance_below = np.interp(values, grid + 0.05, np.cumsum(marginal) / marginal.sum())
         assert stats.kstest(chance_below, "uniform").pvalue > 0.001

@@ -9,7 +9,7 @@ import xarray as xr
 from helpers import ROOT, random_frame
 
 import bayes2sre as b2
-from bayes2sre.bayes.compat import quiet_import
+from bayes2sre.bayes.pymc.compat import quiet_import
 
 SAVED = ROOT / "tests" / "saved"
 

@@ -12,13 +12,21 @@ import numpy as np
 import pandas as pd
 
 from bayes2sre.analysis.loo import COMPOSITE, loo_by_study
-from bayes2sre.bayes.compat import as_ranking, quiet_import
-from bayes2sre.bayes.fits import find_posterior
 from bayes2sre.bayes.posterior import summarise_mixture
+from bayes2sre.bayes.pymc.compat import as_ranking, quiet_import
 from bayes2sre.bayes.result import BayesFit
 from bayes2sre.errors import DataError, InferenceWarning, caught_notices, check_fraction, emit, quoted, unused_options
 from bayes2sre.interface import either
-from bayes2sre.results import PREDICTION_COLUMNS, Fit, Printable, jsonable, limit_names, number, with_interval
+from bayes2sre.results import (
+    PREDICTION_COLUMNS,
+    Fit,
+    Printable,
+    jsonable,
+    limit_names,
+    number,
+    sample_of,
+    with_interval,
+)
 
 _LOO_COLUMNS = ["elpd", "se", "p", "elpd_diff", "dse", "weight", "refits"]
 
@@ -54,9 +62,8 @@ class Comparison(Printable):
         for name, weight in self.loo["weight"].items():
             fit: Any = self.fits[name]
             rows, index = fit._design.rows_for(newdata)
-            rows = rows @ fit._problem.to_reported
-            means.append([(weight, *fit._posterior.mean_effect(row)) for row in rows])
-            effects.append([(weight, *fit._posterior.new_study(row)) for row in rows])
+            means.append([(weight, *fit._inference.mean_effect(row)) for row in rows])
+            effects.append([(weight, *fit._inference.new_study(row)) for row in rows])
 
         def mixed(parts: Any) -> tuple[float, ...]:
             weights = np.concatenate([share * inner for share, inner, *_ in parts])
@@ -118,9 +125,9 @@ def compare(fits: Mapping[str, Fit], *, loo: bool = True, refit: bool = True) ->
     comparison = Comparison({str(name): fit for name, fit in fits.items()})
     bayesian = {name: fit for name, fit in comparison.fits.items() if isinstance(fit, BayesFit)}
     refusals = [
-        f"{name!r} is left out of LOO: {COMPOSITE}." for name, fit in bayesian.items() if fit._problem.composite
+        f"{name!r} is left out of LOO: {COMPOSITE}." for name, fit in bayesian.items() if fit._inference.composite
     ]
-    ranked = {name: fit for name, fit in bayesian.items() if not fit._problem.composite}
+    ranked = {name: fit for name, fit in bayesian.items() if not fit._inference.composite}
     orders = _common_order(ranked)
     if orders is None:
         refusals.append(
@@ -142,7 +149,7 @@ def _common_order(fits: dict[str, BayesFit]) -> dict[str, np.ndarray] | None:
     """For each fit, its studies in an order shared by all; None if the fits' data differ."""
     orders, contents = {}, set()
     for name, fit in fits.items():
-        sample = fit._problem.sample
+        sample = sample_of(fit._design)
         ordered, orders[name] = sample.of_mean(sample.y, sample.se, sample.groups).canonical()
         contents.add(tuple((values + 0).tobytes() for values in (ordered.y, ordered.se, ordered.groups.sizes)))
     return orders if len(contents) <= 1 else None
@@ -150,7 +157,7 @@ def _common_order(fits: dict[str, BayesFit]) -> dict[str, np.ndarray] | None:
 
 def _rank(fits: dict[str, BayesFit], orders: dict[str, np.ndarray], refit: bool, notes: list[str]) -> pd.DataFrame:
     # A lone fit is ranked against nothing, which does not justify running its sampler many times over.
-    refit = refit and (len(fits) > 1 or all(fit._problem.exact_obstacle is None for fit in fits.values()))
+    refit = refit and (len(fits) > 1 or all(fit._description.exact_obstacle is None for fit in fits.values()))
     results = {}
     for name, fit in fits.items():
         with caught_notices() as notices:
@@ -191,18 +198,14 @@ def _stacking_weights(results: dict[str, Any]) -> pd.Series:
 
 
 def _bayes_factors(fits: dict[str, BayesFit], notes: list[str]) -> pd.DataFrame | None:
-    stated = {name: fit for name, fit in fits.items() if fit._problem.all_stated}
-    eligible = {name: fit for name, fit in stated.items() if fit._problem.exact_obstacle is None}
+    stated = {name: fit for name, fit in fits.items() if fit._description.all_stated}
+    eligible = {name: fit for name, fit in stated.items() if fit._inference.like_refits.engine == "exact"}
     if defaults := [name for name in fits if name not in stated]:
         notes.append(f"No Bayes factor for {quoted(defaults)}: it needs every prior to be stated, not a default.")
     if beyond := [name for name in stated if name not in eligible]:
         notes.append(f"No Bayes factor for {quoted(beyond)}: it needs a model that the exact engine can fit.")
     if len(eligible) < 2:
         return None
-    posteriors = {
-        name: fit._posterior if fit.engine == "exact" else find_posterior(fit._problem, fit._settings, "exact")
-        for name, fit in eligible.items()
-    }
-    evidence = pd.Series({name: posterior.facts["log_marginal_likelihood"] for name, posterior in posteriors.items()})
+    evidence = pd.Series({name: fit._inference.like_refits.log_evidence for name, fit in eligible.items()}, dtype=float)
     table = {"log_marginal_likelihood": evidence, "bayes_factor": np.exp(evidence - evidence.max())}
     return pd.DataFrame(table).rename_axis("against the best")

@@ -4,16 +4,15 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from bayes2sre.bayes.fits import fit_problem
-from bayes2sre.bayes.posterior import NO_SAMPLER, Settings
-from bayes2sre.bayes.problem import set_up
+from bayes2sre.bayes.fits import ModelOptions, fit_model
+from bayes2sre.bayes.posterior import NO_SAMPLER
 from bayes2sre.bayes.result import BayesFit
 from bayes2sre.core.steps import StepSelection
 from bayes2sre.data.formulas.design import build_design
@@ -135,7 +134,7 @@ def rho_sensitivity(
         raise DataError(f"{option_name('rho')} must list at least two values, such as {either('[0, 0.9]', '0,0.9')}.")
     grid = sorted({check_rho(value) for value in rho})
     check_fraction("level", level)
-    settings = Settings(**sampler)
+    model, settings = ModelOptions.split(sampler, rho="estimate", within=within, priors=priors, selection=selection)
     records: list[tuple[Any, ...]] = []
     fits: dict[float, BayesFit] = {}
 
@@ -145,7 +144,8 @@ def rho_sensitivity(
 
     design = build_design(data, formula)
     matters = design.sizes.max() > 1 and not (selection is not None and selection.mechanism == "censor")
-    estimated = set_up(design, "estimate" if matters else 0.5, within, priors, selection)
+    model = model if matters else replace(model, rho=0.5)
+    model.set_up(design)  # refuses bad options before any work is done
     by_rho: dict[str, list[Warning]] = {}
     for value in grid:
         with caught_notices() as by_rho[f"{value:g}"]:
@@ -158,15 +158,13 @@ def rho_sensitivity(
     learned = None
     for value in grid:
         with caught_notices():
-            fits[value] = (
-                fit_problem(design, estimated.at_rho(value), settings, engine) if matters or not fits else fits[grid[0]]
-            )
+            at_value = model.at_rho(value) if matters else model
+            fits[value] = fit_model(design, at_value, settings, engine) if matters or not fits else fits[grid[0]]
         by_rho[f"{value:g}"] += fits[value]._notices
         record(value, "bayes", fits[value])
     if matters:
         with caught_notices() as by_rho["estimated"]:
-            posterior = fit_problem(design, estimated, settings, engine)._posterior
-        learned = pd.Series(posterior.scalar("rho", level), SUMMARY_COLUMNS, name="rho")
+            learned = fit_model(design, model, settings, engine).summary(level).loc["rho"]
     notices = _placed(by_rho, len(grid))
     if all(fit.engine == "exact" for fit in fits.values()):
         notices += settings.idle(NO_SAMPLER)

@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 from warnings import catch_warnings
 
 import numpy as np
 import pandas as pd
 
-from bayes2sre.analysis.loo import posteriors_without
-from bayes2sre.bayes.compat import as_tree, quiet_import
-from bayes2sre.bayes.fits import find_posterior, fit_problem
-from bayes2sre.bayes.problem import Problem
+from bayes2sre.analysis.loo import refits_without
+from bayes2sre.bayes.pymc.compat import as_tree, quiet_import
 from bayes2sre.bayes.result import BayesFit
 from bayes2sre.data.hazards import naming_hazards
 from bayes2sre.errors import ConvergenceWarning, DataError, caught_notices, emit
@@ -51,6 +49,7 @@ class PriorSensitivity(Printable):
         return jsonable(tables | {"conclusion": self.conclusion, "warnings": self.warnings})
 
 
+@naming_hazards
 def prior_sensitivity(
     fit: BayesFit, *, factors: Sequence[float] = (0.25, 0.5, 2.0, 4.0), level: float = 0.95
 ) -> PriorSensitivity:
@@ -59,12 +58,12 @@ def prior_sensitivity(
         raise DataError(f"prior_sensitivity needs a Bayesian fit, not {type(fit).__name__}.")
     if not all(0 < factor < np.inf for factor in factors):
         raise DataError("factors must be positive numbers.")
-    rows, settings = {}, replace(fit._settings, progressbar=False)
+    rows = {}
     with caught_notices() as notices:
         for factor in sorted({1.0, *map(float, factors)}):
-            refit = fit_problem(fit._design, _widened(fit._problem, factor), settings, "auto")
+            refit = BayesFit(fit._design, fit._inference.refit(fit._description.widened(factor)))._checked()
             estimates = refit.summary()["estimate"]
-            rows[factor] = pd.concat([refit.pooled(level)[SUMMARY_COLUMNS], estimates[list(fit._problem.priors)]])
+            rows[factor] = pd.concat([refit.pooled(level)[SUMMARY_COLUMNS], estimates[list(fit._description.scalars)]])
     doubts = [
         ConvergenceWarning(f"In a refit with other priors: {n}") for n in notices if isinstance(n, ConvergenceWarning)
     ]
@@ -72,22 +71,14 @@ def prior_sensitivity(
     table = pd.DataFrame(rows).T.rename_axis("prior_width")
     table["shift"] = (table["estimate"] - table.loc[1.0, "estimate"]) / table.loc[1.0, "se"]
     return PriorSensitivity(
-        table, None if fit._problem.composite else _power_scaling(fit), list(map(str, doubts))
+        table, None if fit._inference.composite else _power_scaling(fit), list(map(str, doubts))
     )._at_level(level)
-
-
-def _widened(problem: Problem, factor: float) -> Problem:
-    return replace(
-        problem,
-        coefficient_priors=tuple(prior.widened(factor) for prior in problem.coefficient_priors),
-        priors={name: prior if name == "rho" else prior.widened(factor) for name, prior in problem.priors.items()},
-    )
 
 
 def _power_scaling(fit: BayesFit) -> pd.DataFrame:
     import xarray as xr
 
-    draws = fit._parameter_draws(fit._posterior.draws)
+    draws = fit._inference.parameter_draws()
     posterior = xr.Dataset({"value": (("chain", "draw", "parameter"), np.stack(list(draws.values()), axis=-1))})
     tree = as_tree({"posterior": posterior, **{name: fit._groups[name] for name in ("log_prior", "log_likelihood")}})
     with catch_warnings(action="ignore"):
@@ -149,12 +140,9 @@ def influence(fit: Fit, *, level: float = 0.95) -> Influence:
     rows: list[Any]
     notices: list[Warning] = []
     if isinstance(fit, BayesFit):
-        row = design.average @ fit._problem.to_reported
-        if fit.engine == "nuts" and fit._problem.exact_obstacle is None:
-            # The refits are exact, so a shift should not carry the full fit's Monte Carlo error either.
-            pooled[:] = find_posterior(fit._problem, fit._settings, "auto").contrast(row, level)
+        pooled[:] = fit._inference.like_refits.contrast(design.average, level)
         with caught_notices() as notices:
-            rows = [posterior.contrast(row, level) for _, posterior in posteriors_without(fit, range(n_groups))]
+            rows = [rest.contrast(design.average, level) for _, rest in refits_without(fit, range(n_groups))]
         emit(notices)
     elif isinstance(fit, FrequentistFit) and fit._resampler is not None:
         resampler, everyone = fit._resampler, np.arange(n_groups)

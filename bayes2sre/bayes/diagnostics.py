@@ -5,9 +5,10 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from bayes2sre.bayes.compat import quiet_import
+from bayes2sre.bayes.description.part import Draws
 from bayes2sre.bayes.posterior import GridPosterior, Posterior, Settings
-from bayes2sre.bayes.problem import Draws, Problem
+from bayes2sre.bayes.problem import Problem
+from bayes2sre.bayes.pymc.compat import quiet_import
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.errors import ConvergenceWarning, InferenceWarning, quoted
 from bayes2sre.frequentist.degeneracy import pooled_notices
@@ -17,14 +18,6 @@ from bayes2sre.results import single_study_notices
 _LARGEST_R_HAT = 1.01
 _LEAST_ESS = 400
 _LARGEST_PRIOR_SHARE = 0.1
-
-
-def separate_modes_notice() -> Warning:
-    return ConvergenceWarning(
-        "The posterior of an sd has separate modes, which the chains cannot weigh against each other. Some very "
-        "precise estimates agree far better than the rest: check their standard errors, and use "
-        f"{option('engine', 'exact')} or {option('within', 'free')}."
-    )
 
 
 def convergence_table(parameters: Draws) -> pd.DataFrame:
@@ -45,8 +38,8 @@ def convergence_table(parameters: Draws) -> pd.DataFrame:
     return pd.DataFrame(table, index=pd.Index(list(parameters), name="parameter"))
 
 
-def convergence_notices(table: pd.DataFrame, statistics: Draws, settings: Settings) -> list[Warning]:
-    notes = []
+def convergence_notices(table: pd.DataFrame, posterior: Posterior, settings: Settings) -> list[Warning]:
+    notes, statistics = [], posterior.statistics
     longer = f"Raise {option_name('draws')} and {option_name('tune')} (now {settings.draws} and {settings.tune})"
     if len(unmixed := table.index[~(table["r_hat"] < _LARGEST_R_HAT)]):
         notes.append(
@@ -65,6 +58,12 @@ def convergence_notices(table: pd.DataFrame, statistics: Draws, settings: Settin
             f"be missed. Raise {option_name('target_accept')} (now {settings.target_accept:g}) towards 0.99, or use "
             "tighter priors."
         )
+    if "separate_modes" in posterior.facts:
+        notes.append(
+            "The posterior of an sd has separate modes, which the chains cannot weigh against each other. Some very "
+            "precise estimates agree far better than the rest: check their standard errors, and use "
+            f"{option('engine', 'exact')} or {option('within', 'free')}."
+        )
     return [ConvergenceWarning(note) for note in notes]
 
 
@@ -77,7 +76,7 @@ def support_notices(problem: Problem, design: Design, posterior: Posterior) -> l
         )
     elif problem.composite and n_groups < 20:
         notes.append(f"The sandwich widening rests on {n_groups} studies, and may be too small.")
-    if "rho" in problem.priors and posterior.scalar("rho", 0.95)[0] > 0.97:
+    if problem.description.estimates_rho and posterior.scalar("rho", 0.95)[0] > 0.97:
         notes.append("rho is estimated at almost 1, which repeated rows can cause. Check for duplicates, or fix rho.")
     if len(shrunk := _shrunk_by_defaults(problem, posterior)):
         notes.append(
@@ -85,9 +84,9 @@ def support_notices(problem: Problem, design: Design, posterior: Posterior) -> l
             "the moderators, as in center(year), or state wider priors."
         )
     notices = [*map(InferenceWarning, notes), *(single_study_notices(design) if problem.composite else [])]
-    corrects = problem.selection is not None
-    if corrects or design.reads_at_zero_se or not any(prior.stated for prior in problem.coefficient_priors):
-        weights, means, _ = posterior.mean_effect(design.average @ problem.to_reported)
+    corrects, mean = problem.steps is not None, problem.description.mean
+    if corrects or design.reads_at_zero_se or not any(prior.stated for prior in mean.priors.values()):
+        weights, means, _ = posterior.mean_effect(design.average @ mean.to_reported)
         notices += pooled_notices(design, float(weights @ means), corrects)
     return notices
 
@@ -96,8 +95,9 @@ def _shrunk_by_defaults(problem: Problem, posterior: Posterior) -> np.ndarray:
     """A default prior is meant to be harmless. It is not if a coefficient ends up far out in it, or if it supplies
     much of the precision of some combination of coefficients, as it does when their columns are nearly collinear.
     """
-    default = np.array([not prior.stated for prior in problem.coefficient_priors])
-    names = np.array(problem.names)[default]
+    priors = problem.description.mean.priors
+    default = np.array([not prior.stated for prior in priors.values()])
+    names = np.array(list(priors))[default]
     if not default.any():
         return names
     if isinstance(posterior, GridPosterior):
@@ -108,7 +108,7 @@ def _shrunk_by_defaults(problem: Problem, posterior: Posterior) -> np.ndarray:
         weights, cov = np.full(len(means), 1 / len(means)), np.zeros(())
     mean = weights @ means
     cov = cov + ((means - mean).T * weights) @ (means - mean)
-    location, scale = np.transpose([prior.values for prior in problem.coefficient_priors if not prior.stated])
+    location, scale = np.transpose([prior.values for prior in priors.values() if not prior.stated])
     shares, directions = np.linalg.eigh(cov[np.ix_(default, default)] / np.outer(scale, scale))
     dominated = np.sum(directions[:, shares > _LARGEST_PRIOR_SHARE] ** 2, axis=1) > 0.05
     return names[dominated | (np.abs(mean[default] - location) > 1.5 * scale)]

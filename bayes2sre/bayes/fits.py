@@ -1,22 +1,144 @@
-"""The public Bayesian entry points."""
+"""From a user's arguments to a model: the options, the parts that they choose, and the public entry points."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields, replace
 from typing import Any, Literal, TypeAlias
 
-from bayes2sre.bayes import exact
-from bayes2sre.bayes.posterior import NO_SAMPLER, Posterior, Settings
-from bayes2sre.bayes.problem import Problem, set_up
-from bayes2sre.bayes.result import BayesFit, prior_idata
-from bayes2sre.core.steps import StepSelection
+import numpy as np
+import pandas as pd
+
+from bayes2sre.bayes.description import variances
+from bayes2sre.bayes.description.mean import Mean
+from bayes2sre.bayes.description.selection import Selection
+from bayes2sre.bayes.description.whole import Description
+from bayes2sre.bayes.idata import Labeller
+from bayes2sre.bayes.inference import Inference
+from bayes2sre.bayes.posterior import NO_SAMPLER, Settings
+from bayes2sre.bayes.problem import Problem
+from bayes2sre.bayes.result import BayesFit
+from bayes2sre.core.sample import Sample
+from bayes2sre.core.steps import NO_RHO, StepSelection, cautions, is_composite
+from bayes2sre.data.columns import fold
 from bayes2sre.data.formulas.design import Design, build_design
 from bayes2sre.data.hazards import naming_hazards
 from bayes2sre.data.metadata import MetaData, Rho
-from bayes2sre.errors import ConvergenceError, check_choice, emit
+from bayes2sre.errors import (
+    DataError,
+    DataWarning,
+    InferenceWarning,
+    check_choice,
+    emit,
+    no_effect,
+    suggest,
+    unused_options,
+)
+from bayes2sre.interface import option
+from bayes2sre.results import idle_when_ungrouped, sample_of
 
-ENGINES = ("nuts", "exact", "auto")
 BayesRho: TypeAlias = Rho | Literal["estimate"]
+
+
+@dataclass(frozen=True, eq=False)
+class ModelOptions:
+    """What chooses a Bayesian model, besides the formula. The analyses and the report pass these on whole."""
+
+    rho: Any = 0.5
+    within: str = "equal"
+    priors: Mapping[str, Any] | None = None
+    selection: StepSelection | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("within", self.within, ("equal", "free"))
+        if self.selection is not None and not isinstance(self.selection, StepSelection):
+            raise DataError(f"selection must be a StepSelection, not {self.selection!r}.")
+        if self.priors is not None and not isinstance(self.priors, Mapping):
+            raise DataError("priors must be a mapping such as {'sigma_eta': 'HalfNormal(5)'}.")
+
+    @classmethod
+    def split(cls, keywords: Mapping[str, Any], **known: Any) -> tuple[ModelOptions, Settings]:
+        """The model and the sampler's settings, from a function's further keywords."""
+        own = {field.name: keywords[field.name] for field in fields(cls) if field.name in keywords}
+        return cls(**known, **own), Settings(**{key: value for key, value in keywords.items() if key not in own})
+
+    @property
+    def estimates_rho(self) -> bool:
+        return isinstance(self.rho, str) and self.rho == "estimate"
+
+    @property
+    def for_moments(self) -> dict[str, Any]:
+        """The arguments of a moment fit that is run beside this model."""
+        return {"rho": 0.5 if self.estimates_rho else self.rho, "within": self.within}
+
+    def at_rho(self, rho: float) -> ModelOptions:
+        return replace(self._without_priors({"rho"}), rho=rho)
+
+    def with_selection(self, selection: StepSelection | None) -> ModelOptions:
+        """For one of several models that were given their priors together: it keeps those that it can take."""
+        absent = set() if selection else {"omega"}
+        if selection and selection.mechanism == "censor":
+            kinds = (kind for place in variances.KINDS for kind in place if kind is not variances.TotalWithin)
+            absent = {parameter.name for kind in kinds for parameter in kind.parameters}
+        return replace(self._without_priors(absent), selection=selection)
+
+    def _without_priors(self, names: set[str]) -> ModelOptions:
+        return replace(
+            self, priors={key: prior for key, prior in (self.priors or {}).items() if fold(key) not in names}
+        )
+
+    def kinds(self, sample: Sample) -> list[Any]:
+        """The between-study term, the within-study term and the correlation."""
+        asked = [option("within", "free")] * (self.within == "free") + [option("rho", "estimate")] * self.estimates_rho
+        if (composite := is_composite(self.selection, sample.groups)) and asked:
+            censor = option("mechanism", "censor")
+            raise DataError(f"{censor} identifies only the total sd, not {asked[0]}. Use 'search' for that.")
+        if composite or sample.groups.all_single:
+            return [variances.NoBetween, variances.TotalWithin, variances.NoRho]
+        return [
+            variances.NormalBetween,
+            variances.FreeWithin if self.within == "free" else variances.EqualWithin,
+            variances.EstimatedRho if self.estimates_rho else variances.FixedRho,
+        ]
+
+    def set_up(self, design: Design) -> tuple[Problem, list[Warning]]:
+        """The model on these data, and notices about the choice."""
+        sample, steps = sample_of(design, self.for_moments["rho"]), self.selection
+        kinds = self.kinds(sample)
+        names = [*design.names, *(parameter.name for kind in kinds for parameter in kind.parameters)]
+        given = _match_names(self.priors or {}, names + ["omega"] * bool(steps and steps.weights is None))
+        mean, selection = Mean.of_columns(design.names, sample, given), Selection.of_steps(steps, given.get("omega"))
+        between, within, correlation = (kind.chosen(sample.scale, given) for kind in kinds)
+        description = Description(mean, between, within, correlation, selection)
+        problem = Problem(replace(sample, x=sample.x - mean.centre[:, None]), description)
+
+        notices = idle_when_ungrouped(ModelOptions, design, rho=self.rho, within=self.within)
+        notices += unused_options(ModelOptions, NO_RHO, rho=self.rho) if problem.composite else []
+        notes = cautions(steps, sample.y, sample.se) if steps else []
+        if (
+            description.estimates_rho
+            and np.max(sample.groups.variance(sample.se) / sample.groups.mean(sample.se) ** 2) < 1e-4
+        ):
+            notes.insert(0, "Standard errors hardly vary within studies, so the data say little about rho.")
+        return problem, [*notices, *map(InferenceWarning, notes)]
+
+
+def _match_names(priors: Mapping[str, Any], names: list[str]) -> dict[str, Any]:
+    by_fold, given = {fold(name): name for name in names}, {}
+    for key, prior in priors.items():
+        name = key if key in names else by_fold.get(fold(key))
+        if name is None:
+            raise DataError(f"This model has no parameter {key!r} to take a prior. {suggest(str(key), names)}")
+        if name in given:
+            emit([DataWarning(no_effect(f"The first prior for {name}", f"{key!r} replaces it"))])
+        given[name] = prior
+    return given
+
+
+@naming_hazards
+def fit_model(design: Design, model: ModelOptions, settings: Settings, engine: str) -> BayesFit:
+    problem, notices = model.set_up(design)
+    return BayesFit(design, Inference.run(problem, settings, engine), notices)._checked()
 
 
 def fit_bayes(
@@ -43,32 +165,11 @@ def fit_bayes(
     without selection) or `"auto"` (exact where it applies). The progress bar is shown on a terminal by default.
     """
     settings = Settings(draws, tune, chains, cores, target_accept, random_seed, progressbar)
-    design = build_design(data, formula)
-    fit = fit_problem(design, set_up(design, rho, within, priors, selection), settings, engine)
+    fit = fit_model(build_design(data, formula), ModelOptions(rho, within, priors, selection), settings, engine)
     idle = settings.idle(NO_SAMPLER) if fit.engine == "exact" else []
     fit._notices += idle
     emit(idle)
     return fit
-
-
-@naming_hazards
-def fit_problem(design: Design, problem: Problem, settings: Settings, engine: str) -> BayesFit:
-    fit = BayesFit(design, problem, settings, find_posterior(problem, settings, engine))
-    emit(fit._notices)
-    return fit
-
-
-def find_posterior(problem: Problem, settings: Settings, engine: str) -> Posterior:
-    check_choice("engine", engine, ENGINES)
-    if engine == "exact" or (engine == "auto" and problem.exact_obstacle is None):
-        try:
-            return exact.solve(problem, settings)
-        except ConvergenceError:
-            if engine == "exact":
-                raise
-    from bayes2sre.bayes import nuts
-
-    return nuts.sample(problem, settings)
 
 
 def build_model(
@@ -79,14 +180,20 @@ def build_model(
     within: str = "equal",
     priors: Mapping[str, Any] | None = None,
     selection: StepSelection | None = None,
+    add_to_mean: Callable[[pd.DataFrame], Any] | None = None,
 ) -> Any:
-    """The plain `pm.Model`, to extend and sample. Its observed variable `y` has one log-likelihood value a study."""
-    from bayes2sre.bayes.model import labelled_model
+    """The plain `pm.Model`, to extend and sample. Its observed variable `y` has one log-likelihood value a study.
+
+    The model's rows are sorted by study, in order of first appearance: `model.coords["row"]` lists their labels in
+    `data.rows`. `add_to_mean` is called inside the model with the rows in use, as a frame in your own order, and
+    returns a term for each, such as `lambda rows: pm.Normal("slope") * rows["year"].to_numpy()`.
+    """
+    from bayes2sre.bayes.pymc.model import labelled_model
 
     design = build_design(data, formula)
-    problem = set_up(design, rho, within, priors, selection)
-    emit(problem.notices)
-    return labelled_model(problem, design)
+    problem, notices = ModelOptions(rho, within, priors, selection).set_up(design)
+    emit(notices)
+    return labelled_model(problem, design, add_to_mean)
 
 
 def sample_prior(
@@ -102,4 +209,6 @@ def sample_prior(
 ) -> Any:
     """Draws from the priors alone, and the data sets that they imply, for ArviZ."""
     design = build_design(data, formula)
-    return prior_idata(set_up(design, rho, within, priors, selection), design, Settings(draws, random_seed=random_seed))
+    problem, notices = ModelOptions(rho, within, priors, selection).set_up(design)
+    emit(notices)
+    return Labeller(problem, design).prior_predictive(Settings(draws, random_seed=random_seed))

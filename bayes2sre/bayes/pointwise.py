@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bayes2sre.bayes.problem import Draws, Problem
+from bayes2sre.bayes.description.part import Draws
+from bayes2sre.bayes.problem import Problem
 from bayes2sre.core.covariance import Covariance
 from bayes2sre.core.groups import batches
-from bayes2sre.core.steps import cut_points, side_of
-
-if TYPE_CHECKING:
-    from bayes2sre.core.selection import Point
+from bayes2sre.core.kernels import EFFECT_MEAN, EFFECT_VARIANCE
+from bayes2sre.core.sample import Point
+from bayes2sre.core.steps import kernel_steps
 
 _CHECKED_DRAWS = 20
 
@@ -37,61 +36,46 @@ def _shaped(values: list[np.ndarray] | np.ndarray, draws: Draws) -> np.ndarray:
 def _normal_batches(problem: Problem, draws: Draws) -> Iterator[tuple[Covariance, np.ndarray]]:
     sample, flat = problem.sample, flatten(draws)
     for some in batches(len(flat["coefficients"]), sample.groups.n_rows, 200_000):
-        sigma_eta, sigma_mu, rho = problem.spread({name: values[some] for name, values in flat.items()})
-        covariance = Covariance(sample.groups, sample.se, sigma_eta**2, sigma_mu**2, rho)
-        yield covariance, sample.fitted(flat["coefficients"][some])
+        part = {name: values[some] for name, values in flat.items()}
+        yield problem.covariance(part), sample.fitted(part["coefficients"])
 
 
 def _points(problem: Problem, draws: Draws) -> Iterator[Point]:
-    from bayes2sre.core.selection import Point
-
     flat = flatten(draws)
-    for index, (sigma_eta, sigma_mu, rho) in enumerate(zip(*problem.spread(flat), strict=True)):
-        omega = flat["omega"][index] if "omega" in flat else None
-        yield Point(problem.sample.fitted(flat["coefficients"][index]), sigma_eta[0], sigma_mu, rho, omega)
+    _, *terms = vars(problem.point(flat)).values()
+    for coefficients, *values in zip(flat["coefficients"], *terms, strict=True):
+        yield Point(problem.sample.fitted(coefficients), *values)
 
 
 def log_likelihood(problem: Problem, draws: Draws) -> np.ndarray:
     """One value a study, with everything that belongs to that study alone integrated out."""
-    sample, selection = problem.sample, problem.selection
-    if selection is None and not problem.free:
+    sample, within, flat = problem.sample, problem.description.within, flatten(draws)
+    if problem.steps is None and not within.by_study:
         return _shaped([cov.log_density(sample.y - mean) for cov, mean in _normal_batches(problem, draws)], draws)
-
-    from bayes2sre.core.kernels import VALUE
-    from bayes2sre.core.selection import likelihood, likelihood_over_within_sd
-
-    if not problem.free:
-        points = _points(problem, draws)
-        return _shaped([likelihood(sample, point, selection, problem.effort)[1][:, VALUE] for point in points], draws)
-    flat = flatten(draws)
-    common = _points(problem, flat | {"z": np.zeros_like(flat["z"])})
     values = [
-        likelihood_over_within_sd(sample, point, selection, problem.effort, kappa, z)
-        for point, kappa, z in zip(common, flat["kappa"], flat["z"], strict=True)
+        within.log_likelihood(sample, point, {name: x[i] for name, x in flat.items()}, problem.steps, problem.effort)
+        for i, point in enumerate(_points(problem, draws))
     ]
     return _shaped(values, draws)
 
 
 def quadrature_error_of(problem: Problem, draws: Draws) -> float:
     """The error of the worst study's log-likelihood, averaged over a few draws."""
-    if problem.selection is None:
+    if problem.steps is None:
         return 0.0
-    from bayes2sre.core.selection import quadrature_error
+    from bayes2sre.core.likelihood import quadrature_error
 
     points = _points(problem, thin(draws, _CHECKED_DRAWS))
-    return float(
-        np.mean([quadrature_error(problem.sample, point, problem.selection, problem.effort) for point in points])
-    )
+    return float(np.mean([quadrature_error(problem.sample, point, problem.steps, problem.effort) for point in points]))
 
 
 def study_effects(problem: Problem, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
     """The mean and variance of each study's deviation, given each draw. With one row a study, that of the row."""
     sample = problem.sample
-    if problem.selection is not None and problem.selection.mechanism == "search" and "sigma_eta" in problem.priors:
-        from bayes2sre.core.kernels import EFFECT_MEAN, EFFECT_VARIANCE
-        from bayes2sre.core.selection import likelihood
+    if problem.steps is not None and problem.steps.mechanism == "search" and problem.description.has_two_levels:
+        from bayes2sre.core.likelihood import likelihood
 
-        results = (likelihood(sample, point, problem.selection, problem.effort)[1] for point in _points(problem, draws))
+        results = (likelihood(sample, point, problem.steps, problem.effort)[1] for point in _points(problem, draws))
         pairs = [(result[:, EFFECT_MEAN].copy(), result[:, EFFECT_VARIANCE].copy()) for result in results]
     else:
         # Whether a whole study was kept depends on its estimates alone, so given them it says nothing more.
@@ -100,7 +84,7 @@ def study_effects(problem: Problem, draws: Draws) -> tuple[np.ndarray, np.ndarra
 
 
 def _normal_effects(problem: Problem, covariance: Covariance, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    if "sigma_total" in problem.priors:
+    if not problem.description.has_two_levels:
         covariance = Covariance(covariance.groups, covariance.se, covariance.var_mu, 0.0, 0.0)
     return covariance.study_effects(residuals)
 
@@ -119,12 +103,10 @@ def true_effects(problem: Problem, draws: Draws, rng: np.random.Generator) -> np
 
 def replicate(problem: Problem, draws: Draws, rng: np.random.Generator) -> np.ndarray:
     """New estimates for the same rows, from new studies."""
-    sample, selection = problem.sample, problem.selection
-    if selection is None:
+    if problem.steps is None:
         return _shaped([mean + cov.draw(rng, mean.shape[:1]) for cov, mean in _normal_batches(problem, draws)], draws)
-    from bayes2sre.core.kernels import MECHANISMS
-    from bayes2sre.core.selection import draw_selected
+    from bayes2sre.core.kernels.generators import draw_selected
 
-    steps = cut_points(selection), side_of(selection), MECHANISMS[selection.mechanism]
+    sample, (cuts, (side, mechanism, _)) = problem.sample, kernel_steps(problem.steps, problem.effort)
     points = _points(problem, draws)
-    return _shaped([draw_selected(rng, sample.groups, sample.se, point, *steps) for point in points], draws)
+    return _shaped([draw_selected(rng, sample.groups, sample.se, at, cuts, side, mechanism) for at in points], draws)

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from bayes2sre.bayes.description.part import Draws
 from bayes2sre.bayes.pointwise import flatten
-from bayes2sre.bayes.problem import SCALARS, Draws
 from bayes2sre.errors import check_count, check_fraction, unused_options
 
 NO_SAMPLER = "the exact engine runs no sampler"
@@ -87,12 +87,6 @@ def summarise_mixture(weights: np.ndarray, means: np.ndarray, variances: np.ndar
     return mean, sd, float(points[0]), float(points[1])
 
 
-def _heterogeneity(values: Draws, within_factor: Any = 1.0) -> np.ndarray:
-    if "sigma_total" in values:
-        return values["sigma_total"] ** 2
-    return values["sigma_eta"] ** 2 + (values["sigma_mu"] * within_factor) ** 2
-
-
 @dataclass
 class SampledPosterior:
     draws: Draws
@@ -110,14 +104,10 @@ class SampledPosterior:
         means = (self.draws["coefficients"] @ row).ravel()
         return np.full(len(means), 1 / len(means)), means, np.zeros(len(means))
 
-    def new_study(self, row: np.ndarray) -> Mixture:
-        """The true effect of a new study's estimate."""
-        flat = flatten(self.draws)
-        nodes, weights = np.polynomial.hermite_e.hermegauss(15 if "kappa" in flat else 1)
-        variances = _heterogeneity(flat, np.exp(flat.get("kappa", 0.0) * nodes[:, None]))
-        means = flat["coefficients"] @ row
-        weights = np.repeat(weights / weights.sum() / len(means), len(means))
-        return weights, np.tile(means, len(nodes)), variances.ravel()
+    @property
+    def nodes(self) -> Draws:
+        """The values that go with each component of `mean_effect`."""
+        return flatten(self.draws)
 
 
 @dataclass
@@ -137,7 +127,6 @@ class GridPosterior:
         return self.make_draws()
 
     def scalar(self, name: str, level: float) -> Summary:
-        assert name in SCALARS
         weights, values = self.nodes["weight"], self.nodes[name]
         mean = float(weights @ values)
         lower, upper = np.interp([(1 - level) / 2, (1 + level) / 2], self.curves[name][1], self.curves[name][0])
@@ -148,10 +137,6 @@ class GridPosterior:
 
     def mean_effect(self, row: np.ndarray) -> Mixture:
         return self.nodes["weight"], self.nodes["mean"] @ row, self.nodes["cov"] @ row @ row
-
-    def new_study(self, row: np.ndarray) -> Mixture:
-        weights, means, variances = self.mean_effect(row)
-        return weights, means, variances + _heterogeneity(self.nodes)
 
 
 Posterior = SampledPosterior | GridPosterior

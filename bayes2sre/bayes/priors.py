@@ -5,7 +5,7 @@ from __future__ import annotations
 import ast
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -79,6 +79,18 @@ class Prior:
         return dict(zip(_FAMILIES[self.family].parameters, self.values, strict=True))
 
     @property
+    def finite_parameters(self) -> dict[str, Any]:
+        return {key: value for key, value in self.parameters.items() if np.isfinite(value).all()}
+
+    def saved(self) -> dict[str, Any]:
+        text = f"{self.family}({', '.join(repr(float(number)) for number in self.values)})"
+        return {"distribution": text, "stated": self.stated}
+
+    @staticmethod
+    def restored(entry: dict[str, Any]) -> Prior:
+        return replace(parse_prior(entry["distribution"], "a saved parameter"), stated=entry["stated"])
+
+    @property
     def support(self) -> tuple[Any, Any]:
         return _FAMILIES[self.family].support or (self.parameters["lower"], self.parameters["upper"])
 
@@ -116,15 +128,15 @@ class Prior:
             return self.values[0], self.values[1]
         return self.quantile(0.5), (self.quantile(0.8413) - self.quantile(0.1587)) / 2
 
-    def constrain(self, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def constrain(self, real: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """From the real line to the support, as PyMC does it; also the log of the derivative."""
         (low, high), (_, has_low, has_high) = self.support, self.form
         if has_low and has_high:
-            log_up, log_down = -np.logaddexp(0, -free), -np.logaddexp(0, free)
+            log_up, log_down = -np.logaddexp(0, -real), -np.logaddexp(0, real)
             return low + (high - low) * np.exp(log_up), np.log(high - low) + log_up + log_down
         if has_low or has_high:
-            return (low + np.exp(free) if has_low else high - np.exp(free)), free
-        return free, np.zeros_like(free)
+            return (low + np.exp(real) if has_low else high - np.exp(real)), real
+        return real, np.zeros_like(real)
 
     def unconstrain(self, values: np.ndarray) -> np.ndarray:
         (low, high), (_, has_low, has_high) = self.support, self.form
@@ -158,8 +170,11 @@ def stack(priors: list[Prior]) -> Prior:
     return Prior(priors[0].family, tuple(np.array(column) for column in zip(*(p.values for p in priors), strict=True)))
 
 
-def parse_prior(given: Any, name: str) -> Prior:
-    """A prior from text such as `HalfNormal(5)`, which is parsed and never evaluated, or from PreliZ."""
+def parse_prior(given: Any, name: str, upper: float | None = None) -> Prior:
+    """A prior from text such as `HalfNormal(5)`, which is parsed and never evaluated, or from PreliZ.
+
+    With `upper`, it must keep between 0 and that.
+    """
     if isinstance(given, str):
         family, positional, named = parse_call(given, name)
     elif type(given).__module__.startswith("preliz."):
@@ -188,7 +203,11 @@ def parse_prior(given: Any, name: str) -> Prior:
             raise DataError(f"In the prior for {name}, {key} must be {'finite' if located else 'positive and finite'}.")
     if numbers.get("lower", 0) >= numbers.get("upper", 1):
         raise DataError(f"In the prior for {name}, lower must be below upper.")
-    return Prior(family, tuple(numbers.values()), stated=True)
+    prior = Prior(family, tuple(numbers.values()), stated=True)
+    if upper is not None and (prior.support[0] < 0 or prior.support[1] > upper):
+        span, example = ("from 0 to 1", "Beta(2, 2)") if upper == 1 else ("to positive values", "HalfNormal(1)")
+        raise DataError(f"The prior for {name}, {prior}, must keep {span}, as {example} does.")
+    return prior
 
 
 def parse_call(text: str, name: str) -> tuple[str, list[Any], dict[str, Any]]:

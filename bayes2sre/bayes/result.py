@@ -5,23 +5,22 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
 from bayes2sre._files import PathLike
-from bayes2sre.bayes import pointwise
-from bayes2sre.bayes.compat import as_idata
-from bayes2sre.bayes.diagnostics import convergence_notices, convergence_table, separate_modes_notice, support_notices
+from bayes2sre.bayes import pointwise, storage
+from bayes2sre.bayes.diagnostics import convergence_table, support_notices
 from bayes2sre.bayes.idata import Labeller
-from bayes2sre.bayes.posterior import GridPosterior, Posterior, Settings, summarise_draws, summarise_mixture
-from bayes2sre.bayes.problem import Draws, Problem
+from bayes2sre.bayes.inference import Inference
+from bayes2sre.bayes.posterior import summarise_draws, summarise_mixture
+from bayes2sre.bayes.pymc.compat import as_idata
 from bayes2sre.core import steps
-from bayes2sre.data.formulas.design import INTERCEPT, Design
-from bayes2sre.errors import DataError, check_count, check_fraction
-from bayes2sre.frequentist.fits import WITHIN_WORDS
-from bayes2sre.results import SUMMARY_COLUMNS, Fit, describe_rho, jsonable, number
+from bayes2sre.data.formulas.design import Design
+from bayes2sre.errors import DataError, check_count, check_fraction, emit
+from bayes2sre.results import SUMMARY_COLUMNS, Fit, jsonable, number
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -30,25 +29,23 @@ if TYPE_CHECKING:
 class BayesFit(Fit):
     """A posterior. Whatever needs a pass over the draws, `idata` included, is computed when first asked for."""
 
-    def __init__(
-        self,
-        design: Design,
-        problem: Problem,
-        settings: Settings,
-        posterior: Posterior,
-        notices: Iterable[Warning] | None = None,
-    ) -> None:
-        self._problem = replace(problem, effort=posterior.facts.get("effort", 1.0))
-        self._settings, self._posterior = settings, posterior
-        kind = "Bayesian three-component model" if "sigma_eta" in problem.priors else "Bayesian random-effects model"
-        method = kind if problem.selection is None else f"Bayesian selection model ({problem.selection.mechanism})"
-        details = [f"Assumes: {describe_assumptions(problem)}"]
-        super().__init__(
-            design, f"{method}, {'exact' if self.engine == 'exact' else 'by NUTS'}", details, problem.notices
-        )
-        self._notices = list(notices) if notices is not None else [*self._notices, *self._checks()]
+    def __init__(self, design: Design, inference: Inference, notices: Iterable[Warning] = ()) -> None:
+        self._inference, self._description = inference, inference.description
+        self._problem, self._settings, self._posterior = inference.problem, inference.settings, inference.posterior
+        kind = "three-component model" if self._description.has_two_levels else "random-effects model"
+        kind = kind if self.selection is None else f"selection model ({self.selection.mechanism})"
+        method = f"Bayesian {kind}, {'exact' if self.engine == 'exact' else 'by NUTS'}"
+        super().__init__(design, method, [f"Assumes: {self._description.assumptions(self._problem.sample)}"], notices)
         if self.engine == "exact":
             self.statistics["log_marginal_likelihood"] = self.log_marginal_likelihood
+
+    def _checked(self) -> Self:
+        """Check the sampler and the data's support, and issue every notice."""
+        if self.engine == "nuts":
+            self._notices += self._inference.convergence_notices(self._convergence)
+        self._notices += support_notices(self._problem, self._design, self._posterior)
+        emit(self._notices)
+        return self
 
     def __getstate__(self) -> dict[str, Any]:
         """What other libraries' objects cache is made again on demand."""
@@ -56,7 +53,7 @@ class BayesFit(Fit):
 
     @property
     def engine(self) -> str:
-        return "exact" if isinstance(self._posterior, GridPosterior) else "nuts"
+        return self._inference.engine
 
     @property
     def random_seed(self) -> int:
@@ -65,17 +62,17 @@ class BayesFit(Fit):
 
     @property
     def selection(self) -> steps.StepSelection | None:
-        return self._problem.selection
+        return self._problem.steps
 
     @property
     def priors(self) -> dict[str, str]:
         """Each prior, in words."""
-        return describe_priors(self._problem)
+        return self._description.priors_in_words()
 
     @property
     def log_marginal_likelihood(self) -> float | None:
         """From the exact engine; None from NUTS."""
-        return self._posterior.facts.get("log_marginal_likelihood")
+        return self._inference.log_evidence
 
     @property
     def diagnostics(self) -> pd.DataFrame:
@@ -94,15 +91,13 @@ class BayesFit(Fit):
     @cached_property
     def model(self) -> Any:
         """The `pm.Model` of this fit."""
-        from bayes2sre.bayes.model import labelled_model
+        from bayes2sre.bayes.pymc.model import labelled_model
 
         return labelled_model(self._problem, self._design)
 
     def save(self, path: PathLike) -> None:
         """Write the fit and its data as NetCDF, which `bayes2sre.load` and ArviZ can open."""
-        from bayes2sre.bayes.storage import save
-
-        save(self, path)
+        storage.write(path, self._design, self._inference, self._notices)
 
     def study_effects(self, level: float = 0.95) -> pd.DataFrame:
         """Each study's shrunken effect, at its own average moderators, and its `deviation` from the regression."""
@@ -132,10 +127,9 @@ class BayesFit(Fit):
         check_fraction("level", level)
         draws, weights = self._posterior.draws, np.sort(self._problem.sample.se**-2.0)
         typical = (len(weights) - 1) * weights.sum() / (2 * weights[1:] @ np.cumsum(weights)[:-1])
-        levels = {"sigma_eta": "between studies", "sigma_mu": "within studies", "sigma_total": "heterogeneity"}
-        parts = {words: draws[name] ** 2 for name, words in levels.items() if name in draws}
-        if self._problem.free:
-            parts["within studies"] = np.mean(self._problem.spread(draws)[1] ** 2, axis=-1)
+        point, description = self._problem.point(draws), self._description
+        terms = (description.between, point.sigma_eta), (description.within, point.sigma_mu)
+        parts = {term.share: np.mean(np.square(sds), axis=-1) for term, sds in terms if term.share}
         parts["sampling error"] = np.array(typical)
         rows = [summarise_draws(part / sum(parts.values()), level) for part in parts.values()]
         return pd.DataFrame(rows, index=pd.Index(list(parts), name="share of variance"), columns=SUMMARY_COLUMNS)
@@ -144,11 +138,11 @@ class BayesFit(Fit):
         """Replicated data sets beside the observed one, for ArviZ's predictive checks."""
         check_count("draws", draws, 1)
         chosen = {name: values[None] for name, values in pointwise.thin(self._posterior.draws, draws).items()}
-        return predictive_idata(self._problem, self._design, chosen, "posterior", self._settings)
+        return self._labeller.predictive(chosen, "posterior", self._settings)
 
     def sample_prior(self, draws: int = 1000) -> Any:
         """Draws from this model's priors alone, with the data sets that they imply."""
-        return prior_idata(self._problem, self._design, replace(self._settings, draws=draws))
+        return self._labeller.prior_predictive(replace(self._settings, draws=draws))
 
     def to_dict(self, level: float | None = None) -> dict[str, Any]:
         extras: dict[str, Any] = {"engine": self.engine, "random_seed": self.random_seed, "priors": self.priors}
@@ -167,83 +161,46 @@ class BayesFit(Fit):
         return steps.interval_counts(selection, self.data.estimates, self.data.standard_errors)
 
     def _summary(self, level: float) -> pd.DataFrame:
-        problem, posterior = self._problem, self._posterior
-        rows = {
-            name: posterior.contrast(row, level) for name, row in zip(problem.names, problem.to_reported, strict=True)
-        }
-        rows |= {name: posterior.scalar(name, level) for name in problem.priors}
-        if problem.selection is not None:
-            for index, name in enumerate(steps.weight_names(problem.selection)):
-                rows[name] = summarise_draws(posterior.draws["omega"][..., index], level)
-        return pd.DataFrame(list(rows.values()), index=list(rows), columns=SUMMARY_COLUMNS)
+        return pd.DataFrame.from_dict(self._inference.summaries(level), "index", columns=SUMMARY_COLUMNS)
 
     def _predict(self, rows: np.ndarray, level: float) -> np.ndarray:
-        posterior = self._posterior
-        return np.array(
-            [
-                (*posterior.contrast(row, level), *summarise_mixture(*posterior.new_study(row), level)[2:])
-                for row in rows @ self._problem.to_reported
-            ]
-        )
-
-    def _parameter_draws(self, draws: Draws) -> Draws:
-        """The summary's parameters that vary, on axes (chain, draw)."""
-        problem = self._problem
-        named = dict(zip(problem.names, np.moveaxis(draws["coefficients"] @ problem.to_reported.T, -1, 0), strict=True))
-        named |= {name: draws[name] for name in problem.priors}
-        return named | {f"omega[{k + 2}]": draws["omega"][..., k + 1] for k in range(len(problem.weight_priors))}
+        contrast, new_study = self._inference.contrast, self._inference.new_study
+        return np.array([(*contrast(row, level), *summarise_mixture(*new_study(row), level)[2:]) for row in rows])
 
     @cached_property
     def _convergence(self) -> pd.DataFrame:
-        parameters = self._parameter_draws(self._posterior.draws)
-        if self._problem.free:
-            sds = self._problem.spread(self._posterior.draws)[1]
-            largest = np.argsort(-self._design.sizes, kind="stable")[:200]
-            parameters |= {f"sigma_mu_group[{self._design.labels[index]}]": sds[..., index] for index in largest}
-        return convergence_table(parameters)
+        """The summary's parameters, and what the largest studies have of their own."""
+        largest, labels = np.argsort(-self._design.sizes, kind="stable")[:200], self._design.labels
+        own = {
+            f"{name}[{labels[index]}]": values[..., index]
+            for name, (values, _) in self._description.within.derived(self._posterior.draws, np).items()
+            for index in largest
+        }
+        return pd.concat([self._inference.convergence, *([convergence_table(own)] if own else [])])
 
     def _worst_diagnostics(self) -> dict[str, float]:
         table = self._convergence
         least = {f"min_{name}": table[name].min() for name in ("ess_bulk", "ess_tail")}
         return {"max_r_hat": table["r_hat"].max(), **least, "divergences": self.divergences}
 
-    def _checks(self) -> list[Warning]:
-        notices = support_notices(self._problem, self._design, self._posterior)
-        if "separate_modes" in self._posterior.facts:
-            notices.insert(0, separate_modes_notice())
-        if self.engine == "nuts":
-            return convergence_notices(self._convergence, self._posterior.statistics, self._settings) + notices
-        return notices
-
-    @cached_property
-    def _log_likelihood(self) -> np.ndarray:
-        return pointwise.log_likelihood(self._problem, self._posterior.draws)
+    @property
+    def _labeller(self) -> Labeller:
+        return Labeller(self._problem, self._design)
 
     @cached_property
     def _groups(self) -> dict[str, xr.Dataset]:
-        labeller, draws = Labeller(self._problem, self._design), self._posterior.draws
-        shape = draws["coefficients"].shape[:2]
-        return {
-            "posterior": labeller.parameters(draws),
-            "sample_stats": labeller.by_draw(self._posterior.statistics or {"diverging": np.zeros(shape, dtype=bool)}),
-            "log_likelihood": labeller.by_draw({"y": self._log_likelihood}, "group"),
-            "log_prior": labeller.log_prior(draws),
-            **labeller.data(),
-        }
+        return self._labeller.posterior(self._inference)
 
     def _meaning(self, name: str) -> str:
-        if name == "sigma_mu" and self._problem.free:
-            return "median within-study sd"
-        fixed = name.startswith("omega[") and not self._problem.weight_priors
-        return "fixed weight" if fixed else super()._meaning(name)
+        if name.startswith("omega[") and self.selection is not None and self.selection.weights:
+            return "fixed weight"
+        return next((p.meanings[name] for p in self._description.parts if name in p.meanings), super()._meaning(name))
 
     def _blocks(self) -> list[list[str] | pd.DataFrame]:
         heading, *rest = super()._blocks()
-        problem = self._problem
-        heading = list(heading)
-        if problem.selection is not None:
-            grouped = not problem.sample.groups.all_single
-            heading += steps.describe(problem.selection, self._interval_counts(problem.selection), grouped)
+        if (selection := self.selection) is not None:
+            grouped = not self._problem.sample.groups.all_single
+            heading = [*heading, *steps.describe(selection, self._interval_counts(selection), grouped)]
         priors = ["Priors:", *(f"  {name} ~ {words}" for name, words in self.priors.items())]
         return [heading, priors, *rest, self._computation()]
 
@@ -267,40 +224,13 @@ class BayesFit(Fit):
         return lines
 
 
-def describe_assumptions(problem: Problem) -> str:
-    if problem.composite:
-        return "normal errors; dependence within studies is allowed for afterwards, so rho plays no part"
-    if "sigma_total" in problem.priors:
-        return f"normal errors; {describe_rho(problem.sample)}"
-    rho = "the correlation of a study's sampling errors is estimated" if "rho" in problem.priors else None
-    return f"normal errors; {rho or describe_rho(problem.sample)}; {WITHIN_WORDS['free' if problem.free else 'equal']}"
+def save(fit: BayesFit, path: PathLike) -> None:
+    """Write a Bayesian fit and its data as NetCDF. An existing file is replaced only once the new one is whole."""
+    if not isinstance(fit, BayesFit):
+        raise DataError(f"Only a Bayesian fit can be saved, not {type(fit).__name__}. Use export for its table.")
+    fit.save(path)
 
 
-def describe_priors(problem: Problem) -> dict[str, str]:
-    priors = dict(zip(problem.names, problem.coefficient_priors, strict=True)) | problem.priors
-    places = {INTERCEPT: ", at the average moderators"} if problem.centre.any() else {}
-    for index, prior in enumerate(problem.weight_priors, 2):
-        priors[f"omega[{index}]"] = prior
-        if problem.selection is not None and problem.selection.monotone and index > 2:
-            places[f"omega[{index}]"] = f", as a fraction of omega[{index - 1}]"
-    return {
-        name: f"{prior}{places.get(name, '')}{'' if prior.stated else ' (default)'}" for name, prior in priors.items()
-    }
-
-
-def predictive_idata(problem: Problem, design: Design, draws: Draws, group: str, settings: Settings) -> Any:
-    labeller = Labeller(problem, design)
-    replicated = labeller.by_draw({"y": pointwise.replicate(problem, draws, settings.rng(group))}, "row")
-    return as_idata({group: labeller.parameters(draws), f"{group}_predictive": replicated, **labeller.data()})
-
-
-def draw_prior(problem: Problem, rng: np.random.Generator, shape: tuple[int, ...], with_z: bool = True) -> Draws:
-    variables = [variable for variable in problem.variables() if with_z or variable.name != "z"]
-    values = {v.name: v.prior.quantile(rng.random((*shape, v.size) if v.size else shape)) for v in variables}
-    return problem.gather({"z": np.zeros((*shape, 1))} | values)
-
-
-def prior_idata(problem: Problem, design: Design, settings: Settings) -> Any:
-    return predictive_idata(
-        problem, design, draw_prior(problem, settings.rng("priors"), (1, settings.draws)), "prior", settings
-    )
+def load(path: PathLike) -> BayesFit:
+    """Open a fit that `save` wrote."""
+    return BayesFit(*storage.read(path))

@@ -14,12 +14,13 @@ import pandas as pd
 from bayes2sre import errors
 from bayes2sre._files import PathLike, atomic_path
 from bayes2sre._version import __version__
-from bayes2sre.bayes.compat import as_tree
+from bayes2sre.bayes.description.whole import Description
+from bayes2sre.bayes.idata import Labeller
+from bayes2sre.bayes.inference import Inference
 from bayes2sre.bayes.posterior import GridPosterior, Posterior, SampledPosterior, Settings
-from bayes2sre.bayes.priors import Prior, parse_prior
-from bayes2sre.bayes.problem import SCALARS, Problem
-from bayes2sre.bayes.result import BayesFit
-from bayes2sre.core.steps import StepSelection
+from bayes2sre.bayes.problem import Problem
+from bayes2sre.bayes.pymc.compat import as_tree
+from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.formulas.saved import restore_design
 from bayes2sre.data.metadata import MetaData
 from bayes2sre.data.reading.cells import as_labels
@@ -35,64 +36,46 @@ _MOST_BYTES = 1_500_000_000
 _WARNINGS = {kind.__name__: kind for kind in errors.Bayes2SREWarning.__subclasses__()}
 
 
-def save(fit: BayesFit, path: PathLike) -> None:
-    """Write a Bayesian fit and its data as NetCDF. An existing file is replaced only once the new one is whole."""
-    if not isinstance(fit, BayesFit):
-        raise DataError(f"Only a Bayesian fit can be saved, not {type(fit).__name__}. Use export for its table.")
-    with atomic_path(path) as partial:
-        arrays, table = _table_arrays(fit.data._table)
-        arrays |= {
-            "estimates": fit.data.estimates,
-            "standard_errors": fit.data.standard_errors,
-            "x": fit._design.matrix,
-        }
-        arrays |= {"rho": fit._problem.sample.rho, "centre": fit._problem.centre}
-        if isinstance(fit._posterior, GridPosterior):
-            arrays |= {f"node_{name}": values for name, values in fit._posterior.nodes.items()}
-            arrays |= {f"curve_{name}": values for name, values in fit._posterior.curves.items()}
+def write(path: PathLike, design: Design, inference: Inference, notices: list[Warning]) -> None:
+    data, posterior = design.data, inference.posterior
+    with atomic_path(path) as unfinished:
+        arrays, table = _table_arrays(data._table)
+        arrays |= {"estimates": data.estimates, "standard_errors": data.standard_errors, "x": design.matrix}
+        arrays |= {"rho": inference.problem.sample.rho, "centre": inference.description.mean.centre}
+        if isinstance(posterior, GridPosterior):
+            arrays |= {f"node_{name}": values for name, values in posterior.nodes.items()}
+            arrays |= {f"curve_{name}": values for name, values in posterior.curves.items()}
         stored = {
             f"saved_{name}": ([f"saved_{name}_{axis}" for axis in range(values.ndim)], values)
             for name, values in arrays.items()
         }
-        tree = as_tree(fit._groups | {"constant_data": fit._groups["constant_data"].assign(stored)})
-        description = json.dumps(_describe(fit) | {"table": table}, allow_nan=False)
+        groups = Labeller(inference.problem, design).posterior(inference)
+        tree = as_tree(groups | {"constant_data": groups["constant_data"].assign(stored)})
+        description = json.dumps(jsonable(_describe(design, inference, notices)) | {"table": table}, allow_nan=False)
         tree.attrs.update(bayes2sre_format=FORMAT_VERSION, bayes2sre_version=__version__, bayes2sre_model=description)
-        tree.to_netcdf(partial, engine="h5netcdf")
+        tree.to_netcdf(unfinished, engine="h5netcdf")
 
 
-def _describe(fit: BayesFit) -> dict[str, Any]:
-    problem, data = fit._problem, fit.data
-
-    def prior(value: Prior) -> dict[str, Any]:
-        text = f"{value.family}({', '.join(repr(float(number)) for number in value.values)})"
-        return {"distribution": text, "stated": value.stated}
-
-    return jsonable(
-        {
-            "formula": fit.formula,
-            "terms": problem.names,
-            "engine": fit.engine,
-            "settings": {
-                key: value for key, value in asdict(fit._settings).items() if key not in ("cores", "progressbar")
-            },
-            "coefficient_priors": [prior(value) for value in problem.coefficient_priors],
-            "priors": {name: prior(value) for name, value in problem.priors.items()},
-            "weight_priors": [prior(value) for value in problem.weight_priors],
-            "selection": None if problem.selection is None else asdict(problem.selection),
-            "facts": fit._posterior.facts,
-            "warnings": [[type(notice).__name__, str(notice)] for notice in fit._notices],
-            "data": {
-                "source": data.source,
-                "columns": data.columns,
-                "notices": data.notices,
-                "doubts": data._doubts,
-                "filters": data._filters,
-                "ci_level": data._ci_level,
-                "dates": asdict(data._dates),
-                "dropped_rows": [row if isinstance(row, int) else str(row) for row in data.dropped_rows],
-            },
-        }
-    )
+def _describe(design: Design, inference: Inference, notices: list[Warning]) -> dict[str, Any]:
+    data, settings = design.data, asdict(inference.settings)
+    return {
+        "formula": design.formula,
+        "engine": inference.engine,
+        "settings": {key: value for key, value in settings.items() if key not in ("cores", "progressbar")},
+        **inference.description.saved(),
+        "facts": inference.posterior.facts,
+        "warnings": [[type(notice).__name__, str(notice)] for notice in notices],
+        "data": {
+            "source": data.source,
+            "columns": data.columns,
+            "notices": data.notices,
+            "doubts": data._doubts,
+            "filters": data._filters,
+            "ci_level": data._ci_level,
+            "dates": asdict(data._dates),
+            "dropped_rows": [row if isinstance(row, int) else str(row) for row in data.dropped_rows],
+        },
+    }
 
 
 def _table_arrays(table: pd.DataFrame) -> tuple[dict[str, np.ndarray], list[dict[str, Any]]]:
@@ -111,8 +94,7 @@ def _table_arrays(table: pd.DataFrame) -> tuple[dict[str, np.ndarray], list[dict
     return arrays, columns
 
 
-def load(path: PathLike) -> BayesFit:
-    """Open a fit that `save` wrote."""
+def read(path: PathLike) -> tuple[Design, Inference, list[Warning]]:
     import xarray as xr
 
     if not Path(path).expanduser().is_file():
@@ -137,28 +119,18 @@ def load(path: PathLike) -> BayesFit:
         raise DataError(f"'{path}' cannot be read as a saved fit: it may be truncated or damaged ({error}).") from error
 
 
-def _rebuild(description: dict[str, Any], groups: dict[str, xr.Dataset]) -> BayesFit:
+def _rebuild(description: dict[str, Any], groups: dict[str, xr.Dataset]) -> tuple[Design, Inference, list[Warning]]:
     def stored(prefix: str) -> dict[str, np.ndarray]:
         arrays = ((str(name), array.to_numpy()) for name, array in groups["constant_data"].items())
         return {name.removeprefix(prefix): values for name, values in arrays if name.startswith(prefix)}
-
-    def prior(entry: dict[str, Any]) -> Prior:
-        return replace(parse_prior(entry["distribution"], "a saved parameter"), stated=entry["stated"])
 
     arrays = stored("saved_")
     design = restore_design(
         _rebuild_data(description, arrays), description["formula"], description["terms"], arrays["x"]
     )
     sample = sample_of(design)
-    problem = Problem(
-        replace(sample, x=sample.x - arrays["centre"][:, None], rho=arrays["rho"]),
-        design.names,
-        arrays["centre"],
-        tuple(map(prior, description["coefficient_priors"])),
-        {name: prior(description["priors"][name]) for name in SCALARS if name in description["priors"]},
-        None if description["selection"] is None else StepSelection(**description["selection"]),
-        tuple(map(prior, description["weight_priors"])),
-    )
+    sample = replace(sample, x=sample.x - arrays["centre"][:, None], rho=arrays["rho"])
+    problem = Problem(sample, Description.restored(description | arrays))
     draws = problem.gather({str(name): array.to_numpy() for name, array in groups["posterior"].items()})
     posterior: Posterior
     if description["engine"] == "exact":
@@ -168,10 +140,9 @@ def _rebuild(description: dict[str, Any], groups: dict[str, xr.Dataset]) -> Baye
     else:
         statistics = {str(name): array.to_numpy() for name, array in groups["sample_stats"].items()}
         posterior = SampledPosterior(draws, statistics, description["facts"])
-    notices = [_WARNINGS[kind](text) for kind, text in description["warnings"]]
-    fit = BayesFit(design, problem, Settings(**description["settings"]), posterior, notices)
-    fit._log_likelihood = groups["log_likelihood"]["y"].to_numpy()
-    return fit
+    inference = Inference(problem, Settings(**description["settings"]), posterior)
+    inference.log_likelihood = groups["log_likelihood"]["y"].to_numpy()
+    return design, inference, [_WARNINGS[kind](text) for kind, text in description["warnings"]]
 
 
 def _rebuild_data(description: dict[str, Any], arrays: dict[str, np.ndarray]) -> MetaData:

@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes2sre.bayes.fits import BayesRho, fit_problem
+from bayes2sre.bayes.fits import BayesRho, ModelOptions, fit_model
 from bayes2sre.bayes.posterior import Settings
-from bayes2sre.bayes.problem import priors_for, rho_for_moments, set_up
 from bayes2sre.bias.classic_tests import begg_test, fail_safe_n
-from bayes2sre.bias.funnel import check_errors_vary, fit_funnel, fit_pet_peese, with_funnel_terms
-from bayes2sre.bias.trim_fill import fit_trim_fill
-from bayes2sre.core.steps import STORIES, StepSelection
+from bayes2sre.bias.funnel import check_errors_vary, with_funnel_terms
+from bayes2sre.catalogue import CLASSICAL_SELECTION, METHODS, UNCORRECTED, Method
+from bayes2sre.core.steps import StepSelection
 from bayes2sre.data.formulas.design import build_design, is_mean_alone
 from bayes2sre.data.hazards import naming_hazards
 from bayes2sre.data.metadata import MetaData
@@ -30,11 +28,8 @@ from bayes2sre.errors import (
     no_effect,
 )
 from bayes2sre.frequentist.degeneracy import SIGN_FLIP
-from bayes2sre.frequentist.fits import fit_baseline, fit_mom
 from bayes2sre.results import SUMMARY_COLUMNS, Fit, Printable, jsonable, limit_names, number
 
-UNCORRECTED = "Uncorrected (2SRE)"
-CLASSICAL_SELECTION = "Selection, classical ML"
 _ROWS_A_COEFFICIENT = 5
 _TEST_COLUMNS = ["statistic", "p", "allows_dependence", "note"]
 
@@ -116,19 +111,20 @@ def publication_bias(
     data = design.data
     # A mistaken option is an error, not a reason for each row to be empty.
     check_fraction("level", level)
-    priors = bayes_options.pop("priors", None)
-    settings = Settings(**bayes_options)
-    general = [str(notice) for notice in set_up(design, rho, within, priors, selection).notices]
+    model, settings = ModelOptions.split(bayes_options, rho=rho, within=within, selection=selection)
+    general = [str(notice) for notice in model.set_up(design)[1]]
     if not sample:
         general += map(str, settings.idle("sampling is skipped", draws_too=True))
-        general += [no_effect("The prior for omega", "sampling is skipped")] * ("omega" in (priors or {}))
-    run = _Run(data, formula, selection, rho, within, sample, priors, settings)
+        general += [no_effect("The prior for omega", "sampling is skipped")] * ("omega" in (model.priors or {}))
+    run = _Run(data, formula, selection, model, settings, sample)
     fits: dict[str, Fit] = {}
     rows = {}
-    for name, dependence, make in run.corrections():
+    for method in METHODS:
+        if (name := method.row) is None or ("groups" in method.needs and data.n_groups == len(data)):
+            continue
         try:
             with caught_notices() as notices:
-                fits[name] = make()._at_level(level)
+                fits[name] = run.fit(method)._at_level(level)
             values = fits[name].pooled(level)[SUMMARY_COLUMNS].tolist()
             texts = [text for text in map(str, notices) if text not in general and not text.startswith(SIGN_FLIP)]
             note = " ".join(texts)
@@ -138,7 +134,7 @@ def publication_bias(
             if name == UNCORRECTED:
                 raise
             values, note = [np.nan] * len(SUMMARY_COLUMNS), f"Not run. {error}"
-        rows[name] = [*values, dependence, note]
+        rows[name] = [*values, method.allows_dependence, note]
     estimates = pd.DataFrame.from_dict(rows, orient="index", columns=[*SUMMARY_COLUMNS, "allows_dependence", "note"])
     opposite = estimates["estimate"] * estimates.loc[UNCORRECTED, "estimate"] < 0
     estimates.insert(5, "sign_flip", opposite & ~estimates.index.str.startswith("Uncorrected"))
@@ -158,74 +154,37 @@ class _Run:
     data: MetaData
     formula: str
     selection: StepSelection
-    rho: Any
-    within: str
-    sample: bool
-    priors: Mapping[str, Any] | None
+    model: ModelOptions
     settings: Settings
+    sample: bool
 
-    @property
-    def fixed_rho(self) -> Any:
-        return rho_for_moments(self.rho)
-
-    def corrections(self) -> Iterator[tuple[str, bool, Callable[[], Fit]]]:
-        """Each row's name, whether it allows for dependence, and how to fit it."""
-        data, formula = self.data, self.formula
-        yield UNCORRECTED, True, partial(self._moments, None)
-        yield "Uncorrected (Bayesian)", True, partial(self._bayes, None)
-        yield "PET", True, partial(fit_funnel, data, formula, form="pet")
-        yield "PEESE", True, partial(fit_funnel, data, formula, form="peese")
-        yield "PET-PEESE", True, partial(fit_pet_peese, data, formula)
-        for form in ("pet", "peese"):
-            yield f"{form.upper()} (2SRE weights)", True, partial(self._moments, form)
-            yield f"{form.upper()} (Bayesian)", True, partial(self._bayes, form)
-        yield "Top10", True, self._top10
-        yield "Trim-and-fill (L0)", False, partial(self._trim_fill, "standard")
-        if data.n_groups < len(data):
-            yield "Trim-and-fill (2SRE)", True, partial(self._trim_fill, "published")
-        yield CLASSICAL_SELECTION, True, self._classical_selection
-        # With one estimate a study the three mechanisms are one model.
-        for mechanism in STORIES if data.n_groups < len(data) else ["search"]:
-            yield f"Selection, {mechanism} (Bayesian)", True, partial(self._bayes, None, mechanism)
-
-    def _formula(self, form: str | None) -> str:
-        if form is None:
-            return self.formula
-        check_errors_vary(self.data)
-        return with_funnel_terms(self.formula, form)
-
-    def _moments(self, form: str | None) -> Fit:
-        return fit_mom(self.data, self._formula(form), rho=self.fixed_rho, within=self.within)
-
-    def _bayes(self, form: str | None, mechanism: str | None = None) -> Fit:
-        if not self.sample and (mechanism or self.within == "free"):
-            raise DataError("Sampling was skipped.")
-        rho, within = (0.5, "equal") if mechanism == "censor" else (self.rho, self.within)
-        selection = replace(self.selection, mechanism=mechanism) if mechanism else None
-        design = build_design(self.data, self._formula(form))
-        problem = set_up(design, rho, within, priors_for(self.priors, selection), selection)
-        return fit_problem(design, problem, self.settings, "auto" if self.sample else "exact")
-
-    def _top10(self) -> Fit:
-        fit = fit_baseline(self.data, self.formula, method="top10")
-        used, coefficients = fit.statistics["n_used"], len(fit._design.names)
+    def fit(self, method: Method) -> Fit:
+        formula, direction, family = self.formula, self.selection.direction, str(method.row).split(" (")[0]
+        if "direction" in method.needs and direction == "two-sided":
+            raise DataError(f"{family} needs a one-sided direction.")
+        if "formula" not in method.needs and not is_mean_alone(formula):
+            raise DataError(f"{family} takes no moderators.")
+        if method.term:
+            check_errors_vary(self.data)
+            formula = with_funnel_terms(formula, method.term)
+        selection = replace(self.selection, mechanism=method.mechanism) if method.mechanism else None
+        if method.function == "fit_bayes":
+            return self._bayes(formula, selection)
+        offered = {"formula": formula, "direction": direction, **self.model.for_moments}
+        options = {name: offered[name] for name in method.needs if name in offered}
+        fit = method.load()(self.data, **options, **method.options, **({"selection": selection} if selection else {}))
+        used, coefficients = fit.statistics.get("n_used", np.inf), len(fit._design.names)
         if coefficients > 1 and used < _ROWS_A_COEFFICIENT * coefficients:
-            raise DataError(f"The most precise tenth is {used} estimates: too few for {coefficients} coefficients.")
+            raise DataError(f"{family} uses {used} estimates: too few for {coefficients} coefficients.")
         return fit
 
-    def _trim_fill(self, variant: str) -> Fit:
-        if self.selection.direction == "two-sided":
-            raise DataError("Trim-and-fill needs a one-sided direction.")
-        if not is_mean_alone(self.formula):
-            raise DataError("Trim-and-fill takes no moderators.")
-        options = {"rho": self.fixed_rho, "within": self.within} if variant == "published" else {}
-        return fit_trim_fill(self.data, variant=variant, direction=self.selection.direction, **options)
-
-    def _classical_selection(self) -> Fit:
-        from bayes2sre.bias.selection_ml import fit_selection_ml
-
-        selection = StepSelection(self.selection.steps, self.selection.direction, "censor")
-        return fit_selection_ml(self.data, self.formula, selection=selection)
+    def _bayes(self, formula: str, selection: StepSelection | None) -> Fit:
+        model = self.model.with_selection(selection)
+        if not self.sample and (selection or model.within == "free"):
+            raise DataError("Sampling was skipped.")
+        if selection and selection.mechanism == "censor":
+            model = replace(model, rho=0.5, within="equal")
+        return fit_model(build_design(self.data, formula), model, self.settings, "auto" if self.sample else "exact")
 
     def tests(self, fits: dict[str, Any], notes: pd.Series) -> pd.DataFrame:
         def fitted(name: str) -> Any:

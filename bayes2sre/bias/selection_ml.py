@@ -11,9 +11,9 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from bayes2sre.core import kernels, steps
+from bayes2sre.core.likelihood import QUADRATURE_TOLERANCE, check_integrable, likelihood, quadrature_error
 from bayes2sre.core.linear import gls, invert, orthogonalise, square_root
-from bayes2sre.core.sample import Sample
-from bayes2sre.core.selection import QUADRATURE_TOLERANCE, Point, check_integrable, likelihood, quadrature_error
+from bayes2sre.core.sample import Point, Sample
 from bayes2sre.core.steps import SMALLEST_WEIGHT, StepSelection
 from bayes2sre.data.formulas.design import build_design
 from bayes2sre.data.hazards import naming_hazards
@@ -81,9 +81,11 @@ class _Objective:
         """Each group's value and score."""
         point, sample = self.point(position), self.sample
         by_row, by_group = likelihood(sample, point, self.selection, self.effort)
-        sds = by_group[:, kernels.D_SIGMA_MU + 1 - self.n_sds : kernels.D_SIGMA_MU + 1] * self.unit
+        by_sd = [by_group[:, kernels.D_SIGMA_ETA], sample.groups.sum(by_row[kernels.D_SIGMA_MU])]
+        sds = np.column_stack(by_sd[-self.n_sds :]) * self.unit
+        slopes = sample.groups.sum(sample.x * by_row[kernels.D_MEAN]).T @ self.root
         weights = (by_group[:, kernels.D_OMEGA :] * point.omega)[:, 1 : 1 + self.n_weights]
-        return by_group[:, kernels.VALUE], np.hstack([sample.groups.sum(sample.x * by_row).T @ self.root, sds, weights])
+        return by_group[:, kernels.VALUE], np.hstack([slopes, sds, weights])
 
     def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
         values, scores = self.by_group(position)

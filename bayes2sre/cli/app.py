@@ -32,7 +32,7 @@ from bayes2sre.cli.options import (
     with_groups,
 )
 from bayes2sre.cli.printing import Written, check_outputs, complain, plain_warnings, show
-from bayes2sre.errors import Bayes2SREError, DataError
+from bayes2sre.errors import Bayes2SREError, DataError, emit
 from bayes2sre.interface import command_line
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode="rich")
@@ -100,26 +100,23 @@ def compare(
     funnel: Annotated[bool, option("Selection", "Add Bayesian PET and PEESE fits.", "--funnel")] = False,
 ) -> None:
     """Moments and Bayes side by side. With selection options or --funnel, LOO ranks the Bayesian fits."""
-    from bayes2sre.bayes.problem import priors_for, rho_for_moments
+    from bayes2sre.bayes.fits import ModelOptions, fit_model
+    from bayes2sre.bayes.posterior import NO_SAMPLER
     from bayes2sre.bias.funnel import with_funnel_terms
+    from bayes2sre.data.formulas.design import build_design
 
     check_outputs(table.file, out.export)
     data, steps = table.read(), selection.if_asked()
-    shared = model.keywords(data)
-    fits: dict[str, b2.Fit] = {}
-    fits["moments"] = b2.fit_mom(data, **shared | {"rho": rho_for_moments(shared["rho"])}, convention=convention)
-    options: dict[str, Any] = shared | sampler.keywords | {"engine": engine}
-    plain = options | {"priors": priors_for(options["priors"], None)} if steps else options
-    if steps and engine != "nuts" and model.within == "equal":  # These are for the selection model alone.
-        plain = {name: value for name, value in plain.items() if name not in ("tune", "cores", "target_accept")}
-    fits["bayes"] = b2.fit_bayes(data, **plain)
+    options, settings = ModelOptions.split(sampler.keywords, rho=model.rho_for(data), within=model.within)
+    fits: dict[str, b2.Fit] = {"moments": b2.fit_mom(data, model.formula, **options.for_moments, convention=convention)}
+    design, plain = build_design(data, model.formula), options.with_selection(None) if steps else options
+    fits["bayes"] = fit_model(design, plain, settings, engine)
     if steps is not None:
-        changes: dict[str, Any] = {"engine": "nuts", "priors": priors_for(options["priors"], steps)}
-        fits["selection"] = b2.fit_bayes(data, selection=steps, **options | changes)
+        fits["selection"] = fit_model(design, options.with_selection(steps), settings, "nuts")
     for form in ("pet", "peese") if funnel else ():
-        fits[form] = b2.fit_bayes(data, **plain | {"formula": with_funnel_terms(model.formula, form)})
-    if len(fits) == 2 and getattr(fits["bayes"], "engine", "") == "exact":
-        warn_unused(sampler, "the exact engine needs no draws here", "draws", "chains")
+        fits[form] = fit_model(build_design(data, with_funnel_terms(model.formula, form)), plain, settings, engine)
+    if all(getattr(fit, "engine", "exact") == "exact" for fit in fits.values()):
+        emit(settings.idle(NO_SAMPLER, draws_too=not funnel))
     show(b2.compare(fits, loo=len(fits) > 2), out)
 
 

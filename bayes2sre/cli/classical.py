@@ -6,36 +6,15 @@ from functools import partial
 from typing import Annotated, Any
 
 import bayes2sre as b2
+from bayes2sre.catalogue import BY_NAME
 from bayes2sre.cli.options import Errors, Model, Output, Selection, Table, option, warn_unused
 from bayes2sre.cli.printing import check_outputs, show
 from bayes2sre.errors import DataError, check_choice
 
-_BASELINES = (
-    "simple_mean", "group_means", "fixed_effect", "wls", "dersimonian_laird", "top10", "sampling_gls", "robumeta_corr",
-    "robumeta_hier", "aggregate",
-)  # fmt: skip
-METHODS: dict[str, tuple[str, dict[str, str]]] = {
-    "2sre": ("fit_mom", {}),
-    "reml": ("fit_reml", {}),
-    "ml": ("fit_reml", {"method": "ML"}),
-    **{name: ("fit_baseline", {"method": name}) for name in _BASELINES},
-    **{name: ("fit_funnel", {"form": name}) for name in ("pet", "peese", "quadratic", "cubic")},
-    "pet_peese": ("fit_pet_peese", {}),
-    "pet_peese_published": ("fit_pet_peese", {"rule": "published"}),
-    "trim_fill": ("fit_trim_fill", {}),
-    "trim_fill_r0": ("fit_trim_fill", {"estimator": "R0"}),
-    "trim_fill_published": ("fit_trim_fill", {"variant": "published"}),
-    "selection_ml": ("fit_selection_ml", {}),
-    "model_average": ("fit_model_average", {}),
-    "model_average_published": ("fit_model_average", {"weighting": "inverse_rss"}),
-}
-
 
 def _estimator(method: str, given: dict[str, Any], errors: Errors) -> Callable[..., Any]:
     """The function for a method, with the options that were given. One that it would ignore is an error."""
-    check_choice("--method", method, list(METHODS))
-    name, fixed = METHODS[method]
-    function = getattr(b2, name)
+    function, fixed = BY_NAME[method].load(), BY_NAME[method].options
     takes = inspect.signature(function).parameters
     flags = {
         "selection": "a selection option",
@@ -58,7 +37,7 @@ def estimate(
     errors: Errors,
     selection: Selection,
     out: Output,
-    method: Annotated[str, option("Estimator", f"One of: {', '.join(METHODS)}.")] = "reml",
+    method: Annotated[str, option("Estimator", f"One of: {', '.join(BY_NAME)}.")] = "reml",
     candidate: Annotated[list[str] | None, option("Estimator", "A formula for model averaging. Repeatable.")] = None,
     selection_moderator: Annotated[
         list[str] | None, option("Estimator", "A moderator of a funnel term. Repeatable.")
@@ -72,13 +51,14 @@ def estimate(
     ] = None,
 ) -> None:
     """Any other frequentist estimator: REML, the simple means, PET-PEESE, trim-and-fill and more."""
+    check_choice("method", method, list(BY_NAME))
     check_outputs(table.file, out.export)
     data = table.read()
     given = {key: value for key, value in model.keywords(data).items() if getattr(model, key) != getattr(Model, key)}
     given |= {
         key: value for key, value in (("formulas", candidate), ("selection_moderators", selection_moderator)) if value
     }
-    if method.startswith("trim_fill") and selection == Selection(direction=selection.direction):
+    if "direction" in BY_NAME[method].needs and selection == Selection(direction=selection.direction):
         given["direction"] = selection.direction or "positive"
     elif selection != Selection():
         if selection.weights is None:

@@ -14,7 +14,7 @@ _SHARP = 1e9
 class Covariance:
     """Variances and `rho` are numbers, or arrays whose last axis is the groups or has length 1.
 
-    `shift` is added to the diagonal, row by row. It may be complex.
+    `var_mu` may also be by row. `shift` is added to the diagonal, row by row. It may be complex.
     """
 
     def __init__(

@@ -47,9 +47,9 @@ class Groups:
         return self.sum((values - self.spread(self.mean(values))) ** 2) / np.maximum(self.sizes - 1, 1)
 
     def spread(self, values: np.ndarray | float) -> np.ndarray:
-        """Give each row its group's value. A value common to all groups is left to broadcast."""
+        """Give each row its group's value. A common value, or one for each row, is left as it is."""
         values = np.asarray(values)
-        if values.ndim == 0 or values.shape[-1] == 1 or self.all_single:
+        if values.ndim == 0 or values.shape[-1] in (1, self.n_rows):
             return values
         return np.repeat(values, self.sizes, axis=-1)
 

@@ -75,10 +75,10 @@ def whiten(influence: np.ndarray, working: Covariance) -> tuple[np.ndarray, np.n
 
 def _lone_directions(influence: np.ndarray, working: Covariance) -> Iterator[tuple[slice, np.ndarray]]:
     """Each group that alone determines some combinations of whitened coefficients: its rows, and those combinations."""
-    groups, spread = working.groups, working.multiply(influence)
-    for group in np.flatnonzero(groups.sum(np.sum(influence * spread, axis=0)) > 0.999):
+    groups, covaried = working.groups, working.multiply(influence)
+    for group in np.flatnonzero(groups.sum(np.sum(influence * covaried, axis=0)) > 0.999):
         rows = slice(groups.bounds[group], groups.bounds[group + 1])
-        shares, directions = np.linalg.eigh(influence[:, rows] @ spread[:, rows].T)
+        shares, directions = np.linalg.eigh(influence[:, rows] @ covaried[:, rows].T)
         if (lone := shares > 1 - _RIDGE).any():
             yield rows, directions[:, lone]
 

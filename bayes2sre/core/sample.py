@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from bayes2sre.core.covariance import Covariance, Values
 from bayes2sre.core.groups import Groups
 
 
@@ -85,8 +86,35 @@ class Sample:
         chosen = np.lexsort((self.rho, *sums, self.y[rows][self.groups.bounds[:-1]], self.groups.sizes))
         return self.take_groups(chosen, rows[self.groups.rows_of(chosen)]), chosen
 
-    @property
+    @cached_property
     def scale(self) -> np.ndarray:
         """The size of the data's variation, S = max(sd(y), median(se))."""
-        spread = np.std(np.sort(self.y), axis=-1, ddof=1) if self.groups.n_rows > 1 else 0.0
-        return np.maximum(spread, np.median(self.se, axis=-1))
+        sd = np.std(np.sort(self.y), axis=-1, ddof=1) if self.groups.n_rows > 1 else 0.0
+        return np.maximum(sd, np.median(self.se, axis=-1))
+
+
+@dataclass(frozen=True)
+class Point:
+    """What a likelihood takes. Each is a number or one a group; `mean` and `sigma_mu` may be one a row.
+
+    Leading axes hold many points.
+    """
+
+    mean: Values
+    sigma_eta: Values
+    sigma_mu: Values
+    rho: Values
+    omega: np.ndarray | None = None
+
+    def covariance(self, groups: Groups, se: np.ndarray) -> Covariance:
+        return Covariance(groups, se, self.sigma_eta**2, self.sigma_mu**2, self.rho)
+
+    def in_full(self, groups: Groups) -> list[np.ndarray]:
+        """The first four, as fresh arrays of full length, so that numba meets one type and compiles once."""
+        by_row, by_group = np.ones(groups.n_rows), np.ones(len(groups))
+        return [
+            self.mean * by_row,
+            self.sigma_eta * by_group,
+            groups.spread(self.sigma_mu) * by_row,
+            self.rho * by_group,
+        ]

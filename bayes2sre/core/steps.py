@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from bayes2sre.core.groups import Groups
+from bayes2sre.core.kernels import MECHANISMS
 from bayes2sre.errors import DataError, check_choice, no_effect
 from bayes2sre.interface import either, option, option_name
 
@@ -100,6 +101,11 @@ def cut_points(selection: StepSelection) -> np.ndarray:
     """The z at each cut point, falling."""
     tails = 2 if selection.direction == "two-sided" else 1
     return np.array([-NormalDist().inv_cdf(step / tails) for step in selection.steps])
+
+
+def kernel_steps(selection: StepSelection, effort: float) -> tuple[np.ndarray, tuple[int, int, float]]:
+    """As the compiled likelihoods take them: the cut points, and the side, the mechanism's code and the effort."""
+    return cut_points(selection), (side_of(selection), MECHANISMS[selection.mechanism], float(effort))
 
 
 def interval_of(selection: StepSelection, y: np.ndarray, se: np.ndarray) -> np.ndarray:

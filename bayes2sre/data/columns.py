@@ -109,27 +109,27 @@ class Request:
         roles = {role: find_column(name, columns, f"the {ROLE_WORDS[role]}") for role, name in self.named.items()}
         if len(set(roles.values())) < len(roles):
             raise DataError(f"One column cannot play two parts: {roles}.")
-        free = [column for column in columns if column not in roles.values()]
+        unnamed = [column for column in columns if column not in roles.values()]
         if "estimate" not in roles:
-            if not conventional("estimate", free) and (taken := conventional("estimate", roles.values())):
+            if not conventional("estimate", unnamed) and (taken := conventional("estimate", roles.values())):
                 raise DataError(f"{taken[0]!r} has another part, so name the estimates with {option('estimate')}.")
-            if not conventional("estimate", free):
+            if not conventional("estimate", unnamed):
                 raise DataError(
                     f"Which column holds the estimates? Name it with {option('estimate')}. "
                     f"The columns are {quoted(columns, 30)}."
                 )
-            roles["estimate"] = _sole("estimate", free)
+            roles["estimate"] = _sole("estimate", unnamed)
         if self.needs_precision and not self._named_precisions():
-            form = next((form for form in _PRECISION_FORMS if all(conventional(role, free) for role in form)), None)
+            form = next((form for form in _PRECISION_FORMS if all(conventional(role, unnamed) for role in form)), None)
             if form is None:
                 raise DataError(
                     f"Which column holds the standard errors? Name it with {option('se')}, or give "
                     f"{option('variance')}, {option('t')} or {option('ci')} instead. "
                     f"The columns are {quoted(columns, 30)}."
                 )
-            roles |= {role: _sole(role, free) for role in form}
-        if self.finds_group and conventional("group", free):
-            roles["group"] = _sole("group", free)
+            roles |= {role: _sole(role, unnamed) for role in form}
+        if self.finds_group and conventional("group", unnamed):
+            roles["group"] = _sole("group", unnamed)
         return {role: roles[role] for role in ROLE_WORDS if role in roles}
 
 

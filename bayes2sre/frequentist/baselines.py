@@ -6,8 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from bayes2sre.core.groups import Groups
 from bayes2sre.core.linear import gls, invert, orthogonalise, weighted_fit
 from bayes2sre.core.sample import Sample
+from bayes2sre.frequentist.likelihood import Likelihood
 from bayes2sre.frequentist.solution import Solution
 
 
@@ -130,9 +132,9 @@ def robumeta_hierarchical(sample: Sample) -> Solution:
     totals = moments.bread @ moments.over_groups(moments.x_sums, moments.x_sums)
     within = moments.bread @ moments.over_rows(moments.weighted_x, moments.weighted_x)
 
-    def on_totals(power: int, spread: np.ndarray) -> np.ndarray:
+    def on_totals(power: int, level: np.ndarray) -> np.ndarray:
         linked = moments.bread @ moments.over_groups(moments.x_sums * sizes ** (power - 1), moments.weighted_sums)
-        return sample.total(sizes**power) - 2 * _trace(linked) + _trace(totals @ spread)
+        return sample.total(sizes**power) - 2 * _trace(linked) + _trace(totals @ level)
 
     a1, b1 = on_totals(2, moments.between), on_totals(1, within)
     a2, b2 = moments.total_weight - _trace(moments.between), moments.total_weight - _trace(within)
@@ -144,3 +146,16 @@ def robumeta_hierarchical(sample: Sample) -> Solution:
     beta, influence = weighted_fit(sample, 1 / (sample.se**2 + (var_eta + var_mu)[..., None]))
     sds = {"sigma_eta": np.sqrt(var_eta), "sigma_mu": np.sqrt(var_mu)}
     return Solution(beta, influence, sample.se, var_eta[..., None], var_mu[..., None], 0.0, sds)
+
+
+def aggregate_then_reml(sample: Sample) -> Solution:
+    """Each study becomes its plain mean, with the variance of that mean under rho."""
+    groups, se = sample.groups, sample.se
+    variances = ((1 - sample.rho) * groups.sum(se**2) + sample.rho * groups.sum(se) ** 2) / groups.sizes**2
+    singles = Groups.singletons(len(groups))
+    means = Sample(
+        groups.mean(sample.y), np.sqrt(variances), groups.mean(sample.x), singles, 0 * sample.rho, sample.counts
+    )
+    fit = Likelihood()(means)
+    influence = groups.spread(fit.influence / groups.sizes)
+    return Solution(fit.beta, influence, se, fit.var_mu, 0.0, sample.rho, fit.sds)

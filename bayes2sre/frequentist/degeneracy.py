@@ -81,7 +81,7 @@ def _uncorrected_mean(design: Design) -> float:
     """By 2SRE without the terms in `se`, which is what `publication_bias` sets its corrections against."""
     if np.isnan(design.data.estimates).any():
         return float(np.nanmean(design.data.estimates))
-    sample, kept = sample_of(design, 0.5), design.free_of_se
+    sample, kept = sample_of(design, 0.5), design.without_se
     with np.errstate(all="ignore"):
         mean = TwoStage()(replace(sample, x=sample.x[kept])).beta @ design.average[kept] if kept.any() else np.nan
         return float(mean if np.isfinite(mean) else TwoStage()(replace(sample, x=np.ones_like(sample.x[:1]))).beta[0])

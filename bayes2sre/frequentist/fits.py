@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from bayes2sre.catalogue import BASELINES
 from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.design import build_design
 from bayes2sre.data.hazards import naming_hazards
@@ -12,7 +13,7 @@ from bayes2sre.data.metadata import MetaData, Rho
 from bayes2sre.errors import DataError, InferenceWarning, check_choice, check_count, unused_options
 from bayes2sre.frequentist import baselines
 from bayes2sre.frequentist.degeneracy import variance_notices
-from bayes2sre.frequentist.likelihood import Likelihood, aggregate_then_reml
+from bayes2sre.frequentist.likelihood import Likelihood
 from bayes2sre.frequentist.result import FrequentistFit, assemble, solve
 from bayes2sre.frequentist.solution import Estimator, Solution
 from bayes2sre.frequentist.two_stage import TwoStage, explained_variation
@@ -22,19 +23,6 @@ from bayes2sre.results import describe_rho, idle_when_ungrouped, sample_of
 
 WITHIN_WORDS = {"equal": "one within-study sd for all studies", "free": "a within-study sd for each study"}
 CONVENTIONS = ("published", "equations")
-BASELINES: dict[str, tuple[str, Estimator]] = {
-    "simple_mean": ("Simple mean", baselines.simple_mean),
-    "group_means": ("Mean of study means", baselines.group_means),
-    "fixed_effect": ("Fixed effect", baselines.fixed_effect),
-    "wls": ("Unrestricted weighted least squares", baselines.unrestricted_wls),
-    "dersimonian_laird": ("DerSimonian-Laird random effects", baselines.dersimonian_laird),
-    "top10": ("Top10: mean of the most precise tenth", baselines.top10),
-    "sampling_gls": ("GLS on the sampling covariance alone", baselines.sampling_gls),
-    "robumeta_corr": ("Correlated-effects weights (robumeta CORR)", baselines.robumeta_correlated),
-    "robumeta_hier": ("Hierarchical-effects weights (robumeta HIER)", baselines.robumeta_hierarchical),
-    "aggregate": ("Study means, then REML", aggregate_then_reml),
-}
-_USE_RHO = ("sampling_gls", "robumeta_corr", "aggregate")
 
 
 class MomentFit(FrequentistFit):
@@ -180,6 +168,10 @@ def _absorbs_studies(sample: Sample) -> bool:
     return bool(np.allclose(np.sum(groups.sum(basis) ** 2, axis=0), groups.sizes))
 
 
+def baseline(name: str) -> Estimator:
+    return getattr(baselines, BASELINES[name].solver)
+
+
 @naming_hazards
 def fit_baseline(
     data: MetaData,
@@ -197,22 +189,23 @@ def fit_baseline(
     `robumeta_corr`, `robumeta_hier` or `aggregate`. Errors are CR2 on grouped data and model-based otherwise.
     """
     check_choice("method", method, list(BASELINES))
-    title, estimator = BASELINES[method]
+    listed, estimator = BASELINES[method], baseline(method)
+    title, uses_rho = listed.title, "rho" in listed.needs
     design = build_design(data, formula)
     sample = sample_of(design, rho)
     if method == "aggregate" and len(sample.groups) <= len(sample.x):
         raise DataError(f"{len(sample.groups)} study means cannot support {len(sample.x)} coefficients.")
-    details = [f"Assumes: {describe_rho(sample)}"] if method in _USE_RHO else []
+    details = [f"Assumes: {describe_rho(sample)}"] if uses_rho else []
     solution = solve(design.data, sample, estimator, title)
     notices = idle_resampling(fit_baseline, vcov, replicates=replicates, random_seed=random_seed)
-    if method in _USE_RHO:
+    if uses_rho:
         notices += idle_when_ungrouped(fit_baseline, design, rho=rho)
     else:
         notices += unused_options(fit_baseline, f"the weights of {method!r} do not use it", rho=rho)
     if method.startswith("robumeta") and (0 in solution.sds.values()):
         notices += variance_notices(design, sample, solution, repr(method))
     fit = assemble(design, sample, estimator, title, vcov, replicates, random_seed, details=details, solution=solution)
-    return fit._announced(*notices, corrects=method == "top10")
+    return fit._announced(*notices, corrects=listed.row is not None)
 
 
 @naming_hazards

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from bayes2sre.core.groups import Groups
 from bayes2sre.core.linear import gls, invert, orthogonalise, weighted_fit
 from bayes2sre.core.optimise import local_peaks, maximise
 from bayes2sre.core.sample import Sample
@@ -74,16 +73,3 @@ class Likelihood:
         nodes: list[Any] = [np.unravel_index(heights.reshape(-1, heights.shape[-1]).argmax(axis=0), heights.shape[:2])]
         nodes += local_peaks(heights[..., 0])[1:] if sample.y.ndim == 1 else []
         return [np.column_stack([between[column], within[row]]) for row, column in nodes]
-
-
-def aggregate_then_reml(sample: Sample) -> Solution:
-    """Each study becomes its plain mean, with the variance of that mean under rho."""
-    groups, se = sample.groups, sample.se
-    variances = ((1 - sample.rho) * groups.sum(se**2) + sample.rho * groups.sum(se) ** 2) / groups.sizes**2
-    singles = Groups.singletons(len(groups))
-    means = Sample(
-        groups.mean(sample.y), np.sqrt(variances), groups.mean(sample.x), singles, 0 * sample.rho, sample.counts
-    )
-    fit = Likelihood()(means)
-    influence = groups.spread(fit.influence / groups.sizes)
-    return Solution(fit.beta, influence, se, fit.var_mu, 0.0, sample.rho, fit.sds)

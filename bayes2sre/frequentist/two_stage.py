@@ -61,10 +61,10 @@ class TwoStage:
 
     def _between_variance(self, sample: Sample, means: np.ndarray, variances: np.ndarray) -> np.ndarray:
         n_groups = sample.group_counts.sum(axis=-1)
-        spread = sample.total((means - (sample.total(means) / n_groups)[..., None]) ** 2) / np.maximum(n_groups - 1, 1)
+        scatter = sample.total((means - (sample.total(means) / n_groups)[..., None]) ** 2) / np.maximum(n_groups - 1, 1)
         several = sample.groups.sizes > 1
         counted = several | (not self.published) | (sample.total(several) == 0)[..., None]
-        return np.maximum(spread - sample.total(counted * variances) / sample.total(counted), 0)
+        return np.maximum(scatter - sample.total(counted * variances) / sample.total(counted), 0)
 
     def _fixed_point(self, sample: Sample, excess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients of the free model, from OLS.

@@ -10,7 +10,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.special import ndtri
 
-from bayes2sre.bayes import pointwise
 from bayes2sre.bayes.result import BayesFit
 from bayes2sre.bias.classic_tests import standardised_deviations
 from bayes2sre.bias.funnel import POWERS, fit_funnel
@@ -138,10 +137,8 @@ def p_value_counts(
     observed = steps.interval_counts(selection, fit.data.estimates, fit.data.standard_errors)
     ax.bar(spots, observed, 0.6, color=PALE, label="observed")
     if isinstance(fit, BayesFit):
-        replicated = pointwise.replicate(
-            fit._problem, pointwise.thin(fit._posterior.draws, 400), fit._settings.rng("plot")
-        )
-        counts = [steps.interval_counts(selection, y, fit._problem.sample.se) for y in replicated]
+        replicated, se = fit._inference.replicate(400)
+        counts = [steps.interval_counts(selection, y, se) for y in replicated]
         low, middle, high = np.quantile(counts, [(1 - fit._level) / 2, 0.5, (1 + fit._level) / 2], axis=0)
         label = f"predicted {'with' if fit.selection else 'without'} selection, {percent(fit._level)}"
         ax.errorbar(spots, middle, [middle - low, high - middle], fmt="o", color=BLUE, capsize=4, label=label)

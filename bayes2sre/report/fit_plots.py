@@ -11,16 +11,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayes2sre.analysis.comparison import Comparison, compare
-from bayes2sre.bayes.compat import arviz_plot, as_idata
-from bayes2sre.bayes.idata import Labeller
-from bayes2sre.bayes.result import BayesFit, draw_prior
+from bayes2sre.bayes.pymc.compat import arviz_plot, as_idata
+from bayes2sre.bayes.result import BayesFit
 from bayes2sre.bias.overview import BiasAnalysis
 from bayes2sre.data.columns import find_column
 from bayes2sre.data.reading.dates import years_of
 from bayes2sre.errors import DataError, check_choice, suggest
 from bayes2sre.report import style
 from bayes2sre.report.style import BLUE, GREY, ORANGE, PALE
-from bayes2sre.results import MEANINGS, POOLED, Fit, percent
+from bayes2sre.results import POOLED, Fit, percent
 
 _MOST_LABELLED = 200
 
@@ -84,23 +83,19 @@ def posterior(fit: BayesFit, parameter: str = POOLED, moments: Fit | None = None
     """A parameter's posterior with its prior, and the moment estimate if there is one."""
     _require_bayesian(fit, "posterior")
 
-    def values_of(draws: Any) -> np.ndarray:
-        named = fit._parameter_draws(draws) | {
-            POOLED: draws["coefficients"] @ (fit._design.average @ fit._problem.to_reported)
-        }
-        if parameter not in named:
-            raise DataError(f"There is no parameter {parameter!r} to plot. {suggest(parameter, named)}")
-        return named[parameter].ravel()
-
-    draws = values_of(fit._posterior.draws)
-    prior = values_of(draw_prior(fit._problem, fit._settings.rng("plot"), (1, 40_000), with_z=False))
+    inference, average, key = fit._inference, fit._design.average, "" if parameter == POOLED else parameter
+    named = inference.parameter_draws(average)
+    if key not in named:
+        known = [*filter(None, named), POOLED]
+        raise DataError(f"There is no parameter {parameter!r} to plot. {suggest(parameter, known)}")
+    draws, prior = named[key].ravel(), inference.parameter_draws(average, from_prior=40_000)[key].ravel()
     marks = (
         None if moments is None else pd.concat([moments.summary()["estimate"], moments.pooled()[:1].set_axis([POOLED])])
     )
     mark = None if marks is None else marks.get(parameter)
     low, high = np.quantile(draws, [0.001, 0.999])
     low, high = (low, high) if mark is None else (min(low, mark), max(high, mark))
-    bounded = parameter in MEANINGS or parameter.startswith("omega[")
+    bounded = parameter not in (POOLED, *fit._design.names)
     ends = (
         0.0 if bounded else -np.inf,
         1.0 if bounded and prior.max() <= 1 and parameter[:3] in ("rho", "ome") else np.inf,
@@ -124,9 +119,7 @@ def posterior(fit: BayesFit, parameter: str = POOLED, moments: Fit | None = None
         ax.axvline(mark, color=ORANGE, linestyle="--", label="moment estimate")
     ax.set(yticks=[], ylim=(0, None), xlim=(grid[0], grid[-1]))
     ax.spines["left"].set_visible(False)
-    ax.set_xlabel(
-        style.short(parameter) + (f" ({MEANINGS[parameter]})" if parameter in MEANINGS else ""), **style.as_text()
-    )
+    ax.set_xlabel(style.short(parameter) + (f" ({fit._meaning(parameter)})" if bounded else ""), **style.as_text())
     style.legend(ax, 4)
     return ax
 
@@ -235,8 +228,12 @@ def arviz_check(fit: BayesFit, kind: str = "trace") -> Figure:
         figure.axes[0].set_xlim(low, high)
         figure.axes[0].set(title="", xlabel="estimate", ylabel="share of estimates below")
         return figure
-    named = fit._parameter_draws(fit._posterior.draws)
-    slopes = list(fit._problem.names[4:])
+    named = fit._inference.parameter_draws()
+    slopes = list(fit._design.names[4:])
     # ArviZ puts names in titles as they are, and a slash cannot be in the name of a variable.
-    shown = {name.replace("$", r"\$").replace("/", "÷"): values for name, values in named.items() if name not in slopes}
-    return arviz_plot(kind, as_idata({"posterior": Labeller(fit._problem, fit._design).by_draw(shown)}), list(shown))
+    shown = {
+        name.replace("$", r"\$").replace("/", "÷"): (values, None)
+        for name, values in named.items()
+        if name not in slopes
+    }
+    return arviz_plot(kind, as_idata({"posterior": fit._labeller.dataset(shown)}), list(shown))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import platform
 import sys
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import replace
 from importlib import resources
 from importlib.metadata import version
 from pathlib import Path
@@ -16,9 +16,7 @@ from rich.console import Console
 
 from bayes2sre._files import PathLike, check_writable, write_text
 from bayes2sre._version import __version__
-from bayes2sre.bayes.fits import BayesRho, fit_problem
-from bayes2sre.bayes.posterior import Settings
-from bayes2sre.bayes.problem import set_up
+from bayes2sre.bayes.fits import BayesRho, ModelOptions, fit_model
 from bayes2sre.core.steps import StepSelection
 from bayes2sre.data.formulas.design import build_design
 from bayes2sre.data.metadata import MetaData
@@ -51,22 +49,22 @@ def write_report(
     `direction`, `steps`, `sample` and `level` are those of `publication_bias`; the rest are those of `fit_bayes`.
     `command` replaces the Python call that the page gives for repeating it.
     """
-    path, settings = check_writable(output), Settings(**sampler)
+    path = check_writable(output)
+    model, settings = ModelOptions.split(sampler, rho=rho, within=within, priors=priors, selection=None)
     StepSelection(steps, direction)  # refuses bad options before any work is done
     check_fraction("level", level)
-    chosen = {"rho": rho, "within": within, "priors": priors, "direction": direction, "steps": steps, "sample": sample}
-    quiet: dict[str, Any] = asdict(settings) | {"progressbar": False}
+    bias_options = {"direction": direction, "steps": steps, "sample": sample}
     console = Console(file=sys.stderr, quiet=not settings.progressbar)
     with caught_notices() as notices, console.status("Fitting") as status:
-        design = build_design(data, formula)
-        fit = fit_problem(design, set_up(design, rho, within, priors, None), Settings(**quiet), engine)._at_level(level)
-        run = Analyses(fit, chosen | {"sampler": quiet})
+        fit = fit_model(build_design(data, formula), model, replace(settings, progressbar=False), engine)
+        run = Analyses(fit._at_level(level), model, bias_options)
         sections: dict[str, list[Block]] = {}
         for heading, parts in SECTIONS.items():
             status.update("Fitting every model (the first run also compiles them)" if not sections else heading)
             sections[heading] = render(parts(run))
 
-    call = chosen | {"engine": engine, "level": level, **sampler, "random_seed": settings.random_seed}
+    call = {"rho": rho, "within": within, "priors": priors, **bias_options}
+    call |= {"engine": engine, "level": level, **sampler, "random_seed": settings.random_seed}
     versions = ", ".join(f"{name} {version(name)}" for name in _PACKAGES)
     sections["To repeat this"] = [
         Block("code", command or _python_call(data, formula, path, call)),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -13,9 +13,10 @@ from matplotlib import pyplot
 from bayes2sre.analysis.comparison import compare
 from bayes2sre.analysis.rho import rho_sensitivity
 from bayes2sre.analysis.robustness import influence, prior_sensitivity
-from bayes2sre.bayes.problem import rho_for_moments
+from bayes2sre.bayes.fits import ModelOptions
 from bayes2sre.bayes.result import BayesFit
 from bayes2sre.bias.overview import publication_bias, row_notes
+from bayes2sre.catalogue import CLASSICAL_SELECTION, SEARCH_SELECTION
 from bayes2sre.core import steps
 from bayes2sre.errors import Bayes2SREError, counted
 from bayes2sre.frequentist.fits import fit_mom
@@ -36,7 +37,8 @@ class Analyses:
     """The main fit, and the further analyses by name. Asking again for one that failed raises its error again."""
 
     fit: BayesFit
-    options: dict[str, Any]
+    model: ModelOptions
+    bias_options: dict[str, Any]
     results: dict[str, Any] = field(default_factory=dict)
 
     @property
@@ -64,16 +66,16 @@ class Analyses:
             return None
 
     def _run(self, name: str) -> Any:
-        fit, options = self.fit, self.options
-        model = {"within": options["within"], "priors": options["priors"], "level": self.level}
-        model |= options["sampler"]
+        fit = self.fit
+        options: dict[str, Any] = vars(self.model) | asdict(fit._inference.settings) | {"level": self.level}
+        del options["selection"]
         if name == "moments":
-            return fit_mom(fit.data, fit.formula, rho=rho_for_moments(options["rho"]), within=options["within"])
+            return fit_mom(fit.data, fit.formula, **self.model.for_moments)
         if name == "rho":
-            return rho_sensitivity(fit.data, fit.formula, **model)
+            del options["rho"]
+            return rho_sensitivity(fit.data, fit.formula, **options)
         if name == "bias":
-            chosen = {key: options[key] for key in ("direction", "steps", "rho", "sample")}
-            return publication_bias(fit.data, fit.formula, **chosen, **model)
+            return publication_bias(fit.data, fit.formula, **options, **self.bias_options)
         return prior_sensitivity(fit, level=self.level) if name == "priors" else influence(fit, level=self.level)
 
 
@@ -102,7 +104,7 @@ def answer(run: Analyses) -> Iterator[Part]:
         )
 
     def to_rho() -> Block:
-        result, assumed = run["rho"], run.options["rho"]
+        result, assumed = run["rho"], run.model.rho
         words = [
             "A study's estimates share sampling error, with a correlation rho that is rarely reported.",
             f"The figures above assume that it is {assumed:g}."
@@ -138,7 +140,7 @@ def answer(run: Analyses) -> Iterator[Part]:
     new_study = f"A new study's true effect would fall in the range {reach}, {often}."
     yield "The prediction", lambda: blocks.text(new_study)
     yield "The moment estimate", moments
-    if "sigma_eta" in fit._problem.priors:
+    if fit._description.has_two_levels:
         yield "The sensitivity to rho", to_rho
     else:
         yield (
@@ -204,7 +206,7 @@ def heterogeneity(run: Analyses) -> Iterator[Part]:
         "The shares of variance",
         lambda: run.table(fit.variance_shares(run.level), "Where the variance of a typical estimate comes from."),
     )
-    for name in fit._problem.priors:
+    for name in fit._description.scalars:
         draw = partial(plots.posterior, fit, name, moments)
         yield f"The plot of {name}", partial(blocks.figure, draw, f"The posterior of {name}.", 2.3)
     if fit.data.n_groups <= _MOST_FOREST_STUDIES:
@@ -239,7 +241,7 @@ def sensitivity(run: Analyses) -> Iterator[Part]:
         figure = blocks.figure(partial(plots.influence, run["influence"]), "The most influential studies.", height)
         return [blocks.text(run["influence"].conclusion), figure]
 
-    if "sigma_eta" in run.fit._problem.priors:
+    if run.fit._description.has_two_levels:
         yield "The sensitivity to rho", to_rho
     yield "The sensitivity to the priors", to_priors
     yield "The influence of single studies", to_studies
@@ -249,7 +251,7 @@ def sensitivity(run: Analyses) -> Iterator[Part]:
 
 
 def bias(run: Analyses) -> Iterator[Part]:
-    data, direction = run.fit.data, run.options["direction"]
+    data, direction = run.fit.data, run.bias_options["direction"]
 
     def corrections() -> list[Block]:
         result = run["bias"]
@@ -272,7 +274,7 @@ def bias(run: Analyses) -> Iterator[Part]:
 
     def selection() -> list[Block]:
         fits = run["bias"].fits
-        fitted = fits.get("Selection, search (Bayesian)") or fits.get("Selection, classical ML")
+        fitted = fits.get(SEARCH_SELECTION) or fits.get(CLASSICAL_SELECTION)
         cuts = sorted({*run["bias"].selection.steps, 0.005, 0.025, 0.05, 0.5})
         draw = partial(plots.p_value_counts, run.fit, replace(run["bias"].selection, steps=cuts))
         counts = blocks.figure(draw, "Counts of p-values, against the model without selection.", 3.0)
@@ -342,7 +344,7 @@ def methods(run: Analyses) -> Iterator[Part]:
 
 def _method_sentences(run: Analyses) -> Iterator[str]:
     fit = run.fit
-    grouped = "sigma_eta" in fit._problem.priors
+    grouped = fit._description.has_two_levels
     model = "the three-component model of Newbold et al. (2025), with between-study, within-study and sampling error"
     moderators = f", with the moderators {fit.formula.lstrip('~ ')}" if fit._design.has_moderators else ""
     model = model if grouped else "a random-effects model"
@@ -352,12 +354,12 @@ def _method_sentences(run: Analyses) -> Iterator[str]:
     if fit.engine == "exact":
         yield "The posterior was computed by numerical integration, with the coefficients integrated in closed form."
     else:
-        settings = fit._settings
+        settings = fit._inference.settings
         chains = f"{settings.chains} chains of {settings.draws:,} draws, after {settings.tune:,} for tuning"
         yield f"The PyMC model was sampled with nutpie: {chains}."
     yield f"We report posterior means and equal-tailed {percent(run.level)} intervals."
     if run.get("moments"):
-        at_rho = " at rho = 0.5" if grouped and isinstance(run.options["rho"], str) else ""
+        at_rho = " at rho = 0.5" if grouped and isinstance(run.model.rho, str) else ""
         yield f"For comparison we computed the two-stage moment estimator{at_rho}, with CR2 cluster-robust errors."
     varied = {
         "rho": "rho from 0 to 0.9",

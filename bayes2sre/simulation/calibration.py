@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 
 from bayes2sre.bayes import pointwise
-from bayes2sre.bayes.fits import find_posterior
+from bayes2sre.bayes.fits import ModelOptions
+from bayes2sre.bayes.inference import Inference
 from bayes2sre.bayes.posterior import Settings
-from bayes2sre.bayes.problem import set_up
-from bayes2sre.bayes.result import draw_prior
 from bayes2sre.data.formulas.design import build_design
 from bayes2sre.data.reading.reader import read
 
@@ -42,16 +41,17 @@ def calibration_ranks(model: str, replications: int, random_seed: int) -> pd.Dat
         "sigma_eta": "HalfNormal(1)",
         "sigma_mu": "HalfNormal(1)",
     }
-    problem = set_up(design, rho, within, priors, None)
+    problem, _ = ModelOptions(rho, within, priors).set_up(design)
     ranks = []
     for _ in range(replications):
-        truth = draw_prior(problem, rng, (1,))
+        truth = problem.draw_prior(rng, (1,))
         simulated = replace(problem, sample=replace(problem.sample, y=pointwise.replicate(problem, truth, rng)[0]))
         settings = Settings(500, 300, 2, 1, random_seed=int(rng.integers(2**31)), progressbar=False)
-        draws = pointwise.thin(find_posterior(simulated, settings, engine).draws, KEPT_DRAWS)
+        draws = pointwise.thin(Inference.run(simulated, settings, engine).posterior.draws, KEPT_DRAWS)
         row = dict(zip(design.names, np.sum(draws["coefficients"] < truth["coefficients"], axis=0), strict=True))
-        row |= {name: np.sum(draws[name] < truth[name]) for name in problem.priors}
-        ranks.append(row | ({"z[last]": np.sum(draws["z"][:, -1] < truth["z"][0, -1])} if problem.free else {}))
+        row |= {name: np.sum(draws[name] < truth[name]) for name in problem.description.scalars}
+        own = (variable.name for variable in problem.variables if variable.by_study)
+        ranks.append(row | {f"{name}[last]": np.sum(draws[name][:, -1] < truth[name][0, -1]) for name in own})
     return pd.DataFrame(ranks)
 
 

@@ -13,7 +13,7 @@ from scipy.special import stdtrit
 from bayes2sre.bias.funnel import POWERS, PetPeese, funnel_columns
 from bayes2sre.core.sample import Sample
 from bayes2sre.frequentist.baselines import unrestricted_wls
-from bayes2sre.frequentist.fits import BASELINES
+from bayes2sre.frequentist.fits import baseline
 from bayes2sre.simulation.cells import Outcomes, model_based
 
 _SAMPLE_SIZES = np.array([30, 50, 75, 100, 200])
@@ -39,15 +39,15 @@ class FunnelCell:
 
     def generate(self, rng: np.random.Generator, replications: int) -> Sample:
         """Regression slopes, drawn by their sufficient statistics. A selected study is redone until significant."""
-        spreads = np.array([n * rng.uniform(100, 200, (_REGRESSOR_POOL, n)).var(axis=1) for n in _SAMPLE_SIZES])
+        sums_of_squares = np.array([n * rng.uniform(100, 200, (_REGRESSOR_POOL, n)).var(axis=1) for n in _SAMPLE_SIZES])
         column = np.tile(np.arange(self.estimates), replications)
         kind, selected = column % len(_SAMPLE_SIZES), column < self.estimates * self.percent_selected / 100
         critical = stdtrit(_SAMPLE_SIZES - 2, 0.95)
         y, se, redo = np.empty(len(column)), np.empty(len(column)), np.arange(len(column))
         while len(redo):
             h, df = rng.normal(0, self.sigma_h, len(redo)), _SAMPLE_SIZES[kind[redo]] - 2
-            spread = spreads[kind[redo], rng.integers(_REGRESSOR_POOL, size=len(redo))]
-            true_se = 100 * np.sqrt((1 + h**2 / 4) / spread)
+            sum_of_squares = sums_of_squares[kind[redo], rng.integers(_REGRESSOR_POOL, size=len(redo))]
+            true_se = 100 * np.sqrt((1 + h**2 / 4) / sum_of_squares)
             y[redo], se[redo] = rng.normal(self.effect + h, true_se), true_se * np.sqrt(rng.chisquare(df) / df)
             redo = redo[selected[redo] & (y[redo] / se[redo] < critical[kind[redo]])]
         return Sample.of_mean(y.reshape(replications, -1), se.reshape(replications, -1))
@@ -55,7 +55,7 @@ class FunnelCell:
     def run(self, rng: np.random.Generator, replications: int) -> Outcomes:
         sample = self.generate(rng, replications)
         names = ("simple_mean", "fixed_effect", "dersimonian_laird", "top10")
-        outcomes = {name: model_based(sample, BASELINES[name][1](sample), self.effect) for name in names}
+        outcomes = {name: model_based(sample, baseline(name)(sample), self.effect) for name in names}
         for form, powers in POWERS.items():
             outcomes[form] = model_based(sample, unrestricted_wls(funnel_columns(sample, powers)), self.effect)
         use_peese, _ = PetPeese("standard", np.ones(1)).choose(sample)

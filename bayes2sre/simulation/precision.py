@@ -10,9 +10,13 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
-from bayes2sre.bayes.grid import Axis
-from bayes2sre.bayes.problem import Problem, default_priors
-from bayes2sre.bayes.quadrature import integrate
+from bayes2sre.bayes.description.mean import Mean, level_prior
+from bayes2sre.bayes.description.selection import Selection
+from bayes2sre.bayes.description.whole import Description
+from bayes2sre.bayes.exact.grid import Axis
+from bayes2sre.bayes.exact.quadrature import integrate
+from bayes2sre.bayes.fits import ModelOptions
+from bayes2sre.bayes.problem import Problem
 from bayes2sre.core.covariance import Covariance
 from bayes2sre.core.groups import Groups, batches
 from bayes2sre.core.robust import scores
@@ -20,7 +24,7 @@ from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.design import INTERCEPT, build_design
 from bayes2sre.data.metadata import MetaData
 from bayes2sre.errors import ConvergenceError
-from bayes2sre.frequentist.fits import BASELINES
+from bayes2sre.frequentist.fits import baseline
 from bayes2sre.frequentist.likelihood import Likelihood
 from bayes2sre.frequentist.result import solve
 from bayes2sre.frequentist.solution import Solution
@@ -62,7 +66,7 @@ class Truth:
     def _frequentist(self, sample: Sample, rows: slice) -> Outcomes:
         sample = replace(sample, y=sample.y[rows])
         knowing = replace(sample, rho=np.full(len(self.groups), self.rho))
-        solutions = {name: BASELINES[name][1](sample) for name in _BASELINES}
+        solutions = {name: baseline(name)(sample) for name in _BASELINES}
         solutions[REFERENCE] = TwoStage().at(knowing, self.sigma_mu, self.sigma_eta)
         solutions |= {f"2sre_{within}": TwoStage(within)(sample) for within in ("free", "equal")}
         outcomes = {name: self._clustered(sample, solution) for name, solution in solutions.items()}
@@ -78,16 +82,19 @@ class Truth:
 
 def posterior_means(sample: Sample, estimate_rho: bool, truth: float) -> np.ndarray:
     """The exact engine under its default priors, on data sets that share a grid with others like them."""
-    scalars = ["sigma_total"] if sample.groups.all_single else ["sigma_eta", "sigma_mu", *["rho"] * estimate_rho]
+    kinds = ModelOptions(rho="estimate" if estimate_rho else 0.5).kinds(sample)
     results = np.full((3, len(sample.y)), np.nan)
     axes: list[Axis] | None = None
     waiting = [np.arange(len(sample.y))[some] for some in batches(len(sample.y), 1, _SETS_ON_A_GRID)][::-1]
     while waiting:
         sets = waiting.pop()
         part = replace(sample, y=sample.y[sets])
-        level, priors = default_priors(part, scalars)
+        between, within, correlation = (kind.chosen(part.scale, {}) for kind in kinds)
+        level = Mean({INTERCEPT: level_prior(part)}, np.zeros(1))
         try:
-            grid = integrate(Problem(part, (INTERCEPT,), np.zeros(1), (level,), priors), _GRID_TOLERANCE, axes)
+            grid = integrate(
+                Problem(part, Description(level, between, within, correlation, Selection({}))), _GRID_TOLERANCE, axes
+            )
         except ConvergenceError:
             waiting += np.array_split(sets, 2) if len(sets) > 1 else []
             axes = None

@@ -135,14 +135,14 @@ def summarise(cell: Cell, outcomes: Outcomes) -> list[dict[str, Any]]:
         row = {**cell.labels, "estimator": name, "failed": int(np.sum(~fitted))}
         if fitted.sum() > 1:
             estimates, errors, covered = values[:, fitted]
-            squares, spread = (estimates - cell.truth) ** 2, (estimates - estimates.mean()) ** 2
+            squares, deviations = (estimates - cell.truth) ** 2, (estimates - estimates.mean()) ** 2
             sd, rmse = estimates.std(ddof=1), np.sqrt(squares.mean())
             row |= {
                 "mean": estimates.mean(),
                 "bias": estimates.mean() - cell.truth,
                 "bias_mcse": _error_of_mean(estimates),
                 "sd": sd,
-                "sd_mcse": _error_of_mean(spread) / (2 * sd),
+                "sd_mcse": _error_of_mean(deviations) / (2 * sd),
                 "rmse": rmse,
                 "rmse_mcse": _error_of_mean(squares) / (2 * rmse),
                 "coverage": covered.mean(),
@@ -152,9 +152,9 @@ def summarise(cell: Cell, outcomes: Outcomes) -> list[dict[str, Any]]:
             if REFERENCE in outcomes:
                 reference = outcomes[REFERENCE][0, fitted]
                 other = (reference - reference.mean()) ** 2
-                ratio = np.sqrt(spread.mean() / other.mean())
+                ratio = np.sqrt(deviations.mean() / other.mean())
                 # Both sds come from the same data sets, so the ratio is far more precise than either.
-                paired = _error_of_mean(spread / spread.mean() - other / other.mean())
+                paired = _error_of_mean(deviations / deviations.mean() - other / other.mean())
                 row |= {"relative_sd": ratio, "relative_sd_mcse": ratio * paired / 2}
         rows.append(row)
     return rows

@@ -75,7 +75,7 @@ class Design:
         return self._at_zero_se is not None
 
     @property
-    def free_of_se(self) -> np.ndarray:
+    def without_se(self) -> np.ndarray:
         """Which columns do not move with the standard error."""
         return (self.matrix == (self.matrix if self._at_zero_se is None else self._at_zero_se)).all(axis=0)
 

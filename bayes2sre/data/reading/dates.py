@@ -175,9 +175,9 @@ class DateStyle:
 
 def _orders_of(column: pd.Series) -> list[str] | None:
     """None unless most cells are dates; empty if they contradict one another."""
-    spread = column.iloc[:: max(1, len(column) // _SNIFFED)].dropna()
+    some = column.iloc[:: max(1, len(column) // _SNIFFED)].dropna()
     sample = [
-        text for cell in (spread if len(spread) else column.dropna()[:_SNIFFED]) if re.search(r"\d", text := str(cell))
+        text for cell in (some if len(some) else column.dropna()[:_SNIFFED]) if re.search(r"\d", text := str(cell))
     ]
     if not sample or np.mean([bool(_readings(text)) for text in sample]) <= 0.5:
         return None

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import hashlib
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +15,14 @@ from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 from pytensor.tensor.basic import Alloc
 from pytensor.tensor.rewriting.basic import register_specialize
 
-from bayes2sre.bayes.compat import define_gradient
-from bayes2sre.core import kernels
-from bayes2sre.core.kernels import VALUE, by_group_or_common, plain_likelihood, pull_back, selection_likelihood
+from bayes2sre.bayes.pymc.compat import define_gradient
+from bayes2sre.core.kernels import VALUE
+from bayes2sre.core.kernels.broadcasting import in_full, pull_back
+from bayes2sre.core.kernels.jit import KERNELS_KEY, source_key
+from bayes2sre.core.kernels.plain import plain_likelihood
+from bayes2sre.core.kernels.selected import selection_likelihood
 
-_SOURCE_KEY = hashlib.sha256(Path(kernels.__file__).read_bytes() + Path(__file__).read_bytes()).hexdigest()
+_SOURCE_KEY = KERNELS_KEY + source_key(Path(__file__).parent)
 _PARAMETERS = (1, 4, 5, 6, 7)
 """The inputs that have a gradient: mean, sigma_eta, sigma_mu, rho and omega."""
 
@@ -27,37 +30,25 @@ _PARAMETERS = (1, 4, 5, 6, 7)
 def _plain(y: Any, mean: Any, se: Any, bounds: Any, sigma_eta: Any, sigma_mu: Any, rho: Any) -> Any:
     if not len(y) == len(mean) == len(se) == bounds[-1]:
         raise ValueError("the estimates, means, standard errors and groups must have one length")
-    n = len(bounds) - 1
-    by_row, by_group = plain_likelihood(
-        y, mean, se, bounds, sigma_eta[0], by_group_or_common(sigma_mu, n), by_group_or_common(rho, n)
-    )
+    by_row, by_group = plain_likelihood(y, mean, se, bounds, *in_full(bounds, sigma_eta, sigma_mu, rho))
     return by_group[:, VALUE].copy(), by_row, by_group
 
 
 def _selected(
-    y: Any,
-    mean: Any,
-    se: Any,
-    bounds: Any,
-    sigma_eta: Any,
-    sigma_mu: Any,
-    rho: Any,
-    omega: Any,
-    cuts: Any,
-    options: Any,
-) -> Any:
+    y: Any, mean: Any, se: Any, bounds: Any, sigma_eta: Any, sigma_mu: Any, rho: Any,
+    omega: Any, cuts: Any, options: Any,
+) -> Any:  # fmt: skip
     if not len(y) == len(mean) == len(se) == bounds[-1] or len(omega) != len(cuts) + 1:
         raise ValueError("the rows must have one length, and omega one value for each interval")
-    n = len(bounds) - 1
+    (between, within, correlation), (side, mechanism, effort) = in_full(bounds, sigma_eta, sigma_mu, rho), options
     by_row, by_group = selection_likelihood(
-        y, mean, se, bounds, sigma_eta[0], by_group_or_common(sigma_mu, n), by_group_or_common(rho, n),
-        omega, cuts, int(options[0]), int(options[1]), options[2],
-    )  # fmt: skip
+        y, mean, se, bounds, between, within, correlation, omega, cuts, int(side), int(mechanism), effort
+    )
     return by_group[:, VALUE].copy(), by_row, by_group
 
 
 def _gradient(weights: Any, by_row: Any, by_group: Any, bounds: Any, sigma_eta: Any, sigma_mu: Any, rho: Any) -> Any:
-    return pull_back(by_group_or_common(weights, len(by_group)), by_row, by_group, bounds, len(sigma_mu), len(rho))
+    return pull_back(weights, by_row, by_group, bounds, len(sigma_eta), len(sigma_mu), len(rho))
 
 
 def _combine(coefficients: Any, columns: Any) -> Any:
@@ -113,6 +104,16 @@ class LinearMean(_Projection):
         return [_Projection()(cotangents[0], inputs[1]), grad_not_implemented(self, 1, inputs[1])]
 
 
+@dataclass
+class Columns:
+    """A matrix that is stored column by column, and multiplied by `LinearMean`."""
+
+    columns: Any
+
+    def __matmul__(self, coefficients: Any) -> Any:
+        return LinearMean()(coefficients, self.columns)
+
+
 class _Gradient(_KernelOp):
     function: Any = staticmethod(_gradient)
 
@@ -142,7 +143,7 @@ class GroupLikelihood(_KernelOp):
     function: Any = staticmethod(_plain)
 
     def make_node(self, *inputs: Any) -> Any:
-        return Apply(self, [pt.as_tensor(value) for value in inputs], [pt.dvector(), pt.dvector(), pt.dmatrix()])
+        return Apply(self, [pt.as_tensor(value) for value in inputs], [pt.dvector(), pt.dmatrix(), pt.dmatrix()])
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         gradients = [grad_not_implemented(self, position, value) for position, value in enumerate(inputs)]

@@ -1,7 +1,7 @@
 """The buffer through which a compiled model reads its numbers, and the steps that every compiled model shares.
 
 The buffer starts with a table: for each array, its start, its end and its number of rows. The first four arrays are
-the spans of the free variables, a centre, a root and a list of folded entries. The sampler's position u gives the
+the spans of the model's variables, a centre, a root and a list of folded entries. The sampler's position u gives the
 model's x = centre + root u in its leading entries, and centre + u in the rest.
 
 A folded entry is the log of an sd whose posterior is an even function of it: there x = centre + log |1 + u / 2|.
@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from numba import carray
 
-from bayes2sre.core.jit import compiled
+from bayes2sre.core.kernels.jit import compiled
 
 FIRST_INPUT = 4
 

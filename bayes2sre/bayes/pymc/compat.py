@@ -38,7 +38,7 @@ def as_idata(groups: Mapping[str, xr.Dataset]) -> Any:
 
 def as_elpd(result: Any) -> Any:
     """A LOO result of `arviz_stats`, as one that the installed ArviZ takes too."""
-    return result if _is_new("arviz", 1) else quiet_import("bayes2sre.bayes.old_elpd").ELPDData.of(result)
+    return result if _is_new("arviz", 1) else quiet_import("bayes2sre.bayes.pymc.old_elpd").ELPDData.of(result)
 
 
 def as_ranking(table: pd.DataFrame) -> pd.DataFrame:

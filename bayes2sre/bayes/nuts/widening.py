@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from bayes2sre.bayes.description.part import Draws
 from bayes2sre.bayes.pointwise import log_likelihood
-from bayes2sre.bayes.problem import Draws, Problem
+from bayes2sre.bayes.problem import Problem
 from bayes2sre.errors import ConvergenceError
 from bayes2sre.interface import option_name
 
@@ -21,12 +22,12 @@ def widen(problem: Problem, draws: Draws) -> tuple[Draws, float]:
     The likelihood is even in sigma_total, so that sd is stretched as it is and then folded at zero. On the log scale,
     the long left tail of an sd near zero would be thrown far to the right.
     """
-    free = problem.unconstrain(problem.scatter(draws, named=False))
-    total, prior = len(problem.names), problem.priors["sigma_total"]
+    real = problem.unconstrain(draws)
+    total, ((name, prior),) = len(problem.sample.x), problem.description.within.priors.items()
     folded = prior.support == (0, np.inf)
     if folded:
-        free[..., total] = draws["sigma_total"]
-    flat = free.reshape(-1, free.shape[-1])
+        real[..., total] = draws[name]
+    flat = real.reshape(-1, real.shape[-1])
     centre = np.median(flat, axis=0)
     try:
         root = np.linalg.cholesky(np.atleast_2d(np.cov(flat.T)))
@@ -38,7 +39,7 @@ def widen(problem: Problem, draws: Draws) -> tuple[Draws, float]:
     def at(points: np.ndarray) -> Draws:
         if folded:
             points[..., total] = prior.unconstrain(np.abs(points[..., total]))
-        return problem.gather(problem.constrain(points), named=False)
+        return problem.constrain(points)
 
     up, down = (log_likelihood(problem, at(centre + sign * _STEP * root.T)) for sign in (1, -1))
     scores = (up - down) / (2 * _STEP)
@@ -46,4 +47,4 @@ def widen(problem: Problem, draws: Draws) -> tuple[Draws, float]:
     variances, axes = np.linalg.eigh(meat)
     stretches = np.sqrt(np.maximum(variances, 1))
     transform = root @ (axes * stretches) @ axes.T @ np.linalg.inv(root)
-    return at(centre + (free - centre) @ transform.T), float(stretches.max())
+    return at(centre + (real - centre) @ transform.T), float(stretches.max())

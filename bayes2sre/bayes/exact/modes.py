@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from bayes2sre.bayes.grid import Axis, Grid, Integrand, axis_names
+from bayes2sre.bayes.exact.grid import Axis, Grid, Integrand, axis_priors
 from bayes2sre.bayes.problem import Problem
 from bayes2sre.core.optimise import local_peaks
 
@@ -21,9 +21,8 @@ _DEEP_VALLEY = 100.0
 def scan_peaks(problem: Problem, integrand: Integrand) -> list[np.ndarray]:
     """The local maxima, on the unconstrained scales, of a coarse grid over every sd that the data could support."""
     sample, axes = problem.sample, []
-    for name in axis_names(problem):
-        prior = problem.priors[name]
-        if name == "rho":
+    for name, prior in axis_priors(problem).items():
+        if name in problem.description.correlation.priors:
             axes.append(Axis.even(name, prior, -2.0, 2.0, 2.0))
             continue
         low, high = prior.support
@@ -38,7 +37,7 @@ def has_separate_modes(grid: Grid) -> bool:
     """Whether a valley too deep for a sampler to cross has a fair share of the mass on each side."""
     for index, axis in enumerate(grid.axes):
         mass = grid.marginal(index)[:, 0]
-        density, below = mass / np.gradient(axis.free(axis.grid)), np.cumsum(mass)
+        density, below = mass / np.gradient(axis.on_real_line(axis.grid)), np.cumsum(mass)
         rims = np.minimum(np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1])
         if np.any((np.minimum(below, 1 - below) > _LEAST_SHARE) & (rims > _DEEP_VALLEY * density)):
             return True

@@ -25,28 +25,21 @@ import numpy as np
 from numba import types
 
 from bayes2sre._files import cache_folder, write_text
-from bayes2sre.bayes.buffers import FIRST_INPUT
-from bayes2sre.bayes.inputs import structure
+from bayes2sre.bayes.description.part import Values, Variable
+from bayes2sre.bayes.nuts.buffers import FIRST_INPUT
+from bayes2sre.bayes.nuts.pilot import pilot_shift
 from bayes2sre.bayes.problem import Problem
-from bayes2sre.core.jit import KERNELS_KEY, callback
+from bayes2sre.core.kernels.jit import KERNELS_KEY, callback, source_key
 from bayes2sre.errors import DataError
 
 _VECTOR = types.CPointer(types.double)
 _LOGP = types.int64(types.uint64, _VECTOR, _VECTOR, _VECTOR, types.voidptr)
 _EXPAND = types.int64(types.uint64, types.uint64, _VECTOR, _VECTOR, types.voidptr)
-_DEFINING_FILES = (
-    "buffers.py",
-    "compiled.py",
-    "distributions.py",
-    "inputs.py",
-    "model.py",
-    "ops.py",
-)
 
 _TEMPLATE = """\
 from numpy import int64, nan
 
-from bayes2sre.bayes.buffers import enter, integers, leave, matrix, put, scalar, span, vector
+from bayes2sre.bayes.nuts.buffers import enter, integers, leave, matrix, put, scalar, span, vector
 
 
 def log_density(size, position, gradient, value, buffer):
@@ -68,7 +61,10 @@ _loaded: dict[str, tuple[Any, Any]] = {}
 def callbacks(problem: Problem, inputs: dict[str, np.ndarray]) -> tuple[Any, Any]:
     """nutpie's two callbacks: the log-density with its gradient, and what to store of a draw."""
     source = _source(problem, inputs)
-    name = "model_" + hashlib.sha256(repr((structure(problem), source, _build_key())).encode()).hexdigest()[:24]
+    # Problems with the same parts, variables and inputs have the same graph.
+    parts = [type(part).__name__ for part in problem.description.parts]
+    structure = parts, [(variable.name, variable.prior.form) for variable in problem.variables], list(inputs)
+    name = "model_" + hashlib.sha256(repr((structure, source, _build_key())).encode()).hexdigest()[:24]
     if name not in _loaded:
         try:
             _loaded[name] = _load(cache_folder("models") / name, source, problem, inputs)
@@ -81,19 +77,14 @@ def callbacks(problem: Problem, inputs: dict[str, np.ndarray]) -> tuple[Any, Any
 
 @cache
 def _build_key() -> tuple[Any, ...]:
-    files = tuple(hashlib.sha256((Path(__file__).parent / name).read_bytes()).hexdigest() for name in _DEFINING_FILES)
-    return (
-        files,
-        KERNELS_KEY,
-        sys.version,
-        *(version(package) for package in ("pymc", "pytensor", "numba", "numpy", "scipy")),
-    )
+    files = source_key(*(Path(__file__).parents[1] / folder for folder in ("description", "nuts", "pymc")))
+    return files, KERNELS_KEY, sys.version, *map(version, ("pymc", "pytensor", "numba", "numpy", "scipy"))
 
 
 def _source(problem: Problem, inputs: dict[str, np.ndarray]) -> str:
     # Casting each index keeps numba from compiling a helper once for every literal.
     arguments, gradients = [], []
-    for i, variable in enumerate(problem.variables(named=False)):
+    for i, variable in enumerate(problem.variables):
         values = f"span(x, buffer, int64({i}))"
         arguments.append(values if variable.size else f"scalar({values})")
         target, result = f"span(slope, buffer, int64({i}))", f"result[{i + 1}]"
@@ -129,18 +120,28 @@ def _load(folder: Path, source: str, problem: Problem, inputs: dict[str, np.ndar
 
 
 def _compile_graph(problem: Problem, inputs: dict[str, np.ndarray]) -> Any:
-    from bayes2sre.bayes.compat import graph_settings
-    from bayes2sre.bayes.distributions import pm
-    from bayes2sre.bayes.model import define
+    from bayes2sre.bayes.pymc.compat import graph_settings
+    from bayes2sre.bayes.pymc.distributions import pm
+    from bayes2sre.bayes.pymc.model import add_variables, from_prior, observe
+    from bayes2sre.bayes.pymc.ops import Columns
 
     import pytensor  # isort: skip
+
+    def create(variable: Variable, values: Values) -> Any:
+        if not variable.by_study:
+            return from_prior(variable, values)
+        mean, sd = pilot_shift(values, pytensor.tensor)
+        return (pm.Normal(variable.name, mean, sd) - mean) / sd
 
     # The whole callback is cached here, so PyTensor's cache of its parts would only add compile time.
     uncached = pytensor.config.change_flags(numba__cache=False)
     with graph_settings(), uncached, pm.Model(model=None, check_bounds=False) as model:
         shared = {name: pytensor.shared(values, name=name) for name, values in inputs.items()}
-        define(problem, shared, named=False)
-        values = [model.rvs_to_values[model[variable.name]] for variable in problem.variables(named=False)]
+        variables = add_variables(
+            problem, {name: Columns(x) if x.ndim == 2 else x for name, x in shared.items()}, create
+        )
+        observe(problem, variables, problem.description.mean.value(variables, pytensor.tensor))
+        values = [model.rvs_to_values[model[variable.name]] for variable in problem.variables]
         explicit = {variable: variable.type() for variable in shared.values()}
         logp = pytensor.graph.clone_replace(model.logp(), explicit)
         logp = pytensor.graph.rewrite_graph(logp, include=("local_remove_check_parameter", "canonicalize", "stabilize"))

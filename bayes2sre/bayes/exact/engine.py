@@ -6,10 +6,11 @@ from functools import partial
 
 import numpy as np
 
-from bayes2sre.bayes.grid import Axis, Grid
+from bayes2sre.bayes.description.part import Draws
+from bayes2sre.bayes.exact.grid import Axis, Grid
+from bayes2sre.bayes.exact.quadrature import integrate
 from bayes2sre.bayes.posterior import GridPosterior, Settings
-from bayes2sre.bayes.problem import Draws, Problem
-from bayes2sre.bayes.quadrature import integrate
+from bayes2sre.bayes.problem import Problem
 from bayes2sre.bayes.start import coefficient_posterior
 from bayes2sre.core.groups import batches
 from bayes2sre.errors import DataError
@@ -19,8 +20,8 @@ _MOST_FINE_CELLS = 4_000_000
 
 
 def solve(problem: Problem, settings: Settings) -> GridPosterior:
-    if problem.exact_obstacle:
-        raise DataError(f"The exact engine cannot fit {problem.exact_obstacle}. Use {option('engine', 'nuts')}.")
+    if obstacle := problem.description.exact_obstacle:
+        raise DataError(f"The exact engine cannot fit {obstacle}. Use {option('engine', 'nuts')}.")
     grid = integrate(problem)
     weights = grid.weights[..., 0]
     values = np.meshgrid(*(axis.values for axis in grid.axes), indexing="ij")
@@ -65,7 +66,7 @@ def _draw(problem: Problem, grid: Grid, settings: Settings) -> Draws:
         axis.name: axis.values_at(fine[cell] + axis.step / factor * (rng.random(count) - 0.5))
         for axis, (fine, _), cell in zip(grid.axes, refined, cells, strict=True)
     }
-    coefficients = rng.standard_normal((count, len(problem.names)))
+    coefficients = rng.standard_normal((count, len(problem.sample.x)))
     for some in batches(count, problem.sample.x.size, 200_000):
         mean, cov_root = coefficient_posterior(problem, {name: values[some] for name, values in draws.items()})
         coefficients[some] = mean + (cov_root @ coefficients[some, :, None])[..., 0]

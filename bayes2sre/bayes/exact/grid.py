@@ -46,17 +46,17 @@ class Axis:
     def grid(self) -> np.ndarray:
         return self.step * np.arange(np.floor(self.low / self.step + 1e-9), np.ceil(self.high / self.step - 1e-9) + 1)
 
-    def free(self, grid: np.ndarray) -> np.ndarray:
+    def on_real_line(self, grid: np.ndarray) -> np.ndarray:
         return self.centre + self.width * BEND * np.sinh(grid / BEND)
 
-    def position(self, free: float) -> float:
-        return float(BEND * np.arcsinh((free - self.centre) / self.width / BEND))
+    def position(self, real: float) -> float:
+        return float(BEND * np.arcsinh((real - self.centre) / self.width / BEND))
 
     def values_at(self, grid: np.ndarray) -> np.ndarray:
         return self.prior.constrain(self._clipped(grid))[0]
 
     def _clipped(self, grid: np.ndarray) -> np.ndarray:
-        return np.clip(self.free(grid), -FARTHEST[False], FARTHEST[self.prior.form[2]])
+        return np.clip(self.on_real_line(grid), -FARTHEST[False], FARTHEST[self.prior.form[2]])
 
     @cached_property
     def values(self) -> np.ndarray:
@@ -64,8 +64,8 @@ class Axis:
 
     def log_masses(self) -> np.ndarray:
         """The prior mass that each node stands for; (nodes, data sets or 1)."""
-        free = self.free(self.grid)
-        log_slope = self.prior.constrain(np.clip(free, -700, 700))[1] + np.log(self.width * np.cosh(self.grid / BEND))
+        real = self.on_real_line(self.grid)
+        log_slope = self.prior.constrain(np.clip(real, -700, 700))[1] + np.log(self.width * np.cosh(self.grid / BEND))
         return self.prior.log_density(self.values[:, None]) + (log_slope + np.log(self.step))[:, None]
 
 
@@ -89,7 +89,7 @@ class Grid:
 
     def point(self, node: Sequence[Any]) -> np.ndarray:
         """Where a node lies on the unconstrained scales."""
-        return np.array([axis.free(axis.grid[index]) for axis, index in zip(self.axes, node, strict=True)])
+        return np.array([axis.on_real_line(axis.grid[index]) for axis, index in zip(self.axes, node, strict=True)])
 
     @property
     def mode(self) -> np.ndarray:
@@ -98,7 +98,7 @@ class Grid:
 
     def depth_at(self, point: np.ndarray) -> float:
         """How far the log-density at the nearest node is below the mode's; infinite off the grid."""
-        positions = [axis.position(free) for axis, free in zip(self.axes, point, strict=True)]
+        positions = [axis.position(real) for axis, real in zip(self.axes, point, strict=True)]
         if not all(axis.grid[0] <= at <= axis.grid[-1] for axis, at in zip(self.axes, positions, strict=True)):
             return np.inf
         node = tuple(np.abs(axis.grid - at).argmin() for axis, at in zip(self.axes, positions, strict=True))
@@ -124,9 +124,10 @@ def moments_of(weights: np.ndarray, values: np.ndarray, variances: np.ndarray) -
     return mean, np.sqrt(np.einsum(total, weights, variances + (values - mean) ** 2))
 
 
-def axis_names(problem: Problem) -> list[str]:
+def axis_priors(problem: Problem) -> dict[str, Prior]:
     """In the order that `Integrand` takes its axes."""
-    return [name for name in ("sigma_mu", "sigma_total", "rho", "sigma_eta") if name in problem.priors]
+    description = problem.description
+    return {**description.within.priors, **description.correlation.priors, **description.between.priors}
 
 
 def give_up(reason: str, axes: list[Axis]) -> Breakdown:
@@ -139,16 +140,15 @@ class Integrand:
     """The posterior with the coefficients integrated out, in coordinates where that loses no digits."""
 
     def __init__(self, problem: Problem) -> None:
-        self.start, sample = moment_start(problem, iterate=False), problem.sample
+        self.start, self.description, sample = moment_start(problem, iterate=False), problem.description, problem.sample
+        priors = self.description.mean.priors.values()
         if sample.y.ndim > 1:
             origin, self.root = self.start["coefficients"], np.eye(1)
         else:
             origin, self.root = coefficient_posterior(problem, self.start)
         self.origin = np.atleast_2d(origin)
         self.sample = replace(sample, y=sample.y - sample.fitted(origin), x=self.root.T @ sample.x)
-        location, scale = (
-            np.atleast_2d(np.transpose(v)) for v in zip(*(p.values for p in problem.coefficient_priors), strict=True)
-        )
+        location, scale = (np.atleast_2d(np.transpose(v)) for v in zip(*(p.values for p in priors), strict=True))
         offset = (location - self.origin) / scale
         whitened = self.root / scale[..., None]
         self.prior_precision, self.prior_pull = whitened.mT @ whitened, np.einsum("rpq,rp->rq", whitened, offset)
@@ -159,12 +159,13 @@ class Integrand:
         if max(shape) > _LONGEST_AXIS or np.prod(shape) * (len(self.origin) * 3 + p * p * 2) > _MOST_CELLS:
             raise give_up("Its grid would be too large", axes)
         values = {axis.name: axis.values for axis in axes}
-        within, rho = values.get("sigma_mu", values.get("sigma_total")), values.get("rho")
-        assert within is not None
-        if rho is not None:
+        description, rho = self.description, None
+        between, within = (part.value(values, np).ravel() for part in (description.between, description.within))
+        if description.estimates_rho:
+            rho = description.correlation.value(values, np).ravel()
             within, rho = np.repeat(within, len(rho)), np.tile(rho, len(within))
         with np.errstate(all="ignore"):
-            forms = quadratic_forms(self.sample, values.get("sigma_eta", np.zeros(1)) ** 2, within**2, rho)
+            forms = quadratic_forms(self.sample, between**2, within**2, rho)
             precision = forms.xx[..., None, :, :] + self.prior_precision
             pull = forms.xy.swapaxes(-1, -2) + self.prior_pull
             if p == 1:

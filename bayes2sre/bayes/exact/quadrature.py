@@ -9,8 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayes2sre.bayes.grid import FARTHEST, Axis, Grid, Integrand, axis_names, give_up, marginal_of, moments_of
-from bayes2sre.bayes.peaks import SCAN_STEP, scan_peaks
+from bayes2sre.bayes.exact.grid import FARTHEST, Axis, Grid, Integrand, axis_priors, give_up, marginal_of, moments_of
+from bayes2sre.bayes.exact.modes import SCAN_STEP, scan_peaks
 from bayes2sre.bayes.problem import Problem
 
 _MOST_ROUNDS = 40
@@ -24,12 +24,11 @@ def integrate(problem: Problem, tolerance: float = 5e-3, like: list[Axis] | None
 
     An intercept-only problem may hold many data sets, which then share one grid.
     """
-    integrand = Integrand(problem)
+    integrand, priors = Integrand(problem), axis_priors(problem)
     if like is not None:
-        return _refine(integrand, [replace(axis, prior=problem.priors[axis.name]) for axis in like], tolerance)
+        return _refine(integrand, [replace(axis, prior=priors[axis.name]) for axis in like], tolerance)
     axes = [
-        Axis(name, problem.priors[name], float(np.mean(problem.priors[name].unconstrain(integrand.start[name]))))
-        for name in axis_names(problem)
+        Axis(name, prior, float(np.mean(prior.unconstrain(integrand.start[name])))) for name, prior in priors.items()
     ]
     grid = _refine(integrand, _locate(integrand, axes, tolerance), tolerance)
     return grid if problem.sample.y.ndim > 1 else _with_other_modes(problem, integrand, grid, tolerance)
@@ -58,8 +57,8 @@ def _spanning(grids: list[Grid], index: int, tolerance: float) -> Axis:
     spacings = []
     for grid in grids:
         axis, mass = grid.axes[index], grid.marginal(index)[:, 0]
-        ends += _massive_range(axis.free(axis.grid), _shares(axis, mass[:, None]), tolerance)
-        spacings.append(mass @ np.gradient(axis.free(axis.grid)))
+        ends += _massive_range(axis.on_real_line(axis.grid), _shares(axis, mass[:, None]), tolerance)
+        spacings.append(mass @ np.gradient(axis.on_real_line(axis.grid)))
     return Axis.even(axis.name, axis.prior, min(ends), max(ends), min(spacings))
 
 
@@ -92,30 +91,30 @@ def _locate(integrand: Integrand, axes: list[Axis], tolerance: float) -> list[Ax
     for _ in range(_MOST_ROUNDS):
         grid, settled, moved, seen = integrand(axes), True, [], []
         for index, axis in enumerate(axes):
-            masses, free = grid.marginal(index), axis.free(axis.grid)
+            masses, real = grid.marginal(index), axis.on_real_line(axis.grid)
             # Among many data sets, the sharpest posteriors decide where the nodes must be close.
-            sharpness = (np.sum(masses * (free[:, None] - free @ masses) ** 2, axis=0) + (axis.width / 4) ** 2) ** -2
+            sharpness = (np.sum(masses * (real[:, None] - real @ masses) ** 2, axis=0) + (axis.width / 4) ** 2) ** -2
             mass = masses @ sharpness / sharpness.sum()
-            mean = float(mass @ free)
-            sd, spacing = float(np.sqrt(mass @ (free - mean) ** 2)), float(mass @ np.gradient(free))
+            mean = float(mass @ real)
+            sd, spacing = float(np.sqrt(mass @ (real - mean) ** 2)), float(mass @ np.gradient(real))
             at_edge = max(mass[0], mass[-1]) > 0.05
             settled &= not at_edge and sd > 0.4 * spacing
             moved.append(replace(axis, centre=mean, width=min(max(sd, spacing / 5), 1.5)))
-            seen.append((free, masses.max(axis=-1)))
+            seen.append((real, masses.max(axis=-1)))
         axes = moved
         if settled:
             break
     # Cover all that the last grid found, which includes any second mode within its reach.
-    return [_cover(axis, free, mass, tolerance) for axis, (free, mass) in zip(axes, seen, strict=True)]
+    return [_cover(axis, real, mass, tolerance) for axis, (real, mass) in zip(axes, seen, strict=True)]
 
 
-def _massive_range(free: np.ndarray, mass: np.ndarray, tolerance: float) -> tuple[float, float]:
+def _massive_range(real: np.ndarray, mass: np.ndarray, tolerance: float) -> tuple[float, float]:
     massive = np.flatnonzero(mass > _edge_mass(tolerance))
-    return free[max(massive[0] - 1, 0)], free[min(massive[-1] + 1, len(free) - 1)]
+    return real[max(massive[0] - 1, 0)], real[min(massive[-1] + 1, len(real) - 1)]
 
 
-def _cover(axis: Axis, free: np.ndarray, mass: np.ndarray, tolerance: float) -> Axis:
-    low, high = _massive_range(free, mass, tolerance)
+def _cover(axis: Axis, real: np.ndarray, mass: np.ndarray, tolerance: float) -> Axis:
+    low, high = _massive_range(real, mass, tolerance)
     step = 1.0 / np.sqrt(1 - np.log(tolerance))  # The error of halving falls about as exp(-1 / step^2).
     return replace(axis, low=min(axis.position(low), -3.5), high=max(axis.position(high), 2.5), step=step)
 
@@ -136,7 +135,9 @@ def _extend(axes: list[Axis], index: int, mass: np.ndarray, tolerance: float) ->
     axis = axes[index]
     share = _shares(axis, mass)
     low, high = (1.0 if edge > _edge_mass(tolerance) else 0.0 for edge in (share[0], share[-1]))
-    if (low and axis.free(axis.grid[0]) < -FARTHEST[False]) or (high and axis.free(axis.grid[-1]) > FARTHEST[False]):
+    if (low and axis.on_real_line(axis.grid[0]) < -FARTHEST[False]) or (
+        high and axis.on_real_line(axis.grid[-1]) > FARTHEST[False]
+    ):
         raise give_up(f"The posterior of {axis.name} has too heavy a tail; a tighter prior would help", axes)
     reach = min(1.0, (axis.high - axis.low) / 6)
     return replace(axis, low=axis.low - low * reach, high=axis.high + high * reach)

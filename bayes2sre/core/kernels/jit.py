@@ -11,8 +11,13 @@ import numba
 from numba.core.caching import FunctionCache
 from numba.core.ccallback import CFunc
 
-_SOURCES = [Path(__file__), *sorted(Path(__file__).parent.glob("kernels.py"))]
-KERNELS_KEY = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()
+
+def source_key(*folders: Path) -> str:
+    sources = (path.read_bytes() for folder in folders for path in sorted(folder.glob("*.py")))
+    return hashlib.sha256(b"".join(sources)).hexdigest()
+
+
+KERNELS_KEY = source_key(Path(__file__).parent)
 
 
 class _HealingCache(FunctionCache):

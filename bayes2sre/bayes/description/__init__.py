@@ -1,0 +1,1 @@
+"""The one statement of a model's structure, in parts."""

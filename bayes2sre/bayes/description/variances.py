@@ -1,0 +1,151 @@
+"""The between-study term, the within-study term, and the correlation of sampling errors."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from bayes2sre.bayes.description.part import Derived, Draws, Moments, Parameter, Part, Values, Variable
+from bayes2sre.bayes.priors import Prior
+from bayes2sre.core.sample import Point, Sample
+from bayes2sre.frequentist.fits import WITHIN_WORDS
+from bayes2sre.interface import option
+from bayes2sre.results import describe_rho
+
+
+def _sd(name: str, level: str, even: bool = True) -> Parameter:
+    return Parameter(name, lambda scale: Prior("HalfNormal", (scale,)), lambda moments: getattr(moments, level), even)
+
+
+class Term(Part):
+    """A variance term."""
+
+    share: ClassVar[str] = ""
+    """Its name among the shares of variance."""
+
+    def new_study(self, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
+        """What it adds to a new study's true effect, as a mixture of normals: weights, and (components, draws)."""
+        return np.ones(1), self.value(draws, np).T ** 2
+
+
+class NoBetween(Term):
+    """Where the two levels cannot be told apart, the within term carries both."""
+
+
+class NormalBetween(Term):
+    parameters, share = (_sd("sigma_eta", "between"),), "between studies"
+
+
+class Within(Term):
+    by_study: ClassVar[bool] = False
+    """Whether each study has a variable of its own, which its log-likelihood must integrate out."""
+
+    def log_likelihood(self, sample: Sample, point: Point, draw: Draws, *steps: Any) -> np.ndarray:
+        """Each study's, at one draw. `steps` are the selection and the effort."""
+        from bayes2sre.core.kernels import VALUE
+        from bayes2sre.core.likelihood import likelihood
+
+        return likelihood(sample, point, *steps)[1][:, VALUE]
+
+    def for_held_out(self, rest: Draws, whole: Draws, group: int) -> Draws:
+        """Draws from a fit without one study, made ready for that study's log-likelihood."""
+        return rest
+
+
+class TotalWithin(Within):
+    parameters, share = (_sd("sigma_total", "within"),), "heterogeneity"
+
+
+class EqualWithin(Within):
+    parameters, share = (_sd("sigma_mu", "within"),), "within studies"
+
+    def words(self, sample: Sample) -> str:
+        return WITHIN_WORDS["equal"]
+
+
+class FreeWithin(Within):
+    """A study's sd is sigma_mu exp(kappa z), with z standard normal."""
+
+    parameters = _sd("sigma_mu", "within", even=False), Parameter("kappa", lambda _: Prior("HalfNormal", (1.0,)))
+    meanings: ClassVar = {"sigma_mu": "median within-study sd", "kappa": "spread of log within-study sds"}
+    share, by_study = "within studies", True
+
+    def exact_obstacle(self) -> str | None:
+        return option("within", "free")
+
+    def variables(self, n_groups: int) -> list[Variable]:
+        return [*super().variables(n_groups), Variable("z", Prior("Normal", (0.0, 1.0)), n_groups, "group")]
+
+    def derived(self, values: Values, xp: Any) -> Derived:
+        return {"sigma_mu_group": (self.value(values, xp), "group")}
+
+    def value(self, values: Values, xp: Any) -> Any:
+        if "sigma_mu_group" in values:
+            return values["sigma_mu_group"]
+        return values["sigma_mu"][..., None] * xp.exp(values["kappa"][..., None] * values["z"])
+
+    def start(self, moments: Moments, n_groups: int) -> Draws:
+        return super().start(moments, n_groups) | {"z": np.zeros(n_groups)}
+
+    def words(self, sample: Sample) -> str:
+        return WITHIN_WORDS["free"]
+
+    def new_study(self, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
+        nodes, weights = np.polynomial.hermite_e.hermegauss(15)
+        return weights / weights.sum(), self.value(draws | {"z": nodes}, np).T ** 2
+
+    def log_likelihood(self, sample: Sample, point: Point, draw: Draws, *steps: Any) -> np.ndarray:
+        from bayes2sre.core.likelihood import likelihood_over_within_sd
+
+        selection, effort = steps
+        median = replace(point, sigma_mu=draw["sigma_mu"])
+        return likelihood_over_within_sd(sample, median, selection, effort, float(draw["kappa"]), draw["z"])
+
+    def for_held_out(self, rest: Draws, whole: Draws, group: int) -> Draws:
+        """Its integral starts where the full fit found its sd."""
+        own = np.log(self.value(whole, np)[..., group]).mean()
+        return rest | {"z": np.clip((own - np.log(rest["sigma_mu"])) / rest["kappa"], -5, 5)[..., None]}
+
+
+class NoRho(Part):
+    """Beside one total sd, a correlation plays no part."""
+
+    def words(self, sample: Sample) -> str:
+        grouped = "dependence within studies is allowed for afterwards, so rho plays no part"
+        return describe_rho(sample) if sample.groups.all_single else grouped
+
+    @classmethod
+    def restored(cls, saved: Mapping[str, Any]) -> Self | None:
+        return cls({}) if TotalWithin.restored(saved) else None
+
+
+class FixedRho(Part):
+    def inputs(self, sample: Sample) -> dict[str, Any]:
+        return {"rho": sample.rho}
+
+    def value(self, values: Values, xp: Any) -> Any:
+        return values["rho"]
+
+    def words(self, sample: Sample) -> str:
+        return describe_rho(sample)
+
+
+class EstimatedRho(Part):
+    parameters = (Parameter("rho", lambda _: Prior("Uniform", (0.0, 1.0)), upper=1.0),)
+
+    def widened(self, factor: float) -> Self:
+        return self
+
+    def words(self, sample: Sample) -> str:
+        return "the correlation of a study's sampling errors is estimated"
+
+
+KINDS: tuple[tuple[type[Part], ...], ...] = (
+    (NormalBetween, NoBetween),
+    (FreeWithin, EqualWithin, TotalWithin),
+    (EstimatedRho, NoRho, FixedRho),
+)
+"""For each of the three places, in the order in which they are tried on a saved fit."""

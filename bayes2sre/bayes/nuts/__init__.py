@@ -1,0 +1,1 @@
+"""Compiling the model, and sampling it with nutpie."""

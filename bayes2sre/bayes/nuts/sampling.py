@@ -1,0 +1,130 @@
+"""Sampling the compiled model with nutpie."""
+
+from __future__ import annotations
+
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import fields, replace
+from typing import Any
+
+import numpy as np
+
+from bayes2sre.bayes.description.part import Draws
+from bayes2sre.bayes.nuts.coordinates import Target
+from bayes2sre.bayes.nuts.widening import widen
+from bayes2sre.bayes.pointwise import quadrature_error_of
+from bayes2sre.bayes.posterior import SampledPosterior, Settings
+from bayes2sre.bayes.problem import Problem
+from bayes2sre.bayes.pymc.compat import quiet_import
+from bayes2sre.core.likelihood import QUADRATURE_TOLERANCE, check_integrable
+from bayes2sre.errors import Breakdown, ConvergenceError
+from bayes2sre.interface import option
+
+_STATISTICS = {
+    "diverging": "diverging", "energy": "energy", "depth": "tree_depth", "maxdepth_reached": "reached_max_treedepth",
+    "n_steps": "n_steps", "step_size": "step_size", "mean_tree_accept": "acceptance_rate",
+}  # fmt: skip
+_EFFORTS = (1.0, 2.0, 4.0)
+
+
+def sample(problem: Problem, settings: Settings) -> SampledPosterior:
+    """Sample; if the selection integrals prove inaccurate over the posterior, sample again with more nodes."""
+    if problem.steps is not None:
+        check_integrable(problem.steps, problem.sample.groups)
+    ordered, order = problem.sample.canonical()
+    for effort in _EFFORTS:
+        target = Target(replace(problem, sample=ordered, effort=effort))
+        draws, statistics, seconds = _run(target, settings)
+        error = quadrature_error_of(target.problem, draws)
+        if error < QUADRATURE_TOLERANCE:
+            break
+    else:
+        raise ConvergenceError(
+            f"The selection likelihood cannot be integrated accurately for this data (error {error:.2g} in a study's "
+            f"log-likelihood). Use {option('mechanism', 'censor')}, fewer steps, or priors that keep the weights "
+            "away from 0."
+        )
+    draws |= {v.name: draws[v.name][..., np.argsort(order)] for v in problem.variables if v.by_study}
+    facts = {"sampling_seconds": seconds}
+    if problem.steps is not None:
+        facts |= {"quadrature_error": error, "effort": effort}
+    if target.separate_modes:
+        facts["separate_modes"] = 1.0
+    if problem.composite:
+        draws, facts["widening"] = widen(target.problem, draws)
+    return SampledPosterior(draws, statistics, facts)
+
+
+@contextmanager
+def _deferred_interrupt() -> Iterator[threading.Event]:
+    """Hold Ctrl-C back until the chains have stopped.
+
+    Left to itself, nutpie returns a short trace as if it were whole, and an interrupt while it starts up leaves
+    threads running on freed memory.
+    """
+    interrupted = threading.Event()
+    catches = threading.current_thread() is threading.main_thread() and callable(signal.getsignal(signal.SIGINT))
+    previous = signal.signal(signal.SIGINT, lambda *_: interrupted.set()) if catches else None
+    try:
+        yield interrupted
+    finally:
+        if catches:
+            signal.signal(signal.SIGINT, previous)
+    if interrupted.is_set():
+        raise KeyboardInterrupt
+
+
+def _for_nutpie(target: Target) -> Any:
+    size = len(target.centre)
+    model_type = quiet_import("nutpie.compile_pymc").CompiledPyMCModel
+    # The other fields serve `with_data`, and differ between releases of nutpie.
+    unused = dict.fromkeys(field.name for field in fields(model_type))
+    return replace(
+        model_type(**unused),
+        compiled_logp_func=target.callbacks[0],
+        compiled_expand_func=target.callbacks[1],
+        initial_point_func=lambda seed: np.random.default_rng(seed).uniform(-1, 1, size),
+        user_data=target.buffer,
+        n_expanded=size,
+        shape_info=(["position"], [slice(0, size)], [(size,)]),
+        dims={"position": ("entry",)},
+        _coords={"entry": [str(index) for index in range(size)]},
+        _shapes={"position": (size,)},
+        _n_dim=size,
+    )
+
+
+def _run(target: Target, settings: Settings) -> tuple[Draws, Draws, float]:
+    nutpie, model = quiet_import("nutpie"), _for_nutpie(target)
+    began = time.perf_counter()
+    try:
+        with _deferred_interrupt() as interrupted:
+            sampler = nutpie.sample(
+                model, draws=settings.draws, tune=settings.tune, chains=settings.chains, cores=settings.cores,
+                target_accept=settings.target_accept, seed=settings.random_seed, progress_bar=settings.progressbar,
+                return_raw_trace=True, blocking=False,
+            )  # fmt: skip
+            trace = None
+            while trace is None and not interrupted.is_set():
+                with suppress(TimeoutError):
+                    trace = sampler.wait(timeout=0.1)
+            if trace is None:
+                sampler.cancel()
+    except RuntimeError as error:
+        reason = str(error).splitlines()[0]
+        guess = f"Check that the priors suit the data's units. ({reason})"
+        raise Breakdown("The sampler failed.", guess, target.problem.description.estimates_rho) from error
+    positions, statistics = trace.get_arrow_trace()  # type: ignore[union-attr]
+    seconds = time.perf_counter() - began
+
+    def column(chains: Any, name: str) -> np.ndarray:
+        import pyarrow
+
+        arrays = [pyarrow.array(chain.column(name)).slice(settings.tune) for chain in chains]
+        return np.array([(a.flatten() if name == "position" else a).to_numpy(zero_copy_only=False) for a in arrays])
+
+    draws = target.draws_at(column(positions, "position").reshape(settings.chains, settings.draws, -1))
+    return draws, {ours: column(statistics, theirs) for theirs, ours in _STATISTICS.items()}, seconds

@@ -1,0 +1,191 @@
+"""The three-component model, with or without selection, as an observed PyMC distribution."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sized
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+from pytensor.graph import Variable
+from pytensor.graph.utils import MissingInputError
+from pytensor.link.numba.dispatch.basic import generate_fallback_impl, register_funcify_and_cache_key
+from pytensor.tensor.random.op import RandomVariable
+
+from bayes2sre.bayes.pymc.compat import graph_settings, quiet_import
+from bayes2sre.bayes.pymc.ops import GroupLikelihood, SelectedLikelihood
+from bayes2sre.core.groups import Groups
+from bayes2sre.core.kernels.generators import draw_selected
+from bayes2sre.core.likelihood import check_integrable
+from bayes2sre.core.sample import Point
+from bayes2sre.core.steps import StepSelection, kernel_steps
+from bayes2sre.errors import DataError, DataWarning, emit, no_effect
+
+pm = quiet_import("pymc")
+
+
+class _GroupedRV(RandomVariable):
+    dtype = "float64"
+
+    @classmethod
+    def rng_fn(cls, rng: np.random.Generator, *arguments: Any) -> np.ndarray:
+        *parameters, size = arguments
+        batch = np.broadcast_shapes(*(value.shape[:-1] for value in parameters)) if size is None else tuple(size)
+        parameters = [np.broadcast_to(value, (*batch, value.shape[-1])) for value in parameters]
+        draws = [cls._draw(rng, *(value[index] for value in parameters)) for index in np.ndindex(*batch)]
+        return np.reshape(draws, (*batch, -1))
+
+    @staticmethod
+    def _draw(rng: np.random.Generator, order: Any, mean: Any, se: Any, bounds: Any, *terms: Any) -> np.ndarray:
+        groups, point = Groups(np.diff(bounds)), Point(mean, *terms[:4])
+        if point.omega is None:
+            y = mean + point.covariance(groups, se).draw(rng)
+        else:
+            cuts, (side, mechanism, _) = terms[4:]
+            y = draw_selected(rng, groups, se, point, cuts, int(side), int(mechanism))
+        return y[np.argsort(order)] if len(order) else y
+
+
+class _PlainRV(_GroupedRV):
+    name = "three_component"
+    signature = "(p),(n),(n),(b),(e),(m),(r)->(n)"
+    _print_name = ("ThreeComponent", "\\operatorname{ThreeComponent}")
+
+
+class _SelectedRV(_GroupedRV):
+    name = "selected_three_component"
+    signature = "(p),(n),(n),(b),(e),(m),(r),(k),(c),(o)->(n)"
+    _print_name = ("SelectedThreeComponent", "\\operatorname{SelectedThreeComponent}")
+
+
+@register_funcify_and_cache_key(_GroupedRV)
+def _draw_in_python(op: Any, node: Any = None, **kwargs: Any) -> tuple[Any, None]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Numba will use object mode")  # The generator is vectorised already.
+        return generate_fallback_impl(op, node, **kwargs), None
+
+
+class Plain(pm.Continuous):  # type: ignore[name-defined]
+    """Takes vectors: order, mean, se, group bounds, sigma_eta, sigma_mu, rho. `logp` has one value a group.
+
+    The parameters are sorted by group. `order` sorts the value likewise, and is empty if it needs no sorting.
+    """
+
+    rv_op = _PlainRV()
+
+    @classmethod
+    def dist(cls, *parameters: Any, **kwargs: Any) -> Any:
+        return super().dist(list(parameters), **kwargs)
+
+    def support_point(rv: Any, size: Any, order: Any, mean: Any, *_: Any) -> Any:
+        return mean if order.type.shape == (0,) else mean[pt.argsort(order)]
+
+    def logp(value: Any, *parameters: Any) -> Any:
+        return _log_density(GroupLikelihood(), value, *parameters)
+
+
+class Selected(Plain):
+    """Takes also omega, the cut points, and (side, mechanism, effort)."""
+
+    rv_op = _SelectedRV()
+
+    def logp(value: Any, *parameters: Any) -> Any:
+        return _log_density(SelectedLikelihood(), value, *parameters)
+
+
+def _log_density(likelihood: Any, value: Any, order: Any, *parameters: Any) -> Any:
+    if value.ndim != 1 or order.ndim != 1:
+        raise DataError("ThreeComponent gives the log-density of one data set: a vector, with one value a row.")
+    if order.type.shape != (0,):
+        value = pt.specify_shape(value, order.shape)[order]
+    _, se, _, sigma_eta, sigma_mu, rho, *steps = parameters
+    conditions = (se > 0, sigma_eta >= 0, sigma_mu >= 0, rho >= 0, rho < 1, *(omega > 0 for omega in steps[:1]))
+    return pm.distributions.dist_math.check_parameters(
+        likelihood(value.astype("float64"), *parameters)[0],
+        *conditions,
+        msg="se > 0, sds >= 0, 0 <= rho < 1, omega > 0",
+    )
+
+
+def as_vector(values: Any) -> Any:
+    return pt.atleast_1d(pt.as_tensor(values).astype("float64"))
+
+
+def _now(tensor: Any) -> np.ndarray | None:
+    """A tensor's present value, unless it has symbolic inputs."""
+    with graph_settings(), suppress(MissingInputError):
+        return tensor.eval(mode="FAST_COMPILE")
+    return None
+
+
+def checked_vector(name: str, values: Any, lengths: dict[str, int], or_one: bool = True) -> Any:
+    """`lengths` gives the number of each thing that there may be one value for."""
+    try:
+        vector = as_vector(values if isinstance(values, Variable) else np.asarray(values, dtype=float))
+    except (TypeError, ValueError):
+        vector = as_vector(values)  # a list of tensors
+    length = vector.type.shape[0] or _now(vector.shape[0])
+    if vector.ndim > 1 or (length is not None and length not in (*lengths.values(), *[1] * or_one)):
+        allowed = ["one value"] * or_one + [f"one for each {thing} ({count})" for thing, count in lengths.items()]
+        found = f"{vector.ndim} dimensions" if vector.ndim > 1 else f"length {length}"
+        raise DataError(f"{name} has {found}. It takes {', or '.join(allowed)}.")
+    return pt.specify_shape(vector, 1) if length == 1 else vector
+
+
+class ThreeComponent(pm.Continuous):  # type: ignore[name-defined]
+    """The collapsed likelihood, for a PyMC model of your own. Its `logp` has one value a study.
+
+    Rows may be in any order. Each parameter is a scalar or a vector: `mu` by row, `sigma_eta` and `rho` by study, and
+    `sigma_mu` by study or by row. Studies are in order of first appearance in `group`, as `pandas.factorize` has
+    them. With `selection`, `omega` has one weight an interval. Other keywords, such as `observed`, go to PyMC.
+    """
+
+    def __new__(cls, name: str, **kwargs: Any) -> Any:
+        if kwargs.get("observed") is not None and isinstance(kwargs.get("group"), Sized):
+            checked_vector("observed", kwargs["observed"], {"row": len(kwargs["group"])}, or_one=False)
+        return super().__new__(cls, name, **kwargs)
+
+    @classmethod
+    def dist(
+        cls,
+        *,
+        mu: Any,
+        se: Any,
+        group: Any,
+        sigma_eta: Any,
+        sigma_mu: Any,
+        rho: Any = 0.5,
+        selection: StepSelection | None = None,
+        omega: Any = None,
+        **kwargs: Any,
+    ) -> Any:
+        if isinstance(group, Variable) or np.ndim(group) != 1 or pd.isna(np.asarray(group, dtype=object)).any():
+            raise DataError("group takes a list or array of labels, with a study for every row.")
+        codes = pd.factorize(np.asarray(group))[0]
+        groups, order = Groups(np.bincount(codes)), np.argsort(codes, kind="stable")
+        rows, studies = {"row": len(codes)}, {"study": len(groups)}
+        se = checked_vector("se", se, rows, or_one=False)
+        if se.owner is None and (errors := _now(se)) is not None and not (errors > 0).all():
+            raise DataError("The standard errors in se must all be positive.")
+        mean = pt.broadcast_to(checked_vector("mu", mu, rows), se.shape).copy()
+        sigma_eta, rho = checked_vector("sigma_eta", sigma_eta, studies), checked_vector("rho", rho, studies)
+        sigma_mu = checked_vector("sigma_mu", sigma_mu, studies | rows)
+        if (np.diff(codes) >= 0).all():
+            order = order[:0]
+        else:  # Whether sigma_mu is by row may be known only when the model runs.
+            places, by_row = pt.arange(sigma_mu.shape[0]), pt.eq(sigma_mu.shape[0], len(order))
+            sigma_mu = sigma_mu[pt.switch(by_row, pt.as_tensor(order)[places % len(order)], places)]
+            mean, se = mean[order], se[order]
+        parameters = [order, mean, se, groups.bounds, sigma_eta, sigma_mu, rho]
+        if selection is None:
+            emit([DataWarning(no_effect("omega", "there is no selection"))] * (omega is not None))
+            return Plain.dist(*parameters, **kwargs)
+        check_integrable(selection, groups)
+        if omega is None and selection.weights is None:
+            raise DataError("A selection model needs omega, or fixed weights.")
+        omega = selection.weights if omega is None else omega
+        omega = checked_vector("omega", omega, {"interval": len(selection.steps) + 1}, or_one=False)
+        return Selected.dist(*parameters, omega, *map(as_vector, kernel_steps(selection, 1.0)), **kwargs)

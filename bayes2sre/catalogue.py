@@ -1,0 +1,89 @@
+"""Every baseline and correction, listed once.
+
+`fit_baseline`, `publication_bias`, the command line, the simulations and the report read this. Functions are given by
+name, so that listing them imports nothing.
+"""
+
+from __future__ import annotations
+
+import importlib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+UNCORRECTED = "Uncorrected (2SRE)"
+CLASSICAL_SELECTION = "Selection, classical ML"
+SEARCH_SELECTION = "Selection, search (Bayesian)"
+
+
+@dataclass(frozen=True)
+class Method:
+    name: str | None
+    """For `--method`."""
+    function: str
+    """A public function, which takes the data and `options`."""
+    options: Mapping[str, Any] = field(default_factory=dict)
+    row: str | None = None
+    """Its label in `publication_bias`, whose rows are in the order of this list."""
+    needs: tuple[str, ...] = ("formula",)
+    """What it takes from the analyst: `formula`, `rho`, `within`, a one-sided `direction`; or `groups` in the data."""
+    term: str | None = None
+    """A funnel term to add to the formula."""
+    mechanism: str | None = None
+    """Of the selection model that it is given."""
+    allows_dependence: bool = True
+    title: str = ""
+    solver: str = ""
+    """For a baseline, its function in `frequentist.baselines`."""
+
+    def load(self) -> Callable[..., Any]:
+        return getattr(importlib.import_module("bayes2sre"), self.function)
+
+
+def _baseline(name: str, title: str, solver: str = "", rho: bool = False, row: str | None = None) -> Method:
+    needs = ("formula", "rho") if rho else ("formula",)
+    return Method(name, "fit_baseline", {"method": name}, row, needs, title=title, solver=solver or name)
+
+
+_MOMENTS = ("formula", "rho", "within")
+METHODS = (
+    Method("2sre", "fit_mom", row=UNCORRECTED, needs=_MOMENTS),
+    Method(None, "fit_bayes", row="Uncorrected (Bayesian)"),
+    Method("reml", "fit_reml"),
+    Method("ml", "fit_reml", {"method": "ML"}),
+    Method("pet", "fit_funnel", {"form": "pet"}, "PET"),
+    Method("peese", "fit_funnel", {"form": "peese"}, "PEESE"),
+    Method("quadratic", "fit_funnel", {"form": "quadratic"}),
+    Method("cubic", "fit_funnel", {"form": "cubic"}),
+    Method("pet_peese", "fit_pet_peese", row="PET-PEESE"),
+    Method("pet_peese_published", "fit_pet_peese", {"rule": "published"}),
+    Method(None, "fit_mom", row="PET (2SRE weights)", needs=_MOMENTS, term="pet"),
+    Method(None, "fit_bayes", row="PET (Bayesian)", term="pet"),
+    Method(None, "fit_mom", row="PEESE (2SRE weights)", needs=_MOMENTS, term="peese"),
+    Method(None, "fit_bayes", row="PEESE (Bayesian)", term="peese"),
+    _baseline("simple_mean", "Simple mean"),
+    _baseline("group_means", "Mean of study means"),
+    _baseline("fixed_effect", "Fixed effect"),
+    _baseline("wls", "Unrestricted weighted least squares", "unrestricted_wls"),
+    _baseline("dersimonian_laird", "DerSimonian-Laird random effects"),
+    _baseline("top10", "Top10: mean of the most precise tenth", row="Top10"),
+    _baseline("sampling_gls", "GLS on the sampling covariance alone", rho=True),
+    _baseline("robumeta_corr", "Correlated-effects weights (robumeta CORR)", "robumeta_correlated", rho=True),
+    _baseline("robumeta_hier", "Hierarchical-effects weights (robumeta HIER)", "robumeta_hierarchical"),
+    _baseline("aggregate", "Study means, then REML", "aggregate_then_reml", rho=True),
+    Method("trim_fill", "fit_trim_fill", {}, "Trim-and-fill (L0)", ("direction",), allows_dependence=False),
+    Method("trim_fill_r0", "fit_trim_fill", {"estimator": "R0"}, needs=("direction",)),
+    Method(
+        "trim_fill_published", "fit_trim_fill", {"variant": "published"}, "Trim-and-fill (2SRE)",
+        ("direction", "rho", "within", "groups"),
+    ),
+    Method("selection_ml", "fit_selection_ml", row=CLASSICAL_SELECTION, mechanism="censor"),
+    Method(None, "fit_bayes", row=SEARCH_SELECTION, mechanism="search"),
+    # With one estimate a study, these two are the same model as `search`.
+    Method(None, "fit_bayes", {}, "Selection, censor (Bayesian)", ("formula", "groups"), mechanism="censor"),
+    Method(None, "fit_bayes", {}, "Selection, study (Bayesian)", ("formula", "groups"), mechanism="study"),
+    Method("model_average", "fit_model_average"),
+    Method("model_average_published", "fit_model_average", {"weighting": "inverse_rss"}),
+)  # fmt: skip
+BY_NAME = {method.name: method for method in METHODS if method.name}
+BASELINES = {name: method for name, method in BY_NAME.items() if method.solver}

@@ -1,0 +1,93 @@
+"""The normal likelihood, without selection."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from bayes2sre.core.covariance import LOG_2PI
+from bayes2sre.core.kernels import D_MEAN, D_OMEGA, D_RHO, D_SIGMA_ETA, D_SIGMA_MU, EFFECT_MEAN, EFFECT_VARIANCE, VALUE
+from bayes2sre.core.kernels.jit import compiled, inlined
+
+
+@inlined
+def off_zero(rho: float) -> float:
+    return max(rho, 1e-24)  # The derivative by rho passes through sqrt(rho).
+
+
+@inlined
+def normal_density(
+    y: Any, mean: Any, se: Any, sigma_eta: float, rho: float, precision: Any, sigma_mu: Any, unshared: float
+) -> tuple[float, tuple[float, float, float, float, float]]:
+    """A group's log-density, and the mean and covariance of (a, u) given the group. Fills in 1 / d.
+
+    `unshared` is a variance that is added to each row's own.
+    """
+    load = math.sqrt(rho)
+    log_det = s11 = s1s = sss = s1r = ssr = 0.0
+    for j in range(len(y)):
+        d = unshared + sigma_mu[j] * sigma_mu[j] + (1 - rho) * se[j] * se[j]
+        w = precision[j] = 1 / d
+        r = y[j] - mean[j]
+        log_det += math.log(d)
+        s11 += w
+        s1s += w * se[j]
+        sss += w * se[j] * se[j]
+        s1r += w * r
+        ssr += w * se[j] * r
+    paa, pau, puu = 1 + sigma_eta * sigma_eta * s11, sigma_eta * load * s1s, 1 + rho * sss
+    det = paa * puu - pau * pau
+    caa, cau, cuu = puu / det, -pau / det, paa / det
+    a = caa * sigma_eta * s1r + cau * load * ssr
+    u = cau * sigma_eta * s1r + cuu * load * ssr
+    # r' inv(Sigma) r, as a sum of squares about the mean of (a, u), in which nothing cancels.
+    distance, shift, tilt = a * a + u * u, sigma_eta * a, load * u
+    for j in range(len(y)):
+        r = y[j] - mean[j] - shift - tilt * se[j]
+        distance += r * r * precision[j]
+    return -0.5 * (len(y) * LOG_2PI + log_det + math.log(det) + distance), (a, u, caa, cau, cuu)
+
+
+@inlined
+def normal_scores(
+    y: Any, mean: Any, se: Any, sigma_eta: float, rho: float, precision: Any, moments: Any,
+    by_mean: Any, by_variance: Any, out: Any,
+) -> None:  # fmt: skip
+    """Write the normal part's gradient, given the moments of (a, u). `by_variance` is by each d_j."""
+    a, u, caa, cau, cuu = moments
+    load = math.sqrt(rho)
+    d_eta = d_load = d_var_s2 = 0.0
+    for j in range(len(y)):
+        w, b = precision[j], load * se[j]
+        r = y[j] - mean[j] - sigma_eta * a - b * u
+        with_a, with_u = sigma_eta * caa + b * cau, sigma_eta * cau + b * cuu
+        by_d = 0.5 * w * ((r * r + sigma_eta * with_a + b * with_u) * w - 1)
+        by_mean[j], by_variance[j] = r * w, by_d
+        d_eta += (r * a - with_a) * w
+        d_load += (r * u - with_u) * w * se[j]
+        d_var_s2 += by_d * se[j] * se[j]
+    out[D_SIGMA_ETA], out[D_RHO] = d_eta, d_load / (2 * load) - d_var_s2
+    out[EFFECT_MEAN], out[EFFECT_VARIANCE] = sigma_eta * a, sigma_eta * sigma_eta * caa
+
+
+@inlined
+def from_variance_to_sd(by_variance: Any, sigma_mu: Any) -> None:
+    for j in range(len(sigma_mu)):
+        by_variance[j] *= 2 * sigma_mu[j]
+
+
+@compiled
+def plain_likelihood(
+    y: Any, mean: Any, se: Any, bounds: Any, sigma_eta: Any, sigma_mu: Any, rho: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    by_row, by_group, precision = np.empty((2, len(y))), np.empty((len(rho), D_OMEGA)), np.empty(len(y))
+    by_mean, by_variance = by_row[D_MEAN], by_row[D_SIGMA_MU]
+    for g in range(len(rho)):
+        lo, hi, out = bounds[g], bounds[g + 1], by_group[g]
+        rows = (y[lo:hi], mean[lo:hi], se[lo:hi], sigma_eta[g], off_zero(rho[g]), precision[lo:hi])
+        out[VALUE], moments = normal_density(*rows, sigma_mu[lo:hi], 0.0)
+        normal_scores(*rows, moments, by_mean[lo:hi], by_variance[lo:hi], out)
+    from_variance_to_sd(by_variance, sigma_mu)
+    return by_row, by_group
