@@ -218,6 +218,8 @@ class Fit(Printable):
         if not terms or not columns:
             raise DataError(f"An elasticity needs {column!r} as a linear term of the formula. {suggest(column, names)}")
         values = self.data._table[columns[0]]
+        if not pd.api.types.is_numeric_dtype(values):
+            raise DataError(f"Column {column!r} holds dates, which have no zero, and so no elasticity.")
         if at is None and abs(values.mean()) < 1e-4 * values.std():
             remedy = either("Give its uncentred mean as at=.", "Use the column as it was before centring.")
             raise DataError(f"Column {column!r} is centred, so its elasticity would be 0. {remedy}")

@@ -116,6 +116,8 @@ class Table:
         codes: dict[str | None, list[str]] = {}
         for text in self.missing or []:
             column, _, listed = text.rpartition("=")
+            if "=" in column and "," in column:
+                raise DataError(f"Give --missing once for each column, as in --missing age=-999,99; got {text!r}.")
             codes.setdefault(column.strip() or None, []).extend(listed.split(","))
         return codes or None
 

@@ -14,9 +14,11 @@ from bayes2sre.errors import InferenceWarning, name_rows, quoted
 from bayes2sre.frequentist.solution import Solution
 from bayes2sre.frequentist.two_stage import TwoStage
 from bayes2sre.interface import call
-from bayes2sre.results import MEANINGS, number, sample_of
+from bayes2sre.results import MEANINGS, Fit, number, sample_of
 
 SIGN_FLIP = "The correction flips the sign of the pooled mean"
+_SUBTRACTS = "The estimator subtracts an average sampling variance from an average square"
+_OUTSIDE = "The pooled mean lies outside the range of all the estimates"
 _VAGUE = 10
 
 
@@ -32,30 +34,40 @@ def variance_notices(design: Design, sample: Sample, solution: Solution, method:
     weights = 1 / (1 / within.precision + solution.var_eta)
     q_between = weights @ (means - np.average(means, weights=weights)) ** 2
     tests = {next(iter(sds)): (q_between, len(groups) - 1)}
-    if sds.get("sigma_mu") == 0:
+    if "sigma_mu" in sds:
         deviations = residuals - groups.spread(means)
         tests["sigma_mu"] = deviations @ within.solve(deviations), groups.n_rows - len(groups)
     notices: list[Warning] = []
     for name, (q, df) in tests.items():
-        if not (chdtrc(df, q) < 0.01 if sds[name] == 0 else chdtrc(df, q) < 1e-4 and q > 3 * df):
+        p = chdtrc(df, q)
+        if sds[name] == 0 and p < 0.01:
+            state = "is cut to zero, though the estimates differ by far more than that allows"
+        elif name != "sigma_mu" and p < 1e-4 and q > 3 * df:
+            state = "is too small, since the estimates differ by far more than it allows"
+        elif sds[name] > 0 and p > 1 - 1e-4 and q < df / 20:
+            state = "is far too large for most of the estimates"
+        else:
             continue
         variances = 1 / within.precision if name == "sigma_eta" else sample.se**2
         vague = variances > max(_VAGUE * np.median(variances), variances.mean())
         if groups.n_rows != len(design.data) or not vague.any():
-            culprits = "the least precise estimates"
+            culprits = "very unequal standard errors"
         elif name == "sigma_eta":
             culprits = f"imprecise studies ({quoted(design.labels[vague], 5)})"
         else:
             culprits = f"the large standard errors in {name_rows(design.data.rows[design.in_data_order(vague)])}"
-        state = "is cut to zero" if sds[name] == 0 else "is too small"
         notices.append(
             InferenceWarning(
-                f"In {method}, {name} (the {MEANINGS[name]}) {state}, though the estimates differ by far more than "
-                f"that allows. The estimator subtracts an average sampling variance, inflated here by {culprits}. "
+                f"In {method}, {name} (the {MEANINGS[name]}) {state}. {_SUBTRACTS}, and is thrown here by {culprits}. "
                 f"Its weights and intervals are unreliable: use {call('fit_reml')} or {call('fit_bayes')}."
             )
         )
     return notices
+
+
+def degeneracies(fit: Fit) -> str:
+    """Those of a fit's warnings that come from here, for a table that leaves the others behind."""
+    return " ".join(text for text in fit.warnings if any(mark in text for mark in (SIGN_FLIP, _SUBTRACTS, _OUTSIDE)))
 
 
 def pooled_notices(design: Design, pooled: float, corrects: bool) -> list[Warning]:
@@ -71,7 +83,7 @@ def pooled_notices(design: Design, pooled: float, corrects: bool) -> list[Warnin
         return []
     return [
         InferenceWarning(
-            "The pooled mean lies outside the range of all the estimates. Correlated sampling errors give some rows "
+            f"{_OUTSIDE}. Correlated sampling errors give some rows "
             "negative weights, so the result rests on rho: check it at other values."
         )
     ]

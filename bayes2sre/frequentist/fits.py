@@ -202,7 +202,7 @@ def fit_baseline(
         notices += idle_when_ungrouped(fit_baseline, design, rho=rho)
     else:
         notices += unused_options(fit_baseline, f"the weights of {method!r} do not use it", rho=rho)
-    if method.startswith("robumeta") and (0 in solution.sds.values()):
+    if method == "robumeta_hier" or (method == "robumeta_corr" and 0 in solution.sds.values()):
         notices += variance_notices(design, sample, solution, repr(method))
     fit = assemble(design, sample, estimator, title, vcov, replicates, random_seed, details=details, solution=solution)
     return fit._announced(*notices, corrects=listed.row is not None)

@@ -12,6 +12,7 @@ from bayes2sre._files import PathLike, atomic_path, check_writable, write_text
 from bayes2sre.analysis.comparison import Comparison
 from bayes2sre.bias.overview import BiasAnalysis
 from bayes2sre.errors import DataError, listing
+from bayes2sre.frequentist.degeneracy import degeneracies
 from bayes2sre.results import Fit, number, printable
 
 SUFFIXES = (".csv", ".xlsx", ".md", ".tex")
@@ -50,6 +51,9 @@ def flat_table(result: Any) -> pd.DataFrame:
     """The main table, with its labels as ordinary columns."""
     if isinstance(result, Fit | Comparison):
         table = result.summary(result._level)
+        fits = result.fits.values() if isinstance(result, Comparison) else [result]
+        notes = [degeneracies(fit) * (row == 0) for fit in fits for row in range(len(fit.summary()))]
+        table = table.assign(warning=notes) if any(notes) else table
     elif isinstance(result, BiasAnalysis):
         table = result.estimates
     else:

@@ -122,3 +122,41 @@ def test_other_text_stays_text():
 def test_the_trend_is_plotted_in_years():
     ax = b2.plots.moderator(b2.fit_reml(b2.read(CASES / "dates.csv"), "~ date"), "date")
     assert ax.lines[-1].get_xdata()[[0, -1]] == pytest.approx([1995.2, 2020.2], abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("cell", "day"),
+    [
+        ("15Jan2003:10:00:00", "2003-01-15"),
+        ("2003-01-15 10:00:00 CET", "2003-01-15"),
+        ("Wed Jan 15 10:00:00 2003", "2003-01-15"),
+        ("2003:02", "2003-02-01"),
+        ("3Q2003", "2003-07-01"),
+        ("2003h2", "2003-07-01"),
+        ("2003w3", "2003-01-15"),
+    ],
+)
+def test_the_spellings_of_other_programs(cell, day):
+    assert len(dated(cell, cell, where=f"as.Date(date) == '{day}'")) == 2
+
+
+@pytest.mark.parametrize(
+    ("cells", "message"),
+    [
+        (("03-01-15", "13-06-01"), "If the year comes first, give date_order='ymd'"),
+        ((pd.Timestamp("2010-03-01"), "15/01/2010"), "day and month swapped"),
+        (("1899-12-30", "2010-01-15", "2011-01-15"), "'1899-12-30' in row 0, far from its other dates"),
+    ],
+)
+def test_doubtful_dates_draw_a_warning_when_used(cells, message):
+    assert dated(*cells).notices == ()
+    with pytest.warns(b2.DataWarning, match=message):
+        dated(*cells, where="year(date) > 1800")
+
+
+def test_date_categories_are_matched_in_any_spelling():
+    data = b2.read(CASES / "dates.csv")
+    predicted = b2.fit_baseline(data, "~ C(date)", method="simple_mean").predict({"date": ["2011-03-15", DATES[0]]})
+    assert list(predicted["estimate"]) == pytest.approx([FRAME.yi[FRAME.year == 2011].mean()] * 2)
+    with pytest.raises(b2.DataError, match="no elasticity"):
+        b2.fit_reml(data, "~ date").elasticity("date")

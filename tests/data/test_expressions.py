@@ -163,6 +163,7 @@ def test_conditions_add_up(assink, cli):
         ("2^-1 == y", [3]),
         ("(10 * y) %/% 1 %in% 4:9", [3, 4]),
         ("ifelse(a, y, -y) > 0.3", [3]),
+        ("(10 * y) %in% c(1:3, 9)", [2, 4, 5]),
         ("u", [2, 5, 6]),
     ],
 )
@@ -176,6 +177,8 @@ def test_the_forms_of_r_stata_and_python(where, rows):
         ("!y == 1", "!(a == b)"),
         ("y^2^3 > 0", "(a^b)^c"),
         ("y > 0 == 1", "(a > 0) == 1"),
+        ("a == u == 0", "(a > 0) == 1"),
+        ("y == NA", "is.na(x)"),
         ("a == 1 | 2", "x in [1, 2]"),
         ("a = 1", "write =="),
         ("y != .", "missing(x)"),
@@ -202,3 +205,9 @@ def test_a_row_that_a_missing_value_decides_is_named():
 def test_ordered_categories_compare_by_their_order():
     grade = pd.Categorical(["low", "mid", "high"], ["low", "mid", "high"], ordered=True)
     assert list(b2.read(pd.DataFrame({"y": 1, "se": 1, "grade": grade}), where="grade >= 'mid'").rows) == [1, 2]
+
+
+def test_a_condition_that_r_would_fit_as_two_categories_draws_a_notice(assink):
+    with pytest.warns(b2.DataWarning, match=r"fitted as 1 or 0.*write C"):
+        b2.fit_reml(assink, "~ 0 + I(year > 0)")
+    assert b2.fit_reml(assink, "~ I(year > 0) * pubstatus").data.notices == ()

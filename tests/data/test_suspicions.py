@@ -20,6 +20,7 @@ BASE = pd.read_csv(CASES / "base.csv")
         ("se", "t_stat", "t-statistic"),
         ("se", "p-value", "p-value"),
         ("t", "se", "standard error"),
+        ("se", "precision", "reciprocal"),
     ],
 )
 def test_a_name_that_says_otherwise(role, name, said):
@@ -32,9 +33,13 @@ def test_a_neighbour_that_says_otherwise():
         b2.read(BASE.assign(w=BASE.sei**2), se="w")
 
 
-@pytest.mark.parametrize(("role", "name"), [("se", "sqrt_vi"), ("se", "se_var"), ("se", "error"), ("variance", "se^2")])
+@pytest.mark.parametrize(
+    ("role", "name"),
+    [("se", "sqrt_vi"), ("se", "se_var"), ("se", "error"), ("variance", "se^2"), ("variance", "sq_se"), ("t", "b/se")],
+)
 def test_fitting_names_pass(role, name):
-    assert b2.read(BASE.rename(columns={"sei": name}), **{role: name}).notices == ()
+    column = BASE.yi / BASE.sei if role == "t" else BASE.sei
+    assert b2.read(BASE.drop(columns="sei").assign(**{name: column}), **{role: name}).notices == ()
 
 
 def test_ratios_that_were_not_logged(cli):
@@ -136,3 +141,9 @@ def test_a_column_that_no_sheet_has_is_called_missing(tmp_path):
             BASE.to_excel(book, sheet_name=name, index=False)
     with pytest.raises(b2.DataError, match="None of the sheets 'A', 'B' .* no column 'paper'"):
         b2.read(tmp_path / "two.xlsx", group="paper")
+
+
+def test_a_code_among_the_rows_to_predict_is_noticed():
+    fit = b2.fit_reml(b2.read(CASES / "missing-code.csv", missing=[-999]), "~ age")
+    with pytest.warns(b2.DataWarning, match="-999 in row 1"):
+        fit.predict({"age": [40, -999]})

@@ -102,3 +102,19 @@ def test_pooled_weights_give_the_pooled_mean(fit):
     result = fit(data, "~ year + kind")
     assert result.pooled_weights @ data.frame.yi == pytest.approx(result.pooled()["estimate"])
     assert result.pooled_weights.sum() == pytest.approx(1)
+
+
+@pytest.mark.parametrize("name", ["eis", "forward"])
+def test_a_variance_that_is_absurdly_large_is_flagged(name):
+    with pytest.warns(b2.InferenceWarning, match="sigma_mu .* far too large"):
+        b2.fit_baseline(b2.read(shared_file(f"literatures/{name}.csv")), method="robumeta_hier")
+
+
+def test_an_exported_table_keeps_the_flag(tmp_path, assink):
+    flipped = b2.fit_funnel(b2.read(CASES / "flip.csv"))
+    for result in (flipped, b2.compare({"sound": b2.fit_mom(assink), "pet": flipped})):
+        b2.export(result, tmp_path / "t.csv")
+        table = pd.read_csv(tmp_path / "t.csv").dropna(subset="warning")
+        assert list(table["estimate"]) == pytest.approx([-0.247], abs=5e-4)
+    b2.export(b2.fit_mom(assink), tmp_path / "t.csv")
+    assert "warning" not in pd.read_csv(tmp_path / "t.csv")

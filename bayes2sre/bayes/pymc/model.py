@@ -42,7 +42,7 @@ def labelled_model(problem: Problem, design: Design, add_to_mean: Callable[[pd.D
             if isinstance(term, pd.Series) and design.data.rows.isin(term.index).all():
                 term = term.loc[design.data.rows]
             term = checked_vector("add_to_mean", term, {"row in use": len(design.data)})
-            mean += pt.broadcast_to(term, len(design.data))[design.order]
+            mean += pt.broadcast_to(term, (len(design.data),))[design.order]
         observe(problem, values, mean)
     return model
 

@@ -83,7 +83,12 @@ class Evaluator:
             return same if value.constant else Value(LOGICAL, 1.0 * pd.Series(value.data).isin(column.data).to_numpy())
         if not isinstance(options, Call) or options.function not in LISTS:
             raise DataError(f"'in' takes a list, such as [{getattr(options, 'value', 1)!r}].")
-        matches = (compare("==", value, self(option), self.notices).data == 1 for option in options.arguments)
+        matches = (
+            self._member(item, option).data == 1
+            if getattr(option, "function", "") in LISTS
+            else compare("==", value, self(option), self.notices).data == 1
+            for option in options.arguments
+        )
         return Value(LOGICAL, 1.0 * reduce(np.logical_or, matches, np.zeros(np.shape(value.data), dtype=bool)))
 
 

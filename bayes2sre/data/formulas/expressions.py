@@ -33,7 +33,7 @@ _INFIX = {
     "%%": (_SPECIAL, "%"), "%/%": (_SPECIAL, "//"), "%in%": (_SPECIAL, "in"),
     ":": (_RANGE, ":"), "**": (_POWER, "**"), "^": (_POWER, "**"),
 }  # fmt: skip
-_CHAINS = ({"<", "<="}, {">", ">="}, {"=="})
+_CHAINS = ({"<", "<="}, {">", ">="})
 _TRUTHS = {"True": True, "TRUE": True, "False": False, "FALSE": False}
 
 

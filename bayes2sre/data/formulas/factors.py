@@ -12,7 +12,7 @@ from formulaic.transforms import TRANSFORMS
 
 from bayes2sre.data.formulas.evaluation import ARITHMETIC, LISTS, Evaluator, canonical
 from bayes2sre.data.formulas.expressions import Call, Literal, Name, Node
-from bayes2sre.data.formulas.values import DATE, LOGICAL, NUMBER, TEXT, WHOLE, Value
+from bayes2sre.data.formulas.values import COMPARISONS, DATE, LOGICAL, NUMBER, TEXT, WHOLE, Value
 from bayes2sre.errors import DataError
 
 _CATEGORIES = ("C", "factor", "as.factor")
@@ -39,6 +39,12 @@ def uses(node: Node, role: str = "plain") -> Iterator[tuple[str, str]]:
             role = "plain"
         for argument in node.arguments[: 1 if function in (*_CATEGORIES, *_SCALINGS, *_BASES) else None]:
             yield from uses(argument, role)
+
+
+def is_condition(node: Node | None) -> bool:
+    if isinstance(node, Call) and node.function == "I":
+        return is_condition(node.arguments[0])
+    return isinstance(node, Call) and node.function in (*COMPARISONS, "&", "|", "!", "in", "not in")
 
 
 class Factors(Evaluator):

@@ -30,7 +30,8 @@ def matching_rows(
 
     def value_of(name: str) -> Value:
         if name not in used:
-            use = f"the filter {condition!r} (text needs quotes)"
+            hint = "for a missing value, write is.na(x)" if name == "NA" else "text needs quotes"
+            use = f"the filter {condition!r} ({hint})"
             column = name if name in known else find_column(name, columns, use)
             typed, doubt = (known[column], None) if column in known else typing(column)
             if doubt:
@@ -52,6 +53,7 @@ def matching_rows(
             advice = f" To choose for yourself, add a test such as missing({empty[0]})." if empty else ""
             notices.append(f"{cause} in {name_rows(cells.index[rows])}, which the filter {fate}.{advice}")
     for name, value in used.items():
+        notices += value.dates.notices if value.dates else ()
         if value.column is not None and name not in known:
             notices += suspected_codes(value.column, among=keep)
     return keep, list(dict.fromkeys(notices))

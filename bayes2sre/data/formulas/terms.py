@@ -16,7 +16,7 @@ from formulaic.errors import DataMismatchWarning
 
 from bayes2sre.data.columns import find_column, matching
 from bayes2sre.data.formulas.expressions import Node
-from bayes2sre.data.formulas.factors import Factors, uses
+from bayes2sre.data.formulas.factors import Factors, is_condition, uses
 from bayes2sre.data.formulas.rank import dependencies
 from bayes2sre.data.formulas.syntax import parse_formula
 from bayes2sre.data.formulas.values import Value
@@ -26,7 +26,7 @@ from bayes2sre.data.reading.cells import as_text, near_duplicates, type_column
 from bayes2sre.data.reading.dates import DateColumn
 from bayes2sre.data.reading.missing import suspected_codes
 from bayes2sre.data.reading.numbers import NumberStyle
-from bayes2sre.errors import DataError, counted, listing, name_rows, quoted
+from bayes2sre.errors import DataError, DataWarning, counted, emit, listing, name_rows, quoted
 
 
 class Terms:
@@ -57,6 +57,8 @@ class Terms:
         self.notices: list[str] = []
         self.dates: dict[str, DateColumn] = {}
         """For each name that is used as dates, those of the fitted rows."""
+        self._date_categories: dict[str, DateColumn] = {}
+        self._extremes: dict[str, np.ndarray] = {}
         self._memory: dict[Node, dict[str, Any]] = {}
         self._left_out: dict[int, np.ndarray] = {}
         """The columns that empty cells make redundant, each with the combination that gives it."""
@@ -115,21 +117,38 @@ class Terms:
             f"write C({name}) for a category a date."
             for name in evaluate.trends
         ]
+        self._note_lone_conditions()
         matrix = self._finite(matrix, frame.index)
         self._leave_out_empty_cells(matrix, values)
         kept = [position for position in range(len(names)) if position not in self._left_out]
         return tuple(names[position] for position in kept), matrix[:, kept] if self._left_out else matrix
 
     def _inspect(self, name: str, column: pd.Series, data: MetaData) -> None:
-        if self._roles[name] != {"categories"}:
+        dates = data._dates.column(column)
+        if self._roles[name] == {"categories"}:
+            self._date_categories |= {name: dates} if dates and not dates.doubt else {}
+        elif dates is not None:
+            self.dates[name] = dates
+            self.notices += dates.notices
+        elif name in self._numeric:
             self.notices += suspected_codes(column)
-            if (dates := data._dates.column(column)) is not None:
-                self.dates[name] = dates
+            self._extremes[name] = np.unique(column.quantile(np.linspace(0, 1, 9), "nearest"))
         if column.dtype.kind == "O" and name not in self.dates and (alike := near_duplicates(column)):
             self.notices.append(
                 f"Column {column.name!r} has categories that differ only in case or spacing, and are fitted "
                 f"separately: {alike}."
             )
+
+    def _note_lone_conditions(self) -> None:
+        """To R a condition is two categories, and to Stata a number. They agree only beside the term without it."""
+        terms = [{part.expr for part in term.factors} - {"1"} for term in self._formula]
+        for term in terms:
+            self.notices += [
+                f"{name!r} is fitted as 1 or 0, so where it is false its term is 0. To estimate both cases, as R "
+                "would, write C(...) around the condition."
+                for name in sorted(term)
+                if is_condition(self._factors.get(name)) and term - {name} not in terms
+            ]
 
     def _leave_out_empty_cells(self, matrix: np.ndarray, values: dict[str, Any]) -> None:
         """An interaction of categories has a column for every combination, also for those that no row has."""
@@ -194,6 +213,11 @@ class Terms:
                 frame[name] = errors ** self._powers[name]
             else:
                 frame[name] = _given(new, column or name, name in self._numeric)
+        for name, dates in self._date_categories.items():
+            frame[name] = frame[name].map(dates.as_in_column)
+        for name, fitted in self._extremes.items():
+            given_values = frame[name].set_axis(new.index)
+            emit(map(DataWarning, suspected_codes(given_values, fitted=fitted)))
         return self._rows(frame, {name: dates.like(frame[name]) for name, dates in self.dates.items()}, new.index)
 
     def at_zero_se(self, data: MetaData) -> np.ndarray | None:

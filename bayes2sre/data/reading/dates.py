@@ -16,7 +16,8 @@ ORDERS = ("dmy", "mdy", "ymd")
 _MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
 _MONTH_NUMBERS = {name[:size]: n for n, name in enumerate(_MONTHS, 1) for size in (3, 4, len(name))}
 _TIME = re.compile(
-    r"(?:t|,?\s+(?:at )?)(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?\s*(?:z|utc|gmt|[-+]\d\d:?\d\d)?$"
+    r"(?:t|(?<=\d{4}):|,?\s+(?:at )?)(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))?(?: ?([ap])\.?m\b\.?)?"
+    r"(?: ?(?:z|utc|[a-z]{2,3}t|[-+]\d\d:?\d\d))?(?=$| \d{4}$)"
 )
 _FILLER = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? |(?<=\d)(st|nd|rd|th)\b|\bof\b|日")
 _THREE_NUMBERS = re.compile(r"(\d{4}|\d\d?)([-/.年 ]) ?(\d\d?)(?:\2|月) ?(\d{4}|\d\d?)\.?")
@@ -25,9 +26,15 @@ _PERIODS = (
     r"(?P<month>\d\d?)[-/](?P<year>\d{4})",
     r"(?P<year>\d{4})[- :]?q(?P<quarter>[1-4])",
     r"q(?P<quarter>[1-4])[- /]?(?P<year>\d{4})",
+    r"(?P<quarter>[1-4])q ?(?P<year>\d{4})",
+    r"(?P<year>\d{4}):(?P<month>\d\d)",
+    r"(?P<year>\d{4})[- ]?h(?P<half>[12])",
+    r"(?P<year>\d{4})-?w(?P<week>[1-4]\d|5[0-2]|0?[1-9])",
 )
 _LAST_SHORT_YEAR = 2039
 _SNIFFED = 200
+_PLACEHOLDERS = (-25569, -25568, -25567, -3653, 0)
+"""Day 0 or 1 of Excel, Stata and Unix."""
 
 
 def _days(year: str, month: int | str, day: int | str, seconds: float) -> float | None:
@@ -41,12 +48,12 @@ def _days(year: str, month: int | str, day: int | str, seconds: float) -> float 
 
 
 def _readings(raw: str) -> dict[str, float]:
-    """Days since 1970, under each order that the text can be read in. A month or a quarter is its first day."""
+    """Days since 1970, under each order that the text can be read in. A period is its first day."""
     text, seconds = " ".join(raw[:60].casefold().split()), 0.0
     if time := _TIME.search(text):
         hour = int(time[1]) % 12 + 12 * (time[4] == "p") if time[4] else int(time[1])
         text, seconds = (
-            text[: time.start()],
+            text[: time.start()] + text[time.end() :],
             3600 * hour + 60 * int(time[2]) + float((time[3] or "0").replace(",", ".")),
         )
     text = _FILLER.sub("", text).strip()
@@ -63,8 +70,11 @@ def _readings(raw: str) -> dict[str, float]:
 def _named_or_period(text: str) -> tuple[str, str, str] | None:
     for pattern in _PERIODS:
         if period := re.fullmatch(pattern, text):
-            found = period.groupdict()
-            return found["year"], found.get("month") or str(3 * int(found["quarter"]) - 2), "1"
+            ((unit, count),) = ((unit, int(count)) for unit, count in period.groupdict().items() if unit != "year")
+            if unit == "week":  # Stata's weeks count from 1 January.
+                day = datetime(max(int(period["year"]), 1), 1, 1) + timedelta(weeks=count - 1)
+                return period["year"], str(day.month), str(day.day)
+            return period["year"], str(1 + (count - 1) * {"month": 1, "quarter": 3, "half": 6}[unit]), "1"
     words, numbers = re.findall(r"[^\d\s.,/'-]+", text), re.findall(r"\d+", text)
     if len(words) != 1 or words[0] not in _MONTH_NUMBERS:
         return None
@@ -125,6 +135,7 @@ class DateColumn:
     stated_order: str | None
     doubt: str = ""
     """Why the column cannot be used as dates."""
+    notices: tuple[str, ...] = ()
 
     @property
     def example(self) -> str:
@@ -134,6 +145,11 @@ class DateColumn:
     def read(self, text: str) -> float:
         """A date that the user typed. Their habit need not be the file's, unless they copied one of its cells."""
         return self.known[text] if text in self.known else read_date(text, self.stated_order)
+
+    def as_in_column(self, text: str) -> str:
+        """The column's own spelling of a date, if it has that date."""
+        days = self.read(text) if text in self.known or looks_like_date(text) else None
+        return text if text in self.known else next((own for own, at in self.known.items() if at == days), text)
 
     def like(self, texts: pd.Series) -> DateColumn:
         days = {text: self.read(text) for text in texts.unique()}
@@ -163,14 +179,43 @@ class DateStyle:
         doubt = ""
         if (unread := texts.notna() & ~texts.isin(list(known))).any():
             doubt = (
-                f"Column {name!r} should hold dates in one order of day and month, but has "
-                f"{quoted(texts[unread].unique(), 5)} in {name_rows(texts[unread].index)}. Correct the cells."
+                f"Column {name!r} should hold dates, all in the order {orders[0]!r}, but has "
+                f"{quoted(texts[unread].unique(), 5)} in {name_rows(texts[unread].index)}. Correct the cells, list a "
+                f"code with {option('missing')}, or set {option('date_order')}."
             )
         for text in known if not doubt else ():
             if len(days := {readings[text][order] for order in orders}) > 1:
                 doubt = f"In column {name!r}, {_in_doubt(text, days)}"
                 break
-        return DateColumn(texts.astype(object).map(known).to_numpy(float), known, self.stated_order, doubt)
+        notices = () if doubt else tuple(_notices(texts, known, readings, bool(self.stated_order)))
+        return DateColumn(texts.astype(object).map(known).to_numpy(float), known, self.stated_order, doubt, notices)
+
+
+def _notices(
+    texts: pd.Series, known: dict[str, float], readings: dict[str, dict[str, float]], stated: bool
+) -> list[str]:
+    name, notices = texts.name, []
+    if not stated and all("ymd" in days for days in readings.values()):
+        differing = [text for text in known if readings[text]["ymd"] != known[text]]
+        notices += [
+            f"In column {name!r}, {text!r} was read as {_spelled(known[text])}. If the year comes first, give "
+            f"{option('date_order', 'ymd')}."
+            for text in differing[:1]
+        ]
+    converted = [text for text in known if re.match(r"\d{4}-\d\d-(0\d|1[012])", text)]
+    others = [readings[text].keys() for text in known.keys() - converted]
+    if converted and others and not any(orders >= {"dmy", "mdy"} for orders in others):
+        notices.append(
+            f"Column {name!r} is in two forms, and only days up to 12 are like {converted[0]!r}. A spreadsheet may "
+            "have converted those with day and month swapped: check them."
+        )
+    real = [days for days in known.values() if days not in _PLACEHOLDERS]
+    if real and (zeros := [text for text, days in known.items() if days in _PLACEHOLDERS and days < min(real) - 3650]):
+        notices.append(
+            f"Column {name!r} has {zeros[0]!r} in {name_rows(texts[texts.isin(zeros)].index)}, far from its other "
+            f"dates. If that stands for a missing value, list it with {option('missing')}."
+        )
+    return notices
 
 
 def _orders_of(column: pd.Series) -> list[str] | None:

@@ -60,8 +60,8 @@ def _holding(column: pd.Series, codes: list[str], style: NumberStyle) -> dict[st
     return found
 
 
-def suspected_codes(column: pd.Series, among: np.ndarray | bool = True) -> list[str]:
-    """A notice if the lowest or highest values are customary codes, and stand well apart from the rest."""
+def suspected_codes(column: pd.Series, among: np.ndarray | bool = True, fitted: np.ndarray | None = None) -> list[str]:
+    """A notice if the lowest or highest values are customary codes, well apart from the rest or from `fitted`."""
     if not pd.api.types.is_numeric_dtype(column):
         return []
     values = column.to_numpy(float)
@@ -70,7 +70,9 @@ def suspected_codes(column: pd.Series, among: np.ndarray | bool = True) -> list[
     candidates = [value for value in ends if _CUSTOMARY.fullmatch(label_text(value))]
     # Codes come in families, such as -99 and -98, and one must not hide another.
     large = [value for value in candidates if abs(value) >= 66]
-    codes = [code for code in candidates if _stands_apart(code, np.setdiff1d(distinct, [code, *large]))]
+    rest = distinct if fitted is None else fitted
+    candidates = candidates if fitted is None else [code for code in large if code not in fitted]
+    codes = [code for code in candidates if _stands_apart(code, np.setdiff1d(rest, [code, *large]))]
     if not (rows := np.isin(values, codes) & among).any():
         return []
     shown = [label_text(code) for code in codes]

@@ -17,7 +17,8 @@ _WILD = 30
 _DUST = 1e-5
 # What the words of a column's name say that it holds.
 _NAMES = {
-    "variance": r"\b(vi?|var|variances?|se ?(2|sq|squared))\b",
+    "variance": r"\b(vi?|var|variances?|se ?(2|sq|squared)|(sq|squared?) se)\b",
+    "reciprocal of the standard error": r"^(prec(ision)?|inv(erse)? ?se|1 se)$",
     "se": r"\b(sei?|s e|sem|stderr|(std?|standard) ?err(or)?s?)\b",
     "t": r"^[tz]$|\b[tz] ?(stat|statistic|val|value|ratio|score)s?\b",
     "p-value": r"^p$|\bp ?val(ue)?s?\b",
@@ -33,8 +34,10 @@ def _words(name: str) -> str:
 
 def _named_as(name: str) -> str | None:
     words = _words(name)
+    if re.search(r"[a-z] ?/", name, re.IGNORECASE):  # such as b/se
+        return None
     said = next((role for role, pattern in _NAMES.items() if re.search(pattern, words)), None)
-    if said == "variance" and (re.search(_ROOTED, words) or re.search(r"^se (?!2|sq)|\bse$", words)):
+    if said == "variance" and (re.search(_ROOTED, words) or re.search(r"^se (?!2|sq)|^(?!sq).*\bse$", words)):
         return "se"
     return said or next((role for role in ("se", "variance", "t") if conventional(role, [name])), None)
 

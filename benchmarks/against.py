@@ -1,0 +1,104 @@
+"""Time this checkout's side of each benchmark against an earlier commit's, turn by turn. It needs no R.
+
+python benchmarks/against.py COMMIT [part of a name ...]
+"""
+
+import io
+import os
+import statistics
+import subprocess
+import sys
+import tarfile
+import tempfile
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from tools import DATA, HERE, PRIORS, load, python, timed
+
+import bayes2sre as b2
+
+ROUNDS = 5
+VSL = [DATA / "vsl.csv", "--estimate", "vsl", "--se", "se", "--group", "study"]
+
+
+def warm(work: Callable[[], object], repeats: int) -> float:
+    work()
+    return timed(work, repeats)
+
+
+def on_file(name: str, work: Callable[[b2.MetaData], object], repeats: int) -> float:
+    return warm(partial(work, load(name)), repeats)
+
+
+def sampling(name: str, direction: str, mechanism: str | None, **options: object) -> float:
+    steps = mechanism and b2.StepSelection(direction=direction, mechanism=mechanism)
+    fits = [b2.fit_bayes(load(name), selection=steps, random_seed=seed, **options) for seed in range(3)]
+    return statistics.median(fit._posterior.facts["sampling_seconds"] for fit in fits)
+
+
+def first_run() -> float:
+    with tempfile.TemporaryDirectory() as folder:
+        caches = {name: f"{folder}/{name}" for name in ("BAYES2SRE_CACHE", "NUMBA_CACHE_DIR")}
+        cold = os.environ | caches | {"PYTENSOR_FLAGS": f"base_compiledir={folder}/pytensor"}
+        return timed(lambda: python("-m", "bayes2sre", "fit", *VSL, env=cold), 1)
+
+
+def large(step: str) -> float:
+    rng = np.random.default_rng(0)
+    study, se = rng.integers(30_000, size=300_000), rng.uniform(0.1, 1, 300_000)
+    frame = pd.DataFrame({"y": rng.normal(size=30_000)[study] + rng.normal(0, se + 0.3), "se": se, "study": study})
+    text, data = frame.to_csv(index=False), b2.read(frame)
+    steps = {
+        "read": lambda: b2.read(io.StringIO(text)),
+        "moments": lambda: b2.fit_mom(data).summary(),
+        "exact": lambda: b2.fit_bayes(data, engine="exact").summary(),
+    }
+    return warm(steps[step], 3)
+
+
+WORK = {
+    "NUTS on `vsl.csv`": partial(sampling, "vsl.csv", "positive", None, priors=PRIORS, draws=20_000, cores=1),
+    **{
+        f"sampling `{name}`, {mechanism or 'plain'}": partial(sampling, name, direction, mechanism)
+        for name, direction in (("minimum-wage.csv", "negative"), ("sigma.dta", "positive"))
+        for mechanism in (None, "search", "censor")
+    },
+    "process `fit`, first run": first_run,
+    **{
+        f"process `{line}`": partial(warm, partial(python, "-m", "bayes2sre", *line.split(), *VSL), 3)
+        for line in ("fit", "fit --engine exact", "mom")
+    },
+    "process `--help`": partial(warm, partial(python, "-m", "bayes2sre", "--help"), 7),
+    "exact `sigma.dta`": partial(on_file, "sigma.dta", lambda data: b2.fit_bayes(data, engine="exact").summary(), 41),
+    "bootstrap": partial(on_file, "vsl.csv", lambda data: b2.fit_mom(data, vcov="bootstrap").summary(), 41),
+    "rho sweep": partial(on_file, "vsl.csv", lambda data: b2.rho_sensitivity(data).table, 7),
+    "2SRE study": lambda: timed(lambda: b2.simulate("2sre", replications=250, rho=[(0.5, 0.5)], workers=1), 1),
+    **{f"300,000 rows, {step}": partial(large, step) for step in ("read", "moments", "exact")},
+}
+
+
+def measure(name: str, checkout: Path) -> float:
+    environment = os.environ | {"PYTHONPATH": str(checkout), "MEASURE": name}
+    return float(python(Path(__file__).resolve(), cwd=checkout, env=environment))
+
+
+def main(commit: str, *chosen: str) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        packed = subprocess.run(["git", "archive", commit], cwd=HERE.parent, check=True, capture_output=True).stdout
+        with tarfile.open(fileobj=io.BytesIO(packed)) as archive:
+            archive.extractall(folder, filter="data")
+        print(f"| work | {commit} | now | ratio |\n|---|---:|---:|---:|")
+        for name in (name for name in WORK if not chosen or any(part in name for part in chosen)):
+            rounds = [[measure(name, Path(checkout)) for checkout in (folder, HERE.parent)] for _ in range(ROUNDS)]
+            before, now = np.median(rounds, axis=0)
+            print(f"| {name} | {before:.3g} s | {now:.3g} s | {now / before:.2f} |", flush=True)
+
+
+if __name__ == "__main__":
+    if "MEASURE" in os.environ:
+        print(WORK[os.environ["MEASURE"]]())
+    else:
+        main(*sys.argv[1:]) if sys.argv[1:] else sys.exit(__doc__)

@@ -1,0 +1,38 @@
+"""Each model that is written out in `models/` has the posterior that `fit_bayes` gives."""
+
+import runpy
+
+import numpy as np
+import pytest
+from helpers import ROOT
+
+import bayes2sre as b2
+from bayes2sre.bayes.pymc.compat import quiet_import
+
+PRIORS = {"Intercept": "Normal(0, 3)", "sigma_eta": "HalfNormal(1)", "sigma_mu": "HalfNormal(1)"}
+TOTAL = {"Intercept": "Normal(0, 3)", "sigma_total": "HalfNormal(1)"}
+EQUAL, FREE = {"priors": PRIORS, "engine": "exact"}, {"priors": PRIORS, "within": "free"}
+SCRIPTS = {
+    "latent_common_variance": {None: EQUAL},
+    "latent_group_variance": {None: FREE},
+    "three_component": {"equal": EQUAL, "free": FREE},
+    "vevea_hedges": {
+        "selection": {"priors": TOTAL, "selection": b2.StepSelection()},
+        "none": EQUAL | {"priors": TOTAL},
+    },
+}
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", SCRIPTS)
+def test_a_script_agrees_with_fit_bayes(name, capsys):
+    az, script = quiet_import("arviz"), runpy.run_path(str(ROOT / "models" / f"{name}.py"), run_name="__main__")
+    assert "r_hat" in capsys.readouterr().out
+    for key, options in SCRIPTS[name].items():
+        idata = script["idata"] if key is None else script["posteriors"][key]
+        fit = b2.fit_bayes(script["data"], random_seed=0, **options)
+        for parameter, ess in fit.diagnostics["ess_bulk"].filter(list(fit.summary().index)).items():
+            variable, (estimate, sd, *_) = parameter.removesuffix("[2]"), fit.summary().loc[parameter]
+            theirs = float(az.ess(idata, var_names=[variable], method="mean")[variable])
+            assert theirs > 100, parameter
+            assert abs(float(idata.posterior[variable].mean()) - estimate) < 4 * sd * np.sqrt(1 / ess + 1 / theirs)
