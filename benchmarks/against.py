@@ -1,4 +1,4 @@
-"""Time this checkout's side of each benchmark against an earlier commit's, turn by turn. It needs no R.
+"""Time this checkout's side of each benchmark against an earlier commit's, on one core each. It needs no R.
 
 python benchmarks/against.py COMMIT [part of a name ...]
 """
@@ -11,6 +11,7 @@ import sys
 import tarfile
 import tempfile
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -35,7 +36,7 @@ def on_file(name: str, work: Callable[[b2.MetaData], object], repeats: int) -> f
 
 def sampling(name: str, direction: str, mechanism: str | None, **options: object) -> float:
     steps = mechanism and b2.StepSelection(direction=direction, mechanism=mechanism)
-    fits = [b2.fit_bayes(load(name), selection=steps, random_seed=seed, **options) for seed in range(3)]
+    fits = [b2.fit_bayes(load(name), selection=steps, cores=1, random_seed=seed, **options) for seed in range(2)]
     return statistics.median(fit._posterior.facts["sampling_seconds"] for fit in fits)
 
 
@@ -60,9 +61,9 @@ def large(step: str) -> float:
 
 
 WORK = {
-    "NUTS on `vsl.csv`": partial(sampling, "vsl.csv", "positive", None, priors=PRIORS, draws=20_000, cores=1),
+    "NUTS on `vsl.csv`": partial(sampling, "vsl.csv", "positive", None, priors=PRIORS, draws=20_000),
     **{
-        f"sampling `{name}`, {mechanism or 'plain'}": partial(sampling, name, direction, mechanism)
+        f"sampling `{name}`, {mechanism or 'plain'}": partial(sampling, name, direction, mechanism, chains=2)
         for name, direction in (("minimum-wage.csv", "negative"), ("sigma.dta", "positive"))
         for mechanism in (None, "search", "censor")
     },
@@ -80,8 +81,9 @@ WORK = {
 }
 
 
-def measure(name: str, checkout: Path) -> float:
-    environment = os.environ | {"PYTHONPATH": str(checkout), "MEASURE": name}
+def measure(name: str, checkout: Path | str) -> float:
+    environment = os.environ | {"PYTHONPATH": str(checkout), "MEASURE": name, "PYTHONDONTWRITEBYTECODE": ""}
+    environment["OPENBLAS_NUM_THREADS"] = "1"
     return float(python(Path(__file__).resolve(), cwd=checkout, env=environment))
 
 
@@ -92,9 +94,13 @@ def main(commit: str, *chosen: str) -> None:
             archive.extractall(folder, filter="data")
         print(f"| work | {commit} | now | ratio |\n|---|---:|---:|---:|")
         for name in (name for name in WORK if not chosen or any(part in name for part in chosen)):
-            rounds = [[measure(name, Path(checkout)) for checkout in (folder, HERE.parent)] for _ in range(ROUNDS)]
-            before, now = np.median(rounds, axis=0)
-            print(f"| {name} | {before:.3g} s | {now:.3g} s | {now / before:.2f} |", flush=True)
+            # Run at the same time, both meet the same load from the rest of the machine.
+            with ThreadPoolExecutor(2) as pool:
+                rounds = np.array(
+                    [list(pool.map(partial(measure, name), (folder, HERE.parent))) for _ in range(ROUNDS)]
+                )
+            (before, now), ratio = np.median(rounds, axis=0), np.median(rounds[:, 1] / rounds[:, 0])
+            print(f"| {name} | {before:.3g} s | {now:.3g} s | {ratio:.2f} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -139,7 +139,7 @@ def rho_sensitivity(
     fits: dict[float, BayesFit] = {}
 
     def record(value: float, estimator: str, fit: Fit) -> None:
-        rows = [(POOLED, *fit.pooled(level)[SUMMARY_COLUMNS]), *fit.summary(level).itertuples()]
+        rows = [(POOLED, *fit.pooled(level).tolist()[: len(SUMMARY_COLUMNS)]), *fit.summary(level).itertuples()]
         records.extend((value, estimator, *row) for row in rows)
 
     design = build_design(data, formula)

@@ -71,7 +71,7 @@ class Groups:
         batch = np.broadcast_shapes(left.shape[:-2], right.shape[:-2])
         products = np.empty((*batch, len(self), left.shape[-2], right.shape[-2]))
         for alike, rows in self._by_size:
-            products[..., alike, :, :] = np.moveaxis(left[..., rows], -2, -3) @ np.moveaxis(right[..., rows], -3, -1)
+            products[..., alike, :, :] = left[..., rows].swapaxes(-2, -3) @ right[..., rows].swapaxes(-2, -3).mT
         return products
 
     def blocks(self, rows_each: int) -> Iterator[tuple[slice, slice, Groups]]:

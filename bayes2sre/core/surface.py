@@ -35,16 +35,14 @@ def quadratic_forms(sample: Sample, var_eta: np.ndarray, var_mu: np.ndarray, rho
     """`var_mu` and `rho` list the within nodes; a `rho` of None stands for the sample's own."""
     y = np.atleast_2d(sample.y)
     p, n_sets = len(sample.x), len(y)
-    upper = np.triu_indices(p)
-    sets = p + np.arange(n_sets)
-    left = np.concatenate([upper[0], np.repeat(np.arange(p), n_sets), sets])
-    right = np.concatenate([upper[1], np.tile(sets, p), sets])
+    # Each column of x with itself, the later ones and every y; then each y with itself.
+    left, right = np.hstack([np.triu_indices(p, m=p + n_sets), np.tile(p + np.arange(n_sets), (2, 1))])
     forms = np.zeros((len(var_mu), len(var_eta), len(left)))
     log_determinant = np.full(forms.shape[:2], sample.groups.n_rows * LOG_2PI)
 
     for members, rows, groups in sample.groups.blocks(min(20_000, _BLOCK_CELLS // len(left))):
         columns = np.concatenate([sample.x[:, rows], y[:, rows]])
-        block = _Block(groups, sample.se[rows], columns, left, right)
+        block = _Block(groups, sample.se[rows], columns, left, right, p)
         cells = groups.n_rows + len(groups) * (2 * len(left) + len(var_eta))
         for nodes in batches(len(var_mu), cells, 250_000):
             correlations = sample.rho[None, members] if rho is None else rho[nodes, None]
@@ -53,8 +51,9 @@ def quadratic_forms(sample: Sample, var_eta: np.ndarray, var_mu: np.ndarray, rho
             log_determinant[nodes] += more_determinant
 
     xx = np.empty((*forms.shape[:2], p, p))
-    xx[..., upper[0], upper[1]] = xx[..., upper[1], upper[0]] = forms[..., : len(upper[0])]
-    xy = forms[..., len(upper[0]) : -n_sets].reshape(*forms.shape[:2], p, n_sets)
+    among_x = right < p
+    xx[..., left[among_x], right[among_x]] = xx[..., right[among_x], left[among_x]] = forms[..., among_x]
+    xy = forms[..., (left < p) & ~among_x].reshape(*forms.shape[:2], p, n_sets)
     return Surface(xx, xy, forms[..., -n_sets:], log_determinant)
 
 
@@ -65,9 +64,9 @@ class _Block:
     """
 
     def __init__(
-        self, groups: Groups, se: np.ndarray, columns: np.ndarray, left: np.ndarray, right: np.ndarray
+        self, groups: Groups, se: np.ndarray, columns: np.ndarray, left: np.ndarray, right: np.ndarray, p: int
     ) -> None:
-        self.groups, self.se, self.left, self.right = groups, se, left, right
+        self.groups, self.se, self.left, self.right, self.p = groups, se, left, right, p
         pivots = groups.argmin(se)
         self.pivot_se, self.pivot_columns = se[pivots], columns[:, pivots].T
         self.columns = columns = columns - groups.spread(columns[:, pivots])
@@ -93,16 +92,18 @@ class _Block:
         with_se = se_totals - sums[..., 1:2] * means
         shared = 1 + rho * np.maximum(sums[..., 2] - sums[..., 1] * mean_se, 0)
         pull = rho / shared
-        explained = total[:, None, :] @ self._pairs(means) + pull[:, None, :] @ self._pairs(with_se)
+        explained = self._summed_pairs(total[:, None], means) + self._summed_pairs(pull[:, None], with_se)
         within = self._weighted_products(weights) - explained[:, 0]
 
         # Its value at se = 0 is the group's own estimate of its effect.
         mean_se = mean_se + self.pivot_se
         effects = self.pivot_columns + means - (pull * mean_se)[..., None] * with_se
         between = var_eta[:, None] + (1 / total + pull * mean_se**2)[:, None, :]
-        forms = within[:, None, :] + (1 / between) @ self._pairs(effects)
+        forms = within[:, None, :] + self._summed_pairs(1 / between, effects)
         constant = np.log(diagonal).sum(axis=-1) + np.log(shared * total).sum(axis=-1)
         return forms, constant[:, None] + np.log(between).sum(axis=-1)
 
-    def _pairs(self, values: np.ndarray) -> np.ndarray:
-        return values.take(self.left, axis=-1) * values.take(self.right, axis=-1)
+    def _summed_pairs(self, weights: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Weighted sums over the groups of the products of columns, in the order of `left` and `right`."""
+        with_x = [(weights * values[:, None, :, column]) @ values[..., column:] for column in range(self.p)]
+        return np.concatenate([*with_x, weights @ values[..., self.p :] ** 2], axis=-1)

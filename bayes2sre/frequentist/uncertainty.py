@@ -90,7 +90,7 @@ class Resampler:
                         self.try_fit(sample.take_groups(np.repeat(np.arange(n_groups), row))) for row in counts
                     ]
         size = max(len(estimate) for estimate in estimates)
-        return np.array([np.broadcast_to(estimate, size) for estimate in estimates])
+        return np.array([estimate if len(estimate) == size else np.full(size, np.nan) for estimate in estimates])
 
     def try_fit(self, sample: Sample) -> np.ndarray:
         try:
