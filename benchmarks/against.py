@@ -63,7 +63,9 @@ def large(step: str) -> float:
 WORK = {
     "NUTS on `vsl.csv`": partial(sampling, "vsl.csv", "positive", None, priors=PRIORS, draws=20_000),
     **{
-        f"sampling `{name}`, {mechanism or 'plain'}": partial(sampling, name, direction, mechanism, chains=2)
+        f"sampling `{name}`, {mechanism or 'plain'}": partial(
+            sampling, name, direction, mechanism, chains=2 if mechanism else 16
+        )
         for name, direction in (("minimum-wage.csv", "negative"), ("sigma.dta", "positive"))
         for mechanism in (None, "search", "censor")
     },

@@ -18,6 +18,7 @@ from bayes2sre.bayes.posterior import GridPosterior, Mixture, Posterior, Setting
 from bayes2sre.bayes.problem import Problem
 from bayes2sre.core.steps import weight_names
 from bayes2sre.errors import ConvergenceError, check_choice
+from bayes2sre.results import POOLED
 
 ENGINES = ("nuts", "exact", "auto")
 
@@ -93,10 +94,10 @@ class Inference:
         return np.outer(shares, weights).ravel(), np.tile(means, len(shares)), (variances + heterogeneity).ravel()
 
     def parameter_draws(self, row: np.ndarray | None = None, from_prior: int = 0) -> Draws:
-        """The summary's parameters that vary, on axes (chain, draw); with `row`, its mean too, under the name ""."""
+        """The summary's parameters that vary, on axes (chain, draw); with `row`, the pooled mean there too."""
         rng = self.settings.rng("plot")
         draws = self.problem.draw_prior(rng, (1, from_prior), by_study=False) if from_prior else self.posterior.draws
-        mean = {} if row is None else {"": draws["coefficients"] @ (row @ self.description.mean.to_reported)}
+        mean = {} if row is None else {POOLED: draws["coefficients"] @ (row @ self.description.mean.to_reported)}
         return self.description.reported(draws) | mean
 
     def replicate(self, count: int) -> tuple[np.ndarray, np.ndarray]:

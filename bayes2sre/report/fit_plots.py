@@ -83,12 +83,10 @@ def posterior(fit: BayesFit, parameter: str = POOLED, moments: Fit | None = None
     """A parameter's posterior with its prior, and the moment estimate if there is one."""
     _require_bayesian(fit, "posterior")
 
-    inference, average, key = fit._inference, fit._design.average, "" if parameter == POOLED else parameter
-    named = inference.parameter_draws(average)
-    if key not in named:
-        known = [*filter(None, named), POOLED]
-        raise DataError(f"There is no parameter {parameter!r} to plot. {suggest(parameter, known)}")
-    draws, prior = named[key].ravel(), inference.parameter_draws(average, from_prior=40_000)[key].ravel()
+    inference, average = fit._inference, fit._design.average
+    if parameter not in (named := inference.parameter_draws(average)):
+        raise DataError(f"There is no parameter {parameter!r} to plot. {suggest(parameter, named)}")
+    draws, prior = named[parameter].ravel(), inference.parameter_draws(average, from_prior=40_000)[parameter].ravel()
     marks = (
         None if moments is None else pd.concat([moments.summary()["estimate"], moments.pooled()[:1].set_axis([POOLED])])
     )

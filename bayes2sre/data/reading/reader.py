@@ -75,20 +75,8 @@ def read(
     """
     check_fraction("ci_level", ci_level)
     request = Request.of(group, ci, estimate=estimate, se=se, variance=variance, t=t)
-    return _read(
-        source,
-        request,
-        ci_level,
-        where,
-        drop_invalid,
-        fill_down,
-        sheet,
-        decimal,
-        delimiter,
-        encoding,
-        missing,
-        date_order,
-    )
+    as_typed = sheet, decimal, delimiter, encoding, missing, date_order
+    return _read(source, request, ci_level, where, drop_invalid, fill_down, *as_typed)
 
 
 def read_with_unreported(source: Source, estimate: str | None, group: str | None, **options: Any) -> MetaData:
