@@ -41,13 +41,13 @@ def test_loo_matches_brute_force_refits(frame, engine):
 
 
 def test_refits_by_nuts_agree_with_importance_sampling_where_it_is_reliable(frame):
-    from bayes2sre.analysis.loo import held_out_density, posteriors_without
+    from bayes2sre.analysis.loo import refits_without
 
     fit = b2.fit_bayes(b2.read(frame), within="free", priors=PRIORS, random_seed=0)
     result = b2.loo(fit, refit=False)
     safest = int(result.pareto_k.argmin("group"))
-    (refitted,) = posteriors_without(fit, [safest])
-    assert held_out_density(fit, *refitted) == pytest.approx(float(result.elpd_i[safest]), abs=0.1)
+    (refitted,) = refits_without(fit, [safest])
+    assert fit._inference.held_out_density(*refitted) == pytest.approx(float(result.elpd_i[safest]), abs=0.1)
 
 
 def test_refits_that_do_not_converge_say_so(frame):

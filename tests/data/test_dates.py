@@ -115,6 +115,8 @@ def test_dates_subtract_to_days_and_are_not_numbers():
 def test_other_text_stays_text():
     seasons = b2.read(io.StringIO("y,se,date\n" + "1,1,2009-10\n2,1,2010-11\n4,1,2011-12\n" * 2))
     assert len(b2.fit_baseline(seasons, "~ date", method="wls").summary()) == 3
+    sources = dated(*["OECD", "census", "May 2011"] * 2)
+    assert len(b2.fit_baseline(sources, "~ date", method="wls").summary()) == 3
     with pytest.warns(b2.DataWarning, match="letter by letter"):
         dated("15 mars 2010", "2 avril 2009", where="date > '1 juin 2009'")
 

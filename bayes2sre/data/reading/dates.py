@@ -9,6 +9,8 @@ from datetime import datetime, timedelta
 import numpy as np
 import pandas as pd
 
+from bayes2sre.data.reading.layout import blank_cells
+from bayes2sre.data.reading.numbers import is_missing
 from bayes2sre.errors import DataError, name_rows, quoted
 from bayes2sre.interface import option
 
@@ -220,13 +222,11 @@ def _notices(
 
 def _orders_of(column: pd.Series) -> list[str] | None:
     """None unless most cells are dates; empty if they contradict one another."""
-    some = column.iloc[:: max(1, len(column) // _SNIFFED)].dropna()
-    sample = [
-        text for cell in (some if len(some) else column.dropna()[:_SNIFFED]) if re.search(r"\d", text := str(cell))
-    ]
+    filled = column[~blank_cells(column)]
+    sample = [text for text in map(str, filled.iloc[:: max(1, len(filled) // _SNIFFED)]) if not is_missing(text)]
     if not sample or np.mean([bool(_readings(text)) for text in sample]) <= 0.5:
         return None
-    texts = column.dropna().astype(object).map(str).unique()
+    texts = filled.astype(object).map(str).unique()
     spans = [re.fullmatch(r"\d\d(\d\d)[-/](\d\d)", text) for text in sample]
     if all(span and int(span[2]) > int(span[1]) for span in spans) and (
         all(span and int(span[2]) == int(span[1]) + 1 for span in spans) or not all(map(_readings, sample))
