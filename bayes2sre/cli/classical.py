@@ -101,8 +101,7 @@ def heckman(
     """Heckman's two steps, for a table that lists the studies left out with a blank estimate."""
     check_outputs(table.file, out.export)
     warn_unused(table, "Heckman's method uses no standard errors", "se", "variance", "t", "ci", "ci_level")
-    if table.no_group and table.group is not None:
-        raise DataError("Give --group or --no-group, not both.")
+    table.check_group()
     columns: dict[str, Any] = {"estimate": table.estimate, "group": table.group, **table.reading}
     result = b2.fit_heckman(table.file, formula, selection=selection, vcov=errors.analytic, **columns)
     show(errors.resampled(result), out)

@@ -131,9 +131,12 @@ class Table:
         names = ("where", "drop_invalid", "fill_down", "sheet", "decimal", "delimiter", "encoding", "date_order")
         return {name: getattr(self, name) for name in names} | {"missing": self.codes}
 
-    def read(self) -> "b2.MetaData":
+    def check_group(self) -> None:
         if self.no_group and self.group is not None:
             raise DataError("Give --group or --no-group, not both.")
+
+    def read(self) -> "b2.MetaData":
+        self.check_group()
         if self.file.startswith(EXAMPLE):
             if self != type(self)(self.file, conditions=self.conditions, no_group=self.no_group):
                 raise DataError("An example's columns are already chosen: only --where and --no-group apply to it.")

@@ -125,7 +125,7 @@ def _comparable(left: Value, right: Value, ordering: bool) -> tuple[Value, Value
             DATE: "Write a date in quotes, as in date >= '2010-01-31', or use year(date) >= 2010.",
             TEXT: "Write text in quotes.",
         }.get(DATE if DATE in kinds else left.kind, "Write a number without quotes.")
-        raise DataError(f"Cannot compare {left.words} with {right.words}. {advice}".replace(" with", ", with", 1))
+        raise DataError(f"Cannot compare {left.words}, with {right.words}. {advice}")
     return left, right
 
 
