@@ -52,7 +52,7 @@ def flat_table(result: Any) -> pd.DataFrame:
     if isinstance(result, Fit | Comparison):
         table = result.summary(result._level)
         fits = result.fits.values() if isinstance(result, Comparison) else [result]
-        notes = [degeneracies(fit) * (row == 0) for fit in fits for row in range(len(fit.summary()))]
+        notes = ["" if row else degeneracies(fit) for fit in fits for row in range(len(fit.summary()))]
         table = table.assign(warning=notes) if any(notes) else table
     elif isinstance(result, BiasAnalysis):
         table = result.estimates

@@ -72,8 +72,9 @@ class Selection(Part):
 
     @classmethod
     def restored(cls, saved: Mapping[str, Any]) -> Selection:
-        priors = {f"omega[{k}]": Prior.restored(entry) for k, entry in enumerate(saved["weight_priors"], 2)}
-        return cls(priors, saved["selection"] and StepSelection(**saved["selection"]))
+        steps, priors = saved["selection"] and StepSelection(**saved["selection"]), saved["weight_priors"]
+        names = weight_names(steps)[1:] if priors else []
+        return cls(dict(zip(names, map(Prior.restored, priors), strict=True)), steps)
 
 
 def _weight_priors(steps: StepSelection, given: Any) -> list[Prior]:
