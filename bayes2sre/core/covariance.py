@@ -24,14 +24,23 @@ class Covariance:
         self.diagonal = groups.spread(var_mu) + (1 - groups.spread(rho)) * se**2 + shift
         self._inverse = 1 / self.diagonal
         self._shared_sampling = 1 + rho * groups.sum(se**2 * self._inverse)
-        self.ones_within = self._solve_within(np.ones(groups.n_rows))
+        self.ones_within = self.solve_within(np.ones(groups.n_rows))
         """C^-1 1, where C leaves out the between-study term."""
         self.precision = groups.sum(self.ones_within)
         """1' C^-1 1: how precisely a group measures its own effect."""
 
-    def _solve_within(self, values: np.ndarray) -> np.ndarray:
+    def solve_within(self, values: np.ndarray) -> np.ndarray:
         along_se = self.rho * self.groups.sum(self.se * self._inverse * values) / self._shared_sampling
         return self._inverse * (values - self.se * self.groups.spread(along_se))
+
+    def within_residual_variances(self) -> np.ndarray:
+        """Of `solve_within` of the rows' deviations from their group's GLS mean."""
+        along_se = self.groups.spread(self.rho / self._shared_sampling) * (self.se * self._inverse) ** 2
+        return self._inverse - along_se - self.ones_within**2 / self.groups.spread(self.precision)
+
+    def study_means(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each group's GLS mean, and its variance given eta."""
+        return self.groups.sum(self.ones_within * residuals) / self.precision, 1 / self.precision
 
     def study_effects(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Mean and variance of each eta, given its group's residuals."""
@@ -41,14 +50,14 @@ class Covariance:
     def solve(self, values: np.ndarray) -> np.ndarray:
         sharpness = self.var_eta * self.precision
         if not np.any(np.abs(sharpness) > _SHARP):
-            return self._solve_within(values - self.groups.spread(self.study_effects(values)[0]))
+            return self.solve_within(values - self.groups.spread(self.study_effects(values)[0]))
         # A study effect would cancel a very precise row to the last digit. So take out the group's own mean,
         # and again what rounding left of it, and shrink that mean separately.
         mean: Values = 0.0
         for _ in range(4):
             rest = self.groups.sum(self.ones_within * values) / self.precision
             values, mean = values - self.groups.spread(rest), mean + rest
-        solved = self._solve_within(values)
+        solved = self.solve_within(values)
         residue = self.groups.sum(solved) / self.precision
         return solved + self.ones_within * self.groups.spread(mean / (1 + sharpness) - residue)
 

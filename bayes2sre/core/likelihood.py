@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from bayes2sre.core.groups import Groups
-from bayes2sre.core.kernels import PLAIN, VALUE
+from bayes2sre.core.kernels import VALUE
+from bayes2sre.core.kernels.mixed import draw_own, mixed_likelihood
+from bayes2sre.core.kernels.mixed_selected import mixed_selection_likelihood
 from bayes2sre.core.kernels.plain import plain_likelihood
-from bayes2sre.core.kernels.selected import integrate_within_sd, selection_likelihood
+from bayes2sre.core.kernels.selected import selection_likelihood
 from bayes2sre.core.sample import Point, Sample
 from bayes2sre.core.steps import StepSelection, kernel_steps
 from bayes2sre.errors import DataError
@@ -19,6 +21,8 @@ LARGEST_WHOLE_STUDY = 60
 _MOST_LATTICE_WORK = 3e6
 QUADRATURE_TOLERANCE = 1e-3
 """On a group's log-likelihood. Beyond it a fit is repeated with more nodes."""
+LATTICE_TOLERANCE = 0.1
+"""The same for the lattices, on the sd over the draws of the error in the whole log-likelihood."""
 
 
 def check_integrable(selection: StepSelection, groups: Groups) -> None:
@@ -46,29 +50,52 @@ def check_affordable(sample: Sample, point: Point, selection: StepSelection) -> 
         )
 
 
-def _arguments(sample: Sample, point: Point, selection: StepSelection | None, effort: float) -> tuple[Any, Any]:
+def _rows(sample: Sample, point: Point) -> tuple[np.ndarray, ...]:
     mean, *terms = point.in_full(sample.groups)
-    rows = np.array(sample.y, dtype=float), mean, np.array(sample.se, dtype=float), sample.groups.bounds, *terms
-    if selection is None:
-        return rows, (np.ones(1), np.zeros(0), 1, PLAIN, 1.0)
-    cuts, options = kernel_steps(selection, effort)
-    return rows, (np.array(point.omega, dtype=float), cuts, *options)
+    return np.array(sample.y, dtype=float), mean, np.array(sample.se, dtype=float), sample.groups.bounds, *terms
 
 
 def likelihood(
     sample: Sample, point: Point, selection: StepSelection | None, effort: float = 1.0
 ) -> tuple[np.ndarray, np.ndarray]:
     """`by_row` and `by_group`: each group's value and all derivatives, as laid out in `kernels`."""
-    rows, steps = _arguments(sample, point, selection, effort)
-    return plain_likelihood(*rows) if selection is None else selection_likelihood(*rows, *steps)
+    rows = _rows(sample, point)
+    if selection is None:
+        return plain_likelihood(*rows)
+    cuts, options = kernel_steps(selection, effort)
+    return selection_likelihood(*rows, np.array(point.omega, dtype=float), cuts, *options)
 
 
-def likelihood_over_within_sd(
-    sample: Sample, point: Point, selection: StepSelection | None, effort: float, kappa: float, z: np.ndarray
+def _each(sample: Sample, points: Point) -> Iterator[tuple[tuple[np.ndarray, ...], np.ndarray, float, float]]:
+    """For points along a leading axis: each one's rows, omega, kappa and nu."""
+    y, means, se, bounds, *terms = _rows(sample, points)
+    omegas, kappas, nus = (
+        np.array(values, dtype=float, order="C") for values in (points.omega, points.kappa, points.nu)
+    )
+    for mean, between, within, rho, omega, kappa, nu in zip(means, *terms, omegas, kappas.flat, nus.flat, strict=True):
+        yield (y, mean, se, bounds, between, within, rho), omega, kappa, nu
+
+
+def values_at(
+    sample: Sample, points: Point, selection: StepSelection | None, effort: float, depth: float
 ) -> np.ndarray:
-    """Each group's log-likelihood, with its own factor exp(kappa z) on the sds integrated out, starting from `z`."""
-    rows, steps = _arguments(sample, point, selection, effort)
-    return integrate_within_sd(*rows, *steps, float(kappa), np.array(z, dtype=float))
+    """Each group's log-likelihood at each point, with what `kappa` and `nu` give it of its own integrated out."""
+    cuts, options = (None, ()) if selection is None else kernel_steps(selection, effort)
+    values = np.empty((len(np.asarray(points.mean)), len(sample.groups)))
+    for out, (rows, omega, kappa, nu) in zip(values, _each(sample, points), strict=True):
+        if selection is None:
+            out[:] = mixed_likelihood(*rows, kappa, nu, depth, False)[1][:, VALUE]
+        elif kappa == 0 and nu == np.inf:
+            out[:] = selection_likelihood(*rows, omega, cuts, *options)[1][:, VALUE]
+        else:
+            out[:] = mixed_selection_likelihood(*rows, kappa, nu, depth, (omega, cuts, *options))
+    return values
+
+
+def draw_own_variables(sample: Sample, points: Point, depth: float, chances: Iterable[np.ndarray]) -> np.ndarray:
+    """At each point, each group's z and tail weight, without selection, from four uniform numbers a group."""
+    pairs = zip(_each(sample, points), chances, strict=True)
+    return np.array([draw_own(*rows, kappa, nu, depth, uniform) for (rows, _, kappa, nu), uniform in pairs])
 
 
 def quadrature_error(sample: Sample, point: Point, selection: StepSelection, effort: float) -> float:

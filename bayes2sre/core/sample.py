@@ -24,6 +24,8 @@ class Sample:
     """One a group."""
     counts: np.ndarray | None = None
     """How often each group was drawn, in a bootstrap."""
+    w: np.ndarray | None = None
+    """(columns, rows): the centred moderators of the within sd."""
 
     @classmethod
     def of_mean(cls, y: np.ndarray, se: np.ndarray, groups: Groups | None = None, rho: float = 0.0) -> Sample:
@@ -63,28 +65,36 @@ class Sample:
 
     def take_groups(self, chosen: np.ndarray, rows: np.ndarray | None = None) -> Sample:
         rows = self.groups.rows_of(chosen) if rows is None else rows
-        groups = Groups(self.groups.sizes[chosen])
-        return Sample(self.y[..., rows], self.se[..., rows], self.x[..., rows], groups, self.rho[chosen])
+        return self._take(rows, Groups(self.groups.sizes[chosen]), self.rho[chosen])
 
     def take_rows(self, keep: np.ndarray) -> Sample:
         sizes = self.groups.sum(keep.astype(np.int64))
-        groups = Groups(sizes[sizes > 0])
-        return Sample(self.y[..., keep], self.se[..., keep], self.x[..., keep], groups, self.rho[sizes > 0])
+        return self._take(keep, Groups(sizes[sizes > 0]), self.rho[sizes > 0])
+
+    def _take(self, rows: np.ndarray, groups: Groups, rho: np.ndarray) -> Sample:
+        w = None if self.w is None else self.w[:, rows]
+        return Sample(self.y[..., rows], self.se[..., rows], self.x[..., rows], groups, rho, w=w)
 
     def ungrouped(self) -> Sample:
         counts = None if self.counts is None else self.row_counts
         n_rows = self.groups.n_rows
         return replace(self, groups=Groups.singletons(n_rows), rho=np.zeros(n_rows), counts=counts)
 
+    @cached_property
+    def canonical_order(self) -> tuple[np.ndarray, np.ndarray]:
+        """The groups, and the rows, in an order that their values alone decide."""
+        keys = (*(() if self.w is None else self.w), *self.x, self.se, self.y)
+        rows = np.lexsort((*keys, self.groups.codes))
+        sums = [self.groups.sum(values[rows]) for values in keys]
+        chosen = np.lexsort((self.rho, *sums, self.y[rows][self.groups.bounds[:-1]], self.groups.sizes))
+        return chosen, rows[self.groups.rows_of(chosen)]
+
     def canonical(self) -> tuple[Sample, np.ndarray]:
-        """The sample in an order that its values alone decide, and the groups in that order.
+        """The sample in its canonical order, and the groups in that order.
 
         With it, a seed gives the same draws however the file was sorted and whatever the studies are called.
         """
-        rows = np.lexsort((*self.x, self.se, self.y, self.groups.codes))
-        sums = [self.groups.sum(values[rows]) for values in (*self.x, self.se, self.y)]
-        chosen = np.lexsort((self.rho, *sums, self.y[rows][self.groups.bounds[:-1]], self.groups.sizes))
-        return self.take_groups(chosen, rows[self.groups.rows_of(chosen)]), chosen
+        return self.take_groups(*self.canonical_order), self.canonical_order[0]
 
     @cached_property
     def scale(self) -> np.ndarray:
@@ -105,6 +115,9 @@ class Point:
     sigma_mu: Values
     rho: Values
     omega: np.ndarray | None = None
+    kappa: Values = 0.0
+    nu: Values = np.inf
+    """With these two, each study's own factor on `sigma_mu` and its tail weight are still to be integrated out."""
 
     def covariance(self, groups: Groups, se: np.ndarray) -> Covariance:
         return Covariance(groups, se, self.sigma_eta**2, self.sigma_mu**2, self.rho)
@@ -112,9 +125,10 @@ class Point:
     def in_full(self, groups: Groups) -> list[np.ndarray]:
         """The first four, as fresh arrays of full length, so that numba meets one type and compiles once."""
         by_row, by_group = np.ones(groups.n_rows), np.ones(len(groups))
-        return [
-            self.mean * by_row,
-            self.sigma_eta * by_group,
-            groups.spread(self.sigma_mu) * by_row,
-            self.rho * by_group,
-        ]
+        pairs = (
+            (self.mean, by_row),
+            (self.sigma_eta, by_group),
+            (groups.spread(self.sigma_mu), by_row),
+            (self.rho, by_group),
+        )
+        return [np.multiply(values, ones, order="C") for values, ones in pairs]

@@ -10,5 +10,9 @@ D_MEAN, D_SIGMA_MU = range(2)
 """The rows of a likelihood's `by_row`: derivatives by each row's mean and within sd."""
 VALUE, D_SIGMA_ETA, D_RHO, EFFECT_MEAN, EFFECT_VARIANCE, D_OMEGA = range(6)
 """The columns of its `by_group`. The derivatives by the other weights follow D_OMEGA."""
-PLAIN, SEARCH, CENSOR, STUDY = range(4)
-MECHANISMS = {None: PLAIN, "search": SEARCH, "censor": CENSOR, "study": STUDY}
+D_KAPPA, D_NU = D_OMEGA, D_OMEGA + 1
+"""The mixed likelihood has these in place of the weights."""
+DEPTH, REPORTED_DEPTH = 6.0, 11.0
+"""Of the lattices over a study's own variables, at the usual effort: for sampling, and for values that users see."""
+SEARCH, CENSOR, STUDY = range(1, 4)
+MECHANISMS = {"search": SEARCH, "censor": CENSOR, "study": STUDY}

@@ -9,37 +9,20 @@ import numpy as np
 from scipy.special import erfcx
 
 from bayes2sre.core.kernels.jit import compiled, inlined
+from bayes2sre.core.kernels.polynomials import evaluate, interpolant
 
 # Rows of the scratch array that the selection likelihoods share. TAILS is followed by one row a cut point.
 PRECISION, ROOT, _MEAN, _SE, CHANCE, SLOPE, BEND, SUM_SLOPE, SUM_BEND, TAILS = range(10)
 _LANES = 4
-
-
-def _polynomial(function: Any, low: float, high: float, degree: int) -> tuple[float, ...]:
-    """Coefficients, highest first, of a Chebyshev interpolant in powers of the distance from the middle."""
-    half = (high - low) / 2
-    series = np.polynomial.Chebyshev.interpolate(lambda x: function(x + low + half), degree, domain=(-half, half))
-    return tuple(float(value) for value in series.convert(kind=np.polynomial.Polynomial).coef[::-1])
-
-
-_EXP = _polynomial(np.exp, -1.0, 0.0, 9)
-_MILLS = _polynomial(lambda u: math.sqrt(math.pi / 2) * erfcx((4 / u - 4) / math.sqrt(2)), 1 / 3, 1.0, 13)
-
-
-@inlined
-def _evaluate(coefficients: Any, x: float) -> float:
-    """A polynomial of odd degree, in two independent chains that the processor can overlap."""
-    odd, even, square = coefficients[0], coefficients[1], x * x
-    for k in range(2, len(coefficients), 2):
-        odd, even = odd * square + coefficients[k], even * square + coefficients[k + 1]
-    return odd * x + even
+_EXP = interpolant(np.exp, -1.0, 0.0, 9)
+_MILLS = interpolant(lambda u: math.sqrt(math.pi / 2) * erfcx((4 / u - 4) / math.sqrt(2)), 1 / 3, 1.0, 13)
 
 
 @inlined
 def _cdf_and_density(t: float) -> tuple[float, float]:
     """The standard normal's, good to 1e-11. Unlike calls to erfc and exp, polynomials let a loop use SIMD."""
     size = min(abs(t), 8.0)
-    density, mills = _evaluate(_EXP, 0.5 - size * size / 64), _evaluate(_MILLS, 4 / (4 + size) - 2 / 3)
+    density, mills = evaluate(_EXP, 0.5 - size * size / 64), evaluate(_MILLS, 4 / (4 + size) - 2 / 3)
     for _ in range(5):
         density *= density
     density *= 1 / math.sqrt(2 * math.pi)

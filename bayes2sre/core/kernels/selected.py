@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from bayes2sre.core.covariance import LOG_2PI
 from bayes2sre.core.kernels import (
     CENSOR,
     D_MEAN,
@@ -17,7 +16,6 @@ from bayes2sre.core.kernels import (
     D_SIGMA_MU,
     EFFECT_MEAN,
     EFFECT_VARIANCE,
-    PLAIN,
     STUDY,
     VALUE,
 )  # fmt: skip
@@ -38,7 +36,7 @@ from bayes2sre.core.kernels.integrals import (
     integrate_study,
 )  # fmt: skip
 from bayes2sre.core.kernels.jit import compiled, inlined
-from bayes2sre.core.kernels.plain import from_variance_to_sd, normal_density, normal_scores, off_zero, plain_likelihood
+from bayes2sre.core.kernels.plain import from_variance_to_sd, normal_density, normal_scores, off_zero
 
 
 @inlined
@@ -126,39 +124,3 @@ def selection_likelihood(
             out[EFFECT_MEAN], out[EFFECT_VARIANCE] = share * (ys[0] - means[0]), sd * sd * (1 - share)
     from_variance_to_sd(by_row[D_SIGMA_MU], sigma_mu)
     return by_row, by_group
-
-
-@compiled
-def integrate_within_sd(
-    y: Any, mean: Any, se: Any, bounds: Any, sigma_eta: Any, sigma_mu: Any, rho: Any,
-    omega: Any, cuts: Any, side: int, mechanism: int, effort: float, kappa: float, z: Any,
-) -> np.ndarray:  # fmt: skip
-    """Each group's log-likelihood with its own factor on the within sds, exp(kappa z), integrated out.
-
-    The trapezoid rule walks outward from `z` until the integrand has died away. J rows pin a log sd down to
-    1 / sqrt(2 J) at best, which sets the step.
-    """
-    values, scaled = np.empty(len(rho)), np.empty(len(y))
-    for g in range(len(rho)):
-        lo, hi = bounds[g], bounds[g + 1]
-        median, sds = sigma_mu[lo:hi], scaled[lo:hi]
-        group = (y[lo:hi], mean[lo:hi], se[lo:hi], np.array([0, hi - lo]), sigma_eta[g : g + 1], sds, rho[g : g + 1])
-        step = 0.8 / math.sqrt(1 + (2 * (hi - lo) + 4) * kappa * kappa)
-        best, mass = -np.inf, 0.0
-        for direction in (1, -1):
-            for i in range(direction < 0, 100_000):
-                node = z[g] + direction * i * step
-                factor = math.exp(kappa * node)
-                for j in range(len(sds)):
-                    sds[j] = median[j] * factor
-                if mechanism == PLAIN:
-                    _, by_group = plain_likelihood(*group)
-                else:
-                    _, by_group = selection_likelihood(*group, omega, cuts, side, mechanism, effort)
-                value = by_group[0, VALUE] - 0.5 * node * node
-                if not value > best - 12:
-                    break
-                mass = mass * math.exp(min(best - value, 0.0)) + math.exp(min(value - best, 0.0))
-                best = max(best, value)
-        values[g] = best + math.log(mass * step) - 0.5 * LOG_2PI
-    return values
