@@ -17,6 +17,7 @@ from bayes2sre.errors import (
     DataError,
     DataWarning,
     InferenceWarning,
+    MisfitWarning,
 )
 
 _HOMES = {
@@ -37,6 +38,7 @@ _HOMES = {
     "bias.classic_tests": "begg_test fail_safe_n",
     "bias.heckman": "fit_heckman",
     "bias.overview": "BiasAnalysis publication_bias",
+    "analysis.check": "ModelCheck check_model",
     "analysis.comparison": "Comparison compare",
     "analysis.loo": "loo",
     "analysis.rho": "RhoSensitivity rho_sensitivity",
@@ -49,6 +51,7 @@ _MODULES = {"datasets": "data.datasets", "plots": "report.plots"}
 _WHERE = {name: home for home, names in _HOMES.items() for name in names.split()}
 
 if TYPE_CHECKING:
+    from bayes2sre.analysis.check import ModelCheck, check_model
     from bayes2sre.analysis.comparison import Comparison, compare
     from bayes2sre.analysis.loo import loo
     from bayes2sre.analysis.rho import RhoSensitivity, rho_sensitivity
@@ -91,6 +94,8 @@ __all__ = [
     "InferenceWarning",
     "Influence",
     "MetaData",
+    "MisfitWarning",
+    "ModelCheck",
     "MomentFit",
     "PriorSensitivity",
     "RhoSensitivity",
@@ -104,6 +109,7 @@ __all__ = [
     "begg_test",
     "bootstrap",
     "build_model",
+    "check_model",
     "compare",
     "datasets",
     "export",

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 UNCORRECTED = "Uncorrected (2SRE)"
+UNCORRECTED_BAYES = "Uncorrected (Bayesian)"
 CLASSICAL_SELECTION = "Selection, classical ML"
 SEARCH_SELECTION = "Selection, search (Bayesian)"
 
@@ -48,7 +49,7 @@ def _baseline(name: str, title: str, solver: str = "", rho: bool = False, row: s
 _MOMENTS = ("formula", "rho", "within")
 METHODS = (
     Method("2sre", "fit_mom", row=UNCORRECTED, needs=_MOMENTS),
-    Method(None, "fit_bayes", row="Uncorrected (Bayesian)"),
+    Method(None, "fit_bayes", row=UNCORRECTED_BAYES),
     Method("reml", "fit_reml"),
     Method("ml", "fit_reml", {"method": "ML"}),
     Method("pet", "fit_funnel", {"form": "pet"}, "PET"),

@@ -51,6 +51,10 @@ class InferenceWarning(Bayes2SREWarning):
     """The numbers are computed correctly, but the data support them poorly."""
 
 
+class MisfitWarning(Bayes2SREWarning):
+    """The data are grossly unlike what the fitted model would produce."""
+
+
 def emit(notices: Iterable[Warning]) -> None:
     """Issue warnings, attributed to the first caller outside this package."""
     package = str(Path(__file__).parent)

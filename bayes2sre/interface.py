@@ -11,11 +11,14 @@ from typing import Any
 _on_command_line = ContextVar("on_command_line", default=False)
 _FLAGS = {"random_seed": "seed", "priors": "prior", "selection_moderators": "selection-moderator"}
 _COMMANDS = {
+    "check_model": "check",
     "fit_bayes": "fit",
     "fit_reml": "estimate --method reml",
     "fit_selection_ml": "estimate --method selection_ml",
     "load": "load",
     "prior_sensitivity": "sensitivity --priors",
+    "publication_bias": "bias",
+    "rho_sensitivity": "sensitivity",
 }
 
 

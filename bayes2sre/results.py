@@ -20,6 +20,7 @@ from bayes2sre.core.robust import lone_coefficients
 from bayes2sre.core.sample import Sample
 from bayes2sre.data.columns import matching
 from bayes2sre.data.formulas.design import Design
+from bayes2sre.data.formulas.scale import centred_columns
 from bayes2sre.data.metadata import MetaData, rho_by_group
 from bayes2sre.errors import DataError, InferenceWarning, check_fraction, emit, quoted, suggest, unused_options
 from bayes2sre.interface import call, either
@@ -44,7 +45,8 @@ def sample_of(design: Design, rho: Any = 0.0) -> Sample:
     groups = Groups(design.sizes)
     # With one row a group, rho is only a way of splitting a known variance.
     correlations = np.zeros(len(groups)) if groups.all_single else correlations
-    return Sample(data.estimates[order], data.standard_errors[order], x, groups, correlations)
+    w = None if design.scale is None else np.ascontiguousarray(centred_columns(design.scale)[:, order])
+    return Sample(data.estimates[order], data.standard_errors[order], x, groups, correlations, w=w)
 
 
 def single_study_notices(design: Design) -> list[Warning]:
@@ -174,8 +176,8 @@ class Fit(Printable):
     def _summary(self, level: float) -> pd.DataFrame: ...
 
     @abstractmethod
-    def _predict(self, rows: np.ndarray, level: float) -> np.ndarray:
-        """One line of PREDICTION_COLUMNS for each design row."""
+    def _predict(self, rows: np.ndarray, level: float, newdata: Any = None) -> np.ndarray:
+        """One line of PREDICTION_COLUMNS for each design row. `newdata` is what the rows were made from."""
 
     @property
     def data(self) -> MetaData:
@@ -203,7 +205,7 @@ class Fit(Printable):
         """
         check_fraction("level", level)
         rows, index = self._design.rows_for(newdata)
-        values = np.reshape(self._predict(rows, level), (-1, len(PREDICTION_COLUMNS)))
+        values = np.reshape(self._predict(rows, level, newdata), (-1, len(PREDICTION_COLUMNS)))
         return pd.DataFrame(values, index=index, columns=PREDICTION_COLUMNS)
 
     def pooled(self, level: float = 0.95) -> pd.Series:
@@ -262,13 +264,19 @@ class Fit(Printable):
             return "mean where every moderator is 0" if self._design.has_moderators else "pooled mean"
         return MEANINGS.get(name, "")
 
+    @property
+    def _pooled_name(self) -> str:
+        return POOLED
+
     def _assumptions(self) -> str:
         return "".join(line.removeprefix("Assumes: ") for line in self._details if line.startswith("Assumes: "))
 
     def _findings(self) -> list[str]:
         pooled, lines = self.pooled(self._level), []
         if self._design.has_moderators:
-            lines.append(f"Pooled mean{self._design.average_words}: {with_interval(pooled, self._level)}")
+            lines.append(
+                f"{self._pooled_name.capitalize()}{self._design.average_words}: {with_interval(pooled, self._level)}"
+            )
         if np.isfinite(pooled["prediction_lower"]):
             low, high = number(pooled["prediction_lower"]), number(pooled["prediction_upper"])
             lines.append(f"True effect in a new study ({percent(self._level)} prediction interval): {low} to {high}")

@@ -72,6 +72,12 @@ def dataset(name):
         return b2.read(shared_file(file), **options)
 
 
+@cache
+def literature(name):
+    with warnings.catch_warnings(action="ignore"):
+        return b2.read(shared_file(f"literatures/{name}.csv"), "y", "se", "study")
+
+
 def random_frame(seed, n_groups=12, most=6, sigma_eta=0.5, sigma_mu=0.4):
     rng = np.random.default_rng(seed)
     study = np.repeat(np.arange(n_groups), [most, *rng.integers(1, most + 1, n_groups - 1)])

@@ -14,7 +14,7 @@ import pandas as pd
 from bayes2sre.analysis.loo import COMPOSITE, loo_by_study
 from bayes2sre.bayes.posterior import summarise_mixture
 from bayes2sre.bayes.pymc.compat import as_ranking, quiet_import
-from bayes2sre.bayes.result import BayesFit
+from bayes2sre.bayes.result import CENTRE, BayesFit
 from bayes2sre.errors import DataError, InferenceWarning, caught_notices, check_fraction, emit, quoted, unused_options
 from bayes2sre.interface import either
 from bayes2sre.results import (
@@ -39,6 +39,8 @@ class Comparison(Printable):
     bayes_factors: pd.DataFrame | None = None
     notes: list[str] = field(default_factory=list)
     """Why a fit is not ranked, or has no Bayes factor."""
+    _pointwise: dict[str, np.ndarray] = field(default_factory=dict)
+    """Each ranked fit's held-out densities, with the studies in one order."""
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Every fit's summary, indexed by (fit, parameter)."""
@@ -63,7 +65,7 @@ class Comparison(Printable):
             fit: Any = self.fits[name]
             rows, index = fit._design.rows_for(newdata)
             means.append([(weight, *fit._inference.mean_effect(row)) for row in rows])
-            effects.append([(weight, *fit._inference.new_study(row)) for row in rows])
+            effects.append([(weight, *effect) for effect in fit._new_studies(rows, newdata)])
 
         def mixed(parts: Any) -> tuple[float, ...]:
             weights = np.concatenate([share * inner for share, inner, *_ in parts])
@@ -94,6 +96,10 @@ class Comparison(Printable):
         names |= {"prediction_lower": f"new study {names['lower']}", "prediction_upper": f"{names['upper']} "}
         pooled = self.pooled(level).rename(columns=names).rename_axis("pooled mean")
         blocks: list[list[str] | pd.DataFrame] = [heading, self._side_by_side(), pooled]
+        if heavy := [
+            name for name, fit in self.fits.items() if isinstance(fit, BayesFit) and fit._description.has_heavy_tails
+        ]:
+            blocks.append([f"{quoted(heavy)}: {CENTRE}"])
         if self.loo is not None:
             blocks.append(self.loo[_LOO_COLUMNS].rename_axis("leave one study out"))
             if len(self.loo) > 1:
@@ -134,7 +140,7 @@ def compare(fits: Mapping[str, Fit], *, loo: bool = True, refit: bool = True) ->
             f"{quoted(ranked)} are fits of different data, or of different groupings, so LOO cannot rank them."
         )
     elif loo and ranked:
-        comparison.loo = _rank(ranked, orders, refit, refusals)
+        comparison.loo, comparison._pointwise = _rank(ranked, orders, refit, refusals)
     if orders is not None and len(ranked) > 1:
         comparison.bayes_factors = _bayes_factors(ranked, comparison.notes)
     if loo:
@@ -155,7 +161,9 @@ def _common_order(fits: dict[str, BayesFit]) -> dict[str, np.ndarray] | None:
     return orders if len(contents) <= 1 else None
 
 
-def _rank(fits: dict[str, BayesFit], orders: dict[str, np.ndarray], refit: bool, notes: list[str]) -> pd.DataFrame:
+def _rank(
+    fits: dict[str, BayesFit], orders: dict[str, np.ndarray], refit: bool, notes: list[str]
+) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
     # A lone fit is ranked against nothing, which does not justify running its sampler many times over.
     refit = refit and (len(fits) > 1 or all(fit._description.exact_obstacle is None for fit in fits.values()))
     results = {}
@@ -176,12 +184,13 @@ def _rank(fits: dict[str, BayesFit], orders: dict[str, np.ndarray], refit: bool,
     for name, result in results.items():
         aligned[name] = copy.copy(result)
         aligned[name].elpd_i = result.elpd_i.copy(data=result.elpd_i.to_numpy()[orders[name]]).drop_vars("group")
-    best = aligned[table.index[0]].elpd_i
-    differences = np.array([aligned[name].elpd_i - best for name in table.index])
+    pointwise = {name: result.elpd_i.to_numpy() for name, result in aligned.items()}
+    best = pointwise[table.index[0]]
+    differences = np.array([pointwise[name] - best for name in table.index])
     table["elpd_diff"], table["dse"] = differences.sum(axis=1), np.sqrt(len(best) * differences.var(axis=1))
     table["weight"] = _stacking_weights(aligned) if len(fits) > 1 else 1.0
     table["refits"] = [len(results[name].refitted) for name in table.index]
-    return as_ranking(table.rename_axis("fit"))
+    return as_ranking(table.rename_axis("fit")), pointwise
 
 
 def _stacking_weights(results: dict[str, Any]) -> pd.Series:

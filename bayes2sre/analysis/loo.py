@@ -45,9 +45,10 @@ def loo_by_study(fit: BayesFit, refit: bool) -> Any:
         raise DataError(f"LOO needs a Bayesian fit, not {type(fit).__name__}.")
     if fit._inference.composite:
         raise DataError(f"LOO has no meaning for this fit: {COMPOSITE}.")
-    tree = as_tree({name: fit._groups[name] for name in ("posterior", "log_likelihood")})
+    pointwise = fit._labeller.dataset({"y": (fit._inference.log_likelihood, "group")})
+    tree = as_tree({"posterior": pointwise.isel(group=0, drop=True), "log_likelihood": pointwise})
     n_draws = fit._inference.log_likelihood[..., 0].size
-    efficiency = 1.0 if fit.engine == "exact" else min(1.0, fit.diagnostics["ess_bulk"].mean() / n_draws)
+    efficiency = 1.0 if fit.engine == "exact" else min(1.0, fit._inference.convergence["ess_bulk"].mean() / n_draws)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Estimated shape parameter of Pareto")
         result = quiet_import("arviz_stats").loo(tree, pointwise=True, reff=efficiency)
@@ -55,7 +56,10 @@ def loo_by_study(fit: BayesFit, refit: bool) -> Any:
     doubtful = [group for group in np.argsort(-shapes) if shapes[group] > result.good_k]
     chosen = doubtful[:_MOST_REFITS] if refit else []
     values = result.elpd_i.to_numpy().copy()
-    values[chosen] = [fit._inference.held_out_density(*refitted) for refitted in refits_without(fit, chosen)]
+    densities = {group: fit._inference.weighed_held_out_density(group) for group in chosen}
+    for group, rest in refits_without(fit, [group for group in chosen if densities[group] is None]):
+        densities[group] = fit._inference.held_out_density(group, rest)
+    values[chosen] = list(densities.values())
     result.p += result.elpd - values.sum()
     result.elpd_i = result.elpd_i.copy(data=values)
     result.elpd, result.se = float(values.sum()), float(np.sqrt(len(values) * values.var()))

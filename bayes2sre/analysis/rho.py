@@ -13,9 +13,8 @@ import pandas as pd
 
 from bayes2sre.bayes.fits import ModelOptions, fit_model
 from bayes2sre.bayes.posterior import NO_SAMPLER
-from bayes2sre.bayes.result import BayesFit
+from bayes2sre.bayes.result import CENTRE, BayesFit
 from bayes2sre.core.steps import StepSelection
-from bayes2sre.data.formulas.design import build_design
 from bayes2sre.data.metadata import MetaData, check_rho
 from bayes2sre.errors import ConvergenceError, DataError, InferenceWarning, caught_notices, check_fraction, emit
 from bayes2sre.frequentist.fits import fit_mom
@@ -39,6 +38,7 @@ class RhoSensitivity(Printable):
     data: MetaData
     selection: StepSelection | None
     warnings: list[str]
+    _heavy_tails: bool = False
 
     @cached_property
     def dataset(self) -> xr.Dataset:
@@ -96,7 +96,7 @@ class RhoSensitivity(Printable):
             titles["bayes"] += f", under {self.selection.direction} selection by {self.selection.mechanism!r}"
         for estimator in self.table["estimator"].unique():
             blocks += [[titles[estimator]], self.wide(estimator).rename(columns=limit_names(self._level))]
-        return [*blocks, [line for line in (self.learned, self.conclusion) if line]]
+        return [*blocks, [line for line in (self.learned, self.conclusion, CENTRE * self._heavy_tails) if line]]
 
     def to_dict(self) -> dict[str, Any]:
         return jsonable(
@@ -118,6 +118,8 @@ def rho_sensitivity(
     *,
     rho: Sequence[float] = GRID,
     within: str = "equal",
+    tails: str = "normal",
+    scale: str | None = None,
     priors: Mapping[str, Any] | None = None,
     selection: StepSelection | None = None,
     convention: str = "published",
@@ -134,7 +136,9 @@ def rho_sensitivity(
         raise DataError(f"{option_name('rho')} must list at least two values, such as {either('[0, 0.9]', '0,0.9')}.")
     grid = sorted({check_rho(value) for value in rho})
     check_fraction("level", level)
-    model, settings = ModelOptions.split(sampler, rho="estimate", within=within, priors=priors, selection=selection)
+    model, settings = ModelOptions.split(
+        sampler, rho="estimate", within=within, tails=tails, scale=scale, priors=priors, selection=selection
+    )
     records: list[tuple[Any, ...]] = []
     fits: dict[float, BayesFit] = {}
 
@@ -142,7 +146,7 @@ def rho_sensitivity(
         rows = [(POOLED, *fit.pooled(level).tolist()[: len(SUMMARY_COLUMNS)]), *fit.summary(level).itertuples()]
         records.extend((value, estimator, *row) for row in rows)
 
-    design = build_design(data, formula)
+    design = model.design(data, formula)
     matters = design.sizes.max() > 1 and not (selection is not None and selection.mechanism == "censor")
     model = model if matters else replace(model, rho=0.5)
     model.set_up(design)  # refuses bad options before any work is done
@@ -159,7 +163,9 @@ def rho_sensitivity(
     for value in grid:
         with caught_notices():
             at_value = model.at_rho(value) if matters else model
-            fits[value] = fit_model(design, at_value, settings, engine) if matters or not fits else fits[grid[0]]
+            fits[value] = (
+                fit_model(design, at_value, settings, engine, not matters) if matters or not fits else fits[grid[0]]
+            )
         by_rho[f"{value:g}"] += fits[value]._notices
         record(value, "bayes", fits[value])
     if matters:
@@ -175,7 +181,13 @@ def rho_sensitivity(
     table = pd.DataFrame(records, columns=["rho", "estimator", "parameter", *SUMMARY_COLUMNS])
     texts = list(dict.fromkeys([*design.data.notices, *map(str, notices)]))
     return RhoSensitivity(
-        table, None if evidence.isna().any() else evidence - evidence.max(), learned, design.data, selection, texts
+        table,
+        None if evidence.isna().any() else evidence - evidence.max(),
+        learned,
+        design.data,
+        selection,
+        texts,
+        tails == "t",
     )._at_level(level)
 
 

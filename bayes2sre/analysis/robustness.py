@@ -61,7 +61,7 @@ def prior_sensitivity(
     rows = {}
     with caught_notices() as notices:
         for factor in sorted({1.0, *map(float, factors)}):
-            refit = BayesFit(fit._design, fit._inference.refit(fit._description.widened(factor)))._checked()
+            refit = BayesFit(fit._design, fit._inference.refit(fit._description.widened(factor)))._checked(misfit=False)
             estimates = refit.summary()["estimate"]
             rows[factor] = pd.concat([refit.pooled(level)[SUMMARY_COLUMNS], estimates[list(fit._description.scalars)]])
     doubts = [
@@ -129,7 +129,8 @@ class Influence(Printable):
 def influence(fit: Fit, *, level: float = 0.95) -> Influence:
     """Refit without each study in turn. The priors and the moderators' averages stay those of the full fit.
 
-    A frequentist fit gets the shifts alone, without intervals.
+    A model that needs sampling reweights its draws instead, where Pareto's k allows. A frequentist fit gets
+    the shifts alone, without intervals.
     """
     if not isinstance(fit, Fit):
         raise DataError(f"influence needs a fit, not {type(fit).__name__}.")
@@ -141,8 +142,11 @@ def influence(fit: Fit, *, level: float = 0.95) -> Influence:
     notices: list[Warning] = []
     if isinstance(fit, BayesFit):
         pooled[:] = fit._inference.like_refits.contrast(design.average, level)
+        found = fit._inference.reweighted_contrasts(design.average, level)
         with caught_notices() as notices:
-            rows = [rest.contrast(design.average, level) for _, rest in refits_without(fit, range(n_groups))]
+            others = refits_without(fit, sorted(set(range(n_groups)) - set(found)))
+            found |= {group: rest.contrast(design.average, level) for group, rest in others}
+        rows = [found[group] for group in range(n_groups)]
         emit(notices)
     elif isinstance(fit, FrequentistFit) and fit._resampler is not None:
         resampler, everyone = fit._resampler, np.arange(n_groups)

@@ -38,7 +38,7 @@ def convergence_table(parameters: Draws) -> pd.DataFrame:
     return pd.DataFrame(table, index=pd.Index(list(parameters), name="parameter"))
 
 
-def convergence_notices(table: pd.DataFrame, posterior: Posterior, settings: Settings) -> list[Warning]:
+def convergence_notices(table: pd.DataFrame, posterior: Posterior, settings: Settings, has_own: bool) -> list[Warning]:
     notes, statistics = [], posterior.statistics
     longer = f"Raise {option_name('draws')} and {option_name('tune')} (now {settings.draws} and {settings.tune})"
     if len(unmixed := table.index[~(table["r_hat"] < _LARGEST_R_HAT)]):
@@ -58,7 +58,13 @@ def convergence_notices(table: pd.DataFrame, posterior: Posterior, settings: Set
             f"be missed. Raise {option_name('target_accept')} (now {settings.target_accept:g}) towards 0.99, or use "
             "tighter priors."
         )
-    if "separate_modes" in posterior.facts:
+    if "separate_modes" in posterior.facts and has_own:
+        notes.append(
+            "The posterior has separate modes, which the chains cannot weigh against each other: they started in the "
+            f"heaviest. Fix rho, as with {option('rho', 0.5)}, and see how much it matters with "
+            f"{call('rho_sensitivity')}."
+        )
+    elif "separate_modes" in posterior.facts:
         notes.append(
             "The posterior of an sd has separate modes, which the chains cannot weigh against each other. Some very "
             "precise estimates agree far better than the rest: check their standard errors, and use "

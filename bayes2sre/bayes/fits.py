@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any, Literal, TypeAlias
 
@@ -11,8 +11,11 @@ import pandas as pd
 
 from bayes2sre.bayes.description import variances
 from bayes2sre.bayes.description.mean import Mean
+from bayes2sre.bayes.description.scale import Scale, scale_names
 from bayes2sre.bayes.description.selection import Selection
+from bayes2sre.bayes.description.tails import NormalTails, RowStudentTails, StudentTails
 from bayes2sre.bayes.description.whole import Description
+from bayes2sre.bayes.duplicates import with_proper_rho
 from bayes2sre.bayes.idata import Labeller
 from bayes2sre.bayes.inference import Inference
 from bayes2sre.bayes.posterior import NO_SAMPLER, Settings
@@ -21,7 +24,8 @@ from bayes2sre.bayes.result import BayesFit
 from bayes2sre.core.sample import Sample
 from bayes2sre.core.steps import NO_RHO, StepSelection, cautions, is_composite
 from bayes2sre.data.columns import fold
-from bayes2sre.data.formulas.design import Design, build_design
+from bayes2sre.data.formulas.design import Design
+from bayes2sre.data.formulas.scale import build_with_scale
 from bayes2sre.data.hazards import naming_hazards
 from bayes2sre.data.metadata import MetaData, Rho
 from bayes2sre.errors import (
@@ -48,9 +52,14 @@ class ModelOptions:
     within: str = "equal"
     priors: Mapping[str, Any] | None = None
     selection: StepSelection | None = None
+    tails: str = "normal"
+    scale: str | None = None
 
     def __post_init__(self) -> None:
         check_choice("within", self.within, ("equal", "free"))
+        check_choice("tails", self.tails, ("normal", "t"))
+        if self.scale is not None and not isinstance(self.scale, str):
+            raise DataError(f"scale must be a formula such as '~ log(se)', not {self.scale!r}.")
         if self.selection is not None and not isinstance(self.selection, StepSelection):
             raise DataError(f"selection must be a StepSelection, not {self.selection!r}.")
         if self.priors is not None and not isinstance(self.priors, Mapping):
@@ -87,6 +96,9 @@ class ModelOptions:
             self, priors={key: prior for key, prior in (self.priors or {}).items() if fold(key) not in names}
         )
 
+    def design(self, data: MetaData, formula: str) -> Design:
+        return build_with_scale(data, formula, self.scale)
+
     def kinds(self, sample: Sample) -> list[Any]:
         """The between-study term, the within-study term and the correlation."""
         asked = [option("within", "free")] * (self.within == "free") + [option("rho", "estimate")] * self.estimates_rho
@@ -104,12 +116,21 @@ class ModelOptions:
     def set_up(self, design: Design) -> tuple[Problem, list[Warning]]:
         """The model on these data, and notices about the choice."""
         sample, steps = sample_of(design, self.for_moments["rho"]), self.selection
-        kinds = self.kinds(sample)
-        names = [*design.names, *(parameter.name for kind in kinds for parameter in kind.parameters)]
+        heavy = RowStudentTails if is_composite(steps, sample.groups) else StudentTails
+        kinds: list[Any] = [*self.kinds(sample), heavy if self.tails == "t" else NormalTails]
+        slopes = scale_names(design.scale.names[1:] if design.scale else ())
+        names = [*design.names, *(parameter.name for kind in kinds for parameter in kind.parameters), *slopes]
+        if len(set(names)) < len(names):
+            twice = next(name for name in design.names if names.count(name) > 1)
+            raise DataError(
+                f"The moderator {twice!r} has the name of one of this model's parameters. Write I({twice})."
+            )
         given = _match_names(self.priors or {}, names + ["omega"] * bool(steps and steps.weights is None))
         mean, selection = Mean.of_columns(design.names, sample, given), Selection.of_steps(steps, given.get("omega"))
-        between, within, correlation = (kind.chosen(sample.scale, given) for kind in kinds)
-        description = Description(mean, between, within, correlation, selection)
+        between, within, correlation, tails = (kind.chosen(sample.scale, given) for kind in kinds)
+        description = Description(
+            mean, between, within, correlation, tails, Scale.of_columns(slopes, sample, given), selection
+        )
         problem = Problem(replace(sample, x=sample.x - mean.centre[:, None]), description)
 
         notices = idle_when_ungrouped(ModelOptions, design, rho=self.rho, within=self.within)
@@ -135,10 +156,23 @@ def _match_names(priors: Mapping[str, Any], names: list[str]) -> dict[str, Any]:
     return given
 
 
-@naming_hazards
-def fit_model(design: Design, model: ModelOptions, settings: Settings, engine: str) -> BayesFit:
+def fit_model(design: Design, model: ModelOptions, settings: Settings, engine: str, misfit: bool = True) -> BayesFit:
+    """Without `misfit`, that is not warned of: for the variants of a model whose fit has been tested."""
     problem, notices = model.set_up(design)
-    return BayesFit(design, Inference.run(problem, settings, engine), notices)._checked()
+    return fit_problem(design, problem, settings, engine, notices, misfit)
+
+
+@naming_hazards
+def fit_problem(
+    design: Design,
+    problem: Problem,
+    settings: Settings,
+    engine: str,
+    notices: Iterable[Warning] = (),
+    misfit: bool = True,
+) -> BayesFit:
+    problem, about_rho = with_proper_rho(problem, design)
+    return BayesFit(design, Inference.run(problem, settings, engine), [*notices, *about_rho])._checked(misfit)
 
 
 def fit_bayes(
@@ -147,6 +181,8 @@ def fit_bayes(
     *,
     rho: BayesRho = 0.5,
     within: str = "equal",
+    tails: str = "normal",
+    scale: str | None = None,
     priors: Mapping[str, Any] | None = None,
     selection: StepSelection | None = None,
     engine: str = "nuts",
@@ -160,12 +196,14 @@ def fit_bayes(
 ) -> BayesFit:
     """The posterior of the three-component model.
 
-    `rho` is a number, a mapping by study, or `"estimate"`. `priors` maps parameter names to text such as
-    `"HalfNormal(5)"` or to PreliZ distributions. `engine` is `"nuts"`, `"exact"` (quadrature, for `within="equal"`
-    without selection) or `"auto"` (exact where it applies). The progress bar is shown on a terminal by default.
+    `rho` is a number, a mapping by study, or `"estimate"`. `tails="t"` makes the study effects Student's t, and `scale`
+    is a formula for the log of the within-study sd. `priors` maps parameter names to text such as `"HalfNormal(5)"` or
+    to PreliZ distributions. `engine` is `"nuts"`, `"exact"` (quadrature, for the default model with any `rho`) or
+    `"auto"` (exact where it applies). The progress bar is shown on a terminal by default.
     """
     settings = Settings(draws, tune, chains, cores, target_accept, random_seed, progressbar)
-    fit = fit_model(build_design(data, formula), ModelOptions(rho, within, priors, selection), settings, engine)
+    model = ModelOptions(rho, within, priors, selection, tails, scale)
+    fit = fit_model(model.design(data, formula), model, settings, engine)
     idle = settings.idle(NO_SAMPLER) if fit.engine == "exact" else []
     fit._notices += idle
     emit(idle)
@@ -178,6 +216,8 @@ def build_model(
     *,
     rho: BayesRho = 0.5,
     within: str = "equal",
+    tails: str = "normal",
+    scale: str | None = None,
     priors: Mapping[str, Any] | None = None,
     selection: StepSelection | None = None,
     add_to_mean: Callable[[pd.DataFrame], Any] | None = None,
@@ -190,8 +230,9 @@ def build_model(
     """
     from bayes2sre.bayes.pymc.model import labelled_model
 
-    design = build_design(data, formula)
-    problem, notices = ModelOptions(rho, within, priors, selection).set_up(design)
+    model = ModelOptions(rho, within, priors, selection, tails, scale)
+    design = model.design(data, formula)
+    problem, notices = model.set_up(design)
     emit(notices)
     return labelled_model(problem, design, add_to_mean)
 
@@ -202,13 +243,16 @@ def sample_prior(
     *,
     rho: BayesRho = 0.5,
     within: str = "equal",
+    tails: str = "normal",
+    scale: str | None = None,
     priors: Mapping[str, Any] | None = None,
     selection: StepSelection | None = None,
     draws: int = 1000,
     random_seed: int | None = None,
 ) -> Any:
     """Draws from the priors alone, and the data sets that they imply, for ArviZ."""
-    design = build_design(data, formula)
-    problem, notices = ModelOptions(rho, within, priors, selection).set_up(design)
+    model = ModelOptions(rho, within, priors, selection, tails, scale)
+    design = model.design(data, formula)
+    problem, notices = model.set_up(design)
     emit(notices)
     return Labeller(problem, design).prior_predictive(Settings(draws, random_seed=random_seed))

@@ -29,6 +29,7 @@ def coordinates(problem: Problem, design: Design) -> dict[str, np.ndarray]:
     if design.has_moderators:
         coords["term"] = names[int(design.has_intercept) :]
     coords |= {v.dim: names[v.positions] for v in problem.variables if v.dim and v.positions is not None}
+    coords |= problem.description.scale.coordinates()
     if problem.steps is not None:
         coords["interval"] = np.arange(1, len(problem.steps.steps) + 2)
         if problem.steps.weights is None:
@@ -75,7 +76,7 @@ class Labeller:
         }
 
     def posterior(self, inference: Inference) -> dict[str, xr.Dataset]:
-        draws = inference.posterior.draws
+        draws = inference.draws
         values, chosen = self.problem.scatter(draws), [v for v in self.problem.variables if not v.by_study]
         statistics = inference.posterior.statistics or {"diverging": np.zeros(draws["coefficients"].shape[:2], bool)}
         return {

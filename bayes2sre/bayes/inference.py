@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -14,13 +14,25 @@ from bayes2sre.bayes.description.part import Draws
 from bayes2sre.bayes.description.whole import Description
 from bayes2sre.bayes.diagnostics import convergence_notices, convergence_table
 from bayes2sre.bayes.exact.engine import solve
-from bayes2sre.bayes.posterior import GridPosterior, Mixture, Posterior, Settings, Summary, summarise_draws
+from bayes2sre.bayes.importance.modes import find_modes, log_posterior
+from bayes2sre.bayes.importance.weighing import LARGEST_K, smoothed, weigh
+from bayes2sre.bayes.posterior import (
+    GridPosterior,
+    Mixture,
+    Posterior,
+    Settings,
+    Summary,
+    summarise_draws,
+    summarise_weighted,
+)
 from bayes2sre.bayes.problem import Problem
 from bayes2sre.core.steps import weight_names
 from bayes2sre.errors import ConvergenceError, check_choice
 from bayes2sre.results import POOLED
 
 ENGINES = ("nuts", "exact", "auto")
+_DRAWS_FOR_A_MEAN = 200
+_LEAST_WEIGHTED_ESS = 200
 
 
 @dataclass(eq=False)
@@ -54,7 +66,7 @@ class Inference:
         """With other priors, or without one study. Exact where possible, whatever this fit used."""
         problem = replace(self.problem, description=description or self.description)
         if without is not None:
-            problem = problem.on_groups(np.delete(np.arange(len(problem.sample.groups)), without))
+            problem = problem.without(without)
         return self.run(problem, replace(self.settings, progressbar=False), "auto")
 
     @cached_property
@@ -66,9 +78,36 @@ class Inference:
         """log p(this study | the others), from the refit without it."""
         if rest.log_evidence is not None and self.like_refits.log_evidence is not None:
             return self.like_refits.log_evidence - rest.log_evidence
-        draws = self.description.within.for_held_out(rest.posterior.draws, self.posterior.draws, group)
-        values = pointwise.log_likelihood(self.problem.on_groups(np.array([group])), draws)
+        values = pointwise.log_likelihood(self.problem.on_groups(np.array([group])), rest.posterior.draws)
         return float(logsumexp(values) - np.log(values.size))
+
+    def weighed_held_out_density(self, group: int) -> float | None:
+        """The same as a ratio of evidences by importance sampling, far quicker than NUTS. None if that fails."""
+        if self.description.exact_obstacle is None or (whole := self._weighed_evidence) is None:
+            return None
+        rest = self._evidence_of(self.problem.without(group))
+        return None if rest is None else whole - rest
+
+    @cached_property
+    def _weighed_evidence(self) -> float | None:
+        return self._evidence_of(self.problem)
+
+    def _evidence_of(self, problem: Problem) -> float | None:
+        problem = replace(problem, sample=problem.sample.canonical()[0], integrated=True)
+        if not (modes := find_modes(problem, self.posterior.means())):
+            return None
+        density = partial(log_posterior, problem, cores=self.settings.cores)
+        sample = weigh(density, modes, _LEAST_WEIGHTED_ESS, self.settings.rng("evidence"))
+        return None if sample is None else sample.log_evidence
+
+    def reweighted_contrasts(self, row: np.ndarray, level: float) -> dict[int, Summary]:
+        """Without each study that Pareto-smoothed weights can stand in for, where a refit would need sampling."""
+        if self.description.exact_obstacle is None or self.composite:
+            return {}
+        weights, shapes = smoothed(-self.log_likelihood.reshape(-1, len(self.problem.sample.groups)).T)
+        values = self.mean_effect(row)[1]
+        trusted = (shapes < LARGEST_K) & (1 / np.sum(weights**2, axis=1) > _LEAST_WEIGHTED_ESS)
+        return {int(group): summarise_weighted(values, weights[group], level) for group in np.flatnonzero(trusted)}
 
     def summaries(self, level: float) -> dict[str, Summary]:
         mean, steps = self.description.mean, self.problem.steps
@@ -76,10 +115,14 @@ class Inference:
             name: self.contrast(row, level) for name, row in zip(mean.priors, np.eye(len(mean.priors)), strict=True)
         }
         rows |= {name: self.posterior.scalar(name, level) for name in self.description.scalars}
+        if self.engine == "exact":
+            return rows
+        draws = self.description.scale.reported(self.posterior.draws)
         if steps is not None:
-            omega = np.moveaxis(np.asarray(self.problem.point(self.posterior.draws).omega), -1, 0)
-            rows |= {name: summarise_draws(w, level) for name, w in zip(weight_names(steps), omega, strict=True)}
-        return rows
+            weights = zip(weight_names(steps), steps.weights or [1.0], strict=False)
+            draws |= {name: np.array(weight) for name, weight in weights}
+            draws |= self.description.selection.reported(self.posterior.draws)
+        return rows | {name: summarise_draws(values, level) for name, values in draws.items()}
 
     def contrast(self, row: np.ndarray, level: float) -> Summary:
         return self.posterior.contrast(row @ self.description.mean.to_reported, level)
@@ -87,27 +130,57 @@ class Inference:
     def mean_effect(self, row: np.ndarray) -> Mixture:
         return self.posterior.mean_effect(row @ self.description.mean.to_reported)
 
-    def new_study(self, row: np.ndarray) -> Mixture:
-        """The true effect of a new study's estimate."""
+    def new_study(self, row: np.ndarray, scale_columns: np.ndarray | None = None) -> Mixture:
+        """The true effect of a new study's estimate. By default its moderators of scale are any fitted row's."""
         weights, means, variances = self.mean_effect(row)
-        shares, heterogeneity = self.description.new_study(self.posterior.nodes)
+        shares, heterogeneity = (
+            self._usual_heterogeneity
+            if scale_columns is None
+            else self.description.new_study(self.posterior.nodes, scale_columns)
+        )
         return np.outer(shares, weights).ravel(), np.tile(means, len(shares)), (variances + heterogeneity).ravel()
+
+    @cached_property
+    def _usual_heterogeneity(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.description.new_study(self.posterior.nodes, self.problem.sample.w)
+
+    @cached_property
+    def draws(self) -> Draws:
+        """Of every variable, those that each study has of its own included."""
+        draws = self.posterior.draws
+        return draws if all(variable.name in draws for variable in self.problem.own) else self._completed(draws)
+
+    def some_draws(self, count: int) -> Draws:
+        """Like `draws`, but evenly thinned, on one axis."""
+        return self._completed(pointwise.thin(self.posterior.draws, count))
+
+    @cached_property
+    def own_means(self) -> Draws:
+        """The posterior mean of each study's own variables."""
+        draws = self.some_draws(_DRAWS_FOR_A_MEAN)
+        return {variable.name: draws[variable.name].mean(axis=0) for variable in self.problem.own}
+
+    def _completed(self, draws: Draws) -> Draws:
+        if self.problem.steps is not None or not self.problem.own:
+            return draws
+        return draws | pointwise.own_variables(self.problem, draws, self.settings.rng("own"), self.settings.cores)
 
     def parameter_draws(self, row: np.ndarray | None = None, from_prior: int = 0) -> Draws:
         """The summary's parameters that vary, on axes (chain, draw); with `row`, the pooled mean there too."""
         rng = self.settings.rng("plot")
-        draws = self.problem.draw_prior(rng, (1, from_prior), by_study=False) if from_prior else self.posterior.draws
+        draws = self.problem.marginal.draw_prior(rng, (1, from_prior)) if from_prior else self.posterior.draws
         mean = {} if row is None else {POOLED: draws["coefficients"] @ (row @ self.description.mean.to_reported)}
         return self.description.reported(draws) | mean
 
     def replicate(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Data sets from the posterior, and their standard errors."""
-        draws = pointwise.thin(self.posterior.draws, count)
-        return pointwise.replicate(self.problem, draws, self.settings.rng("plot")), self.problem.sample.se
+        return pointwise.replicate(
+            self.problem, self.some_draws(count), self.settings.rng("plot")
+        ), self.problem.sample.se
 
     @cached_property
     def log_likelihood(self) -> np.ndarray:
-        return pointwise.log_likelihood(self.problem, self.posterior.draws)
+        return pointwise.log_likelihood(self.problem, self.posterior.draws, self.settings.cores)
 
     @cached_property
     def convergence(self) -> pd.DataFrame:
@@ -116,4 +189,6 @@ class Inference:
     def convergence_notices(self, table: pd.DataFrame | None = None) -> list[Warning]:
         if self.engine == "exact":
             return []
-        return convergence_notices(self.convergence if table is None else table, self.posterior, self.settings)
+        return convergence_notices(
+            self.convergence if table is None else table, self.posterior, self.settings, bool(self.problem.own)
+        )

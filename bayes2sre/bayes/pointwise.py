@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from bayes2sre.bayes.description.part import Draws
+from bayes2sre.bayes.description.tails import TAIL_WEIGHT
 from bayes2sre.bayes.problem import Problem
 from bayes2sre.core.covariance import Covariance
 from bayes2sre.core.groups import batches
-from bayes2sre.core.kernels import EFFECT_MEAN, EFFECT_VARIANCE
+from bayes2sre.core.kernels import DEPTH, EFFECT_MEAN, EFFECT_VARIANCE, REPORTED_DEPTH
 from bayes2sre.core.sample import Point
 from bayes2sre.core.steps import kernel_steps
 
 _CHECKED_DRAWS = 20
+_CELLS_A_TASK = 30_000
 
 
 def flatten(draws: Draws) -> Draws:
@@ -40,33 +46,96 @@ def _normal_batches(problem: Problem, draws: Draws) -> Iterator[tuple[Covariance
         yield problem.covariance(part), sample.fitted(part["coefficients"])
 
 
+def _point_batch(problem: Problem, flat: Draws, some: slice) -> Point:
+    part = {name: values[some] for name, values in flat.items()}
+    return problem.point(part, problem.sample.fitted(part["coefficients"]))
+
+
 def _points(problem: Problem, draws: Draws) -> Iterator[Point]:
     flat = flatten(draws)
-    _, *terms = vars(problem.point(flat)).values()
-    for coefficients, *values in zip(flat["coefficients"], *terms, strict=True):
-        yield Point(problem.sample.fitted(coefficients), *values)
+    for some in batches(len(flat["coefficients"]), problem.sample.groups.n_rows, _CELLS_A_TASK):
+        yield from (Point(*values) for values in zip(*vars(_point_batch(problem, flat, some)).values(), strict=True))
 
 
-def log_likelihood(problem: Problem, draws: Draws) -> np.ndarray:
+def _in_batches(
+    compute: Callable[[Point, slice], np.ndarray], problem: Problem, draws: Draws, cores: int | None
+) -> Any:
+    """Results in the order of the draws. The kernels release the interpreter's lock, so threads share the work."""
+    flat = flatten(draws)
+    tasks = list(batches(len(flat["coefficients"]), problem.sample.groups.n_rows, _CELLS_A_TASK))
+
+    def run(some: slice) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return compute(_point_batch(problem, flat, some), some)
+
+    if cores == 1 or len(tasks) == 1:
+        return np.concatenate(list(map(run, tasks)))
+    pool = ThreadPoolExecutor(cores or os.cpu_count())
+    try:
+        return np.concatenate(list(pool.map(run, tasks)))
+    finally:
+        pool.shutdown(cancel_futures=True)  # so that an interrupt does not wait for all the rest
+
+
+def log_likelihood(problem: Problem, draws: Draws, cores: int | None = 1, depth: float = REPORTED_DEPTH) -> np.ndarray:
     """One value a study, with everything that belongs to that study alone integrated out."""
-    sample, within, flat = problem.sample, problem.description.within, flatten(draws)
-    if problem.steps is None and not within.by_study:
+    sample = problem.sample
+    if problem.steps is None and not problem.own:
         return _shaped([cov.log_density(sample.y - mean) for cov, mean in _normal_batches(problem, draws)], draws)
-    values = [
-        within.log_likelihood(sample, point, {name: x[i] for name, x in flat.items()}, problem.steps, problem.effort)
-        for i, point in enumerate(_points(problem, draws))
-    ]
-    return _shaped(values, draws)
+    from bayes2sre.core.likelihood import values_at
+
+    by_row = problem.composite and bool(problem.own)
+    units = sample.ungrouped() if by_row else sample
+    # With one level all mechanisms are one model, and `censor` is the one that takes the study effect as a row's own.
+    steps = problem.steps
+    if steps is not None and not problem.description.has_two_levels:
+        steps = replace(steps, mechanism="censor")
+
+    def compute(points: Point, _: slice) -> np.ndarray:
+        values = values_at(units, points, steps, problem.effort, depth + DEPTH * (problem.effort - 1))
+        return sample.groups.sum(values) if by_row else values
+
+    return _shaped([_in_batches(compute, problem.marginal, draws, cores)], draws)
 
 
-def quadrature_error_of(problem: Problem, draws: Draws) -> float:
-    """The error of the worst study's log-likelihood, averaged over a few draws."""
+def own_variables(problem: Problem, draws: Draws, rng: np.random.Generator, cores: int | None = 1) -> Draws:
+    """The variables that were integrated out of these draws, each from its exact distribution given one of them."""
+    from bayes2sre.core.likelihood import draw_own_variables
+
+    (sample, order), seed = problem.sample.canonical(), rng.integers(2**63)
+
+    def compute(points: Point, some: slice) -> np.ndarray:
+        stream = np.random.default_rng([seed, some.start])
+        chances = (stream.random((len(order), 4)) for _ in range(some.start, some.stop))
+        return draw_own_variables(sample, points, REPORTED_DEPTH, chances)
+
+    both = _in_batches(compute, replace(problem, sample=sample, integrated=True), draws, cores)
+    rows, back = {"z": 0, TAIL_WEIGHT: 1}, np.argsort(order)
+    return {variable.name: _shaped([both[:, rows[variable.name], back]], draws) for variable in problem.own}
+
+
+def quadrature_error_of(problem: Problem, draws: Draws) -> tuple[float, bool]:
+    """The error of the integrals in the likelihood that was sampled, from a few draws, and whether it is harmless."""
+    if problem.steps is None and not problem.own:
+        return 0.0, True
+    from bayes2sre.core.likelihood import LATTICE_TOLERANCE, QUADRATURE_TOLERANCE, quadrature_error
+
+    few = thin(draws, _CHECKED_DRAWS)
     if problem.steps is None:
-        return 0.0
-    from bayes2sre.core.likelihood import quadrature_error
+        coarse, fine = (log_likelihood(problem, few, depth=depth).sum(axis=-1) for depth in (DEPTH, 2 * DEPTH))
+        return (error := float(np.std(coarse - fine))), error < LATTICE_TOLERANCE
+    errors = [quadrature_error(problem.sample, point, problem.steps, problem.effort) for point in _points(problem, few)]
+    return (error := float(np.mean(errors))), error < QUADRATURE_TOLERANCE
 
-    points = _points(problem, thin(draws, _CHECKED_DRAWS))
-    return float(np.mean([quadrature_error(problem.sample, point, problem.steps, problem.effort) for point in points]))
+
+def mean_variances(problem: Problem, draws: Draws) -> np.ndarray:
+    """The between and the within variance at each draw, averaged over the studies."""
+    groups, means = problem.sample.groups, []
+    for covariance, _ in _normal_batches(problem, draws):
+        within = np.asarray(covariance.var_mu)
+        within = groups.mean(within) if within.shape[-1] == groups.n_rows else within
+        means.append([np.mean(covariance.var_eta, axis=-1), within.mean(axis=-1)])
+    return np.concatenate(means, axis=-1)
 
 
 def study_effects(problem: Problem, draws: Draws) -> tuple[np.ndarray, np.ndarray]:

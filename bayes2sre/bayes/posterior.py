@@ -65,6 +65,12 @@ def summarise_draws(values: np.ndarray, level: float) -> Summary:
     return float(values.mean()), float(values.std(ddof=1)) if np.ptp(values) else 0.0, float(lower), float(upper)
 
 
+def summarise_weighted(values: np.ndarray, weights: np.ndarray, level: float) -> Summary:
+    lower, upper = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], weights=weights, method="inverted_cdf")
+    mean = float(weights @ values)
+    return mean, float(np.sqrt(weights @ (values - mean) ** 2)), float(lower), float(upper)
+
+
 def summarise_mixture(weights: np.ndarray, means: np.ndarray, variances: np.ndarray, level: float) -> Summary:
     """Mean, sd and equal-tailed interval of a mixture of normals."""
     mean = float(weights @ means)
@@ -104,6 +110,9 @@ class SampledPosterior:
         means = (self.draws["coefficients"] @ row).ravel()
         return np.full(len(means), 1 / len(means)), means, np.zeros(len(means))
 
+    def means(self) -> Draws:
+        return {name: np.asarray(values.mean(axis=0)) for name, values in self.nodes.items()}
+
     @property
     def nodes(self) -> Draws:
         """The values that go with each component of `mean_effect`."""
@@ -137,6 +146,11 @@ class GridPosterior:
 
     def mean_effect(self, row: np.ndarray) -> Mixture:
         return self.nodes["weight"], self.nodes["mean"] @ row, self.nodes["cov"] @ row @ row
+
+    def means(self) -> Draws:
+        weights = self.nodes["weight"]
+        scalars = {name: np.asarray(weights @ self.nodes[name]) for name in self.curves}
+        return scalars | {"coefficients": weights @ self.nodes["mean"]}
 
 
 Posterior = SampledPosterior | GridPosterior

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.special import betaln, gammaln, xlog1py, xlogy
 
 from bayes2sre.errors import DataError, listing, suggest
 
@@ -117,6 +118,12 @@ class Prior:
         if self.family == "Uniform":
             return np.zeros_like(values) - np.log(self.values[1] - self.values[0])
         with np.errstate(all="ignore"):
+            if self.family == "Gamma":
+                shape, rate = self.values
+                return xlogy(shape - 1, values) - rate * values + shape * np.log(rate) - gammaln(shape)
+            if self.family == "Beta":
+                up, down = self.values
+                return xlogy(up - 1, values) + xlog1py(down - 1, -values) - betaln(up, down)
             return self._distribution().logpdf(values)
 
     def quantile(self, chance: Any) -> np.ndarray:
@@ -127,6 +134,10 @@ class Prior:
         if self.family == "Normal":
             return self.values[0], self.values[1]
         return self.quantile(0.5), (self.quantile(0.8413) - self.quantile(0.1587)) / 2
+
+    def width_on_line(self) -> Any:
+        """A rough sd on the unconstrained scale."""
+        return 1.0 if any(self.form[1:]) else self.location_and_scale()[1]
 
     def constrain(self, real: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """From the real line to the support, as PyMC does it; also the log of the derivative."""

@@ -11,8 +11,11 @@ import numpy as np
 from bayes2sre.bayes.description.part import Draws, Variable
 from bayes2sre.bayes.description.whole import Description
 from bayes2sre.core.covariance import Covariance
+from bayes2sre.core.kernels import DEPTH
 from bayes2sre.core.sample import Point, Sample
 from bayes2sre.core.steps import StepSelection, is_composite, kernel_steps
+
+_INDICES = ("bounds", "study_of_row")
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +24,9 @@ class Problem:
     """With the mean's `centre` taken off the columns."""
     description: Description
     effort: float = 1.0
-    """Of the selection integrals."""
+    """Of the integrals in the likelihood."""
+    integrated: bool = False
+    """Whether each study's own variables are integrated out, and so are not among `variables`."""
 
     @property
     def steps(self) -> StepSelection | None:
@@ -33,8 +38,17 @@ class Problem:
 
     @cached_property
     def variables(self) -> list[Variable]:
-        variables = (v for part in self.description.parts for v in part.variables(len(self.sample.groups)))
-        return sorted(variables, key=lambda variable: variable.by_study)
+        variables = [v for part in self.description.parts for v in part.variables(self.sample.groups)]
+        return sorted((v for v in variables if not (v.by_study and self.integrated)), key=lambda v: v.by_study)
+
+    @cached_property
+    def own(self) -> list[Variable]:
+        """The variables that each study has, whether or not they are integrated out."""
+        return [variable for variable in replace(self, integrated=False).variables if variable.by_study]
+
+    @cached_property
+    def marginal(self) -> Problem:
+        return replace(self, integrated=True)
 
     def inputs(self) -> dict[str, np.ndarray]:
         """Every number that the PyMC model reads, so that its graph depends on the structure alone."""
@@ -45,7 +59,10 @@ class Problem:
             inputs |= {f"{variable.name}_{key}": value for key, value in variable.prior.finite_parameters.items()}
         if self.steps is not None:
             inputs["cuts"], inputs["options"] = kernel_steps(self.steps, self.effort)
-        return {name: np.array(x, dtype=float) for name, x in inputs.items()} | {"bounds": self.sample.groups.bounds}
+        elif self.integrated and self.own:
+            inputs["depth"] = [DEPTH * self.effort]
+        inputs["bounds"] = self.sample.groups.bounds
+        return {name: np.array(x, dtype=np.int64 if name in _INDICES else float) for name, x in inputs.items()}
 
     def with_parts(self, **parts: Any) -> Problem:
         return replace(self, description=replace(self.description, **parts))
@@ -53,6 +70,9 @@ class Problem:
     def on_groups(self, chosen: np.ndarray) -> Problem:
         """Part of the data under the same priors, as leaving a study out requires."""
         return replace(self, sample=self.sample.take_groups(chosen))
+
+    def without(self, group: int) -> Problem:
+        return self.on_groups(np.delete(np.arange(len(self.sample.groups)), group))
 
     def gather(self, values: Draws) -> Draws:
         """Draws, from a value for each variable."""
@@ -77,28 +97,31 @@ class Problem:
         parts = [np.asarray(v.prior.unconstrain(v.prior.inside(values[v.name]))) for v in self.variables]
         return np.concatenate([x if v.size else x[..., None] for x, v in zip(parts, self.variables, strict=True)], -1)
 
-    def constrain(self, vector: np.ndarray) -> Draws:
+    def split(self, vector: np.ndarray) -> Draws:
+        """Each variable's part of such a vector."""
         parts = np.split(vector, np.cumsum([variable.size or 1 for variable in self.variables])[:-1], axis=-1)
-        pairs = zip(self.variables, parts, strict=True)
-        return self.gather({v.name: v.prior.constrain(part if v.size else part[..., 0])[0] for v, part in pairs})
+        return {v.name: part if v.size else part[..., 0] for v, part in zip(self.variables, parts, strict=True)}
+
+    def constrain(self, vector: np.ndarray) -> Draws:
+        parts = self.split(vector)
+        return self.gather({v.name: v.prior.constrain(parts[v.name])[0] for v in self.variables})
 
     def point(self, draws: Draws, mean: Any = 0.0) -> Point:
         """What the parts hand to the likelihood, each with the leading axes of the draws."""
-        values, terms = {name: np.asarray(value) for name, value in draws.items()}, []
+        absent = {variable.name for variable in self.own if self.integrated}
+        values = {name: np.asarray(value) for name, value in draws.items() if name not in absent}
         shape = values[next(iter(self.description.scalars))].shape
         for part in self.description.parts[1:]:
             values |= part.inputs(self.sample)
             values |= {name: value for name, (value, _) in part.derived(values, np).items()}
-            term = part.value(values, np)
-            terms.append(np.broadcast_to(term, (*shape, term.shape[-1])))
-        return Point(mean, *terms)
+        _, *terms = map(np.atleast_1d, vars(self.description.point(values, np)).values())
+        return Point(mean, *(np.broadcast_to(term, (*shape, term.shape[-1])) for term in terms))
 
     def covariance(self, draws: Draws) -> Covariance:
         return self.point(draws).covariance(self.sample.groups, self.sample.se)
 
-    def draw_prior(self, rng: np.random.Generator, shape: tuple[int, ...], by_study: bool = True) -> Draws:
-        """Without `by_study`, the variables that each study has are left at 0, to save the room."""
-        values = {v.name: np.zeros((*shape, 1)) for v in self.variables}
-        drawn = [variable for variable in self.variables if by_study or not variable.by_study]
-        values |= {v.name: v.prior.quantile(rng.random((*shape, v.size) if v.size else shape)) for v in drawn}
+    def draw_prior(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Draws:
+        values: Draws = {}
+        for v in self.variables:
+            values[v.name] = v.prior_given(values).quantile(rng.random((*shape, v.size) if v.size else shape))
         return self.gather(values)

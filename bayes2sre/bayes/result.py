@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
+from itertools import repeat
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -12,18 +13,27 @@ import pandas as pd
 
 from bayes2sre._files import PathLike
 from bayes2sre.bayes import pointwise, storage
+from bayes2sre.bayes.description.tails import TAIL_WEIGHT
 from bayes2sre.bayes.diagnostics import convergence_table, support_notices
 from bayes2sre.bayes.idata import Labeller
 from bayes2sre.bayes.inference import Inference
-from bayes2sre.bayes.posterior import summarise_draws, summarise_mixture
+from bayes2sre.bayes.misfit import Misfit, find_misfit
+from bayes2sre.bayes.posterior import Mixture, summarise_draws, summarise_mixture
 from bayes2sre.bayes.pymc.compat import as_idata
 from bayes2sre.core import steps
-from bayes2sre.data.formulas.design import Design
-from bayes2sre.errors import DataError, check_count, check_fraction, emit
+from bayes2sre.data.formulas.design import INTERCEPT, Design
+from bayes2sre.data.formulas.scale import columns_like
+from bayes2sre.errors import DataError, check_count, check_fraction, emit, quoted
 from bayes2sre.results import SUMMARY_COLUMNS, Fit, jsonable, number
 
 if TYPE_CHECKING:
     import xarray as xr
+
+CENTRE = (
+    "With t tails, the pooled figure is the centre of the study effects: the typical study. Where effects are skewed, "
+    "that is not their mean, which a policy question may need."
+)
+_OUTLYING_WEIGHT = 1 / 3
 
 
 class BayesFit(Fit):
@@ -39,11 +49,12 @@ class BayesFit(Fit):
         if self.engine == "exact":
             self.statistics["log_marginal_likelihood"] = self.log_marginal_likelihood
 
-    def _checked(self) -> Self:
-        """Check the sampler and the data's support, and issue every notice."""
+    def _checked(self, misfit: bool = True) -> Self:
+        """Check the sampler, the data's support and the model's fit, and issue every notice."""
         if self.engine == "nuts":
-            self._notices += self._inference.convergence_notices(self._convergence)
+            self._notices += self._inference.convergence_notices(self._sampled_convergence)
         self._notices += support_notices(self._problem, self._design, self._posterior)
+        self._notices += self._misfit.notices(self._description) if misfit else []
         emit(self._notices)
         return self
 
@@ -100,24 +111,30 @@ class BayesFit(Fit):
         storage.write(path, self._design, self._inference, self._notices)
 
     def study_effects(self, level: float = 0.95) -> pd.DataFrame:
-        """Each study's shrunken effect, at its own average moderators, and its `deviation` from the regression."""
+        """Each study's shrunken effect, at its own average moderators, and its `deviation` from the regression.
+
+        Under t tails, a study is `outlying` if its `tail_weight`, which is 1 for a usual study, is below a third.
+        """
         check_fraction("level", level)
         if self._problem.composite:
             raise DataError("mechanism='censor' has no study effects: it models each estimate alone.")
-        sample, draws = self._problem.sample, pointwise.flatten(self._posterior.draws)
+        sample, draws = self._problem.sample, pointwise.flatten(self._inference.draws)
         deviations, variances = pointwise.study_effects(self._problem, draws)
         means = draws["coefficients"] @ sample.groups.mean(sample.x) + deviations
         weights = np.full(len(means), 1 / len(means))
         rows = [summarise_mixture(weights, *pair, level) for pair in zip(means.T, variances.T, strict=True)]
         table = pd.DataFrame(rows, index=self._design.labels, columns=SUMMARY_COLUMNS)
-        return table.assign(deviation=deviations.mean(axis=0), n=sample.groups.sizes)
+        table = table.assign(deviation=deviations.mean(axis=0), n=sample.groups.sizes)
+        if (tail_weights := self._tail_weights) is None:
+            return table
+        return table.assign(tail_weight=tail_weights, outlying=tail_weights < _OUTLYING_WEIGHT)
 
     def row_effects(self, level: float = 0.95) -> pd.DataFrame:
         """The shrunken true effect behind each estimate."""
         check_fraction("level", level)
         if self.selection is not None:
             raise DataError("row_effects is for models without selection. study_effects allows for it.")
-        draws = pointwise.flatten(self._posterior.draws)
+        draws = pointwise.flatten(self._inference.draws)
         effects = self._design.in_data_order(pointwise.true_effects(self._problem, draws, self._settings.rng("rows")))
         rows = [summarise_draws(column, level) for column in effects.T]
         return pd.DataFrame(rows, index=self.data.rows, columns=SUMMARY_COLUMNS).assign(group=self.data.groups)
@@ -125,11 +142,11 @@ class BayesFit(Fit):
     def variance_shares(self, level: float = 0.95) -> pd.DataFrame:
         """The share of an estimate's variance at each level, with Higgins and Thompson's typical sampling variance."""
         check_fraction("level", level)
-        draws, weights = self._posterior.draws, np.sort(self._problem.sample.se**-2.0)
+        weights = np.sort(self._problem.sample.se**-2.0)
         typical = (len(weights) - 1) * weights.sum() / (2 * weights[1:] @ np.cumsum(weights)[:-1])
-        point, description = self._problem.point(draws), self._description
-        terms = (description.between, point.sigma_eta), (description.within, point.sigma_mu)
-        parts = {term.share: np.mean(np.square(sds), axis=-1) for term, sds in terms if term.share}
+        terms = self._description.between, self._description.within
+        variances = pointwise.mean_variances(self._problem, self._inference.draws)
+        parts = {term.share: variance for term, variance in zip(terms, variances, strict=True) if term.share}
         parts["sampling error"] = np.array(typical)
         rows = [summarise_draws(part / sum(parts.values()), level) for part in parts.values()]
         return pd.DataFrame(rows, index=pd.Index(list(parts), name="share of variance"), columns=SUMMARY_COLUMNS)
@@ -137,7 +154,7 @@ class BayesFit(Fit):
     def sample_posterior_predictive(self, draws: int = 500) -> Any:
         """Replicated data sets beside the observed one, for ArviZ's predictive checks."""
         check_count("draws", draws, 1)
-        chosen = {name: values[None] for name, values in pointwise.thin(self._posterior.draws, draws).items()}
+        chosen = {name: values[None] for name, values in self._inference.some_draws(draws).items()}
         return self._labeller.predictive(chosen, "posterior", self._settings)
 
     def sample_prior(self, draws: int = 1000) -> Any:
@@ -148,6 +165,10 @@ class BayesFit(Fit):
         extras: dict[str, Any] = {"engine": self.engine, "random_seed": self.random_seed, "priors": self.priors}
         if self.engine == "nuts":
             extras["diagnostics"] = self._worst_diagnostics()
+        if self._design.scale is not None:
+            extras["scale"] = self._design.scale.formula
+        if self._description.has_heavy_tails:
+            extras |= {"tails": "t", "outlying": self._outlying}
         if (selection := self.selection) is not None:
             extras["selection"] = {
                 "direction": selection.direction,
@@ -157,15 +178,46 @@ class BayesFit(Fit):
             }
         return super().to_dict(level) | jsonable(extras)
 
+    @cached_property
+    def _misfit(self) -> Misfit:
+        return find_misfit(self._inference, self._design)
+
+    @property
+    def _tail_weights(self) -> pd.Series | None:
+        if not self._description.has_heavy_tails or self._problem.composite:
+            return None
+        return pd.Series(self._inference.own_means[TAIL_WEIGHT], self._design.labels)
+
+    @property
+    def _outlying(self) -> list[Any]:
+        """The least weighted first."""
+        weights = self._tail_weights
+        return [] if weights is None else weights[weights < _OUTLYING_WEIGHT].sort_values().index.tolist()
+
+    @property
+    def _pooled_name(self) -> str:
+        return "centre" if self._description.has_heavy_tails else super()._pooled_name
+
+    def _findings(self) -> list[str]:
+        lines = super()._findings() + [CENTRE] * self._description.has_heavy_tails
+        if self._tail_weights is not None:
+            lines.append(f"Studies treated as outlying: {quoted(self._outlying) or 'none'}")
+        return lines
+
     def _interval_counts(self, selection: steps.StepSelection) -> np.ndarray:
         return steps.interval_counts(selection, self.data.estimates, self.data.standard_errors)
 
     def _summary(self, level: float) -> pd.DataFrame:
         return pd.DataFrame.from_dict(self._inference.summaries(level), "index", columns=SUMMARY_COLUMNS)
 
-    def _predict(self, rows: np.ndarray, level: float) -> np.ndarray:
-        contrast, new_study = self._inference.contrast, self._inference.new_study
-        return np.array([(*contrast(row, level), *summarise_mixture(*new_study(row), level)[2:]) for row in rows])
+    def _new_studies(self, rows: np.ndarray, newdata: Any) -> Iterator[Mixture]:
+        return map(self._inference.new_study, rows, columns_like(self._design.scale, newdata) or repeat(None))
+
+    def _predict(self, rows: np.ndarray, level: float, newdata: Any = None) -> np.ndarray:
+        pairs = zip(rows, self._new_studies(rows, newdata), strict=True)
+        return np.array(
+            [(*self._inference.contrast(row, level), *summarise_mixture(*new, level)[2:]) for row, new in pairs]
+        )
 
     @cached_property
     def _convergence(self) -> pd.DataFrame:
@@ -173,13 +225,18 @@ class BayesFit(Fit):
         largest, labels = np.argsort(-self._design.sizes, kind="stable")[:200], self._design.labels
         own = {
             f"{name}[{labels[index]}]": values[..., index]
-            for name, (values, _) in self._description.within.derived(self._posterior.draws, np).items()
+            for name, (values, _) in self._description.within.derived(self._inference.draws, np).items()
             for index in largest
         }
         return pd.concat([self._inference.convergence, *([convergence_table(own)] if own else [])])
 
+    @property
+    def _sampled_convergence(self) -> pd.DataFrame:
+        """Without selection, a study's own variables are drawn exactly, and need no check."""
+        return self._inference.convergence if self.selection is None else self._convergence
+
     def _worst_diagnostics(self) -> dict[str, float]:
-        table = self._convergence
+        table = self._sampled_convergence
         least = {f"min_{name}": table[name].min() for name in ("ess_bulk", "ess_tail")}
         return {"max_r_hat": table["r_hat"].max(), **least, "divergences": self.divergences}
 
@@ -192,9 +249,9 @@ class BayesFit(Fit):
         return self._labeller.posterior(self._inference)
 
     def _meaning(self, name: str) -> str:
-        if name.startswith("omega[") and self.selection is not None and self.selection.weights:
-            return "fixed weight"
-        return next((p.meanings[name] for p in self._description.parts if name in p.meanings), super()._meaning(name))
+        if name == INTERCEPT and self._description.has_heavy_tails:
+            return "centre where every moderator is 0" if self._design.has_moderators else "centre: the typical study"
+        return self._description.meaning(name) or super()._meaning(name)
 
     def _blocks(self) -> list[list[str] | pd.DataFrame]:
         heading, *rest = super()._blocks()

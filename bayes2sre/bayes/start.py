@@ -27,6 +27,18 @@ def coefficient_posterior(problem: Problem, draws: Draws) -> tuple[np.ndarray, n
     return location + (root @ (root.mT @ pull[..., None]))[..., 0], root
 
 
+def coefficient_root(problem: Problem, start: Draws) -> np.ndarray:
+    """That square root for the coefficients on their unconstrained scales, in the order of the model's variables."""
+    slopes, real = [v for v in problem.variables if v.positions is not None], problem.split(problem.unconstrain(start))
+    stretch = np.exp(np.concatenate([np.atleast_1d(v.prior.constrain(real[v.name])[1]) for v in slopes]))
+    positions = np.concatenate([np.atleast_1d(variable.positions) for variable in slopes])
+    root = coefficient_posterior(problem, start)[1][positions] / stretch[:, None]
+    # A bounded coefficient is on a log scale, where a step of more than 1 is never small.
+    bounded = np.concatenate([np.full(v.size or 1, any(v.prior.form[1:])) for v in slopes])
+    root[bounded] /= np.maximum(1, np.linalg.norm(root[bounded], axis=1, keepdims=True))
+    return root
+
+
 def moment_start(problem: Problem, iterate: bool = True) -> Draws:
     """2SRE estimates, lifted off zero and into the priors' supports. `iterate` is for the coefficients' sake."""
     sample = problem.sample if problem.description.has_two_levels else problem.sample.ungrouped()
@@ -39,6 +51,6 @@ def moment_start(problem: Problem, iterate: bool = True) -> Draws:
     floor = 0.2 * np.maximum(np.max(sds, axis=0), np.quantile(sample.se, 0.25))
     moments, start = Moments(np.fmax(sds[0], floor), np.fmax(sds[-1], floor)), Draws()
     for part in problem.description.parts:
-        start |= part.start(moments, len(problem.sample.groups))
+        start |= part.start(moments, problem.sample.groups)
     start["coefficients"] = fit.beta if converged or sample.y.ndim > 1 else coefficient_posterior(problem, start)[0]
     return start

@@ -31,7 +31,8 @@ from bayes2sre.results import jsonable, sample_of
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 2 adds t tails and `scale`. A fit with neither is written as version 1, which earlier releases open."""
 _MOST_BYTES = 1_500_000_000
 _WARNINGS = {kind.__name__: kind for kind in errors.Bayes2SREWarning.__subclasses__()}
 
@@ -42,6 +43,7 @@ def write(path: PathLike, design: Design, inference: Inference, notices: list[Wa
         arrays, table = _table_arrays(data._table)
         arrays |= {"estimates": data.estimates, "standard_errors": data.standard_errors, "x": design.matrix}
         arrays |= {"rho": inference.problem.sample.rho, "centre": inference.description.mean.centre}
+        arrays |= {} if design.scale is None else {"scale_columns": design.scale.matrix}
         if isinstance(posterior, GridPosterior):
             arrays |= {f"node_{name}": values for name, values in posterior.nodes.items()}
             arrays |= {f"curve_{name}": values for name, values in posterior.curves.items()}
@@ -52,19 +54,23 @@ def write(path: PathLike, design: Design, inference: Inference, notices: list[Wa
         groups = Labeller(inference.problem, design).posterior(inference)
         tree = as_tree(groups | {"constant_data": groups["constant_data"].assign(stored)})
         description = json.dumps(jsonable(_describe(design, inference, notices)) | {"table": table}, allow_nan=False)
-        tree.attrs.update(bayes2sre_format=FORMAT_VERSION, bayes2sre_version=__version__, bayes2sre_model=description)
+        version = FORMAT_VERSION if design.scale or inference.description.has_heavy_tails else 1
+        tree.attrs.update(bayes2sre_format=version, bayes2sre_version=__version__, bayes2sre_model=description)
         tree.to_netcdf(unfinished, engine="h5netcdf")
 
 
 def _describe(design: Design, inference: Inference, notices: list[Warning]) -> dict[str, Any]:
     data, settings = design.data, asdict(inference.settings)
+    misfits = [str(notice) for notice in notices if isinstance(notice, errors.MisfitWarning)]
     return {
         "formula": design.formula,
+        **({} if design.scale is None else {"scale": design.scale.formula, "scale_terms": design.scale.names}),
         "engine": inference.engine,
         "settings": {key: value for key, value in settings.items() if key not in ("cores", "progressbar")},
         **inference.description.saved(),
         "facts": inference.posterior.facts,
-        "warnings": [[type(notice).__name__, str(notice)] for notice in notices],
+        "warnings": [[type(notice).__name__, str(notice)] for notice in notices if str(notice) not in misfits],
+        "misfits": misfits,  # apart, since earlier releases know no such warning
         "data": {
             "source": data.source,
             "columns": data.columns,
@@ -104,7 +110,7 @@ def read(path: PathLike) -> tuple[Design, Inference, list[Warning]]:
             found = tree.attrs.get("bayes2sre_format")
             if found is None:
                 raise DataError(f"'{path}' is NetCDF, but not a fit saved by bayes2sre.")
-            if found != FORMAT_VERSION:
+            if found not in range(1, FORMAT_VERSION + 1):
                 raise DataError(
                     f"'{path}' has format version {found}, which needs a newer bayes2sre than {__version__}."
                 )
@@ -128,6 +134,9 @@ def _rebuild(description: dict[str, Any], groups: dict[str, xr.Dataset]) -> tupl
     design = restore_design(
         _rebuild_data(description, arrays), description["formula"], description["terms"], arrays["x"]
     )
+    if "scale" in description:
+        scale = restore_design(design.data, description["scale"], description["scale_terms"], arrays["scale_columns"])
+        design = replace(design, data=scale.data, scale=scale)
     sample = sample_of(design)
     sample = replace(sample, x=sample.x - arrays["centre"][:, None], rho=arrays["rho"])
     problem = Problem(sample, Description.restored(description | arrays))
@@ -142,7 +151,8 @@ def _rebuild(description: dict[str, Any], groups: dict[str, xr.Dataset]) -> tupl
         posterior = SampledPosterior(draws, statistics, description["facts"])
     inference = Inference(problem, Settings(**description["settings"]), posterior)
     inference.log_likelihood = groups["log_likelihood"]["y"].to_numpy()
-    return design, inference, [_WARNINGS[kind](text) for kind, text in description["warnings"]]
+    notices: list[Warning] = [_WARNINGS[kind](text) for kind, text in description["warnings"]]
+    return design, inference, notices + list(map(errors.MisfitWarning, description.get("misfits", ())))
 
 
 def _rebuild_data(description: dict[str, Any], arrays: dict[str, np.ndarray]) -> MetaData:

@@ -11,17 +11,19 @@ import pandas as pd
 
 from bayes2sre.bayes.fits import BayesRho, ModelOptions, fit_model
 from bayes2sre.bayes.posterior import Settings
+from bayes2sre.bayes.result import CENTRE
 from bayes2sre.bias.classic_tests import begg_test, fail_safe_n
 from bayes2sre.bias.funnel import check_errors_vary, with_funnel_terms
-from bayes2sre.catalogue import CLASSICAL_SELECTION, METHODS, UNCORRECTED, Method
+from bayes2sre.catalogue import CLASSICAL_SELECTION, METHODS, UNCORRECTED, UNCORRECTED_BAYES, Method
 from bayes2sre.core.steps import StepSelection
-from bayes2sre.data.formulas.design import build_design, is_mean_alone
+from bayes2sre.data.formulas.design import is_mean_alone
 from bayes2sre.data.hazards import naming_hazards
 from bayes2sre.data.metadata import MetaData
 from bayes2sre.errors import (
     Bayes2SREError,
     DataError,
     InferenceWarning,
+    MisfitWarning,
     caught_notices,
     check_fraction,
     emit,
@@ -97,6 +99,8 @@ def publication_bias(
     steps: Sequence[float] | None = None,
     rho: BayesRho = 0.5,
     within: str = "equal",
+    tails: str = "normal",
+    scale: str | None = None,
     sample: bool = True,
     level: float = 0.95,
     **bayes_options: Any,
@@ -107,18 +111,20 @@ def publication_bias(
     `sample=False` skips the fits that need NUTS. `bayes_options`, such as `random_seed`, go to `fit_bayes`.
     """
     selection = StepSelection(steps, direction)
-    design = build_design(data, formula)
-    data = design.data
     # A mistaken option is an error, not a reason for each row to be empty.
     check_fraction("level", level)
-    model, settings = ModelOptions.split(bayes_options, rho=rho, within=within, selection=selection)
+    model, settings = ModelOptions.split(
+        bayes_options, rho=rho, within=within, tails=tails, scale=scale, selection=selection
+    )
+    design = model.design(data, formula)
+    data = design.data
     general = [str(notice) for notice in model.set_up(design)[1]]
     if not sample:
         general += map(str, settings.idle("sampling is skipped", draws_too=True))
         general += [no_effect("The prior for omega", "sampling is skipped")] * ("omega" in (model.priors or {}))
     run = _Run(data, formula, selection, model, settings, sample)
     fits: dict[str, Fit] = {}
-    rows = {}
+    rows, misfits = {}, list[Warning]()
     for method in METHODS:
         if (name := method.row) is None or ("groups" in method.needs and data.n_groups == len(data)):
             continue
@@ -126,7 +132,9 @@ def publication_bias(
             with caught_notices() as notices:
                 fits[name] = run.fit(method)._at_level(level)
             values = fits[name].pooled(level)[SUMMARY_COLUMNS].tolist()
-            texts = [text for text in map(str, notices) if text not in general and not text.startswith(SIGN_FLIP)]
+            misfits += [notice for notice in notices if isinstance(notice, MisfitWarning)]
+            texts = [str(notice) for notice in notices if notice not in misfits]
+            texts = [text for text in texts if text not in general and not text.startswith(SIGN_FLIP)]
             note = " ".join(texts)
             # Every correction is set against this row, so its faults are everyone's.
             general += texts if name == UNCORRECTED else []
@@ -143,9 +151,10 @@ def publication_bias(
         general.append(
             f"These corrections flip the sign of the pooled mean, and so are not to be taken at face value: {flipped}."
         )
-    emit(map(InferenceWarning, general))
+    general += [f"In the Bayesian rows: {CENTRE}"] * (tails == "t")
+    emit([*map(InferenceWarning, general), *misfits])
     tests = run.tests(fits, estimates["note"])
-    texts = [*data.notices, *general]
+    texts = [*data.notices, *general, *map(str, misfits)]
     return BiasAnalysis(tests, estimates.rename_axis("pooled mean"), fits, selection, data, texts)._at_level(level)
 
 
@@ -169,7 +178,7 @@ class _Run:
             formula = with_funnel_terms(formula, method.term)
         selection = replace(self.selection, mechanism=method.mechanism) if method.mechanism else None
         if method.function == "fit_bayes":
-            return self._bayes(formula, selection)
+            return self._bayes(formula, selection, method.row == UNCORRECTED_BAYES)
         offered = {"formula": formula, "direction": direction, **self.model.for_moments}
         options = {name: offered[name] for name in method.needs if name in offered}
         fit = method.load()(self.data, **options, **method.options, **({"selection": selection} if selection else {}))
@@ -178,13 +187,14 @@ class _Run:
             raise DataError(f"{family} uses {used} estimates: too few for {coefficients} coefficients.")
         return fit
 
-    def _bayes(self, formula: str, selection: StepSelection | None) -> Fit:
+    def _bayes(self, formula: str, selection: StepSelection | None, misfit: bool) -> Fit:
         model = self.model.with_selection(selection)
-        if not self.sample and (selection or model.within == "free"):
+        if not self.sample and (selection or model.within == "free" or model.tails == "t" or model.scale):
             raise DataError("Sampling was skipped.")
         if selection and selection.mechanism == "censor":
             model = replace(model, rho=0.5, within="equal")
-        return fit_model(build_design(self.data, formula), model, self.settings, "auto" if self.sample else "exact")
+        engine = "auto" if self.sample else "exact"
+        return fit_model(model.design(self.data, formula), model, self.settings, engine, misfit)
 
     def tests(self, fits: dict[str, Any], notes: pd.Series) -> pd.DataFrame:
         def fitted(name: str) -> Any:

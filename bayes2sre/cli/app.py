@@ -3,6 +3,7 @@
 import shlex
 import sys
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -31,8 +32,8 @@ from bayes2sre.cli.options import (
     warn_unused,
     with_groups,
 )
-from bayes2sre.cli.printing import Written, check_outputs, complain, plain_warnings, show
-from bayes2sre.errors import Bayes2SREError, DataError, emit
+from bayes2sre.cli.printing import Written, check_outputs, complain, plain_warnings, save_plot, show
+from bayes2sre.errors import Bayes2SREError, DataError, MisfitWarning, caught_notices, emit
 from bayes2sre.interface import command_line
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode="rich")
@@ -63,6 +64,11 @@ def mom(table: Table, model: Model, errors: Errors, out: Output, convention: Con
     show(b2.fit_mom(data, **model.keywords(data), convention=convention, **errors.keywords), out)
 
 
+def _check_fit_path(output: Path | None) -> None:
+    if output is not None and output.suffix.lower() in (".csv", ".xlsx", ".md", ".tex", ".html"):
+        raise DataError("--output saves the fit as NetCDF, such as fit.nc. For its table, use --export.")
+
+
 @command
 def fit(
     table: Table,
@@ -75,8 +81,7 @@ def fit(
 ) -> None:
     """The Bayesian fit. Any selection option adds a selection model."""
     check_outputs(table.file, output, out.export)
-    if output is not None and output.suffix.lower() in (".csv", ".xlsx", ".md", ".tex", ".html"):
-        raise DataError("--output saves the fit as NetCDF, such as fit.nc. For its table, use --export.")
+    _check_fit_path(output)
     data = table.read()
     result = b2.fit_bayes(
         data, **model.keywords(data), selection=selection.if_asked(), engine=engine, **sampler.keywords
@@ -86,6 +91,38 @@ def fit(
     show(result, out)
     if output is not None:
         result.save(output)
+
+
+@command
+def check(
+    table: Table,
+    model: Model,
+    sampler: Sampler,
+    selection: Selection,
+    out: Output,
+    plot: Annotated[Path | None, option("Output", "Draw the residuals: .png, .pdf or .svg.")] = None,
+    output: Annotated[Path | None, option("Output", "Save the preferred fit as NetCDF, such as fit.nc.")] = None,
+) -> None:
+    """Test the model's fit, and rank it against those with unequal spread and heavy tails."""
+    from bayes2sre.bayes.posterior import NO_SAMPLER
+
+    check_outputs(table.file, plot, output, out.export)
+    _check_fit_path(output)
+    if plot is not None and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise DataError(f"--plot takes a name that ends in .png, .pdf or .svg; got '{plot}'.")
+    data = table.read()
+    with caught_notices() as notices:
+        given = b2.fit_bayes(
+            data, **model.keywords(data), selection=selection.if_asked(), engine="auto", **sampler.keywords
+        )
+    # The result is about misfit, and the other models use the sampler.
+    emit(n for n in notices if not isinstance(n, MisfitWarning) and NO_SAMPLER not in str(n))
+    result = b2.check_model(given, level=out.level)
+    show(result, out)
+    if plot is not None:
+        save_plot(partial(b2.plots.misfit, result), plot)
+    if output is not None:
+        result.best.save(output)
 
 
 @command
@@ -103,18 +140,20 @@ def compare(
     from bayes2sre.bayes.fits import ModelOptions, fit_model
     from bayes2sre.bayes.posterior import NO_SAMPLER
     from bayes2sre.bias.funnel import with_funnel_terms
-    from bayes2sre.data.formulas.design import build_design
 
     check_outputs(table.file, out.export)
     data, steps = table.read(), selection.if_asked()
     options, settings = ModelOptions.split(sampler.keywords, rho=model.rho_for(data), within=model.within)
+    design, plain = options.design(data, model.formula), options.with_selection(None) if steps else options
+    data = design.data
     fits: dict[str, b2.Fit] = {"moments": b2.fit_mom(data, model.formula, **options.for_moments, convention=convention)}
-    design, plain = build_design(data, model.formula), options.with_selection(None) if steps else options
     fits["bayes"] = fit_model(design, plain, settings, engine)
     if steps is not None:
-        fits["selection"] = fit_model(design, options.with_selection(steps), settings, "nuts")
+        fits["selection"] = fit_model(design, options.with_selection(steps), settings, "nuts", misfit=False)
     for form in ("pet", "peese") if funnel else ():
-        fits[form] = fit_model(build_design(data, with_funnel_terms(model.formula, form)), plain, settings, engine)
+        fits[form] = fit_model(
+            options.design(data, with_funnel_terms(model.formula, form)), plain, settings, engine, misfit=False
+        )
     if all(getattr(fit, "engine", "exact") == "exact" for fit in fits.values()):
         emit(settings.idle(NO_SAMPLER, draws_too=not funnel))
     show(b2.compare(fits, loo=len(fits) > 2), out)

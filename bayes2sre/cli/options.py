@@ -206,6 +206,8 @@ class Errors:
 
 @dataclass
 class Sampler:
+    tails: Annotated[str, option("Model", "The study effects' distribution.", metavar="normal|t")] = "normal"
+    scale: Annotated[str | None, option("Model", "Moderators of the within-study sd, such as '~ log(se)'.")] = None
     prior: Annotated[
         list[str] | None, option("Bayesian fit", "Such as 'sigma_eta=HalfNormal(5)'. Repeatable.", metavar="NAME=DIST")
     ] = None
@@ -227,7 +229,10 @@ class Sampler:
                     f"--prior takes NAME=DIST once for each name, such as 'sigma_eta=HalfNormal(5)'; got {text!r}."
                 )
             priors[name.strip()] = text[len(name) + 1 :]
-        same = {name: getattr(self, name) for name in ("draws", "tune", "chains", "cores", "target_accept")}
+        same = {
+            name: getattr(self, name)
+            for name in ("tails", "scale", "draws", "tune", "chains", "cores", "target_accept")
+        }
         return {"priors": priors or None, "random_seed": self.seed, **same}
 
 

@@ -3,14 +3,14 @@
 import json
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import bayes2sre as b2
-from bayes2sre._files import check_writable
+from bayes2sre._files import atomic_path, check_writable
 from bayes2sre.cli.options import Output, PlainOutput
 from bayes2sre.errors import Bayes2SREWarning, DataError
 
@@ -56,6 +56,14 @@ def check_outputs(source: str, *paths: Path | None) -> None:
     for path in filter(None, paths):
         if check_writable(path).exists() and Path(source).exists() and path.samefile(source):
             raise DataError(f"'{path}' is the input file. Choose another name for the output.")
+
+
+def save_plot(draw: Callable[[], Any], path: Path) -> None:
+    import matplotlib
+
+    matplotlib.use("agg")
+    with atomic_path(path) as unfinished:
+        draw().figure.savefig(unfinished, format=path.suffix[1:].lower(), dpi=150)
 
 
 def show(result: Any, output: PlainOutput, **further: Any) -> None:

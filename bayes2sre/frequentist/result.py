@@ -107,7 +107,7 @@ class FrequentistFit(Fit):
             rows.append((value, error, value / factor, value * float(factor)))
         return pd.DataFrame(rows, index=[*self._design.names, *self._positive], columns=SUMMARY_COLUMNS)
 
-    def _predict(self, rows: np.ndarray, level: float) -> np.ndarray:
+    def _predict(self, rows: np.ndarray, level: float, newdata: Any = None) -> np.ndarray:
         estimate, se, df = self._contrasts(rows)
         quantile = stdtrit(df, (1 + level) / 2)
         half, wide = quantile * se, quantile * np.sqrt(se**2 + self._heterogeneity_variance())

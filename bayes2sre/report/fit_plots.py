@@ -40,7 +40,7 @@ def forest(fit: BayesFit, moments: Fit | None = None, ax: Axes | None = None) ->
     ax, pooled, count = style.axes_for(ax, forest_height(fit)), fit.pooled(fit._level), len(effects)
     unit = max(1.0, count / _MOST_LABELLED)
     positions = np.arange(count) / unit
-    lines = [("Pooled mean, Bayesian", pooled[["estimate", "lower", "upper"]], BLUE, "D")]
+    lines = [(f"{fit._pooled_name.capitalize()}, Bayesian", pooled[["estimate", "lower", "upper"]], BLUE, "D")]
     if moments is not None:
         lines.append(("Pooled mean, moments", moments.pooled(fit._level)[["estimate", "lower", "upper"]], ORANGE, "s"))
     lines.append(
@@ -64,6 +64,14 @@ def forest(fit: BayesFit, moments: Fit | None = None, ax: Axes | None = None) ->
         markersize=4 if count <= 40 else 2.8,
         label=f"study effect, {percent(fit._level)}",
     )
+    if (outlying := effects.get("outlying", pd.Series([False])).to_numpy()).any():
+        ring: dict[str, Any] = {
+            "color": "black",
+            "markersize": 7,
+            "markerfacecolor": "none",
+            "label": "treated as outlying",
+        }
+        ax.plot(effects["estimate"][outlying], positions[outlying], "o", **ring)
     below = -1.6 - np.arange(len(lines)) * (1.0 if count <= 40 else 1.3)
     for position, (_, (middle, low, high), colour, marker) in zip(below, lines, strict=True):
         ax.plot([low, high], [position] * 2, color=colour, linewidth=2.2, marker="|")
@@ -75,7 +83,7 @@ def forest(fit: BayesFit, moments: Fit | None = None, ax: Axes | None = None) ->
     ax.set_ylim(below[-1] - 0.8, positions[-1] + 1)
     ax.tick_params(axis="x", top=count > 40, labeltop=count > 40)
     ax.set_xlabel(style.short(data.columns["estimate"]), **style.as_text())
-    style.legend(ax, above_ticks=count > 40)
+    style.legend(ax, 4, above_ticks=count > 40)
     return ax
 
 
@@ -93,7 +101,7 @@ def posterior(fit: BayesFit, parameter: str = POOLED, moments: Fit | None = None
     mark = None if marks is None else marks.get(parameter)
     low, high = np.quantile(draws, [0.001, 0.999])
     low, high = (low, high) if mark is None else (min(low, mark), max(high, mark))
-    bounded = parameter not in (POOLED, *fit._design.names)
+    bounded = parameter not in (POOLED, *fit._design.names, *fit._description.scale.priors)
     ends = (
         0.0 if bounded else -np.inf,
         1.0 if bounded and prior.max() <= 1 and parameter[:3] in ("rho", "ome") else np.inf,

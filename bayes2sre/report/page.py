@@ -18,7 +18,6 @@ from bayes2sre._files import PathLike, check_writable, write_text
 from bayes2sre._version import __version__
 from bayes2sre.bayes.fits import BayesRho, ModelOptions, fit_model
 from bayes2sre.core.steps import StepSelection
-from bayes2sre.data.formulas.design import build_design
 from bayes2sre.data.metadata import MetaData
 from bayes2sre.errors import InferenceWarning, caught_notices, check_fraction, emit
 from bayes2sre.report.blocks import Block
@@ -35,6 +34,8 @@ def write_report(
     title: str | None = None,
     rho: BayesRho = 0.5,
     within: str = "equal",
+    tails: str = "normal",
+    scale: str | None = None,
     priors: Mapping[str, Any] | None = None,
     direction: str = "positive",
     steps: Sequence[float] | None = None,
@@ -50,20 +51,22 @@ def write_report(
     `command` replaces the Python call that the page gives for repeating it.
     """
     path = check_writable(output)
-    model, settings = ModelOptions.split(sampler, rho=rho, within=within, priors=priors, selection=None)
+    model, settings = ModelOptions.split(
+        sampler, rho=rho, within=within, tails=tails, scale=scale, priors=priors, selection=None
+    )
     StepSelection(steps, direction)  # refuses bad options before any work is done
     check_fraction("level", level)
     bias_options = {"direction": direction, "steps": steps, "sample": sample}
     console = Console(file=sys.stderr, quiet=not settings.progressbar)
     with caught_notices() as notices, console.status("Fitting") as status:
-        fit = fit_model(build_design(data, formula), model, replace(settings, progressbar=False), engine)
+        fit = fit_model(model.design(data, formula), model, replace(settings, progressbar=False), engine)
         run = Analyses(fit._at_level(level), model, bias_options)
         sections: dict[str, list[Block]] = {}
         for heading, parts in SECTIONS.items():
             status.update("Fitting every model (the first run also compiles them)" if not sections else heading)
             sections[heading] = render(parts(run))
 
-    call = {"rho": rho, "within": within, "priors": priors, **bias_options}
+    call = {"rho": rho, "within": within, "tails": tails, "scale": scale, "priors": priors, **bias_options}
     call |= {"engine": engine, "level": level, **sampler, "random_seed": settings.random_seed}
     versions = ", ".join(f"{name} {version(name)}" for name in _PACKAGES)
     sections["To repeat this"] = [

@@ -3,6 +3,7 @@
 from bayes2sre.report.analysis_plots import influence, relative_precision, rho_sensitivity
 from bayes2sre.report.bias_plots import begg, funnel, p_value_counts, weight_function
 from bayes2sre.report.fit_plots import arviz_check, estimators, forest, moderator, posterior
+from bayes2sre.report.misfit_plot import misfit
 
 __all__ = [
     "arviz_check",
@@ -11,6 +12,7 @@ __all__ = [
     "forest",
     "funnel",
     "influence",
+    "misfit",
     "moderator",
     "p_value_counts",
     "posterior",

@@ -14,7 +14,7 @@ from bayes2sre.analysis.comparison import compare
 from bayes2sre.analysis.rho import rho_sensitivity
 from bayes2sre.analysis.robustness import influence, prior_sensitivity
 from bayes2sre.bayes.fits import ModelOptions
-from bayes2sre.bayes.result import BayesFit
+from bayes2sre.bayes.result import CENTRE, BayesFit
 from bayes2sre.bias.overview import publication_bias, row_notes
 from bayes2sre.catalogue import CLASSICAL_SELECTION, SEARCH_SELECTION
 from bayes2sre.core import steps
@@ -130,11 +130,13 @@ def answer(run: Analyses) -> Iterator[Part]:
         )
 
     lead = (
-        f"Across {counted(len(fit.data), 'estimate')} from {studies}, the Bayesian pooled mean"
+        f"Across {counted(len(fit.data), 'estimate')} from {studies}, the Bayesian {fit._pooled_name}"
         f"{fit._design.average_words} is {number(pooled['estimate'])}, with a {percent(run.level)} interval of "
         f"{span('lower', 'upper')}."
     )
     yield "The estimate", lambda: Block("lead", lead)
+    if fit._description.has_heavy_tails:
+        yield "The centre", lambda: blocks.text(CENTRE)
     reach = span("prediction_lower", "prediction_upper")
     often = "19 times in 20" if run.level == 0.95 else f"{percent(run.level)} of the time"
     new_study = f"A new study's true effect would fall in the range {reach}, {often}."
@@ -319,6 +321,8 @@ def diagnostics(run: Analyses) -> Iterator[Part]:
         names = {"max_r_hat": "largest R-hat", "min_ess_bulk": "least bulk ESS", "min_ess_tail": "least tail ESS"}
         return [run.table(table.rename(columns=names), "Convergence of the sampled corrections.")] if sampled else []
 
+    residuals = "Residuals against those that the model expects. A model that fits keeps them near the line."
+    yield "The residuals", lambda: blocks.figure(partial(plots.misfit, fit), residuals)
     yield "The computation", lambda: blocks.text(f"Main fit: {fit._computation()[0]}.")
     if fit.engine == "nuts":
         yield (

@@ -2,31 +2,36 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
 from bayes2sre.bayes import pointwise
+from bayes2sre.bayes.description.part import Draws
 from bayes2sre.bayes.fits import ModelOptions
 from bayes2sre.bayes.inference import Inference
-from bayes2sre.bayes.posterior import Settings
-from bayes2sre.data.formulas.design import build_design
+from bayes2sre.bayes.posterior import GridPosterior, Settings
 from bayes2sre.data.reading.reader import read
 
 KEPT_DRAWS = 99
-MODELS = {
-    "exact": ("exact", "equal", 0.5),
-    "exact, rho estimated": ("exact", "equal", "estimate"),
-    "nuts": ("nuts", "equal", 0.5),
-    "nuts, rho estimated": ("nuts", "equal", "estimate"),
-    "nuts, free": ("nuts", "free", 0.5),
+MODELS: dict[str, tuple[str, dict[str, Any]]] = {
+    "exact": ("exact", {}),
+    "exact, rho estimated": ("exact", {"rho": "estimate"}),
+    "nuts": ("nuts", {}),
+    "nuts, rho estimated": ("nuts", {"rho": "estimate"}),
+    "nuts, free": ("nuts", {"within": "free"}),
+    "nuts, everything": ("nuts", {"within": "free", "tails": "t", "scale": "~ log(se)", "rho": "estimate"}),
 }
+_PRIORS = {"Intercept": "Normal(0, 2)", "x": "Normal(0, 1)", "sigma_eta": "HalfNormal(1)", "sigma_mu": "HalfNormal(1)"}
 
 
-def calibration_ranks(model: str, replications: int, random_seed: int) -> pd.DataFrame:
-    """Ranks from 0 to KEPT_DRAWS, on 12 studies of 1 to 6 estimates with one moderator."""
-    engine, within, rho = MODELS[model]
+def _simulated_fits(model: str, replications: int, random_seed: int) -> Iterator[tuple[Draws, Inference]]:
+    """Truths from the prior, each with the fit of its data: 12 studies of 1 to 6 estimates, with one moderator."""
+    engine, options = MODELS[model]
     rng = np.random.default_rng(random_seed)
     labels = np.repeat(np.arange(12), np.tile(np.arange(1, 7), 2))
     columns = {
@@ -34,25 +39,57 @@ def calibration_ranks(model: str, replications: int, random_seed: int) -> pd.Dat
         "se": rng.uniform(0.3, 1.2, len(labels)),
         "x": rng.normal(size=len(labels)),
     }
-    design = build_design(read(pd.DataFrame(columns | {"study": labels})), "~ x")
-    priors = {
-        "Intercept": "Normal(0, 2)",
-        "x": "Normal(0, 1)",
-        "sigma_eta": "HalfNormal(1)",
-        "sigma_mu": "HalfNormal(1)",
-    }
-    problem, _ = ModelOptions(rho, within, priors).set_up(design)
-    ranks = []
+    # The default prior on nu would seldom give tails heavy enough to test.
+    chosen = ModelOptions(priors=_PRIORS | ({"nu": "Gamma(4, 1)"} if "tails" in options else {}), **options)
+    problem, _ = chosen.set_up(chosen.design(read(pd.DataFrame(columns | {"study": labels})), "~ x"))
     for _ in range(replications):
         truth = problem.draw_prior(rng, (1,))
         simulated = replace(problem, sample=replace(problem.sample, y=pointwise.replicate(problem, truth, rng)[0]))
         settings = Settings(500, 300, 2, 1, random_seed=int(rng.integers(2**31)), progressbar=False)
-        draws = pointwise.thin(Inference.run(simulated, settings, engine).posterior.draws, KEPT_DRAWS)
-        row = dict(zip(design.names, np.sum(draws["coefficients"] < truth["coefficients"], axis=0), strict=True))
-        row |= {name: np.sum(draws[name] < truth[name]) for name in problem.description.scalars}
-        own = (variable.name for variable in problem.variables if variable.by_study)
-        ranks.append(row | {f"{name}[last]": np.sum(draws[name][:, -1] < truth[name][0, -1]) for name in own})
+        yield truth, Inference.run(simulated, settings, engine)
+
+
+def calibration_ranks(model: str, replications: int, random_seed: int) -> pd.DataFrame:
+    """Ranks from 0 to KEPT_DRAWS."""
+    ranks = []
+    for truth, fit in _simulated_fits(model, replications, random_seed):
+        draws, own = fit.some_draws(KEPT_DRAWS), [variable.name for variable in fit.problem.own]
+        drawn, true = (
+            fit.description.reported(values) | {f"{name}[last]": values[name][:, -1] for name in own}
+            for values in (draws, truth)
+        )
+        ranks.append({name: np.sum(drawn[name] < true[name]) for name in drawn})
     return pd.DataFrame(ranks)
+
+
+def exact_chances(replications: int, random_seed: int) -> pd.DataFrame:
+    """NUTS's draws with rho estimated, put through the exact posterior's distribution functions: uniform if they agree.
+
+    The index is the data set. A data set that the exact engine cannot settle is left out.
+    """
+    tables = {}
+    for number, (_, fit) in enumerate(_simulated_fits("nuts, rho estimated", replications, random_seed)):
+        if isinstance(exact := fit.like_refits.posterior, GridPosterior):
+            draws = fit.some_draws(KEPT_DRAWS)
+            chances = {name: np.interp(draws[name], *curve) for name, curve in exact.curves.items()}
+            for name, row in zip(fit.description.mean.priors, np.eye(2), strict=True):
+                weights, means, variances = exact.mean_effect(row)
+                chances[name] = ndtr(((draws["coefficients"] @ row)[:, None] - means) / np.sqrt(variances)) @ weights
+            tables[number] = pd.DataFrame(chances)
+    return pd.concat(tables).droplevel(1)
+
+
+def decile_test(chances: pd.DataFrame) -> pd.DataFrame:
+    """The largest relative gap of a decile's share from a tenth, and Hotelling's test of them all, by data set."""
+    from scipy.stats import chi2
+
+    rows = {}
+    for name, column in chances.items():
+        shares = pd.crosstab(column.index, np.minimum(column * 10, 9).astype(int), normalize="index") - 0.1
+        gaps, free = shares.mean(), shares.columns[1:]
+        distance = len(shares) * gaps[free] @ np.linalg.solve(shares[free].cov(), gaps[free])
+        rows[name] = gaps.abs().max() / 0.1, chi2.sf(distance, len(free))
+    return pd.DataFrame.from_dict(rows, "index", columns=["largest_gap", "p"])
 
 
 def uniformity(ranks: pd.DataFrame, bins: int = 10) -> pd.Series:

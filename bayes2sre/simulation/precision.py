@@ -11,7 +11,6 @@ import numpy as np
 from scipy.special import ndtr
 
 from bayes2sre.bayes.description.mean import Mean, level_prior
-from bayes2sre.bayes.description.selection import Selection
 from bayes2sre.bayes.description.whole import Description
 from bayes2sre.bayes.exact.grid import Axis
 from bayes2sre.bayes.exact.quadrature import integrate
@@ -92,9 +91,7 @@ def posterior_means(sample: Sample, estimate_rho: bool, truth: float) -> np.ndar
         between, within, correlation = (kind.chosen(part.scale, {}) for kind in kinds)
         level = Mean({INTERCEPT: level_prior(part)}, np.zeros(1))
         try:
-            grid = integrate(
-                Problem(part, Description(level, between, within, correlation, Selection({}))), _GRID_TOLERANCE, axes
-            )
+            grid = integrate(Problem(part, Description(level, between, within, correlation)), _GRID_TOLERANCE, axes)
         except ConvergenceError:
             waiting += np.array_split(sets, 2) if len(sets) > 1 else []
             axes = None

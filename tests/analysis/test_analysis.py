@@ -5,6 +5,7 @@ from scipy import optimize, stats
 from scipy.special import logsumexp
 
 import bayes2sre as b2
+from bayes2sre.bayes.inference import Inference
 
 PRIORS = {"Intercept": "Normal(0, 3)", "sigma_eta": "HalfNormal(1)", "sigma_mu": "HalfNormal(1)"}
 
@@ -50,7 +51,8 @@ def test_refits_by_nuts_agree_with_importance_sampling_where_it_is_reliable(fram
     assert fit._inference.held_out_density(*refitted) == pytest.approx(float(result.elpd_i[safest]), abs=0.1)
 
 
-def test_refits_that_do_not_converge_say_so(frame):
+def test_refits_that_do_not_converge_say_so(frame, monkeypatch):
+    monkeypatch.setattr(Inference, "weighed_held_out_density", lambda *_: None)
     fit = b2.fit_bayes(b2.read(frame), within="free", priors=PRIORS, draws=40, tune=40, random_seed=0)
     with pytest.warns(b2.ConvergenceWarning, match="Refits are in doubt without these studies: 's0'"):
         result = b2.influence(fit)

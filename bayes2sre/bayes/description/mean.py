@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from bayes2sre.bayes.description.part import Derived, Draws, Part, Values, Variable
-from bayes2sre.bayes.priors import Prior, parse_prior, stack
+from bayes2sre.bayes.description.part import Derived, Draws, Part, Values, Variable, joined, vectors_by_form
+from bayes2sre.bayes.priors import Prior, parse_prior
+from bayes2sre.core.groups import Groups
 from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.design import INTERCEPT
 
@@ -54,23 +55,14 @@ class Mean(Part):
 
     @cached_property
     def _slopes(self) -> list[Variable]:
-        """One vector for each form of prior."""
-        priors = list(self.priors.values())
-        forms = {position: priors[position].form for position in range(INTERCEPT in self.priors, len(priors))}
-        distinct, slopes = sorted(set(forms.values())), []
-        for number, form in enumerate(distinct):
-            positions = np.array([position for position in forms if forms[position] == form])
-            name, dim = ("beta", "term") if len(distinct) == 1 else (f"beta_{number}", f"term_{number}")
-            slopes.append(
-                Variable(name, stack([priors[p] for p in positions]), len(positions), dim, positions=positions)
-            )
-        return slopes
+        slopes = dict(list(enumerate(self.priors.values()))[INTERCEPT in self.priors :])
+        return [replace(variable, positions=at) for variable, at in vectors_by_form(slopes, "beta", "term")]
 
     def exact_obstacle(self) -> str | None:
         normal = all(prior.family == "Normal" for prior in self.priors.values())
         return None if normal else "priors on the coefficients that are not Normal"
 
-    def variables(self, n_groups: int) -> list[Variable]:
+    def variables(self, groups: Groups) -> list[Variable]:
         if INTERCEPT not in self.priors:
             return self._slopes
         name = "centred_mean" if self.centre.any() else INTERCEPT
@@ -85,8 +77,7 @@ class Mean(Part):
             offset = sum(values[v.name] @ self.centre[v.positions] for v in self._slopes)
             derived[INTERCEPT] = values["centred_mean"] - offset, None
         if len(self._slopes) > 1:
-            order = np.argsort(np.concatenate([v.positions for v in self._slopes]))
-            derived["beta"] = xp.concatenate([values[v.name] for v in self._slopes], axis=-1)[..., order], "term"
+            derived["beta"] = joined([(v, v.positions) for v in self._slopes], values, xp), "term"
         return derived
 
     def value(self, values: Values, xp: Any) -> Any:

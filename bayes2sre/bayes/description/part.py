@@ -8,7 +8,8 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from bayes2sre.bayes.priors import Prior, parse_prior
+from bayes2sre.bayes.priors import Prior, parse_prior, stack
+from bayes2sre.core.groups import Groups
 from bayes2sre.core.sample import Sample
 
 Draws = dict[str, np.ndarray]
@@ -35,6 +36,8 @@ class Parameter:
     even: bool = False
     """Whether the likelihood depends on its square alone."""
     upper: float = np.inf
+    soft: bool = False
+    """Whether its prior often decides its upper tail, which is then too steep on the log scale for a sampler."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,13 +50,37 @@ class Variable:
     """None for a scalar."""
     dim: str | None = None
     even: bool = False
+    soft: bool = False
     positions: Any = None
-    """For coefficients, which ones."""
+    """For the mean's coefficients, which ones."""
+    given: Callable[[Values], tuple[Any, ...]] | None = None
+    """Its prior's parameters, where they depend on other variables."""
 
     @property
     def by_study(self) -> bool:
         """Its prior is then part of the structure, and not the analyst's choice."""
-        return self.dim == "group"
+        return self.dim in ("group", "row")
+
+    def prior_given(self, values: Values) -> Prior:
+        return self.prior if self.given is None else replace(self.prior, values=self.given(values))
+
+
+def vectors_by_form(priors: Mapping[int, Prior], name: str, dim: str) -> list[tuple[Variable, np.ndarray]]:
+    """Slopes, by position, as one vector for each form of prior. Each comes with its positions."""
+    forms, vectors = sorted({prior.form for prior in priors.values()}), []
+    for number, form in enumerate(forms):
+        positions, suffix = [p for p, prior in priors.items() if prior.form == form], f"_{number}" * (len(forms) > 1)
+        variable = Variable(name + suffix, stack([priors[p] for p in positions]), len(positions), dim + suffix)
+        vectors.append((variable, np.array(positions)))
+    return vectors
+
+
+def joined(vectors: list[tuple[Variable, np.ndarray]], values: Values, xp: Any) -> Any:
+    """The slopes as one vector again."""
+    if len(vectors) == 1:
+        return values[vectors[0][0].name]
+    order = np.argsort(np.concatenate([positions for _, positions in vectors]))
+    return xp.concatenate([values[variable.name] for variable, _ in vectors], axis=-1)[..., order]
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,8 +111,12 @@ class Part:
     def exact_obstacle(self) -> str | None:
         return None
 
-    def variables(self, n_groups: int) -> list[Variable]:
-        return [Variable(p.name, self.priors[p.name], even=p.even) for p in self.parameters]
+    def variables(self, groups: Groups) -> list[Variable]:
+        return [Variable(p.name, self.priors[p.name], even=p.even, soft=p.soft) for p in self.parameters]
+
+    def coordinates(self) -> dict[str, np.ndarray]:
+        """The labels along dimensions of its own."""
+        return {}
 
     def inputs(self, sample: Sample) -> dict[str, Any]:
         """The data that it needs."""
@@ -98,7 +129,11 @@ class Part:
         """What it hands to the likelihood. The last axis has one entry, or one a study, or one a row."""
         return values[self.parameters[0].name][..., None] if self.parameters else np.zeros(1)
 
-    def start(self, moments: Moments, n_groups: int) -> Draws:
+    def mixing(self, values: Values) -> dict[str, Any]:
+        """Where its variable for each study is not among `values`: what the likelihood needs to integrate that out."""
+        return {}
+
+    def start(self, moments: Moments, groups: Groups) -> Draws:
         return {p.name: self.priors[p.name].inside(p.start(moments)) for p in self.parameters}
 
     def reported(self, draws: Draws) -> Draws:
@@ -111,6 +146,9 @@ class Part:
     def words(self, sample: Sample) -> str:
         """What it assumes."""
         return ""
+
+    def meaning(self, name: str) -> str | None:
+        return self.meanings.get(name)
 
     def prior_place(self, name: str) -> str:
         """What a prior is on, where that is not simply the parameter."""

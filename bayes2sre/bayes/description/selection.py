@@ -10,6 +10,7 @@ import numpy as np
 
 from bayes2sre.bayes.description.part import Derived, Draws, Moments, Part, Values, Variable
 from bayes2sre.bayes.priors import Prior, parse_call, parse_prior, stack
+from bayes2sre.core.groups import Groups
 from bayes2sre.core.sample import Sample
 from bayes2sre.core.steps import StepSelection, weight_names
 from bayes2sre.errors import DataError
@@ -34,7 +35,7 @@ class Selection(Part):
     def exact_obstacle(self) -> str | None:
         return "a selection model" if self.steps else None
 
-    def variables(self, n_groups: int) -> list[Variable]:
+    def variables(self, groups: Groups) -> list[Variable]:
         return (
             [Variable(self._name, stack(list(self.priors.values())), len(self.priors), "step")] if self.priors else []
         )
@@ -52,7 +53,7 @@ class Selection(Part):
     def value(self, values: Values, xp: Any) -> Any:
         return values["omega"] if self.steps else np.ones(1)
 
-    def start(self, moments: Moments, n_groups: int) -> Draws:
+    def start(self, moments: Moments, groups: Groups) -> Draws:
         return {self._name: np.array([prior.inside(0.7) for prior in self.priors.values()])} if self.priors else {}
 
     def reported(self, draws: Draws) -> Draws:
@@ -61,6 +62,9 @@ class Selection(Part):
 
     def widened(self, factor: float) -> Self:
         return self
+
+    def meaning(self, name: str) -> str | None:
+        return "fixed weight" if name.startswith("omega[") and self.steps and self.steps.weights else None
 
     def prior_place(self, name: str) -> str:
         before = list(self.priors).index(name) + 1

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from bayes2sre.bayes.description.part import Derived, Draws, Moments, Parameter, Part, Values, Variable
 from bayes2sre.bayes.priors import Prior
-from bayes2sre.core.sample import Point, Sample
+from bayes2sre.core.groups import Groups
+from bayes2sre.core.sample import Sample
 from bayes2sre.frequentist.fits import WITHIN_WORDS
 from bayes2sre.interface import option
 from bayes2sre.results import describe_rho
@@ -40,19 +40,9 @@ class NormalBetween(Term):
 
 
 class Within(Term):
-    by_study: ClassVar[bool] = False
-    """Whether each study has a variable of its own, which its log-likelihood must integrate out."""
-
-    def log_likelihood(self, sample: Sample, point: Point, draw: Draws, *steps: Any) -> np.ndarray:
-        """Each study's, at one draw. `steps` are the selection and the effort."""
-        from bayes2sre.core.kernels import VALUE
-        from bayes2sre.core.likelihood import likelihood
-
-        return likelihood(sample, point, *steps)[1][:, VALUE]
-
-    def for_held_out(self, rest: Draws, whole: Draws, group: int) -> Draws:
-        """Draws from a fit without one study, made ready for that study's log-likelihood."""
-        return rest
+    def by_row(self, values: Values, xp: Any) -> Any:
+        """Its value, in a form that can multiply one for each row."""
+        return self.value(values, xp)
 
 
 class TotalWithin(Within):
@@ -71,24 +61,31 @@ class FreeWithin(Within):
 
     parameters = _sd("sigma_mu", "within", even=False), Parameter("kappa", lambda _: Prior("HalfNormal", (1.0,)))
     meanings: ClassVar = {"sigma_mu": "median within-study sd", "kappa": "spread of log within-study sds"}
-    share, by_study = "within studies", True
+    share = "within studies"
 
     def exact_obstacle(self) -> str | None:
         return option("within", "free")
 
-    def variables(self, n_groups: int) -> list[Variable]:
-        return [*super().variables(n_groups), Variable("z", Prior("Normal", (0.0, 1.0)), n_groups, "group")]
+    def variables(self, groups: Groups) -> list[Variable]:
+        return [*super().variables(groups), Variable("z", Prior("Normal", (0.0, 1.0)), len(groups), "group")]
 
     def derived(self, values: Values, xp: Any) -> Derived:
-        return {"sigma_mu_group": (self.value(values, xp), "group")}
+        return {"sigma_mu_group": (self.value(values, xp), "group")} if "z" in values else {}
 
     def value(self, values: Values, xp: Any) -> Any:
         if "sigma_mu_group" in values:
             return values["sigma_mu_group"]
-        return values["sigma_mu"][..., None] * xp.exp(values["kappa"][..., None] * values["z"])
+        median = values["sigma_mu"][..., None]
+        return median * xp.exp(values["kappa"][..., None] * values["z"]) if "z" in values else median
 
-    def start(self, moments: Moments, n_groups: int) -> Draws:
-        return super().start(moments, n_groups) | {"z": np.zeros(n_groups)}
+    def by_row(self, values: Values, xp: Any) -> Any:
+        return self.value(values, xp)[..., values["study_of_row"]] if "z" in values else self.value(values, xp)
+
+    def mixing(self, values: Values) -> dict[str, Any]:
+        return {} if "z" in values else {"kappa": values["kappa"][..., None]}
+
+    def start(self, moments: Moments, groups: Groups) -> Draws:
+        return super().start(moments, groups) | {"z": np.zeros(len(groups))}
 
     def words(self, sample: Sample) -> str:
         return WITHIN_WORDS["free"]
@@ -96,18 +93,6 @@ class FreeWithin(Within):
     def new_study(self, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
         nodes, weights = np.polynomial.hermite_e.hermegauss(15)
         return weights / weights.sum(), self.value(draws | {"z": nodes}, np).T ** 2
-
-    def log_likelihood(self, sample: Sample, point: Point, draw: Draws, *steps: Any) -> np.ndarray:
-        from bayes2sre.core.likelihood import likelihood_over_within_sd
-
-        selection, effort = steps
-        median = replace(point, sigma_mu=draw["sigma_mu"])
-        return likelihood_over_within_sd(sample, median, selection, effort, float(draw["kappa"]), draw["z"])
-
-    def for_held_out(self, rest: Draws, whole: Draws, group: int) -> Draws:
-        """Its integral starts where the full fit found its sd."""
-        own = np.log(self.value(whole, np)[..., group]).mean()
-        return rest | {"z": np.clip((own - np.log(rest["sigma_mu"])) / rest["kappa"], -5, 5)[..., None]}
 
 
 class NoRho(Part):

@@ -1,11 +1,12 @@
 """The buffer through which a compiled model reads its numbers, and the steps that every compiled model shares.
 
-The buffer starts with a table: for each array, its start, its end and its number of rows. The first four arrays are
-the spans of the model's variables, a centre, a root and a list of folded entries. The sampler's position u gives the
-model's x = centre + root u in its leading entries, and centre + u in the rest.
+The buffer starts with a table: for each array, its start, its end and its number of rows. The first five arrays are
+the spans of the model's variables, a centre, a root, and lists of folded and of soft entries. The sampler's position u
+gives a move t = root u in its leading entries, and t = u in the rest. The model's x is centre + t.
 
-A folded entry is the log of an sd whose posterior is an even function of it: there x = centre + log |1 + u / 2|.
+A folded entry is the log of an sd whose posterior is an even function of it: there x = centre + log |1 + t / 2|.
 An sd near zero then looks normal to the sampler, where its log would have a long tail that mixes badly.
+In a soft entry, x = centre + 2 asinh (t / 2), so that an exponential upper tail is not a wall.
 """
 
 from __future__ import annotations
@@ -18,13 +19,25 @@ from numba import carray
 
 from bayes2sre.core.kernels.jit import compiled
 
-FIRST_INPUT = 4
+FIRST_INPUT = 5
 
 
 def pack(
-    sizes: Iterable[int], centre: np.ndarray, root: np.ndarray, folded: np.ndarray, inputs: Iterable[np.ndarray]
+    sizes: Iterable[int],
+    centre: np.ndarray,
+    root: np.ndarray,
+    folded: np.ndarray,
+    soft: np.ndarray,
+    inputs: Iterable[np.ndarray],
 ) -> np.ndarray:
-    arrays = [np.cumsum([0, *sizes], dtype=np.int64), centre, root, folded.astype(np.int64), *inputs]
+    arrays = [
+        np.cumsum([0, *sizes], dtype=np.int64),
+        centre,
+        root,
+        folded.astype(np.int64),
+        soft.astype(np.int64),
+        *inputs,
+    ]
     ends = 3 * len(arrays) + np.cumsum([array.size for array in arrays])
     table = [(end - array.size, end, len(np.atleast_1d(array))) for array, end in zip(arrays, ends, strict=True)]
     return np.concatenate([np.ravel(table).astype(np.int64), *(np.ravel(array).view(np.int64) for array in arrays)])
@@ -72,28 +85,34 @@ def put(target: Any, values: Any) -> None:
 
 
 @compiled
-def enter(position: Any, buffer: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The model's x, and room for its gradient."""
+def enter(position: Any, buffer: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The move, the model's x, and room for its gradient."""
     centre, root = vector(buffer, np.int64(1)), matrix(buffer, np.int64(2))
-    x = np.empty(len(centre))
+    move, x = np.empty(len(centre)), np.empty(len(centre))
     for i in range(len(x)):
-        x[i] = centre[i] + (position[i] if i >= len(root) else 0.0)
-    for i in range(len(root)):
-        for j in range(len(root)):
-            x[i] += root[i, j] * position[j]
+        move[i] = position[i] if i >= len(root) else 0.0
+        for j in range(len(root) if i < len(root) else 0):
+            move[i] += root[i, j] * position[j]
+        x[i] = centre[i] + move[i]
     for i in integers(buffer, np.int64(3)):
-        x[i] = centre[i] + np.log(abs(1 + position[i] / 2))
-    return x, np.empty(len(centre))
+        x[i] = centre[i] + np.log(abs(1 + move[i] / 2))
+    for i in integers(buffer, np.int64(4)):
+        x[i] = centre[i] + 2 * np.arcsinh(move[i] / 2)
+    return move, x, np.empty(len(centre))
 
 
 @compiled
-def leave(log_density: Any, slope: Any, position: Any, value: Any, gradient: Any, buffer: Any) -> int:
+def leave(log_density: Any, slope: Any, move: Any, value: Any, gradient: Any, buffer: Any) -> int:
     """Hand the results to the sampler. Status 4 makes it treat the point as a divergence."""
     root = matrix(buffer, np.int64(2))
     total = log_density.item()
     for i in integers(buffer, np.int64(3)):
-        total -= np.log(abs(1 + position[i] / 2))
-        slope[i] = (slope[i] - 1) / (2 + position[i])
+        total -= np.log(abs(1 + move[i] / 2))
+        slope[i] = (slope[i] - 1) / (2 + move[i])
+    for i in integers(buffer, np.int64(4)):
+        stretch = np.sqrt(1 + move[i] * move[i] / 4)
+        total -= np.log(stretch)
+        slope[i] = (slope[i] - move[i] / (4 * stretch)) / stretch
     value[0] = total
     for j in range(len(slope)):
         gradient[j] = slope[j] if j >= len(root) else 0.0

@@ -27,7 +27,7 @@ from numba import types
 from bayes2sre._files import cache_folder, write_text
 from bayes2sre.bayes.description.part import Values, Variable
 from bayes2sre.bayes.nuts.buffers import FIRST_INPUT
-from bayes2sre.bayes.nuts.pilot import pilot_shift
+from bayes2sre.bayes.nuts.pilot import RESCALINGS
 from bayes2sre.bayes.problem import Problem
 from bayes2sre.core.kernels.jit import KERNELS_KEY, callback, source_key
 from bayes2sre.errors import DataError
@@ -44,10 +44,10 @@ from bayes2sre.bayes.nuts.buffers import enter, integers, leave, matrix, put, sc
 
 def log_density(size, position, gradient, value, buffer):
     value[0] = nan
-    x, slope = enter(position, buffer)
+    move, x, slope = enter(position, buffer)
     result = graph({arguments})
 {gradients}
-    return leave(result[0], slope, position, value, gradient, buffer)
+    return leave(result[0], slope, move, value, gradient, buffer)
 
 
 def expand(size, expanded, position, out, buffer):
@@ -63,7 +63,9 @@ def callbacks(problem: Problem, inputs: dict[str, np.ndarray]) -> tuple[Any, Any
     source = _source(problem, inputs)
     # Problems with the same parts, variables and inputs have the same graph.
     parts = [type(part).__name__ for part in problem.description.parts]
-    structure = parts, [(variable.name, variable.prior.form) for variable in problem.variables], list(inputs)
+    variables = [(variable.name, variable.prior.form) for variable in problem.variables]
+    scale_forms = [prior.form for prior in problem.description.scale.priors.values()]
+    structure = parts, variables, list(inputs), scale_forms * (len(set(scale_forms)) > 1)
     name = "model_" + hashlib.sha256(repr((structure, source, _build_key())).encode()).hexdigest()[:24]
     if name not in _loaded:
         try:
@@ -128,10 +130,13 @@ def _compile_graph(problem: Problem, inputs: dict[str, np.ndarray]) -> Any:
     import pytensor  # isort: skip
 
     def create(variable: Variable, values: Values) -> Any:
-        if not variable.by_study:
+        if (rescaling := RESCALINGS.get(variable.name)) is None:
             return from_prior(variable, values)
-        mean, sd = pilot_shift(values, pytensor.tensor)
-        return (pm.Normal(variable.name, mean, sd) - mean) / sd
+        pt = pytensor.tensor
+        mean, sd = rescaling.mean_and_sd(values, pt)
+        real = (pm.Flat(variable.name, shape=(mean + sd).shape) - mean) / sd
+        pm.Potential(f"{variable.name}_prior", rescaling.log_density(real, values, pt) - pt.log(sd))
+        return pt.exp(real) if variable.prior.form[1] else real
 
     # The whole callback is cached here, so PyTensor's cache of its parts would only add compile time.
     uncached = pytensor.config.change_flags(numba__cache=False)

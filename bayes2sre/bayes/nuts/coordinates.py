@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,58 +13,81 @@ from bayes2sre.bayes.description.selection import Selection
 from bayes2sre.bayes.exact.grid import Integrand
 from bayes2sre.bayes.exact.modes import has_separate_modes, scan_peaks
 from bayes2sre.bayes.exact.quadrature import integrate
+from bayes2sre.bayes.importance.modes import Mode, find_modes, log_posterior
 from bayes2sre.bayes.nuts import buffers, compiled
-from bayes2sre.bayes.nuts.pilot import pilot_inputs, pilot_shift
+from bayes2sre.bayes.nuts.pilot import RESCALINGS
 from bayes2sre.bayes.priors import Prior
 from bayes2sre.bayes.problem import Problem
-from bayes2sre.bayes.start import coefficient_posterior, moment_start
+from bayes2sre.bayes.start import coefficient_posterior, coefficient_root, moment_start
 from bayes2sre.core.likelihood import check_affordable
 from bayes2sre.errors import ConvergenceError
 
+_REACHES_ZERO = 0.45
+"""For the posterior sd of the log of an sd. That of a half-normal is 0.7 at its mode."""
+_LEAST_SHARE = 0.01
+_DEEP_VALLEY = np.log(100.0)
 
-def _start(problem: Problem) -> tuple[Draws, bool]:
-    """The moment estimates, unless the posterior has several modes: then the heaviest, and whether another matters.
 
-    Modes are looked for in the nearest model that the exact engine can fit.
-    """
-    start, mean = moment_start(problem), problem.description.mean
-    normal = {name: Prior("Normal", prior.location_and_scale()) for name, prior in mean.priors.items()}
-    plain = problem.with_parts(mean=replace(mean, priors=normal), selection=Selection({}))
+class Start(NamedTuple):
+    draws: Draws
+    separate_modes: bool = False
+    """Whether another mode matters, which the chains cannot reach."""
+    root: np.ndarray | None = None
+    """Of the posterior covariance of all the variables, where that is roughly known."""
+
+
+def find_start(problem: Problem) -> Start:
+    """The moment estimates, or the heaviest mode of the nearest model whose modes can be found."""
+    start, plain = moment_start(problem), problem.with_parts(selection=Selection({})).marginal
     plain = replace(plain, sample=problem.sample.ungrouped()) if problem.composite else plain
+    if not problem.own:
+        return _start_on_grid(plain, start)
+    if not (modes := find_modes(plain, start)):
+        return Start(start)
+    best = modes[0]
+    separate = any(_is_cut_off(plain, best, other) for other in modes[1:])
+    return Start(start | plain.constrain(best.centre), separate, best.root if problem.integrated else None)
+
+
+def _start_on_grid(plain: Problem, start: Draws) -> Start:
+    mean = plain.description.mean
+    normal = {name: Prior("Normal", prior.location_and_scale()) for name, prior in mean.priors.items()}
+    plain = plain.with_parts(mean=replace(mean, priors=normal))
     try:
         if plain.description.exact_obstacle or len(scan_peaks(plain, Integrand(plain))) < 2:
-            return start, False
+            return Start(start)
         grid = integrate(plain)
     except ConvergenceError:
-        return start, False
+        return Start(start)
     start |= {axis.name: axis.prior.constrain(at)[0] for axis, at in zip(grid.axes, grid.mode, strict=True)}
-    return start | {"coefficients": coefficient_posterior(problem, start)[0]}, has_separate_modes(grid)
+    return Start(start | {"coefficients": coefficient_posterior(plain, start)[0]}, has_separate_modes(grid))
+
+
+def _is_cut_off(problem: Problem, best: Mode, other: Mode) -> bool:
+    if other.log_mass - best.log_mass < np.log(_LEAST_SHARE):
+        return False
+    return log_posterior(problem, np.linspace(best.centre, other.centre, 12)).min() < other.height - _DEEP_VALLEY
 
 
 class Target:
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem = problem.with_parts(mean=problem.description.mean.anonymous())
-        start, self.separate_modes = _start(problem)
+    def __init__(self, problem: Problem, start: Start) -> None:
+        """`problem` has an anonymous mean."""
+        self.problem, self.centre = problem, problem.unconstrain(start.draws)
         if problem.steps is not None:
-            check_affordable(problem.sample, problem.point(start), problem.steps)
-        self.pilot = pilot_inputs(problem, start) if problem.description.within.by_study else {}
-        self.centre = problem.unconstrain(start)
-        slopes = [variable for variable in problem.variables if variable.positions is not None]
-        parts = np.split(self.centre, np.cumsum([len(variable.positions) for variable in slopes]))
-        stretch = np.exp(np.concatenate([v.prior.constrain(part)[1] for v, part in zip(slopes, parts, strict=False)]))
-        positions = np.concatenate([variable.positions for variable in slopes])
-        self.root = coefficient_posterior(problem, start)[1][positions] / stretch[:, None]
-        # A bounded coefficient is on a log scale, where a step of more than 1 is never small.
-        bounded = np.concatenate([np.full(len(v.positions), any(v.prior.form[1:])) for v in slopes])
-        self.root[bounded] /= np.maximum(1, np.linalg.norm(self.root[bounded], axis=1, keepdims=True))
+            check_affordable(problem.sample, problem.point(start.draws), problem.steps)
+        self.rescaled = [variable for variable in problem.variables if variable.name in RESCALINGS]
+        self.pilot = {k: x for v in self.rescaled for k, x in RESCALINGS[v.name].inputs(problem, start.draws).items()}
         sizes = [variable.size or 1 for variable in problem.variables]
-        self.folded = np.flatnonzero(
-            np.repeat([v.even and v.prior.family[:4] == "Half" for v in problem.variables], sizes)
-        )
+        folds = np.repeat([v.even and v.prior.family[:4] == "Half" for v in problem.variables], sizes)
+        if start.root is not None:  # An sd that keeps clear of zero is nearer to normal as a log.
+            folds &= np.linalg.norm(start.root, axis=1) > _REACHES_ZERO
+        self.folded = np.flatnonzero(folds)
+        self.soft = np.flatnonzero(np.repeat([v.soft and not v.prior.form[2] for v in problem.variables], sizes))
+        self.root = coefficient_root(problem, start.draws) if start.root is None else start.root * (1 + folds[:, None])
         # Compiled code reads a matrix column by column.
         inputs = {name: np.array(values.T, order="C") for name, values in problem.inputs().items()} | self.pilot
         self.callbacks = compiled.callbacks(problem, inputs)
-        self.buffer = buffers.pack(sizes, self.centre, self.root, self.folded, inputs.values())
+        self.buffer = buffers.pack(sizes, self.centre, self.root, self.folded, self.soft, inputs.values())
 
     def evaluate(self, position: np.ndarray) -> tuple[float, np.ndarray]:
         """The log-density and its gradient, exactly as the sampler sees them."""
@@ -73,11 +97,13 @@ class Target:
         return float(value[0]), gradient
 
     def draws_at(self, positions: np.ndarray) -> Draws:
-        vector, leading = self.centre + positions, len(self.root)
-        vector[..., :leading] = self.centre[:leading] + positions[..., :leading] @ self.root.T
-        vector[..., self.folded] = self.centre[self.folded] + np.log(np.abs(1 + positions[..., self.folded] / 2))
-        draws = self.problem.constrain(vector)
-        if self.pilot:
-            mean, sd = pilot_shift(draws | self.pilot, np)
-            draws["z"] = (draws["z"] - mean) / sd
+        moves, leading = positions.copy(), len(self.root)
+        moves[..., :leading] = positions[..., :leading] @ self.root.T
+        moves[..., self.folded] = np.log(np.abs(1 + moves[..., self.folded] / 2))
+        moves[..., self.soft] = 2 * np.arcsinh(moves[..., self.soft] / 2)
+        vector = self.centre + moves
+        draws, parts = self.problem.constrain(vector), self.problem.split(vector)
+        for variable in self.rescaled:
+            mean, sd = RESCALINGS[variable.name].mean_and_sd(draws | self.pilot, np)
+            draws[variable.name] = variable.prior.constrain((parts[variable.name] - mean) / sd)[0]
         return draws

@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 
 from bayes2sre.bayes.description.part import Draws
-from bayes2sre.bayes.nuts.coordinates import Target
+from bayes2sre.bayes.nuts.coordinates import Target, find_start
 from bayes2sre.bayes.nuts.widening import widen
 from bayes2sre.bayes.pointwise import quadrature_error_of
 from bayes2sre.bayes.posterior import SampledPosterior, Settings
 from bayes2sre.bayes.problem import Problem
 from bayes2sre.bayes.pymc.compat import quiet_import
-from bayes2sre.core.likelihood import QUADRATURE_TOLERANCE, check_integrable
+from bayes2sre.core.likelihood import check_integrable
 from bayes2sre.errors import Breakdown, ConvergenceError
 from bayes2sre.interface import option
 
@@ -31,30 +31,41 @@ _EFFORTS = (1.0, 2.0, 4.0)
 
 
 def sample(problem: Problem, settings: Settings) -> SampledPosterior:
-    """Sample; if the selection integrals prove inaccurate over the posterior, sample again with more nodes."""
-    if problem.steps is not None:
+    """Sample; if the likelihood's integrals prove inaccurate over the posterior, sample again with more nodes.
+
+    A study's own variables can have several modes, between which chains get stuck. So they are integrated out, and left
+    out of the draws, except under selection, where that would cost too much.
+    """
+    if problem.steps is None:
+        problem = problem.marginal
+    else:
         check_integrable(problem.steps, problem.sample.groups)
-    ordered, order = problem.sample.canonical()
+    ordered = replace(problem, sample=problem.sample.canonical()[0]).with_parts(
+        mean=problem.description.mean.anonymous()
+    )
+    start = find_start(ordered)
     for effort in _EFFORTS:
-        target = Target(replace(problem, sample=ordered, effort=effort))
+        target = Target(replace(ordered, effort=effort), start)
         draws, statistics, seconds = _run(target, settings)
-        error = quadrature_error_of(target.problem, draws)
-        if error < QUADRATURE_TOLERANCE:
+        error, harmless = quadrature_error_of(target.problem, draws)
+        if harmless:
             break
     else:
+        remedy = f"Use {option('mechanism', 'censor')}, fewer steps, or priors that keep the weights away from 0."
         raise ConvergenceError(
-            f"The selection likelihood cannot be integrated accurately for this data (error {error:.2g} in a study's "
-            f"log-likelihood). Use {option('mechanism', 'censor')}, fewer steps, or priors that keep the weights "
-            "away from 0."
+            f"The {'selection ' if problem.steps else ''}likelihood cannot be integrated accurately for this data "
+            f"(error {error:.2g} in its log). {remedy if problem.steps else 'Use a simpler model.'}"
         )
-    draws |= {v.name: draws[v.name][..., np.argsort(order)] for v in problem.variables if v.by_study}
+    orders = dict(zip(("group", "row"), problem.sample.canonical_order, strict=True))
+    draws |= {v.name: draws[v.name][..., np.argsort(orders[str(v.dim)])] for v in problem.variables if v.by_study}
     facts = {"sampling_seconds": seconds}
-    if problem.steps is not None:
+    if problem.steps is not None or problem.own:
         facts |= {"quadrature_error": error, "effort": effort}
-    if target.separate_modes:
+    if start.separate_modes:
         facts["separate_modes"] = 1.0
     if problem.composite:
-        draws, facts["widening"] = widen(target.problem, draws)
+        widened, facts["widening"] = widen(target.problem.marginal, draws)
+        draws |= widened
     return SampledPosterior(draws, statistics, facts)
 
 

@@ -14,6 +14,7 @@ from bayes2sre.bayes.idata import coordinates
 from bayes2sre.bayes.problem import Problem
 from bayes2sre.bayes.pymc.compat import graph_settings
 from bayes2sre.bayes.pymc.distributions import Plain, Selected, as_vector, checked_vector, pm
+from bayes2sre.bayes.pymc.ops import MixedLikelihood
 from bayes2sre.core.likelihood import check_integrable
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.errors import DataError, InferenceWarning, emit
@@ -33,6 +34,7 @@ def labelled_model(problem: Problem, design: Design, add_to_mean: Callable[[pd.D
     inputs: dict[str, Any] = problem.inputs()
     dims = {"se": "row"} | dict.fromkeys(problem.description.correlation.inputs(problem.sample), "group")
     dims |= {name: ("row", name.replace("x", "term")) for name in problem.description.mean.inputs(problem.sample)}  # type: ignore[misc]
+    dims |= {"w": ("row", "scale_term")} if "w" in inputs else {}  # type: ignore[dict-item]
     with graph_settings(), pm.Model(coords=coordinates(problem, design)) as model:
         inputs |= {name: pm.Data(name, inputs[name], dims=dims[name]) for name in dims}
         values = add_variables(problem, inputs, from_prior)
@@ -54,6 +56,7 @@ def _known(dim: str | None) -> str | None:
 
 def from_prior(variable: Variable, values: Values) -> Any:
     own = {key: values.get(f"{variable.name}_{key}", value) for key, value in variable.prior.finite_parameters.items()}
+    own = variable.prior_given(values).parameters if variable.given else own
     return getattr(pm, variable.prior.family)(variable.name, **own, dims=_known(variable.dim))
 
 
@@ -69,8 +72,13 @@ def add_variables(problem: Problem, inputs: Values, create: Callable[[Variable, 
 
 
 def observe(problem: Problem, values: Values, mean: Any) -> None:
-    *terms, omega = (as_vector(part.value(values, pt)) for part in problem.description.parts[1:])
+    point = problem.description.point(values, pt)
+    terms = map(as_vector, (point.sigma_eta, point.sigma_mu, point.rho))
     parameters = [mean, values["se"], pt.as_tensor(values["bounds"]), *terms]
-    steps = [] if problem.steps is None else [omega, *map(as_vector, (values["cuts"], values["options"]))]
+    if problem.integrated and problem.own:
+        mixing = pt.concatenate([as_vector(point.kappa), as_vector(point.nu)])
+        pm.Potential("y", MixedLikelihood()(values["estimates"], *parameters, mixing, values["depth"])[0])
+        return
+    steps = [] if problem.steps is None else list(map(as_vector, (point.omega, values["cuts"], values["options"])))
     kind = Selected if steps else Plain
     kind("y", np.zeros(0, "int64"), *parameters, *steps, observed=values["estimates"], dims=_known("row"))

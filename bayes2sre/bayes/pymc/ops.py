@@ -19,12 +19,13 @@ from bayes2sre.bayes.pymc.compat import define_gradient
 from bayes2sre.core.kernels import VALUE
 from bayes2sre.core.kernels.broadcasting import in_full, pull_back
 from bayes2sre.core.kernels.jit import KERNELS_KEY, source_key
+from bayes2sre.core.kernels.mixed import mixed_likelihood
 from bayes2sre.core.kernels.plain import plain_likelihood
 from bayes2sre.core.kernels.selected import selection_likelihood
 
 _SOURCE_KEY = KERNELS_KEY + source_key(Path(__file__).parent)
 _PARAMETERS = (1, 4, 5, 6, 7)
-"""The inputs that have a gradient: mean, sigma_eta, sigma_mu, rho and omega."""
+"""The inputs that have a gradient: mean, sigma_eta, sigma_mu, rho, and omega or (kappa, nu)."""
 
 
 def _plain(y: Any, mean: Any, se: Any, bounds: Any, sigma_eta: Any, sigma_mu: Any, rho: Any) -> Any:
@@ -44,6 +45,14 @@ def _selected(
     by_row, by_group = selection_likelihood(
         y, mean, se, bounds, between, within, correlation, omega, cuts, int(side), int(mechanism), effort
     )
+    return by_group[:, VALUE].copy(), by_row, by_group
+
+
+def _mixed(
+    y: Any, mean: Any, se: Any, bounds: Any, sigma_eta: Any, sigma_mu: Any, rho: Any, mixing: Any, depth: Any
+) -> Any:
+    terms = in_full(bounds, sigma_eta, sigma_mu, rho)
+    by_row, by_group = mixed_likelihood(y, mean, se, bounds, *terms, mixing[0], mixing[1], depth[0], np.bool_(True))
     return by_group[:, VALUE].copy(), by_row, by_group
 
 
@@ -159,3 +168,9 @@ class GroupLikelihood(_KernelOp):
 
 class SelectedLikelihood(GroupLikelihood):
     function: Any = staticmethod(_selected)
+
+
+class MixedLikelihood(GroupLikelihood):
+    """With each study's own variables integrated out. Takes also (kappa, nu), and the lattices' depth."""
+
+    function: Any = staticmethod(_mixed)

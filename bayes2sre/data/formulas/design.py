@@ -39,6 +39,8 @@ class Design:
     matrix: np.ndarray
     """In the order of `data`."""
     terms: RowMaker | None = field(default=None, repr=False)
+    scale: Design | None = None
+    """The moderators of the within sd, on the same rows."""
 
     @cached_property
     def order(self) -> np.ndarray:
@@ -97,13 +99,7 @@ class Design:
         """Design rows for a DataFrame or mapping of moderators; for None, the average row."""
         if new is None:
             return self.average[None, :], pd.Index(["average"])
-        try:
-            scalars = isinstance(new, dict) and all(np.ndim(value) == 0 for value in new.values())
-            frame = pd.DataFrame([new] if scalars else new)
-        except (ValueError, TypeError) as error:
-            raise DataError(
-                f"Give the moderators as a DataFrame, or a dict of columns of one length: {error}"
-            ) from error
+        frame = as_frame(new)
         rows = np.ones((len(frame), 1)) if self.terms is None else self.terms.apply(frame)
         if (empty := np.isnan(rows).any(axis=1)).any():
             raise DataError(
@@ -111,6 +107,14 @@ class Design:
                 "of moderators."
             )
         return rows, frame.index
+
+
+def as_frame(new: Any) -> pd.DataFrame:
+    try:
+        scalars = isinstance(new, dict) and all(np.ndim(value) == 0 for value in new.values())
+        return pd.DataFrame([new] if scalars else new)
+    except (ValueError, TypeError) as error:
+        raise DataError(f"Give the moderators as a DataFrame, or a dict of columns of one length: {error}") from error
 
 
 def is_mean_alone(formula: str) -> bool:

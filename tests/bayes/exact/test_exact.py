@@ -166,4 +166,4 @@ def test_a_wild_standard_error_does_not_switch_off_bayesian_pet():
     data = dataset("sigma")
     bayes, reml = b2.fit_bayes(data, "~ se", engine="exact"), b2.fit_reml(data, "~ se").summary().loc["se"]
     assert bayes.summary().loc["se", "estimate"] == pytest.approx(reml["estimate"], abs=0.1 * reml["se"])
-    assert bayes.warnings == []
+    assert not any("prior" in text for text in bayes.warnings)

@@ -5,7 +5,7 @@ from helpers import BUNDLED, assert_same_posterior, dataset, random_frame, refer
 
 import bayes2sre as b2
 from bayes2sre.bayes.pymc.compat import quiet_import
-from bayes2sre.simulation.calibration import MODELS, calibration_ranks, uniformity
+from bayes2sre.simulation.calibration import MODELS, calibration_ranks, decile_test, exact_chances, uniformity
 
 
 @pytest.mark.parametrize("case", reference("posterior")["cases"])
@@ -88,6 +88,13 @@ def test_idata_suits_the_installed_arviz(assink):
 def test_calibration(model):
     p_values = uniformity(calibration_ranks(model, 100, 0), bins=5)
     assert p_values.min() > 0.001 / len(p_values)
+
+
+@pytest.mark.long
+def test_draws_follow_the_exact_distribution_functions():
+    chances = exact_chances(60, 0)
+    assert decile_test(chances)["p"].min() > 0.001 / 5
+    assert decile_test(chances**1.2)["p"].max() < 0.001
 
 
 def test_compiled_code_serves_later_runs_and_other_data(assink):

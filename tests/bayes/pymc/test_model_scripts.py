@@ -15,6 +15,7 @@ EQUAL, FREE = {"priors": PRIORS, "engine": "exact"}, {"priors": PRIORS, "within"
 SCRIPTS = {
     "latent_common_variance": {None: EQUAL},
     "latent_group_variance": {None: FREE},
+    "latent_heavy_tails": {None: FREE | {"tails": "t", "scale": "~ log(se)", "priors": PRIORS | {"nu": "Gamma(8, 2)"}}},
     "three_component": {"equal": EQUAL, "free": FREE},
     "vevea_hedges": {
         "selection": {"priors": TOTAL, "selection": b2.StepSelection()},
@@ -32,7 +33,7 @@ def test_a_script_agrees_with_fit_bayes(name, capsys):
         idata = script["idata"] if key is None else script["posteriors"][key]
         fit = b2.fit_bayes(script["data"], random_seed=0, **options)
         for parameter, ess in fit.diagnostics["ess_bulk"].filter(list(fit.summary().index)).items():
-            variable, (estimate, sd, *_) = parameter.removesuffix("[2]"), fit.summary().loc[parameter]
+            variable, (estimate, sd, *_) = parameter.split("[")[0], fit.summary().loc[parameter]
             theirs = float(az.ess(idata, var_names=[variable], method="mean")[variable])
             assert theirs > 100, parameter
             assert abs(float(idata.posterior[variable].mean()) - estimate) < 4 * sd * np.sqrt(1 / ess + 1 / theirs)

@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 import bayes2sre as b2
 from bayes2sre.bayes import pointwise
 from bayes2sre.bayes.fits import ModelOptions
-from bayes2sre.bayes.nuts.coordinates import Target
+from bayes2sre.bayes.nuts.coordinates import Target, find_start
 from bayes2sre.bayes.priors import parse_prior
 from bayes2sre.bayes.pymc.compat import graph_settings, quiet_import
 from bayes2sre.data.formulas.design import build_design
@@ -88,7 +88,7 @@ def test_the_sampler_runs_the_users_model(assink):
     }  # fmt: skip
     model = b2.build_model(assink, "~ year + pubstatus", rho="estimate", priors=priors)
     problem, _ = ModelOptions("estimate", priors=priors).set_up(build_design(assink, "~ year + pubstatus"))
-    target, logp = Target(problem), model.logp()
+    target, logp = Target(problem, find_start(problem)), model.logp()
     for position in np.random.default_rng(0).uniform(-1, 1, (2, 6)):
         values = problem.scatter(target.draws_at(position))
         point = {model.rvs_to_values[model[v.name]]: v.prior.unconstrain(values[v.name]) for v in problem.variables}

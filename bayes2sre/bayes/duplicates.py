@@ -1,0 +1,65 @@
+"""Studies whose estimates repeat each other, and so leave an estimated rho without a proper posterior."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayes2sre.bayes.description.selection import Selection
+from bayes2sre.bayes.importance.modes import find_modes, log_posterior
+from bayes2sre.bayes.problem import Problem
+from bayes2sre.bayes.start import moment_start
+from bayes2sre.core.sample import Sample
+from bayes2sre.data.formulas.design import Design
+from bayes2sre.errors import InferenceWarning, quoted
+from bayes2sre.interface import option
+
+_CEILING = 0.999
+_FAR_LOG_ODDS = np.arange(14.0, 35.0, 5.0)
+_NEGLIGIBLE = 10.0
+
+
+def spare_rows(sample: Sample) -> np.ndarray:
+    """For a study whose rows lie exactly on a line in `se`, how many more it has than that line needs; else 0."""
+    groups = sample.groups
+    se, *columns = (values - groups.spread(groups.mean(values)) for values in (sample.se, sample.y, *sample.x))
+    varies = groups.sum(se**2) > 1e-18 * groups.sum(sample.se**2)
+    on_line = np.ones(len(groups), dtype=bool)
+    for centred, values in zip(columns, (sample.y, *sample.x), strict=True):
+        slopes = varies * groups.sum(se * centred) / np.where(varies, groups.sum(se**2), 1.0)
+        on_line &= groups.sum((centred - se * groups.spread(slopes)) ** 2) <= 1e-18 * groups.sum(values**2)
+    return on_line * np.maximum(groups.sizes - 1 - varies, 0)
+
+
+def with_proper_rho(problem: Problem, design: Design) -> tuple[Problem, list[Warning]]:
+    """The problem, with rho kept from 1 if its posterior would run off there.
+
+    As rho goes to 1 and such a study's own sd to 0, its density grows without limit.
+    """
+    prior = problem.description.correlation.priors.get("rho")
+    if prior is None or prior.support[1] < 1 or "kappa" not in problem.description.within.priors:
+        return problem, []
+    spare = spare_rows(problem.sample)
+    if spare.sum() < 3 or not _runs_off(problem):
+        return problem, []
+    studies = design.labels[np.argsort(-spare, kind="stable")[: np.count_nonzero(spare)]]
+    note = (
+        f"rho has no proper posterior, since in {'study' if len(studies) == 1 else 'studies'} {quoted(studies, 5)} the "
+        "estimates are duplicates, or an exact function of their standard errors. "
+    )
+    if "upper" in prior.parameters and prior.support[0] < _CEILING:
+        capped = replace(prior, values=tuple((prior.parameters | {"upper": _CEILING}).values()))
+        problem = problem.with_parts(correlation=replace(problem.description.correlation, priors={"rho": capped}))
+        note += f"So it was kept below {_CEILING}. "
+    return problem, [InferenceWarning(f"{note}Remove the duplicates, or fix rho, as with {option('rho', 0.5)}.")]
+
+
+def _runs_off(problem: Problem) -> bool:
+    plain = replace(problem, sample=problem.sample.canonical()[0]).with_parts(selection=Selection({})).marginal
+    if not (modes := find_modes(plain, moment_start(plain))):
+        return True
+    far = np.tile(modes[0].centre, (len(_FAR_LOG_ODDS), 6, 1))
+    parts = plain.split(far)  # views of `far`
+    parts["rho"][:], parts["kappa"][:] = _FAR_LOG_ODDS[:, None], parts["kappa"] + np.linspace(0, 1, 6)
+    return bool(log_posterior(plain, far.reshape(-1, far.shape[-1])).max() > modes[0].height - _NEGLIGIBLE)

@@ -1,0 +1,113 @@
+"""The modes of a posterior whose studies have no variables of their own left, found from its values alone."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from bayes2sre.bayes import pointwise
+from bayes2sre.bayes.description.part import Draws
+from bayes2sre.bayes.problem import Problem
+from bayes2sre.bayes.start import coefficient_root
+from bayes2sre.core.kernels import DEPTH
+
+_MOST_PARAMETERS = 30
+"""The cost of a curvature grows with their square."""
+_PROBE = 0.4
+"""The step of the differences, in posterior sds: long enough that the error of a quadrature does not show."""
+_LENGTHS = np.array([4.0, 2.0, 1.0, 0.5, 0.2, 0.05])
+_MOST_ITERATIONS = 40
+_FARTHEST = 200.0
+_SMOOTH_DEPTH = 9.0
+
+
+def log_posterior(problem: Problem, vectors: np.ndarray, cores: int | None = 1, depth: float = DEPTH) -> np.ndarray:
+    """Prior times likelihood, on the unconstrained scales."""
+    values, parts = np.zeros(len(vectors)), problem.split(vectors)
+    with np.errstate(all="ignore"):
+        for variable in problem.variables:
+            real = parts[variable.name]
+            constrained, log_slope = variable.prior.constrain(real)
+            terms = variable.prior.log_density(constrained) + log_slope
+            terms = np.where((np.abs(real) < _FARTHEST) | (not any(variable.prior.form[1:])), terms, -np.inf)
+            values += terms.reshape(len(vectors), -1).sum(axis=1)
+        if (inside := np.isfinite(values)).any():
+            draws = problem.constrain(vectors[inside])
+            values[inside] += pointwise.log_likelihood(problem, draws, cores, depth).sum(axis=1)
+    return np.where(np.isfinite(values), values, -np.inf)
+
+
+@dataclass(frozen=True)
+class Mode:
+    """A normal approximation, on the unconstrained scales."""
+
+    centre: np.ndarray
+    root: np.ndarray
+    """Of the covariance."""
+    height: float = -np.inf
+    settled: bool = False
+
+    @property
+    def log_mass(self) -> float:
+        return self.height + np.linalg.slogdet(self.root)[1] + len(self.root) / 2 * np.log(2 * np.pi)
+
+    def distance_to(self, other: Mode) -> float:
+        return float(np.linalg.norm(np.linalg.solve(self.root, other.centre - self.centre)))
+
+
+def first_guess(problem: Problem, start: Draws) -> Mode:
+    centre, slopes = problem.unconstrain(start), coefficient_root(problem, start)
+    root = np.diag(
+        np.concatenate([np.minimum(0.2, v.prior.width_on_line() * np.ones(v.size or 1)) for v in problem.variables])
+    )
+    root[: len(slopes), : len(slopes)] = slopes
+    return Mode(centre, root)
+
+
+def climb(density: Callable[[np.ndarray], np.ndarray], guess: Mode) -> Mode:
+    """Newton's method, with differences along the axes of the latest approximation, each set in one batch."""
+    centre, root, size = guess.centre, guess.root, len(guess.centre)
+    axes, (first, second) = np.eye(size), np.triu_indices(size, 1)
+    stencil = _PROBE * np.vstack([np.zeros(size), axes, -axes, axes[first] + axes[second]])
+    for _ in range(_MOST_ITERATIONS):
+        values = density(centre + stencil @ root.T)
+        (height,), up, down, both = np.split(values, [1, 1 + size, 1 + 2 * size])
+        if not np.isfinite(values).all():
+            root = root / 4
+            continue
+        curvature = np.diag(up + down - 2 * height)
+        curvature[first, second] = curvature[second, first] = both - up[first] - up[second] + height
+        bends, turn = np.linalg.eigh(-curvature / _PROBE**2)
+        scales = np.clip(np.abs(bends), 0.1, 1e4) ** -0.5
+        root, step = root @ turn * scales, scales * ((up - down) @ turn) / (2 * _PROBE)
+        steady = bool(np.all((bends > 0.3) & (bends < 3)))
+        if steady and step @ step < 0.1:
+            return Mode(centre + root @ step, root, height + step @ step / 2, True)
+        trials = centre + _LENGTHS[:, None] * (root @ step)
+        reached = density(trials)
+        if reached.max() > height:
+            centre, height = trials[reached.argmax()], reached.max()
+        elif steady:
+            return Mode(centre, root, height, True)
+    return Mode(centre, root, height)
+
+
+def find_modes(problem: Problem, start: Draws) -> list[Mode]:
+    """The distinct ones, heaviest first; none if there are too many parameters.
+
+    An estimated rho can have one near 1 as well as one below.
+    """
+    if len(problem.unconstrain(start)) > _MOST_PARAMETERS:
+        return []
+    starts = [start]
+    if (prior := problem.description.correlation.priors.get("rho")) is not None:
+        starts = [start | {"rho": prior.inside(np.array(rho))} for rho in (0.3, 0.99)]
+    density = partial(log_posterior, problem, depth=_SMOOTH_DEPTH)
+    found = [climb(density, first_guess(problem, point)) for point in starts]
+    modes: list[Mode] = []
+    for mode in sorted(found, key=lambda mode: (mode.settled, mode.log_mass), reverse=True):
+        modes += [mode] * (mode.settled and all(other.distance_to(mode) > 2 for other in modes))
+    return modes

@@ -1,0 +1,69 @@
+"""Q-Q plots of both levels of a Bayesian fit."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import FixedLocator, NullLocator
+
+from bayes2sre.analysis.check import ModelCheck
+from bayes2sre.bayes.misfit import SKEW, TAILS
+from bayes2sre.bayes.result import BayesFit
+from bayes2sre.errors import DataError
+from bayes2sre.report import style
+from bayes2sre.report.style import BLUE, GREY, ORANGE
+
+_LINEAR_UP_TO = 4.0
+_MOST_POINTS = 600
+_MOST_NAMED = 3
+
+
+def misfit(result: BayesFit | ModelCheck, ax: Axes | None = None) -> Axes:
+    """The residuals of the studies, and of the estimates within them, against those that the model expects.
+
+    A model that fits keeps both on the line. Beyond 4 sds the scale is logarithmic.
+    """
+    fit = result.fit if isinstance(result, ModelCheck) else result
+    if not isinstance(fit, BayesFit):
+        raise DataError(f"The misfit plot needs a Bayesian fit or its check, not {type(result).__name__}.")
+    ax, found = style.axes_for(ax, 4.2), fit._misfit
+    looks: list[dict[str, Any]] = [
+        {"label": "studies", "color": BLUE, "marker": "o", "markersize": 4.5, "zorder": 3},
+        {"label": "estimates within studies", "color": ORANGE, "marker": "+", "markersize": 4.5},
+    ]
+    for scores, expected, look in zip(found.scores, found.expected, looks, strict=False):
+        if count := len(expected):
+            # Even steps along the axis keep every point in the tails, and thin the middle.
+            shown = np.unique(np.searchsorted(expected, np.linspace(expected[0], expected[-1], _MOST_POINTS)))
+            shown = np.arange(count) if count <= _MOST_POINTS else np.minimum(shown, count - 1)
+            ax.plot(expected[shown], np.sort(scores)[shown], linestyle="", **look)
+    reach = max(np.abs(np.concatenate(found.expected)).max() + 0.3, 2.0)
+    ax.plot([-reach, reach], [-reach, reach], color=GREY, linewidth=0.9, label="expected", zorder=1)
+    if max(np.abs(ax.get_ylim())) > 1.5 * _LINEAR_UP_TO:
+        ax.set_yscale("symlog", linthresh=_LINEAR_UP_TO, linscale=1.2)
+        ticks = np.array([2, 4, 10, 30, *10.0 ** np.arange(2, 20)])
+        ax.yaxis.set(major_locator=FixedLocator([*-ticks[::-1], 0, *ticks]), minor_locator=NullLocator())
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.autoscale_view()
+    _name_studies(ax, fit)
+    ax.set(xlim=(-reach, reach), xlabel="expected residual, in sds", ylabel="observed residual, in sds")
+    style.legend(ax)
+    return ax
+
+
+def _name_studies(ax: Axes, fit: BayesFit) -> None:
+    """The worst few, in a column in the empty corner, each with a line to its point."""
+    found, labels = fit._misfit, fit._design.labels
+    names = dict.fromkeys(name for names in found.table["studies"].filter([TAILS, SKEW]) for name in names)
+    scores, ranks = found.scores.studies, np.argsort(np.argsort(found.scores.studies))
+    for side, (across, up), align in ((1, (0.62, 0.96), "right"), (-1, (0.38, 0.04), "left")):
+        studies = [study for study in labels.get_indexer(list(names)) if side * scores[study] > 0]
+        for place, study in enumerate(sorted(studies, key=lambda study: -abs(scores[study]))[:_MOST_NAMED]):
+            ax.annotate(
+                f"study {style.short(labels[study], 28)}", (found.expected[0][ranks[study]], scores[study]),
+                (across, up - side * 0.06 * place), textcoords="axes fraction", ha=align, va="center", fontsize=8.5,
+                arrowprops={"arrowstyle": "-", "color": GREY, "linewidth": 0.5, "relpos": (side > 0, 0.5)},
+                **style.as_text(),
+            )  # fmt: skip
