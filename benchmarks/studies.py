@@ -1,6 +1,6 @@
 """Run the full simulation studies, and print the tables of docs/validation.md.
 
-python benchmarks/studies.py [--checkpoint FOLDER] [precision pet-peese selection calibration]
+python benchmarks/studies.py [--checkpoint FOLDER] [precision pet-peese selection calibration engines]
 """
 
 import argparse
@@ -10,7 +10,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 import bayes2sre as b2
-from bayes2sre.simulation.calibration import MODELS, calibration_ranks, uniformity
+from bayes2sre.simulation.calibration import MODELS, calibration_ranks, decile_test, exact_chances, uniformity
 from bayes2sre.simulation.precision import PAPER_RHOS
 
 PUBLISHED = Path(__file__).parent.parent / "tests" / "reference"
@@ -66,7 +66,23 @@ def calibration(checkpoint: str | None) -> None:
     show(table.fillna("").rename_axis("model"))
 
 
-PARTS = {"precision": precision, "pet-peese": pet_peese, "selection": selection, "calibration": calibration}
+def engines(checkpoint: str | None) -> None:
+    parts = Parallel(n_jobs=-1)(delayed(exact_chances)(1000, seed) for seed in (1, 2))
+    chances = pd.concat([part.set_axis(part.index + 1000 * number) for number, part in enumerate(parts)])
+    table = decile_test(chances)
+    print(f"\n{chances.index.nunique():,} data sets")
+    show(
+        pd.DataFrame({"largest gap": table["largest_gap"].map("{:.1%}".format), "p": table["p"].map("{:.2f}".format)}).T
+    )
+
+
+PARTS = {
+    "precision": precision,
+    "pet-peese": pet_peese,
+    "selection": selection,
+    "calibration": calibration,
+    "engines": engines,
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
