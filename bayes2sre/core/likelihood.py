@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 
 from bayes2sre.core.groups import Groups
 from bayes2sre.core.kernels import VALUE
+from bayes2sre.core.kernels.headline import EFFORT, FIRST_CUTS, MECHANISM, SIDE, staged_likelihood
+from bayes2sre.core.kernels.lattices import offset_of
 from bayes2sre.core.kernels.mixed import draw_own, mixed_likelihood
 from bayes2sre.core.kernels.mixed_selected import mixed_selection_likelihood
 from bayes2sre.core.kernels.plain import plain_likelihood
 from bayes2sre.core.kernels.selected import selection_likelihood
+from bayes2sre.core.kernels.separate import separate_values
 from bayes2sre.core.sample import Point, Sample
-from bayes2sre.core.steps import StepSelection, kernel_steps
+from bayes2sre.core.steps import StepSelection, TwoStages, cut_points, interval_of, kernel_steps, segments, side_of
 from bayes2sre.errors import DataError
 from bayes2sre.interface import call, option
 
@@ -62,8 +66,13 @@ def likelihood(
     rows = _rows(sample, point)
     if selection is None:
         return plain_likelihood(*rows)
-    cuts, options = kernel_steps(selection, effort)
-    return selection_likelihood(*rows, np.array(point.omega, dtype=float), cuts, *options)
+    return _selected(rows, np.array(point.omega, dtype=float), *kernel_steps(selection, effort), True)
+
+
+def _selected(rows: Any, omega: np.ndarray, cuts: np.ndarray, options: np.ndarray, with_gradient: bool) -> Any:
+    if len(options) > FIRST_CUTS:
+        return staged_likelihood(*rows, omega, cuts, options, with_gradient)
+    return selection_likelihood(*rows, omega, cuts, int(options[SIDE]), int(options[MECHANISM]), options[EFFORT])
 
 
 def _each(sample: Sample, points: Point) -> Iterator[tuple[tuple[np.ndarray, ...], np.ndarray, float, float]]:
@@ -80,22 +89,46 @@ def values_at(
     sample: Sample, points: Point, selection: StepSelection | None, effort: float, depth: float
 ) -> np.ndarray:
     """Each group's log-likelihood at each point, with what `kappa` and `nu` give it of its own integrated out."""
-    cuts, options = (None, ()) if selection is None else kernel_steps(selection, effort)
-    values = np.empty((len(np.asarray(points.mean)), len(sample.groups)))
-    for out, (rows, omega, kappa, nu) in zip(values, _each(sample, points), strict=True):
-        if selection is None:
-            out[:] = mixed_likelihood(*rows, kappa, nu, depth, False)[1][:, VALUE]
-        elif kappa == 0 and nu == np.inf:
-            out[:] = selection_likelihood(*rows, omega, cuts, *options)[1][:, VALUE]
-        else:
-            out[:] = mixed_selection_likelihood(*rows, kappa, nu, depth, (omega, cuts, *options))
-    return values
+    mixed = np.any(points.kappa) or np.isfinite(points.nu).any()
+    if sample.groups.all_single and not (mixed or isinstance(selection, TwoStages) or np.any(points.sigma_eta)):
+        return _separate(sample, points, selection)
+    each = _each(sample, points)
+    if selection is None:
+        return np.array([mixed_likelihood(*rows, kappa, nu, depth, False)[1][:, VALUE] for rows, _, kappa, nu in each])
+    steps = kernel_steps(selection, effort)
+    if not mixed:
+        return np.array([_selected(rows, omega, *steps, False)[1][:, VALUE] for rows, omega, _, _ in each])
+    offsets = np.repeat(offset_of.py_func(np.arange(len(sample.groups)))[:, None], 4, axis=1)
+    return np.array(
+        [mixed_selection_likelihood(*rows, *own, depth, (omega, *steps), offsets)[0] for rows, omega, *own in each]
+    )
 
 
-def draw_own_variables(sample: Sample, points: Point, depth: float, chances: Iterable[np.ndarray]) -> np.ndarray:
-    """At each point, each group's z and tail weight, without selection, from four uniform numbers a group."""
+def _separate(sample: Sample, points: Point, selection: StepSelection | None) -> np.ndarray:
+    y, se = np.array(sample.y, dtype=float), np.array(sample.se, dtype=float)
+    means, sds = (np.multiply(values, np.ones(len(y)), order="C") for values in (points.mean, points.sigma_mu))
+    cuts, side = (np.zeros(0), 1) if selection is None else (cut_points(selection), side_of(selection))
+    observed = np.zeros(len(y), dtype=np.int64) if selection is None else interval_of(selection, y, se)
+    edges, intervals = map(np.array, segments(cuts, side))
+    return separate_values(
+        y, means, se, sds, np.array(points.omega, dtype=float, order="C"), edges, intervals, observed
+    )
+
+
+def draw_own_variables(
+    sample: Sample, points: Point, selection: StepSelection | None, depth: float, chances: Iterable[np.ndarray]
+) -> np.ndarray:
+    """At each point, each group's z and tail weight, from four uniform numbers a group."""
     pairs = zip(_each(sample, points), chances, strict=True)
-    return np.array([draw_own(*rows, kappa, nu, depth, uniform) for (rows, _, kappa, nu), uniform in pairs])
+    if selection is None:
+        return np.array([draw_own(*rows, *own, depth, uniform) for (rows, _, *own), uniform in pairs])
+    steps = kernel_steps(selection, 1.0)
+    return np.array(
+        [
+            mixed_selection_likelihood(*rows, *own, depth, (omega, *steps), uniform)[1:]
+            for (rows, omega, *own), uniform in pairs
+        ]
+    )
 
 
 def quadrature_error(sample: Sample, point: Point, selection: StepSelection, effort: float) -> float:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from itertools import pairwise
 from statistics import NormalDist
 from typing import Any
@@ -12,7 +12,7 @@ import numpy as np
 
 from bayes2sre.core.groups import Groups
 from bayes2sre.core.kernels import MECHANISMS
-from bayes2sre.errors import DataError, check_choice, no_effect
+from bayes2sre.errors import DataError, check_choice, no_effect, quoted
 from bayes2sre.interface import either, option, option_name
 
 SIDES = {"positive": 1, "negative": -1, "two-sided": 0}
@@ -20,6 +20,7 @@ STORIES = {
     "search": "every study appears, and each of its estimates is redone until one is kept",
     "censor": "each estimate is kept or lost on its own",
     "study": "a study is kept or lost whole, with the product of its estimates' weights as its chance",
+    "headline": "a study is kept or lost whole, by the weight of one of its estimates, each as likely as the next",
 }
 _FAVOURED = {
     "positive": "significant positive estimates (one-sided p)",
@@ -67,6 +68,51 @@ class StepSelection:
         vars(self).update(steps=cuts, direction=direction, mechanism=mechanism, monotone=bool(monotone), weights=fixed)
 
 
+@dataclass(frozen=True, init=False)
+class TwoStages(StepSelection):
+    """Authors search, with the fields of a `StepSelection`, and `then` journals select by a headline."""
+
+    then: StepSelection
+
+    def __init__(self, *, then: StepSelection, **first: Any) -> None:
+        super().__init__(**first)
+        vars(self).update(then=then)
+
+
+def as_selection(given: Any) -> StepSelection | None:
+    """From what a user may give: None, a `StepSelection`, or a list of a `search` and a `headline` one."""
+    if given is None or isinstance(given, StepSelection):
+        return given
+    if not isinstance(given, list | tuple) or not given or not all(type(stage) is StepSelection for stage in given):
+        raise DataError(f"selection must be a StepSelection, or a list of two, not {given!r}.")
+    if len(given) == 1:
+        return given[0]
+    if (mechanisms := [stage.mechanism for stage in given]) != ["search", "headline"]:
+        raise DataError(f"Two stages of selection must be 'search' and then 'headline', not {quoted(mechanisms)}.")
+    return TwoStages(**vars(given[0]), then=given[1])
+
+
+def stages(selection: StepSelection | None) -> dict[str, StepSelection]:
+    """Each stage alone, by the name of its weights."""
+    if not isinstance(selection, TwoStages):
+        return {} if selection is None else {"omega": selection}
+    first = StepSelection(**{field.name: getattr(selection, field.name) for field in fields(StepSelection)})
+    return {"omega": first, "omega_headline": selection.then}
+
+
+def as_given(selection: StepSelection | None) -> StepSelection | list[StepSelection] | None:
+    """The inverse of `as_selection`."""
+    return list(stages(selection).values()) if isinstance(selection, TwoStages) else selection
+
+
+def mechanism_of(selection: StepSelection) -> str:
+    return ", then ".join(stage.mechanism for stage in stages(selection).values())
+
+
+def has_headline(selection: StepSelection | None) -> bool:
+    return any(stage.mechanism == "headline" for stage in stages(selection).values())
+
+
 def _checked_steps(given: Any) -> tuple[float, ...]:
     steps = _numbers("steps", given)
     steps = steps[:-1] if steps[-1:] == (1.0,) else steps
@@ -103,9 +149,18 @@ def cut_points(selection: StepSelection) -> np.ndarray:
     return np.array([-NormalDist().inv_cdf(step / tails) for step in selection.steps])
 
 
-def kernel_steps(selection: StepSelection, effort: float) -> tuple[np.ndarray, tuple[int, int, float]]:
-    """As the compiled likelihoods take them: the cut points, and the side, the mechanism's code and the effort."""
-    return cut_points(selection), (side_of(selection), MECHANISMS[selection.mechanism], float(effort))
+def kernel_steps(selection: StepSelection, effort: float) -> tuple[np.ndarray, np.ndarray]:
+    """As the compiled likelihoods take them: every stage's cut points, and the options.
+
+    Those are the side, the mechanism's code and the effort; and, with a headline, how many cut points come before its
+    own, and its side.
+    """
+    cuts, last = (
+        np.concatenate([cut_points(stage) for stage in stages(selection).values()]),
+        [*stages(selection).values()][-1],
+    )
+    options = [side_of(selection), MECHANISMS[selection.mechanism], effort]
+    return cuts, np.array(options + [len(cuts) - len(last.steps), side_of(last)] * has_headline(selection), dtype=float)
 
 
 def interval_of(selection: StepSelection, y: np.ndarray, se: np.ndarray) -> np.ndarray:
@@ -122,8 +177,28 @@ def interval_names(selection: StepSelection) -> list[str]:
     return [f"{low:g} < p <= {high:g}".removeprefix("0 < ") for low, high in pairwise((0, *selection.steps, 1))]
 
 
-def weight_names(selection: StepSelection) -> list[str]:
-    return [f"omega[{number}]" for number in range(1, len(selection.steps) + 2)]
+def weight_names(selection: StepSelection, name: str = "omega") -> list[str]:
+    """Of one stage."""
+    return [f"{name}[{number}]" for number in range(1, len(selection.steps) + 2)]
+
+
+def known_weights(selection: StepSelection) -> dict[str, float]:
+    """Every stage's weights by name, in the order that the likelihood takes them. NaN for one to be estimated."""
+    return {
+        label: weight
+        for name, stage in stages(selection).items()
+        for label, weight in zip(
+            weight_names(stage, name), stage.weights or [1.0, *[np.nan] * len(stage.steps)], strict=True
+        )
+    }
+
+
+def weight_meaning(selection: StepSelection | None, label: str) -> str | None:
+    name, _, number = label.partition("[")
+    if (stage := stages(selection).get(name)) is None:
+        return None
+    what = "of a study being kept, by its headline" if stage.mechanism == "headline" else "of being reported"
+    return "fixed weight" if stage.weights else "reference weight" if number == "1]" else f"relative chance {what}"
 
 
 def segments(cuts: np.ndarray, side: int) -> tuple[np.ndarray, np.ndarray]:
@@ -144,9 +219,13 @@ def interval_probabilities(selection: StepSelection, mean: np.ndarray, sd: np.nd
     return mass @ np.eye(len(selection.steps) + 1)[intervals]
 
 
-def describe(selection: StepSelection, counts: np.ndarray, grouped: bool) -> list[str]:
+def describe(selection: StepSelection, y: np.ndarray, se: np.ndarray, grouped: bool) -> list[str]:
+    return [line for name, stage in stages(selection).items() for line in _describe(name, stage, y, se, grouped)]
+
+
+def _describe(name: str, selection: StepSelection, y: np.ndarray, se: np.ndarray, grouped: bool) -> list[str]:
     story = f"{selection.mechanism!r}: {STORIES[selection.mechanism]}"
-    rows = zip(weight_names(selection), interval_names(selection), counts, strict=True)
+    rows = zip(weight_names(selection, name), interval_names(selection), interval_counts(selection, y, se), strict=True)
     return [
         f"Selection: direction {selection.direction!r}, for {_FAVOURED[selection.direction]}",
         f"Mechanism: {story if grouped else 'with one estimate a study, all are the ordinary Vevea-Hedges model'}",
@@ -154,7 +233,14 @@ def describe(selection: StepSelection, counts: np.ndarray, grouped: bool) -> lis
     ]
 
 
-def cautions(selection: StepSelection, y: np.ndarray, se: np.ndarray) -> list[str]:
+def cautions(selection: StepSelection, y: np.ndarray, se: np.ndarray, grouped: bool) -> list[str]:
+    notes = [note for stage in stages(selection).values() for note in _cautions(stage, y, se)]
+    if isinstance(selection, TwoStages) and not grouped:
+        notes.append("With one estimate a study, the data can tell only the product of the two stages' weights.")
+    return list(dict.fromkeys(notes))
+
+
+def _cautions(selection: StepSelection, y: np.ndarray, se: np.ndarray) -> list[str]:
     notes = []
     if selection.weights is not None and not selection.monotone:
         notes.append(no_effect("monotone", "the weights are fixed"))

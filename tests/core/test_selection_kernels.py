@@ -128,9 +128,7 @@ def test_generators_give_scores_of_mean_zero(mechanism, direction):
     groups = Groups(np.full(3000, 4))
     se, sds = rng.uniform(0.1, 0.3, groups.n_rows), (np.resize([0.05, 0.15], 3000), np.resize([0.1, 0.2, 0.15], 12_000))
     point = Point(0.1, *sds, 0.5, np.array([1, 0.4, 0.2]))
-    y = draw_selected(
-        rng, groups, se, point, steps.cut_points(selection), steps.side_of(selection), kernels.MECHANISMS[mechanism]
-    )
+    y = draw_selected(rng, groups, se, point, *steps.kernel_steps(selection, 1.0))
     by_row, by_group = likelihood(Sample.of_mean(y, se, groups), point, selection)
     scores = np.column_stack(
         [groups.sum(by_row).T, by_group[:, [kernels.D_SIGMA_ETA, kernels.D_RHO]], by_group[:, kernels.D_OMEGA :]]

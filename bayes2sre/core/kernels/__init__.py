@@ -14,5 +14,6 @@ D_KAPPA, D_NU = D_OMEGA, D_OMEGA + 1
 """The mixed likelihood has these in place of the weights."""
 DEPTH, REPORTED_DEPTH = 6.0, 11.0
 """Of the lattices over a study's own variables, at the usual effort: for sampling, and for values that users see."""
-SEARCH, CENSOR, STUDY = range(1, 4)
-MECHANISMS = {"search": SEARCH, "censor": CENSOR, "study": STUDY}
+PLAIN, SEARCH, CENSOR, STUDY = range(4)
+MECHANISMS = {"search": SEARCH, "censor": CENSOR, "study": STUDY, "headline": PLAIN}
+"""What acts before any headline does."""

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import erfcx
 
 from bayes2sre.core.kernels.jit import compiled, inlined
+from bayes2sre.core.kernels.lanes import copysign, smaller
 from bayes2sre.core.kernels.polynomials import evaluate, interpolant
 
 # Rows of the scratch array that the selection likelihoods share. TAILS is followed by one row a cut point.
@@ -19,14 +20,25 @@ _MILLS = interpolant(lambda u: math.sqrt(math.pi / 2) * erfcx((4 / u - 4) / math
 
 
 @inlined
-def _cdf_and_density(t: float) -> tuple[float, float]:
-    """The standard normal's, good to 1e-11. Unlike calls to erfc and exp, polynomials let a loop use SIMD."""
-    size = min(abs(t), 8.0)
-    density, mills = evaluate(_EXP, 0.5 - size * size / 64), evaluate(_MILLS, 4 / (4 + size) - 2 / 3)
+def _tail_and_density(size: Any) -> tuple[Any, Any]:
+    """The standard normal's, from 0 to 8, good to 1e-11. Unlike calls to erfc and exp, polynomials allow SIMD."""
+    density, mills = evaluate(_EXP, 0.5 - size * size * (1 / 64)), evaluate(_MILLS, 4 / (4 + size) - 2 / 3)
     for _ in range(5):
         density *= density
     density *= 1 / math.sqrt(2 * math.pi)
-    return (1 - density * mills if t > 0 else density * mills), density
+    return density * mills, density
+
+
+@inlined
+def cdf_and_density(t: float) -> tuple[float, float]:
+    tail, density = _tail_and_density(min(abs(t), 8.0))
+    return (1 - tail if t > 0 else tail), density
+
+
+@inlined
+def lanes_cdf_and_density(t: Any) -> tuple[Any, Any]:
+    tail, density = _tail_and_density(smaller(copysign(t, 1.0), 8.0))
+    return 0.5 + copysign(0.5 - tail, t), density
 
 
 @inlined
@@ -59,13 +71,13 @@ def log_chance(n: int, shift: float, tilt: float, cuts: Any, side: int, omega: A
             if k == 0 and tail == 0:
                 for j in range(padded):
                     t = sign * (mean[j] + shift * root[j]) + per_se * se[j]
-                    cdf, density = _cdf_and_density(t)
+                    cdf, density = cdf_and_density(t)
                     mass[j], chance[j] = cdf, floor + jump * cdf
                     slope[j], bend[j] = sign * jump * density, -jump * density * t
                 continue
             for j in range(padded):
                 t = sign * (mean[j] + shift * root[j]) + per_se * se[j]
-                cdf, density = _cdf_and_density(t)
+                cdf, density = cdf_and_density(t)
                 mass[j], chance[j] = (mass[j] if tail else 0.0) + cdf, chance[j] + jump * cdf
                 slope[j], bend[j] = slope[j] + sign * jump * density, bend[j] - jump * density * t
     total = 0.0

@@ -89,7 +89,7 @@ def _principal_axes(se: Any, sigma_eta: float, load: float, work: Any, root: Any
 
 
 @inlined
-def _strength(omega: Any) -> float:
+def strength_of(omega: Any) -> float:
     """The total variation of log omega, which bounds how far log A can bend."""
     total = 0.0
     for k in range(len(omega) - 1):
@@ -118,7 +118,7 @@ def integrate_search(
     det = caa * cuu - cau * cau
     paa, pau, puu = cuu / det, -cau / det, caa / det
     a, u, step_a, step_u, best = a0, u0, 0.0, 0.0, -np.inf
-    haa, hau, huu, strength = paa, pau, puu, _strength(omega)
+    haa, hau, huu, strength = paa, pau, puu, strength_of(omega)
     roots, chances, slopes, bends = work[ROOT], work[CHANCE], work[SLOPE], work[BEND]
     for _ in range(60):
         da, du = a - a0, u - u0
@@ -174,7 +174,7 @@ def integrate_study(
     where that bound proves the rest negligible; its steps shrink with the sharpness of the product.
     """
     (a1, u1), (a2, u2), (square1, square2, _, _) = _principal_axes(se, sigma_eta, load, work, (1.0, 0.0, 1.0))
-    sharpness = min(0.12 + 0.3 * _strength(omega), 0.6 + 0.1 * _strength(omega), 1.0)
+    sharpness = min(0.12 + 0.3 * strength_of(omega), 0.6 + 0.1 * strength_of(omega), 1.0)
     least = most = omega[0]
     for k in range(len(omega)):
         least, most = min(least, omega[k]), max(most, omega[k])

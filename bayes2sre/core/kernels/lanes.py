@@ -59,9 +59,9 @@ def _lanewise(function: Any, arity: int, emit: Any) -> None:
         lower_builtin(function, *kinds)(lower)
 
 
-def _call(builder: Any, name: str, value: Any) -> Any:
-    kind = ir.FunctionType(_FLOATS, [_FLOATS])
-    return builder.call(get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64"), [value])
+def _call(builder: Any, name: str, *values: Any) -> Any:
+    kind = ir.FunctionType(_FLOATS, [_FLOATS] * len(values))
+    return builder.call(get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64"), values)
 
 
 def _larger(builder: Any, left: Any, right: Any) -> Any:
@@ -101,6 +101,7 @@ for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truedi
     for _operator in (_name, f"i{_name}"):
         _lanewise(getattr(operator, _operator), 2, getattr(ir.IRBuilder, _instruction))
 sqrt = _defined("sqrt", 1, lambda builder, value: _call(builder, "sqrt", value))
+copysign = _defined("copysign", 2, lambda builder, size, sign: _call(builder, "copysign", size, sign))
 larger, smaller = _defined("larger", 2, _larger), _defined("smaller", 2, _smaller)
 exponent, mantissa = _defined("exponent", 1, _exponent), _defined("mantissa", 1, _mantissa)
 _rounded = _defined("rounded", 1, lambda builder, value: _call(builder, "rint", value))

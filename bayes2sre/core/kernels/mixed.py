@@ -111,7 +111,7 @@ def mixed_likelihood(
 
 
 @inlined
-def _pick(log_masses: Any, chance: float) -> int:
+def pick(log_masses: Any, chance: float) -> int:
     peak, mass = log_masses.max(), 0.0
     for value in log_masses:
         mass += math.exp(value - peak)
@@ -140,7 +140,7 @@ def draw_own(
         study = Study(start, end, centre, sigma_eta[g] ** 2, rho[g], kappa, nu, log_norm, depth, chances[g, 0])
         lattice, table = at.own_lattice(rows, study, chances[g, 1], table)
         at.integrate_tails(study, lattice, table)
-        node = lattice.start + _pick(table[at.LOG_MASS, lattice.start : lattice.end], chances[g, 2])
+        node = lattice.start + pick(table[at.LOG_MASS, lattice.start : lattice.end], chances[g, 2])
         weights, log_masses = at.tail_weights(study, table[at.MEAN, node] + centre, table[at.VARIANCE, node], 0.0)
-        own[0, g], own[1, g] = lattice.first + node * lattice.step, weights[_pick(log_masses, chances[g, 3])]
+        own[0, g], own[1, g] = lattice.first + node * lattice.step, weights[pick(log_masses, chances[g, 3])]
     return own

@@ -13,8 +13,11 @@ import numpy as np
 from bayes2sre.core.covariance import LOG_2PI
 from bayes2sre.core.kernels import SEARCH, VALUE
 from bayes2sre.core.kernels import lattices as at
+from bayes2sre.core.kernels.headline import EFFORT, MECHANISM, SIDE, add_headline, is_flat, split_stages
+from bayes2sre.core.kernels.integrals import strength_of
 from bayes2sre.core.kernels.jit import compiled, inlined
 from bayes2sre.core.kernels.lattices import Study
+from bayes2sre.core.kernels.mixed import pick
 from bayes2sre.core.kernels.selected import selection_likelihood
 
 _MOST_ANCHORS = 33
@@ -23,8 +26,8 @@ _FURTHEST_SHIFT = 3.0
 
 
 @compiled
-def _at_variances(columns: Any, study: Study, z: float, variances: Any, steps: Any) -> np.ndarray:
-    """The study's log-likelihood at each between variance, from one call on as many copies of it."""
+def _copies(columns: Any, study: Study, z: float, variances: Any) -> Any:
+    """The study once for each between variance, as a likelihood's first seven arguments."""
     size, copies, factor = study.end - study.start, len(variances), math.exp(study.kappa * z)
     tiled, bounds, terms = np.empty((4, size * copies)), np.zeros(copies + 1, np.int64), np.empty((2, copies))
     for copy in range(copies):
@@ -32,13 +35,22 @@ def _at_variances(columns: Any, study: Study, z: float, variances: Any, steps: A
         for column in range(4):
             for j in range(size):
                 tiled[column, size * copy + j] = columns[column][study.start + j] * (factor if column == 3 else 1.0)
-    _, by_copy = selection_likelihood(tiled[0], tiled[1], tiled[2], bounds, terms[0], tiled[3], terms[1], *steps)
-    return by_copy[:, VALUE]
+    return tiled[0], tiled[1], tiled[2], bounds, terms[0], tiled[3], terms[1]
 
 
 @inlined
 def _add(log_sum: float, log_term: float) -> float:
     return max(log_sum, log_term) + math.log1p(math.exp(-abs(log_sum - log_term)))
+
+
+@inlined
+def _log_sum(log_terms: Any) -> float:
+    peak, mass = -np.inf, 0.0
+    for term in log_terms:
+        peak = max(peak, term)
+    for term in log_terms:
+        mass += math.exp(term - peak)
+    return peak + math.log(mass)
 
 
 @inlined
@@ -54,73 +66,105 @@ def _interpolate(anchors: Any, values: Any, stride: int, x: float) -> float:
 
 
 @compiled
-def _over_tails(columns: Any, rows: Any, study: Study, z: float, best: float, probe: Any, steps: Any) -> float:
-    """The log-likelihood less z²/2. Its error is kept small beside `best`, the largest such value so far.
+def _first_factors(columns: Any, study: Study, z: float, variances: Any, reduced: Any, steps: Any) -> np.ndarray:
+    """The log of the first stage's factor on the likelihood, at each between variance."""
+    (mean, variance, remainder), (omega, cuts, options) = reduced, steps
+    (first, first_cuts, _), side, mechanism = split_stages(omega, cuts, options), options[SIDE], options[MECHANISM]
+    rows = _copies(columns, study, z, variances)
+    _, by_copy = selection_likelihood(*rows, first, first_cuts, int(side), int(mechanism), options[EFFORT])
+    factors = np.empty(len(variances))
+    for k in range(len(variances)):
+        factors[k] = by_copy[k, VALUE] - remainder - z * z / 2 - at.log_kernel(mean, variance + variances[k])
+    return factors
 
-    Under `search`, the weight acts only through the share of the GLS mean that is put down to error. Selection's factor
-    on the likelihood is smooth in that share, so it is interpolated from a few costly evaluations.
+
+@compiled
+def _searched(
+    columns: Any, study: Study, z: float, variances: Any, log_masses: Any, reduced: Any, best: float, steps: Any
+) -> np.ndarray:
+    """`log_masses` under `search`, with an error that is small beside `best`.
+
+    There the weight acts only through the share of the GLS mean that is put down to error. The factor on the likelihood
+    is smooth in that share, so it is interpolated from a few costly evaluations.
     """
-    at.weigh(rows, study, z, 0.0, 1, probe)
-    mean, variance, remainder = probe[at.MEAN, 0] + study.centre, probe[at.VARIANCE, 0], probe[at.REMAINDER, 0]
-    margin = _FURTHEST_SHIFT * math.sqrt(variance * (study.end - study.start))
-    weights, log_masses = at.tail_weights(study, mean, variance, margin)
-    value, variances = -np.inf, np.empty(len(weights))
-    for k in range(len(weights)):
-        variances[k] = study.var_eta / weights[k]
-    if steps[3] != SEARCH or len(weights) <= 3:
-        selected = _at_variances(columns, study, z, variances, steps)
-        for k in range(len(weights)):
-            value = _add(value, log_masses[k] - at.log_kernel(mean, variance + variances[k]) + selected[k])
-        return value - z * z / 2
-
+    variance, value, masses = reduced[1], -np.inf, np.empty(len(variances))
     low, high = variance / (variance + variances[-1]), variance / (variance + variances[0])
     anchors, log_factors, stride = np.empty(_MOST_ANCHORS), np.empty(_MOST_ANCHORS), _MOST_ANCHORS - 1
     while stride:
         for i in range(stride if value > -np.inf else 0, _MOST_ANCHORS, 2 * stride if value > -np.inf else stride):
             anchors[i] = low + (high - low) * math.sin(math.pi / 2 * i / (_MOST_ANCHORS - 1)) ** 2
             between = np.full(1, max(variance / anchors[i] - variance, 0.0))
-            unselected = remainder + z * z / 2 + at.log_kernel(mean, variance + between[0])
-            log_factors[i] = _at_variances(columns, study, z, between, steps)[0] - unselected
-        before, value = value, -np.inf
-        for k in range(len(weights)):
-            log_factor = _interpolate(anchors, log_factors, stride, variance / (variance + variances[k]))
-            value = _add(value, remainder + log_masses[k] + log_factor)
+            log_factors[i] = _first_factors(columns, study, z, between, reduced, steps)[0]
+        for k in range(len(masses)):
+            masses[k] = log_masses[k] + _interpolate(anchors, log_factors, stride, variance / (variance + variances[k]))
+        before, value = value, _log_sum(masses)
         # Doubling the anchors about squares the error.
         if not math.log(abs(value - before)) > max(best - value, 0.0) / 2 - 0.6 * study.depth:
             break
         stride //= 2
-    return value
+    return masses
+
+
+@compiled
+def _over_tails(columns: Any, rows: Any, study: Study, z: float, best: float, probe: Any, steps: Any) -> Any:
+    """The tail weights, and each one's part of the likelihood, in logs and less z²/2. `best` is the largest sum yet."""
+    at.weigh(rows, study, z, 0.0, 1, probe)
+    reduced = probe[at.MEAN, 0] + study.centre, probe[at.VARIANCE, 0], probe[at.REMAINDER, 0]
+    margin = _FURTHEST_SHIFT * math.sqrt(reduced[1] * (study.end - study.start))
+    weights, masses = at.tail_weights(study, reduced[0], reduced[1], margin)
+    (first, _, second), variances = split_stages(*steps), np.empty(len(weights))
+    for k in range(len(weights)):
+        variances[k], masses[k] = study.var_eta / weights[k], masses[k] + reduced[2]
+    if not is_flat(first) and steps[2][MECHANISM] == SEARCH and len(weights) > 3:
+        masses = _searched(columns, study, z, variances, masses, reduced, best, steps)
+    elif not is_flat(first):
+        factors = _first_factors(columns, study, z, variances, reduced, steps)
+        for k in range(len(weights)):
+            masses[k] += factors[k]
+    if not is_flat(second):
+        # The headline's factor is bounded, so nodes that were negligible stay so.
+        live = np.flatnonzero(masses > max(best, _log_sum(masses)) - study.depth - 1 - strength_of(second))
+        added = np.zeros((len(live), 1))
+        add_headline(*_copies(columns, study, z, variances[live]), *steps, np.bool_(False), added, added)
+        for k in range(len(live)):
+            masses[live[k]] += added[k, VALUE]
+    return weights, masses
 
 
 @compiled
 def mixed_selection_likelihood(
     y: Any, mean: Any, se: Any, bounds: Any, sigma_eta: Any, sigma_mu: Any, rho: Any,
-    kappa: float, nu: float, depth: float, steps: Any,
+    kappa: float, nu: float, depth: float, steps: Any, chances: Any,
 ) -> np.ndarray:  # fmt: skip
-    """`steps` are the last five arguments of `selection_likelihood`.
+    """Each group's log-likelihood; then its z and its tail weight, drawn by four uniform `chances` as in `draw_own`.
 
-    It takes the lattice over z from the model without selection, and extends that until the integrand has died away.
+    `steps` are omega, the cut points and the options. The lattice over z is that of the model without selection,
+    extended until the integrand has died away.
     """
-    values, columns, rows = np.empty(len(rho)), (y, mean, se, sigma_mu), np.empty((4, len(y)))
+    results, columns, rows = np.empty((3, len(rho))), (y, mean, se, sigma_mu), np.empty((4, len(y)))
     table, probe, log_norm = at.new_table(), at.new_table(), at.tail_log_norm(nu)
     for g in range(len(rho)):
-        start, end, offset = bounds[g], bounds[g + 1], at.offset_of(g)
+        start, end, left = bounds[g], bounds[g + 1], chances[g, 2]
         centre = at.load_study(y, mean, se, sigma_mu, start, end, rho[g], rows)
-        study = Study(start, end, centre, sigma_eta[g] ** 2, rho[g], kappa, nu, log_norm, depth, offset)
-        if kappa == 0:
-            values[g] = _over_tails(columns, rows, study, 0.0, -np.inf, probe, steps)
-            continue
-        lattice, table = at.own_lattice(rows, study, offset, table)
+        study = Study(start, end, centre, sigma_eta[g] ** 2, rho[g], kappa, nu, log_norm, depth, chances[g, 0])
+        lattice, table = at.own_lattice(rows, study, chances[g, 1], table)
         mode, best, mass = lattice.start, -np.inf, -np.inf
         for node in range(lattice.start, lattice.end):
             mode = node if table[at.LOG_MASS, node] > table[at.LOG_MASS, mode] else mode
         for direction in (1, -1):
             node, value = mode - (direction < 0), np.inf
-            while value > best - depth or lattice.start <= node < lattice.end:
+            while (value > best - depth or lattice.start <= node < lattice.end) and (kappa or node == mode):
                 if value > best - depth or table[at.LOG_MASS, node] > table[at.LOG_MASS, mode] - depth:
                     z = lattice.first + node * lattice.step
-                    value = _over_tails(columns, rows, study, z, best, probe, steps)
+                    weights, masses = _over_tails(columns, rows, study, z, best, probe, steps)
+                    value = _log_sum(masses)
                     best, mass = max(best, value), _add(mass, value)
+                    # A draw from a stream of nodes: what is left of one uniform number decides whether each is taken.
+                    share = math.exp(value - mass)
+                    if left < share:
+                        results[1, g], results[2, g], left = z, weights[pick(masses, chances[g, 3])], left / share
+                    else:
+                        left = (left - share) / (1 - share)
                 node += direction
-        values[g] = mass + math.log(lattice.step) - 0.5 * LOG_2PI
-    return values
+        results[0, g] = mass + (math.log(lattice.step) - 0.5 * LOG_2PI if kappa else 0.0)
+    return results
