@@ -28,7 +28,10 @@ _HOMES = {
     "frequentist.result": "FrequentistFit",
     "frequentist.fits": "MomentFit bootstrap fit_baseline fit_mom fit_reml",
     "frequentist.combining": "fit_balanced fit_model_average rmse",
-    "bayes.result": "BayesFit load save",
+    "bayes.result": "BayesFit",
+    "bayes.saving": "load save",
+    "bayes.average.fits": "fit_bias_average",
+    "bayes.average.result": "BiasAverage",
     "bayes.fits": "build_model fit_bayes sample_prior",
     "bayes.pymc.distributions": "ThreeComponent",
     "bias.selection_ml": "SelectionFit fit_selection_ml",
@@ -56,9 +59,12 @@ if TYPE_CHECKING:
     from bayes2sre.analysis.loo import loo
     from bayes2sre.analysis.rho import RhoSensitivity, rho_sensitivity
     from bayes2sre.analysis.robustness import Influence, PriorSensitivity, influence, prior_sensitivity
+    from bayes2sre.bayes.average.fits import fit_bias_average
+    from bayes2sre.bayes.average.result import BiasAverage
     from bayes2sre.bayes.fits import build_model, fit_bayes, sample_prior
     from bayes2sre.bayes.pymc.distributions import ThreeComponent
-    from bayes2sre.bayes.result import BayesFit, load, save
+    from bayes2sre.bayes.result import BayesFit
+    from bayes2sre.bayes.saving import load, save
     from bayes2sre.bias.classic_tests import begg_test, fail_safe_n
     from bayes2sre.bias.funnel import fit_funnel, fit_pet_peese
     from bayes2sre.bias.heckman import fit_heckman
@@ -84,6 +90,7 @@ __all__ = [
     "Bayes2SREWarning",
     "BayesFit",
     "BiasAnalysis",
+    "BiasAverage",
     "Comparison",
     "ConvergenceError",
     "ConvergenceWarning",
@@ -117,6 +124,7 @@ __all__ = [
     "fit_balanced",
     "fit_baseline",
     "fit_bayes",
+    "fit_bias_average",
     "fit_funnel",
     "fit_heckman",
     "fit_model_average",

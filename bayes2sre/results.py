@@ -33,7 +33,6 @@ MEANINGS = {
     "sigma_mu": "within-study sd",
     "sigma_total": "total heterogeneity sd",
     "rho": "correlation of sampling errors",
-    "omega[1]": "reference weight",
 }
 _WIDTH = 110
 
@@ -258,8 +257,6 @@ class Fit(Printable):
         )
 
     def _meaning(self, name: str) -> str:
-        if name.startswith("omega[") and name not in MEANINGS:
-            return "relative chance of being reported"
         if name == "Intercept":
             return "mean where every moderator is 0" if self._design.has_moderators else "pooled mean"
         return MEANINGS.get(name, "")

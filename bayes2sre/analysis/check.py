@@ -144,6 +144,8 @@ def check_model(fit: BayesFit, *, level: float = 0.95) -> ModelCheck:
     """
     if not isinstance(fit, BayesFit):
         raise DataError(f"check_model needs a Bayesian fit, not {type(fit).__name__}.")
+    if not fit._inference.has_one_prior:
+        raise DataError("check_model takes the model that an average's members share: fit that with fit_bayes.")
     check_fraction("level", level)
     description, composite = fit._description, fit._inference.composite
     fits, doubts = dict[str, BayesFit](), list[Warning]()

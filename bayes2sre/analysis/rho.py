@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayes2sre.bayes.fits import ModelOptions, fit_model
+from bayes2sre.bayes.fits import ModelOptions, Stages, fit_model
 from bayes2sre.bayes.posterior import NO_SAMPLER
 from bayes2sre.bayes.result import CENTRE, BayesFit
-from bayes2sre.core.steps import StepSelection
+from bayes2sre.core.steps import StepSelection, mechanism_of
 from bayes2sre.data.metadata import MetaData, check_rho
 from bayes2sre.errors import ConvergenceError, DataError, InferenceWarning, caught_notices, check_fraction, emit
 from bayes2sre.frequentist.fits import fit_mom
@@ -93,7 +93,7 @@ class RhoSensitivity(Printable):
         titles = {"moments": "Moment estimate (2SRE) of the pooled mean", "bayes": "Bayesian pooled mean"}
         if self.selection is not None:
             titles["moments"] += ", with no correction for selection"
-            titles["bayes"] += f", under {self.selection.direction} selection by {self.selection.mechanism!r}"
+            titles["bayes"] += f", under {self.selection.direction} selection by {mechanism_of(self.selection)!r}"
         for estimator in self.table["estimator"].unique():
             blocks += [[titles[estimator]], self.wide(estimator).rename(columns=limit_names(self._level))]
         return [*blocks, [line for line in (self.learned, self.conclusion, CENTRE * self._heavy_tails) if line]]
@@ -121,7 +121,7 @@ def rho_sensitivity(
     tails: str = "normal",
     scale: str | None = None,
     priors: Mapping[str, Any] | None = None,
-    selection: StepSelection | None = None,
+    selection: Stages = None,
     convention: str = "published",
     engine: str = "auto",
     level: float = 0.95,
@@ -147,7 +147,7 @@ def rho_sensitivity(
         records.extend((value, estimator, *row) for row in rows)
 
     design = model.design(data, formula)
-    matters = design.sizes.max() > 1 and not (selection is not None and selection.mechanism == "censor")
+    matters = design.sizes.max() > 1 and not (model.selection and model.selection.mechanism == "censor")
     model = model if matters else replace(model, rho=0.5)
     model.set_up(design)  # refuses bad options before any work is done
     by_rho: dict[str, list[Warning]] = {}
@@ -185,7 +185,7 @@ def rho_sensitivity(
         None if evidence.isna().any() else evidence - evidence.max(),
         learned,
         design.data,
-        selection,
+        model.selection,
         texts,
         tails == "t",
     )._at_level(level)

@@ -27,7 +27,7 @@ class PriorSensitivity(Printable):
     table: pd.DataFrame
     """The pooled mean and the sds under narrower and wider priors; `shift` is in standard errors."""
     power_scaling: pd.DataFrame | None
-    """ArviZ's sensitivity of each parameter to the prior and to the likelihood. None for a widened posterior."""
+    """ArviZ's sensitivity of each parameter to the prior and to the likelihood. None for `censor` or an average."""
     warnings: list[str]
 
     @property
@@ -61,7 +61,9 @@ def prior_sensitivity(
     rows = {}
     with caught_notices() as notices:
         for factor in sorted({1.0, *map(float, factors)}):
-            refit = BayesFit(fit._design, fit._inference.refit(fit._description.widened(factor)))._checked(misfit=False)
+            refit = type(fit)(fit._design, fit._inference.refit(fit._description.widened(factor)))._checked(
+                misfit=False
+            )
             estimates = refit.summary()["estimate"]
             rows[factor] = pd.concat([refit.pooled(level)[SUMMARY_COLUMNS], estimates[list(fit._description.scalars)]])
     doubts = [
@@ -71,7 +73,9 @@ def prior_sensitivity(
     table = pd.DataFrame(rows).T.rename_axis("prior_width")
     table["shift"] = (table["estimate"] - table.loc[1.0, "estimate"]) / table.loc[1.0, "se"]
     return PriorSensitivity(
-        table, None if fit._inference.composite else _power_scaling(fit), list(map(str, doubts))
+        table,
+        _power_scaling(fit) if fit._inference.has_one_prior and not fit._inference.composite else None,
+        list(map(str, doubts)),
     )._at_level(level)
 
 

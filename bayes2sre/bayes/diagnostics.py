@@ -73,7 +73,7 @@ def convergence_notices(table: pd.DataFrame, posterior: Posterior, settings: Set
     return [ConvergenceWarning(note) for note in notes]
 
 
-def support_notices(problem: Problem, design: Design, posterior: Posterior) -> list[Warning]:
+def weak_support_notes(problem: Problem, design: Design, posterior: Posterior) -> list[str]:
     notes, n_groups = [], len(design.sizes)
     if n_groups < 5:
         notes.append(
@@ -89,6 +89,11 @@ def support_notices(problem: Problem, design: Design, posterior: Posterior) -> l
             f"The default prior shrinks {quoted(shrunk)} noticeably, so the result is not the data's alone. Centre "
             "the moderators, as in center(year), or state wider priors."
         )
+    return notes
+
+
+def support_notices(problem: Problem, design: Design, posterior: Posterior) -> list[Warning]:
+    notes = weak_support_notes(problem, design, posterior)
     notices = [*map(InferenceWarning, notes), *(single_study_notices(design) if problem.composite else [])]
     corrects, mean = problem.steps is not None, problem.description.mean
     if corrects or design.reads_at_zero_se or not any(prior.stated for prior in mean.priors.values()):
@@ -102,7 +107,7 @@ def _shrunk_by_defaults(problem: Problem, posterior: Posterior) -> np.ndarray:
     much of the precision of some combination of coefficients, as it does when their columns are nearly collinear.
     """
     priors = problem.description.mean.priors
-    default = np.array([not prior.stated for prior in priors.values()])
+    default = np.array([not prior.stated and prior.family == "Normal" for prior in priors.values()])
     names = np.array(list(priors))[default]
     if not default.any():
         return names
@@ -114,7 +119,7 @@ def _shrunk_by_defaults(problem: Problem, posterior: Posterior) -> np.ndarray:
         weights, cov = np.full(len(means), 1 / len(means)), np.zeros(())
     mean = weights @ means
     cov = cov + ((means - mean).T * weights) @ (means - mean)
-    location, scale = np.transpose([prior.values for prior in priors.values() if not prior.stated])
+    location, scale = np.transpose([priors[name].values for name in names])
     shares, directions = np.linalg.eigh(cov[np.ix_(default, default)] / np.outer(scale, scale))
     dominated = np.sum(directions[:, shares > _LARGEST_PRIOR_SHARE] ** 2, axis=1) > 0.05
     return names[dominated | (np.abs(mean[default] - location) > 1.5 * scale)]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, Literal, TypeAlias
 
@@ -22,7 +22,7 @@ from bayes2sre.bayes.posterior import NO_SAMPLER, Settings
 from bayes2sre.bayes.problem import Problem
 from bayes2sre.bayes.result import BayesFit
 from bayes2sre.core.sample import Sample
-from bayes2sre.core.steps import NO_RHO, StepSelection, cautions, is_composite
+from bayes2sre.core.steps import NO_RHO, StepSelection, as_selection, cautions, is_composite, stages
 from bayes2sre.data.columns import fold
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.formulas.scale import build_with_scale
@@ -42,6 +42,7 @@ from bayes2sre.interface import option
 from bayes2sre.results import idle_when_ungrouped, sample_of
 
 BayesRho: TypeAlias = Rho | Literal["estimate"]
+Stages: TypeAlias = StepSelection | Sequence[StepSelection] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +52,7 @@ class ModelOptions:
     rho: Any = 0.5
     within: str = "equal"
     priors: Mapping[str, Any] | None = None
-    selection: StepSelection | None = None
+    selection: Any = None
     tails: str = "normal"
     scale: str | None = None
 
@@ -60,8 +61,7 @@ class ModelOptions:
         check_choice("tails", self.tails, ("normal", "t"))
         if self.scale is not None and not isinstance(self.scale, str):
             raise DataError(f"scale must be a formula such as '~ log(se)', not {self.scale!r}.")
-        if self.selection is not None and not isinstance(self.selection, StepSelection):
-            raise DataError(f"selection must be a StepSelection, not {self.selection!r}.")
+        object.__setattr__(self, "selection", as_selection(self.selection))
         if self.priors is not None and not isinstance(self.priors, Mapping):
             raise DataError("priors must be a mapping such as {'sigma_eta': 'HalfNormal(5)'}.")
 
@@ -81,19 +81,20 @@ class ModelOptions:
         return {"rho": 0.5 if self.estimates_rho else self.rho, "within": self.within}
 
     def at_rho(self, rho: float) -> ModelOptions:
-        return replace(self._without_priors({"rho"}), rho=rho)
+        return replace(self.without_priors({"rho"}), rho=rho)
 
-    def with_selection(self, selection: StepSelection | None) -> ModelOptions:
+    def with_selection(self, given: Stages) -> ModelOptions:
         """For one of several models that were given their priors together: it keeps those that it can take."""
-        absent = set() if selection else {"omega"}
+        selection = as_selection(given)
+        absent = {"omega", "omega_headline"} - set(stages(selection))
         if selection and selection.mechanism == "censor":
             kinds = (kind for place in variances.KINDS for kind in place if kind is not variances.TotalWithin)
-            absent = {parameter.name for kind in kinds for parameter in kind.parameters}
-        return replace(self._without_priors(absent), selection=selection)
+            absent |= {parameter.name for kind in kinds for parameter in kind.parameters}
+        return replace(self.without_priors(absent), selection=selection)
 
-    def _without_priors(self, names: set[str]) -> ModelOptions:
+    def without_priors(self, names: set[str]) -> ModelOptions:
         return replace(
-            self, priors={key: prior for key, prior in (self.priors or {}).items() if fold(key) not in names}
+            self, priors={key: prior for key, prior in (self.priors or {}).items() if fold(key) not in map(fold, names)}
         )
 
     def design(self, data: MetaData, formula: str) -> Design:
@@ -113,31 +114,36 @@ class ModelOptions:
             variances.EstimatedRho if self.estimates_rho else variances.FixedRho,
         ]
 
-    def set_up(self, design: Design) -> tuple[Problem, list[Warning]]:
-        """The model on these data, and notices about the choice."""
-        sample, steps = sample_of(design, self.for_moments["rho"]), self.selection
+    def problem(self, sample: Sample, columns: tuple[str, ...], scale_columns: tuple[str, ...] = ()) -> Problem:
+        steps = self.selection
         heavy = RowStudentTails if is_composite(steps, sample.groups) else StudentTails
         kinds: list[Any] = [*self.kinds(sample), heavy if self.tails == "t" else NormalTails]
-        slopes = scale_names(design.scale.names[1:] if design.scale else ())
-        names = [*design.names, *(parameter.name for kind in kinds for parameter in kind.parameters), *slopes]
+        slopes = scale_names(scale_columns)
+        names = [*columns, *(parameter.name for kind in kinds for parameter in kind.parameters), *slopes]
         if len(set(names)) < len(names):
-            twice = next(name for name in design.names if names.count(name) > 1)
+            twice = next(name for name in columns if names.count(name) > 1)
             raise DataError(
                 f"The moderator {twice!r} has the name of one of this model's parameters. Write I({twice})."
             )
-        given = _match_names(self.priors or {}, names + ["omega"] * bool(steps and steps.weights is None))
-        mean, selection = Mean.of_columns(design.names, sample, given), Selection.of_steps(steps, given.get("omega"))
+        given = _match_names(
+            self.priors or {}, names + [name for name, s in stages(steps).items() if s.weights is None]
+        )
+        mean, selection = Mean.of_columns(columns, sample, given), Selection.of_steps(steps, given)
         between, within, correlation, tails = (kind.chosen(sample.scale, given) for kind in kinds)
         description = Description(
             mean, between, within, correlation, tails, Scale.of_columns(slopes, sample, given), selection
         )
-        problem = Problem(replace(sample, x=sample.x - mean.centre[:, None]), description)
+        return Problem(replace(sample, x=sample.x - mean.centre[:, None]), description)
 
+    def set_up(self, design: Design) -> tuple[Problem, list[Warning]]:
+        """The model on these data, and notices about the choice."""
+        sample, steps = sample_of(design, self.for_moments["rho"]), self.selection
+        problem = self.problem(sample, design.names, design.scale.names[1:] if design.scale else ())
         notices = idle_when_ungrouped(ModelOptions, design, rho=self.rho, within=self.within)
         notices += unused_options(ModelOptions, NO_RHO, rho=self.rho) if problem.composite else []
-        notes = cautions(steps, sample.y, sample.se) if steps else []
+        notes = cautions(steps, sample.y, sample.se, not sample.groups.all_single) if steps else []
         if (
-            description.estimates_rho
+            problem.description.estimates_rho
             and np.max(sample.groups.variance(sample.se) / sample.groups.mean(sample.se) ** 2) < 1e-4
         ):
             notes.insert(0, "Standard errors hardly vary within studies, so the data say little about rho.")
@@ -184,7 +190,7 @@ def fit_bayes(
     tails: str = "normal",
     scale: str | None = None,
     priors: Mapping[str, Any] | None = None,
-    selection: StepSelection | None = None,
+    selection: Stages = None,
     engine: str = "nuts",
     draws: int = 1000,
     tune: int = 400,
@@ -219,7 +225,7 @@ def build_model(
     tails: str = "normal",
     scale: str | None = None,
     priors: Mapping[str, Any] | None = None,
-    selection: StepSelection | None = None,
+    selection: Stages = None,
     add_to_mean: Callable[[pd.DataFrame], Any] | None = None,
 ) -> Any:
     """The plain `pm.Model`, to extend and sample. Its observed variable `y` has one log-likelihood value a study.
@@ -246,7 +252,7 @@ def sample_prior(
     tails: str = "normal",
     scale: str | None = None,
     priors: Mapping[str, Any] | None = None,
-    selection: StepSelection | None = None,
+    selection: Stages = None,
     draws: int = 1000,
     random_seed: int | None = None,
 ) -> Any:

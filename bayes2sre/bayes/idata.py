@@ -29,11 +29,8 @@ def coordinates(problem: Problem, design: Design) -> dict[str, np.ndarray]:
     if design.has_moderators:
         coords["term"] = names[int(design.has_intercept) :]
     coords |= {v.dim: names[v.positions] for v in problem.variables if v.dim and v.positions is not None}
-    coords |= problem.description.scale.coordinates()
-    if problem.steps is not None:
-        coords["interval"] = np.arange(1, len(problem.steps.steps) + 2)
-        if problem.steps.weights is None:
-            coords["step"] = coords["interval"][1:]
+    for part in problem.description.parts:
+        coords |= part.coordinates()
     return {name: _plain(np.asarray(values)) for name, values in coords.items()}
 
 
@@ -79,13 +76,14 @@ class Labeller:
         draws = inference.draws
         values, chosen = self.problem.scatter(draws), [v for v in self.problem.variables if not v.by_study]
         statistics = inference.posterior.statistics or {"diverging": np.zeros(draws["coefficients"].shape[:2], bool)}
-        return {
+        groups = {
             "posterior": self.parameters(draws),
             "sample_stats": self.dataset({name: (x, None) for name, x in statistics.items()}),
             "log_likelihood": self.dataset({"y": (inference.log_likelihood, "group")}),
-            "log_prior": self.dataset({v.name: (v.prior.log_density(values[v.name]), v.dim) for v in chosen}),
-            **self.data(),
         }
+        if inference.has_one_prior:
+            groups["log_prior"] = self.dataset({v.name: (v.prior.log_density(values[v.name]), v.dim) for v in chosen})
+        return groups | self.data()
 
     def predictive(self, draws: Draws, group: str, settings: Settings) -> Any:
         replicated = self.dataset({"y": (pointwise.replicate(self.problem, draws, settings.rng(group)), "row")})

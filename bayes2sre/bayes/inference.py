@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,7 @@ from bayes2sre.bayes.description.whole import Description
 from bayes2sre.bayes.diagnostics import convergence_notices, convergence_table
 from bayes2sre.bayes.exact.engine import solve
 from bayes2sre.bayes.importance.modes import find_modes, log_posterior
-from bayes2sre.bayes.importance.weighing import LARGEST_K, smoothed, weigh
+from bayes2sre.bayes.importance.weighing import LARGEST_K, Weighing, smoothed
 from bayes2sre.bayes.posterior import (
     GridPosterior,
     Mixture,
@@ -26,7 +27,7 @@ from bayes2sre.bayes.posterior import (
     summarise_weighted,
 )
 from bayes2sre.bayes.problem import Problem
-from bayes2sre.core.steps import weight_names
+from bayes2sre.core.steps import known_weights
 from bayes2sre.errors import ConvergenceError, check_choice
 from bayes2sre.results import POOLED
 
@@ -42,6 +43,8 @@ class Inference:
     problem: Problem
     settings: Settings
     posterior: Posterior
+
+    has_one_prior: ClassVar = True
 
     def __post_init__(self) -> None:
         self.problem = replace(self.problem, effort=self.posterior.facts.get("effort", 1.0))
@@ -97,7 +100,7 @@ class Inference:
         if not (modes := find_modes(problem, self.posterior.means())):
             return None
         density = partial(log_posterior, problem, cores=self.settings.cores)
-        sample = weigh(density, modes, _LEAST_WEIGHTED_ESS, self.settings.rng("evidence"))
+        sample = Weighing(density, modes, self.settings.rng("evidence")).grow(_LEAST_WEIGHTED_ESS)
         return None if sample is None else sample.log_evidence
 
     def reweighted_contrasts(self, row: np.ndarray, level: float) -> dict[int, Summary]:
@@ -109,6 +112,10 @@ class Inference:
         trusted = (shapes < LARGEST_K) & (1 / np.sum(weights**2, axis=1) > _LEAST_WEIGHTED_ESS)
         return {int(group): summarise_weighted(values, weights[group], level) for group in np.flatnonzero(trusted)}
 
+    def saved(self) -> dict[str, Any]:
+        """What a saved fit needs of it, beyond its problem and posterior."""
+        return {}
+
     def summaries(self, level: float) -> dict[str, Summary]:
         mean, steps = self.description.mean, self.problem.steps
         rows = {
@@ -119,8 +126,7 @@ class Inference:
             return rows
         draws = self.description.scale.reported(self.posterior.draws)
         if steps is not None:
-            weights = zip(weight_names(steps), steps.weights or [1.0], strict=False)
-            draws |= {name: np.array(weight) for name, weight in weights}
+            draws |= {name: np.array(weight) for name, weight in known_weights(steps).items()}
             draws |= self.description.selection.reported(self.posterior.draws)
         return rows | {name: summarise_draws(values, level) for name, values in draws.items()}
 
@@ -161,7 +167,7 @@ class Inference:
         return {variable.name: draws[variable.name].mean(axis=0) for variable in self.problem.own}
 
     def _completed(self, draws: Draws) -> Draws:
-        if self.problem.steps is not None or not self.problem.own:
+        if not self.problem.own or (self.problem.steps is not None and self.engine == "nuts"):
             return draws
         return draws | pointwise.own_variables(self.problem, draws, self.settings.rng("own"), self.settings.cores)
 

@@ -61,12 +61,14 @@ class Misfit:
     """The sorted scores of the studies and of the rows that the model expects."""
     wild_rows: pd.Index
 
-    def notices(self, description: Description) -> list[Warning]:
+    @property
+    def findings(self) -> str:
         gross = self.table[self.table["gross"]]
-        if gross.empty:
-            return []
-        findings = [self._finding(str(kind), row["statistic"], row["studies"]) for kind, row in gross.iterrows()]
-        return [MisfitWarning(f"The model does not fit these data: {'; '.join(findings)}. {self.advice(description)}")]
+        return "; ".join(self._finding(str(kind), row["statistic"], row["studies"]) for kind, row in gross.iterrows())
+
+    def notices(self, description: Description) -> list[Warning]:
+        text = f"The model does not fit these data: {self.findings}. {self.advice(description)}"
+        return [MisfitWarning(text.strip())] if self.findings else []
 
     def _finding(self, kind: str, statistic: float, studies: list[Any]) -> str:
         if kind == WILD:

@@ -17,7 +17,7 @@ from bayes2sre.core.covariance import Covariance
 from bayes2sre.core.groups import batches
 from bayes2sre.core.kernels import DEPTH, EFFECT_MEAN, EFFECT_VARIANCE, REPORTED_DEPTH
 from bayes2sre.core.sample import Point
-from bayes2sre.core.steps import kernel_steps
+from bayes2sre.core.steps import StepSelection, kernel_steps
 
 _CHECKED_DRAWS = 20
 _CELLS_A_TASK = 30_000
@@ -77,19 +77,24 @@ def _in_batches(
         pool.shutdown(cancel_futures=True)  # so that an interrupt does not wait for all the rest
 
 
+def _steps_given_own(problem: Problem) -> StepSelection | None:
+    """With one level all mechanisms are one model, and `censor` is the one that takes a study effect as a row's own."""
+    if problem.steps is None or problem.description.has_two_levels:
+        return problem.steps
+    return replace(problem.steps, mechanism="censor")
+
+
 def log_likelihood(problem: Problem, draws: Draws, cores: int | None = 1, depth: float = REPORTED_DEPTH) -> np.ndarray:
     """One value a study, with everything that belongs to that study alone integrated out."""
     sample = problem.sample
-    if problem.steps is None and not problem.own:
+    # NumPy spares a plain fit the import of numba. Importance sampling, which has `integrated` problems, needs speed.
+    if problem.steps is None and not problem.own and not (problem.integrated and sample.groups.all_single):
         return _shaped([cov.log_density(sample.y - mean) for cov, mean in _normal_batches(problem, draws)], draws)
     from bayes2sre.core.likelihood import values_at
 
     by_row = problem.composite and bool(problem.own)
     units = sample.ungrouped() if by_row else sample
-    # With one level all mechanisms are one model, and `censor` is the one that takes the study effect as a row's own.
-    steps = problem.steps
-    if steps is not None and not problem.description.has_two_levels:
-        steps = replace(steps, mechanism="censor")
+    steps = _steps_given_own(problem)
 
     def compute(points: Point, _: slice) -> np.ndarray:
         values = values_at(units, points, steps, problem.effort, depth + DEPTH * (problem.effort - 1))
@@ -102,12 +107,12 @@ def own_variables(problem: Problem, draws: Draws, rng: np.random.Generator, core
     """The variables that were integrated out of these draws, each from its exact distribution given one of them."""
     from bayes2sre.core.likelihood import draw_own_variables
 
-    (sample, order), seed = problem.sample.canonical(), rng.integers(2**63)
+    (sample, order), seed, steps = problem.sample.canonical(), rng.integers(2**63), _steps_given_own(problem)
 
     def compute(points: Point, some: slice) -> np.ndarray:
         stream = np.random.default_rng([seed, some.start])
         chances = (stream.random((len(order), 4)) for _ in range(some.start, some.stop))
-        return draw_own_variables(sample, points, REPORTED_DEPTH, chances)
+        return draw_own_variables(sample, points, steps, DEPTH if steps else REPORTED_DEPTH, chances)
 
     both = _in_batches(compute, replace(problem, sample=sample, integrated=True), draws, cores)
     rows, back = {"z": 0, TAIL_WEIGHT: 1}, np.argsort(order)
@@ -176,6 +181,6 @@ def replicate(problem: Problem, draws: Draws, rng: np.random.Generator) -> np.nd
         return _shaped([mean + cov.draw(rng, mean.shape[:1]) for cov, mean in _normal_batches(problem, draws)], draws)
     from bayes2sre.core.kernels.generators import draw_selected
 
-    sample, (cuts, (side, mechanism, _)) = problem.sample, kernel_steps(problem.steps, problem.effort)
+    sample, steps = problem.sample, kernel_steps(problem.steps, problem.effort)
     points = _points(problem, draws)
-    return _shaped([draw_selected(rng, sample.groups, sample.se, at, cuts, side, mechanism) for at in points], draws)
+    return _shaped([draw_selected(rng, sample.groups, sample.se, at, *steps) for at in points], draws)

@@ -6,6 +6,7 @@ import ast
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -91,11 +92,11 @@ class Prior:
     def restored(entry: dict[str, Any]) -> Prior:
         return replace(parse_prior(entry["distribution"], "a saved parameter"), stated=entry["stated"])
 
-    @property
+    @cached_property
     def support(self) -> tuple[Any, Any]:
         return _FAMILIES[self.family].support or (self.parameters["lower"], self.parameters["upper"])
 
-    @property
+    @cached_property
     def form(self) -> tuple[str, bool, bool]:
         """What compiled code depends on: the family, and which ends of its support are closed."""
         low, high = self.support
@@ -121,12 +122,16 @@ class Prior:
             if self.family == "Gamma":
                 shape, rate = self.values
                 return xlogy(shape - 1, values) - rate * values + shape * np.log(rate) - gammaln(shape)
+            if self.family == "HalfCauchy":
+                return math.log(2 / math.pi) - np.log(self.values[0] + values**2 / self.values[0])
             if self.family == "Beta":
                 up, down = self.values
                 return xlogy(up - 1, values) + xlog1py(down - 1, -values) - betaln(up, down)
             return self._distribution().logpdf(values)
 
     def quantile(self, chance: Any) -> np.ndarray:
+        if self.family == "HalfCauchy":
+            return self.values[0] * np.tan(np.pi / 2 * chance)
         return self._distribution().ppf(chance)
 
     def location_and_scale(self) -> tuple[Any, Any]:

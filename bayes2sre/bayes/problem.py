@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -99,8 +100,8 @@ class Problem:
 
     def split(self, vector: np.ndarray) -> Draws:
         """Each variable's part of such a vector."""
-        parts = np.split(vector, np.cumsum([variable.size or 1 for variable in self.variables])[:-1], axis=-1)
-        return {v.name: part if v.size else part[..., 0] for v, part in zip(self.variables, parts, strict=True)}
+        ends = zip(self.variables, accumulate(variable.size or 1 for variable in self.variables), strict=True)
+        return {v.name: vector[..., slice(end - v.size, end) if v.size else end - 1] for v, end in ends}
 
     def constrain(self, vector: np.ndarray) -> Draws:
         parts = self.split(vector)
@@ -115,7 +116,9 @@ class Problem:
             values |= part.inputs(self.sample)
             values |= {name: value for name, (value, _) in part.derived(values, np).items()}
         _, *terms = map(np.atleast_1d, vars(self.description.point(values, np)).values())
-        return Point(mean, *(np.broadcast_to(term, (*shape, term.shape[-1])) for term in terms))
+        return Point(
+            mean, *(term if term.shape[:-1] == shape else np.full((*shape, term.shape[-1]), term) for term in terms)
+        )
 
     def covariance(self, draws: Draws) -> Covariance:
         return self.point(draws).covariance(self.sample.groups, self.sample.se)

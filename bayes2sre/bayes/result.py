@@ -43,7 +43,7 @@ class BayesFit(Fit):
         self._inference, self._description = inference, inference.description
         self._problem, self._settings, self._posterior = inference.problem, inference.settings, inference.posterior
         kind = "three-component model" if self._description.has_two_levels else "random-effects model"
-        kind = kind if self.selection is None else f"selection model ({self.selection.mechanism})"
+        kind = kind if self._problem.steps is None else f"selection model ({steps.mechanism_of(self._problem.steps)})"
         method = f"Bayesian {kind}, {'exact' if self.engine == 'exact' else 'by NUTS'}"
         super().__init__(design, method, [f"Assumes: {self._description.assumptions(self._problem.sample)}"], notices)
         if self.engine == "exact":
@@ -72,8 +72,9 @@ class BayesFit(Fit):
         return self._settings.random_seed
 
     @property
-    def selection(self) -> steps.StepSelection | None:
-        return self._problem.steps
+    def selection(self) -> Any:
+        """A `StepSelection`, a list of two for two stages, or None."""
+        return steps.as_given(self._problem.steps)
 
     @property
     def priors(self) -> dict[str, str]:
@@ -120,7 +121,7 @@ class BayesFit(Fit):
             raise DataError("mechanism='censor' has no study effects: it models each estimate alone.")
         sample, draws = self._problem.sample, pointwise.flatten(self._inference.draws)
         deviations, variances = pointwise.study_effects(self._problem, draws)
-        means = draws["coefficients"] @ sample.groups.mean(sample.x) + deviations
+        means = draws["coefficients"] @ self._study_columns + deviations
         weights = np.full(len(means), 1 / len(means))
         rows = [summarise_mixture(weights, *pair, level) for pair in zip(means.T, variances.T, strict=True)]
         table = pd.DataFrame(rows, index=self._design.labels, columns=SUMMARY_COLUMNS)
@@ -169,14 +170,18 @@ class BayesFit(Fit):
             extras["scale"] = self._design.scale.formula
         if self._description.has_heavy_tails:
             extras |= {"tails": "t", "outlying": self._outlying}
-        if (selection := self.selection) is not None:
-            extras["selection"] = {
-                "direction": selection.direction,
-                "mechanism": selection.mechanism,
-                "steps": selection.steps,
-                "counts": self._interval_counts(selection),
+        for name, stage in steps.stages(self._problem.steps).items():
+            extras[name.replace("omega", "selection")] = {
+                "direction": stage.direction,
+                "mechanism": stage.mechanism,
+                "steps": stage.steps,
+                "counts": steps.interval_counts(stage, self.data.estimates, self.data.standard_errors),
             }
         return super().to_dict(level) | jsonable(extras)
+
+    @property
+    def _study_columns(self) -> np.ndarray:
+        return self._problem.sample.groups.mean(self._problem.sample.x)
 
     @cached_property
     def _misfit(self) -> Misfit:
@@ -203,9 +208,6 @@ class BayesFit(Fit):
         if self._tail_weights is not None:
             lines.append(f"Studies treated as outlying: {quoted(self._outlying) or 'none'}")
         return lines
-
-    def _interval_counts(self, selection: steps.StepSelection) -> np.ndarray:
-        return steps.interval_counts(selection, self.data.estimates, self.data.standard_errors)
 
     def _summary(self, level: float) -> pd.DataFrame:
         return pd.DataFrame.from_dict(self._inference.summaries(level), "index", columns=SUMMARY_COLUMNS)
@@ -255,9 +257,9 @@ class BayesFit(Fit):
 
     def _blocks(self) -> list[list[str] | pd.DataFrame]:
         heading, *rest = super()._blocks()
-        if (selection := self.selection) is not None:
-            grouped = not self._problem.sample.groups.all_single
-            heading = [*heading, *steps.describe(selection, self._interval_counts(selection), grouped)]
+        if (selection := self._problem.steps) is not None:
+            sample = self._problem.sample
+            heading = [*heading, *steps.describe(selection, sample.y, sample.se, not sample.groups.all_single)]
         priors = ["Priors:", *(f"  {name} ~ {words}" for name, words in self.priors.items())]
         return [heading, priors, *rest, self._computation()]
 
@@ -279,15 +281,3 @@ class BayesFit(Fit):
                 f"by a factor of up to {number(facts['widening'])}"
             )
         return lines
-
-
-def save(fit: BayesFit, path: PathLike) -> None:
-    """Write a Bayesian fit and its data as NetCDF. An existing file is replaced only once the new one is whole."""
-    if not isinstance(fit, BayesFit):
-        raise DataError(f"Only a Bayesian fit can be saved, not {type(fit).__name__}. Use export for its table.")
-    fit.save(path)
-
-
-def load(path: PathLike) -> BayesFit:
-    """Open a fit that `save` wrote."""
-    return BayesFit(*storage.read(path))

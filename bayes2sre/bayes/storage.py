@@ -14,12 +14,15 @@ import pandas as pd
 from bayes2sre import errors
 from bayes2sre._files import PathLike, atomic_path
 from bayes2sre._version import __version__
+from bayes2sre.bayes.average.design import with_funnel
+from bayes2sre.bayes.average.inference import AverageInference
 from bayes2sre.bayes.description.whole import Description
 from bayes2sre.bayes.idata import Labeller
 from bayes2sre.bayes.inference import Inference
 from bayes2sre.bayes.posterior import GridPosterior, Posterior, SampledPosterior, Settings
 from bayes2sre.bayes.problem import Problem
 from bayes2sre.bayes.pymc.compat import as_tree
+from bayes2sre.core.steps import has_headline
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.formulas.saved import restore_design
 from bayes2sre.data.metadata import MetaData
@@ -32,7 +35,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 FORMAT_VERSION = 2
-"""Version 2 adds t tails and `scale`. A fit with neither is written as version 1, which earlier releases open."""
+"""Version 2 adds t tails, `scale`, headlines and averages. Other fits are written as 1, for earlier releases."""
 _MOST_BYTES = 1_500_000_000
 _WARNINGS = {kind.__name__: kind for kind in errors.Bayes2SREWarning.__subclasses__()}
 
@@ -54,7 +57,8 @@ def write(path: PathLike, design: Design, inference: Inference, notices: list[Wa
         groups = Labeller(inference.problem, design).posterior(inference)
         tree = as_tree(groups | {"constant_data": groups["constant_data"].assign(stored)})
         description = json.dumps(jsonable(_describe(design, inference, notices)) | {"table": table}, allow_nan=False)
-        version = FORMAT_VERSION if design.scale or inference.description.has_heavy_tails else 1
+        is_new = design.scale or inference.description.has_heavy_tails or has_headline(inference.problem.steps)
+        version = FORMAT_VERSION if is_new or inference.saved() else 1
         tree.attrs.update(bayes2sre_format=version, bayes2sre_version=__version__, bayes2sre_model=description)
         tree.to_netcdf(unfinished, engine="h5netcdf")
 
@@ -68,6 +72,7 @@ def _describe(design: Design, inference: Inference, notices: list[Warning]) -> d
         "engine": inference.engine,
         "settings": {key: value for key, value in settings.items() if key not in ("cores", "progressbar")},
         **inference.description.saved(),
+        **inference.saved(),
         "facts": inference.posterior.facts,
         "warnings": [[type(notice).__name__, str(notice)] for notice in notices if str(notice) not in misfits],
         "misfits": misfits,  # apart, since earlier releases know no such warning
@@ -131,12 +136,14 @@ def _rebuild(description: dict[str, Any], groups: dict[str, xr.Dataset]) -> tupl
         return {name.removeprefix(prefix): values for name, values in arrays if name.startswith(prefix)}
 
     arrays = stored("saved_")
-    design = restore_design(
-        _rebuild_data(description, arrays), description["formula"], description["terms"], arrays["x"]
-    )
+    own = slice(-2 if "members" in description else None)  # An average's last columns are not the formula's.
+    data = _rebuild_data(description, arrays)
+    design = restore_design(data, description["formula"], description["terms"][own], arrays["x"][:, own])
     if "scale" in description:
         scale = restore_design(design.data, description["scale"], description["scale_terms"], arrays["scale_columns"])
         design = replace(design, data=scale.data, scale=scale)
+    if "members" in description:
+        design = with_funnel(design, description["selection"]["direction"])
     sample = sample_of(design)
     sample = replace(sample, x=sample.x - arrays["centre"][:, None], rho=arrays["rho"])
     problem = Problem(sample, Description.restored(description | arrays))
@@ -150,6 +157,7 @@ def _rebuild(description: dict[str, Any], groups: dict[str, xr.Dataset]) -> tupl
         statistics = {str(name): array.to_numpy() for name, array in groups["sample_stats"].items()}
         posterior = SampledPosterior(draws, statistics, description["facts"])
     inference = Inference(problem, Settings(**description["settings"]), posterior)
+    inference = AverageInference.restored(inference, description) if "members" in description else inference
     inference.log_likelihood = groups["log_likelihood"]["y"].to_numpy()
     notices: list[Warning] = [_WARNINGS[kind](text) for kind, text in description["warnings"]]
     return design, inference, notices + list(map(errors.MisfitWarning, description.get("misfits", ())))

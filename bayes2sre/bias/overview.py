@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes2sre.bayes.average.fits import BIAS_PRIORS, BiasOptions, fit_average
+from bayes2sre.bayes.average.result import BiasAverage
 from bayes2sre.bayes.fits import BayesRho, ModelOptions, fit_model
 from bayes2sre.bayes.posterior import Settings
 from bayes2sre.bayes.result import CENTRE
@@ -46,6 +48,8 @@ class BiasAnalysis(Printable):
     selection: StepSelection
     data: MetaData
     warnings: list[str]
+    average: BiasAverage | None = None
+    """The one answer. None if sampling was skipped, or it could not be fitted, which a warning then says."""
 
     @property
     def corrected(self) -> pd.Series:
@@ -53,11 +57,16 @@ class BiasAnalysis(Printable):
 
     @property
     def conclusion(self) -> str:
+        return f"{self.average.conclusion} {self._range}" if self.average else self._range
+
+    @property
+    def _range(self) -> str:
         corrected, before = self.corrected, number(self.estimates.loc[UNCORRECTED, "estimate"])
         if corrected.empty:
             return "No correction for publication bias could be computed."
+        subject = "Single corrections" if self.average else "Corrections for publication bias"
         text = (
-            f"Corrections for publication bias move the pooled mean from {before} (by 2SRE) to between "
+            f"{subject} move the pooled mean from {before} (by 2SRE) to between "
             f"{number(corrected.min())} and {number(corrected.max())} (median {number(corrected.median())})."
         )
         flips = int(self.estimates["sign_flip"].sum())
@@ -76,12 +85,19 @@ class BiasAnalysis(Printable):
         estimates = self.estimates.drop(columns=["note", "sign_flip"]).rename(columns=names)
         estimates[""] = np.where(self.estimates["sign_flip"], "sign flipped", "")
         tests = self.tests.drop(columns="note").rename(columns=names)
-        return [heading, tests, row_notes(self.tests), estimates, row_notes(self.estimates), [self.conclusion]]
+        lead = [[self.average.conclusion], self.average._model_table()] if self.average else []
+        return [heading, *lead, tests, row_notes(self.tests), estimates, row_notes(self.estimates), [self._range]]
 
     def to_dict(self) -> dict[str, Any]:
         counts = {"n_estimates": self.data.n_estimates, "n_groups": self.data.n_groups, "columns": self.data.columns}
         counts["level"] = self._level
-        tables = {"direction": self.selection.direction, "tests": self.tests, "estimates": self.estimates}
+        average = self.average and self.average.to_dict()
+        tables = {
+            "direction": self.selection.direction,
+            "average": average,
+            "tests": self.tests,
+            "estimates": self.estimates,
+        }
         return jsonable(counts | tables | {"conclusion": self.conclusion, "warnings": self.warnings})
 
 
@@ -101,14 +117,17 @@ def publication_bias(
     within: str = "equal",
     tails: str = "normal",
     scale: str | None = None,
+    null: float = 0.0,
     sample: bool = True,
     level: float = 0.95,
     **bayes_options: Any,
 ) -> BiasAnalysis:
-    """Run every test and correction. One that cannot run gives its reason, and the rest go on.
+    """Fit the average over bias models, and run every test and single correction.
 
+    One that cannot run gives its reason, and the rest go on.
     `direction` says which results are favoured, and is not inferred. `steps` default to the 5% two-sided level.
-    `sample=False` skips the fits that need NUTS. `bayes_options`, such as `random_seed`, go to `fit_bayes`.
+    `null` is that of `fit_bias_average`. `sample=False` skips the average and the fits that need NUTS.
+    `bayes_options`, such as `random_seed`, go to the Bayesian fits.
     """
     selection = StepSelection(steps, direction)
     # A mistaken option is an error, not a reason for each row to be empty.
@@ -118,10 +137,13 @@ def publication_bias(
     )
     design = model.design(data, formula)
     data = design.data
+    bias, for_average = BiasOptions(direction, steps, null), model
+    model = model.without_priors(set(BIAS_PRIORS) - {"omega"})
     general = [str(notice) for notice in model.set_up(design)[1]]
     if not sample:
         general += map(str, settings.idle("sampling is skipped", draws_too=True))
-        general += [no_effect("The prior for omega", "sampling is skipped")] * ("omega" in (model.priors or {}))
+        idle = [f"The prior for {name}" for name in BIAS_PRIORS if name in (for_average.priors or {})]
+        general += [no_effect(name, "sampling is skipped") for name in idle + ["null"] * bool(null)]
     run = _Run(data, formula, selection, model, settings, sample)
     fits: dict[str, Fit] = {}
     rows, misfits = {}, list[Warning]()
@@ -146,6 +168,15 @@ def publication_bias(
     estimates = pd.DataFrame.from_dict(rows, orient="index", columns=[*SUMMARY_COLUMNS, "allows_dependence", "note"])
     opposite = estimates["estimate"] * estimates.loc[UNCORRECTED, "estimate"] < 0
     estimates.insert(5, "sign_flip", opposite & ~estimates.index.str.startswith("Uncorrected"))
+    average = None
+    if sample:
+        try:
+            with caught_notices() as notices:
+                average = fit_average(design, for_average, bias, settings)._at_level(level)
+            misfits = [notice for notice in notices if isinstance(notice, MisfitWarning)] or misfits
+            general += [f"In the average: {n}" for n in notices if n not in misfits and str(n) not in general]
+        except Bayes2SREError as error:
+            general.append(f"There is no average over the models of bias. {error}")
     if estimates["sign_flip"].any():
         flipped = ", ".join(estimates.index[estimates["sign_flip"]])
         general.append(
@@ -155,7 +186,9 @@ def publication_bias(
     emit([*map(InferenceWarning, general), *misfits])
     tests = run.tests(fits, estimates["note"])
     texts = [*data.notices, *general, *map(str, misfits)]
-    return BiasAnalysis(tests, estimates.rename_axis("pooled mean"), fits, selection, data, texts)._at_level(level)
+    return BiasAnalysis(tests, estimates.rename_axis("pooled mean"), fits, selection, data, texts, average)._at_level(
+        level
+    )
 
 
 @dataclass

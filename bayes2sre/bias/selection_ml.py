@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -18,7 +19,7 @@ from bayes2sre.core.steps import SMALLEST_WEIGHT, StepSelection
 from bayes2sre.data.formulas.design import build_design
 from bayes2sre.data.hazards import naming_hazards
 from bayes2sre.data.metadata import MetaData, Rho
-from bayes2sre.errors import ConvergenceError, DataError, InferenceWarning, check_choice, unused_options
+from bayes2sre.errors import ConvergenceError, InferenceWarning, check_choice, unused_options
 from bayes2sre.frequentist.likelihood import Likelihood
 from bayes2sre.frequentist.result import FrequentistFit
 from bayes2sre.frequentist.uncertainty import Resampler, Uncertainty
@@ -49,7 +50,9 @@ class _Objective:
         unselected, back = orthogonalise(unselected)
         self.root = back @ np.linalg.cholesky(gls(unselected, *map(np.asarray, self._both(self.null_sds))).cov)
         self.p, self.n_sds = len(self.root), len(self.null_sds)
-        self.n_weights = 0 if selection.weights else len(selection.steps)
+        self.known = np.array(list(steps.known_weights(selection).values()))
+        self.free = np.isnan(self.known)
+        self.n_weights = int(self.free.sum())
 
     def _both(self, sds: np.ndarray) -> tuple[float, float]:
         return (0.0, sds[0]) if self.separate else (sds[0], sds[1])
@@ -70,7 +73,8 @@ class _Objective:
 
     def unpack(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         shift, sds, log_weights = np.split(point, [self.p, self.p + self.n_sds])
-        omega = np.array(self.selection.weights or [1.0, *np.exp(log_weights)])
+        omega = self.known.copy()
+        omega[self.free] = np.exp(log_weights)
         return self.null.beta + self.root @ shift, self.unit * sds, omega
 
     def point(self, position: np.ndarray) -> Point:
@@ -84,7 +88,7 @@ class _Objective:
         by_sd = [by_group[:, kernels.D_SIGMA_ETA], sample.groups.sum(by_row[kernels.D_SIGMA_MU])]
         sds = np.column_stack(by_sd[-self.n_sds :]) * self.unit
         slopes = sample.groups.sum(sample.x * by_row[kernels.D_MEAN]).T @ self.root
-        weights = (by_group[:, kernels.D_OMEGA :] * point.omega)[:, 1 : 1 + self.n_weights]
+        weights = (by_group[:, kernels.D_OMEGA :] * point.omega)[:, self.free]
         return by_group[:, kernels.VALUE], np.hstack([slopes, sds, weights])
 
     def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
@@ -145,15 +149,17 @@ def maximise_selection(sample: Sample, selection: StepSelection, thorough: bool 
     p, n_sds = objective.p, objective.n_sds
     bounds = [(None, None)] * (p + n_sds) + [(-_LOG_WEIGHT_LIMIT, _LOG_WEIGHT_LIMIT)] * objective.n_weights
     starts = [objective.start(value) for value in ((0.0, -2.0) if thorough and objective.n_weights else (0.0,))]
-    if (thorough and objective.n_weights) or np.ptp(selection.weights or 0):
+    if (thorough and objective.n_weights) or np.ptp(objective.known[~objective.free]):
         starts.append(objective.far_start())
     # An empty interval's weight has its maximum at the limit, which an optimiser would only creep towards.
-    counts = steps.interval_counts(selection, sample.y, sample.se)
-    for index in np.flatnonzero(counts[1 : 1 + objective.n_weights] == 0):
-        bounds[p + n_sds + index] = (-_LOG_WEIGHT_LIMIT, -_LOG_WEIGHT_LIMIT)
-    if objective.n_weights and counts[0] == 0:
-        fullest = p + n_sds + int(counts[1:].argmax())
-        bounds[fullest] = (_LOG_WEIGHT_LIMIT, _LOG_WEIGHT_LIMIT)
+    first = p + n_sds
+    for stage in (stage for stage in steps.stages(selection).values() if stage.weights is None):
+        counts = steps.interval_counts(stage, sample.y, sample.se)
+        for index in np.flatnonzero(counts[1:] == 0):
+            bounds[first + index] = (-_LOG_WEIGHT_LIMIT, -_LOG_WEIGHT_LIMIT)
+        if counts[0] == 0:
+            bounds[first + int(counts[1:].argmax())] = (_LOG_WEIGHT_LIMIT, _LOG_WEIGHT_LIMIT)
+        first += len(stage.steps)
 
     for objective.effort in (1.0, 2.0, 4.0):
         options = {"ftol": 1e-13, "gtol": 1e-6, "maxiter": 500, "maxls": 10 if objective.effort == 1 else 40}
@@ -183,7 +189,8 @@ def maximise_selection(sample: Sample, selection: StepSelection, thorough: bool 
 class SelectionFit(FrequentistFit):
     """A selection model fitted by maximum likelihood."""
 
-    selection: StepSelection
+    selection: Any
+    """A `StepSelection`, or a list of two."""
     tests: pd.DataFrame
     """Tests of the hypothesis that there is no selection."""
     counts: pd.DataFrame
@@ -193,7 +200,7 @@ class SelectionFit(FrequentistFit):
         return [*super()._blocks(), self.counts, self.tests]
 
     def _meaning(self, name: str) -> str:
-        return "fixed weight" if name.startswith("omega[") and self.selection.weights else super()._meaning(name)
+        return steps.weight_meaning(steps.as_selection(self.selection), name) or super()._meaning(name)
 
     def to_dict(self, level: float | None = None) -> dict[str, Any]:
         return super().to_dict(level) | jsonable({"tests": self.tests, "counts": self.counts})
@@ -204,7 +211,7 @@ def fit_selection_ml(
     data: MetaData,
     formula: str = "~ 1",
     *,
-    selection: StepSelection | None = None,
+    selection: StepSelection | Sequence[StepSelection] | None = None,
     rho: Rho = 0.5,
     vcov: str | None = None,
 ) -> SelectionFit:
@@ -213,9 +220,7 @@ def fit_selection_ml(
     The classical Vevea–Hedges fit is `mechanism="censor"`, which is used if no `selection` is given. `vcov` is
     `"model"` or `"CR1"`; by default it is clustered only where the likelihood ignores dependence in the data.
     """
-    selection = StepSelection(mechanism="censor") if selection is None else selection
-    if not isinstance(selection, StepSelection):
-        raise DataError(f"selection must be a StepSelection, not {selection!r}.")
+    selection = steps.as_selection(selection) or StepSelection(mechanism="censor")
     design = build_design(data, formula)
     sample = sample_of(design, rho)
     composite = steps.is_composite(selection, sample.groups)
@@ -226,9 +231,10 @@ def fit_selection_ml(
     _, sds, omega = objective.unpack(maximum.position)
 
     errors = np.where(maximum.interior, np.sqrt(np.diag(maximum.covariance(vcov == "CR1"))), np.nan)[objective.p :]
-    weight_errors = [0.0, *(errors[objective.n_sds :] * omega[1:] if objective.n_weights else 0 * omega[1:])]
-    names = [*objective.null.sds, *steps.weight_names(selection)]
-    notes = steps.cautions(selection, sample.y, sample.se)
+    weight_errors = np.zeros(len(omega))
+    weight_errors[objective.free] = errors[objective.n_sds :] * omega[objective.free]
+    names = [*objective.null.sds, *steps.known_weights(selection)]
+    notes = steps.cautions(selection, sample.y, sample.se, not sample.groups.all_single)
     if not maximum.interior[objective.p + objective.n_sds :].all():
         notes.append(f"A weight is at its limit, so the other errors are too small. Prefer {call('fit_bayes')}.")
     if composite and vcov == "model":
@@ -236,13 +242,13 @@ def fit_selection_ml(
             f"These errors take a study's estimates as independent, and are too small. Use {option('vcov', 'CR1')}."
         )
     observed = steps.interval_counts(selection, sample.y, sample.se)
-    details = steps.describe(selection, observed, not sample.groups.all_single)
+    details = steps.describe(selection, sample.y, sample.se, not sample.groups.all_single)
     if not composite:
         details.insert(0, f"Assumes: {describe_rho(sample)}")
 
     fit = SelectionFit(
         design,
-        f"Selection model ({selection.mechanism}) by maximum likelihood",
+        f"Selection model ({steps.mechanism_of(selection)}) by maximum likelihood",
         *maximum.coefficients(vcov == "CR1"),
         sds=dict(zip(names, [*sds, *omega], strict=True)),
         positive_se=dict(zip(names, [*errors[: objective.n_sds] * objective.unit, *weight_errors], strict=True)),
@@ -250,7 +256,7 @@ def fit_selection_ml(
         notices=map(InferenceWarning, notes),
         resampler=Resampler(sample, partial(_refit, selection), batched=False),
     )
-    fit.selection = selection
+    fit.selection = steps.as_given(selection)
     fit.statistics["log_likelihood"] = maximum.log_likelihood
     expected = _expected_counts(objective)
     intervals = pd.Index(steps.interval_names(selection), name="interval")
@@ -287,6 +293,6 @@ def _tests(maximum: Maximum, observed: np.ndarray, expected: np.ndarray, composi
     table = pd.DataFrame(
         rows.values(), pd.Index(list(rows), name="test of no selection"), ["statistic", "allows_dependence"]
     )
-    table.insert(1, "df", len(observed) - 1)
+    table.insert(1, "df", [len(observed) - 1 if name == "Pearson" else objective.n_weights for name in rows])
     table.insert(2, "p", chdtrc(table["df"], table["statistic"]))
     return table

@@ -80,6 +80,8 @@ def selection_sweep(
     from bayes2sre.bias.selection_ml import fit_selection_ml
 
     base = StepSelection() if selection is None else selection
+    if not isinstance(base, StepSelection):
+        raise DataError("A sweep varies the weights of one stage of selection, not of two.")
     if not isinstance(value, Real) or not np.isfinite(value) or not all(0 < weight <= 1 for weight in weights):
         raise DataError("value must be a number, and weights must be above 0 and at most 1.")
 

@@ -33,7 +33,7 @@ from bayes2sre.cli.options import (
     with_groups,
 )
 from bayes2sre.cli.printing import Written, check_outputs, complain, plain_warnings, save_plot, show
-from bayes2sre.errors import Bayes2SREError, DataError, MisfitWarning, caught_notices, emit
+from bayes2sre.errors import Bayes2SREError, ConvergenceError, DataError, MisfitWarning, caught_notices, emit
 from bayes2sre.interface import command_line
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode="rich")
@@ -64,7 +64,10 @@ def mom(table: Table, model: Model, errors: Errors, out: Output, convention: Con
     show(b2.fit_mom(data, **model.keywords(data), convention=convention, **errors.keywords), out)
 
 
-def _check_fit_path(output: Path | None) -> None:
+def _check_files(table: Table, out: Output, output: Path | None, plot: Path | None = None) -> None:
+    check_outputs(table.file, output, plot, out.export)
+    if plot is not None and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise DataError(f"--plot takes a name that ends in .png, .pdf or .svg; got '{plot}'.")
     if output is not None and output.suffix.lower() in (".csv", ".xlsx", ".md", ".tex", ".html"):
         raise DataError("--output saves the fit as NetCDF, such as fit.nc. For its table, use --export.")
 
@@ -80,8 +83,7 @@ def fit(
     output: Annotated[Path | None, option("Output", "Save the fit as NetCDF, such as fit.nc.")] = None,
 ) -> None:
     """The Bayesian fit. Any selection option adds a selection model."""
-    check_outputs(table.file, output, out.export)
-    _check_fit_path(output)
+    _check_files(table, out, output)
     data = table.read()
     result = b2.fit_bayes(
         data, **model.keywords(data), selection=selection.if_asked(), engine=engine, **sampler.keywords
@@ -106,10 +108,7 @@ def check(
     """Test the model's fit, and rank it against those with unequal spread and heavy tails."""
     from bayes2sre.bayes.posterior import NO_SAMPLER
 
-    check_outputs(table.file, plot, output, out.export)
-    _check_fit_path(output)
-    if plot is not None and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
-        raise DataError(f"--plot takes a name that ends in .png, .pdf or .svg; got '{plot}'.")
+    _check_files(table, out, output, plot)
     data = table.read()
     with caught_notices() as notices:
         given = b2.fit_bayes(
@@ -208,17 +207,25 @@ def bias(
     out: Output,
     steps: Steps = None,
     direction: Direction = None,
+    null: Annotated[float, option("Selection", "The prior probability that the mean is exactly 0.")] = 0.0,
     sample: Sample = True,
+    plot: Annotated[Path | None, option("Output", "Draw the z-statistics: .png, .pdf or .svg.")] = None,
+    output: Annotated[Path | None, option("Output", "Save the average as NetCDF, such as fit.nc.")] = None,
 ) -> None:
-    """Every test and correction for publication bias."""
-    check_outputs(table.file, out.export)
+    """One answer corrected for publication bias, then every test and single correction."""
+    _check_files(table, out, output, plot)
+    if not sample and (plot or output):
+        raise DataError("--plot and --output are for the average, which --no-sample skips.")
     data = table.read()
-    show(
-        b2.publication_bias(
-            data, **model.keywords(data), **_bias_options(steps, direction, sample), **sampler.keywords, level=out.level
-        ),
-        out,
-    )
+    options = model.keywords(data) | _bias_options(steps, direction, sample) | sampler.keywords
+    result = b2.publication_bias(data, **options, null=null, level=out.level)
+    show(result, out)
+    if result.average is None and (plot or output):
+        raise ConvergenceError("There is no average to draw or to save.")
+    if result.average is not None and plot is not None:
+        save_plot(partial(b2.plots.z_statistics, result.average), plot)
+    if result.average is not None and output is not None:
+        result.average.save(output)
 
 
 @command
@@ -260,7 +267,10 @@ def simulate(
     out: PlainOutput,
     study: Annotated[
         str | None,
-        option("Study", "A published design, if no FILE is given.", metavar="2sre|pet-peese|selection|selection-bayes"),
+        option(
+            "Study",
+            "If no FILE is given: 2sre, pet-peese, selection, selection-bayes, bom, stanley, alinaghi or dependent.",
+        ),
     ] = None,
     replications: Annotated[int | None, option("Study", "Data sets a cell; by default as in the docs.")] = None,
     rho: Annotated[

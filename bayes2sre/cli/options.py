@@ -250,25 +250,35 @@ Steps = Annotated[str | None, option("Selection", "Cut points for p-values, such
 Direction = Annotated[
     str | None, option("Selection", "The favoured results; by default positive.", metavar="positive|negative|two-sided")
 ]
-Sample = Annotated[bool, option("Selection", "Whether to run the fits that need sampling.")]
+Sample = Annotated[bool, option("Selection", "Whether to run the average, and the fits that need sampling.")]
 
 
 @dataclass
 class Selection:
     steps: Steps = None
     direction: Direction = None
-    mechanism: Annotated[str | None, option("Selection", "How results go missing.", metavar="search|censor|study")] = (
-        None
-    )
+    mechanism: Annotated[
+        str | None,
+        option(
+            "Selection",
+            "How results go missing; both is search, then headline.",
+            metavar="search|headline|both|censor|study",
+        ),
+    ] = None
     monotone: Annotated[bool, option("Selection", "Whether the weights must fall as p rises.")] = True
     weights: Annotated[str | None, option("Selection", "Fixed weights, such as 1,0.5.", metavar="W,...")] = None
 
-    def build(self, mechanism: str = "search") -> "b2.StepSelection":
+    def build(self, mechanism: str = "search") -> Any:
         weights = None if self.weights is None else numbers(self.weights, "--weights")
         cuts = None if self.steps is None else numbers(self.steps, "--steps")
-        return b2.StepSelection(cuts, self.direction or "positive", self.mechanism or mechanism, self.monotone, weights)
+        stage = functools.partial(
+            b2.StepSelection, cuts, self.direction or "positive", monotone=self.monotone, weights=weights
+        )
+        if self.mechanism == "both":
+            return [stage(mechanism="search"), stage(mechanism="headline")]
+        return stage(mechanism=self.mechanism or mechanism)
 
-    def if_asked(self) -> "b2.StepSelection | None":
+    def if_asked(self) -> Any:
         return None if self == Selection() else self.build()
 
 

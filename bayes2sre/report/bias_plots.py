@@ -10,9 +10,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.special import ndtri
 
+from bayes2sre.bayes.average.result import BiasAverage
 from bayes2sre.bayes.result import BayesFit
 from bayes2sre.bias.classic_tests import standardised_deviations
 from bayes2sre.bias.funnel import POWERS, fit_funnel
+from bayes2sre.bias.overview import BiasAnalysis
 from bayes2sre.bias.trim_fill import fit_trim_fill
 from bayes2sre.core import steps
 from bayes2sre.core.steps import StepSelection
@@ -24,6 +26,9 @@ from bayes2sre.results import percent
 
 if TYPE_CHECKING:
     from bayes2sre.bias.selection_ml import SelectionFit
+
+_CUT = float(ndtri(0.975))
+_REPLICATES = 200
 
 
 def _layer(name: str, fit: Callable[[], Any]) -> Any:
@@ -91,35 +96,57 @@ def begg(data: MetaData, ax: Axes | None = None) -> Axes:
 
 
 def _selection_of(fit: Any) -> StepSelection:
-    if getattr(fit, "selection", None) is None:
+    if (selection := steps.as_selection(getattr(fit, "selection", None))) is None:
         raise DataError("This plot needs a selection model, from fit_bayes(selection=...) or fit_selection_ml.")
-    return fit.selection
+    return selection
 
 
 def weight_function(fit: BayesFit | SelectionFit, ax: Axes | None = None) -> Axes:
     """The relative chance of being reported at each p-value, with its band. The p axis is stretched near 0."""
-    selection = _selection_of(fit)
-    ax, weights = style.axes_for(ax, 3.2), fit.summary(fit._level).loc[steps.weight_names(selection)]
-    edges = np.sqrt([0, *selection.steps, 1])
+    selection, summary = _selection_of(fit), fit.summary(fit._level)
+    if len({stage.direction for stage in steps.stages(selection).values()}) > 1:
+        raise DataError("The two stages have different directions, so their p-values have no common axis.")
+    ax, stages, top = style.axes_for(ax, 3.2), steps.stages(selection), 1.0
     ax.axhline(1, color=GREY, linestyle=":", label="no selection")
-    bands = weights[["lower", "upper"]].apply(lambda limit: limit.fillna(weights["estimate"]))
-    ax.stairs(
-        bands["upper"],
-        edges,
-        baseline=bands["lower"],
-        fill=True,
-        color=BLUE,
-        alpha=0.18,
-        linewidth=0,
-        label=percent(fit._level),
-    )
-    ax.stairs(weights["estimate"], edges, baseline=None, color=BLUE, linewidth=2, label="weight")
-    ticks = [0.0, *selection.steps, 1.0]
-    ticks += [tick for tick in (0.1, 0.25, 0.5) if np.abs(edges - np.sqrt(tick)).min() > 0.07]
+    for (name, stage), colour, dashes in zip(stages.items(), (BLUE, ORANGE), ("-", "--"), strict=False):
+        weights, edges = summary.loc[steps.weight_names(stage, name)], np.sqrt([0, *stage.steps, 1])
+        lower, upper = (weights[limit].fillna(weights["estimate"]) for limit in ("lower", "upper"))
+        label = f"{stage.mechanism if len(stages) > 1 else 'weight'}, {percent(fit._level)}"
+        ax.stairs(upper, edges, baseline=lower, fill=True, color=colour, alpha=0.18, linewidth=0)
+        ax.stairs(weights["estimate"], edges, baseline=None, color=colour, linestyle=dashes, linewidth=2, label=label)
+        top = max(top, min(upper.max(), 4 * weights["estimate"].max()))
+    ticks = [0.0, 1.0]
+    for tick in (*(step for stage in stages.values() for step in stage.steps), 0.1, 0.25, 0.5):
+        ticks += [tick] * bool(np.abs(np.sqrt(ticks) - np.sqrt(tick)).min() > 0.05)
     ax.set_xticks(np.sqrt(ticks), [f"{tick:g}" for tick in ticks])
-    top = 1.1 * max(1.0, min(bands["upper"].max(), 4 * weights["estimate"].max()))
     sides = "two-sided p-value" if selection.direction == "two-sided" else f"one-sided p-value ({selection.direction})"
-    ax.set(xlim=(0, 1), ylim=(0, top), xlabel=sides, ylabel="relative chance of being reported")
+    ax.set(xlim=(0, 1), ylim=(0, 1.1 * top), xlabel=sides, ylabel="relative chance of being reported")
+    style.legend(ax)
+    return ax
+
+
+def z_statistics(fit: BiasAverage | BiasAnalysis, ax: Axes | None = None) -> Axes:
+    """The estimates over their errors, against what the average predicts with its bias, and with that removed."""
+    average = fit.average if isinstance(fit, BiasAnalysis) else fit
+    if not isinstance(average, BiasAverage):
+        raise DataError("The plot of z-statistics needs an average, from fit_bias_average or publication_bias.")
+    ax, z = style.axes_for(ax), average.data.estimates / average.data.standard_errors
+    width = _CUT / (2 if len(z) < 250 else 4 if len(z) < 1500 else 6)  # so that 0 and the 5% level are edges
+    low, high = np.clip(np.quantile(z, [0.03, 0.97]), [-12, 4], [-4, 12])
+    edges = width * np.arange(np.floor(low / width), np.ceil(high / width) + 1)
+    middles, counts = (edges[1:] + edges[:-1]) / 2, np.histogram(z, edges)[0]
+    beyond = f" ({len(z) - counts.sum():,} off the scale)" * bool(counts.sum() < len(z))
+    ax.bar(middles, counts, 0.94 * width, color=PALE, label=f"observed{beyond}")
+    looks = ("with bias", BLUE, "-", average._inference), ("without bias", ORANGE, "--", average._inference.unbiased)
+    for label, colour, dashes, inference in looks:
+        replicated, se = inference.replicate(_REPLICATES)
+        predicted = np.array([np.histogram(y / se, edges)[0] for y in replicated])
+        ax.plot(middles, predicted.mean(axis=0), dashes, color=colour, label=f"predicted {label}")
+        limits = np.quantile(predicted, [(1 - average._level) / 2, (1 + average._level) / 2], axis=0)
+        ax.fill_between(middles, *limits, color=colour, alpha=0.15, linewidth=0)
+    for cut in (-_CUT, 0, _CUT):
+        ax.axvline(cut, color=GREY, linewidth=0.7, linestyle=":")
+    ax.set(xlim=edges[[0, -1]], xlabel="z-statistic (dotted at 0 and ±1.96)", ylabel="estimates")
     style.legend(ax)
     return ax
 

@@ -1,7 +1,7 @@
 """Plots. Each takes an optional matplotlib `ax` and returns the axes that it drew on."""
 
 from bayes2sre.report.analysis_plots import influence, relative_precision, rho_sensitivity
-from bayes2sre.report.bias_plots import begg, funnel, p_value_counts, weight_function
+from bayes2sre.report.bias_plots import begg, funnel, p_value_counts, weight_function, z_statistics
 from bayes2sre.report.fit_plots import arviz_check, estimators, forest, moderator, posterior
 from bayes2sre.report.misfit_plot import misfit
 
@@ -19,4 +19,5 @@ __all__ = [
     "relative_precision",
     "rho_sensitivity",
     "weight_function",
+    "z_statistics",
 ]

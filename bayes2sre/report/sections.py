@@ -255,15 +255,22 @@ def sensitivity(run: Analyses) -> Iterator[Part]:
 def bias(run: Analyses) -> Iterator[Part]:
     data, direction = run.fit.data, run.bias_options["direction"]
 
+    def average() -> list[Block]:
+        if (fit := run["bias"].average) is None:
+            return []
+        caption = "The z-statistics, against those that the average predicts with its bias and without it."
+        return [
+            blocks.text(fit.conclusion),
+            run.table(fit._model_table(), "The models in the average, with the pooled mean under each."),
+            blocks.figure(partial(plots.z_statistics, fit), caption),
+        ]
+
     def corrections() -> list[Block]:
         result = run["bias"]
         table = result.estimates.dropna(subset="estimate").drop(columns="note")
         height, flips = height_for(len(table)), table["sign_flip"]
         return [
-            blocks.text(
-                f"{result.conclusion} Each correction assumes its own story of how results go missing, "
-                "and the data cannot tell which is true."
-            ),
+            blocks.text(f"{result._range} Each assumes its own story of how results go missing."),
             blocks.figure(partial(plots.estimators, result), "Corrected and uncorrected means.", height),
             run.table(table if flips.any() else table.drop(columns="sign_flip"), "The same, in figures."),
             Block("notes", row_notes(result.estimates)),
@@ -288,6 +295,7 @@ def bias(run: Analyses) -> Iterator[Part]:
             counts,
         ]
 
+    yield "The average", average
     yield "The corrections", corrections
     funnel = "The funnel. Shading marks two-sided significance."
     if run.fit._design.has_moderators:
@@ -372,7 +380,12 @@ def _method_sentences(run: Analyses) -> Iterator[str]:
     }
     if done := [words for name, words in varied.items() if (grouped or name != "rho") and run.get(name)]:
         yield f"We refitted with {'; with '.join(done)}."
-    if result := run.get("bias"):
+    if (result := run.get("bias")) and result.average:
+        yield (
+            f"The corrected estimate averages {len(result.average.models)} models of no bias, step-weight selection, "
+            "PET and PEESE by their marginal likelihoods."
+        )
+    if result:
         cuts = ", ".join(f"{step:g}" for step in result.selection.steps)
         yield (
             f"Publication bias was examined in the {result.selection.direction} direction, with selection steps at "

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from bayes2sre.bayes.fits import fit_bayes
-from bayes2sre.core.steps import STORIES, StepSelection
+from bayes2sre.core.steps import StepSelection
 from bayes2sre.data.metadata import MetaData
 from bayes2sre.data.reading.reader import read
 from bayes2sre.errors import ConvergenceError, caught_notices
@@ -71,7 +71,7 @@ class SelectionCell:
             options: dict[str, Any] = {"draws": 600, "tune": 200, "chains": 1, "cores": 1, "progressbar": False}
             selection = StepSelection(mechanism=self.mechanism)
             return {self.mechanism: lambda: fit_bayes(data, selection=selection, random_seed=seed, **options)}
-        models = {name: StepSelection(mechanism=name) for name in STORIES}
+        models = {name: StepSelection(mechanism=name) for name in ("search", "censor", "study")}
         corrected = {
             name: lambda model=model: fit_selection_ml(data, selection=model) for name, model in models.items()
         }

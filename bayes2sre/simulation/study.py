@@ -16,13 +16,17 @@ from bayes2sre.errors import DataError, check_choice, check_count, emit, unused_
 from bayes2sre.interface import either, option_name
 from bayes2sre.results import Printable, jsonable
 from bayes2sre.simulation.cells import Cell, Outcomes
+from bayes2sre.simulation.dependent_study import dependent_cells
 from bayes2sre.simulation.funnel_study import funnel_cells
 from bayes2sre.simulation.precision import PAPER_RHOS, REFERENCE, copied_cells, paper_cells
+from bayes2sre.simulation.public_designs import Condition, alinaghi_cells, bom_cells, stanley_cells
 from bayes2sre.simulation.runner import run_cells
 from bayes2sre.simulation.selection_study import selection_cells
 
 STUDIES = {"2sre": 2000, "pet-peese": 10_000, "selection": 1000, "selection-bayes": 200}
+STUDIES |= {"bom": 20, "stanley": 20, "alinaghi": 20, "dependent": 100}
 """Each named study, with its default number of replications."""
+_PUBLIC = {"bom": bom_cells, "stanley": stanley_cells, "alinaghi": alinaghi_cells}
 _OWN = "own data"
 _OWN_RHOS = ((0.0, 0.5), (0.5, 0.5), (0.8, 0.5))
 
@@ -36,12 +40,13 @@ class SimulationResult(Printable):
     random_seed: int
 
     def summary(self) -> pd.DataFrame:
-        """The precision studies averaged over their designs, for each pair of rhos; the others as they are."""
+        """The precision studies (by pair of rhos) and the public ones averaged over designs; others as they are."""
         table = self.table
         labels = list(table.columns[: table.columns.get_loc("estimator") + 1])
-        if "relative_sd" not in table:
+        if "relative_sd" not in table and self.study not in _PUBLIC:
             return table.set_index(labels)
-        grouped = table.groupby(["rho", "rho_assumed", "estimator"], sort=False)[list(table.columns[len(labels) :])]
+        kept = [name for name in ("rho", "rho_assumed", "structure", "estimator") if name in table]
+        grouped = table.groupby(kept, sort=False)[list(table.columns[len(labels) :])]
         means, errors = grouped.mean(), grouped.agg(lambda column: np.sqrt(np.sum(column**2)) / len(column))
         return means.assign(**errors.filter(like="_mcse"), failed=grouped.sum()["failed"])
 
@@ -59,6 +64,7 @@ class SimulationResult(Printable):
             "bias_mcse",
             "sd",
             "rmse",
+            "rmse_jackknife",
             "relative_sd",
             "relative_sd_mcse",
             "coverage",
@@ -66,7 +72,10 @@ class SimulationResult(Printable):
             "failed",
         )
         blocks: list[list[str] | pd.DataFrame] = [heading]
-        names = summary.index.names[:-1]
+        if self.study in _PUBLIC:
+            heading.append("Means over the conditions. rmse_jackknife allows for the low bias of an RMSE from few runs")
+        if not (names := summary.index.names[:-1]):
+            return [heading, summary[[name for name in wanted if name in summary]]]
         for values, part in summary[[name for name in wanted if name in summary]].groupby(names, sort=False):
             blocks += [[", ".join(f"{n} = {v}" for n, v in zip(names, values, strict=True))], part.droplevel(names)]
         return blocks
@@ -89,8 +98,9 @@ def simulate(
 ) -> SimulationResult:
     """Bias, precision and coverage of the estimators.
 
-    `study` is `"2sre"`, `"pet-peese"`, `"selection"`, `"selection-bayes"`, or your own data, whose studies and
-    standard errors are then copied. `rho` lists pairs of true and assumed rho, for `"2sre"` and own data. Work is
+    `study` is `"2sre"`, `"pet-peese"`, `"selection"` or `"selection-bayes"`; for the average over bias models, `"bom"`,
+    `"stanley"`, `"alinaghi"` or `"dependent"`; or your own data, whose studies and standard errors are then copied.
+    `rho` lists pairs of true and assumed rho, for `"2sre"` and own data. Work is
     spread over `workers` cores (by default all), or over the Dask cluster at `scheduler`. Finished cells are kept in
     the folder `checkpoint`, and the same call resumes from there.
     """
@@ -125,7 +135,8 @@ def _cells(study: str | MetaData, rho: Any) -> Sequence[Cell]:
         return list(copied_cells(study, rho or _OWN_RHOS))
     if study == "2sre":
         return list(paper_cells(rho or PAPER_RHOS))
-    return list(funnel_cells()) if study == "pet-peese" else list(selection_cells(study == "selection-bayes"))
+    plain: dict[str, Any] = {"pet-peese": funnel_cells, "dependent": dependent_cells, **_PUBLIC}
+    return list(plain[study]() if study in plain else selection_cells(study == "selection-bayes"))
 
 
 def summarise(cell: Cell, outcomes: Outcomes) -> list[dict[str, Any]]:
@@ -142,9 +153,10 @@ def summarise(cell: Cell, outcomes: Outcomes) -> list[dict[str, Any]]:
                 "bias": estimates.mean() - cell.truth,
                 "bias_mcse": _error_of_mean(estimates),
                 "sd": sd,
-                "sd_mcse": _error_of_mean(deviations) / (2 * sd),
+                "sd_mcse": _error_of_mean(deviations) / (2 * sd) if sd else 0.0,
                 "rmse": rmse,
-                "rmse_mcse": _error_of_mean(squares) / (2 * rmse),
+                "rmse_mcse": _error_of_mean(squares) / (2 * rmse) if rmse else 0.0,
+                **({"rmse_jackknife": _jackknifed_root(squares)} if isinstance(cell, Condition) else {}),
                 "coverage": covered.mean(),
                 "coverage_mcse": _error_of_mean(covered),
                 "mean_se": errors.mean(),
@@ -158,6 +170,12 @@ def summarise(cell: Cell, outcomes: Outcomes) -> list[dict[str, Any]]:
                 row |= {"relative_sd": ratio, "relative_sd_mcse": ratio * paired / 2}
         rows.append(row)
     return rows
+
+
+def _jackknifed_root(squares: np.ndarray) -> float:
+    count = len(squares)
+    without_each = np.sqrt(np.maximum(squares.sum() - squares, 0) / (count - 1))
+    return float(count * np.sqrt(squares.mean()) - (count - 1) * without_each.mean())
 
 
 def _error_of_mean(values: np.ndarray) -> float:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
+from functools import cached_property
+from itertools import chain
 from typing import Any, Self
 
 import numpy as np
@@ -12,7 +14,7 @@ from bayes2sre.bayes.description.part import Derived, Draws, Moments, Part, Valu
 from bayes2sre.bayes.priors import Prior, parse_call, parse_prior, stack
 from bayes2sre.core.groups import Groups
 from bayes2sre.core.sample import Sample
-from bayes2sre.core.steps import StepSelection, weight_names
+from bayes2sre.core.steps import StepSelection, as_selection, stages, weight_meaning, weight_names
 from bayes2sre.errors import DataError
 
 
@@ -23,52 +25,74 @@ class Selection(Part):
     steps: StepSelection | None = None
 
     @classmethod
-    def of_steps(cls, steps: StepSelection | None, given: Any) -> Selection:
-        if steps is None or steps.weights is not None:
-            return cls({}, steps)
-        return cls(dict(zip(weight_names(steps)[1:], _weight_priors(steps, given), strict=True)), steps)
+    def of_steps(cls, steps: StepSelection | None, given: Mapping[str, Any]) -> Selection:
+        """`given` has the user's priors, by the name of a stage's weights."""
+        priors = (p for name, stage in _estimated(steps).items() for p in _weight_priors(stage, given.get(name)))
+        return cls(dict(zip(_estimated_names(steps), priors, strict=True)), steps)
 
-    @property
-    def _name(self) -> str:
-        return "omega_ratio" if self.steps and self.steps.monotone else "omega_free"
+    @cached_property
+    def _vectors(self) -> dict[str, Variable]:
+        """The variable behind each stage's weights, unless they are fixed."""
+        return {
+            name: Variable(
+                f"{name}_{'ratio' if stage.monotone else 'free'}",
+                stack([self.priors[label] for label in weight_names(stage, name)[1:]]),
+                len(stage.steps),
+                name.replace("omega", "step"),
+            )
+            for name, stage in _estimated(self.steps).items()
+        }
 
     def exact_obstacle(self) -> str | None:
         return "a selection model" if self.steps else None
 
     def variables(self, groups: Groups) -> list[Variable]:
-        return (
-            [Variable(self._name, stack(list(self.priors.values())), len(self.priors), "step")] if self.priors else []
-        )
+        return list(self._vectors.values())
+
+    def coordinates(self) -> dict[str, np.ndarray]:
+        numbers = {name: np.arange(1, len(stage.steps) + 2) for name, stage in stages(self.steps).items()}
+        intervals = {name.replace("omega", "interval"): labels for name, labels in numbers.items()}
+        return intervals | {str(variable.dim): numbers[name][1:] for name, variable in self._vectors.items()}
 
     def inputs(self, sample: Sample) -> dict[str, Any]:
-        return {"omega": np.array(self.steps.weights)} if self.steps and self.steps.weights else {}
+        return {name: np.array(stage.weights) for name, stage in stages(self.steps).items() if stage.weights}
 
     def derived(self, values: Values, xp: Any) -> Derived:
-        if not self.priors:
-            return {}
-        rest = values[self._name]
-        rest = xp.exp(xp.cumsum(xp.log(rest), axis=-1)) if self._name == "omega_ratio" else rest
-        return {"omega": (xp.concatenate([xp.ones((*tuple(rest.shape)[:-1], 1)), rest], axis=-1), "interval")}
+        derived: Derived = {}
+        for name, variable in self._vectors.items():
+            rest = values[variable.name]
+            rest = xp.exp(xp.cumsum(xp.log(rest), axis=-1)) if variable.name.endswith("ratio") else rest
+            weights = xp.concatenate([xp.ones((*tuple(rest.shape)[:-1], 1)), rest], axis=-1)
+            derived[name] = weights, name.replace("omega", "interval")
+        return derived
 
     def value(self, values: Values, xp: Any) -> Any:
-        return values["omega"] if self.steps else np.ones(1)
+        first, *others = [values[name] for name in stages(self.steps)] or [np.ones(1)]
+        for second in others:  # Either may be fixed, and so lack the axes of the draws.
+            first = xp.concatenate([first + 0 * second[..., :1], second + 0 * first[..., :1]], axis=-1)
+        return first
 
     def start(self, moments: Moments, groups: Groups) -> Draws:
-        return {self._name: np.array([prior.inside(0.7) for prior in self.priors.values()])} if self.priors else {}
+        return self.at(0.7)
+
+    def at(self, ratio: float) -> Draws:
+        """With every variable at this value, as far as its prior allows."""
+        return {v.name: v.prior.inside(np.full(v.size or 1, ratio)) for v in self._vectors.values()}
 
     def reported(self, draws: Draws) -> Draws:
-        weights = self.derived(draws, np)
-        return {name: weights["omega"][0][..., k] for k, name in enumerate(self.priors, 1)}
+        weights = [np.moveaxis(omega[..., 1:], -1, 0) for omega, _ in self.derived(draws, np).values()]
+        return dict(zip(self.priors, chain(*weights), strict=True))
 
     def widened(self, factor: float) -> Self:
         return self
 
     def meaning(self, name: str) -> str | None:
-        return "fixed weight" if name.startswith("omega[") and self.steps and self.steps.weights else None
+        return weight_meaning(self.steps, name)
 
     def prior_place(self, name: str) -> str:
-        before = list(self.priors).index(name) + 1
-        return f", as a fraction of omega[{before}]" if self._name == "omega_ratio" and before > 1 else ""
+        stage, number = name[:-1].split("[")
+        falls = stages(self.steps)[stage].monotone and int(number) > 2
+        return f", as a fraction of {stage}[{int(number) - 1}]" if falls else ""
 
     def saved(self) -> dict[str, Any]:
         priors = [prior.saved() for prior in self.priors.values()]
@@ -76,9 +100,18 @@ class Selection(Part):
 
     @classmethod
     def restored(cls, saved: Mapping[str, Any]) -> Selection:
-        steps, priors = saved["selection"] and StepSelection(**saved["selection"]), saved["weight_priors"]
-        names = weight_names(steps)[1:] if priors else []
-        return cls(dict(zip(names, map(Prior.restored, priors), strict=True)), steps)
+        first = dict(saved["selection"] or {})
+        then = first.pop("then", None)
+        steps = as_selection([StepSelection(**stage) for stage in (first, then) if stage] or None)
+        return cls(dict(zip(_estimated_names(steps), map(Prior.restored, saved["weight_priors"]), strict=True)), steps)
+
+
+def _estimated(steps: StepSelection | None) -> dict[str, StepSelection]:
+    return {name: stage for name, stage in stages(steps).items() if stage.weights is None}
+
+
+def _estimated_names(steps: StepSelection | None) -> list[str]:
+    return [label for name, stage in _estimated(steps).items() for label in weight_names(stage, name)[1:]]
 
 
 def _weight_priors(steps: StepSelection, given: Any) -> list[Prior]:

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -14,12 +14,14 @@ from bayes2sre.bayes.problem import Problem
 from bayes2sre.bayes.start import coefficient_root
 from bayes2sre.core.kernels import DEPTH
 
-_MOST_PARAMETERS = 30
+_MOST_PARAMETERS = 50
 """The cost of a curvature grows with their square."""
 _PROBE = 0.4
 """The step of the differences, in posterior sds: long enough that the error of a quadrature does not show."""
 _LENGTHS = np.array([4.0, 2.0, 1.0, 0.5, 0.2, 0.05])
 _MOST_ITERATIONS = 40
+_SAME_MODE = 4.0
+_NEGLIGIBLE = 10.0
 _FARTHEST = 200.0
 _SMOOTH_DEPTH = 9.0
 
@@ -54,8 +56,12 @@ class Mode:
     def log_mass(self) -> float:
         return self.height + np.linalg.slogdet(self.root)[1] + len(self.root) / 2 * np.log(2 * np.pi)
 
-    def distance_to(self, other: Mode) -> float:
-        return float(np.linalg.norm(np.linalg.solve(self.root, other.centre - self.centre)))
+    def squared_distances(self, vectors: np.ndarray) -> np.ndarray:
+        return np.sum(((vectors - self.centre) @ self._inverse.T) ** 2, axis=-1)
+
+    @cached_property
+    def _inverse(self) -> np.ndarray:
+        return np.linalg.inv(self.root)
 
 
 def first_guess(problem: Problem, start: Draws) -> Mode:
@@ -67,12 +73,17 @@ def first_guess(problem: Problem, start: Draws) -> Mode:
     return Mode(centre, root)
 
 
-def climb(density: Callable[[np.ndarray], np.ndarray], guess: Mode) -> Mode:
-    """Newton's method, with differences along the axes of the latest approximation, each set in one batch."""
+def climb(density: Callable[[np.ndarray], np.ndarray], guess: Mode, known: Sequence[Mode] = ()) -> Mode:
+    """Newton's method, with differences along the axes of the latest approximation, each set in one batch.
+
+    It stops on reaching a mode that is `known`.
+    """
     centre, root, size = guess.centre, guess.root, len(guess.centre)
     axes, (first, second) = np.eye(size), np.triu_indices(size, 1)
     stencil = _PROBE * np.vstack([np.zeros(size), axes, -axes, axes[first] + axes[second]])
     for _ in range(_MOST_ITERATIONS):
+        if near := [mode for mode in known if mode.squared_distances(centre) < _SAME_MODE]:
+            return near[0]
         values = density(centre + stencil @ root.T)
         (height,), up, down, both = np.split(values, [1, 1 + size, 1 + 2 * size])
         if not np.isfinite(values).all():
@@ -83,8 +94,8 @@ def climb(density: Callable[[np.ndarray], np.ndarray], guess: Mode) -> Mode:
         bends, turn = np.linalg.eigh(-curvature / _PROBE**2)
         scales = np.clip(np.abs(bends), 0.1, 1e4) ** -0.5
         root, step = root @ turn * scales, scales * ((up - down) @ turn) / (2 * _PROBE)
-        steady = bool(np.all((bends > 0.3) & (bends < 3)))
-        if steady and step @ step < 0.1:
+        steady = bool(np.all((bends > 0.2) & (bends < 5)))
+        if steady and step @ step < 0.5:
             return Mode(centre + root @ step, root, height + step @ step / 2, True)
         trials = centre + _LENGTHS[:, None] * (root @ step)
         reached = density(trials)
@@ -95,19 +106,20 @@ def climb(density: Callable[[np.ndarray], np.ndarray], guess: Mode) -> Mode:
     return Mode(centre, root, height)
 
 
-def find_modes(problem: Problem, start: Draws) -> list[Mode]:
-    """The distinct ones, heaviest first; none if there are too many parameters.
+def distinct_modes(density: Callable[[np.ndarray], np.ndarray], guesses: Iterable[Mode]) -> list[Mode]:
+    """Those that matter, heaviest first. There are none if there are too many parameters."""
+    modes: list[Mode] = []
+    for guess in guesses:
+        if len(guess.centre) <= _MOST_PARAMETERS and (mode := climb(density, guess, modes)).settled:
+            modes += [mode] * all(other.squared_distances(mode.centre) > _SAME_MODE for other in modes)
+    modes.sort(key=lambda mode: -mode.log_mass)
+    return [mode for mode in modes if mode.log_mass > modes[0].log_mass - _NEGLIGIBLE]
 
-    An estimated rho can have one near 1 as well as one below.
-    """
-    if len(problem.unconstrain(start)) > _MOST_PARAMETERS:
-        return []
+
+def find_modes(problem: Problem, start: Draws) -> list[Mode]:
+    """An estimated rho can have one near 1 as well as one below."""
     starts = [start]
     if (prior := problem.description.correlation.priors.get("rho")) is not None:
         starts = [start | {"rho": prior.inside(np.array(rho))} for rho in (0.3, 0.99)]
     density = partial(log_posterior, problem, depth=_SMOOTH_DEPTH)
-    found = [climb(density, first_guess(problem, point)) for point in starts]
-    modes: list[Mode] = []
-    for mode in sorted(found, key=lambda mode: (mode.settled, mode.log_mass), reverse=True):
-        modes += [mode] * (mode.settled and all(other.distance_to(mode) > 2 for other in modes))
-    return modes
+    return distinct_modes(density, (first_guess(problem, point) for point in starts))

@@ -7,14 +7,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import gammaln, logsumexp
+from scipy.special import gammaincinv, gammaln, ndtri
 
 from bayes2sre.bayes.importance.modes import Mode
 from bayes2sre.bayes.pymc.compat import quiet_import
 
 LARGEST_K = 0.7
-_TAILS = 5.0
-_MOST_ROUNDS = 6
+_MOST_ROUNDS = 8
 
 
 def smoothed(log_ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -33,7 +32,7 @@ class Weighted:
 
     @cached_property
     def weights(self) -> np.ndarray:
-        return np.exp(self.log_ratios - logsumexp(self.log_ratios))
+        return np.exp(self.log_ratios - self.log_evidence) / len(self.log_ratios)
 
     @cached_property
     def pareto_k(self) -> float:
@@ -43,9 +42,14 @@ class Weighted:
     def ess(self) -> float:
         return float(1 / np.sum(self.weights**2))
 
-    @property
+    @cached_property
     def log_evidence(self) -> float:
-        return float(logsumexp(self.log_ratios) - np.log(len(self.log_ratios)))
+        peak = self.log_ratios.max()
+        return float(peak + np.log(np.mean(np.exp(self.log_ratios - peak))))
+
+    @property
+    def error(self) -> float:
+        return float(np.sqrt(max(1 / self.ess - 1 / len(self.weights), 0.0)))
 
     def as_normal(self, before: Mode) -> Mode:
         """Its moments, leaning on the earlier ones as far as the sample is small."""
@@ -56,42 +60,48 @@ class Weighted:
         return Mode(centre, before.root @ np.linalg.cholesky(covariance))
 
 
-def _draw(proposal: Mode, count: int, rng: np.random.Generator) -> np.ndarray:
-    """From a t, in opposite pairs."""
-    half = rng.standard_normal((count // 2, len(proposal.root))) / np.sqrt(
-        rng.chisquare(_TAILS, (count // 2, 1)) / _TAILS
-    )
-    return proposal.centre + np.vstack([half, -half]) @ proposal.root.T
+class Weighing:
+    """A sample that grows by rounds: first around each mode, then around the weighted sample so far.
 
-
-def _log_proposal(proposal: Mode, vectors: np.ndarray) -> np.ndarray:
-    size, squares = (
-        len(proposal.root),
-        np.sum(np.linalg.solve(proposal.root, (vectors - proposal.centre).T) ** 2, axis=0),
-    )
-    constant = gammaln((_TAILS + size) / 2) - gammaln(_TAILS / 2) - size / 2 * np.log(_TAILS * np.pi)
-    return constant - np.linalg.slogdet(proposal.root)[1] - (_TAILS + size) / 2 * np.log1p(squares / _TAILS)
-
-
-def weigh(
-    density: Callable[[np.ndarray], np.ndarray], modes: list[Mode], least_ess: int, rng: np.random.Generator
-) -> Weighted | None:
-    """Draw around each mode, then around the weighted sample so far, until it is large and its k small. Else None.
-
-    Every draw is weighted against the mixture of all the proposals, so none is wasted.
+    Every draw is weighted against the mixture of all the proposals, so none is wasted. The proposals are t
+    distributions, drawn at scrambled Sobol points.
     """
-    count, proposals, fresh = 2 * least_ess, list[Mode](), modes
-    vectors, values = np.empty((0, len(modes[0].root))), np.empty(0)
-    for _ in range(_MOST_ROUNDS):
-        new = np.vstack([_draw(proposal, count, rng) for proposal in fresh])
-        proposals, vectors, values = proposals + fresh, np.vstack([vectors, new]), np.append(values, density(new))
-        if not np.isfinite(values).any():
-            return None
-        mixture = logsumexp([_log_proposal(proposal, vectors) for proposal in proposals], axis=0) - np.log(
-            len(proposals)
-        )
-        sample = Weighted(vectors, values - mixture)
-        if sample.ess >= least_ess and sample.pareto_k < LARGEST_K:
-            return sample
-        fresh = [sample.as_normal(fresh[0])]
-    return None
+
+    def __init__(
+        self, density: Callable[[np.ndarray], np.ndarray], modes: list[Mode], rng: np.random.Generator
+    ) -> None:
+        from scipy.stats.qmc import Sobol
+
+        size = len(modes[0].centre)
+        self._density, self._fresh, self._df, self._points = density, modes, 3 + size / 2, Sobol(size + 1, rng=rng)
+        self._proposals: list[tuple[Mode, int]] = []
+        self._vectors, self._values, self._ess = np.empty((0, size)), np.empty(0), 0.0
+
+    def grow(self, least_ess: float) -> Weighted | None:
+        """Until it is worth this many independent draws, and its k is small. None if that takes too long."""
+        for _ in range(_MOST_ROUNDS):
+            # Once only k is wanting, the sample grows fast: a small one of even weights can give a large k by chance.
+            wanted = max(least_ess - self._ess, least_ess / 2) if self._ess < least_ess else len(self._values) / 2
+            count = 2 ** int(np.ceil(np.log2(wanted)))  # Sobol points are evenly spread in such runs.
+            new = np.vstack([self._draw(proposal, count) for proposal in self._fresh])
+            self._proposals += [(proposal, count) for proposal in self._fresh]
+            self._vectors, self._values = np.vstack([self._vectors, new]), np.append(self._values, self._density(new))
+            if not np.isfinite(self._values).any():
+                return None
+            parts = [np.log(drawn / len(self._values)) + self._log_density(mode) for mode, drawn in self._proposals]
+            sample = Weighted(self._vectors, self._values - np.logaddexp.reduce(parts))
+            self._fresh, self._ess = [sample.as_normal(self._fresh[0])], sample.ess
+            if sample.ess >= least_ess and sample.pareto_k < LARGEST_K:
+                return sample
+        return None
+
+    def _draw(self, proposal: Mode, count: int) -> np.ndarray:
+        chances = np.clip(self._points.random(count), 1e-12, 1 - 1e-12)
+        radii = np.sqrt(self._df / 2 / gammaincinv(self._df / 2, chances[:, :1]))
+        return proposal.centre + radii * ndtri(chances[:, 1:]) @ proposal.root.T
+
+    def _log_density(self, proposal: Mode) -> np.ndarray:
+        size, df = len(proposal.centre), self._df
+        constant = gammaln((df + size) / 2) - gammaln(df / 2) - size / 2 * np.log(df * np.pi)
+        constant -= np.linalg.slogdet(proposal.root)[1]
+        return constant - (df + size) / 2 * np.log1p(proposal.squared_distances(self._vectors) / df)

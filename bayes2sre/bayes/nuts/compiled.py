@@ -30,6 +30,7 @@ from bayes2sre.bayes.nuts.buffers import FIRST_INPUT
 from bayes2sre.bayes.nuts.pilot import RESCALINGS
 from bayes2sre.bayes.problem import Problem
 from bayes2sre.core.kernels.jit import KERNELS_KEY, callback, source_key
+from bayes2sre.core.steps import has_headline
 from bayes2sre.errors import DataError
 
 _VECTOR = types.CPointer(types.double)
@@ -65,7 +66,7 @@ def callbacks(problem: Problem, inputs: dict[str, np.ndarray]) -> tuple[Any, Any
     parts = [type(part).__name__ for part in problem.description.parts]
     variables = [(variable.name, variable.prior.form) for variable in problem.variables]
     scale_forms = [prior.form for prior in problem.description.scale.priors.values()]
-    structure = parts, variables, list(inputs), scale_forms * (len(set(scale_forms)) > 1)
+    structure = parts, has_headline(problem.steps), variables, list(inputs), scale_forms * (len(set(scale_forms)) > 1)
     name = "model_" + hashlib.sha256(repr((structure, source, _build_key())).encode()).hexdigest()[:24]
     if name not in _loaded:
         try:

@@ -16,12 +16,12 @@ from pytensor.link.numba.dispatch.basic import generate_fallback_impl, register_
 from pytensor.tensor.random.op import RandomVariable
 
 from bayes2sre.bayes.pymc.compat import graph_settings, quiet_import
-from bayes2sre.bayes.pymc.ops import GroupLikelihood, SelectedLikelihood
+from bayes2sre.bayes.pymc.ops import GroupLikelihood, SelectedLikelihood, StagedLikelihood
 from bayes2sre.core.groups import Groups
 from bayes2sre.core.kernels.generators import draw_selected
 from bayes2sre.core.likelihood import check_integrable
 from bayes2sre.core.sample import Point
-from bayes2sre.core.steps import StepSelection, kernel_steps
+from bayes2sre.core.steps import StepSelection, as_selection, has_headline, kernel_steps, known_weights
 from bayes2sre.errors import DataError, DataWarning, emit, no_effect
 
 pm = quiet_import("pymc")
@@ -44,8 +44,7 @@ class _GroupedRV(RandomVariable):
         if point.omega is None:
             y = mean + point.covariance(groups, se).draw(rng)
         else:
-            cuts, (side, mechanism, _) = terms[4:]
-            y = draw_selected(rng, groups, se, point, cuts, int(side), int(mechanism))
+            y = draw_selected(rng, groups, se, point, *terms[4:])
         return y[np.argsort(order)] if len(order) else y
 
 
@@ -59,6 +58,11 @@ class _SelectedRV(_GroupedRV):
     name = "selected_three_component"
     signature = "(p),(n),(n),(b),(e),(m),(r),(k),(c),(o)->(n)"
     _print_name = ("SelectedThreeComponent", "\\operatorname{SelectedThreeComponent}")
+
+
+class _StagedRV(_GroupedRV):
+    name = "headline_three_component"
+    signature, _print_name = _SelectedRV.signature, _SelectedRV._print_name
 
 
 @register_funcify_and_cache_key(_GroupedRV)
@@ -88,12 +92,25 @@ class Plain(pm.Continuous):  # type: ignore[name-defined]
 
 
 class Selected(Plain):
-    """Takes also omega, the cut points, and (side, mechanism, effort)."""
+    """Takes also omega, the cut points, and the options of `kernel_steps`."""
 
     rv_op = _SelectedRV()
 
     def logp(value: Any, *parameters: Any) -> Any:
         return _log_density(SelectedLikelihood(), value, *parameters)
+
+
+class Staged(Plain):
+    """The same, with a headline."""
+
+    rv_op = _StagedRV()
+
+    def logp(value: Any, *parameters: Any) -> Any:
+        return _log_density(StagedLikelihood(), value, *parameters)
+
+
+def distribution_for(selection: StepSelection | None) -> Any:
+    return Plain if selection is None else Staged if has_headline(selection) else Selected
 
 
 def _log_density(likelihood: Any, value: Any, order: Any, *parameters: Any) -> Any:
@@ -140,7 +157,8 @@ class ThreeComponent(pm.Continuous):  # type: ignore[name-defined]
 
     Rows may be in any order. Each parameter is a scalar or a vector: `mu` by row, `sigma_eta` and `rho` by study, and
     `sigma_mu` by study or by row. Studies are in order of first appearance in `group`, as `pandas.factorize` has
-    them. With `selection`, `omega` has one weight an interval. Other keywords, such as `observed`, go to PyMC.
+    them. With `selection`, `omega` has one weight an interval; with two stages, the first's and then the second's.
+    Other keywords, such as `observed`, go to PyMC.
     """
 
     def __new__(cls, name: str, **kwargs: Any) -> Any:
@@ -158,7 +176,7 @@ class ThreeComponent(pm.Continuous):  # type: ignore[name-defined]
         sigma_eta: Any,
         sigma_mu: Any,
         rho: Any = 0.5,
-        selection: StepSelection | None = None,
+        selection: Any = None,
         omega: Any = None,
         **kwargs: Any,
     ) -> Any:
@@ -180,12 +198,14 @@ class ThreeComponent(pm.Continuous):  # type: ignore[name-defined]
             sigma_mu = sigma_mu[pt.switch(by_row, pt.as_tensor(order)[places % len(order)], places)]
             mean, se = mean[order], se[order]
         parameters = [order, mean, se, groups.bounds, sigma_eta, sigma_mu, rho]
-        if selection is None:
+        if (selection := as_selection(selection)) is None:
             emit([DataWarning(no_effect("omega", "there is no selection"))] * (omega is not None))
             return Plain.dist(*parameters, **kwargs)
         check_integrable(selection, groups)
-        if omega is None and selection.weights is None:
+        fixed = list(known_weights(selection).values())
+        if omega is None and np.isnan(fixed).any():
             raise DataError("A selection model needs omega, or fixed weights.")
-        omega = selection.weights if omega is None else omega
-        omega = checked_vector("omega", omega, {"interval": len(selection.steps) + 1}, or_one=False)
-        return Selected.dist(*parameters, omega, *map(as_vector, kernel_steps(selection, 1.0)), **kwargs)
+        omega = checked_vector("omega", fixed if omega is None else omega, {"interval": len(fixed)}, or_one=False)
+        return distribution_for(selection).dist(
+            *parameters, omega, *map(as_vector, kernel_steps(selection, 1.0)), **kwargs
+        )

@@ -13,7 +13,7 @@ from bayes2sre.bayes.description.part import Values, Variable
 from bayes2sre.bayes.idata import coordinates
 from bayes2sre.bayes.problem import Problem
 from bayes2sre.bayes.pymc.compat import graph_settings
-from bayes2sre.bayes.pymc.distributions import Plain, Selected, as_vector, checked_vector, pm
+from bayes2sre.bayes.pymc.distributions import as_vector, checked_vector, distribution_for, pm
 from bayes2sre.bayes.pymc.ops import MixedLikelihood
 from bayes2sre.core.likelihood import check_integrable
 from bayes2sre.data.formulas.design import Design
@@ -80,5 +80,5 @@ def observe(problem: Problem, values: Values, mean: Any) -> None:
         pm.Potential("y", MixedLikelihood()(values["estimates"], *parameters, mixing, values["depth"])[0])
         return
     steps = [] if problem.steps is None else list(map(as_vector, (point.omega, values["cuts"], values["options"])))
-    kind = Selected if steps else Plain
+    kind = distribution_for(problem.steps)
     kind("y", np.zeros(0, "int64"), *parameters, *steps, observed=values["estimates"], dims=_known("row"))

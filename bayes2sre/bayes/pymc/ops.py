@@ -18,6 +18,7 @@ from pytensor.tensor.rewriting.basic import register_specialize
 from bayes2sre.bayes.pymc.compat import define_gradient
 from bayes2sre.core.kernels import VALUE
 from bayes2sre.core.kernels.broadcasting import in_full, pull_back
+from bayes2sre.core.kernels.headline import staged_likelihood
 from bayes2sre.core.kernels.jit import KERNELS_KEY, source_key
 from bayes2sre.core.kernels.mixed import mixed_likelihood
 from bayes2sre.core.kernels.plain import plain_likelihood
@@ -44,6 +45,19 @@ def _selected(
     (between, within, correlation), (side, mechanism, effort) = in_full(bounds, sigma_eta, sigma_mu, rho), options
     by_row, by_group = selection_likelihood(
         y, mean, se, bounds, between, within, correlation, omega, cuts, int(side), int(mechanism), effort
+    )
+    return by_group[:, VALUE].copy(), by_row, by_group
+
+
+def _staged(
+    y: Any, mean: Any, se: Any, bounds: Any, sigma_eta: Any, sigma_mu: Any, rho: Any,
+    omega: Any, cuts: Any, options: Any,
+) -> Any:  # fmt: skip
+    if not len(y) == len(mean) == len(se) == bounds[-1] or len(omega) != len(cuts) + 1 + (options[3] > 0):
+        raise ValueError("the rows must have one length, and omega one value for each interval")
+    terms = in_full(bounds, sigma_eta, sigma_mu, rho)
+    by_row, by_group = staged_likelihood(
+        y, mean, se, bounds, *terms, omega.copy(), cuts.copy(), options.copy(), np.bool_(True)
     )
     return by_group[:, VALUE].copy(), by_row, by_group
 
@@ -168,6 +182,10 @@ class GroupLikelihood(_KernelOp):
 
 class SelectedLikelihood(GroupLikelihood):
     function: Any = staticmethod(_selected)
+
+
+class StagedLikelihood(GroupLikelihood):
+    function: Any = staticmethod(_staged)
 
 
 class MixedLikelihood(GroupLikelihood):

@@ -1,0 +1,1 @@
+"""One posterior from many models of publication bias, weighted by their evidence."""

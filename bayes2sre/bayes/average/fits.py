@@ -1,0 +1,119 @@
+"""From a user's arguments to the average over models of publication bias."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from bayes2sre.bayes.average.design import with_funnel
+from bayes2sre.bayes.average.inference import AverageInference
+from bayes2sre.bayes.average.members import FUNNEL_TERMS, default_steps, members_of, whole_problem
+from bayes2sre.bayes.average.result import BiasAverage
+from bayes2sre.bayes.duplicates import with_proper_rho
+from bayes2sre.bayes.fits import BayesRho, ModelOptions
+from bayes2sre.bayes.posterior import Settings
+from bayes2sre.bayes.problem import Problem
+from bayes2sre.core.steps import SIDES, StepSelection
+from bayes2sre.data.columns import fold
+from bayes2sre.data.formulas.design import INTERCEPT, Design
+from bayes2sre.data.hazards import naming_hazards
+from bayes2sre.data.metadata import MetaData
+from bayes2sre.errors import DataError, check_choice
+from bayes2sre.interface import option_name
+
+BIAS_PRIORS = ("omega", "omega_headline", *FUNNEL_TERMS.values())
+
+
+@dataclass(frozen=True)
+class BiasOptions:
+    """What chooses the members, besides the model that they share."""
+
+    direction: str = "positive"
+    steps: Any = None
+    null: float = 0.0
+
+    def __post_init__(self) -> None:
+        check_choice("direction", self.direction, list(SIDES))
+        if isinstance(self.null, bool) or not isinstance(self.null, Real) or not 0 <= float(self.null) < 1:
+            raise DataError(f"{option_name('null')} is a probability below 1, such as 0.5; got {self.null!r}.")
+        self.step_sets()
+
+    def step_sets(self) -> list[StepSelection]:
+        if self.steps is None:
+            return default_steps(self.direction)
+        several = isinstance(self.steps, list | tuple) and any(
+            isinstance(s, StepSelection) or np.ndim(s) for s in self.steps
+        )
+        given = self.steps if several else [self.steps]
+        sets = [s if isinstance(s, StepSelection) else StepSelection(s, self.direction) for s in given]
+        if any(s.weights or s.direction not in (self.direction, "two-sided") for s in sets):
+            raise DataError(f"The steps of an average have no fixed weights, and are {self.direction!r} or two-sided.")
+        if len({(s.steps, s.direction) for s in sets}) < len(sets):
+            raise DataError(f"{option_name('steps')} lists one set of steps twice.")
+        return sets
+
+    def infer(self, base: Problem, given: Mapping[str, Any], row: np.ndarray, settings: Settings) -> AverageInference:
+        """`given` has the user's priors for the terms of bias, and `row` is where the pooled mean is read."""
+        members = members_of(self.step_sets(), base.description.has_two_levels, float(self.null), given)
+        whole = whole_problem(base, members, self.direction, given)
+        return AverageInference.of_members(whole, members, np.append(row, [0.0, 0.0]), settings)
+
+
+@naming_hazards
+def fit_average(design: Design, model: ModelOptions, bias: BiasOptions, settings: Settings) -> BiasAverage:
+    names = {fold(name): name for name in BIAS_PRIORS}
+    given = {names[fold(key)]: prior for key, prior in (model.priors or {}).items() if fold(key) in names}
+    if design.terms is not None and None in design.terms.columns.values():
+        raise DataError("The average has its own terms in the standard error. Leave those out of the formula.")
+    if clash := set(design.names) & set(FUNNEL_TERMS.values()):
+        raise DataError(f"The moderator {min(clash)!r} has the name of a term of the average. Write I({min(clash)}).")
+    base, notices = replace(model.without_priors(set(BIAS_PRIORS)), selection=None).set_up(design)
+    level = base.description.mean.priors.get(INTERCEPT)
+    if bias.null and (level is None or (level.stated and design.has_moderators)):
+        raise DataError(
+            f"{option_name('null')} is about the mean at the average moderators. It needs a formula with an intercept "
+            "and, beside moderators, the default prior for that."
+        )
+    base, about_rho = with_proper_rho(base, design)
+    inference = bias.infer(base, given, design.average, settings)
+    return BiasAverage(with_funnel(design, bias.direction), inference, [*notices, *about_rho])._checked()
+
+
+def fit_bias_average(
+    data: MetaData,
+    formula: str = "~ 1",
+    *,
+    direction: str = "positive",
+    steps: Sequence[Any] | None = None,
+    null: float = 0.0,
+    rho: BayesRho = "estimate",
+    within: str = "equal",
+    tails: str = "normal",
+    scale: str | None = None,
+    priors: Mapping[str, Any] | None = None,
+    draws: int = 1000,
+    tune: int = 400,
+    chains: int = 4,
+    cores: int | None = None,
+    target_accept: float = 0.9,
+    random_seed: int | None = None,
+    progressbar: bool | None = None,
+) -> BiasAverage:
+    """One posterior corrected for publication bias: models of no bias, selection, PET and PEESE, weighted by evidence.
+
+    `direction` says which results are favoured, and is not inferred. `steps` replaces the default sets of cut points
+    with one, such as `[0.025, 0.05]`, or with a list of them or of `StepSelection`s. `null` is the prior probability
+    that the pooled mean is exactly 0. `priors` also takes `omega`, `omega_headline`, `pet` and `peese`. `draws` is about
+    the effective number for each model; `tune` and `target_accept` serve one that has to fall back on NUTS. The other
+    arguments are those of `fit_bayes`.
+    """
+    settings = Settings(draws, tune, chains, cores, target_accept, random_seed, progressbar)
+    model, bias = ModelOptions(rho, within, priors, None, tails, scale), BiasOptions(direction, steps, null)
+    design = model.design(data, formula)
+    # With one estimate a study rho plays no part, and the default should draw no warning.
+    model = replace(model, rho=0.5) if model.estimates_rho and design.sizes.max() == 1 else model
+    return fit_average(design, model, bias, settings)

@@ -1,0 +1,232 @@
+"""Fitting the members, and mixing their draws."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from bayes2sre.bayes import pointwise
+from bayes2sre.bayes.average.evidence import FAILED, IMPORTANCE, Evidence, bridged, start_weighing, weighed
+from bayes2sre.bayes.average.members import Member
+from bayes2sre.bayes.description.part import Draws
+from bayes2sre.bayes.description.whole import Description
+from bayes2sre.bayes.diagnostics import convergence_table
+from bayes2sre.bayes.importance.modes import find_modes
+from bayes2sre.bayes.inference import Inference
+from bayes2sre.bayes.posterior import SampledPosterior, Settings
+from bayes2sre.bayes.problem import Problem
+from bayes2sre.bayes.start import moment_start
+from bayes2sre.errors import ConvergenceError, ConvergenceWarning
+from bayes2sre.interface import option_name
+
+_LEAST_ESS = 50
+_UNBIASED_DRAWS = 200
+
+
+@dataclass(eq=False)
+class AverageInference(Inference):
+    members: Sequence[Member]
+    table: pd.DataFrame
+    """By member, in their order. The posterior's statistic `member` is each draw's position in it."""
+
+    has_one_prior: ClassVar = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.engine = "importance"
+
+    @classmethod
+    def of_members(
+        cls, whole: Problem, members: Sequence[Member], row: np.ndarray, settings: Settings
+    ) -> AverageInference:
+        """`row` is where the pooled mean is read."""
+        ordered = replace(whole, sample=whole.sample.canonical()[0])
+        problems = [member.problem(ordered) for member in members]
+        found = _fit_members(problems, members, settings)
+        if all(evidence.method == FAILED for evidence in found):
+            raise ConvergenceError(f"No model in the average could be fitted. {found[0].doubt}")
+        probabilities, log_evidence = _probabilities(members, found)
+        parts = [
+            member.embedded(whole, problem.constrain(evidence.vectors)) if len(evidence.weights) else {}
+            for member, problem, evidence in zip(members, problems, found, strict=True)
+        ]
+        at = row @ whole.description.mean.to_reported
+        rows = [_row(*entry, at) for entry in zip(members, probabilities, found, parts, strict=True)]
+        table = pd.DataFrame(rows, pd.Index([member.name for member in members], name="model"))
+        weights = np.concatenate(
+            [share * evidence.weights for share, evidence in zip(probabilities, found, strict=True)]
+        )
+        chosen = _resampled(weights, settings)
+        draws = {
+            name: np.concatenate([part[name] for part in parts if part])[chosen] for name in next(filter(None, parts))
+        }
+        member = np.repeat(np.arange(len(members)), [len(evidence.weights) for evidence in found])[chosen]
+        ess = 1 / sum(share**2 / evidence.ess for share, evidence in zip(probabilities, found, strict=True) if share)
+        statistics = {"member": member, "diverging": np.zeros(member.shape, bool)}
+        posterior = SampledPosterior(draws, statistics, {"log_marginal_likelihood": log_evidence, "ess": ess})
+        return cls(whole, settings, posterior, members, table)
+
+    def refit(self, description: Description | None = None, without: int | None = None) -> AverageInference:
+        problem = replace(self.problem, description=description or self.description)
+        problem = problem if without is None else problem.without(without)
+        row = np.append(self.problem.sample.x[:-2].mean(axis=1) + self.description.mean.centre[:-2], [0.0, 0.0])
+        return self.of_members(problem, self.members, row, replace(self.settings, progressbar=False))
+
+    def weighed_held_out_density(self, group: int) -> None:
+        """A refit is no slower, and has its own evidence."""
+
+    def saved(self) -> dict[str, Any]:
+        return {"members": [member.saved() for member in self.members], "models": self.table.to_dict("list")}
+
+    @classmethod
+    def restored(cls, plain: Inference, saved: Mapping[str, Any]) -> AverageInference:
+        members, table = list(map(Member.restored, saved["members"])), pd.DataFrame(saved["models"])
+        table = table.astype(dict.fromkeys(table.columns.drop(["method", "doubt"]), float))
+        index = pd.Index([member.name for member in members], name="model")
+        return cls(plain.problem, plain.settings, plain.posterior, members, table.set_axis(index))
+
+    @cached_property
+    def base(self) -> Inference:
+        """The model without bias, which may have no draws among the average's."""
+        member, settings = self.members[0], replace(self.settings, progressbar=False)
+        problem = member.problem(self.problem)
+        (found,) = _fit_members([replace(problem, sample=problem.sample.canonical()[0])], [member], settings)
+        if found.method == FAILED:
+            raise ConvergenceError(f"The model without bias could not be fitted. {found.doubt}")
+        draws = problem.constrain(found.vectors[_resampled(found.weights, settings)])
+        return Inference(replace(problem, integrated=False), settings, SampledPosterior(draws))
+
+    @cached_property
+    def unbiased(self) -> Inference:
+        """Some draws with the funnel terms at 0 and no selection, for what would have been reported without bias."""
+        draws = {name: values[None] for name, values in self.some_draws(_UNBIASED_DRAWS).items()}
+        draws["coefficients"] = np.pad(draws["coefficients"][..., :-2], ((0, 0), (0, 0), (0, 2)))
+        draws |= {
+            variable.name: np.ones_like(draws[variable.name])
+            for variable in self.description.selection.variables(self.problem.sample.groups)
+        }
+        return Inference(self.problem, self.settings, SampledPosterior(draws))
+
+    @cached_property
+    def log_likelihood(self) -> np.ndarray:
+        """Resampling repeats draws, and each is computed once."""
+        flat = pointwise.flatten(self.posterior.draws)
+        keys = np.column_stack([flat["coefficients"], *(flat[name] for name in self.description.scalars)])
+        _, first, back = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        values = pointwise.log_likelihood(
+            self.problem, {name: x[first] for name, x in flat.items()}, self.settings.cores
+        )
+        return values[back.ravel()].reshape(self.settings.chains, self.settings.draws, -1)
+
+    @cached_property
+    def convergence(self) -> pd.DataFrame:
+        """The draws are resampled, so their own ESS would be too large."""
+        varying = {name: values for name, values in self.parameter_draws().items() if np.ptp(values) > 0}
+        table = convergence_table(varying)
+        return table.assign(**table[["ess_bulk", "ess_tail"]].clip(upper=self.posterior.facts["ess"]))
+
+    def convergence_notices(self, table: pd.DataFrame | None = None) -> list[Warning]:
+        notes = [
+            f"The model {name!r} could not be fitted, and is not in the average. {row['doubt']}"
+            if row["method"] == FAILED
+            else f"The model {name!r}, with probability {row['probability']:.0%}, is in doubt. {row['doubt']}"
+            for name, row in self.table[self.table["doubt"] != ""].iterrows()
+        ]
+        if (ess := self.posterior.facts["ess"]) < 200:
+            notes.append(f"The average rests on about {ess:.0f} effective draws. Raise {option_name('draws')}.")
+        return list(map(ConvergenceWarning, notes))
+
+
+def _share_of_draws(problem: Problem) -> float:
+    """For a member's evidence. The more integrals its likelihood has, the fewer it gets."""
+    if problem.own:
+        return 1 / 16 if problem.steps else 1 / 4
+    if not problem.description.has_two_levels:
+        return 2
+    return 1 / 2 if problem.steps else 1
+
+
+def _fit_members(problems: list[Problem], members: Sequence[Member], settings: Settings) -> list[Evidence]:
+    """First enough draws of each for its evidence, then more of those that the average rests on."""
+    start = moment_start(plain := problems[0])
+    bases = [plain.constrain(mode.centre) for mode in find_modes(plain, start)] or [start]
+    streams = [settings.rng(member.name) for member in members]
+    weighings: dict[int, Any] = {}
+
+    def first(index: int) -> Evidence | None:
+        problem = problems[index]
+        weighings[index] = start_weighing(problem, bases, streams[index])
+        return weighed(problem, weighings[index], max(settings.draws * _share_of_draws(problem), _LEAST_ESS))
+
+    def further(index: int) -> Evidence:
+        wanted, before = probabilities[index] * settings.draws / (1 + bool(plain.own)), found[index]
+        if before.method != IMPORTANCE or before.ess >= wanted:
+            return before
+        return weighed(problems[index], weighings[index], wanted) or before
+
+    with _progress(settings, len(members) + 1) as (each, advance):
+        found = []
+        for index, evidence in enumerate(each(first, range(len(members)))):
+            found.append(evidence or bridged(problems[index], settings, streams[index]))
+            advance()
+        probabilities, _ = _probabilities(members, found)
+        return list(each(further, range(len(members))))
+
+
+@contextmanager
+def _progress(settings: Settings, total: int) -> Iterator[tuple[Callable[..., Iterator[Any]], Callable[[], None]]]:
+    """A `map` over the cores, and a function that advances the bar."""
+    pool = ThreadPoolExecutor(settings.cores or os.cpu_count())
+    each: Any = map if settings.cores == 1 else pool.map
+    try:
+        if not settings.progressbar:
+            yield each, lambda: None
+            return
+        from rich.console import Console
+        from rich.progress import Progress
+
+        with Progress(console=Console(file=sys.stderr), transient=True, redirect_stdout=False) as progress:
+            bar = progress.add_task("Fitting the models of bias (the first run also compiles them)", total=total)
+            yield each, lambda: progress.advance(bar)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _probabilities(members: Sequence[Member], found: Sequence[Evidence]) -> tuple[np.ndarray, float]:
+    joint = np.nan_to_num([np.log(m.prior) + e.log_evidence for m, e in zip(members, found, strict=True)], nan=-np.inf)
+    with np.errstate(invalid="ignore"):
+        return np.exp(joint - (total := np.logaddexp.reduce(joint))), float(total)
+
+
+def _row(member: Member, probability: float, evidence: Evidence, draws: Draws, at: np.ndarray) -> dict[str, Any]:
+    mean = sd = np.nan
+    if draws:
+        mean = evidence.weights @ (pooled := draws["coefficients"] @ at)
+        sd = np.sqrt(evidence.weights @ (pooled - mean) ** 2)
+    return {
+        "prior": member.prior,
+        "probability": probability if draws else np.nan,
+        "log_evidence": evidence.log_evidence,
+        "estimate": mean,
+        "se": sd,
+        "evidence_error": evidence.error,
+        "pareto_k": evidence.pareto_k,
+        "method": evidence.method,
+        "doubt": evidence.doubt,
+    }
+
+
+def _resampled(weights: np.ndarray, settings: Settings) -> np.ndarray:
+    """Systematically, so that each member has its share of the draws to within one, and then shuffled."""
+    rng, count = settings.rng("resample"), settings.chains * settings.draws
+    chosen = np.searchsorted(np.cumsum(weights), (np.arange(count) + rng.random()) / count * weights.sum())
+    return rng.permutation(np.minimum(chosen, len(weights) - 1)).reshape(settings.chains, settings.draws)

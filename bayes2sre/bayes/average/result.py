@@ -1,0 +1,206 @@
+"""The average over models of publication bias, as a Bayesian fit."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any, NoReturn, Self
+
+import numpy as np
+import pandas as pd
+
+from bayes2sre.bayes.average.design import without_funnel
+from bayes2sre.bayes.average.evidence import BRIDGE, FAILED
+from bayes2sre.bayes.average.inference import AverageInference
+from bayes2sre.bayes.average.members import BOTH, FUNNEL_TERMS, HEADLINE, NO_BIAS, PEESE, PET, SEARCH
+from bayes2sre.bayes.diagnostics import weak_support_notes
+from bayes2sre.bayes.misfit import Misfit, find_misfit
+from bayes2sre.bayes.result import BayesFit
+from bayes2sre.core import steps
+from bayes2sre.data.formulas.design import INTERCEPT, Design
+from bayes2sre.errors import DataError, InferenceWarning, MisfitWarning, emit
+from bayes2sre.frequentist.degeneracy import SIGN_FLIP
+from bayes2sre.results import jsonable, number, with_interval
+
+_STORIES = {
+    NO_BIAS: "there is no publication bias",
+    SEARCH: "authors redo an estimate until they like it",
+    HEADLINE: "journals keep or drop a study by its headline estimate",
+    BOTH: "authors redo estimates, and journals then choose by the headline",
+    PET: "estimates are inflated in proportion to their standard errors (PET)",
+    PEESE: "estimates are inflated in proportion to their variances (PEESE)",
+}
+_ONE_ROW_STORY = "an estimate's chance of being reported depends on its p-value"
+_MEANINGS = {"pet": "bias for each unit of se", "peese": "bias for each unit of se² / median se"}
+_NOTABLE = 0.05
+_NEARLY_ALL = 0.99
+
+
+def _share(probability: float) -> str:
+    return "under 1%" if probability < 0.005 else "over 99%" if probability > 0.995 else f"{probability:.0%}"
+
+
+class BiasAverage(BayesFit):
+    """A posterior averaged over models of publication bias. Its means and predictions are corrected for that bias."""
+
+    _inference: AverageInference
+
+    def __init__(self, design: Design, inference: AverageInference, notices: Iterable[Warning] = ()) -> None:
+        super().__init__(design, inference, notices)
+        self.method = "Bayesian average over models of publication bias"
+        self._members, self._base = inference.members, without_funnel(design)
+        self._direction = steps.stages(self._problem.steps)["omega"].direction
+
+    @property
+    def models(self) -> pd.DataFrame:
+        """Each member's `prior`, `probability`, `log_evidence` and pooled `estimate`, and how they were found."""
+        return self._inference.table.drop(columns="doubt")
+
+    @property
+    def bias_probability(self) -> float:
+        return self._probability(member.story != NO_BIAS for member in self._members)
+
+    @property
+    def null_probability(self) -> float:
+        """That the pooled mean is exactly 0, which is 0 unless `null` gave it a chance."""
+        return self._probability(member.null for member in self._members)
+
+    @cached_property
+    def families(self) -> pd.DataFrame:
+        """The `probability`, `estimate` and `se` of no bias, of the selection models, and of PET with PEESE."""
+        stories = {NO_BIAS: [NO_BIAS], "selection": [SEARCH, HEADLINE, BOTH], "PET and PEESE": [PET, PEESE]}
+        rows = {name: self._among(member.story in among for member in self._members) for name, among in stories.items()}
+        return pd.DataFrame.from_dict(rows, "index", columns=["probability", "estimate", "se"]).rename_axis("family")
+
+    @property
+    def conclusion(self) -> str:
+        before, pooled = self.families.loc[NO_BIAS, "estimate"], with_interval(self.pooled(self._level), self._level)
+        chances = {story: self._probability(member.story == story for member in self._members) for story in _STORIES}
+        story = max(chances, key=chances.__getitem__)
+        told = _ONE_ROW_STORY if story == SEARCH and not self._description.has_two_levels else _STORIES[story]
+        verb = "favour" if chances[story] > 0.5 else "lean to"
+        sentences = [
+            f"Averaged over models of publication bias, the {self._pooled_name}{self._base.average_words} is {pooled}, "
+            f"against {number(before)} without bias.",
+            f"The probability of some bias is {_share(self.bias_probability)}, from an even start.",
+            f"The data {verb} the story that {told} ({_share(chances[story])}).",
+        ]
+        if any(member.null for member in self._members):
+            sentences.append(f"The probability that it is exactly 0 is {_share(self.null_probability)}.")
+        return " ".join(sentences)
+
+    @property
+    def priors(self) -> dict[str, str]:
+        priors = {name: words for name, words in super().priors.items() if not name.startswith("omega")}
+        priors |= {name: f"{priors[name]}, in its own model" for name in FUNNEL_TERMS.values()}
+        if null := sum(member.prior for member in self._members if member.null):
+            priors[INTERCEPT] += f", or with probability {null:g} exactly 0"
+        weights = [prior for member in self._members for prior in member.selection.priors.values()]
+        if not any(prior.stated for prior in weights):
+            return priors | {"omega": "falling with p, as tail sums of a flat Dirichlet (default)"}
+        return priors | {
+            "omega": f"{', '.join(dict.fromkeys(map(str, weights)))}, on a weight's ratio to the one before"
+        }
+
+    @property
+    def model(self) -> NoReturn:
+        raise DataError("An average has no single PyMC model. build_model makes that of any one member.")
+
+    def sample_prior(self, draws: int = 1000) -> NoReturn:
+        raise DataError("An average has no single prior. sample_prior draws from that of any one member.")
+
+    def to_dict(self, level: float | None = None) -> dict[str, Any]:
+        chances = {"bias_probability": self.bias_probability, "null_probability": self.null_probability}
+        tables = {"direction": self._direction, "models": self.models, "families": self.families}
+        conclusion = (self if level is None else self._at_level(level)).conclusion
+        return super().to_dict(level) | jsonable(chances | tables | {"conclusion": conclusion})
+
+    def _probability(self, chosen: Iterable[bool]) -> float:
+        return min(1.0, float(self._inference.table["probability"][list(chosen)].sum()))
+
+    def _among(self, chosen: Iterable[bool]) -> tuple[float, float, float]:
+        """The probability of these members, and the mean and sd given them, however improbable they are."""
+        table = self._inference.table[list(chosen)].dropna(subset="log_evidence")
+        if table.empty:
+            return 0.0, np.nan, np.nan
+        odds = table["prior"] * np.exp(table["log_evidence"] - table["log_evidence"].max())
+        mean = np.average(table["estimate"], weights=odds)
+        variance = np.average(table["se"] ** 2 + (table["estimate"] - mean) ** 2, weights=odds)
+        return float(table["probability"].sum()), float(mean), float(np.sqrt(variance))
+
+    def _checked(self, misfit: bool = True) -> Self:
+        self._notices += self._inference.convergence_notices()
+        notes = [*weak_support_notes(self._problem, self._base, self._posterior), *self._leanings()]
+        self._notices += map(InferenceWarning, notes)
+        if misfit and self.models["method"].iloc[0] != FAILED and (found := self._misfit.findings):
+            advice = self._misfit.advice(self._description)
+            lean = "Any correction leans on that model, and may take its misfit for bias."
+            self._notices.append(
+                MisfitWarning(f"The model does not fit these data without bias: {found}. {lean} {advice}")
+            )
+        emit(self._notices)
+        return self
+
+    def _leanings(self) -> list[str]:
+        """Where the correction rests on what the data cannot show."""
+        y, notes = self.data.estimates, steps.direction_caution(self._direction, self.data.estimates)
+        signed = [member.has_sign_step for member in self._members]
+        if max(np.mean(y >= 0), np.mean(y <= 0)) >= _NEARLY_ALL and self._probability(signed) > _NOTABLE:
+            notes.append(
+                f"Nearly all estimates have one sign, and models with a step at the sign, which hold "
+                f"{_share(self._probability(signed))} of the probability, suppose that those of the other were hidden. "
+                "If the quantity cannot have that sign, they invent them. Without those models the "
+                f"{self._pooled_name} is {number(self._among(not sign for sign in signed)[1])}."
+            )
+        (_, before, _), (_, selected, first), (_, regressed, second) = self.families.to_numpy()
+        if before * self.pooled()["estimate"] < 0:
+            notes.append(f"{SIGN_FLIP}, which is {number(before)} without it. Do not take it at face value.")
+        if abs(selected - regressed) > np.hypot(first, second):
+            notes.append(
+                f"The selection models give {number(selected)} (se {number(first)}), and PET and PEESE give "
+                f"{number(regressed)} (se {number(second)}). PET and PEESE take for bias any error that grows with the "
+                "true effect, as those of ratios and money values often do. Selection models take skew for missing "
+                "results. The data cannot settle that, so report both."
+            )
+        return notes
+
+    @cached_property
+    def _misfit(self) -> Misfit:
+        return find_misfit(self._inference.base, self._base)
+
+    @property
+    def _study_columns(self) -> np.ndarray:
+        return super()._study_columns * self._design.without_se[:, None]
+
+    def _meaning(self, name: str) -> str:
+        if name == INTERCEPT and not self._base.has_moderators:
+            return f"{self._pooled_name}, corrected"
+        return _MEANINGS.get(name) or super()._meaning(name)
+
+    def _findings(self) -> list[str]:
+        return super()._findings()[1:]  # The conclusion gives the pooled mean.
+
+    def _model_table(self) -> pd.DataFrame:
+        table = self.models[["prior", "probability", "estimate", "se"]]
+        return table.assign(**table[["prior", "probability"]].map("{:6.1%}".format).replace("  nan%", FAILED))
+
+    def _blocks(self) -> list[list[str] | pd.DataFrame]:
+        heading, priors, parameters, findings, computation = super()._blocks()
+        heading = [line for line in heading if not line.startswith("Mechanism")]
+        return [
+            list(dict.fromkeys(heading)),
+            [self.conclusion],
+            self._model_table(),
+            priors,
+            parameters,
+            findings,
+            computation,
+        ]
+
+    def _computation(self) -> list[str]:
+        table = self._inference.table
+        bridges = f"; {count} by NUTS and bridge sampling" if (count := (table["method"] == BRIDGE).sum()) else ""
+        return [
+            f"{len(table)} models by importance sampling{bridges}, seed {self.random_seed}; log evidences good to "
+            f"{table['evidence_error'].max():.2f}; about {self._posterior.facts['ess']:,.0f} effective draws"
+        ]

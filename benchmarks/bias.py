@@ -1,0 +1,85 @@
+"""The average over bias models on the public designs and the dependent truths: tables of docs/validation.md.
+
+python benchmarks/bias.py [--checkpoint FOLDER] [stanley bom alinaghi dependent headline]
+"""
+
+import argparse
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from studies import PUBLISHED, show
+
+import bayes2sre as b2
+from bayes2sre.errors import caught_notices
+from bayes2sre.simulation.dependent_study import DependentCell
+
+ESTIMATORS = {"simple_mean": "plain mean", "wls": "UWLS", "average_null": "RoBMA-PSMA", "average": None}
+
+
+def public(name: str, checkpoint: str | None) -> None:
+    table = b2.simulate(name, checkpoint=checkpoint).table
+    published, rows = pd.read_csv(PUBLISHED / "bias-benchmark.csv", index_col="method"), {}
+    designs = {name: table} | ({"panel": table[table["structure"] == "panel"]} if name == "alinaghi" else {})
+    for design, cells in designs.items():
+        for estimator, peer in ESTIMATORS.items():
+            part = cells[cells["estimator"] == estimator]
+            rmse_error, coverage_error = (
+                np.sqrt(np.sum(part[f"{key}_mcse"] ** 2)) / len(part) for key in ("rmse", "coverage")
+            )
+            rows[design, estimator] = {
+                "RMSE": f"{part['rmse'].mean():.4f}",
+                "jackknifed": f"{part['rmse_jackknife'].mean():.4f} ({rmse_error:.4f})",
+                "bias": f"{part['bias'].mean():+.3f}",
+                "coverage": f"{part['coverage'].mean():.1%} ({coverage_error:.1%})",
+                "failed": part["failed"].sum(),
+                "published": peer
+                and "{}: {:.3f}, {:.1%}".format(peer, *published.loc[peer, [f"{design}_rmse", f"{design}_coverage"]]),
+            }
+    show(pd.DataFrame.from_dict(rows, "index").fillna("").rename_axis(["design", "estimator"]))
+
+
+def dependent(_: str, checkpoint: str | None) -> None:
+    table = b2.simulate("dependent", checkpoint=checkpoint).table.set_index(["estimator", "story"])
+    average = table.loc["average"]
+    columns = {
+        "plain mean's bias": table.loc["simple_mean", "bias"].map("{:+.3f}".format),
+        "bias": [f"{row.bias:+.3f} ({row.bias_mcse:.3f})" for row in average.itertuples()],
+        "RMSE": average["rmse"].map("{:.3f}".format),
+        "coverage": average["coverage"].map("{:.0%}".format),
+    }
+    show(pd.DataFrame(columns))
+    eight = average.iloc[:8]
+    print(
+        f"\nThe first eight: RMSE {eight['rmse'].mean():.4f} ({np.linalg.norm(eight['rmse_mcse']) / 8:.4f}),", end=" "
+    )
+    print(f"coverage {eight['coverage'].mean():.1%} ({np.linalg.norm(eight['coverage_mcse']) / 8:.1%})")
+
+
+def own_model(seed: int) -> list[float]:
+    sample = DependentCell("headline").generate(np.random.default_rng([1, seed]))
+    data = b2.read(pd.DataFrame({"y": sample.y, "se": sample.se, "study": sample.groups.codes}))
+    options = {"selection": b2.StepSelection(mechanism="headline")}
+    sampler = {"draws": 600, "tune": 200, "chains": 1, "cores": 1, "progressbar": False, "random_seed": seed}
+    with caught_notices():
+        rows = b2.fit_selection_ml(data, **options).pooled(), b2.fit_bayes(data, **options, **sampler).pooled()
+    return [figure for row in rows for figure in (row["estimate"] - 0.2, row["lower"] <= 0.2 <= row["upper"])]
+
+
+def headline(*_: str | None) -> None:
+    results = np.array(Parallel(n_jobs=-1)(delayed(own_model)(seed) for seed in range(300)))
+    for name, (errors, covered) in zip(("maximum likelihood", "NUTS"), results.T.reshape(2, 2, -1), strict=True):
+        print(
+            f"{name}: bias {errors.mean():+.4f} ({errors.std() / len(errors) ** 0.5:.4f}), coverage {covered.mean():.1%}"
+        )
+
+
+PARTS = {"stanley": public, "bom": public, "alinaghi": public, "dependent": dependent, "headline": headline}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(PARTS))
+    parser.add_argument("--checkpoint")
+    arguments = parser.parse_args()
+    for part in arguments.parts:
+        PARTS[part](part, arguments.checkpoint)
