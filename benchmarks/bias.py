@@ -69,9 +69,8 @@ def own_model(seed: int) -> list[float]:
 def headline(*_: str | None) -> None:
     results = np.array(Parallel(n_jobs=-1)(delayed(own_model)(seed) for seed in range(300)))
     for name, (errors, covered) in zip(("maximum likelihood", "NUTS"), results.T.reshape(2, 2, -1), strict=True):
-        print(
-            f"{name}: bias {errors.mean():+.4f} ({errors.std() / len(errors) ** 0.5:.4f}), coverage {covered.mean():.1%}"
-        )
+        error = errors.std() / np.sqrt(len(errors))
+        print(f"{name}: bias {errors.mean():+.4f} ({error:.4f}), coverage {covered.mean():.1%}")
 
 
 PARTS = {"stanley": public, "bom": public, "alinaghi": public, "dependent": dependent, "headline": headline}

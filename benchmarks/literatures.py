@@ -1,25 +1,26 @@
-"""Every real literature under the default and the robust model: the table of docs/literatures.md.
+"""Every real literature, by the default and robust models and corrected for bias: the tables of docs/literatures.md.
 
-python benchmarks/literatures.py [NAME ...]
+python benchmarks/literatures.py [robust corrected corrected-robust]
 """
 
 import resource
 import sys
 import time
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from studies import show
-from tools import DATA, timed
+from tools import DATA, literature, timed
 
 import bayes2sre as b2
 
 ROBUST = {"within": "free", "tails": "t", "rho": "estimate"}
+WARNINGS = {
+    "misfit": "does not fit", "families": "report both", "one sign": "have one sign", "flip": "flips the sign",
+    "rho": "rho is estimated at almost 1", "duplicates": "no proper posterior", "a member": "The model '",
+}  # fmt: skip
 ABOUT = pd.read_csv(DATA / "literatures.csv", index_col="name").fillna("")
-
-
-def read(name: str) -> b2.MetaData:
-    return b2.read(DATA / "literatures" / f"{name}.csv", "y", "se", "study")
 
 
 def interval(fit: b2.Fit) -> str:
@@ -29,7 +30,7 @@ def interval(fit: b2.Fit) -> str:
 
 
 def robust(name: str) -> dict[str, str]:
-    data = read(name)
+    data = literature(name)
     plain = timed(lambda: b2.fit_bayes(data, random_seed=1), 3)
     began = time.perf_counter()
     fit = b2.fit_bayes(data, **ROBUST, random_seed=1)
@@ -49,8 +50,25 @@ def robust(name: str) -> dict[str, str]:
     }
 
 
+def corrected(name: str, **model: str) -> dict[str, str]:
+    fit = b2.fit_bias_average(literature(name), direction=ABOUT.loc[name, "direction"], random_seed=1, **model)
+    text, (_, selection, funnel) = " ".join(fit.warnings), fit.families["estimate"]
+    return {
+        "corrected": interval(fit),
+        "selection; PET and PEESE": f"{selection:.3g}; {funnel:.3g}".replace("-", "−"),
+        "story": fit.models["probability"].groupby(lambda member: member.split(",")[0]).sum().idxmax(),
+        "warns of": ", ".join(label for label, words in WARNINGS.items() if words in text),
+        "the paper": ABOUT.loc[name, "paper_conclusion"],
+    }
+
+
+PARTS = {"robust": robust, "corrected": corrected, "corrected-robust": partial(corrected, **ROBUST)}
+
 if __name__ == "__main__":
     for options in ({}, ROBUST):  # Compiling and importing are not counted.
-        b2.loo(b2.fit_bayes(read("learning"), **options))
-    show(pd.DataFrame({name: robust(name) for name in sys.argv[1:] or ABOUT.index}).T.rename_axis("literature"))
-    print(f"\nPeak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB")
+        b2.loo(b2.fit_bayes(literature("learning"), **options))
+    for part in sys.argv[1:] or PARTS:
+        began = time.perf_counter()
+        show(pd.DataFrame({name: PARTS[part](name) for name in ABOUT.index}).T.rename_axis("literature"))
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+        print(f"\n{time.perf_counter() - began:.0f} s; peak memory so far {peak:.0f} MB")

@@ -25,6 +25,13 @@ run_metafor <- function() {
   results
 }
 
+run_selmodel <- function() {
+  fit <- NULL
+  run <- function() seconds(fit <<- metafor::selmodel(metafor::rma(y, sei = se, data = d, method = "ML"), type = "stepfun", steps = 0.025))
+  cat(median(replicate(7, run())))
+  data.frame(estimate = fit$b[1], se = fit$se)
+}
+
 run_jags <- function() {
   suppressMessages(library(rjags))
   load.module("glm", quiet = TRUE)

@@ -21,6 +21,7 @@ STEPS = {
     "read": lambda data: None,
     "moments": lambda data: b2.fit_mom(data).summary(),
     "exact": lambda data: b2.fit_bayes(data, engine="exact").summary(),
+    "robust": lambda data: b2.loo(b2.fit_bayes(data, within="free", tails="t", rho="estimate")),
 }
 
 
@@ -50,9 +51,22 @@ def scaling() -> None:
     with tempfile.TemporaryDirectory() as folder:
         for name, size in CASES.items():
             write_table(Path(folder, "data.csv"), *size)
-            results = [json.loads(python(__file__, Path(folder, "data.csv"), step)) for step in STEPS]
+            results = [
+                json.loads(python(__file__, Path(folder, "data.csv"), step)) for step in ("read", "moments", "exact")
+            ]
             assert all(result["outcome"] == "done" for result in results), results
             print(f"| {name} | {' | '.join(result['cost'] for result in results)} |", flush=True)
+
+
+def robust() -> None:
+    print("\n| data | `free` with t and ρ estimated, and its LOO |\n|---|---|")
+    with tempfile.TemporaryDirectory() as folder:
+        for rows in (1000, 4000, 16_000):
+            write_table(Path(folder, "data.csv"), rows, 0)
+            print(
+                f"| {rows:,} rows | {json.loads(python(__file__, Path(folder, 'data.csv'), 'robust'))['cost']} |",
+                flush=True,
+            )
 
 
 def limits() -> None:

@@ -1,6 +1,6 @@
 """Time bayes2sre and its peers in one run, check that they agree, and print the ratios.
 
-python benchmarks/speed.py [sampling processes small large study selection scaling limits]
+python benchmarks/speed.py [sampling processes small large study selection average scaling robust limits]
 """
 
 import json
@@ -11,19 +11,20 @@ import statistics
 import sys
 import tempfile
 import time
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import scaling
-from tools import DATA, PRIORS, agree, as_table, load, peer, python, row, timed
+from tools import DATA, PRIORS, agree, as_table, literature, load, peer, python, row, timed
 
 import bayes2sre as b2
 from bayes2sre.bayes.diagnostics import convergence_table
 from bayes2sre.bayes.pymc.compat import quiet_import
 from bayes2sre.core.covariance import Covariance
 from bayes2sre.simulation.precision import PAPER_RHOS, paper_cells
+from bayes2sre.simulation.public_designs import BomCell
 
 
 def least_ess(draws: dict[str, np.ndarray]) -> float:
@@ -177,9 +178,38 @@ def selection() -> None:
             )
 
 
+def average() -> None:
+    beauty, search = literature("beauty"), b2.StepSelection()
+    for words, base, ours, most in (("", {}, {}, 2), (" under `free` with t", {"within": "free"}, {"tails": "t"}, 5)):
+        small = b2.datasets.load("assink2016")  # Compiling is not counted.
+        b2.fit_bayes(small, selection=search, draws=10, **base), b2.fit_bias_average(small, draws=10, **base, **ours)
+        single = timed(partial(b2.fit_bayes, beauty, selection=search, random_seed=1, **base), 1 if base else 3)
+        seconds = timed(partial(b2.fit_bias_average, beauty, random_seed=1, **base, **ours), 1 if base else 3)
+        against = f"one {'`free` ' * bool(base)}`search` fit {single:.1f} s"
+        row(f"the average on `beauty.csv`{words}", f"{seconds:.1f} s", against, seconds / single, most=most)
+    sample = BomCell(1.0, 0.5, 0.5, 100).generate(np.random.default_rng(0))
+    rows = b2.read(pd.DataFrame({"y": sample.y, "se": sample.se}))
+    metafor, theirs = peer("selmodel", as_table(rows))
+    agree("selmodel's mean", b2.fit_selection_ml(rows).pooled()["estimate"], theirs["estimate"][0], 1e-3)
+    seconds = timed(lambda: b2.fit_bias_average(rows))
+    against = f"one `selmodel` fit {metafor * 1e3:.0f} ms"
+    row("the average on 100 independent rows", f"{seconds * 1e3:.0f} ms", against, seconds / metafor, most=10)
+
+
 PARTS = {
     part.__name__: part
-    for part in (sampling, processes, small, large, study, selection, scaling.scaling, scaling.limits)
+    for part in (
+        sampling,
+        processes,
+        small,
+        large,
+        study,
+        selection,
+        average,
+        scaling.scaling,
+        scaling.robust,
+        scaling.limits,
+    )
 }
 
 if __name__ == "__main__":

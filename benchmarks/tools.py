@@ -30,6 +30,10 @@ def load(name: str) -> b2.MetaData:
     return b2.read(DATA / name, **FILES[name])
 
 
+def literature(name: str) -> b2.MetaData:
+    return b2.read(DATA / "literatures" / f"{name}.csv", "y", "se", "study")
+
+
 def as_table(data: b2.MetaData) -> pd.DataFrame:
     table = pd.DataFrame({"y": data.estimates, "se": data.standard_errors, "study": pd.factorize(data.groups)[0] + 1})
     return table.sort_values("study", kind="stable").assign(set=1)

@@ -53,7 +53,8 @@ def loo_by_study(fit: BayesFit, refit: bool) -> Any:
         warnings.filterwarnings("ignore", "Estimated shape parameter of Pareto")
         result = quiet_import("arviz_stats").loo(tree, pointwise=True, reff=efficiency)
     shapes = np.nan_to_num(result.pareto_k.to_numpy(), nan=np.inf)
-    doubtful = [group for group in np.argsort(-shapes) if shapes[group] > result.good_k]
+    needs_refit = (shapes > result.good_k) | fit._inference.beyond_reweighting()
+    doubtful = [group for group in np.argsort(-shapes) if needs_refit[group]]
     chosen = doubtful[:_MOST_REFITS] if refit else []
     values = result.elpd_i.to_numpy().copy()
     densities = {group: fit._inference.weighed_held_out_density(group) for group in chosen}

@@ -32,16 +32,18 @@ def spare_rows(sample: Sample) -> np.ndarray:
     return on_line * np.maximum(groups.sizes - 1 - varies, 0)
 
 
-def with_proper_rho(problem: Problem, design: Design) -> tuple[Problem, list[Warning]]:
+def with_proper_rho(problem: Problem, design: Design, also_equal: bool = False) -> tuple[Problem, list[Warning]]:
     """The problem, with rho kept from 1 if its posterior would run off there.
 
-    As rho goes to 1 and such a study's own sd to 0, its density grows without limit.
+    As rho goes to 1 and such a study's own sd to 0, its density grows without limit. With one sd for all,
+    every study must be such; a single fit then says so itself, and only `also_equal` asks for this.
     """
     prior = problem.description.correlation.priors.get("rho")
-    if prior is None or prior.support[1] < 1 or "kappa" not in problem.description.within.priors:
+    free = "kappa" in problem.description.within.priors
+    if prior is None or prior.support[1] < 1 or not (free or also_equal):
         return problem, []
     spare = spare_rows(problem.sample)
-    if spare.sum() < 3 or not _runs_off(problem):
+    if spare.sum() < 3 or not (_runs_off(problem) if free else np.all((spare > 0) | (design.sizes <= 2))):
         return problem, []
     studies = design.labels[np.argsort(-spare, kind="stable")[: np.count_nonzero(spare)]]
     note = (

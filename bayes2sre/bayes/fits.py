@@ -81,7 +81,7 @@ class ModelOptions:
         return {"rho": 0.5 if self.estimates_rho else self.rho, "within": self.within}
 
     def at_rho(self, rho: float) -> ModelOptions:
-        return replace(self.without_priors({"rho"}), rho=rho)
+        return replace(self._without_priors({"rho"}), rho=rho)
 
     def with_selection(self, given: Stages) -> ModelOptions:
         """For one of several models that were given their priors together: it keeps those that it can take."""
@@ -90,9 +90,9 @@ class ModelOptions:
         if selection and selection.mechanism == "censor":
             kinds = (kind for place in variances.KINDS for kind in place if kind is not variances.TotalWithin)
             absent |= {parameter.name for kind in kinds for parameter in kind.parameters}
-        return replace(self.without_priors(absent), selection=selection)
+        return replace(self._without_priors(absent), selection=selection)
 
-    def without_priors(self, names: set[str]) -> ModelOptions:
+    def _without_priors(self, names: set[str]) -> ModelOptions:
         return replace(
             self, priors={key: prior for key, prior in (self.priors or {}).items() if fold(key) not in map(fold, names)}
         )

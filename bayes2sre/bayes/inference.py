@@ -109,8 +109,14 @@ class Inference:
             return {}
         weights, shapes = smoothed(-self.log_likelihood.reshape(-1, len(self.problem.sample.groups)).T)
         values = self.mean_effect(row)[1]
-        trusted = (shapes < LARGEST_K) & (1 / np.sum(weights**2, axis=1) > _LEAST_WEIGHTED_ESS)
+        trusted = (
+            ~self.beyond_reweighting() & (shapes < LARGEST_K) & (1 / np.sum(weights**2, axis=1) > _LEAST_WEIGHTED_ESS)
+        )
         return {int(group): summarise_weighted(values, weights[group], level) for group in np.flatnonzero(trusted)}
+
+    def beyond_reweighting(self) -> np.ndarray:
+        """For each study, whether it needs a refit whatever Pareto's k says."""
+        return np.zeros(len(self.problem.sample.groups), dtype=bool)
 
     def saved(self) -> dict[str, Any]:
         """What a saved fit needs of it, beyond its problem and posterior."""

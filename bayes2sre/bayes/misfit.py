@@ -107,14 +107,17 @@ def find_misfit(inference: Inference, design: Design) -> Misfit:
     sample, description = problem.sample, problem.description
     scores = _scores(problem, typical, sample.y)
     df = (sample.groups.sizes - 1) * (description.has_two_levels and "z" not in typical)
-    results, expected = _tests(scores, df), [shape_tests.normal_order(np.isfinite(part).sum()) for part in scores[:2]]
+    results, expected = (
+        _tests(scores, df, description.has_heavy_tails),
+        [shape_tests.normal_order(np.isfinite(part).sum()) for part in scores[:2]],
+    )
     if problem.steps is not None:
         # Selection bends the residuals, so they are set against those of data sets from the fit.
         simulated = _simulated(problem, typical, inference.settings.rng("misfit"))
         expected = [
             np.sort(part)[:, : len(normal)].mean(axis=0) for part, normal in zip(simulated, expected, strict=False)
         ]
-        for kind, (_, z) in _tests(simulated, df).items():
+        for kind, (_, z) in _tests(simulated, df, description.has_heavy_tails).items():
             results[kind] = results[kind][0], (results[kind][1] - z.mean()) / max(1.0, z.std())
 
     sizes = np.nan_to_num(np.abs(scores.rows))
@@ -195,14 +198,15 @@ def _simulated(problem: Problem, typical: Draws, rng: np.random.Generator) -> Sc
     )
 
 
-def _tests(scores: Scores, df: np.ndarray) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+def _tests(scores: Scores, df: np.ndarray, robust: bool) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """Each test that the data allow: its statistic, and a z that is standard normal under the model."""
     results = {}
     with np.errstate(all="ignore"):
         if np.count_nonzero(df) > 1:
             results[SPREAD] = shape_tests.unequal_variances(scores.squares[..., df > 0], df[df > 0])
         if scores.studies.shape[-1] >= _LEAST_STUDIES:
-            results[TAILS], results[SKEW] = shape_tests.kurtosis(scores.studies), shape_tests.skewness(scores.studies)
+            skewness = shape_tests.skewness_about_a_median if robust else shape_tests.skewness
+            results[TAILS], results[SKEW] = shape_tests.kurtosis(scores.studies), skewness(scores.studies)
         if np.isfinite(scores.rows).any():
             results[WILD] = shape_tests.largest(scores.rows)
     return {kind: (np.nan_to_num(statistic), np.nan_to_num(z)) for kind, (statistic, z) in results.items()}

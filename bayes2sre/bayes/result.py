@@ -234,8 +234,9 @@ class BayesFit(Fit):
 
     @property
     def _sampled_convergence(self) -> pd.DataFrame:
-        """Without selection, a study's own variables are drawn exactly, and need no check."""
-        return self._inference.convergence if self.selection is None else self._convergence
+        """A study's own variables need no check where they are drawn exactly. Older saved fits sampled them."""
+        exactly = self.selection is None and "quadrature_error" in self._posterior.facts
+        return self._inference.convergence if exactly else self._convergence
 
     def _worst_diagnostics(self) -> dict[str, float]:
         table = self._sampled_convergence

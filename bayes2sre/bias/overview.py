@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes2sre.bayes.average.fits import BIAS_PRIORS, BiasOptions, fit_average
+from bayes2sre.bayes.average.fits import BIAS_PRIORS, BiasOptions, fit_average, split_priors
 from bayes2sre.bayes.average.result import BiasAverage
 from bayes2sre.bayes.fits import BayesRho, ModelOptions, fit_model
 from bayes2sre.bayes.posterior import Settings
@@ -138,11 +138,11 @@ def publication_bias(
     design = model.design(data, formula)
     data = design.data
     bias, for_average = BiasOptions(direction, steps, null), model
-    model = model.without_priors(set(BIAS_PRIORS) - {"omega"})
+    model, _ = split_priors(model, design, [name for name in BIAS_PRIORS if name != "omega"])
     general = [str(notice) for notice in model.set_up(design)[1]]
     if not sample:
         general += map(str, settings.idle("sampling is skipped", draws_too=True))
-        idle = [f"The prior for {name}" for name in BIAS_PRIORS if name in (for_average.priors or {})]
+        idle = [f"The prior for {name}" for name in split_priors(for_average, design, BIAS_PRIORS)[1]]
         general += [no_effect(name, "sampling is skipped") for name in idle + ["null"] * bool(null)]
     run = _Run(data, formula, selection, model, settings, sample)
     fits: dict[str, Fit] = {}

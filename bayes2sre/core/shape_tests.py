@@ -31,6 +31,13 @@ def skewness(values: np.ndarray) -> Result:
     return skew, np.arcsinh(standard * np.sqrt((width - 1) / 2)) / np.sqrt(np.log(width) / 2)
 
 
+def skewness_about_a_median(values: np.ndarray) -> Result:
+    """For scores about a robust centre, where skew also shows as a mean that is not 0: Pearson's measure, if larger."""
+    (skew, z), mean = skewness(values), values.mean(axis=-1)
+    by_mean = mean * np.sqrt(values.shape[-1])
+    return np.where(np.abs(by_mean) > np.abs(z), [3 * mean, by_mean], [skew, z])  # type: ignore[return-value]
+
+
 def kurtosis(values: np.ndarray) -> Result:
     """Anscombe and Glynn's test, with the excess kurtosis."""
     n, fourth = float(values.shape[-1]), _moment(values, 4)

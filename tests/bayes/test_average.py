@@ -149,9 +149,12 @@ def test_the_order_of_the_rows_and_the_cores_change_nothing(grouped):
 
 def test_own_steps_priors_and_directions(single):
     fit = b2.fit_bias_average(
-        single.data, direction="two-sided", steps=[[0.05], [0.01, 0.1]], priors={"omega": "Beta(30, 1)", "pet": "Normal(0, 0.01)"},
+        single.data,
+        direction="two-sided",
+        steps=[[0.05], [0.01, 0.1]],
+        priors={"omega": "Beta(30, 1)", "pet": "Normal(0, 0.01)"},
         random_seed=0,
-    )  # fmt: skip
+    )
     assert list(fit.models.index[1:3]) == ["search, two-sided step at 0.05", "search, two-sided steps at 0.01 and 0.1"]
     assert fit.models["estimate"].iloc[1:4].to_numpy() == pytest.approx(fit.models["estimate"].iloc[0], abs=0.01)
     assert fit.priors["pet"].startswith("Normal(0, 0.01)")
@@ -264,3 +267,47 @@ def test_the_robust_model_as_the_base():
     assert fit.models.loc["no bias", "estimate"] == pytest.approx(plain["estimate"], abs=0.2 * plain["se"])
     assert set(fit.models["method"]) == {"importance"}
     assert "typical study" in " ".join(str(fit).split())
+
+
+def test_equal_errors_leave_the_funnel_terms_out():
+    data = b2.read(pd.DataFrame({"y": np.random.default_rng(0).normal(0.3, 0.25, 400), "se": 0.1}))
+    with pytest.warns(b2.InferenceWarning, match="PET and PEESE are left out"):
+        fit = b2.fit_bias_average(data, draws=200, random_seed=0)
+    assert fit.models["prior"].tolist() == pytest.approx([1 / 2, 1 / 6, 1 / 6, 1 / 6])
+    assert fit.pooled()["lower"] > 0.2
+
+
+def test_priors_reach_the_terms_that_they_name():
+    data = b2.read(random_frame(0, 30, most=1).rename(columns={"x": "PET"}))
+    priors = {"PET": "Normal(5, 0.01)", "pet": "HalfNormal(2)", "omega": "Dirichlet(5, 1)"}
+    fit = b2.fit_bias_average(data, "~ PET", priors=priors, null=0.999999, draws=100, random_seed=0)
+    assert (fit.priors["PET"], fit.priors["pet"]) == ("Normal(5, 0.01)", "HalfNormal(2), in its own model")
+    assert [member.selection.priors["omega[2]"].stated for member in fit._inference.members[1:4]] == [True, False, True]
+    plain = b2.publication_bias(data, "~ PET", priors={"PET": "Normal(5, 0.01)"}, sample=False)
+    assert plain.fits["Uncorrected (Bayesian)"].priors["PET"] == "Normal(5, 0.01)"
+
+
+def test_a_mean_of_exactly_zero_is_printed_as_that():
+    frame = random_frame(0, 60, most=1)
+    fit = b2.fit_bias_average(
+        b2.read(frame.assign(y=frame.y - frame.y.mean())), "~ x", null=0.99, draws=100, random_seed=0
+    )
+    assert "interval 0 to 0)" in fit.conclusion
+
+
+def test_duplicates_alone_within_studies_do_not_stall_it():
+    frame = random_frame(0, 30, most=1)
+    with pytest.warns(b2.InferenceWarning, match="no proper posterior"):
+        fit = b2.fit_bias_average(b2.read(pd.concat([frame, frame[:3], frame[:3]])), draws=100, random_seed=0)
+    assert set(fit.models["method"]) == {"importance"}
+
+
+def test_a_telling_study_is_refitted_and_not_reweighted():
+    rng = np.random.default_rng(0)
+    se = np.append(0.02, rng.uniform(0.1, 0.4, 13))
+    fit = b2.fit_bias_average(
+        b2.read(pd.DataFrame({"y": np.append(0.0, rng.normal(0.1 + 1.5 * se[1:], 0.7 * se[1:])), "se": se})),
+        random_seed=0,
+    )
+    expected = fit._inference.refit(without=0).contrast(fit._design.average, 0.95)
+    assert b2.influence(fit).table.iloc[0, :4].tolist() == pytest.approx(expected, abs=0.1 * expected[1])

@@ -201,4 +201,6 @@ def test_literatures_that_stalled_the_sampler_converge(name):
     fit = b2.fit_bayes(literature(name), within="free", tails="t", rho="estimate", random_seed=0)
     assert fit.diagnostics["r_hat"].max() < 1.01
     assert fit.diagnostics.loc["Intercept", "ess_bulk"] > 1000
-    assert name != "risk" or 1 < fit.pooled()["estimate"] < 1.6
+    if name == "risk":
+        assert 1 < fit.pooled()["estimate"] < 1.6
+        assert "skew to the right" in fit.warnings[-1]

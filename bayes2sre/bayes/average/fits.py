@@ -11,7 +11,7 @@ import numpy as np
 
 from bayes2sre.bayes.average.design import with_funnel
 from bayes2sre.bayes.average.inference import AverageInference
-from bayes2sre.bayes.average.members import FUNNEL_TERMS, default_steps, members_of, whole_problem
+from bayes2sre.bayes.average.members import FUNNEL_TERMS, default_steps, has_funnel, members_of, whole_problem
 from bayes2sre.bayes.average.result import BiasAverage
 from bayes2sre.bayes.duplicates import with_proper_rho
 from bayes2sre.bayes.fits import BayesRho, ModelOptions
@@ -22,7 +22,7 @@ from bayes2sre.data.columns import fold
 from bayes2sre.data.formulas.design import INTERCEPT, Design
 from bayes2sre.data.hazards import naming_hazards
 from bayes2sre.data.metadata import MetaData
-from bayes2sre.errors import DataError, check_choice
+from bayes2sre.errors import DataError, DataWarning, InferenceWarning, check_choice, no_effect
 from bayes2sre.interface import option_name
 
 BIAS_PRIORS = ("omega", "omega_headline", *FUNNEL_TERMS.values())
@@ -50,35 +50,55 @@ class BiasOptions:
         )
         given = self.steps if several else [self.steps]
         sets = [s if isinstance(s, StepSelection) else StepSelection(s, self.direction) for s in given]
-        if any(s.weights or s.direction not in (self.direction, "two-sided") for s in sets):
-            raise DataError(f"The steps of an average have no fixed weights, and are {self.direction!r} or two-sided.")
+        if any(s.weights or s.mechanism != "search" or s.direction not in (self.direction, "two-sided") for s in sets):
+            raise DataError(
+                f"An average tries each mechanism and estimates the weights, so its steps set neither. They are "
+                f"{self.direction!r} or two-sided."
+            )
         if len({(s.steps, s.direction) for s in sets}) < len(sets):
             raise DataError(f"{option_name('steps')} lists one set of steps twice.")
         return sets
 
     def infer(self, base: Problem, given: Mapping[str, Any], row: np.ndarray, settings: Settings) -> AverageInference:
         """`given` has the user's priors for the terms of bias, and `row` is where the pooled mean is read."""
-        members = members_of(self.step_sets(), base.description.has_two_levels, float(self.null), given)
+        members = members_of(self.step_sets(), base.sample, float(self.null), given)
         whole = whole_problem(base, members, self.direction, given)
         return AverageInference.of_members(whole, members, np.append(row, [0.0, 0.0]), settings)
 
 
+def split_priors(model: ModelOptions, design: Design, names: Sequence[str]) -> tuple[ModelOptions, dict[str, Any]]:
+    """The model without the priors of these names, and those priors. A moderator with a like name keeps its own."""
+    known = {fold(name): name for name in names if fold(name) not in map(fold, design.names)}
+    kept, taken = {}, {}
+    for key, prior in (model.priors or {}).items():
+        if name := key if key in names and key not in design.names else known.get(fold(key)):
+            taken[name] = prior
+        else:
+            kept[key] = prior
+    return replace(model, priors=kept), taken
+
+
 @naming_hazards
 def fit_average(design: Design, model: ModelOptions, bias: BiasOptions, settings: Settings) -> BiasAverage:
-    names = {fold(name): name for name in BIAS_PRIORS}
-    given = {names[fold(key)]: prior for key, prior in (model.priors or {}).items() if fold(key) in names}
+    model, given = split_priors(model, design, BIAS_PRIORS)
     if design.terms is not None and None in design.terms.columns.values():
         raise DataError("The average has its own terms in the standard error. Leave those out of the formula.")
     if clash := set(design.names) & set(FUNNEL_TERMS.values()):
         raise DataError(f"The moderator {min(clash)!r} has the name of a term of the average. Write I({min(clash)}).")
-    base, notices = replace(model.without_priors(set(BIAS_PRIORS)), selection=None).set_up(design)
+    base, notices = replace(model, selection=None).set_up(design)
     level = base.description.mean.priors.get(INTERCEPT)
     if bias.null and (level is None or (level.stated and design.has_moderators)):
         raise DataError(
             f"{option_name('null')} is about the mean at the average moderators. It needs a formula with an intercept "
             "and, beside moderators, the default prior for that."
         )
-    base, about_rho = with_proper_rho(base, design)
+    base, about_rho = with_proper_rho(base, design, also_equal=True)
+    if not has_funnel(base.sample):
+        notices.append(
+            InferenceWarning("The standard errors hardly vary, so PET and PEESE are left out of the average.")
+        )
+    if "omega_headline" in given and not base.description.has_two_levels:
+        notices.append(DataWarning(no_effect("The prior for omega_headline", "each study has one estimate")))
     inference = bias.infer(base, given, design.average, settings)
     return BiasAverage(with_funnel(design, bias.direction), inference, [*notices, *about_rho])._checked()
 
@@ -107,7 +127,7 @@ def fit_bias_average(
 
     `direction` says which results are favoured, and is not inferred. `steps` replaces the default sets of cut points
     with one, such as `[0.025, 0.05]`, or with a list of them or of `StepSelection`s. `null` is the prior probability
-    that the pooled mean is exactly 0. `priors` also takes `omega`, `omega_headline`, `pet` and `peese`. `draws` is about
+    that the pooled mean is exactly 0. `priors` also takes `omega`, `omega_headline`, `pet` and `peese`. `draws` sets
     the effective number for each model; `tune` and `target_accept` serve one that has to fall back on NUTS. The other
     arguments are those of `fit_bayes`.
     """

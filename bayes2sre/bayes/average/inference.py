@@ -30,6 +30,7 @@ from bayes2sre.interface import option_name
 
 _LEAST_ESS = 50
 _UNBIASED_DRAWS = 200
+_TELLING = 0.2
 
 
 @dataclass(eq=False)
@@ -83,6 +84,10 @@ class AverageInference(Inference):
 
     def weighed_held_out_density(self, group: int) -> None:
         """A refit is no slower, and has its own evidence."""
+
+    def beyond_reweighting(self) -> np.ndarray:
+        """Leaving out a telling study can favour a member that has hardly any draws, which k cannot see."""
+        return self.log_likelihood.var(axis=(0, 1)) > _TELLING
 
     def saved(self) -> dict[str, Any]:
         return {"members": [member.saved() for member in self.members], "models": self.table.to_dict("list")}

@@ -18,12 +18,16 @@ from bayes2sre.bayes.description.part import Draws
 from bayes2sre.bayes.description.selection import Selection
 from bayes2sre.bayes.priors import Prior, parse_prior
 from bayes2sre.bayes.problem import Problem
+from bayes2sre.core.sample import Sample
 from bayes2sre.core.steps import SIDES, StepSelection, as_selection, interval_of, stages
 from bayes2sre.data.formulas.design import INTERCEPT
+from bayes2sre.errors import DataError
 
 NO_BIAS, SEARCH, HEADLINE, BOTH, PET, PEESE = "no bias", "search", "headline", "both", "PET", "PEESE"
 FUNNEL_TERMS = {PET: "pet", PEESE: "peese"}
-_SHARES = {NO_BIAS: 1 / 2, "selection": 1 / 4, PET: 1 / 8, PEESE: 1 / 8}
+_SHARES = {NO_BIAS: 1 / 2, PET: 1 / 8, PEESE: 1 / 8}
+"""Selection has the rest."""
+_LEAST_VARIATION = 0.05
 _MECHANISM_SHARES = {SEARCH: 1 / 6, HEADLINE: 1 / 2, BOTH: 1 / 3}
 """Of selection's. A search leaves its mark on every estimate, and so needs little help from its prior."""
 _SLAB_WIDTH = 2.0
@@ -104,22 +108,40 @@ def default_steps(direction: str) -> list[StepSelection]:
     return [StepSelection([0.025], direction), StepSelection([0.025, 0.5], direction), two_sided]
 
 
+def has_funnel(sample: Sample) -> bool:
+    """Without it, a funnel term is the intercept over again, and its correction would be its prior."""
+    return bool(sample.se.std() > _LEAST_VARIATION * sample.se.mean())
+
+
+def _selections(step_sets: Sequence[StepSelection], story: str, given: Mapping[str, Any]) -> list[Selection]:
+    """A Dirichlet prior suits only the sets with as many intervals as it has. The others keep the default."""
+    priors = {"omega_headline": given.get("omega"), **given}
+    priors = {"omega": priors["omega_headline"]} if story == HEADLINE else priors
+    selections, refusals = [], []
+    for steps in step_sets:
+        chosen = as_selection(
+            [replace(steps, mechanism=name) for name in ([SEARCH, HEADLINE] if story == BOTH else [story])]
+        )
+        try:
+            selections.append(Selection.of_steps(chosen, priors))
+        except DataError as refusal:
+            selections.append(Selection.of_steps(chosen, {}))
+            refusals.append(refusal)
+    if len(refusals) == len(step_sets):
+        raise refusals[0]
+    return selections
+
+
 def members_of(
-    step_sets: Sequence[StepSelection], grouped: bool, null: float, given: Mapping[str, Any]
+    step_sets: Sequence[StepSelection], sample: Sample, null: float, given: Mapping[str, Any]
 ) -> list[Member]:
     """With one estimate a study, the mechanisms are one model."""
-    priors, members = (
-        {"omega_headline": given.get("omega"), **given},
-        [Member(NO_BIAS, _SHARES[NO_BIAS], Selection({}))],
-    )
-    for story, part in _MECHANISM_SHARES.items() if grouped else [(SEARCH, 1.0)]:
-        own = {"omega": priors["omega_headline"]} if story == HEADLINE else priors
-        for steps in step_sets:
-            chosen = as_selection(
-                [replace(steps, mechanism=name) for name in ([SEARCH, HEADLINE] if story == BOTH else [story])]
-            )
-            members.append(Member(story, _SHARES["selection"] * part / len(step_sets), Selection.of_steps(chosen, own)))
-    members += [Member(story, _SHARES[story], Selection({})) for story in FUNNEL_TERMS]
+    funnels = [Member(story, _SHARES[story], Selection({})) for story in FUNNEL_TERMS if has_funnel(sample)]
+    members = [Member(NO_BIAS, _SHARES[NO_BIAS], Selection({}))]
+    each = (1 - sum(member.prior for member in members + funnels)) / len(step_sets)
+    for story, part in [(SEARCH, 1.0)] if sample.groups.all_single else _MECHANISM_SHARES.items():
+        members += [Member(story, each * part, selection) for selection in _selections(step_sets, story, given)]
+    members += funnels
     parts = [(False, 1 - null), (True, null)] if null else [(False, 1.0)]
     return [replace(member, prior=member.prior * part, null=is_null) for is_null, part in parts for member in members]
 

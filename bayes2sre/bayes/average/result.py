@@ -172,6 +172,11 @@ class BiasAverage(BayesFit):
     def _study_columns(self) -> np.ndarray:
         return super()._study_columns * self._design.without_se[:, None]
 
+    def _predict(self, rows: np.ndarray, level: float, newdata: Any = None) -> np.ndarray:
+        values = super()._predict(rows, level, newdata)
+        # With moderators, a mean of exactly 0 comes out as rounding error.
+        return np.where(np.abs(values) < 1e-12 * self._problem.sample.scale, 0.0, values)
+
     def _meaning(self, name: str) -> str:
         if name == INTERCEPT and not self._base.has_moderators:
             return f"{self._pooled_name}, corrected"

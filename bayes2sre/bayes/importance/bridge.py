@@ -22,6 +22,8 @@ def bridge(
     log_evidence = float(np.median(own))
     for _ in range(200):
         up, down = expit(other - log_evidence), expit(log_evidence - own)
+        if not up.mean() * down.mean() > 0:  # The two samples do not overlap.
+            return np.nan, np.nan
         log_evidence += (change := float(np.log(up.mean() / down.mean())))
         if not abs(change) > 1e-8:
             break

@@ -14,6 +14,7 @@ from bayes2sre.bayes.pymc.compat import quiet_import
 
 LARGEST_K = 0.7
 _MOST_ROUNDS = 8
+_WIDENING = 2.0
 
 
 def smoothed(log_ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -80,7 +81,6 @@ class Weighing:
     def grow(self, least_ess: float) -> Weighted | None:
         """Until it is worth this many independent draws, and its k is small. None if that takes too long."""
         for _ in range(_MOST_ROUNDS):
-            # Once only k is wanting, the sample grows fast: a small one of even weights can give a large k by chance.
             wanted = max(least_ess - self._ess, least_ess / 2) if self._ess < least_ess else len(self._values) / 2
             count = 2 ** int(np.ceil(np.log2(wanted)))  # Sobol points are evenly spread in such runs.
             new = np.vstack([self._draw(proposal, count) for proposal in self._fresh])
@@ -91,8 +91,11 @@ class Weighing:
             parts = [np.log(drawn / len(self._values)) + self._log_density(mode) for mode, drawn in self._proposals]
             sample = Weighted(self._vectors, self._values - np.logaddexp.reduce(parts))
             self._fresh, self._ess = [sample.as_normal(self._fresh[0])], sample.ess
-            if sample.ess >= least_ess and sample.pareto_k < LARGEST_K:
-                return sample
+            if sample.ess >= least_ess:
+                if sample.pareto_k < LARGEST_K:
+                    return sample
+                # The tails are at fault, so the next proposal is wide, and gets many draws.
+                self._fresh = [Mode(self._fresh[0].centre, _WIDENING * self._fresh[0].root)]
         return None
 
     def _draw(self, proposal: Mode, count: int) -> np.ndarray:

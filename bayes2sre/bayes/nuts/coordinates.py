@@ -24,6 +24,8 @@ from bayes2sre.errors import ConvergenceError
 
 _REACHES_ZERO = 0.45
 """For the posterior sd of the log of an sd. That of a half-normal is 0.7 at its mode."""
+_FAR_OUT = 100.0
+"""In prior sds. From a moment estimate beyond that, the chains would not arrive."""
 _LEAST_SHARE = 0.01
 _DEEP_VALLEY = np.log(100.0)
 
@@ -40,6 +42,9 @@ def find_start(problem: Problem) -> Start:
     """The moment estimates, or the heaviest mode of the nearest model whose modes can be found."""
     start, plain = moment_start(problem), problem.with_parts(selection=Selection({})).marginal
     plain = replace(plain, sample=problem.sample.ungrouped()) if problem.composite else plain
+    location, width = np.transpose([prior.location_and_scale() for prior in problem.description.mean.priors.values()])
+    if np.any(np.abs(start["coefficients"] - location) > _FAR_OUT * width):
+        start["coefficients"] = coefficient_posterior(problem, start)[0]
     if not problem.own:
         return _start_on_grid(plain, start)
     if not (modes := find_modes(plain, start)):

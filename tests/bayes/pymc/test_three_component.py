@@ -15,7 +15,7 @@ pm = quiet_import("pymc")
 FRAME = random_frame(0, 6).sample(frac=1, random_state=1)
 CODES, N = pd.factorize(FRAME.study)[0], len(FRAME)
 ROWS = {"se": FRAME.se, "group": FRAME.study}
-MECHANISMS = [None, "search", "censor", "study"]
+MECHANISMS = [None, "search", "censor", "study", "headline"]
 
 
 def compiled(inputs, outputs, mode="FAST_COMPILE"):
