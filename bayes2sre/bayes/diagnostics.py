@@ -58,6 +58,11 @@ def convergence_notices(table: pd.DataFrame, posterior: Posterior, settings: Set
             f"be missed. Raise {option_name('target_accept')} (now {settings.target_accept:g}) towards 0.99, or use "
             "tighter priors."
         )
+    if "inexact" in posterior.facts:
+        notes.append(
+            "The likelihood could not be integrated accurately where the chains went, so do not use these results. "
+            f"Duplicated rows can send an estimated rho to 1: check for them, or fix rho, as with {option('rho', 0.5)}."
+        )
     if "separate_modes" in posterior.facts and has_own:
         notes.append(
             "The posterior has separate modes, which the chains cannot weigh against each other: they started in the "

@@ -6,18 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayes2sre.bayes.description.selection import Selection
-from bayes2sre.bayes.importance.modes import find_modes, log_posterior
 from bayes2sre.bayes.problem import Problem
-from bayes2sre.bayes.start import moment_start
 from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.errors import InferenceWarning, quoted
 from bayes2sre.interface import option
 
 _CEILING = 0.999
-_FAR_LOG_ODDS = np.arange(14.0, 35.0, 5.0)
-_NEGLIGIBLE = 10.0
 
 
 def spare_rows(sample: Sample) -> np.ndarray:
@@ -43,7 +38,9 @@ def with_proper_rho(problem: Problem, design: Design, also_equal: bool = False) 
     if prior is None or prior.support[1] < 1 or not (free or also_equal):
         return problem, []
     spare = spare_rows(problem.sample)
-    if spare.sum() < 3 or not (_runs_off(problem) if free else np.all((spare > 0) | (design.sizes <= 2))):
+    # In powers of 1 / sqrt(1 - rho): each spare row gains one, rho's prior costs two, and the sds' priors the rest.
+    cost = 2 + (np.sqrt(np.count_nonzero(spare)) if free else 1)
+    if spare.sum() <= cost or not (free or np.all((spare > 0) | (design.sizes <= 2))):
         return problem, []
     studies = design.labels[np.argsort(-spare, kind="stable")[: np.count_nonzero(spare)]]
     note = (
@@ -55,13 +52,3 @@ def with_proper_rho(problem: Problem, design: Design, also_equal: bool = False) 
         problem = problem.with_parts(correlation=replace(problem.description.correlation, priors={"rho": capped}))
         note += f"So it was kept below {_CEILING}. "
     return problem, [InferenceWarning(f"{note}Remove the duplicates, or fix rho, as with {option('rho', 0.5)}.")]
-
-
-def _runs_off(problem: Problem) -> bool:
-    plain = replace(problem, sample=problem.sample.canonical()[0]).with_parts(selection=Selection({})).marginal
-    if not (modes := find_modes(plain, moment_start(plain))):
-        return True
-    far = np.tile(modes[0].centre, (len(_FAR_LOG_ODDS), 6, 1))
-    parts = plain.split(far)  # views of `far`
-    parts["rho"][:], parts["kappa"][:] = _FAR_LOG_ODDS[:, None], parts["kappa"] + np.linspace(0, 1, 6)
-    return bool(log_posterior(plain, far.reshape(-1, far.shape[-1])).max() > modes[0].height - _NEGLIGIBLE)

@@ -41,6 +41,7 @@ def test_loo_matches_brute_force_refits(frame, engine):
     )
 
 
+@pytest.mark.long
 def test_refits_by_nuts_agree_with_importance_sampling_where_it_is_reliable(frame):
     from bayes2sre.analysis.loo import refits_without
 

@@ -92,6 +92,7 @@ def test_an_analysis_of_many_fits_warns_once():
         assert json.dumps(result.to_dict()).count("The model does not fit") == 1
 
 
+@pytest.mark.long
 def test_the_simpler_model_is_kept_on_normal_data():
     fit = exact(random_frame(2, 30))
     check = b2.check_model(fit)
@@ -103,6 +104,7 @@ def test_the_simpler_model_is_kept_on_normal_data():
     assert b2.check_model(check.comparison.fits["free with t"]).preferred == "default"
 
 
+@pytest.mark.long
 def test_the_command_prefers_t_for_outlying_studies(cli, tmp_path):
     frame = random_frame(3, 40)
     frame.assign(y=frame.y + frame.study.map({"s0": 25, "s1": -15}).fillna(0)).to_csv(tmp_path / "a.csv", index=False)

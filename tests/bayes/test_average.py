@@ -164,9 +164,11 @@ def test_own_steps_priors_and_directions(single):
 @pytest.mark.long
 def test_bridge_sampling_takes_over_and_agrees(single, monkeypatch):
     monkeypatch.setattr(Weighing, "grow", lambda *_: None)
-    fit = b2.fit_bias_average(single.data, priors=PRIORS, null=0.3, random_seed=0)
+    fit = b2.fit_bias_average(single.data, steps=[0.025], priors=PRIORS, null=0.3, random_seed=0)
     assert set(fit.models["method"]) == {"bridge"}
-    assert fit.models["log_evidence"].to_numpy() == pytest.approx(single.models["log_evidence"], abs=0.08)
+    assert fit.models["log_evidence"].to_numpy() == pytest.approx(
+        single.models.loc[fit.models.index, "log_evidence"], abs=0.08
+    )
 
 
 def test_a_member_that_fails_is_named(single, monkeypatch):

@@ -8,7 +8,7 @@ from scipy import stats
 from bayes2sre.core import kernels
 from bayes2sre.core.covariance import Covariance
 from bayes2sre.core.groups import Groups
-from bayes2sre.core.kernels.chance import _cdf_and_density
+from bayes2sre.core.kernels.chance import cdf_and_density
 from bayes2sre.core.likelihood import likelihood
 from bayes2sre.core.linear import influence_of
 from bayes2sre.core.robust import SmallSample, scores
@@ -97,6 +97,6 @@ def test_cr2_matches_dense(seed, efficient, own_dummy):
 
 def test_compiled_normal_cdf():
     points = np.linspace(-12, 12, 961)
-    cdf, density = np.transpose([_cdf_and_density(point) for point in points])
+    cdf, density = np.transpose([cdf_and_density(point) for point in points])
     assert cdf == pytest.approx(stats.norm.cdf(points), abs=1e-11)
     assert density == pytest.approx(stats.norm.pdf(points), abs=1e-11)

@@ -95,6 +95,7 @@ def test_absurd_parameters_give_no_large_density(point, kappa, nu):
     assert not mixed_likelihood(*arguments(*STUDIES["usual"], **point), kappa, nu, 6.0, True)[1][0, kernels.VALUE] > 10
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("kappa", "nu"), [(0.0, 3.0), (0.8, 4.0)])
 @pytest.mark.parametrize(
     ("mechanism", "study", "sigma_eta"),

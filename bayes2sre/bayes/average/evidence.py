@@ -54,13 +54,12 @@ def _starts(problem: Problem, base: Draws) -> list[Draws]:
     selection, priors = problem.description.selection, list(problem.description.mean.priors.values())
     near = base | selection.at(0.6)
     # GLS would put a funnel term of either sign in one go, but its prior may allow only one.
-    shared, coefficients = len(base["coefficients"]), coefficient_posterior(problem, near)[0]
+    shared = len(coefficients := base["coefficients"])
+    coefficients = coefficients if len(priors) == shared else coefficient_posterior(problem, near)[0]
     if not all(
         prior.inside(value) == value for prior, value in zip(priors[shared:], coefficients[shared:], strict=True)
     ):
         coefficients = np.append(base["coefficients"], [prior.inside(0.1) for prior in priors[shared:]])
-    elif problem.own and len(priors) == shared:
-        coefficients = base["coefficients"]
     location, width = priors[0].location_and_scale()
     coefficients = np.append(np.clip(coefficients[0], location - 3 * width, location + 3 * width), coefficients[1:])
     near["coefficients"] = coefficients

@@ -20,6 +20,8 @@ _PROBE = 0.4
 """The step of the differences, in posterior sds: long enough that the error of a quadrature does not show."""
 _LENGTHS = np.array([4.0, 2.0, 1.0, 0.5, 0.2, 0.05])
 _MOST_ITERATIONS = 40
+_SHORT_STEP, _TRUSTING_ITERATIONS = 4.0, 4
+"""An early step of under two sds is taken without a search along it."""
 _SAME_MODE = 4.0
 _NEGLIGIBLE = 10.0
 _FARTHEST = 200.0
@@ -81,7 +83,7 @@ def climb(density: Callable[[np.ndarray], np.ndarray], guess: Mode, known: Seque
     centre, root, size = guess.centre, guess.root, len(guess.centre)
     axes, (first, second) = np.eye(size), np.triu_indices(size, 1)
     stencil = _PROBE * np.vstack([np.zeros(size), axes, -axes, axes[first] + axes[second]])
-    for _ in range(_MOST_ITERATIONS):
+    for iteration in range(_MOST_ITERATIONS):
         if near := [mode for mode in known if mode.squared_distances(centre) < _SAME_MODE]:
             return near[0]
         values = density(centre + stencil @ root.T)
@@ -97,6 +99,9 @@ def climb(density: Callable[[np.ndarray], np.ndarray], guess: Mode, known: Seque
         steady = bool(np.all((bends > 0.2) & (bends < 5)))
         if steady and step @ step < 0.5:
             return Mode(centre + root @ step, root, height + step @ step / 2, True)
+        if step @ step < _SHORT_STEP and iteration < _TRUSTING_ITERATIONS:
+            centre = centre + root @ step
+            continue
         trials = centre + _LENGTHS[:, None] * (root @ step)
         reached = density(trials)
         if reached.max() > height:

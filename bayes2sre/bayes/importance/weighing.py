@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.special import gammaincinv, gammaln, ndtri
@@ -15,6 +15,7 @@ from bayes2sre.bayes.pymc.compat import quiet_import
 LARGEST_K = 0.7
 _MOST_ROUNDS = 8
 _WIDENING = 2.0
+_BITS = 30
 
 
 def smoothed(log_ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -61,20 +62,25 @@ class Weighted:
         return Mode(centre, before.root @ np.linalg.cholesky(covariance))
 
 
+@lru_cache(64)
+def _sobol_points(dimensions: int, count: int) -> np.ndarray:
+    from scipy.stats.qmc import Sobol
+
+    return (Sobol(dimensions, bits=_BITS, rng=0).random(count) * 2**_BITS).astype(np.int64)
+
+
 class Weighing:
     """A sample that grows by rounds: first around each mode, then around the weighted sample so far.
 
     Every draw is weighted against the mixture of all the proposals, so none is wasted. The proposals are t
-    distributions, drawn at scrambled Sobol points.
+    distributions, drawn at Sobol points with a random digital shift.
     """
 
     def __init__(
         self, density: Callable[[np.ndarray], np.ndarray], modes: list[Mode], rng: np.random.Generator
     ) -> None:
-        from scipy.stats.qmc import Sobol
-
         size = len(modes[0].centre)
-        self._density, self._fresh, self._df, self._points = density, modes, 3 + size / 2, Sobol(size + 1, rng=rng)
+        self._density, self._fresh, self._df, self._rng = density, modes, 3 + size / 2, rng
         self._proposals: list[tuple[Mode, int]] = []
         self._vectors, self._values, self._ess = np.empty((0, size)), np.empty(0), 0.0
 
@@ -99,7 +105,8 @@ class Weighing:
         return None
 
     def _draw(self, proposal: Mode, count: int) -> np.ndarray:
-        chances = np.clip(self._points.random(count), 1e-12, 1 - 1e-12)
+        points = _sobol_points(len(proposal.centre) + 1, count)
+        chances = ((points ^ self._rng.integers(2**_BITS, size=points.shape[1])) + 0.5) / 2**_BITS
         radii = np.sqrt(self._df / 2 / gammaincinv(self._df / 2, chances[:, :1]))
         return proposal.centre + radii * ndtri(chances[:, 1:]) @ proposal.root.T
 

@@ -28,6 +28,8 @@ _STATISTICS = {
     "n_steps": "n_steps", "step_size": "step_size", "mean_tree_accept": "acceptance_rate",
 }  # fmt: skip
 _EFFORTS = (1.0, 2.0, 4.0)
+_DEPTH, _WHITENED_DEPTH = 10, 7
+"""Of a trajectory. A posterior that is whitened at its mode needs 3 or 4, unless something is wrong with it."""
 
 
 def sample(problem: Problem, settings: Settings) -> SampledPosterior:
@@ -44,23 +46,25 @@ def sample(problem: Problem, settings: Settings) -> SampledPosterior:
         mean=problem.description.mean.anonymous()
     )
     start = find_start(ordered)
-    for effort in _EFFORTS:
+    for effort in _EFFORTS if problem.steps else _EFFORTS[:2]:
         target = Target(replace(ordered, effort=effort), start)
-        draws, statistics, seconds = _run(target, settings)
+        draws, statistics, seconds = _run(target, settings, _WHITENED_DEPTH if start.root is not None else _DEPTH)
         error, harmless = quadrature_error_of(target.problem, draws)
         if harmless:
             break
-    else:
-        remedy = f"Use {option('mechanism', 'censor')}, fewer steps, or priors that keep the weights away from 0."
+    if not harmless and problem.steps is not None:
         raise ConvergenceError(
-            f"The {'selection ' if problem.steps else ''}likelihood cannot be integrated accurately for this data "
-            f"(error {error:.2g} in its log). {remedy if problem.steps else 'Use a simpler model.'}"
+            f"The selection likelihood cannot be integrated accurately for this data (error {error:.2g} in a study's "
+            f"log-likelihood). Use {option('mechanism', 'censor')}, fewer steps, or priors that keep the weights "
+            "away from 0."
         )
     orders = dict(zip(("group", "row"), problem.sample.canonical_order, strict=True))
     draws |= {v.name: draws[v.name][..., np.argsort(orders[str(v.dim)])] for v in problem.variables if v.by_study}
     facts = {"sampling_seconds": seconds}
     if problem.steps is not None or problem.own:
         facts |= {"quadrature_error": error, "effort": effort}
+    if not harmless:
+        facts["inexact"] = 1.0
     if start.separate_modes:
         facts["separate_modes"] = 1.0
     if problem.composite:
@@ -108,7 +112,7 @@ def _for_nutpie(target: Target) -> Any:
     )
 
 
-def _run(target: Target, settings: Settings) -> tuple[Draws, Draws, float]:
+def _run(target: Target, settings: Settings, depth: int) -> tuple[Draws, Draws, float]:
     nutpie, model = quiet_import("nutpie"), _for_nutpie(target)
     began = time.perf_counter()
     try:
@@ -116,7 +120,7 @@ def _run(target: Target, settings: Settings) -> tuple[Draws, Draws, float]:
             sampler = nutpie.sample(
                 model, draws=settings.draws, tune=settings.tune, chains=settings.chains, cores=settings.cores,
                 target_accept=settings.target_accept, seed=settings.random_seed, progress_bar=settings.progressbar,
-                return_raw_trace=True, blocking=False,
+                return_raw_trace=True, blocking=False, maxdepth=depth,
             )  # fmt: skip
             trace = None
             while trace is None and not interrupted.is_set():
