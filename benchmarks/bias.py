@@ -67,7 +67,7 @@ def own_model(seed: int) -> list[float]:
 
 
 def headline(*_: str | None) -> None:
-    results = np.array(Parallel(n_jobs=-1)(delayed(own_model)(seed) for seed in range(300)))
+    results = np.array(Parallel(n_jobs=-1)(delayed(own_model)(seed) for seed in range(200)))
     for name, (errors, covered) in zip(("maximum likelihood", "NUTS"), results.T.reshape(2, 2, -1), strict=True):
         error = errors.std() / np.sqrt(len(errors))
         print(f"{name}: bias {errors.mean():+.4f} ({error:.4f}), coverage {covered.mean():.1%}")

@@ -61,7 +61,7 @@ def scaling() -> None:
 def robust() -> None:
     print("\n| data | `free` with t and ρ estimated, and its LOO |\n|---|---|")
     with tempfile.TemporaryDirectory() as folder:
-        for rows in (1000, 4000, 16_000):
+        for rows in (1000, 3000, 9000):
             write_table(Path(folder, "data.csv"), rows, 0)
             print(
                 f"| {rows:,} rows | {json.loads(python(__file__, Path(folder, 'data.csv'), 'robust'))['cost']} |",

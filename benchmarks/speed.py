@@ -182,7 +182,8 @@ def average() -> None:
     beauty, search = literature("beauty"), b2.StepSelection()
     for words, base, ours, most in (("", {}, {}, 2), (" under `free` with t", {"within": "free"}, {"tails": "t"}, 5)):
         small = b2.datasets.load("assink2016")  # Compiling is not counted.
-        b2.fit_bayes(small, selection=search, draws=10, **base), b2.fit_bias_average(small, draws=10, **base, **ours)
+        b2.fit_bayes(small, selection=search, draws=10, **base)
+        b2.fit_bias_average(small, draws=10, steps=[0.025], **base, **ours)
         single = timed(partial(b2.fit_bayes, beauty, selection=search, random_seed=1, **base), 1 if base else 3)
         seconds = timed(partial(b2.fit_bias_average, beauty, random_seed=1, **base, **ours), 1 if base else 3)
         against = f"one {'`free` ' * bool(base)}`search` fit {single:.1f} s"

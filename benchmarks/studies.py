@@ -61,14 +61,15 @@ def selection(checkpoint: str | None) -> None:
 
 
 def calibration(checkpoint: str | None) -> None:
-    ranks = Parallel(n_jobs=-1)(delayed(calibration_ranks)(model, 4000, 1) for model in MODELS)
+    counts = {model: 1000 if "within" in options else 4000 for model, (_, options) in MODELS.items()}
+    ranks = Parallel(n_jobs=-1)(delayed(calibration_ranks)(model, count, 1) for model, count in counts.items())
     table = pd.DataFrame([uniformity(part).map("{:.2f}".format) for part in ranks], index=list(MODELS))
     show(table.fillna("").rename_axis("model"))
 
 
 def engines(checkpoint: str | None) -> None:
-    parts = Parallel(n_jobs=-1)(delayed(exact_chances)(1000, seed) for seed in (1, 2))
-    chances = pd.concat([part.set_axis(part.index + 1000 * number) for number, part in enumerate(parts)])
+    parts = Parallel(n_jobs=-1)(delayed(exact_chances)(500, seed) for seed in (1, 2))
+    chances = pd.concat([part.set_axis(part.index + 500 * number) for number, part in enumerate(parts)])
     table = decile_test(chances)
     print(f"\n{chances.index.nunique():,} data sets")
     show(

@@ -186,9 +186,8 @@ class Inference:
 
     def replicate(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Data sets from the posterior, and their standard errors."""
-        return pointwise.replicate(
-            self.problem, self.some_draws(count), self.settings.rng("plot")
-        ), self.problem.sample.se
+        draws = self.some_draws(count)
+        return pointwise.replicate(self.problem, draws, self.settings.rng("plot")), self.problem.sample.se
 
     @cached_property
     def log_likelihood(self) -> np.ndarray:

@@ -124,10 +124,10 @@ def publication_bias(
 ) -> BiasAnalysis:
     """Fit the average over bias models, and run every test and single correction.
 
-    One that cannot run gives its reason, and the rest go on.
-    `direction` says which results are favoured, and is not inferred. `steps` default to the 5% two-sided level.
-    `null` is that of `fit_bias_average`. `sample=False` skips the average and the fits that need NUTS.
-    `bayes_options`, such as `random_seed`, go to the Bayesian fits.
+    One that cannot run gives its reason, and the rest go on. `direction` says which results are favoured, and is not
+    inferred. `steps` default to the 5% two-sided level, and for the average to its own sets. `null` is that of
+    `fit_bias_average`. `sample=False` skips the average and the fits that need NUTS. `bayes_options`, such as
+    `random_seed`, go to the Bayesian fits.
     """
     selection = StepSelection(steps, direction)
     # A mistaken option is an error, not a reason for each row to be empty.

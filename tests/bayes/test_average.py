@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 
 import bayes2sre as b2
 from bayes2sre.bayes import pointwise
-from bayes2sre.bayes.average import evidence, inference
+from bayes2sre.bayes.average import evidence, fitting
 from bayes2sre.bayes.importance.weighing import Weighing
 from bayes2sre.bayes.pymc.compat import quiet_import
 from bayes2sre.simulation.dependent_study import DependentCell
@@ -175,9 +175,9 @@ def test_a_member_that_fails_is_named(single, monkeypatch):
     def refuse(*_):
         raise b2.ConvergenceError("The sampler failed.")
 
-    start = inference.start_weighing
+    start = fitting.start_weighing
     monkeypatch.setattr(
-        inference, "start_weighing", lambda p, *rest: None if "pet" in p.description.mean.priors else start(p, *rest)
+        fitting, "start_weighing", lambda p, *rest: None if "pet" in p.description.mean.priors else start(p, *rest)
     )
     monkeypatch.setattr(evidence.Inference, "run", refuse)
     with pytest.warns(
@@ -193,7 +193,9 @@ def test_a_member_that_fails_is_named(single, monkeypatch):
 def test_it_warns_where_the_correction_leans_on_what_the_data_cannot_show(vsl):
     rng = np.random.default_rng(0)
     skewed = b2.read(pd.DataFrame({"y": rng.exponential(size=150), "se": rng.uniform(0.02, 0.05, 150)}))
-    text = " ".join(b2.fit_bias_average(skewed, draws=200, random_seed=0).warnings)
+    fit = b2.fit_bias_average(skewed, draws=200, random_seed=0)
+    assert "Do not rely on this figure" in fit.conclusion
+    text = " ".join(fit.warnings)
     assert all(
         words in text for words in ("Nearly all estimates have one sign", "Without those models", "flips the sign")
     )
@@ -251,8 +253,11 @@ def test_two_stages_by_nuts_by_importance_sampling_and_by_maximum_likelihood(gro
     assert b2.load(tmp_path / "fit.nc").selection == stages
     most = b2.fit_selection_ml(grouped.data, "~ x", selection=stages)
     assert most.statistics["log_likelihood"] >= fit.idata.log_likelihood["y"].sum("group").max() - 1e-3
-    assert most.pooled()["estimate"] == pytest.approx(fit.pooled()["estimate"], abs=member["se"])
     flat = [b2.StepSelection(weights=[1, 1]), b2.StepSelection(mechanism="headline", weights=[1, 1])]
+    alone, beside = (
+        b2.fit_selection_ml(grouped.data, "~ x", selection=given) for given in (stages[0], [stages[0], flat[1]])
+    )
+    assert beside.summary().iloc[:6].to_numpy() == pytest.approx(alone.summary().to_numpy(), abs=1e-3)
     exact = b2.fit_bayes(grouped.data, "~ x", engine="exact").summary()
     assert_same_posterior(
         b2.fit_bayes(grouped.data, "~ x", selection=flat, random_seed=0), exact["estimate"], exact["se"]

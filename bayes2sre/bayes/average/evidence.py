@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -17,12 +17,14 @@ from bayes2sre.bayes.inference import Inference
 from bayes2sre.bayes.posterior import Settings
 from bayes2sre.bayes.problem import Problem
 from bayes2sre.bayes.start import coefficient_posterior
+from bayes2sre.core.kernels import DEPTH
 from bayes2sre.core.steps import side_of
 from bayes2sre.errors import Bayes2SREError, ConvergenceError
 
 IMPORTANCE, BRIDGE, FAILED = "importance", "bridge", "failed"
 _CHECKED_DRAWS = 6
 _LARGEST_ERROR = 0.3
+_THRIFTY_EFFORT = 0.6
 
 
 @dataclass(frozen=True)
@@ -42,10 +44,16 @@ class Evidence:
         return float(1 / np.sum(self.weights**2)) if len(self.weights) else 0.0
 
 
+def density_of(problem: Problem, cores: int | None = 1) -> Callable[[np.ndarray], np.ndarray]:
+    """A search inside the lattices over a study's own variables gets few nodes. `_refined` measures what that costs."""
+    effort = _THRIFTY_EFFORT if problem.own and problem.steps else 1.0
+    return partial(log_posterior, replace(problem, effort=effort), cores=cores, depth=DEPTH * (2 - effort))
+
+
 def start_weighing(problem: Problem, bases: Sequence[Draws], rng: np.random.Generator) -> Weighing | None:
     """Around the member's modes, which are sought from those of the model without bias."""
     starts = [start for base in bases for start in _starts(problem, base)]
-    density = partial(log_posterior, problem)
+    density = density_of(problem)
     modes = distinct_modes(density, (first_guess(problem, start) for start in starts))
     return Weighing(density, modes, rng) if modes else None
 
@@ -53,7 +61,7 @@ def start_weighing(problem: Problem, bases: Sequence[Draws], rng: np.random.Gene
 def _starts(problem: Problem, base: Draws) -> list[Draws]:
     selection, priors = problem.description.selection, list(problem.description.mean.priors.values())
     near = base | selection.at(0.6)
-    # GLS would put a funnel term of either sign in one go, but its prior may allow only one.
+    # A funnel term starts at its GLS value, unless its prior rules that out.
     shared = len(coefficients := base["coefficients"])
     coefficients = coefficients if len(priors) == shared else coefficient_posterior(problem, near)[0]
     if not all(
@@ -90,7 +98,7 @@ def _refined(problem: Problem, found: Evidence) -> Evidence:
     if not problem.own and (problem.steps is None or not problem.description.has_two_levels):
         return found
     few = found.vectors[np.searchsorted(np.cumsum(found.weights), (np.arange(_CHECKED_DRAWS) + 0.5) / _CHECKED_DRAWS)]
-    gaps = log_posterior(replace(problem, effort=2.0), few) - log_posterior(problem, few)
+    gaps = log_posterior(replace(problem, effort=1.4 if problem.own else 2.0), few) - density_of(problem)(few)
     return replace(found, log_evidence=found.log_evidence + gaps.mean(), error=float(np.hypot(found.error, gaps.std())))
 
 
@@ -99,7 +107,7 @@ def bridged(problem: Problem, settings: Settings, rng: np.random.Generator) -> E
         fit = Inference.run(replace(problem, integrated=False), replace(settings, progressbar=False), "nuts")
         vectors = problem.unconstrain(pointwise.flatten(fit.posterior.draws))
         efficiency = min(1.0, fit.convergence["ess_bulk"].min() / len(vectors))
-        log_evidence, error = bridge(partial(log_posterior, problem, cores=settings.cores), vectors, efficiency, rng)
+        log_evidence, error = bridge(density_of(problem, settings.cores), vectors, efficiency, rng)
         if not np.isfinite(log_evidence + error):
             raise ConvergenceError("Its evidence could not be estimated.")
     except (Bayes2SREError, np.linalg.LinAlgError) as failure:

@@ -1,12 +1,8 @@
-"""Fitting the members, and mixing their draws."""
+"""The members' draws, mixed into one posterior."""
 
 from __future__ import annotations
 
-import os
-import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
@@ -15,22 +11,21 @@ import numpy as np
 import pandas as pd
 
 from bayes2sre.bayes import pointwise
-from bayes2sre.bayes.average.evidence import FAILED, IMPORTANCE, Evidence, bridged, start_weighing, weighed
+from bayes2sre.bayes.average.evidence import FAILED, Evidence
+from bayes2sre.bayes.average.fitting import fit_members, probabilities_of
 from bayes2sre.bayes.average.members import Member
 from bayes2sre.bayes.description.part import Draws
 from bayes2sre.bayes.description.whole import Description
 from bayes2sre.bayes.diagnostics import convergence_table
-from bayes2sre.bayes.importance.modes import find_modes
 from bayes2sre.bayes.inference import Inference
 from bayes2sre.bayes.posterior import SampledPosterior, Settings
 from bayes2sre.bayes.problem import Problem
-from bayes2sre.bayes.start import moment_start
 from bayes2sre.errors import ConvergenceError, ConvergenceWarning
 from bayes2sre.interface import option_name
 
-_LEAST_ESS = 50
 _UNBIASED_DRAWS = 200
 _TELLING = 0.2
+"""For the posterior variance of a study's log-likelihood."""
 
 
 @dataclass(eq=False)
@@ -52,10 +47,10 @@ class AverageInference(Inference):
         """`row` is where the pooled mean is read."""
         ordered = replace(whole, sample=whole.sample.canonical()[0])
         problems = [member.problem(ordered) for member in members]
-        found = _fit_members(problems, members, settings)
+        found = fit_members(problems, members, settings)
         if all(evidence.method == FAILED for evidence in found):
             raise ConvergenceError(f"No model in the average could be fitted. {found[0].doubt}")
-        probabilities, log_evidence = _probabilities(members, found)
+        probabilities, log_evidence = probabilities_of(members, found)
         parts = [
             member.embedded(whole, problem.constrain(evidence.vectors)) if len(evidence.weights) else {}
             for member, problem, evidence in zip(members, problems, found, strict=True)
@@ -104,7 +99,7 @@ class AverageInference(Inference):
         """The model without bias, which may have no draws among the average's."""
         member, settings = self.members[0], replace(self.settings, progressbar=False)
         problem = member.problem(self.problem)
-        (found,) = _fit_members([replace(problem, sample=problem.sample.canonical()[0])], [member], settings)
+        (found,) = fit_members([replace(problem, sample=problem.sample.canonical()[0])], [member], settings)
         if found.method == FAILED:
             raise ConvergenceError(f"The model without bias could not be fitted. {found.doubt}")
         draws = problem.constrain(found.vectors[_resampled(found.weights, settings)])
@@ -149,67 +144,6 @@ class AverageInference(Inference):
         if (ess := self.posterior.facts["ess"]) < 200:
             notes.append(f"The average rests on about {ess:.0f} effective draws. Raise {option_name('draws')}.")
         return list(map(ConvergenceWarning, notes))
-
-
-def _share_of_draws(problem: Problem) -> float:
-    """For a member's evidence. The more integrals its likelihood has, the fewer it gets."""
-    if problem.own:
-        return 1 / 16 if problem.steps else 1 / 4
-    if not problem.description.has_two_levels:
-        return 2
-    return 1 / 2 if problem.steps else 1
-
-
-def _fit_members(problems: list[Problem], members: Sequence[Member], settings: Settings) -> list[Evidence]:
-    """First enough draws of each for its evidence, then more of those that the average rests on."""
-    start = moment_start(plain := problems[0])
-    bases = [plain.constrain(mode.centre) for mode in find_modes(plain, start)] or [start]
-    streams = [settings.rng(member.name) for member in members]
-    weighings: dict[int, Any] = {}
-
-    def first(index: int) -> Evidence | None:
-        problem = problems[index]
-        weighings[index] = start_weighing(problem, bases, streams[index])
-        return weighed(problem, weighings[index], max(settings.draws * _share_of_draws(problem), _LEAST_ESS))
-
-    def further(index: int) -> Evidence:
-        wanted, before = probabilities[index] * settings.draws / (1 + bool(plain.own)), found[index]
-        if before.method != IMPORTANCE or before.ess >= wanted:
-            return before
-        return weighed(problems[index], weighings[index], wanted) or before
-
-    with _progress(settings, len(members) + 1) as (each, advance):
-        found = []
-        for index, evidence in enumerate(each(first, range(len(members)))):
-            found.append(evidence or bridged(problems[index], settings, streams[index]))
-            advance()
-        probabilities, _ = _probabilities(members, found)
-        return list(each(further, range(len(members))))
-
-
-@contextmanager
-def _progress(settings: Settings, total: int) -> Iterator[tuple[Callable[..., Iterator[Any]], Callable[[], None]]]:
-    """A `map` over the cores, and a function that advances the bar."""
-    pool = ThreadPoolExecutor(settings.cores or os.cpu_count())
-    each: Any = map if settings.cores == 1 else pool.map
-    try:
-        if not settings.progressbar:
-            yield each, lambda: None
-            return
-        from rich.console import Console
-        from rich.progress import Progress
-
-        with Progress(console=Console(file=sys.stderr), transient=True, redirect_stdout=False) as progress:
-            bar = progress.add_task("Fitting the models of bias (the first run also compiles them)", total=total)
-            yield each, lambda: progress.advance(bar)
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
-def _probabilities(members: Sequence[Member], found: Sequence[Evidence]) -> tuple[np.ndarray, float]:
-    joint = np.nan_to_num([np.log(m.prior) + e.log_evidence for m, e in zip(members, found, strict=True)], nan=-np.inf)
-    with np.errstate(invalid="ignore"):
-        return np.exp(joint - (total := np.logaddexp.reduce(joint))), float(total)
 
 
 def _row(member: Member, probability: float, evidence: Evidence, draws: Draws, at: np.ndarray) -> dict[str, Any]:

@@ -87,6 +87,15 @@ class BiasAverage(BayesFit):
         ]
         if any(member.null for member in self._members):
             sentences.append(f"The probability that it is exactly 0 is {_share(self.null_probability)}.")
+        flips = any(str(notice).startswith(SIGN_FLIP) for notice in self._notices)
+        misfits = any(isinstance(notice, MisfitWarning) for notice in self._notices)
+        if flips and misfits:
+            sentences.append(
+                "Do not rely on this figure: it has the other sign from the uncorrected one, and the model under it "
+                "does not fit, so skew or outliers may have been taken for bias."
+            )
+        elif misfits:
+            sentences.append("The model under it does not fit these data, so some of the correction may be spurious.")
         return " ".join(sentences)
 
     @property

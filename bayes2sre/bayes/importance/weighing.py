@@ -58,6 +58,8 @@ class Weighted:
         trust = self.ess / (self.ess + 2 * len(before.root))
         centre = trust * self.weights @ self.vectors + (1 - trust) * before.centre
         whitened = np.linalg.solve(before.root, (self.vectors - centre).T)
+        # A covariance has far more entries, and one fitted to few draws makes the evidence too low.
+        trust = self.ess / (self.ess + len(centre) ** 2 + len(centre))
         covariance = trust * (whitened * self.weights) @ whitened.T + (1 - trust) * np.eye(len(centre))
         return Mode(centre, before.root @ np.linalg.cholesky(covariance))
 
@@ -80,7 +82,7 @@ class Weighing:
         self, density: Callable[[np.ndarray], np.ndarray], modes: list[Mode], rng: np.random.Generator
     ) -> None:
         size = len(modes[0].centre)
-        self._density, self._fresh, self._df, self._rng = density, modes, 3 + size / 2, rng
+        self.density, self._fresh, self._df, self._rng = density, modes, 3 + size / 2, rng
         self._proposals: list[tuple[Mode, int]] = []
         self._vectors, self._values, self._ess = np.empty((0, size)), np.empty(0), 0.0
 
@@ -91,7 +93,7 @@ class Weighing:
             count = 2 ** int(np.ceil(np.log2(wanted)))  # Sobol points are evenly spread in such runs.
             new = np.vstack([self._draw(proposal, count) for proposal in self._fresh])
             self._proposals += [(proposal, count) for proposal in self._fresh]
-            self._vectors, self._values = np.vstack([self._vectors, new]), np.append(self._values, self._density(new))
+            self._vectors, self._values = np.vstack([self._vectors, new]), np.append(self._values, self.density(new))
             if not np.isfinite(self._values).any():
                 return None
             parts = [np.log(drawn / len(self._values)) + self._log_density(mode) for mode, drawn in self._proposals]
