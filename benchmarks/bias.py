@@ -4,6 +4,7 @@ python benchmarks/bias.py [--checkpoint FOLDER] [stanley bom alinaghi dependent 
 """
 
 import argparse
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -56,21 +57,21 @@ def dependent(_: str, checkpoint: str | None) -> None:
     print(f"coverage {eight['coverage'].mean():.1%} ({np.linalg.norm(eight['coverage_mcse']) / 8:.1%})")
 
 
-def own_model(seed: int) -> list[float]:
+def own_model(seed: int, sampled: bool) -> tuple[float, bool]:
     sample = DependentCell("headline").generate(np.random.default_rng([1, seed]))
     data = b2.read(pd.DataFrame({"y": sample.y, "se": sample.se, "study": sample.groups.codes}))
-    options = {"selection": b2.StepSelection(mechanism="headline")}
     sampler = {"draws": 600, "tune": 200, "chains": 1, "cores": 1, "progressbar": False, "random_seed": seed}
+    fit = partial(b2.fit_bayes, **sampler) if sampled else b2.fit_selection_ml
     with caught_notices():
-        rows = b2.fit_selection_ml(data, **options).pooled(), b2.fit_bayes(data, **options, **sampler).pooled()
-    return [figure for row in rows for figure in (row["estimate"] - 0.2, row["lower"] <= 0.2 <= row["upper"])]
+        row = fit(data, selection=b2.StepSelection(mechanism="headline")).pooled()
+    return row["estimate"] - 0.2, row["lower"] <= 0.2 <= row["upper"]
 
 
 def headline(*_: str | None) -> None:
-    results = np.array(Parallel(n_jobs=-1)(delayed(own_model)(seed) for seed in range(200)))
-    for name, (errors, covered) in zip(("maximum likelihood", "NUTS"), results.T.reshape(2, 2, -1), strict=True):
-        error = errors.std() / np.sqrt(len(errors))
-        print(f"{name}: bias {errors.mean():+.4f} ({error:.4f}), coverage {covered.mean():.1%}")
+    for name, count in (("maximum likelihood", 1000), ("NUTS", 200)):
+        runs = Parallel(n_jobs=-1)(delayed(own_model)(seed, name == "NUTS") for seed in range(count))
+        errors, covered = np.transpose(runs)
+        print(f"{name}: bias {errors.mean():+.4f} ({errors.std() / np.sqrt(count):.4f}), coverage {covered.mean():.1%}")
 
 
 PARTS = {"stanley": public, "bom": public, "alinaghi": public, "dependent": dependent, "headline": headline}
