@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
 from scipy.special import stdtrit
 
+from bayes2sre.core.groups import Groups
 from bayes2sre.core.sample import Sample
 from bayes2sre.frequentist.solution import Solution
 
@@ -26,6 +28,18 @@ class Cell(Protocol):
         """Replications in one piece of work; None if they share a random design and must stay together."""
 
     def run(self, rng: np.random.Generator, replications: int) -> Outcomes: ...
+
+
+def reported_studies(
+    attempt: Callable[[], tuple[np.ndarray, np.ndarray]], count: int
+) -> tuple[np.ndarray, np.ndarray, Groups]:
+    """The estimates, errors and groups of the first `count` attempts that report anything."""
+    studies: list[tuple[np.ndarray, np.ndarray]] = []
+    while len(studies) < count:
+        study = attempt()
+        studies += [study] if len(study[0]) else []
+    y, se = (np.concatenate(column) for column in zip(*studies, strict=True))
+    return y, se, Groups(np.array([len(errors) for _, errors in studies]))
 
 
 def outcome(estimate: Any, se: Any, df: Any, truth: float) -> np.ndarray:

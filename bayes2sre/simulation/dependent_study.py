@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from bayes2sre.core.groups import Groups
 from bayes2sre.core.sample import Sample
 from bayes2sre.simulation.averaging import corrections
-from bayes2sre.simulation.cells import Outcomes, join
+from bayes2sre.simulation.cells import Outcomes, join, reported_studies
 
 _SIGMA_ETA, _SIGMA_MU, _RHO, _CUT = 0.15, 0.1, 0.5, 1.959964
 TRUTHS = (
@@ -65,12 +65,7 @@ class DependentCell:
         return y[shown], se[shown]
 
     def generate(self, rng: np.random.Generator) -> Sample:
-        studies: list[tuple[np.ndarray, np.ndarray]] = []
-        while len(studies) < self.groups:
-            study = self._attempt(rng)
-            studies += [study] if len(study[0]) else []
-        y, se = (np.concatenate(column) for column in zip(*studies, strict=True))
-        return Sample.of_mean(y, se, Groups(np.array([len(errors) for _, errors in studies])), _RHO)
+        return Sample.of_mean(*reported_studies(partial(self._attempt, rng), self.groups), _RHO)
 
     def run(self, rng: np.random.Generator, replications: int) -> Outcomes:
         return join([corrections(self.generate(rng), self.truth, {"average": 0.0}, rng) for _ in range(replications)])

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from bayes2sre.data.metadata import MetaData
 from bayes2sre.data.reading.reader import read
 from bayes2sre.errors import ConvergenceError, caught_notices
 from bayes2sre.frequentist.fits import fit_reml
-from bayes2sre.simulation.cells import Outcomes, join
+from bayes2sre.simulation.cells import Outcomes, join, reported_studies
 
 _SIGMA_ETA, _SIGMA_MU, _RHO, _CUT = 0.15, 0.1, 0.5, 1.959964
 
@@ -56,13 +57,8 @@ class SelectionCell:
         return y, ~lost
 
     def generate(self, rng: np.random.Generator) -> MetaData:
-        studies: list[tuple[np.ndarray, np.ndarray]] = []
-        while len(studies) < self.groups:
-            study = self._one_study(rng)
-            studies += [study] if len(study[0]) else []
-        y, se = (np.concatenate(column) for column in zip(*studies, strict=True))
-        labels = np.repeat(np.arange(self.groups), [len(errors) for _, errors in studies])
-        return read(pd.DataFrame({"y": y, "se": se, "study": labels}))
+        y, se, groups = reported_studies(partial(self._one_study, rng), self.groups)
+        return read(pd.DataFrame({"y": y, "se": se, "study": groups.codes}))
 
     def _fits(self, data: MetaData, seed: int) -> dict[str, Any]:
         from bayes2sre.bias.selection_ml import fit_selection_ml
