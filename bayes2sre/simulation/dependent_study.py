@@ -36,7 +36,7 @@ class DependentCell:
         """What is reported of one study, which may be nothing."""
         story, deviation = self.story, rng.normal()
         if story == "skewed effects":
-            deviation = (np.exp(deviation) - np.exp(0.5)) / np.sqrt(np.e**2 - np.e)
+            deviation = (np.exp(deviation) - np.exp(0.5)) / np.sqrt(np.exp(2) - np.exp(1))
         se = rng.uniform(0.08, 0.35) * rng.uniform(0.8, 1.2, rng.integers(1, 9))
         se *= np.exp(0.3 * deviation) if story == "errors grow with effect" else 1.0
         centre = self.truth + _SIGMA_ETA * deviation + np.sqrt(_RHO) * se * rng.normal()
