@@ -26,6 +26,7 @@ _HOMES = {
     "core.steps": "StepSelection",
     "results": "Fit",
     "frequentist.result": "FrequentistFit",
+    "frequentist.reml": "RemlFit",
     "frequentist.fits": "MomentFit bootstrap fit_baseline fit_mom fit_reml",
     "frequentist.combining": "fit_balanced fit_model_average rmse",
     "bayes.result": "BayesFit",
@@ -78,6 +79,7 @@ if TYPE_CHECKING:
     from bayes2sre.data.reading.reader import read
     from bayes2sre.frequentist.combining import fit_balanced, fit_model_average, rmse
     from bayes2sre.frequentist.fits import MomentFit, bootstrap, fit_baseline, fit_mom, fit_reml
+    from bayes2sre.frequentist.reml import RemlFit
     from bayes2sre.frequentist.result import FrequentistFit
     from bayes2sre.report import plots
     from bayes2sre.report.page import write_report
@@ -105,6 +107,7 @@ __all__ = [
     "ModelCheck",
     "MomentFit",
     "PriorSensitivity",
+    "RemlFit",
     "RhoSensitivity",
     "SelectionFit",
     "SelectionSweep",

@@ -9,7 +9,6 @@ import re
 import textwrap
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -19,21 +18,22 @@ from bayes2sre.core.groups import Groups
 from bayes2sre.core.robust import lone_coefficients
 from bayes2sre.core.sample import Sample
 from bayes2sre.data.columns import matching
-from bayes2sre.data.formulas.design import Design
+from bayes2sre.data.formulas.design import Design, Level
 from bayes2sre.data.formulas.scale import centred_columns
 from bayes2sre.data.metadata import MetaData, rho_by_group
+from bayes2sre.display import displayed, figure, percent, prediction_range, printable, text_table, with_interval
 from bayes2sre.errors import DataError, InferenceWarning, check_fraction, emit, quoted, suggest, unused_options
 from bayes2sre.interface import call, either
+from bayes2sre.questions import PREDICTION_COLUMNS, SUMMARY_COLUMNS, Questions
 
 POOLED = "pooled mean"
-SUMMARY_COLUMNS = ["estimate", "se", "lower", "upper"]
-PREDICTION_COLUMNS = [*SUMMARY_COLUMNS, "prediction_lower", "prediction_upper"]
 MEANINGS = {
     "sigma_eta": "between-study sd",
     "sigma_mu": "within-study sd",
     "sigma_total": "total heterogeneity sd",
     "rho": "correlation of sampling errors",
 }
+SHARES = {"sigma_eta": "between studies", "sigma_mu": "within studies", "sigma_total": "heterogeneity"}
 _WIDTH = 110
 
 
@@ -45,7 +45,24 @@ def sample_of(design: Design, rho: Any = 0.0) -> Sample:
     # With one row a group, rho is only a way of splitting a known variance.
     correlations = np.zeros(len(groups)) if groups.all_single else correlations
     w = None if design.scale is None else np.ascontiguousarray(centred_columns(design.scale)[:, order])
-    return Sample(data.estimates[order], data.standard_errors[order], x, groups, correlations, w=w)
+    firsts = np.cumsum([0, *(len(level.labels) for level in design.levels)])
+    codes = [level.codes[order] + first for level, first in zip(design.levels, firsts, strict=False)]
+    levels = np.array(codes) if codes else None
+    return Sample(data.estimates[order], data.standard_errors[order], x, groups, correlations, w=w, levels=levels)
+
+
+def typical_sampling_variance(se: np.ndarray) -> float:
+    """Higgins and Thompson's."""
+    weights = np.sort(se**-2.0)
+    return (len(weights) - 1) * weights.sum() / (2 * weights[1:] @ np.cumsum(weights)[:-1])
+
+
+def level_table(
+    design: Design, level: Level, means: Any, deviation: np.ndarray, deviation_se: np.ndarray
+) -> pd.DataFrame:
+    table = pd.DataFrame(means, pd.Index(level.labels, name=level.name), PREDICTION_COLUMNS)
+    studies = pd.Series(design.data._factorized[0]).groupby(level.codes).nunique().to_numpy()
+    return table.assign(deviation=deviation, deviation_se=deviation_se, n=np.bincount(level.codes), studies=studies)
 
 
 def single_study_notices(design: Design) -> list[Warning]:
@@ -72,37 +89,6 @@ def describe_rho(sample: Sample) -> str:
     low, high = sample.rho.min(), sample.rho.max()
     value = f"rho = {low:g}" if low == high else f"rho from {low:g} to {high:g}, by study"
     return f"a study's sampling errors have correlation {value}"
-
-
-def number(value: Any) -> str:
-    """Four significant figures, without an exponent for sizes that people write out."""
-    if isinstance(value, bool | np.bool_):
-        return "yes" if value else "no"
-    if value is None or value is pd.NA or value != value:
-        return ""
-    if not isinstance(value, Real):
-        return str(value)
-    size = abs(float(value))
-    if size < 1e12 and (size >= 1e3 or size.is_integer()):
-        return f"{float(value) + 0:,.0f}"
-    return f"{float(value):#.4g}"
-
-
-def text_table(table: pd.DataFrame) -> str:
-    """Numbers to the right and words to the left, with control characters made harmless."""
-    columns = [[str(table.index.name or ""), *map(str, table.index)]]
-    columns += [[str(name), *map(number, column.astype(object))] for name, column in table.items()]
-    numeric = [False, *(column.dtype.kind in "fiu" for _, column in table.items())]
-    padded = []
-    for cells, right in zip(columns, numeric, strict=True):
-        cells = [printable(cell) for cell in cells]
-        width = max(map(len, cells))
-        padded.append([cell.rjust(width) if right else cell.ljust(width) for cell in cells])
-    return "\n".join("  ".join(row).rstrip() for row in zip(*padded, strict=True))
-
-
-def printable(text: str) -> str:
-    return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text)
 
 
 def jsonable(value: Any) -> Any:
@@ -142,7 +128,7 @@ class Printable(ABC):
     def _text(self, cautions: bool = True) -> str:
         blocks = [*self._blocks(), self._cautions() if cautions else []]
         parts = (
-            text_table(block)
+            text_table(block, self._level)
             if isinstance(block, pd.DataFrame)
             else "\n".join(textwrap.fill(printable(line), _WIDTH, subsequent_indent="    ") for line in block)
             for block in blocks
@@ -154,7 +140,7 @@ class Printable(ABC):
 
     def _repr_html_(self) -> str:
         parts = (
-            block.astype(object).map(number).to_html(escape=True)
+            displayed(block, self._level)[0].to_html(escape=True)
             if isinstance(block, pd.DataFrame)
             else "<p>" + "<br>".join(map(html.escape, block)) + "</p>"
             for block in [*self._blocks(), self._cautions()]
@@ -162,8 +148,10 @@ class Printable(ABC):
         return '<div class="tex2jax_ignore mathjax_ignore">' + "\n".join(parts) + "</div>"
 
 
-class Fit(Printable):
+class Fit(Printable, Questions):
     """The result of any estimator."""
+
+    _predicted = "True effect in a new study"
 
     def __init__(self, design: Design, method: str, details: Iterable[str], notices: Iterable[Warning]) -> None:
         self._design, self._details, self._notices = design, list(details), list(notices)
@@ -173,10 +161,6 @@ class Fit(Printable):
 
     @abstractmethod
     def _summary(self, level: float) -> pd.DataFrame: ...
-
-    @abstractmethod
-    def _predict(self, rows: np.ndarray, level: float, newdata: Any = None) -> np.ndarray:
-        """One line of PREDICTION_COLUMNS for each design row. `newdata` is what the rows were made from."""
 
     @property
     def data(self) -> MetaData:
@@ -259,7 +243,7 @@ class Fit(Printable):
     def _meaning(self, name: str) -> str:
         if name == "Intercept":
             return "mean where every moderator is 0" if self._design.has_moderators else "pooled mean"
-        return MEANINGS.get(name, "")
+        return (MEANINGS | {level.parameter: f"sd {level.share}" for level in self._design.levels}).get(name, "")
 
     @property
     def _pooled_name(self) -> str:
@@ -275,27 +259,18 @@ class Fit(Printable):
                 f"{self._pooled_name.capitalize()}{self._design.average_words}: {with_interval(pooled, self._level)}"
             )
         if np.isfinite(pooled["prediction_lower"]):
-            low, high = number(pooled["prediction_lower"]), number(pooled["prediction_upper"])
-            lines.append(f"True effect in a new study ({percent(self._level)} prediction interval): {low} to {high}")
+            lines.append(f"{self._predicted} ({percent(self._level)} prediction interval): {prediction_range(pooled)}")
         shown = {name: value for name, value in self.statistics.items() if not isinstance(value, dict | list)}
         if shown:
-            lines.append("; ".join(f"{name} = {number(value) or 'undefined'}" for name, value in shown.items()))
+            lines.append("; ".join(f"{name} = {figure(name, value) or 'undefined'}" for name, value in shown.items()))
         return lines
 
+    def _table(self) -> pd.DataFrame:
+        """The summary as it is printed and exported."""
+        return self.summary(self._level)
+
     def _blocks(self) -> list[list[str] | pd.DataFrame]:
-        table = self.summary(self._level).rename(columns=limit_names(self._level))
+        table = self._table()
         table[""] = [self._meaning(name) for name in table.index]
         heading = [self.method, *self.data._describe(), f"Formula: {self.formula}", *self._details]
         return [heading, table, self._findings()]
-
-
-def percent(share: float) -> str:
-    return f"{100 * share:.10g}%"
-
-
-def limit_names(level: float) -> dict[str, str]:
-    return {"lower": percent(round((1 - level) / 2, 12)), "upper": percent((1 + level) / 2)}
-
-
-def with_interval(row: pd.Series, level: float) -> str:
-    return f"{number(row['estimate'])} ({percent(level)} interval {number(row['lower'])} to {number(row['upper'])})"

@@ -17,6 +17,7 @@ from bayes2sre.bayes.fits import fit_problem
 from bayes2sre.bayes.misfit import MEASURES
 from bayes2sre.bayes.result import BayesFit
 from bayes2sre.data.hazards import naming_hazards
+from bayes2sre.display import with_interval
 from bayes2sre.errors import (
     ConvergenceError,
     ConvergenceWarning,
@@ -28,7 +29,8 @@ from bayes2sre.errors import (
     listing,
 )
 from bayes2sre.interface import option
-from bayes2sre.results import SUMMARY_COLUMNS, Printable, jsonable, limit_names, number, with_interval
+from bayes2sre.questions import SUMMARY_COLUMNS
+from bayes2sre.results import Printable, jsonable
 
 _CLEAR_GAIN, _CERTAIN_GAIN = 4.0, 10.0
 """In log predictive density. The first needs two standard errors too; one wild study can make those as large as it."""
@@ -122,9 +124,9 @@ class ModelCheck(Printable):
 
     def _blocks(self) -> list[list[str] | pd.DataFrame]:
         heading = ["Check of the model", *self.fit.data._describe(), f"Assumes: {self.fit._assumptions()}"]
-        tests = self.table.assign(p=[number(p) if p >= 0.001 else "< 0.001" for p in self.table["p"]])
+        tests = self.table
         legend = [f"{kind}: {MEASURES[kind]}" for kind in tests.index]
-        models = self._models().rename(columns=limit_names(self._level))
+        models = self._models()
         models[""] = ["preferred" * (name == self.preferred) for name in models.index]
         return [heading, *([tests, legend] if len(tests) else []), models, self.comparison.notes, [self.conclusion]]
 

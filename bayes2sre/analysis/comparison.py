@@ -15,18 +15,11 @@ from bayes2sre.analysis.loo import COMPOSITE, loo_by_study
 from bayes2sre.bayes.posterior import summarise_mixture
 from bayes2sre.bayes.pymc.compat import as_ranking, quiet_import
 from bayes2sre.bayes.result import CENTRE, BayesFit
+from bayes2sre.display import rounder_of, with_interval
 from bayes2sre.errors import DataError, InferenceWarning, caught_notices, check_fraction, emit, quoted, unused_options
 from bayes2sre.interface import either
-from bayes2sre.results import (
-    PREDICTION_COLUMNS,
-    Fit,
-    Printable,
-    jsonable,
-    limit_names,
-    number,
-    sample_of,
-    with_interval,
-)
+from bayes2sre.questions import PREDICTION_COLUMNS
+from bayes2sre.results import Fit, Printable, jsonable, sample_of
 
 _LOO_COLUMNS = ["elpd", "se", "p", "elpd_diff", "dse", "weight", "refits"]
 
@@ -77,7 +70,8 @@ class Comparison(Printable):
 
     def _side_by_side(self) -> pd.DataFrame:
         def cell(row: pd.Series) -> str:
-            return number(row["estimate"]) + (f" ({number(row['se'])})" if row["se"] > 0 else "")
+            write = rounder_of(row)
+            return write(row["estimate"]) + (f" ({write(row['se'])})" if row["se"] > 0 else "")
 
         cells = {name: fit.summary().apply(cell, axis=1) for name, fit in self.fits.items()}
         table = pd.concat(cells, axis=1, sort=False).fillna("").rename_axis("estimate (se)")
@@ -92,9 +86,8 @@ class Comparison(Printable):
             if isinstance(fit, BayesFit):
                 heading.append("  Priors: " + "; ".join(f"{key} ~ {words}" for key, words in fit.priors.items()))
                 heading += [f"  {line}" for line in fit._computation()]
-        level, names = self._level, limit_names(self._level)
-        names |= {"prediction_lower": f"new study {names['lower']}", "prediction_upper": f"{names['upper']} "}
-        pooled = self.pooled(level).rename(columns=names).rename_axis("pooled mean")
+        level = self._level
+        pooled = self.pooled(level).rename_axis("pooled mean")
         blocks: list[list[str] | pd.DataFrame] = [heading, self._side_by_side(), pooled]
         if heavy := [
             name for name, fit in self.fits.items() if isinstance(fit, BayesFit) and fit._description.has_heavy_tails
@@ -165,7 +158,7 @@ def _rank(
     fits: dict[str, BayesFit], orders: dict[str, np.ndarray], refit: bool, notes: list[str]
 ) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
     # A lone fit is ranked against nothing, which does not justify running its sampler many times over.
-    refit = refit and (len(fits) > 1 or all(fit._description.exact_obstacle is None for fit in fits.values()))
+    refit = refit and (len(fits) > 1 or all(fit._inference.refits_exactly for fit in fits.values()))
     results = {}
     for name, fit in fits.items():
         with caught_notices() as notices:
@@ -176,6 +169,11 @@ def _rank(
         for name, result in results.items()
         if result.warning
     ]
+    if levels := dict.fromkeys(level.name for fit in fits.values() for level in fit._design.levels):
+        notes.append(
+            f"LOO leaves out one study, and not a whole value of {quoted(levels)}: the other studies that share that "
+            "value still inform its effect."
+        )
     table = pd.DataFrame(
         {key: {name: float(result[key]) for name, result in results.items()} for key in ("elpd", "se", "p")}
     )

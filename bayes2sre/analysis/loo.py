@@ -35,7 +35,8 @@ def refits_without(fit: BayesFit, groups: Iterable[int]) -> Iterator[tuple[int, 
 def loo(fit: BayesFit, *, refit: bool = True) -> Any:
     """ArviZ's PSIS-LOO by study, as `ELPDData`. A study whose Pareto k is too high is refitted without it.
 
-    `pareto_k` keeps the original values, and the result's `refitted` lists the studies.
+    `pareto_k` keeps the original values, and the result's `refitted` lists the studies. With further levels it
+    still leaves out one study: the others from the same country, say, stay in.
     """
     return as_elpd(loo_by_study(fit, refit))
 

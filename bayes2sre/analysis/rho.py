@@ -15,11 +15,14 @@ from bayes2sre.bayes.fits import ModelOptions, Stages, fit_model
 from bayes2sre.bayes.posterior import NO_SAMPLER
 from bayes2sre.bayes.result import CENTRE, BayesFit
 from bayes2sre.core.steps import StepSelection, mechanism_of
+from bayes2sre.data.formulas.levels import Random
 from bayes2sre.data.metadata import MetaData, check_rho
+from bayes2sre.display import rounder_of, with_interval
 from bayes2sre.errors import ConvergenceError, DataError, InferenceWarning, caught_notices, check_fraction, emit
 from bayes2sre.frequentist.fits import fit_mom
 from bayes2sre.interface import either, option_name
-from bayes2sre.results import POOLED, SUMMARY_COLUMNS, Fit, Printable, jsonable, limit_names, number, with_interval
+from bayes2sre.questions import SUMMARY_COLUMNS
+from bayes2sre.results import POOLED, Fit, Printable, jsonable
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -66,10 +69,10 @@ class RhoSensitivity(Printable):
         means = self.pooled()["estimate"]
         if self.rho_posterior is None:
             return "In this model rho plays no part, so the Bayesian pooled mean moves by 0 standard errors."
-        moments = self.movement("moments")
+        moments, write = self.movement("moments"), rounder_of(self.pooled().median())
         return (
             f"As rho goes from {means.index[0]:g} to {means.index[-1]:g}, the Bayesian pooled mean stays between "
-            f"{number(means.min())} and {number(means.max())}: it moves by {self.movement():.2f} standard errors"
+            f"{write(means.min())} and {write(means.max())}: it moves by {self.movement():.2f} standard errors"
             + (f", and the moment estimate by {moments:.2f} standard errors." if np.isfinite(moments) else ".")
         )
 
@@ -84,7 +87,7 @@ class RhoSensitivity(Printable):
 
     def wide(self, estimator: str = "bayes") -> pd.DataFrame:
         """A row for each rho, with the pooled mean and the sds."""
-        rows = self.table[(self.table["estimator"] == estimator) & self.table["parameter"].str.startswith("sigma_")]
+        rows = self.table[(self.table["estimator"] == estimator) & self.table["parameter"].str.startswith("sigma")]
         table = self.pooled(estimator).join(rows.pivot(index="rho", columns="parameter", values="estimate"))
         return table if estimator != "bayes" or self.evidence is None else table.assign(log_evidence=self.evidence)
 
@@ -95,7 +98,7 @@ class RhoSensitivity(Printable):
             titles["moments"] += ", with no correction for selection"
             titles["bayes"] += f", under {self.selection.direction} selection by {mechanism_of(self.selection)!r}"
         for estimator in self.table["estimator"].unique():
-            blocks += [[titles[estimator]], self.wide(estimator).rename(columns=limit_names(self._level))]
+            blocks += [[titles[estimator]], self.wide(estimator)]
         return [*blocks, [line for line in (self.learned, self.conclusion, CENTRE * self._heavy_tails) if line]]
 
     def to_dict(self) -> dict[str, Any]:
@@ -120,6 +123,7 @@ def rho_sensitivity(
     within: str = "equal",
     tails: str = "normal",
     scale: str | None = None,
+    random: Random = None,
     priors: Mapping[str, Any] | None = None,
     selection: Stages = None,
     convention: str = "published",
@@ -137,7 +141,14 @@ def rho_sensitivity(
     grid = sorted({check_rho(value) for value in rho})
     check_fraction("level", level)
     model, settings = ModelOptions.split(
-        sampler, rho="estimate", within=within, tails=tails, scale=scale, priors=priors, selection=selection
+        sampler,
+        rho="estimate",
+        within=within,
+        tails=tails,
+        scale=scale,
+        random=random,
+        priors=priors,
+        selection=selection,
     )
     records: list[tuple[Any, ...]] = []
     fits: dict[float, BayesFit] = {}

@@ -14,9 +14,11 @@ from bayes2sre.analysis.loo import refits_without
 from bayes2sre.bayes.pymc.compat import as_tree, quiet_import
 from bayes2sre.bayes.result import BayesFit
 from bayes2sre.data.hazards import naming_hazards
+from bayes2sre.display import rounder_of
 from bayes2sre.errors import ConvergenceWarning, DataError, caught_notices, emit
 from bayes2sre.frequentist.result import FrequentistFit
-from bayes2sre.results import SUMMARY_COLUMNS, Fit, Printable, jsonable, number
+from bayes2sre.questions import SUMMARY_COLUMNS
+from bayes2sre.results import Fit, Printable, jsonable
 
 _SENSITIVE = 0.05
 _MOST_STUDIES = 2000
@@ -110,10 +112,10 @@ class Influence(Printable):
         shifts = self.table["shift"].abs().dropna()
         if shifts.empty:
             return "No study can be left out."
-        study = shifts.idxmax()
+        study, write = shifts.idxmax(), rounder_of(self.pooled)
         return (
             f"The most influential study is {study}: without it the pooled mean goes from "
-            f"{number(self.pooled['estimate'])} to {number(self.table.loc[study, 'estimate'])}, "
+            f"{write(self.pooled['estimate'])} to {write(self.table.loc[study, 'estimate'])}, "
             f"or by {shifts[study]:.2f} standard errors."
         )
 

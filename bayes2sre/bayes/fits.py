@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayes2sre.bayes.description import variances
+from bayes2sre.bayes.description.levels import Levels
 from bayes2sre.bayes.description.mean import Mean
 from bayes2sre.bayes.description.scale import Scale, scale_names
 from bayes2sre.bayes.description.selection import Selection
@@ -24,7 +25,8 @@ from bayes2sre.bayes.result import BayesFit
 from bayes2sre.core.sample import Sample
 from bayes2sre.core.steps import NO_RHO, StepSelection, as_selection, cautions, is_composite, stages
 from bayes2sre.data.columns import fold
-from bayes2sre.data.formulas.design import Design
+from bayes2sre.data.formulas.design import Design, Level
+from bayes2sre.data.formulas.levels import Random, few_values_notices, level_columns, with_levels
 from bayes2sre.data.formulas.scale import build_with_scale
 from bayes2sre.data.hazards import naming_hazards
 from bayes2sre.data.metadata import MetaData, Rho
@@ -38,7 +40,7 @@ from bayes2sre.errors import (
     suggest,
     unused_options,
 )
-from bayes2sre.interface import option
+from bayes2sre.interface import option, option_name
 from bayes2sre.results import idle_when_ungrouped, sample_of
 
 BayesRho: TypeAlias = Rho | Literal["estimate"]
@@ -55,6 +57,7 @@ class ModelOptions:
     selection: Any = None
     tails: str = "normal"
     scale: str | None = None
+    random: Random = None
 
     def __post_init__(self) -> None:
         check_choice("within", self.within, ("equal", "free"))
@@ -98,11 +101,13 @@ class ModelOptions:
         )
 
     def design(self, data: MetaData, formula: str) -> Design:
-        return build_with_scale(data, formula, self.scale)
+        data, columns = level_columns(data, self.random)
+        return with_levels(build_with_scale(data, formula, self.scale), columns)
 
     def kinds(self, sample: Sample) -> list[Any]:
         """The between-study term, the within-study term and the correlation."""
         asked = [option("within", "free")] * (self.within == "free") + [option("rho", "estimate")] * self.estimates_rho
+        asked += [option_name("random")] * (sample.levels is not None)
         if (composite := is_composite(self.selection, sample.groups)) and asked:
             censor = option("mechanism", "censor")
             raise DataError(f"{censor} identifies only the total sd, not {asked[0]}. Use 'search' for that.")
@@ -114,12 +119,19 @@ class ModelOptions:
             variances.EstimatedRho if self.estimates_rho else variances.FixedRho,
         ]
 
-    def problem(self, sample: Sample, columns: tuple[str, ...], scale_columns: tuple[str, ...] = ()) -> Problem:
+    def problem(
+        self,
+        sample: Sample,
+        columns: tuple[str, ...],
+        scale_columns: tuple[str, ...] = (),
+        levels: Sequence[Level] = (),
+    ) -> Problem:
         steps = self.selection
         heavy = RowStudentTails if is_composite(steps, sample.groups) else StudentTails
         kinds: list[Any] = [*self.kinds(sample), heavy if self.tails == "t" else NormalTails]
         slopes = scale_names(scale_columns)
         names = [*columns, *(parameter.name for kind in kinds for parameter in kind.parameters), *slopes]
+        names += [level.parameter for level in levels]
         if len(set(names)) < len(names):
             twice = next(name for name in columns if names.count(name) > 1)
             raise DataError(
@@ -130,15 +142,14 @@ class ModelOptions:
         )
         mean, selection = Mean.of_columns(columns, sample, given), Selection.of_steps(steps, given)
         between, within, correlation, tails = (kind.chosen(sample.scale, given) for kind in kinds)
-        description = Description(
-            mean, between, within, correlation, tails, Scale.of_columns(slopes, sample, given), selection
-        )
+        scale, further = Scale.of_columns(slopes, sample, given), Levels.of_columns(levels, sample.scale, given)
+        description = Description(mean, between, within, correlation, tails, scale, selection, further)
         return Problem(replace(sample, x=sample.x - mean.centre[:, None]), description)
 
     def set_up(self, design: Design) -> tuple[Problem, list[Warning]]:
         """The model on these data, and notices about the choice."""
         sample, steps = sample_of(design, self.for_moments["rho"]), self.selection
-        problem = self.problem(sample, design.names, design.scale.names[1:] if design.scale else ())
+        problem = self.problem(sample, design.names, design.scale.names[1:] if design.scale else (), design.levels)
         notices = idle_when_ungrouped(ModelOptions, design, rho=self.rho, within=self.within)
         notices += unused_options(ModelOptions, NO_RHO, rho=self.rho) if problem.composite else []
         notes = cautions(steps, sample.y, sample.se, not sample.groups.all_single) if steps else []
@@ -147,7 +158,7 @@ class ModelOptions:
             and np.max(sample.groups.variance(sample.se) / sample.groups.mean(sample.se) ** 2) < 1e-4
         ):
             notes.insert(0, "Standard errors hardly vary within studies, so the data say little about rho.")
-        return problem, [*notices, *map(InferenceWarning, notes)]
+        return problem, [*notices, *few_values_notices(design), *map(InferenceWarning, notes)]
 
 
 def _match_names(priors: Mapping[str, Any], names: list[str]) -> dict[str, Any]:
@@ -189,6 +200,7 @@ def fit_bayes(
     within: str = "equal",
     tails: str = "normal",
     scale: str | None = None,
+    random: Random = None,
     priors: Mapping[str, Any] | None = None,
     selection: Stages = None,
     engine: str = "nuts",
@@ -203,12 +215,13 @@ def fit_bayes(
     """The posterior of the three-component model.
 
     `rho` is a number, a mapping by study, or `"estimate"`. `tails="t"` makes the study effects Student's t, and `scale`
-    is a formula for the log of the within-study sd. `priors` maps parameter names to text such as `"HalfNormal(5)"` or
-    to PreliZ distributions. `engine` is `"nuts"`, `"exact"` (quadrature, for the default model with any `rho`) or
-    `"auto"` (exact where it applies). The progress bar is shown on a terminal by default.
+    is a formula for the log of the within-study sd. `random` lists columns, such as `["country"]`, whose values each
+    get a further effect. `priors` maps parameter names to text such as `"HalfNormal(5)"` or to PreliZ distributions.
+    `engine` is `"nuts"`, `"exact"` (quadrature, for the default model with any `rho`) or `"auto"` (exact where it
+    applies). The progress bar is shown on a terminal by default.
     """
     settings = Settings(draws, tune, chains, cores, target_accept, random_seed, progressbar)
-    model = ModelOptions(rho, within, priors, selection, tails, scale)
+    model = ModelOptions(rho, within, priors, selection, tails, scale, random)
     fit = fit_model(model.design(data, formula), model, settings, engine)
     idle = settings.idle(NO_SAMPLER) if fit.engine == "exact" else []
     fit._notices += idle
@@ -224,6 +237,7 @@ def build_model(
     within: str = "equal",
     tails: str = "normal",
     scale: str | None = None,
+    random: Random = None,
     priors: Mapping[str, Any] | None = None,
     selection: Stages = None,
     add_to_mean: Callable[[pd.DataFrame], Any] | None = None,
@@ -236,7 +250,7 @@ def build_model(
     """
     from bayes2sre.bayes.pymc.model import labelled_model
 
-    model = ModelOptions(rho, within, priors, selection, tails, scale)
+    model = ModelOptions(rho, within, priors, selection, tails, scale, random)
     design = model.design(data, formula)
     problem, notices = model.set_up(design)
     emit(notices)
@@ -251,13 +265,14 @@ def sample_prior(
     within: str = "equal",
     tails: str = "normal",
     scale: str | None = None,
+    random: Random = None,
     priors: Mapping[str, Any] | None = None,
     selection: Stages = None,
     draws: int = 1000,
     random_seed: int | None = None,
 ) -> Any:
     """Draws from the priors alone, and the data sets that they imply, for ArviZ."""
-    model = ModelOptions(rho, within, priors, selection, tails, scale)
+    model = ModelOptions(rho, within, priors, selection, tails, scale, random)
     design = model.design(data, formula)
     problem, notices = model.set_up(design)
     emit(notices)

@@ -74,7 +74,7 @@ class Labeller:
 
     def posterior(self, inference: Inference) -> dict[str, xr.Dataset]:
         draws = inference.draws
-        values, chosen = self.problem.scatter(draws), [v for v in self.problem.variables if not v.by_study]
+        values, chosen = self.problem.scatter(draws), [v for v in self.problem.variables if not v.latent]
         statistics = inference.posterior.statistics or {"diverging": np.zeros(draws["coefficients"].shape[:2], bool)}
         groups = {
             "posterior": self.parameters(draws),

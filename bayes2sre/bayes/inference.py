@@ -72,10 +72,14 @@ class Inference:
             problem = problem.without(without)
         return self.run(problem, replace(self.settings, progressbar=False), "auto")
 
+    @property
+    def refits_exactly(self) -> bool:
+        return self.description.exact_obstacle is None
+
     @cached_property
     def like_refits(self) -> Inference:
         """This posterior by the engine that refits use, so that a difference carries no needless Monte Carlo error."""
-        return self.refit() if self.engine == "nuts" and self.description.exact_obstacle is None else self
+        return self.refit() if self.engine == "nuts" and self.refits_exactly else self
 
     def held_out_density(self, group: int, rest: Inference) -> float:
         """log p(this study | the others), from the refit without it."""
@@ -86,7 +90,7 @@ class Inference:
 
     def weighed_held_out_density(self, group: int) -> float | None:
         """The same as a ratio of evidences by importance sampling, far quicker than NUTS. None if that fails."""
-        if self.description.exact_obstacle is None or (whole := self._weighed_evidence) is None:
+        if self.refits_exactly or self.description.levels.priors or (whole := self._weighed_evidence) is None:
             return None
         rest = self._evidence_of(self.problem.without(group))
         return None if rest is None else whole - rest
@@ -105,7 +109,7 @@ class Inference:
 
     def reweighted_contrasts(self, row: np.ndarray, level: float) -> dict[int, Summary]:
         """Without each study that Pareto-smoothed weights can stand in for, where a refit would need sampling."""
-        if self.description.exact_obstacle is None or self.composite:
+        if self.refits_exactly or self.composite:
             return {}
         weights, shapes = smoothed(-self.log_likelihood.reshape(-1, len(self.problem.sample.groups)).T)
         values = self.mean_effect(row)[1]
@@ -130,7 +134,8 @@ class Inference:
         rows |= {name: self.posterior.scalar(name, level) for name in self.description.scalars}
         if self.engine == "exact":
             return rows
-        draws = self.description.scale.reported(self.posterior.draws)
+        draws = self.description.levels.reported(self.posterior.draws)
+        draws |= self.description.scale.reported(self.posterior.draws)
         if steps is not None:
             draws |= {name: np.array(weight) for name, weight in known_weights(steps).items()}
             draws |= self.description.selection.reported(self.posterior.draws)

@@ -149,7 +149,7 @@ def _typical(inference: Inference) -> Draws:
 def _scores(problem: Problem, typical: Draws, y: np.ndarray) -> Scores:
     sample, groups = problem.sample, problem.sample.groups
     point = problem.point(typical | {TAIL_WEIGHT: np.ones(1)})
-    residuals, sharpest = y - sample.fitted(typical["coefficients"]), groups.argmin(sample.se)
+    residuals, sharpest = y - problem.fitted(typical), groups.argmin(sample.se)
     if not problem.description.has_two_levels:
         # One row a study, since the rows of a composite likelihood are not independent.
         between = np.broadcast_to(point.sigma_mu, groups.n_rows)[sharpest] ** 2

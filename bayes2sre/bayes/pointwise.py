@@ -43,12 +43,12 @@ def _normal_batches(problem: Problem, draws: Draws) -> Iterator[tuple[Covariance
     sample, flat = problem.sample, flatten(draws)
     for some in batches(len(flat["coefficients"]), sample.groups.n_rows, 200_000):
         part = {name: values[some] for name, values in flat.items()}
-        yield problem.covariance(part), sample.fitted(part["coefficients"])
+        yield problem.covariance(part), problem.fitted(part)
 
 
 def _point_batch(problem: Problem, flat: Draws, some: slice) -> Point:
     part = {name: values[some] for name, values in flat.items()}
-    return problem.point(part, problem.sample.fitted(part["coefficients"]))
+    return problem.point(part, problem.fitted(part))
 
 
 def _points(problem: Problem, draws: Draws) -> Iterator[Point]:

@@ -16,7 +16,7 @@ from bayes2sre.core.kernels import DEPTH
 from bayes2sre.core.sample import Point, Sample
 from bayes2sre.core.steps import StepSelection, is_composite, kernel_steps
 
-_INDICES = ("bounds", "study_of_row")
+_INDICES = ("bounds", "study_of_row", "level_of_value", "value_of_row")
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +40,7 @@ class Problem:
     @cached_property
     def variables(self) -> list[Variable]:
         variables = [v for part in self.description.parts for v in part.variables(self.sample.groups)]
-        return sorted((v for v in variables if not (v.by_study and self.integrated)), key=lambda v: v.by_study)
+        return sorted((v for v in variables if not (v.by_study and self.integrated)), key=lambda v: v.latent)
 
     @cached_property
     def own(self) -> list[Variable]:
@@ -56,14 +56,14 @@ class Problem:
         inputs: dict[str, Any] = {"estimates": self.sample.y, "se": self.sample.se}
         for part in self.description.parts:
             inputs |= part.inputs(self.sample)
-        for variable in (variable for variable in self.variables if not variable.by_study):
+        for variable in (variable for variable in self.variables if not variable.latent):
             inputs |= {f"{variable.name}_{key}": value for key, value in variable.prior.finite_parameters.items()}
         if self.steps is not None:
             inputs["cuts"], inputs["options"] = kernel_steps(self.steps, self.effort)
         elif self.integrated and self.own:
             inputs["depth"] = [DEPTH * self.effort]
         inputs["bounds"] = self.sample.groups.bounds
-        return {name: np.array(x, dtype=np.int64 if name in _INDICES else float) for name, x in inputs.items()}
+        return {name: np.array(x, dtype=np.int64 if name.startswith(_INDICES) else float) for name, x in inputs.items()}
 
     def with_parts(self, **parts: Any) -> Problem:
         return replace(self, description=replace(self.description, **parts))
@@ -119,6 +119,11 @@ class Problem:
         return Point(
             mean, *(term if term.shape[:-1] == shape else np.full((*shape, term.shape[-1]), term) for term in terms)
         )
+
+    def fitted(self, draws: Draws) -> np.ndarray:
+        """Each row's mean, with the effects of any further levels."""
+        levels = self.description.levels
+        return levels.added(self.sample.fitted(draws["coefficients"]), draws | levels.inputs(self.sample), np)
 
     def covariance(self, draws: Draws) -> Covariance:
         return self.point(draws).covariance(self.sample.groups, self.sample.se)

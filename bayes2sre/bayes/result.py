@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
 from bayes2sre._files import PathLike
 from bayes2sre.bayes import pointwise, storage
@@ -21,10 +22,14 @@ from bayes2sre.bayes.misfit import Misfit, find_misfit
 from bayes2sre.bayes.posterior import Mixture, summarise_draws, summarise_mixture
 from bayes2sre.bayes.pymc.compat import as_idata
 from bayes2sre.core import steps
-from bayes2sre.data.formulas.design import INTERCEPT, Design
+from bayes2sre.core.groups import batches
+from bayes2sre.data.formulas.design import INTERCEPT, Design, Term
+from bayes2sre.data.formulas.levels import find_level
 from bayes2sre.data.formulas.scale import columns_like
+from bayes2sre.display import number
 from bayes2sre.errors import DataError, check_count, check_fraction, emit, quoted
-from bayes2sre.results import SUMMARY_COLUMNS, Fit, jsonable, number
+from bayes2sre.questions import SUMMARY_COLUMNS
+from bayes2sre.results import Fit, jsonable, level_table, typical_sampling_variance
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -122,6 +127,10 @@ class BayesFit(Fit):
         sample, draws = self._problem.sample, pointwise.flatten(self._inference.draws)
         deviations, variances = pointwise.study_effects(self._problem, draws)
         means = draws["coefficients"] @ self._study_columns + deviations
+        if self._design.levels:
+            for some in batches(len(means), len(sample.y)):
+                part = {name: values[some] for name, values in draws.items()}
+                means[some] += sample.groups.mean(self._problem.fitted(part) - sample.fitted(part["coefficients"]))
         weights = np.full(len(means), 1 / len(means))
         rows = [summarise_mixture(weights, *pair, level) for pair in zip(means.T, variances.T, strict=True)]
         table = pd.DataFrame(rows, index=self._design.labels, columns=SUMMARY_COLUMNS)
@@ -129,6 +138,25 @@ class BayesFit(Fit):
         if (tail_weights := self._tail_weights) is None:
             return table
         return table.assign(tail_weight=tail_weights, outlying=tail_weights < _OUTLYING_WEIGHT)
+
+    def level_effects(self, column: str | None = None, level: float = 0.95) -> pd.DataFrame:
+        """The shrunken mean for each value of a further level, at the average moderators, with its `deviation`.
+
+        The prediction interval is for a new study that has this value.
+        """
+        check_fraction("level", level)
+        (chosen, own), part, nodes = find_level(self._design, column), self._description.levels, self._posterior.nodes
+        weights, centres, variances = self._inference.new_study(self._design.average)
+        copies, effects = len(weights) // len(nodes["coefficients"]), part.effects(nodes, np)[:, own]
+        variances = variances - np.tile(part.reported(nodes)[chosen.parameter] ** 2, copies)
+        rows = [
+            (
+                *summarise_draws(centres[: len(effect)] + effect, level),
+                *summarise_mixture(weights, centres + np.tile(effect, copies), variances, level)[2:],
+            )
+            for effect in effects.T
+        ]
+        return level_table(self._design, chosen, rows, effects.mean(axis=0), effects.std(axis=0, ddof=1))
 
     def row_effects(self, level: float = 0.95) -> pd.DataFrame:
         """The shrunken true effect behind each estimate."""
@@ -143,12 +171,12 @@ class BayesFit(Fit):
     def variance_shares(self, level: float = 0.95) -> pd.DataFrame:
         """The share of an estimate's variance at each level, with Higgins and Thompson's typical sampling variance."""
         check_fraction("level", level)
-        weights = np.sort(self._problem.sample.se**-2.0)
-        typical = (len(weights) - 1) * weights.sum() / (2 * weights[1:] @ np.cumsum(weights)[:-1])
         terms = self._description.between, self._description.within
         variances = pointwise.mean_variances(self._problem, self._inference.draws)
         parts = {term.share: variance for term, variance in zip(terms, variances, strict=True) if term.share}
-        parts["sampling error"] = np.array(typical)
+        sds = self._description.levels.reported(self._posterior.nodes)
+        parts |= {further.share: sds[further.parameter] ** 2 for further in self._design.levels}
+        parts["sampling error"] = np.array(typical_sampling_variance(self._problem.sample.se))
         rows = [summarise_draws(part / sum(parts.values()), level) for part in parts.values()]
         return pd.DataFrame(rows, index=pd.Index(list(parts), name="share of variance"), columns=SUMMARY_COLUMNS)
 
@@ -168,6 +196,8 @@ class BayesFit(Fit):
             extras["diagnostics"] = self._worst_diagnostics()
         if self._design.scale is not None:
             extras["scale"] = self._design.scale.formula
+        if self._design.levels:
+            extras["random"] = [further.name for further in self._design.levels]
         if self._description.has_heavy_tails:
             extras |= {"tails": "t", "outlying": self._outlying}
         for name, stage in steps.stages(self._problem.steps).items():
@@ -211,6 +241,19 @@ class BayesFit(Fit):
 
     def _summary(self, level: float) -> pd.DataFrame:
         return pd.DataFrame.from_dict(self._inference.summaries(level), "index", columns=SUMMARY_COLUMNS)
+
+    def _against_zero(self, rows: np.ndarray) -> dict[str, np.ndarray]:
+        mixtures = map(self._inference.mean_effect, rows)
+        chances = [w @ (ndtr(mean / np.sqrt(var)) if var.all() else mean > 0) for w, mean, var in mixtures]
+        return {"probability_positive": np.minimum(chances, 1.0)}
+
+    def _joint_test(self, rows: np.ndarray, terms: list[Term]) -> dict[str, float]:
+        draws = pointwise.flatten(self._posterior.draws)["coefficients"] @ (rows @ self._description.mean.to_reported).T
+        mean, sd = draws.mean(axis=0), np.where(np.ptp(draws, axis=0) > 0, draws.std(axis=0), 1)
+        scores = (np.vstack([np.zeros(len(rows)), draws]) - mean) / sd
+        precision = np.linalg.pinv(np.atleast_2d(np.cov(scores[1:].T)), hermitian=True)
+        distances = np.sum(scores @ precision * scores, axis=1)
+        return {"statistic": distances[0], "df": len(rows), "p": np.mean(distances[1:] >= distances[0] * (1 - 1e-9))}
 
     def _new_studies(self, rows: np.ndarray, newdata: Any) -> Iterator[Mixture]:
         return map(self._inference.new_study, rows, columns_like(self._design.scale, newdata) or repeat(None))

@@ -24,6 +24,7 @@ from bayes2sre.bayes.problem import Problem
 from bayes2sre.bayes.pymc.compat import as_tree
 from bayes2sre.core.steps import has_headline
 from bayes2sre.data.formulas.design import Design
+from bayes2sre.data.formulas.levels import with_levels
 from bayes2sre.data.formulas.saved import restore_design
 from bayes2sre.data.metadata import MetaData
 from bayes2sre.data.reading.cells import as_labels
@@ -35,7 +36,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 FORMAT_VERSION = 2
-"""Version 2 adds t tails, `scale`, headlines and averages. Other fits are written as 1, for earlier releases."""
+"""Version 2 adds t tails, `scale`, levels, headlines and averages. Others are written as 1, for earlier releases."""
 _MOST_BYTES = 1_500_000_000
 _WARNINGS = {kind.__name__: kind for kind in errors.Bayes2SREWarning.__subclasses__()}
 
@@ -57,8 +58,8 @@ def write(path: PathLike, design: Design, inference: Inference, notices: list[Wa
         groups = Labeller(inference.problem, design).posterior(inference)
         tree = as_tree(groups | {"constant_data": groups["constant_data"].assign(stored)})
         description = json.dumps(jsonable(_describe(design, inference, notices)) | {"table": table}, allow_nan=False)
-        is_new = design.scale or inference.description.has_heavy_tails or has_headline(inference.problem.steps)
-        version = FORMAT_VERSION if is_new or inference.saved() else 1
+        is_new = design.scale or design.levels or inference.description.has_heavy_tails or inference.saved()
+        version = FORMAT_VERSION if is_new or has_headline(inference.problem.steps) else 1
         tree.attrs.update(bayes2sre_format=version, bayes2sre_version=__version__, bayes2sre_model=description)
         tree.to_netcdf(unfinished, engine="h5netcdf")
 
@@ -142,6 +143,7 @@ def _rebuild(description: dict[str, Any], groups: dict[str, xr.Dataset]) -> tupl
     if "scale" in description:
         scale = restore_design(design.data, description["scale"], description["scale_terms"], arrays["scale_columns"])
         design = replace(design, data=scale.data, scale=scale)
+    design = with_levels(design, list(description.get("levels", ())))
     if "members" in description:
         design = with_funnel(design, description["selection"]["direction"])
     sample = sample_of(design)

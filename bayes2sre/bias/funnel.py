@@ -12,11 +12,12 @@ from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.design import build_design
 from bayes2sre.data.hazards import naming_hazards
 from bayes2sre.data.metadata import MetaData, check_data
+from bayes2sre.display import number
 from bayes2sre.errors import DataError, check_choice
 from bayes2sre.frequentist.baselines import unrestricted_wls
 from bayes2sre.frequentist.result import FrequentistFit, assemble, solve
 from bayes2sre.frequentist.uncertainty import Resampler, analytic, idle_resampling
-from bayes2sre.results import number, sample_of
+from bayes2sre.results import sample_of
 
 POWERS = {"pet": (1,), "peese": (2,), "quadratic": (1, 2), "cubic": (1, 2, 3)}
 _TITLES = {

@@ -21,6 +21,7 @@ from bayes2sre.core.steps import StepSelection
 from bayes2sre.data.formulas.design import is_mean_alone
 from bayes2sre.data.hazards import naming_hazards
 from bayes2sre.data.metadata import MetaData
+from bayes2sre.display import number
 from bayes2sre.errors import (
     Bayes2SREError,
     DataError,
@@ -32,7 +33,8 @@ from bayes2sre.errors import (
     no_effect,
 )
 from bayes2sre.frequentist.degeneracy import SIGN_FLIP
-from bayes2sre.results import SUMMARY_COLUMNS, Fit, Printable, jsonable, limit_names, number
+from bayes2sre.questions import SUMMARY_COLUMNS
+from bayes2sre.results import Fit, Printable, jsonable
 
 _ROWS_A_COEFFICIENT = 5
 _TEST_COLUMNS = ["statistic", "p", "allows_dependence", "note"]
@@ -81,10 +83,9 @@ class BiasAnalysis(Printable):
             f"Publication bias: direction {self.selection.direction!r}, steps at p = {cuts}",
             *self.data._describe(),
         ]
-        names = {"allows_dependence": "allows for dependence", **limit_names(self._level)}
-        estimates = self.estimates.drop(columns=["note", "sign_flip"]).rename(columns=names)
+        estimates = self.estimates.drop(columns=["note", "sign_flip"])
         estimates[""] = np.where(self.estimates["sign_flip"], "sign flipped", "")
-        tests = self.tests.drop(columns="note").rename(columns=names)
+        tests = self.tests.drop(columns="note")
         lead = [[self.average.conclusion], self.average._model_table()] if self.average else []
         return [heading, *lead, tests, row_notes(self.tests), estimates, row_notes(self.estimates), [self._range]]
 

@@ -13,6 +13,7 @@ import pandas as pd
 
 from bayes2sre.core.steps import StepSelection
 from bayes2sre.data.metadata import MetaData, Rho
+from bayes2sre.display import number
 from bayes2sre.errors import (
     ConvergenceError,
     ConvergenceWarning,
@@ -22,7 +23,8 @@ from bayes2sre.errors import (
     emit,
     no_effect,
 )
-from bayes2sre.results import SUMMARY_COLUMNS, Printable, jsonable, limit_names, number
+from bayes2sre.questions import SUMMARY_COLUMNS
+from bayes2sre.results import Printable, jsonable
 
 _WEIGHTS = (1.0, 0.8, 0.6, 0.4, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01)
 
@@ -54,7 +56,7 @@ class SelectionSweep(Printable):
         heading = (
             f"Fixed selection weights: mechanism {self.selection.mechanism!r}, direction {self.selection.direction!r}"
         )
-        return [[heading], self.table.rename(columns=limit_names(self._level)), [self.conclusion]]
+        return [[heading], self.table, [self.conclusion]]
 
     def to_dict(self) -> dict[str, Any]:
         table = self.table.reset_index().to_dict("records")

@@ -31,7 +31,7 @@ class Written:
 
 
 def complain(kind: str, message: object) -> None:
-    from bayes2sre.results import printable
+    from bayes2sre.display import printable
 
     print(f"{kind}: {printable(str(message))}", file=sys.stderr)
 
@@ -68,7 +68,8 @@ def save_plot(draw: Callable[[], Any], path: Path) -> None:
 
 def show(result: Any, output: PlainOutput, **further: Any) -> None:
     """Print a result, and any `further` results or figures under their names."""
-    from bayes2sre.results import Printable, jsonable, number
+    from bayes2sre.display import number
+    from bayes2sre.results import Printable, jsonable
 
     result = result._at_level(output.level) if isinstance(output, Output) else result
     if output.json:

@@ -33,6 +33,12 @@ class Covariance:
         along_se = self.rho * self.groups.sum(self.se * self._inverse * values) / self._shared_sampling
         return self._inverse * (values - self.se * self.groups.spread(along_se))
 
+    def inverse_parts(self) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]:
+        """A group's inverse is this diagonal, less the outer product of each of these vectors."""
+        spread, shrinkage = self.groups.spread, self.var_eta / (1 + self.var_eta * self.precision)
+        along_se = spread(np.sqrt(self.rho / self._shared_sampling)) * self.se * self._inverse
+        return self._inverse, (along_se, spread(np.sqrt(shrinkage)) * self.ones_within)
+
     def within_residual_variances(self) -> np.ndarray:
         """Of `solve_within` of the rows' deviations from their group's GLS mean."""
         along_se = self.groups.spread(self.rho / self._shared_sampling) * (self.se * self._inverse) ** 2

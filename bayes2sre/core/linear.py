@@ -2,12 +2,30 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
 
 import numpy as np
 
 from bayes2sre.core.covariance import LOG_2PI, Covariance
 from bayes2sre.core.sample import Sample
+
+
+@cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """For many products of small matrices, which take several times as long when they are shared out."""
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        yield
 
 
 def invert(gram: np.ndarray) -> np.ndarray:

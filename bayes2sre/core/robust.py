@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
 
 import numpy as np
 
@@ -38,26 +39,56 @@ class SmallSample:
         update = np.vstack([root.T @ x, working.multiply(unit_influence)])
         return cls(working, root @ _adjust(update, unit_influence, working), update)
 
-    def degrees_of_freedom(self, contrast: np.ndarray) -> float:
-        """Satterthwaite's tr(Omega)^2 / sum(Omega^2), where Omega is a diagonal plus a matrix of low rank."""
+    def degrees_of_freedom(self, contrasts: np.ndarray) -> float:
+        """Of the Wishart that is nearest to the contrasts' sandwich: Satterthwaite's for one, and HTZ's for several.
+
+        Between contrasts s and t, the covariance of the groups' scores is a diagonal plus a matrix of low rank.
+        """
         groups, p = self.working.groups, len(self.adjusted)
-        weights = contrast @ self.adjusted
-        own = groups.sum(weights * self.working.multiply(weights))
+        weights = np.atleast_2d(contrasts) @ self.adjusted
+        loadings = np.array([groups.sum(self.update * row).T for row in weights])
+        own = groups.cross(weights, self.working.multiply(weights))
         if not own.any():
             return np.inf
-        loadings = groups.sum(self.update * weights).T
+        diagonal = own + np.einsum("sgk,tgk->gst", loadings @ _coupling(p), loadings)
+        expected = diagonal.sum(axis=0)
+        units = np.sqrt(np.abs(np.diag(expected)))
+        if not units.all():
+            return np.inf
+        sizes, axes = np.linalg.eigh(expected / units / units[:, None])
+        if len(sizes) > 1 and not sizes[0] > 1e-9:
+            return np.nan
+        whitening = (axes / np.sqrt(np.abs(sizes))).T / units
+        loadings, diagonal = np.tensordot(whitening, loadings, 1), whitening @ diagonal @ whitening.T
         linked = loadings @ _coupling(p)
-        low_rank = np.sum(linked * loadings, axis=1)
-        diagonal = own + low_rank
-        # Groups of high leverage are taken one by one: in the low-rank sum they would cancel away every digit.
-        heavy, light = np.split(np.argsort(-own), [2 * p])
-        rows = linked[heavy] @ loadings.T
-        rows[np.arange(len(heavy)), heavy] = 0
-        among_light = linked[light].T @ loadings[light]
-        off_diagonal = np.sum(rows**2) + np.sum(rows[:, light] ** 2)
-        off_diagonal += np.sum(among_light * among_light.T) - np.sum(low_rank[light] ** 2)
-        squares = np.sum(diagonal**2) + off_diagonal
-        return float(diagonal.sum() ** 2 / squares) if squares else np.inf
+        order = np.argsort(-np.trace(whitening @ own @ whitening.T, axis1=1, axis2=2))
+        variance = np.sum(diagonal**2) + np.sum(np.trace(diagonal, axis1=1, axis2=2) ** 2)
+        summed = np.hstack(list(linked)), np.hstack(list(loadings))
+        variance += _off_diagonal_product(summed, summed, order, 2 * p)
+        for s, t in combinations_with_replacement(range(len(weights)), 2):
+            product = _off_diagonal_product((linked[s], loadings[t]), (linked[t], loadings[s]), order, 2 * p)
+            variance += product * (1 + (s != t))
+        return float(len(weights) * (len(weights) + 1) / variance) if variance else np.inf
+
+
+def _off_diagonal_product(
+    first: tuple[np.ndarray, np.ndarray], second: tuple[np.ndarray, np.ndarray], order: np.ndarray, n_heavy: int
+) -> float:
+    """The sum over i != j of (a b')_ij (c d')_ij, for (a, b) and (c, d).
+
+    Groups of high leverage come first in `order`, and are taken one by one: in the low-rank sum they would cancel away
+    every digit.
+    """
+    (a, b), (c, d) = first, second
+    heavy, light = np.split(order, [len(order) if len(order) <= a.shape[1] else n_heavy])
+    rows = (a[heavy] @ b.T) * (c[heavy] @ d.T)
+    rows[np.arange(len(heavy)), heavy] = 0
+    if not len(light):
+        return float(rows.sum())
+    columns = (a[light] @ b[heavy].T) * (c[light] @ d[heavy].T)
+    a, b, c, d = a[light], b[light], c[light], d[light]
+    among_light = np.sum((a.T @ c) * (b.T @ d)) - np.sum(a * b, axis=1) @ np.sum(c * d, axis=1)
+    return float(rows.sum() + columns.sum() + among_light)
 
 
 def _coupling(p: int) -> np.ndarray:

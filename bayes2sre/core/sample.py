@@ -26,6 +26,8 @@ class Sample:
     """How often each group was drawn, in a bootstrap."""
     w: np.ndarray | None = None
     """(columns, rows): the centred moderators of the within sd."""
+    levels: np.ndarray | None = None
+    """(levels, rows): each row's value of each further level, numbered through all of them."""
 
     @classmethod
     def of_mean(cls, y: np.ndarray, se: np.ndarray, groups: Groups | None = None, rho: float = 0.0) -> Sample:
@@ -72,8 +74,8 @@ class Sample:
         return self._take(keep, Groups(sizes[sizes > 0]), self.rho[sizes > 0])
 
     def _take(self, rows: np.ndarray, groups: Groups, rho: np.ndarray) -> Sample:
-        w = None if self.w is None else self.w[:, rows]
-        return Sample(self.y[..., rows], self.se[..., rows], self.x[..., rows], groups, rho, w=w)
+        w, levels = (None if values is None else values[:, rows] for values in (self.w, self.levels))
+        return Sample(self.y[..., rows], self.se[..., rows], self.x[..., rows], groups, rho, w=w, levels=levels)
 
     def ungrouped(self) -> Sample:
         counts = None if self.counts is None else self.row_counts
@@ -83,7 +85,8 @@ class Sample:
     @cached_property
     def canonical_order(self) -> tuple[np.ndarray, np.ndarray]:
         """The groups, and the rows, in an order that their values alone decide."""
-        keys = (*(() if self.w is None else self.w), *self.x, self.se, self.y)
+        further = (values for columns in (self.levels, self.w) if columns is not None for values in columns)
+        keys = (*further, *self.x, self.se, self.y)
         rows = np.lexsort((*keys, self.groups.codes))
         sums = [self.groups.sum(values[rows]) for values in keys]
         chosen = np.lexsort((self.rho, *sums, self.y[rows][self.groups.bounds[:-1]], self.groups.sizes))

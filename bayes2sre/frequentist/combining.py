@@ -15,6 +15,7 @@ from bayes2sre.data.formulas.design import build_design, build_designs
 from bayes2sre.data.hazards import extreme_errors, naming_hazards
 from bayes2sre.data.metadata import MetaData, Rho, check_data
 from bayes2sre.data.reading.layout import label_text
+from bayes2sre.display import number
 from bayes2sre.errors import DataError, InferenceWarning, caught_notices, check_choice, name_rows
 from bayes2sre.frequentist.degeneracy import variance_notices
 from bayes2sre.frequentist.fits import fit_mom, two_stage
@@ -23,7 +24,7 @@ from bayes2sre.frequentist.solution import Solution
 from bayes2sre.frequentist.two_stage import TwoStage, cross_validation_residuals
 from bayes2sre.frequentist.uncertainty import Uncertainty, idle_resampling
 from bayes2sre.interface import option
-from bayes2sre.results import Fit, describe_rho, idle_when_ungrouped, jsonable, number, sample_of
+from bayes2sre.results import Fit, describe_rho, idle_when_ungrouped, jsonable, sample_of
 
 
 @naming_hazards

@@ -10,11 +10,12 @@ from scipy.special import chdtrc
 from bayes2sre.core.covariance import Covariance
 from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.design import Design
+from bayes2sre.display import number
 from bayes2sre.errors import InferenceWarning, name_rows, quoted
 from bayes2sre.frequentist.solution import Solution
 from bayes2sre.frequentist.two_stage import TwoStage
 from bayes2sre.interface import call
-from bayes2sre.results import MEANINGS, Fit, number, sample_of
+from bayes2sre.results import MEANINGS, Fit, sample_of
 
 SIGN_FLIP = "The correction flips the sign of the pooled mean"
 _SUBTRACTS = "The estimator subtracts an average sampling variance from an average square"

@@ -8,17 +8,19 @@ import pandas as pd
 from bayes2sre.catalogue import BASELINES
 from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.design import build_design
+from bayes2sre.data.formulas.levels import Random, few_values_notices, level_columns, level_words, with_levels
 from bayes2sre.data.hazards import naming_hazards
 from bayes2sre.data.metadata import MetaData, Rho
-from bayes2sre.errors import DataError, InferenceWarning, check_choice, check_count, unused_options
+from bayes2sre.errors import DataError, InferenceWarning, check_choice, check_count, quoted, unused_options
 from bayes2sre.frequentist import baselines
 from bayes2sre.frequentist.degeneracy import variance_notices
 from bayes2sre.frequentist.likelihood import Likelihood
+from bayes2sre.frequentist.reml import RemlFit
 from bayes2sre.frequentist.result import FrequentistFit, assemble, solve
 from bayes2sre.frequentist.solution import Estimator, Solution
 from bayes2sre.frequentist.two_stage import TwoStage, explained_variation
 from bayes2sre.frequentist.uncertainty import idle_resampling
-from bayes2sre.interface import call, either
+from bayes2sre.interface import call, either, option
 from bayes2sre.results import describe_rho, idle_when_ungrouped, sample_of
 
 WITHIN_WORDS = {"equal": "one within-study sd for all studies", "free": "a within-study sd for each study"}
@@ -137,14 +139,19 @@ def fit_reml(
     *,
     rho: Rho = 0.5,
     method: str = "REML",
+    random: Random = None,
     vcov: str = "model",
     replicates: int = 1000,
     random_seed: int | None = 0,
-) -> FrequentistFit:
-    """The three-level model by `"REML"` or `"ML"`, as metafor's `rma.mv` fits it. `vcov="CR2"` is clubSandwich's."""
+) -> RemlFit:
+    """The three-level model by `"REML"` or `"ML"`, as metafor's `rma.mv` fits it. `vcov="CR2"` is clubSandwich's.
+
+    `random` lists columns, such as `["country"]`, whose values each get a further effect, nested or crossed.
+    """
     method = str(method).upper()
     check_choice("method", method, ("REML", "ML"))
-    design = build_design(data, formula)
+    data, columns = level_columns(data, random)
+    design = with_levels(build_design(data, formula), columns)
     sample = sample_of(design, rho)
     if method == "REML" and not sample.groups.all_single and _absorbs_studies(sample):
         raise DataError(
@@ -152,9 +159,18 @@ def fit_reml(
             "from. Use fewer study-level moderators."
         )
     title = f"{'Random-effects' if sample.groups.all_single else 'Three-level'} model by {method}"
-    details = [f"Assumes: {describe_rho(sample)}"]
-    estimator = Likelihood(restricted=method == "REML")
-    return assemble(design, sample, estimator, title, vcov, replicates, random_seed, details=details)._announced(
+    details = ["; ".join(filter(None, [f"Assumes: {describe_rho(sample)}", level_words(columns)]))]
+    if not columns:
+        estimator = Likelihood(restricted=method == "REML")
+        fit = assemble(design, sample, estimator, title, vcov, replicates, random_seed, details=details, kind=RemlFit)
+    elif vcov in ("model", None):
+        fit = RemlFit.with_levels(design, sample, method, f"Multilevel model by {method}", details)
+    else:
+        raise DataError(
+            f"Errors by study would ignore what studies share through {quoted(columns)}. Use {option('vcov', 'model')}."
+        )
+    return fit._announced(
+        *few_values_notices(design),
         *idle_when_ungrouped(fit_reml, design, rho=rho),
         *idle_resampling(fit_reml, vcov, replicates=replicates, random_seed=random_seed),
     )

@@ -12,15 +12,16 @@ import pandas as pd
 from scipy.special import chdtrc, stdtr, stdtrit
 
 from bayes2sre.core.sample import Sample
-from bayes2sre.data.formulas.design import Design
+from bayes2sre.data.formulas.design import Design, Term
 from bayes2sre.data.hazards import extreme_errors
 from bayes2sre.data.metadata import MetaData
 from bayes2sre.errors import ConvergenceError, DataError, InferenceWarning, check_choice, emit, quoted
 from bayes2sre.frequentist.degeneracy import pooled_notices
 from bayes2sre.frequentist.solution import Estimator, Solution
 from bayes2sre.frequentist.uncertainty import VCOV_CHOICES, Resampler, Uncertainty, analytic
-from bayes2sre.interface import option
-from bayes2sre.results import SUMMARY_COLUMNS, Fit, single_study_notices
+from bayes2sre.interface import call, option
+from bayes2sre.questions import SUMMARY_COLUMNS
+from bayes2sre.results import Fit, jsonable, single_study_notices
 
 
 class FrequentistFit(Fit):
@@ -87,6 +88,25 @@ class FrequentistFit(Fit):
         t = estimate / se if se > 1e-7 * self.data.standard_errors.min() else np.nan
         return [t, 2 * stdtr(df, -abs(t))]
 
+    def _against_zero(self, rows: np.ndarray) -> dict[str, np.ndarray]:
+        estimate, se, df = self._contrasts(rows)
+        return {"p": 2 * stdtr(df, -np.abs(estimate) / np.where(se > 1e-9 * np.abs(estimate), se, np.nan))}
+
+    def _joint_test(self, rows: np.ndarray, terms: list[Term]) -> dict[str, float]:
+        result, name = self._uncertainty.wald(rows, self._beta), quoted((term.name for term in terms), 5)
+        if np.isnan(result["p"]):
+            note = f"There are too few studies to test {name} with clustered errors."
+            emit([InferenceWarning(f"{note} Test fewer terms, or use {call('fit_reml')} or {call('fit_bayes')}.")])
+        elif result["df_denominator"] < 4:
+            emit([InferenceWarning(f"The test of {name} has fewer than 4 degrees of freedom, and is unreliable.")])
+        return result
+
+    def _table(self) -> pd.DataFrame:
+        return super()._table().assign(p=self.coefficient_tests()["p"])
+
+    def to_dict(self, level: float | None = None) -> dict[str, Any]:
+        return super().to_dict(level) | jsonable({"coefficient_tests": self.coefficient_tests()[["t", "df", "p"]]})
+
     def _contrasts(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         distinct, position = np.unique(rows, axis=0, return_inverse=True)
         df = np.array([self._uncertainty.df(row) for row in distinct])[position.ravel()]
@@ -114,7 +134,7 @@ class FrequentistFit(Fit):
         return np.column_stack([estimate, se, estimate - half, estimate + half, estimate - wide, estimate + wide])
 
     def _heterogeneity_variance(self) -> float:
-        sds = [value for name, value in self._positive.items() if name.startswith("sigma_")]
+        sds = [value for name, value in self._positive.items() if name.startswith("sigma")]
         return float(np.sum(np.square(sds))) if sds else np.nan
 
     def _blocks(self) -> list[list[str] | pd.DataFrame]:

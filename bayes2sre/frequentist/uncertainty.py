@@ -7,9 +7,10 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from scipy.special import chdtrc, fdtrc
 
 from bayes2sre.core.groups import batches
-from bayes2sre.core.linear import compact
+from bayes2sre.core.linear import compact, invert
 from bayes2sre.core.robust import SmallSample, scores, whiten
 from bayes2sre.core.sample import Sample
 from bayes2sre.errors import Bayes2SREError, ConvergenceError, InferenceWarning, check_count, unused_options
@@ -36,7 +37,19 @@ class Uncertainty:
         """Coefficients that were fitted but are not reported come last, and are no part of a contrast."""
         if not isinstance(self.degrees, SmallSample):
             return self.degrees
-        return self.degrees.degrees_of_freedom(np.pad(contrast, (0, len(self.degrees.adjusted) - len(contrast))))
+        unreported = len(self.degrees.adjusted) - contrast.shape[-1]
+        return self.degrees.degrees_of_freedom(np.pad(np.atleast_2d(contrast), ((0, 0), (0, unreported))))
+
+    def wald(self, contrasts: np.ndarray, beta: np.ndarray) -> dict[str, float]:
+        """That all these contrasts are 0: by chi-squared, by F, or under CR2 by Hotelling's T² (HTZ)."""
+        count, df, loads = len(contrasts), self.df(contrasts), contrasts @ self.root
+        statistic = float((contrasts @ beta) @ invert(loads @ loads.T) @ (contrasts @ beta))
+        if np.isinf(df):
+            return {"statistic": statistic, "df": count, "df_denominator": df, "p": chdtrc(count, statistic)}
+        denominator = df - count + 1 if isinstance(self.degrees, SmallSample) else df
+        statistic = statistic * denominator / (df * count) if denominator > 0 else np.nan
+        p = fdtrc(count, denominator, statistic)
+        return {"statistic": statistic, "df": count, "df_denominator": denominator, "p": p}
 
     @classmethod
     def with_df(cls, root: np.ndarray, df: float, words: str, clustered: bool = False) -> Uncertainty:

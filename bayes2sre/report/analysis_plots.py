@@ -10,10 +10,10 @@ from matplotlib.axes import Axes
 
 from bayes2sre.analysis.rho import RhoSensitivity
 from bayes2sre.analysis.robustness import Influence
+from bayes2sre.display import percent
 from bayes2sre.errors import DataError
 from bayes2sre.report import style
 from bayes2sre.report.style import BAYES, BLUE, GREEN, GREY, MOMENTS, ORANGE
-from bayes2sre.results import percent
 from bayes2sre.simulation.precision import REFERENCE
 from bayes2sre.simulation.study import SimulationResult
 

@@ -19,10 +19,10 @@ from bayes2sre.bias.trim_fill import fit_trim_fill
 from bayes2sre.core import steps
 from bayes2sre.core.steps import StepSelection
 from bayes2sre.data.metadata import MetaData, check_data
+from bayes2sre.display import percent
 from bayes2sre.errors import Bayes2SREError, DataError, InferenceWarning, caught_notices, check_choice, emit
 from bayes2sre.report import style
 from bayes2sre.report.style import BLUE, GREEN, GREY, ORANGE, PALE
-from bayes2sre.results import percent
 
 if TYPE_CHECKING:
     from bayes2sre.bias.selection_ml import SelectionFit

@@ -13,9 +13,9 @@ import matplotlib
 import pandas as pd
 from matplotlib.figure import Figure
 
+from bayes2sre.display import displayed
 from bayes2sre.report.style import WIDTH
-from bayes2sre.report.tables import flat_table, is_numeric, text_rows
-from bayes2sre.results import limit_names
+from bayes2sre.report.tables import flat_table, text_rows
 
 _HEADINGS = {
     "se": "s.e.", "allows_dependence": "allows for dependence", "sign_flip": "sign flipped",
@@ -39,10 +39,8 @@ def text(content: str) -> Block:
 
 
 def table(frame: pd.DataFrame, caption: str, level: float = 0.95) -> Block:
-    limits = limit_names(level)
-    predicted = {f"prediction_{end}": f"new study, {name}" for end, name in limits.items()}
-    flat = flat_table(frame).rename(columns=_HEADINGS | limits | predicted)
-    return Block("table", text_rows(flat), caption, [False, *is_numeric(flat)[1:]])
+    shown, numeric = displayed(frame, level)
+    return Block("table", text_rows(flat_table(shown).rename(columns=_HEADINGS)), caption, [False, *numeric])
 
 
 def figure(draw: Callable[..., Any], caption: str, height: float = 3.6) -> Block:

@@ -14,12 +14,13 @@ from bayes2sre.analysis.comparison import Comparison, compare
 from bayes2sre.bayes.pymc.compat import arviz_plot, as_idata
 from bayes2sre.bayes.result import BayesFit
 from bayes2sre.bias.overview import BiasAnalysis
-from bayes2sre.data.columns import find_column
+from bayes2sre.data.formulas.settings import find_moderator, is_categorical, row_at
 from bayes2sre.data.reading.dates import years_of
-from bayes2sre.errors import DataError, check_choice, suggest
+from bayes2sre.display import percent
+from bayes2sre.errors import DataError, caught_notices, check_choice, suggest
 from bayes2sre.report import style
 from bayes2sre.report.style import BLUE, GREY, ORANGE, PALE
-from bayes2sre.results import POOLED, Fit, percent
+from bayes2sre.results import POOLED, Fit
 
 _MOST_LABELLED = 200
 
@@ -142,13 +143,8 @@ def _density(draws: np.ndarray, grid: np.ndarray, ends: tuple[float, float]) -> 
 def moderator(fit: Fit, column: str, ax: Axes | None = None) -> Axes:
     """The mean effect against one moderator, with the others averaged over the data and `se` at 0."""
     design, data = fit._design, fit.data
-    used = [] if design.terms is None else [name for name in design.terms.columns.values() if name is not None]
-    if not used:
-        raise DataError("This fit has no moderators to plot.")
-    column = find_column(column, list(dict.fromkeys(used)), "the moderator plot")
-    values = data._table[column]
-    others = data._table[list(dict.fromkeys(used))].iloc[:: max(1, len(data) // 5000)]
-    as_categories = any(f"{function}({column}" in design.formula for function in ("C", "factor"))
+    column = find_moderator(design, column, "the plot")
+    values, as_categories = data._table[column], is_categorical(design, column)
     dates = None if as_categories else data._dates.column(values)
     continuous = dates is not None or (values.dtype.kind in "iuf" and values.nunique() > 2 and not as_categories)
     levels: Any
@@ -158,9 +154,8 @@ def moderator(fit: Fit, column: str, ax: Axes | None = None) -> Axes:
         levels = [levels[position] for position in np.unique(np.linspace(0, len(levels) - 1, 40).astype(int))]
     else:
         levels = np.linspace(values.min(), values.max(), 40) if continuous else sorted(values.unique())
-    assert design.terms is not None
-    # Combinations that no row has cannot be predicted, and so are not in the average.
-    rows = np.array([np.nanmean(design.terms.apply(others.assign(**{column: level})), axis=0) for level in levels])
+    with caught_notices():  # Of empty cells, which the fit has named.
+        rows = np.array([row_at(design, {column: level}) for level in levels])
     middle, _, lower, upper = fit._predict(rows, fit._level)[:, :4].T
     label = f"adjusted mean, {percent(fit._level)}"
 

@@ -18,6 +18,7 @@ from bayes2sre.bayes.result import CENTRE, BayesFit
 from bayes2sre.bias.overview import publication_bias, row_notes
 from bayes2sre.catalogue import CLASSICAL_SELECTION, SEARCH_SELECTION
 from bayes2sre.core import steps
+from bayes2sre.display import number, percent, with_interval
 from bayes2sre.errors import Bayes2SREError, counted
 from bayes2sre.frequentist.fits import fit_mom
 from bayes2sre.report import blocks, plots
@@ -25,7 +26,7 @@ from bayes2sre.report.analysis_plots import MOST_INFLUENTIAL
 from bayes2sre.report.blocks import Block
 from bayes2sre.report.fit_plots import forest_height
 from bayes2sre.report.style import WIDTH, height_for
-from bayes2sre.results import POOLED, number, percent, with_interval
+from bayes2sre.results import POOLED
 
 Part = tuple[str, Callable[[], Block | list[Block]]]
 _MOST_MODERATOR_PLOTS = 6

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +12,10 @@ import pandas as pd
 from bayes2sre._files import PathLike, atomic_path, check_writable, write_text
 from bayes2sre.analysis.comparison import Comparison
 from bayes2sre.bias.overview import BiasAnalysis
+from bayes2sre.display import number, printable
 from bayes2sre.errors import DataError, listing
 from bayes2sre.frequentist.degeneracy import degeneracies
-from bayes2sre.results import Fit, number, printable
+from bayes2sre.results import Fit
 
 SUFFIXES = (".csv", ".xlsx", ".md", ".tex")
 _LATEX: dict[str, Any] = {
@@ -50,7 +52,7 @@ def export(result: Any, path: PathLike) -> None:
 def flat_table(result: Any) -> pd.DataFrame:
     """The main table, with its labels as ordinary columns."""
     if isinstance(result, Fit | Comparison):
-        table = result.summary(result._level)
+        table = result._table() if isinstance(result, Fit) else result.summary(result._level)
         fits = result.fits.values() if isinstance(result, Comparison) else [result]
         notes = ["" if row else degeneracies(fit) for fit in fits for row in range(len(fit.summary()))]
         table = table.assign(warning=notes) if any(notes) else table
@@ -82,14 +84,19 @@ def _write_excel(table: pd.DataFrame, path: PathLike) -> None:
         for cell in row:
             if isinstance(cell.value, str):
                 cell.data_type, cell.quotePrefix = "s", True
-    with atomic_path(path) as partial:
-        book.save(partial)
+    with atomic_path(path) as unfinished:
+        book.save(unfinished)
 
 
 def text_rows(table: pd.DataFrame) -> list[list[str]]:
     """The header and the body, as text. Whole numbers that label a row, such as years, get no separators."""
     columns = [
-        [name, *map(str if position == 0 and column.dtype.kind in "iu" else number, column.astype(object))]
+        [
+            name,
+            *map(
+                str if position == 0 and column.dtype.kind in "iu" else partial(number, digits=4), column.astype(object)
+            ),
+        ]
         for position, (name, column) in enumerate(table.items())
     ]
     return [[printable(str(cell)) for cell in row] for row in zip(*columns, strict=True)]

@@ -13,7 +13,7 @@ from helpers import dataset, random_frame, unavailable
 from matplotlib.figure import Figure
 
 import bayes2sre as b2
-from bayes2sre.results import number
+from bayes2sre.display import number
 
 LABELS = ["<script>alert(1)</script>", r"$\frac{ and $5", "=1+1", "山田 & Иванов", "a|b_c%"]
 PROBE = """<script>

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes2sre.bayes.average.members import FUNNEL_TERMS, funnel_columns
-from bayes2sre.data.formulas.design import Design
+from bayes2sre.data.formulas.design import Design, Term
 from bayes2sre.data.metadata import MetaData
 
 
@@ -20,8 +20,12 @@ class FunnelTerms:
     def columns(self) -> dict[str, str | None]:
         return self.base.terms.columns if self.base.terms else {}
 
+    @property
+    def listed(self) -> list[Term]:
+        return self.base.term_list
+
     def apply(self, new: pd.DataFrame) -> np.ndarray:
-        return np.pad(self.base.rows_for(new)[0], ((0, 0), (0, 2)))
+        return np.pad(self.base.terms.apply(new) if self.base.terms else np.ones((len(new), 1)), ((0, 0), (0, 2)))
 
     def at_zero_se(self, data: MetaData) -> np.ndarray:
         return np.pad(self.base.matrix, ((0, 0), (0, 2)))

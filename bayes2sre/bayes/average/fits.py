@@ -81,6 +81,8 @@ def split_priors(model: ModelOptions, design: Design, names: Sequence[str]) -> t
 @naming_hazards
 def fit_average(design: Design, model: ModelOptions, bias: BiasOptions, settings: Settings) -> BiasAverage:
     model, given = split_priors(model, design, BIAS_PRIORS)
+    if design.levels:
+        raise DataError(f"The average cannot have further levels: leave out {option_name('random')}.")
     if design.terms is not None and None in design.terms.columns.values():
         raise DataError("The average has its own terms in the standard error. Leave those out of the formula.")
     if clash := set(design.names) & set(FUNNEL_TERMS.values()):

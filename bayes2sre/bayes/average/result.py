@@ -18,9 +18,10 @@ from bayes2sre.bayes.misfit import Misfit, find_misfit
 from bayes2sre.bayes.result import BayesFit
 from bayes2sre.core import steps
 from bayes2sre.data.formulas.design import INTERCEPT, Design
+from bayes2sre.display import number, rounder_of, with_interval
 from bayes2sre.errors import DataError, InferenceWarning, MisfitWarning, emit
 from bayes2sre.frequentist.degeneracy import SIGN_FLIP
-from bayes2sre.results import jsonable, number, with_interval
+from bayes2sre.results import jsonable
 
 _STORIES = {
     NO_BIAS: "there is no publication bias",
@@ -81,7 +82,7 @@ class BiasAverage(BayesFit):
         verb = "favour" if chances[story] > 0.5 else "lean to"
         sentences = [
             f"Averaged over models of publication bias, the {self._pooled_name}{self._base.average_words} is {pooled}, "
-            f"against {number(before)} without bias.",
+            f"against {rounder_of(self.pooled(self._level))(before)} without bias.",
             f"The probability of some bias is {_share(self.bias_probability)}, from an even start.",
             f"The data {verb} the story that {told} ({_share(chances[story])}).",
         ]
@@ -195,8 +196,9 @@ class BiasAverage(BayesFit):
         return super()._findings()[1:]  # The conclusion gives the pooled mean.
 
     def _model_table(self) -> pd.DataFrame:
-        table = self.models[["prior", "probability", "estimate", "se"]]
-        return table.assign(**table[["prior", "probability"]].map("{:6.1%}".format).replace("  nan%", FAILED))
+        table = self.models[["prior", "probability", "estimate", "se"]].rename(columns={"prior": "prior probability"})
+        failed = self.models["method"] == FAILED
+        return table.assign(**{"": np.where(failed, FAILED, "")}) if failed.any() else table
 
     def _blocks(self) -> list[list[str] | pd.DataFrame]:
         heading, priors, parameters, findings, computation = super()._blocks()

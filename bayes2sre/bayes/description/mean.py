@@ -77,7 +77,7 @@ class Mean(Part):
             offset = sum(values[v.name] @ self.centre[v.positions] for v in self._slopes)
             derived[INTERCEPT] = values["centred_mean"] - offset, None
         if len(self._slopes) > 1:
-            derived["beta"] = joined([(v, v.positions) for v in self._slopes], values, xp), "term"
+            derived["beta"] = self.coefficients(values, xp), "term"
         return derived
 
     def value(self, values: Values, xp: Any) -> Any:
@@ -85,6 +85,10 @@ class Mean(Part):
         level = [values[INTERCEPT] + xp.zeros_like(values["se"])] if INTERCEPT in self.priors else []
         first, *others = *level, *(values[_columns_of(v)] @ values[v.name] for v in self._slopes)
         return sum(others, first)
+
+    def coefficients(self, values: Values, xp: Any) -> Any:
+        """As one vector, but for an intercept."""
+        return joined([(v, v.positions) for v in self._slopes], values, xp)
 
     def reported(self, draws: Draws) -> Draws:
         return dict(zip(self.priors, np.moveaxis(draws["coefficients"] @ self.to_reported.T, -1, 0), strict=True))

@@ -58,8 +58,12 @@ class Variable:
 
     @property
     def by_study(self) -> bool:
-        """Its prior is then part of the structure, and not the analyst's choice."""
         return self.dim in ("group", "row")
+
+    @property
+    def latent(self) -> bool:
+        """Its prior is then part of the structure, and not the analyst's choice."""
+        return self.by_study or self.dim == "level_value"
 
     def prior_given(self, values: Values) -> Prior:
         return self.prior if self.given is None else replace(self.prior, values=self.given(values))

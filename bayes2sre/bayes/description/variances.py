@@ -13,7 +13,7 @@ from bayes2sre.core.groups import Groups
 from bayes2sre.core.sample import Sample
 from bayes2sre.frequentist.fits import WITHIN_WORDS
 from bayes2sre.interface import option
-from bayes2sre.results import describe_rho
+from bayes2sre.results import SHARES, describe_rho
 
 
 def _sd(name: str, level: str, even: bool = True) -> Parameter:
@@ -36,7 +36,7 @@ class NoBetween(Term):
 
 
 class NormalBetween(Term):
-    parameters, share = (_sd("sigma_eta", "between"),), "between studies"
+    parameters, share = (_sd("sigma_eta", "between"),), SHARES["sigma_eta"]
 
 
 class Within(Term):
@@ -46,11 +46,11 @@ class Within(Term):
 
 
 class TotalWithin(Within):
-    parameters, share = (_sd("sigma_total", "within"),), "heterogeneity"
+    parameters, share = (_sd("sigma_total", "within"),), SHARES["sigma_total"]
 
 
 class EqualWithin(Within):
-    parameters, share = (_sd("sigma_mu", "within"),), "within studies"
+    parameters, share = (_sd("sigma_mu", "within"),), SHARES["sigma_mu"]
 
     def words(self, sample: Sample) -> str:
         return WITHIN_WORDS["equal"]
@@ -61,7 +61,7 @@ class FreeWithin(Within):
 
     parameters = _sd("sigma_mu", "within", even=False), Parameter("kappa", lambda _: Prior("HalfNormal", (1.0,)))
     meanings: ClassVar = {"sigma_mu": "median within-study sd", "kappa": "spread of log within-study sds"}
-    share = "within studies"
+    share = SHARES["sigma_mu"]
 
     def exact_obstacle(self) -> str | None:
         return option("within", "free")

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from bayes2sre.bayes.description.levels import Levels
 from bayes2sre.bayes.description.mean import Mean
 from bayes2sre.bayes.description.part import Draws, Part, Values
 from bayes2sre.bayes.description.scale import Scale
@@ -33,6 +34,7 @@ class Description:
     tails: NormalTails = field(default_factory=lambda: NormalTails({}))
     scale: Scale = field(default_factory=lambda: Scale({}))
     selection: Selection = field(default_factory=lambda: Selection({}))
+    levels: Levels = field(default_factory=lambda: Levels({}))
 
     @property
     def parts(self) -> tuple[Part, ...]:
@@ -40,7 +42,7 @@ class Description:
 
     @property
     def scalars(self) -> dict[str, Prior]:
-        """The parameters of the covariance, but for the slopes of `scale`."""
+        """The parameters of the covariance, but for those of `scale` and `levels`."""
         return {**self.between.priors, **self.within.priors, **self.correlation.priors, **self.tails.priors}
 
     @property
@@ -93,21 +95,22 @@ class Description:
         pairs = np.broadcast_arrays(np.atleast_2d(between.T).T[:, None], within)
         between, within = (variances.reshape(len(weights), -1) for variances in pairs)
         if not (self.has_heavy_tails or self.scale.priors):
-            return weights, between + within
+            return weights, between + within + self.levels.variances(draws)
         copies = -(-_LEAST_COMPONENTS // len(weights))
         weights, between, within = (np.repeat(part, copies, axis=0) for part in (weights / copies, between, within))
         of_weight, of_row = (
             (0.5 + step * np.arange(within.size).reshape(within.shape)) % 1 for step in _IRRATIONAL_STEPS
         )
         within, stretch = within * self.scale.new_study(draws, columns, of_row), self.tails.new_study(draws, of_weight)
-        return weights, between * stretch + within if self.has_two_levels else within * stretch
+        variances = between * stretch + within if self.has_two_levels else within * stretch
+        return weights, variances + self.levels.variances(draws)
 
     def widened(self, factor: float) -> Description:
         parts: list[Any] = [part.widened(factor) for part in self.parts]
         return Description(*parts)
 
     def assumptions(self, sample: Sample) -> str:
-        parts = self.tails, self.correlation, self.within, self.scale, self.between
+        parts = self.tails, self.correlation, self.within, self.scale, self.between, self.levels
         return "; ".join(filter(None, (part.words(sample) for part in parts)))
 
     def meaning(self, name: str) -> str | None:
@@ -128,6 +131,6 @@ class Description:
 
     @classmethod
     def restored(cls, saved: Mapping[str, Any]) -> Description:
-        places: Any = (Mean,), *KINDS, TAILS, (Scale,), (Selection,)
+        places: Any = (Mean,), *KINDS, TAILS, (Scale,), (Selection,), (Levels,)
         parts: list[Any] = [next(filter(None, (kind.restored(saved) for kind in kinds))) for kinds in places]
         return cls(*parts)

@@ -65,8 +65,11 @@ def callbacks(problem: Problem, inputs: dict[str, np.ndarray]) -> tuple[Any, Any
     # Problems with the same parts, variables and inputs have the same graph.
     parts = [type(part).__name__ for part in problem.description.parts]
     variables = [(variable.name, variable.prior.form) for variable in problem.variables]
-    scale_forms = [prior.form for prior in problem.description.scale.priors.values()]
-    structure = parts, has_headline(problem.steps), variables, list(inputs), scale_forms * (len(set(scale_forms)) > 1)
+    # Vectors of several forms are joined in an order that is part of the graph.
+    description = problem.description
+    joined = description.scale, description.levels, *[description.mean] * bool(description.levels.priors)
+    orders = [forms for part in joined if len(set(forms := [prior.form for prior in part.priors.values()])) > 1]
+    structure = parts, has_headline(problem.steps), variables, list(inputs), orders
     name = "model_" + hashlib.sha256(repr((structure, source, _build_key())).encode()).hexdigest()[:24]
     if name not in _loaded:
         try:
@@ -134,10 +137,10 @@ def _compile_graph(problem: Problem, inputs: dict[str, np.ndarray]) -> Any:
         if (rescaling := RESCALINGS.get(variable.name)) is None:
             return from_prior(variable, values)
         pt = pytensor.tensor
-        mean, sd = rescaling.mean_and_sd(values, pt)
+        mean, sd = rescaling.mean_and_sd(problem.description, values, pt)
         real = (pm.Flat(variable.name, shape=(mean + sd).shape) - mean) / sd
         pm.Potential(f"{variable.name}_prior", rescaling.log_density(real, values, pt) - pt.log(sd))
-        return pt.exp(real) if variable.prior.form[1] else real
+        return rescaling.value(real, values, pt)
 
     # The whole callback is cached here, so PyTensor's cache of its parts would only add compile time.
     uncached = pytensor.config.change_flags(numba__cache=False)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayes2sre.bayes.description.levels import Levels
 from bayes2sre.bayes.description.part import Draws
 from bayes2sre.bayes.description.selection import Selection
 from bayes2sre.bayes.exact.grid import Integrand
@@ -35,12 +36,12 @@ class Start(NamedTuple):
     separate_modes: bool = False
     """Whether another mode matters, which the chains cannot reach."""
     root: np.ndarray | None = None
-    """Of the posterior covariance of all the variables, where that is roughly known."""
+    """Of the posterior covariance of all the variables but those of further levels, where that is roughly known."""
 
 
 def find_start(problem: Problem) -> Start:
     """The moment estimates, or the heaviest mode of the nearest model whose modes can be found."""
-    start, plain = moment_start(problem), problem.with_parts(selection=Selection({})).marginal
+    start, plain = moment_start(problem), problem.with_parts(selection=Selection({}), levels=Levels({})).marginal
     plain = replace(plain, sample=problem.sample.ungrouped()) if problem.composite else plain
     location, width = np.transpose([prior.location_and_scale() for prior in problem.description.mean.priors.values()])
     if np.any(np.abs(start["coefficients"] - location) > _FAR_OUT * width):
@@ -85,12 +86,13 @@ class Target:
         sizes = [variable.size or 1 for variable in problem.variables]
         folds = np.repeat([v.even and v.prior.family[:4] == "Half" for v in problem.variables], sizes)
         if start.root is not None:  # An sd that keeps clear of zero is nearer to normal as a log.
-            folds &= np.linalg.norm(start.root, axis=1) > _REACHES_ZERO
+            folds[: len(start.root)] &= np.linalg.norm(start.root, axis=1) > _REACHES_ZERO
         self.folded = np.flatnonzero(folds)
         self.soft = np.flatnonzero(np.repeat([v.soft and not v.prior.form[2] for v in problem.variables], sizes))
-        self.root = coefficient_root(problem, start.draws) if start.root is None else start.root * (1 + folds[:, None])
+        root = coefficient_root(problem, start.draws) if start.root is None else start.root
+        self.root = root * (1 + folds[: len(root), None])
         # Compiled code reads a matrix column by column.
-        inputs = {name: np.array(values.T, order="C") for name, values in problem.inputs().items()} | self.pilot
+        inputs = {name: np.array(values.T, order="C") for name, values in (problem.inputs() | self.pilot).items()}
         self.callbacks = compiled.callbacks(problem, inputs)
         self.buffer = buffers.pack(sizes, self.centre, self.root, self.folded, self.soft, inputs.values())
 
@@ -109,6 +111,7 @@ class Target:
         vector = self.centre + moves
         draws, parts = self.problem.constrain(vector), self.problem.split(vector)
         for variable in self.rescaled:
-            mean, sd = RESCALINGS[variable.name].mean_and_sd(draws | self.pilot, np)
-            draws[variable.name] = variable.prior.constrain((parts[variable.name] - mean) / sd)[0]
+            rescaling, values = RESCALINGS[variable.name], self.problem.scatter(draws) | self.pilot
+            mean, sd = rescaling.mean_and_sd(self.problem.description, values, np)
+            draws[variable.name] = rescaling.value((parts[variable.name] - mean) / sd, values, np)
         return draws

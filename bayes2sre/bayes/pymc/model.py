@@ -72,7 +72,7 @@ def add_variables(problem: Problem, inputs: Values, create: Callable[[Variable, 
 
 
 def observe(problem: Problem, values: Values, mean: Any) -> None:
-    point = problem.description.point(values, pt)
+    point, mean = problem.description.point(values, pt), problem.description.levels.added(mean, values, pt)
     terms = map(as_vector, (point.sigma_eta, point.sigma_mu, point.rho))
     parameters = [mean, values["se"], pt.as_tensor(values["bounds"]), *terms]
     if problem.integrated and problem.own:

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -15,11 +15,49 @@ from bayes2sre.data.metadata import MetaData, check_data
 from bayes2sre.errors import DataError, counted, name_rows, quoted
 
 INTERCEPT = "Intercept"
-_PARAMETER_NAMES = ("sigma_eta", "sigma_mu", "sigma_total", "rho", "kappa", "omega")
+
+
+class Term(NamedTuple):
+    """A term of a formula, such as `method` or `year:method`."""
+
+    name: str
+    columns: tuple[str, ...]
+    """Of the design."""
+    factors: frozenset[str]
+    sources: frozenset[str] = frozenset()
+    """The table's columns that it uses, with "se" for the standard error."""
+    categories: frozenset[str] = frozenset()
+    """Those among them that it takes as C(...)."""
+    quoted: str = ""
+    """As a formula would have it."""
+
+    @classmethod
+    def of_column(cls, name: str) -> Term:
+        return cls(name, (name,), frozenset([name]), quoted=name)
+
+
+class Level(NamedTuple):
+    """A further level of random effects."""
+
+    name: str
+    labels: tuple[str, ...]
+    codes: np.ndarray
+    """Each row's place in `labels`, in the order of the data."""
+
+    @property
+    def parameter(self) -> str:
+        return f"sigma[{self.name}]"
+
+    @property
+    def share(self) -> str:
+        return f"between values of {self.name}"
 
 
 class RowMaker(Protocol):
     """What a design needs of its formula once it is fitted; see `Terms`."""
+
+    @property
+    def listed(self) -> Sequence[Term]: ...
 
     @property
     def columns(self) -> dict[str, str | None]: ...
@@ -41,6 +79,14 @@ class Design:
     terms: RowMaker | None = field(default=None, repr=False)
     scale: Design | None = None
     """The moderators of the within sd, on the same rows."""
+    levels: tuple[Level, ...] = ()
+
+    @cached_property
+    def term_list(self) -> list[Term]:
+        """In the order of the columns. A column that the formula does not account for is a term of its own."""
+        known = [term for term in (self.terms.listed if self.terms else ()) if set(term.columns) <= set(self.names)]
+        by_column = {column: term for term in known for column in term.columns}
+        return list(dict.fromkeys(by_column.get(name) or Term.of_column(name) for name in self.names))
 
     @cached_property
     def order(self) -> np.ndarray:
@@ -133,10 +179,9 @@ def build_design(data: MetaData, formula: str, checked: bool = True) -> Design:
         from bayes2sre.data.formulas.terms import Terms
 
         terms = Terms(formula, data)
-        data = _drop_incomplete(data, terms)
+        data = drop_incomplete(data, terms.columns.values())
         names, matrix = terms.fit(data)
         data = data._noting(terms.notices)
-        names = tuple(f"I({name})" if name in _PARAMETER_NAMES else name for name in names)
         design = Design(data, formula.strip(), names, matrix, terms)
     if not checked:
         return design
@@ -172,6 +217,10 @@ class _JoinedTerms:
     def columns(self) -> dict[str, str | None]:
         return {name: used for design in self.designs if design.terms for name, used in design.terms.columns.items()}
 
+    @property
+    def listed(self) -> list[Term]:
+        return [term for design in self.designs for term in design.term_list]
+
     def join(self, matrices: list[np.ndarray]) -> np.ndarray:
         pairs = zip(self.designs, matrices, strict=True)
         columns = {name: matrix[:, index] for design, matrix in pairs for index, name in enumerate(design.names)}
@@ -188,8 +237,8 @@ class _JoinedTerms:
         )
 
 
-def _drop_incomplete(data: MetaData, terms: RowMaker) -> MetaData:
-    missing = data._table[[column for column in dict.fromkeys(terms.columns.values()) if column is not None]].isna()
+def drop_incomplete(data: MetaData, columns: Iterable[str | None]) -> MetaData:
+    missing = data._table[[column for column in dict.fromkeys(columns) if column is not None]].isna()
     dropped = missing.any(axis=1).to_numpy()
     if not dropped.any():
         return data

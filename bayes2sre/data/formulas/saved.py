@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from bayes2sre.data.formulas.design import Design, build_design
+from bayes2sre.data.formulas.design import Design, Term, build_design
 from bayes2sre.data.metadata import MetaData
 from bayes2sre.data.reading.dates import DateStyle
 from bayes2sre.errors import DataError, caught_notices, quoted
@@ -52,6 +52,10 @@ class _AsSaved:
     @property
     def columns(self) -> dict[str, str | None]:
         return self.today.terms.columns if self.today.terms else {}
+
+    @property
+    def listed(self) -> list[Term]:
+        return self.today.term_list
 
     def apply(self, new: pd.DataFrame) -> np.ndarray:
         return self._translated(self.today.rows_for(new)[0])

@@ -112,6 +112,13 @@ def _factor(piece: str) -> tuple[str, Node]:
         return typed, node
 
 
+def as_typed(name: str, node: Node) -> str:
+    """The inverse of `_factor`."""
+    if isinstance(node, Name):
+        return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
+    return name if re.fullmatch(_STAND_IN, _set_aside(name)[0]) else f"{{{name}}}"
+
+
 def _slip_in(outside: str, columns: list[str]) -> str | None:
     """What formulaic would silently read otherwise than meant, or expand without end."""
     for name in columns:

@@ -15,10 +15,11 @@ import pandas as pd
 from formulaic.errors import DataMismatchWarning
 
 from bayes2sre.data.columns import find_column, matching
+from bayes2sre.data.formulas.design import Term
 from bayes2sre.data.formulas.expressions import Node
 from bayes2sre.data.formulas.factors import Factors, is_condition, uses
 from bayes2sre.data.formulas.rank import dependencies
-from bayes2sre.data.formulas.syntax import parse_formula
+from bayes2sre.data.formulas.syntax import as_typed, parse_formula
 from bayes2sre.data.formulas.values import Value
 from bayes2sre.data.limits import MAX_MODEL_CELLS, MAX_MODEL_COLUMNS, check_limit
 from bayes2sre.data.metadata import MetaData
@@ -27,6 +28,8 @@ from bayes2sre.data.reading.dates import DateColumn
 from bayes2sre.data.reading.missing import suspected_codes
 from bayes2sre.data.reading.numbers import NumberStyle
 from bayes2sre.errors import DataError, DataWarning, counted, emit, listing, name_rows, quoted
+
+_PARAMETER_NAMES = ("sigma_eta", "sigma_mu", "sigma_total", "rho", "kappa", "omega")
 
 
 class Terms:
@@ -55,6 +58,7 @@ class Terms:
             if column in data._doubts and self._roles[name] != {"categories"}:
                 raise DataError(f"{data._doubts[str(column)]} If its values are categories, write C({name}).")
         self.notices: list[str] = []
+        self.listed: list[Term] = []
         self.dates: dict[str, DateColumn] = {}
         """For each name that is used as dates, those of the fitted rows."""
         self._date_categories: dict[str, DateColumn] = {}
@@ -121,7 +125,28 @@ class Terms:
         matrix = self._finite(matrix, frame.index)
         self._leave_out_empty_cells(matrix, values)
         kept = [position for position in range(len(names)) if position not in self._left_out]
+        names = tuple(f"I({name})" if name in _PARAMETER_NAMES else name for name in names)
+        self.listed = [
+            self._described(term, tuple(names[position] for position in positions if position in kept))
+            for term, positions in self._spec.term_indices.items()
+            if str(term) != "1"
+        ]
         return tuple(names[position] for position in kept), matrix[:, kept] if self._left_out else matrix
+
+    @property
+    def has_intercept(self) -> bool:
+        return any(str(term) == "1" for term in self._formula)
+
+    def outline(self) -> list[Term]:
+        """The terms before any is fitted, and so without their columns."""
+        return [self._described(term, ()) for term in self._formula if str(term) != "1"]
+
+    def _described(self, term: Any, columns: tuple[str, ...]) -> Term:
+        factors = {part.expr: self._factors[part.expr] for part in term.factors if part.expr in self._factors}
+        used = [(self.columns[name] or "se", role) for node in factors.values() for name, role in uses(node)]
+        typed = ":".join(as_typed(name, node) for name, node in factors.items())
+        sources, categories = (name for name, _ in used), (name for name, role in used if role == "categories")
+        return Term(":".join(factors), columns, frozenset(factors), frozenset(sources), frozenset(categories), typed)
 
     def _inspect(self, name: str, column: pd.Series, data: MetaData) -> None:
         dates = data._dates.column(column)
@@ -249,6 +274,8 @@ def _power_of_se(column: str | None, data: MetaData) -> int:
     """1 for the standard error, 2 for the variance, and 0 for any other column."""
     if column is None or column == data._roles.get("se"):
         return 1
+    if column == data._roles.get("variance"):
+        return 2
     values, se = data._table[column], data.standard_errors
     if not pd.api.types.is_numeric_dtype(values) or np.ptp(se) == 0:
         return 0
@@ -257,7 +284,8 @@ def _power_of_se(column: str | None, data: MetaData) -> int:
 
 def _given(new: pd.DataFrame, name: str, numeric: bool) -> pd.Series:
     values = new[find_column(name, list(new.columns), "the prediction")].reset_index(drop=True)
-    values = type_column(values.astype(object), NumberStyle(new, "."))[0] if numeric else as_text(values)
+    values = values if values.dtype.kind in "iuf" else values.astype(object)
+    values = type_column(values, NumberStyle(new, "."))[0] if numeric else as_text(values)
     if numeric and not pd.api.types.is_numeric_dtype(values):
         raise DataError(f"{name!r} was a number in the fitted data, and must be one to predict.")
     if values.isna().any():

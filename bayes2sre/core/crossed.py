@@ -1,0 +1,49 @@
+"""Further levels of random effects on top of the studies' covariance, in time linear in the rows.
+
+With Z the indicators of the levels' values, the covariance is Sigma + Z S^2 Z', which needs only Z' inv(Sigma) Z.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from bayes2sre.core.covariance import Covariance
+from bayes2sre.core.groups import Groups
+
+_MOST_DENSE_CELLS = 200_000
+
+
+class Indicators:
+    """Z, from each row's value of each level: (levels, rows), numbered through all the levels."""
+
+    def __init__(self, groups: Groups, codes: np.ndarray, count: int) -> None:
+        self.groups, self.codes, self.count = groups, codes, count
+        self._pairs = (codes[:, None] * count + codes).reshape(-1, groups.n_rows)
+        self._cells, cell_of_row = np.unique(groups.codes * count + codes, return_inverse=True)
+        self._cell_of_row = cell_of_row.reshape(codes.shape)
+
+    def totals(self, columns: np.ndarray) -> np.ndarray:
+        """Z' applied to each of (columns, rows), as (values, columns)."""
+        return np.column_stack([_summed(self.codes, column, self.count) for column in columns])
+
+    def gram(self, covariance: Covariance) -> np.ndarray:
+        diagonal, downdates = covariance.inverse_parts()
+        gram = _summed(self._pairs, diagonal, self.count**2).reshape(self.count, -1)
+        for vector in downdates:
+            by_group = self._by_group(_summed(self._cell_of_row, vector, len(self._cells)))
+            gram -= by_group.T @ by_group
+        return gram
+
+    def _by_group(self, cells: np.ndarray) -> Any:
+        shape = len(self.groups), self.count
+        if shape[0] * shape[1] <= _MOST_DENSE_CELLS:
+            return np.bincount(self._cells, cells, shape[0] * shape[1]).reshape(shape)
+        from scipy.sparse import csr_array
+
+        return csr_array((cells, np.divmod(self._cells, self.count)), shape)
+
+
+def _summed(bins: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+    return np.sum([np.bincount(each, values, count) for each in bins], axis=0)

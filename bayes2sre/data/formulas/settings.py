@@ -1,0 +1,182 @@
+"""The rows of a design that answer a question: which terms, at which values of the moderators."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes2sre.data.columns import find_column, fold, matching
+from bayes2sre.data.formulas.design import INTERCEPT, Design, Term
+from bayes2sre.data.reading.layout import label_text
+from bayes2sre.errors import DataError, InferenceWarning, emit, quoted, suggest
+
+_QUANTILES = {"min": 0.0, "median": 0.5, "max": 1.0}
+_MOST_NUMERIC_LEVELS = 6
+
+
+def moderators_of(design: Design) -> list[str]:
+    """The table's columns that the formula uses, the standard error aside."""
+    return list(dict.fromkeys(filter(None, design.terms.columns.values()))) if design.terms else []
+
+
+def find_moderator(design: Design, name: str, use: str) -> str:
+    if not (used := moderators_of(design)):
+        raise DataError(f"This fit has no moderators for {use}.")
+    sources = next((term.sources for term in design.term_list if term.name == name), ())
+    return find_column(min(sources) if len(sources) == 1 else name, used, f"{use} among the formula's moderators")
+
+
+def is_categorical(design: Design, column: str) -> bool:
+    values = design.data._table[column]
+    if any(column in term.categories for term in design.term_list):
+        return True
+    return values.dtype.kind not in "iuf" and design.data._dates.column(values) is None
+
+
+def row_at(design: Design, values: Mapping[str, Any]) -> np.ndarray:
+    """The average of the fitted rows with these moderators set, and `se` at 0 unless it is among them."""
+    if not values or design.terms is None:
+        return design.average
+    frame = design.data._table[moderators_of(design)]
+    frame = frame if design.reads_at_zero_se else frame.assign(se=design.data.standard_errors)
+    if not any(term.sources & set(values) and term.sources - set(values) for term in design.term_list):
+        # No term mixes these with other moderators, so any one row will do, and is far quicker.
+        moved = [c for term in design.term_list if term.sources & set(values) for c in term.columns]
+        (row,) = design.terms.apply(pd.DataFrame({**frame.iloc[:1], **values}, frame.index[:1]))
+        if np.isfinite(row).all() and set(values) <= set(frame):
+            return np.where(np.isin(design.names, moved), row, design.average)
+    rows = design.terms.apply(pd.DataFrame({**frame, **values}, frame.index))
+    known = ~np.isnan(rows).any(axis=1)
+    setting = " and ".join(f"{name} = {label_text(value)}" for name, value in values.items())
+    if not known.any():
+        raise DataError(f"Nothing can be predicted at {setting}: no fitted row has such a combination of moderators.")
+    if not known.all():
+        note = f"The mean at {setting} is over {known.mean():.0%} of the rows: the rest would be in an empty cell."
+        emit([InferenceWarning(note)])
+    return rows[known].mean(axis=0)
+
+
+def values_of(design: Design, column: str, at: Sequence[Any] | None) -> list[Any]:
+    """Where to read marginal means: at each category, or at the quartiles of a number with many values."""
+    values = design.data._table[column]
+    if at is not None:
+        return list(dict.fromkeys(_resolved(design, column, value) for value in np.atleast_1d(np.array(at, object))))
+    if is_categorical(design, column) or (values.dtype.kind in "iuf" and values.nunique() <= _MOST_NUMERIC_LEVELS):
+        return values.drop_duplicates().sort_values().tolist()
+    quartiles = values_of(design, column, ["25%", "50%", "75%"])
+    return quartiles if len(quartiles) > 1 else values_of(design, column, ["min", "max"])
+
+
+def _resolved(design: Design, column: str, value: Any) -> Any:
+    """A value, or what a word such as "max" or "90%" stands for. A category of that name is the category."""
+    values = design.data._table[column]
+    if not isinstance(value, str) or (values.dtype.kind not in "iuf" and (values == value).any()):
+        return value
+    word, dates = value.strip().casefold(), design.data._dates.column(values)
+    numeric = values.dtype.kind in "iuf"
+    if word == "mean" and numeric and not is_categorical(design, column):
+        return float(values.mean())
+    chance = float(word[:-1]) / 100 if re.fullmatch(r"100%|\d\d?(\.\d+)?%", word) else _QUANTILES.get(word)
+    if chance is not None and numeric:
+        return float(values.quantile(chance, "nearest" if is_categorical(design, column) else "linear"))
+    if chance is not None and dates is not None:
+        return values.iloc[np.argsort(dates.days)[round(chance * (len(values) - 1))]]
+    if not numeric:
+        return value
+    try:
+        return float({"true": 1, "false": 0}.get(word, word))  # type: ignore[arg-type]
+    except ValueError:
+        raise DataError(
+            f"{column!r} takes a number, 'min', 'max', 'mean', 'median' or a percentile such as '90%'; got {value!r}."
+        ) from None
+
+
+def scenario_values(design: Design, given: Mapping[Any, Any], complete_sets: Sequence[Sequence[str]]) -> dict[str, Any]:
+    """A scenario by the table's own names, with words turned into values. A blank value stays at its average."""
+    table, used, values = design.data._table, moderators_of(design), {}
+    errors = [name for name, column in (design.terms.columns if design.terms else {}).items() if column is None]
+    known = list(dict.fromkeys([*used, *errors, "se", *(name for names in complete_sets for name in names)]))
+    known += [name for name in (moderators_of(design.scale) if design.scale else ()) if name not in known]
+    for key, value in given.items():
+        if np.ndim(value):
+            raise DataError(f"A scenario gives {key!r} one value. For several scenarios, give a list of them.")
+        name = find_column(key, known, "the scenario among the formula's moderators")
+        if name == "se" and not errors and design.scale is None and value not in (0, "0"):
+            raise DataError("The formula has no term in se, so a scenario cannot set it.")
+        if not pd.isna(value) and not (value == "mean" and name in used and is_categorical(design, name)):
+            values[name] = _resolved(design, name, value) if name in table and name not in errors else value
+    values = completed(design, values, complete_sets)
+    emit(map(InferenceWarning, _doubts(design, values)))
+    return values
+
+
+def completed(design: Design, values: dict[str, Any], complete_sets: Sequence[Sequence[str]]) -> dict[str, Any]:
+    """Dummies that add up to 1 must still do so: those that are not set share what is left."""
+    for names in complete_sets:
+        if given := [name for name in names if name in values]:
+            rest = design.data._table[list(names)].drop(columns=given).mean()
+            left = 1 - sum(values[name] for name in given)
+            if left < -1e-9 or (rest.empty and left > 1e-9):
+                raise DataError(f"{quoted(names)} add up to 1 in every row, and so must a scenario's values for them.")
+            values = values | (rest * left / rest.sum()).to_dict()
+    return values
+
+
+def _doubts(design: Design, values: Mapping[str, Any]) -> list[str]:
+    numbers, notes = design.data._table[moderators_of(design)].select_dtypes("number"), []
+    dummies = numbers.loc[:, numbers.isin([0, 1]).all()]
+    for name in (name for name in numbers if name in values):
+        low, high = numbers[name].min(), numbers[name].max()
+        if not low <= values[name] <= high:
+            notes.append(f"The scenario sets {name!r} to {values[name]:g}, beyond the data ({low:g} to {high:g}).")
+        if name in dummies and values[name] == 1:
+            together = dummies[dummies[name] == 1].any()
+            # Rare dummies fail to meet by chance.
+            expected = dummies.mean() * design.data.groups[dummies[name] == 1].nunique()
+            if rivals := [other for other in dummies.columns[~together & (expected > 3)] if other not in values]:
+                notes.append(
+                    f"No row with {name!r} has {quoted(rivals, 5)}, which the scenario leaves at its average. "
+                    "If they exclude each other, set those to 0."
+                )
+    return notes
+
+
+def find_terms(design: Design, names: Sequence[str]) -> list[Term]:
+    """Terms by their name, or by the one column that they use; or single coefficients. Without names, all."""
+    terms = [term for term in design.term_list if term.name != INTERCEPT]
+    if not terms:
+        raise DataError("This fit has no moderators to test.")
+    found: list[Term] = []
+    for name in names:
+        if not isinstance(name, str):
+            raise DataError(f"Name the terms to test, as in 'method' or ['year', 'method']; got {name!r}.")
+        parts = set(map(fold, name.replace("`", "").split(":")))
+        same = [term for term in terms if term.name == name]
+        same = same or [t for t in terms if fold(t.name) == fold(name) or set(map(fold, t.factors)) == parts]
+        same = same or [t for t in terms if len(t.sources) == 1 and matching(name, list(t.sources))]
+        same = same or [Term.of_column(column) for column in matching(name, design.names)]
+        if not same:
+            raise DataError(f"The formula has no term {name!r}. {suggest(name, [term.name for term in terms])}")
+        found += same
+    return list(dict.fromkeys(found)) or terms
+
+
+def hypothesis(design: Design, terms: Sequence[Term]) -> np.ndarray:
+    """Independent contrasts that are all 0 if these terms do not matter."""
+    wider = [t.name for t in design.term_list if t not in terms and any(own.factors < t.factors for own in terms)]
+    if wider:
+        note = f"The test leaves {quoted(wider)} in, so it holds only where the other factor is at 0 or its reference."
+        emit([InferenceWarning(f"{note} Test them together.")])
+    chosen = sorted({design.names.index(column) for term in terms for column in term.columns})
+    rows = np.eye(len(design.names))[chosen]
+    # Without an intercept, a factor's columns are its means, and the question is whether they differ.
+    for term in terms if not design.has_intercept else ():
+        own = [design.names.index(column) for column in term.columns]
+        if len(own) > 1 and np.allclose(design.matrix[:, own].sum(axis=1), 1):
+            rows[[chosen.index(position) for position in own], own[0]] -= 1
+            return rows[rows.any(axis=1)]
+    return rows

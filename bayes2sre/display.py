@@ -1,0 +1,153 @@
+"""Numbers and tables as a reader sees them: rounded to their uncertainty."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Callable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+_ON_ITS_SCALE = (
+    "estimate",
+    "se",
+    "lower",
+    "upper",
+    "prediction_lower",
+    "prediction_upper",
+    "deviation",
+    "deviation_se",
+)
+_RATIOS = ("ratio", "ratio_lower", "ratio_upper")
+_MOST_DECIMALS = 7
+
+
+def number(value: Any, digits: int = 3) -> str:
+    """To so many significant figures, without an exponent for sizes that people write out."""
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if value is None or value is pd.NA or value != value:
+        return ""
+    if not isinstance(value, Real):
+        return str(value)
+    size = abs(float(value))
+    if size < 1e12 and (size >= 10 ** (digits - 1) - 0.05 or size.is_integer()):
+        return f"{float(value) + 0:,.0f}"
+    return f"{float(value):#.{digits}g}"
+
+
+def rounder(estimate: float, se: float, lower: float = np.nan, upper: float = np.nan) -> Callable[[float], str]:
+    """Writes values to the second figure of this estimate's margin of error, on the shorter side of its interval."""
+    margins = [margin for margin in (2 * se, estimate - lower, upper - estimate) if 0 < margin < np.inf]
+    if not margins:
+        return number
+    margin = max(min(margins), margins[0] / 5, 1e-10 * abs(estimate))
+    decimals = 1 - math.floor(math.log10(margin))
+
+    def write(value: float) -> str:
+        if not np.isfinite(value):
+            return number(value)
+        value = round(float(value), decimals) + 0.0
+        if value and (decimals > _MOST_DECIMALS or abs(value) >= 1e12):
+            return f"{value:.{max(0, decimals + math.floor(math.log10(abs(value))))}e}"
+        return f"{value:,.{max(decimals, 0) * (decimals <= _MOST_DECIMALS)}f}"
+
+    return write
+
+
+def rounder_of(row: Any, prefix: str = "") -> Callable[[float], str]:
+    """For a row of a summary. With the prefix `ratio_`, for its ratio."""
+    names = prefix[:-1] or "estimate", f"{prefix}se", f"{prefix}lower", f"{prefix}upper"
+    return rounder(*(row.get(name, np.nan) for name in names))
+
+
+def percent(level: float) -> str:
+    return f"{100 * level:.10g}%"
+
+
+def share(value: float) -> str:
+    if value != value:
+        return ""
+    return "< 1%" if 0 < value < 0.005 else "> 99%" if 0.995 < value < 1 else f"{value:.0%}"
+
+
+def p_value(p: float) -> str:
+    return "" if p != p else "< 0.001" if p < 0.001 else f"{p:.{3 if p < 0.1 else 2}f}"
+
+
+def p_words(p: float) -> str:
+    return "p is undefined" if p != p else "p < 0.001" if p < 0.001 else f"p = {p_value(p)}"
+
+
+def with_interval(row: pd.Series, level: float | None = None) -> str:
+    """Such as "8.5 (6.6 to 10.7)". With a level, the brackets say what they hold."""
+    write, kind = rounder_of(row), "" if level is None else f"{percent(level)} interval "
+    return f"{write(row['estimate'])} ({kind}{write(row['lower'])} to {write(row['upper'])})"
+
+
+def prediction_range(row: pd.Series) -> str:
+    low, high = row["prediction_lower"], row["prediction_upper"]
+    write = rounder(row["estimate"], np.nan, low, high)
+    return f"{write(low)} to {write(high)}"
+
+
+def limit_names(level: float) -> dict[str, str]:
+    return {"lower": percent(round((1 - level) / 2, 12)), "upper": percent((1 + level) / 2)}
+
+
+_BY_NAME: dict[str, Callable[[float], str]] = {
+    **dict.fromkeys(("p", "p_holm"), p_value),
+    **dict.fromkeys(("probability", "prior probability", "probability_positive", "inclusion", "weight"), share),
+    **dict.fromkeys(("I2", "share"), share),
+    "r_hat": "{:.3f}".format,
+    "log_likelihood": "{:,.1f}".format,
+    "log_marginal_likelihood": "{:,.1f}".format,
+}
+
+
+def figure(name: Any, value: Any) -> str:
+    """A figure without a standard error, in the form that suits its name."""
+    return _BY_NAME.get("p" if name == "Q_p" else name, number)(value) if isinstance(value, float) else number(value)
+
+
+def displayed(table: pd.DataFrame, level: float) -> tuple[pd.DataFrame, list[bool]]:
+    """The table as text under a reader's headings, and which columns hold numbers."""
+    records, writers = table.loc[:, ~table.columns.duplicated()].to_dict("records"), dict[str, Any]()
+    numeric = [dtype.kind in "fiu" for dtype in table.dtypes]
+    if table.index.name == "share of variance":
+        writers = dict.fromkeys(_ON_ITS_SCALE, (share,) * len(table))
+    elif "estimate" in table.columns[numeric]:
+        writers = dict.fromkeys(_ON_ITS_SCALE, tuple(map(rounder_of, records)))
+        writers |= dict.fromkeys(_RATIOS, tuple(rounder_of(record, "ratio_") for record in records))
+    columns = [
+        [write(value) for write, value in zip(writers[name], column, strict=True)]
+        if name in writers
+        else [figure(name, value) for value in column.astype(object)]
+        for name, column in table.items()
+    ]
+    limits = limit_names(level)
+    names = limits | {"allows_dependence": "allows for dependence", "probability_positive": "above 0"}
+    for prefix, words in (("prediction", "new study"), ("ratio", "ratio")):
+        names |= {f"{prefix}_{end}": f"{words} {name}" for end, name in limits.items()}
+    text = pd.DataFrame(dict(enumerate(columns)), table.index, dtype=object)
+    return text.set_axis([names.get(name, name) for name in table.columns], axis=1), numeric
+
+
+def text_table(table: pd.DataFrame, level: float = 0.95) -> str:
+    """Numbers to the right and words to the left, with control characters made harmless."""
+    table, numeric = displayed(table, level)
+    columns = [[str(table.index.name or ""), *map(str, table.index)]]
+    columns += [[str(name), *column] for name, column in table.items()]
+    padded = []
+    for cells, right in zip(columns, [False, *numeric], strict=True):
+        cells = [printable(cell) for cell in cells]
+        width = max(map(len, cells))
+        padded.append([cell.rjust(width) if right else cell.ljust(width) for cell in cells])
+    return "\n".join("  ".join(row).rstrip() for row in zip(*padded, strict=True))
+
+
+def printable(text: str) -> str:
+    return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text)
