@@ -33,6 +33,8 @@ _HOMES = {
     "bayes.saving": "load save",
     "bayes.average.fits": "fit_bias_average",
     "bayes.average.result": "BiasAverage",
+    "bayes.moderators.fits": "fit_moderator_average",
+    "bayes.moderators.result": "ModeratorAverage",
     "bayes.fits": "build_model fit_bayes sample_prior",
     "bayes.pymc.distributions": "ThreeComponent",
     "bias.selection_ml": "SelectionFit fit_selection_ml",
@@ -63,6 +65,8 @@ if TYPE_CHECKING:
     from bayes2sre.bayes.average.fits import fit_bias_average
     from bayes2sre.bayes.average.result import BiasAverage
     from bayes2sre.bayes.fits import build_model, fit_bayes, sample_prior
+    from bayes2sre.bayes.moderators.fits import fit_moderator_average
+    from bayes2sre.bayes.moderators.result import ModeratorAverage
     from bayes2sre.bayes.pymc.distributions import ThreeComponent
     from bayes2sre.bayes.result import BayesFit
     from bayes2sre.bayes.saving import load, save
@@ -105,6 +109,7 @@ __all__ = [
     "MetaData",
     "MisfitWarning",
     "ModelCheck",
+    "ModeratorAverage",
     "MomentFit",
     "PriorSensitivity",
     "RemlFit",
@@ -131,6 +136,7 @@ __all__ = [
     "fit_funnel",
     "fit_heckman",
     "fit_model_average",
+    "fit_moderator_average",
     "fit_mom",
     "fit_pet_peese",
     "fit_reml",

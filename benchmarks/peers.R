@@ -32,6 +32,14 @@ run_selmodel <- function() {
   data.frame(estimate = fit$b[1], se = fit$se)
 }
 
+# DATA has the estimates, the candidates, and then the iterations and the seed.
+run_bms <- function() {
+  set.seed(d$seed[1])
+  cat(seconds(fit <- BMS::bms(d[, 1:(ncol(d) - 2)], burn = d$iterations[1] / 10, iter = d$iterations[1], g = "UIP",
+                              mprior = "uniform", nmodel = 0, user.int = FALSE)))
+  data.frame(probability = coef(fit, order.by.pip = FALSE)[, "PIP"])
+}
+
 run_jags <- function() {
   suppressMessages(library(rjags))
   load.module("glm", quiet = TRUE)

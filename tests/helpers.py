@@ -110,3 +110,12 @@ def assert_same_posterior(sampled, mean, sd):
         draws = sampled._inference.parameter_draws()[name]
         error_of_sd = np.std((draws - draws.mean()) ** 2) / np.sqrt(least) / (2 * sd[name])
         assert abs(summary.loc[name, "se"] - sd[name]) < 4 * error_of_sd, name
+
+
+@cache
+def with_levels():
+    """The table of tests/reference/moderators.R."""
+    frame = dataset("assink2016").frame
+    row = np.arange(1, len(frame) + 1)
+    frame = frame.assign(row=row, arm=np.array(list("abc"))[row % 3], team=row % 7, region=frame.study % 5)
+    return b2.read(frame.assign(yi=frame.yi + 0.3 * np.sin(frame.team) + 0.4 * np.cos(2 * frame.region)))

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 
@@ -13,6 +11,7 @@ import numpy as np
 from bayes2sre.bayes.description.part import Draws
 from bayes2sre.bayes.description.tails import TAIL_WEIGHT
 from bayes2sre.bayes.problem import Problem
+from bayes2sre.bayes.progress import threaded
 from bayes2sre.core.covariance import Covariance
 from bayes2sre.core.groups import batches
 from bayes2sre.core.kernels import DEPTH, EFFECT_MEAN, EFFECT_VARIANCE, REPORTED_DEPTH
@@ -60,7 +59,7 @@ def _points(problem: Problem, draws: Draws) -> Iterator[Point]:
 def _in_batches(
     compute: Callable[[Point, slice], np.ndarray], problem: Problem, draws: Draws, cores: int | None
 ) -> Any:
-    """Results in the order of the draws. The kernels release the interpreter's lock, so threads share the work."""
+    """Results in the order of the draws."""
     flat = flatten(draws)
     tasks = list(batches(len(flat["coefficients"]), problem.sample.groups.n_rows, _CELLS_A_TASK))
 
@@ -68,13 +67,7 @@ def _in_batches(
         with np.errstate(all="ignore"):
             return compute(_point_batch(problem, flat, some), some)
 
-    if cores == 1 or len(tasks) == 1:
-        return np.concatenate(list(map(run, tasks)))
-    pool = ThreadPoolExecutor(cores or os.cpu_count())
-    try:
-        return np.concatenate(list(pool.map(run, tasks)))
-    finally:
-        pool.shutdown(cancel_futures=True)  # so that an interrupt does not wait for all the rest
+    return np.concatenate(list(threaded(run, tasks, cores)))
 
 
 def _steps_given_own(problem: Problem) -> StepSelection | None:

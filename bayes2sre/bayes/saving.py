@@ -6,6 +6,8 @@ from bayes2sre._files import PathLike
 from bayes2sre.bayes import storage
 from bayes2sre.bayes.average.inference import AverageInference
 from bayes2sre.bayes.average.result import BiasAverage
+from bayes2sre.bayes.moderators.inference import ModeratorInference
+from bayes2sre.bayes.moderators.result import ModeratorAverage
 from bayes2sre.bayes.result import BayesFit
 from bayes2sre.errors import DataError
 
@@ -22,4 +24,6 @@ def load(path: PathLike) -> BayesFit:
     design, inference, notices = storage.read(path)
     if isinstance(inference, AverageInference):
         return BiasAverage(design, inference, notices)
+    if isinstance(inference, ModeratorInference):
+        return ModeratorAverage(design, inference, notices)
     return BayesFit(design, inference, notices)

@@ -19,6 +19,7 @@ from bayes2sre.bayes.average.inference import AverageInference
 from bayes2sre.bayes.description.whole import Description
 from bayes2sre.bayes.idata import Labeller
 from bayes2sre.bayes.inference import Inference
+from bayes2sre.bayes.moderators.inference import ModeratorInference
 from bayes2sre.bayes.posterior import GridPosterior, Posterior, SampledPosterior, Settings
 from bayes2sre.bayes.problem import Problem
 from bayes2sre.bayes.pymc.compat import as_tree
@@ -160,6 +161,7 @@ def _rebuild(description: dict[str, Any], groups: dict[str, xr.Dataset]) -> tupl
         posterior = SampledPosterior(draws, statistics, description["facts"])
     inference = Inference(problem, Settings(**description["settings"]), posterior)
     inference = AverageInference.restored(inference, description) if "members" in description else inference
+    inference = ModeratorInference.restored(inference, description, design) if "subsets" in description else inference
     inference.log_likelihood = groups["log_likelihood"]["y"].to_numpy()
     notices: list[Warning] = [_WARNINGS[kind](text) for kind, text in description["warnings"]]
     return design, inference, notices + list(map(errors.MisfitWarning, description.get("misfits", ())))

@@ -22,6 +22,7 @@ from bayes2sre.cli.options import (
     OptionalTable,
     Output,
     PlainOutput,
+    Random,
     Sample,
     Sampler,
     Selection,
@@ -33,6 +34,7 @@ from bayes2sre.cli.options import (
     with_groups,
 )
 from bayes2sre.cli.printing import Written, check_outputs, complain, plain_warnings, save_plot, show
+from bayes2sre.cli.questions import Questions
 from bayes2sre.errors import Bayes2SREError, ConvergenceError, DataError, MisfitWarning, caught_notices, emit
 from bayes2sre.interface import command_line
 
@@ -57,11 +59,14 @@ def _root(
 
 
 @command
-def mom(table: Table, model: Model, errors: Errors, out: Output, convention: Convention = "published") -> None:
+def mom(
+    table: Table, model: Model, errors: Errors, ask: Questions, out: Output, convention: Convention = "published"
+) -> None:
     """The two-stage moment estimate (2SRE)."""
     check_outputs(table.file, out.export)
     data = table.read()
-    show(b2.fit_mom(data, **model.keywords(data), convention=convention, **errors.keywords), out)
+    result = b2.fit_mom(data, **model.keywords(data), convention=convention, **errors.keywords)
+    show(result, out, **ask.answers(result, out.level))
 
 
 def _check_files(table: Table, out: Output, output: Path | None, plot: Path | None = None) -> None:
@@ -78,7 +83,9 @@ def fit(
     model: Model,
     sampler: Sampler,
     selection: Selection,
+    ask: Questions,
     out: Output,
+    random: Random = None,
     engine: Engine = "nuts",
     output: Annotated[Path | None, option("Output", "Save the fit as NetCDF, such as fit.nc.")] = None,
 ) -> None:
@@ -86,13 +93,48 @@ def fit(
     _check_files(table, out, output)
     data = table.read()
     result = b2.fit_bayes(
-        data, **model.keywords(data), selection=selection.if_asked(), engine=engine, **sampler.keywords
+        data, **model.keywords(data), random=random, selection=selection.if_asked(), engine=engine, **sampler.keywords
     )
     if result.engine == "exact" and output is None:
         warn_unused(sampler, "the exact engine draws only for --output", "draws", "chains")
-    show(result, out)
+    if output is not None:  # First, so that a mistyped question does not lose the fit.
+        result.save(output)
+    show(result, out, **ask.answers(result, out.level))
+
+
+@command
+def moderators(
+    table: Table,
+    model: Model,
+    sampler: Sampler,
+    ask: Questions,
+    out: Output,
+    always: Annotated[str | None, option("Model", "Terms that are in every model, such as '~ se'.")] = None,
+    errors: Annotated[
+        str, option("Model", "Independent rows are BMS's model.", metavar="three-component|independent")
+    ] = "three-component",
+    model_prior: Annotated[str, option("Model", "Over the subsets.", metavar="uniform|beta-binomial")] = "uniform",
+    dilution: Annotated[
+        bool | None, option("Model", "Discount collinear subsets; by default, unless errors are independent.")
+    ] = None,
+    engine: Annotated[
+        str, option("Bayesian fit", "Fit every subset, or sample.", metavar="exact|sample|auto")
+    ] = "auto",
+    plot: Annotated[Path | None, option("Output", "Draw the subsets by their terms: .png, .pdf or .svg.")] = None,
+    output: Annotated[Path | None, option("Output", "Save the average as NetCDF, such as fit.nc.")] = None,
+) -> None:
+    """Which moderators matter: an average over the subsets of --formula."""
+    _check_files(table, out, output, plot)
+    warn_unused(sampler, "this command has a sampler of its own", "cores", "target_accept")
+    data, keywords = table.read(), sampler.keywords
+    del keywords["cores"], keywords["target_accept"]
+    subsets: dict[str, Any] = {"always": always, "errors": errors, "model_prior": model_prior, "dilution": dilution}
+    result = b2.fit_moderator_average(data, **model.keywords(data), **subsets, engine=engine, **keywords)
     if output is not None:
         result.save(output)
+    show(result, out, **ask.answers(result, out.level))
+    if plot is not None:
+        save_plot(partial(b2.plots.inclusion, result), plot)
 
 
 @command
@@ -102,6 +144,7 @@ def check(
     sampler: Sampler,
     selection: Selection,
     out: Output,
+    random: Random = None,
     plot: Annotated[Path | None, option("Output", "Draw the residuals: .png, .pdf or .svg.")] = None,
     output: Annotated[Path | None, option("Output", "Save the preferred fit as NetCDF, such as fit.nc.")] = None,
 ) -> None:
@@ -112,7 +155,12 @@ def check(
     data = table.read()
     with caught_notices() as notices:
         given = b2.fit_bayes(
-            data, **model.keywords(data), selection=selection.if_asked(), engine="auto", **sampler.keywords
+            data,
+            **model.keywords(data),
+            random=random,
+            selection=selection.if_asked(),
+            engine="auto",
+            **sampler.keywords,
         )
     # The result is about misfit, and the other models use the sampler.
     emit(n for n in notices if not isinstance(n, MisfitWarning) and NO_SAMPLER not in str(n))
@@ -131,6 +179,7 @@ def compare(
     sampler: Sampler,
     selection: Selection,
     out: Output,
+    random: Random = None,
     engine: Engine = "nuts",
     convention: Convention = "published",
     funnel: Annotated[bool, option("Selection", "Add Bayesian PET and PEESE fits.", "--funnel")] = False,
@@ -142,7 +191,9 @@ def compare(
 
     check_outputs(table.file, out.export)
     data, steps = table.read(), selection.if_asked()
-    options, settings = ModelOptions.split(sampler.keywords, rho=model.rho_for(data), within=model.within)
+    options, settings = ModelOptions.split(
+        sampler.keywords, rho=model.rho_for(data), within=model.within, random=random
+    )
     design, plain = options.design(data, model.formula), options.with_selection(None) if steps else options
     data = design.data
     fits: dict[str, b2.Fit] = {"moments": b2.fit_mom(data, model.formula, **options.for_moments, convention=convention)}
@@ -165,6 +216,7 @@ def sensitivity(
     sampler: Sampler,
     selection: Selection,
     out: Output,
+    random: Random = None,
     engine: Engine = "auto",
     convention: Convention = "published",
     priors: Annotated[bool, option("Also", "Vary the widths of the priors, at --rho.", "--priors")] = False,
@@ -177,7 +229,13 @@ def sensitivity(
     data, listed = table.read(), "," in model.rho
     base = (replace(model, rho="0.5") if listed else model).rho_for(data)
     grid = numbers(model.rho, "--rho") if listed else [*GRID, *([base] if isinstance(base, float) else [])]
-    options = {"within": model.within, "selection": selection.if_asked(), "engine": engine, **sampler.keywords}
+    options = {
+        "within": model.within,
+        "random": random,
+        "selection": selection.if_asked(),
+        "engine": engine,
+        **sampler.keywords,
+    }
     result = b2.rho_sensitivity(data, model.formula, rho=grid, convention=convention, level=out.level, **options)
     further = {}
     if not (priors or influence or isinstance(base, float)):
@@ -204,6 +262,7 @@ def bias(
     table: Table,
     model: Model,
     sampler: Sampler,
+    ask: Questions,
     out: Output,
     steps: Steps = None,
     direction: Direction = None,
@@ -214,12 +273,14 @@ def bias(
 ) -> None:
     """One answer corrected for publication bias, then every test and single correction."""
     _check_files(table, out, output, plot)
-    if not sample and (plot or output):
-        raise DataError("--plot and --output are for the average, which --no-sample skips.")
+    if not sample and (plot or output or ask != Questions()):
+        raise DataError(
+            "--plot, --output and the questions about moderators are for the average, which --no-sample skips."
+        )
     data = table.read()
     options = model.keywords(data) | _bias_options(steps, direction, sample) | sampler.keywords
     result = b2.publication_bias(data, **options, null=null, level=out.level)
-    show(result, out)
+    show(result, out, **(ask.answers(result.average, out.level) if result.average else {}))
     if result.average is None and (plot or output):
         raise ConvergenceError("There is no average to draw or to save.")
     if result.average is not None and plot is not None:
@@ -294,12 +355,12 @@ def simulate(
 
 
 @command
-def load(file: Annotated[Path, typer.Argument(help="A fit saved with --output.")], out: Output) -> None:
-    """Print a saved fit."""
+def load(file: Annotated[Path, typer.Argument(help="A fit saved with --output.")], ask: Questions, out: Output) -> None:
+    """Print a saved fit, or ask it about its moderators."""
     result = b2.load(file)
     for text in result.warnings:
         complain("Warning", text)
-    show(result, out)
+    show(result, out, **ask.answers(result, out.level))
 
 
 @command

@@ -7,8 +7,9 @@ from typing import Annotated, Any
 
 import bayes2sre as b2
 from bayes2sre.catalogue import BY_NAME
-from bayes2sre.cli.options import Errors, Model, Output, Selection, Table, option, warn_unused
+from bayes2sre.cli.options import Errors, Model, Output, Random, Selection, Table, option, warn_unused
 from bayes2sre.cli.printing import check_outputs, show
+from bayes2sre.cli.questions import Questions
 from bayes2sre.errors import DataError, check_choice
 
 
@@ -36,7 +37,9 @@ def estimate(
     model: Model,
     errors: Errors,
     selection: Selection,
+    ask: Questions,
     out: Output,
+    random: Random = None,
     method: Annotated[str, option("Estimator", f"One of: {', '.join(BY_NAME)}.")] = "reml",
     candidate: Annotated[list[str] | None, option("Estimator", "A formula for model averaging. Repeatable.")] = None,
     selection_moderator: Annotated[
@@ -55,9 +58,8 @@ def estimate(
     check_outputs(table.file, out.export)
     data = table.read()
     given = {key: value for key, value in model.keywords(data).items() if getattr(model, key) != getattr(Model, key)}
-    given |= {
-        key: value for key, value in (("formulas", candidate), ("selection_moderators", selection_moderator)) if value
-    }
+    listed = {"formulas": candidate, "selection_moderators": selection_moderator, "random": random}
+    given |= {key: value for key, value in listed.items() if value}
     if "direction" in BY_NAME[method].needs and selection == Selection(direction=selection.direction):
         given["direction"] = selection.direction or "positive"
     elif selection != Selection():
@@ -67,7 +69,8 @@ def estimate(
     estimator = _estimator(method, given, errors)
     if balance_by is not None:
         estimator = partial(b2.fit_balanced, by=balance_by, estimator=estimator)
-    result, further = estimator(data), {}
+    result = estimator(data)
+    further = ask.answers(result, out.level)
     if reference is not None:
         further["rmse"] = b2.rmse(result, estimator(data.subset(reference)))
     if elasticity is not None:
@@ -94,6 +97,7 @@ def sweep(
 def heckman(
     table: Table,
     errors: Errors,
+    ask: Questions,
     out: Output,
     selection: Annotated[str, option("Model", "The probit's formula, for which rows have an estimate.")],
     formula: Annotated[str, option("Model", "Moderators of the effect.")] = "~ 1",
@@ -104,4 +108,5 @@ def heckman(
     table.check_group()
     columns: dict[str, Any] = {"estimate": table.estimate, "group": table.group, **table.reading}
     result = b2.fit_heckman(table.file, formula, selection=selection, vcov=errors.analytic, **columns)
-    show(errors.resampled(result), out)
+    result = errors.resampled(result)
+    show(result, out, **ask.answers(result, out.level))

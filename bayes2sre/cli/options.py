@@ -241,7 +241,14 @@ def _checked_level(level: float) -> float:
     return level
 
 
+def _columns(given: list[str] | None) -> list[str] | None:
+    return [name.strip() for text in given or () for name in text.split(",")] or None
+
+
 Level = Annotated[float, option("Output", "The level of the intervals.", callback=_checked_level)]
+Random = Annotated[
+    list[str] | None, option("Model", "A further level, such as country. Repeatable.", metavar="COL", callback=_columns)
+]
 Engine = Annotated[str, option("Bayesian fit", "How the posterior is found.", metavar="nuts|exact|auto")]
 Convention = Annotated[
     str, option("Model", "The authors' code, or their printed equations.", metavar="published|equations")

@@ -68,10 +68,11 @@ def save_plot(draw: Callable[[], Any], path: Path) -> None:
 
 def show(result: Any, output: PlainOutput, **further: Any) -> None:
     """Print a result, and any `further` results or figures under their names."""
-    from bayes2sre.display import number
+    from bayes2sre.display import number, text_table
     from bayes2sre.results import Printable, jsonable
 
     result = result._at_level(output.level) if isinstance(output, Output) else result
+    tables = {name: part for name, part in further.items() if getattr(part, "ndim", 0) == 2}
     if output.json:
         content = result.to_dict()
         content |= {
@@ -84,6 +85,8 @@ def show(result: Any, output: PlainOutput, **further: Any) -> None:
         for name, part in further.items():
             if isinstance(part, Printable):
                 print(f"\n{part._text(cautions=False)}")
+            elif name in tables:
+                print(f"\n{text_table(part, result._level)}")
             else:
                 words = (
                     "; ".join(f"{key} {number(value)}" for key, value in part.items())
@@ -92,4 +95,6 @@ def show(result: Any, output: PlainOutput, **further: Any) -> None:
                 )
                 print(f"{name}: {words}")
     if output.export is not None:
-        b2.export(result, output.export)
+        from bayes2sre.report.tables import stacked
+
+        b2.export(stacked({"parameters": result, **tables}) if tables else result, output.export)

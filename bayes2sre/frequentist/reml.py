@@ -36,8 +36,11 @@ class RemlFit(FrequentistFit):
         fit.statistics |= {"log_likelihood": found.log_likelihood} if method == "ML" else {}
         return fit
 
-    def variance_shares(self) -> pd.DataFrame:
-        """The share of an estimate's variance at each level, with Higgins and Thompson's typical sampling variance."""
+    def variance_shares(self, level: float = 0.95) -> pd.DataFrame:
+        """The share of an estimate's variance at each level, with Higgins and Thompson's typical sampling variance.
+
+        Unlike a Bayesian fit's, they have no intervals at any `level`.
+        """
         names = SHARES | {level.parameter: level.share for level in self._design.levels}
         parts = {names[name]: sd**2 for name, sd in self._positive.items()}
         shares = pd.Series(parts | {"sampling error": typical_sampling_variance(self.data.standard_errors)})

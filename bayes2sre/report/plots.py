@@ -4,6 +4,7 @@ from bayes2sre.report.analysis_plots import influence, relative_precision, rho_s
 from bayes2sre.report.bias_plots import begg, funnel, p_value_counts, weight_function, z_statistics
 from bayes2sre.report.fit_plots import arviz_check, estimators, forest, moderator, posterior
 from bayes2sre.report.misfit_plot import misfit
+from bayes2sre.report.moderator_plots import inclusion
 
 __all__ = [
     "arviz_check",
@@ -11,6 +12,7 @@ __all__ = [
     "estimators",
     "forest",
     "funnel",
+    "inclusion",
     "influence",
     "misfit",
     "moderator",

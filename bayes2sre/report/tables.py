@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -65,6 +66,13 @@ def flat_table(result: Any) -> pd.DataFrame:
     table = pd.DataFrame(table)
     unlabelled = isinstance(table.index, pd.RangeIndex) and table.index.name is None
     return table.reset_index(drop=unlabelled, allow_duplicates=True).rename(columns=str)
+
+
+def stacked(tables: Mapping[str, Any]) -> pd.DataFrame:
+    """Several tables in one, each row under its table's name."""
+    parts = {name: flat_table(table) for name, table in tables.items()}
+    parts = {name: part.rename(columns={part.columns[0]: "row"}).set_index("row") for name, part in parts.items()}
+    return pd.concat(parts, names=["table"])
 
 
 def _inert(cell: Any) -> Any:

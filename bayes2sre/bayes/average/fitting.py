@@ -2,11 +2,7 @@
 
 from __future__ import annotations
 
-import os
-import sys
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +12,7 @@ from bayes2sre.bayes.average.members import Member
 from bayes2sre.bayes.importance.modes import find_modes
 from bayes2sre.bayes.posterior import Settings
 from bayes2sre.bayes.problem import Problem
+from bayes2sre.bayes.progress import threaded, tracked
 from bayes2sre.bayes.start import moment_start
 
 _LEAST_ESS = 50
@@ -49,34 +46,15 @@ def fit_members(problems: list[Problem], members: Sequence[Member], settings: Se
         weighings[index].density = density_of(problems[index], settings.cores)
         return weighed(problems[index], weighings[index], wanted) or before
 
-    with _progress(settings, len(members) + 1) as (each, advance):
-        # The costliest first, so that the cores finish together.
-        order = sorted(range(len(members)), key=lambda index: -len(members[index].selection.priors))
-        found = [Evidence(FAILED)] * len(members)
-        for index, evidence in zip(order, each(first, order), strict=True):
-            found[index] = evidence or bridged(problems[index], settings, streams[index])
-            advance()
-        probabilities, _ = probabilities_of(members, found)
-        return list(map(further, range(len(members))))
-
-
-@contextmanager
-def _progress(settings: Settings, total: int) -> Iterator[tuple[Callable[..., Iterator[Any]], Callable[[], None]]]:
-    """A `map` over the cores, and a function that advances the bar."""
-    pool = ThreadPoolExecutor(settings.cores or os.cpu_count())
-    each: Any = map if settings.cores == 1 else pool.map
-    try:
-        if not settings.progressbar:
-            yield each, lambda: None
-            return
-        from rich.console import Console
-        from rich.progress import Progress
-
-        with Progress(console=Console(file=sys.stderr), transient=True, redirect_stdout=False) as progress:
-            bar = progress.add_task("Fitting the models of bias (the first run also compiles them)", total=total)
-            yield each, lambda: progress.advance(bar)
-    finally:
-        pool.shutdown(cancel_futures=True)
+    # The costliest first, so that the cores finish together.
+    order = sorted(range(len(members)), key=lambda index: -len(members[index].selection.priors))
+    found, words = [Evidence(FAILED)] * len(members), "Fitting the models of bias (the first run also compiles them)"
+    for index, evidence in zip(
+        order, tracked(threaded(first, order, settings.cores), words, settings, len(order)), strict=True
+    ):
+        found[index] = evidence or bridged(problems[index], settings, streams[index])
+    probabilities, _ = probabilities_of(members, found)
+    return list(map(further, range(len(members))))
 
 
 def probabilities_of(members: Sequence[Member], found: Sequence[Evidence]) -> tuple[np.ndarray, float]:

@@ -1,0 +1,1 @@
+"""The average over subsets of moderators."""

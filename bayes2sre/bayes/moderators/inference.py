@@ -1,0 +1,124 @@
+"""The average over subsets, as a posterior of the model that has every candidate."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from bayes2sre.bayes.description.whole import Description
+from bayes2sre.bayes.diagnostics import convergence_table
+from bayes2sre.bayes.inference import Inference
+from bayes2sre.bayes.moderators.search import enumerate_subsets, sample_subsets
+from bayes2sre.bayes.moderators.space import Search, Space
+from bayes2sre.bayes.posterior import SampledPosterior, Settings, Summary
+from bayes2sre.bayes.problem import Problem
+from bayes2sre.data.formulas.design import Design
+from bayes2sre.errors import ConvergenceError, ConvergenceWarning, DataError, quoted
+from bayes2sre.interface import option, option_name
+
+ENGINES = ("auto", "exact", "sample")
+_LARGEST_ERROR, _LARGEST_R_HAT, _LEAST_ESS = 0.02, 1.05, 100
+
+
+def without_sampling_error(problem: Problem) -> Problem:
+    """With independent errors, one sd covers all that the moderators leave."""
+    return replace(
+        problem, sample=replace(problem.sample, se=np.full_like(problem.sample.se, 1e-9 * problem.sample.scale))
+    )
+
+
+@dataclass(eq=False)
+class ModeratorInference(Inference):
+    space: Space
+    search: Search
+    independent: bool
+    complete_sets: Sequence[Sequence[str]] = ()
+
+    has_one_prior: ClassVar = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.engine = "gibbs" if self.search.moments is None else "enumeration"
+
+    @classmethod
+    def of_space(
+        cls, problem: Problem, space: Space, independent: bool, settings: Settings, engine: str
+    ) -> ModeratorInference:
+        obstacle = None if independent else problem.description.exact_obstacle
+        # In candidates: as many as take about as long as sampling, and as many as can be had at all.
+        usual, most = (15, 20) if independent else (5 if problem.description.estimates_rho else 7, 12)
+        obstacle = obstacle or (f"more than {most} candidates" if len(space) > most else None)
+        if engine == "exact" and obstacle:
+            raise DataError(f"The subsets cannot be enumerated with {obstacle}. Use {option('engine', 'sample')}.")
+        arguments = replace(problem, sample=problem.sample.canonical()[0]), space, independent, settings
+        search = None
+        if engine == "exact" or (engine == "auto" and not obstacle and len(space) <= usual):
+            try:
+                search = enumerate_subsets(*arguments)
+            except ConvergenceError:
+                if engine == "exact":
+                    raise
+        search = search or sample_subsets(*arguments)
+        return cls(problem, settings, SampledPosterior(search.draws), space, search, independent)
+
+    @property
+    def refits_exactly(self) -> bool:
+        return False
+
+    def refit(self, description: Description | None = None, without: int | None = None) -> ModeratorInference:
+        if description is not None and self.independent:
+            raise DataError(f"With {option('errors', 'independent')} the priors are fixed, and cannot be varied.")
+        problem = replace(self.problem, description=description or self.description)
+        problem = problem if without is None else problem.without(without)
+        return self.of_space(problem, self.space, self.independent, replace(self.settings, progressbar=False), "auto")
+
+    def weighed_held_out_density(self, group: int) -> None:
+        """Its posterior has no mode to weigh around."""
+
+    def contrast(self, row: np.ndarray, level: float) -> Summary:
+        summary, own = super().contrast(row, level), row @ self.description.mean.to_reported
+        if self.search.moments is None:
+            return summary
+        mean, covariance = self.search.moments
+        return float(own @ mean), float(np.sqrt(own @ covariance @ own)), *summary[2:]
+
+    @cached_property
+    def convergence(self) -> pd.DataFrame:
+        """Of what is in every model. The candidates have the errors of their inclusion probabilities."""
+        optional = np.array(self.space.design.names)[~self.space.columns(np.zeros(len(self.space), dtype=bool))]
+        draws = self.parameter_draws(self.space.design.average)
+        return convergence_table({name: values for name, values in draws.items() if name not in optional})
+
+    def convergence_notices(self, table: pd.DataFrame | None = None) -> list[Warning]:
+        if self.engine == "enumeration":
+            return []
+        longer, error = f"Raise {option_name('draws')} (now {self.settings.draws}).", self.search.error
+        table, notes = self.convergence, []
+        if (unsettled := error > _LARGEST_ERROR).any():
+            names = quoted(np.array(self.space.names)[unsettled], 5)
+            notes.append(f"The chains disagree on whether to include {names}: the error is up to {error.max():.2f}.")
+        if len(unmixed := table.index[~(table["r_hat"] < _LARGEST_R_HAT) | ~(table["ess_bulk"] > _LEAST_ESS)]):
+            worst = f"R-hat up to {table['r_hat'].max():.3f}, and ESS down to {table['ess_bulk'].min():.0f}"
+            notes.append(f"The chains have not settled on {quoted(unmixed, 5)} ({worst}).")
+        return [ConvergenceWarning(f"{note} {longer}") for note in notes]
+
+    def saved(self) -> dict[str, Any]:
+        search = {name: value for name, value in vars(self.search).items() if name != "draws"}
+        about = {"space": self.space.saved(), "independent": self.independent, "complete_sets": self.complete_sets}
+        return {"subsets": about | {"search": search}}
+
+    @classmethod
+    def restored(cls, plain: Inference, saved: Mapping[str, Any], design: Design) -> ModeratorInference:
+        about = saved["subsets"]
+        arrays: dict[str, Any] = {name: np.array(x) for name, x in about["search"].items() if name != "moments"}
+        moments: Any = about["search"]["moments"] and tuple(map(np.array, about["search"]["moments"]))
+        search, space = Search(plain.posterior.draws, **arrays, moments=moments), Space(design, **about["space"])
+        problem = without_sampling_error(plain.problem) if about["independent"] else plain.problem
+        return cls(
+            problem, plain.settings, plain.posterior, space, search, about["independent"], about["complete_sets"]
+        )
