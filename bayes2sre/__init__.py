@@ -23,6 +23,7 @@ from bayes2sre.errors import (
 _HOMES = {
     "data.metadata": "MetaData",
     "data.reading.reader": "read",
+    "data.effect_sizes": "effect_sizes",
     "core.steps": "StepSelection",
     "results": "Fit",
     "frequentist.result": "FrequentistFit",
@@ -42,6 +43,10 @@ _HOMES = {
     "bias.funnel": "fit_funnel fit_pet_peese",
     "bias.trim_fill": "TrimFillFit fit_trim_fill",
     "bias.classic_tests": "begg_test fail_safe_n",
+    "bias.andrews_kasy": "fit_andrews_kasy",
+    "bias.caliper": "caliper_test",
+    "bias.instruments": "InstrumentedFit",
+    "bias.maive": "fit_maive",
     "bias.heckman": "fit_heckman",
     "bias.overview": "BiasAnalysis publication_bias",
     "analysis.check": "ModelCheck check_model",
@@ -70,15 +75,20 @@ if TYPE_CHECKING:
     from bayes2sre.bayes.pymc.distributions import ThreeComponent
     from bayes2sre.bayes.result import BayesFit
     from bayes2sre.bayes.saving import load, save
+    from bayes2sre.bias.andrews_kasy import fit_andrews_kasy
+    from bayes2sre.bias.caliper import caliper_test
     from bayes2sre.bias.classic_tests import begg_test, fail_safe_n
     from bayes2sre.bias.funnel import fit_funnel, fit_pet_peese
     from bayes2sre.bias.heckman import fit_heckman
+    from bayes2sre.bias.instruments import InstrumentedFit
+    from bayes2sre.bias.maive import fit_maive
     from bayes2sre.bias.overview import BiasAnalysis, publication_bias
     from bayes2sre.bias.selection_ml import SelectionFit, fit_selection_ml
     from bayes2sre.bias.sweep import SelectionSweep, selection_sweep
     from bayes2sre.bias.trim_fill import TrimFillFit, fit_trim_fill
     from bayes2sre.core.steps import StepSelection
     from bayes2sre.data import datasets
+    from bayes2sre.data.effect_sizes import effect_sizes
     from bayes2sre.data.metadata import MetaData
     from bayes2sre.data.reading.reader import read
     from bayes2sre.frequentist.combining import fit_balanced, fit_model_average, rmse
@@ -106,6 +116,7 @@ __all__ = [
     "FrequentistFit",
     "InferenceWarning",
     "Influence",
+    "InstrumentedFit",
     "MetaData",
     "MisfitWarning",
     "ModelCheck",
@@ -124,17 +135,21 @@ __all__ = [
     "begg_test",
     "bootstrap",
     "build_model",
+    "caliper_test",
     "check_model",
     "compare",
     "datasets",
+    "effect_sizes",
     "export",
     "fail_safe_n",
+    "fit_andrews_kasy",
     "fit_balanced",
     "fit_baseline",
     "fit_bayes",
     "fit_bias_average",
     "fit_funnel",
     "fit_heckman",
+    "fit_maive",
     "fit_model_average",
     "fit_moderator_average",
     "fit_mom",

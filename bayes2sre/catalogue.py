@@ -8,13 +8,14 @@ from __future__ import annotations
 
 import importlib
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 UNCORRECTED = "Uncorrected (2SRE)"
 UNCORRECTED_BAYES = "Uncorrected (Bayesian)"
 CLASSICAL_SELECTION = "Selection, classical ML"
 SEARCH_SELECTION = "Selection, search (Bayesian)"
+WORST_CASE = "Worst case"
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,8 @@ class Method:
     allows_dependence: bool = True
     title: str = ""
     solver: str = ""
-    """For a baseline, its function in `frequentist.baselines`."""
+    """For a baseline, its function in `frequentist`, whose module is `baselines` unless it is given."""
+    family: str = ""
 
     def load(self) -> Callable[..., Any]:
         return getattr(importlib.import_module("bayes2sre"), self.function)
@@ -46,45 +48,86 @@ def _baseline(name: str, title: str, solver: str = "", rho: bool = False, row: s
     return Method(name, "fit_baseline", {"method": name}, row, needs, title=title, solver=solver or name)
 
 
+def _correction(name: str, title: str, row: str, solver: str, *needs: str) -> Method:
+    return Method(name, "fit_baseline", {"method": name}, row, needs, title=title, solver=solver)
+
+
+def _family(name: str, *methods: Method) -> tuple[Method, ...]:
+    return tuple(replace(method, family=name) for method in methods)
+
+
 _MOMENTS = ("formula", "rho", "within")
 METHODS = (
-    Method("2sre", "fit_mom", row=UNCORRECTED, needs=_MOMENTS),
-    Method(None, "fit_bayes", row=UNCORRECTED_BAYES),
-    Method("reml", "fit_reml"),
-    Method("ml", "fit_reml", {"method": "ML"}),
-    Method("pet", "fit_funnel", {"form": "pet"}, "PET"),
-    Method("peese", "fit_funnel", {"form": "peese"}, "PEESE"),
-    Method("quadratic", "fit_funnel", {"form": "quadratic"}),
-    Method("cubic", "fit_funnel", {"form": "cubic"}),
-    Method("pet_peese", "fit_pet_peese", row="PET-PEESE"),
-    Method("pet_peese_published", "fit_pet_peese", {"rule": "published"}),
-    Method(None, "fit_mom", row="PET (2SRE weights)", needs=_MOMENTS, term="pet"),
-    Method(None, "fit_bayes", row="PET (Bayesian)", term="pet"),
-    Method(None, "fit_mom", row="PEESE (2SRE weights)", needs=_MOMENTS, term="peese"),
-    Method(None, "fit_bayes", row="PEESE (Bayesian)", term="peese"),
-    _baseline("simple_mean", "Simple mean"),
-    _baseline("group_means", "Mean of study means"),
-    _baseline("fixed_effect", "Fixed effect"),
-    _baseline("wls", "Unrestricted weighted least squares", "unrestricted_wls"),
-    _baseline("dersimonian_laird", "DerSimonian-Laird random effects"),
-    _baseline("top10", "Top10: mean of the most precise tenth", row="Top10"),
-    _baseline("sampling_gls", "GLS on the sampling covariance alone", rho=True),
-    _baseline("robumeta_corr", "Correlated-effects weights (robumeta CORR)", "robumeta_correlated", rho=True),
-    _baseline("robumeta_hier", "Hierarchical-effects weights (robumeta HIER)", "robumeta_hierarchical"),
-    _baseline("aggregate", "Study means, then REML", "aggregate_then_reml", rho=True),
-    Method("trim_fill", "fit_trim_fill", {}, "Trim-and-fill (L0)", ("direction",), allows_dependence=False),
-    Method("trim_fill_r0", "fit_trim_fill", {"estimator": "R0"}, needs=("direction",)),
-    Method(
-        "trim_fill_published", "fit_trim_fill", {"variant": "published"}, "Trim-and-fill (2SRE)",
-        ("direction", "rho", "within", "groups"),
+    *_family(
+        "No correction",
+        Method("2sre", "fit_mom", row=UNCORRECTED, needs=_MOMENTS),
+        Method(None, "fit_bayes", row=UNCORRECTED_BAYES),
+        Method("reml", "fit_reml"),
+        Method("ml", "fit_reml", {"method": "ML"}),
+        _baseline("simple_mean", "Simple mean"),
+        _baseline("group_means", "Mean of study means"),
+        _baseline("fixed_effect", "Fixed effect"),
+        _baseline("wls", "Unrestricted weighted least squares", "unrestricted_wls"),
+        _baseline("dersimonian_laird", "DerSimonian-Laird random effects"),
+        _baseline("sampling_gls", "GLS on the sampling covariance alone", rho=True),
+        _baseline("robumeta_corr", "Correlated-effects weights (robumeta CORR)", "robumeta_correlated", rho=True),
+        _baseline("robumeta_hier", "Hierarchical-effects weights (robumeta HIER)", "robumeta_hierarchical"),
+        _baseline("aggregate", "Study means, then REML", "aggregate_then_reml", rho=True),
+        Method("model_average", "fit_model_average"),
+        Method("model_average_published", "fit_model_average", {"weighting": "inverse_rss"}),
     ),
-    Method("selection_ml", "fit_selection_ml", row=CLASSICAL_SELECTION, mechanism="censor"),
-    Method(None, "fit_bayes", row=SEARCH_SELECTION, mechanism="search"),
-    # With one estimate a study, these two are the same model as `search`.
-    Method(None, "fit_bayes", {}, "Selection, censor (Bayesian)", ("formula", "groups"), mechanism="censor"),
-    Method(None, "fit_bayes", {}, "Selection, study (Bayesian)", ("formula", "groups"), mechanism="study"),
-    Method("model_average", "fit_model_average"),
-    Method("model_average_published", "fit_model_average", {"weighting": "inverse_rss"}),
+    *_family(
+        "Funnel regressions",
+        Method("pet", "fit_funnel", {"form": "pet"}, "PET"),
+        Method("peese", "fit_funnel", {"form": "peese"}, "PEESE"),
+        Method("quadratic", "fit_funnel", {"form": "quadratic"}),
+        Method("cubic", "fit_funnel", {"form": "cubic"}),
+        Method("pet_peese", "fit_pet_peese", row="PET-PEESE"),
+        Method("pet_peese_published", "fit_pet_peese", {"rule": "published"}),
+        Method(None, "fit_mom", row="PET (2SRE weights)", needs=_MOMENTS, term="pet"),
+        Method(None, "fit_bayes", row="PET (Bayesian)", term="pet"),
+        Method(None, "fit_mom", row="PEESE (2SRE weights)", needs=_MOMENTS, term="peese"),
+        Method(None, "fit_bayes", row="PEESE (Bayesian)", term="peese"),
+        Method(None, "fit_funnel", {"weights": "none"}, "PET (unweighted)"),
+        Method(None, "fit_funnel", {"weights": "study"}, "PET (equal weight a study)", ("formula", "groups")),
+        Method(None, "fit_funnel", {"effects": "fixed"}, "PET (study fixed effects)", ("formula", "groups")),
+        Method(None, "fit_funnel", {"effects": "between"}, "PET (between studies)", ("formula", "groups")),
+    ),
+    *_family(
+        "Instrumented by sample size",
+        Method(None, "fit_funnel", {"weights": "none", "instrument": True}, "PET (instrumented, unweighted)"),
+        Method("maive", "fit_maive", row="MAIVE"),
+    ),
+    *_family(
+        "The most precise estimates",
+        _baseline("top10", "Top10: mean of the most precise tenth", row="Top10"),
+        _correction("waap", "WAAP", "WAAP", "most_precise.waap"),
+        _correction("kink", "The endogenous kink", "Endogenous kink", "most_precise.kink", "direction"),
+        _correction("stem", "The stem-based method", "Stem", "most_precise.stem"),
+    ),
+    *_family(
+        "Trim-and-fill",
+        Method("trim_fill", "fit_trim_fill", {}, "Trim-and-fill (L0)", ("direction",), allows_dependence=False),
+        Method("trim_fill_r0", "fit_trim_fill", {"estimator": "R0"}, needs=("direction",)),
+        Method(
+            "trim_fill_published", "fit_trim_fill", {"variant": "published"}, "Trim-and-fill (2SRE)",
+            ("direction", "rho", "within", "groups"),
+        ),
+    ),
+    *_family(
+        "Selection models",
+        Method("selection_ml", "fit_selection_ml", row=CLASSICAL_SELECTION, mechanism="censor"),
+        Method(None, "fit_bayes", row=SEARCH_SELECTION, mechanism="search"),
+        # With one estimate a study, these two are the same model as `search`.
+        Method(None, "fit_bayes", {}, "Selection, censor (Bayesian)", ("formula", "groups"), mechanism="censor"),
+        Method(None, "fit_bayes", {}, "Selection, study (Bayesian)", ("formula", "groups"), mechanism="study"),
+        Method("andrews_kasy", "fit_andrews_kasy", row="Andrews-Kasy (t)", mechanism="censor"),
+        _correction("p_uniform_star", "p-uniform*", "p-uniform*", "by_significance.p_uniform_star", "direction"),
+    ),
+    *_family(
+        "A bound",
+        _correction("worst_case", "The worst case", WORST_CASE, "by_significance.worst_case", "direction"),
+    ),
 )  # fmt: skip
 BY_NAME = {method.name: method for method in METHODS if method.name}
 BASELINES = {name: method for name, method in BY_NAME.items() if method.solver}

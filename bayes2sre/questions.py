@@ -91,7 +91,7 @@ class Questions(ABC):
     def _answers(self, rows: np.ndarray, index: pd.Index, level: float, newdata: Any = None) -> pd.DataFrame:
         check_fraction("level", level)
         table = pd.DataFrame(self._predict(rows, level, newdata), index, PREDICTION_COLUMNS)
-        return table.assign(**self._against_zero(rows))
+        return self._design.data._with_ratios(table).assign(**self._against_zero(rows))
 
 
 def _scenarios(values: Any) -> tuple[list[tuple[Any, Mapping[str, Any]]], bool]:

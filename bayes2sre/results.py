@@ -9,6 +9,7 @@ import re
 import textwrap
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -23,7 +24,7 @@ from bayes2sre.data.formulas.scale import centred_columns
 from bayes2sre.data.metadata import MetaData, rho_by_group
 from bayes2sre.display import displayed, figure, percent, prediction_range, printable, text_table, with_interval
 from bayes2sre.errors import DataError, InferenceWarning, check_fraction, emit, quoted, suggest, unused_options
-from bayes2sre.interface import call, either
+from bayes2sre.interface import call, either, option
 from bayes2sre.questions import PREDICTION_COLUMNS, SUMMARY_COLUMNS, Questions
 
 POOLED = "pooled mean"
@@ -148,6 +149,24 @@ class Printable(ABC):
         return '<div class="tex2jax_ignore mathjax_ignore">' + "\n".join(parts) + "</div>"
 
 
+@dataclass(repr=False)
+class Figures(Printable):
+    """A test that Python returns as a Series, for the command line."""
+
+    figures: pd.Series
+    data: MetaData
+
+    @property
+    def table(self) -> pd.DataFrame:
+        return self.figures.to_frame().T.rename_axis("test")
+
+    def _blocks(self) -> list[list[str] | pd.DataFrame]:
+        return [self.data._describe(), self.table]
+
+    def to_dict(self) -> dict[str, Any]:
+        return jsonable({"method": self.figures.name, **self.figures, "columns": self.data.columns})
+
+
 class Fit(Printable, Questions):
     """The result of any estimator."""
 
@@ -195,6 +214,14 @@ class Fit(Printable, Questions):
         """The one-number answer: `predict()` as a Series."""
         return self.predict(level=level).iloc[0].rename("pooled mean")
 
+    def ratios(self, level: float = 0.95) -> pd.DataFrame:
+        """For data read with `ratio=True`: the pooled mean and the coefficients as ratios, with their limits."""
+        if not self.data.ratio:
+            raise DataError(f"These data were not read as ratios, with {option('ratio', True)}.")
+        slopes = self.summary(level).loc[list(self._design.names[self._design.has_intercept :])]
+        with np.errstate(over="ignore"):
+            return np.exp(pd.concat([self.predict(level=level).set_axis([POOLED]), slopes]).drop(columns="se"))
+
     def elasticity(self, column: str, at: float | None = None, level: float = 0.95) -> pd.Series:
         """A slope times mean(x) / mean(y). If the column was centred before it was read, give its mean as `at`."""
         names = self._design.names
@@ -230,11 +257,13 @@ class Fit(Printable, Questions):
                 "method": self.method,
                 "formula": self.formula,
                 "columns": self.data.columns,
+                "preparation": self.data.preparation,
                 "n_estimates": self.data.n_estimates,
                 "n_groups": self.data.n_groups,
                 "level": level,
                 "parameters": self.summary(level),
                 "pooled": self.pooled(level),
+                **({"ratios": self.ratios(level)} if self.data.ratio else {}),
                 "statistics": self.statistics,
                 "warnings": self.warnings,
             }
@@ -260,6 +289,10 @@ class Fit(Printable, Questions):
             )
         if np.isfinite(pooled["prediction_lower"]):
             lines.append(f"{self._predicted} ({percent(self._level)} prediction interval): {prediction_range(pooled)}")
+        if self.data.ratio:
+            ratio = self.ratios(self._level).iloc[0]
+            new = f"; in a new study, {prediction_range(ratio)}" if np.isfinite(pooled["prediction_lower"]) else ""
+            lines.append(f"As a ratio, the {self._pooled_name} is {with_interval(ratio, self._level)}{new}")
         shown = {name: value for name, value in self.statistics.items() if not isinstance(value, dict | list)}
         if shown:
             lines.append("; ".join(f"{name} = {figure(name, value) or 'undefined'}" for name, value in shown.items()))
@@ -267,7 +300,8 @@ class Fit(Printable, Questions):
 
     def _table(self) -> pd.DataFrame:
         """The summary as it is printed and exported."""
-        return self.summary(self._level)
+        table = self.summary(self._level)
+        return pd.concat([self.data._with_ratios(table[: len(self._design.names)]), table[len(self._design.names) :]])
 
     def _blocks(self) -> list[list[str] | pd.DataFrame]:
         table = self._table()

@@ -25,12 +25,13 @@ WORKBOOKS = {
 
 
 def with_noise(name: str, seed: int) -> dict[str, float]:
-    """The planted dummy is by study too, and shifts the estimates by twice their between-study sd."""
+    """The planted dummy is by study too, and shifts the estimates by five of its coefficient's standard errors."""
     with caught_notices():
         data, rng = literature(name), np.random.default_rng(seed)
         studies = pd.factorize(data.groups)[0]
         dummies = {f"x{k}": (rng.random(data.n_groups) < 0.5)[studies] for k in range(NOISE + 1)}
-        frame, shift = data.frame.assign(**dummies), 2 * b2.fit_reml(data).summary().loc["sigma_eta", "estimate"]
+        frame = data.frame.assign(**dummies)
+        shift = 5 * b2.fit_reml(b2.read(frame, "y", "se", "study"), "~ x0").summary().loc["x0", "se"]
         planted = b2.read(frame.assign(y=frame["y"] + shift * frame["x0"]), "y", "se", "study")
         fit = partial(b2.fit_moderator_average, planted, f"~ {' + '.join(dummies)}", draws=250, tune=100, random_seed=0)
         ours, theirs = (fit(errors=errors).inclusion["probability"] for errors in ("three-component", "independent"))

@@ -88,6 +88,8 @@ class Comparison(Printable):
                 heading += [f"  {line}" for line in fit._computation()]
         level = self._level
         pooled = self.pooled(level).rename_axis("pooled mean")
+        if all(fit.data.ratio for fit in self.fits.values()):
+            pooled = next(iter(self.fits.values())).data._with_ratios(pooled)
         blocks: list[list[str] | pd.DataFrame] = [heading, self._side_by_side(), pooled]
         if heavy := [
             name for name, fit in self.fits.items() if isinstance(fit, BayesFit) and fit._description.has_heavy_tails

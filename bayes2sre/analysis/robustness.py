@@ -14,6 +14,7 @@ from bayes2sre.analysis.loo import refits_without
 from bayes2sre.bayes.pymc.compat import as_tree, quiet_import
 from bayes2sre.bayes.result import BayesFit
 from bayes2sre.data.hazards import naming_hazards
+from bayes2sre.data.metadata import MetaData
 from bayes2sre.display import rounder_of
 from bayes2sre.errors import ConvergenceWarning, DataError, caught_notices, emit
 from bayes2sre.frequentist.result import FrequentistFit
@@ -106,6 +107,7 @@ class Influence(Printable):
     pooled: pd.Series
     """The pooled mean with every study."""
     warnings: list[str]
+    _data: MetaData | None = None
 
     @property
     def conclusion(self) -> str:
@@ -163,4 +165,4 @@ def influence(fit: Fit, *, level: float = 0.95) -> Influence:
         raise DataError(f"'{fit.method}' cannot be refitted study by study.")
     table = pd.DataFrame(rows, index=design.labels, columns=SUMMARY_COLUMNS)
     table["shift"] = (table["estimate"] - pooled["estimate"]) / pooled["se"]
-    return Influence(table.assign(n=design.sizes), pooled, list(map(str, notices)))._at_level(level)
+    return Influence(table.assign(n=design.sizes), pooled, list(map(str, notices)), fit.data)._at_level(level)

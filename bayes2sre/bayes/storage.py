@@ -37,7 +37,8 @@ if TYPE_CHECKING:
     import xarray as xr
 
 FORMAT_VERSION = 2
-"""Version 2 adds t tails, `scale`, levels, headlines and averages. Others are written as 1, for earlier releases."""
+"""Version 2 adds what its documentation lists. A fit that needs none of that is written as 1, for earlier releases."""
+_FIRST_ROLES = {"estimate", "se", "variance", "t", "lower", "upper", "group"}
 _MOST_BYTES = 1_500_000_000
 _WARNINGS = {kind.__name__: kind for kind in errors.Bayes2SREWarning.__subclasses__()}
 
@@ -59,8 +60,9 @@ def write(path: PathLike, design: Design, inference: Inference, notices: list[Wa
         groups = Labeller(inference.problem, design).posterior(inference)
         tree = as_tree(groups | {"constant_data": groups["constant_data"].assign(stored)})
         description = json.dumps(jsonable(_describe(design, inference, notices)) | {"table": table}, allow_nan=False)
-        is_new = design.scale or design.levels or inference.description.has_heavy_tails or inference.saved()
-        version = FORMAT_VERSION if is_new or has_headline(inference.problem.steps) else 1
+        model, roles = inference.description, set(data.columns) - _FIRST_ROLES
+        news = design.scale, design.levels, model.has_heavy_tails, has_headline(inference.problem.steps)
+        version = FORMAT_VERSION if any([*news, inference.saved(), data.preparation, roles]) else 1
         tree.attrs.update(bayes2sre_format=version, bayes2sre_version=__version__, bayes2sre_model=description)
         tree.to_netcdf(unfinished, engine="h5netcdf")
 
@@ -85,6 +87,8 @@ def _describe(design: Design, inference: Inference, notices: list[Warning]) -> d
             "doubts": data._doubts,
             "filters": data._filters,
             "ci_level": data._ci_level,
+            "ratio": data.ratio,
+            "preparation": data.preparation,
             "dates": asdict(data._dates),
             "dropped_rows": [row if isinstance(row, int) else str(row) for row in data.dropped_rows],
         },
@@ -183,5 +187,6 @@ def _rebuild_data(description: dict[str, Any], arrays: dict[str, np.ndarray]) ->
     return MetaData(
         arrays["estimates"], arrays["standard_errors"], None if group is None else pd.Index(table[group]), table,
         about["columns"], about["source"], tuple(about["notices"]), doubts, tuple(about["filters"]),
-        about["ci_level"], tuple(about["dropped_rows"]), dates,
+        about["ci_level"], tuple(about["dropped_rows"]), dates, about.get("ratio", False),
+        tuple(about.get("preparation", ())),
     )  # fmt: skip

@@ -8,15 +8,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import stdtrit
 
+from bayes2sre.bias.instruments import AndersonRubin, InstrumentedFit, first_stage_f
+from bayes2sre.bias.regression import EFFECTS, WEIGHTS, FunnelRegression
 from bayes2sre.core.sample import Sample
-from bayes2sre.data.formulas.design import build_design
+from bayes2sre.data.formulas.design import Design, build_design
+from bayes2sre.data.formulas.settings import moderators_of
 from bayes2sre.data.hazards import naming_hazards
 from bayes2sre.data.metadata import MetaData, check_data
 from bayes2sre.display import number
-from bayes2sre.errors import DataError, check_choice
+from bayes2sre.errors import DataError, check_choice, quoted
 from bayes2sre.frequentist.baselines import unrestricted_wls
 from bayes2sre.frequentist.result import FrequentistFit, assemble, solve
 from bayes2sre.frequentist.uncertainty import Resampler, analytic, idle_resampling
+from bayes2sre.interface import option
 from bayes2sre.results import sample_of
 
 POWERS = {"pet": (1,), "peese": (2,), "quadratic": (1, 2), "cubic": (1, 2, 3)}
@@ -55,22 +59,77 @@ def fit_funnel(
     *,
     form: str = "pet",
     selection_moderators: Sequence[str] = (),
+    effects: str = "pooled",
+    weights: str = "precision",
+    instrument: bool = False,
     vcov: str | None = None,
     replicates: int = 1000,
     random_seed: int | None = 0,
 ) -> FrequentistFit:
-    """Regress the estimates on their standard errors, with weights 1 / se² and an estimated scale.
+    """Regress the estimates on their standard errors, by default with weights 1 / se² and an estimated scale.
 
     `form` is `"pet"` (the coefficient of `se` is the FAT, or Egger's test), `"peese"`, `"quadratic"` or `"cubic"`.
     The formula moderates the effect, and `selection_moderators` the funnel terms. `pooled()` is the corrected mean.
+    `effects` is `"pooled"`, `"fixed"` (by study) or `"between"` (study means). `weights` is `"precision"`, `"study"`
+    (one over its number of estimates), `"both"` or `"none"`. `instrument` uses 1 / sqrt(n) for the standard error.
+    `vcov="wild"` gives intervals and p-values by the wild cluster bootstrap.
     """
     check_choice("form", form, list(POWERS))
+    check_choice("effects", effects, list(EFFECTS))
+    check_choice("weights", weights, list(WEIGHTS))
     check_errors_vary(data)
+    if instrument and vcov == "wild":
+        raise DataError(f"The wild bootstrap does not hold under an instrument. Use {option('vcov', 'bootstrap')}.")
     names = [selection_moderators] if isinstance(selection_moderators, str) else selection_moderators
-    design = build_design(data, with_funnel_terms(formula, form, names))
-    return assemble(
-        design, sample_of(design), unrestricted_wls, _TITLES[form], vcov, replicates, random_seed
-    )._announced(*idle_resampling(fit_funnel, vcov, replicates=replicates, random_seed=random_seed))
+    data = data._with_sample_sizes("The instrumented regression") if instrument else data
+    design, regression = build_design(data, with_funnel_terms(formula, form, names)), FunnelRegression(effects, weights)
+    sample = replace(sample_of(design), w=_instruments(design) if instrument else None)
+    _check_effects(design, sample, effects)
+    classical = regression == FunnelRegression() and not instrument
+    words = EFFECTS[effects], WEIGHTS[weights], "se instrumented by 1 / sqrt(n)" * bool(instrument)
+    fit = assemble(
+        design, sample, unrestricted_wls if classical else regression, _TITLES[form], vcov, replicates, random_seed,
+        details=[f"Regression: {'; '.join(filter(None, words))}"] * (not classical), batched=classical,
+        kind=InstrumentedFit if instrument else FrequentistFit,
+    )  # fmt: skip
+    notices = fit._with_instrument(*_first_stage(regression, sample, design)) if instrument else []
+    return fit._announced(*notices, *idle_resampling(fit_funnel, vcov, replicates=replicates, random_seed=random_seed))
+
+
+def _instruments(design: Design) -> np.ndarray:
+    """The design with 1 / sqrt(n) wherever it has the standard error."""
+    frame = design.data._table[moderators_of(design)].assign(se=design.data.sample_sizes**-0.5)
+    return np.ascontiguousarray(design.rows_for(frame)[0][design.order].T)
+
+
+def _check_effects(design: Design, sample: Sample, effects: str) -> None:
+    groups = sample.groups
+    if effects == "between" and len(groups) <= len(sample.x):
+        raise DataError(f"{len(groups)} study means cannot support {len(sample.x)} coefficients.")
+    if effects != "fixed":
+        return
+    if groups.all_single or not design.has_intercept:
+        raise DataError("Study fixed effects need studies with several estimates, and a formula with an intercept.")
+    for columns, what in ((sample.x, ""), (sample.w, "The instrument for ")):
+        if (
+            columns is not None
+            and (flat := (groups.variance(columns) <= 1e-20 * np.mean(columns**2, axis=1)[:, None]).all(axis=1))[
+                1:
+            ].any()
+        ):
+            names = quoted(np.array(design.names)[flat][1:])
+            raise DataError(f"{what}{names} does not vary within any study, so study fixed effects leave it nothing.")
+
+
+def _first_stage(regression: FunnelRegression, sample: Sample, design: Design) -> tuple[float, AndersonRubin | None]:
+    """The weakest first stage's F, and the test of the mean if there is just one."""
+    (units, weights), columns = regression.units(sample), np.flatnonzero(~design.without_se)
+    assert units.w is not None
+    stages = [replace(units, y=units.x[column], x=units.w, w=None) for column in columns]
+    strength = min(first_stage_f(stage, regression.solve(stage, weights), columns) for stage in stages)
+    return strength, AndersonRubin.of(regression, units, weights, design.average, columns[0]) if len(
+        columns
+    ) == 1 else None
 
 
 @dataclass(frozen=True)

@@ -14,9 +14,10 @@ from bayes2sre.bayes.average.result import BiasAverage
 from bayes2sre.bayes.fits import BayesRho, ModelOptions, fit_model
 from bayes2sre.bayes.posterior import Settings
 from bayes2sre.bayes.result import CENTRE
+from bayes2sre.bias.caliper import caliper_test
 from bayes2sre.bias.classic_tests import begg_test, fail_safe_n
-from bayes2sre.bias.funnel import check_errors_vary, with_funnel_terms
-from bayes2sre.catalogue import CLASSICAL_SELECTION, METHODS, UNCORRECTED, UNCORRECTED_BAYES, Method
+from bayes2sre.bias.funnel import check_errors_vary, fit_funnel, with_funnel_terms
+from bayes2sre.catalogue import CLASSICAL_SELECTION, METHODS, UNCORRECTED, UNCORRECTED_BAYES, WORST_CASE, Method
 from bayes2sre.core.steps import StepSelection
 from bayes2sre.data.formulas.design import is_mean_alone
 from bayes2sre.data.hazards import naming_hazards
@@ -44,7 +45,10 @@ _TEST_COLUMNS = ["statistic", "p", "allows_dependence", "note"]
 class BiasAnalysis(Printable):
     tests: pd.DataFrame
     estimates: pd.DataFrame
-    """Pooled means. `sign_flip` marks a correction with the other sign; `note` says why a row is empty or doubtful."""
+    """Pooled means. `sign_flip` marks a correction with the other sign; `note` says why a row is empty or doubtful.
+
+    The rows of one `family` are together.
+    """
     fits: dict[str, Fit]
     """The fit behind each row of `estimates` that could be run."""
     selection: StepSelection
@@ -55,7 +59,8 @@ class BiasAnalysis(Printable):
 
     @property
     def corrected(self) -> pd.Series:
-        return self.estimates["estimate"][~self.estimates.index.str.startswith("Uncorrected")].dropna()
+        """Each correction that could be run. The worst case is a bound, and is not among them."""
+        return self.estimates["estimate"].drop([UNCORRECTED, UNCORRECTED_BAYES, WORST_CASE]).dropna()
 
     @property
     def conclusion(self) -> str:
@@ -71,11 +76,19 @@ class BiasAnalysis(Printable):
             f"{subject} move the pooled mean from {before} (by 2SRE) to between "
             f"{number(corrected.min())} and {number(corrected.max())} (median {number(corrected.median())})."
         )
-        flips = int(self.estimates["sign_flip"].sum())
+        flips = int(self.estimates.loc[corrected.index, "sign_flip"].sum())
         intervals = self.estimates.loc[corrected.index]
         with_zero = ((intervals["lower"] <= 0) & (intervals["upper"] >= 0)).sum()
         text += f" The interval includes zero for {with_zero} of the {len(corrected)}"
         return text + (f", and the sign is flipped for {flips}." if flips else ".")
+
+    def _by_family(self) -> pd.DataFrame:
+        """The estimates, indented under a line for each family."""
+        table = self.estimates.drop(columns=["note", "sign_flip", "family"]).astype({"allows_dependence": object})
+        table[""] = np.where(self.estimates["sign_flip"], "sign flipped", "")
+        families = table.groupby(self.estimates["family"], sort=False)
+        parts = [rows.rename("  {}".format).reindex([family, *("  " + rows.index)]) for family, rows in families]
+        return pd.concat(parts).rename_axis(table.index.name)
 
     def _blocks(self) -> list[list[str] | pd.DataFrame]:
         cuts = ", ".join(f"{step:g}" for step in self.selection.steps)
@@ -83,14 +96,21 @@ class BiasAnalysis(Printable):
             f"Publication bias: direction {self.selection.direction!r}, steps at p = {cuts}",
             *self.data._describe(),
         ]
-        estimates = self.estimates.drop(columns=["note", "sign_flip"])
-        estimates[""] = np.where(self.estimates["sign_flip"], "sign flipped", "")
         tests = self.tests.drop(columns="note")
         lead = [[self.average.conclusion], self.average._model_table()] if self.average else []
-        return [heading, *lead, tests, row_notes(self.tests), estimates, row_notes(self.estimates), [self._range]]
+        return [
+            heading,
+            *lead,
+            tests,
+            row_notes(self.tests),
+            self._by_family(),
+            row_notes(self.estimates),
+            [self._range],
+        ]
 
     def to_dict(self) -> dict[str, Any]:
         counts = {"n_estimates": self.data.n_estimates, "n_groups": self.data.n_groups, "columns": self.data.columns}
+        counts["preparation"] = self.data.preparation
         counts["level"] = self._level
         average = self.average and self.average.to_dict()
         tables = {
@@ -165,10 +185,13 @@ def publication_bias(
             if name == UNCORRECTED:
                 raise
             values, note = [np.nan] * len(SUMMARY_COLUMNS), f"Not run. {error}"
-        rows[name] = [*values, method.allows_dependence, note]
-    estimates = pd.DataFrame.from_dict(rows, orient="index", columns=[*SUMMARY_COLUMNS, "allows_dependence", "note"])
+        rows[name] = [*values, method.allows_dependence, note, method.family]
+    estimates = pd.DataFrame.from_dict(
+        rows, orient="index", columns=[*SUMMARY_COLUMNS, "allows_dependence", "note", "family"]
+    )
     opposite = estimates["estimate"] * estimates.loc[UNCORRECTED, "estimate"] < 0
     estimates.insert(5, "sign_flip", opposite & ~estimates.index.str.startswith("Uncorrected"))
+    estimates = data._with_ratios(estimates)
     average = None
     if sample:
         try:
@@ -245,16 +268,22 @@ class _Run:
                 raise DataError("A weight is at its limit.")
             return table.loc[name, ["statistic", "p"]].tolist()
 
-        data = self.data
+        def wild() -> Sequence[float]:
+            with caught_notices():  # They are PET's.
+                return fit_funnel(data, self.formula, vcov="wild").coefficient_tests().loc["se", ["t", "p"]].tolist()
+
+        data, direction = self.data, self.selection.direction
         makers: dict[str, tuple[bool, Callable[[], Sequence[float]]]] = {
             "FAT (Egger): t of the funnel's slope": (True, lambda: slope("PET")),
             "FAT under 2SRE weights: t": (True, lambda: slope("PET (2SRE weights)")),
+            "FAT by the wild cluster bootstrap: t": (True, wild),
             "PET: t of the mean at se = 0": (True, lambda: fitted("PET")._pooled_test()),
             "Begg: Kendall's tau": (False, lambda: begg_test(data).tolist()),
             "Begg: Spearman's correlation": (False, lambda: begg_test(data, method="spearman").tolist()),
             "Selection: likelihood ratio": (False, lambda: selection_test("likelihood ratio")),
             "Selection: clustered Wald": (True, lambda: selection_test("Wald, clustered")),
             "Pearson: counts of p-values": (False, lambda: selection_test("Pearson")),
+            "Caliper: share just past z = 1.96": (True, lambda: caliper_test(data, direction=direction).tolist()[:2]),
             "Rosenthal: fail-safe N": (False, lambda: [fail_safe_n(data)["n"], np.nan]),
             "Orwin: fail-safe N to halve the mean": (False, lambda: [fail_safe_n(data, method="orwin")["n"], np.nan]),
         }
@@ -263,8 +292,13 @@ class _Run:
         rows = {}
         for name, (dependence, make) in makers.items():
             try:
-                statistic, p = make()
-                note = "" if np.isfinite(statistic) else "Undefined: there is no residual variation to test against."
+                with caught_notices() as notices:
+                    statistic, p = make()
+                note = (
+                    " ".join(map(str, notices))
+                    if np.isfinite(statistic)
+                    else "Undefined: there is no residual variation to test against."
+                )
                 rows[name] = [statistic, p, dependence, note]
             except Bayes2SREError as error:
                 rows[name] = [np.nan, np.nan, dependence, f"Not run. {error}"]

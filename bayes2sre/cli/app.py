@@ -11,6 +11,7 @@ import typer
 
 import bayes2sre as b2
 from bayes2sre.cli import classical
+from bayes2sre.cli.effect_sizes import effect_sizes
 from bayes2sre.cli.options import (
     Command,
     Convention,
@@ -317,6 +318,7 @@ def report(
     show(Written(output), PlainOutput(json))
 
 
+command(effect_sizes)
 command(classical.estimate)
 command(classical.sweep)
 command(classical.heckman)

@@ -19,6 +19,7 @@ import bayes2sre as b2
 from bayes2sre.errors import DataError, DataWarning, check_fraction, emit, no_effect
 
 EXAMPLE = "example:"
+PRECISION = ("variance", "t", "ci", "ci_level", "p", "df", "n", "ratio", "winsorise")
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
@@ -69,6 +70,16 @@ def numbers(text: str, name: str) -> list[float]:
         raise DataError(f"{name} takes numbers with commas between them, such as 0.025,0.5; got {text!r}.") from None
 
 
+def missing_codes(given: list[str] | None) -> dict[str | None, list[str]] | None:
+    codes: dict[str | None, list[str]] = {}
+    for text in given or []:
+        column, _, listed = text.rpartition("=")
+        if "=" in column and "," in column:
+            raise DataError(f"Give --missing once for each column, as in --missing age=-999,99; got {text!r}.")
+        codes.setdefault(column.strip() or None, []).extend(listed.split(","))
+    return codes or None
+
+
 def _column(text: str) -> Any:
     return option("Columns", text, metavar="COL")
 
@@ -78,17 +89,26 @@ class Table:
     file: Annotated[
         str,
         typer.Argument(
-            metavar="FILE", help="CSV, text, Excel, Stata or Parquet; - for standard input; or example:assink2016."
+            metavar="FILE",
+            help="Text, Excel, OpenDocument, Stata, SPSS, SAS, R or Parquet, packed or not; - for standard input; "
+            "or example:assink2016.",
         ),
     ]
-    estimate: Annotated[str | None, _column("The estimates.")] = None
+    estimate: Annotated[str | None, _column("The estimates, or an expression such as 'log(HR)'.")] = None
     se: Annotated[str | None, _column("Their standard errors.")] = None
-    variance: Annotated[str | None, _column("Their variances, instead.")] = None
-    t: Annotated[str | None, _column("Their t-statistics, instead.")] = None
+    variance: Annotated[str | None, _column("Their variances, instead or where those are blank.")] = None
+    t: Annotated[str | None, _column("Their t-statistics, instead or where those are blank.")] = None
     ci: Annotated[
-        tuple[str, str] | None, option("Columns", "Their confidence limits, instead.", metavar="LOWER UPPER")
+        tuple[str, str] | None,
+        option("Columns", "Their confidence limits, instead or where those are blank.", metavar="LOWER UPPER"),
     ] = None
     ci_level: Annotated[float, option("Columns", "The level of those limits.")] = 0.95
+    p: Annotated[str | None, _column("Their two-sided p-values, instead or where those are blank.")] = None
+    df: Annotated[str | None, _column("The degrees of freedom of the p-values and limits.")] = None
+    n: Annotated[str | None, _column("The sample sizes, for the methods that need them.")] = None
+    ratio: Annotated[
+        bool, option("Columns", "They are odds, risk or hazard ratios: analyse their logs.", "--ratio")
+    ] = False
     group: Annotated[
         str | None, option("Columns", "The study of each estimate.", "--group", "--cluster", metavar="COL")
     ] = None
@@ -97,9 +117,20 @@ class Table:
         list[str] | None,
         option("Reading", "Keep the rows that meet this, such as 'year >= 2000'. Repeatable.", "--where", "--filter"),
     ] = None
+    winsorise: Annotated[
+        float | None,
+        option(
+            "Reading",
+            "Clip estimates and errors at this share of each tail, such as 0.01.",
+            "--winsorise",
+            "--winsorize",
+        ),
+    ] = None
     drop_invalid: Annotated[bool, option("Reading", "Drop rows with impossible values.", "--drop-invalid")] = False
     fill_down: Annotated[bool, option("Reading", "Give a blank study name the one above.", "--fill-down")] = False
-    sheet: Annotated[str | None, option("Reading", "The Excel sheet, if its columns do not identify it.")] = None
+    sheet: Annotated[
+        str | None, option("Reading", "The sheet, data frame or packed file, if its columns do not identify it.")
+    ] = None
     decimal: Annotated[str | None, option("Reading", "The decimal mark, '.' or ',', if it is in doubt.")] = None
     delimiter: Annotated[str | None, option("Reading", "The field delimiter, if it is in doubt.")] = None
     encoding: Annotated[str | None, option("Reading", "The text encoding, if it is in doubt.")] = None
@@ -112,16 +143,6 @@ class Table:
     ] = None
 
     @property
-    def codes(self) -> dict[str | None, list[str]] | None:
-        codes: dict[str | None, list[str]] = {}
-        for text in self.missing or []:
-            column, _, listed = text.rpartition("=")
-            if "=" in column and "," in column:
-                raise DataError(f"Give --missing once for each column, as in --missing age=-999,99; got {text!r}.")
-            codes.setdefault(column.strip() or None, []).extend(listed.split(","))
-        return codes or None
-
-    @property
     def where(self) -> str | None:
         conditions = self.conditions or []
         return " and ".join(f"({text})" if len(conditions) > 1 else text for text in conditions) or None
@@ -129,7 +150,7 @@ class Table:
     @property
     def reading(self) -> dict[str, Any]:
         names = ("where", "drop_invalid", "fill_down", "sheet", "decimal", "delimiter", "encoding", "date_order")
-        return {name: getattr(self, name) for name in names} | {"missing": self.codes}
+        return {name: getattr(self, name) for name in names} | {"missing": missing_codes(self.missing)}
 
     def check_group(self) -> None:
         if self.no_group and self.group is not None:
@@ -138,12 +159,16 @@ class Table:
     def read(self) -> "b2.MetaData":
         self.check_group()
         if self.file.startswith(EXAMPLE):
-            if self != type(self)(self.file, conditions=self.conditions, no_group=self.no_group):
-                raise DataError("An example's columns are already chosen: only --where and --no-group apply to it.")
+            if self != type(self)(
+                self.file, conditions=self.conditions, no_group=self.no_group, winsorise=self.winsorise
+            ):
+                raise DataError(
+                    "An example's columns are already chosen: only --where and --no-group apply to it, and --winsorise."
+                )
             data = b2.datasets.load(self.file.removeprefix(EXAMPLE))
             data = data.ungrouped() if self.no_group else data
-            return data if self.where is None else data.subset(self.where)
-        precision: dict[str, Any] = {"variance": self.variance, "t": self.t, "ci": self.ci, "ci_level": self.ci_level}
+            return (data if self.where is None else data.subset(self.where))._winsorised(self.winsorise)
+        precision = {name: getattr(self, name) for name in PRECISION}
         return b2.read(
             self.file, self.estimate, self.se, False if self.no_group else self.group, **precision, **self.reading
         )
@@ -184,7 +209,9 @@ class Model:
 
 @dataclass
 class Errors:
-    vcov: Annotated[str | None, option("Standard errors", "Their kind.", metavar="CR2|CR1|CR0|model|bootstrap")] = None
+    vcov: Annotated[
+        str | None, option("Standard errors", "Their kind.", metavar="CR2|CR1|CR0|model|bootstrap|wild")
+    ] = None
     replicates: Annotated[int, option("Standard errors", "Bootstrap replicates.")] = 1000
     seed: Annotated[int, option("Standard errors", "The bootstrap's seed.")] = 0
 
@@ -273,7 +300,15 @@ class Selection:
         ),
     ] = None
     monotone: Annotated[bool, option("Selection", "Whether the weights must fall as p rises.")] = True
-    weights: Annotated[str | None, option("Selection", "Fixed weights, such as 1,0.5.", metavar="W,...")] = None
+    weights: Annotated[
+        str | None,
+        option(
+            "Selection",
+            "Fixed weights, such as 1,0.5. For a funnel regression: precision, study, both or none; "
+            "for MAIVE: none or fitted.",
+            metavar="W,...",
+        ),
+    ] = None
 
     def build(self, mechanism: str = "search") -> Any:
         weights = None if self.weights is None else numbers(self.weights, "--weights")

@@ -25,7 +25,7 @@ class Sample:
     counts: np.ndarray | None = None
     """How often each group was drawn, in a bootstrap."""
     w: np.ndarray | None = None
-    """(columns, rows): the centred moderators of the within sd."""
+    """(columns, rows): further columns, which are the centred moderators of the within sd, or instruments."""
     levels: np.ndarray | None = None
     """(levels, rows): each row's value of each further level, numbered through all of them."""
 
@@ -76,6 +76,13 @@ class Sample:
     def _take(self, rows: np.ndarray, groups: Groups, rho: np.ndarray) -> Sample:
         w, levels = (None if values is None else values[:, rows] for values in (self.w, self.levels))
         return Sample(self.y[..., rows], self.se[..., rows], self.x[..., rows], groups, rho, w=w, levels=levels)
+
+    def medians(self) -> Sample:
+        """Each study as one row, with its median estimate and its median standard error."""
+        groups = self.groups
+        middles = groups.bounds[:-1] + np.array([(groups.sizes - 1) // 2, groups.sizes // 2])
+        y, se = (values[np.lexsort((values, groups.codes))][middles].mean(axis=0) for values in (self.y, self.se))
+        return Sample.of_mean(y, se)
 
     def ungrouped(self) -> Sample:
         counts = None if self.counts is None else self.row_counts

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from bayes2sre.errors import DataError, listing, quoted, suggest
-from bayes2sre.interface import option, option_name
+from bayes2sre.data.formulas.expressions import Call, Node, names_in, parse_expression, quote_names
+from bayes2sre.errors import DataError, quoted, suggest
+from bayes2sre.interface import option
 
 _CONVENTIONAL = {
     "estimate": {"yi", "y", "estimate", "estimates", "effect", "effectsize", "es", "coef", "coefficient", "te"},
@@ -18,6 +20,9 @@ _CONVENTIONAL = {
     "t": {"tstat", "tstatistic", "tvalue", "tval", "tratio"},
     "lower": {"cilb", "cilower", "cilow", "lowerci", "conflow", "lower"},
     "upper": {"ciub", "ciupper", "cihigh", "upperci", "confhigh", "upper"},
+    "p": {"p", "pval", "pvalue", "pvalues"},
+    "df": {"df", "dof", "degreesoffreedom"},
+    "n": {"n", "ni", "nobs", "obs", "observations", "samplesize"},
     "group": {"study", "studyid", "idstudy", "studyname", "studyyear", "studlab", "paper", "paperid", "cluster"},
 }
 ROLE_WORDS = {
@@ -27,9 +32,17 @@ ROLE_WORDS = {
     "t": "t-statistic",
     "lower": "lower limit",
     "upper": "upper limit",
+    "p": "p-value",
+    "df": "degrees of freedom",
+    "n": "sample size",
     "group": "study",
 }
-_PRECISION_FORMS = (("se",), ("variance",), ("t",), ("lower", "upper"))
+PRECISION_FORMS = (("se",), ("variance",), ("t",), ("lower", "upper"), ("p",))
+"""In the order in which they are trusted."""
+
+
+def form_option(form: tuple[str, ...]) -> str:
+    return "ci" if form[0] in ("lower", "upper") else form[0]
 
 
 def fold(name: object) -> str:
@@ -53,8 +66,37 @@ def find_column(name: object, columns: Sequence[str], use: str) -> str:
     if not found:
         raise DataError(f"There is no column {str(name)!r} for {use}. {suggest(str(name), columns)}")
     if len(found) > 1:
-        raise DataError(f"More than one column is called {str(name)!r} ({quoted(found)}). Rename all but one.")
+        raise DataError(twins_message(str(name), found))
     return found[0]
+
+
+def twins_message(name: str, found: Sequence[str]) -> str:
+    return f"More than one column is called {name!r}. Choose one as {quoted(numbered_twins(found) or found)}."
+
+
+def numbered_twins(columns: Sequence[str]) -> dict[str, int]:
+    """Names such as `se (2)` for the columns that share a header, with their positions."""
+    counts, seen, names = Counter(columns), Counter[str](), {}
+    for position, name in enumerate(columns):
+        seen[name] += 1
+        if counts[name] > 1 and (numbered := f"{name} ({seen[name]})") not in counts:
+            names[numbered] = position
+    return names
+
+
+def expression_in(text: str, columns: Sequence[str]) -> Node:
+    return parse_expression(quote_names(text, columns))
+
+
+def _is_expression(text: str, columns: Sequence[str]) -> bool:
+    """Whether it is a calculation on these columns, and no column's name."""
+    if matching(text, columns):
+        return False
+    try:
+        node = expression_in(text, columns)
+    except DataError:
+        return False
+    return isinstance(node, Call) and bool(names := names_in(node)) and all(matching(name, columns) for name in names)
 
 
 def conventional(role: str, columns: Iterable[str]) -> list[str]:
@@ -68,6 +110,7 @@ class Request:
     named: dict[str, str]
     ungrouped: bool = False
     needs_precision: bool = True
+    named_only: bool = False
 
     @classmethod
     def of(cls, group: str | Literal[False] | None, ci: Sequence[str] | None, **names: str | None) -> Request:
@@ -78,23 +121,21 @@ class Request:
         names["group"] = None if group is False else group
         if odd := [role for role, name in names.items() if hasattr(name, "__len__") and not isinstance(name, str)]:
             raise DataError(f"{odd[0]}= takes the name of a column, not its values.")
-        request = cls({role: str(name) for role, name in names.items() if name is not None}, group is False)
-        if len(request._named_precisions()) > 1:
-            raise DataError(
-                f"Give the precision one way only: {listing(map(option_name, ('se', 'variance', 't', 'ci')))}."
-            )
-        return request
+        return cls({role: str(name) for role, name in names.items() if name is not None}, group is False)
 
     def _named_precisions(self) -> list[tuple[str, ...]]:
-        return [form for form in _PRECISION_FORMS if form[0] in self.named]
+        return [form for form in PRECISION_FORMS if form[0] in self.named]
 
     def score(self, cells: Sequence[object]) -> int:
         """How much a row looks like the header: named columns count double, conventional ones once."""
         names = [cell.strip() for cell in cells if isinstance(cell, str) and cell.strip()]
-        score = 2 * sum(bool(matching(name, names)) for name in self.named.values())
+        names += numbered_twins(names)
+        score = 2 * sum(bool(matching(name, names)) or _is_expression(name, names) for name in self.named.values())
+        if self.named_only:
+            return score
         open_roles: list[tuple[str, ...]] = [] if "estimate" in self.named else [("estimate",)]
         if not self._named_precisions():
-            open_roles.append(("se", "variance", "t", "lower"))
+            open_roles.append(("se", "variance", "t", "lower", "p"))
         if self.finds_group:
             open_roles.append(("group",))
         return score + sum(any(conventional(role, names) for role in roles) for roles in open_roles)
@@ -106,7 +147,15 @@ class Request:
         return not (self.ungrouped or spelled_out or "group" in self.named)
 
     def resolve(self, columns: Sequence[str]) -> dict[str, str]:
-        roles = {role: find_column(name, columns, f"the {ROLE_WORDS[role]}") for role, name in self.named.items()}
+        known = [*columns, *numbered_twins(columns)]
+        roles = {
+            role: name.strip()
+            if role != "group" and _is_expression(name, known)
+            else find_column(name, known, f"the {ROLE_WORDS.get(role, role)}")
+            for role, name in self.named.items()
+        }
+        if self.named_only:
+            return roles
         if len(set(roles.values())) < len(roles):
             raise DataError(f"One column cannot play two parts: {roles}.")
         unnamed = [column for column in columns if column not in roles.values()]
@@ -120,11 +169,11 @@ class Request:
                 )
             roles["estimate"] = _sole("estimate", unnamed)
         if self.needs_precision and not self._named_precisions():
-            form = next((form for form in _PRECISION_FORMS if all(conventional(role, unnamed) for role in form)), None)
+            form = next((form for form in PRECISION_FORMS if all(conventional(role, unnamed) for role in form)), None)
             if form is None:
                 raise DataError(
                     f"Which column holds the standard errors? Name it with {option('se')}, or give "
-                    f"{option('variance')}, {option('t')} or {option('ci')} instead. "
+                    f"{option('variance')}, {option('t')}, {option('ci')} or {option('p')} instead. "
                     f"The columns are {quoted(columns, 30)}."
                 )
             roles |= {role: _sole(role, unnamed) for role in form}
@@ -132,10 +181,17 @@ class Request:
             roles["group"] = _sole("group", unnamed)
         return {role: roles[role] for role in ROLE_WORDS if role in roles}
 
+    def fault(self, columns: Sequence[str]) -> DataError | None:
+        try:
+            self.resolve(columns)
+        except DataError as error:
+            return error
+        return None
+
 
 def _sole(role: str, columns: Sequence[str]) -> str:
     found = conventional(role, columns)
     if len(found) > 1:
-        name = "ci" if role in ("lower", "upper") else role
-        raise DataError(f"{quoted(found)} could each be the {ROLE_WORDS[role]}. Choose with {option(name)}.")
+        names = quoted([name for name in found if found.count(name) == 1] + list(numbered_twins(found)))
+        raise DataError(f"{names} could each be the {ROLE_WORDS[role]}. Choose with {option(form_option((role,)))}.")
     return found[0]

@@ -11,14 +11,14 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from bayes2sre.data.columns import ROLE_WORDS
+from bayes2sre.data.columns import ROLE_WORDS, conventional
 from bayes2sre.data.formulas.filters import matching_rows
 from bayes2sre.data.reading.cells import type_column
 from bayes2sre.data.reading.dates import DateStyle
 from bayes2sre.data.reading.layout import label_text
 from bayes2sre.data.reading.numbers import NumberStyle
-from bayes2sre.errors import DataError, DataWarning, counted, emit, quoted
-from bayes2sre.interface import call, option_name
+from bayes2sre.errors import DataError, DataWarning, counted, emit, name_rows, quoted
+from bayes2sre.interface import call, option, option_name
 
 Rho: TypeAlias = float | Mapping[Any, float] | pd.Series
 
@@ -48,6 +48,10 @@ class MetaData:
     dropped_rows: tuple[Hashable, ...] = ()
     """The rows left out for a missing or invalid value."""
     _dates: DateStyle = field(default_factory=lambda: DateStyle({}))
+    ratio: bool = False
+    """Whether the estimates are the logs of ratios that were read."""
+    preparation: tuple[str, ...] = ()
+    """How the estimates and errors were made from the table, where they are not simply its columns."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "estimates", _locked(self.estimates))
@@ -73,6 +77,13 @@ class MetaData:
     def groups(self) -> pd.Index:
         """Each estimate's study; without a study column, its row."""
         return (self.rows if self._groups is None else self._groups).rename("group")
+
+    @property
+    def sample_sizes(self) -> np.ndarray:
+        """NaN where there is none."""
+        return _locked(
+            self._table[self._roles["n"]].to_numpy(float) if "n" in self._roles else np.full(len(self), np.nan)
+        )
 
     @property
     def frame(self) -> pd.DataFrame:
@@ -126,6 +137,42 @@ class MetaData:
         emit(map(DataWarning, new))
         return replace(self, notices=(*self.notices, *new)) if new else self
 
+    def _winsorised(self, share: float | None) -> MetaData:
+        if share is not None and (isinstance(share, bool) or not isinstance(share, Real) or not 0 <= share < 0.5):
+            raise DataError(f"{option_name('winsorise')} is a share below a half, such as 0.01 for 1%; got {share!r}.")
+        if not share:
+            return self
+        before = self.estimates, self.standard_errors
+        y, se = (np.clip(values, *np.quantile(values, [share, 1 - share])) for values in before)
+        changed = (
+            f"{counted(np.sum(y != before[0]), 'estimate')} and {counted(np.sum(se != before[1]), 'standard error')}"
+        )
+        words = f"Winsorised at {100 * share:g}% in each tail of the {len(y):,} rows read: {changed} changed"
+        return replace(self, estimates=y, standard_errors=se, preparation=(*self.preparation, words))
+
+    def _with_sample_sizes(self, method: str) -> MetaData:
+        """The rows that have one."""
+        if "n" not in self._roles:
+            likely = next(iter(conventional("n", self._table.columns)), None)
+            raise DataError(f"{method} needs sample sizes. Name their column when reading, with {option('n', likely)}.")
+        sizes = self._table[self._roles["n"]]
+        if sizes.nunique() < 2:
+            raise DataError(
+                f"{method} needs sample sizes that vary, and {sizes.name!r} has {counted(sizes.nunique(), 'value')}."
+            )
+        if not (blank := sizes.isna().to_numpy()).any():
+            return self
+        notice = (
+            f"{method} leaves out {counted(blank.sum(), 'row')} with no sample size: {name_rows(self.rows[blank])}."
+        )
+        return self.subset(~blank)._noting([notice])
+
+    def _with_ratios(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A table of means, which for ratios gains them unlogged."""
+        names = {"estimate": "ratio", "lower": "ratio_lower", "upper": "ratio_upper"}
+        with np.errstate(over="ignore"):
+            return table.assign(**{new: np.exp(table[old]) for old, new in names.items()}) if self.ratio else table
+
     def ungrouped(self) -> MetaData:
         """The same rows, each taken as a study of its own."""
         roles = {role: name for role, name in self._roles.items() if role != "group"}
@@ -135,13 +182,14 @@ class MetaData:
         studies = "" if self._groups is None else f" in {counted(self.n_groups, 'study', 'studies')}"
         parts = [f"{ROLE_WORDS[role]} = {name!r}" for role, name in self._roles.items()]
         if "lower" in self._roles:
-            parts.append(f"limits of a {100 * self._ci_level:g}% normal interval")
+            parts.append(f"limits of a {100 * self._ci_level:g}% {'t' if 'df' in self._roles else 'normal'} interval")
         if self._groups is None:
             parts.append("no study column (rows are taken as independent)")
         where = f", where {' and '.join(self._filters)}" if self._filters else ""
         return [
             f"Data: {counted(len(self), 'estimate')}{studies}, from {self.source}{where}",
             "Columns: " + ", ".join(parts),
+            *self.preparation,
         ]
 
     def __repr__(self) -> str:

@@ -22,7 +22,12 @@ def _residual_sum(sample: Sample, beta: np.ndarray, weights: np.ndarray) -> tupl
 def scaled_least_squares(sample: Sample, weights: np.ndarray) -> Solution:
     """Least squares in which the variances are an unknown multiple of 1 / weights."""
     beta, influence = weighted_fit(sample, weights)
-    squares, df = _residual_sum(sample, beta, weights)
+    return with_estimated_scale(sample, weights, beta, influence, *_residual_sum(sample, beta, weights))
+
+
+def with_estimated_scale(
+    sample: Sample, weights: np.ndarray, beta: np.ndarray, influence: np.ndarray, squares: np.ndarray, df: np.ndarray
+) -> Solution:
     # A perfect fit has scale 0, but a working covariance must be positive.
     scale = np.maximum(squares / np.where(df > 0, df, np.nan), 1e-30 * np.mean(weights * sample.se**2, axis=-1))
     se = np.sqrt(scale[..., None] / np.where(weights > 0, weights, 1))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -18,7 +19,7 @@ from bayes2sre.data.metadata import MetaData
 from bayes2sre.errors import ConvergenceError, DataError, InferenceWarning, check_choice, emit, quoted
 from bayes2sre.frequentist.degeneracy import pooled_notices
 from bayes2sre.frequentist.solution import Estimator, Solution
-from bayes2sre.frequentist.uncertainty import VCOV_CHOICES, Resampler, Uncertainty, analytic
+from bayes2sre.frequentist.uncertainty import VCOV_CHOICES, Resampler, Uncertainty, analytic, wild
 from bayes2sre.interface import call, option
 from bayes2sre.questions import SUMMARY_COLUMNS
 from bayes2sre.results import Fit, jsonable, single_study_notices
@@ -66,7 +67,7 @@ class FrequentistFit(Fit):
         """Each coefficient's t-statistic against zero, its degrees of freedom and its two-sided p-value."""
         estimate, se, df = self._coefficients
         t = estimate / np.where(self._vanishing_errors(), np.nan, se)
-        table = {"estimate": estimate, "se": se, "t": t, "df": df, "p": 2 * stdtr(df, -np.abs(t))}
+        table = {"estimate": estimate, "se": se, "t": t, "df": df, "p": self._p_values(np.eye(len(t)), t, df)}
         return pd.DataFrame(table, index=pd.Index(self._design.names, name="parameter"))
 
     def bootstrap(self, replicates: int = 1000, random_seed: int | None = 0) -> Self:
@@ -86,14 +87,25 @@ class FrequentistFit(Fit):
         """The t-statistic and p-value of the pooled mean."""
         (estimate,), (se,), (df,) = self._contrasts(self._design.average[None])
         t = estimate / se if se > 1e-7 * self.data.standard_errors.min() else np.nan
-        return [t, 2 * stdtr(df, -abs(t))]
+        return [t, *self._p_values(self._design.average[None], np.array([t]), df)]
 
     def _against_zero(self, rows: np.ndarray) -> dict[str, np.ndarray]:
         estimate, se, df = self._contrasts(rows)
-        return {"p": 2 * stdtr(df, -np.abs(estimate) / np.where(se > 1e-9 * np.abs(estimate), se, np.nan))}
+        return {"p": self._p_values(rows, estimate / np.where(se > 1e-9 * np.abs(estimate), se, np.nan), df)}
+
+    def _p_values(self, rows: np.ndarray, t: np.ndarray, df: np.ndarray) -> np.ndarray:
+        inversion = self._uncertainty.inversion
+        return 2 * stdtr(df, -np.abs(t)) if inversion is None else np.array(list(map(inversion.p, rows)))
+
+    def _limits(self, rows: np.ndarray, level: float, estimate: np.ndarray, half: np.ndarray) -> np.ndarray:
+        if (inversion := self._uncertainty.inversion) is None:
+            return np.array([estimate - half, estimate + half])
+        return np.reshape([inversion.limits(row, level) for row in rows], (-1, 2)).T
 
     def _joint_test(self, rows: np.ndarray, terms: list[Term]) -> dict[str, float]:
         result, name = self._uncertainty.wald(rows, self._beta), quoted((term.name for term in terms), 5)
+        if len(rows) == 1 and self._uncertainty.inversion:
+            result["p"] = self._uncertainty.inversion.p(rows[0])
         if np.isnan(result["p"]):
             note = f"There are too few studies to test {name} with clustered errors."
             emit([InferenceWarning(f"{note} Test fewer terms, or use {call('fit_reml')} or {call('fit_bayes')}.")])
@@ -119,7 +131,7 @@ class FrequentistFit(Fit):
     def _summary(self, level: float) -> pd.DataFrame:
         estimate, se, df = self._coefficients
         half = stdtrit(df, (1 + level) / 2) * se
-        rows = list(zip(estimate, se, estimate - half, estimate + half, strict=True))
+        rows = list(zip(estimate, se, *self._limits(np.eye(len(se)), level, estimate, half), strict=True))
         for name, value in self._positive.items():
             error = self._positive_se.get(name, np.nan)
             # An interval on the log scale stays positive.
@@ -131,7 +143,9 @@ class FrequentistFit(Fit):
         estimate, se, df = self._contrasts(rows)
         quantile = stdtrit(df, (1 + level) / 2)
         half, wide = quantile * se, quantile * np.sqrt(se**2 + self._heterogeneity_variance())
-        return np.column_stack([estimate, se, estimate - half, estimate + half, estimate - wide, estimate + wide])
+        return np.column_stack(
+            [estimate, se, *self._limits(rows, level, estimate, half), estimate - wide, estimate + wide]
+        )
 
     def _heterogeneity_variance(self) -> float:
         sds = [value for name, value in self._positive.items() if name.startswith("sigma")]
@@ -200,7 +214,7 @@ def solve(data: MetaData, sample: Sample, estimator: Estimator, method: str, adv
 
 
 def _coefficients_by(estimator: Estimator, sample: Sample) -> np.ndarray:
-    return estimator(sample).beta
+    return estimator(sample).beta[..., : sample.x.shape[-2]]
 
 
 def assemble(
@@ -218,16 +232,20 @@ def assemble(
     kind: Any = FrequentistFit,
 ) -> Any:
     """Run a linear estimator and give it errors: by default clustered, unless every study has one row."""
-    vcov = vcov or ("model" if sample.groups.all_single else "CR2")
-    check_choice("vcov", vcov, VCOV_CHOICES)
     solution = solution or solve(design.data, sample, estimator, method)
+    used, own = solution.sample(sample), slice(len(design.names))
+    vcov = vcov or ("model" if used.groups.all_single else "CR2")
+    check_choice("vcov", vcov, (*VCOV_CHOICES, "wild"))
     resampler = Resampler(sample, partial(_coefficients_by, estimator), batched)
     if vcov == "bootstrap":
         uncertainty = resampler.bootstrap(replicates, random_seed)
     else:
-        uncertainty = analytic(sample, solution, vcov)
-    fit = kind(design, method, solution.beta, uncertainty, sds=solution.sds, details=details, resampler=resampler)
-    fit._shares = design.in_data_order(design.average @ solution.influence)
+        whole = wild(used, solution, replicates, random_seed) if vcov == "wild" else analytic(used, solution, vcov)
+        uncertainty = replace(whole, root=whole.root[own])
+    fit = kind(design, method, solution.beta[own], uncertainty, sds=solution.sds, details=details, resampler=resampler)
+    fit._notices += map(InferenceWarning, solution.notes)
+    if len(used.y) == len(sample.y) and solution.profile is None:
+        fit._shares = design.in_data_order(design.average @ solution.influence[own])
     fit.statistics.update({name: np.asarray(value).item() for name, value in solution.statistics.items()})
     if "Q" in fit.statistics:
         q, df = fit.statistics["Q"], int(fit.statistics["Q_df"])

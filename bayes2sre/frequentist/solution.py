@@ -3,12 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Protocol
 
 import numpy as np
 
 from bayes2sre.core.covariance import Covariance, Values
 from bayes2sre.core.sample import Sample
+
+
+class Inversion(Protocol):
+    """A test of any value of a contrast, which gives the intervals in place of a standard error."""
+
+    def p(self, row: np.ndarray) -> float: ...
+
+    def limits(self, row: np.ndarray, level: float) -> tuple[float, float]: ...
+
+
+class Profile(Inversion, Protocol):
+    @property
+    def se(self) -> float: ...
+
+    def negated(self) -> Profile: ...
 
 
 @dataclass(frozen=True)
@@ -27,6 +43,14 @@ class Solution:
     model_df: float = np.inf
     """Finite when the scale of the errors was estimated."""
     weights: np.ndarray | None = None
+    fitted_to: Sample | None = None
+    """Where that is not the sample given: it may have a row a study, or further columns after the design's."""
+    profile: Profile | None = None
+    """For an estimator that is not linear, in place of `influence`."""
+    notes: tuple[str, ...] = ()
+
+    def sample(self, given: Sample) -> Sample:
+        return self.fitted_to or given
 
     def working(self, sample: Sample) -> Covariance:
         return Covariance(sample.groups, self.se, self.var_eta, self.var_mu, self.rho)
@@ -37,6 +61,15 @@ class Solution:
 
 
 Estimator = Callable[[Sample], Solution]
+
+
+def mirrored(estimator: Estimator, sample: Sample) -> Solution:
+    """An estimator that takes positive results as the favoured ones, where negative ones are."""
+    solution = estimator(replace(sample, y=-sample.y))
+    fitted_to = solution.fitted_to and replace(solution.fitted_to, y=-solution.fitted_to.y)
+    return replace(
+        solution, beta=-solution.beta, fitted_to=fitted_to, profile=solution.profile and solution.profile.negated()
+    )
 
 
 def heterogeneity(sample: Sample, sigma_eta: np.ndarray, sigma_mu: np.ndarray) -> dict[str, np.ndarray]:

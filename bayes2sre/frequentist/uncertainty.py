@@ -13,8 +13,9 @@ from bayes2sre.core.groups import batches
 from bayes2sre.core.linear import compact, invert
 from bayes2sre.core.robust import SmallSample, scores, whiten
 from bayes2sre.core.sample import Sample
-from bayes2sre.errors import Bayes2SREError, ConvergenceError, InferenceWarning, check_count, unused_options
-from bayes2sre.frequentist.solution import Solution
+from bayes2sre.errors import Bayes2SREError, ConvergenceError, DataError, InferenceWarning, check_count, unused_options
+from bayes2sre.frequentist.solution import Inversion, Solution
+from bayes2sre.frequentist.wild import WildBootstrap
 from bayes2sre.interface import option
 
 VCOV_CHOICES = ("CR2", "CR1", "CR0", "model", "bootstrap")
@@ -32,6 +33,7 @@ class Uncertainty:
     clustered: bool = False
     notices: list[Warning] = field(default_factory=list)
     statistics: dict[str, int] = field(default_factory=dict)
+    inversion: Inversion | None = None
 
     def df(self, contrast: np.ndarray) -> float:
         """Coefficients that were fitted but are not reported come last, and are no part of a contrast."""
@@ -62,10 +64,15 @@ class Uncertainty:
 
 def idle_resampling(function: Callable[..., Any], vcov: str | None, **given: Any) -> list[Warning]:
     reason = f"it is for {option('vcov', 'bootstrap')}"
-    return [] if vcov == "bootstrap" else unused_options(function, reason, **given)
+    return [] if vcov in ("bootstrap", "wild") else unused_options(function, reason, **given)
 
 
 def analytic(sample: Sample, solution: Solution, vcov: str) -> Uncertainty:
+    if solution.profile is not None:
+        if vcov != "model":
+            raise DataError(f"This method has profile intervals, or else {option('vcov', 'bootstrap')}.")
+        words = "from the curvature of the likelihood, with profile intervals"
+        return Uncertainty(np.full((1, 1), solution.profile.se), np.inf, words, inversion=solution.profile)
     influence, working, n_groups = solution.influence, solution.working(sample), len(sample.groups)
     if not np.isfinite(solution.se).all():  # No rows are left over to estimate the errors' scale from.
         return Uncertainty.with_df(np.full((len(influence), 1), np.nan), np.nan, "undefined")
@@ -79,6 +86,15 @@ def analytic(sample: Sample, solution: Solution, vcov: str) -> Uncertainty:
         return Uncertainty(compact(scores(sample.groups, small.adjusted, residuals)), small, words, True)
     root = compact(scores(sample.groups, influence, residuals)) * np.sqrt(n_groups / (n_groups - (vcov == "CR1")))
     return Uncertainty.with_df(root, n_groups - 1, f"{kind} ({vcov})", True)
+
+
+def wild(sample: Sample, solution: Solution, replicates: int, random_seed: int | None) -> Uncertainty:
+    check_count("replicates", replicates, 99)
+    seed = int(np.random.default_rng().integers(2**31)) if random_seed is None else random_seed
+    check_count("random_seed", seed, 0)
+    words = f"clustered by study (CR1), with intervals and p-values by the wild bootstrap ({replicates:,} replicates)"
+    inversion = WildBootstrap(sample, solution, replicates, seed)
+    return replace(analytic(sample, solution, "CR1"), words=words, inversion=inversion)
 
 
 @dataclass(frozen=True)

@@ -41,8 +41,8 @@ def rho_sensitivity(result: RhoSensitivity, ax: Axes | None = None) -> Axes:
     ax.set(
         xlim=(-0.02, 1.02),
         xlabel="ρ, the correlation of a study's sampling errors",
-        ylabel=style.pooled_label(result._level),
     )
+    style.estimate_axis(ax, "y", result.data, style.pooled_label(result._level))
     style.legend(ax)
     return ax
 
@@ -56,7 +56,8 @@ def influence(result: Influence, most: int = MOST_INFLUENTIAL, ax: Axes | None =
     ax.hlines(positions, table["lower"], table["upper"], color=BLUE, linewidth=1)
     ax.plot(table["estimate"], positions, "o", color=BLUE, markersize=5, label="without this study")
     style.label_rows(ax, positions, list(table.index))
-    ax.set(xlabel=style.pooled_label(result._level), ylim=(-0.7, len(table) - 0.3))
+    ax.set_ylim(-0.7, len(table) - 0.3)
+    style.estimate_axis(ax, "x", result._data, style.pooled_label(result._level))
     style.legend(ax)
     return ax
 

@@ -76,7 +76,7 @@ def funnel(data: MetaData, direction: str = "positive", ax: Axes | None = None) 
                 fit._beta[0] + fit._beta[1] * grid ** POWERS[form][0], grid, dashes, color=colour, label=form.upper()
             )
     ax.set(xlim=limits, ylim=(deepest, 0), ylabel="standard error")
-    ax.set_xlabel(style.short(data.columns["estimate"]), **style.as_text())
+    style.estimate_axis(ax, "x", data)
     style.legend(ax, 4)
     return ax
 

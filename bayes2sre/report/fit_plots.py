@@ -83,7 +83,7 @@ def forest(fit: BayesFit, moments: Fit | None = None, ax: Axes | None = None) ->
     style.label_rows(ax, [*(positions if named else []), *below], labels)
     ax.set_ylim(below[-1] - 0.8, positions[-1] + 1)
     ax.tick_params(axis="x", top=count > 40, labeltop=count > 40)
-    ax.set_xlabel(style.short(data.columns["estimate"]), **style.as_text())
+    style.estimate_axis(ax, "x", data)
     style.legend(ax, 4, above_ticks=count > 40)
     return ax
 
@@ -126,7 +126,10 @@ def posterior(fit: BayesFit, parameter: str = POOLED, moments: Fit | None = None
         ax.axvline(mark, color=ORANGE, linestyle="--", label="moment estimate")
     ax.set(yticks=[], ylim=(0, None), xlim=(grid[0], grid[-1]))
     ax.spines["left"].set_visible(False)
-    ax.set_xlabel(style.short(parameter) + (f" ({fit._meaning(parameter)})" if bounded else ""), **style.as_text())
+    words = (
+        style.short(fit._pooled_name if parameter == POOLED else parameter) + f" ({fit._meaning(parameter)})" * bounded
+    )
+    style.estimate_axis(ax, "x", fit.data if parameter in (POOLED, *fit._design.names) else None, words)
     style.legend(ax, 4)
     return ax
 
@@ -183,7 +186,7 @@ def moderator(fit: Fit, column: str, ax: Axes | None = None) -> Axes:
         ax.set_xticks(spots, names, rotation=90 * (len(levels) > 5), **style.as_text())
         ax.set_xlim(-0.6, len(levels) - 0.4)
     ax.set_xlabel(style.short(column), **style.as_text())
-    ax.set_ylabel(style.short(data.columns["estimate"]), **style.as_text())
+    style.estimate_axis(ax, "y", data)
     style.legend(ax)
     return ax
 
@@ -210,7 +213,9 @@ def estimators(results: Mapping[str, Fit] | Comparison | BiasAnalysis, ax: Axes 
         cut = ((table[end] < limits[0]) | (table[end] > limits[1])).to_numpy()
         ax.plot(np.full(cut.sum(), edge), positions[cut], marker, color=BLUE, markersize=5, clip_on=False)
     style.label_rows(ax, positions, list(table.index))
-    ax.set(xlim=limits, ylim=(positions[-1] - 0.7, 0.7), xlabel=style.pooled_label(results._level))
+    ax.set(xlim=limits, ylim=(positions[-1] - 0.7, 0.7))
+    data = [fit.data for fit in results.fits.values()]
+    style.estimate_axis(ax, "x", min(data, key=lambda each: each.ratio), style.pooled_label(results._level))
     return ax
 
 

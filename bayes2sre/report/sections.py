@@ -268,7 +268,7 @@ def bias(run: Analyses) -> Iterator[Part]:
 
     def corrections() -> list[Block]:
         result = run["bias"]
-        table = result.estimates.dropna(subset="estimate").drop(columns="note")
+        table = result.estimates.dropna(subset="estimate").drop(columns=["note", "family"])
         height, flips = height_for(len(table)), table["sign_flip"]
         return [
             blocks.text(f"{result._range} Each assumes its own story of how results go missing."),

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from matplotlib import font_manager, rcParams
 from matplotlib.axes import Axes
-from matplotlib.ticker import LogLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, Locator, LogLocator, MaxNLocator, NullFormatter
 
+from bayes2sre.data.metadata import MetaData
 from bayes2sre.display import percent, printable
 
 # From Okabe and Ito's palette for colour-blind readers.
@@ -117,6 +118,29 @@ def plain_log_scale(ax: Axes, axis: str) -> None:
     if high / low < 30:
         ticks.set_major_locator(LogLocator(subs=(1, 2, 5)))
     ticks.set_minor_formatter(NullFormatter())
+
+
+def estimate_axis(ax: Axes, axis: str, data: MetaData | None, words: str | None = None) -> None:
+    """Name an axis that is on the estimates' scale. The logs of ratios are marked as ratios."""
+    words = words or short(data.columns["estimate"] if data else "estimate")
+    ticks = getattr(ax, f"{axis}axis")
+    if data is not None and data.ratio:
+        words = f"{words} (ratio, on a log scale)"
+        ticks.set(major_locator=_RatioLocator(), major_formatter=FuncFormatter(lambda value, _: f"{np.exp(value):.4g}"))
+    ticks.set_label_text(words, **as_text())
+
+
+class _RatioLocator(Locator):
+    def __call__(self) -> Any:
+        assert self.axis is not None
+        low, high = np.exp(np.clip(sorted(self.axis.get_view_interval()), -300, 300))
+        locator = (
+            MaxNLocator(6, steps=[1, 2, 5, 10])
+            if high < 5 * low
+            else LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,), numticks=8)
+        )
+        ratios = np.asarray(locator.tick_values(low, high))
+        return np.log(ratios[(ratios >= low) & (ratios <= high)])
 
 
 def pooled_label(level: float) -> str:

@@ -42,9 +42,8 @@ def export(result: Any, path: PathLike) -> None:
     if suffix == ".xlsx":
         _write_excel(table, path)
     elif suffix == ".csv":
-        guarded = table.astype(object).map(_inert).set_axis([_inert(name) for name in table.columns], axis=1)
         # Without a byte-order mark, Excel misreads anything beyond ASCII.
-        text = guarded.to_csv(index=False, lineterminator="\r\n")
+        text = as_csv(table, "\r\n")
         write_text(path, text, "utf-8" if text.isascii() else "utf-8-sig")
     else:
         write_text(path, _markdown(table) if suffix == ".md" else _latex(table))
@@ -73,6 +72,11 @@ def stacked(tables: Mapping[str, Any]) -> pd.DataFrame:
     parts = {name: flat_table(table) for name, table in tables.items()}
     parts = {name: part.rename(columns={part.columns[0]: "row"}).set_index("row") for name, part in parts.items()}
     return pd.concat(parts, names=["table"])
+
+
+def as_csv(table: pd.DataFrame, line_end: str) -> str:
+    guarded = table.astype(object).map(_inert).set_axis([_inert(name) for name in table.columns], axis=1)
+    return guarded.to_csv(index=False, lineterminator=line_end)
 
 
 def _inert(cell: Any) -> Any:

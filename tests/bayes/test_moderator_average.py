@@ -60,8 +60,7 @@ def test_the_sampler_agrees_with_enumeration(options):
     )
     assert sampled.inclusion["probability"].tolist() == pytest.approx(exact.inclusion["probability"].tolist(), abs=0.02)
     gaps = (sampled.summary() - exact.summary())[["estimate", "se"]].div(exact.summary()["se"], axis=0)
-    assert gaps["estimate"].abs().max() < 0.15
-    assert gaps["se"].drop("pubstatus:year").abs().max() < 0.15  # That one is in for a few dozen draws.
+    assert gaps.abs().max(axis=None) < 0.15
     models = [fit.models.set_index("terms")["probability"] for fit in (exact, sampled)]
     assert models[0].sub(models[1], fill_value=0).abs().max() < 0.02
     assert len(models[0]) == 10

@@ -41,7 +41,7 @@ class ThreeComponentErrors:
 
     def __init__(self, problem: Problem, fixed: np.ndarray, chains: int, rng: np.random.Generator) -> None:
         sample, self.problem, self.rng = problem.sample, problem, rng
-        self.location, self.widths = np.transpose([prior.values for prior in problem.description.mean.priors.values()])
+        self.location, self.units = np.transpose([prior.values for prior in problem.description.mean.priors.values()])
         self.columns = np.column_stack([*sample.x, sample.y - sample.fitted(self.location)])
         mode, skipped = mode_of(on_columns(problem, fixed)), int(fixed.sum())
         rest = mode.root[skipped:]
@@ -64,15 +64,15 @@ class ThreeComponentErrors:
         draws |= pointwise.own_variables(problem, draws, self.rng) if problem.own else {}
         _, between, within, rho = problem.point(draws).in_full(sample.groups)
         diagonal = within**2 + (1 - sample.groups.spread(rho)) * sample.se**2
-        grams, whitened, units = [], np.empty_like(self.columns), np.append(self.widths, 1.0)
+        grams, whitened, units = [], np.empty_like(self.columns), np.append(self.units, 1.0)
         for each in zip(diagonal, rho, between**2, strict=True):
             whiten(self.columns, sample.se, sample.groups.bounds, *each, whitened)
             grams.append(whitened.T @ whitened)
-        return np.array(grams) * units * units[:, None] + np.diag(np.append(np.ones(len(self.widths)), 0.0))
+        return np.array(grams) * units * units[:, None] + np.diag(np.append(np.ones(len(self.units)), 0.0))
 
     def draw(self, swept: np.ndarray, included: np.ndarray, tuning: bool) -> Draws:
         standard = included * swept[:, :-1, -1] + _centred_draws(-swept[:, :-1, :-1], included, self.rng)
-        self.coefficients = self.location + self.widths * standard
+        self.coefficients = self.location + self.units * standard
         self._move(independent=self.rng.random() < (0.3 if tuning else 0.8))
         if tuning:
             self._adapt()
@@ -117,7 +117,7 @@ class IndependentErrors:
         self.means = np.append(0.0, columns[1:].mean(axis=1))
         self.lengths = np.linalg.norm(columns - self.means[:, None], axis=1)
         unit = (columns - self.means[:, None]) / self.lengths[:, None]
-        self.gram = unit @ unit.T
+        self.gram, self.units = unit @ unit.T, self.lengths[-1] / self.lengths[:-1]
 
     def grams(self) -> np.ndarray:
         return np.tile(self.gram, (self.chains, 1, 1))

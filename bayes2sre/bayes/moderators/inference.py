@@ -87,12 +87,17 @@ class ModeratorInference(Inference):
         mean, covariance = self.search.moments
         return float(own @ mean), float(np.sqrt(own @ covariance @ own)), *summary[2:]
 
+    def summaries(self, level: float) -> dict[str, Summary]:
+        rows, slopes = super().summaries(level), self.search.slopes
+        if slopes is None:
+            return rows
+        return rows | {name: (*slopes[:, at], *rows[name][2:]) for name, at in self.space.optional.items()}  # type: ignore[return-value]
+
     @cached_property
     def convergence(self) -> pd.DataFrame:
         """Of what is in every model. The candidates have the errors of their inclusion probabilities."""
-        optional = np.array(self.space.design.names)[~self.space.columns(np.zeros(len(self.space), dtype=bool))]
         draws = self.parameter_draws(self.space.design.average)
-        return convergence_table({name: values for name, values in draws.items() if name not in optional})
+        return convergence_table({name: values for name, values in draws.items() if name not in self.space.optional})
 
     def convergence_notices(self, table: pd.DataFrame | None = None) -> list[Warning]:
         if self.engine == "enumeration":
@@ -108,7 +113,7 @@ class ModeratorInference(Inference):
         return [ConvergenceWarning(f"{note} {longer}") for note in notes]
 
     def saved(self) -> dict[str, Any]:
-        search = {name: value for name, value in vars(self.search).items() if name != "draws"}
+        search = {name: value for name, value in vars(self.search).items() if name != "draws" and value is not None}
         about = {"space": self.space.saved(), "independent": self.independent, "complete_sets": self.complete_sets}
         return {"subsets": about | {"search": search}}
 
@@ -116,7 +121,7 @@ class ModeratorInference(Inference):
     def restored(cls, plain: Inference, saved: Mapping[str, Any], design: Design) -> ModeratorInference:
         about = saved["subsets"]
         arrays: dict[str, Any] = {name: np.array(x) for name, x in about["search"].items() if name != "moments"}
-        moments: Any = about["search"]["moments"] and tuple(map(np.array, about["search"]["moments"]))
+        moments: Any = tuple(map(np.array, about["search"].get("moments", ()))) or None
         search, space = Search(plain.posterior.draws, **arrays, moments=moments), Space(design, **about["space"])
         problem = without_sampling_error(plain.problem) if about["independent"] else plain.problem
         return cls(

@@ -77,17 +77,27 @@ def _tried(matrix: Any, chosen: Any, count: int, work: Any) -> tuple[float, floa
 
 
 @compiled
+def _add(moments: Any, column: int, chance: float, mean: float, variance: float, corner: float, g: float) -> None:
+    if g > 0:
+        mean, variance = mean * g / (1 + g), variance * g * (1 + g * corner) / ((1 + g) * (1 + g) * (g - 3))
+    moments[0, column] += chance
+    moments[1, column] += chance * mean
+    moments[2, column] += chance * (mean * mean + variance)
+
+
+@compiled
 def walk(
     gram: Any, correlations: Any, included: Any, subset: Any, space: Any, g: float, moves: Any, chances: Any, signs: Any
 ) -> np.ndarray:
     """Metropolis steps, each of which toggles the one or two terms in a row of `moves`: (rounds, steps, 2).
 
-    Changes `subset`, leaves `gram` swept on it, and notes its `signs` after each round. Returns each term's chance of
-    being in given the others, averaged over the rounds. The coefficients have unit normal priors, already in `gram`,
-    unless `g` is positive: then it is that of Zellner's prior, and the number of rows.
+    Changes `subset`, leaves `gram` swept on it, and notes its `signs` after each round. Returns, for each candidate's
+    column and given the other terms, its chance of being in and its coefficient's mean and mean square, averaged over
+    the rounds. The coefficients have unit normal priors, already in `gram`, unless `g` is positive: then it is that of
+    Zellner's prior, and the number of rows.
     """
     spans, needs, size_prior = space
-    size, inclusion, members = len(gram), np.zeros(len(subset)), 0
+    size, moments, members = len(gram), np.zeros((3, len(gram) - 1)), 0
     chosen, work = np.empty(size, np.int64), np.empty((size, size))
     for k in range(size - 1):
         if included[k]:
@@ -112,15 +122,28 @@ def walk(
                         allowed = False
             odds = 0.0
             if allowed:
+                prior = size_prior[members + terms] - size_prior[members] + _tried(correlations, chosen, count, work)[0]
                 log_determinant, corner = _tried(gram, chosen, count, work)
                 if g > 0:
                     cost = columns * math.log(1 + g) + (g - 1) * math.log((1 + g * corner) / (1 + g * gram[-1, -1]))
                 else:
                     cost = log_determinant + corner - gram[-1, -1]
-                prior = size_prior[members + terms] - size_prior[members] + _tried(correlations, chosen, count, work)[0]
                 odds = math.exp(min(prior - cost / 2, 100.0))
-            if first == second:
-                inclusion[first] += (odds if subset[first] else 1.0) / (1 + odds) / len(moves)
+            if first == second and (allowed or not subset[first]):
+                chance = (odds if subset[first] else 1.0) / (1 + odds) / len(moves)
+                for k in range(count):
+                    if subset[first]:
+                        _add(moments, chosen[k], chance, work[k, count], -work[k, k], work[count, count], g)
+                    else:
+                        _add(
+                            moments,
+                            chosen[k],
+                            chance,
+                            gram[chosen[k], -1],
+                            -gram[chosen[k], chosen[k]],
+                            gram[-1, -1],
+                            g,
+                        )
             # Short of certainty, or terms about which the data say nothing would flip in step for ever.
             if chances[turn, step] < odds / max(1 + 0.1 * odds, odds + 0.1):
                 members += terms
@@ -132,4 +155,4 @@ def walk(
                     subset[moves[turn, step, side]] = not subset[moves[turn, step, side]]
         for term in range(len(subset)):
             signs[turn, term] = subset[term] * (1 if gram[spans[term, 0], -1] > 0 else -1)
-    return inclusion
+    return moments

@@ -76,7 +76,9 @@ class ModeratorAverage(BayesFit):
         if self._inference.independent:
             return {"slopes": "Zellner's, with g = N", "Intercept and log sigma_total": "flat"} | subsets
         defaults = {
-            name: p for name, p in self._description.mean.priors.items() if name in self._optional and not p.stated
+            name: p
+            for name, p in self._description.mean.priors.items()
+            if name in self._space.optional and not p.stated
         }
         priors = {name: words for name, words in super().priors.items() if name not in defaults}
         for name, prior in list(defaults.items())[:1]:
@@ -110,10 +112,6 @@ class ModeratorAverage(BayesFit):
         tables = {"errors": errors, "inclusion": self.inclusion, "models": self.models.to_dict("records")}
         return super().to_dict(level) | jsonable(tables | {"conclusion": self.conclusion})
 
-    @property
-    def _optional(self) -> set[str]:
-        return {name for term in self._design.term_list if term.name in self._space.names for name in term.columns}
-
     def _joint_test(self, rows: np.ndarray, terms: list[Term]) -> dict[str, float]:
         """With the `probability` that any of the terms is in."""
         if len(terms) == 1 and terms[0].name in self.inclusion.index:
@@ -127,7 +125,9 @@ class ModeratorAverage(BayesFit):
         if not self._inference.independent:
             # The candidates' priors are meant to shrink.
             mean = self._description.mean
-            priors = {name: replace(p, stated=p.stated or name in self._optional) for name, p in mean.priors.items()}
+            priors = {
+                name: replace(p, stated=p.stated or name in self._space.optional) for name, p in mean.priors.items()
+            }
             problem = self._problem.with_parts(mean=replace(mean, priors=priors))
             self._notices += support_notices(problem, self._design, self._posterior)
             self._notices += self._misfit.notices(self._description) if misfit else []

@@ -105,7 +105,7 @@ def sample_subsets(problem: Problem, space: Space, independent: bool, settings: 
         correlations[:-1, :-1] = space.correlations
     layout, partners = (space.spans, space.needs, space.size_prior), _partners(space)
     terms, kept = np.arange(count), list[Draws]()
-    inclusion = np.empty((chains, settings.draws, count))
+    moments = np.empty((chains, settings.draws, 3, len(fixed)))
     signs = np.empty((chains, settings.draws, _ROUNDS, count), dtype=np.int8)
     moves = np.tile(np.tile(terms, 2)[:, None], (chains, _ROUNDS, 1, 2))
     included = space.columns(subsets)
@@ -113,14 +113,18 @@ def sample_subsets(problem: Problem, space: Space, independent: bool, settings: 
         moves[:, :, count:, 1] = partners[terms, rng.integers(partners.shape[1], size=(chains, _ROUNDS, count))]
         grams, chances, at = errors.grams(), rng.random(moves.shape[:-1]), max(step, 0)
         for c in range(chains):
-            inclusion[c, at] = walk(
+            moments[c, at] = walk(
                 grams[c], correlations.copy(), included[c], subsets[c], layout, errors.g,
                 moves[c, :, : count * (1 + (count > 1))].copy(), chances[c], signs[c, at],
             )  # fmt: skip
         included = space.columns(subsets)
         kept.append(errors.draw(grams, included, tuning=step < 0))
     draws = {name: np.stack([each[name] for each in kept[settings.tune :]], axis=1) for name in kept[0]}
-    return Search(draws, np.minimum(inclusion.mean(axis=(0, 1)), 1), _errors(inclusion), *_most_visited(signs))
+    inclusion, (_, mean, square) = moments[:, :, 0, space.spans[:, 0]], moments.mean(axis=(0, 1))
+    slopes = errors.units * np.array([mean, np.sqrt(np.maximum(square - mean**2, 0))])
+    return Search(
+        draws, np.minimum(inclusion.mean(axis=(0, 1)), 1), _errors(inclusion), *_most_visited(signs), slopes=slopes
+    )
 
 
 def _partners(space: Space) -> np.ndarray:

@@ -37,6 +37,11 @@ class Space:
         return np.array([(at, at + len(terms[name].columns)) for at, name in zip(firsts, self.names, strict=True)])
 
     @cached_property
+    def optional(self) -> dict[str, int]:
+        """The candidates' columns, with their positions."""
+        return {self.design.names[at]: at for first, end in self.spans for at in range(first, end)}
+
+    @cached_property
     def needs(self) -> np.ndarray:
         """Whether the row's term is an interaction, of which the column's is a part."""
         factors = {term.name: term.factors for term in self.design.term_list}
@@ -96,3 +101,5 @@ class Search:
     probabilities: np.ndarray
     moments: tuple[np.ndarray, np.ndarray] | None = None
     """The coefficients' exact mean and covariance, after enumeration."""
+    slopes: np.ndarray | None = None
+    """After sampling, the candidates' means and sds by column. The draws hold too few of a term that is seldom in."""

@@ -59,6 +59,12 @@ class Call:
 Node = Literal | Name | Call
 
 
+def names_in(node: Node) -> set[str]:
+    if isinstance(node, Call):
+        return set().union(*map(names_in, node.arguments))
+    return {node.name} if isinstance(node, Name) else set()
+
+
 def quote_names(text: str, columns: Iterable[str]) -> str:
     """Put backticks around column names that contain spaces, so that users need not."""
     if len(text) > _LONGEST:

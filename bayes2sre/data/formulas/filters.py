@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayes2sre.data.columns import find_column
 from bayes2sre.data.formulas.evaluation import Evaluator, canonical
-from bayes2sre.data.formulas.expressions import Call, Name, Node, parse_expression, quote_names
+from bayes2sre.data.formulas.expressions import Call, Node, names_in, parse_expression, quote_names
 from bayes2sre.data.formulas.values import DATE, TEXT, Value
 from bayes2sre.data.reading.dates import DateStyle
 from bayes2sre.data.reading.missing import suspected_codes
@@ -67,21 +67,15 @@ def _hinges_on(gaps: Mapping[str, np.ndarray], node: Node, used: Mapping[str, Va
             value = super().call(node)
             if node.function not in ("==", "!=", "in", "not in", "inlist"):
                 return value
-            blank = [gaps[name] for name in _names(node) if name in gaps]
+            blank = [gaps[name] for name in names_in(node) if name in gaps]
             return Value(value.kind, np.where(np.any(blank, axis=0), np.nan, value.data))
 
     return Strict(used.__getitem__)(node).missing if any(gap.any() for gap in gaps.values()) else np.array(False)
-
-
-def _names(node: Node) -> set[str]:
-    if isinstance(node, Call):
-        return set().union(*map(_names, node.arguments))
-    return {node.name} if isinstance(node, Name) else set()
 
 
 def _tested_for_missing(node: Node) -> set[str]:
     if not isinstance(node, Call):
         return set()
     if canonical(node.function) == "missing" or any(getattr(part, "value", None) == "" for part in node.arguments):
-        return _names(node)
+        return names_in(node)
     return set().union(*map(_tested_for_missing, node.arguments))

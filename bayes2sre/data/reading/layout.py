@@ -98,17 +98,16 @@ def header_at(rows: Sequence[Sequence[object]], position: int) -> list[str]:
     return header_names(header)
 
 
-def trim(table: RawTable, roles: dict[str, str]) -> tuple[pd.DataFrame, list[str]]:
+def trim(table: RawTable, numbers: list[str], study: str | None) -> tuple[pd.DataFrame, list[str]]:
     """The table's body, and a notice of anything with content that was left out."""
     cells, notices = table.cells, list(table.notices)
     if not table.from_sheet:
         return cells, notices
     blank = np.column_stack([blank_cells(column) for _, column in cells.items()])
-    unnamed = cells.columns.str.fullmatch(r"column \d+") & ~cells.columns.isin(roles.values())
+    unnamed = cells.columns.str.fullmatch(r"column \d+") & ~cells.columns.isin([*numbers, study])
     cells = cells.loc[~blank.all(axis=1), ~(blank.all(axis=0) & unnamed)]
-    numbers = [name for role, name in roles.items() if role != "group"]
     # Without a precision column, rows that lack an estimate are data too: any number marks a row as one.
-    end = _end_of_body(cells, numbers if len(numbers) > 1 else list(cells.columns.unique()), roles.get("group"))
+    end = _end_of_body(cells, numbers if len(numbers) > 1 else list(cells.columns.unique()), study)
     if end < len(cells):
         notices.append(f"Left out {name_rows(cells.index[end:])}, read as notes or totals under the table.")
     body = cells.iloc[:end]

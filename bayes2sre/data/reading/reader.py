@@ -4,44 +4,41 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from statistics import NormalDist
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from bayes2sre.data.columns import ROLE_WORDS, Request
+from bayes2sre.data.columns import Request
 from bayes2sre.data.formulas.filters import matching_rows
 from bayes2sre.data.limits import MAX_GROUP_SIZE, check_limit
 from bayes2sre.data.metadata import MetaData
 from bayes2sre.data.reading import suspicions
 from bayes2sre.data.reading.cells import (
     as_labels,
-    describe_words,
     near_duplicates,
     tidy_labels,
     type_column,
 )
 from bayes2sre.data.reading.dates import ORDERS, DateStyle
-from bayes2sre.data.reading.layout import SUMMARY, trim
-from bayes2sre.data.reading.missing import MissingCodes, blank_codes
-from bayes2sre.data.reading.numbers import SPREADSHEET_ERRORS, NumberStyle, parse_numbers, plain_floats
-from bayes2sre.data.reading.sources import Source, open_table
+from bayes2sre.data.reading.layout import SUMMARY
+from bayes2sre.data.reading.missing import MissingCodes
+from bayes2sre.data.reading.numbers import SPREADSHEET_ERRORS, plain_floats
+from bayes2sre.data.reading.opening import AsTyped, Cells
+from bayes2sre.data.reading.precision import Precision, without_bounds
+from bayes2sre.data.reading.row_checks import RowChecks
+from bayes2sre.data.reading.sources import Source
 from bayes2sre.errors import (
     DataError,
     DataWarning,
     check_choice,
     check_fraction,
-    counted,
     emit,
-    name_rows,
     no_effect,
     quoted,
 )
 from bayes2sre.interface import option
 
-# Beyond these, squares and their reciprocals leave the range of floating point.
-_SMALLEST, _LARGEST = 1e-50, 1e50
 _NO_NAME = ("", ".", '"', "''", "”", "〃", "ditto", "ibid", "ibid.", *SPREADSHEET_ERRORS)
 
 
@@ -55,6 +52,11 @@ def read(
     t: str | None = None,
     ci: Sequence[str] | None = None,
     ci_level: float = 0.95,
+    p: str | None = None,
+    df: str | None = None,
+    n: str | None = None,
+    ratio: bool = False,
+    winsorise: float | None = None,
     where: str | None = None,
     drop_invalid: bool = False,
     fill_down: bool = False,
@@ -65,18 +67,24 @@ def read(
     missing: MissingCodes | None = None,
     date_order: str | None = None,
 ) -> MetaData:
-    """Read estimates from a DataFrame, or a CSV, text, Excel, Stata or Parquet file (`"-"` is standard input).
+    """Read estimates from a DataFrame, or a text, spreadsheet, Stata, SPSS, SAS, R or Parquet file (`"-"` is stdin).
 
-    Give the precision by one of `se`, `variance`, `t` or `ci` (a pair of columns). Columns with conventional names
-    need not be named. `group=False` takes every row as independent. `where` keeps the rows that meet a condition.
-    Rows with a missing value are dropped with a notice. Impossible values are errors, unless `drop_invalid` drops
-    their rows; `fill_down` gives a blank study name the one above it. `missing` lists codes for a missing value, such
-    as `[-999]` or `{"age": [99]}`. `date_order` is `"dmy"`, `"mdy"` or `"ymd"`, for dates that leave it in doubt.
+    Give the precision by `se`, `variance`, `t`, `ci` (a pair of columns) or `p` (two-sided, with `df` if known). With
+    several, a row uses the first that it has. Each may be an expression, such as `"log(HR)"`, and columns with
+    conventional names need not be named. `n` is the sample size. `ratio` analyses odds, risk or hazard ratios in logs.
+    `winsorise` clips estimates and errors at that quantile in each tail, such as 0.01.
+
+    `group=False` takes every row as independent. `where` keeps the rows that meet a condition. Rows with a missing
+    value are dropped with a notice. Impossible values are errors, unless `drop_invalid` drops their rows; `fill_down`
+    gives a blank study name the one above it. `missing` lists codes for a missing value, such as `[-999]` or
+    `{"age": [99]}`. `date_order` is `"dmy"`, `"mdy"` or `"ymd"`, for dates that leave it in doubt.
     """
     check_fraction("ci_level", ci_level)
-    request = Request.of(group, ci, estimate=estimate, se=se, variance=variance, t=t)
-    as_typed = sheet, decimal, delimiter, encoding, missing, date_order
-    return _read(source, request, ci_level, where, drop_invalid, fill_down, *as_typed)
+    request = Request.of(group, ci, estimate=estimate, se=se, variance=variance, t=t, p=p, df=df, n=n)
+    as_typed = {"sheet": sheet, "decimal": decimal, "delimiter": delimiter, "encoding": encoding, "missing": missing}
+    return _read(
+        source, request, ci_level, where, drop_invalid, fill_down, date_order, bool(ratio), winsorise, **as_typed
+    )
 
 
 def read_with_unreported(source: Source, estimate: str | None, group: str | None, **options: Any) -> MetaData:
@@ -92,27 +100,15 @@ def _read(
     where: str | None = None,
     drop_invalid: bool = False,
     fill_down: bool = False,
-    sheet: str | None = None,
-    decimal: str | None = None,
-    delimiter: str | None = None,
-    encoding: str | None = None,
-    missing: MissingCodes | None = None,
     date_order: str | None = None,
+    ratio: bool = False,
+    winsorise: float | None = None,
+    **as_typed: Any,
 ) -> MetaData:
-    if decimal is not None:
-        check_choice("decimal", decimal, (".", ","))
     if date_order is not None:
         check_choice("date_order", date_order, ORDERS)
-    table = open_table(source, request, sheet, encoding, delimiter)
-    roles = request.resolve(list(table.cells.columns))
-    cells, notices = trim(table, roles)
-    if cells.empty:
-        raise DataError(f"There are no rows of data in {table.source}.")
-    style = NumberStyle(cells, decimal, table.semicolons, [name for role, name in roles.items() if role != "group"])
-    doubts = {name: f"More than one column is called {name!r}." for name in cells.columns[cells.columns.duplicated()]}
-    cells = cells.loc[:, ~cells.columns.duplicated()].copy(deep=False)
-    if missing is not None:
-        notices += blank_codes(cells, missing, style, roles.get("group"))
+    opened = Cells.of(source, request, AsTyped(**as_typed))
+    cells, roles, style, notices, doubts = opened.table, opened.roles, opened.style, opened.notices, opened.doubts
     dates = DateStyle.of(cells, date_order)
     idle = {
         "ci_level": (
@@ -121,13 +117,18 @@ def _read(
         ),
         "fill_down": (fill_down and "group" not in roles, "there is no study column"),
         "date_order": (date_order and not dates.orders, "no column holds dates"),
-        "decimal": (decimal and not any(dtype.kind == "O" for dtype in cells.dtypes), "no number is stored as text"),
+        "decimal": (
+            style.decimal and not any(dtype.kind == "O" for dtype in cells.dtypes),
+            "no number is stored as text",
+        ),
+        "df": ("df" in roles and not {"p", "lower"} & set(roles), "it is for p-values and intervals"),
     }
     notices += [no_effect(name, reason) for name, (is_idle, reason) in idle.items() if is_idle]
 
-    checks = _RowChecks(cells.index, drop_invalid, notices)
-    y, errors, numbers = _read_numbers(cells, roles, style, ci_level, checks)
-    known = {roles[role]: pd.Series(values, cells.index) for role, values in numbers.items()}
+    checks = RowChecks(cells.index, drop_invalid, notices)
+    precision = _read_numbers(opened, checks, ci_level, ratio)
+    y, errors = precision.solve()
+    known = {roles[role]: pd.Series(values, cells.index) for role, values in precision.numbers.items()}
     if "group" in roles:
         known[roles["group"]] = _read_labels(cells[roles["group"]], fill_down, checks)
     wanted = np.ones(len(cells), dtype=bool)
@@ -138,6 +139,7 @@ def _read(
             raise DataError(" ".join([f"No row meets the filter {where!r}.", *more]))
         notices += more
     keep = checks.apply(wanted)
+    notices += precision.notices(cells, wanted)
 
     typed = {}
     for name, column in cells.items():
@@ -151,7 +153,7 @@ def _read(
     frame = pd.DataFrame(typed)
     if groups is None and not request.ungrouped:
         notices += suspicions.overlooked_study_column(frame)
-    notices += suspicions.about_columns(frame, roles) + suspicions.about_rows(y[keep], errors[keep], frame)
+    notices += suspicions.about_columns(frame, roles, ratio)
     filters = () if where is None else (where,)
     data = MetaData(
         y[keep],
@@ -159,99 +161,33 @@ def _read(
         groups,
         frame,
         roles,
-        table.source,
+        opened.source,
         tuple(notices),
         doubts,
         filters,
         ci_level,
         tuple(cells.index[wanted & ~keep].tolist()),
         dates,
-    )
+        ratio,
+        tuple(precision.preparation(keep)),
+    )._winsorised(winsorise)
     emit(DataWarning(notice) for notice in notices)
-    return data
+    return data._noting(suspicions.about_rows(data.estimates, data.standard_errors, frame))
 
 
-class _RowChecks:
-    """Faults are collected first and judged after filtering, so that rows nobody asked for raise nothing."""
-
-    def __init__(self, rows: pd.Index, drop_invalid: bool, notices: list[str]) -> None:
-        self.rows, self.drop_invalid, self.notices = rows, drop_invalid, notices
-        self.missing: dict[str, np.ndarray] = {}
-        self.words: list[tuple[pd.Series, np.ndarray]] = []
-        self.invalid: list[tuple[np.ndarray, str, str]] = []
-
-    def apply(self, wanted: np.ndarray) -> np.ndarray:
-        keep = wanted.copy()
-        for column, words in self.words:
-            if (words & keep).any():
-                self._reject(describe_words(column, words & keep), "Correct the cells", words & keep)
-                keep &= ~words
-        missing = {name: mask & keep for name, mask in self.missing.items() if (mask & keep).any()}
-        if missing:
-            dropped = np.any(list(missing.values()), axis=0)
-            self.notices.append(
-                f"Dropped {counted(dropped.sum(), 'row')} with no value in {quoted(missing)}: "
-                f"{name_rows(self.rows[dropped])}."
-            )
-            keep &= ~dropped
-        for mask, problem, remedy in self.invalid:
-            if (mask & keep).any():
-                self._reject(f"{problem} in {name_rows(self.rows[mask & keep])}.", remedy, mask & keep)
-                keep &= ~mask
-        if not keep.any():
-            raise DataError(" ".join(["No usable rows are left.", *self.notices]))
-        return keep
-
-    def _reject(self, problem: str, remedy: str, mask: np.ndarray) -> None:
-        if not self.drop_invalid:
-            raise DataError(f"{problem} {remedy}, or drop such rows with {option('drop_invalid', True)}.")
-        self.notices.append(f"Dropped {counted(mask.sum(), 'invalid row')}. {problem}")
+def _read_numbers(cells: Cells, checks: RowChecks, ci_level: float, ratio: bool) -> Precision:
+    bounds: np.ndarray | bool = False
+    if (name := cells.roles.get("p")) in cells.table:
+        cells.table[name], bounds = without_bounds(cells.table[name])
+    numbers = {
+        role: cells.numbers(name, checks, brackets=role in ("se", "variance", "t", "p"))
+        for role, name in cells.roles.items()
+        if role != "group"
+    }
+    return Precision(numbers, cells.roles, checks, ci_level, ratio, bounds)
 
 
-def _read_numbers(
-    cells: pd.DataFrame, roles: dict[str, str], style: NumberStyle, ci_level: float, checks: _RowChecks
-) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
-    """Estimates, standard errors, and the number columns that they came from."""
-    numbers = {}
-    for role, name in roles.items():
-        if role != "group":
-            parsed = parse_numbers(cells[name], style, brackets=role in ("se", "variance", "t"))
-            numbers[role] = parsed.values
-            checks.words.append((cells[name], parsed.words))
-            checks.missing[name] = np.isnan(parsed.values)
-
-    def reject(mask: np.ndarray, role: str, fault: str) -> None:
-        checks.invalid.append((mask, f"The {ROLE_WORDS[role]} (column {roles[role]!r}) {fault}", "Correct the values"))
-
-    y = numbers["estimate"]
-    reject(np.abs(y) > _LARGEST, "estimate", "is infinite or too large to compute with")
-    if len(numbers) == 1:
-        checks.missing.clear()
-        return y, np.ones(len(y)), numbers
-    with np.errstate(all="ignore"):
-        if "t" in roles:
-            role, errors = "t", np.abs(y / numbers["t"])
-            reject((y == 0) | (numbers["t"] == 0), role, "gives no standard error, because it or the estimate is zero,")
-        elif "lower" in roles:
-            role, width = "upper", numbers["upper"] - numbers["lower"]
-            errors = width / (2 * NormalDist().inv_cdf((1 + ci_level) / 2))
-            off_centre = np.abs(y - numbers["lower"] - width / 2) / width
-            reject(width <= 0, role, "is not above the lower limit")
-            reject(off_centre > 0.5, "estimate", "lies outside its interval")
-            if (lopsided := (off_centre > 0.1) & (off_centre <= 0.5)).any():
-                checks.notices.append(
-                    f"The interval is not centred on the estimate in {name_rows(cells.index[lopsided])}. "
-                    "If these are ratios, take logs of the estimate and both limits first."
-                )
-        else:
-            role = "se" if "se" in roles else "variance"
-            errors = numbers[role] if role == "se" else np.sqrt(numbers[role])
-            reject(numbers[role] <= 0, role, "must be positive, but is zero or negative")
-        reject(~((errors > _SMALLEST) & (errors < _LARGEST)), role, "is infinite or too extreme to compute with")
-    return y, errors, numbers
-
-
-def _read_labels(column: pd.Series, fill_down: bool, checks: _RowChecks) -> pd.Series:
+def _read_labels(column: pd.Series, fill_down: bool, checks: RowChecks) -> pd.Series:
     labels = tidy_labels(column)
     labels = labels.mask(labels.str.lower().isin(_NO_NAME))
     if fill_down:

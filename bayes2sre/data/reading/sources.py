@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import io
 import os
 import sys
-import warnings
-from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any, TypeAlias
@@ -16,13 +15,24 @@ import pandas as pd
 from bayes2sre._files import PathLike
 from bayes2sre.data.columns import Request
 from bayes2sre.data.limits import MAX_FILE_BYTES, check_bytes, check_table
+from bayes2sre.data.reading import archives
+from bayes2sre.data.reading.labelled_files import read_stata, read_with_readstat
 from bayes2sre.data.reading.layout import RawTable, header_names
 from bayes2sre.data.reading.text_files import read_text
-from bayes2sre.errors import DataError, listing, no_effect
+from bayes2sre.errors import DataError, no_effect
 from bayes2sre.interface import call, option
 
 Source: TypeAlias = PathLike | pd.DataFrame | IO[Any]
-_BINARY_SUFFIXES = {".xlsx": "Excel", ".xlsm": "Excel", ".dta": "Stata", ".parquet": "Parquet"}
+_BINARY_SUFFIXES = {
+    ".xlsx": "Excel", ".xlsm": "Excel", ".ods": "Excel", ".dta": "Stata", ".parquet": "Parquet", ".sav": "SPSS",
+    ".sas7bdat": "SAS", ".rds": "R", ".rda": "R", ".rdata": "R",
+}  # fmt: skip
+_MARKS = {
+    b"PK\x03\x04": "Excel", b"\xd0\xcf\x11\xe0": "Excel", b"PAR1": "Parquet", b"<stata_dta>": "Stata",
+    b"$FL2": "SPSS", b"$FL3": "SPSS", bytes(12) + b"\xc2\xea\x81\x60": "SAS",
+    b"HEADER RECORD*******LIB": "SAS transport",
+    **dict.fromkeys((b"RDX2\n", b"RDX3\n", b"RDA2\n", b"RDA3\n", b"X\n\x00\x00"), "R"),
+}  # fmt: skip
 
 
 def open_table(
@@ -46,23 +56,49 @@ def _open(source: Source, request: Request, sheet: str | None, encoding: str | N
         return RawTable(cells, "a DataFrame")
 
     content, name = _read_bytes(source)
-    kind = _format(content, name)
-    if sheet is not None and kind != "Excel":
+    with _damage_explained(name, "a compressed file"):
+        suffix = Path(name).suffix
+        if (
+            content.startswith(b"PK\x03\x04")
+            and suffix.lower() not in _BINARY_SUFFIXES
+            and not archives.is_workbook(content)
+        ):
+            content, member, chose = archives.sole_table(content, name, sheet)
+            name, suffix, sheet = f"{member} in {name}", Path(member).suffix, None if chose else sheet
+        if archives.is_compressed(content):
+            content = archives.decompress(content)
+            suffix = suffix if suffix.lower() in _BINARY_SUFFIXES else Path(Path(name).stem).suffix
+    kind = _format(content, name, suffix)
+    if sheet is not None and kind not in ("Excel", "R"):
         raise DataError(f"{option('sheet')} applies to Excel workbooks, and {name} is not one.")
     if kind == "text":
         return replace(read_text(content, name, request, encoding, delimiter), from_text=True)
-    try:
+    notices: list[str] = []
+    with _damage_explained(name, kind):
         if kind == "Excel":
             from bayes2sre.data.reading.workbooks import read_workbook
 
             return read_workbook(content, name, request, sheet)
-        cells, notices = _read_stata(content) if kind == "Stata" else (_read_parquet(content), [])
+        if kind == "R":
+            from bayes2sre.data.reading.r_files import read_r
+
+            cells, name = read_r(content, name, request, sheet)
+        elif kind == "Parquet":
+            cells = _read_parquet(content)
+        else:
+            cells, notices = read_stata(content) if kind == "Stata" else read_with_readstat(content, kind)
+    cells.index = pd.RangeIndex(1, len(cells) + 1)
+    return RawTable(_widen_floats(cells).set_axis(header_names(list(cells.columns)), axis=1), name, notices=notices)
+
+
+@contextmanager
+def _damage_explained(name: str, kind: str) -> Iterator[None]:
+    try:
+        yield
     except (DataError, KeyboardInterrupt):
         raise
     except BaseException as error:  # Damaged files raise anything at all, including panics from Rust.
         raise DataError(f"{name} cannot be read as {kind}: it may be truncated or damaged ({error}).") from error
-    cells.index = pd.RangeIndex(1, len(cells) + 1)
-    return RawTable(_widen_floats(cells).set_axis(header_names(list(cells.columns)), axis=1), name, notices=notices)
 
 
 def _widen_floats(cells: pd.DataFrame) -> pd.DataFrame:
@@ -96,47 +132,16 @@ def _read_bytes(source: Any) -> tuple[bytes, str]:
     return (content.encode() if isinstance(content, str) else content), name
 
 
-def _format(content: bytes, name: str) -> str:
-    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        return "Excel"
-    if content.startswith(b"PAR1"):
-        return "Parquet"
-    old_stata = len(content) > 3 and 102 <= content[0] <= 115 and content[1] in (1, 2) and content[2] == 1
-    if content.startswith(b"<stata_dta>") or old_stata:
+def _format(content: bytes, name: str, suffix: str) -> str:
+    if marked := [kind for mark, kind in _MARKS.items() if content.startswith(mark)]:
+        return marked[0]
+    if len(content) > 3 and 102 <= content[0] <= 115 and content[1] in (1, 2) and content[2] == 1:
         return "Stata"
-    if content.startswith(b"\x1f\x8b"):
-        raise DataError(f"{name} is compressed. Unpack it first.")
+    if archives.is_compressed(content) or content[257:262] == b"ustar":
+        raise DataError(f"{name} is packed twice, or is a tar archive. Unpack it first.")
     if content.startswith(b"\x89HDF"):
         raise DataError(f"{name} is a NetCDF file, not a table. Open a saved fit with {call('load')}.")
-    return _BINARY_SUFFIXES.get(Path(name).suffix.lower(), "text")
-
-
-def _read_stata(content: bytes) -> tuple[pd.DataFrame, list[str]]:
-    if content.startswith(b"<stata_dta>") and b"</stata_dta>" not in content[-100:]:
-        raise ValueError("its closing tag is missing")
-    with warnings.catch_warnings(action="ignore"), pd.read_stata(io.BytesIO(content), iterator=True) as reader:
-        n_columns = len(reader.variable_labels())
-        # pandas has no public way to the row count, nor to each column's format and set of labels.
-        check_table(reader._nobs, n_columns)
-        cells = reader.read(convert_categoricals=False)
-        for column, display in zip(cells.columns, reader._fmtlist, strict=True):
-            if display.startswith("%ty") and cells[column].dtype.kind in "MO":  # To Stata these are plain years.
-                cells[column] = [float("nan") if pd.isna(date) else date.year for date in cells[column]]
-        label_sets, notices = reader.value_labels(), []
-        for column, label_set in zip(cells.columns, reader._lbllist, strict=True):
-            labels = label_sets.get(label_set, {})
-            labelled = cells[column].dropna().isin(list(labels))
-            if labels and labelled.all():
-                uses = Counter(labels.values())
-                names = {code: text if uses[text] == 1 else f"{text} ({code})" for code, text in sorted(labels.items())}
-                cells[column] = pd.Categorical(cells[column].map(names), categories=list(names.values()))
-            elif labelled.any():
-                used = [f"{code} = {text!r}" for code, text in sorted(labels.items()) if (cells[column] == code).any()]
-                notices.append(
-                    f"Column {column!r} has labels for only some values ({listing(used, 4)}), and was read as numbers. "
-                    f"If you use it, filter out any code for a missing value, or write C({column}) for categories."
-                )
-    return cells, notices
+    return _BINARY_SUFFIXES.get(suffix.lower(), "text")
 
 
 def _read_parquet(content: bytes) -> pd.DataFrame:

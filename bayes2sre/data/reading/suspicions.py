@@ -21,7 +21,7 @@ _NAMES = {
     "reciprocal of the standard error": r"^(prec(ision)?|inv(erse)? ?se|1 se)$",
     "se": r"\b(sei?|s e|sem|stderr|(std?|standard) ?err(or)?s?)\b",
     "t": r"^[tz]$|\b[tz] ?(stat|statistic|val|value|ratio|score)s?\b",
-    "p-value": r"^p$|\bp ?val(ue)?s?\b",
+    "p": r"^p$|\bp ?val(ue)?s?\b",
     "standard deviation of the data": r"^(sdi?|st(d|andard)? ?dev(iation)?)$",
 }
 _ROOTED = r"\b(sqrt|root)\b"
@@ -52,14 +52,16 @@ def overlooked_study_column(frame: pd.DataFrame) -> list[str]:
     ][:1]
 
 
-def about_columns(frame: pd.DataFrame, roles: dict[str, str]) -> list[str]:
+def about_columns(frame: pd.DataFrame, roles: dict[str, str], ratio: bool) -> list[str]:
     notices = [notice for role in ("se", "variance", "t") if role in roles for notice in _miscast(frame, roles, role)]
-    notices += [n for role, name in roles.items() if role != "group" for n in suspected_codes(frame[name])]
-    return notices + _unlogged_ratios(frame, roles)
+    notices += [n for role, name in roles.items() if role not in ("group", "p") for n in suspected_codes(frame[name])]
+    return notices + (_logged_ratios(roles["estimate"]) if ratio else _unlogged_ratios(frame, roles))
 
 
 def _miscast(frame: pd.DataFrame, roles: dict[str, str], role: str) -> list[str]:
     name = roles[role]
+    if re.search(r"[*^]|sqrt\(", name):
+        return []
     said, reason = _named_as(name), "its name says"
     if said is None and role != "t":
         # A column that is named like the given role, and is this one's root or square, gives it away.
@@ -75,20 +77,27 @@ def _miscast(frame: pd.DataFrame, roles: dict[str, str], role: str) -> list[str]
     return [f"Column {name!r} was read as the {ROLE_WORDS[role]}, but {reason} {ROLE_WORDS.get(said, said)}. {advice}"]
 
 
+def _logged_ratios(name: str) -> list[str]:
+    note = (
+        f"{name!r} is named like a log already, and {option('ratio', True)} takes its log again. Give the ratio itself."
+    )
+    return [note] if re.match(r"log|ln", _words(name)) else []
+
+
 def _unlogged_ratios(frame: pd.DataFrame, roles: dict[str, str]) -> list[str]:
     name = roles["estimate"]
     y, words = frame[name].to_numpy(), _words(name)
     if not (y > 0).all():
         return []
     if "lower" in roles and _symmetric_in_logs(y, *(frame[roles[role]].to_numpy() for role in ("lower", "upper"))):
-        sign, others = "their limits are symmetric in logs, and not around the estimate", "both limits"
+        sign = "their limits are symmetric in logs, and not around the estimate"
     elif re.search(_RATIO, words) and not re.search(r"\b(log|ln)", words):
-        sign, others = "they are all positive, and named like one", "use the error of that log"
+        sign = "they are all positive, and named like one"
     else:
         return []
     return [
         f"The estimates in {name!r} look like ratios that were not logged: {sign}. They are tested against 0, "
-        f"where a ratio's null is 1. If they are ratios, take logs of the estimate and {others}."
+        f"where a ratio's null is 1. If they are ratios, give {option('ratio', True)} to take logs."
     ]
 
 

@@ -44,12 +44,12 @@ def read_text(content: bytes, source: str, request: Request, encoding: str | Non
     try:
         head = list(itertools.islice(_lines(content, encoding), 2 * HEADER_SEARCH_ROWS))
         if any("\0" in line for line in head):
-            raise DataError(f"{source} is not a table in text, Excel, Stata or Parquet form.")
+            raise DataError(f"{source} is not a table in any format that can be read.")
         delimiter = _choose_delimiter(head, request, delimiter)
         n_lines = (
             max(content.count(b"\n"), content.count(b"\r")) if "16" not in encoding and "32" not in encoding else 0
         )
-        table = _read_rows(_lines(content, encoding), delimiter, source, request, n_lines)
+        table = _read_rows(_lines(content, encoding), delimiter, source, request, n_lines, head)
     except UnicodeError as error:
         raise DataError(
             f"{source} cannot be read as {encoding}: it is truncated, or needs another {option('encoding')}."
@@ -129,6 +129,7 @@ def _choose_delimiter(head: list[str], request: Request, given: str | None) -> s
         if position < 0 or len(rows[position]) < 2:
             return -1, 0
         widths = [len(row) for row in rows[position:] if row]
+        widths[0] += len(widths) > 1 and set(widths[1:]) == {widths[0] + 1}  # as with R's row names
         agreement = widths.count(widths[0]) / len(widths)
         # A title may well contain the words "estimate" and "study" with spaces between.
         return (score if delimiter != " " or agreement > 0.5 else 0), agreement - (delimiter == " ")
@@ -136,7 +137,9 @@ def _choose_delimiter(head: list[str], request: Request, given: str | None) -> s
     return max(_DELIMITERS, key=merit)
 
 
-def _read_rows(lines: Iterator[str], delimiter: str, source: str, request: Request, n_lines: int) -> RawTable:
+def _read_rows(
+    lines: Iterator[str], delimiter: str, source: str, request: Request, n_lines: int, opening: list[str]
+) -> RawTable:
     """`n_lines`, where it can be counted beforehand, lets a file that is too large be refused at once."""
     last_line, ended, n_read = "", False, 0
     swallowing: list[int] = []
@@ -167,6 +170,8 @@ def _read_rows(lines: Iterator[str], delimiter: str, source: str, request: Reque
     position, _ = find_header(head, request)
     if position < 0:
         raise DataError(f"{source} is empty.")
+    if named_rows := _has_row_names(head[position:], opening[position:], delimiter):
+        head[position].insert(0, "row names")
     names = header_at(head, position)
     check_table(n_lines - HEADER_SEARCH_ROWS, len(names))
     cells, widths, blank_extras = _gather(itertools.chain(head[position + 1 :], rows), len(names), position + 2)
@@ -176,6 +181,8 @@ def _read_rows(lines: Iterator[str], delimiter: str, source: str, request: Reque
     table = RawTable(cells, source, True, delimiter == ";", short, cells.index[widths > len(names)])
     if (full := blank_extras[widths >= len(names)]).size:
         table.padded_rows = cells.index[blank_extras > np.quantile(full, 0.5, method="lower")]
+    if named_rows:
+        table.notices.append("Every row has one field more than the header, so the first is read as R's row names.")
     if swallowing:
         table.notices.append(
             f"A quoted cell in {name_rows(swallowing)} spans several lines and looks like rows of data. "
@@ -186,6 +193,18 @@ def _read_rows(lines: Iterator[str], delimiter: str, source: str, request: Reque
     elif len(short) and short[-1] == cells.index[-1] and not last_line.endswith(("\n", "\r")):
         table.cut_row = short[-1]
     return table
+
+
+def _has_row_names(rows: list[list[str]], lines: list[str], delimiter: str) -> bool:
+    """Whether R's write.table made these. A decimal comma in one column would also make every row a field longer."""
+    header, *body = (row for row in rows if row)
+    if len(body) < 2 or any(len(row) != len(header) + 1 for row in body) or not any(row[-1].strip() for row in body):
+        return False
+    firsts = [row[0] for row in body]
+    if len(set(firsts)) < len(firsts) or (delimiter == "," and not any("." in cell for row in body for cell in row)):
+        return False
+    in_quotes = all(line.startswith('"') for line in lines[:3]) and lines[0].count('"') == 2 * len(header)
+    return in_quotes or all(map(str.isdigit, firsts))
 
 
 def _looks_like_rows(cell: str, delimiter: str, width: int) -> bool:

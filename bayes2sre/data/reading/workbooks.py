@@ -1,11 +1,12 @@
-"""Excel workbooks."""
+"""Excel and OpenDocument workbooks."""
 
 from __future__ import annotations
 
 import io
 import re
 import zipfile
-from typing import Any
+from typing import IO, Any
+from xml.parsers import expat
 
 import pandas as pd
 from python_calamine import CalamineWorkbook, SheetTypeEnum
@@ -52,7 +53,7 @@ def _best_sheet(book: Any, names: list[str], request: Request) -> str:
     scores = {name: find_header(head, request)[1] for name, head in heads.items()}
     best = [name for name in names if scores[name] == max(scores.values())]
     if len(best) > 1 and scores[best[0]] >= 0:
-        faults = {name: _fault(heads[name], request) for name in best}
+        faults = {name: request.fault(header_at(heads[name], find_header(heads[name], request)[0])) for name in best}
         best = [name for name in best if faults[name] is None]
         if not best:
             first = next(iter(faults))
@@ -64,18 +65,13 @@ def _best_sheet(book: Any, names: list[str], request: Request) -> str:
     return best[0]
 
 
-def _fault(head: list[list[Any]], request: Request) -> DataError | None:
-    try:
-        request.resolve(header_at(head, find_header(head, request)[0]))
-    except DataError as error:
-        return error
-    return None
-
-
 def _check_size(content: bytes, source: str) -> None:
     """The reader allocates the whole rectangle of a sheet, so measure that first."""
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         check_bytes(sum(member.file_size for member in archive.infolist()))
+        if "content.xml" in archive.namelist():
+            with archive.open("content.xml") as stream:
+                return _check_open_document(stream)
         if "xl/workbook.xml" not in archive.namelist():
             raise DataError(f"{source} is an archive but not an Excel workbook. Save the table as .xlsx or CSV.")
         for member in archive.namelist():
@@ -85,9 +81,36 @@ def _check_size(content: bytes, source: str) -> None:
                     if cells := _CELL.findall(tail + block):
                         height = max(height, *(int(row) for _, row in cells))
                         width = max(width, *map(_column_number, {letters for letters, _ in cells}))
-                    remedy = "Delete stray cells far from the table, or save it as CSV."
-                    check_limit(height * width, MAX_SHEET_CELLS, "cells in a sheet", remedy)
+                    _check_cells(height * width)
                     tail = block[-500:]
+
+
+def _check_cells(count: int) -> None:
+    check_limit(count, MAX_SHEET_CELLS, "cells in a sheet", "Delete stray cells far from the table, or save it as CSV.")
+
+
+def _check_open_document(stream: IO[bytes]) -> None:
+    """A row or a cell can say that it is repeated a billion times, and the reader holds all sheets at once."""
+    earlier = rows = columns = height = width = 0
+
+    def start(tag: str, attributes: dict[str, str]) -> None:
+        nonlocal earlier, rows, columns, height, width
+        if tag == "table:table":
+            earlier, rows, height, width = earlier + height * width, 0, 0, 0
+        elif tag == "table:table-row":
+            rows, columns = rows + abs(int(attributes.get("table:number-rows-repeated", 1))), 0
+        elif tag in ("table:table-cell", "table:covered-table-cell"):
+            columns += abs(int(attributes.get("table:number-columns-repeated", 1)))
+            if any("value" in name or "formula" in name for name in attributes):
+                height, width = rows, max(width, columns)
+                _check_cells(earlier + height * width)
+
+    def refuse(*_: Any) -> None:
+        raise ValueError("it declares XML entities")
+
+    parser = expat.ParserCreate()
+    parser.StartElementHandler, parser.EntityDeclHandler = start, refuse
+    parser.ParseFile(stream)
 
 
 def _column_number(letters: bytes) -> int:

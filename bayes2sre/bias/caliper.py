@@ -1,0 +1,55 @@
+"""The caliper test: are there more estimates just past a threshold of significance than just short of it?"""
+
+from __future__ import annotations
+
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+from scipy.special import bdtr
+
+from bayes2sre.core.steps import SIDES
+from bayes2sre.data.metadata import MetaData, check_data
+from bayes2sre.errors import DataError, InferenceWarning, check_choice, counted, emit
+from bayes2sre.interface import option_name
+
+_FEWEST_STUDIES = 6
+"""With fewer, p cannot be below 0.05."""
+
+
+def caliper_test(
+    data: MetaData, *, threshold: float = 1.96, width: float = 0.2, direction: str = "positive"
+) -> pd.Series:
+    """Among estimates with z within `width` of `threshold`, the `share` above it, and a two-sided `p` for a half.
+
+    The test is exact, and allows for dependence: each study's excess above the threshold is given either sign.
+    """
+    check_data(data)
+    check_choice("direction", direction, list(SIDES))
+    for name, value in (("threshold", threshold), ("width", width)):
+        if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < np.inf:
+            raise DataError(f"{option_name(name)} must be a number that is not negative, not {value!r}.")
+    if direction == "two-sided" and width > threshold:
+        raise DataError(f"A two-sided caliper cannot reach below 0: {option_name('width')} is at most the threshold.")
+    z = data.estimates / data.standard_errors
+    # Rounded, so that a reported t of 1.96 is at the threshold whatever the division made of it.
+    gaps = np.round((SIDES[direction] * z if SIDES[direction] else np.abs(z)) - threshold, 9)
+    near, studies = np.abs(gaps) <= width, data._factorized[0]
+    if not near.any():
+        raise DataError(f"No estimate has a z within {width:g} of {threshold:g}. Raise {option_name('width')}.")
+    excess = np.bincount(studies[near], np.where(gaps[near] >= 0, 1, -1)).astype(int)
+    above, count = int(np.sum(gaps[near] >= 0)), len(np.unique(studies[near]))
+    if count < _FEWEST_STUDIES:
+        emit([InferenceWarning(f"The caliper holds {counted(count, 'study', 'studies')}: too few to find anything.")])
+    figures = {"share": above / near.sum(), "p": _sign_flip_p(excess), "above": above, "below": near.sum() - above}
+    return pd.Series(figures | {"studies": count}, name=f"Caliper test at z = {threshold:g} ± {width:g}")
+
+
+def _sign_flip_p(excess: np.ndarray) -> float:
+    """The distribution of the total of the sizes that get a minus sign, by convolution."""
+    chances = np.ones(1)
+    for size, count in zip(*np.unique(np.abs(excess[excess != 0]), return_counts=True), strict=True):
+        part = np.zeros(size * count + 1)
+        part[::size] = np.diff(bdtr(np.arange(count + 1), count, 0.5), prepend=0)
+        chances = np.convolve(chances, part)
+    return min(1.0, 2 * chances[: (np.abs(excess).sum() - abs(excess.sum())) // 2 + 1].sum())

@@ -1,0 +1,106 @@
+"""What a fit with an instrumented standard error can say when the instrument is weak."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.special import stdtrit
+
+from bayes2sre.bias.regression import FunnelRegression
+from bayes2sre.core.robust import SmallSample, scores
+from bayes2sre.core.sample import Sample
+from bayes2sre.display import percent, rounder_of
+from bayes2sre.errors import InferenceWarning, check_fraction
+from bayes2sre.frequentist.result import FrequentistFit
+from bayes2sre.frequentist.solution import Solution
+from bayes2sre.frequentist.uncertainty import analytic
+from bayes2sre.results import jsonable
+
+_WEAK = 10.0
+
+
+def first_stage_f(sample: Sample, solution: Solution, columns: np.ndarray) -> float:
+    """That these coefficients are all 0, clustered by study (CR1)."""
+    return analytic(sample, solution, "CR1").wald(np.eye(len(sample.x))[columns], solution.beta)["statistic"]
+
+
+@dataclass(frozen=True)
+class AndersonRubin:
+    """A test of the mean that holds however weak the one instrument is.
+
+    Regress y and the funnel term s on the instrument z: let a be the fitted value at the centre, and b the slope. The
+    mean is a_y - a_s b_y / b_s, so under the null (a_y - mean) b_s - a_s b_y is 0, and that is nearly normal.
+    """
+
+    line: np.ndarray
+    """That quantity, as a polynomial in the mean."""
+    scores: np.ndarray
+    """Each study's part in its error (CR2), likewise."""
+    df: float
+
+    @classmethod
+    def of(
+        cls, regression: FunnelRegression, sample: Sample, weights: np.ndarray, average: np.ndarray, column: int
+    ) -> AndersonRubin:
+        assert sample.w is not None
+        reduced = replace(sample, x=sample.w, w=None)
+        fit, both = regression.solve(reduced, weights), np.array([sample.y, sample.x[column]])
+        small = SmallSample.of(reduced.x, fit.influence, fit.working(reduced))
+        rows = np.array([average, np.eye(len(average))[column]])
+        rows[0, column] = np.average(reduced.x[column], weights=weights)
+        coefficients = both @ fit.influence.T
+        (a_y, b_y), (a_s, b_s) = coefficients @ rows.T
+        (of_a_y, of_b_y), (of_a_s, of_b_s) = scores(
+            sample.groups, rows @ small.adjusted, both - coefficients @ reduced.x
+        )
+        constant = b_s * of_a_y + a_y * of_b_s - b_y * of_a_s - a_s * of_b_y
+        return cls(
+            np.array([a_y * b_s - a_s * b_y, -b_s]), np.array([constant, -of_b_s]), small.degrees_of_freedom(rows[1])
+        )
+
+    def accepted(self, level: float) -> list[tuple[float, float]]:
+        form = np.outer(self.line, self.line) - stdtrit(self.df, (1 + level) / 2) ** 2 * self.scores @ self.scores.T
+        reach = form[0, 1] ** 2 - form[0, 0] * form[1, 1]
+        if not reach >= 0 or not form[1, 1]:
+            return [(-np.inf, np.inf)]
+        low, high = sorted((-form[0, 1] + sign * np.sqrt(reach)) / form[1, 1] for sign in (-1, 1))
+        return [(low, high)] if form[1, 1] > 0 else [(-np.inf, low), (high, np.inf)]
+
+
+class InstrumentedFit(FrequentistFit):
+    """A funnel regression whose standard errors are instrumented by sample sizes."""
+
+    _test: AndersonRubin | None = None
+
+    def weak_instrument_set(self, level: float = 0.95) -> list[tuple[float, float]]:
+        """The pooled means that a clustered Anderson–Rubin test accepts: an interval, two rays, or the whole line.
+
+        Empty if there are several funnel terms, for which it is not computed.
+        """
+        check_fraction("level", level)
+        return [] if self._test is None else self._test.accepted(level)
+
+    def _set_words(self) -> str:
+        write, parts = rounder_of(self.pooled(self._level)), self.weak_instrument_set(self._level)
+        if len(parts) == 2:
+            return f"any value but those from {write(parts[0][1])} to {write(parts[1][0])}"
+        return "any value" if np.isinf(parts[0][0]) else f"{write(parts[0][0])} to {write(parts[0][1])}"
+
+    def _with_instrument(self, strength: float, test: AndersonRubin | None) -> list[Warning]:
+        self._test, self.statistics["first_stage_F"] = test, strength
+        if strength >= _WEAK and (test is None or np.isfinite(test.accepted(0.95)).all()):
+            return []
+        allowed = f" One that allows for that has {self._set_words()} (95%)." if test else ""
+        weak = f"The sample size is a weak instrument (F = {strength:.1f}), so the usual interval is too narrow."
+        return [InferenceWarning(weak + allowed)]
+
+    def _findings(self) -> list[str]:
+        if self._test is None:
+            return super()._findings()
+        return [*super()._findings(), f"Allowing for a weak instrument ({percent(self._level)}): {self._set_words()}"]
+
+    def to_dict(self, level: float | None = None) -> dict[str, Any]:
+        parts = self.weak_instrument_set(self._level if level is None else level)
+        return super().to_dict(level) | jsonable({"weak_instrument_set": parts})

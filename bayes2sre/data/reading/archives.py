@@ -1,0 +1,70 @@
+"""Compressed files and archives, unpacked within the limits."""
+
+from __future__ import annotations
+
+import bz2
+import gzip
+import io
+import lzma
+import zipfile
+from pathlib import PurePosixPath
+
+from bayes2sre.data.columns import matching
+from bayes2sre.data.limits import MAX_FILE_BYTES, check_bytes
+from bayes2sre.errors import DataError, quoted, suggest
+from bayes2sre.interface import option
+
+_OPENERS = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ\x00": lzma.open, b"1AY&SY": bz2.open}
+_TABLES = {
+    ".csv", ".tsv", ".tab", ".xlsx", ".xlsm", ".xls", ".ods", ".dta", ".parquet", ".sav", ".zsav", ".sas7bdat", ".xpt",
+    ".rds", ".rda", ".rdata",
+}  # fmt: skip
+_PERHAPS_TABLES = {".txt", ".dat", ""}
+
+
+def _opener(content: bytes) -> object:
+    start = content[4:] if content.startswith(b"BZh") else content
+    return next((opener for mark, opener in _OPENERS.items() if start.startswith(mark)), None)
+
+
+def is_compressed(content: bytes) -> bool:
+    return _opener(content) is not None
+
+
+def decompress(content: bytes) -> bytes:
+    """In blocks, and twice: a file that is too large is refused before it is held."""
+    size = 0
+    with _opener(content)(io.BytesIO(content)) as stream:  # type: ignore[operator]
+        while block := stream.read(1 << 22):
+            size += len(block)
+            check_bytes(size)
+        stream.seek(0)
+        return stream.read()
+
+
+def is_workbook(content: bytes) -> bool:
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        return bool({"[Content_Types].xml", "xl/workbook.xml", "content.xml"} & set(archive.namelist()))
+
+
+def sole_table(content: bytes, source: str, chosen: str | None) -> tuple[bytes, str, bool]:
+    """The content and name of the one table in a zip, and whether `chosen` was needed to tell which."""
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        paths = {name: PurePosixPath(name) for name in archive.namelist() if not name.endswith("/")}
+        paths = {name: path for name, path in paths.items() if not any(p.startswith((".", "__")) for p in path.parts)}
+        tables = [name for name, path in paths.items() if path.suffix.lower() in _TABLES]
+        tables = tables or [
+            n for n, p in paths.items() if p.suffix.lower() in _PERHAPS_TABLES and "readme" not in n.lower()
+        ]
+        if not tables:
+            raise DataError(f"{source} is an archive with no table in it. It holds {quoted(paths) or 'nothing'}.")
+        if (several := len(tables) > 1) and chosen is None:
+            raise DataError(f"{source} holds several tables: {quoted(tables)}. Choose one with {option('sheet')}.")
+        if several and len(found := matching(str(chosen), tables)) != 1:
+            raise DataError(f"{source} has no table {chosen!r}. {suggest(str(chosen), tables)}")
+        member = archive.getinfo(found[0] if several else tables[0])
+        check_bytes(member.file_size)
+        if member.flag_bits & 1:
+            raise DataError(f"{source} is protected by a password. Unpack it first.")
+        with archive.open(member) as stream:
+            return stream.read(MAX_FILE_BYTES + 1), member.filename, several
