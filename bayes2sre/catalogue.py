@@ -97,6 +97,7 @@ METHODS = (
         "Instrumented by sample size",
         Method(None, "fit_funnel", {"weights": "none", "instrument": True}, "PET (instrumented, unweighted)"),
         Method("maive", "fit_maive", row="MAIVE"),
+        Method(None, "fit_maive", {"first_stage": "logs"}, "MAIVE (first stage in logs)"),
     ),
     *_family(
         "The most precise estimates",

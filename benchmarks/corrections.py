@@ -35,7 +35,7 @@ def bom() -> None:
     ours = np.mean(Parallel(n_jobs=-1)(delayed(bom_cell)(cell, seed) for seed, cell in enumerate(bom_cells())), axis=0)
     table = pd.DataFrame(ours, list(PEERS.values()), ["bom_rmse", "bom_bias", "bom_coverage"])
     published = pd.read_csv(PUBLISHED / "bias-benchmark.csv", index_col="method")
-    show(table.join(published[table.columns], rsuffix=", published").round(3))
+    show(table.join(published[table.columns].add_suffix(", published")).round(3))
 
 
 def rejections(seed: int, strength: float) -> list[bool]:

@@ -139,10 +139,10 @@ class ModelCheck(Printable):
 
 
 @naming_hazards
-def check_model(fit: BayesFit, *, level: float = 0.95) -> ModelCheck:
+def check_model(fit: BayesFit, *, engine: str = "auto", level: float = 0.95) -> ModelCheck:
     """Test a Bayesian fit for misfit, and rank it by LOO against the default model, `free`, and `free` with t tails.
 
-    The other models keep its formulas, rho, selection, stated priors and sampler settings.
+    The other models keep its formulas, rho, selection, stated priors and sampler settings, and are fitted by `engine`.
     """
     if not isinstance(fit, BayesFit):
         raise DataError(f"check_model needs a Bayesian fit, not {type(fit).__name__}.")
@@ -157,7 +157,7 @@ def check_model(fit: BayesFit, *, level: float = 0.95) -> ModelCheck:
         elif not composite and (name != "t" or not description.has_two_levels):
             try:
                 with caught_notices() as notices:
-                    fits[name] = _refitted(fit, kinds)
+                    fits[name] = _refitted(fit, kinds, engine)
             except ConvergenceError as error:
                 notices = [ConvergenceWarning(f"It could not be fitted, and is not ranked. {error}")]
             new = (n for n in notices if not isinstance(n, MisfitWarning) and str(n) not in fit.warnings)
@@ -174,12 +174,12 @@ def _is_like(part: Part, kind: type[Part]) -> bool:
     return list(part.priors) == [parameter.name for parameter in kind.parameters]
 
 
-def _refitted(fit: BayesFit, kinds: dict[str, Any]) -> BayesFit:
+def _refitted(fit: BayesFit, kinds: dict[str, Any], engine: str) -> BayesFit:
     parts = {}
     for place, kind in kinds.items():
         part, before = kind.chosen(fit._problem.sample.scale, {}), getattr(fit._description, place).priors
         parts[place] = replace(part, priors={name: before.get(name, prior) for name, prior in part.priors.items()})
-    return fit_problem(fit._design, replace(fit._problem.with_parts(**parts), effort=1.0), fit._settings, "auto")
+    return fit_problem(fit._design, replace(fit._problem.with_parts(**parts), effort=1.0), fit._settings, engine)
 
 
 def _options(fit: BayesFit) -> str:

@@ -217,8 +217,9 @@ def fit_bayes(
     `rho` is a number, a mapping by study, or `"estimate"`. `tails="t"` makes the study effects Student's t, and `scale`
     is a formula for the log of the within-study sd. `random` lists columns, such as `["country"]`, whose values each
     get a further effect. `priors` maps parameter names to text such as `"HalfNormal(5)"` or to PreliZ distributions.
-    `engine` is `"nuts"`, `"exact"` (quadrature, for the default model with any `rho`) or `"auto"` (exact where it
-    applies). The progress bar is shown on a terminal by default.
+    `engine` is `"nuts"`, `"exact"` (quadrature, for the default model with any `rho`), `"auto"` (exact where it
+    applies, and else NUTS) or `"quick"` (which tries importance sampling before NUTS). The
+    progress bar is shown on a terminal by default.
     """
     settings = Settings(draws, tune, chains, cores, target_accept, random_seed, progressbar)
     model = ModelOptions(rho, within, priors, selection, tails, scale, random)

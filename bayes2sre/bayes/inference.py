@@ -15,6 +15,7 @@ from bayes2sre.bayes.description.part import Draws
 from bayes2sre.bayes.description.whole import Description
 from bayes2sre.bayes.diagnostics import convergence_notices, convergence_table
 from bayes2sre.bayes.exact.engine import solve
+from bayes2sre.bayes.importance import engine as importance
 from bayes2sre.bayes.importance.modes import find_modes, log_posterior
 from bayes2sre.bayes.importance.weighing import LARGEST_K, Weighing, smoothed
 from bayes2sre.bayes.posterior import (
@@ -31,7 +32,7 @@ from bayes2sre.core.steps import known_weights
 from bayes2sre.errors import ConvergenceError, check_choice
 from bayes2sre.results import POOLED
 
-ENGINES = ("nuts", "exact", "auto")
+ENGINES = ("nuts", "exact", "auto", "quick")
 _DRAWS_FOR_A_MEAN = 200
 _LEAST_WEIGHTED_ESS = 200
 
@@ -50,17 +51,20 @@ class Inference:
         self.problem = replace(self.problem, effort=self.posterior.facts.get("effort", 1.0))
         self.description, self.composite = self.problem.description, self.problem.composite
         self.engine = "exact" if isinstance(self.posterior, GridPosterior) else "nuts"
+        self.engine = "importance" if "ess" in self.posterior.facts else self.engine
         self.log_evidence = self.posterior.facts.get("log_marginal_likelihood")
 
     @classmethod
     def run(cls, problem: Problem, settings: Settings, engine: str) -> Inference:
         check_choice("engine", engine, ENGINES)
-        if engine == "exact" or (engine == "auto" and problem.description.exact_obstacle is None):
+        if engine == "exact" or (engine != "nuts" and problem.description.exact_obstacle is None):
             try:
                 return cls(problem, settings, solve(problem, settings))
             except ConvergenceError:
                 if engine == "exact":
                     raise
+        if engine == "quick" and (weighed := importance.solve(problem, settings)):
+            return cls(problem, settings, weighed)
         from bayes2sre.bayes.nuts.sampling import sample
 
         return cls(problem, settings, sample(problem, settings))
@@ -70,7 +74,9 @@ class Inference:
         problem = replace(self.problem, description=description or self.description)
         if without is not None:
             problem = problem.without(without)
-        return self.run(problem, replace(self.settings, progressbar=False), "auto")
+        return self.run(
+            problem, replace(self.settings, progressbar=False), "quick" if self.engine == "importance" else "auto"
+        )
 
     @property
     def refits_exactly(self) -> bool:
@@ -196,14 +202,26 @@ class Inference:
 
     @cached_property
     def log_likelihood(self) -> np.ndarray:
-        return pointwise.log_likelihood(self.problem, self.posterior.draws, self.settings.cores)
+        if self.engine != "importance":
+            return pointwise.log_likelihood(self.problem, self.posterior.draws, self.settings.cores)
+        # Resampling repeats draws, and each is computed once.
+        flat = pointwise.flatten(self.posterior.draws)
+        keys = np.column_stack([flat["coefficients"], *(flat[name] for name in self.description.scalars)])
+        _, first, back = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        distinct = {name: values[first] for name, values in flat.items()}
+        values = pointwise.log_likelihood(self.problem, distinct, self.settings.cores)
+        return values[back.ravel()].reshape(self.settings.chains, self.settings.draws, -1)
 
     @cached_property
     def convergence(self) -> pd.DataFrame:
-        return convergence_table(self.parameter_draws())
+        if self.engine != "importance":
+            return convergence_table(self.parameter_draws())
+        # The ESS of resampled draws would be too large.
+        table = convergence_table({name: x for name, x in self.parameter_draws().items() if np.ptp(x) > 0})
+        return table.assign(**table[["ess_bulk", "ess_tail"]].clip(upper=self.posterior.facts["ess"]))
 
     def convergence_notices(self, table: pd.DataFrame | None = None) -> list[Warning]:
-        if self.engine == "exact":
+        if self.engine != "nuts":
             return []
         return convergence_notices(
             self.convergence if table is None else table, self.posterior, self.settings, bool(self.problem.own)

@@ -20,6 +20,7 @@ from bayes2sre.core.steps import StepSelection, kernel_steps
 
 _CHECKED_DRAWS = 20
 _CELLS_A_TASK = 30_000
+_CELLS_A_COSTLY_TASK = 4_000
 
 
 def flatten(draws: Draws) -> Draws:
@@ -61,7 +62,8 @@ def _in_batches(
 ) -> Any:
     """Results in the order of the draws."""
     flat = flatten(draws)
-    tasks = list(batches(len(flat["coefficients"]), problem.sample.groups.n_rows, _CELLS_A_TASK))
+    cells = _CELLS_A_COSTLY_TASK if problem.integrated and problem.own and problem.steps else _CELLS_A_TASK
+    tasks = list(batches(len(flat["coefficients"]), problem.sample.groups.n_rows, cells))
 
     def run(some: slice) -> np.ndarray:
         with np.errstate(all="ignore"):

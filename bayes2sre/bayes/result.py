@@ -1,4 +1,4 @@
-"""The result of a Bayesian fit, from either engine."""
+"""The result of a Bayesian fit, from any engine."""
 
 from __future__ import annotations
 
@@ -38,6 +38,7 @@ CENTRE = (
     "With t tails, the pooled figure is the centre of the study effects: the typical study. Where effects are skewed, "
     "that is not their mean, which a policy question may need."
 )
+_ENGINES = {"exact": "exact", "nuts": "by NUTS", "importance": "by importance sampling"}
 _OUTLYING_WEIGHT = 1 / 3
 
 
@@ -49,7 +50,7 @@ class BayesFit(Fit):
         self._problem, self._settings, self._posterior = inference.problem, inference.settings, inference.posterior
         kind = "three-component model" if self._description.has_two_levels else "random-effects model"
         kind = kind if self._problem.steps is None else f"selection model ({steps.mechanism_of(self._problem.steps)})"
-        method = f"Bayesian {kind}, {'exact' if self.engine == 'exact' else 'by NUTS'}"
+        method = f"Bayesian {kind}, {_ENGINES.get(self.engine)}"
         super().__init__(design, method, [f"Assumes: {self._description.assumptions(self._problem.sample)}"], notices)
         if self.engine == "exact":
             self.statistics["log_marginal_likelihood"] = self.log_marginal_likelihood
@@ -278,7 +279,9 @@ class BayesFit(Fit):
     @property
     def _sampled_convergence(self) -> pd.DataFrame:
         """A study's own variables need no check where they are drawn exactly. Older saved fits sampled them."""
-        exactly = self.selection is None and "quadrature_error" in self._posterior.facts
+        exactly = self.engine == "importance" or (
+            self.selection is None and "quadrature_error" in self._posterior.facts
+        )
         return self._inference.convergence if exactly else self._convergence
 
     def _worst_diagnostics(self) -> dict[str, float]:
@@ -314,11 +317,17 @@ class BayesFit(Fit):
                 f"Quadrature on {int(facts['grid_nodes']):,} nodes; a grid half as fine differs by "
                 f"{facts['grid_error']:.0e} posterior sd"
             ]
-        worst = self._worst_diagnostics()
-        lines = [
-            f"{settings.chains} chains of {settings.draws:,} draws, seed {self.random_seed}; R-hat at most "
-            f"{worst['max_r_hat']:.3f}, bulk ESS at least {worst['min_ess_bulk']:,.0f}, {self.divergences} divergences"
-        ]
+        if self.engine == "importance":
+            lines = [
+                f"About {facts['ess']:,.0f} effective draws, seed {self.random_seed}; Pareto k {facts['pareto_k']:.2f}"
+            ]
+        else:
+            worst = self._worst_diagnostics()
+            lines = [
+                f"{settings.chains} chains of {settings.draws:,} draws, seed {self.random_seed}; R-hat at most "
+                f"{worst['max_r_hat']:.3f}, bulk ESS at least {worst['min_ess_bulk']:,.0f}, "
+                f"{self.divergences} divergences"
+            ]
         if "widening" in facts:
             lines.append(
                 "This is a composite likelihood: the posterior was widened to the cluster-sandwich covariance, "

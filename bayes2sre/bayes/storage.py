@@ -62,7 +62,11 @@ def write(path: PathLike, design: Design, inference: Inference, notices: list[Wa
         description = json.dumps(jsonable(_describe(design, inference, notices)) | {"table": table}, allow_nan=False)
         model, roles = inference.description, set(data.columns) - _FIRST_ROLES
         news = design.scale, design.levels, model.has_heavy_tails, has_headline(inference.problem.steps)
-        version = FORMAT_VERSION if any([*news, inference.saved(), data.preparation, roles]) else 1
+        version = (
+            FORMAT_VERSION
+            if any([*news, inference.saved(), inference.engine == "importance", data.preparation, roles])
+            else 1
+        )
         tree.attrs.update(bayes2sre_format=version, bayes2sre_version=__version__, bayes2sre_model=description)
         tree.to_netcdf(unfinished, engine="h5netcdf")
 

@@ -1,5 +1,7 @@
 """The commands."""
 
+import atexit
+import gc
 import shlex
 import sys
 from dataclasses import replace
@@ -382,6 +384,9 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
+    # Imports make a million objects that live to the end, and searching them for garbage takes a fifth of a short run.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     try:
         with plain_warnings(), command_line():
             app(prog_name="bayes2sre")

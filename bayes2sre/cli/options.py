@@ -276,7 +276,7 @@ Level = Annotated[float, option("Output", "The level of the intervals.", callbac
 Random = Annotated[
     list[str] | None, option("Model", "A further level, such as country. Repeatable.", metavar="COL", callback=_columns)
 ]
-Engine = Annotated[str, option("Bayesian fit", "How the posterior is found.", metavar="nuts|exact|auto")]
+Engine = Annotated[str, option("Bayesian fit", "How the posterior is found.", metavar="nuts|exact|auto|quick")]
 Convention = Annotated[
     str, option("Model", "The authors' code, or their printed equations.", metavar="published|equations")
 ]

@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 
 import bayes2sre as b2
 from bayes2sre.bayes import pointwise
-from bayes2sre.bayes.average import evidence, fitting
+from bayes2sre.bayes.average import fitting
 from bayes2sre.bayes.importance.weighing import Weighing
 from bayes2sre.bayes.pymc.compat import quiet_import
 from bayes2sre.simulation.dependent_study import DependentCell
@@ -179,7 +179,7 @@ def test_a_member_that_fails_is_named(single, monkeypatch):
     monkeypatch.setattr(
         fitting, "start_weighing", lambda p, *rest: None if "pet" in p.description.mean.priors else start(p, *rest)
     )
-    monkeypatch.setattr(evidence.Inference, "run", refuse)
+    monkeypatch.setattr(fitting.Inference, "run", refuse)
     with pytest.warns(
         b2.ConvergenceWarning, match="'PET' could not be fitted, and is not in the average. The sampler failed"
     ):

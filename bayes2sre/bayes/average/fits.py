@@ -15,6 +15,7 @@ from bayes2sre.bayes.average.members import FUNNEL_TERMS, default_steps, has_fun
 from bayes2sre.bayes.average.result import BiasAverage
 from bayes2sre.bayes.duplicates import with_proper_rho
 from bayes2sre.bayes.fits import BayesRho, ModelOptions
+from bayes2sre.bayes.inference import Inference
 from bayes2sre.bayes.posterior import Settings
 from bayes2sre.bayes.problem import Problem
 from bayes2sre.core.steps import SIDES, StepSelection
@@ -35,6 +36,7 @@ class BiasOptions:
     direction: str = "positive"
     steps: Any = None
     null: float = 0.0
+    thrifty: bool = False
 
     def __post_init__(self) -> None:
         check_choice("direction", self.direction, list(SIDES))
@@ -63,7 +65,7 @@ class BiasOptions:
         """`given` has the user's priors for the terms of bias, and `row` is where the pooled mean is read."""
         members = members_of(self.step_sets(), base.sample, float(self.null), given)
         whole = whole_problem(base, members, self.direction, given)
-        return AverageInference.of_members(whole, members, np.append(row, [0.0, 0.0]), settings)
+        return AverageInference.of_members(whole, members, np.append(row, [0.0, 0.0]), settings, self.thrifty)
 
 
 def split_priors(model: ModelOptions, design: Design, names: Sequence[str]) -> tuple[ModelOptions, dict[str, Any]]:
@@ -79,7 +81,10 @@ def split_priors(model: ModelOptions, design: Design, names: Sequence[str]) -> t
 
 
 @naming_hazards
-def fit_average(design: Design, model: ModelOptions, bias: BiasOptions, settings: Settings) -> BiasAverage:
+def fit_average(
+    design: Design, model: ModelOptions, bias: BiasOptions, settings: Settings, known: Inference | None = None
+) -> BiasAverage:
+    """`known` is the same model without bias, if that has been fitted."""
     model, given = split_priors(model, design, BIAS_PRIORS)
     if design.levels:
         raise DataError(f"The average cannot have further levels: leave out {option_name('random')}.")
@@ -102,6 +107,8 @@ def fit_average(design: Design, model: ModelOptions, bias: BiasOptions, settings
     if "omega_headline" in given and not base.description.has_two_levels:
         notices.append(DataWarning(no_effect("The prior for omega_headline", "each study has one estimate")))
     inference = bias.infer(base, given, design.average, settings)
+    if known is not None:
+        inference.base = known
     return BiasAverage(with_funnel(design, bias.direction), inference, [*notices, *about_rho])._checked()
 
 

@@ -2,20 +2,41 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from bayes2sre.bayes.average.evidence import FAILED, IMPORTANCE, Evidence, bridged, density_of, start_weighing, weighed
-from bayes2sre.bayes.average.members import Member
-from bayes2sre.bayes.importance.modes import find_modes
+from bayes2sre.bayes import pointwise
+from bayes2sre.bayes.average.members import BOTH, Member
+from bayes2sre.bayes.importance.bridge import bridge
+from bayes2sre.bayes.importance.evidence import (
+    BRIDGE,
+    COARSE,
+    FAILED,
+    IMPORTANCE,
+    LARGEST_ERROR,
+    USUAL,
+    Evidence,
+    approach,
+    base_modes,
+    density_of,
+    refined,
+    roughly,
+    start_weighing,
+    weighed,
+)
+from bayes2sre.bayes.importance.modes import Mode
+from bayes2sre.bayes.inference import Inference
 from bayes2sre.bayes.posterior import Settings
 from bayes2sre.bayes.problem import Problem
 from bayes2sre.bayes.progress import threaded, tracked
-from bayes2sre.bayes.start import moment_start
+from bayes2sre.errors import Bayes2SREError, ConvergenceError
 
 _LEAST_ESS = 50
+_FAR_BEHIND = 6.0
+"""In log probability, after allowing for all that a member's last step towards its mode might still gain."""
 
 
 def _share_of_draws(problem: Problem) -> float:
@@ -27,32 +48,53 @@ def _share_of_draws(problem: Problem) -> float:
     return 1 / 2 if problem.steps else 1
 
 
-def fit_members(problems: list[Problem], members: Sequence[Member], settings: Settings) -> list[Evidence]:
-    """First enough draws of each for its evidence, then more of those that the average rests on."""
-    start = moment_start(plain := problems[0])
-    bases = [plain.constrain(mode.centre) for mode in find_modes(plain, start)] or [start]
-    streams = [settings.rng(member.name) for member in members]
+def fit_members(
+    problems: list[Problem], members: Sequence[Member], settings: Settings, thrifty: bool = False
+) -> list[Evidence]:
+    """First enough draws of each for its evidence, then more of those that the average rests on.
+
+    If `thrifty`, a costly member that is plainly far behind gets none, and the others' integrals are coarser.
+    """
+    bases, streams = base_modes(plain := problems[0]), [settings.rng(member.name) for member in members]
+    grade = COARSE if thrifty else USUAL
+    # The costliest first, so that the cores finish together.
+    order = sorted(range(len(members)), key=lambda index: -len(members[index].selection.priors))
+    guesses: dict[int, list[Mode]] = {}
     weighings: dict[int, Any] = {}
 
-    def first(index: int) -> Evidence | None:
+    def each(work: Callable[[int], Any], indices: list[int], words: str) -> dict[int, Any]:
+        results = tracked(threaded(work, indices, settings.cores), words, settings, len(indices))
+        return dict(zip(indices, results, strict=True))
+
+    def first(index: int, cores: int | None = 1) -> Evidence | None:
         problem = problems[index]
-        weighings[index] = start_weighing(problem, bases, streams[index])
-        return weighed(problem, weighings[index], max(settings.draws * _share_of_draws(problem), _LEAST_ESS))
+        weighings[index] = start_weighing(problem, guesses[index], streams[index], cores)
+        return weighed(
+            problem, weighings[index], max(settings.draws * _share_of_draws(problem), _LEAST_ESS), cores, grade
+        )
 
     def further(index: int) -> Evidence:
         wanted, before = probabilities[index] * settings.draws / (4 if plain.own else 1), found[index]
         if before.method != IMPORTANCE or before.ess >= wanted:
             return before
-        weighings[index].density = density_of(problems[index], settings.cores)
-        return weighed(problems[index], weighings[index], wanted) or before
+        return weighed(problems[index], weighings[index], wanted, settings.cores, grade) or before
 
-    # The costliest first, so that the cores finish together.
-    order = sorted(range(len(members)), key=lambda index: -len(members[index].selection.priors))
-    found, words = [Evidence(FAILED)] * len(members), "Fitting the models of bias (the first run also compiles them)"
-    for index, evidence in zip(
-        order, tracked(threaded(first, order, settings.cores), words, settings, len(order)), strict=True
-    ):
-        found[index] = evidence or bridged(problems[index], settings, streams[index])
+    def near(index: int) -> list[Mode]:
+        like = (i for i in guesses if members[i].is_second_stage_of(members[index]))
+        return approach(problems[index], plain, bases, guesses.get(next(like, -1), ()))
+
+    guesses |= each(near, [i for i in order if members[i].story != BOTH], "Seeking modes (a first run also compiles)")
+    guesses |= each(near, [i for i in order if members[i].story == BOTH], "Seeking more modes")
+    waiting = [index for index in order if thrifty and all(np.isfinite(mode.promise) for mode in guesses[index])]
+    tried = each(first, [index for index in order if index not in waiting], "Fitting the models of bias")
+    lead = max((np.log(members[i].prior) + e.log_evidence for i, e in tried.items() if e), default=-np.inf)
+    hopes = {i: np.log(members[i].prior) + max(mode.log_mass + mode.promise for mode in guesses[i]) for i in waiting}
+    for index in tracked(sorted(waiting, key=hopes.__getitem__, reverse=True), "Fitting the likeliest", settings):
+        if hopes[index] < lead - _FAR_BEHIND:
+            tried[index] = roughly(max(guesses[index], key=lambda mode: mode.log_mass), streams[index])
+        elif evidence := tried.setdefault(index, first(index, settings.cores)):
+            lead = max(lead, np.log(members[index].prior) + evidence.log_evidence)
+    found = [tried[index] or bridged(problems[index], settings, streams[index]) for index in range(len(members))]
     probabilities, _ = probabilities_of(members, found)
     return list(map(further, range(len(members))))
 
@@ -61,3 +103,19 @@ def probabilities_of(members: Sequence[Member], found: Sequence[Evidence]) -> tu
     joint = np.nan_to_num([np.log(m.prior) + e.log_evidence for m, e in zip(members, found, strict=True)], nan=-np.inf)
     with np.errstate(invalid="ignore"):
         return np.exp(joint - (total := np.logaddexp.reduce(joint))), float(total)
+
+
+def bridged(problem: Problem, settings: Settings, rng: np.random.Generator) -> Evidence:
+    try:
+        fit = Inference.run(replace(problem, integrated=False), replace(settings, progressbar=False), "nuts")
+        vectors = problem.unconstrain(pointwise.flatten(fit.posterior.draws))
+        efficiency = min(1.0, fit.convergence["ess_bulk"].min() / len(vectors))
+        log_evidence, error = bridge(density_of(problem, settings.cores), vectors, efficiency, rng)
+        if not np.isfinite(log_evidence + error):
+            raise ConvergenceError("Its evidence could not be estimated.")
+    except (Bayes2SREError, np.linalg.LinAlgError) as failure:
+        return Evidence(FAILED, doubt=str(failure))
+    doubts = [str(notice) for notice in fit.convergence_notices()]
+    doubts += [f"Its log evidence is good only to {error:.1f}."] * (error > LARGEST_ERROR)
+    weights = np.full(len(vectors), 1 / len(vectors))
+    return refined(problem, Evidence(BRIDGE, vectors, weights, log_evidence, error, doubt=" ".join(doubts[:1])))

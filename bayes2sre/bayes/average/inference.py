@@ -10,13 +10,12 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from bayes2sre.bayes import pointwise
-from bayes2sre.bayes.average.evidence import FAILED, Evidence
 from bayes2sre.bayes.average.fitting import fit_members, probabilities_of
 from bayes2sre.bayes.average.members import Member
 from bayes2sre.bayes.description.part import Draws
 from bayes2sre.bayes.description.whole import Description
-from bayes2sre.bayes.diagnostics import convergence_table
+from bayes2sre.bayes.importance.engine import resampled
+from bayes2sre.bayes.importance.evidence import FAILED, Evidence
 from bayes2sre.bayes.inference import Inference
 from bayes2sre.bayes.posterior import SampledPosterior, Settings
 from bayes2sre.bayes.problem import Problem
@@ -36,18 +35,14 @@ class AverageInference(Inference):
 
     has_one_prior: ClassVar = False
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self.engine = "importance"
-
     @classmethod
     def of_members(
-        cls, whole: Problem, members: Sequence[Member], row: np.ndarray, settings: Settings
+        cls, whole: Problem, members: Sequence[Member], row: np.ndarray, settings: Settings, thrifty: bool = False
     ) -> AverageInference:
         """`row` is where the pooled mean is read."""
         ordered = replace(whole, sample=whole.sample.canonical()[0])
         problems = [member.problem(ordered) for member in members]
-        found = fit_members(problems, members, settings)
+        found = fit_members(problems, members, settings, thrifty)
         if all(evidence.method == FAILED for evidence in found):
             raise ConvergenceError(f"No model in the average could be fitted. {found[0].doubt}")
         probabilities, log_evidence = probabilities_of(members, found)
@@ -61,7 +56,7 @@ class AverageInference(Inference):
         weights = np.concatenate(
             [share * evidence.weights for share, evidence in zip(probabilities, found, strict=True)]
         )
-        chosen = _resampled(weights, settings)
+        chosen = resampled(weights, settings)
         draws = {
             name: np.concatenate([part[name] for part in parts if part])[chosen] for name in next(filter(None, parts))
         }
@@ -102,7 +97,7 @@ class AverageInference(Inference):
         (found,) = fit_members([replace(problem, sample=problem.sample.canonical()[0])], [member], settings)
         if found.method == FAILED:
             raise ConvergenceError(f"The model without bias could not be fitted. {found.doubt}")
-        draws = problem.constrain(found.vectors[_resampled(found.weights, settings)])
+        draws = problem.constrain(found.vectors[resampled(found.weights, settings)])
         return Inference(replace(problem, integrated=False), settings, SampledPosterior(draws))
 
     @cached_property
@@ -115,24 +110,6 @@ class AverageInference(Inference):
             for variable in self.description.selection.variables(self.problem.sample.groups)
         }
         return Inference(self.problem, self.settings, SampledPosterior(draws))
-
-    @cached_property
-    def log_likelihood(self) -> np.ndarray:
-        """Resampling repeats draws, and each is computed once."""
-        flat = pointwise.flatten(self.posterior.draws)
-        keys = np.column_stack([flat["coefficients"], *(flat[name] for name in self.description.scalars)])
-        _, first, back = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-        values = pointwise.log_likelihood(
-            self.problem, {name: x[first] for name, x in flat.items()}, self.settings.cores
-        )
-        return values[back.ravel()].reshape(self.settings.chains, self.settings.draws, -1)
-
-    @cached_property
-    def convergence(self) -> pd.DataFrame:
-        """The draws are resampled, so their own ESS would be too large."""
-        varying = {name: values for name, values in self.parameter_draws().items() if np.ptp(values) > 0}
-        table = convergence_table(varying)
-        return table.assign(**table[["ess_bulk", "ess_tail"]].clip(upper=self.posterior.facts["ess"]))
 
     def convergence_notices(self, table: pd.DataFrame | None = None) -> list[Warning]:
         notes = [
@@ -162,10 +139,3 @@ def _row(member: Member, probability: float, evidence: Evidence, draws: Draws, a
         "method": evidence.method,
         "doubt": evidence.doubt,
     }
-
-
-def _resampled(weights: np.ndarray, settings: Settings) -> np.ndarray:
-    """Systematically, so that each member has its share of the draws to within one, and then shuffled."""
-    rng, count = settings.rng("resample"), settings.chains * settings.draws
-    chosen = np.searchsorted(np.cumsum(weights), (np.arange(count) + rng.random()) / count * weights.sum())
-    return rng.permutation(np.minimum(chosen, len(weights) - 1)).reshape(settings.chains, settings.draws)

@@ -58,6 +58,13 @@ class Member:
         steps = self.selection.steps
         return steps is not None and steps.direction != "two-sided" and steps.steps[-1] >= 0.5
 
+    def is_second_stage_of(self, other: Member) -> bool:
+        return (
+            self.null == other.null
+            and self.story == HEADLINE
+            and self.selection.steps == stages(other.selection.steps).get("omega_headline")
+        )
+
     def saved(self) -> dict[str, Any]:
         return {"story": self.story, "prior": self.prior, "null": self.null, **self.selection.saved()}
 

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from bayes2sre.bayes.average.design import without_funnel
-from bayes2sre.bayes.average.evidence import BRIDGE, FAILED
 from bayes2sre.bayes.average.inference import AverageInference
 from bayes2sre.bayes.average.members import BOTH, FUNNEL_TERMS, HEADLINE, NO_BIAS, PEESE, PET, SEARCH
 from bayes2sre.bayes.diagnostics import weak_support_notes
+from bayes2sre.bayes.importance.evidence import BRIDGE, FAILED, ROUGH
 from bayes2sre.bayes.misfit import Misfit, find_misfit
 from bayes2sre.bayes.result import BayesFit
 from bayes2sre.core import steps
@@ -215,8 +215,11 @@ class BiasAverage(BayesFit):
 
     def _computation(self) -> list[str]:
         table = self._inference.table
+        rough, table = (table["method"] == ROUGH).sum(), table[table["method"] != ROUGH]
         bridges = f"; {count} by NUTS and bridge sampling" if (count := (table["method"] == BRIDGE).sum()) else ""
         return [
             f"{len(table)} models by importance sampling{bridges}, seed {self.random_seed}; log evidences good to "
             f"{table['evidence_error'].max():.2f}; about {self._posterior.facts['ess']:,.0f} effective draws"
+            + f"; {rough} more, too improbable to matter, by a normal approximation"
+            * bool(rough)
         ]

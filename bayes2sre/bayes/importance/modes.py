@@ -53,6 +53,8 @@ class Mode:
     """Of the covariance."""
     height: float = -np.inf
     settled: bool = False
+    promise: float = np.inf
+    """The part of `height` that the last step was expected to gain, and that was not checked."""
 
     @property
     def log_mass(self) -> float:
@@ -75,15 +77,21 @@ def first_guess(problem: Problem, start: Draws) -> Mode:
     return Mode(centre, root)
 
 
-def climb(density: Callable[[np.ndarray], np.ndarray], guess: Mode, known: Sequence[Mode] = ()) -> Mode:
+def climb(
+    density: Callable[[np.ndarray], np.ndarray],
+    guess: Mode,
+    known: Sequence[Mode] = (),
+    along_axes: bool = False,
+    iterations: int = _MOST_ITERATIONS,
+) -> Mode:
     """Newton's method, with differences along the axes of the latest approximation, each set in one batch.
 
-    It stops on reaching a mode that is `known`.
+    It stops on reaching a mode that is `known`. `along_axes` trusts the guess's correlations, which is far cheaper.
     """
-    centre, root, size = guess.centre, guess.root, len(guess.centre)
-    axes, (first, second) = np.eye(size), np.triu_indices(size, 1)
+    centre, root, size, promise = guess.centre, guess.root, len(guess.centre), np.inf
+    axes, (first, second) = np.eye(size), np.triu_indices(0 if along_axes else size, 1)
     stencil = _PROBE * np.vstack([np.zeros(size), axes, -axes, axes[first] + axes[second]])
-    for iteration in range(_MOST_ITERATIONS):
+    for iteration in range(iterations):
         if near := [mode for mode in known if mode.squared_distances(centre) < _SAME_MODE]:
             return near[0]
         values = density(centre + stencil @ root.T)
@@ -98,24 +106,28 @@ def climb(density: Callable[[np.ndarray], np.ndarray], guess: Mode, known: Seque
         root, step = root @ turn * scales, scales * ((up - down) @ turn) / (2 * _PROBE)
         steady = bool(np.all((bends > 0.2) & (bends < 5)))
         if steady and step @ step < 0.5:
-            return Mode(centre + root @ step, root, height + step @ step / 2, True)
+            return Mode(centre + root @ step, root, height + step @ step / 2, True, step @ step / 2)
+        promise = step @ step / 2
         if step @ step < _SHORT_STEP and iteration < _TRUSTING_ITERATIONS:
-            centre = centre + root @ step
+            centre, height = centre + root @ step, height + promise
             continue
         trials = centre + _LENGTHS[:, None] * (root @ step)
         reached = density(trials)
         if reached.max() > height:
             centre, height = trials[reached.argmax()], reached.max()
         elif steady:
-            return Mode(centre, root, height, True)
-    return Mode(centre, root, height)
+            return Mode(centre, root, height, True, 0.0)
+    return Mode(centre, root, height, False, promise)
 
 
-def distinct_modes(density: Callable[[np.ndarray], np.ndarray], guesses: Iterable[Mode]) -> list[Mode]:
+def distinct_modes(
+    density: Callable[[np.ndarray], np.ndarray], guesses: Iterable[Mode], along_axes: bool = False
+) -> list[Mode]:
     """Those that matter, heaviest first. There are none if there are too many parameters."""
     modes: list[Mode] = []
+    most = _MOST_ITERATIONS // 4 if along_axes else _MOST_ITERATIONS
     for guess in guesses:
-        if len(guess.centre) <= _MOST_PARAMETERS and (mode := climb(density, guess, modes)).settled:
+        if len(guess.centre) <= _MOST_PARAMETERS and (mode := climb(density, guess, modes, along_axes, most)).settled:
             modes += [mode] * all(other.squared_distances(mode.centre) > _SAME_MODE for other in modes)
     modes.sort(key=lambda mode: -mode.log_mass)
     return [mode for mode in modes if mode.log_mass > modes[0].log_mass - _NEGLIGIBLE]

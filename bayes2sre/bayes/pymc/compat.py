@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import importlib
+import sys
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib.metadata import version
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -19,6 +21,29 @@ def quiet_import(name: str) -> Any:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
         return importlib.import_module(name)
+
+
+class _Deferred(ModuleType):
+    """Stands in for ArviZ, and imports it when something in it is used."""
+
+    def __getattr__(self, name: str) -> Any:
+        if sys.modules.get("arviz") is not self:
+            return getattr(quiet_import("arviz"), name)
+        if name == "InferenceData":  # in annotations
+            return object
+        raise AttributeError(name)
+
+
+def import_nutpie() -> Any:
+    """nutpie imports ArviZ, and with it matplotlib, for conversions that we do not use. That takes longer than a fit."""
+    if not {"arviz", "nutpie"} & set(sys.modules):
+        sys.modules["arviz"] = _Deferred("arviz")
+        try:
+            with suppress(AttributeError, ImportError):  # A release that does need it is imported as usual.
+                importlib.import_module("nutpie")
+        finally:
+            del sys.modules["arviz"]
+    return quiet_import("nutpie")
 
 
 def _is_new(package: str, major: int) -> bool:

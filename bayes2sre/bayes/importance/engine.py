@@ -1,0 +1,49 @@
+"""One model's posterior by importance sampling, which needs no model to be compiled."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayes2sre.bayes.description.selection import Selection
+from bayes2sre.bayes.importance.evidence import approach, base_modes, start_weighing, weighed
+from bayes2sre.bayes.nuts.widening import widen
+from bayes2sre.bayes.posterior import SampledPosterior, Settings
+from bayes2sre.bayes.problem import Problem
+
+_MOST_PARAMETERS = 20
+"""With more, NUTS is quicker."""
+
+
+def solve(problem: Problem, settings: Settings) -> SampledPosterior | None:
+    """Worth `draws` independent draws. None if the model does not suit, or the weights cannot be trusted."""
+    from bayes2sre.core.likelihood import check_affordable, check_integrable
+
+    problem = replace(problem, sample=problem.sample.canonical()[0], integrated=True)
+    if problem.description.levels.priors or sum(v.size or 1 for v in problem.variables) > _MOST_PARAMETERS:
+        return None
+    plain = problem.with_parts(selection=Selection({}))
+    plain = replace(plain, sample=plain.sample.ungrouped()) if problem.composite else plain
+    bases = base_modes(plain)
+    if problem.steps is not None:
+        check_integrable(problem.steps, problem.sample.groups)
+        check_affordable(problem.sample, plain.point(plain.constrain(bases[0].centre)), problem.steps)
+    weighing = start_weighing(
+        problem, approach(problem, plain, bases) if problem.steps else bases, settings.rng("importance"), settings.cores
+    )
+    if (found := weighed(problem, weighing, settings.draws, settings.cores)) is None:
+        return None
+    draws = problem.constrain(found.vectors[resampled(found.weights, settings)])
+    facts = {"ess": found.ess, "pareto_k": found.pareto_k}
+    if problem.composite:
+        widened, facts["widening"] = widen(problem, draws)
+        draws |= widened
+    return SampledPosterior(draws, facts=facts)
+
+
+def resampled(weights: np.ndarray, settings: Settings) -> np.ndarray:
+    """Systematically, so that any part of the sample has its share of the draws to within one, and then shuffled."""
+    rng, count = settings.rng("resample"), settings.chains * settings.draws
+    chosen = np.searchsorted(np.cumsum(weights), (np.arange(count) + rng.random()) / count * weights.sum())
+    return rng.permutation(np.minimum(chosen, len(weights) - 1)).reshape(settings.chains, settings.draws)
