@@ -11,16 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-_ON_ITS_SCALE = (
-    "estimate",
-    "se",
-    "lower",
-    "upper",
-    "prediction_lower",
-    "prediction_upper",
-    "deviation",
-    "deviation_se",
-)
+_ON_ITS_SCALE = ("estimate", "se", "lower", "upper", "deviation", "deviation_se")
+_PREDICTION = ("prediction_lower", "prediction_upper")
 _RATIOS = ("ratio", "ratio_lower", "ratio_upper")
 _MOST_DECIMALS = 7
 
@@ -74,12 +66,12 @@ def share(value: float) -> str:
     return "< 1%" if 0 < value < 0.005 else "> 99%" if 0.995 < value < 1 else f"{value:.0%}"
 
 
+def chance_words(probability: float) -> str:
+    return "under 1%" if probability < 0.005 else "over 99%" if probability > 0.995 else f"{probability:.0%}"
+
+
 def p_value(p: float) -> str:
     return "" if p != p else "< 0.001" if p < 0.001 else f"{p:.{3 if p < 0.1 else 2}f}"
-
-
-def p_words(p: float) -> str:
-    return "p is undefined" if p != p else "p < 0.001" if p < 0.001 else f"p = {p_value(p)}"
 
 
 def with_interval(row: pd.Series, level: float | None = None) -> str:
@@ -88,10 +80,12 @@ def with_interval(row: pd.Series, level: float | None = None) -> str:
     return f"{write(row['estimate'])} ({kind}{write(row['lower'])} to {write(row['upper'])})"
 
 
+def _prediction_rounder(row: Any) -> Callable[[float], str]:
+    return rounder(row["estimate"], np.nan, *(row.get(name, np.nan) for name in _PREDICTION))
+
+
 def prediction_range(row: pd.Series) -> str:
-    low, high = row["prediction_lower"], row["prediction_upper"]
-    write = rounder(row["estimate"], np.nan, low, high)
-    return f"{write(low)} to {write(high)}"
+    return " to ".join(map(_prediction_rounder(row), row[list(_PREDICTION)]))
 
 
 def limit_names(level: float) -> dict[str, str]:
@@ -102,6 +96,7 @@ _BY_NAME: dict[str, Callable[[float], str]] = {
     **dict.fromkeys(("p", "p_holm"), p_value),
     **dict.fromkeys(("probability", "prior probability", "probability_positive", "inclusion", "weight"), share),
     **dict.fromkeys(("I2", "share"), share),
+    "shift": "{:z.2f}".format,
     "r_hat": "{:.3f}".format,
     "log_likelihood": "{:,.1f}".format,
     "log_marginal_likelihood": "{:,.1f}".format,
@@ -120,7 +115,12 @@ def displayed(table: pd.DataFrame, level: float) -> tuple[pd.DataFrame, list[boo
     if table.index.name == "share of variance":
         writers = dict.fromkeys(_ON_ITS_SCALE, (share,) * len(table))
     elif "estimate" in table.columns[numeric]:
-        writers = dict.fromkeys(_ON_ITS_SCALE, tuple(map(rounder_of, records)))
+        errors = [record.get("se", np.nan) for record in records]
+        # Rows of much the same precision get the same decimals, so that they line up.
+        alike = records and all(error < 1.5 * min(errors) for error in errors)
+        models = [records[int(np.argmin(errors))]] * len(records) if alike else records
+        writers = dict.fromkeys(_ON_ITS_SCALE, tuple(map(rounder_of, models)))
+        writers |= dict.fromkeys(_PREDICTION, tuple(map(_prediction_rounder, records)))
         writers |= dict.fromkeys(_RATIOS, tuple(rounder_of(record, "ratio_") for record in records))
     columns = [
         [write(value) for write, value in zip(writers[name], column, strict=True)]

@@ -6,9 +6,7 @@ python benchmarks/against.py COMMIT [part of a name ...]
 import io
 import os
 import statistics
-import subprocess
 import sys
-import tarfile
 import tempfile
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -17,12 +15,11 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from tools import DATA, HERE, PRIORS, load, python, timed
+from tools import HERE, PRIORS, VSL, checkout_of, load, python, timed, with_caches_in
 
 import bayes2sre as b2
 
 ROUNDS = 5
-VSL = [DATA / "vsl.csv", "--estimate", "vsl", "--se", "se", "--group", "study"]
 
 
 def warm(work: Callable[[], object], repeats: int) -> float:
@@ -42,9 +39,7 @@ def sampling(name: str, direction: str, mechanism: str | None, **options: object
 
 def first_run() -> float:
     with tempfile.TemporaryDirectory() as folder:
-        caches = {name: f"{folder}/{name}" for name in ("BAYES2SRE_CACHE", "NUMBA_CACHE_DIR")}
-        cold = os.environ | caches | {"PYTENSOR_FLAGS": f"base_compiledir={folder}/pytensor"}
-        return timed(lambda: python("-m", "bayes2sre", "fit", *VSL, env=cold), 1)
+        return timed(lambda: python("-m", "bayes2sre", "fit", *VSL, env=with_caches_in(folder)), 1)
 
 
 def large(step: str) -> float:
@@ -90,10 +85,7 @@ def measure(name: str, checkout: Path | str) -> float:
 
 
 def main(commit: str, *chosen: str) -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        packed = subprocess.run(["git", "archive", commit], cwd=HERE.parent, check=True, capture_output=True).stdout
-        with tarfile.open(fileobj=io.BytesIO(packed)) as archive:
-            archive.extractall(folder, filter="data")
+    with checkout_of(commit) as folder:
         print(f"| work | {commit} | now | ratio |\n|---|---:|---:|---:|")
         for name in (name for name in WORK if not chosen or any(part in name for part in chosen)):
             # Run at the same time, both meet the same load from the rest of the machine.

@@ -1,13 +1,16 @@
 """What the benchmarks share: data, timers, the R peers, and the table of results."""
 
+import io
 import os
 import statistics
 import subprocess
 import sys
+import tarfile
 import tempfile
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +25,7 @@ FILES = {
     "sigma.dta": {"estimate": "sigma", "se": "se", "group": "idstudy"},
     "minimum-wage.csv": {"estimate": "elasticity", "se": "se", "group": "article_factor", "drop_invalid": True},
 }
+VSL = [DATA / "vsl.csv", "--estimate", "vsl", "--se", "se", "--group", "study"]
 PRIORS = {"Intercept": "Normal(0, 30)", "sigma_eta": "HalfNormal(5)", "sigma_mu": "HalfNormal(5)"}
 warnings.simplefilter("ignore", b2.Bayes2SREWarning)
 
@@ -53,6 +57,19 @@ def python(*arguments: Any, **options: Any) -> str:
     return subprocess.run(
         [sys.executable, *map(str, arguments)], check=True, capture_output=True, text=True, **options
     ).stdout
+
+
+@contextmanager
+def checkout_of(commit: str) -> Iterator[str]:
+    packed = subprocess.run(["git", "archive", commit], cwd=HERE.parent, check=True, capture_output=True).stdout
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(packed)) as archive:
+        archive.extractall(folder, filter="data")
+        yield folder
+
+
+def with_caches_in(folder: Path | str) -> dict[str, str]:
+    caches = {name: f"{folder}/{name}" for name in ("BAYES2SRE_CACHE", "NUMBA_CACHE_DIR")}
+    return os.environ | caches | {"PYTENSOR_FLAGS": f"base_compiledir={folder}/pytensor"}
 
 
 def peer(task: str, table: pd.DataFrame) -> tuple[float, pd.DataFrame]:

@@ -12,9 +12,10 @@ import numpy as np
 import pandas as pd
 
 from bayes2sre.bayes.fits import ModelOptions, Stages, fit_model
-from bayes2sre.bayes.posterior import NO_SAMPLER
+from bayes2sre.bayes.posterior import NO_SAMPLER, Settings
 from bayes2sre.bayes.result import CENTRE, BayesFit
 from bayes2sre.core.steps import StepSelection, mechanism_of
+from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.formulas.levels import Random
 from bayes2sre.data.metadata import MetaData, check_rho
 from bayes2sre.display import rounder_of, with_interval
@@ -41,7 +42,9 @@ class RhoSensitivity(Printable):
     data: MetaData
     selection: StepSelection | None
     warnings: list[str]
-    _heavy_tails: bool = False
+    _name: str = POOLED
+    _estimated: pd.Series | None = None
+    """The pooled mean when rho is estimated."""
 
     @cached_property
     def dataset(self) -> xr.Dataset:
@@ -71,7 +74,7 @@ class RhoSensitivity(Printable):
             return "In this model rho plays no part, so the Bayesian pooled mean moves by 0 standard errors."
         moments, write = self.movement("moments"), rounder_of(self.pooled().median())
         return (
-            f"As rho goes from {means.index[0]:g} to {means.index[-1]:g}, the Bayesian pooled mean stays between "
+            f"As rho goes from {means.index[0]:g} to {means.index[-1]:g}, the Bayesian {self._name} stays between "
             f"{write(means.min())} and {write(means.max())}: it moves by {self.movement():.2f} standard errors"
             + (f", and the moment estimate by {moments:.2f} standard errors." if np.isfinite(moments) else ".")
         )
@@ -99,7 +102,7 @@ class RhoSensitivity(Printable):
             titles["bayes"] += f", under {self.selection.direction} selection by {mechanism_of(self.selection)!r}"
         for estimator in self.table["estimator"].unique():
             blocks += [[titles[estimator]], self.wide(estimator)]
-        return [*blocks, [line for line in (self.learned, self.conclusion, CENTRE * self._heavy_tails) if line]]
+        return [*blocks, [line for line in (self.learned, self.conclusion, CENTRE * (self._name != POOLED)) if line]]
 
     def to_dict(self) -> dict[str, Any]:
         return jsonable(
@@ -150,6 +153,21 @@ def rho_sensitivity(
         priors=priors,
         selection=selection,
     )
+    return sweep_rho(
+        model.design(data, formula), model, grid, settings, engine, level, within=within, convention=convention
+    )
+
+
+def sweep_rho(
+    design: Design,
+    model: ModelOptions,
+    grid: Sequence[float],
+    settings: Settings,
+    engine: str,
+    level: float,
+    **for_moments: Any,
+) -> RhoSensitivity:
+    """`model` is the one that estimates rho."""
     records: list[tuple[Any, ...]] = []
     fits: dict[float, BayesFit] = {}
 
@@ -157,7 +175,6 @@ def rho_sensitivity(
         rows = [(POOLED, *fit.pooled(level).tolist()[: len(SUMMARY_COLUMNS)]), *fit.summary(level).itertuples()]
         records.extend((value, estimator, *row) for row in rows)
 
-    design = model.design(data, formula)
     matters = design.sizes.max() > 1 and not (model.selection and model.selection.mechanism == "censor")
     model = model if matters else replace(model, rho=0.5)
     model.set_up(design)  # refuses bad options before any work is done
@@ -166,11 +183,11 @@ def rho_sensitivity(
         with caught_notices() as by_rho[f"{value:g}"]:
             try:
                 assumed = value if design.sizes.max() > 1 else 0.5
-                moments = fit_mom(design.data, formula, rho=assumed, within=within, convention=convention)
+                moments = fit_mom(design.data, design.formula, rho=assumed, **for_moments)
                 record(value, "moments", moments)
             except ConvergenceError as error:
                 emit([InferenceWarning(f"There is no moment estimate. {error}")])
-    learned = None
+    learned = pooled = None
     for value in grid:
         with caught_notices():
             at_value = model.at_rho(value) if matters else model
@@ -181,7 +198,8 @@ def rho_sensitivity(
         record(value, "bayes", fits[value])
     if matters:
         with caught_notices() as by_rho["estimated"]:
-            learned = fit_model(design, model, settings, engine).summary(level).loc["rho"]
+            estimated = fit_model(design, model, settings, engine)
+        learned, pooled = estimated.summary(level).loc["rho"], estimated.pooled(level)[SUMMARY_COLUMNS]
     notices = _placed(by_rho, len(grid))
     if all(fit.engine == "exact" for fit in fits.values()):
         notices += settings.idle(NO_SAMPLER)
@@ -198,7 +216,8 @@ def rho_sensitivity(
         design.data,
         model.selection,
         texts,
-        tails == "t",
+        fits[grid[0]]._pooled_name,
+        pooled,
     )._at_level(level)
 
 

@@ -19,7 +19,7 @@ from bayes2sre.display import rounder_of
 from bayes2sre.errors import ConvergenceWarning, DataError, caught_notices, emit
 from bayes2sre.frequentist.result import FrequentistFit
 from bayes2sre.questions import SUMMARY_COLUMNS
-from bayes2sre.results import Fit, Printable, jsonable
+from bayes2sre.results import POOLED, Fit, Printable, jsonable
 
 _SENSITIVE = 0.05
 _MOST_STUDIES = 2000
@@ -32,13 +32,14 @@ class PriorSensitivity(Printable):
     power_scaling: pd.DataFrame | None
     """ArviZ's sensitivity of each parameter to the prior and to the likelihood. None for `censor` or an average."""
     warnings: list[str]
+    _name: str = POOLED
 
     @property
     def conclusion(self) -> str:
         factors, shift = self.table.index, self.table["shift"].abs().max()
         widths = self.table["se"] / self.table.loc[1.0, "se"]
         return (
-            f"With priors {factors.min():g} to {factors.max():g} times as wide, the pooled mean moves by at most "
+            f"With priors {factors.min():g} to {factors.max():g} times as wide, the {self._name} moves by at most "
             f"{shift:.2f} standard errors, and its standard error changes by at most {(widths - 1).abs().max():.0%}."
         )
 
@@ -79,6 +80,7 @@ def prior_sensitivity(
         table,
         _power_scaling(fit) if fit._inference.has_one_prior and not fit._inference.composite else None,
         list(map(str, doubts)),
+        fit._pooled_name,
     )._at_level(level)
 
 
@@ -108,6 +110,11 @@ class Influence(Printable):
     """The pooled mean with every study."""
     warnings: list[str]
     _data: MetaData | None = None
+    _name: str = POOLED
+
+    @staticmethod
+    def _suits(n_groups: int) -> bool:
+        return 3 <= n_groups <= _MOST_STUDIES
 
     @property
     def conclusion(self) -> str:
@@ -116,7 +123,7 @@ class Influence(Printable):
             return "No study can be left out."
         study, write = shifts.idxmax(), rounder_of(self.pooled)
         return (
-            f"The most influential study is {study}: without it the pooled mean goes from "
+            f"The most influential study is {study}: without it the {self._name} goes from "
             f"{write(self.pooled['estimate'])} to {write(self.table.loc[study, 'estimate'])}, "
             f"or by {shifts[study]:.2f} standard errors."
         )
@@ -144,7 +151,7 @@ def influence(fit: Fit, *, level: float = 0.95) -> Influence:
         raise DataError(f"influence needs a fit, not {type(fit).__name__}.")
     design, pooled = fit._design, fit.pooled(level)[SUMMARY_COLUMNS]
     n_groups = len(design.sizes)
-    if not 3 <= n_groups <= _MOST_STUDIES:
+    if not Influence._suits(n_groups):
         raise DataError(f"Leaving out each study in turn needs from 3 to {_MOST_STUDIES:,} studies, not {n_groups:,}.")
     rows: list[Any]
     notices: list[Warning] = []
@@ -165,4 +172,6 @@ def influence(fit: Fit, *, level: float = 0.95) -> Influence:
         raise DataError(f"'{fit.method}' cannot be refitted study by study.")
     table = pd.DataFrame(rows, index=design.labels, columns=SUMMARY_COLUMNS)
     table["shift"] = (table["estimate"] - pooled["estimate"]) / pooled["se"]
-    return Influence(table.assign(n=design.sizes), pooled, list(map(str, notices)), fit.data)._at_level(level)
+    return Influence(
+        table.assign(n=design.sizes), pooled, list(map(str, notices)), fit.data, fit._pooled_name
+    )._at_level(level)

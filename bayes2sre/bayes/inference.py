@@ -34,6 +34,7 @@ from bayes2sre.results import POOLED
 
 ENGINES = ("nuts", "exact", "auto", "quick")
 _DRAWS_FOR_A_MEAN = 200
+_COSTLY_DRAWS = 12
 _LEAST_WEIGHTED_ESS = 200
 
 
@@ -197,8 +198,19 @@ class Inference:
 
     def replicate(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Data sets from the posterior, and their standard errors."""
-        draws = self.some_draws(count)
-        return pointwise.replicate(self.problem, draws, self.settings.rng("plot")), self.problem.sample.se
+        return pointwise.replicate(
+            self.problem, self.repeated_draws(count), self.settings.rng("plot")
+        ), self.problem.sample.se
+
+    def repeated_draws(self, count: int) -> Draws:
+        """Like `some_draws`; but where a study's own variables are costly to draw, a few serve again and again."""
+        if not (self.engine == "importance" and self.problem.own and self.problem.steps):
+            return self.some_draws(count)
+        return {name: np.resize(values, (count, *values.shape[1:])) for name, values in self._few_draws.items()}
+
+    @cached_property
+    def _few_draws(self) -> Draws:
+        return self.some_draws(_COSTLY_DRAWS)
 
     @cached_property
     def log_likelihood(self) -> np.ndarray:

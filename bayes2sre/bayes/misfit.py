@@ -26,6 +26,7 @@ from bayes2sre.errors import MisfitWarning, name_rows, quoted
 from bayes2sre.interface import call, option
 
 SPREAD, TAILS, SKEW, WILD = "unequal spread", "heavy tails", "skew", "wild estimates"
+DOES_NOT_FIT = "The model does not fit these data"
 MEASURES = {
     SPREAD: "typical ratio of a study's spread to the fitted one",
     TAILS: "excess kurtosis of the studies",
@@ -67,7 +68,7 @@ class Misfit:
         return "; ".join(self._finding(str(kind), row["statistic"], row["studies"]) for kind, row in gross.iterrows())
 
     def notices(self, description: Description) -> list[Warning]:
-        text = f"The model does not fit these data: {self.findings}. {self.advice(description)}"
+        text = f"{DOES_NOT_FIT}: {self.findings}. {self.advice(description)}"
         return [MisfitWarning(text.strip())] if self.findings else []
 
     def _finding(self, kind: str, statistic: float, studies: list[Any]) -> str:

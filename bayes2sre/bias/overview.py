@@ -19,7 +19,7 @@ from bayes2sre.bias.classic_tests import begg_test, fail_safe_n
 from bayes2sre.bias.funnel import check_errors_vary, fit_funnel, with_funnel_terms
 from bayes2sre.catalogue import CLASSICAL_SELECTION, METHODS, UNCORRECTED, UNCORRECTED_BAYES, WORST_CASE, Method
 from bayes2sre.core.steps import StepSelection
-from bayes2sre.data.formulas.design import is_mean_alone
+from bayes2sre.data.formulas.design import Design, is_mean_alone
 from bayes2sre.data.hazards import naming_hazards
 from bayes2sre.data.metadata import MetaData
 from bayes2sre.display import number
@@ -150,22 +150,51 @@ def publication_bias(
     `fit_bias_average`. `sample=False` skips the average and the fits that need NUTS. `bayes_options`, such as
     `random_seed`, go to the Bayesian fits.
     """
-    selection = StepSelection(steps, direction)
     # A mistaken option is an error, not a reason for each row to be empty.
+    StepSelection(steps, direction)
     check_fraction("level", level)
     model, settings = ModelOptions.split(
-        bayes_options, rho=rho, within=within, tails=tails, scale=scale, selection=selection
+        bayes_options, rho=rho, within=within, tails=tails, scale=scale, selection=None
     )
-    design = model.design(data, formula)
-    data = design.data
-    bias, for_average = BiasOptions(direction, steps, null), model
-    model, _ = split_priors(model, design, [name for name in BIAS_PRIORS if name != "omega"])
+    design, bias = model.design(data, formula), BiasOptions(direction, steps, null)
+    with caught_notices() as singly:
+        result = single_corrections(design, model, bias, settings, sample, level, "auto")
+    misfits, general = _parted(singly)
+    if sample:
+        try:
+            with caught_notices() as notices:
+                result.average = fit_average(design, model, bias, settings)._at_level(level)
+            own_misfits, own = _parted(notices)
+            misfits, general = (
+                own_misfits or misfits,
+                general + [f"In the average: {text}" for text in own if text not in general],
+            )
+        except Bayes2SREError as error:
+            general.append(f"There is no average over the models of bias. {error}")
+    emit([*map(InferenceWarning, general), *misfits])
+    result.warnings = [*design.data.notices, *general, *map(str, misfits)]
+    return result
+
+
+def _parted(notices: list[Warning]) -> tuple[list[Warning], list[str]]:
+    misfits: list[Warning] = [notice for notice in notices if isinstance(notice, MisfitWarning)]
+    return misfits, [str(notice) for notice in notices if notice not in misfits]
+
+
+def single_corrections(
+    design: Design, given: ModelOptions, bias: BiasOptions, settings: Settings, sample: bool, level: float, engine: str
+) -> BiasAnalysis:
+    """Both tables, without the average."""
+    data, selection = design.data, StepSelection(bias.steps, bias.direction)
+    model, _ = split_priors(
+        replace(given, selection=selection), design, [name for name in BIAS_PRIORS if name != "omega"]
+    )
     general = [str(notice) for notice in model.set_up(design)[1]]
     if not sample:
         general += map(str, settings.idle("sampling is skipped", draws_too=True))
-        idle = [f"The prior for {name}" for name in split_priors(for_average, design, BIAS_PRIORS)[1]]
-        general += [no_effect(name, "sampling is skipped") for name in idle + ["null"] * bool(null)]
-    run = _Run(data, formula, selection, model, settings, sample)
+        idle = [f"The prior for {name}" for name in split_priors(given, design, BIAS_PRIORS)[1]]
+        general += [no_effect(name, "sampling is skipped") for name in idle + ["null"] * bool(bias.null)]
+    run = _Run(data, design.formula, selection, model, settings, sample, engine)
     fits: dict[str, Fit] = {}
     rows, misfits = {}, list[Warning]()
     for method in METHODS:
@@ -175,8 +204,8 @@ def publication_bias(
             with caught_notices() as notices:
                 fits[name] = run.fit(method)._at_level(level)
             values = fits[name].pooled(level)[SUMMARY_COLUMNS].tolist()
-            misfits += [notice for notice in notices if isinstance(notice, MisfitWarning)]
-            texts = [str(notice) for notice in notices if notice not in misfits]
+            found, texts = _parted(notices)
+            misfits += found
             texts = [text for text in texts if text not in general and not text.startswith(SIGN_FLIP)]
             note = " ".join(texts)
             # Every correction is set against this row, so its faults are everyone's.
@@ -192,27 +221,16 @@ def publication_bias(
     opposite = estimates["estimate"] * estimates.loc[UNCORRECTED, "estimate"] < 0
     estimates.insert(5, "sign_flip", opposite & ~estimates.index.str.startswith("Uncorrected"))
     estimates = data._with_ratios(estimates)
-    average = None
-    if sample:
-        try:
-            with caught_notices() as notices:
-                average = fit_average(design, for_average, bias, settings)._at_level(level)
-            misfits = [notice for notice in notices if isinstance(notice, MisfitWarning)] or misfits
-            general += [f"In the average: {n}" for n in notices if n not in misfits and str(n) not in general]
-        except Bayes2SREError as error:
-            general.append(f"There is no average over the models of bias. {error}")
     if estimates["sign_flip"].any():
         flipped = ", ".join(estimates.index[estimates["sign_flip"]])
         general.append(
             f"These corrections flip the sign of the pooled mean, and so are not to be taken at face value: {flipped}."
         )
-    general += [f"In the Bayesian rows: {CENTRE}"] * (tails == "t")
+    general += [f"In the Bayesian rows: {CENTRE}"] * (model.tails == "t")
     emit([*map(InferenceWarning, general), *misfits])
     tests = run.tests(fits, estimates["note"])
     texts = [*data.notices, *general, *map(str, misfits)]
-    return BiasAnalysis(tests, estimates.rename_axis("pooled mean"), fits, selection, data, texts, average)._at_level(
-        level
-    )
+    return BiasAnalysis(tests, estimates.rename_axis("pooled mean"), fits, selection, data, texts)._at_level(level)
 
 
 @dataclass
@@ -223,6 +241,7 @@ class _Run:
     model: ModelOptions
     settings: Settings
     sample: bool
+    engine: str
 
     def fit(self, method: Method) -> Fit:
         formula, direction, family = self.formula, self.selection.direction, str(method.row).split(" (")[0]
@@ -250,7 +269,7 @@ class _Run:
             raise DataError("Sampling was skipped.")
         if selection and selection.mechanism == "censor":
             model = replace(model, rho=0.5, within="equal")
-        engine = "auto" if self.sample else "exact"
+        engine = self.engine if self.sample else "exact"
         return fit_model(model.design(self.data, formula), model, self.settings, engine, misfit)
 
     def tests(self, fits: dict[str, Any], notes: pd.Series) -> pd.DataFrame:

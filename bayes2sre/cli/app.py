@@ -15,6 +15,8 @@ import bayes2sre as b2
 from bayes2sre.cli import classical
 from bayes2sre.cli.effect_sizes import effect_sizes
 from bayes2sre.cli.options import (
+    CheckedModel,
+    CheckedSampler,
     Command,
     Convention,
     Direction,
@@ -44,10 +46,6 @@ from bayes2sre.interface import command_line
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode="rich")
 
 
-def command(function: Any) -> Any:
-    return app.command(cls=Command)(with_groups(function))
-
-
 def _print_version(asked: bool) -> None:
     if asked:
         print(f"bayes2sre {b2.__version__}")
@@ -61,7 +59,6 @@ def _root(
     """Meta-analysis with many estimates per study. Start with: bayes2sre demo"""
 
 
-@command
 def mom(
     table: Table, model: Model, errors: Errors, ask: Questions, out: Output, convention: Convention = "published"
 ) -> None:
@@ -80,7 +77,6 @@ def _check_files(table: Table, out: Output, output: Path | None, plot: Path | No
         raise DataError("--output saves the fit as NetCDF, such as fit.nc. For its table, use --export.")
 
 
-@command
 def fit(
     table: Table,
     model: Model,
@@ -105,7 +101,6 @@ def fit(
     show(result, out, **ask.answers(result, out.level))
 
 
-@command
 def moderators(
     table: Table,
     model: Model,
@@ -140,7 +135,6 @@ def moderators(
         save_plot(partial(b2.plots.inclusion, result), plot)
 
 
-@command
 def check(
     table: Table,
     model: Model,
@@ -175,7 +169,6 @@ def check(
         result.best.save(output)
 
 
-@command
 def compare(
     table: Table,
     model: Model,
@@ -212,7 +205,6 @@ def compare(
     show(b2.compare(fits, loo=len(fits) > 2), out)
 
 
-@command
 def sensitivity(
     table: Table,
     model: Model,
@@ -260,7 +252,6 @@ def _bias_options(steps: str | None, direction: str | None, sample: bool) -> dic
     }
 
 
-@command
 def bias(
     table: Table,
     model: Model,
@@ -292,11 +283,11 @@ def bias(
         result.average.save(output)
 
 
-@command
 def report(
     table: Table,
-    model: Model,
-    sampler: Sampler,
+    model: CheckedModel,
+    sampler: CheckedSampler,
+    random: Random = None,
     output: Annotated[Path, option("Output", "The HTML file to write.")] = Path("report.html"),
     title: Annotated[str | None, option("Output", "The page's heading.")] = None,
     json: Annotated[bool, option("Output", "Print the file's name and the warnings as JSON.", "--json")] = False,
@@ -316,17 +307,11 @@ def report(
     data, seed = table.read(), Settings(random_seed=sampler.seed).random_seed
     typed = shlex.join(["bayes2sre", *sys.argv[1:], *([] if sampler.seed is not None else ["--seed", str(seed)])])
     options = model.keywords(data) | _bias_options(steps, direction, sample) | replace(sampler, seed=seed).keywords
+    options |= {"direction": direction, "random": random}
     b2.write_report(data, output=output, title=title, engine=engine, level=level, command=typed, **options)
     show(Written(output), PlainOutput(json))
 
 
-command(effect_sizes)
-command(classical.estimate)
-command(classical.sweep)
-command(classical.heckman)
-
-
-@command
 def simulate(
     table: OptionalTable,
     out: PlainOutput,
@@ -358,7 +343,6 @@ def simulate(
     show(b2.simulate(design, replications=replications, rho=pairs, random_seed=seed, **running), out)
 
 
-@command
 def load(file: Annotated[Path, typer.Argument(help="A fit saved with --output.")], ask: Questions, out: Output) -> None:
     """Print a saved fit, or ask it about its moderators."""
     result = b2.load(file)
@@ -367,7 +351,6 @@ def load(file: Annotated[Path, typer.Argument(help="A fit saved with --output.")
     show(result, out, **ask.answers(result, out.level))
 
 
-@command
 def demo(out: Output) -> None:
     """Moments and Bayes on a bundled data set."""
     data = b2.datasets.load("assink2016")
@@ -377,6 +360,20 @@ def demo(out: Output) -> None:
     show(b2.compare(fits, loo=False), out)
     if not out.json:
         print("\nNext: bayes2sre compare YOUR_FILE --estimate COLUMN --se COLUMN --group COLUMN")
+
+
+_STAGES: dict[str, tuple[Any, ...]] = {
+    "1. Read": (effect_sizes,),
+    "2. Fit": (compare, fit, mom, classical.estimate),
+    "3. Check": (check, sensitivity),
+    "4. Correct": (bias, classical.sweep, classical.heckman),
+    "5. Explain": (moderators,),
+    "6. Report": (report, load),
+    "Try it out": (demo, simulate),
+}
+for _stage, _functions in _STAGES.items():
+    for _function in _functions:
+        app.command(cls=Command, rich_help_panel=_stage)(with_groups(_function))
 
 
 def main() -> None:

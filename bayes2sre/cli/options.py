@@ -263,6 +263,18 @@ class Sampler:
         return {"priors": priors or None, "random_seed": self.seed, **same}
 
 
+@dataclass
+class CheckedModel(Model):
+    within: Annotated[str | None, option("Model", "By default, whichever the check prefers.", metavar="equal|free")] = (
+        None  # type: ignore[assignment]
+    )
+
+
+@dataclass
+class CheckedSampler(Sampler):
+    tails: Annotated[str | None, option("Model", "By default, whichever the check prefers.", metavar="normal|t")] = None  # type: ignore[assignment]
+
+
 def _checked_level(level: float) -> float:
     check_fraction("level", level)
     return level

@@ -42,7 +42,7 @@ def rho_sensitivity(result: RhoSensitivity, ax: Axes | None = None) -> Axes:
         xlim=(-0.02, 1.02),
         xlabel="ρ, the correlation of a study's sampling errors",
     )
-    style.estimate_axis(ax, "y", result.data, style.pooled_label(result._level))
+    style.estimate_axis(ax, "y", result.data, style.pooled_label(result._level, result._name))
     style.legend(ax)
     return ax
 
@@ -57,7 +57,7 @@ def influence(result: Influence, most: int = MOST_INFLUENTIAL, ax: Axes | None =
     ax.plot(table["estimate"], positions, "o", color=BLUE, markersize=5, label="without this study")
     style.label_rows(ax, positions, list(table.index))
     ax.set_ylim(-0.7, len(table) - 0.3)
-    style.estimate_axis(ax, "x", result._data, style.pooled_label(result._level))
+    style.estimate_axis(ax, "x", result._data, style.pooled_label(result._level, result._name))
     style.legend(ax)
     return ax
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -16,13 +18,13 @@ from bayes2sre.bayes.result import BayesFit
 from bayes2sre.bias.overview import BiasAnalysis
 from bayes2sre.data.formulas.settings import find_moderator, is_categorical, row_at
 from bayes2sre.data.reading.dates import years_of
-from bayes2sre.display import percent
+from bayes2sre.display import number, percent
 from bayes2sre.errors import DataError, caught_notices, check_choice, suggest
 from bayes2sre.report import style
 from bayes2sre.report.style import BLUE, GREY, ORANGE, PALE
 from bayes2sre.results import POOLED, Fit
 
-_MOST_LABELLED = 200
+_MOST_LABELLED, _MOST_ON_A_PAGE, _MOST_IN_PARTS = 250, 50, 500
 
 
 def _require_bayesian(fit: Any, plot: str) -> None:
@@ -30,39 +32,71 @@ def _require_bayesian(fit: Any, plot: str) -> None:
         raise DataError(f"The {plot} plot needs a Bayesian fit, not {type(fit).__name__}.")
 
 
-def forest_height(fit: Fit) -> float:
-    return style.height_for(min(fit.data.n_groups, _MOST_LABELLED) + 4)
+def _forest_height(studies: int) -> float:
+    return style.height_for(min(studies, _MOST_LABELLED) + 4)
 
 
 def forest(fit: BayesFit, moments: Fit | None = None, ax: Axes | None = None) -> Axes:
     """Each study's estimates and shrunken effect, sorted; below them, the pooled means and the prediction interval."""
     _require_bayesian(fit, "forest")
-    effects, data = fit.study_effects(fit._level).sort_values("estimate", kind="stable"), fit.data
-    ax, pooled, count = style.axes_for(ax, forest_height(fit)), fit.pooled(fit._level), len(effects)
-    unit = max(1.0, count / _MOST_LABELLED)
-    positions = np.arange(count) / unit
+    return _forest(fit, moments, fit.study_effects(fit._level).sort_values("estimate", kind="stable"), slice(None), ax)
+
+
+def forest_panels(fit: BayesFit, moments: Fit | None) -> list[tuple[Callable[..., Axes], float]]:
+    """The forest in parts that each fit a page, on one scale and from the top down, with their heights."""
+    effects, count = fit.study_effects(fit._level).sort_values("estimate", kind="stable"), fit.data.n_groups
+    edges = np.linspace(count, 0, 1 + (-(-count // _MOST_ON_A_PAGE) if count <= _MOST_IN_PARTS else 1)).astype(int)
+    return [
+        (partial(_forest, fit, moments, effects, slice(low, high)), _forest_height(high - low))
+        for high, low in pairwise(edges)
+    ]
+
+
+def _forest(fit: BayesFit, moments: Fit | None, every: pd.DataFrame, part: slice, ax: Axes | None = None) -> Axes:
+    effects, data = every.iloc[part], fit.data
+    ax, pooled, count = style.axes_for(ax, _forest_height(len(effects))), fit.pooled(fit._level), len(effects)
+    positions = np.arange(count) / max(1.0, count / _MOST_LABELLED)
     lines = [(f"{fit._pooled_name.capitalize()}, Bayesian", pooled[["estimate", "lower", "upper"]], BLUE, "D")]
     if moments is not None:
         lines.append(("Pooled mean, moments", moments.pooled(fit._level)[["estimate", "lower", "upper"]], ORANGE, "s"))
     lines.append(
         ("True effect in a new study", pooled[["estimate", "prediction_lower", "prediction_upper"]], "black", "")
     )
-    limits = style.bulk_limits(data.estimates, effects[["lower", "upper"]], *(values for _, values, *_ in lines))
+    # Under heavy tails a few studies, and the prediction, can lie far beyond the rest.
+    bulk = style.bulk_limits(every[["lower", "upper"]].to_numpy().ravel(), pooled[["lower", "upper"]])
+    near = partial(np.clip, a_min=1.5 * bulk[0] - 0.5 * bulk[1], a_max=1.5 * bulk[1] - 0.5 * bulk[0])
+    wanted = every[["lower", "upper"]].to_numpy(), *(values.to_numpy() for _, values, *_ in lines)
+    limits = style.bulk_limits(near(data.estimates), *map(near, wanted))
 
     ax.axvspan(pooled["lower"], pooled["upper"], color=BLUE, alpha=0.09, linewidth=0)
     ax.axvline(pooled["estimate"], color=BLUE, linewidth=0.8)
     if limits[0] < 0 < limits[1]:
         ax.axvline(0, color=GREY, linewidth=0.6, linestyle=":")
+    places = effects.index.get_indexer(data.groups)
     style.scatter_within(
-        ax, data.estimates, positions[effects.index.get_indexer(data.groups)] + 0.25, limits, "x", "estimates"
+        ax, data.estimates[places >= 0], positions[places[places >= 0]] + 0.25, limits, "x", "estimates"
     )
+    for position, effect in zip(positions, effects["estimate"], strict=True):
+        if not limits[0] <= effect <= limits[1]:
+            high = effect > limits[1]
+            words = f"{number(np.exp(effect) if data.ratio else effect)}"
+            ax.text(
+                0.975 if high else 0.025,
+                position,
+                f"at {words}",
+                transform=ax.get_yaxis_transform(),
+                color=BLUE,
+                fontsize=7.5,
+                va="center",
+                ha="right" if high else "left",
+            )
     ax.hlines(positions, effects["lower"], effects["upper"], color=BLUE, linewidth=1.3)
     ax.plot(
         effects["estimate"],
         positions,
         "o",
         color=BLUE,
-        markersize=4 if count <= 40 else 2.8,
+        markersize=4 if count <= 50 else 2.8,
         label=f"study effect, {percent(fit._level)}",
     )
     if (outlying := effects.get("outlying", pd.Series([False])).to_numpy()).any():
@@ -101,7 +135,8 @@ def posterior(fit: BayesFit, parameter: str = POOLED, moments: Fit | None = None
     )
     mark = None if marks is None else marks.get(parameter)
     low, high = np.quantile(draws, [0.001, 0.999])
-    low, high = (low, high) if mark is None else (min(low, mark), max(high, mark))
+    far = mark is not None and not 3 * low - 2 * high <= mark <= 3 * high - 2 * low
+    low, high = (low, high) if mark is None or far else (min(low, mark), max(high, mark))
     bounded = parameter not in (POOLED, *fit._design.names, *fit._description.scale.priors)
     ends = (
         0.0 if bounded else -np.inf,
@@ -123,7 +158,7 @@ def posterior(fit: BayesFit, parameter: str = POOLED, moments: Fit | None = None
     )
     ax.plot(grid, _density(prior, grid, ends), color=GREY, linestyle=":", linewidth=1.8, label="prior")
     if mark is not None:
-        ax.axvline(mark, color=ORANGE, linestyle="--", label="moment estimate")
+        ax.axvline(mark, color=ORANGE, linestyle="--", label="moment estimate" + ", off the scale" * bool(far))
     ax.set(yticks=[], ylim=(0, None), xlim=(grid[0], grid[-1]))
     ax.spines["left"].set_visible(False)
     words = (
@@ -183,9 +218,9 @@ def moderator(fit: Fit, column: str, ax: Axes | None = None) -> Axes:
         spots = np.arange(len(levels))
         ax.errorbar(spots + 0.1, middle, [middle - lower, upper - middle], fmt="o", color=BLUE, label=label)
         names = [style.short(f"{level:g}" if isinstance(level, float) else level, 20) for level in levels]
-        ax.set_xticks(spots, names, rotation=90 * (len(levels) > 5), **style.as_text())
+        ax.set_xticks(spots, names, rotation=90 * (len(levels) > 5), **style.as_text(*names))
         ax.set_xlim(-0.6, len(levels) - 0.4)
-    ax.set_xlabel(style.short(column), **style.as_text())
+    ax.set_xlabel(style.short(column), **style.as_text(column))
     style.estimate_axis(ax, "y", data)
     style.legend(ax)
     return ax
@@ -210,8 +245,10 @@ def estimators(results: Mapping[str, Fit] | Comparison | BiasAnalysis, ax: Axes 
     ax.hlines(positions, table["lower"], table["upper"], color=BLUE)
     ax.plot(table["estimate"], positions, "o", color=BLUE, markersize=5)
     for end, edge, marker in zip(("lower", "upper"), limits, "<>", strict=True):
-        cut = ((table[end] < limits[0]) | (table[end] > limits[1])).to_numpy()
-        ax.plot(np.full(cut.sum(), edge), positions[cut], marker, color=BLUE, markersize=5, clip_on=False)
+        if (cut := ((table[end] < limits[0]) | (table[end] > limits[1])).to_numpy()).any():
+            ax.plot(np.full(cut.sum(), edge), positions[cut], marker, color=BLUE, markersize=5, clip_on=False)
+    for boundary in np.flatnonzero(np.diff(pd.factorize(table.get("family", pd.Series([""])))[0])):
+        ax.axhline(-boundary - 0.5, color=PALE, linewidth=0.6, zorder=0)
     style.label_rows(ax, positions, list(table.index))
     ax.set(xlim=limits, ylim=(positions[-1] - 0.7, 0.7))
     data = [fit.data for fit in results.fits.values()]

@@ -65,5 +65,5 @@ def _name_studies(ax: Axes, fit: BayesFit) -> None:
                 f"study {style.short(labels[study], 28)}", (found.expected[0][ranks[study]], scores[study]),
                 (across, up - side * 0.06 * place), textcoords="axes fraction", ha=align, va="center", fontsize=8.5,
                 arrowprops={"arrowstyle": "-", "color": GREY, "linewidth": 0.5, "relpos": (side > 0, 0.5)},
-                **style.as_text(),
+                **style.as_text(str(labels[study])),
             )  # fmt: skip

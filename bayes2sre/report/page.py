@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import platform
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from importlib import resources
 from importlib.metadata import version
@@ -16,14 +17,32 @@ from rich.console import Console
 
 from bayes2sre._files import PathLike, check_writable, write_text
 from bayes2sre._version import __version__
-from bayes2sre.bayes.fits import BayesRho, ModelOptions, fit_model
+from bayes2sre.bayes.average.fits import BiasOptions
+from bayes2sre.bayes.fits import BayesRho, ModelOptions
+from bayes2sre.bayes.inference import ENGINES
+from bayes2sre.bayes.posterior import Settings
 from bayes2sre.core.steps import StepSelection
+from bayes2sre.data.formulas.levels import Random
 from bayes2sre.data.metadata import MetaData
-from bayes2sre.errors import InferenceWarning, caught_notices, check_fraction, emit
-from bayes2sre.report.blocks import Block
-from bayes2sre.report.sections import SECTIONS, Analyses, render
+from bayes2sre.errors import InferenceWarning, caught_notices, check_choice, check_fraction, emit
+from bayes2sre.report import sections as parts
+from bayes2sre.report.analyses import Analyses, Choices
+from bayes2sre.report.blocks import Block, render
+from bayes2sre.report.methods import methods
+from bayes2sre.report.opening import answer
 
 _PACKAGES = ("numpy", "scipy", "pandas", "pymc", "nutpie", "arviz")
+_SECTIONS = {
+    "The data as read": parts.data_as_read,
+    "Does the model fit?": parts.model_check,
+    "Moments against Bayes": parts.moments_against_bayes,
+    "Publication bias": parts.bias,
+    "Moderators": parts.moderators,
+    "Heterogeneity": parts.heterogeneity,
+    "Sensitivity": parts.sensitivity,
+    "Diagnostics": parts.diagnostics,
+    "Methods": methods,
+}
 
 
 def write_report(
@@ -33,11 +52,12 @@ def write_report(
     output: PathLike = "report.html",
     title: str | None = None,
     rho: BayesRho = 0.5,
-    within: str = "equal",
-    tails: str = "normal",
+    within: str | None = None,
+    tails: str | None = None,
     scale: str | None = None,
+    random: Random = None,
     priors: Mapping[str, Any] | None = None,
-    direction: str = "positive",
+    direction: str | None = None,
     steps: Sequence[float] | None = None,
     engine: str = "auto",
     sample: bool = True,
@@ -47,27 +67,33 @@ def write_report(
 ) -> Path:
     """Run the whole analysis and write it as one HTML page that needs no other file and no network.
 
-    `direction`, `steps`, `sample` and `level` are those of `publication_bias`; the rest are those of `fit_bayes`.
-    `command` replaces the Python call that the page gives for repeating it.
+    It checks the model and uses the one that the check prefers, unless `within`, `tails` or `engine="exact"` names one.
+    `direction` (by default positive), `steps`, `sample` and `level` are those of `publication_bias`; the rest are those
+    of `fit_bayes`. `command` replaces the Python call that the page gives for repeating it.
     """
     path = check_writable(output)
+    asked = {"rho": rho, "within": within, "tails": tails, "scale": scale, "random": random, "priors": priors}
     model, settings = ModelOptions.split(
-        sampler, rho=rho, within=within, tails=tails, scale=scale, priors=priors, selection=None
+        sampler, **{name: x for name, x in asked.items() if x is not None}, selection=None
     )
-    StepSelection(steps, direction)  # refuses bad options before any work is done
+    StepSelection(steps, direction or "positive")  # refuses bad options before any work is done
     check_fraction("level", level)
-    bias_options = {"direction": direction, "steps": steps, "sample": sample}
-    console = Console(file=sys.stderr, quiet=not settings.progressbar)
-    with caught_notices() as notices, console.status("Fitting") as status:
-        fit = fit_model(model.design(data, formula), model, replace(settings, progressbar=False), engine)
-        run = Analyses(fit._at_level(level), model, bias_options)
+    check_choice("engine", engine, ENGINES)
+    choices = Choices(
+        model, bool(within or tails) or engine == "exact", replace(settings, progressbar=False),
+        "quick" if engine == "auto" else engine, BiasOptions(direction or "positive", steps, thrifty=True),
+        direction is not None, sample, level,
+    )  # fmt: skip
+    with caught_notices() as notices, _progress(settings) as announce:
+        run = Analyses(data, formula, choices, announce)
+        opening, cautions = render(answer(run)), render(parts.cautions(run))
         sections: dict[str, list[Block]] = {}
-        for heading, parts in SECTIONS.items():
-            status.update("Fitting every model (the first run also compiles them)" if not sections else heading)
-            sections[heading] = render(parts(run))
+        for heading, section in _SECTIONS.items():
+            announce(f"Writing: {heading}")
+            sections[heading] = render(section(run))
 
-    call = {"rho": rho, "within": within, "tails": tails, "scale": scale, "priors": priors, **bias_options}
-    call |= {"engine": engine, "level": level, **sampler, "random_seed": settings.random_seed}
+    call = asked | {"direction": direction, "steps": steps, "sample": sample, "engine": engine, "level": level}
+    call |= {**sampler, "random_seed": settings.random_seed}
     versions = ", ".join(f"{name} {version(name)}" for name in _PACKAGES)
     sections["To repeat this"] = [
         Block("code", command or _python_call(data, formula, path, call)),
@@ -81,13 +107,28 @@ def write_report(
         source
     )
     heading = title or f"Meta-analysis of {data.columns['estimate']}"
-    write_text(path, template.render(title=heading, source=data.source, sections=sections))
-
-    failures = dict.fromkeys(
-        block.content for blocks in sections.values() for block in blocks if block.kind == "failure"
+    sections = {name: blocks for name, blocks in sections.items() if blocks}
+    write_text(
+        path, template.render(title=heading, source=data.source, opening=opening, cautions=cautions, sections=sections)
     )
-    emit([*notices, *(InferenceWarning(f"In the report: {failure}") for failure in failures)])
+
+    every = [*opening, *cautions, *(block for blocks in sections.values() for block in blocks)]
+    texts = [f"In the report: {block.content}" for block in every if block.kind == "failure"]
+    texts += [block.content for block in opening if block.kind == "alert"]
+    texts += [text for block in every if block.kind == "warnings" for text in block.content if text not in data.notices]
+    kinds = {str(notice): type(notice) for notice in notices}
+    emit(
+        next((kind for own, kind in kinds.items() if text.endswith(own)), InferenceWarning)(text)
+        for text in dict.fromkeys(texts)
+    )
     return path
+
+
+@contextmanager
+def _progress(settings: Settings) -> Iterator[Callable[[str], None]]:
+    console = Console(file=sys.stderr, quiet=not settings.progressbar)
+    with console.status("") as status:
+        yield status.update if console.is_terminal else console.print
 
 
 def _python_call(data: MetaData, formula: str, path: Path, options: dict[str, Any]) -> str:

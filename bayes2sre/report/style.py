@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib import font_manager, rcParams
 from matplotlib.axes import Axes
+from matplotlib.ft2font import FT2Font
 from matplotlib.ticker import FuncFormatter, Locator, LogLocator, MaxNLocator, NullFormatter
 
 from bayes2sre.data.metadata import MetaData
@@ -18,14 +19,6 @@ BLUE, ORANGE, GREEN, GREY, PALE = "#0072B2", "#D55E00", "#009E73", "#666666", "#
 BAYES: dict[str, Any] = {"color": BLUE, "marker": "o", "linestyle": "-"}
 MOMENTS: dict[str, Any] = {"color": ORANGE, "marker": "s", "linestyle": "--"}
 WIDTH = 6.8
-_WIDE_COVERAGE = (
-    "Noto Sans CJK JP",
-    "Noto Sans CJK SC",
-    "Microsoft YaHei",
-    "Hiragino Sans",
-    "Arial Unicode MS",
-    "Noto Sans",
-)
 
 
 def axes_for(ax: Axes | None, height: float = 3.8) -> Axes:
@@ -39,18 +32,43 @@ def axes_for(ax: Axes | None, height: float = 3.8) -> Axes:
 
 def height_for(rows: int) -> float:
     """Inches for a plot with a labelled line for each row."""
-    return 1.7 + rows * (0.24 if rows <= 40 else 0.135)
+    return 1.7 + rows * (0.24 if rows <= 20 else 0.19 if rows <= 38 else 0.145)
 
 
 @cache
-def _fallback_fonts() -> list[str]:
-    installed = {font.name for font in font_manager.fontManager.ttflist}
-    return [name for name in _WIDE_COVERAGE if name in installed]
+def _font_files() -> list[str]:
+    """Plain faces first. matplotlib's own list lacks any that were installed after it was made."""
+    return sorted(font_manager.findSystemFonts(), key=lambda path: ("Sans" not in path, "Regular" not in path, path))
 
 
-def as_text() -> dict[str, Any]:
+@cache
+def _coverage(path: str) -> frozenset[int]:
+    try:
+        font = FT2Font(path)
+        return frozenset(font.get_charmap() if font.scalable and "Emoji" not in path else ())
+    except (OSError, RuntimeError):
+        return frozenset()
+
+
+@cache
+def _family_of(path: str) -> str:
+    font_manager.fontManager.addfont(path)
+    return font_manager.fontManager.ttflist[-1].name
+
+
+def as_text(*texts: str) -> dict[str, Any]:
     """Text options for a user's words: dollar signs are not mathematics, and other scripts get a font that has them."""
-    return {"parse_math": False, "usetex": False, "fontfamily": [*rcParams["font.family"], *_fallback_fonts()]}
+    families, letters = (
+        list(rcParams["font.family"]),
+        {ord(char) for text in texts for char in text if not char.isascii()},
+    )
+    if letters and (letters := letters - _coverage(font_manager.findfont(font_manager.FontProperties()))):
+        for path in _font_files():
+            if letters & _coverage(path):
+                families, letters = [*families, _family_of(path)], letters - _coverage(path)
+            if not letters:
+                break
+    return {"parse_math": False, "usetex": False, "fontfamily": families}
 
 
 def short(label: object, most: int = 40) -> str:
@@ -59,7 +77,8 @@ def short(label: object, most: int = 40) -> str:
 
 
 def label_rows(ax: Axes, positions: Any, labels: list[Any]) -> None:
-    ax.set_yticks(positions, [short(label) for label in labels], fontsize=9 if len(labels) <= 45 else 7.5, **as_text())
+    texts = list(map(short, labels))
+    ax.set_yticks(positions, texts, fontsize=9 if len(labels) <= 55 else 8, **as_text(*texts))
     ax.tick_params(axis="y", length=0)
     ax.locator_params(axis="x", nbins=6)  # Long labels leave little width for the numbers.
     ax.spines["left"].set_visible(False)
@@ -127,7 +146,7 @@ def estimate_axis(ax: Axes, axis: str, data: MetaData | None, words: str | None 
     if data is not None and data.ratio:
         words = f"{words} (ratio, on a log scale)"
         ticks.set(major_locator=_RatioLocator(), major_formatter=FuncFormatter(lambda value, _: f"{np.exp(value):.4g}"))
-    ticks.set_label_text(words, **as_text())
+    ticks.set_label_text(words, **as_text(words))
 
 
 class _RatioLocator(Locator):
@@ -143,5 +162,5 @@ class _RatioLocator(Locator):
         return np.log(ratios[(ratios >= low) & (ratios <= high)])
 
 
-def pooled_label(level: float) -> str:
-    return f"pooled mean, with {percent(level)} interval"
+def pooled_label(level: float, name: str = "pooled mean") -> str:
+    return f"{name}, with {percent(level)} interval"

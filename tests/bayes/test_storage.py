@@ -54,6 +54,14 @@ def test_files_of_format_1_still_open(name):
     assert fit.idata.log_likelihood["y"].sizes["group"] == len(fit.study_effects()) == expected["n_groups"]
 
 
+@pytest.mark.parametrize("name", ["robust", "level", "bias-average", "moderator-average"])
+def test_files_of_format_2_still_open(name):
+    expected, fit = json.loads((SAVED / f"format2-{name}.json").read_text()), b2.load(SAVED / f"format2-{name}.nc")
+    assert (fit.priors, fit.engine) == (expected["priors"], expected["engine"])
+    for parameter, row in expected["parameters"].items():
+        assert fit.summary().loc[parameter].to_dict() == pytest.approx(row)
+
+
 @pytest.mark.parametrize(("name", "notice"), [("dates", None), ("added-conditions", "computed otherwise")])
 def test_a_formula_that_once_meant_something_else_keeps_its_saved_meaning(name, notice, tmp_path):
     expected, fit = json.loads((SAVED / f"format1-{name}.json").read_text()), b2.load(SAVED / f"format1-{name}.nc")

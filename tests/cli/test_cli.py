@@ -60,8 +60,8 @@ def test_compare_and_demo_print_both_estimates(cli):
     out = cli(
         "compare", shared_file("vsl.csv"), "--estimate", "vsl", "--se", "se", "--group", "study", "--engine", "exact"
     ).out
-    assert all(words in out for words in ("7.986", "7.894", "between-study sd", "estimate = 'vsl'"))
-    assert "0.3861" in cli("demo").out
+    assert all(words in out for words in ("8.0 (", "7.9 (", "between-study sd", "estimate = 'vsl'"))
+    assert "0.39 (0.10)" in cli("demo").out
     ranked = cli("compare", EXAMPLE, "--steps", "0.025", "--funnel", "--engine", "exact", "--seed", 0, "--json").json
     assert set(ranked["loo"]) == {"bayes", "selection", "pet", "peese"}
 
@@ -107,6 +107,7 @@ def test_sensitivity_and_bias(cli, tmp_path):
 @pytest.mark.parametrize("method", BY_NAME)
 def test_every_estimator_is_reachable_and_can_be_bootstrapped(cli, file, method):
     candidates = ["--candidate", "~ 1", "--candidate", "~ x"] if "average" in method else []
+    candidates += ["--n", "100 / se^2 + 20 * abs(x)"] if method == "maive" else []
     plain = cli("estimate", file, "--method", method, *candidates, "--json").json
     resampled = cli(
         "estimate", file, "--method", method, *candidates, "--vcov", "bootstrap", "--replicates", 20, "--json"

@@ -95,7 +95,8 @@ BATCHED = {name: partial(b2.fit_baseline, method=name) for name in BASELINES} | 
 
 @pytest.mark.parametrize("name", BATCHED)
 def test_all_replicates_at_once_equal_one_by_one(name):
-    resampler = BATCHED[name](b2.read(random_frame(2, 20)), "~ x")._resampler
+    formula = "~ 1" if name in BASELINES and "formula" not in BASELINES[name].needs else "~ x"
+    resampler = BATCHED[name](b2.read(random_frame(2, 20)), formula)._resampler
     assert resampler.batched
     one_by_one = replace(resampler, batched=False).replicates(15, 0)
     assert resampler.replicates(15, 0) == pytest.approx(one_by_one, abs=1e-4, nan_ok=True)

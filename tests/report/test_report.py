@@ -1,9 +1,11 @@
 import html
+import io
 import json
 import os
 import re
 import shutil
 import subprocess
+import warnings
 
 import numpy as np
 import openpyxl
@@ -11,9 +13,11 @@ import pandas as pd
 import pytest
 from helpers import dataset, random_frame, unavailable
 from matplotlib.figure import Figure
+from matplotlib.font_manager import findSystemFonts
+from matplotlib.ft2font import FT2Font
 
 import bayes2sre as b2
-from bayes2sre.display import number
+from bayes2sre.report.fit_plots import forest_panels
 
 LABELS = ["<script>alert(1)</script>", r"$\frac{ and $5", "=1+1", "山田 & Иванов", "a|b_c%"]
 PROBE = """<script>
@@ -24,6 +28,7 @@ parent.postMessage({
   figures: [...document.querySelectorAll("svg")].map(node => node.getBoundingClientRect().height),
   failures: [...document.querySelectorAll(".failure")].map(node => node.textContent),
   scripts: document.scripts.length, requests: performance.getEntriesByType("resource").length,
+  folded: [...document.querySelectorAll(".long table")].map(node => node.getBoundingClientRect().height),
   lead: document.querySelector(".lead").textContent,
 }, "*");
 </script>"""
@@ -63,9 +68,17 @@ def in_chromium(page, width):
     return json.loads(html.unescape(re.search(r"<body>(.*)</body>", dom, re.S)[1]))
 
 
+@pytest.mark.long
 def test_page_in_a_browser(awkward, tmp_path):
     page = b2.write_report(
-        awkward, "~ x + kind", output=tmp_path / "r.html", engine="nuts", draws=200, tune=200, random_seed=0
+        awkward,
+        "~ x + kind",
+        output=tmp_path / "r.html",
+        engine="nuts",
+        within="equal",
+        draws=200,
+        tune=200,
+        random_seed=0,
     )
     pooled = b2.fit_bayes(awkward, "~ x + kind", draws=200, tune=200, random_seed=0).pooled()
     for width in (1200, 360):
@@ -77,7 +90,8 @@ def test_page_in_a_browser(awkward, tmp_path):
         assert min(seen["figures"]) > 100
         assert set(LABELS) <= set(seen["text"])
         assert seen["headings"][0] == "The answer"
-        assert number(pooled["estimate"]) in seen["lead"]
+        assert f"is {pooled['estimate']:.2f} (95% interval {pooled['lower']:.2f} to" in seen["lead"]
+        assert seen["folded"] and not any(seen["folded"])
     text = page.read_text(encoding="utf-8")
     assert all(
         words in text for words in ("row 7", "sampled with nutpie", "Seed 0", "standard errors", "Selection, study")
@@ -98,10 +112,10 @@ def test_a_part_that_fails_says_so(cli, tmp_path, monkeypatch):
     def fail(*_, **__):
         raise b2.ConvergenceError("It would not <settle>.")
 
-    monkeypatch.setattr("bayes2sre.report.sections.rho_sensitivity", fail)
+    monkeypatch.setattr("bayes2sre.report.analyses.sweep_rho", fail)
     result = cli("report", "example:assink2016", "--no-sample", "--output", tmp_path / "r.html")
     text = (tmp_path / "r.html").read_text(encoding="utf-8")
-    assert text.count("The sensitivity to rho could not be made. It would not &lt;settle&gt;.") == 2
+    assert text.count("The sensitivity to rho could not be made. It would not &lt;settle&gt;.") == 1
     assert "rho from 0 to 0.9" not in text
     assert re.search(r"bayes2sre report example:assink2016 .* --seed \d+", text)
     assert "would not <settle>" in result.err
@@ -142,6 +156,23 @@ def test_forest_shows_the_effects_and_ignores_wild_estimates():
     assert [label.get_text() for label in ax.get_yticklabels()][:40] == list(effects.index)
     assert ax.get_xlim()[1] < 10
     assert any("off the scale" in text.get_text() for text in ax.get_legend().get_texts())
+
+
+def test_a_long_forest_is_cut_into_parts_on_one_scale():
+    fit = b2.fit_bayes(b2.read(random_frame(0, 120)), engine="exact", random_seed=0)
+    axes = [draw(ax=Figure().subplots()) for draw, _ in forest_panels(fit, None)]
+    names = [label.get_text() for ax in reversed(axes) for label in ax.get_yticklabels()[:-2]]
+    assert names == list(fit.study_effects().sort_values("estimate").index)
+    assert (len(axes), len({ax.get_xlim() for ax in axes})) == (3, 1)
+
+
+def test_names_get_a_font_that_has_their_script():
+    missing = {ord("山")}
+    if not any(missing <= set(FT2Font(path).get_charmap()) for path in findSystemFonts() if "CJK" in path):
+        pytest.skip("There is no font for Chinese here.")
+    fit = b2.fit_bayes(b2.read(random_frame(0).replace({"study": {"s0": "山田 Иванов"}})), engine="exact")
+    with warnings.catch_warnings(action="error"):
+        b2.plots.forest(fit, ax=Figure().subplots()).figure.savefig(io.BytesIO(), format="png")
 
 
 def test_exports_keep_text_as_text(awkward, tmp_path):

@@ -103,7 +103,7 @@ class AverageInference(Inference):
     @cached_property
     def unbiased(self) -> Inference:
         """Some draws with the funnel terms at 0 and no selection, for what would have been reported without bias."""
-        draws = {name: values[None] for name, values in self.some_draws(_UNBIASED_DRAWS).items()}
+        draws = {name: values[None] for name, values in self.repeated_draws(_UNBIASED_DRAWS).items()}
         draws["coefficients"] = np.pad(draws["coefficients"][..., :-2], ((0, 0), (0, 0), (0, 2)))
         draws |= {
             variable.name: np.ones_like(draws[variable.name])

@@ -14,11 +14,11 @@ from bayes2sre.bayes.average.inference import AverageInference
 from bayes2sre.bayes.average.members import BOTH, FUNNEL_TERMS, HEADLINE, NO_BIAS, PEESE, PET, SEARCH
 from bayes2sre.bayes.diagnostics import weak_support_notes
 from bayes2sre.bayes.importance.evidence import BRIDGE, FAILED, ROUGH
-from bayes2sre.bayes.misfit import Misfit, find_misfit
+from bayes2sre.bayes.misfit import DOES_NOT_FIT, Misfit, find_misfit
 from bayes2sre.bayes.result import BayesFit
 from bayes2sre.core import steps
 from bayes2sre.data.formulas.design import INTERCEPT, Design
-from bayes2sre.display import number, rounder_of, with_interval
+from bayes2sre.display import chance_words, number, rounder, rounder_of, with_interval
 from bayes2sre.errors import DataError, InferenceWarning, MisfitWarning, emit
 from bayes2sre.frequentist.degeneracy import SIGN_FLIP
 from bayes2sre.results import jsonable
@@ -35,10 +35,6 @@ _ONE_ROW_STORY = "an estimate's chance of being reported depends on its p-value"
 _MEANINGS = {"pet": "bias for each unit of se", "peese": "bias for each unit of se² / median se"}
 _NOTABLE = 0.05
 _NEARLY_ALL = 0.99
-
-
-def _share(probability: float) -> str:
-    return "under 1%" if probability < 0.005 else "over 99%" if probability > 0.995 else f"{probability:.0%}"
 
 
 class BiasAverage(BayesFit):
@@ -83,11 +79,11 @@ class BiasAverage(BayesFit):
         sentences = [
             f"Averaged over models of publication bias, the {self._pooled_name}{self._base.average_words} is {pooled}, "
             f"against {rounder_of(self.pooled(self._level))(before)} without bias.",
-            f"The probability of some bias is {_share(self.bias_probability)}, from an even start.",
-            f"The data {verb} the story that {told} ({_share(chances[story])}).",
+            f"The probability of some bias is {chance_words(self.bias_probability)}, from an even start.",
+            f"The data {verb} the story that {told} ({chance_words(chances[story])}).",
         ]
         if any(member.null for member in self._members):
-            sentences.append(f"The probability that it is exactly 0 is {_share(self.null_probability)}.")
+            sentences.append(f"The probability that it is exactly 0 is {chance_words(self.null_probability)}.")
         flips = any(str(notice).startswith(SIGN_FLIP) for notice in self._notices)
         misfits = any(isinstance(notice, MisfitWarning) for notice in self._notices)
         if flips and misfits:
@@ -145,30 +141,38 @@ class BiasAverage(BayesFit):
         if misfit and self.models["method"].iloc[0] != FAILED and (found := self._misfit.findings):
             advice = self._misfit.advice(self._description)
             lean = "Any correction leans on that model, and may take its misfit for bias."
-            self._notices.append(
-                MisfitWarning(f"The model does not fit these data without bias: {found}. {lean} {advice}")
-            )
+            self._notices.append(MisfitWarning(f"{DOES_NOT_FIT} without bias: {found}. {lean} {advice}"))
         emit(self._notices)
         return self
 
+    def _invents_a_sign(self) -> bool:
+        y, signed = self.data.estimates, [member.has_sign_step for member in self._members]
+        return bool(max(np.mean(y >= 0), np.mean(y <= 0)) >= _NEARLY_ALL) and self._probability(signed) > _NOTABLE
+
+    def _rival_means(self) -> tuple[float, float] | None:
+        """Those of selection and of PET with PEESE, if they disagree."""
+        _, (_, selected, first), (_, regressed, second) = self.families.to_numpy()
+        return (selected, regressed) if abs(selected - regressed) > np.hypot(first, second) else None
+
     def _leanings(self) -> list[str]:
         """Where the correction rests on what the data cannot show."""
-        y, notes = self.data.estimates, steps.direction_caution(self._direction, self.data.estimates)
+        notes = steps.direction_caution(self._direction, self.data.estimates)
         signed = [member.has_sign_step for member in self._members]
-        if max(np.mean(y >= 0), np.mean(y <= 0)) >= _NEARLY_ALL and self._probability(signed) > _NOTABLE:
+        if self._invents_a_sign():
             notes.append(
                 f"Nearly all estimates have one sign, and models with a step at the sign, which hold "
-                f"{_share(self._probability(signed))} of the probability, suppose that those of the other were hidden. "
-                "If the quantity cannot have that sign, they invent them. Without those models the "
+                f"{chance_words(self._probability(signed))} of the probability, suppose that those of the other were "
+                "hidden. If the quantity cannot have that sign, they invent them. Without those models the "
                 f"{self._pooled_name} is {number(self._among(not sign for sign in signed)[1])}."
             )
         (_, before, _), (_, selected, first), (_, regressed, second) = self.families.to_numpy()
         if before * self.pooled()["estimate"] < 0:
             notes.append(f"{SIGN_FLIP}, which is {number(before)} without it. Do not take it at face value.")
-        if abs(selected - regressed) > np.hypot(first, second):
+        if self._rival_means():
+            write = rounder(selected, min(first, second))
             notes.append(
-                f"The selection models give {number(selected)} (se {number(first)}), and PET and PEESE give "
-                f"{number(regressed)} (se {number(second)}). PET and PEESE take for bias any error that grows with the "
+                f"The selection models give {write(selected)} (se {write(first)}), and PET and PEESE give "
+                f"{write(regressed)} (se {write(second)}). PET and PEESE take for bias any error that grows with the "
                 "true effect, as those of ratios and money values often do. Selection models take skew for missing "
                 "results. The data cannot settle that, so report both."
             )

@@ -35,7 +35,7 @@ class _Deferred(ModuleType):
 
 
 def import_nutpie() -> Any:
-    """nutpie imports ArviZ, and with it matplotlib, for conversions that we do not use. That takes longer than a fit."""
+    """nutpie imports ArviZ, and with it matplotlib, for conversions that we never use. That is slower than a fit."""
     if not {"arviz", "nutpie"} & set(sys.modules):
         sys.modules["arviz"] = _Deferred("arviz")
         try:

@@ -1,0 +1,60 @@
+"""The small plot at the top of a report. Its labels lie above the lines, so that it can be read on a phone."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from bayes2sre.data.metadata import MetaData
+from bayes2sre.report import style
+from bayes2sre.report.style import BLUE, GREEN, GREY, ORANGE, PALE
+
+WIDTH = 4.9
+_LOOKS = {
+    "main": (BLUE, "D"),
+    "other": (BLUE, "o"),
+    "moments": (ORANGE, "s"),
+    "corrected": (GREEN, "^"),
+    "range": (GREY, ""),
+}
+
+
+class Line(NamedTuple):
+    label: str
+    row: pd.Series
+    kind: str
+
+
+def height_of(lines: Sequence[Line]) -> float:
+    return 0.55 + 0.37 * len(lines)
+
+
+def answer_plot(lines: Sequence[Line], figures: Sequence[str], data: MetaData, ax: Axes) -> None:
+    table = pd.DataFrame([line.row for line in lines[:-1]])
+    # A very wide interval is cut short, so that the rest can be told apart.
+    reach = 1.5 * np.ptp(table["estimate"]) + 4 * np.median(table["upper"] - table["lower"])
+    ends = [*table["lower"], *table["upper"], *lines[-1].row[["lower", "upper"]]]
+    ends = np.clip(ends, table["estimate"].min() - reach / 2, table["estimate"].max() + reach / 2)
+    low, high = np.nanmin(ends) - 0.03 * reach / 4, np.nanmax(ends) + 0.03 * reach / 4
+    ax = style.axes_for(ax)
+    if low < 0 < high:
+        ax.axvline(0, color=PALE, linewidth=0.9, zorder=0)
+    text: dict[str, Any] = {"transform": ax.get_yaxis_transform(), "fontsize": 10, "va": "bottom", "zorder": 1}
+    text |= {"bbox": {"boxstyle": "square,pad=0", "facecolor": "white", "linewidth": 0}, "in_layout": False}
+    for position, ((label, row, kind), figure) in enumerate(zip(lines, figures, strict=True)):
+        (colour, marker), weight = _LOOKS[kind], "bold" if kind == "main" else "normal"
+        ax.plot(np.clip(row[["lower", "upper"]], low, high), [-position] * 2, color=colour, linewidth=2)
+        ax.plot(row["estimate"], -position, marker=marker, color=colour, markersize=6)
+        for edge, cut, arrow in ((low, row["lower"] < low, "<"), (high, row["upper"] > high, ">")):
+            if cut:
+                ax.plot(edge, -position, arrow, color=colour, markersize=6, clip_on=False)
+        for side, align, words in ((0, "left", label), (1, "right", figure)):
+            ax.text(side, 0.16 - position, words, ha=align, weight=weight, **text)
+    ax.spines["left"].set_visible(False)
+    ax.set(xlim=(low, high), ylim=(0.65 - len(lines), 0.7), yticks=[])
+    ax.locator_params(axis="x", nbins=7)
+    style.estimate_axis(ax, "x", data)
