@@ -58,7 +58,6 @@ def corrected(name: str, **model: str) -> dict[str, str]:
         "selection; PET and PEESE": f"{selection:.3g}; {funnel:.3g}".replace("-", "−"),
         "story": fit.models["probability"].groupby(lambda member: member.split(",")[0]).sum().idxmax(),
         "warns of": ", ".join(label for label, words in WARNINGS.items() if words in text),
-        "the paper": ABOUT.loc[name, "paper_conclusion"],
     }
 
 

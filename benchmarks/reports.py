@@ -5,6 +5,7 @@ python benchmarks/reports.py COMMIT FOLDER [literature ...]    # the pages are l
 
 import html
 import re
+import subprocess
 import sys
 import tempfile
 from functools import partial
@@ -17,11 +18,16 @@ from literatures import ABOUT
 from studies import show
 from tools import DATA, HERE, VSL, checkout_of, python, timed, with_caches_in
 
+PATIENCE = 120
+
 
 def seconds(checkout: Path | str, caches: Path, page: Path, arguments: list[object]) -> float:
     environment = with_caches_in(caches) | {"PYTHONPATH": str(checkout), "PYTHONDONTWRITEBYTECODE": ""}
     command = ["-m", "bayes2sre", "report", *arguments, "--seed", 1, "--output", page]
-    return timed(partial(python, *command, cwd=checkout, env=environment), 1)
+    try:
+        return timed(partial(python, *command, cwd=checkout, env=environment, timeout=PATIENCE), 1)
+    except subprocess.TimeoutExpired:
+        return np.inf
 
 
 def opening(page: Path) -> dict[str, str]:
@@ -50,8 +56,14 @@ def main(commit: str, folder: str, *names: str) -> None:
                 (HERE.parent, Path(scratch, "now"), pages / f"{name}.html"),
             )
             then, now = np.median([[seconds(*side, arguments) for side in sides] for _ in range(rounds)], axis=0)
-            times = {commit: f"{then:.0f} s", "now": f"{now:.0f} s", "ratio": f"{now / then:.2f}"}
-            rows[name] = opening(pages / f"{name}.html") | times
+            times = {
+                commit: f"{then:.0f} s" if then < np.inf else "stopped",
+                "now": f"{now:.0f} s",
+                "ratio": f"{now / then:.2f}",
+            }
+            rows[name] = (
+                opening(pages / f"{name}.html") | {"the paper": ABOUT["paper_conclusion"].get(name, "")} | times
+            )
             print(name, rows[name], file=sys.stderr, flush=True)
 
         both("vsl, first run", VSL)

@@ -1,6 +1,6 @@
 """Time bayes2sre and its peers in one run, check that they agree, and print the ratios.
 
-python benchmarks/speed.py [sampling processes small large study selection average scaling robust limits]
+python benchmarks/speed.py [sampling processes imports small large study selection average scaling robust limits]
 """
 
 import json
@@ -17,7 +17,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import scaling
-from tools import DATA, PRIORS, agree, as_table, literature, load, peer, python, row, timed
+from tools import DATA, PRIORS, VSL, agree, as_table, literature, load, peer, python, row, timed, with_caches_in
 
 import bayes2sre as b2
 from bayes2sre.bayes.diagnostics import convergence_table
@@ -82,26 +82,25 @@ def sampling() -> None:
 
 
 def processes() -> None:
-    columns = [DATA / "vsl.csv", "--estimate", "vsl", "--se", "se", "--group", "study", "--json"]
-    fit = ["-m", "bayes2sre", "fit", *columns, *(f"--prior={name}={text}" for name, text in PRIORS.items())]
+    fit = ["-m", "bayes2sre", "fit", *VSL, "--json", *(f"--prior={name}={text}" for name, text in PRIORS.items())]
     brms, draws = peer("brms", as_table(load("vsl.csv")))
     check_draws("brms", draws["Intercept"].to_numpy())
     with tempfile.TemporaryDirectory() as folder:
-        caches = {name: f"{folder}/{name}" for name in ("BAYES2SRE_CACHE", "NUMBA_CACHE_DIR")}
-        cold = os.environ | caches | {"PYTENSOR_FLAGS": f"base_compiledir={folder}/pytensor"}
+        cold = with_caches_in(folder)
         first, second = timed(lambda: python(*fit, env=cold), 1), timed(lambda: python(*fit, env=cold))
         agree("the command", true_mean()["estimate"], json.loads(python(*fit, env=cold))["pooled"]["estimate"], 0.1)
     row("`bayes2sre fit`, whole process, second run", f"{second:.2f} s", f"brms {brms:.1f} s", brms / second, least=7)
     row("the same, first run ever", f"{first:.1f} s", f"brms {brms:.1f} s", brms / first, least=1)
-    for name, command in (
-        ("fit --engine exact", [*fit, "--engine", "exact"]),
-        ("mom", ["-m", "bayes2sre", "mom", *columns]),
-    ):
+
+
+def imports() -> None:
+    for name, most in (("fit", 6), ("fit --engine exact", 3), ("mom", 3)):
+        command = ["-m", "bayes2sre", *name.split(), *VSL]
         pairs = [
             (timed(lambda c=command: python(*c), 1), timed(lambda: python("-c", "import pandas"), 1)) for _ in range(9)
         ]
         ours, pandas = np.median(pairs, axis=0)
-        row(f"`{name}`, whole process", f"{ours:.2f} s", f"`import pandas` {pandas:.2f} s", ours / pandas, most=3)
+        row(f"`{name}`, whole process", f"{ours:.2f} s", f"`import pandas` {pandas:.2f} s", ours / pandas, most=most)
 
 
 def against_metafor(name: str) -> float:
@@ -202,6 +201,7 @@ PARTS = {
     for part in (
         sampling,
         processes,
+        imports,
         small,
         large,
         study,

@@ -22,7 +22,7 @@ from bayes2sre.core.steps import StepSelection
 from bayes2sre.data.formulas.design import Design, is_mean_alone
 from bayes2sre.data.hazards import naming_hazards
 from bayes2sre.data.metadata import MetaData
-from bayes2sre.display import number
+from bayes2sre.display import rounder_of
 from bayes2sre.errors import (
     Bayes2SREError,
     DataError,
@@ -68,13 +68,14 @@ class BiasAnalysis(Printable):
 
     @property
     def _range(self) -> str:
-        corrected, before = self.corrected, number(self.estimates.loc[UNCORRECTED, "estimate"])
+        corrected, before = self.corrected, self.estimates.loc[UNCORRECTED]
         if corrected.empty:
             return "No correction for publication bias could be computed."
+        write = rounder_of(before)
         subject = "Single corrections" if self.average else "Corrections for publication bias"
         text = (
-            f"{subject} move the pooled mean from {before} (by 2SRE) to between "
-            f"{number(corrected.min())} and {number(corrected.max())} (median {number(corrected.median())})."
+            f"{subject} move the pooled mean from {write(before['estimate'])} (by 2SRE) to between "
+            f"{write(corrected.min())} and {write(corrected.max())} (median {write(corrected.median())})."
         )
         flips = int(self.estimates.loc[corrected.index, "sign_flip"].sum())
         intervals = self.estimates.loc[corrected.index]

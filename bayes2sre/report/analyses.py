@@ -113,7 +113,7 @@ class Analyses:
     def fit(self) -> BayesFit:
         """The fit that the report rests on."""
         check = None if self.choices.named else self.get("check")
-        return check.best._at_level(self.level) if check else self.given
+        return check.best._at_level(self.level) if check and check.best is not check.fit else self.given
 
     @cached_property
     def model(self) -> ModelOptions:

@@ -13,13 +13,16 @@ from bayes2sre.bayes.average.members import NO_BIAS
 from bayes2sre.bayes.misfit import SKEW, TAILS
 from bayes2sre.bayes.result import BayesFit
 from bayes2sre.display import chance_words, percent, prediction_range, rounder_of, with_interval
-from bayes2sre.errors import counted, listing
+from bayes2sre.errors import counted
 from bayes2sre.frequentist.degeneracy import degeneracies
 from bayes2sre.interface import option
 from bayes2sre.report import blocks
 from bayes2sre.report.analyses import Analyses
 from bayes2sre.report.blocks import Block, Part
 from bayes2sre.report.opening_plot import WIDTH, Line, answer_plot, height_of
+
+_LONG_TAILED = 5
+"""A normal's 95% range is three times as wide as its middle half."""
 
 
 class Opening:
@@ -84,11 +87,12 @@ class Opening:
 
     def means(self) -> Block:
         mean, moments, level = self.mean_fit, self.run["moments"], self.run.level
-        by_moments = f"{self.said(moments.pooled(level))} by moments" + ", which is unreliable here" * bool(
+        by_moments = f"{self.said(moments.pooled(level))} by moments" + ", a method that is unreliable here" * bool(
             degeneracies(moments)
         )
         if not self.typical:
-            return blocks.text(f"That is the Bayesian figure; it is {by_moments}.")
+            why = " The two weight unequal studies differently." * bool(self._differs(moments.pooled(level)))
+            return blocks.text(f"That is the Bayesian figure; it is {by_moments}.{why}")
         by_bayes = f"{self.said(mean.pooled(level))} by Bayes and " if mean else ""
         differs = mean is None or self._differs(mean.pooled(level))
         why = " Outlying studies count for more in a mean, which a total such as a summed benefit needs." * bool(
@@ -116,12 +120,12 @@ class Opening:
             selected, regressed = map(self.value, rivals)
             words.append(f"Methods disagree: selection models give {selected}, and funnel regressions {regressed}.")
         misfit = average._misfit.table["gross"]
-        if (
-            before * pooled["estimate"] < 0
-            and pooled["lower"] * pooled["upper"] > 0
-            and not self._includes_zero(self.pooled)
-        ):
-            words.append("It reverses the sign, so do not take it at face value.")
+        if before * pooled["estimate"] < 0 and not self._includes_zero(self.pooled):
+            words.append(
+                "That supposes many hidden results of the other sign, which may not be possible."
+                if self._includes_zero(pooled)
+                else "It reverses the sign, so do not take it at face value."
+            )
         elif misfit.filter([SKEW, TAILS]).any() and self._differs(pooled):
             words.append("The estimates are skewed or heavy-tailed, and some of that may have been taken for bias.")
         elif average._invents_a_sign():
@@ -130,8 +134,10 @@ class Opening:
 
     def new_study(self) -> Block:
         often = "19 times in 20" if self.run.level == 0.95 else f"{percent(self.run.level)} of the time"
-        reach, half = (prediction_range(self.shown(row)) for row in (self.pooled, self.fit.pooled(0.5)))
-        often += f", and half of the time in {half}" * self.typical
+        rows = self.pooled, self.fit.pooled(0.5)
+        reach, half = (prediction_range(self.shown(row)) for row in rows)
+        wide, narrow = (row["prediction_upper"] - row["prediction_lower"] for row in rows)
+        often += f", and half of the time in {half}" * bool(self.typical or wide > _LONG_TAILED * narrow)
         skewed = self.fit._misfit.table["gross"].get(SKEW, False)
         rough = " The model is symmetric and the estimates are not, so that is rough." * bool(skewed)
         return blocks.text(
@@ -169,13 +175,13 @@ class Opening:
     def robustness(self) -> list[Block]:
         threats = dict(self._threats())
         harmless = [name for name, change in threats.items() if not change]
-        names = " or on ".join(filter(None, [", on ".join(harmless[:-1]), *harmless[-1:]]))
+        names = _in_a_row(harmless, ", on ", " or on ")
         words = [*filter(None, threats.values()), *[f"The conclusion does not turn on {names}."] * bool(harmless)]
         return [blocks.text(" ".join(words))]
 
     def choice(self) -> Block:
         run, check = self.run, self.run.get("check")
-        kinds = listing(run.given._misfit.table.query("gross").index)
+        kinds = _in_a_row(list(run.given._misfit.table.query("gross").index), ", ", " and ")
         if run.choices.named or check is None:
             words = (
                 f"This uses the model that was asked for, {_described(self.fit)}."
@@ -194,6 +200,10 @@ class Opening:
             words += f"the default model, which shows {kinds}." if kinds else "the default model."
         words += " The moderators are many, so they are left out here, and have their own section." * run.set_aside
         return Block("aside", words)
+
+
+def _in_a_row(words: list[str], between: str, before_last: str) -> str:
+    return before_last.join(filter(None, [between.join(words[:-1]), *words[-1:]]))
 
 
 def _described(fit: BayesFit) -> str:

@@ -59,6 +59,15 @@ def test_against_dense_matrices(study, kappa, nu):
         assert value == pytest.approx(expected, abs=tolerance)
 
 
+@pytest.mark.parametrize("nu", [np.inf, 4.0])
+@pytest.mark.parametrize("se", [1e-8, 1e-13, 4e-16])
+def test_a_search_changes_nothing_for_duplicates_that_are_surely_significant(se, nu):
+    sample, one = Sample.of_mean(np.full(9, 3.44), np.full(9, se), Groups([9])), np.ones((1, 1))
+    point = Point(0.6 * one, 1.7 * one, 0.8 * one, 0.5 * one, one * [1, 0.6], 4 * one, nu * one)
+    plain, searched = (values_at(sample, point, steps, 1.0, 20.0) for steps in (None, StepSelection()))
+    assert searched == pytest.approx(plain, abs=1e-3)
+
+
 @pytest.mark.parametrize(("kappa", "nu"), MIXINGS)
 @pytest.mark.parametrize("study", STUDIES)
 def test_gradients(study, kappa, nu):

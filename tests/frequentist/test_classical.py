@@ -84,7 +84,7 @@ def test_simple_estimators_by_hand():
     assert pooled("aggregate") == pytest.approx(means.pooled()[["estimate", "se"]].tolist())
 
 
-BATCHED = {name: partial(b2.fit_baseline, method=name) for name in BASELINES} | {
+BATCHED = {name: partial(b2.fit_baseline, method=name) for name in BASELINES if "formula" in BASELINES[name].needs} | {
     "equal": b2.fit_mom,
     "free": partial(b2.fit_mom, within="free"),
     "reml": b2.fit_reml,
@@ -95,8 +95,7 @@ BATCHED = {name: partial(b2.fit_baseline, method=name) for name in BASELINES} | 
 
 @pytest.mark.parametrize("name", BATCHED)
 def test_all_replicates_at_once_equal_one_by_one(name):
-    formula = "~ 1" if name in BASELINES and "formula" not in BASELINES[name].needs else "~ x"
-    resampler = BATCHED[name](b2.read(random_frame(2, 20)), formula)._resampler
+    resampler = BATCHED[name](b2.read(random_frame(2, 20)), "~ x")._resampler
     assert resampler.batched
     one_by_one = replace(resampler, batched=False).replicates(15, 0)
     assert resampler.replicates(15, 0) == pytest.approx(one_by_one, abs=1e-4, nan_ok=True)

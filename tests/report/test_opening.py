@@ -45,6 +45,7 @@ def test_a_model_that_fits_is_kept(report):
     assert figures(corrected) == near(b2.fit_bias_average(data, rho=0.5, random_seed=1), 0.5)
     assert robustness.startswith("The conclusion does not turn on the correlation")
     assert choice.startswith("This uses the default model")
+    assert page.count("<figcaption>Residuals of") == 1
     assert "Bartoš et al. 2023. Robust" in page
 
 

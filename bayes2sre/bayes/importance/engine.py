@@ -32,7 +32,7 @@ def solve(problem: Problem, settings: Settings) -> SampledPosterior | None:
     weighing = start_weighing(
         problem, approach(problem, plain, bases) if problem.steps else bases, settings.rng("importance"), settings.cores
     )
-    if (found := weighed(problem, weighing, settings.draws, settings.cores)) is None:
+    if (found := weighed(problem, weighing, settings.draws, settings.cores)) is None or found.doubt:
         return None
     draws = problem.constrain(found.vectors[resampled(found.weights, settings)])
     facts = {"ess": found.ess, "pareto_k": found.pareto_k}

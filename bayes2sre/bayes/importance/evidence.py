@@ -148,8 +148,9 @@ def weighed(
     if (sample := weighing.grow(least_ess)) is None:
         return None
     found = Evidence(IMPORTANCE, sample.vectors, sample.weights, sample.log_evidence, sample.error, sample.pareto_k)
+    # An error of the integrals is stated, and is no reason to give up: bridge sampling would use the same ones.
     found = refined(problem, found, cores, grade)
-    return found if found.error < LARGEST_ERROR else None
+    return found if sample.error < LARGEST_ERROR and np.isfinite(found.error) else None
 
 
 def refined(problem: Problem, found: Evidence, cores: int | None = 1, grade: int = USUAL) -> Evidence:
@@ -158,4 +159,6 @@ def refined(problem: Problem, found: Evidence, cores: int | None = 1, grade: int
         return found
     few = found.vectors[np.searchsorted(np.cumsum(found.weights), (np.arange(_CHECKED_DRAWS) + 0.5) / _CHECKED_DRAWS)]
     gaps = density_of(problem, cores, grade + 1)(few) - density_of(problem, cores, grade)(few)
-    return replace(found, log_evidence=found.log_evidence + gaps.mean(), error=float(np.hypot(found.error, gaps.std())))
+    error = float(np.hypot(found.error, gaps.std()))
+    doubt = found.doubt or f"Its log evidence is good only to {error:.1f}." * (error > LARGEST_ERROR)
+    return replace(found, log_evidence=found.log_evidence + gaps.mean(), error=error, doubt=doubt)

@@ -96,6 +96,8 @@ def climb(
             return near[0]
         values = density(centre + stencil @ root.T)
         (height,), up, down, both = np.split(values, [1, 1 + size, 1 + 2 * size])
+        if not np.isfinite(height):
+            break
         if not np.isfinite(values).all():
             root = root / 4
             continue

@@ -21,6 +21,8 @@ from bayes2sre.core.kernels.mixed import pick
 from bayes2sre.core.kernels.selected import selection_likelihood
 
 _MOST_ANCHORS = 33
+_LEAST_SD = 1e-11
+"""As a share of the study's residual."""
 _FURTHEST_SHIFT = 3.0
 """How far selection can move a study's estimates, in their own sds."""
 
@@ -71,10 +73,19 @@ def _first_factors(columns: Any, study: Study, z: float, variances: Any, reduced
     (mean, variance, remainder), (omega, cuts, options) = reduced, steps
     (first, first_cuts, _), side, mechanism = split_stages(omega, cuts, options), options[SIDE], options[MECHANISM]
     rows = _copies(columns, study, z, variances)
-    _, by_copy = selection_likelihood(*rows, first, first_cuts, int(side), int(mechanism), options[EFFORT])
-    factors = np.empty(len(variances))
+    factors, floor = np.empty(len(variances)), _LEAST_SD * abs(mean)
     for k in range(len(variances)):
-        factors[k] = by_copy[k, VALUE] - remainder - z * z / 2 - at.log_kernel(mean, variance + variances[k])
+        factors[k] = -remainder - z * z / 2 - at.log_kernel(mean, variance + variances[k])
+    if variance < floor * floor:
+        # The density has no digits left there, but the factor has reached its limit, so a wider sd gives it too.
+        for j in range(len(rows[5])):
+            rows[5][j] = max(rows[5][j], floor)
+        _, plain = selection_likelihood(*rows, np.ones(len(first)), first_cuts, int(side), int(mechanism), 1.0)
+        for k in range(len(variances)):
+            factors[k] = -plain[k, VALUE]
+    _, by_copy = selection_likelihood(*rows, first, first_cuts, int(side), int(mechanism), options[EFFORT])
+    for k in range(len(variances)):
+        factors[k] += by_copy[k, VALUE]
     return factors
 
 
