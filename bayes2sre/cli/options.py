@@ -280,8 +280,9 @@ def _checked_level(level: float) -> float:
     return level
 
 
-def _columns(given: list[str] | None) -> list[str] | None:
-    return [name.strip() for text in given or () for name in text.split(",")] or None
+def _columns(given: list[str] | None) -> list[str]:
+    """Typer makes None of an empty list, and its older releases fail on a callback's own None."""
+    return [name.strip() for text in given or () for name in text.split(",")]
 
 
 Level = Annotated[float, option("Output", "The level of the intervals.", callback=_checked_level)]

@@ -45,6 +45,16 @@ def test_the_posterior_against_dense_quadrature(fit):
 
 
 @pytest.mark.long
+def test_free_sds_and_t_tails_reduce_to_it_when_their_priors_switch_them_off(fit):
+    priors = PRIORS | {"kappa": "HalfNormal(0.01)", "nu": "Gamma(400, 1)"}
+    robust = b2.fit_bayes(with_levels(), random=["team"], within="free", tails="t", priors=priors, random_seed=0)
+    # Both are sampled, so their difference has twice the variance.
+    plain, ess = fit.summary(), np.minimum(fit.diagnostics["ess_bulk"], robust.diagnostics["ess_bulk"])
+    gaps = (robust.summary()["estimate"] - plain["estimate"]) / (plain["se"] * np.sqrt(2 / ess))
+    assert (gaps[plain.index].abs() < 4).all()
+
+
+@pytest.mark.long
 def test_predictions_shares_and_saving(fit, tmp_path):
     draws = fit.idata.posterior
     variances = (draws["sigma_eta"] ** 2 + draws["sigma_mu"] ** 2).values.ravel()

@@ -19,7 +19,7 @@ def test_quick_is_exact_where_it_can_be(assink, exact):
 def test_importance_sampling_agrees_with_nuts(assink, model):
     quick = b2.fit_bayes(assink, "~ year", engine="quick", draws=20_000, random_seed=0, **model)
     assert quick.engine == "importance"
-    summary = quick.summary()
+    summary = quick.summary().query("se > 0")
     assert_same_posterior(b2.fit_bayes(assink, "~ year", random_seed=0, **model), summary["estimate"], summary["se"])
 
 

@@ -61,7 +61,8 @@ class Levels(Part):
 
     def derived(self, values: Values, xp: Any) -> Derived:
         sds: Derived = {"sigma": (self.sds(values, xp), "level")} if len(self._vectors) > 1 else {}
-        return sds | {"level_effect": (self.effects(values, xp), "level_value")} if LEVEL_Z in values else sds
+        drawn = self.priors and LEVEL_Z in values
+        return sds | {"level_effect": (self.effects(values, xp), "level_value")} if drawn else sds
 
     def sds(self, values: Values, xp: Any) -> Any:
         return joined(self._vectors, values, xp)

@@ -88,8 +88,9 @@ class Weighing:
 
     def grow(self, least_ess: float) -> Weighted | None:
         """Until it is worth this many independent draws, and its k is small. None if that takes too long."""
-        for _ in range(_MOST_ROUNDS):
+        for attempt in range(_MOST_ROUNDS):
             wanted = max(least_ess - self._ess, least_ess / 2) if self._ess < least_ess else len(self._values) / 2
+            wanted *= 2 ** np.clip(attempt - 3, 0, 3)  # A poor proposal needs many more draws than it is worth.
             count = 2 ** int(np.ceil(np.log2(wanted)))  # Sobol points are evenly spread in such runs.
             new = np.vstack([self._draw(proposal, count) for proposal in self._fresh])
             self._proposals += [(proposal, count) for proposal in self._fresh]

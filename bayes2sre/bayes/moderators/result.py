@@ -63,7 +63,7 @@ class ModeratorAverage(BayesFit):
     @property
     def conclusion(self) -> str:
         chances = pd.Series(self._search.inclusion, self._space.names).sort_values(ascending=False, kind="stable")
-        favoured = [f"{name} ({share(chance)})" for name, chance in chances[chances > 0.5].items()]
+        favoured = [f"{name} ({share(min(chance, 0.999))})" for name, chance in chances[chances > 0.5].items()]
         opening = f"Of {counted(len(chances), 'candidate')},"
         if not favoured:
             nearest = f"{chances.index[0]} ({share(chances.iloc[0])})"
