@@ -16,12 +16,12 @@ from bayes2sre.bayes.importance.evidence import (
     COARSE,
     FAILED,
     IMPORTANCE,
-    LARGEST_ERROR,
     USUAL,
     Evidence,
     approach,
     base_modes,
     density_of,
+    doubt_about,
     refined,
     roughly,
     start_weighing,
@@ -92,7 +92,9 @@ def fit_members(
     for index in tracked(sorted(waiting, key=hopes.__getitem__, reverse=True), "Fitting the likeliest", settings):
         if hopes[index] < lead - _FAR_BEHIND:
             tried[index] = roughly(max(guesses[index], key=lambda mode: mode.log_mass), streams[index])
-        elif evidence := tried.setdefault(index, first(index, settings.cores)):
+            continue
+        tried[index] = first(index, settings.cores)
+        if evidence := tried[index]:
             lead = max(lead, np.log(members[index].prior) + evidence.log_evidence)
     found = [tried[index] or bridged(problems[index], settings, streams[index]) for index in range(len(members))]
     probabilities, _ = probabilities_of(members, found)
@@ -115,7 +117,6 @@ def bridged(problem: Problem, settings: Settings, rng: np.random.Generator) -> E
             raise ConvergenceError("Its evidence could not be estimated.")
     except (Bayes2SREError, np.linalg.LinAlgError) as failure:
         return Evidence(FAILED, doubt=str(failure))
-    doubts = [str(notice) for notice in fit.convergence_notices()]
-    doubts += [f"Its log evidence is good only to {error:.1f}."] * (error > LARGEST_ERROR)
+    doubt = next(map(str, fit.convergence_notices()), doubt_about(error))
     weights = np.full(len(vectors), 1 / len(vectors))
-    return refined(problem, Evidence(BRIDGE, vectors, weights, log_evidence, error, doubt=" ".join(doubts[:1])))
+    return refined(problem, Evidence(BRIDGE, vectors, weights, log_evidence, error, doubt=doubt))

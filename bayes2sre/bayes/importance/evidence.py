@@ -153,6 +153,10 @@ def weighed(
     return found if sample.error < LARGEST_ERROR and np.isfinite(found.error) else None
 
 
+def doubt_about(error: float) -> str:
+    return f"Its log evidence is good only to {error:.1f}." if error > LARGEST_ERROR else ""
+
+
 def refined(problem: Problem, found: Evidence, cores: int | None = 1, grade: int = USUAL) -> Evidence:
     """Corrected for the error of the likelihood's own integrals, whose variation joins the error."""
     if not problem.own and (problem.steps is None or not problem.description.has_two_levels):
@@ -160,5 +164,5 @@ def refined(problem: Problem, found: Evidence, cores: int | None = 1, grade: int
     few = found.vectors[np.searchsorted(np.cumsum(found.weights), (np.arange(_CHECKED_DRAWS) + 0.5) / _CHECKED_DRAWS)]
     gaps = density_of(problem, cores, grade + 1)(few) - density_of(problem, cores, grade)(few)
     error = float(np.hypot(found.error, gaps.std()))
-    doubt = found.doubt or f"Its log evidence is good only to {error:.1f}." * (error > LARGEST_ERROR)
+    doubt = found.doubt or doubt_about(error)
     return replace(found, log_evidence=found.log_evidence + gaps.mean(), error=error, doubt=doubt)
