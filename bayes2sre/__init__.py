@@ -23,7 +23,7 @@ from bayes2sre.errors import (
 _HOMES = {
     "data.metadata": "MetaData",
     "data.reading.reader": "read",
-    "data.effect_sizes": "effect_sizes",
+    "data.measures.effect_sizes": "effect_sizes",
     "core.steps": "StepSelection",
     "results": "Fit",
     "frequentist.result": "FrequentistFit",
@@ -88,7 +88,7 @@ if TYPE_CHECKING:
     from bayes2sre.bias.trim_fill import TrimFillFit, fit_trim_fill
     from bayes2sre.core.steps import StepSelection
     from bayes2sre.data import datasets
-    from bayes2sre.data.effect_sizes import effect_sizes
+    from bayes2sre.data.measures.effect_sizes import effect_sizes
     from bayes2sre.data.metadata import MetaData
     from bayes2sre.data.reading.reader import read
     from bayes2sre.frequentist.combining import fit_balanced, fit_model_average, rmse

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import os
+import sys
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from bayes2sre.errors import DataError
 
 PathLike = str | os.PathLike[str]
+_IN_USE = "it is read-only, or open in another program such as Excel. Close it, or choose another name."
 
 
 def check_writable(path: PathLike) -> Path:
@@ -24,21 +26,38 @@ def check_writable(path: PathLike) -> Path:
         raise DataError(f"Cannot write '{target}': the folder '{target.parent}' does not exist. Create it first.")
     if not os.access(target.parent, os.W_OK):
         raise DataError(f"Cannot write '{target}': no permission to write in '{target.parent}'.")
+    if sys.platform == "win32":
+        _check_windows_rules(target)
     return target
+
+
+def _check_windows_rules(target: Path) -> None:
+    """Refuse a name that Windows does not allow, and a file that another program holds open."""
+    if forbidden := sorted(set(target.name) & set('<>:"|?*')):
+        raise DataError(f"Cannot write '{target}': Windows does not allow {' '.join(forbidden)} in a file's name.")
+    if target.exists():
+        try:
+            target.open("r+b").close()
+        except PermissionError as error:
+            raise DataError(f"Cannot write '{target}': {_IN_USE}") from error
 
 
 @contextmanager
 def atomic_path(path: PathLike) -> Iterator[Path]:
     """A temporary path that replaces `path` once the block has finished."""
     target = check_writable(path).resolve()
-    partial = target.with_name(f".{uuid.uuid4().hex}.partial{target.suffix}")
+    # The name is short, since Windows limits the length of a whole path.
+    partial = target.with_name(f".{uuid.uuid4().hex[:10]}.partial{target.suffix}")
     try:
         yield partial
         partial.replace(target)
     except OSError as error:
-        raise DataError(f"Cannot write '{path}': {error.strerror or error}.") from error
+        in_use = sys.platform == "win32" and isinstance(error, PermissionError) and target.exists()
+        reason = _IN_USE if in_use else f"{error.strerror or error}."
+        raise DataError(f"Cannot write '{path}': {reason}") from error
     finally:
-        partial.unlink(missing_ok=True)
+        with suppress(OSError):  # Windows cannot delete a file that a failed writer left open.
+            partial.unlink(missing_ok=True)
 
 
 def write_text(path: PathLike, text: str, encoding: str = "utf-8") -> None:

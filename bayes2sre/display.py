@@ -13,7 +13,7 @@ import pandas as pd
 
 _ON_ITS_SCALE = ("estimate", "se", "lower", "upper", "deviation", "deviation_se")
 _PREDICTION = ("prediction_lower", "prediction_upper")
-_RATIOS = ("ratio", "ratio_lower", "ratio_upper")
+_ORIGINAL_SCALES = ("ratio", "correlation", "proportion")
 _MOST_DECIMALS = 7
 
 
@@ -121,7 +121,9 @@ def displayed(table: pd.DataFrame, level: float) -> tuple[pd.DataFrame, list[boo
         models = [records[int(np.argmin(errors))]] * len(records) if alike else records
         writers = dict.fromkeys(_ON_ITS_SCALE, tuple(map(rounder_of, models)))
         writers |= dict.fromkeys(_PREDICTION, tuple(map(_prediction_rounder, records)))
-        writers |= dict.fromkeys(_RATIOS, tuple(rounder_of(record, "ratio_") for record in records))
+        for noun in (noun for noun in _ORIGINAL_SCALES if f"{noun}_lower" in table):
+            rounders = tuple(rounder_of(record, f"{noun}_") for record in records)
+            writers |= dict.fromkeys((noun, f"{noun}_lower", f"{noun}_upper"), rounders)
     columns = [
         [write(value) for write, value in zip(writers[name], column, strict=True)]
         if name in writers
@@ -130,7 +132,7 @@ def displayed(table: pd.DataFrame, level: float) -> tuple[pd.DataFrame, list[boo
     ]
     limits = limit_names(level)
     names = limits | {"allows_dependence": "allows for dependence", "probability_positive": "above 0"}
-    for prefix, words in (("prediction", "new study"), ("ratio", "ratio")):
+    for prefix, words in (("prediction", "new study"), *((noun, noun) for noun in _ORIGINAL_SCALES)):
         names |= {f"{prefix}_{end}": f"{words} {name}" for end, name in limits.items()}
     text = pd.DataFrame(dict(enumerate(columns)), table.index, dtype=object)
     return text.set_axis([names.get(name, name) for name in table.columns], axis=1), numeric

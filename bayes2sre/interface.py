@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import re
 import shlex
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -12,6 +14,7 @@ _on_command_line = ContextVar("on_command_line", default=False)
 _FLAGS = {"random_seed": "seed", "priors": "prior", "selection_moderators": "selection-moderator"}
 _COMMANDS = {
     "check_model": "check",
+    "effect_sizes": "effect-sizes",
     "fit_bayes": "fit",
     "fit_reml": "estimate --method reml",
     "fit_selection_ml": "estimate --method selection_ml",
@@ -35,6 +38,22 @@ def either(in_python: str, on_command_line: str) -> str:
     return on_command_line if _on_command_line.get() else in_python
 
 
+def shell_word(text: str) -> str:
+    """The text as one argument in the user's shell. Windows' command prompt knows double quotes only."""
+    if sys.platform != "win32":
+        return shlex.quote(text)
+    if re.fullmatch(r"[\w+:./\\-]+", text):
+        return text
+    # A backslash is special only before a quote, which includes the closing one.
+    escaped = re.sub(r'(\\*)("|\Z)', lambda found: 2 * found[1] + found[2].replace('"', '\\"'), text)
+    return f'"{escaped}"'
+
+
+def stderr_is_terminal() -> bool:
+    """Whether someone is watching. A program without a console, such as pythonw on Windows, has no stderr at all."""
+    return sys.stderr is not None and sys.stderr.isatty()
+
+
 def option_name(name: str) -> str:
     """An option as the subject of a sentence. What is not an argument's name passes through."""
     return either(name, f"--{_FLAGS.get(name, name).replace('_', '-')}") if name.isidentifier() else name
@@ -47,7 +66,7 @@ def option(name: str, value: Any = None) -> str:
         return either(f"{name}=", flag)
     if isinstance(value, bool):
         return either(f"{name}={value}", flag if value else f"--no-{flag[2:]}")
-    return either(f"{name}={value!r}", f"{flag} {shlex.quote(str(value))}")
+    return either(f"{name}={value!r}", f"{flag} {shell_word(str(value))}")
 
 
 def call(function: str) -> str:

@@ -19,9 +19,9 @@ from bayes2sre.core.groups import Groups
 from bayes2sre.core.robust import lone_coefficients
 from bayes2sre.core.sample import Sample
 from bayes2sre.data.columns import matching
-from bayes2sre.data.formulas.design import Design, Level
+from bayes2sre.data.formulas.design import INTERCEPT, Design, Level
 from bayes2sre.data.formulas.scale import centred_columns
-from bayes2sre.data.metadata import MetaData, rho_by_group
+from bayes2sre.data.metadata import MetaData, rho_by_group, transform_of, with_original_scale
 from bayes2sre.display import displayed, figure, percent, prediction_range, printable, text_table, with_interval
 from bayes2sre.errors import DataError, InferenceWarning, check_fraction, emit, quoted, suggest, unused_options
 from bayes2sre.interface import call, either, option
@@ -215,12 +215,27 @@ class Fit(Printable, Questions):
         return self.predict(level=level).iloc[0].rename("pooled mean")
 
     def ratios(self, level: float = 0.95) -> pd.DataFrame:
-        """For data read with `ratio=True`: the pooled mean and the coefficients as ratios, with their limits."""
-        if not self.data.ratio:
-            raise DataError(f"These data were not read as ratios, with {option('ratio', True)}.")
-        slopes = self.summary(level).loc[list(self._design.names[self._design.has_intercept :])]
-        with np.errstate(over="ignore"):
-            return np.exp(pd.concat([self.predict(level=level).set_axis([POOLED]), slopes]).drop(columns="se"))
+        """For log ratios: the pooled mean and the coefficients as ratios, with their limits."""
+        if self.data.transform != "log":
+            raise DataError(
+                f"These data were not read as ratios, with {option('ratio', True)} or {option('transform', 'log')}."
+            )
+        return self.back_transformed(level)
+
+    def back_transformed(self, level: float = 0.95) -> pd.DataFrame:
+        """The pooled mean, with its limits and prediction interval, as a ratio, a correlation or a proportion.
+
+        For ratios the slopes are given too. A slope in logits or in Fisher's z has no value on the original scale.
+        """
+        if (transform := transform_of(self.data)) is None:
+            raise DataError(
+                f"These data have no original scale to go back to. Give {option('transform')} when reading."
+            )
+        table = self.predict(level=level).set_axis([POOLED])
+        if transform.applies_to_differences:
+            slopes = [name for name in self._design.names if name != INTERCEPT]
+            table = pd.concat([table, self.summary(level).loc[slopes]])
+        return transform.back(table.drop(columns="se"))
 
     def elasticity(self, column: str, at: float | None = None, level: float = 0.95) -> pd.Series:
         """A slope times mean(x) / mean(y). If the column was centred before it was read, give its mean as `at`."""
@@ -252,6 +267,11 @@ class Fit(Printable, Questions):
 
     def to_dict(self, level: float | None = None) -> dict[str, Any]:
         level = self._level if level is None else level
+        original: dict[str, Any] = {}
+        if self.data.transform is not None:
+            original = {"transform": self.data.transform, "back_transformed": self.back_transformed(level)}
+        if self.data.transform == "log":
+            original["ratios"] = original["back_transformed"]
         return jsonable(
             {
                 "method": self.method,
@@ -263,7 +283,7 @@ class Fit(Printable, Questions):
                 "level": level,
                 "parameters": self.summary(level),
                 "pooled": self.pooled(level),
-                **({"ratios": self.ratios(level)} if self.data.ratio else {}),
+                **original,
                 "statistics": self.statistics,
                 "warnings": self.warnings,
             }
@@ -289,10 +309,12 @@ class Fit(Printable, Questions):
             )
         if np.isfinite(pooled["prediction_lower"]):
             lines.append(f"{self._predicted} ({percent(self._level)} prediction interval): {prediction_range(pooled)}")
-        if self.data.ratio:
-            ratio = self.ratios(self._level).iloc[0]
-            new = f"; in a new study, {prediction_range(ratio)}" if np.isfinite(pooled["prediction_lower"]) else ""
-            lines.append(f"As a ratio, the {self._pooled_name} is {with_interval(ratio, self._level)}{new}")
+        if transform := transform_of(self.data):
+            original = self.back_transformed(self._level).iloc[0]
+            new = f"; in a new study, {prediction_range(original)}" if np.isfinite(pooled["prediction_lower"]) else ""
+            lines.append(
+                f"As a {transform.noun}, the {self._pooled_name} is {with_interval(original, self._level)}{new}"
+            )
         shown = {name: value for name, value in self.statistics.items() if not isinstance(value, dict | list)}
         if shown:
             lines.append("; ".join(f"{name} = {figure(name, value) or 'undefined'}" for name, value in shown.items()))
@@ -301,7 +323,13 @@ class Fit(Printable, Questions):
     def _table(self) -> pd.DataFrame:
         """The summary as it is printed and exported."""
         table = self.summary(self._level)
-        return pd.concat([self.data._with_ratios(table[: len(self._design.names)]), table[len(self._design.names) :]])
+        means, coefficients = int(self._design.has_intercept), len(self._design.names)
+        parts = [
+            with_original_scale(table[:means], self.data),
+            with_original_scale(table[means:coefficients], self.data, differences=True),
+            table[coefficients:],
+        ]
+        return pd.concat([part for part in parts if len(part)])
 
     def _blocks(self) -> list[list[str] | pd.DataFrame]:
         table = self._table()

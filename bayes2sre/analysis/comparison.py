@@ -15,6 +15,7 @@ from bayes2sre.analysis.loo import COMPOSITE, loo_by_study
 from bayes2sre.bayes.posterior import summarise_mixture
 from bayes2sre.bayes.pymc.compat import as_ranking, quiet_import
 from bayes2sre.bayes.result import CENTRE, BayesFit
+from bayes2sre.data.metadata import with_original_scale
 from bayes2sre.display import rounder_of, with_interval
 from bayes2sre.errors import DataError, InferenceWarning, caught_notices, check_fraction, emit, quoted, unused_options
 from bayes2sre.interface import either
@@ -88,8 +89,8 @@ class Comparison(Printable):
                 heading += [f"  {line}" for line in fit._computation()]
         level = self._level
         pooled = self.pooled(level).rename_axis("pooled mean")
-        if all(fit.data.ratio for fit in self.fits.values()):
-            pooled = next(iter(self.fits.values())).data._with_ratios(pooled)
+        if len({fit.data.transform for fit in self.fits.values()}) == 1:
+            pooled = with_original_scale(pooled, next(iter(self.fits.values())).data)
         blocks: list[list[str] | pd.DataFrame] = [heading, self._side_by_side(), pooled]
         if heavy := [
             name for name, fit in self.fits.items() if isinstance(fit, BayesFit) and fit._description.has_heavy_tails

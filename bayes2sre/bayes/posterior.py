@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import secrets
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -15,6 +14,7 @@ from scipy.special import ndtr, ndtri
 from bayes2sre.bayes.description.part import Draws
 from bayes2sre.bayes.pointwise import flatten
 from bayes2sre.errors import check_count, check_fraction, unused_options
+from bayes2sre.interface import stderr_is_terminal
 
 NO_SAMPLER = "the exact engine runs no sampler"
 Summary = tuple[float, float, float, float]
@@ -47,7 +47,7 @@ class Settings:
                 object.__setattr__(self, name, int(getattr(self, name)))
         check_fraction("target_accept", self.target_accept)
         object.__setattr__(
-            self, "progressbar", sys.stderr.isatty() if self.progressbar is None else bool(self.progressbar)
+            self, "progressbar", stderr_is_terminal() if self.progressbar is None else bool(self.progressbar)
         )
 
     def idle(self, reason: str, draws_too: bool = False) -> list[Warning]:

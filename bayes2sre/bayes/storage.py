@@ -92,6 +92,7 @@ def _describe(design: Design, inference: Inference, notices: list[Warning]) -> d
             "filters": data._filters,
             "ci_level": data._ci_level,
             "ratio": data.ratio,
+            "transform": data.transform,
             "preparation": data.preparation,
             "dates": asdict(data._dates),
             "dropped_rows": [row if isinstance(row, int) else str(row) for row in data.dropped_rows],
@@ -192,5 +193,5 @@ def _rebuild_data(description: dict[str, Any], arrays: dict[str, np.ndarray]) ->
         arrays["estimates"], arrays["standard_errors"], None if group is None else pd.Index(table[group]), table,
         about["columns"], about["source"], tuple(about["notices"]), doubts, tuple(about["filters"]),
         about["ci_level"], tuple(about["dropped_rows"]), dates, about.get("ratio", False),
-        tuple(about.get("preparation", ())),
+        tuple(about.get("preparation", ())), about.get("transform"),
     )  # fmt: skip

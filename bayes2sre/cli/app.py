@@ -2,7 +2,6 @@
 
 import atexit
 import gc
-import shlex
 import sys
 from dataclasses import replace
 from functools import partial
@@ -13,7 +12,7 @@ import typer
 
 import bayes2sre as b2
 from bayes2sre.cli import classical
-from bayes2sre.cli.effect_sizes import effect_sizes
+from bayes2sre.cli.effect_sizes import EffectSizesCommand, effect_sizes
 from bayes2sre.cli.options import (
     CheckedModel,
     CheckedSampler,
@@ -38,10 +37,10 @@ from bayes2sre.cli.options import (
     warn_unused,
     with_groups,
 )
-from bayes2sre.cli.printing import Written, check_outputs, complain, plain_warnings, save_plot, show
+from bayes2sre.cli.printing import Written, check_outputs, complain, plain_warnings, prepare_streams, save_plot, show
 from bayes2sre.cli.questions import Questions
 from bayes2sre.errors import Bayes2SREError, ConvergenceError, DataError, MisfitWarning, caught_notices, emit
-from bayes2sre.interface import command_line
+from bayes2sre.interface import command_line, shell_word
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode="rich")
 
@@ -305,7 +304,8 @@ def report(
     matplotlib.use("agg")
     check_outputs(table.file, output)
     data, seed = table.read(), Settings(random_seed=sampler.seed).random_seed
-    typed = shlex.join(["bayes2sre", *sys.argv[1:], *([] if sampler.seed is not None else ["--seed", str(seed)])])
+    words = ["bayes2sre", *sys.argv[1:], *([] if sampler.seed is not None else ["--seed", str(seed)])]
+    typed = " ".join(map(shell_word, words))
     options = model.keywords(data) | _bias_options(steps, direction, sample) | replace(sampler, seed=seed).keywords
     options |= {"direction": direction, "random": random}
     b2.write_report(data, output=output, title=title, engine=engine, level=level, command=typed, **options)
@@ -373,20 +373,31 @@ _STAGES: dict[str, tuple[Any, ...]] = {
 }
 for _stage, _functions in _STAGES.items():
     for _function in _functions:
-        app.command(cls=Command, rich_help_panel=_stage)(with_groups(_function))
+        _kind = EffectSizesCommand if _function is effect_sizes else Command
+        app.command(cls=_kind, rich_help_panel=_stage)(with_groups(_function))
+
+
+def _check_quotes(arguments: list[str]) -> None:
+    """Explain what Windows' command prompt does to an argument in single quotes: it splits it at each space."""
+    if sys.platform != "win32":
+        return
+    for position, word in enumerate(arguments):
+        if word.startswith("'") and word.count("'") == 1 and any(w.endswith("'") for w in arguments[position + 1 :]):
+            raise DataError(
+                f'The argument that starts with {word} was split at a space. On Windows, use double quotes: "~ year".'
+            )
 
 
 def main() -> None:
-    # A study's name must not crash a console that lacks its letters.
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")
+    prepare_streams()
     # Imports make a million objects that live to the end, and searching them for garbage takes a fifth of a short run.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
     try:
         with plain_warnings(), command_line():
-            app(prog_name="bayes2sre")
+            _check_quotes(sys.argv[1:])
+            # On Windows, Typer would expand the ~ of a formula to the home folder, and %% to %.
+            app(sys.argv[1:], prog_name="bayes2sre", windows_expand_args=False)
     except Bayes2SREError as error:
         complain("Error", error)
         sys.exit(2 if isinstance(error, DataError) else 1)

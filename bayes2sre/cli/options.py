@@ -19,7 +19,7 @@ import bayes2sre as b2
 from bayes2sre.errors import DataError, DataWarning, check_fraction, emit, no_effect
 
 EXAMPLE = "example:"
-PRECISION = ("variance", "t", "ci", "ci_level", "p", "df", "n", "ratio", "winsorise")
+PRECISION = ("variance", "t", "ci", "ci_level", "p", "df", "n", "ratio", "transform", "winsorise")
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
@@ -109,6 +109,15 @@ class Table:
     ratio: Annotated[
         bool, option("Columns", "They are odds, risk or hazard ratios: analyse their logs.", "--ratio")
     ] = False
+    transform: Annotated[
+        str | None,
+        option(
+            "Columns",
+            "The scale that the estimates are already on. Results are then also shown as ratios, correlations or "
+            "proportions.",
+            metavar="log|fisher_z|logit",
+        ),
+    ] = None
     group: Annotated[
         str | None, option("Columns", "The study of each estimate.", "--group", "--cluster", metavar="COL")
     ] = None

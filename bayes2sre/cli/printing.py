@@ -1,6 +1,7 @@
 """Results go to standard output; warnings and errors, as plain sentences, to standard error."""
 
 import json
+import os
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -30,6 +31,28 @@ class Written:
         return f"Wrote {self.path}"
 
 
+def prepare_streams() -> None:
+    """Make standard output and error able to take any study's name.
+
+    Redirected on Windows, they would be in a legacy code page, so they become UTF-8 unless the user chose an encoding.
+    What a stream still cannot encode is escaped.
+    """
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            keep = stream.isatty() or os.environ.get("PYTHONIOENCODING")
+            stream.reconfigure(encoding=None if keep else "utf-8", errors="backslashreplace")
+
+
+def print_data(text: str) -> None:
+    """Print a table for another program to read: in UTF-8 whatever the console has, and with its own line ends."""
+    if sys.stdout.isatty() or not hasattr(sys.stdout, "buffer"):
+        sys.stdout.write(text)
+        return
+    sys.stdout.flush()
+    sys.stdout.buffer.write(text.encode())
+    sys.stdout.buffer.flush()
+
+
 def complain(kind: str, message: object) -> None:
     from bayes2sre.display import printable
 
@@ -54,7 +77,8 @@ def plain_warnings() -> Iterator[None]:
 
 def check_outputs(source: str, *paths: Path | None) -> None:
     for path in filter(None, paths):
-        if check_writable(path).exists() and Path(source).exists() and path.samefile(source):
+        target, given = check_writable(path), Path(source).expanduser()
+        if target.exists() and given.exists() and target.samefile(given):
             raise DataError(f"'{path}' is the input file. Choose another name for the output.")
 
 

@@ -103,6 +103,12 @@ def conventional(role: str, columns: Iterable[str]) -> list[str]:
     return [column for column in columns if _bare(column) in _CONVENTIONAL[role]]
 
 
+def metafor_pair(columns: Sequence[str]) -> tuple[str, str] | None:
+    """The columns `yi` and `vi`, as `effect_sizes` and metafor's `escalc` write them, if the table has one of each."""
+    estimates, variances = matching("yi", columns), matching("vi", columns)
+    return (estimates[0], variances[0]) if len(estimates) == len(variances) == 1 else None
+
+
 @dataclass(frozen=True)
 class Request:
     """The columns that the user named, by role."""
@@ -123,8 +129,9 @@ class Request:
             raise DataError(f"{odd[0]}= takes the name of a column, not its values.")
         return cls({role: str(name) for role, name in names.items() if name is not None}, group is False)
 
-    def _named_precisions(self) -> list[tuple[str, ...]]:
-        return [form for form in PRECISION_FORMS if form[0] in self.named]
+    @property
+    def names_precision(self) -> bool:
+        return any(form[0] in self.named for form in PRECISION_FORMS)
 
     def score(self, cells: Sequence[object]) -> int:
         """How much a row looks like the header: named columns count double, conventional ones once."""
@@ -134,7 +141,7 @@ class Request:
         if self.named_only:
             return score
         open_roles: list[tuple[str, ...]] = [] if "estimate" in self.named else [("estimate",)]
-        if not self._named_precisions():
+        if not self.names_precision:
             open_roles.append(("se", "variance", "t", "lower", "p"))
         if self.finds_group:
             open_roles.append(("group",))
@@ -143,7 +150,7 @@ class Request:
     @property
     def finds_group(self) -> bool:
         """Someone who names the estimate and its precision but no study column has chosen to have none."""
-        spelled_out = "estimate" in self.named and bool(self._named_precisions())
+        spelled_out = "estimate" in self.named and self.names_precision
         return not (self.ungrouped or spelled_out or "group" in self.named)
 
     def resolve(self, columns: Sequence[str]) -> dict[str, str]:
@@ -159,6 +166,7 @@ class Request:
         if len(set(roles.values())) < len(roles):
             raise DataError(f"One column cannot play two parts: {roles}.")
         unnamed = [column for column in columns if column not in roles.values()]
+        roles |= self._metafor_roles(roles, columns)
         if "estimate" not in roles:
             if not conventional("estimate", unnamed) and (taken := conventional("estimate", roles.values())):
                 raise DataError(f"{taken[0]!r} has another part, so name the estimates with {option('estimate')}.")
@@ -168,7 +176,7 @@ class Request:
                     f"The columns are {quoted(columns, 30)}."
                 )
             roles["estimate"] = _sole("estimate", unnamed)
-        if self.needs_precision and not self._named_precisions():
+        if self.needs_precision and not self.names_precision and "variance" not in roles:
             form = next((form for form in PRECISION_FORMS if all(conventional(role, unnamed) for role in form)), None)
             if form is None:
                 raise DataError(
@@ -180,6 +188,20 @@ class Request:
         if self.finds_group and conventional("group", unnamed):
             roles["group"] = _sole("group", unnamed)
         return {role: roles[role] for role in ROLE_WORDS if role in roles}
+
+    def _metafor_roles(self, roles: dict[str, str], columns: Sequence[str]) -> dict[str, str]:
+        """`yi` and `vi` as a pair, where other columns with conventional names would leave the choice in doubt."""
+        pair = metafor_pair(columns)
+        if pair is None or not self.needs_precision or roles.get("estimate", pair[0]) != pair[0]:
+            return {}
+        paired = {"estimate": pair[0], "variance": pair[1]}
+        if self.names_precision:
+            return paired if roles.get("variance") == pair[1] else {}
+        unnamed = [column for column in columns if column not in roles.values()]
+        in_doubt = any(len(conventional(role, unnamed)) > 1 for role in ("estimate", "se"))
+        in_doubt = in_doubt or not conventional("se", unnamed)
+        taken = {name for role, name in roles.items() if role != "estimate"}
+        return paired if in_doubt and not taken & set(pair) else {}
 
     def fault(self, columns: Sequence[str]) -> DataError | None:
         try:

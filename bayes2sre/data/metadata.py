@@ -17,6 +17,7 @@ from bayes2sre.data.reading.cells import type_column
 from bayes2sre.data.reading.dates import DateStyle
 from bayes2sre.data.reading.layout import label_text
 from bayes2sre.data.reading.numbers import NumberStyle
+from bayes2sre.data.transforms import TRANSFORMS, Transform
 from bayes2sre.errors import DataError, DataWarning, counted, emit, name_rows, quoted
 from bayes2sre.interface import call, option, option_name
 
@@ -52,8 +53,12 @@ class MetaData:
     """Whether the estimates are the logs of ratios that were read."""
     preparation: tuple[str, ...] = ()
     """How the estimates and errors were made from the table, where they are not simply its columns."""
+    transform: str | None = None
+    """`"log"`, `"fisher_z"` or `"logit"`, if the estimates are on such a scale and are also shown on the original."""
 
     def __post_init__(self) -> None:
+        if self.ratio:
+            object.__setattr__(self, "transform", "log")
         object.__setattr__(self, "estimates", _locked(self.estimates))
         object.__setattr__(self, "standard_errors", _locked(self.standard_errors))
 
@@ -168,10 +173,7 @@ class MetaData:
         return self.subset(~blank)._noting([notice])
 
     def _with_ratios(self, table: pd.DataFrame) -> pd.DataFrame:
-        """A table of means, which for ratios gains them unlogged."""
-        names = {"estimate": "ratio", "lower": "ratio_lower", "upper": "ratio_upper"}
-        with np.errstate(over="ignore"):
-            return table.assign(**{new: np.exp(table[old]) for old, new in names.items()}) if self.ratio else table
+        return with_original_scale(table, self)
 
     def ungrouped(self) -> MetaData:
         """The same rows, each taken as a study of its own."""
@@ -194,6 +196,19 @@ class MetaData:
 
     def __repr__(self) -> str:
         return "\n".join([*self._describe(), *(f"Note: {notice}" for notice in self.notices)])
+
+
+def transform_of(data: MetaData | None) -> Transform | None:
+    """The transform that the estimates are under, if any."""
+    return None if data is None or data.transform is None else TRANSFORMS[data.transform]
+
+
+def with_original_scale(table: pd.DataFrame, data: MetaData, differences: bool = False) -> pd.DataFrame:
+    """A table of means, or of `differences` between means, with columns on the original scale where there is one."""
+    transform = transform_of(data)
+    if transform is None or (differences and not transform.applies_to_differences):
+        return table
+    return transform.add_columns(table)
 
 
 def check_data(data: Any) -> None:

@@ -109,6 +109,10 @@ class Analyses:
         except Exception:  # Its own section reports the failure.
             return None
 
+    def failed(self, name: str) -> bool:
+        """Whether the analysis raised an error, rather than being skipped."""
+        return self.get(name) is None and isinstance(self.results[name], Exception)
+
     @cached_property
     def fit(self) -> BayesFit:
         """The fit that the report rests on."""

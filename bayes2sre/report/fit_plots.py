@@ -16,7 +16,9 @@ from bayes2sre.analysis.comparison import Comparison, compare
 from bayes2sre.bayes.pymc.compat import arviz_plot, as_idata
 from bayes2sre.bayes.result import BayesFit
 from bayes2sre.bias.overview import BiasAnalysis
+from bayes2sre.data.formulas.design import INTERCEPT
 from bayes2sre.data.formulas.settings import find_moderator, is_categorical, row_at
+from bayes2sre.data.metadata import transform_of
 from bayes2sre.data.reading.dates import years_of
 from bayes2sre.display import number, percent
 from bayes2sre.errors import DataError, caught_notices, check_choice, suggest
@@ -53,7 +55,7 @@ def forest_panels(fit: BayesFit, moments: Fit | None) -> list[tuple[Callable[...
 
 
 def _forest(fit: BayesFit, moments: Fit | None, every: pd.DataFrame, part: slice, ax: Axes | None = None) -> Axes:
-    effects, data = every.iloc[part], fit.data
+    effects, data, transform = every.iloc[part], fit.data, transform_of(fit.data)
     ax, pooled, count = style.axes_for(ax, _forest_height(len(effects))), fit.pooled(fit._level), len(effects)
     positions = np.arange(count) / max(1.0, count / _MOST_LABELLED)
     lines = [(f"{fit._pooled_name.capitalize()}, Bayesian", pooled[["estimate", "lower", "upper"]], BLUE, "D")]
@@ -79,7 +81,7 @@ def _forest(fit: BayesFit, moments: Fit | None, every: pd.DataFrame, part: slice
     for position, effect in zip(positions, effects["estimate"], strict=True):
         if not limits[0] <= effect <= limits[1]:
             high = effect > limits[1]
-            words = f"{number(np.exp(effect) if data.ratio else effect)}"
+            words = number(transform.back(effect) if transform else effect)
             ax.text(
                 0.975 if high else 0.025,
                 position,
@@ -164,7 +166,10 @@ def posterior(fit: BayesFit, parameter: str = POOLED, moments: Fit | None = None
     words = (
         style.short(fit._pooled_name if parameter == POOLED else parameter) + f" ({fit._meaning(parameter)})" * bounded
     )
-    style.estimate_axis(ax, "x", fit.data if parameter in (POOLED, *fit._design.names) else None, words)
+    has_original_scale = parameter in (POOLED, INTERCEPT) or (
+        parameter in fit._design.names and fit.data.transform == "log"
+    )
+    style.estimate_axis(ax, "x", fit.data if has_original_scale else None, words)
     style.legend(ax, 4)
     return ax
 
@@ -252,7 +257,8 @@ def estimators(results: Mapping[str, Fit] | Comparison | BiasAnalysis, ax: Axes 
     style.label_rows(ax, positions, list(table.index))
     ax.set(xlim=limits, ylim=(positions[-1] - 0.7, 0.7))
     data = [fit.data for fit in results.fits.values()]
-    style.estimate_axis(ax, "x", min(data, key=lambda each: each.ratio), style.pooled_label(results._level))
+    one_scale = len({each.transform for each in data}) == 1
+    style.estimate_axis(ax, "x", data[0] if one_scale else None, style.pooled_label(results._level))
     return ax
 
 

@@ -21,7 +21,8 @@ _REFERENCES = {
     "Furukawa 2019": "Publication bias under aggregation frictions: theory, evidence, and a new correction method. "
     "Working paper",
     "George 2010": "Dilution priors: compensating for model space redundancy. IMS Collections 6",
-    "Hoffman and Gelman 2014": "The No-U-Turn sampler. Journal of Machine Learning Research 15",
+    "Hoffman and Gelman 2014": "The No-U-Turn sampler: adaptively setting path lengths in Hamiltonian Monte Carlo. "
+    "Journal of Machine Learning Research 15",
     "Ioannidis et al. 2017": "The power of bias in economics research. Economic Journal 127",
     "Irsova et al. 2025": "Spurious precision in meta-analysis of observational research. Nature Communications 16",
     "Mathur and VanderWeele 2020": "Sensitivity analysis for publication bias in meta-analyses. Journal of the Royal "
@@ -32,8 +33,8 @@ _REFERENCES = {
     "in fixed effects models. Journal of Business and Economic Statistics 36",
     "Stanley and Doucouliagos 2014": "Meta-regression approximations to reduce publication selection bias. Research "
     "Synthesis Methods 5",
-    "van Aert and van Assen 2018": "Correcting for publication bias in a meta-analysis with the p-uniform* method. "
-    "Preprint",
+    "van Aert and van Assen 2026": "Correcting for publication bias in a meta-analysis with the p-uniform* method. "
+    "Psychonomic Bulletin & Review 33, doi:10.3758/s13423-025-02812-4",
     "Vehtari et al. 2017": "Practical Bayesian model evaluation using leave-one-out cross-validation and WAIC. "
     "Statistics and Computing 27",
     "Vehtari et al. 2024": "Pareto smoothed importance sampling. Journal of Machine Learning Research 25",
@@ -50,7 +51,7 @@ _CORRECTIONS = {
     ("Trim-and-fill",): "trim-and-fill (Duval and Tweedie 2000)",
     ("Selection",): "step-weight selection (Vevea and Hedges 1995)",
     ("Andrews-Kasy",): "selection with t errors (Andrews and Kasy 2019)",
-    ("p-uniform",): "p-uniform* (van Aert and van Assen 2018)",
+    ("p-uniform",): "p-uniform* (van Aert and van Assen 2026)",
     ("Worst case",): "the worst case (Mathur and VanderWeele 2020)",
 }
 

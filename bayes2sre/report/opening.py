@@ -12,6 +12,7 @@ import pandas as pd
 from bayes2sre.bayes.average.members import NO_BIAS
 from bayes2sre.bayes.misfit import SKEW, TAILS
 from bayes2sre.bayes.result import BayesFit
+from bayes2sre.data.metadata import transform_of
 from bayes2sre.display import chance_words, percent, prediction_range, rounder_of, with_interval
 from bayes2sre.errors import counted
 from bayes2sre.frequentist.degeneracy import degeneracies
@@ -29,17 +30,17 @@ class Opening:
     def __init__(self, run: Analyses) -> None:
         self.run, self.fit, self.pooled = run, run.fit, run.fit.pooled(run.level)
         self.typical = run.fit._description.has_heavy_tails
+        self.transform = transform_of(run.data)
 
     def shown(self, row: pd.Series) -> pd.Series:
         """On the reader's scale."""
-        with np.errstate(over="ignore"):
-            return np.exp(row.drop("se").astype(float)) if self.run.data.ratio else row
+        return self.transform.back(row.drop("se").astype(float)) if self.transform else row
 
     def said(self, row: pd.Series) -> str:
         return with_interval(self.shown(row))
 
     def value(self, value: float) -> str:
-        return rounder_of(self.shown(self.pooled))(np.exp(value) if self.run.data.ratio else value)
+        return rounder_of(self.shown(self.pooled))(self.transform.back(value) if self.transform else value)
 
     @property
     def mean_fit(self) -> BayesFit | None:
@@ -50,19 +51,20 @@ class Opening:
         return fits.get("free" if "kappa" in self.fit._description.scalars else "default")
 
     def direction(self) -> list[Block]:
-        y, ratio = self.run.data.estimates, self.run.data.ratio
+        y = self.run.data.estimates
         if self.run.choices.directed or np.sum(y < 0) <= len(y) / 2:
             return []
+        side = f"below {self.transform.zero}" if self.transform else "negative"
         words = (
-            f"Most estimates ({np.sum(y < 0):,} of {len(y):,}) are {'below 1' if ratio else 'negative'}, but no "
+            f"Most estimates ({np.sum(y < 0):,} of {len(y):,}) are {side}, but no "
             "direction was given, so the correction for publication bias supposes that results the other way are the "
             f"favoured ones. If that is wrong, do not use it: run this again with {option('direction', 'negative')}."
         )
         return [Block("alert", words)]
 
     def lead(self) -> Block:
-        data, noun = self.run.data, "ratio" if self.run.data.ratio else "effect"
-        subject = f"the typical study's {noun}" if self.typical else f"the pooled {'ratio' if data.ratio else 'mean'}"
+        data, noun = self.run.data, self.transform.noun if self.transform else None
+        subject = f"the typical study's {noun or 'effect'}" if self.typical else f"the pooled {noun or 'mean'}"
         studies = f" from {counted(data.n_groups, 'study', 'studies')}" * (data.n_groups < len(data))
         figure = with_interval(self.shown(self.pooled), self.run.level)
         where = self.fit._design.average_words
@@ -104,10 +106,12 @@ class Opening:
         run, direction = self.run, self.run.choices.bias.direction
         if (average := run["average"]) is None:
             return blocks.text("Sampling was skipped, so there is no one figure corrected for publication bias.")
-        sides = {"positive": "above 1", "negative": "below 1"} if run.data.ratio else {}
-        favoured = (
-            "results" if direction == "two-sided" else f"ratios {sides[direction]}" if sides else f"{direction} results"
-        )
+        if direction == "two-sided":
+            favoured = "results"
+        elif self.transform:
+            favoured = f"{self.transform.noun}s {'above' if direction == 'positive' else 'below'} {self.transform.zero}"
+        else:
+            favoured = f"{direction} results"
         pooled, before = average.pooled(run.level), average.families.loc[NO_BIAS, "estimate"]
         alone = f", and fitted without the {'moderators' if run.design.has_moderators else 'further levels'},"
         same = run.design_for_bias.names == run.design.names and not run.design.levels
@@ -116,6 +120,8 @@ class Opening:
             f"{'the typical study' if self.typical else 'it'} is {'at ' * self.typical}{self.said(pooled)}.",
             f"The probability of some bias is {chance_words(average.bias_probability)}.",
         ]
+        if run.data.transform == "logit":
+            words.append("That matters only if these studies tested their proportions against 0.5, which few do.")
         if rivals := average._rival_means():
             selected, regressed = map(self.value, rivals)
             words.append(f"Methods disagree: selection models give {selected}, and funnel regressions {regressed}.")
@@ -188,6 +194,8 @@ class Opening:
                 if run.choices.named
                 else "This uses the default model, and no other was tried."
             )
+            if run.failed("check") and not run.choices.named:
+                words = "This uses the default model, because the check that compares it with others failed."
             words += f" It does not fit these data: the tests find {kinds}." * bool(kinds)
             if check is not None and check.best is not check.fit:
                 figure = self.said(check.best.pooled(run.level))

@@ -16,6 +16,7 @@ from bayes2sre.catalogue import CLASSICAL_SELECTION, SEARCH_SELECTION
 from bayes2sre.core import steps
 from bayes2sre.data.formulas.design import INTERCEPT
 from bayes2sre.data.formulas.settings import moderators_of
+from bayes2sre.data.metadata import transform_of, with_original_scale
 from bayes2sre.data.reading.layout import label_text
 from bayes2sre.report import blocks, plots
 from bayes2sre.report.analyses import Analyses
@@ -27,6 +28,12 @@ from bayes2sre.results import POOLED
 
 _MOST_MODERATOR_PLOTS = 6
 _MOST_FOREST_STUDIES = 2000
+
+
+def _scale_note(run: Analyses) -> str:
+    """A sentence to add where figures are on the scale of the analysis, and the first screen's are not."""
+    transform = transform_of(run.data)
+    return f" The estimates here are {transform.analysed_as}." if transform else ""
 
 
 def cautions(run: Analyses) -> Iterator[Part]:
@@ -63,7 +70,7 @@ def data_as_read(run: Analyses) -> Iterator[Part]:
         }
         quantiles = {name: pd.Series(values).quantile([0, 0.25, 0.5, 0.75, 1]) for name, values in columns.items()}
         table = pd.DataFrame(quantiles).T.set_axis(["least", "25%", "median", "75%", "most"], axis=1)
-        return blocks.table(table.rename_axis(""), f"The rows that were used{', in logs' * data.ratio}.")
+        return blocks.table(table.rename_axis(""), f"The rows that were used.{_scale_note(run)}")
 
     dropped = f"Rows left out as missing or invalid: {', '.join(map(str, data.dropped_rows)) or 'none'}."
     yield "The description", lambda: Block("list", [*data._describe(), dropped])
@@ -81,10 +88,10 @@ def model_check(run: Analyses) -> Iterator[Part]:
     def ranking() -> list[Block]:
         if (check := run["check"]) is None:
             return []
-        table = run.data._with_ratios(check._models())
+        table = with_original_scale(check._models(), run.data)
         caption = "The answer under each model, and how much worse than the best it predicts a study left out."
         return [
-            blocks.text(check.conclusion),
+            blocks.text(check.conclusion + _scale_note(run)),
             blocks.table(table, caption, run.level),
             Block("notes", check.comparison.notes),
         ]
@@ -104,10 +111,10 @@ def moments_against_bayes(run: Analyses) -> Iterator[Part]:
 
     def side_by_side() -> list[Block]:
         comparison = compare({"moments": run["moments"], "Bayesian": fit}, loo=False)
-        caption = f"The pooled figure, and the range of true effects in a new study{', in logs' * run.data.ratio}."
+        caption = f"The pooled figure, and the range of true effects in a new study.{_scale_note(run)}"
         return [
             *[blocks.text(CENTRE)] * fit._description.has_heavy_tails,
-            blocks.table(run.data._with_ratios(comparison.pooled(run.level)), caption, run.level),
+            blocks.table(with_original_scale(comparison.pooled(run.level), run.data), caption, run.level),
             blocks.table(comparison._side_by_side(), "Every parameter, with its standard error or posterior sd."),
         ]
 
@@ -129,6 +136,7 @@ def heterogeneity(run: Analyses) -> Iterator[Part]:
 
     def level_table(name: str) -> Block:
         table = fit.level_effects(name, run.level).drop(columns=["deviation", "deviation_se"])
+        table = with_original_scale(table, run.data)
         return blocks.table(table, f"The shrunken mean for each value of {name}.", run.level)
 
     shares = "Where the variance of a typical estimate comes from."
@@ -150,9 +158,13 @@ def bias(run: Analyses) -> Iterator[Part]:
             return []
         caption = "The z-statistics, against those that the average predicts with its bias and without it."
         return [
-            blocks.text(fit.conclusion + " These figures are logs." * data.ratio),
+            blocks.text(fit.conclusion + _scale_note(run)),
             blocks.figure(partial(plots.z_statistics, fit), caption),
-            blocks.table(fit._model_table(), "The models in the average, with the answer under each.", run.level),
+            blocks.table(
+                with_original_scale(fit._model_table(), data),
+                "The models in the average, with the answer under each.",
+                run.level,
+            ),
         ]
 
     def corrections() -> list[Block]:
@@ -164,7 +176,7 @@ def bias(run: Analyses) -> Iterator[Part]:
         height, tests = height_for(result.estimates["estimate"].count()), result.tests.drop(columns="note")
         about_tests = "Tests. One that ignores dependence overstates the evidence when studies have several estimates."
         return [
-            blocks.text(f"{result._range} {story}"),
+            blocks.text(f"{result._range} {story}{_scale_note(run)}"),
             blocks.figure(partial(plots.estimators, result), "Corrected and uncorrected means.", height),
             replace(
                 blocks.table(result._by_family(), "The same, in figures.", run.level), notes=row_notes(result.estimates)
@@ -269,7 +281,7 @@ def sensitivity(run: Analyses) -> Iterator[Part]:
         caption = "The Bayesian fit at each ρ."
         caption += " A difference in log evidence of 2 or more is worth noting." * (result.evidence is not None)
         return [
-            blocks.text(" ".join([*words, result.conclusion])),
+            blocks.text(" ".join([*words, result.conclusion]) + _scale_note(run)),
             blocks.figure(partial(plots.rho_sensitivity, result), "The answer at each assumed ρ."),
             blocks.table(result.wide().rename("{:g}".format), caption, run.level),
         ]
@@ -278,7 +290,7 @@ def sensitivity(run: Analyses) -> Iterator[Part]:
         result = run["priors"]
         scaling = "ArviZ's power-scaling. A prior value above 0.05 is a concern; a high likelihood value is not."
         return [
-            blocks.text(result.conclusion),
+            blocks.text(result.conclusion + _scale_note(run)),
             blocks.table(
                 result.table.rename("× {:g}".format), "The answer under narrower and wider priors.", run.level
             ),
@@ -290,7 +302,7 @@ def sensitivity(run: Analyses) -> Iterator[Part]:
             return []
         height = height_for(min(MOST_INFLUENTIAL, run.data.n_groups))
         return [
-            blocks.text(result.conclusion),
+            blocks.text(result.conclusion + _scale_note(run)),
             blocks.figure(partial(plots.influence, result), "The most influential studies.", height),
         ]
 

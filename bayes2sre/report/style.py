@@ -11,7 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.ft2font import FT2Font
 from matplotlib.ticker import FuncFormatter, Locator, LogLocator, MaxNLocator, NullFormatter
 
-from bayes2sre.data.metadata import MetaData
+from bayes2sre.data.metadata import MetaData, transform_of
+from bayes2sre.data.transforms import TRANSFORMS, Transform
 from bayes2sre.display import percent, printable
 
 # From Okabe and Ito's palette for colour-blind readers.
@@ -140,12 +141,13 @@ def plain_log_scale(ax: Axes, axis: str) -> None:
 
 
 def estimate_axis(ax: Axes, axis: str, data: MetaData | None, words: str | None = None) -> None:
-    """Name an axis that is on the estimates' scale. The logs of ratios are marked as ratios."""
+    """Name an axis that is on the estimates' scale. Under a transform, its ticks show values on the original scale."""
     words = words or short(data.columns["estimate"] if data else "estimate")
     ticks = getattr(ax, f"{axis}axis")
-    if data is not None and data.ratio:
-        words = f"{words} (ratio, on a log scale)"
-        ticks.set(major_locator=_RatioLocator(), major_formatter=FuncFormatter(lambda value, _: f"{np.exp(value):.4g}"))
+    if transform := transform_of(data):
+        words = f"{words} ({transform.noun}, on {transform.axis})"
+        locator = _RatioLocator() if transform is TRANSFORMS["log"] else _BoundedLocator(transform)
+        ticks.set(major_locator=locator, major_formatter=FuncFormatter(lambda at, _: f"{transform.back(at):z.6g}"))
     ticks.set_label_text(words, **as_text(words))
 
 
@@ -160,6 +162,29 @@ class _RatioLocator(Locator):
         )
         ratios = np.asarray(locator.tick_values(low, high))
         return np.log(ratios[(ratios >= low) & (ratios <= high)])
+
+
+class _BoundedLocator(Locator):
+    """Ticks at round correlations or proportions, which crowd together towards their bounds."""
+
+    def __init__(self, transform: Transform) -> None:
+        self.transform = transform
+
+    def __call__(self) -> Any:
+        assert self.axis is not None
+        low, high = sorted(self.axis.get_view_interval())
+        evenly_spaced = MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(*self.transform.back(np.array([low, high])))
+        near_bounds = 10.0 ** -np.arange(1, 6)
+        # In order of preference. A tick is dropped if it would lie too close to one that was already chosen.
+        wanted = [self.transform.back(0.0), *evenly_spaced, *near_bounds, *(1 - near_bounds), *(near_bounds - 1)]
+        wanted += [*np.outer([5, 2], near_bounds).ravel(), *(1 - np.outer([5, 2], near_bounds).ravel())]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            positions = self.transform.forward(np.round(wanted, 12))
+        chosen: list[float] = []
+        for position in positions[(positions >= low) & (positions <= high)]:
+            if all(abs(position - other) > (high - low) / 9 for other in chosen):
+                chosen.append(position)
+        return np.sort(chosen)
 
 
 def pooled_label(level: float, name: str = "pooled mean") -> str:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +12,7 @@ import pandas as pd
 from bayes2sre._files import PathLike
 from bayes2sre.data.metadata import MetaData, check_rho
 from bayes2sre.errors import DataError, check_choice, check_count, emit, unused_options
-from bayes2sre.interface import either, option_name
+from bayes2sre.interface import either, option_name, stderr_is_terminal
 from bayes2sre.results import Printable, jsonable
 from bayes2sre.simulation.cells import Cell, Outcomes
 from bayes2sre.simulation.dependent_study import dependent_cells
@@ -115,7 +114,7 @@ def simulate(
     if scheduler:
         emit(unused_options(simulate, "the Dask cluster decides that", workers=workers))
     cells = _cells(study, rho)
-    shown = sys.stderr.isatty() if progressbar is None else progressbar
+    shown = stderr_is_terminal() if progressbar is None else progressbar
     outcomes = run_cells(cells, int(replications), int(random_seed), workers or -1, scheduler, checkpoint, shown)
     rows = [row for cell, outcome in zip(cells, outcomes, strict=True) for row in summarise(cell, outcome)]
     return SimulationResult(pd.DataFrame(rows), name, replications, random_seed)

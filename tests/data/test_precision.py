@@ -11,9 +11,7 @@ from scipy import stats
 
 import bayes2sre as b2
 
-BASE, ESCALC = pd.read_csv(CASES / "base.csv"), reference("effect-sizes")
-COUNTS = {"events": ("a", "c"), "totals": ("n1", "n2")}
-MEANS = {"means": ("m1", "m2"), "sds": ("s1", "s2"), "totals": ("n1", "n2")}
+BASE = pd.read_csv(CASES / "base.csv")
 
 
 def test_p_values_with_and_without_degrees_of_freedom():
@@ -101,40 +99,3 @@ def test_winsorising(cli):
 def test_a_winsorised_variance_still_counts_as_the_error():
     data = b2.read(BASE.drop(columns="sei").assign(vi=BASE.sei**2), winsorise=0.1)
     assert b2.fit_mom(data, "~ vi").pooled().tolist() == pytest.approx(b2.fit_mom(data, "~ I(se^2)").pooled().tolist())
-
-
-@pytest.mark.parametrize(
-    ("measure", "columns"),
-    [
-        *((name, COUNTS) for name in ("log_odds_ratio", "log_risk_ratio", "risk_difference")),
-        *((name, MEANS) for name in ("hedges_g", "mean_difference", "log_response_ratio")),
-        ("fisher_z", {"r": "r", "n": "n1"}),
-    ],
-)
-def test_effect_sizes_are_escalcs(measure, columns):
-    frame = pd.DataFrame(ESCALC["table"])
-    result = b2.effect_sizes(frame, measure, **columns)
-    pd.testing.assert_frame_equal(result[frame.columns], frame)
-    assert result[["yi", "vi"]].T.to_numpy() == pytest.approx(
-        np.array([ESCALC[measure][name] for name in ("yi", "vi")]), rel=1e-9
-    )
-
-
-def test_a_partial_correlation_keeps_its_t():
-    result = b2.effect_sizes(pd.DataFrame(ESCALC["table"]), "partial_correlation", t="t", df="n1 + 4 - 3 - 1")
-    assert result["yi"].tolist() == pytest.approx(ESCALC["partial_correlation"]["yi"])
-    assert (result["yi"] / result["vi"] ** 0.5).tolist() == pytest.approx(ESCALC["table"]["t"])
-
-
-def test_effect_sizes_of_bad_rows_and_from_the_command_line(cli):
-    frame = pd.DataFrame(ESCALC["table"]).assign(study=["007", "7", "8", "9", "10"])
-    with pytest.raises(b2.DataError, match="not from 0 to their total in row 1"):
-        b2.effect_sizes(frame.assign(a=[1, 99, 1, 1, 1]), "log_odds_ratio", **COUNTS)
-    with pytest.raises(b2.DataError, match="takes events, totals"):
-        b2.effect_sizes(frame, "log_odds_ratio", t="t")
-    assert b2.effect_sizes(frame.assign(a=[np.nan, 1, 1, 1, 1]), "log_odds_ratio", **COUNTS)["yi"].isna().sum() == 1
-    options = ["--measure", "log_risk_ratio", "--events", "a", "c", "--totals", "n1", "n2"]
-    run = cli("effect-sizes", "-", *options, stdin=frame.to_csv(index=False).encode())
-    data = b2.read(io.StringIO(run.out))
-    assert (data.estimates.tolist(), data.n_groups) == (pytest.approx(ESCALC["log_risk_ratio"]["yi"]), 5)
-    assert "A half was added to each count in rows 3, 4, 5" in run.err

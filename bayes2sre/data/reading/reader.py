@@ -25,9 +25,12 @@ from bayes2sre.data.reading.layout import SUMMARY
 from bayes2sre.data.reading.missing import MissingCodes
 from bayes2sre.data.reading.numbers import SPREADSHEET_ERRORS, plain_floats
 from bayes2sre.data.reading.opening import AsTyped, Cells
+from bayes2sre.data.reading.pairing import Pairing
 from bayes2sre.data.reading.precision import Precision, without_bounds
+from bayes2sre.data.reading.provenance import holds_recorded_estimates, is_from_effect_sizes, recorded_transform
 from bayes2sre.data.reading.row_checks import RowChecks
 from bayes2sre.data.reading.sources import Source
+from bayes2sre.data.transforms import TRANSFORMS
 from bayes2sre.errors import (
     DataError,
     DataWarning,
@@ -56,6 +59,7 @@ def read(
     df: str | None = None,
     n: str | None = None,
     ratio: bool = False,
+    transform: str | Literal[False] | None = None,
     winsorise: float | None = None,
     where: str | None = None,
     drop_invalid: bool = False,
@@ -72,6 +76,8 @@ def read(
     Give the precision by `se`, `variance`, `t`, `ci` (a pair of columns) or `p` (two-sided, with `df` if known). With
     several, a row uses the first that it has. Each may be an expression, such as `"log(HR)"`, and columns with
     conventional names need not be named. `n` is the sample size. `ratio` analyses odds, risk or hazard ratios in logs.
+    `transform` says that the estimates are already `"log"` ratios, `"fisher_z"` values or `"logit"` proportions, so
+    that results are also shown on the original scale. A frame from `effect_sizes` has its own, which False turns off.
     `winsorise` clips estimates and errors at that quantile in each tail, such as 0.01.
 
     `group=False` takes every row as independent. `where` keeps the rows that meet a condition. Rows with a missing
@@ -82,9 +88,8 @@ def read(
     check_fraction("ci_level", ci_level)
     request = Request.of(group, ci, estimate=estimate, se=se, variance=variance, t=t, p=p, df=df, n=n)
     as_typed = {"sheet": sheet, "decimal": decimal, "delimiter": delimiter, "encoding": encoding, "missing": missing}
-    return _read(
-        source, request, ci_level, where, drop_invalid, fill_down, date_order, bool(ratio), winsorise, **as_typed
-    )
+    scale: dict[str, Any] = {"ratio": bool(ratio), "transform": transform, "winsorise": winsorise}
+    return _read(source, request, ci_level, where, drop_invalid, fill_down, date_order, **scale, **as_typed)
 
 
 def read_with_unreported(source: Source, estimate: str | None, group: str | None, **options: Any) -> MetaData:
@@ -102,12 +107,21 @@ def _read(
     fill_down: bool = False,
     date_order: str | None = None,
     ratio: bool = False,
+    transform: str | Literal[False] | None = None,
     winsorise: float | None = None,
     **as_typed: Any,
 ) -> MetaData:
     if date_order is not None:
         check_choice("date_order", date_order, ORDERS)
+    if transform is not None and transform is not False:
+        check_choice("transform", transform, list(TRANSFORMS))
+        if ratio and transform != "log":
+            raise DataError(
+                f"{option('ratio', True)} takes logs, so it cannot go with {option('transform', transform)}."
+            )
     opened = Cells.of(source, request, AsTyped(**as_typed))
+    if request.needs_precision:
+        Pairing(opened, request, ci_level, ratio, is_from_effect_sizes(source)).settle()
     cells, roles, style, notices, doubts = opened.table, opened.roles, opened.style, opened.notices, opened.doubts
     dates = DateStyle.of(cells, date_order)
     idle = {
@@ -128,6 +142,10 @@ def _read(
     checks = RowChecks(cells.index, drop_invalid, notices)
     precision = _read_numbers(opened, checks, ci_level, ratio)
     y, errors = precision.solve()
+    if ratio:
+        transform = "log"
+    elif transform is None:
+        transform = _carried_transform(source, roles["estimate"], y, notices)
     known = {roles[role]: pd.Series(values, cells.index) for role, values in precision.numbers.items()}
     if "group" in roles:
         known[roles["group"]] = _read_labels(cells[roles["group"]], fill_down, checks)
@@ -153,7 +171,10 @@ def _read(
     frame = pd.DataFrame(typed)
     if groups is None and not request.ungrouped:
         notices += suspicions.overlooked_study_column(frame)
-    notices += suspicions.about_columns(frame, roles, ratio)
+    notices += suspicions.about_columns(frame, roles, ratio, transform or None)
+    preparation = precision.preparation(keep)
+    if transform and not ratio:
+        preparation.insert(0, TRANSFORMS[transform].description)
     filters = () if where is None else (where,)
     data = MetaData(
         y[keep],
@@ -169,10 +190,25 @@ def _read(
         tuple(cells.index[wanted & ~keep].tolist()),
         dates,
         ratio,
-        tuple(precision.preparation(keep)),
+        tuple(preparation),
+        transform or None,
     )._winsorised(winsorise)
     emit(DataWarning(notice) for notice in notices)
     return data._noting(suspicions.about_rows(data.estimates, data.standard_errors, frame))
+
+
+def _carried_transform(source: Source, column: str, estimates: np.ndarray, notices: list[str]) -> str | None:
+    """The scale of a frame from `effect_sizes`, if the estimates that are read are still the ones that it computed."""
+    transform = recorded_transform(source)
+    if transform is None or holds_recorded_estimates(source, estimates):
+        return transform
+    if column == "yi":
+        notices.append(
+            "The values of 'yi' have changed since effect_sizes computed them, so results are not shown as "
+            f"{TRANSFORMS[transform].noun}s. If they are still {TRANSFORMS[transform].analysed_as}, give "
+            f"{option('transform', transform)}; if not, {option('transform', False)} silences this."
+        )
+    return None
 
 
 def _read_numbers(cells: Cells, checks: RowChecks, ci_level: float, ratio: bool) -> Precision:

@@ -9,8 +9,9 @@ import pandas as pd
 
 from bayes2sre.data.columns import ROLE_WORDS, conventional
 from bayes2sre.data.reading.missing import suspected_codes
+from bayes2sre.data.transforms import TRANSFORMS
 from bayes2sre.errors import name_rows
-from bayes2sre.interface import option
+from bayes2sre.interface import call, option
 
 _STUDY_LIKE = re.compile("stud(y|lab)|author|article|paper|cluster|trial", re.IGNORECASE)
 _WILD = 30
@@ -52,10 +53,12 @@ def overlooked_study_column(frame: pd.DataFrame) -> list[str]:
     ][:1]
 
 
-def about_columns(frame: pd.DataFrame, roles: dict[str, str], ratio: bool) -> list[str]:
+def about_columns(frame: pd.DataFrame, roles: dict[str, str], ratio: bool, transform: str | None) -> list[str]:
     notices = [notice for role in ("se", "variance", "t") if role in roles for notice in _miscast(frame, roles, role)]
     notices += [n for role, name in roles.items() if role not in ("group", "p") for n in suspected_codes(frame[name])]
-    return notices + (_logged_ratios(roles["estimate"]) if ratio else _unlogged_ratios(frame, roles))
+    if ratio:
+        return notices + _logged_ratios(roles["estimate"])
+    return notices + _unlogged_ratios(frame, roles) + _untransformed(frame[roles["estimate"]], transform)
 
 
 def _miscast(frame: pd.DataFrame, roles: dict[str, str], role: str) -> list[str]:
@@ -75,6 +78,22 @@ def _miscast(frame: pd.DataFrame, roles: dict[str, str], role: str) -> list[str]
         f"If so, give {option(said, name)} instead." if said in ROLE_WORDS else "Check that it is the right column."
     )
     return [f"Column {name!r} was read as the {ROLE_WORDS[role]}, but {reason} {ROLE_WORDS.get(said, said)}. {advice}"]
+
+
+def _untransformed(estimates: pd.Series, transform: str | None) -> list[str]:
+    """A notice if `transform` is given for values that look as if they were still on the original scale."""
+    name = str(estimates.name)
+    if transform == "logit" and len(estimates) >= 5 and estimates.between(0, 1).all():
+        sign, measure = "all lie between 0 and 1, as proportions do", "logit_proportion"
+    elif transform == "fisher_z" and re.fullmatch(r"ri?|corr?|correlations?|pearsons? r", _words(name)):
+        sign, measure = "are named like correlations", "fisher_z"
+    else:
+        return []
+    return [
+        f"The estimates in {name!r} {sign}. {option('transform', transform)} does not transform them: it says that "
+        f"they are {TRANSFORMS[transform].analysed_as} already. If they are not, compute {measure!r} with "
+        f"{call('effect_sizes')} first."
+    ]
 
 
 def _logged_ratios(name: str) -> list[str]:

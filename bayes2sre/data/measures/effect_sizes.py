@@ -1,0 +1,145 @@
+"""`effect_sizes`: a table with estimates and their variances added, from what papers report in their place."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes2sre.data.columns import Request
+from bayes2sre.data.measures.counts import ZeroCells, has_zero_cell, notices_about_fractions
+from bayes2sre.data.measures.formulas import MEASURES
+from bayes2sre.data.reading.cells import as_labels, type_column
+from bayes2sre.data.reading.opening import AsTyped, Cells
+from bayes2sre.data.reading.provenance import record_effect_sizes
+from bayes2sre.data.reading.row_checks import RowChecks
+from bayes2sre.data.reading.sources import Source
+from bayes2sre.errors import DataError, DataWarning, check_choice, emit, listing, name_rows, unused_options
+from bayes2sre.interface import option, option_name
+
+_IMPOSSIBLE: dict[str, tuple[Callable[[dict[str, np.ndarray]], np.ndarray], str]] = {
+    "df": (lambda given: given["df"] <= 0, "are not positive"),
+    "r": (lambda given: np.abs(given["r"]) >= 1, "are not between -1 and 1"),
+    "n": (lambda given: given["n"] <= 3, "are not above 3"),
+    "totals": (lambda given: given["totals"] < 1, "are below 1"),
+    "sds": (lambda given: given["sds"] < 0, "are negative"),
+    "events": (
+        lambda given: (given["events"] < 0) | (given["events"] > given["totals"]),
+        "are not from 0 to their total",
+    ),
+}
+
+
+def effect_sizes(
+    source: Source,
+    measure: str,
+    *,
+    t: str | None = None,
+    df: str | None = None,
+    r: str | None = None,
+    n: str | None = None,
+    means: Sequence[str] | None = None,
+    sds: Sequence[str] | None = None,
+    events: str | Sequence[str] | None = None,
+    totals: str | Sequence[str] | None = None,
+    add: float = 0.5,
+    to: str = "only0",
+    drop00: bool = False,
+    drop_invalid: bool = False,
+    **file_options: Any,
+) -> pd.DataFrame:
+    """Return a copy of a DataFrame, or a file's table, with each row's effect size `yi` and its variance `vi` added.
+
+    `"partial_correlation"` takes `t` and `df`, and `"fisher_z"` takes `r` and `n`. `"proportion"` and
+    `"logit_proportion"` take one column each for `events` and `totals`. The other measures compare two groups, and take
+    pairs of columns with the treated group first: `"hedges_g"`, `"mean_difference"` and `"log_response_ratio"` take
+    `means`, `sds` and `totals`; `"log_odds_ratio"`, `"log_risk_ratio"` and `"risk_difference"` take `events` and
+    `totals`. Any column may be an expression.
+
+    Zero cells are handled as in metafor's `escalc`. `add` is added to each count of the rows that `to` chooses: those
+    with a zero (`"only0"`), `"all"`, all if any has a zero (`"if0all"`), or `"none"`. `drop00` leaves a row blank if
+    both of its groups have no events, or both have only events.
+
+    `drop_invalid` leaves impossible rows blank, and `file_options` are those of `read`. The result remembers its scale,
+    so after `read` a log ratio, Fisher's z or logit is also shown as a ratio, correlation or proportion.
+    """
+    check_choice("measure", measure, list(MEASURES))
+    chosen, zero_cells = MEASURES[measure], ZeroCells(add, to, drop00)
+    offered = {"t": t, "df": df, "r": r, "n": n, "means": means, "sds": sds, "events": events, "totals": totals}
+    if {name for name, value in offered.items() if value is not None} != set(chosen.inputs):
+        raise DataError(f"{measure!r} takes {listing(map(option_name, chosen.inputs))}, and no other column.")
+    roles = {name: _columns_by_role(name, offered[name], measure) for name in chosen.inputs}
+    named = {role: column for columns in roles.values() for role, column in columns.items()}
+    cells = Cells.of(source, Request(named, ungrouped=True, named_only=True), AsTyped(**file_options))
+    original, checks = list(cells.table.columns), RowChecks(cells.table.index, drop_invalid, cells.notices)
+    given = {name: np.array([cells.numbers(cells.roles[role], checks) for role in roles[name]]) for name in roles}
+    if "events" in given:
+        columns = [cells.roles[role] for role in roles["events"]]
+        cells.notices += notices_about_fractions(columns, given["events"], checks.rows)
+    else:
+        unused = unused_options(effect_sizes, "it is for counts of events", add=add, to=to, drop00=drop00)
+        cells.notices += map(str, unused)
+    yi, vi = _compute(measure, given, zero_cells, checks)
+
+    frame = source if isinstance(source, pd.DataFrame) else _typed(cells, original)
+    if replaced := [name for name in ("yi", "vi") if name in frame]:
+        cells.notices.append(f"The result has new values in place of the table's own {listing(replaced)}.")
+    emit(map(DataWarning, cells.notices))
+    return record_effect_sizes(frame.assign(yi=yi, vi=vi), chosen.transform)
+
+
+def _compute(
+    measure: str, given: dict[str, np.ndarray], zero_cells: ZeroCells, checks: RowChecks
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's effect size and variance, with NaN where it has none."""
+    chosen, rows, notices = MEASURES[measure], checks.rows, checks.notices
+    blank = np.isnan(np.vstack(list(given.values()))).any(axis=0)
+    if blank.any():
+        notices.append(f"There is no effect size in {name_rows(rows[blank])}, where a value is missing.")
+    for name, (is_impossible, fault) in _IMPOSSIBLE.items():
+        if name in given:
+            problem = f"The values of {option_name(name)} {fault}"
+            checks.invalid.append((is_impossible(given).any(axis=0), problem, "Correct them"))
+    uncorrected_zero = np.zeros_like(blank)
+    if "events" in given:
+        impossible = np.any([mask for mask, *_ in checks.invalid], axis=0)
+        events = np.where(blank | impossible, np.nan, given["events"])
+        events, totals, dropped = zero_cells.correct(events, given["totals"], rows, notices)
+        given, blank = {"events": events, "totals": totals}, blank | dropped
+        uncorrected_zero = has_zero_cell(events, totals)
+    with np.errstate(all="ignore"):
+        yi, vi = chosen.formula(**{name: values if chosen.two_groups else values[0] for name, values in given.items()})
+        undefined = ~blank & ~(np.isfinite(yi + vi) & (vi > 0))
+    checks.invalid.append((undefined & ~uncorrected_zero, f"{measure!r} is undefined", "Correct the values"))
+    if (lost := undefined & uncorrected_zero).any():
+        notices.append(
+            f"There is no effect size in {name_rows(rows[lost])}, where a count is 0. To keep such rows, give "
+            f"{option('add', 0.5)} and {option('to', 'only0')}, which are the defaults."
+        )
+    usable = checks.apply(np.ones(len(yi), dtype=bool)) & ~blank & ~undefined
+    return np.where(usable, yi, np.nan), np.where(usable, vi, np.nan)
+
+
+def _columns_by_role(argument: str, given: Any, measure: str) -> dict[str, str]:
+    """The one or two columns that an argument names, each under the words that an error would use for it."""
+    columns = list(given) if isinstance(given, list | tuple) else [given]
+    if MEASURES[measure].two_groups:
+        roles = [argument, f"control group's {argument}"]
+        wanted = "the names of two columns: the treated group's, and the control group's"
+    else:
+        roles, wanted = [argument], "the name of one column"
+    if len(columns) != len(roles) or not all(isinstance(column, str) for column in columns):
+        raise DataError(f"For {measure!r}, {option_name(argument)} takes {wanted}.")
+    return dict(zip(roles, columns, strict=True))
+
+
+def _typed(cells: Cells, names: list[str]) -> pd.DataFrame:
+    """A file's own columns, as numbers where they hold numbers. A name such as 007 stays text."""
+    return pd.DataFrame(
+        {
+            name: column if as_labels(column).str.match(r"0\d").any() else type_column(column, cells.style)[0]
+            for name, column in cells.table[names].items()
+        }
+    ).reset_index(drop=True)

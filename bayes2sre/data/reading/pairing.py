@@ -1,0 +1,155 @@
+"""Making sure that the estimates are read with their own precision, where a table has more than one.
+
+`effect_sizes` and metafor's `escalc` add `yi` and `vi` to a table that may keep the standard errors of what it held
+before. Names alone cannot tell such a table from one that gives the same precision twice, so the values are compared.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+
+from bayes2sre.data.columns import ROLE_WORDS, Request, conventional, metafor_pair
+from bayes2sre.data.reading.numbers import parse_numbers
+from bayes2sre.data.reading.opening import Cells
+from bayes2sre.errors import DataError, name_rows, quoted
+from bayes2sre.interface import option
+
+# Where fewer rows than this disagree, the columns are one precision with some typing errors.
+_SHARE_FOR_ANOTHER_QUANTITY = 0.3
+_MAX_RELATIVE_ROUNDING = 0.1
+# A t-statistic or an interval also differs from a standard error by its degrees of freedom and its level.
+_INDIRECT_TOLERANCE = 0.25
+
+
+@dataclass
+class Pairing:
+    """Compares the precision that was chosen by name with the table's other columns that could be one."""
+
+    cells: Cells
+    request: Request
+    ci_level: float
+    ratio: bool
+    from_effect_sizes: bool
+    """Whether the source is a frame that `effect_sizes` returned."""
+
+    def settle(self) -> None:
+        """Give `yi` its `vi` in place of an older standard error, and add a notice for any disagreement."""
+        roles, pair = self.cells.roles, metafor_pair(list(self.cells.table.columns))
+        with np.errstate(all="ignore"):
+            if pair is not None and roles["estimate"] == pair[0]:
+                self._note_other_estimates(*pair)
+                if "se" in roles and pair[1] in self._unused:
+                    return self._choose_for_yi(*pair)
+                if roles.get("variance") == pair[1]:
+                    return None
+            if self.request.names_precision or self.ratio:
+                return None
+            if pair is not None and roles.get("variance") == pair[1]:
+                return self._note_borrowed_variance(*pair)
+            return self._note_rivals()
+
+    @property
+    def _unused(self) -> list[str]:
+        return [name for name in self.cells.table.columns if name not in self.cells.roles.values()]
+
+    def _numbers(self, name: str) -> np.ndarray:
+        """A column's numbers; all NaN for an expression, or for a column whose decimal mark is in doubt."""
+        try:
+            return parse_numbers(self.cells.table[name], self.cells.style, brackets=True).values
+        except (DataError, KeyError):
+            return np.full(len(self.cells.table), np.nan)
+
+    def _choose_for_yi(self, yi: str, vi: str) -> None:
+        cells, se = self.cells, self.cells.roles["se"]
+        errors, variances = self._numbers(se), self._numbers(vi)
+        differing, compared = _disagreement(errors, variances)
+        unrounded = np.mean(_half_last_digit(variances[variances > 0]) == 0) > 0.5 if (variances > 0).any() else False
+        just_computed = self.from_effect_sizes or (unrounded and list(cells.table.columns[-2:]) == [yi, vi])
+        another_quantity = differing.sum() > _SHARE_FOR_ANOTHER_QUANTITY * compared
+        if not self.request.names_precision and (just_computed or another_quantity):
+            roles = cells.roles | {"variance": vi}
+            cells.roles = {role: roles[role] for role in ROLE_WORDS if role in roles and role != "se"}
+            outcome = f"{vi!r} is used, since it goes with {yi!r}. To use {se!r} instead, give {option('se', se)}."
+        else:
+            outcome = f"{se!r} is used. If {vi!r} is the right one, give {option('variance', vi)} instead."
+        if differing.any():
+            cells.notices.append(
+                f"Columns {vi!r} and {se!r} could each give the precision of {yi!r}, but they disagree in "
+                f"{_which_rows(cells, differing, another_quantity)}. {outcome}"
+            )
+
+    def _note_other_estimates(self, yi: str, vi: str) -> None:
+        if "estimate" not in self.request.named and (others := conventional("estimate", self._unused)):
+            self.cells.notices.append(
+                f"The estimates are read from {yi!r}, which goes with {vi!r}. To use {quoted(others)} instead, name it "
+                f"with {option('estimate')}, and name its precision too."
+            )
+
+    def _note_borrowed_variance(self, yi: str, vi: str) -> None:
+        estimate = self.cells.roles["estimate"]
+        if _mostly(np.abs(np.abs(self._numbers(estimate) / self._numbers(yi)) - 1) > _MAX_RELATIVE_ROUNDING):
+            self.cells.notices.append(
+                f"The variances in {vi!r} are used for {estimate!r}, but they seem to belong to {yi!r}, which has "
+                f"other values. Name the precision of {estimate!r}, such as with {option('se')} or {option('t')}."
+            )
+
+    def _note_rivals(self) -> None:
+        roles, unused = self.cells.roles, self._unused
+        if (used := roles.get("se") or roles.get("variance")) is None:
+            return
+        estimates = self._numbers(roles["estimate"])
+        errors = self._numbers(used) if "se" in roles else np.sqrt(self._numbers(used))
+        rivals = []
+        for name in conventional("variance", unused):
+            differing, compared = _disagreement(errors, self._numbers(name))
+            if differing.sum() > _SHARE_FOR_ANOTHER_QUANTITY * compared:
+                rivals.append(name)
+        implied = {name: np.abs(estimates / self._numbers(name)) for name in conventional("t", unused)}
+        for lower, upper in zip(conventional("lower", unused), conventional("upper", unused), strict=False):
+            low, high = self._numbers(lower), self._numbers(upper)
+            # Limits on another scale, such as those of a ratio beside its log, say nothing against the errors.
+            if _mostly((low <= estimates) & (estimates <= high)):
+                implied[lower] = (high - low) / (2 * NormalDist().inv_cdf((1 + self.ci_level) / 2))
+        rivals += [name for name, each in implied.items() if _mostly(np.abs(each / errors - 1) > _INDIRECT_TOLERANCE)]
+        if rivals:
+            self.cells.notices.append(
+                f"The precision is read from {used!r}, but {quoted(rivals)} could give it too, and disagrees in many "
+                f"rows. Check which belongs to {roles['estimate']!r}, and name it with {option('se')}, "
+                f"{option('variance')}, {option('t')} or {option('ci')}."
+            )
+
+
+def _which_rows(cells: Cells, differing: np.ndarray, many: bool) -> str:
+    return f"{differing.sum():,} of {len(differing):,} rows" if many else name_rows(cells.table.index[differing])
+
+
+def _mostly(flags: np.ndarray) -> bool:
+    return bool(np.mean(flags) > 0.5)
+
+
+def _disagreement(errors: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, int]:
+    """Which rows' error and variance differ by more than rounding or winsorising explains; and how many have both."""
+    both = (errors > 0) & (variances > 0) & np.isfinite(errors + variances)
+    differing = np.zeros(len(errors), dtype=bool)
+    if not both.any():
+        return differing, 0
+    errors, variances = errors[both], variances[both]
+    error_slack = np.minimum(_half_last_digit(errors), _MAX_RELATIVE_ROUNDING * errors) + 1e-6 * errors
+    slack = 2 * errors * error_slack + error_slack**2 + _half_last_digit(variances)
+    differing[both] = np.abs(errors**2 - variances) > slack
+    if np.mean(differing[both]) < 0.5:
+        # Winsorising either column leaves it at its own extreme, inside the other's value.
+        limits = max(errors.min() ** 2, variances.min()), min(errors.max() ** 2, variances.max())
+        differing[both] = np.abs(np.clip(errors**2, *limits) - np.clip(variances, *limits)) > slack
+    return differing, int(both.sum())
+
+
+def _half_last_digit(values: np.ndarray) -> np.ndarray:
+    """How far rounding may have moved each value: half a unit in the last decimal place that it shows."""
+    half = np.zeros(len(values))
+    for decimals in range(10, -1, -1):
+        half[np.abs(np.round(values, decimals) / values - 1) < 1e-13] = 0.5 * 10.0**-decimals
+    return half
