@@ -101,7 +101,7 @@ def _compute(
     for name, (is_impossible, fault) in _IMPOSSIBLE.items():
         if name in given:
             problem = f"The values of {option_name(name)} {fault}"
-            checks.invalid.append((is_impossible(given).any(axis=0), problem, "Correct them"))
+            checks.invalid.append((is_impossible(given).max(axis=0), problem, "Correct them"))
     uncorrected_zero = np.zeros_like(blank)
     if "events" in given:
         impossible = np.any([mask for mask, *_ in checks.invalid], axis=0)

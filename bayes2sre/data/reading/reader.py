@@ -88,8 +88,10 @@ def read(
     check_fraction("ci_level", ci_level)
     request = Request.of(group, ci, estimate=estimate, se=se, variance=variance, t=t, p=p, df=df, n=n)
     as_typed = {"sheet": sheet, "decimal": decimal, "delimiter": delimiter, "encoding": encoding, "missing": missing}
-    scale: dict[str, Any] = {"ratio": bool(ratio), "transform": transform, "winsorise": winsorise}
-    return _read(source, request, ci_level, where, drop_invalid, fill_down, date_order, **scale, **as_typed)
+    return _read(
+        source, request, ci_level, where, drop_invalid, fill_down, date_order, bool(ratio), transform, winsorise,
+        **as_typed,
+    )  # fmt: skip
 
 
 def read_with_unreported(source: Source, estimate: str | None, group: str | None, **options: Any) -> MetaData:
