@@ -43,6 +43,8 @@ class Level(NamedTuple):
     labels: tuple[str, ...]
     codes: np.ndarray
     """Each row's place in `labels`, in the order of the data."""
+    columns: tuple[str, ...] = ()
+    """The table's columns that make it, from the outermost."""
 
     @property
     def parameter(self) -> str:
@@ -167,8 +169,8 @@ def is_mean_alone(formula: str) -> bool:
     return formula.replace(" ", "") in ("~1", "1")
 
 
-def build_design(data: MetaData, formula: str, checked: bool = True) -> Design:
-    """`checked` refuses a design that cannot be fitted."""
+def build_design(data: MetaData, formula: str, checked: bool = True, exact_errors_only: bool = False) -> Design:
+    """Apply a formula to data. `checked` refuses a design that cannot be fitted; `exact_errors_only` is for `Terms`."""
     check_data(data)
     if not isinstance(formula, str):
         raise DataError(f"The formula must be text such as '~ 1' or '~ year', not {formula!r}.")
@@ -178,8 +180,10 @@ def build_design(data: MetaData, formula: str, checked: bool = True) -> Design:
     else:
         from bayes2sre.data.formulas.terms import Terms
 
-        terms = Terms(formula, data)
-        data = drop_incomplete(data, terms.columns.values())
+        terms = Terms(formula, data, exact_errors_only)
+        # Which columns are the standard error is judged on the rows that are fitted, as it is when a fit is loaded.
+        while len(complete := drop_incomplete(data, terms.columns.values())) < len(data):
+            data, terms = complete, Terms(formula, complete, exact_errors_only)
         names, matrix = terms.fit(data)
         data = data._noting(terms.notices)
         design = Design(data, formula.strip(), names, matrix, terms)

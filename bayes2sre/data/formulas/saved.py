@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -13,26 +14,33 @@ from bayes2sre.data.metadata import MetaData
 from bayes2sre.data.reading.dates import DateStyle
 from bayes2sre.errors import DataError, caught_notices, quoted
 
+_UNTRUSTED = "The saved formula no longer gives the saved design, so the fit cannot be trusted."
 
-def restore_design(data: MetaData, formula: str, names: list[str], matrix: np.ndarray) -> Design:
-    """The saved columns, with terms that make new rows like them."""
+
+def restore_design(
+    data: MetaData, formula: str, names: list[str], matrix: np.ndarray, exact_errors_only: bool = False
+) -> Design:
+    """The saved columns, with terms that make new rows like them.
+
+    `exact_errors_only` is for a fit saved when a rounded or winsorised variance was an ordinary moderator. Without it,
+    that is inferred from the saved columns, which tell unless the column alone was winsorised.
+    """
+    if len(data) != len(matrix) or len(names) != matrix.shape[1]:
+        raise DataError(_UNTRUSTED)
     candidates = []
     with caught_notices():  # Those that held when it was saved are in `data`.
-        for dates in (data._dates, DateStyle({})):  # Dates were once categories.
+        # Dates were once categories.
+        for dates, exact in product((data._dates, DateStyle({})), dict.fromkeys((exact_errors_only, True))):
             with suppress(DataError):
-                candidates.append(build_design(replace(data, _dates=dates), formula, checked=False))
-                if list(candidates[-1].names) == names:
+                design = build_design(replace(data, _dates=dates), formula, checked=False, exact_errors_only=exact)
+                candidates.append(design)
+                if list(design.names) == names and len(_same_columns(design, names, matrix)) == len(names):
                     break
-        today = candidates[-1] if candidates else build_design(data, formula, checked=False)
-    if len(today.matrix) != len(matrix) or len(names) != matrix.shape[1]:
-        raise DataError("The saved formula no longer gives the saved design, so the fit cannot be trusted.")
-    tolerances = 1e-9 * np.abs(matrix).max(axis=0)
-    same = {
-        position: today.names.index(name)
-        for position, name in enumerate(names)
-        if name in today.names
-        and (np.abs(today.matrix[:, today.names.index(name)] - matrix[:, position]) <= tolerances[position]).all()
-    }
+        candidates = candidates or [build_design(data, formula, checked=False)]
+    today = max(candidates, key=lambda each: (list(each.names) == names, len(_same_columns(each, names, matrix))))
+    if len(today.matrix) != len(matrix):
+        raise DataError(_UNTRUSTED)
+    same = _same_columns(today, names, matrix)
     if list(today.names) == names and len(same) == len(names):
         return replace(today, data=data)
     notice = (
@@ -40,6 +48,19 @@ def restore_design(data: MetaData, formula: str, names: list[str], matrix: np.nd
         "computed otherwise than its formula means. The fit is shown as it was saved: fit it again."
     )
     return Design(data._noting([notice]), formula, tuple(names), matrix, _AsSaved(today, matrix, same))
+
+
+def _same_columns(today: Design, names: list[str], matrix: np.ndarray) -> dict[int, int]:
+    """For each saved column that is still made, its place in today's design."""
+    if len(today.matrix) != len(matrix):
+        return {}
+    tolerances = 1e-9 * np.abs(matrix).max(axis=0)
+    return {
+        position: today.names.index(name)
+        for position, name in enumerate(names)
+        if name in today.names
+        and (np.abs(today.matrix[:, today.names.index(name)] - matrix[:, position]) <= tolerances[position]).all()
+    }
 
 
 @dataclass(frozen=True, eq=False)

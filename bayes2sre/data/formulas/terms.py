@@ -16,6 +16,7 @@ from formulaic.errors import DataMismatchWarning
 
 from bayes2sre.data.columns import find_column, matching
 from bayes2sre.data.formulas.design import Term
+from bayes2sre.data.formulas.error_columns import error_column, near_miss_notices
 from bayes2sre.data.formulas.expressions import Node
 from bayes2sre.data.formulas.factors import Factors, is_condition, uses
 from bayes2sre.data.formulas.rank import dependencies
@@ -25,6 +26,7 @@ from bayes2sre.data.limits import MAX_MODEL_CELLS, MAX_MODEL_COLUMNS, check_limi
 from bayes2sre.data.metadata import MetaData
 from bayes2sre.data.reading.cells import as_text, near_duplicates, type_column
 from bayes2sre.data.reading.dates import DateColumn
+from bayes2sre.data.reading.layout import label_text
 from bayes2sre.data.reading.missing import suspected_codes
 from bayes2sre.data.reading.numbers import NumberStyle
 from bayes2sre.errors import DataError, DataWarning, counted, emit, listing, name_rows, quoted
@@ -35,10 +37,11 @@ _PARAMETER_NAMES = ("sigma_eta", "sigma_mu", "sigma_total", "rho", "kappa", "ome
 class Terms:
     """A checked formula. `columns` maps each name in it to a column, or to None for the standard error.
 
-    A column that equals the standard error or its square, such as `vi`, counts as that whatever it is called.
+    A column that is the standard error or its square, such as `vi`, counts as that whatever it is called. It may be
+    rounded or winsorised, unless `exact_errors_only`.
     """
 
-    def __init__(self, formula: str, data: MetaData) -> None:
+    def __init__(self, formula: str, data: MetaData, exact_errors_only: bool = False) -> None:
         self.text = formula
         available = list(data._table.columns)
         self._formula, self._factors = parse_formula(formula, available, data._roles["estimate"])
@@ -50,8 +53,12 @@ class Terms:
             name: None if name == "se" else find_column(name, available, f"the formula {formula!r}")
             for name in self._roles
         }
-        self._powers = {name: power for name, used in self.columns.items() if (power := _power_of_se(used, data))}
-        self.columns |= dict.fromkeys(self._powers)
+        self._errors = {
+            name: found
+            for name, used in self.columns.items()
+            if (found := error_column(used, data, exact_errors_only or "categories" in self._roles[name]))
+        }
+        self.columns |= dict.fromkeys(self._errors)
         if data._roles["estimate"] in self.columns.values():
             raise DataError(f"The estimate ({data._roles['estimate']!r}) cannot be a moderator of itself.")
         for name, column in self.columns.items():
@@ -69,7 +76,7 @@ class Terms:
 
     def _frame(self, data: MetaData) -> pd.DataFrame:
         columns = {
-            name: data.standard_errors ** self._powers[name] if column is None else data._table[column]
+            name: self._errors[name].at(data.standard_errors) if column is None else data._table[column]
             for name, column in self.columns.items()
         }
         return pd.DataFrame(columns, index=data._table.index)
@@ -122,7 +129,12 @@ class Terms:
             for name in evaluate.trends
         ]
         self._note_lone_conditions()
-        matrix = self._finite(matrix, frame.index)
+        matrix = np.array(matrix, dtype=float)
+        if (bad := _undefined(matrix)).any():
+            raise DataError(
+                f"{quoted(np.array(names)[bad.any(axis=0)])} is infinite or undefined in "
+                f"{name_rows(frame.index[bad.any(axis=1)])}. Change the formula, or filter those rows out."
+            )
         self._leave_out_empty_cells(matrix, values)
         kept = [position for position in range(len(names)) if position not in self._left_out]
         names = tuple(f"I({name})" if name in _PARAMETER_NAMES else name for name in names)
@@ -156,7 +168,7 @@ class Terms:
             self.dates[name] = dates
             self.notices += dates.notices
         elif name in self._numeric:
-            self.notices += suspected_codes(column)
+            self.notices += suspected_codes(column) + near_miss_notices(str(column.name), data)
             self._extremes[name] = np.unique(column.quantile(np.linspace(0, 1, 9), "nearest"))
         if column.dtype.kind == "O" and name not in self.dates and (alike := near_duplicates(column)):
             self.notices.append(
@@ -205,21 +217,29 @@ class Terms:
             rows = pd.DataFrame(index=pd.RangeIndex(n_rows))
             return spec.get_model_matrix(rows, context=values, na_action="ignore", output="numpy")
 
-    def _finite(self, matrix: Any, rows: pd.Index) -> np.ndarray:
-        values = np.array(matrix, dtype=float)
-        if (bad := ~(np.abs(values) < 1e100)).any():
-            names = np.array(self._spec.column_names)[bad.any(axis=0)]
-            raise DataError(
-                f"{quoted(names)} is infinite or undefined in {name_rows(rows[bad.any(axis=1)])}. "
-                "Change the formula, or filter those rows out."
-            )
-        return values
+    def _why_undefined(self, frame: pd.DataFrame, bad: np.ndarray) -> str:
+        """Name the values at fault, and no rows: those of a marginal mean are copies of fitted rows that are sound."""
+        row = int(bad.any(axis=1).argmax())
+        faulty = [term for term, positions in self._spec.term_indices.items() if bad[row, list(positions)].any()]
+        term = min(faulty, key=lambda term: len(term.factors))
+        nodes = [self._factors[part.expr] for part in term.factors if part.expr in self._factors]
+        names = list(dict.fromkeys(name for node in nodes for name, _ in uses(node)))
+        setting = " and ".join(f"{name} = {label_text(frame[name].iloc[row])}" for name in names)
+        advice = "Choose a value at which it is defined."
+        if unset := [name for name in names if name in self._errors and frame[name].iloc[row] == 0]:
+            advice = f"Give {unset[0]!r} a value above 0."
+        elif len(names) == 1 and names[0] in self._extremes:
+            low, high = self._extremes[names[0]][[0, -1]]
+            advice = f"Choose another value: in the fitted data, {names[0]!r} runs from {low:g} to {high:g}."
+        return f"Nothing can be predicted at {setting}, where {str(term)!r} is infinite or undefined. {advice}"
 
-    def _rows(self, frame: pd.DataFrame, dates: dict[str, DateColumn], labels: pd.Index) -> np.ndarray:
+    def _rows(self, frame: pd.DataFrame, dates: dict[str, DateColumn]) -> np.ndarray:
         evaluate = self._evaluator(frame, dates)
         with self._evaluating():
             values = {name: evaluate.for_formulaic(node)[0] for name, node in self._factors.items()}
-        matrix = self._finite(self._materialise(self._spec, values, len(frame)), labels)
+        matrix = np.array(self._materialise(self._spec, values, len(frame)), dtype=float)
+        if (bad := _undefined(matrix)).any():
+            raise DataError(self._why_undefined(frame, bad))
         outside = np.zeros(len(matrix), dtype=bool)
         for column, loads in self._left_out.items():
             outside |= np.abs(matrix @ loads - matrix[:, column]) > 1e-6 * (np.abs(matrix) @ np.abs(loads))
@@ -233,9 +253,7 @@ class Terms:
         frame = pd.DataFrame(index=pd.RangeIndex(len(new)))
         for name, column in self.columns.items():
             if column is None and not matching(name, given):
-                source = next((other for other in ("se", *self._powers) if matching(other, given)), None)
-                errors = 0.0 if source is None else _given(new, source, True) ** (1 / self._powers.get(source, 1))
-                frame[name] = errors ** self._powers[name]
+                frame[name] = self._errors[name].at(self._errors_in(new))
             else:
                 frame[name] = _given(new, column or name, name in self._numeric)
         for name, dates in self._date_categories.items():
@@ -243,7 +261,15 @@ class Terms:
         for name, fitted in self._extremes.items():
             given_values = frame[name].set_axis(new.index)
             emit(map(DataWarning, suspected_codes(given_values, fitted=fitted)))
-        return self._rows(frame, {name: dates.like(frame[name]) for name, dates in self.dates.items()}, new.index)
+        return self._rows(frame, {name: dates.like(frame[name]) for name, dates in self.dates.items()})
+
+    def _errors_in(self, new: pd.DataFrame) -> np.ndarray:
+        """The standard errors of new rows, from whichever column gives them, and else 0."""
+        powers = {"se": 1} | {name: found.power for name, found in self._errors.items()}
+        for name, power in powers.items():
+            if matching(name, list(new.columns)):
+                return (_given(new, name, True) ** (1 / power)).to_numpy(float)
+        return np.zeros(len(new))
 
     def at_zero_se(self, data: MetaData) -> np.ndarray | None:
         """The design for infinitely precise estimates, if the formula has `se` and makes sense there."""
@@ -251,7 +277,7 @@ class Terms:
         if not errors:
             return None
         try:
-            matrix = self._rows(self._frame(data).assign(**dict.fromkeys(errors, 0.0)), self.dates, data.rows)
+            matrix = self._rows(self._frame(data).assign(**dict.fromkeys(errors, 0.0)), self.dates)
         except DataError:
             return None
         return None if np.isnan(matrix).any() else matrix
@@ -270,16 +296,8 @@ def _empty_cells(factors: dict[str, Any]) -> list[str]:
     return [" with ".join(f"{name} {v!r}" for name, v in zip(cells, cell, strict=True)) for cell in islice(absent, 100)]
 
 
-def _power_of_se(column: str | None, data: MetaData) -> int:
-    """1 for the standard error, 2 for the variance, and 0 for any other column."""
-    if column is None or column == data._roles.get("se"):
-        return 1
-    if column == data._roles.get("variance"):
-        return 2
-    values, se = data._table[column], data.standard_errors
-    if not pd.api.types.is_numeric_dtype(values) or np.ptp(se) == 0:
-        return 0
-    return next((power for power in (1, 2) if np.allclose(values, se**power, rtol=1e-6, atol=0)), 0)
+def _undefined(matrix: np.ndarray) -> np.ndarray:
+    return ~(np.abs(matrix) < 1e100)
 
 
 def _given(new: pd.DataFrame, name: str, numeric: bool) -> pd.Series:

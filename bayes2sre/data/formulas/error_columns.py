@@ -1,0 +1,161 @@
+"""Recognising a column that holds the standard errors or the variances, perhaps rounded or winsorised."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes2sre.data.columns import conventional
+from bayes2sre.data.metadata import MetaData
+
+_ROLES = {1: "se", 2: "variance"}
+_MOST_DIGITS = 6
+_SINGLE_PRECISION = 1e-6
+_LEAST_LOG_ODDS = np.log(1000)
+"""Against an agreement by chance."""
+_NEARLY_ALL = 0.8
+
+
+@dataclass(frozen=True)
+class ErrorColumn:
+    """A power of the standard error. A column that was winsorised further than the errors keeps its own limits."""
+
+    power: int
+    low: float = 0.0
+    high: float = np.inf
+
+    def at(self, errors: Any) -> np.ndarray:
+        """The column's values at these standard errors. An error of 0 gives 0, whatever the limits."""
+        return np.where(errors == 0, 0.0, np.clip(errors**self.power, self.low, self.high))
+
+
+def error_column(column: str | None, data: MetaData, exact_only: bool = False) -> ErrorColumn | None:
+    """What a column is in terms of the standard error, or None for an ordinary moderator.
+
+    Correlation is not enough: every row must agree to the digits that it has, or lie in a tail that was clipped.
+    """
+    if column is None or column == data._roles.get("se"):
+        return ErrorColumn(1)
+    if column == data._roles.get("variance"):
+        return ErrorColumn(2)
+    values, se = data._table[column], data.standard_errors
+    if not pd.api.types.is_numeric_dtype(values) or np.ptp(se) == 0:
+        return None
+    for power in _ROLES:
+        if np.allclose(values, se**power, rtol=_SINGLE_PRECISION, atol=0):
+            return ErrorColumn(power)
+    if exact_only:
+        return None
+    found = [each for each in _comparisons(column, data) if each.explained.all() and each.is_beyond_chance]
+    return max(found, key=lambda each: each.agrees.sum()).as_error_column() if found else None
+
+
+def near_miss_notices(column: str, data: MetaData) -> list[str]:
+    """A notice for an ordinary moderator that is the standard error or the variance in all but a few rows."""
+    for each in _comparisons(column, data):
+        if each.agrees.mean() >= _NEARLY_ALL and each.is_beyond_chance and each.values[~each.explained].any():
+            what, term = ("standard error", "se") if each.power == 1 else ("variance", "I(se^2)")
+            return [
+                f"Column {column!r} is the {what} in all but {np.sum(~each.explained):,} of {len(each.values):,} rows. "
+                "So it is fitted as an ordinary moderator, and the pooled mean is read at its average and not at 0. "
+                f"To correct for publication bias, write {term}."
+            ]
+    return []
+
+
+class _Comparison:
+    """A column beside one power of the standard errors, row by row."""
+
+    def __init__(self, name: str, power: int, values: np.ndarray, se: np.ndarray, se_rounding: np.ndarray) -> None:
+        self.name, self.power, self.values, self.target = name, power, values, se**power
+        slack = rounding_error(values) + _SINGLE_PRECISION * self.target
+        self.least = np.maximum(se - se_rounding, 0) ** power - slack
+        self.most = (se + se_rounding) ** power + slack
+        above, below = values > self.most, values < self.least
+        self.agrees = ~(above | below)
+        self.raised, self.lowered = above & (values == values.min()), below & (values == values.max())
+        errors_clipped = (above & (se == se.max())) | (below & (se == se.min()) & (values > 0))
+        self.explained = self.agrees | self.raised | self.lowered | errors_clipped
+
+    @property
+    def is_beyond_chance(self) -> bool:
+        """Whether the agreeing rows have digits enough to tell the column from one that only resembles the errors."""
+        target, first = np.unique(self.target[self.agrees], return_index=True)
+        if len(target) < 2:
+            return False
+        if conventional(_ROLES[self.power], [self.name]):
+            return True
+        widths = (self.most - self.least)[self.agrees][first]
+        return bool(np.log(np.maximum(np.ptp(target) / widths, 1)).sum() > _LEAST_LOG_ODDS)
+
+    def as_error_column(self) -> ErrorColumn:
+        low = self.values.min() if self._has_own_limit(self.raised) else 0.0
+        high = self.values.max() if self._has_own_limit(self.lowered) else np.inf
+        return ErrorColumn(self.power, float(low), float(high))
+
+    def _has_own_limit(self, clipped: np.ndarray) -> bool:
+        # Winsorising errors and variances alike gives limits a little apart, since quantiles are interpolated.
+        target = self.target[clipped]
+        return bool(clipped.any() and (np.ptp(target) > 0 or not np.allclose(self.values[clipped], target, 0.1, 0)))
+
+
+def _comparisons(column: str, data: MetaData) -> list[_Comparison]:
+    """One for the standard error and one for the variance, on the rows with a value; none if it cannot be either."""
+    if not pd.api.types.is_numeric_dtype(data._table[column]):
+        return []
+    values = data._table[column].to_numpy(float)
+    known = np.isfinite(values)
+    values, se = values[known], data.standard_errors[known]
+    distinct = np.unique(values)
+    is_dummy = len(distinct) == 2 and (distinct % 1 == 0).all()
+    if len(distinct) < 2 or is_dummy or distinct[0] < 0:
+        return []
+    # Rounding to one digit moves a value by a third at most, which spares most moderators the closer look.
+    powers = [power for power in _ROLES if np.any(np.abs(values - se**power) <= 0.5 * values)]
+    se_rounding = _rounding_of_errors(data)[known] if powers else se
+    return [_Comparison(column, power, values, se, se_rounding) for power in powers]
+
+
+def rounding_error(values: np.ndarray) -> np.ndarray:
+    """Half a unit in each value's last digit, and 0 for a value with so many digits that it seems not rounded."""
+    distinct, places = np.unique(values, return_inverse=True)
+    sizes, units = np.abs(distinct), np.zeros(len(distinct))
+    usable = np.isfinite(sizes) & (sizes > 1e-200)
+    leading = 10.0 ** np.floor(np.log10(sizes[usable]) + _SINGLE_PRECISION)
+    for digits in reversed(range(_MOST_DIGITS)):
+        multiples = sizes[usable] / leading * 10.0**digits
+        # Stata stores numbers in single precision.
+        whole = np.abs(multiples - np.round(multiples)) <= 1e-7 * multiples
+        units[usable] = np.where(whole, leading / 10.0**digits, units[usable])
+    if usable.any():
+        units[sizes == 0] = np.quantile(units[places][usable[places]], 0.75)  # Zero shows no digits of its own.
+    if len(units) > 2:
+        # Winsorising puts in limits that lie between rounded values, and so have more digits than they deserve.
+        units[[0, -1]] = np.maximum(units[[0, -1]], units[[1, -2]])
+    return units[places] / 2
+
+
+def _rounding_of_errors(data: MetaData) -> np.ndarray:
+    """How far each standard error may be off, because it or the figures that it came from were rounded."""
+    se, roles = data.standard_errors, data._roles
+
+    def analysed(role: str) -> tuple[np.ndarray, np.ndarray]:
+        values = data._table[roles[role]].to_numpy(float)
+        logged = data.ratio and role != "t"
+        return (np.log(values), rounding_error(values) / values) if logged else (values, rounding_error(values))
+
+    def has(*wanted: str) -> bool:
+        return all(role in roles and roles[role] in data._table for role in wanted)
+
+    bounds = [rounding_error(se), se - np.sqrt(np.maximum(se**2 - rounding_error(se**2), 0))]
+    with np.errstate(all="ignore"):
+        if has("lower", "upper"):
+            (lower, lower_error), (upper, upper_error) = analysed("lower"), analysed("upper")
+            bounds.append(se * (lower_error + upper_error) / (upper - lower))
+        if has("estimate", "t"):
+            (y, y_error), (t, t_error) = analysed("estimate"), analysed("t")
+            bounds.append(se * ((1 + y_error / np.abs(y)) / (1 - t_error / np.abs(t)) - 1))
+    return np.nan_to_num(bounds, posinf=0, neginf=0).max(axis=0)
