@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import assert_same_posterior, dense_covariance, with_levels
+from helpers import CASES, assert_same_posterior, dense_covariance, with_levels
 from scipy.stats import multivariate_normal
 
 import bayes2sre as b2
@@ -99,3 +99,17 @@ def test_what_cannot_take_levels_says_so():
         b2.fit_bayes(with_levels(), random=["team"], engine="exact")
     with pytest.raises(b2.DataError, match="only the total sd"):
         b2.fit_bayes(with_levels(), random=["team"], selection=b2.StepSelection(mechanism="censor"))
+
+
+@pytest.mark.long
+def test_a_nested_level_is_one_with_unique_ids_and_survives_saving(tmp_path):
+    data = b2.read(CASES / "nested.csv")
+    nested, unique = (
+        b2.fit_bayes(data, random=name, rho=0, priors={f"sigma[{name}]": "HalfNormal(0.4)"}, draws=200, random_seed=0)
+        for name in ("study/sample", "sample_uid")
+    )
+    assert nested.summary().to_numpy() == pytest.approx(unique.summary().to_numpy())
+    nested.save(tmp_path / "fit.nc")
+    loaded = b2.load(tmp_path / "fit.nc")
+    assert loaded.to_dict() == nested.to_dict()
+    pd.testing.assert_frame_equal(loaded.level_effects("study/sample"), nested.level_effects())

@@ -9,43 +9,97 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from bayes2sre.data.columns import find_column
+from bayes2sre.data.columns import find_column, matching
 from bayes2sre.data.formulas.design import Design, Level, drop_incomplete
+from bayes2sre.data.formulas.nesting import combinations_of, looks_restarted, nested_columns
 from bayes2sre.data.limits import MAX_LEVEL_VALUES, check_limit
 from bayes2sre.data.metadata import MetaData, check_data
 from bayes2sre.data.reading.cells import as_labels, near_duplicates
 from bayes2sre.errors import DataError, InferenceWarning, quoted
-from bayes2sre.interface import option_name
+from bayes2sre.interface import option, option_name
 
 Random: TypeAlias = str | Sequence[str] | None
 _FEW_VALUES = 5
 
 
 def level_columns(data: MetaData, random: Any) -> tuple[MetaData, list[str]]:
-    """The columns that `random` names, and the rows that have a value in each."""
+    """The rows that have a value in each column of `random`, and the names of the levels that it asks for.
+
+    As in metafor and lme4, `a/b` is a level for `a` and one for `b` within it. Of those two, one that is the study or
+    the row is in every model already, and so is not listed.
+    """
     check_data(data)
     names = [] if random is None else [random] if isinstance(random, str) else random
     if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
         raise DataError(f"random takes a list of columns, such as ['country'], not {random!r}.")
-    columns = [find_column(name, list(data._table.columns), option_name("random")) for name in names]
-    if len(set(columns)) < len(columns):
-        raise DataError(f"{option_name('random')} lists a column twice: {quoted(columns)}.")
-    return drop_incomplete(data, columns), columns
+    paths = [tuple(nested_columns(name, list(data._table.columns))) for name in names]
+    if len(set(paths)) < len(paths):
+        raise DataError(f"{option_name('random')} lists a column twice: {quoted(map('/'.join, paths))}.")
+    data = drop_incomplete(data, (column for path in paths for column in path))
+    levels: dict[tuple[str, ...], Level] = {}
+    notices = []
+    for path in paths:
+        for depth in range(1, len(path) + 1):
+            level = _level(data, path[:depth])
+            if len(path) == 1 or not (part := _part_of_every_model(data, level)):
+                levels[level.columns] = level
+            elif depth > 1 and path[depth - 1] != data._roles.get("group"):
+                notices.append(f"{level.name!r} {part}, which the model has already, so it adds no further level.")
+    notices += [notice for level in levels.values() for notice in _nesting_notices(data, level, list(levels.values()))]
+    return data._noting(notices), [level.name for level in levels.values()]
 
 
-def with_levels(design: Design, columns: Sequence[str]) -> Design:
+def _level(data: MetaData, columns: Sequence[str]) -> Level:
+    codes, labels = combinations_of(data._table, columns)
+    return Level("/".join(columns), tuple(labels), codes, tuple(columns))
+
+
+def _part_of_every_model(data: MetaData, level: Level) -> str:
+    if len(level.labels) == len(data):
+        return "has a value for each row. That is the variation between single estimates"
+    if _same_partition(level.codes, data._factorized[0]):
+        return "has one value for each study. That is the variation between studies"
+    return ""
+
+
+def _nesting_notices(data: MetaData, level: Level, levels: list[Level]) -> list[str]:
+    """Notices where the data suggest another nesting than was asked for."""
+    study, studies = data._roles.get("group"), data._factorized[0]
+    if len(level.columns) > 1:
+        if level.columns[-1] != study:
+            return []
+        return [
+            f"Some values of {study!r} occur under several of {'/'.join(level.columns[:-1])!r}. Each is still one "
+            f"study, with an effect of its own beside those of {level.name!r}. If they are different studies, give "
+            "them different names."
+        ]
+    outers = [study] if study and looks_restarted(level.codes, level.labels, studies) else []
+    outers += [
+        other.name
+        for other in levels
+        if level.name not in other.columns and looks_restarted(level.codes, level.labels, other.codes, unevenly=True)
+    ]
+    return [
+        f"The ids in {level.name!r} seem to start again within each {outer!r}. As given, the level is crossed: all "
+        f"rows with {level.name} {level.labels[0]} share one effect. If an id means something only within its "
+        f"{outer!r}, give {option('random', f'{outer}/{level.name}')}."
+        for outer in outers[:1]
+    ]
+
+
+def with_levels(design: Design, names: Sequence[str]) -> Design:
+    """The design with one level for each name, as `level_columns` gives them and a saved fit holds them."""
+    table = design.data._table
     levels: list[Level] = []
     notices = []
-    for name in columns:
-        codes, values = pd.factorize(design.data._table[name], sort=True)
-        labels = as_labels(pd.Series(values))
-        levels.append(Level(name, tuple(labels), codes))
+    for name in names:
+        levels.append(_level(design.data, nested_columns(name, list(table.columns))))
         check_limit(
             sum(len(level.labels) for level in levels), MAX_LEVEL_VALUES, "values of further levels", "Merge some."
         )
         if fault := _fault(design, levels[-1], levels[:-1]):
             raise DataError(f"The level {name!r} {fault}")
-        if alike := near_duplicates(labels):
+        if alike := near_duplicates(as_labels(pd.Series(levels[-1].labels))):
             notices.append(f"Column {name!r} has values that differ only in case or spacing, and stay apart: {alike}.")
     return replace(design, data=design.data._noting(notices), levels=tuple(levels)) if levels else design
 
@@ -76,7 +130,7 @@ def few_values_notices(design: Design) -> list[Warning]:
     return [
         InferenceWarning(
             f"The level {level.name!r} has only {len(level.labels)} values, which say little about its sd. "
-            f"Consider C({level.name}) in the formula instead."
+            f"Consider {':'.join(f'C({column})' for column in level.columns)} in the formula instead."
         )
         for level in design.levels
         if len(level.labels) < _FEW_VALUES
@@ -84,16 +138,22 @@ def few_values_notices(design: Design) -> list[Warning]:
 
 
 def level_words(names: Sequence[str]) -> str:
-    return f"a normal effect for each value of {' and of '.join(names)}" * bool(names)
+    return f"a normal effect for each value of {' and of '.join(names)}" if names else ""
 
 
 def find_level(design: Design, name: str | None) -> tuple[Level, slice]:
-    """A level, and where its values lie among those of all. The name may be left out if there is one level."""
+    """A level, and where its values lie among those of all.
+
+    The name may be left out if there is one level, and a nested level may go by its innermost column.
+    """
     names = [level.name for level in design.levels]
     if not names:
         raise DataError(f"This fit has no further level. Add one with {option_name('random')}.")
     if name is None and len(names) > 1:
         raise DataError(f"Name the level: one of {quoted(names)}.")
+    if name is not None and not matching(str(name), names):
+        inner = [level.name for level in design.levels if matching(str(name), level.columns[-1:])]
+        name = inner[0] if len(inner) == 1 else name
     position = 0 if name is None else names.index(find_column(name, names, "the level"))
     first = sum(len(level.labels) for level in design.levels[:position])
     return design.levels[position], slice(first, first + len(design.levels[position].labels))

@@ -1,0 +1,78 @@
+"""Levels nested in others, which are written `outer/inner`, and ids that look as if they should be."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from bayes2sre.data.columns import find_column, matching
+from bayes2sre.data.reading.cells import as_labels
+from bayes2sre.errors import DataError
+from bayes2sre.interface import option, option_name
+
+_LEAST_SHARE = 0.7
+_ROMAN = ("i", "ii", "iii", "iv", "v", "vi", "vii", "viii", "ix", "x")
+
+
+def nested_columns(name: str, available: Sequence[str]) -> list[str]:
+    """The columns in a level's name, from the outermost. A slash that is part of a column's name does not divide it."""
+    pieces, columns = name.split("/"), []
+    while pieces:
+        count = next((k for k in range(len(pieces), 0, -1) if matching("/".join(pieces[:k]), available)), 1)
+        piece, pieces = "/".join(pieces[:count]), pieces[count:]
+        if not piece.strip() and "/" in name:
+            raise DataError(
+                f"{name!r} needs a column on each side of a slash, as in {option('random', 'study/sample')}."
+            )
+        columns.append(find_column(piece, available, option_name("random")))
+    if len(set(columns)) < len(columns):
+        raise DataError(f"{name!r} nests a column in itself. Name each once, as in {option('random', 'study/sample')}.")
+    return columns
+
+
+def combinations_of(table: pd.DataFrame, columns: Sequence[str]) -> tuple[np.ndarray, list[str]]:
+    """Each row's code among the combinations of these columns that occur, and their labels, such as `S1/2`."""
+    codes, labels = np.zeros(len(table), dtype=np.int64), [list[str]()]
+    for column in columns:
+        inner, values = pd.factorize(table[column], sort=True)
+        names = as_labels(pd.Series(values)).tolist()
+        pairs, codes = np.unique(codes * len(names) + inner, return_inverse=True)
+        labels = [[*labels[pair // len(names)], names[pair % len(names)]] for pair in pairs]
+    return codes, ["/".join(parts) for parts in labels]
+
+
+def looks_restarted(codes: np.ndarray, labels: Sequence[str], outer: np.ndarray, unevenly: bool = False) -> bool:
+    """Whether ids count up from the same start within most values of `outer`.
+
+    With `unevenly`, they must do so within all, and to different ends, as two crossed factors would not.
+    """
+    if (counters := _as_counters(labels)) is None or counters.min() > 1:
+        return False
+    runs = pd.Series(counters[codes] - counters.min()).groupby(outer).agg(["max", "nunique"])
+    unbroken = runs["nunique"] == runs["max"] + 1
+    # A group that has the first id alone says nothing either way.
+    telling = unbroken[runs["max"] > 0]
+    if unevenly:
+        return bool(len(telling) > 1 and unbroken.all() and runs["max"].nunique() > 1 and not _mostly_full(runs))
+    return bool(telling.sum() > 1 and telling.mean() >= _LEAST_SHARE)
+
+
+def _mostly_full(runs: pd.DataFrame) -> bool:
+    return bool((runs["max"] == runs["max"].max()).mean() >= _LEAST_SHARE)
+
+
+def _as_counters(labels: Sequence[str]) -> np.ndarray | None:
+    """The numbers in labels such as `2`, `b`, `II` or `Experiment 2`, if they differ in nothing else."""
+    folded = [label.strip().casefold() for label in labels]
+    for pattern, number in (
+        (r"\d{1,9}", int),
+        (rf"(?<![a-z])(?:{'|'.join(_ROMAN)})", lambda text: _ROMAN.index(text) + 1),
+        (r"(?<![a-z])[a-z]", lambda text: ord(text) - ord("a") + 1),
+    ):
+        found = [match for label in folded if (match := re.fullmatch(rf"(.*?)({pattern})", label))]
+        if len(found) == len(folded) and len({match[1] for match in found}) == 1:
+            return np.array([number(match[2]) for match in found])
+    return None
