@@ -12,8 +12,9 @@ import pandas as pd
 
 from bayes2sre.data.formulas import settings
 from bayes2sre.data.formulas.design import Design, Term, as_frame
+from bayes2sre.data.formulas.feasibility import feasibility_warnings
 from bayes2sre.data.reading.layout import label_text
-from bayes2sre.errors import DataError, check_fraction
+from bayes2sre.errors import DataError, check_fraction, emit
 
 SUMMARY_COLUMNS = ["estimate", "se", "lower", "upper"]
 PREDICTION_COLUMNS = [*SUMMARY_COLUMNS, "prediction_lower", "prediction_upper"]
@@ -79,14 +80,18 @@ class Questions(ABC):
         for name, given in scenarios:
             chosen = settings.scenario_values(self._design, given, self._complete_sets)
             row = settings.row_at(self._design, chosen)[None]
+            asked = f"The scenario {label_text(name)!r}" if several else "The scenario"
+            emit(feasibility_warnings(self._design, [chosen], asked))
             parts.append(self._answers(row, pd.Index([name], name="scenario"), level, chosen or None))
         return pd.concat(parts) if several else parts[0].iloc[0]
 
     def _rows_along(self, column: str, at: Sequence[Any] | None, use: str) -> tuple[np.ndarray, pd.Index]:
         column = settings.find_moderator(self._design, column, use)
         values = settings.values_of(self._design, column, at)
-        chosen = (settings.completed(self._design, {column: value}, self._complete_sets) for value in values)
-        return np.array([settings.row_at(self._design, each) for each in chosen]), pd.Index(values, name=column)
+        chosen = [settings.completed(self._design, {column: value}, self._complete_sets) for value in values]
+        rows = np.array([settings.row_at(self._design, each) for each in chosen])
+        emit(feasibility_warnings(self._design, chosen, f"A marginal mean of {column!r}"))
+        return rows, pd.Index(values, name=column)
 
     def _answers(self, rows: np.ndarray, index: pd.Index, level: float, newdata: Any = None) -> pd.DataFrame:
         check_fraction("level", level)

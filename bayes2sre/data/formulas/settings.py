@@ -23,7 +23,15 @@ def moderators_of(design: Design) -> list[str]:
     return list(dict.fromkeys(filter(None, design.terms.columns.values()))) if design.terms else []
 
 
+def _error_names(design: Design | None) -> list[str]:
+    """The names by which a formula has the standard error or the variance."""
+    return [name for name, column in design.terms.columns.items() if column is None] if design and design.terms else []
+
+
 def find_moderator(design: Design, name: str, use: str) -> str:
+    table = list(design.data._table.columns)
+    if (found := matching(name, table)) and matching(found[0], _error_names(design)):
+        return found[0]
     if not (used := moderators_of(design)):
         raise DataError(f"This fit has no moderators for {use}.")
     sources = next((term.sources for term in design.term_list if term.name == name), ())
@@ -42,7 +50,8 @@ def row_at(design: Design, values: Mapping[str, Any]) -> np.ndarray:
     if not values or design.terms is None:
         return design.average
     frame = design.data._table[moderators_of(design)]
-    frame = frame if design.reads_at_zero_se else frame.assign(se=design.data.standard_errors)
+    if not design.reads_at_zero_se and not any(matching(name, list(values)) for name in _error_names(design)):
+        frame = frame.assign(se=design.data.standard_errors)
     if not any(term.sources & set(values) and term.sources - set(values) for term in design.term_list):
         # No term mixes these with other moderators, so any one row will do, and is far quicker.
         moved = [c for term in design.term_list if term.sources & set(values) for c in term.columns]
@@ -64,6 +73,8 @@ def values_of(design: Design, column: str, at: Sequence[Any] | None) -> list[Any
     """Where to read marginal means: at each category, or at the quartiles of a number with many values."""
     values = design.data._table[column]
     if at is not None:
+        if pd.isna(np.array(at, object)).any():
+            raise DataError(f"A value at which to read {column!r} is missing. Give numbers or categories.")
         return list(dict.fromkeys(_resolved(design, column, value) for value in np.atleast_1d(np.array(at, object))))
     if is_categorical(design, column) or (values.dtype.kind in "iuf" and values.nunique() <= _MOST_NUMERIC_LEVELS):
         return values.drop_duplicates().sort_values().tolist()
@@ -98,7 +109,10 @@ def _resolved(design: Design, column: str, value: Any) -> Any:
 def scenario_values(design: Design, given: Mapping[Any, Any], complete_sets: Sequence[Sequence[str]]) -> dict[str, Any]:
     """A scenario by the table's own names, with words turned into values. A blank value stays at its average."""
     table, used, values = design.data._table, moderators_of(design), {}
-    errors = [name for name, column in (design.terms.columns if design.terms else {}).items() if column is None]
+    errors = _error_names(design) + _error_names(design.scale)
+    errors = list(
+        dict.fromkeys(name if name == "se" else next(iter(matching(name, list(table))), name) for name in errors)
+    )
     known = list(dict.fromkeys([*used, *errors, "se", *(name for names in complete_sets for name in names)]))
     known += [name for name in (moderators_of(design.scale) if design.scale else ()) if name not in known]
     for key, value in given.items():
@@ -108,10 +122,12 @@ def scenario_values(design: Design, given: Mapping[Any, Any], complete_sets: Seq
         if name == "se" and not errors and design.scale is None and value not in (0, "0"):
             raise DataError("The formula has no term in se, so a scenario cannot set it.")
         if not pd.isna(value) and not (value == "mean" and name in used and is_categorical(design, name)):
-            values[name] = _resolved(design, name, value) if name in table and name not in errors else value
-    values = completed(design, values, complete_sets)
-    emit(map(InferenceWarning, _doubts(design, values)))
-    return values
+            values[name] = (
+                _resolved(design, name, value)
+                if name in table and (name != "se" or design.data._roles.get("se") == name)
+                else value
+            )
+    return completed(design, values, complete_sets)
 
 
 def completed(design: Design, values: dict[str, Any], complete_sets: Sequence[Sequence[str]]) -> dict[str, Any]:
@@ -124,25 +140,6 @@ def completed(design: Design, values: dict[str, Any], complete_sets: Sequence[Se
                 raise DataError(f"{quoted(names)} add up to 1 in every row, and so must a scenario's values for them.")
             values = values | (rest * left / rest.sum()).to_dict()
     return values
-
-
-def _doubts(design: Design, values: Mapping[str, Any]) -> list[str]:
-    numbers, notes = design.data._table[moderators_of(design)].select_dtypes("number"), []
-    dummies = numbers.loc[:, numbers.isin([0, 1]).all()]
-    for name in (name for name in numbers if name in values):
-        low, high = numbers[name].min(), numbers[name].max()
-        if not low <= values[name] <= high:
-            notes.append(f"The scenario sets {name!r} to {values[name]:g}, beyond the data ({low:g} to {high:g}).")
-        if name in dummies and values[name] == 1:
-            together = dummies[dummies[name] == 1].any()
-            # Rare dummies fail to meet by chance.
-            expected = dummies.mean() * design.data.groups[dummies[name] == 1].nunique()
-            if rivals := [other for other in dummies.columns[~together & (expected > 3)] if other not in values]:
-                notes.append(
-                    f"No row with {name!r} has {quoted(rivals, 5)}, which the scenario leaves at its average. "
-                    "If they exclude each other, set those to 0."
-                )
-    return notes
 
 
 def find_terms(design: Design, names: Sequence[str]) -> list[Term]:

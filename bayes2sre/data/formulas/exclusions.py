@@ -1,0 +1,109 @@
+"""Pairs of dummies that exclude or imply each other, as those made from one factor do."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import combinations, product
+from typing import Any
+
+import numpy as np
+
+from bayes2sre.data.formulas.variables import Variable
+from bayes2sre.data.reading.layout import label_text
+
+_CHANCE_OF_EXCLUSION, _CHANCE_OF_IMPLICATION = 0.05, 0.001
+"""The chance of any false alarm. Exclusion is the more usual, so less evidence will do."""
+_CHANCE_IF_NAMED_ALIKE = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """A variable with two values, at its higher or its lower one."""
+
+    variable: Variable
+    high: bool
+
+    @property
+    def rows(self) -> np.ndarray:
+        return (self.variable.values == self.variable.values.max()) == self.high
+
+    def share(self, values: Mapping[str, Any]) -> float:
+        """The share of rows that a scenario puts in this state."""
+        if (value := self.variable.setting(values)) is None:
+            return float(self.rows.mean())
+        higher = float((value - self.variable.values.min()) / np.ptp(self.variable.values))
+        return higher if self.high else 1 - higher
+
+    def words(self) -> str:
+        name, category = self.variable.column, self.variable.category
+        if category is not None:
+            return f"{name} {'=' if self.high else '!='} {label_text(category)}"
+        return f"{name} = {label_text(self.variable.values[self.rows][0])}"
+
+
+def find_exclusions(variables: list[Variable], studies: np.ndarray, order: list[str]) -> list[tuple[State, State]]:
+    """Pairs of states that no row has, and not by chance. `order` is that of the table's columns."""
+    binary = [variable for variable in variables if variable.n_values == 2]
+    dummies = [variable for variable in binary if variable.in_formula and variable.is_whole_column]
+    factors = _factors(binary, order, studies)
+    found = []
+    for first, second in combinations(dummies, 2):
+        for highs in product((True, False), repeat=2):
+            states = State(first, highs[0]), State(second, highs[1])
+            if (states[0].rows & states[1].rows).any():
+                continue
+            allowed = (_CHANCE_OF_EXCLUSION if all(highs) else _CHANCE_OF_IMPLICATION) / math.comb(len(dummies), 2)
+            if all(highs) and _named_alike(first.column, second.column):
+                allowed = _CHANCE_IF_NAMED_ALIKE
+            one_factor = all(highs) and any(first in factor and second in factor for factor in factors)
+            if one_factor or _chance_of_not_meeting(states[0].rows, states[1].rows, studies) < allowed:
+                found.append(states)
+    return found
+
+
+def _factors(binary: list[Variable], order: list[str], studies: np.ndarray) -> list[list[Variable]]:
+    """Sets of dummies that the table shows to be of one factor.
+
+    They stand side by side and never meet, and either add up to 1 or are too many for that to be chance. Or else each
+    marks a category of one column.
+    """
+    columns = [variable for variable in binary if variable.is_whole_column]
+    columns.sort(key=lambda variable: order.index(variable.column) if variable.column in order else len(order))
+    rows = {variable: State(variable, True).rows for variable in binary}
+    found = []
+    for start in range(len(columns)):
+        covered, chance = rows[columns[start]], 1.0
+        for stop in range(start + 1, len(columns)):
+            added = rows[columns[stop]]
+            if (covered & added).any():
+                break
+            covered, chance = covered | added, chance * _chance_of_not_meeting(covered, added, studies)
+            if covered.all() or chance < _CHANCE_OF_EXCLUSION / len(columns):
+                found.append(columns[start : stop + 1])
+    marks: dict[str, set[bytes]] = {}
+    for variable in binary:
+        if not variable.is_whole_column:
+            marks.setdefault(variable.column, set()).add(rows[variable].tobytes())
+    # A column that names the studies would match any dummy that is set in just one.
+    return found + [
+        [variable for variable in columns if rows[variable].tobytes() in categories]
+        for categories in marks.values()
+        if len(categories) != studies.max() + 1
+    ]
+
+
+def _named_alike(first: str, second: str) -> bool:
+    """Whether both are a common stem and then a category, as `pandas.get_dummies` and Stata name them."""
+    stems = [re.split(r"[_.: ](?=[^_.: ]+$)", name.casefold()) for name in (first, second)]
+    return all(len(stem) == 2 for stem in stems) and stems[0][0] == stems[1][0] not in ("is", "has", "d", "dummy")
+
+
+def _chance_of_not_meeting(first: np.ndarray, second: np.ndarray, studies: np.ndarray) -> float:
+    """Fisher's exact probability of the empty cell, with a study's like rows counted once."""
+    counts = np.bincount(np.unique(3 * studies + first + 2 * second) % 3, minlength=3)
+    neither, one, other = map(int, counts)
+    kept = math.lgamma(neither + one + 1) + math.lgamma(neither + other + 1)
+    return math.exp(kept - math.lgamma(neither + 1) - math.lgamma(neither + one + other + 1))

@@ -1,0 +1,84 @@
+"""Whether a scenario or a marginal mean can occur, given how the moderators go together in the data."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+from bayes2sre.data.formulas.derived import Derived, find_derived
+from bayes2sre.data.formulas.design import Design
+from bayes2sre.data.formulas.exclusions import State, find_exclusions
+from bayes2sre.data.formulas.variables import Variable, variables_of
+from bayes2sre.errors import InferenceWarning, listing, quoted
+
+
+class _Constraints(NamedTuple):
+    variables: list[Variable]
+    derived: list[Derived]
+    exclusions: list[tuple[State, State]]
+
+
+_found: WeakKeyDictionary[Design, _Constraints] = WeakKeyDictionary()
+
+
+def _constraints(design: Design) -> _Constraints:
+    """Found once for a design, since a report asks about every moderator."""
+    if design not in _found:
+        variables, studies = variables_of(design), design.data._factorized[0]
+        derived, exclusions = [], []
+        if len({variable.column for variable in variables if variable.in_formula}) > 1:
+            derived = find_derived(variables, studies)
+            exclusions = find_exclusions(variables, studies, list(design.data._table.columns))
+        _found[design] = _Constraints(variables, derived, exclusions)
+    return _found[design]
+
+
+def feasibility_warnings(design: Design, settings: Sequence[Mapping[str, Any]], asked: str) -> list[Warning]:
+    """A warning for each way in which any of these settings cannot occur. `asked` is its subject."""
+    if not any(settings):
+        return []
+    variables, derived, exclusions = _constraints(design)
+    notes = [note for values in settings for note in _beyond_the_data(variables, values, asked)]
+    settings = [{"se": 0.0, **values} for values in settings]
+    broken = [relation for relation in derived if any(map(relation.is_broken_by, settings))]
+    notes += [f"{asked} cannot occur: {relation.explanation()}" for relation in broken]
+    told = [{member.column for member in relation.members} for relation in broken]
+    exclusions = [pair for pair in exclusions if not any({s.variable.column for s in pair} <= each for each in told)]
+    notes += [note for values in settings for note in _in_empty_cells(exclusions, values, asked)]
+    return [InferenceWarning(note) for note in dict.fromkeys(notes)]
+
+
+def _beyond_the_data(variables: list[Variable], values: Mapping[str, Any], asked: str) -> Iterable[str]:
+    for variable in variables:
+        if variable.in_formula and variable.category is None and variable.column != "se":
+            value, low, high = variable.setting(values), variable.values.min(), variable.values.max()
+            if value is not None and not low <= value <= high:
+                yield f"{asked} sets {variable.column!r} to {value:g}, beyond the data ({low:g} to {high:g})."
+
+
+def _in_empty_cells(exclusions: list[tuple[State, State]], values: Mapping[str, Any], asked: str) -> Iterable[str]:
+    """Two states that never meet cannot have shares that add up to more than 1."""
+    rivals: dict[str, list[State]] = {}
+    chosen: dict[str, State] = {}
+    for pair in exclusions:
+        shares = [state.share(values) for state in pair]
+        if sum(shares) > 1 + 1e-9 and all(0 <= share <= 1 for share in shares):
+            state, rival = sorted(pair, key=lambda state: (state.variable.column not in values, -state.share(values)))
+            chosen[state.words()] = state
+            rivals.setdefault(state.words(), []).append(rival)
+    for words, others in rivals.items():
+        names = quoted(other.variable.column for other in others)
+        needed = listing(State(other.variable, not other.high).words() for other in others)
+        advice = f"Ask for a scenario with {words} and {needed}"
+        if chosen[words].high and all(other.high for other in others):
+            yield (
+                f"{asked} cannot occur: {chosen[words].variable.column!r} and {names} exclude each other. "
+                f"No row with {words} has {listing(other.words() for other in others)}, and a moderator that is not "
+                f"set stays at its average. {advice}, or put one column of categories in the formula instead."
+            )
+        else:
+            yield (
+                f"{asked} cannot occur: every row with {words} has {needed}, and a moderator that is not set stays at "
+                f"its average. {advice}."
+            )
