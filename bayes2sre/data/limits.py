@@ -11,6 +11,9 @@ MAX_FILE_BYTES = 400_000_000
 MAX_TABLE_COLUMNS = 5_000
 MAX_TABLE_CELLS = 40_000_000
 MAX_SHEET_CELLS = 8_000_000
+MAX_PADDED_TEXT_BYTES = 3_200_000_000
+MAX_R_OBJECTS = 4_000_000
+MAX_R_DEPTH = 100_000
 
 
 def check_limit(size: float, limit: int, what: str, remedy: str) -> None:

@@ -6,6 +6,7 @@ import bz2
 import gzip
 import io
 import lzma
+import shutil
 import zipfile
 from pathlib import PurePosixPath
 
@@ -17,7 +18,7 @@ from bayes2sre.interface import option
 _OPENERS = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ\x00": lzma.open, b"1AY&SY": bz2.open}
 _TABLES = {
     ".csv", ".tsv", ".tab", ".xlsx", ".xlsm", ".xls", ".ods", ".dta", ".parquet", ".sav", ".zsav", ".sas7bdat", ".xpt",
-    ".rds", ".rda", ".rdata",
+    ".por", ".rds", ".rda", ".rdata",
 }  # fmt: skip
 _PERHAPS_TABLES = {".txt", ".dat", ""}
 
@@ -39,7 +40,8 @@ def decompress(content: bytes) -> bytes:
             size += len(block)
             check_bytes(size)
         stream.seek(0)
-        return stream.read()
+        shutil.copyfileobj(stream, unpacked := io.BytesIO())  # A plain read would hold the content twice.
+        return unpacked.getvalue()
 
 
 def is_workbook(content: bytes) -> bool:

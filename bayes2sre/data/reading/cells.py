@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from bayes2sre.data.columns import fold
-from bayes2sre.data.reading.layout import TEXT_DTYPE, blank_cells, label_text
+from bayes2sre.data.limits import check_bytes
+from bayes2sre.data.reading.layout import TEXT_DTYPE, UnreadCell, blank_cells, label_text
 from bayes2sre.data.reading.numbers import NumberStyle, is_missing, is_number, parse_numbers
 from bayes2sre.errors import DataError, name_rows, quoted
 
@@ -22,6 +23,8 @@ def type_column(column: pd.Series, style: NumberStyle) -> tuple[pd.Series, str |
         return (column.cat.rename_categories(names) if len(set(names)) == len(names) else as_text(column)), None
     if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_complex_dtype(column):
         return _numbers_unless_merged(column.to_numpy(float, na_value=np.nan), column)
+    if len(column) and isinstance(cell := column.iloc[0], UnreadCell):
+        return pd.Series(None, column.index, TEXT_DTYPE, column.name), cell.explanation(column.name)
     if column.dtype.kind == "m":
         return as_text(column), f"Column {column.name!r} holds durations. Turn them into a number, such as days."
     if isinstance(column.dtype, pd.PeriodDtype):
@@ -91,6 +94,8 @@ def as_labels(column: pd.Series) -> pd.Series:
     """Every cell as the text that the user sees."""
     if isinstance(column.dtype, pd.StringDtype) or column.dtype.kind in "iu":
         return column.astype(TEXT_DTYPE)
+    if isinstance(column.dtype, pd.CategoricalDtype):  # A label is stored once, however many rows have it.
+        check_bytes(sum(len(str(label)) * count for label, count in column.value_counts().items()))
     cells = zip(column.astype(object), column.isna(), strict=True)
     return pd.Series(
         [None if blank else label_text(cell) for cell, blank in cells], column.index, TEXT_DTYPE, column.name

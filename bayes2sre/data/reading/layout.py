@@ -47,6 +47,19 @@ class RawTable:
     """A short row whose missing fields cannot be taken for blanks."""
     notices: list[str] = field(default_factory=list)
     from_text: bool = False
+    decoded: bool = False
+    """Whether its format is one to which the user's encoding applies."""
+
+
+@dataclass(frozen=True)
+class UnreadCell:
+    """Fills a column that cannot be read, such as one of lists, so that it is an error only if it is used."""
+
+    contents: str
+    remedy: str = "Save it with one number, text or date in each row."
+
+    def explanation(self, column: object) -> str:
+        return f"Column {column!r} holds {self.contents}. {self.remedy}"
 
 
 def is_blank(cell: object) -> bool:

@@ -1,57 +1,60 @@
-"""R's .rds and .RData files, which are parsed and never run."""
+"""Finding the table among the objects of an .rds or .RData file."""
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Mapping
-from functools import partial
-from typing import Any
-
-import numpy as np
 import pandas as pd
-import rdata
 
 from bayes2sre.data.columns import Request, matching
-from bayes2sre.data.limits import MAX_TABLE_CELLS, check_limit, check_table
+from bayes2sre.data.limits import MAX_TABLE_CELLS, MAX_TABLE_COLUMNS, check_limit
+from bayes2sre.data.reading.decoding import TextDecoder
+from bayes2sre.data.reading.r_columns import convert_frame, is_data_frame
+from bayes2sre.data.reading.r_serialization import RFile
+from bayes2sre.data.reading.r_vectors import RVector
 from bayes2sre.errors import DataError, quoted, suggest
 from bayes2sre.interface import option
 
 
-def read_r(content: bytes, source: str, request: Request, chosen: str | None) -> tuple[pd.DataFrame, str]:
-    """A data frame, and the words for where it is."""
-    expanded = 0
+def read_r(
+    content: bytes, source: str, request: Request, chosen: str | None, encoding: str | None
+) -> tuple[pd.DataFrame, str, list[str]]:
+    """Read one data frame, and return it with the words for where it is and the notices about it."""
+    file = RFile(content)
+    decoder = TextDecoder(source, encoding, file.native_encoding)
 
-    def within_limits(expand: Any, state: Any) -> Any:
-        nonlocal expanded
-        expanded += int(state.value[0])
-        check_limit(expanded, MAX_TABLE_CELLS, "cells", "Save the table alone, with saveRDS.")
-        return expand(state)
+    def convert() -> tuple[str, pd.DataFrame, list[str]]:
+        frames = _data_frames(RVector(file, file.root, decoder), source, chosen)
+        name = _choose(frames, source, request, chosen)
+        return name, *convert_frame(frames[name])
 
-    # R stores 1:1e9 in a few bytes.
-    makers = rdata.parser.DEFAULT_ALTREP_MAP
-    makers = {
-        name: partial(within_limits, make) if name.startswith(b"compact") else make for name, make in makers.items()
-    }
-    classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "Date": partial(_dates, "D"), "POSIXct": partial(_dates, "s")}
-    with warnings.catch_warnings(action="ignore"):
-        parsed = rdata.parser.parse_data(content, altrep_constructor_dict=makers)
-        objects = rdata.conversion.convert(parsed, classes, default_encoding="utf-8")
-    objects = objects if isinstance(objects, Mapping) else {"": objects}
-    frames = {str(name): value for name, value in objects.items() if isinstance(value, pd.DataFrame)}
-    names = list(frames) if chosen is None else matching(chosen, list(frames))
-    names = [name for name in names if request.fault(list(map(str, frames[name].columns))) is None] or names
+    name, cells, notices = decoder.run(convert)
+    return cells, f"{source}, data frame {name!r}" if name else source, decoder.notices + notices
+
+
+def _data_frames(root: RVector, source: str, chosen: str | None) -> dict[str, RVector]:
+    """The data frames by name. Those in a workspace's lists count only if needed, since a model holds its data too."""
+    if is_data_frame(root):
+        return {"": root}
+    frames, lists, longest = {}, {}, root.length
+    for name, member in root.members():
+        longest = max(longest, member.length)
+        if is_data_frame(member):
+            frames[name] = member
+        elif member.is_list and member.length <= MAX_TABLE_COLUMNS:
+            lists[name] = member
+    if not frames or (chosen is not None and not matching(chosen, list(frames))):
+        for outer, member in lists.items():
+            frames |= {f"{outer}${name}": inner for name, inner in member.members() if is_data_frame(inner)}
     if not frames:
-        raise DataError(f"{source} holds no data frame.")
+        check_limit(longest, MAX_TABLE_CELLS, "cells", "Save the table alone, as a data frame.")
+        raise DataError(f"{source} holds no data frame. In R, make one with as.data.frame, and save that.")
+    return frames
+
+
+def _choose(frames: dict[str, RVector], source: str, request: Request, chosen: str | None) -> str:
+    names = list(frames) if chosen is None else matching(chosen, list(frames))
+    names = [name for name in names if request.fault(frames[name].text_attribute("names")) is None] or names
     if not names:
         raise DataError(f"{source} has no data frame {chosen!r}. {suggest(str(chosen), frames)}")
     if len(names) > 1:
         raise DataError(f"{source} holds the data frames {quoted(names)}. Choose one with {option('sheet')}.")
-    frame = frames[names[0]]
-    check_table(*frame.shape)
-    if frame.index.dtype.kind not in "iu" and not frame.index.astype(str).str.isdigit().all():
-        frame = frame.rename_axis("row names").reset_index()
-    return frame, f"{source}, data frame {names[0]!r}" if names[0] else source
-
-
-def _dates(unit: Any, values: Any, attributes: Any) -> np.ndarray:
-    return pd.to_datetime(np.ma.filled(np.ma.asarray(values).astype(float), np.nan), unit=unit).to_numpy()
+    return names[0]

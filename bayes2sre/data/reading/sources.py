@@ -13,11 +13,12 @@ from typing import IO, Any, TypeAlias
 import pandas as pd
 
 from bayes2sre._files import PathLike
-from bayes2sre.data.columns import Request
+from bayes2sre.data.columns import Request, numbered_twins
 from bayes2sre.data.limits import MAX_FILE_BYTES, check_bytes, check_table
 from bayes2sre.data.reading import archives
-from bayes2sre.data.reading.labelled_files import read_stata, read_with_readstat
-from bayes2sre.data.reading.layout import RawTable, header_names
+from bayes2sre.data.reading.labelled_files import read_stata
+from bayes2sre.data.reading.layout import RawTable, UnreadCell, header_names
+from bayes2sre.data.reading.r_serialization import is_r_file
 from bayes2sre.data.reading.text_files import read_text
 from bayes2sre.errors import DataError, no_effect
 from bayes2sre.interface import call, option
@@ -31,16 +32,16 @@ _MARKS = {
     b"PK\x03\x04": "Excel", b"\xd0\xcf\x11\xe0": "Excel", b"PAR1": "Parquet", b"<stata_dta>": "Stata",
     b"$FL2": "SPSS", b"$FL3": "SPSS", bytes(12) + b"\xc2\xea\x81\x60": "SAS",
     b"HEADER RECORD*******LIB": "SAS transport",
-    **dict.fromkeys((b"RDX2\n", b"RDX3\n", b"RDA2\n", b"RDA3\n", b"X\n\x00\x00"), "R"),
 }  # fmt: skip
+_TAKE_AN_ENCODING = ("R", "SPSS", "SAS", "SAS transport")
 
 
 def open_table(
     source: Source, request: Request, sheet: str | None, encoding: str | None, delimiter: str | None
 ) -> RawTable:
     table = _open(source, request, sheet, encoding, delimiter)
-    for name, value in (("encoding", encoding), ("delimiter", delimiter)):
-        if value is not None and not table.from_text:
+    for name, value, applies in (("encoding", encoding, table.decoded), ("delimiter", delimiter, table.from_text)):
+        if value is not None and not applies:
             table.notices.append(no_effect(name, f"{table.source} is not a text file"))
     if sheet is not None and isinstance(source, pd.DataFrame):
         table.notices.append(no_effect("sheet", "a DataFrame has no sheets"))
@@ -72,7 +73,7 @@ def _open(source: Source, request: Request, sheet: str | None, encoding: str | N
     if sheet is not None and kind not in ("Excel", "R"):
         raise DataError(f"{option('sheet')} applies to Excel workbooks, and {name} is not one.")
     if kind == "text":
-        return replace(read_text(content, name, request, encoding, delimiter), from_text=True)
+        return replace(read_text(content, name, request, encoding, delimiter), from_text=True, decoded=True)
     notices: list[str] = []
     with _damage_explained(name, kind):
         if kind == "Excel":
@@ -82,13 +83,29 @@ def _open(source: Source, request: Request, sheet: str | None, encoding: str | N
         if kind == "R":
             from bayes2sre.data.reading.r_files import read_r
 
-            cells, name = read_r(content, name, request, sheet)
+            cells, name, notices = read_r(content, name, request, sheet, encoding)
         elif kind == "Parquet":
             cells = _read_parquet(content)
+        elif kind == "Stata":
+            cells, notices = read_stata(content)
         else:
-            cells, notices = read_stata(content) if kind == "Stata" else read_with_readstat(content, kind)
+            from bayes2sre.data.reading.readstat_files import read_spss_or_sas
+
+            cells, notices = read_spss_or_sas(content, name, kind, encoding)
     cells.index = pd.RangeIndex(1, len(cells) + 1)
-    return RawTable(_widen_floats(cells).set_axis(header_names(list(cells.columns)), axis=1), name, notices=notices)
+    cells = _widen_floats(cells).set_axis(header_names(list(cells.columns)), axis=1)
+    _refuse_unread_roles(cells, request)
+    return RawTable(cells, name, notices=notices, decoded=kind in _TAKE_AN_ENCODING)
+
+
+def _refuse_unread_roles(cells: pd.DataFrame, request: Request) -> None:
+    """Stop if the estimate, its precision or the study is in a column that could not be read."""
+    headers = list(cells.columns)
+    if len(cells) and request.fault(headers) is None:
+        positions = {name: position for position, name in enumerate(headers)} | numbered_twins(headers)
+        for name in request.resolve(headers).values():
+            if name in positions and isinstance(cell := cells.iloc[0, positions[name]], UnreadCell):
+                raise DataError(cell.explanation(name))
 
 
 @contextmanager
@@ -135,6 +152,15 @@ def _read_bytes(source: Any) -> tuple[bytes, str]:
 def _format(content: bytes, name: str, suffix: str) -> str:
     if marked := [kind for mark, kind in _MARKS.items() if content.startswith(mark)]:
         return marked[0]
+    if is_r_file(content):
+        return "R"
+    # This signature follows the banners and a character table, on lines that may have been trimmed of their spaces.
+    if b"".join(line.ljust(80) for line in content[:600].splitlines())[456:464] == b"SPSSPORT":
+        return "SPSS portable"
+    if content.startswith(b"**COMPRESSED**"):
+        raise DataError(f"{name} was written by PROC CPORT, which only SAS can read. Export it with the XPORT engine.")
+    if content[8:17] == b"ENCRYPTED":
+        raise DataError(f"{name} is protected by a password. Save it from SPSS without one.")
     if len(content) > 3 and 102 <= content[0] <= 115 and content[1] in (1, 2) and content[2] == 1:
         return "Stata"
     if archives.is_compressed(content) or content[257:262] == b"ustar":
