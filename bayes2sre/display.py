@@ -40,7 +40,8 @@ def rounder(estimate: float, se: float, lower: float = np.nan, upper: float = np
     decimals = 1 - math.floor(math.log10(margin))
 
     def write(value: float) -> str:
-        if not np.isfinite(value):
+        # A back-transformed interval can be so lopsided that one end needs none of the other's decimals.
+        if not np.isfinite(value) or (decimals > _MOST_DECIMALS and abs(value) > 1e3 * (abs(estimate) + margin)):
             return number(value)
         value = round(float(value), decimals) + 0.0
         if value and (decimals > _MOST_DECIMALS or abs(value) >= 1e12):

@@ -86,6 +86,14 @@ def test_the_report_opens_on_the_original_scale(cli, tmp_path):
     assert "could not be made" not in page
 
 
+def test_a_lopsided_interval_prints_in_a_few_digits():
+    fit = b2.fit_reml(
+        b2.read(BASE.assign(yi=BASE.yi + (BASE.year - 2010) / 10, sei=20 * BASE.sei), transform="logit"), "~ year"
+    )
+    assert fit.summary().loc["Intercept", "estimate"] < -100
+    assert max(map(len, str(fit).split())) < 20
+
+
 def test_misuse():
     for options, words in (
         ({"transform": "exp"}, "must be one of"),

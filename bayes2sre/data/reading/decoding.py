@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import TypeVar
 
-from bayes2sre.data.reading.text_files import _guess_code_page
+from bayes2sre.data.reading.text_files import guess_code_page
 from bayes2sre.errors import DataError
 from bayes2sre.interface import option
 
@@ -43,7 +43,7 @@ class TextDecoder:
             return result
         if self._stated is not None:
             raise DataError(f"The text in {self._source} is not {self._stated}. Give another {option('encoding')}.")
-        guess = _guess_code_page(b"\n".join(self._undecoded))
+        guess = guess_code_page(b"\n".join(self._undecoded))
         self._encodings.append(guess)
         self.notices.append(
             f"Some text in the file is not UTF-8, and was read as {guess}. If names look wrong, set "

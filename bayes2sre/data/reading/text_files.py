@@ -37,7 +37,7 @@ def read_text(content: bytes, source: str, request: Request, encoding: str | Non
         encoding = _marked_encoding(content)
     if encoding is None:
         _refuse_mixed_encodings(content, source)
-        encoding = _guess_code_page(content)
+        encoding = guess_code_page(content)
         notices.append(
             f"The file is not UTF-8, and was read as {encoding}. If names look wrong, set {option('encoding')}."
         )
@@ -89,7 +89,7 @@ def _refuse_mixed_encodings(content: bytes, source: str) -> None:
         )
 
 
-def _guess_code_page(content: bytes) -> str:
+def guess_code_page(content: bytes) -> str:
     # Detection is unreliable on a few accented letters, so it is kept for scripts with whole words of high bytes.
     if re.search(rb"[\x80-\xff]{4}", content) or re.search(rb"[\x81\x8d\x8f\x90\x9d]", content):
         from charset_normalizer import from_bytes
