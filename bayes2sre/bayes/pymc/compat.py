@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import builtins
 import importlib
 import sys
+import threading
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -15,6 +17,8 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
+_NUTPIE_LOCK = threading.Lock()
+
 
 def quiet_import(name: str) -> Any:
     """Import something that loads ArviZ, without the daily announcement that version 0.23 makes."""
@@ -24,25 +28,45 @@ def quiet_import(name: str) -> Any:
 
 
 class _Deferred(ModuleType):
-    """Stands in for ArviZ, and imports it when something in it is used."""
+    """Stands in for ArviZ inside nutpie, and imports it when something in it is used."""
+
+    nutpie_is_loading = True
 
     def __getattr__(self, name: str) -> Any:
-        if sys.modules.get("arviz") is not self:
-            return getattr(quiet_import("arviz"), name)
-        if name == "InferenceData":  # in annotations
+        if self.nutpie_is_loading and name == "InferenceData":  # in annotations
             return object
-        raise AttributeError(name)
+        return getattr(quiet_import("arviz"), name)
+
+
+@contextmanager
+def _arviz_deferred_in_nutpie() -> Iterator[None]:
+    """Give a stand-in to nutpie's own `import arviz`. It stays out of `sys.modules`, which other threads read."""
+    stand_in, usual_import = _Deferred("arviz"), builtins.__import__
+
+    def deferring_import(
+        name: str, globals: Any = None, locals: Any = None, fromlist: Any = (), level: int = 0
+    ) -> ModuleType:
+        if name == "arviz" and not fromlist and not level and (globals or {}).get("__package__") == "nutpie":
+            return stand_in
+        return usual_import(name, globals, locals, fromlist, level)
+
+    builtins.__import__ = deferring_import
+    try:
+        yield
+    finally:
+        builtins.__import__, stand_in.nutpie_is_loading = usual_import, False
 
 
 def import_nutpie() -> Any:
-    """nutpie imports ArviZ, and with it matplotlib, for conversions that we never use. That is slower than a fit."""
-    if not {"arviz", "nutpie"} & set(sys.modules):
-        sys.modules["arviz"] = _Deferred("arviz")
-        try:
-            with suppress(AttributeError, ImportError):  # A release that does need it is imported as usual.
+    """Import nutpie without ArviZ, which it needs only for conversions that we never use.
+
+    Importing ArviZ, and with it matplotlib, is slower than a fit.
+    """
+    with _NUTPIE_LOCK:
+        if "arviz" not in sys.modules and "nutpie" not in sys.modules:
+            # A release that cannot load with the stand-in is imported as usual.
+            with _arviz_deferred_in_nutpie(), suppress(AttributeError, ImportError):
                 importlib.import_module("nutpie")
-        finally:
-            del sys.modules["arviz"]
     return quiet_import("nutpie")
 
 
