@@ -10,6 +10,7 @@ import pandas as pd
 
 from bayes2sre.analysis.comparison import Comparison, compare
 from bayes2sre.analysis.loo import COMPOSITE
+from bayes2sre.analysis.smoothing import check_enough_draws
 from bayes2sre.bayes.description.part import Part
 from bayes2sre.bayes.description.tails import NormalTails, StudentTails
 from bayes2sre.bayes.description.variances import EqualWithin, FreeWithin
@@ -150,6 +151,8 @@ def check_model(fit: BayesFit, *, engine: str = "auto", level: float = 0.95) -> 
         raise DataError("check_model takes the model that an average's members share: fit that with fit_bayes.")
     check_fraction("level", level)
     description, composite = fit._description, fit._inference.composite
+    if not composite:
+        check_enough_draws(fit, "Ranking the models by LOO")
     fits, doubts = dict[str, BayesFit](), list[Warning]()
     for name, kinds in (_TWO_LEVELS if description.has_two_levels else _ONE_LEVEL).items():
         if all(_is_like(getattr(description, place), kind) for place, kind in kinds.items()):

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from bayes2sre.analysis.smoothing import asking_for_draws, check_enough_draws
 from bayes2sre.bayes.inference import Inference
 from bayes2sre.bayes.pymc.compat import as_elpd, as_tree, quiet_import
 from bayes2sre.bayes.result import BayesFit
@@ -46,11 +47,12 @@ def loo_by_study(fit: BayesFit, refit: bool) -> Any:
         raise DataError(f"LOO needs a Bayesian fit, not {type(fit).__name__}.")
     if fit._inference.composite:
         raise DataError(f"LOO has no meaning for this fit: {COMPOSITE}.")
+    check_enough_draws(fit, "LOO")
     pointwise = fit._labeller.dataset({"y": (fit._inference.log_likelihood, "group")})
     tree = as_tree({"posterior": pointwise.isel(group=0, drop=True), "log_likelihood": pointwise})
     n_draws = fit._inference.log_likelihood[..., 0].size
     efficiency = 1.0 if fit.engine == "exact" else min(1.0, fit._inference.convergence["ess_bulk"].mean() / n_draws)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), asking_for_draws(fit, "LOO"):
         warnings.filterwarnings("ignore", "Estimated shape parameter of Pareto")
         result = quiet_import("arviz_stats").loo(tree, pointwise=True, reff=efficiency)
     shapes = np.nan_to_num(result.pareto_k.to_numpy(), nan=np.inf)

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayes2sre.analysis.loo import refits_without
+from bayes2sre.analysis.smoothing import asking_for_draws
 from bayes2sre.bayes.pymc.compat import as_tree, quiet_import
 from bayes2sre.bayes.result import BayesFit
 from bayes2sre.data.hazards import naming_hazards
@@ -90,7 +91,7 @@ def _power_scaling(fit: BayesFit) -> pd.DataFrame:
     draws = fit._inference.parameter_draws()
     posterior = xr.Dataset({"value": (("chain", "draw", "parameter"), np.stack(list(draws.values()), axis=-1))})
     tree = as_tree({"posterior": posterior, **{name: fit._groups[name] for name in ("log_prior", "log_likelihood")}})
-    with catch_warnings(action="ignore"):
+    with catch_warnings(action="ignore"), asking_for_draws(fit, "Power-scaling"):
         psense = quiet_import("arviz_stats").psense
         table = pd.DataFrame(
             {group: psense(tree, group=group)["value"].to_numpy() for group in ("prior", "likelihood")}
@@ -118,21 +119,30 @@ class Influence(Printable):
 
     @property
     def conclusion(self) -> str:
-        shifts = self.table["shift"].abs().dropna()
-        if shifts.empty:
+        moves = self._moves.dropna()
+        if moves.empty:
             return "No study can be left out."
-        study, write = shifts.idxmax(), rounder_of(self.pooled)
-        return (
+        study, write = moves.idxmax(), rounder_of(self.pooled)
+        text = (
             f"The most influential study is {study}: without it the {self._name} goes from "
-            f"{write(self.pooled['estimate'])} to {write(self.table.loc[study, 'estimate'])}, "
-            f"or by {shifts[study]:.2f} standard errors."
+            f"{write(self.pooled['estimate'])} to {write(self.table.loc[study, 'estimate'])}"
         )
+        shift = abs(self.table.loc[study, "shift"])
+        return f"{text}." if np.isnan(shift) else f"{text}, or by {shift:.2f} standard errors."
+
+    @property
+    def _moves(self) -> pd.Series:
+        """How far each study moves the mean, in its own units, since the full fit may have no standard error."""
+        return (self.table["estimate"] - self.pooled["estimate"]).abs()
 
     def largest(self, count: int) -> pd.DataFrame:
-        return self.table.iloc[np.argsort(-self.table["shift"].abs().to_numpy(), kind="stable")[:count]]
+        return self.table.iloc[np.argsort(-self._moves.to_numpy(), kind="stable")[:count]]
 
     def _blocks(self) -> list[list[str] | pd.DataFrame]:
-        return [["The pooled mean without each study, largest shifts first"], self.largest(10), [self.conclusion]]
+        table = self.largest(10)
+        if np.isnan(self.pooled["se"]):
+            table = table.drop(columns="shift")
+        return [["The pooled mean without each study, largest shifts first"], table, [self.conclusion]]
 
     def to_dict(self) -> dict[str, Any]:
         return jsonable(
@@ -157,7 +167,8 @@ def influence(fit: Fit, *, level: float = 0.95) -> Influence:
     notices: list[Warning] = []
     if isinstance(fit, BayesFit):
         pooled[:] = fit._inference.like_refits.contrast(design.average, level)
-        found = fit._inference.reweighted_contrasts(design.average, level)
+        with asking_for_draws(fit, "Leaving out each study"):
+            found = fit._inference.reweighted_contrasts(design.average, level)
         with caught_notices() as notices:
             others = refits_without(fit, sorted(set(range(n_groups)) - set(found)))
             found |= {group: rest.contrast(design.average, level) for group, rest in others}
