@@ -18,6 +18,7 @@ from bayes2sre.data.hazards import naming_hazards
 from bayes2sre.data.metadata import MetaData
 from bayes2sre.errors import ConvergenceError, DataError, InferenceWarning, check_choice
 from bayes2sre.frequentist.result import FrequentistFit
+from bayes2sre.frequentist.support import Support
 from bayes2sre.frequentist.uncertainty import Resampler, Uncertainty
 from bayes2sre.results import sample_of
 
@@ -146,16 +147,17 @@ def fit_andrews_kasy(
     names = ["scale", "nu", *steps.weight_names(selection)[1:]]
     notes = steps.cautions(selection, sample.y, sample.se, False)
     notes += ["A weight is at its limit, so the other errors are too small."] * (not found.interior[p + 2 :].all())
-    uncertainty = Uncertainty.with_df(
-        likelihood.root @ square_root(covariance[:p, :p]), count - 1 if clustered else np.inf,
-        "clustered by study (CR1)" if clustered else "model-based", clustered,
-    )  # fmt: skip
+    root, support = likelihood.root @ square_root(covariance[:p, :p]), Support.of_likelihood(sample, estimates[0])
+    if clustered:
+        uncertainty = Uncertainty.between_studies(root, support, "clustered by study (CR1)")
+    else:
+        uncertainty = Uncertainty.with_df(root, np.inf, "model-based")
     direction, _, counts = steps.describe(selection, sample.y, sample.se, False)
     fit = FrequentistFit(
         design, "Andrews and Kasy's selection model, with t errors", likelihood.beta(position), uncertainty,
         sds=dict(zip(names, estimates, strict=True)), positive_se=dict(zip(names, errors, strict=True)),
-        details=[direction, counts],
-        notices=map(InferenceWarning, notes), resampler=Resampler(sample, partial(_refit, selection), batched=False),
+        details=[direction, counts], notices=map(InferenceWarning, notes),
+        resampler=Resampler(sample, partial(_refit, selection), batched=False, support=support),
     )  # fmt: skip
     fit.statistics["log_likelihood"] = float(values.sum())
     return fit._announced(corrects=True)

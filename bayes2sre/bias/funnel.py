@@ -19,6 +19,7 @@ from bayes2sre.display import number
 from bayes2sre.errors import DataError, check_choice, quoted
 from bayes2sre.frequentist.baselines import unrestricted_wls
 from bayes2sre.frequentist.result import FrequentistFit, assemble, solve
+from bayes2sre.frequentist.support import Support
 from bayes2sre.frequentist.uncertainty import Resampler, analytic, idle_resampling
 from bayes2sre.interface import option
 from bayes2sre.results import sample_of
@@ -126,7 +127,7 @@ def _first_stage(regression: FunnelRegression, sample: Sample, design: Design) -
     (units, weights), columns = regression.units(sample), np.flatnonzero(~design.without_se)
     assert units.w is not None
     stages = [replace(units, y=units.x[column], x=units.w, w=None) for column in columns]
-    strength = min(first_stage_f(stage, regression.solve(stage, weights), columns) for stage in stages)
+    strength = float(np.min([first_stage_f(stage, regression.solve(stage, weights), columns) for stage in stages]))
     return strength, AndersonRubin.of(regression, units, weights, design.average, columns[0]) if len(
         columns
     ) == 1 else None
@@ -164,7 +165,10 @@ class PetPeese:
         otherwise = sample if self.rule == "published" else funnel_columns(sample, (1,))
         size = len(self.average)
         peese, other = (unrestricted_wls(part).beta[..., :size] for part in (funnel_columns(sample, (2,)), otherwise))
-        return np.where(np.isnan(t)[..., None], np.nan, np.where(use_peese[..., None], peese, other))
+        chosen = np.where(use_peese[..., None], peese, other)
+        if self.rule == "standard" and self.vcov != "model":  # PET stands where its mean has no clustered error.
+            return chosen
+        return np.where(np.isnan(t)[..., None], np.nan, chosen)
 
 
 @naming_hazards
@@ -198,11 +202,13 @@ def fit_pet_peese(
     solution, own = solve(design.data, used, unrestricted_wls, "PET-PEESE"), slice(len(design.names))
     whole = analytic(used, solution, estimator.vcov)
     uncertainty = replace(whole, root=whole.root[own])
-    resampler = Resampler(sample, estimator, batched=rule == "published" or estimator.vcov == "model")
+    batched = rule == "published" or estimator.vcov == "model"
+    resampler = Resampler(sample, estimator, batched, Support.of(used, solution))
     if vcov == "bootstrap":
         uncertainty = resampler.bootstrap(replicates, random_seed)
     tested = "slope" if rule == "published" else "mean"
-    details = [f"Chosen: {chosen}, since PET's {tested} has t = {number(float(t))}"]
+    outcome = "has no standard error to test it by" if np.isnan(t) else f"has t = {number(float(t))}"
+    details = [f"Chosen: {chosen}, since PET's {tested} {outcome}"]
     fit = FrequentistFit(
         design, f"PET-PEESE ({rule} rule)", solution.beta[own], uncertainty, details=details, resampler=resampler
     )

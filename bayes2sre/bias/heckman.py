@@ -20,6 +20,7 @@ from bayes2sre.data.reading.reader import read_with_unreported
 from bayes2sre.data.reading.sources import Source
 from bayes2sre.errors import ConvergenceError, DataError, InferenceWarning, check_choice
 from bayes2sre.frequentist.result import FrequentistFit
+from bayes2sre.frequentist.support import Support
 from bayes2sre.frequentist.uncertainty import Resampler, Uncertainty
 
 
@@ -73,7 +74,8 @@ class _TwoSteps:
             cov = totals @ totals.T * totals.shape[1] / (totals.shape[1] - 1)
         else:
             cov = (influence * (variance - beta[-1] ** 2 * curvature)) @ influence.T + carried @ gamma_cov @ carried.T
-        return beta, cov, {"gamma": gamma, "gamma_se": np.sqrt(np.diag(gamma_cov)), "sigma": np.sqrt(variance)}
+        rest = {"gamma": gamma, "gamma_se": np.sqrt(np.diag(gamma_cov)), "sigma": np.sqrt(variance)}
+        return beta, cov, rest | {"support": Support(self.sample.take_rows(kept).groups, influence)}
 
 
 def _refit(p: int, sample: Sample) -> np.ndarray:
@@ -122,10 +124,11 @@ def fit_heckman(
     if not np.isfinite(cov).all() or kept.sum() <= p + 1:
         raise DataError("The inverse Mills ratio is collinear with the moderators. Add a predictor of selection.")
 
-    words = "corrected for the first step" + (", clustered by study" if vcov == "CR1" else "")
-    uncertainty = Uncertainty.with_df(
-        square_root(cov)[:p], len(sample.groups) - 1 if vcov == "CR1" else np.inf, words, vcov == "CR1"
-    )
+    root, support, words = square_root(cov)[:p], rest["support"], "corrected for the first step"
+    if vcov == "CR1":
+        uncertainty = Uncertainty.between_studies(root, support, f"{words}, clustered by study")
+    else:
+        uncertainty = Uncertainty.with_df(root, np.inf, words)
     notices = []
     if set(chance.names) <= set(outcome.names):
         notices.append(
@@ -140,9 +143,9 @@ def fit_heckman(
         uncertainty,
         details=[f"Selection equation: {selection}; {kept.sum()} of {len(kept)} rows report an estimate"],
         notices=notices,
-        resampler=Resampler(sample, partial(_refit, p), batched=False),
+        resampler=Resampler(sample, partial(_refit, p), batched=False, support=support),
     )
-    error = float(np.sqrt(cov[-1, -1]))
+    error = np.nan if uncertainty.lacks_error(np.eye(p + 1)[-1]) else float(np.sqrt(cov[-1, -1]))
     probit = pd.DataFrame({"estimate": rest["gamma"], "se": rest["gamma_se"]}, index=chance.names)
     fit.statistics.update(
         inverse_mills=float(beta[-1]),

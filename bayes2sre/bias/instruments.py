@@ -21,9 +21,9 @@ from bayes2sre.results import jsonable
 _WEAK = 10.0
 
 
-def first_stage_f(sample: Sample, solution: Solution, columns: np.ndarray) -> float:
-    """That these coefficients are all 0, clustered by study (CR1)."""
-    return analytic(sample, solution, "CR1").wald(np.eye(len(sample.x))[columns], solution.beta)["statistic"]
+def first_stage_f(sample: Sample, solution: Solution, columns: np.ndarray, vcov: str = "CR1") -> float:
+    """The F statistic that these coefficients are all 0, clustered by study. NaN where it does not exist."""
+    return analytic(sample, solution, vcov).wald(np.eye(len(sample.x))[columns], solution.beta)["statistic"]
 
 
 @dataclass(frozen=True)
@@ -89,12 +89,31 @@ class InstrumentedFit(FrequentistFit):
         return "any value" if np.isinf(parts[0][0]) else f"{write(parts[0][0])} to {write(parts[0][1])}"
 
     def _with_instrument(self, strength: float, test: AndersonRubin | None) -> list[Warning]:
-        self._test, self.statistics["first_stage_F"] = test, strength
-        if strength >= _WEAK and (test is None or np.isfinite(test.accepted(0.95)).all()):
-            return []
+        """Record the first stage's F and the Anderson–Rubin test, and warn if the instrument is weak or untested."""
+        self._test, self.statistics["first_stage_F"], data = test, strength, self.data
         allowed = f" One that allows for that has {self._set_words()} (95%)." if test else ""
-        weak = f"The sample size is a weak instrument (F = {strength:.1f}), so the usual interval is too narrow."
-        return [InferenceWarning(weak + allowed)]
+        if np.isnan(self._uncertainty.root).all():
+            text = (
+                f"There are too few estimates: {data.n_estimates:,}, from {data.n_groups:,} studies, leave the "
+                "regression no residual degrees of freedom. It has no standard error, and the strength of the "
+                "instrument cannot be judged. More studies are needed."
+            )
+        elif np.isnan(strength):
+            text = (
+                f"The first stage leaves no residual variation between the {data.n_groups:,} studies, so it has no "
+                "clustered F, and the strength of the instrument cannot be judged."
+            )
+        elif strength < _WEAK:
+            text = f"The sample size is a weak instrument (F = {strength:.1f}), so the usual interval is too narrow."
+            text += allowed
+        elif test is not None and not np.isfinite(test.accepted(0.95)).all():
+            text = (
+                f"The first stage has F = {strength:.1f}, but rests on so few studies that the sample size may still "
+                f"be a weak instrument, and the usual interval too narrow.{allowed}"
+            )
+        else:
+            return []
+        return [InferenceWarning(text)]
 
     def _findings(self) -> list[str]:
         if self._test is None:

@@ -14,7 +14,8 @@ from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.design import build_design
 from bayes2sre.data.hazards import naming_hazards
 from bayes2sre.data.metadata import MetaData
-from bayes2sre.errors import DataError, check_choice
+from bayes2sre.display import number
+from bayes2sre.errors import DataError, InferenceWarning, check_choice
 from bayes2sre.frequentist.result import assemble, solve
 from bayes2sre.frequentist.solution import Solution
 from bayes2sre.frequentist.uncertainty import analytic, idle_resampling
@@ -53,19 +54,59 @@ class Maive:
             )
         return stage, fitted
 
+    def second(self, sample: Sample, fitted: np.ndarray, form: str) -> Solution:
+        """PET or PEESE on the fitted variances."""
+        weights = 1 / fitted if self.weights == "fitted" else np.ones(len(fitted))
+        wider = replace(sample, x=np.vstack([sample.x, fitted ** (POWERS[form][0] / 2)]), w=None)
+        return replace(_LEAST_SQUARES.solve(wider, weights), statistics={"chosen": np.array(form.upper())})
+
+    def test_of_mean(self, sample: Sample, pet: Solution) -> tuple[float, float]:
+        """The absolute t-statistic of PET's mean, and the degrees of freedom of its error."""
+        errors, row = analytic(pet.sample(sample), pet, self.vcov), np.append(self.average, 0.0)
+        with np.errstate(all="ignore"):
+            return float(abs(row @ pet.beta) / errors.errors(row)), errors.df(row)
+
     def __call__(self, sample: Sample) -> Solution:
         fitted = self.first(sample)[1]
-        weights = 1 / fitted if self.weights == "fitted" else np.ones(len(fitted))
-
-        def second(form: str) -> Solution:
-            wider = replace(sample, x=np.vstack([sample.x, fitted ** (POWERS[form][0] / 2)]), w=None)
-            return replace(_LEAST_SQUARES.solve(wider, weights), statistics={"chosen": np.array(form.upper())})
-
         if self.form != "pet_peese":
-            return second(self.form)
-        pet, row = second("pet"), np.append(self.average, 0.0)
-        errors = analytic(pet.sample(sample), pet, self.vcov)
-        return second("peese") if abs(row @ pet.beta) > stdtrit(errors.df(row), 0.975) * errors.errors(row) else pet
+            return self.second(sample, fitted, self.form)
+        pet = self.second(sample, fitted, "pet")
+        return self.second(sample, fitted, "peese") if _is_significant(*self.test_of_mean(sample, pet)) else pet
+
+
+def _is_significant(t: float, df: float) -> bool:
+    return bool(t > stdtrit(df, 0.975))
+
+
+def _choice_notices(estimator: Maive, sample: Sample, fitted: np.ndarray) -> list[Warning]:
+    """A warning where the authors' package, which counts rows for its degrees of freedom, would choose PEESE."""
+    if estimator.form != "pet_peese":
+        return []
+    pet = estimator.second(sample, fitted, "pet")
+    t, df = estimator.test_of_mean(sample, pet)
+    if _is_significant(t, df) or not _is_significant(t, pet.model_df):
+        return []
+    theirs = estimator.second(sample, fitted, "peese").beta[:-1] @ estimator.average
+    return [
+        InferenceWarning(
+            f"PET is chosen, since its mean (t = {t:.2f}) is not significant on the {number(df)} degrees of freedom of "
+            f"its {estimator.vcov} error. The authors' R package takes {pet.model_df:,.0f} from the number of "
+            f"estimates, as if they were independent and equally informative, and would choose PEESE, which gives "
+            f"{number(theirs)}. For that, use {option('form', 'peese')}."
+        )
+    ]
+
+
+def _first_stage_details(stage: Solution, sample: Sample, vcov: str) -> list[str]:
+    """A line with the F that the authors' package reports, which follows the second stage's errors."""
+    if vcov not in ("CR0", "CR2"):
+        return []
+    theirs = first_stage_f(stage.sample(sample), stage, np.array([-1]), vcov)
+    if not np.isfinite(theirs):
+        return []
+    return [
+        f"The first stage's F is by CR1; by {vcov}, as the authors' R package would give it, it is {number(theirs)}"
+    ]
 
 
 @naming_hazards
@@ -85,6 +126,9 @@ def fit_maive(
     The data need sample sizes: `read(..., n=)`. `first_stage` regresses se² on 1 / n (`"levels"`), or their `"logs"`.
     `weights` is `"none"`, or `"fitted"` for one over the fitted variance. `form` is `"pet"`, `"peese"`, or
     `"pet_peese"`: PEESE if PET's mean differs from 0. Errors are CR2; `"bootstrap"` repeats both stages and the choice.
+
+    The authors' R package tests PET's mean on the number of estimates less two, where this uses the degrees of freedom
+    of the error, and the fit warns if that changes the choice. `first_stage_F` is by CR1 whatever `vcov` is.
     """
     check_choice("first_stage", first_stage, ("levels", "logs"))
     check_choice("weights", weights, ("none", "fitted"))
@@ -98,11 +142,13 @@ def fit_maive(
     estimator = Maive(first_stage, weights, form, design.average, "CR2" if vcov == "bootstrap" else vcov)
     solution = solve(design.data, sample, estimator, "MAIVE")
     details = [f"First stage in {first_stage}; {'no weights' if weights == 'none' else 'weights 1 / fitted variance'}"]
+    stage, fitted = estimator.first(sample)
+    details += _first_stage_details(stage, sample, vcov)
     fit = assemble(
         design, sample, estimator, "MAIVE", vcov, replicates, random_seed,
         details=details, solution=solution, batched=False, kind=InstrumentedFit,
     )  # fmt: skip
-    stage, second = estimator.first(sample)[0], solution.sample(sample)
+    second = solution.sample(sample)
     term = sample.se ** POWERS[fit.statistics["chosen"].lower()][0]
     instrumented, row = replace(second, x=np.vstack([sample.x, term]), w=second.x), np.append(design.average, 0.0)
     assert solution.weights is not None
@@ -111,4 +157,4 @@ def fit_maive(
         AndersonRubin.of(_LEAST_SQUARES, instrumented, solution.weights, row, -1),
     )
     idle = idle_resampling(fit_maive, vcov, replicates=replicates, random_seed=random_seed)
-    return fit._announced(*notices, *idle, corrects=True)
+    return fit._announced(*notices, *_choice_notices(estimator, sample, fitted), *idle, corrects=True)

@@ -78,9 +78,11 @@ class BiasAnalysis(Printable):
             f"{write(corrected.min())} and {write(corrected.max())} (median {write(corrected.median())})."
         )
         flips = int(self.estimates.loc[corrected.index, "sign_flip"].sum())
-        intervals = self.estimates.loc[corrected.index]
+        intervals = self.estimates.loc[corrected.index].dropna(subset=["lower", "upper"])
         with_zero = ((intervals["lower"] <= 0) & (intervals["upper"] >= 0)).sum()
-        text += f" The interval includes zero for {with_zero} of the {len(corrected)}"
+        text += f" The interval includes zero for {with_zero} of the {len(intervals)}"
+        if len(intervals) < len(corrected):
+            text += " that have one"
         return text + (f", and the sign is flipped for {flips}." if flips else ".")
 
     def _by_family(self) -> pd.DataFrame:

@@ -63,4 +63,5 @@ class FunnelRegression:
         residuals = within_studies(groups, residuals, weights) if fixed else residuals
         df = len(residuals) - len(beta) - fixed * (len(groups) - 1)
         solution = with_estimated_scale(sample, weights, beta, influence, weights @ residuals**2, np.array(df))
-        return replace(solution, fitted_to=sample)
+        n_varying = int(np.count_nonzero(groups.sum(np.abs(instruments[1:]).sum(axis=0)))) if fixed else None
+        return replace(solution, fitted_to=sample, n_studies_in_slopes=n_varying)

@@ -22,6 +22,7 @@ from bayes2sre.data.metadata import MetaData, Rho
 from bayes2sre.errors import ConvergenceError, InferenceWarning, check_choice, unused_options
 from bayes2sre.frequentist.likelihood import Likelihood
 from bayes2sre.frequentist.result import FrequentistFit
+from bayes2sre.frequentist.support import Support
 from bayes2sre.frequentist.uncertainty import Resampler, Uncertainty
 from bayes2sre.interface import call, option
 from bayes2sre.results import describe_rho, idle_when_ungrouped, jsonable, sample_of
@@ -134,10 +135,15 @@ class Maximum:
     def coefficients(self, clustered: bool) -> tuple[np.ndarray, Uncertainty]:
         objective = self.objective
         root = objective.root @ square_root(self.covariance(clustered)[: objective.p, : objective.p])
-        df, words = (
-            (len(objective.sample.groups) - 1, "clustered by study (CR1)") if clustered else (np.inf, "model-based")
-        )
-        return objective.unpack(self.position)[0], Uncertainty.with_df(root, df, words, clustered)
+        beta = objective.unpack(self.position)[0]
+        if clustered:
+            return beta, Uncertainty.between_studies(root, self.support, "clustered by study (CR1)")
+        return beta, Uncertainty.with_df(root, np.inf, "model-based")
+
+    @cached_property
+    def support(self) -> Support:
+        sds = self.objective.unpack(self.position)[1]
+        return Support.of_likelihood(self.objective.sample, float(np.linalg.norm(sds)))
 
 
 def maximise_selection(sample: Sample, selection: StepSelection, thorough: bool = True) -> Maximum:
@@ -254,7 +260,7 @@ def fit_selection_ml(
         positive_se=dict(zip(names, [*errors[: objective.n_sds] * objective.unit, *weight_errors], strict=True)),
         details=details,
         notices=map(InferenceWarning, notes),
-        resampler=Resampler(sample, partial(_refit, selection), batched=False),
+        resampler=Resampler(sample, partial(_refit, selection), batched=False, support=maximum.support),
     )
     fit.selection = steps.as_given(selection)
     fit.statistics["log_likelihood"] = maximum.log_likelihood

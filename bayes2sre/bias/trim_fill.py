@@ -19,6 +19,7 @@ from bayes2sre.frequentist.degeneracy import variance_notices
 from bayes2sre.frequentist.fits import two_stage
 from bayes2sre.frequentist.result import FrequentistFit
 from bayes2sre.frequentist.solution import Solution
+from bayes2sre.frequentist.support import Support
 from bayes2sre.frequentist.two_stage import TwoStage
 from bayes2sre.frequentist.uncertainty import VCOV_CHOICES, Resampler, analytic, idle_resampling
 from bayes2sre.interface import option
@@ -110,7 +111,9 @@ def fit_trim_fill(
 
     trim = partial(_duval_tweedie, estimator=estimator) if standard else partial(_trim_only, estimator=moments)
     outcome = trim(replace(sample, y=sign * sample.y))
-    resampler = Resampler(sample, partial(_refit, trim, sign), batched=False)
+    # The standard variant puts the trimmed rows back, so every study carries weight in it.
+    support = None if standard else Support.of(outcome.sample, outcome.solution)
+    resampler = Resampler(sample, partial(_refit, trim, sign), batched=False, support=support)
     notices = idle_resampling(fit_trim_fill, vcov, replicates=replicates, random_seed=random_seed)
     if standard:
         notices += unused_options(fit_trim_fill, "this variant takes rows as independent", rho=rho, within=within)

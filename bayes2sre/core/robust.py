@@ -123,6 +123,16 @@ def lone_coefficients(x: np.ndarray, groups: Groups) -> np.ndarray:
     return hidden > 0.01 * np.sum(root**2, axis=1)
 
 
+def lone_loadings(loadings: np.ndarray, groups: Groups) -> tuple[np.ndarray, np.ndarray]:
+    """Square roots of loadings @ loadings.T, and of its part in combinations that a single group determines."""
+    norms = np.linalg.norm(loadings, axis=1, keepdims=True)
+    axes, sizes, basis = np.linalg.svd(loadings / np.where(norms > 0, norms, 1), full_matrices=False)
+    rank = int(np.sum(sizes > 1e-13))
+    root, identity = norms * axes[:, :rank] * sizes[:rank], Covariance(groups, np.ones(groups.n_rows), 0.0, 0.0, 0.0)
+    directions = [lone for _, lone in _lone_directions(basis[:rank], identity)]
+    return root, root @ np.hstack([np.empty((rank, 0)), *directions])
+
+
 def _without_lone_parts(influence: np.ndarray, working: Covariance) -> np.ndarray:
     """Remove what lies in the null space of a group's residual covariance, as a pseudo-inverse would."""
     kept = influence.copy()

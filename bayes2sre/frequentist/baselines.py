@@ -31,7 +31,7 @@ def with_estimated_scale(
     # A perfect fit has scale 0, but a working covariance must be positive.
     scale = np.maximum(squares / np.where(df > 0, df, np.nan), 1e-30 * np.mean(weights * sample.se**2, axis=-1))
     se = np.sqrt(scale[..., None] / np.where(weights > 0, weights, 1))
-    return Solution(beta, influence, se, model_df=float(np.min(df)), weights=weights)
+    return Solution(beta, influence, se, model_df=float(np.min(df)), weights=weights, kept=weights > 0)
 
 
 def simple_mean(sample: Sample) -> Solution:

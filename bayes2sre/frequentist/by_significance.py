@@ -29,7 +29,7 @@ def worst_case(sample: Sample) -> Solution:
     variance = Likelihood()(sample.ungrouped()).var_mu
     beta, influence = weighted_fit(sample, kept / (sample.se**2 + variance))
     statistics = {"n_used": kept.sum(), "tau2": np.ravel(variance)[0]}
-    return Solution(beta, influence, sample.se, var_mu=variance, statistics=statistics)
+    return Solution(beta, influence, sample.se, var_mu=variance, statistics=statistics, kept=kept)
 
 
 def _refined_peak(height: Callable[[float], float], grid: np.ndarray, heights: np.ndarray) -> tuple[float, float]:

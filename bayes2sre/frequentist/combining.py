@@ -50,6 +50,8 @@ def fit_balanced(
     estimate, se, df = np.hstack([fit._contrasts(fit._design.average[None]) for fit in fits.values()])
     welch = np.sum(se**2) ** 2 / np.sum(se**4 / df) if np.isfinite(df).any() and se.any() else np.inf
     words = "from the strata's own, taken as independent"
+    if np.isnan(se).any():
+        welch, words = np.nan, "none, since a stratum has none"
     uncertainty = Uncertainty.with_df(se[None] / len(fits), welch, words)
     notices = [
         InferenceWarning(f"Where {by} = {name}: {notice}")

@@ -226,7 +226,9 @@ def fit_baseline(
     details = [f"Assumes: {describe_rho(sample)}"] if uses_rho else []
     details += [f"Direction: {direction} results are favoured"] * ("direction" in listed.needs)
     solution = solve(design.data, sample, estimator, title)
-    details += ["Each study enters by its medians"] * (len(solution.sample(sample).y) < len(sample.y))
+    if len(solution.sample(sample).y) < len(sample.y):
+        error = "the standard error of the row nearest to it" if method == "stem" else "its median standard error"
+        details.append(f"Each study enters by its median estimate and {error}")
     notices = idle_resampling(fit_baseline, vcov, replicates=replicates, random_seed=random_seed)
     if uses_rho:
         notices += idle_when_ungrouped(fit_baseline, design, rho=rho)

@@ -73,9 +73,23 @@ def _settle(y: np.ndarray, se: np.ndarray, variance: float) -> tuple[int, float,
     return count, before, False
 
 
+def _median_rows(sample: Sample) -> Sample:
+    """Each study as its median estimate, with the standard error of the row nearest to that, as Furukawa takes it.
+
+    The two middle rows of an even number are equally near, as are rows with the same estimate. Their errors are
+    averaged, so that neither the order of the rows nor rounding decides.
+    """
+    groups, y = sample.groups, sample.y
+    positions = groups.bounds[:-1] + np.array([(groups.sizes - 1) // 2, groups.sizes // 2])
+    middles = y[np.lexsort((y, groups.codes))][positions]
+    nearest = y == middles[:, groups.codes]
+    errors = groups.sum(np.where(nearest, sample.se, 0)) / groups.sum(nearest.astype(int))
+    return Sample.of_mean(middles.mean(axis=0), errors.mean(axis=0))
+
+
 def stem(sample: Sample) -> Solution:
     """Furukawa's: the mean of as many of the most precise studies as balance bias against variance."""
-    medians = sample.medians()
+    medians = _median_rows(sample)
     if len(medians.y) < 3:
         raise DataError("The stem needs at least three studies.")
     order = np.argsort(medians.se, kind="stable")
@@ -91,5 +105,5 @@ def stem(sample: Sample) -> Solution:
     influence = weights[None] / weights.sum()
     return Solution(
         influence @ medians.y, influence, medians.se, var_mu=variance, sds={"sigma_total": np.sqrt(variance)},
-        statistics={"n_used": np.array(count)}, fitted_to=medians, notes=tuple(notes),
+        statistics={"n_used": np.array(count)}, fitted_to=medians, notes=tuple(notes), kept=weights > 0,
     )  # fmt: skip

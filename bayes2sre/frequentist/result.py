@@ -19,10 +19,12 @@ from bayes2sre.data.metadata import MetaData
 from bayes2sre.errors import ConvergenceError, DataError, InferenceWarning, check_choice, emit, quoted
 from bayes2sre.frequentist.degeneracy import pooled_notices
 from bayes2sre.frequentist.solution import Estimator, Solution
+from bayes2sre.frequentist.support import Support
+from bayes2sre.frequentist.support_notices import support_notices
 from bayes2sre.frequentist.uncertainty import VCOV_CHOICES, Resampler, Uncertainty, analytic, wild
 from bayes2sre.interface import call, option
 from bayes2sre.questions import SUMMARY_COLUMNS
-from bayes2sre.results import Fit, jsonable, single_study_notices
+from bayes2sre.results import Fit, jsonable
 
 
 class FrequentistFit(Fit):
@@ -61,6 +63,7 @@ class FrequentistFit(Fit):
     def covariance(self) -> pd.DataFrame:
         """The covariance of the coefficients."""
         root = self._uncertainty.root
+        root = np.where(self._uncertainty.lacks_error(np.eye(len(root)))[:, None], np.nan, root)
         return pd.DataFrame(root @ root.T, index=self._design.names, columns=self._design.names)
 
     def coefficient_tests(self) -> pd.DataFrame:
@@ -95,16 +98,19 @@ class FrequentistFit(Fit):
 
     def _p_values(self, rows: np.ndarray, t: np.ndarray, df: np.ndarray) -> np.ndarray:
         inversion = self._uncertainty.inversion
-        return 2 * stdtr(df, -np.abs(t)) if inversion is None else np.array(list(map(inversion.p, rows)))
+        if inversion is None:
+            return 2 * stdtr(df, -np.abs(t))
+        return np.where(self._uncertainty.lacks_error(rows), np.nan, list(map(inversion.p, rows)))
 
     def _limits(self, rows: np.ndarray, level: float, estimate: np.ndarray, half: np.ndarray) -> np.ndarray:
         if (inversion := self._uncertainty.inversion) is None:
             return np.array([estimate - half, estimate + half])
-        return np.reshape([inversion.limits(row, level) for row in rows], (-1, 2)).T
+        limits = np.reshape([inversion.limits(row, level) for row in rows], (-1, 2)).T
+        return np.where(self._uncertainty.lacks_error(rows), np.nan, limits)
 
     def _joint_test(self, rows: np.ndarray, terms: list[Term]) -> dict[str, float]:
         result, name = self._uncertainty.wald(rows, self._beta), quoted((term.name for term in terms), 5)
-        if len(rows) == 1 and self._uncertainty.inversion:
+        if len(rows) == 1 and self._uncertainty.inversion and not self._uncertainty.lacks_error(rows[0]):
             result["p"] = self._uncertainty.inversion.p(rows[0])
         if np.isnan(result["p"]):
             note = f"There are too few studies to test {name} with clustered errors."
@@ -169,21 +175,23 @@ class FrequentistFit(Fit):
                     "studies, and may not have its stated coverage."
                 )
             )
-        if self._uncertainty.clustered:
-            notices += single_study_notices(self._design)
-        elif self._positive and np.isinf(df).all() and self.data.n_groups < 10:
+        support = self._uncertainty.support or (self._resampler.support if self._resampler else None)
+        notices += support_notices(self._design, self._uncertainty, support)
+        if not self._uncertainty.clustered and self._positive and np.isinf(df).all() and self.data.n_groups < 10:
             notices.append(
                 InferenceWarning(
                     f"With {self.data.n_groups} studies these normal intervals are too narrow, since they take the "
                     "heterogeneity as known. A Bayesian fit allows for its uncertainty."
                 )
             )
-        if (vanishing := self._vanishing_errors() & (self._beta != 0) | np.isnan(se) | (not se.any())).any():
+        vanishing = self._vanishing_errors() & (self._beta != 0) | np.isnan(se) | (not se.any())
+        vanishing &= ~self._uncertainty.lacks_error(np.eye(len(se)))
+        if vanishing.any():
+            remedy = "a Bayesian fit" if np.isnan(df).all() else f"{option('vcov', 'model')} or a Bayesian fit"
             notices.append(
                 InferenceWarning(
                     f"The standard error of {quoted(names[vanishing])} is zero or undefined, because the studies leave "
-                    f"no residual variation to estimate it from. Do not use it; try {option('vcov', 'model')} or a "
-                    "Bayesian fit."
+                    f"no residual variation to estimate it from. Do not use it; try {remedy}."
                 )
             )
         return notices
@@ -236,7 +244,8 @@ def assemble(
     used, own = solution.sample(sample), slice(len(design.names))
     vcov = vcov or ("model" if used.groups.all_single else "CR2")
     check_choice("vcov", vcov, (*VCOV_CHOICES, "wild"))
-    resampler = Resampler(sample, partial(_coefficients_by, estimator), batched)
+    support = Support.of(used, solution) if solution.profile is None else None
+    resampler = Resampler(sample, partial(_coefficients_by, estimator), batched, support)
     if vcov == "bootstrap":
         uncertainty = resampler.bootstrap(replicates, random_seed)
     else:

@@ -48,9 +48,21 @@ class Solution:
     profile: Profile | None = None
     """For an estimator that is not linear, in place of `influence`."""
     notes: tuple[str, ...] = ()
+    kept: np.ndarray | None = None
+    """Which rows carry weight, for an estimator that may give some none. Its variances are common to all studies."""
+    n_studies_in_slopes: int | None = None
+    """Under study fixed effects, the number of studies whose rows differ. The others inform the intercept alone."""
 
     def sample(self, given: Sample) -> Sample:
         return self.fitted_to or given
+
+    def on_kept_rows(self, sample: Sample) -> tuple[Sample, Solution]:
+        """The sample and this solution without the rows that carry no weight, which are no part of its errors."""
+        if self.kept is None or self.kept.all():
+            return sample, self
+        kept = self.kept
+        rest = replace(self, influence=self.influence[:, kept], se=self.se[kept], weights=None, kept=None)
+        return sample.take_rows(kept), rest
 
     def working(self, sample: Sample) -> Covariance:
         return Covariance(sample.groups, self.se, self.var_eta, self.var_mu, self.rho)

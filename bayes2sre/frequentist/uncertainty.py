@@ -15,6 +15,7 @@ from bayes2sre.core.robust import SmallSample, scores, whiten
 from bayes2sre.core.sample import Sample
 from bayes2sre.errors import Bayes2SREError, ConvergenceError, DataError, InferenceWarning, check_count, unused_options
 from bayes2sre.frequentist.solution import Inversion, Solution
+from bayes2sre.frequentist.support import Support
 from bayes2sre.frequentist.wild import WildBootstrap
 from bayes2sre.interface import option
 
@@ -34,11 +35,26 @@ class Uncertainty:
     notices: list[Warning] = field(default_factory=list)
     statistics: dict[str, int] = field(default_factory=dict)
     inversion: Inversion | None = None
+    support: Support | None = None
+    """For errors that come from the variation between studies, the studies that carry weight."""
+
+    @property
+    def allows_for_leverage(self) -> bool:
+        """Whether the errors grow where one study has most of the weight, as CR2's and the bootstrap's do."""
+        return isinstance(self.degrees, SmallSample) or "replicates" in self.statistics
+
+    def lacks_error(self, contrasts: np.ndarray) -> np.ndarray:
+        """Which contrasts rest on single studies, and so have no error of this kind."""
+        if self.support is None:
+            return np.zeros(contrasts.shape[:-1], dtype=bool)
+        return self.support.lacks_error(contrasts)
 
     def df(self, contrast: np.ndarray) -> float:
         """Coefficients that were fitted but are not reported come last, and are no part of a contrast."""
+        if self.lacks_error(contrast).any():
+            return np.nan
         if not isinstance(self.degrees, SmallSample):
-            return self.degrees
+            return self.degrees if self.support is None else min(self.degrees, self.support.n_studies_in(contrast) - 1)
         unreported = len(self.degrees.adjusted) - contrast.shape[-1]
         return self.degrees.degrees_of_freedom(np.pad(np.atleast_2d(contrast), ((0, 0), (0, unreported))))
 
@@ -55,11 +71,21 @@ class Uncertainty:
 
     @classmethod
     def with_df(cls, root: np.ndarray, df: float, words: str, clustered: bool = False) -> Uncertainty:
+        if np.isnan(df):
+            return cls(root, df, words, clustered)
         interval = "normal intervals" if np.isinf(df) else f"t intervals on {df:.3g} df"
         return cls(root, df, f"{words}, {interval}", clustered)
 
+    @classmethod
+    def between_studies(cls, root: np.ndarray, support: Support, words: str) -> Uncertainty:
+        """Errors from the variation between the studies that carry weight, on one degree of freedom fewer."""
+        if support.n_studies < 2:
+            words = "none, since a single study carries all the weight"
+            return cls(np.full((len(root), 1), np.nan), np.nan, words, True, support=support)
+        return replace(cls.with_df(root, support.n_studies - 1, words, True), support=support)
+
     def errors(self, contrasts: np.ndarray) -> np.ndarray:
-        return np.linalg.norm(contrasts @ self.root, axis=-1)
+        return np.where(self.lacks_error(contrasts), np.nan, np.linalg.norm(contrasts @ self.root, axis=-1))
 
 
 def idle_resampling(function: Callable[..., Any], vcov: str | None, **given: Any) -> list[Warning]:
@@ -73,19 +99,24 @@ def analytic(sample: Sample, solution: Solution, vcov: str) -> Uncertainty:
             raise DataError(f"This method has profile intervals, or else {option('vcov', 'bootstrap')}.")
         words = "from the curvature of the likelihood, with profile intervals"
         return Uncertainty(np.full((1, 1), solution.profile.se), np.inf, words, inversion=solution.profile)
+    sample, solution = solution.on_kept_rows(sample)
     influence, working, n_groups = solution.influence, solution.working(sample), len(sample.groups)
-    if not np.isfinite(solution.se).all():  # No rows are left over to estimate the errors' scale from.
-        return Uncertainty.with_df(np.full((len(influence), 1), np.nan), np.nan, "undefined")
+    if not np.isfinite(solution.se).all():
+        words = "none, since no residual degrees of freedom are left"
+        return Uncertainty.with_df(np.full((len(influence), 1), np.nan), np.nan, words)
     if vcov == "model":
         return Uncertainty.with_df(whiten(influence, working)[0], solution.model_df, "model-based")
-    residuals = sample.y - sample.fitted(solution.beta)
+    residuals, support = sample.y - sample.fitted(solution.beta), Support.of(sample, solution)
     kind = "robust, row by row" if sample.groups.all_single else "clustered by study"
-    if vcov == "CR2":
+    if vcov == "CR2" and n_groups > 1:
         small = SmallSample.of(sample.x, influence, working)
         words = f"{kind} (CR2), with Satterthwaite t intervals"
-        return Uncertainty(compact(scores(sample.groups, small.adjusted, residuals)), small, words, True)
-    root = compact(scores(sample.groups, influence, residuals)) * np.sqrt(n_groups / (n_groups - (vcov == "CR1")))
-    return Uncertainty.with_df(root, n_groups - 1, f"{kind} ({vcov})", True)
+        root = compact(scores(sample.groups, small.adjusted, residuals))
+        return Uncertainty(root, small, words, True, support=support)
+    root = compact(scores(sample.groups, influence, residuals))
+    if vcov == "CR1" and n_groups > 1:
+        root = root * np.sqrt(n_groups / (n_groups - 1))
+    return Uncertainty.between_studies(root, support, f"{kind} ({vcov})")
 
 
 def wild(sample: Sample, solution: Solution, replicates: int, random_seed: int | None) -> Uncertainty:
@@ -93,8 +124,10 @@ def wild(sample: Sample, solution: Solution, replicates: int, random_seed: int |
     seed = int(np.random.default_rng().integers(2**31)) if random_seed is None else random_seed
     check_count("random_seed", seed, 0)
     words = f"clustered by study (CR1), with intervals and p-values by the wild bootstrap ({replicates:,} replicates)"
-    inversion = WildBootstrap(sample, solution, replicates, seed)
-    return replace(analytic(sample, solution, "CR1"), words=words, inversion=inversion)
+    clustered = analytic(sample, solution, "CR1")
+    if np.isnan(clustered.root).all():
+        return clustered
+    return replace(clustered, words=words, inversion=WildBootstrap(*solution.on_kept_rows(sample), replicates, seed))
 
 
 @dataclass(frozen=True)
@@ -104,6 +137,8 @@ class Resampler:
     sample: Sample
     refit: Refit
     batched: bool
+    support: Support | None = None
+    """That of the fit to the whole sample. Without it, every study is taken to carry weight."""
 
     def replicates(self, count: int, random_seed: int | None) -> np.ndarray:
         sample, _ = self.sample.canonical()
@@ -138,7 +173,13 @@ class Resampler:
             raise ConvergenceError(f"{failed} of {count} bootstrap replicates could not be fitted: too few are left.")
         words = f"bootstrap of whole studies ({count:,} replicates, {failed:,} failed)"
         root = compact((estimates - estimates.mean(axis=0)).T / np.sqrt(len(estimates) - 1))
-        result = Uncertainty.with_df(root, len(self.sample.groups) - 1, words, True)
+        if failed and np.allclose(estimates, estimates[0], rtol=1e-10, atol=0):
+            # Only the replicates that drew the same studies could be fitted, so their agreement shows nothing.
+            root = np.full_like(root, np.nan)
+        if self.support is None:
+            result = Uncertainty.with_df(root, len(self.sample.groups) - 1, words, True)
+        else:
+            result = Uncertainty.between_studies(root, self.support, words)
         result.statistics.update(replicates=count, failed_replicates=failed)
         if failed:
             notice = f"{failed} of {count} bootstrap replicates could not be fitted, and are left out of the errors."

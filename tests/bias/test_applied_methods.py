@@ -44,6 +44,9 @@ def figures(fit):
 def test_against_the_published_code(name, key):
     method, medians, _ = key.partition("_on_study_medians")
     data = data_of(name) if medians else data_of(name).ungrouped()
+    if method == "stem" and medians:  # The reference was given each study's median standard error.
+        rows = pd.DataFrame({"y": data.estimates, "se": data.standard_errors})
+        data = b2.read(rows.groupby(np.asarray(data.groups)).median().reset_index(drop=True))
     ours = figures(b2.fit_andrews_kasy(data) if method == "andrews_kasy_t" else b2.fit_baseline(data, method=method))
     theirs = {figure: value for figure, value in THEIRS[name][key].items() if figure not in ("note", "cut")}
     tolerance = 1e-5 if method in ("waap", "kink") else 1e-3
