@@ -69,6 +69,7 @@ def test_errors_that_came_from_rounded_limits_or_t_statistics():
     table = table.assign(low=(Y - 1.959964 * SE).round(2), high=(Y + 1.959964 * SE).round(2))
     for precision in ({"t": "t"}, {"ci": ("low", "high")}):
         assert_same_fit(b2.read(table, "y", **precision), "~ x", "~ I(se^2)")
+        assert_same_fit(b2.read(table, "y", **precision, winsorise=0.1), "~ x", "~ I(se^2)")
 
 
 def test_a_column_winsorised_alone_keeps_its_values_and_is_read_at_zero():

@@ -129,3 +129,11 @@ def test_a_value_at_which_the_formula_is_undefined_is_named():
         assert "row" not in str(error.value)
     with pytest.raises(b2.DataError, match="Give 'se' a value above 0"):
         fitted("~ log(se) + dose").predict({"dose": 1})
+
+
+def test_a_studys_rows_count_once_even_if_they_are_fitted_as_independent():
+    table = pd.concat([TABLE] * 5, ignore_index=True)
+    data = b2.read(table.assign(a=1 * (table.study < 4), b=1 * (table.study > 24)), group=False)
+    fit = b2.fit_baseline(data, "~ a + b + t_b + t_c", method="wls")
+    assert not warned(fit.marginal_means, "a")
+    assert "exclude each other" in warned(fit.marginal_means, "t_b")

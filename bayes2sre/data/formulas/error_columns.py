@@ -89,7 +89,8 @@ class _Comparison:
         if conventional(_ROLES[self.power], [self.name]):
             return True
         widths = (self.most - self.least)[self.agrees][first]
-        return bool(np.log(np.maximum(np.ptp(target) / widths, 1)).sum() > _LEAST_LOG_ODDS)
+        # A close correlate would land within half the range of the errors by itself.
+        return bool(np.log(np.maximum(np.ptp(target) / 2 / widths, 1)).sum() > _LEAST_LOG_ODDS)
 
     def as_error_column(self) -> ErrorColumn:
         low = self.values.min() if self._has_own_limit(self.raised) else 0.0
@@ -108,15 +109,27 @@ def _comparisons(column: str, data: MetaData) -> list[_Comparison]:
         return []
     values = data._table[column].to_numpy(float)
     known = np.isfinite(values)
-    values, se = values[known], data.standard_errors[known]
+    errors = _errors_as_read(data)
+    values, se = values[known], errors[known]
     distinct = np.unique(values)
     is_dummy = len(distinct) == 2 and (distinct % 1 == 0).all()
     if len(distinct) < 2 or is_dummy or distinct[0] < 0:
         return []
     # Rounding to one digit moves a value by a third at most, which spares most moderators the closer look.
     powers = [power for power in _ROLES if np.any(np.abs(values - se**power) <= 0.5 * values)]
-    se_rounding = _rounding_of_errors(data)[known] if powers else se
+    se_rounding = _rounding_of_errors(errors, data)[known] if powers else se
     return [_Comparison(column, power, values, se, se_rounding) for power in powers]
+
+
+def _errors_as_read(data: MetaData) -> np.ndarray:
+    """The standard errors from before `winsorise`, where the table has them: clipped ones say little."""
+    for power, role in _ROLES.items():
+        if (name := data._roles.get(role)) is not None:
+            if name not in data._table:
+                break
+            values = data._table[name].to_numpy(float)
+            return np.where(values > 0, np.abs(values) ** (1 / power), data.standard_errors)
+    return data.standard_errors
 
 
 def rounding_error(values: np.ndarray) -> np.ndarray:
@@ -138,9 +151,9 @@ def rounding_error(values: np.ndarray) -> np.ndarray:
     return units[places] / 2
 
 
-def _rounding_of_errors(data: MetaData) -> np.ndarray:
+def _rounding_of_errors(se: np.ndarray, data: MetaData) -> np.ndarray:
     """How far each standard error may be off, because it or the figures that it came from were rounded."""
-    se, roles = data.standard_errors, data._roles
+    roles = data._roles
 
     def analysed(role: str) -> tuple[np.ndarray, np.ndarray]:
         values = data._table[roles[role]].to_numpy(float)

@@ -6,10 +6,15 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
+import numpy as np
+import pandas as pd
+
+from bayes2sre.data.columns import conventional
 from bayes2sre.data.formulas.derived import Derived, find_derived
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.formulas.exclusions import State, find_exclusions
 from bayes2sre.data.formulas.variables import Variable, variables_of
+from bayes2sre.data.metadata import MetaData
 from bayes2sre.errors import InferenceWarning, listing, quoted
 
 
@@ -25,13 +30,20 @@ _found: WeakKeyDictionary[Design, _Constraints] = WeakKeyDictionary()
 def _constraints(design: Design) -> _Constraints:
     """Found once for a design, since a report asks about every moderator."""
     if design not in _found:
-        variables, studies = variables_of(design), design.data._factorized[0]
+        variables, studies = variables_of(design), _studies(design.data)
         derived, exclusions = [], []
         if len({variable.column for variable in variables if variable.in_formula}) > 1:
             derived = find_derived(variables, studies)
             exclusions = find_exclusions(variables, studies, list(design.data._table.columns))
         _found[design] = _Constraints(variables, derived, exclusions)
     return _found[design]
+
+
+def _studies(data: MetaData) -> np.ndarray:
+    """Each row's study. Its rows repeat their moderators, and so are no new evidence, even if fitted as independent."""
+    if "group" not in data._roles and (named := conventional("group", data._table.columns)):
+        return pd.factorize(data._table[named[0]], use_na_sentinel=False)[0]
+    return data._factorized[0]
 
 
 def feasibility_warnings(design: Design, settings: Sequence[Mapping[str, Any]], asked: str) -> list[Warning]:
@@ -70,12 +82,13 @@ def _in_empty_cells(exclusions: list[tuple[State, State]], values: Mapping[str, 
     for words, others in rivals.items():
         names = quoted(other.variable.column for other in others)
         needed = listing(State(other.variable, not other.high).words() for other in others)
+        present = " or ".join(other.words() for other in others)
         advice = f"Ask for a scenario with {words} and {needed}"
         if chosen[words].high and all(other.high for other in others):
             yield (
                 f"{asked} cannot occur: {chosen[words].variable.column!r} and {names} exclude each other. "
-                f"No row with {words} has {listing(other.words() for other in others)}, and a moderator that is not "
-                f"set stays at its average. {advice}, or put one column of categories in the formula instead."
+                f"No row with {words} has {present}, and a moderator that is not set stays at its average. "
+                f"{advice}, or put one column of categories in the formula instead."
             )
         else:
             yield (
