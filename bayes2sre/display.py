@@ -78,6 +78,8 @@ def p_value(p: float) -> str:
 def with_interval(row: pd.Series, level: float | None = None) -> str:
     """Such as "8.5 (6.6 to 10.7)". With a level, the brackets say what they hold."""
     write, kind = rounder_of(row), "" if level is None else f"{percent(level)} interval "
+    if np.isnan(row["lower"]):
+        return f"{write(row['estimate'])} (no interval)"
     return f"{write(row['estimate'])} ({kind}{write(row['lower'])} to {write(row['upper'])})"
 
 

@@ -249,6 +249,9 @@ def estimators(results: Mapping[str, Fit] | Comparison | BiasAnalysis, ax: Axes 
         ax.axvline(0, color="black", linewidth=0.6)
     ax.hlines(positions, table["lower"], table["upper"], color=BLUE)
     ax.plot(table["estimate"], positions, "o", color=BLUE, markersize=5)
+    bare = table["lower"].isna().to_numpy()
+    for point in zip(table["estimate"][bare], positions[bare], strict=True):
+        ax.annotate("no interval", point, (6, 0), textcoords="offset points", va="center", color=GREY, fontsize=8)
     for end, edge, marker in zip(("lower", "upper"), limits, "<>", strict=True):
         if (cut := ((table[end] < limits[0]) | (table[end] > limits[1])).to_numpy()).any():
             ax.plot(np.full(cut.sum(), edge), positions[cut], marker, color=BLUE, markersize=5, clip_on=False)
