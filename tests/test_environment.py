@@ -104,6 +104,61 @@ def test_a_damaged_cache_of_kernels_heals(tmp_path, own_folder):
     assert run_python("-c", KERNEL, **options).stdout == "1.0 0\n"
 
 
+EDITED_KERNEL = """
+from bayes2sre.core.kernels.jit import compiled
+
+@compiled
+def scaled(x):
+    return {factor} * x
+"""
+RUN_EDITED_KERNEL = """
+import os, sys
+from edited import scaled
+
+def replace_unless_open(source, target, replace=os.replace):
+    if target.endswith(tuple(sys.argv[1:])):  # As on Windows, where another process has the file open.
+        raise PermissionError(13, "Access is denied")
+    replace(source, target)
+
+os.replace = replace_unless_open
+print(scaled(1), sum(scaled.stats.cache_hits.values()))
+"""
+
+
+@pytest.mark.long
+def test_an_edited_kernel_whose_code_cannot_be_saved_is_compiled_again(tmp_path):
+    def run(*unwritable):
+        return run_python("-B", "-c", RUN_EDITED_KERNEL, *unwritable, cwd=tmp_path, env={"NUMBA_CACHE_DIR": ""}).stdout
+
+    (tmp_path / "edited.py").write_text(EDITED_KERNEL.format(factor=2))
+    assert run() == "2 0\n"
+    (tmp_path / "edited.py").write_text(EDITED_KERNEL.format(factor=30))
+    assert run(".nbc") == "30 0\n"
+    assert run() == "30 0\n"
+    assert run() == "30 1\n"
+
+
+WITHOUT_JIT = """
+import bayes2sre as b2
+data = b2.datasets.load("hackshaw1998")
+for options in ({"tails": "t"}, {"tails": "t", "engine": "quick"}, {"engine": "nuts"}):
+    try:
+        b2.fit_bayes(data, **options)
+    except b2.DataError as error:
+        print(error)
+print(b2.fit_bayes(data, engine="exact").pooled()["estimate"])
+"""
+
+
+@pytest.mark.long
+def test_what_needs_the_compiler_says_so_when_it_is_off(tmp_path):
+    env = {"NUMBA_DISABLE_JIT": "1", "BAYES2SRE_CACHE": str(tmp_path)}
+    *errors, estimate = run_python("-c", WITHOUT_JIT, env=env).stdout.splitlines()
+    assert ["NUMBA_DISABLE_JIT" in error for error in errors] == [True] * 3
+    expected = b2.fit_bayes(b2.datasets.load("hackshaw1998"), engine="exact").pooled()["estimate"]
+    assert float(estimate) == pytest.approx(expected)
+
+
 @pytest.mark.long
 def test_a_compiled_model_survives_damage_and_single_precision(tmp_path, assink):
     code = (

@@ -10,6 +10,7 @@ import numpy as np
 from bayes2sre.core.groups import Groups
 from bayes2sre.core.kernels import VALUE
 from bayes2sre.core.kernels.headline import EFFORT, FIRST_CUTS, MECHANISM, SIDE, staged_likelihood
+from bayes2sre.core.kernels.jit import require_jit
 from bayes2sre.core.kernels.lattices import offset_of
 from bayes2sre.core.kernels.mixed import draw_own, mixed_likelihood
 from bayes2sre.core.kernels.mixed_selected import mixed_selection_likelihood
@@ -98,6 +99,7 @@ def values_at(
     steps = kernel_steps(selection, effort)
     if not mixed:
         return np.array([_selected(rows, omega, *steps, False)[1][:, VALUE] for rows, omega, _, _ in each])
+    require_jit("The likelihood of a selection model with free within-study sds or t tails")
     offsets = np.repeat(offset_of.py_func(np.arange(len(sample.groups)))[:, None], 4, axis=1)
     return np.array(
         [mixed_selection_likelihood(*rows, *own, depth, (omega, *steps), offsets)[0] for rows, omega, *own in each]

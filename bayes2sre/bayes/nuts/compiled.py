@@ -29,7 +29,7 @@ from bayes2sre.bayes.description.part import Values, Variable
 from bayes2sre.bayes.nuts.buffers import FIRST_INPUT
 from bayes2sre.bayes.nuts.pilot import RESCALINGS
 from bayes2sre.bayes.problem import Problem
-from bayes2sre.core.kernels.jit import KERNELS_KEY, callback, source_key
+from bayes2sre.core.kernels.jit import KERNELS_KEY, callback, require_jit, source_key
 from bayes2sre.core.steps import has_headline
 from bayes2sre.errors import DataError
 
@@ -56,6 +56,15 @@ def expand(size, expanded, position, out, buffer):
         out[i] = position[i]
     return 0
 """
+_GRAPH_SOURCES = (
+    "bayes/description",
+    "bayes/nuts",
+    "bayes/pymc",
+    "bayes/priors.py",
+    "bayes/problem.py",
+    "core/steps.py",
+)
+"""What shapes the graph, besides the kernels."""
 _loaded: dict[str, tuple[Any, Any]] = {}
 
 
@@ -83,7 +92,7 @@ def callbacks(problem: Problem, inputs: dict[str, np.ndarray]) -> tuple[Any, Any
 
 @cache
 def _build_key() -> tuple[Any, ...]:
-    files = source_key(*(Path(__file__).parents[1] / folder for folder in ("description", "nuts", "pymc")))
+    files = source_key(*(Path(__file__).parents[2] / source for source in _GRAPH_SOURCES))
     return files, KERNELS_KEY, sys.version, *map(version, ("pymc", "pytensor", "numba", "numpy", "scipy"))
 
 
@@ -116,6 +125,7 @@ def _load(folder: Path, source: str, problem: Problem, inputs: dict[str, np.ndar
 
     with suppress(numba.TypingError):  # Nothing usable is cached, and `graph` is not yet defined.
         return build()
+    require_jit("The NUTS sampler's model")
     if sys.stderr.isatty():
         print("Compiling this kind of model, which happens only once...", file=sys.stderr)
     with warnings.catch_warnings():

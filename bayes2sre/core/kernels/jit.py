@@ -8,20 +8,58 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.ccallback import CFunc
 
+from bayes2sre.errors import DataError
 
-def source_key(*folders: Path) -> str:
-    sources = (path.read_bytes() for folder in folders for path in sorted(folder.glob("*.py")))
-    return hashlib.sha256(b"".join(sources)).hexdigest()
+JIT_DISABLED = bool(getattr(numba.config, "DISABLE_JIT", False))
+
+
+def require_jit(subject: str) -> None:
+    """Refuse work that exists only as machine code, if numba's compiler is switched off."""
+    if JIT_DISABLED:
+        raise DataError(
+            f"{subject} runs only as compiled code, and NUMBA_DISABLE_JIT has switched numba's compiler off. "
+            "Unset that environment variable, and run it again."
+        )
+
+
+def source_key(*paths: Path) -> str:
+    """A hash of these Python files, and of those in these folders."""
+    files = (file for path in paths for file in (sorted(path.glob("*.py")) if path.is_dir() else [path]))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 
 KERNELS_KEY = source_key(Path(__file__).parent)
 
 
+class _LabelledFiles(IndexDataCacheFile):
+    """Stores with the machine code what it was compiled from, and loads it only if that matches.
+
+    numba writes its index before the code, and reuses file names. So the index points at other code if the second
+    write fails, as it does on Windows while another process has the file open, or if two processes save at once.
+    """
+
+    def _label(self, key: Any) -> tuple[Any, ...]:
+        return numba.__version__, self._source_stamp, key
+
+    def save(self, key: Any, data: Any) -> None:
+        super().save(key, (self._label(key), data))
+
+    def load(self, key: Any) -> Any:
+        entry = super().load(key)
+        return entry[1] if entry is not None and entry[0] == self._label(key) else None
+
+
 class _HealingCache(FunctionCache):
-    """Takes a damaged entry for a missing one, and does without saving where it cannot write."""
+    """Takes a damaged or outdated entry for a missing one, and does without saving where it cannot write."""
+
+    def __init__(self, function: Any) -> None:
+        super().__init__(function)
+        self._cache_file = _LabelledFiles(
+            self.cache_path, self._impl.filename_base, self._impl.locator.get_source_stamp()
+        )
 
     def _index_key(self, *arguments: Any) -> tuple[Any, ...]:
         # numba watches only a function's own file, but its machine code holds the kernels that it calls.

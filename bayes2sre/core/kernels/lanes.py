@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core.cgutils import get_or_insert_function
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
-from bayes2sre.core.kernels.jit import inlined
+from bayes2sre.core.kernels.jit import JIT_DISABLED, inlined, require_jit
 from bayes2sre.core.kernels.polynomials import evaluate, interpolant
 
 WIDTH = 8
@@ -32,6 +32,15 @@ class Lanes(types.Type):
 
 _LANES = Lanes()
 register_model(Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _FLOATS))
+
+
+def _refuse(*values: Any) -> None:
+    require_jit("The likelihood of a model with free within-study sds, t tails or two stages of selection")
+
+
+def intrinsic(definition: Any) -> Any:
+    """Define an operation by its LLVM instructions. Without the compiler it raises an error that says why."""
+    return _refuse if JIT_DISABLED else extending.intrinsic(definition)
 
 
 def _as_lanes(context: Any, builder: Any, value: Any, kind: Any) -> Any:
@@ -91,6 +100,7 @@ def _defined(name: str, arity: int, emit: Any) -> Any:
     """A function that exists in compiled code alone."""
 
     def function(*values: Any) -> Any:
+        _refuse()
         raise TypeError(f"{name} takes lanes, and so runs only under numba")
 
     _lanewise(function, arity, emit)
