@@ -38,7 +38,9 @@ def convergence_table(parameters: Draws) -> pd.DataFrame:
     return pd.DataFrame(table, index=pd.Index(list(parameters), name="parameter"))
 
 
-def convergence_notices(table: pd.DataFrame, posterior: Posterior, settings: Settings, has_own: bool) -> list[Warning]:
+def convergence_notices(
+    table: pd.DataFrame, posterior: Posterior, settings: Settings, problem: Problem
+) -> list[Warning]:
     notes, statistics = [], posterior.statistics
     longer = f"Raise {option_name('draws')} and {option_name('tune')} (now {settings.draws} and {settings.tune})"
     if len(unmixed := table.index[~(table["r_hat"] < _LARGEST_R_HAT)]):
@@ -63,19 +65,30 @@ def convergence_notices(table: pd.DataFrame, posterior: Posterior, settings: Set
             "The likelihood could not be integrated accurately where the chains went, so do not use these results. "
             f"Duplicated rows can send an estimated rho to 1: check for them, or fix rho, as with {option('rho', 0.5)}."
         )
-    if "separate_modes" in posterior.facts and has_own:
-        notes.append(
-            "The posterior has separate modes, which the chains cannot weigh against each other: they started in the "
-            f"heaviest. Fix rho, as with {option('rho', 0.5)}, and see how much it matters with "
-            f"{call('rho_sensitivity')}."
-        )
-    elif "separate_modes" in posterior.facts:
-        notes.append(
+    if "separate_modes" in posterior.facts:
+        notes.append(_separate_modes_note(problem))
+    return [ConvergenceWarning(note) for note in notes]
+
+
+def _separate_modes_note(problem: Problem) -> str:
+    if not problem.own and problem.steps is None:
+        return (
             "The posterior of an sd has separate modes, which the chains cannot weigh against each other. Some very "
             "precise estimates agree far better than the rest: check their standard errors, and use "
             f"{option('engine', 'exact')} or {option('within', 'free')}."
         )
-    return [ConvergenceWarning(note) for note in notes]
+    sentences = [
+        "The posterior has separate modes, which the chains cannot weigh against each other: they started in the "
+        "heaviest."
+    ]
+    if not problem.description.levels.priors:
+        sentences.append(f"Use {option('engine', 'quick')}, which weighs them by importance sampling.")
+    if problem.description.estimates_rho:
+        sentences.append(
+            f"The modes may differ in rho. Fix rho, as with {option('rho', 0.5)}, and see how much it matters with "
+            f"{call('rho_sensitivity')}."
+        )
+    return " ".join(sentences)
 
 
 def weak_support_notes(problem: Problem, design: Design, posterior: Posterior) -> list[str]:

@@ -16,7 +16,8 @@ from bayes2sre.bayes.description.whole import Description
 from bayes2sre.bayes.diagnostics import convergence_notices, convergence_table
 from bayes2sre.bayes.exact.engine import solve
 from bayes2sre.bayes.importance import engine as importance
-from bayes2sre.bayes.importance.modes import find_modes, log_posterior
+from bayes2sre.bayes.importance.evidence import base_modes, modes_of, without_selection
+from bayes2sre.bayes.importance.modes import SMOOTH_DEPTH, Mode, distinct_modes, find_modes, is_new, log_posterior
 from bayes2sre.bayes.importance.weighing import LARGEST_K, Weighing, smoothed
 from bayes2sre.bayes.posterior import (
     GridPosterior,
@@ -36,6 +37,10 @@ ENGINES = ("nuts", "exact", "auto", "quick")
 _DRAWS_FOR_A_MEAN = 200
 _COSTLY_DRAWS = 12
 _LEAST_WEIGHTED_ESS = 200
+
+
+def _integrated(problem: Problem) -> Problem:
+    return replace(problem, sample=problem.sample.canonical()[0], integrated=True)
 
 
 @dataclass(eq=False)
@@ -106,11 +111,18 @@ class Inference:
     def _weighed_evidence(self) -> float | None:
         return self._evidence_of(self.problem)
 
+    @cached_property
+    def _modes(self) -> list[Mode]:
+        """The posterior's modes, including any that the draws missed. Each evidence is sought from all of them."""
+        problem, cores = _integrated(self.problem), self.settings.cores
+        near = find_modes(problem, self.posterior.means())
+        searched = modes_of(problem, *base_modes(without_selection(problem)), cores=cores)
+        return near + [mode for mode in searched if is_new(mode, near)]
+
     def _evidence_of(self, problem: Problem) -> float | None:
-        problem = replace(problem, sample=problem.sample.canonical()[0], integrated=True)
-        if not (modes := find_modes(problem, self.posterior.means())):
+        density = partial(log_posterior, _integrated(problem), cores=self.settings.cores)
+        if not (modes := distinct_modes(partial(density, depth=SMOOTH_DEPTH), self._modes)):
             return None
-        density = partial(log_posterior, problem, cores=self.settings.cores)
         sample = Weighing(density, modes, self.settings.rng("evidence")).grow(_LEAST_WEIGHTED_ESS)
         return None if sample is None else sample.log_evidence
 
@@ -236,5 +248,5 @@ class Inference:
         if self.engine != "nuts":
             return []
         return convergence_notices(
-            self.convergence if table is None else table, self.posterior, self.settings, bool(self.problem.own)
+            self.convergence if table is None else table, self.posterior, self.settings, self.problem
         )

@@ -22,10 +22,12 @@ from bayes2sre.bayes.importance.evidence import (
     base_modes,
     density_of,
     doubt_about,
+    modes_from,
     refined,
     roughly,
     start_weighing,
     weighed,
+    with_modes_on_profile,
 )
 from bayes2sre.bayes.importance.modes import Mode
 from bayes2sre.bayes.inference import Inference
@@ -55,8 +57,8 @@ def fit_members(
 
     If `thrifty`, a costly member that is plainly far behind gets none, and the others' integrals are coarser.
     """
-    bases, streams = base_modes(plain := problems[0]), [settings.rng(member.name) for member in members]
-    grade = COARSE if thrifty else USUAL
+    bases, profile = base_modes(plain := problems[0])
+    streams, grade = [settings.rng(member.name) for member in members], COARSE if thrifty else USUAL
     # The costliest first, so that the cores finish together.
     order = sorted(range(len(members)), key=lambda index: -len(members[index].selection.priors))
     guesses: dict[int, list[Mode]] = {}
@@ -68,7 +70,8 @@ def fit_members(
 
     def first(index: int, cores: int | None = 1) -> Evidence | None:
         problem = problems[index]
-        weighings[index] = start_weighing(problem, guesses[index], streams[index], cores)
+        modes = modes_from(problem, guesses[index], profile, cores)
+        weighings[index] = start_weighing(problem, modes, streams[index], cores)
         return weighed(
             problem, weighings[index], max(settings.draws * _share_of_draws(problem), _LEAST_ESS), cores, grade
         )
@@ -83,14 +86,18 @@ def fit_members(
         like = (i for i in guesses if members[i].is_second_stage_of(members[index]))
         return approach(problems[index], plain, bases, guesses.get(next(like, -1), ()))
 
+    def upper_bound(index: int) -> float:
+        return np.log(members[index].prior) + max(mode.log_mass + mode.promise for mode in guesses[index])
+
     guesses |= each(near, [i for i in order if members[i].story != BOTH], "Seeking modes (a first run also compiles)")
     guesses |= each(near, [i for i in order if members[i].story == BOTH], "Seeking more modes")
     waiting = [index for index in order if thrifty and all(np.isfinite(mode.promise) for mode in guesses[index])]
     tried = each(first, [index for index in order if index not in waiting], "Fitting the models of bias")
     lead = max((np.log(members[i].prior) + e.log_evidence for i, e in tried.items() if e), default=-np.inf)
-    hopes = {i: np.log(members[i].prior) + max(mode.log_mass + mode.promise for mode in guesses[i]) for i in waiting}
-    for index in tracked(sorted(waiting, key=hopes.__getitem__, reverse=True), "Fitting the likeliest", settings):
-        if hopes[index] < lead - _FAR_BEHIND:
+    for index in tracked(sorted(waiting, key=upper_bound, reverse=True), "Fitting the likeliest", settings):
+        if upper_bound(index) < lead - _FAR_BEHIND:  # A further mode may yet bring it level.
+            guesses[index] = with_modes_on_profile(problems[index], guesses[index], profile, settings.cores)
+        if upper_bound(index) < lead - _FAR_BEHIND:
             tried[index] = roughly(max(guesses[index], key=lambda mode: mode.log_mass), streams[index])
             continue
         tried[index] = first(index, settings.cores)

@@ -6,8 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayes2sre.bayes.description.selection import Selection
-from bayes2sre.bayes.importance.evidence import approach, base_modes, start_weighing, weighed
+from bayes2sre.bayes.importance.evidence import base_modes, modes_of, start_weighing, weighed, without_selection
 from bayes2sre.bayes.nuts.widening import widen
 from bayes2sre.bayes.posterior import SampledPosterior, Settings
 from bayes2sre.bayes.problem import Problem
@@ -23,15 +22,12 @@ def solve(problem: Problem, settings: Settings) -> SampledPosterior | None:
     problem = replace(problem, sample=problem.sample.canonical()[0], integrated=True)
     if problem.description.levels.priors or sum(v.size or 1 for v in problem.variables) > _MOST_PARAMETERS:
         return None
-    plain = problem.with_parts(selection=Selection({}))
-    plain = replace(plain, sample=plain.sample.ungrouped()) if problem.composite else plain
-    bases = base_modes(plain)
+    bases, profile = base_modes(plain := without_selection(problem))
     if problem.steps is not None:
         check_integrable(problem.steps, problem.sample.groups)
         check_affordable(problem.sample, plain.point(plain.constrain(bases[0].centre)), problem.steps)
-    weighing = start_weighing(
-        problem, approach(problem, plain, bases) if problem.steps else bases, settings.rng("importance"), settings.cores
-    )
+    modes = modes_of(problem, bases, profile, settings.cores)
+    weighing = start_weighing(problem, modes, settings.rng("importance"), settings.cores)
     if (found := weighed(problem, weighing, settings.draws, settings.cores)) is None or found.doubt:
         return None
     draws = problem.constrain(found.vectors[resampled(found.weights, settings)])

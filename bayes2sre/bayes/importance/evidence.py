@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from bayes2sre.bayes.description.part import Draws
+from bayes2sre.bayes.description.selection import Selection
 from bayes2sre.bayes.importance.modes import (
     Mode,
     climb,
@@ -16,6 +17,13 @@ from bayes2sre.bayes.importance.modes import (
     find_modes,
     first_guess,
     log_posterior,
+)
+from bayes2sre.bayes.importance.profile import (
+    Profile,
+    profile_over_sd,
+    starts_with_bias,
+    starts_without_bias,
+    with_further_modes,
 )
 from bayes2sre.bayes.importance.weighing import Weighing
 from bayes2sre.bayes.problem import Problem
@@ -63,10 +71,14 @@ def is_costly(problem: Problem) -> bool:
     return bool(problem.own and problem.description.selection.priors and problem.description.has_two_levels)
 
 
-def base_modes(plain: Problem) -> list[Mode]:
-    """Of the model without bias, from which those of any other are sought."""
-    start = moment_start(plain)
-    return find_modes(plain, start) or [first_guess(plain, start)]
+def base_modes(plain: Problem, start: Draws | None = None) -> tuple[list[Mode], Profile]:
+    """The modes and the profile of the model without bias, from which the modes of any other are sought."""
+    start = moment_start(plain) if start is None else start
+    density, modes = density_of(plain), find_modes(plain, start) or [first_guess(plain, start)]
+    profile = profile_over_sd(plain, density, modes[0])
+    if starts := starts_without_bias(profile, modes):
+        modes = [mode for mode in with_further_modes(density, modes, starts) if mode.settled] or modes
+    return modes, profile
 
 
 def approach(problem: Problem, plain: Problem, bases: Sequence[Mode], headlines: Sequence[Mode] = ()) -> list[Mode]:
@@ -94,14 +106,44 @@ def approach(problem: Problem, plain: Problem, bases: Sequence[Mode], headlines:
     return found
 
 
-def start_weighing(
-    problem: Problem, guesses: Sequence[Mode], rng: np.random.Generator, cores: int | None = 1
-) -> Weighing | None:
+def with_modes_on_profile(
+    problem: Problem, modes: Sequence[Mode], profile: Profile, cores: int | None = 1
+) -> list[Mode]:
+    """Add the modes that are reached from the profile. Coarse integrals are enough to tell where to start."""
+    if problem is profile.plain:
+        starts = starts_without_bias(profile, modes)
+    else:
+        starts = starts_with_bias(problem, density_of(problem, cores, COARSE), modes, profile)
+    return with_further_modes(density_of(problem, cores), modes, starts) if starts else list(modes)
+
+
+def modes_from(problem: Problem, guesses: Sequence[Mode], profile: Profile | None, cores: int | None = 1) -> list[Mode]:
+    """The modes that are reached from the guesses and from the profile, heaviest first."""
     density = density_of(problem, cores)
     close = all(np.isfinite(guess.promise) for guess in guesses)
     modes = distinct_modes(density, guesses, along_axes=True) if close else []
     modes = modes or distinct_modes(density, guesses)
-    return Weighing(density, modes, rng) if modes else None
+    if not modes or profile is None:
+        return modes
+    return with_modes_on_profile(problem, modes, profile, cores)
+
+
+def modes_of(problem: Problem, bases: Sequence[Mode], profile: Profile, cores: int | None = 1) -> list[Mode]:
+    """The modes of one model, heaviest first, from those that it has without selection."""
+    if problem.steps is None:
+        return modes_from(profile.plain, bases, profile, cores)
+    return modes_from(problem, approach(problem, profile.plain, bases), profile, cores)
+
+
+def without_selection(problem: Problem) -> Problem:
+    plain = problem.with_parts(selection=Selection({}))
+    return replace(plain, sample=plain.sample.ungrouped()) if problem.composite else plain
+
+
+def start_weighing(
+    problem: Problem, modes: list[Mode], rng: np.random.Generator, cores: int | None = 1
+) -> Weighing | None:
+    return Weighing(density_of(problem, cores), modes, rng) if modes else None
 
 
 def roughly(mode: Mode, rng: np.random.Generator) -> Evidence:

@@ -22,10 +22,10 @@ _LENGTHS = np.array([4.0, 2.0, 1.0, 0.5, 0.2, 0.05])
 _MOST_ITERATIONS = 40
 _SHORT_STEP, _TRUSTING_ITERATIONS = 4.0, 4
 """An early step of under two sds is taken without a search along it."""
-_SAME_MODE = 4.0
+SAME_MODE = 4.0
 _NEGLIGIBLE = 10.0
 _FARTHEST = 200.0
-_SMOOTH_DEPTH = 9.0
+SMOOTH_DEPTH = 9.0
 
 
 def log_posterior(problem: Problem, vectors: np.ndarray, cores: int | None = 1, depth: float = DEPTH) -> np.ndarray:
@@ -92,7 +92,7 @@ def climb(
     axes, (first, second) = np.eye(size), np.triu_indices(0 if along_axes else size, 1)
     stencil = _PROBE * np.vstack([np.zeros(size), axes, -axes, axes[first] + axes[second]])
     for iteration in range(iterations):
-        if near := [mode for mode in known if mode.squared_distances(centre) < _SAME_MODE]:
+        if near := [mode for mode in known if mode.squared_distances(centre) < SAME_MODE]:
             return near[0]
         values = density(centre + stencil @ root.T)
         (height,), up, down, both = np.split(values, [1, 1 + size, 1 + 2 * size])
@@ -122,6 +122,10 @@ def climb(
     return Mode(centre, root, height, False, promise)
 
 
+def is_new(mode: Mode, known: Iterable[Mode]) -> bool:
+    return all(other.squared_distances(mode.centre) > SAME_MODE for other in known)
+
+
 def distinct_modes(
     density: Callable[[np.ndarray], np.ndarray], guesses: Iterable[Mode], along_axes: bool = False
 ) -> list[Mode]:
@@ -129,9 +133,17 @@ def distinct_modes(
     modes: list[Mode] = []
     most = _MOST_ITERATIONS // 4 if along_axes else _MOST_ITERATIONS
     for guess in guesses:
-        if len(guess.centre) <= _MOST_PARAMETERS and (mode := climb(density, guess, modes, along_axes, most)).settled:
-            modes += [mode] * all(other.squared_distances(mode.centre) > _SAME_MODE for other in modes)
-    modes.sort(key=lambda mode: -mode.log_mass)
+        if len(guess.centre) > _MOST_PARAMETERS:
+            break
+        mode = climb(density, guess, modes, along_axes, most)
+        if mode.settled and is_new(mode, modes):
+            modes.append(mode)
+    return heaviest_first(modes)
+
+
+def heaviest_first(modes: Iterable[Mode]) -> list[Mode]:
+    """Sort modes by their mass, and drop those with a negligible share of it."""
+    modes = sorted(modes, key=lambda mode: -mode.log_mass)
     return [mode for mode in modes if mode.log_mass > modes[0].log_mass - _NEGLIGIBLE]
 
 
@@ -140,5 +152,5 @@ def find_modes(problem: Problem, start: Draws) -> list[Mode]:
     starts = [start]
     if (prior := problem.description.correlation.priors.get("rho")) is not None:
         starts = [start | {"rho": prior.inside(np.array(rho))} for rho in (0.3, 0.99)]
-    density = partial(log_posterior, problem, depth=_SMOOTH_DEPTH)
+    density = partial(log_posterior, problem, depth=SMOOTH_DEPTH)
     return distinct_modes(density, (first_guess(problem, point) for point in starts))

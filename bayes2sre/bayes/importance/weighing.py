@@ -15,6 +15,8 @@ from bayes2sre.bayes.pymc.compat import quiet_import
 LARGEST_K = 0.7
 _MOST_ROUNDS = 8
 _WIDENING = 2.0
+_LEAST_SHARE = 1 / 8
+"""Of the draws around the heaviest mode, which a light one still gets."""
 _BITS = 30
 
 
@@ -72,7 +74,7 @@ def _sobol_points(dimensions: int, count: int) -> np.ndarray:
 
 
 class Weighing:
-    """A sample that grows by rounds: first around each mode, then around the weighted sample so far.
+    """A sample that grows by rounds: first around each mode, then around that mode's part of the weighted sample.
 
     Every draw is weighted against the mixture of all the proposals, so none is wasted. The proposals are t
     distributions, drawn at Sobol points with a random digital shift.
@@ -83,6 +85,8 @@ class Weighing:
     ) -> None:
         size = len(modes[0].centre)
         self.density, self._fresh, self._df, self._rng = density, modes, 3 + size / 2, rng
+        self._shares = np.ones(len(modes))
+        """Each proposal's mass, as a share of the largest."""
         self._proposals: list[tuple[Mode, int]] = []
         self._vectors, self._values, self._ess = np.empty((0, size)), np.empty(0), 0.0
 
@@ -91,21 +95,33 @@ class Weighing:
         for attempt in range(_MOST_ROUNDS):
             wanted = max(least_ess - self._ess, least_ess / 2) if self._ess < least_ess else len(self._values) / 2
             wanted *= 2 ** np.clip(attempt - 3, 0, 3)  # A poor proposal needs many more draws than it is worth.
-            count = 2 ** int(np.ceil(np.log2(wanted)))  # Sobol points are evenly spread in such runs.
-            new = np.vstack([self._draw(proposal, count) for proposal in self._fresh])
-            self._proposals += [(proposal, count) for proposal in self._fresh]
+            # Sobol points are evenly spread in runs of a power of two.
+            counts = 2 ** np.ceil(np.log2(np.maximum(wanted * np.maximum(self._shares, _LEAST_SHARE), 1))).astype(int)
+            batch = list(zip(self._fresh, counts.tolist(), strict=True))
+            new = np.vstack([self._draw(proposal, count) for proposal, count in batch])
+            self._proposals += batch
             self._vectors, self._values = np.vstack([self._vectors, new]), np.append(self._values, self.density(new))
             if not np.isfinite(self._values).any():
                 return None
             parts = [np.log(drawn / len(self._values)) + self._log_density(mode) for mode, drawn in self._proposals]
             sample = Weighted(self._vectors, self._values - np.logaddexp.reduce(parts))
-            self._fresh, self._ess = [sample.as_normal(self._fresh[0])], sample.ess
+            self._adapt(sample)
             if sample.ess >= least_ess:
                 if sample.pareto_k < LARGEST_K:
                     return sample
                 # The tails are at fault, so the next proposal is wide, and gets many draws.
-                self._fresh = [Mode(self._fresh[0].centre, _WIDENING * self._fresh[0].root)]
+                self._fresh = [Mode(mode.centre, _WIDENING * mode.root) for mode in self._fresh]
         return None
+
+    def _adapt(self, sample: Weighted) -> None:
+        """Refit each proposal to the draws that it accounts for. One proposal would fit separate modes poorly."""
+        log_densities = np.array([self._log_density(mode) for mode in self._fresh])
+        log_densities += np.log(np.maximum(self._shares, _LEAST_SHARE))[:, None]
+        log_parts = log_densities - np.logaddexp.reduce(log_densities)
+        parts = [Weighted(sample.vectors, sample.log_ratios + log_part) for log_part in log_parts]
+        masses = np.array([part.log_evidence for part in parts])
+        self._fresh = [part.as_normal(mode) for part, mode in zip(parts, self._fresh, strict=True)]
+        self._shares, self._ess = np.exp(masses - masses.max()), sample.ess
 
     def _draw(self, proposal: Mode, count: int) -> np.ndarray:
         points = _sobol_points(len(proposal.centre) + 1, count)

@@ -14,7 +14,9 @@ from bayes2sre.bayes.description.selection import Selection
 from bayes2sre.bayes.exact.grid import Integrand
 from bayes2sre.bayes.exact.modes import has_separate_modes, scan_peaks
 from bayes2sre.bayes.exact.quadrature import integrate
-from bayes2sre.bayes.importance.modes import Mode, find_modes, log_posterior
+from bayes2sre.bayes.importance.evidence import approach, base_modes, modes_from
+from bayes2sre.bayes.importance.modes import Mode, is_new, log_posterior
+from bayes2sre.bayes.importance.profile import REACHES_ZERO, Profile
 from bayes2sre.bayes.nuts import buffers, compiled
 from bayes2sre.bayes.nuts.pilot import RESCALINGS
 from bayes2sre.bayes.priors import Prior
@@ -23,18 +25,18 @@ from bayes2sre.bayes.start import coefficient_posterior, coefficient_root, momen
 from bayes2sre.core.likelihood import check_affordable
 from bayes2sre.errors import ConvergenceError
 
-_REACHES_ZERO = 0.45
-"""For the posterior sd of the log of an sd. That of a half-normal is 0.7 at its mode."""
 _FAR_OUT = 100.0
 """In prior sds. From a moment estimate beyond that, the chains would not arrive."""
 _LEAST_SHARE = 0.01
 _DEEP_VALLEY = np.log(100.0)
+_MOST_SEARCHED = 20
+"""With more parameters, seeking the modes under selection would take as long as the sampling."""
 
 
 class Start(NamedTuple):
     draws: Draws
     separate_modes: bool = False
-    """Whether another mode matters, which the chains cannot reach."""
+    """Whether another mode matters, which the chains may not reach."""
     root: np.ndarray | None = None
     """Of the posterior covariance of all the variables but those of further levels, where that is roughly known."""
 
@@ -47,12 +49,39 @@ def find_start(problem: Problem) -> Start:
     if np.any(np.abs(start["coefficients"] - location) > _FAR_OUT * width):
         start["coefficients"] = coefficient_posterior(problem, start)[0]
     if not problem.own:
-        return _start_on_grid(plain, start)
-    if not (modes := find_modes(plain, start)):
+        found = _start_on_grid(plain, start)
+        return _under_selection(problem, found, *base_modes(plain, found.draws)) if _is_searched(problem) else found
+    bases, profile = base_modes(plain, start)
+    best, *others = bases
+    if not best.settled:
         return Start(start)
-    best = modes[0]
-    separate = any(_is_cut_off(plain, best, other) for other in modes[1:])
-    return Start(start | plain.constrain(best.centre), separate, best.root if problem.integrated else None)
+    separate = any(_is_cut_off(plain, best, other) for other in others)
+    found = Start(start | plain.constrain(best.centre), separate, best.root if problem.integrated else None)
+    return _under_selection(problem, found, bases, profile) if _is_searched(problem) else found
+
+
+def _is_searched(problem: Problem) -> bool:
+    """Whether it has selection, and a likelihood whose modes can be sought in a small part of the sampling time."""
+    if problem.steps is None or problem.description.levels.priors or problem.composite:
+        return False
+    if problem.steps.mechanism == "study" and problem.description.has_two_levels:
+        return False
+    return sum(variable.size or 1 for variable in problem.marginal.variables) <= _MOST_SEARCHED
+
+
+def _under_selection(problem: Problem, start: Start, bases: list[Mode], profile: Profile) -> Start:
+    """Move the start if selection gives the posterior a heavier mode elsewhere, and note any other that matters."""
+    marginal = problem.marginal
+    nearest, *guesses = approach(marginal, profile.plain, bases)
+    usual = modes_from(marginal, [nearest], None)
+    modes = [mode for mode in modes_from(marginal, [*usual, *guesses], profile) if mode.settled]
+    if not modes:
+        return start
+    best, *others = modes
+    # The chains also sample each study's own variables, which makes even a shallow valley slow to cross.
+    separate = any(_matters(best, other) if problem.own else _is_cut_off(marginal, best, other) for other in others)
+    draws = start.draws | marginal.constrain(best.centre) if is_new(best, usual) else start.draws
+    return Start(draws, separate or start.separate_modes)
 
 
 def _start_on_grid(plain: Problem, start: Draws) -> Start:
@@ -69,8 +98,12 @@ def _start_on_grid(plain: Problem, start: Draws) -> Start:
     return Start(start | {"coefficients": coefficient_posterior(plain, start)[0]}, has_separate_modes(grid))
 
 
+def _matters(best: Mode, other: Mode) -> bool:
+    return bool(other.log_mass - best.log_mass >= np.log(_LEAST_SHARE))
+
+
 def _is_cut_off(problem: Problem, best: Mode, other: Mode) -> bool:
-    if other.log_mass - best.log_mass < np.log(_LEAST_SHARE):
+    if not _matters(best, other):
         return False
     return log_posterior(problem, np.linspace(best.centre, other.centre, 12)).min() < other.height - _DEEP_VALLEY
 
@@ -86,7 +119,7 @@ class Target:
         sizes = [variable.size or 1 for variable in problem.variables]
         folds = np.repeat([v.even and v.prior.family[:4] == "Half" for v in problem.variables], sizes)
         if start.root is not None:  # An sd that keeps clear of zero is nearer to normal as a log.
-            folds[: len(start.root)] &= np.linalg.norm(start.root, axis=1) > _REACHES_ZERO
+            folds[: len(start.root)] &= np.linalg.norm(start.root, axis=1) > REACHES_ZERO
         self.folded = np.flatnonzero(folds)
         self.soft = np.flatnonzero(np.repeat([v.soft and not v.prior.form[2] for v in problem.variables], sizes))
         root = coefficient_root(problem, start.draws) if start.root is None else start.root
