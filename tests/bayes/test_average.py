@@ -4,7 +4,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import assert_same_posterior, literature, random_frame
+from helpers import CASES, assert_same_posterior, literature, random_frame
 from scipy import stats
 from scipy.special import logsumexp
 
@@ -122,7 +122,26 @@ def test_it_predicts_saves_and_opens_in_arviz(grouped, single, tmp_path):
     assert len(quiet_import("arviz").loo(grouped.idata, pointwise=True).pareto_k) == 30
     assert len(grouped.study_effects()) == 30
     assert {"omega[4]", "omega_headline[2]", "pet", "peese"} <= set(summary.index)
-    assert all(words in " ".join(str(grouped).split()) for words in ("probability of some bias", "the story that"))
+    assert all(words in " ".join(str(grouped).split()) for words in ("probability of some bias", "Bayes factor"))
+
+
+def test_the_conclusion_follows_the_bayes_factor(grouped):
+    two = b2.fit_bias_average(b2.read(CASES / "two-studies.csv"), random_seed=0)
+    # No bias is still the most probable member, but it has lost probability.
+    assert two.models["probability"].idxmax() == "no bias"
+    odds = two.bias_probability / (1 - two.bias_probability)
+    assert 1 < odds < 3
+    assert f"The data say little either way: the Bayes factor is {odds:.1f} in favour of some bias." in two.conclusion
+    assert "mechanism" not in two.conclusion
+
+    assert "The data favour some bias" in grouped.conclusion
+    assert "The best-supported mechanism is that authors redo" in grouped.conclusion
+
+    se = np.tile([0.05, 0.1, 0.2, 0.4], 50)
+    y = 0.2 + se * np.repeat(stats.norm.ppf((np.arange(50) + 0.5) / 50), 4)
+    unbiased = b2.fit_bias_average(b2.read(pd.DataFrame({"y": y, "se": se})), draws=200, random_seed=0)
+    odds = (1 - unbiased.bias_probability) / unbiased.bias_probability
+    assert unbiased.conclusion.endswith(f"The data favour no bias, with a Bayes factor of {odds:.1f}.")
 
 
 def test_the_plots_show_what_the_bias_does(grouped):

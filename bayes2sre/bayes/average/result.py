@@ -8,6 +8,7 @@ from typing import Any, NoReturn, Self
 
 import numpy as np
 import pandas as pd
+from scipy.special import logsumexp
 
 from bayes2sre.bayes.average.design import without_funnel
 from bayes2sre.bayes.average.inference import AverageInference
@@ -35,6 +36,8 @@ _ONE_ROW_STORY = "an estimate's chance of being reported depends on its p-value"
 _MEANINGS = {"pet": "bias for each unit of se", "peese": "bias for each unit of se² / median se"}
 _NOTABLE = 0.05
 _NEARLY_ALL = 0.99
+_TELLING_FACTOR, _LARGEST_FACTOR = 3, 100
+"""Of Bayes factors: the least that counts as evidence on Jeffreys' scale, and the largest that is printed."""
 
 
 class BiasAverage(BayesFit):
@@ -72,15 +75,11 @@ class BiasAverage(BayesFit):
     @property
     def conclusion(self) -> str:
         before, pooled = self.families.loc[NO_BIAS, "estimate"], with_interval(self.pooled(self._level), self._level)
-        chances = {story: self._probability(member.story == story for member in self._members) for story in _STORIES}
-        story = max(chances, key=chances.__getitem__)
-        told = _ONE_ROW_STORY if story == SEARCH and not self._description.has_two_levels else _STORIES[story]
-        verb = "favour" if chances[story] > 0.5 else "lean to"
         sentences = [
             f"Averaged over models of publication bias, the {self._pooled_name}{self._base.average_words} is {pooled}, "
             f"against {rounder_of(self.pooled(self._level))(before)} without bias.",
-            f"The probability of some bias is {chance_words(self.bias_probability)}, from an even start.",
-            f"The data {verb} the story that {told} ({chance_words(chances[story])}).",
+            f"The probability of some bias is {chance_words(self.bias_probability)}, with a prior probability of 50%.",
+            *self._evidence_sentences(),
         ]
         if any(member.null for member in self._members):
             sentences.append(f"The probability that it is exactly 0 is {chance_words(self.null_probability)}.")
@@ -123,6 +122,35 @@ class BiasAverage(BayesFit):
 
     def _probability(self, chosen: Iterable[bool]) -> float:
         return min(1.0, float(self._inference.table["probability"][list(chosen)].sum()))
+
+    def _log_evidence(self, stories: Iterable[str]) -> float:
+        """The log marginal likelihood of the fitted members with these mechanisms, taken as one model."""
+        chosen = np.isin([member.story for member in self._members], list(stories))
+        table = self._inference.table[chosen].dropna(subset="log_evidence")
+        if table.empty:
+            return -np.inf
+        return float(logsumexp(table["log_evidence"], b=table["prior"] / table["prior"].sum()))
+
+    def _evidence_sentences(self) -> list[str]:
+        """Say what the data favour. That is read from Bayes factors, since a probability also holds the prior."""
+        mechanisms = [story for story in _STORIES if story != NO_BIAS]
+        log_factor = self._log_evidence(mechanisms) - self._log_evidence([NO_BIAS])
+        if not np.isfinite(log_factor):  # One side could not be fitted, which has its own warning.
+            return []
+        side = "some bias" if log_factor > 0 else "no bias"
+        if abs(log_factor) > np.log(_LARGEST_FACTOR):
+            factor = f"over {_LARGEST_FACTOR}"
+        else:
+            factor = f"{np.exp(abs(log_factor)):.1f}"
+        if abs(log_factor) < np.log(_TELLING_FACTOR):
+            return [f"The data say little either way: the Bayes factor is {factor} in favour of {side}."]
+        sentences = [f"The data favour {side}, with a Bayes factor of {factor}."]
+        if log_factor > 0:
+            story = max(mechanisms, key=lambda story: self._log_evidence([story]))
+            told = _ONE_ROW_STORY if story == SEARCH and not self._description.has_two_levels else _STORIES[story]
+            probability = chance_words(self._probability(member.story == story for member in self._members))
+            sentences.append(f"The best-supported mechanism is that {told}, with a probability of {probability}.")
+        return sentences
 
     def _among(self, chosen: Iterable[bool]) -> tuple[float, float, float]:
         """The probability of these members, and the mean and sd given them, however improbable they are."""
@@ -224,6 +252,5 @@ class BiasAverage(BayesFit):
         return [
             f"{len(table)} models by importance sampling{bridges}, seed {self.random_seed}; log evidences good to "
             f"{table['evidence_error'].max():.2f}; about {self._posterior.facts['ess']:,.0f} effective draws"
-            + f"; {rough} more, too improbable to matter, by a normal approximation"
-            * bool(rough)
+            + (f"; {rough} more, too improbable to matter, by a normal approximation" if rough else "")
         ]
