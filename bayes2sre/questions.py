@@ -13,6 +13,7 @@ import pandas as pd
 from bayes2sre.data.formulas import settings
 from bayes2sre.data.formulas.design import Design, Term, as_frame
 from bayes2sre.data.formulas.feasibility import feasibility_warnings
+from bayes2sre.data.metadata import with_original_scale
 from bayes2sre.data.reading.layout import label_text
 from bayes2sre.errors import DataError, check_fraction, emit
 
@@ -62,7 +63,7 @@ class Questions(ABC):
             raise DataError("Contrasts need at least two different values.")
         first, second = np.transpose(list(combinations(range(len(rows)), 2)))
         names = [f"{label_text(index[j])} - {label_text(index[i])}" for i, j in zip(first, second, strict=True)]
-        table = self._answers(rows[second] - rows[first], pd.Index(names, name=index.name), level)
+        table = self._answers(rows[second] - rows[first], pd.Index(names, name=index.name), level, differences=True)
         table = table.drop(columns=PREDICTION_COLUMNS[-2:])
         if "p" in table:
             ranked = table["p"].sort_values()
@@ -93,10 +94,12 @@ class Questions(ABC):
         emit(feasibility_warnings(self._design, chosen, f"A marginal mean of {column!r}"))
         return rows, pd.Index(values, name=column)
 
-    def _answers(self, rows: np.ndarray, index: pd.Index, level: float, newdata: Any = None) -> pd.DataFrame:
+    def _answers(
+        self, rows: np.ndarray, index: pd.Index, level: float, newdata: Any = None, differences: bool = False
+    ) -> pd.DataFrame:
         check_fraction("level", level)
         table = pd.DataFrame(self._predict(rows, level, newdata), index, PREDICTION_COLUMNS)
-        return self._design.data._with_ratios(table).assign(**self._against_zero(rows))
+        return with_original_scale(table, self._design.data, differences).assign(**self._against_zero(rows))
 
 
 def _scenarios(values: Any) -> tuple[list[tuple[Any, Mapping[str, Any]]], bool]:

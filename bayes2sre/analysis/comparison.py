@@ -172,7 +172,13 @@ def _rank(
         for name, result in results.items()
         if result.warning
     ]
-    if levels := dict.fromkeys(level.name for fit in fits.values() for level in fit._design.levels):
+    levels = dict.fromkeys(
+        level.name
+        for fit in fits.values()
+        for level in fit._design.levels
+        if fit.data.columns.get("group") not in level.columns
+    )
+    if levels:
         notes.append(
             f"LOO leaves out one study, and not a whole value of {quoted(levels)}: the other studies that share that "
             "value still inform its effect."

@@ -216,7 +216,8 @@ def fit_bayes(
 
     `rho` is a number, a mapping by study, or `"estimate"`. `tails="t"` makes the study effects Student's t, and `scale`
     is a formula for the log of the within-study sd. `random` lists columns, such as `["country"]`, whose values each
-    get a further effect. `priors` maps parameter names to text such as `"HalfNormal(5)"` or to PreliZ distributions.
+    get a random effect; `"study/sample"` nests one in another.
+    `priors` maps parameter names to text such as `"HalfNormal(5)"` or to PreliZ distributions.
     `engine` is `"nuts"`, `"exact"` (quadrature, for the default model with any `rho`), `"auto"` (exact where it
     applies, and else NUTS) or `"quick"` (which tries importance sampling before NUTS). The
     progress bar is shown on a terminal by default.

@@ -36,8 +36,8 @@ from bayes2sre.results import jsonable, sample_of
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT_VERSION = 2
-"""Version 2 adds what its documentation lists. A fit that needs none of that is written as 1, for earlier releases."""
+FORMAT_VERSION = 3
+"""The newest format. A fit is written in the oldest one that can hold it, so that earlier releases can open it."""
 _FIRST_ROLES = {"estimate", "se", "variance", "t", "lower", "upper", "group"}
 _MOST_BYTES = 1_500_000_000
 _WARNINGS = {kind.__name__: kind for kind in errors.Bayes2SREWarning.__subclasses__()}
@@ -60,15 +60,23 @@ def write(path: PathLike, design: Design, inference: Inference, notices: list[Wa
         groups = Labeller(inference.problem, design).posterior(inference)
         tree = as_tree(groups | {"constant_data": groups["constant_data"].assign(stored)})
         description = json.dumps(jsonable(_describe(design, inference, notices)) | {"table": table}, allow_nan=False)
-        model, roles = inference.description, set(data.columns) - _FIRST_ROLES
-        news = design.scale, design.levels, model.has_heavy_tails, has_headline(inference.problem.steps)
-        version = (
-            FORMAT_VERSION
-            if any([*news, inference.saved(), inference.engine == "importance", data.preparation, roles])
-            else 1
-        )
+        version = _oldest_format(design, inference)
         tree.attrs.update(bayes2sre_format=version, bayes2sre_version=__version__, bayes2sre_model=description)
         tree.to_netcdf(unfinished, engine="h5netcdf")
+
+
+def _oldest_format(design: Design, inference: Inference) -> int:
+    data, nested = design.data, any(len(level.columns) > 1 for level in design.levels)
+    if nested or _has_inexact_errors(design) or (data.transform and not data.ratio):
+        return 3
+    model = design.scale, design.levels, inference.description.has_heavy_tails, has_headline(inference.problem.steps)
+    reading = data.preparation, set(data.columns) - _FIRST_ROLES
+    return 2 if any([*model, *reading, inference.saved(), inference.engine == "importance"]) else 1
+
+
+def _has_inexact_errors(design: Design) -> bool:
+    """Whether a formula takes a rounded or winsorised column for the error. Formats 1 and 2 took it for a moderator."""
+    return any(getattr(each.terms, "has_inexact_errors", False) for each in (design, design.scale) if each)
 
 
 def _describe(design: Design, inference: Inference, notices: list[Warning]) -> dict[str, Any]:
@@ -77,6 +85,7 @@ def _describe(design: Design, inference: Inference, notices: list[Warning]) -> d
     return {
         "formula": design.formula,
         **({} if design.scale is None else {"scale": design.scale.formula, "scale_terms": design.scale.names}),
+        "inexact_errors": _has_inexact_errors(design),
         "engine": inference.engine,
         "settings": {key: value for key, value in settings.items() if key not in ("cores", "progressbar")},
         **inference.description.saved(),
@@ -149,9 +158,10 @@ def _rebuild(description: dict[str, Any], groups: dict[str, xr.Dataset]) -> tupl
     arrays = stored("saved_")
     own = slice(-2 if "members" in description else None)  # An average's last columns are not the formula's.
     data = _rebuild_data(description, arrays)
-    design = restore_design(data, description["formula"], description["terms"][own], arrays["x"][:, own])
+    restore = partial(restore_design, exact_errors_only=not description.get("inexact_errors"))
+    design = restore(data, description["formula"], description["terms"][own], arrays["x"][:, own])
     if "scale" in description:
-        scale = restore_design(design.data, description["scale"], description["scale_terms"], arrays["scale_columns"])
+        scale = restore(design.data, description["scale"], description["scale_terms"], arrays["scale_columns"])
         design = replace(design, data=scale.data, scale=scale)
     design = with_levels(design, list(description.get("levels", ())))
     if "members" in description:

@@ -21,7 +21,7 @@ from bayes2sre.catalogue import CLASSICAL_SELECTION, METHODS, UNCORRECTED, UNCOR
 from bayes2sre.core.steps import StepSelection
 from bayes2sre.data.formulas.design import Design, is_mean_alone
 from bayes2sre.data.hazards import naming_hazards
-from bayes2sre.data.metadata import MetaData
+from bayes2sre.data.metadata import MetaData, with_original_scale
 from bayes2sre.display import rounder_of
 from bayes2sre.errors import (
     Bayes2SREError,
@@ -223,7 +223,7 @@ def single_corrections(
     )
     opposite = estimates["estimate"] * estimates.loc[UNCORRECTED, "estimate"] < 0
     estimates.insert(5, "sign_flip", opposite & ~estimates.index.str.startswith("Uncorrected"))
-    estimates = data._with_ratios(estimates)
+    estimates = with_original_scale(estimates, data)
     if estimates["sign_flip"].any():
         flipped = ", ".join(estimates.index[estimates["sign_flip"]])
         general.append(

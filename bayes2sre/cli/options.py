@@ -296,7 +296,13 @@ def _columns(given: list[str] | None) -> list[str]:
 
 Level = Annotated[float, option("Output", "The level of the intervals.", callback=_checked_level)]
 Random = Annotated[
-    list[str] | None, option("Model", "A further level, such as country. Repeatable.", metavar="COL", callback=_columns)
+    list[str] | None,
+    option(
+        "Model",
+        "An additional random effect, such as country, or study/sample for one nested in another. Repeatable.",
+        metavar="COL",
+        callback=_columns,
+    ),
 ]
 Engine = Annotated[str, option("Bayesian fit", "How the posterior is found.", metavar="nuts|exact|auto|quick")]
 Convention = Annotated[

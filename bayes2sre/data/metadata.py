@@ -172,9 +172,6 @@ class MetaData:
         )
         return self.subset(~blank)._noting([notice])
 
-    def _with_ratios(self, table: pd.DataFrame) -> pd.DataFrame:
-        return with_original_scale(table, self)
-
     def ungrouped(self) -> MetaData:
         """The same rows, each taken as a study of its own."""
         roles = {role: name for role, name in self._roles.items() if role != "group"}

@@ -149,7 +149,8 @@ def fit_reml(
 ) -> RemlFit:
     """The three-level model by `"REML"` or `"ML"`, as metafor's `rma.mv` fits it. `vcov="CR2"` is clubSandwich's.
 
-    `random` lists columns, such as `["country"]`, whose values each get a further effect, nested or crossed.
+    `random` lists columns, such as `["country"]`, whose values each get a random effect. `"study/sample"` nests one
+    in another.
     """
     method = str(method).upper()
     check_choice("method", method, ("REML", "ML"))

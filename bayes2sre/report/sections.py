@@ -18,6 +18,7 @@ from bayes2sre.data.formulas.design import INTERCEPT
 from bayes2sre.data.formulas.settings import moderators_of
 from bayes2sre.data.metadata import transform_of, with_original_scale
 from bayes2sre.data.reading.layout import label_text
+from bayes2sre.errors import caught_notices
 from bayes2sre.report import blocks, plots
 from bayes2sre.report.analyses import Analyses
 from bayes2sre.report.analysis_plots import MOST_INFLUENTIAL
@@ -241,12 +242,17 @@ def moderators(run: Analyses) -> Iterator[Part]:
         return blocks.table(table, caption)
 
     def means() -> list[Block]:
-        parts = [run["regression"].marginal_means(name, level=run.level) for name in columns]
+        fit = run["regression"]
+        with caught_notices() as notices:
+            parts = [fit.marginal_means(name, level=run.level) for name in columns]
         named = [part.rename(lambda value, name=part.index.name: f"{name} = {_short(value)}") for part in parts]
         if not named:
             return []
         table = pd.concat(named).drop(columns=["prediction_lower", "prediction_upper", "probability_positive"])
-        return [blocks.table(table.rename_axis(""), "Marginal means, with the other moderators averaged.", run.level)]
+        return [
+            blocks.table(table.rename_axis(""), "Marginal means, with the other moderators averaged.", run.level),
+            Block("warnings", list(map(str, notices))),
+        ]
 
     def plot(column: str) -> Block:
         caption = f"The mean effect by {column}, with any other moderators averaged."

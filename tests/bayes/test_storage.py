@@ -54,9 +54,9 @@ def test_files_of_format_1_still_open(name):
     assert fit.idata.log_likelihood["y"].sizes["group"] == len(fit.study_effects()) == expected["n_groups"]
 
 
-@pytest.mark.parametrize("name", ["robust", "level", "bias-average", "moderator-average"])
-def test_files_of_format_2_still_open(name):
-    expected, fit = json.loads((SAVED / f"format2-{name}.json").read_text()), b2.load(SAVED / f"format2-{name}.nc")
+@pytest.mark.parametrize("name", ["2-robust", "2-level", "2-bias-average", "2-moderator-average", "3-nested-logit"])
+def test_files_of_later_formats_still_open(name):
+    expected, fit = json.loads((SAVED / f"format{name}.json").read_text()), b2.load(SAVED / f"format{name}.nc")
     assert (fit.priors, fit.engine) == (expected["priors"], expected["engine"])
     for parameter, row in expected["parameters"].items():
         assert fit.summary().loc[parameter].to_dict() == pytest.approx(row)
@@ -71,6 +71,18 @@ def test_a_formula_that_once_meant_something_else_keeps_its_saved_meaning(name, 
         assert opened.pooled()["estimate"] == pytest.approx(expected["pooled"])
         assert list(opened.predict(opened.data.frame)["estimate"]) == pytest.approx(expected["fitted"])
         assert any(notice in text for text in opened.warnings) if notice else opened.warnings == []
+
+
+def test_a_column_that_was_once_an_ordinary_moderator_stays_one(tmp_path):
+    """The variance in this file was winsorised before it was read, which now makes it count as the error."""
+    fit = b2.load(SAVED / "format1-winsorised-variance.nc")
+    fit.save(tmp_path / "again.nc")
+    for opened in (fit, b2.load(tmp_path / "again.nc")):
+        assert opened.pooled()["estimate"] == pytest.approx(0.4446, abs=5e-5)
+    fresh = b2.fit_bayes(fit.data, fit.formula, engine="exact", draws=20)
+    fresh.save(tmp_path / "fresh.nc")
+    at_zero = fresh.summary().loc["Intercept", "estimate"]
+    assert b2.load(tmp_path / "fresh.nc").pooled()["estimate"] == pytest.approx(at_zero)
 
 
 @pytest.fixture

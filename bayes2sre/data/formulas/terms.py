@@ -58,6 +58,8 @@ class Terms:
             for name, used in self.columns.items()
             if (found := error_column(used, data, exact_errors_only or "categories" in self._roles[name]))
         }
+        self.has_inexact_errors = any(not error_column(self.columns[name], data, True) for name in self._errors)
+        """Whether a column counts as the error only because rounding or winsorising is allowed for."""
         self.columns |= dict.fromkeys(self._errors)
         if data._roles["estimate"] in self.columns.values():
             raise DataError(f"The estimate ({data._roles['estimate']!r}) cannot be a moderator of itself.")
