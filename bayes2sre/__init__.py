@@ -25,18 +25,19 @@ _HOMES = {
     "data.reading.reader": "read",
     "data.measures.effect_sizes": "effect_sizes",
     "core.steps": "StepSelection",
-    "results": "Fit",
+    "results.fit": "Fit",
     "frequentist.result": "FrequentistFit",
     "frequentist.reml": "RemlFit",
-    "frequentist.fits": "MomentFit bootstrap fit_baseline fit_mom fit_reml",
+    "frequentist.fits": "MomentFit bootstrap fit_mom fit_reml",
+    "bias.baselines": "fit_baseline",
     "frequentist.combining": "fit_balanced fit_model_average rmse",
-    "bayes.result": "BayesFit",
-    "bayes.saving": "load save",
-    "bayes.average.fits": "fit_bias_average",
-    "bayes.average.result": "BiasAverage",
-    "bayes.moderators.fits": "fit_moderator_average",
-    "bayes.moderators.result": "ModeratorAverage",
-    "bayes.fits": "build_model fit_bayes sample_prior",
+    "bayes.fit.result": "BayesFit",
+    "saving": "load save",
+    "bias.average.fits": "fit_bias_average",
+    "bias.average.result": "BiasAverage",
+    "moderators.fits": "fit_moderator_average",
+    "moderators.result": "ModeratorAverage",
+    "bayes.fit.fitting": "build_model fit_bayes sample_prior",
     "bayes.pymc.distributions": "ThreeComponent",
     "bias.selection_ml": "SelectionFit fit_selection_ml",
     "bias.sweep": "SelectionSweep selection_sweep",
@@ -67,15 +68,13 @@ if TYPE_CHECKING:
     from bayes2sre.analysis.loo import loo
     from bayes2sre.analysis.rho import RhoSensitivity, rho_sensitivity
     from bayes2sre.analysis.robustness import Influence, PriorSensitivity, influence, prior_sensitivity
-    from bayes2sre.bayes.average.fits import fit_bias_average
-    from bayes2sre.bayes.average.result import BiasAverage
-    from bayes2sre.bayes.fits import build_model, fit_bayes, sample_prior
-    from bayes2sre.bayes.moderators.fits import fit_moderator_average
-    from bayes2sre.bayes.moderators.result import ModeratorAverage
+    from bayes2sre.bayes.fit.fitting import build_model, fit_bayes, sample_prior
+    from bayes2sre.bayes.fit.result import BayesFit
     from bayes2sre.bayes.pymc.distributions import ThreeComponent
-    from bayes2sre.bayes.result import BayesFit
-    from bayes2sre.bayes.saving import load, save
     from bayes2sre.bias.andrews_kasy import fit_andrews_kasy
+    from bayes2sre.bias.average.fits import fit_bias_average
+    from bayes2sre.bias.average.result import BiasAverage
+    from bayes2sre.bias.baselines import fit_baseline
     from bayes2sre.bias.caliper import caliper_test
     from bayes2sre.bias.classic_tests import begg_test, fail_safe_n
     from bayes2sre.bias.funnel import fit_funnel, fit_pet_peese
@@ -92,13 +91,16 @@ if TYPE_CHECKING:
     from bayes2sre.data.metadata import MetaData
     from bayes2sre.data.reading.reader import read
     from bayes2sre.frequentist.combining import fit_balanced, fit_model_average, rmse
-    from bayes2sre.frequentist.fits import MomentFit, bootstrap, fit_baseline, fit_mom, fit_reml
+    from bayes2sre.frequentist.fits import MomentFit, bootstrap, fit_mom, fit_reml
     from bayes2sre.frequentist.reml import RemlFit
     from bayes2sre.frequentist.result import FrequentistFit
+    from bayes2sre.moderators.fits import fit_moderator_average
+    from bayes2sre.moderators.result import ModeratorAverage
     from bayes2sre.report import plots
     from bayes2sre.report.page import write_report
     from bayes2sre.report.tables import export
-    from bayes2sre.results import Fit
+    from bayes2sre.results.fit import Fit
+    from bayes2sre.saving import load, save
     from bayes2sre.simulation.study import SimulationResult, simulate
 
 __all__ = [

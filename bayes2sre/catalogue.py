@@ -36,20 +36,20 @@ class Method:
     allows_dependence: bool = True
     title: str = ""
     solver: str = ""
-    """For a baseline, its function in `frequentist`, whose module is `baselines` unless it is given."""
+    """For a method of `fit_baseline`, the path of its function within the package."""
     family: str = ""
 
     def load(self) -> Callable[..., Any]:
         return getattr(importlib.import_module("bayes2sre"), self.function)
 
 
-def _baseline(name: str, title: str, solver: str = "", rho: bool = False, row: str | None = None) -> Method:
-    needs = ("formula", "rho") if rho else ("formula",)
-    return Method(name, "fit_baseline", {"method": name}, row, needs, title=title, solver=solver or name)
+def _baseline(name: str, title: str, solver: str = "", rho: bool = False) -> Method:
+    needs, path = ("formula", "rho") if rho else ("formula",), f"frequentist.baselines.{solver or name}"
+    return Method(name, "fit_baseline", {"method": name}, None, needs, title=title, solver=path)
 
 
 def _correction(name: str, title: str, row: str, solver: str, *needs: str) -> Method:
-    return Method(name, "fit_baseline", {"method": name}, row, needs, title=title, solver=solver)
+    return Method(name, "fit_baseline", {"method": name}, row, needs, title=title, solver=f"bias.{solver}")
 
 
 def _family(name: str, *methods: Method) -> tuple[Method, ...]:
@@ -101,7 +101,7 @@ METHODS = (
     ),
     *_family(
         "The most precise estimates",
-        _baseline("top10", "Top10: mean of the most precise tenth", row="Top10"),
+        _correction("top10", "Top10: mean of the most precise tenth", "Top10", "most_precise.top10", "formula"),
         _correction("waap", "WAAP", "WAAP", "most_precise.waap"),
         _correction("kink", "The endogenous kink", "Endogenous kink", "most_precise.kink", "direction"),
         _correction("stem", "The stem-based method", "Stem", "most_precise.stem"),

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-import difflib
 import inspect
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from enum import StrEnum
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
-from bayes2sre.interface import option_name
+from bayes2sre.text.advice import option_name
+from bayes2sre.text.phrases import quoted
 
 
 class Bayes2SREError(Exception):
@@ -21,6 +22,10 @@ class Bayes2SREError(Exception):
 
 class DataError(Bayes2SREError, ValueError):
     """The data, a file or an option cannot be used as given."""
+
+
+class UnsuitableEngine(DataError):
+    """An engine cannot fit this kind of model, though another can."""
 
 
 class ConvergenceError(Bayes2SREError, RuntimeError):
@@ -35,8 +40,21 @@ class Breakdown(ConvergenceError):
         self.summary, self.estimates_rho = summary, estimates_rho
 
 
+class WarningKind(StrEnum):
+    """What a warning is about, where code acts on that. The values are saved with a fit, and so must never change."""
+
+    SIGN_FLIP = "sign_flip"
+    MEAN_OUTSIDE_RANGE = "mean_outside_range"
+    DEGENERATE_VARIANCE = "degenerate_variance"
+    UNUSED_SAMPLER_OPTION = "unused_sampler_option"
+
+
 class Bayes2SREWarning(UserWarning):
-    """Base of every warning from this package."""
+    """Base of every warning from this package. Code tells warnings apart by class and kind, never by their wording."""
+
+    def __init__(self, *args: Any, kind: WarningKind | None = None) -> None:
+        super().__init__(*args)
+        self._kind = kind
 
 
 class DataWarning(Bayes2SREWarning):
@@ -53,6 +71,16 @@ class InferenceWarning(Bayes2SREWarning):
 
 class MisfitWarning(Bayes2SREWarning):
     """The data are grossly unlike what the fitted model would produce."""
+
+
+def kind_of(notice: Warning) -> WarningKind | None:
+    """The warning's kind, if it has one."""
+    return notice._kind if isinstance(notice, Bayes2SREWarning) else None
+
+
+def reworded(notice: Warning, text: str) -> Warning:
+    """A warning of the same class and kind with other words, such as a prefix that says where it arose."""
+    return type(notice)(text, kind=notice._kind) if isinstance(notice, Bayes2SREWarning) else type(notice)(text)
 
 
 def emit(notices: Iterable[Warning]) -> None:
@@ -79,34 +107,6 @@ def caught_notices() -> Iterator[list[Warning]]:
         for other in caught:
             if not isinstance(other.message, Bayes2SREWarning):
                 warnings.warn_explicit(other.message, other.category, other.filename, other.lineno)
-
-
-def listing(items: Iterable[Any], most: int = 12) -> str:
-    values = list(items)
-    shown = ", ".join(str(value) for value in values[:most])
-    return shown if len(values) <= most else f"{shown} and {len(values) - most:,} more"
-
-
-def quoted(items: Iterable[Any], most: int = 12) -> str:
-    return listing((repr(str(item)[:80]) for item in items), most)
-
-
-def counted(count: int, noun: str, plural: str | None = None) -> str:
-    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
-
-
-def name_rows(rows: Iterable[Any]) -> str:
-    values = list(rows)
-    return f"{'row' if len(values) == 1 else 'rows'} {listing(values, 20)}"
-
-
-def suggest(name: str, known: Iterable[str]) -> str:
-    """A sentence with the known names nearest to a mistyped one."""
-    by_folded = {str(option).casefold(): option for option in known}
-    nearest = difflib.get_close_matches(name.casefold(), by_folded, n=3, cutoff=0.5)
-    if nearest:
-        return f"Did you mean {quoted(by_folded[match] for match in nearest)}?"
-    return f"The choices are {quoted(by_folded.values(), 30)}."
 
 
 def no_effect(name: str, reason: str) -> str:

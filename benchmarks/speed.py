@@ -20,7 +20,7 @@ import scaling
 from tools import DATA, PRIORS, VSL, agree, as_table, literature, load, peer, python, row, timed, with_caches_in
 
 import bayes2sre as b2
-from bayes2sre.bayes.diagnostics import convergence_table
+from bayes2sre.bayes.engines.convergence import convergence_table
 from bayes2sre.bayes.pymc.compat import quiet_import
 from bayes2sre.core.covariance import Covariance
 from bayes2sre.simulation.precision import PAPER_RHOS, paper_cells

@@ -7,10 +7,10 @@ import argparse
 from pathlib import Path
 
 import pandas as pd
+from calibration import MODELS, calibration_ranks, decile_test, exact_chances, uniformity
 from joblib import Parallel, delayed
 
 import bayes2sre as b2
-from bayes2sre.simulation.calibration import MODELS, calibration_ranks, decile_test, exact_chances, uniformity
 from bayes2sre.simulation.precision import PAPER_RHOS
 
 PUBLISHED = Path(__file__).parent.parent / "tests" / "reference"

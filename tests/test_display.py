@@ -6,7 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bayes2sre.display import p_value, rounder, share, text_table, with_interval
+from bayes2sre.text.rounding import p_value, rounder, share, with_interval
+from bayes2sre.text.tables import text_table
 
 
 @pytest.mark.parametrize(

@@ -84,7 +84,7 @@ print(sys.modules["nutpie.sample"].arviz.summary is arviz.summary)
 
 KERNEL = """
 import numpy as np
-from bayes2sre.bayes.nuts.buffers import scalar
+from bayes2sre.bayes.engines.nuts.buffers import scalar
 print(scalar(np.ones(1)), sum(scalar.stats.cache_hits.values()))
 """
 

@@ -11,14 +11,15 @@ import pandas as pd
 from bayes2sre.analysis.comparison import Comparison, compare
 from bayes2sre.analysis.loo import COMPOSITE
 from bayes2sre.analysis.smoothing import check_enough_draws
-from bayes2sre.bayes.description.part import Part
-from bayes2sre.bayes.description.tails import NormalTails, StudentTails
-from bayes2sre.bayes.description.variances import EqualWithin, FreeWithin
-from bayes2sre.bayes.fits import fit_problem
-from bayes2sre.bayes.misfit import MEASURES
-from bayes2sre.bayes.result import BayesFit
+from bayes2sre.bayes.fit.fitting import fit_problem
+from bayes2sre.bayes.fit.misfit import MEASURES
+from bayes2sre.bayes.fit.result import BayesFit
+from bayes2sre.bayes.fit.view import BayesView
+from bayes2sre.bayes.model.parts.part import Part
+from bayes2sre.bayes.model.parts.tails import NormalTails, StudentTails
+from bayes2sre.bayes.model.parts.variances import EqualWithin, FreeWithin
 from bayes2sre.data.hazards import naming_hazards
-from bayes2sre.display import with_interval
+from bayes2sre.data.metadata import describe_data
 from bayes2sre.errors import (
     ConvergenceError,
     ConvergenceWarning,
@@ -27,11 +28,14 @@ from bayes2sre.errors import (
     caught_notices,
     check_fraction,
     emit,
-    listing,
 )
-from bayes2sre.interface import option
-from bayes2sre.questions import SUMMARY_COLUMNS
-from bayes2sre.results import Printable, jsonable
+from bayes2sre.results.plain_values import jsonable
+from bayes2sre.results.printable import Printable, at_level
+from bayes2sre.results.questions import SUMMARY_COLUMNS
+from bayes2sre.results.view import FitView
+from bayes2sre.text.advice import option
+from bayes2sre.text.phrases import listing
+from bayes2sre.text.rounding import with_interval
 
 _CLEAR_GAIN, _CERTAIN_GAIN = 4.0, 10.0
 """In log predictive density. The first needs two standard errors too; one wild study can make those as large as it."""
@@ -57,7 +61,7 @@ class ModelCheck(Printable):
     @property
     def table(self) -> pd.DataFrame:
         """Each test of `fit`: its `statistic`, `p`, whether the misfit is `gross`, and the `studies` behind it."""
-        table = self.fit._misfit.table
+        table = BayesView(self.fit).misfit.table
         return table.assign(studies=table["studies"].map(listing))
 
     @property
@@ -108,14 +112,16 @@ class ModelCheck(Printable):
             f"{abs(after['estimate'] - before['estimate']) / before['se']:.1f} of the first's standard errors."
         )
         if heavy := [
-            name for name, fit in (("first", self.fit), ("second", self.best)) if fit._description.has_heavy_tails
+            name
+            for name, fit in (("first", self.fit), ("second", self.best))
+            if BayesView(fit).description.has_heavy_tails
         ]:
             subject = f"The {heavy[0]} is" if len(heavy) == 1 else "Each is"
             text += f" {subject} the typical study's effect, which is not the mean effect where effects are skewed."
         return text
 
     def _remaining(self) -> str:
-        table = self.best._misfit.table
+        table = BayesView(self.best).misfit.table
         left = listing(table.index[table["gross"]])
         return f"The preferred model still shows {left}." if left and self.best is not self.fit else ""
 
@@ -124,7 +130,7 @@ class ModelCheck(Printable):
         return table if self.comparison.loo is None else table.join(self.comparison.loo[["elpd_diff", "dse"]])
 
     def _blocks(self) -> list[list[str] | pd.DataFrame]:
-        heading = ["Check of the model", *self.fit.data._describe(), f"Assumes: {self.fit._assumptions()}"]
+        heading = ["Check of the model", *describe_data(self.fit.data), f"Assumes: {FitView(self.fit).assumptions}"]
         tests = self.table
         legend = [f"{kind}: {MEASURES[kind]}" for kind in tests.index]
         models = self._models()
@@ -132,7 +138,7 @@ class ModelCheck(Printable):
         return [heading, *([tests, legend] if len(tests) else []), models, self.comparison.notes, [self.conclusion]]
 
     def to_dict(self) -> dict[str, Any]:
-        tables = {"table": self.fit._misfit.table, "models": self._models(), "notes": self.comparison.notes}
+        tables = {"table": BayesView(self.fit).misfit.table, "models": self._models(), "notes": self.comparison.notes}
         best = {"preferred": self.preferred, "best": self.best.to_dict(self._level), "level": self._level}
         return jsonable(
             {"passed": self.passed, **tables, **best, "conclusion": self.conclusion, "warnings": self.warnings}
@@ -147,10 +153,10 @@ def check_model(fit: BayesFit, *, engine: str = "auto", level: float = 0.95) -> 
     """
     if not isinstance(fit, BayesFit):
         raise DataError(f"check_model needs a Bayesian fit, not {type(fit).__name__}.")
-    if not fit._inference.has_one_prior:
+    if not BayesView(fit).inference.has_one_prior:
         raise DataError("check_model takes the model that an average's members share: fit that with fit_bayes.")
     check_fraction("level", level)
-    description, composite = fit._description, fit._inference.composite
+    description, composite = BayesView(fit).description, BayesView(fit).inference.composite
     if not composite:
         check_enough_draws(fit, "Ranking the models by LOO")
     fits, doubts = dict[str, BayesFit](), list[Warning]()
@@ -166,11 +172,11 @@ def check_model(fit: BayesFit, *, engine: str = "auto", level: float = 0.95) -> 
             new = (n for n in notices if not isinstance(n, MisfitWarning) and str(n) not in fit.warnings)
             doubts += [type(notice)(f"In the {name!r} model: {notice}") for notice in new]
     with caught_notices():  # They are among the comparison's notes.
-        comparison = compare(fits, loo=not composite)._at_level(level)
+        comparison = at_level(compare(fits, loo=not composite), level)
     comparison.notes = [note for note in comparison.notes if "Bayes factor" not in note]
     emit(doubts)
     preferred = next(name for name in fits if not _beaten(comparison, name))
-    return ModelCheck(fit, comparison, preferred, [*fit.warnings, *map(str, doubts)])._at_level(level)
+    return at_level(ModelCheck(fit, comparison, preferred, [*fit.warnings, *map(str, doubts)]), level)
 
 
 def _is_like(part: Part, kind: type[Part]) -> bool:
@@ -180,13 +186,21 @@ def _is_like(part: Part, kind: type[Part]) -> bool:
 def _refitted(fit: BayesFit, kinds: dict[str, Any], engine: str) -> BayesFit:
     parts = {}
     for place, kind in kinds.items():
-        part, before = kind.chosen(fit._problem.sample.scale, {}), getattr(fit._description, place).priors
+        part, before = (
+            kind.chosen(BayesView(fit).inference.problem.sample.scale, {}),
+            getattr(BayesView(fit).description, place).priors,
+        )
         parts[place] = replace(part, priors={name: before.get(name, prior) for name, prior in part.priors.items()})
-    return fit_problem(fit._design, replace(fit._problem.with_parts(**parts), effort=1.0), fit._settings, engine)
+    return fit_problem(
+        FitView(fit).design,
+        replace(BayesView(fit).inference.problem.with_parts(**parts), effort=1.0),
+        BayesView(fit).inference.settings,
+        engine,
+    )
 
 
 def _options(fit: BayesFit) -> str:
-    description = fit._description
+    description = BayesView(fit).description
     within = [option("within", "free" if isinstance(description.within, FreeWithin) else "equal")]
     return ", ".join(
         within * description.has_two_levels + [option("tails", "t" if description.has_heavy_tails else "normal")]

@@ -12,15 +12,21 @@ import numpy as np
 import pandas as pd
 
 from bayes2sre.analysis.loo import COMPOSITE, loo_by_study
-from bayes2sre.bayes.posterior import summarise_mixture
+from bayes2sre.bayes.engines.summaries import summarise_mixture
+from bayes2sre.bayes.fit.result import CENTRE, BayesFit
+from bayes2sre.bayes.fit.view import BayesView
 from bayes2sre.bayes.pymc.compat import as_ranking, quiet_import
-from bayes2sre.bayes.result import CENTRE, BayesFit
-from bayes2sre.data.metadata import with_original_scale
-from bayes2sre.display import rounder_of, with_interval
-from bayes2sre.errors import DataError, InferenceWarning, caught_notices, check_fraction, emit, quoted, unused_options
-from bayes2sre.interface import either
-from bayes2sre.questions import PREDICTION_COLUMNS
-from bayes2sre.results import Fit, Printable, jsonable, sample_of
+from bayes2sre.data.metadata import describe_data, with_original_scale
+from bayes2sre.errors import DataError, InferenceWarning, caught_notices, check_fraction, emit, unused_options
+from bayes2sre.results.fit import Fit
+from bayes2sre.results.plain_values import jsonable
+from bayes2sre.results.printable import Printable
+from bayes2sre.results.questions import PREDICTION_COLUMNS
+from bayes2sre.results.samples import sample_of
+from bayes2sre.results.view import FitView
+from bayes2sre.text.advice import either
+from bayes2sre.text.phrases import quoted
+from bayes2sre.text.rounding import rounder_of, with_interval
 
 _LOO_COLUMNS = ["elpd", "se", "p", "elpd_diff", "dse", "weight", "refits"]
 
@@ -57,9 +63,9 @@ class Comparison(Printable):
         means, effects = [], []
         for name, weight in self.loo["weight"].items():
             fit: Any = self.fits[name]
-            rows, index = fit._design.rows_for(newdata)
-            means.append([(weight, *fit._inference.mean_effect(row)) for row in rows])
-            effects.append([(weight, *effect) for effect in fit._new_studies(rows, newdata)])
+            rows, index = FitView(fit).design.rows_for(newdata)
+            means.append([(weight, *BayesView(fit).inference.mean_effect(row)) for row in rows])
+            effects.append([(weight, *effect) for effect in BayesView(fit).new_studies(rows, newdata)])
 
         def mixed(parts: Any) -> tuple[float, ...]:
             weights = np.concatenate([share * inner for share, inner, *_ in parts])
@@ -76,24 +82,26 @@ class Comparison(Printable):
 
         cells = {name: fit.summary().apply(cell, axis=1) for name, fit in self.fits.items()}
         table = pd.concat(cells, axis=1, sort=False).fillna("").rename_axis("estimate (se)")
-        meanings = {name: fit._meaning(name) for fit in self.fits.values() for name in fit.summary().index}
+        meanings = {name: FitView(fit).meaning(name) for fit in self.fits.values() for name in fit.summary().index}
         table.insert(len(table.columns), " ", [meanings[name] for name in table.index], allow_duplicates=True)
         return table
 
     def _blocks(self) -> list[list[str] | pd.DataFrame]:
-        heading = list(dict.fromkeys(line for fit in self.fits.values() for line in fit.data._describe()))
+        heading = list(dict.fromkeys(line for fit in self.fits.values() for line in describe_data(fit.data)))
         for name, fit in self.fits.items():
-            heading.append(f"{name}: {fit.method}; {fit.formula}; {fit._assumptions()}")
+            heading.append(f"{name}: {fit.method}; {fit.formula}; {FitView(fit).assumptions}")
             if isinstance(fit, BayesFit):
                 heading.append("  Priors: " + "; ".join(f"{key} ~ {words}" for key, words in fit.priors.items()))
-                heading += [f"  {line}" for line in fit._computation()]
+                heading += [f"  {line}" for line in BayesView(fit).computation()]
         level = self._level
         pooled = self.pooled(level).rename_axis("pooled mean")
         if len({fit.data.transform for fit in self.fits.values()}) == 1:
             pooled = with_original_scale(pooled, next(iter(self.fits.values())).data)
         blocks: list[list[str] | pd.DataFrame] = [heading, self._side_by_side(), pooled]
         if heavy := [
-            name for name, fit in self.fits.items() if isinstance(fit, BayesFit) and fit._description.has_heavy_tails
+            name
+            for name, fit in self.fits.items()
+            if isinstance(fit, BayesFit) and BayesView(fit).description.has_heavy_tails
         ]:
             blocks.append([f"{quoted(heavy)}: {CENTRE}"])
         if self.loo is not None:
@@ -127,9 +135,11 @@ def compare(fits: Mapping[str, Fit], *, loo: bool = True, refit: bool = True) ->
     comparison = Comparison({str(name): fit for name, fit in fits.items()})
     bayesian = {name: fit for name, fit in comparison.fits.items() if isinstance(fit, BayesFit)}
     refusals = [
-        f"{name!r} is left out of LOO: {COMPOSITE}." for name, fit in bayesian.items() if fit._inference.composite
+        f"{name!r} is left out of LOO: {COMPOSITE}."
+        for name, fit in bayesian.items()
+        if BayesView(fit).inference.composite
     ]
-    ranked = {name: fit for name, fit in bayesian.items() if not fit._inference.composite}
+    ranked = {name: fit for name, fit in bayesian.items() if not BayesView(fit).inference.composite}
     orders = _common_order(ranked)
     if orders is None:
         refusals.append(
@@ -151,7 +161,7 @@ def _common_order(fits: dict[str, BayesFit]) -> dict[str, np.ndarray] | None:
     """For each fit, its studies in an order shared by all; None if the fits' data differ."""
     orders, contents = {}, set()
     for name, fit in fits.items():
-        sample = sample_of(fit._design)
+        sample = sample_of(FitView(fit).design)
         ordered, orders[name] = sample.of_mean(sample.y, sample.se, sample.groups).canonical()
         contents.add(tuple((values + 0).tobytes() for values in (ordered.y, ordered.se, ordered.groups.sizes)))
     return orders if len(contents) <= 1 else None
@@ -161,7 +171,7 @@ def _rank(
     fits: dict[str, BayesFit], orders: dict[str, np.ndarray], refit: bool, notes: list[str]
 ) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
     # A lone fit is ranked against nothing, which does not justify running its sampler many times over.
-    refit = refit and (len(fits) > 1 or all(fit._inference.refits_exactly for fit in fits.values()))
+    refit = refit and (len(fits) > 1 or all(BayesView(fit).inference.refits_exactly for fit in fits.values()))
     results = {}
     for name, fit in fits.items():
         with caught_notices() as notices:
@@ -175,7 +185,7 @@ def _rank(
     levels = dict.fromkeys(
         level.name
         for fit in fits.values()
-        for level in fit._design.levels
+        for level in FitView(fit).design.levels
         if fit.data.columns.get("group") not in level.columns
     )
     if levels:
@@ -214,14 +224,16 @@ def _stacking_weights(results: dict[str, Any]) -> pd.Series:
 
 
 def _bayes_factors(fits: dict[str, BayesFit], notes: list[str]) -> pd.DataFrame | None:
-    stated = {name: fit for name, fit in fits.items() if fit._description.all_stated}
-    eligible = {name: fit for name, fit in stated.items() if fit._inference.like_refits.engine == "exact"}
+    stated = {name: fit for name, fit in fits.items() if BayesView(fit).description.all_stated}
+    eligible = {name: fit for name, fit in stated.items() if BayesView(fit).inference.like_refits.engine.is_exact}
     if defaults := [name for name in fits if name not in stated]:
         notes.append(f"No Bayes factor for {quoted(defaults)}: it needs every prior to be stated, not a default.")
     if beyond := [name for name in stated if name not in eligible]:
         notes.append(f"No Bayes factor for {quoted(beyond)}: it needs a model that the exact engine can fit.")
     if len(eligible) < 2:
         return None
-    evidence = pd.Series({name: fit._inference.like_refits.log_evidence for name, fit in eligible.items()}, dtype=float)
+    evidence = pd.Series(
+        {name: BayesView(fit).inference.like_refits.log_evidence for name, fit in eligible.items()}, dtype=float
+    )
     table = {"log_marginal_likelihood": evidence, "bayes_factor": np.exp(evidence - evidence.max())}
     return pd.DataFrame(table).rename_axis("against the best")

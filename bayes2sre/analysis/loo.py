@@ -9,11 +9,14 @@ from typing import Any
 import numpy as np
 
 from bayes2sre.analysis.smoothing import asking_for_draws, check_enough_draws
-from bayes2sre.bayes.inference import Inference
+from bayes2sre.bayes.engines.inference import Inference
+from bayes2sre.bayes.fit.result import BayesFit
+from bayes2sre.bayes.fit.view import BayesView
 from bayes2sre.bayes.pymc.compat import as_elpd, as_tree, quiet_import
-from bayes2sre.bayes.result import BayesFit
 from bayes2sre.data.hazards import naming_hazards
-from bayes2sre.errors import ConvergenceWarning, DataError, emit, quoted
+from bayes2sre.errors import ConvergenceWarning, DataError, emit
+from bayes2sre.results.view import FitView
+from bayes2sre.text.phrases import quoted
 
 COMPOSITE = "its composite likelihood (the 'censor' mechanism) is not a density of a study's estimates"
 _MOST_REFITS = 50
@@ -23,9 +26,9 @@ def refits_without(fit: BayesFit, groups: Iterable[int]) -> Iterator[tuple[int, 
     """Each study with the refit that lacks it. One warning at the end names those that did not converge."""
     doubts = {}
     for group in groups:
-        rest = fit._inference.refit(without=group)
+        rest = BayesView(fit).inference.refit(without=group)
         if notices := rest.convergence_notices():
-            doubts[fit._design.labels[group]] = notices[0]
+            doubts[FitView(fit).design.labels[group]] = notices[0]
         yield group, rest
     if doubts:
         studies, first = quoted(doubts, 5), next(iter(doubts.values()))
@@ -45,28 +48,32 @@ def loo(fit: BayesFit, *, refit: bool = True) -> Any:
 def loo_by_study(fit: BayesFit, refit: bool) -> Any:
     if not isinstance(fit, BayesFit):
         raise DataError(f"LOO needs a Bayesian fit, not {type(fit).__name__}.")
-    if fit._inference.composite:
+    if BayesView(fit).inference.composite:
         raise DataError(f"LOO has no meaning for this fit: {COMPOSITE}.")
     check_enough_draws(fit, "LOO")
-    pointwise = fit._labeller.dataset({"y": (fit._inference.log_likelihood, "group")})
+    pointwise = BayesView(fit).labeller.dataset({"y": (BayesView(fit).inference.log_likelihood, "group")})
     tree = as_tree({"posterior": pointwise.isel(group=0, drop=True), "log_likelihood": pointwise})
-    n_draws = fit._inference.log_likelihood[..., 0].size
-    efficiency = 1.0 if fit.engine == "exact" else min(1.0, fit._inference.convergence["ess_bulk"].mean() / n_draws)
+    n_draws = BayesView(fit).inference.log_likelihood[..., 0].size
+    efficiency = (
+        1.0
+        if BayesView(fit).engine.is_exact
+        else min(1.0, BayesView(fit).inference.convergence["ess_bulk"].mean() / n_draws)
+    )
     with warnings.catch_warnings(), asking_for_draws(fit, "LOO"):
         warnings.filterwarnings("ignore", "Estimated shape parameter of Pareto")
         result = quiet_import("arviz_stats").loo(tree, pointwise=True, reff=efficiency)
     shapes = np.nan_to_num(result.pareto_k.to_numpy(), nan=np.inf)
-    needs_refit = (shapes > result.good_k) | fit._inference.beyond_reweighting()
+    needs_refit = (shapes > result.good_k) | BayesView(fit).inference.beyond_reweighting()
     doubtful = [group for group in np.argsort(-shapes) if needs_refit[group]]
     chosen = doubtful[:_MOST_REFITS] if refit else []
     values = result.elpd_i.to_numpy().copy()
-    densities = {group: fit._inference.weighed_held_out_density(group) for group in chosen}
+    densities = {group: BayesView(fit).inference.weighed_held_out_density(group) for group in chosen}
     for group, rest in refits_without(fit, [group for group in chosen if densities[group] is None]):
-        densities[group] = fit._inference.held_out_density(group, rest)
+        densities[group] = BayesView(fit).inference.held_out_density(group, rest)
     values[chosen] = list(densities.values())
     result.p += result.elpd - values.sum()
     result.elpd_i = result.elpd_i.copy(data=values)
     result.elpd, result.se = float(values.sum()), float(np.sqrt(len(values) * values.var()))
     result.warning = len(chosen) < len(doubtful)
-    result.refitted = fit._design.labels[sorted(chosen)].tolist()
+    result.refitted = FitView(fit).design.labels[sorted(chosen)].tolist()
     return result

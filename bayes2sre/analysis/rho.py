@@ -11,19 +11,23 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayes2sre.bayes.fits import ModelOptions, Stages, fit_model
-from bayes2sre.bayes.posterior import NO_SAMPLER, Settings
-from bayes2sre.bayes.result import CENTRE, BayesFit
+from bayes2sre.bayes.engines.settings import Settings
+from bayes2sre.bayes.fit.fitting import fit_model, split_options
+from bayes2sre.bayes.fit.result import CENTRE, BayesFit
+from bayes2sre.bayes.fit.view import BayesView
+from bayes2sre.bayes.model.options import ModelOptions, Stages
 from bayes2sre.core.steps import StepSelection, mechanism_of
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.formulas.levels import Random
-from bayes2sre.data.metadata import MetaData, check_rho
-from bayes2sre.display import rounder_of, with_interval
+from bayes2sre.data.metadata import MetaData, check_rho, describe_data
 from bayes2sre.errors import ConvergenceError, DataError, InferenceWarning, caught_notices, check_fraction, emit
 from bayes2sre.frequentist.fits import fit_mom
-from bayes2sre.interface import either, option_name
-from bayes2sre.questions import SUMMARY_COLUMNS
-from bayes2sre.results import POOLED, Fit, Printable, jsonable
+from bayes2sre.results.fit import Fit
+from bayes2sre.results.plain_values import jsonable
+from bayes2sre.results.printable import POOLED, Printable, at_level, pooled_name_of
+from bayes2sre.results.questions import SUMMARY_COLUMNS
+from bayes2sre.text.advice import either, option_name
+from bayes2sre.text.rounding import rounder_of, with_interval
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -42,7 +46,7 @@ class RhoSensitivity(Printable):
     data: MetaData
     selection: StepSelection | None
     warnings: list[str]
-    _name: str = POOLED
+    _pooled_name: str = POOLED
     _estimated: pd.Series | None = None
     """The pooled mean when rho is estimated."""
 
@@ -74,8 +78,8 @@ class RhoSensitivity(Printable):
             return "In this model rho plays no part, so the Bayesian pooled mean moves by 0 standard errors."
         moments, write = self.movement("moments"), rounder_of(self.pooled().median())
         return (
-            f"As rho goes from {means.index[0]:g} to {means.index[-1]:g}, the Bayesian {self._name} stays between "
-            f"{write(means.min())} and {write(means.max())}: it moves by {self.movement():.2f} standard errors"
+            f"As rho goes from {means.index[0]:g} to {means.index[-1]:g}, the Bayesian {self._pooled_name} stays "
+            f"between {write(means.min())} and {write(means.max())}: it moves by {self.movement():.2f} standard errors"
             + (f", and the moment estimate by {moments:.2f} standard errors." if np.isfinite(moments) else ".")
         )
 
@@ -95,14 +99,17 @@ class RhoSensitivity(Printable):
         return table if estimator != "bayes" or self.evidence is None else table.assign(log_evidence=self.evidence)
 
     def _blocks(self) -> list[list[str] | pd.DataFrame]:
-        blocks: list[list[str] | pd.DataFrame] = [["Sensitivity to rho", *self.data._describe()]]
+        blocks: list[list[str] | pd.DataFrame] = [["Sensitivity to rho", *describe_data(self.data)]]
         titles = {"moments": "Moment estimate (2SRE) of the pooled mean", "bayes": "Bayesian pooled mean"}
         if self.selection is not None:
             titles["moments"] += ", with no correction for selection"
             titles["bayes"] += f", under {self.selection.direction} selection by {mechanism_of(self.selection)!r}"
         for estimator in self.table["estimator"].unique():
             blocks += [[titles[estimator]], self.wide(estimator)]
-        return [*blocks, [line for line in (self.learned, self.conclusion, CENTRE * (self._name != POOLED)) if line]]
+        return [
+            *blocks,
+            [line for line in (self.learned, self.conclusion, CENTRE * (self._pooled_name != POOLED)) if line],
+        ]
 
     def to_dict(self) -> dict[str, Any]:
         return jsonable(
@@ -143,7 +150,7 @@ def rho_sensitivity(
         raise DataError(f"{option_name('rho')} must list at least two values, such as {either('[0, 0.9]', '0,0.9')}.")
     grid = sorted({check_rho(value) for value in rho})
     check_fraction("level", level)
-    model, settings = ModelOptions.split(
+    model, settings = split_options(
         sampler,
         rho="estimate",
         within=within,
@@ -201,24 +208,27 @@ def sweep_rho(
             estimated = fit_model(design, model, settings, engine)
         learned, pooled = estimated.summary(level).loc["rho"], estimated.pooled(level)[SUMMARY_COLUMNS]
     notices = _placed(by_rho, len(grid))
-    if all(fit.engine == "exact" for fit in fits.values()):
-        notices += settings.idle(NO_SAMPLER)
+    if all(BayesView(fit).engine.is_exact for fit in fits.values()):
+        notices += settings.unused_by_exact_engine()
     emit(notices)
     evidence = pd.Series({value: fit.log_marginal_likelihood for value, fit in fits.items()}, dtype=float).rename_axis(
         "rho"
     )
     table = pd.DataFrame(records, columns=["rho", "estimator", "parameter", *SUMMARY_COLUMNS])
     texts = list(dict.fromkeys([*design.data.notices, *map(str, notices)]))
-    return RhoSensitivity(
-        table,
-        None if evidence.isna().any() else evidence - evidence.max(),
-        learned,
-        design.data,
-        model.selection,
-        texts,
-        fits[grid[0]]._pooled_name,
-        pooled,
-    )._at_level(level)
+    return at_level(
+        RhoSensitivity(
+            table,
+            None if evidence.isna().any() else evidence - evidence.max(),
+            learned,
+            design.data,
+            model.selection,
+            texts,
+            pooled_name_of(fits[grid[0]]),
+            pooled,
+        ),
+        level,
+    )
 
 
 def _placed(by_rho: dict[str, list[Warning]], grid_size: int) -> list[Warning]:

@@ -12,15 +12,19 @@ import pandas as pd
 
 from bayes2sre.analysis.loo import refits_without
 from bayes2sre.analysis.smoothing import asking_for_draws
+from bayes2sre.bayes.fit.result import BayesFit
+from bayes2sre.bayes.fit.view import BayesView
 from bayes2sre.bayes.pymc.compat import as_tree, quiet_import
-from bayes2sre.bayes.result import BayesFit
 from bayes2sre.data.hazards import naming_hazards
 from bayes2sre.data.metadata import MetaData
-from bayes2sre.display import rounder_of
 from bayes2sre.errors import ConvergenceWarning, DataError, caught_notices, emit
 from bayes2sre.frequentist.result import FrequentistFit
-from bayes2sre.questions import SUMMARY_COLUMNS
-from bayes2sre.results import POOLED, Fit, Printable, jsonable
+from bayes2sre.results.fit import Fit
+from bayes2sre.results.plain_values import jsonable
+from bayes2sre.results.printable import POOLED, Printable, at_level, pooled_name_of
+from bayes2sre.results.questions import SUMMARY_COLUMNS
+from bayes2sre.results.view import FitView
+from bayes2sre.text.rounding import rounder_of
 
 _SENSITIVE = 0.05
 _MOST_STUDIES = 2000
@@ -33,15 +37,16 @@ class PriorSensitivity(Printable):
     power_scaling: pd.DataFrame | None
     """ArviZ's sensitivity of each parameter to the prior and to the likelihood. None for `censor` or an average."""
     warnings: list[str]
-    _name: str = POOLED
+    _pooled_name: str = POOLED
 
     @property
     def conclusion(self) -> str:
         factors, shift = self.table.index, self.table["shift"].abs().max()
         widths = self.table["se"] / self.table.loc[1.0, "se"]
         return (
-            f"With priors {factors.min():g} to {factors.max():g} times as wide, the {self._name} moves by at most "
-            f"{shift:.2f} standard errors, and its standard error changes by at most {(widths - 1).abs().max():.0%}."
+            f"With priors {factors.min():g} to {factors.max():g} times as wide, the {self._pooled_name} moves by at "
+            f"most {shift:.2f} standard errors, and its standard error changes by at most "
+            f"{(widths - 1).abs().max():.0%}."
         )
 
     def _blocks(self) -> list[list[str] | pd.DataFrame]:
@@ -66,31 +71,41 @@ def prior_sensitivity(
     rows = {}
     with caught_notices() as notices:
         for factor in sorted({1.0, *map(float, factors)}):
-            refit = type(fit)(fit._design, fit._inference.refit(fit._description.widened(factor)))._checked(
-                misfit=False
-            )
+            refit = BayesView(fit).refitted(BayesView(fit).description.widened(factor))
             estimates = refit.summary()["estimate"]
-            rows[factor] = pd.concat([refit.pooled(level)[SUMMARY_COLUMNS], estimates[list(fit._description.scalars)]])
+            rows[factor] = pd.concat(
+                [refit.pooled(level)[SUMMARY_COLUMNS], estimates[list(BayesView(fit).description.scalars)]]
+            )
     doubts = [
         ConvergenceWarning(f"In a refit with other priors: {n}") for n in notices if isinstance(n, ConvergenceWarning)
     ]
     emit(doubts)
     table = pd.DataFrame(rows).T.rename_axis("prior_width")
     table["shift"] = (table["estimate"] - table.loc[1.0, "estimate"]) / table.loc[1.0, "se"]
-    return PriorSensitivity(
-        table,
-        _power_scaling(fit) if fit._inference.has_one_prior and not fit._inference.composite else None,
-        list(map(str, doubts)),
-        fit._pooled_name,
-    )._at_level(level)
+    return at_level(
+        PriorSensitivity(
+            table,
+            _power_scaling(fit)
+            if BayesView(fit).inference.has_one_prior and not BayesView(fit).inference.composite
+            else None,
+            list(map(str, doubts)),
+            pooled_name_of(fit),
+        ),
+        level,
+    )
 
 
 def _power_scaling(fit: BayesFit) -> pd.DataFrame:
     import xarray as xr
 
-    draws = fit._inference.parameter_draws()
+    draws = BayesView(fit).inference.parameter_draws()
     posterior = xr.Dataset({"value": (("chain", "draw", "parameter"), np.stack(list(draws.values()), axis=-1))})
-    tree = as_tree({"posterior": posterior, **{name: fit._groups[name] for name in ("log_prior", "log_likelihood")}})
+    tree = as_tree(
+        {
+            "posterior": posterior,
+            **{name: BayesView(fit).arviz_groups[name] for name in ("log_prior", "log_likelihood")},
+        }
+    )
     with catch_warnings(action="ignore"), asking_for_draws(fit, "Power-scaling"):
         psense = quiet_import("arviz_stats").psense
         table = pd.DataFrame(
@@ -111,7 +126,7 @@ class Influence(Printable):
     """The pooled mean with every study."""
     warnings: list[str]
     _data: MetaData | None = None
-    _name: str = POOLED
+    _pooled_name: str = POOLED
 
     @staticmethod
     def _suits(n_groups: int) -> bool:
@@ -124,7 +139,7 @@ class Influence(Printable):
             return "No study can be left out."
         study, write = moves.idxmax(), rounder_of(self.pooled)
         text = (
-            f"The most influential study is {study}: without it the {self._name} goes from "
+            f"The most influential study is {study}: without it the {self._pooled_name} goes from "
             f"{write(self.pooled['estimate'])} to {write(self.table.loc[study, 'estimate'])}"
         )
         shift = abs(self.table.loc[study, "shift"])
@@ -159,16 +174,16 @@ def influence(fit: Fit, *, level: float = 0.95) -> Influence:
     """
     if not isinstance(fit, Fit):
         raise DataError(f"influence needs a fit, not {type(fit).__name__}.")
-    design, pooled = fit._design, fit.pooled(level)[SUMMARY_COLUMNS]
+    design, pooled = FitView(fit).design, fit.pooled(level)[SUMMARY_COLUMNS]
     n_groups = len(design.sizes)
     if not Influence._suits(n_groups):
         raise DataError(f"Leaving out each study in turn needs from 3 to {_MOST_STUDIES:,} studies, not {n_groups:,}.")
     rows: list[Any]
     notices: list[Warning] = []
     if isinstance(fit, BayesFit):
-        pooled[:] = fit._inference.like_refits.contrast(design.average, level)
+        pooled[:] = BayesView(fit).inference.like_refits.contrast(design.average, level)
         with asking_for_draws(fit, "Leaving out each study"):
-            found = fit._inference.reweighted_contrasts(design.average, level)
+            found = BayesView(fit).inference.reweighted_contrasts(design.average, level)
         with caught_notices() as notices:
             others = refits_without(fit, sorted(set(range(n_groups)) - set(found)))
             found |= {group: rest.contrast(design.average, level) for group, rest in others}
@@ -183,6 +198,6 @@ def influence(fit: Fit, *, level: float = 0.95) -> Influence:
         raise DataError(f"'{fit.method}' cannot be refitted study by study.")
     table = pd.DataFrame(rows, index=design.labels, columns=SUMMARY_COLUMNS)
     table["shift"] = (table["estimate"] - pooled["estimate"]) / pooled["se"]
-    return Influence(
-        table.assign(n=design.sizes), pooled, list(map(str, notices)), fit.data, fit._pooled_name
-    )._at_level(level)
+    return at_level(
+        Influence(table.assign(n=design.sizes), pooled, list(map(str, notices)), fit.data, pooled_name_of(fit)), level
+    )

@@ -5,20 +5,22 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from bayes2sre.bayes.result import BayesFit
+from bayes2sre.bayes.fit.result import BayesFit
+from bayes2sre.bayes.fit.view import BayesView
 from bayes2sre.errors import Bayes2SREError, DataError
-from bayes2sre.interface import option
+from bayes2sre.text.advice import option
 
 _FEWEST_DRAWS = 25
 """ArviZ fits the tail to a fifth of the draws, and needs five there."""
 
 
 def _n_draws(fit: BayesFit) -> int:
-    return int(fit._inference.log_likelihood[..., 0].size)
+    return int(BayesView(fit).inference.log_likelihood[..., 0].size)
 
 
 def _advice(fit: BayesFit) -> str:
-    return f"Fit it again with more draws, such as {option('draws', max(1000, 2 * fit._settings.draws))}."
+    more = max(1000, 2 * BayesView(fit).inference.settings.draws)
+    return f"Fit it again with more draws, such as {option('draws', more)}."
 
 
 def check_enough_draws(fit: BayesFit, analysis: str) -> None:

@@ -20,7 +20,7 @@ from bayes2sre.errors import ConvergenceError, DataError, InferenceWarning, chec
 from bayes2sre.frequentist.result import FrequentistFit
 from bayes2sre.frequentist.support import Support
 from bayes2sre.frequentist.uncertainty import Resampler, Uncertainty
-from bayes2sre.results import sample_of
+from bayes2sre.results.samples import sample_of
 
 _LOG_NU, _LOG_WEIGHT = (np.log(0.3), np.log(300.0)), (np.log(steps.SMALLEST_WEIGHT), -np.log(steps.SMALLEST_WEIGHT))
 _STEP = 1e-5
@@ -152,11 +152,11 @@ def fit_andrews_kasy(
         uncertainty = Uncertainty.between_studies(root, support, "clustered by study (CR1)")
     else:
         uncertainty = Uncertainty.with_df(root, np.inf, "model-based")
-    direction, _, counts = steps.describe(selection, sample.y, sample.se, False)
+    details = steps.describe(selection, sample.y, sample.se, grouped=False, with_mechanism=False)
     fit = FrequentistFit(
         design, "Andrews and Kasy's selection model, with t errors", likelihood.beta(position), uncertainty,
         sds=dict(zip(names, estimates, strict=True)), positive_se=dict(zip(names, errors, strict=True)),
-        details=[direction, counts], notices=map(InferenceWarning, notes),
+        details=details, notices=map(InferenceWarning, notes),
         resampler=Resampler(sample, partial(_refit, selection), batched=False, support=support),
     )  # fmt: skip
     fit.statistics["log_likelihood"] = float(values.sum())

@@ -9,9 +9,10 @@ import pandas as pd
 from scipy.special import bdtr
 
 from bayes2sre.core.steps import SIDES
-from bayes2sre.data.metadata import MetaData, check_data
-from bayes2sre.errors import DataError, InferenceWarning, check_choice, counted, emit
-from bayes2sre.interface import option_name
+from bayes2sre.data.metadata import MetaData, check_data, study_codes
+from bayes2sre.errors import DataError, InferenceWarning, check_choice, emit
+from bayes2sre.text.advice import option_name
+from bayes2sre.text.phrases import counted
 
 _FEWEST_STUDIES = 6
 """With fewer, p cannot be below 0.05."""
@@ -34,7 +35,7 @@ def caliper_test(
     z = data.estimates / data.standard_errors
     # Rounded, so that a reported t of 1.96 is at the threshold whatever the division made of it.
     gaps = np.round((SIDES[direction] * z if SIDES[direction] else np.abs(z)) - threshold, 9)
-    near, studies = np.abs(gaps) <= width, data._factorized[0]
+    near, studies = np.abs(gaps) <= width, study_codes(data)
     if not near.any():
         raise DataError(f"No estimate has a z within {width:g} of {threshold:g}. Raise {option_name('width')}.")
     excess = np.bincount(studies[near], np.where(gaps[near] >= 0, 1, -1)).astype(int)

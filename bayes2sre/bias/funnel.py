@@ -14,15 +14,16 @@ from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.design import Design, build_design
 from bayes2sre.data.formulas.settings import moderators_of
 from bayes2sre.data.hazards import naming_hazards
-from bayes2sre.data.metadata import MetaData, check_data
-from bayes2sre.display import number
-from bayes2sre.errors import DataError, check_choice, quoted
+from bayes2sre.data.metadata import MetaData, check_data, rows_with_sample_sizes, table_of
+from bayes2sre.errors import DataError, check_choice
 from bayes2sre.frequentist.baselines import unrestricted_wls
 from bayes2sre.frequentist.result import FrequentistFit, assemble, solve
 from bayes2sre.frequentist.support import Support
 from bayes2sre.frequentist.uncertainty import Resampler, analytic, idle_resampling
-from bayes2sre.interface import option
-from bayes2sre.results import sample_of
+from bayes2sre.results.samples import sample_of
+from bayes2sre.text.advice import option
+from bayes2sre.text.phrases import quoted
+from bayes2sre.text.rounding import number
 
 POWERS = {"pet": (1,), "peese": (2,), "quadratic": (1, 2), "cubic": (1, 2, 3)}
 _TITLES = {
@@ -82,7 +83,7 @@ def fit_funnel(
     if instrument and vcov == "wild":
         raise DataError(f"The wild bootstrap does not hold under an instrument. Use {option('vcov', 'bootstrap')}.")
     names = [selection_moderators] if isinstance(selection_moderators, str) else selection_moderators
-    data = data._with_sample_sizes("The instrumented regression") if instrument else data
+    data = rows_with_sample_sizes(data, "The instrumented regression") if instrument else data
     design, regression = build_design(data, with_funnel_terms(formula, form, names)), FunnelRegression(effects, weights)
     sample = replace(sample_of(design), w=_instruments(design) if instrument else None)
     _check_effects(design, sample, effects)
@@ -99,7 +100,7 @@ def fit_funnel(
 
 def _instruments(design: Design) -> np.ndarray:
     """The design with 1 / sqrt(n) wherever it has the standard error."""
-    frame = design.data._table[moderators_of(design)].assign(se=design.data.sample_sizes**-0.5)
+    frame = table_of(design.data)[moderators_of(design)].assign(se=design.data.sample_sizes**-0.5)
     return np.ascontiguousarray(design.rows_for(frame)[0][design.order].T)
 
 

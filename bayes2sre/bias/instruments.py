@@ -11,12 +11,12 @@ from scipy.special import stdtrit
 from bayes2sre.bias.regression import FunnelRegression
 from bayes2sre.core.robust import SmallSample, scores
 from bayes2sre.core.sample import Sample
-from bayes2sre.display import percent, rounder_of
 from bayes2sre.errors import InferenceWarning, check_fraction
 from bayes2sre.frequentist.result import FrequentistFit
 from bayes2sre.frequentist.solution import Solution
 from bayes2sre.frequentist.uncertainty import analytic
-from bayes2sre.results import jsonable
+from bayes2sre.results.plain_values import jsonable
+from bayes2sre.text.rounding import percent, rounder_of
 
 _WEAK = 10.0
 

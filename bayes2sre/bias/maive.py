@@ -13,14 +13,14 @@ from bayes2sre.bias.regression import FunnelRegression
 from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.design import build_design
 from bayes2sre.data.hazards import naming_hazards
-from bayes2sre.data.metadata import MetaData
-from bayes2sre.display import number
+from bayes2sre.data.metadata import MetaData, rows_with_sample_sizes
 from bayes2sre.errors import DataError, InferenceWarning, check_choice
 from bayes2sre.frequentist.result import assemble, solve
 from bayes2sre.frequentist.solution import Solution
 from bayes2sre.frequentist.uncertainty import analytic, idle_resampling
-from bayes2sre.interface import option
-from bayes2sre.results import sample_of
+from bayes2sre.results.samples import sample_of
+from bayes2sre.text.advice import option
+from bayes2sre.text.rounding import number
 
 _LEAST_SQUARES = FunnelRegression(weights="none")
 
@@ -135,7 +135,7 @@ def fit_maive(
     check_choice("form", form, ("pet_peese", "pet", "peese"))
     check_choice("vcov", vcov := vcov or "CR2", ("CR2", "CR1", "CR0", "model", "bootstrap"))
     check_errors_vary(data)
-    design = build_design(data._with_sample_sizes("MAIVE"), formula)
+    design = build_design(rows_with_sample_sizes(data, "MAIVE"), formula)
     if design.terms is not None and None in design.terms.columns.values():
         raise DataError("MAIVE has its own term in the standard error. Leave those out of the formula.")
     sample = replace(sample_of(design), w=design.data.sample_sizes[None, design.order])

@@ -9,11 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes2sre.bayes.average.fits import BIAS_PRIORS, BiasOptions, fit_average, split_priors
-from bayes2sre.bayes.average.result import BiasAverage
-from bayes2sre.bayes.fits import BayesRho, ModelOptions, fit_model
-from bayes2sre.bayes.posterior import Settings
-from bayes2sre.bayes.result import CENTRE
+from bayes2sre.bayes.engines.settings import Settings
+from bayes2sre.bayes.fit.fitting import fit_model, split_options
+from bayes2sre.bayes.fit.result import CENTRE
+from bayes2sre.bayes.model.options import BayesRho, ModelOptions
+from bayes2sre.bias.average.fits import BiasOptions, fit_average, split_priors
+from bayes2sre.bias.average.result import BiasAverage
+from bayes2sre.bias.average.table import bias_prior_names
+from bayes2sre.bias.average.view import AverageView
 from bayes2sre.bias.caliper import caliper_test
 from bayes2sre.bias.classic_tests import begg_test, fail_safe_n
 from bayes2sre.bias.funnel import check_errors_vary, fit_funnel, with_funnel_terms
@@ -21,21 +24,25 @@ from bayes2sre.catalogue import CLASSICAL_SELECTION, METHODS, UNCORRECTED, UNCOR
 from bayes2sre.core.steps import StepSelection
 from bayes2sre.data.formulas.design import Design, is_mean_alone
 from bayes2sre.data.hazards import naming_hazards
-from bayes2sre.data.metadata import MetaData, with_original_scale
-from bayes2sre.display import rounder_of
+from bayes2sre.data.metadata import MetaData, describe_data, with_original_scale
 from bayes2sre.errors import (
     Bayes2SREError,
     DataError,
     InferenceWarning,
     MisfitWarning,
+    WarningKind,
     caught_notices,
     check_fraction,
     emit,
+    kind_of,
     no_effect,
 )
-from bayes2sre.frequentist.degeneracy import SIGN_FLIP
-from bayes2sre.questions import SUMMARY_COLUMNS
-from bayes2sre.results import Fit, Printable, jsonable
+from bayes2sre.results.fit import Fit
+from bayes2sre.results.plain_values import jsonable
+from bayes2sre.results.printable import Printable, at_level
+from bayes2sre.results.questions import SUMMARY_COLUMNS
+from bayes2sre.results.view import FitView
+from bayes2sre.text.rounding import rounder_of
 
 _ROWS_A_COEFFICIENT = 5
 _TEST_COLUMNS = ["statistic", "p", "allows_dependence", "note"]
@@ -97,10 +104,10 @@ class BiasAnalysis(Printable):
         cuts = ", ".join(f"{step:g}" for step in self.selection.steps)
         heading = [
             f"Publication bias: direction {self.selection.direction!r}, steps at p = {cuts}",
-            *self.data._describe(),
+            *describe_data(self.data),
         ]
         tests = self.tests.drop(columns="note")
-        lead = [[self.average.conclusion], self.average._model_table()] if self.average else []
+        lead = [[self.average.conclusion], AverageView(self.average).model_table()] if self.average else []
         return [
             heading,
             *lead,
@@ -156,9 +163,7 @@ def publication_bias(
     # A mistaken option is an error, not a reason for each row to be empty.
     StepSelection(steps, direction)
     check_fraction("level", level)
-    model, settings = ModelOptions.split(
-        bayes_options, rho=rho, within=within, tails=tails, scale=scale, selection=None
-    )
+    model, settings = split_options(bayes_options, rho=rho, within=within, tails=tails, scale=scale, selection=None)
     design, bias = model.design(data, formula), BiasOptions(direction, steps, null)
     with caught_notices() as singly:
         result = single_corrections(design, model, bias, settings, sample, level, "auto")
@@ -166,7 +171,7 @@ def publication_bias(
     if sample:
         try:
             with caught_notices() as notices:
-                result.average = fit_average(design, model, bias, settings)._at_level(level)
+                result.average = at_level(fit_average(design, model, bias, settings), level)
             own_misfits, own = _parted(notices)
             misfits, general = (
                 own_misfits or misfits,
@@ -190,12 +195,12 @@ def single_corrections(
     """Both tables, without the average."""
     data, selection = design.data, StepSelection(bias.steps, bias.direction)
     model, _ = split_priors(
-        replace(given, selection=selection), design, [name for name in BIAS_PRIORS if name != "omega"]
+        replace(given, selection=selection), design, [name for name in bias_prior_names() if name != "omega"]
     )
     general = [str(notice) for notice in model.set_up(design)[1]]
     if not sample:
-        general += map(str, settings.idle("sampling is skipped", draws_too=True))
-        idle = [f"The prior for {name}" for name in split_priors(given, design, BIAS_PRIORS)[1]]
+        general += map(str, settings.unused("sampling is skipped", draws_too=True))
+        idle = [f"The prior for {name}" for name in split_priors(given, design, bias_prior_names())[1]]
         general += [no_effect(name, "sampling is skipped") for name in idle + ["null"] * bool(bias.null)]
     run = _Run(data, design.formula, selection, model, settings, sample, engine)
     fits: dict[str, Fit] = {}
@@ -205,11 +210,11 @@ def single_corrections(
             continue
         try:
             with caught_notices() as notices:
-                fits[name] = run.fit(method)._at_level(level)
+                fits[name] = at_level(run.fit(method), level)
             values = fits[name].pooled(level)[SUMMARY_COLUMNS].tolist()
-            found, texts = _parted(notices)
+            found, texts = _parted([notice for notice in notices if kind_of(notice) != WarningKind.SIGN_FLIP])
             misfits += found
-            texts = [text for text in texts if text not in general and not text.startswith(SIGN_FLIP)]
+            texts = [text for text in texts if text not in general]
             note = " ".join(texts)
             # Every correction is set against this row, so its faults are everyone's.
             general += texts if name == UNCORRECTED else []
@@ -233,7 +238,7 @@ def single_corrections(
     emit([*map(InferenceWarning, general), *misfits])
     tests = run.tests(fits, estimates["note"])
     texts = [*data.notices, *general, *map(str, misfits)]
-    return BiasAnalysis(tests, estimates.rename_axis("pooled mean"), fits, selection, data, texts)._at_level(level)
+    return at_level(BiasAnalysis(tests, estimates.rename_axis("pooled mean"), fits, selection, data, texts), level)
 
 
 @dataclass
@@ -261,7 +266,7 @@ class _Run:
         offered = {"formula": formula, "direction": direction, **self.model.for_moments}
         options = {name: offered[name] for name in method.needs if name in offered}
         fit = method.load()(self.data, **options, **method.options, **({"selection": selection} if selection else {}))
-        used, coefficients = fit.statistics.get("n_used", np.inf), len(fit._design.names)
+        used, coefficients = fit.statistics.get("n_used", np.inf), len(FitView(fit).design.names)
         if coefficients > 1 and used < _ROWS_A_COEFFICIENT * coefficients:
             raise DataError(f"{family} uses {used} estimates: too few for {coefficients} coefficients.")
         return fit

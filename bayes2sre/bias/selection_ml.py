@@ -24,8 +24,9 @@ from bayes2sre.frequentist.likelihood import Likelihood
 from bayes2sre.frequentist.result import FrequentistFit
 from bayes2sre.frequentist.support import Support
 from bayes2sre.frequentist.uncertainty import Resampler, Uncertainty
-from bayes2sre.interface import call, option
-from bayes2sre.results import describe_rho, idle_when_ungrouped, jsonable, sample_of
+from bayes2sre.results.plain_values import jsonable
+from bayes2sre.results.samples import describe_rho, idle_when_ungrouped, sample_of
+from bayes2sre.text.advice import call, option
 
 _LOG_WEIGHT_LIMIT = -np.log(SMALLEST_WEIGHT)
 _STEP = 1e-3
@@ -249,8 +250,6 @@ def fit_selection_ml(
         )
     observed = steps.interval_counts(selection, sample.y, sample.se)
     details = steps.describe(selection, sample.y, sample.se, not sample.groups.all_single)
-    if not composite:
-        details.insert(0, f"Assumes: {describe_rho(sample)}")
 
     fit = SelectionFit(
         design,
@@ -258,6 +257,7 @@ def fit_selection_ml(
         *maximum.coefficients(vcov == "CR1"),
         sds=dict(zip(names, [*sds, *omega], strict=True)),
         positive_se=dict(zip(names, [*errors[: objective.n_sds] * objective.unit, *weight_errors], strict=True)),
+        assumptions="" if composite else describe_rho(sample),
         details=details,
         notices=map(InferenceWarning, notes),
         resampler=Resampler(sample, partial(_refit, selection), batched=False, support=maximum.support),

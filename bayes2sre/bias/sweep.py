@@ -13,7 +13,6 @@ import pandas as pd
 
 from bayes2sre.core.steps import StepSelection
 from bayes2sre.data.metadata import MetaData, Rho
-from bayes2sre.display import number
 from bayes2sre.errors import (
     ConvergenceError,
     ConvergenceWarning,
@@ -23,8 +22,10 @@ from bayes2sre.errors import (
     emit,
     no_effect,
 )
-from bayes2sre.questions import SUMMARY_COLUMNS
-from bayes2sre.results import Printable, jsonable
+from bayes2sre.results.plain_values import jsonable
+from bayes2sre.results.printable import Printable, at_level
+from bayes2sre.results.questions import SUMMARY_COLUMNS
+from bayes2sre.text.rounding import number
 
 _WEIGHTS = (1.0, 0.8, 0.6, 0.4, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01)
 
@@ -111,6 +112,7 @@ def selection_sweep(
                     threshold = float(np.sqrt(high * low))
                     high, low = (threshold, low) if sign * (at(threshold)[near] - value) > 0 else (high, threshold)
     emit(notices)
-    return SelectionSweep(
-        table, float(value), threshold, base, list(dict.fromkeys([*data.notices, *map(str, notices)]))
-    )._at_level(level)
+    return at_level(
+        SelectionSweep(table, float(value), threshold, base, list(dict.fromkeys([*data.notices, *map(str, notices)]))),
+        level,
+    )

@@ -22,8 +22,8 @@ from bayes2sre.frequentist.solution import Solution
 from bayes2sre.frequentist.support import Support
 from bayes2sre.frequentist.two_stage import TwoStage
 from bayes2sre.frequentist.uncertainty import VCOV_CHOICES, Resampler, analytic, idle_resampling
-from bayes2sre.interface import option
-from bayes2sre.results import describe_rho, sample_of
+from bayes2sre.results.samples import describe_rho, sample_of
+from bayes2sre.text.advice import option
 
 _MOST_ROUNDS = 100
 

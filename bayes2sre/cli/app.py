@@ -11,6 +11,7 @@ from typing import Annotated, Any
 import typer
 
 import bayes2sre as b2
+from bayes2sre.bayes.fit.fitting import split_options
 from bayes2sre.cli import classical
 from bayes2sre.cli.effect_sizes import EffectSizesCommand, effect_sizes
 from bayes2sre.cli.options import (
@@ -39,8 +40,17 @@ from bayes2sre.cli.options import (
 )
 from bayes2sre.cli.printing import Written, check_outputs, complain, plain_warnings, prepare_streams, save_plot, show
 from bayes2sre.cli.questions import Questions
-from bayes2sre.errors import Bayes2SREError, ConvergenceError, DataError, MisfitWarning, caught_notices, emit
-from bayes2sre.interface import command_line, shell_word
+from bayes2sre.errors import (
+    Bayes2SREError,
+    ConvergenceError,
+    DataError,
+    MisfitWarning,
+    WarningKind,
+    caught_notices,
+    emit,
+    kind_of,
+)
+from bayes2sre.text.advice import command_line, shell_word
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode="rich")
 
@@ -88,12 +98,14 @@ def fit(
     output: Annotated[Path | None, option("Output", "Save the fit as NetCDF, such as fit.nc.")] = None,
 ) -> None:
     """The Bayesian fit. Any selection option adds a selection model."""
+    from bayes2sre.bayes.fit.view import BayesView
+
     _check_files(table, out, output)
     data = table.read()
     result = b2.fit_bayes(
         data, **model.keywords(data), random=random, selection=selection.if_asked(), engine=engine, **sampler.keywords
     )
-    if result.engine == "exact" and output is None:
+    if BayesView(result).engine.is_exact and output is None:
         warn_unused(sampler, "the exact engine draws only for --output", "draws", "chains")
     if output is not None:  # First, so that a mistyped question does not lose the fit.
         result.save(output)
@@ -145,7 +157,6 @@ def check(
     output: Annotated[Path | None, option("Output", "Save the preferred fit as NetCDF, such as fit.nc.")] = None,
 ) -> None:
     """Test the model's fit, and rank it against those with unequal spread and heavy tails."""
-    from bayes2sre.bayes.posterior import NO_SAMPLER
 
     _check_files(table, out, output, plot)
     data = table.read()
@@ -159,7 +170,7 @@ def check(
             **sampler.keywords,
         )
     # The result is about misfit, and the other models use the sampler.
-    emit(n for n in notices if not isinstance(n, MisfitWarning) and NO_SAMPLER not in str(n))
+    emit(n for n in notices if not isinstance(n, MisfitWarning) and kind_of(n) != WarningKind.UNUSED_SAMPLER_OPTION)
     result = b2.check_model(given, level=out.level)
     show(result, out)
     if plot is not None:
@@ -180,15 +191,12 @@ def compare(
     funnel: Annotated[bool, option("Selection", "Add Bayesian PET and PEESE fits.", "--funnel")] = False,
 ) -> None:
     """Moments and Bayes side by side. With selection options or --funnel, LOO ranks the Bayesian fits."""
-    from bayes2sre.bayes.fits import ModelOptions, fit_model
-    from bayes2sre.bayes.posterior import NO_SAMPLER
+    from bayes2sre.bayes.fit.fitting import fit_model
     from bayes2sre.bias.funnel import with_funnel_terms
 
     check_outputs(table.file, out.export)
     data, steps = table.read(), selection.if_asked()
-    options, settings = ModelOptions.split(
-        sampler.keywords, rho=model.rho_for(data), within=model.within, random=random
-    )
+    options, settings = split_options(sampler.keywords, rho=model.rho_for(data), within=model.within, random=random)
     design, plain = options.design(data, model.formula), options.with_selection(None) if steps else options
     data = design.data
     fits: dict[str, b2.Fit] = {"moments": b2.fit_mom(data, model.formula, **options.for_moments, convention=convention)}
@@ -200,7 +208,7 @@ def compare(
             options.design(data, with_funnel_terms(model.formula, form)), plain, settings, engine, misfit=False
         )
     if all(getattr(fit, "engine", "exact") == "exact" for fit in fits.values()):
-        emit(settings.idle(NO_SAMPLER, draws_too=not funnel))
+        emit(settings.unused_by_exact_engine(draws_too=not funnel))
     show(b2.compare(fits, loo=len(fits) > 2), out)
 
 
@@ -299,7 +307,7 @@ def report(
     """The whole analysis as one self-contained HTML page."""
     import matplotlib
 
-    from bayes2sre.bayes.posterior import Settings
+    from bayes2sre.bayes.engines.settings import Settings
 
     matplotlib.use("agg")
     check_outputs(table.file, output)

@@ -12,7 +12,7 @@ from bayes2sre.cli.options import PRECISION, Errors, Model, Output, Random, Sele
 from bayes2sre.cli.printing import check_outputs, show
 from bayes2sre.cli.questions import Questions
 from bayes2sre.errors import DataError, check_choice
-from bayes2sre.interface import option_name
+from bayes2sre.text.advice import option_name
 
 _CALIPER = "caliper"
 
@@ -96,7 +96,7 @@ def estimate(
             warn_unused(selection, "maximum likelihood always leaves the weights unordered", "monotone")
         given["selection"] = selection.build(mechanism="censor")
     if method == _CALIPER:
-        from bayes2sre.results import Figures
+        from bayes2sre.results.printable import Figures
 
         others = {"balance_by": balance_by, "reference": reference, "elasticity": elasticity, **vars(ask)}
         _refuse_unused(method, function, given | {name: value for name, value in others.items() if value})

@@ -9,7 +9,7 @@ import typer
 import bayes2sre as b2
 from bayes2sre.cli.options import Command, missing_codes, option
 from bayes2sre.cli.printing import check_outputs, print_data
-from bayes2sre.interface import shell_word
+from bayes2sre.text.advice import shell_word
 
 _MEASURES = (
     "partial_correlation (--t, --df); fisher_z (--r, --n); hedges_g, mean_difference or log_response_ratio (--means, "

@@ -166,6 +166,8 @@ class Table:
             raise DataError("Give --group or --no-group, not both.")
 
     def read(self) -> "b2.MetaData":
+        from bayes2sre.data.metadata import winsorised
+
         self.check_group()
         if self.file.startswith(EXAMPLE):
             if self != type(self)(
@@ -176,7 +178,7 @@ class Table:
                 )
             data = b2.datasets.load(self.file.removeprefix(EXAMPLE))
             data = data.ungrouped() if self.no_group else data
-            return (data if self.where is None else data.subset(self.where))._winsorised(self.winsorise)
+            return winsorised(data if self.where is None else data.subset(self.where), self.winsorise)
         precision = {name: getattr(self, name) for name in PRECISION}
         return b2.read(
             self.file, self.estimate, self.se, False if self.no_group else self.group, **precision, **self.reading
@@ -198,16 +200,17 @@ class Model:
 
     def rho_for(self, data: "b2.MetaData") -> Any:
         from bayes2sre.data.columns import matching
+        from bayes2sre.data.metadata import table_of
 
         try:
             return float(self.rho)
         except ValueError:
             if self.rho == "estimate":
                 return self.rho
-        columns = matching(self.rho, list(data._table.columns))
+        columns = matching(self.rho, list(table_of(data).columns))
         if not columns:
             raise DataError(f"--rho takes a number from 0 up to 1, a column, or 'estimate'; got {self.rho!r}.")
-        by_study = data._table[columns[0]].groupby(data.groups.to_numpy())
+        by_study = table_of(data)[columns[0]].groupby(data.groups.to_numpy())
         if (by_study.nunique() > 1).any():
             raise DataError(f"Column {columns[0]!r} varies within a study, so it cannot be rho.")
         return by_study.first()

@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import Any
 
 import bayes2sre as b2
-from bayes2sre._files import atomic_path, check_writable
 from bayes2sre.cli.options import Output, PlainOutput
 from bayes2sre.errors import Bayes2SREWarning, DataError
+from bayes2sre.files import atomic_path, check_writable
 
 _warned: list[str] = []
 
@@ -54,7 +54,7 @@ def print_data(text: str) -> None:
 
 
 def complain(kind: str, message: object) -> None:
-    from bayes2sre.display import printable
+    from bayes2sre.text.tables import printable
 
     print(f"{kind}: {printable(str(message))}", file=sys.stderr)
 
@@ -92,10 +92,12 @@ def save_plot(draw: Callable[[], Any], path: Path) -> None:
 
 def show(result: Any, output: PlainOutput, **further: Any) -> None:
     """Print a result, and any `further` results or figures under their names."""
-    from bayes2sre.display import number, text_table
-    from bayes2sre.results import Printable, jsonable
+    from bayes2sre.results.plain_values import jsonable
+    from bayes2sre.results.printable import Printable, at_level, level_of, text_without_warnings
+    from bayes2sre.text.rounding import number
+    from bayes2sre.text.tables import text_table
 
-    result = result._at_level(output.level) if isinstance(output, Output) else result
+    result = at_level(result, output.level) if isinstance(output, Output) else result
     tables = {name: part for name, part in further.items() if getattr(part, "ndim", 0) == 2}
     if output.json:
         content = result.to_dict()
@@ -105,12 +107,12 @@ def show(result: Any, output: PlainOutput, **further: Any) -> None:
         content["warnings"] = list(dict.fromkeys([*content.get("warnings", []), *_warned]))
         print(json.dumps(content, indent=2, allow_nan=False))
     else:
-        print(result._text(cautions=False))
+        print(text_without_warnings(result))
         for name, part in further.items():
             if isinstance(part, Printable):
-                print(f"\n{part._text(cautions=False)}")
+                print(f"\n{text_without_warnings(part)}")
             elif name in tables:
-                print(f"\n{text_table(part, result._level)}")
+                print(f"\n{text_table(part, level_of(result))}")
             else:
                 words = (
                     "; ".join(f"{key} {number(value)}" for key, value in part.items())

@@ -28,9 +28,11 @@ class Questions:
         """Tables by name, with those of any further levels."""
         import pandas as pd
 
+        from bayes2sre.results.view import FitView
+
         tables: dict[str, Any] = {}
         if self.test:
-            everything = "all" not in [term.name for term in fit._design.term_list]
+            everything = "all" not in [term.name for term in FitView(fit).design.term_list]
             asked = [None if text == "all" and everything else _split(text) for text in self.test]
             tables["joint_tests"] = pd.DataFrame([fit.test(terms) for terms in asked]).rename_axis("joint test")
         for name in ("marginal_means", "contrasts"):
@@ -39,7 +41,9 @@ class Questions:
         if self.scenario:
             tables["scenarios"] = fit.scenario(dict(map(_scenario, self.scenario)), level)
         leveled: Any = fit
-        if parts := [_prefixed(leveled.level_effects(further.name, level), " = ") for further in fit._design.levels]:
+        if parts := [
+            _prefixed(leveled.level_effects(further.name, level), " = ") for further in FitView(fit).design.levels
+        ]:
             tables["variance_shares"] = leveled.variance_shares(level)
             tables["level_effects"] = pd.concat(parts).rename_axis("shrunken mean")
         return tables

@@ -20,7 +20,7 @@ from bayes2sre.core.kernels.separate import separate_values
 from bayes2sre.core.sample import Point, Sample
 from bayes2sre.core.steps import StepSelection, TwoStages, cut_points, interval_of, kernel_steps, segments, side_of
 from bayes2sre.errors import DataError
-from bayes2sre.interface import call, option
+from bayes2sre.text.advice import call, option
 
 LARGEST_WHOLE_STUDY = 60
 _MOST_LATTICE_WORK = 3e6

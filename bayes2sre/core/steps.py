@@ -12,8 +12,9 @@ import numpy as np
 
 from bayes2sre.core.groups import Groups
 from bayes2sre.core.kernels import MECHANISMS
-from bayes2sre.errors import DataError, check_choice, no_effect, quoted
-from bayes2sre.interface import either, option, option_name
+from bayes2sre.errors import DataError, check_choice, no_effect
+from bayes2sre.text.advice import either, option, option_name
+from bayes2sre.text.phrases import quoted
 
 SIDES = {"positive": 1, "negative": -1, "two-sided": 0}
 STORIES = {
@@ -219,18 +220,21 @@ def interval_probabilities(selection: StepSelection, mean: np.ndarray, sd: np.nd
     return mass @ np.eye(len(selection.steps) + 1)[intervals]
 
 
-def describe(selection: StepSelection, y: np.ndarray, se: np.ndarray, grouped: bool) -> list[str]:
-    return [line for name, stage in stages(selection).items() for line in _describe(name, stage, y, se, grouped)]
-
-
-def _describe(name: str, selection: StepSelection, y: np.ndarray, se: np.ndarray, grouped: bool) -> list[str]:
-    story = f"{selection.mechanism!r}: {STORIES[selection.mechanism]}"
-    rows = zip(weight_names(selection, name), interval_names(selection), interval_counts(selection, y, se), strict=True)
-    return [
-        f"Selection: direction {selection.direction!r}, for {_FAVOURED[selection.direction]}",
-        f"Mechanism: {story if grouped else 'with one estimate a study, all are the ordinary Vevea-Hedges model'}",
-        "Estimates in each interval: " + "; ".join(f"{count} with {span} ({name})" for name, span, count in rows),
-    ]
+def describe(
+    selection: StepSelection, y: np.ndarray, se: np.ndarray, grouped: bool, with_mechanism: bool = True
+) -> list[str]:
+    """Lines for a summary's heading: each stage's direction, its mechanism, and the estimates in each interval."""
+    lines = []
+    for name, stage in stages(selection).items():
+        lines.append(f"Selection: direction {stage.direction!r}, for {_FAVOURED[stage.direction]}")
+        if with_mechanism and grouped:
+            lines.append(f"Mechanism: {stage.mechanism!r}: {STORIES[stage.mechanism]}")
+        elif with_mechanism:
+            lines.append("Mechanism: with one estimate a study, all are the ordinary Vevea-Hedges model")
+        rows = zip(weight_names(stage, name), interval_names(stage), interval_counts(stage, y, se), strict=True)
+        counts = "; ".join(f"{count} with {span} ({weight})" for weight, span, count in rows)
+        lines.append(f"Estimates in each interval: {counts}")
+    return lines
 
 
 def cautions(selection: StepSelection, y: np.ndarray, se: np.ndarray, grouped: bool) -> list[str]:

@@ -10,8 +10,9 @@ from dataclasses import dataclass
 from typing import Literal
 
 from bayes2sre.data.formulas.expressions import Call, Node, names_in, parse_expression, quote_names
-from bayes2sre.errors import DataError, quoted, suggest
-from bayes2sre.interface import option
+from bayes2sre.errors import DataError
+from bayes2sre.text.advice import option
+from bayes2sre.text.phrases import quoted, suggest
 
 _CONVENTIONAL = {
     "estimate": {"yi", "y", "estimate", "estimates", "effect", "effectsize", "es", "coef", "coefficient", "te"},

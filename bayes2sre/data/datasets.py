@@ -9,11 +9,11 @@ from pathlib import Path
 
 import pandas as pd
 
-from bayes2sre._files import PathLike, atomic_path, cache_folder
 from bayes2sre.data.columns import find_column
 from bayes2sre.data.metadata import MetaData
 from bayes2sre.data.reading.reader import read
 from bayes2sre.errors import DataError, check_choice
+from bayes2sre.files import PathLike, atomic_path, cache_folder
 
 __all__ = ["credit", "load", "names"]
 

@@ -11,8 +11,9 @@ import pandas as pd
 
 from bayes2sre.data.metadata import MetaData
 from bayes2sre.data.reading.suspicions import rounding_dust
-from bayes2sre.errors import Breakdown, ConvergenceError, name_rows
-from bayes2sre.interface import option
+from bayes2sre.errors import Breakdown, ConvergenceError
+from bayes2sre.text.advice import option
+from bayes2sre.text.phrases import name_rows
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")

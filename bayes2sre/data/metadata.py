@@ -18,8 +18,9 @@ from bayes2sre.data.reading.dates import DateStyle
 from bayes2sre.data.reading.layout import label_text
 from bayes2sre.data.reading.numbers import NumberStyle
 from bayes2sre.data.transforms import TRANSFORMS, Transform
-from bayes2sre.errors import DataError, DataWarning, counted, emit, name_rows, quoted
-from bayes2sre.interface import call, option, option_name
+from bayes2sre.errors import DataError, DataWarning, emit
+from bayes2sre.text.advice import call, option, option_name
+from bayes2sre.text.phrases import counted, name_rows, quoted
 
 Rho: TypeAlias = float | Mapping[Any, float] | pd.Series
 
@@ -123,76 +124,29 @@ class MetaData:
                 raise DataError(f"subset needs a condition, or one True or False for each of the {len(self)} rows.")
         if not keep.any():
             raise DataError(" ".join(["No rows are left in this subset.", *notices]))
-        return replace(
-            self,
-            estimates=self.estimates[keep],
-            standard_errors=self.standard_errors[keep],
-            _groups=None if self._groups is None else self._groups[keep],
-            _table=self._table[keep],
-            _filters=filters,
-        )._noting(notices)
+        return with_notices(
+            replace(
+                self,
+                estimates=self.estimates[keep],
+                standard_errors=self.standard_errors[keep],
+                _groups=None if self._groups is None else self._groups[keep],
+                _table=self._table[keep],
+                _filters=filters,
+            ),
+            notices,
+        )
 
     def _retyped(self, name: str) -> tuple[pd.Series, str | None]:
         """A subset may have lost the rows that made a column doubtful."""
         return type_column(self._table[name], NumberStyle(self._table, "."))
-
-    def _noting(self, notices: Iterable[str]) -> MetaData:
-        """This data with any of the notices that are new to it, which are also issued as warnings."""
-        new = [notice for notice in dict.fromkeys(notices) if notice not in self.notices]
-        emit(map(DataWarning, new))
-        return replace(self, notices=(*self.notices, *new)) if new else self
-
-    def _winsorised(self, share: float | None) -> MetaData:
-        if share is not None and (isinstance(share, bool) or not isinstance(share, Real) or not 0 <= share < 0.5):
-            raise DataError(f"{option_name('winsorise')} is a share below a half, such as 0.01 for 1%; got {share!r}.")
-        if not share:
-            return self
-        before = self.estimates, self.standard_errors
-        y, se = (np.clip(values, *np.quantile(values, [share, 1 - share])) for values in before)
-        changed = (
-            f"{counted(np.sum(y != before[0]), 'estimate')} and {counted(np.sum(se != before[1]), 'standard error')}"
-        )
-        words = f"Winsorised at {100 * share:g}% in each tail of the {len(y):,} rows read: {changed} changed"
-        return replace(self, estimates=y, standard_errors=se, preparation=(*self.preparation, words))
-
-    def _with_sample_sizes(self, method: str) -> MetaData:
-        """The rows that have one."""
-        if "n" not in self._roles:
-            likely = next(iter(conventional("n", self._table.columns)), None)
-            raise DataError(f"{method} needs sample sizes. Name their column when reading, with {option('n', likely)}.")
-        sizes = self._table[self._roles["n"]]
-        if sizes.nunique() < 2:
-            raise DataError(
-                f"{method} needs sample sizes that vary, and {sizes.name!r} has {counted(sizes.nunique(), 'value')}."
-            )
-        if not (blank := sizes.isna().to_numpy()).any():
-            return self
-        notice = (
-            f"{method} leaves out {counted(blank.sum(), 'row')} with no sample size: {name_rows(self.rows[blank])}."
-        )
-        return self.subset(~blank)._noting([notice])
 
     def ungrouped(self) -> MetaData:
         """The same rows, each taken as a study of its own."""
         roles = {role: name for role, name in self._roles.items() if role != "group"}
         return replace(self, _groups=None, _roles=roles)
 
-    def _describe(self) -> list[str]:
-        studies = "" if self._groups is None else f" in {counted(self.n_groups, 'study', 'studies')}"
-        parts = [f"{ROLE_WORDS[role]} = {name!r}" for role, name in self._roles.items()]
-        if "lower" in self._roles:
-            parts.append(f"limits of a {100 * self._ci_level:g}% {'t' if 'df' in self._roles else 'normal'} interval")
-        if self._groups is None:
-            parts.append("no study column (rows are taken as independent)")
-        where = f", where {' and '.join(self._filters)}" if self._filters else ""
-        return [
-            f"Data: {counted(len(self), 'estimate')}{studies}, from {self.source}{where}",
-            "Columns: " + ", ".join(parts),
-            *self.preparation,
-        ]
-
     def __repr__(self) -> str:
-        return "\n".join([*self._describe(), *(f"Note: {notice}" for notice in self.notices)])
+        return "\n".join([*describe_data(self), *(f"Note: {notice}" for notice in self.notices)])
 
 
 def transform_of(data: MetaData | None) -> Transform | None:
@@ -236,3 +190,68 @@ def rho_by_group(rho: Any, labels: pd.Index) -> np.ndarray:
     if missing := [name for name in names if name not in given]:
         raise DataError(f"rho has no value for {quoted(missing)}. Give one for every study.")
     return np.array([check_rho(given[name], f" for {name!r}") for name in names])
+
+
+def table_of(data: MetaData) -> pd.DataFrame:
+    """The table itself, without the copy that `frame` makes. It must not be changed."""
+    return data._table
+
+
+def study_codes(data: MetaData) -> np.ndarray:
+    """Each row's study, numbered from 0 in order of first appearance."""
+    return data._factorized[0]
+
+
+def date_style_of(data: MetaData) -> DateStyle:
+    """Which columns hold dates, and in what order of day, month and year."""
+    return data._dates
+
+
+def describe_data(data: MetaData) -> list[str]:
+    studies = "" if data._groups is None else f" in {counted(data.n_groups, 'study', 'studies')}"
+    parts = [f"{ROLE_WORDS[role]} = {name!r}" for role, name in data._roles.items()]
+    if "lower" in data._roles:
+        parts.append(f"limits of a {100 * data._ci_level:g}% {'t' if 'df' in data._roles else 'normal'} interval")
+    if data._groups is None:
+        parts.append("no study column (rows are taken as independent)")
+    where = f", where {' and '.join(data._filters)}" if data._filters else ""
+    return [
+        f"Data: {counted(len(data), 'estimate')}{studies}, from {data.source}{where}",
+        "Columns: " + ", ".join(parts),
+        *data.preparation,
+    ]
+
+
+def with_notices(data: MetaData, notices: Iterable[str]) -> MetaData:
+    """This data with any of the notices that are new to it, which are also issued as warnings."""
+    new = [notice for notice in dict.fromkeys(notices) if notice not in data.notices]
+    emit(map(DataWarning, new))
+    return replace(data, notices=(*data.notices, *new)) if new else data
+
+
+def winsorised(data: MetaData, share: float | None) -> MetaData:
+    if share is not None and (isinstance(share, bool) or not isinstance(share, Real) or not 0 <= share < 0.5):
+        raise DataError(f"{option_name('winsorise')} is a share below a half, such as 0.01 for 1%; got {share!r}.")
+    if not share:
+        return data
+    before = data.estimates, data.standard_errors
+    y, se = (np.clip(values, *np.quantile(values, [share, 1 - share])) for values in before)
+    changed = f"{counted(np.sum(y != before[0]), 'estimate')} and {counted(np.sum(se != before[1]), 'standard error')}"
+    words = f"Winsorised at {100 * share:g}% in each tail of the {len(y):,} rows read: {changed} changed"
+    return replace(data, estimates=y, standard_errors=se, preparation=(*data.preparation, words))
+
+
+def rows_with_sample_sizes(data: MetaData, method: str) -> MetaData:
+    """The rows that have one."""
+    if "n" not in data._roles:
+        likely = next(iter(conventional("n", data._table.columns)), None)
+        raise DataError(f"{method} needs sample sizes. Name their column when reading, with {option('n', likely)}.")
+    sizes = data._table[data._roles["n"]]
+    if sizes.nunique() < 2:
+        raise DataError(
+            f"{method} needs sample sizes that vary, and {sizes.name!r} has {counted(sizes.nunique(), 'value')}."
+        )
+    if not (blank := sizes.isna().to_numpy()).any():
+        return data
+    notice = f"{method} leaves out {counted(blank.sum(), 'row')} with no sample size: {name_rows(data.rows[blank])}."
+    return with_notices(data.subset(~blank), [notice])

@@ -69,17 +69,6 @@ def dersimonian_laird(sample: Sample) -> Solution:
     return replace(fixed, beta=beta, influence=influence, var_mu=tau2[..., None], sds=sds)
 
 
-def top10(sample: Sample) -> Solution:
-    """The plain mean of the most precise tenth. Rows tied with the last one are kept, so order cannot matter."""
-    se, counts = np.broadcast_arrays(sample.se, sample.row_counts)
-    order = np.argsort(se, axis=-1)
-    running = np.cumsum(np.take_along_axis(counts, order, axis=-1), axis=-1)
-    last = np.sum(running < running[..., -1:] / 10, axis=-1, keepdims=True)
-    chosen = se <= np.take_along_axis(se, np.take_along_axis(order, last, axis=-1), axis=-1)
-    solution = scaled_least_squares(sample, chosen.astype(float))
-    return replace(solution, statistics={"n_used": np.sum(chosen, axis=-1)})
-
-
 def sampling_gls(sample: Sample) -> Solution:
     """GLS with the covariance of the sampling errors and no random effect."""
     sample, back = orthogonalise(sample)

@@ -13,18 +13,21 @@ from bayes2sre.core.sample import Sample
 from bayes2sre.data.columns import find_column
 from bayes2sre.data.formulas.design import build_design, build_designs
 from bayes2sre.data.hazards import extreme_errors, naming_hazards
-from bayes2sre.data.metadata import MetaData, Rho, check_data
+from bayes2sre.data.metadata import MetaData, Rho, check_data, table_of
 from bayes2sre.data.reading.layout import label_text
-from bayes2sre.display import number
-from bayes2sre.errors import DataError, InferenceWarning, caught_notices, check_choice, name_rows
+from bayes2sre.errors import DataError, InferenceWarning, caught_notices, check_choice
 from bayes2sre.frequentist.degeneracy import variance_notices
 from bayes2sre.frequentist.fits import fit_mom, two_stage
 from bayes2sre.frequentist.result import FrequentistFit, assemble
 from bayes2sre.frequentist.solution import Solution
 from bayes2sre.frequentist.two_stage import TwoStage, cross_validation_residuals
 from bayes2sre.frequentist.uncertainty import Uncertainty, idle_resampling
-from bayes2sre.interface import option
-from bayes2sre.results import Fit, describe_rho, idle_when_ungrouped, jsonable, sample_of
+from bayes2sre.results.fit import Fit
+from bayes2sre.results.plain_values import jsonable
+from bayes2sre.results.samples import describe_rho, idle_when_ungrouped, sample_of
+from bayes2sre.text.advice import option
+from bayes2sre.text.phrases import name_rows
+from bayes2sre.text.rounding import number
 
 
 @naming_hazards
@@ -33,7 +36,7 @@ def fit_balanced(
 ) -> FrequentistFit:
     """The plain mean of the pooled means of separate fits, `estimator(stratum, **options)`, to each value of `by`."""
     check_data(data)
-    strata = data._table[find_column(by, list(data._table.columns), "the strata")]
+    strata = table_of(data)[find_column(by, list(table_of(data).columns), "the strata")]
     if strata.isna().any():
         raise DataError(f"Column {by!r} gives no stratum in {name_rows(data.rows[strata.isna().to_numpy()])}.")
     if strata.nunique() < 2:
@@ -141,8 +144,9 @@ def fit_model_average(
     sample = sample_of(union, rho)
     estimator = _Averaged(two_stage(within, "published"), models, weighting, extreme_errors(union.data))
     method = f"Model average of 2SRE-{within} fits ({weighting} weights)"
-    details = [f"Assumes: {describe_rho(sample)}"]
-    fit = assemble(union, sample, estimator, method, vcov, replicates, random_seed, details=details, batched=False)
+    fit = assemble(
+        union, sample, estimator, method, vcov, replicates, random_seed, assumptions=describe_rho(sample), batched=False
+    )
     shares = pd.Series([fit.statistics.pop(str(position)) for position in range(len(models))], index=list(formulas))
     fit.statistics["model_weights"] = shares.to_dict()
     fit._details.append("Model weights: " + "; ".join(f"{share:.3f} for {text}" for text, share in shares.items()))

@@ -10,16 +10,18 @@ from scipy.special import chdtrc
 from bayes2sre.core.covariance import Covariance
 from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.design import Design
-from bayes2sre.display import number
-from bayes2sre.errors import InferenceWarning, name_rows, quoted
+from bayes2sre.errors import InferenceWarning, WarningKind, kind_of
 from bayes2sre.frequentist.solution import Solution
 from bayes2sre.frequentist.two_stage import TwoStage
-from bayes2sre.interface import call
-from bayes2sre.results import MEANINGS, Fit, sample_of
+from bayes2sre.results.fit import Fit
+from bayes2sre.results.heterogeneity import MEANINGS
+from bayes2sre.results.printable import notices_of
+from bayes2sre.results.samples import sample_of
+from bayes2sre.text.advice import call
+from bayes2sre.text.phrases import name_rows, quoted
+from bayes2sre.text.rounding import number
 
-SIGN_FLIP = "The correction flips the sign of the pooled mean"
-_SUBTRACTS = "The estimator subtracts an average sampling variance from an average square"
-_OUTSIDE = "The pooled mean lies outside the range of all the estimates"
+_DEGENERATE = (WarningKind.SIGN_FLIP, WarningKind.DEGENERATE_VARIANCE, WarningKind.MEAN_OUTSIDE_RANGE)
 _VAGUE = 10
 
 
@@ -59,8 +61,10 @@ def variance_notices(design: Design, sample: Sample, solution: Solution, method:
             culprits = f"the large standard errors in {name_rows(design.data.rows[design.in_data_order(vague)])}"
         notices.append(
             InferenceWarning(
-                f"In {method}, {name} (the {MEANINGS[name]}) {state}. {_SUBTRACTS}, and is thrown here by {culprits}. "
-                f"Its weights and intervals are unreliable: use {call('fit_reml')} or {call('fit_bayes')}."
+                f"In {method}, {name} (the {MEANINGS[name]}) {state}. The estimator subtracts an average sampling "
+                f"variance from an average square, and is thrown here by {culprits}. "
+                f"Its weights and intervals are unreliable: use {call('fit_reml')} or {call('fit_bayes')}.",
+                kind=WarningKind.DEGENERATE_VARIANCE,
             )
         )
     return notices
@@ -68,7 +72,16 @@ def variance_notices(design: Design, sample: Sample, solution: Solution, method:
 
 def degeneracies(fit: Fit) -> str:
     """Those of a fit's warnings that come from here, for a table that leaves the others behind."""
-    return " ".join(text for text in fit.warnings if any(mark in text for mark in (SIGN_FLIP, _SUBTRACTS, _OUTSIDE)))
+    return " ".join(str(notice) for notice in notices_of(fit) if kind_of(notice) in _DEGENERATE)
+
+
+def sign_flip_notice(uncorrected: float) -> Warning:
+    """The warning for a correction that has the other sign from the uncorrected mean."""
+    return InferenceWarning(
+        f"The correction flips the sign of the pooled mean, which is {number(uncorrected)} without it. Do not take it "
+        "at face value.",
+        kind=WarningKind.SIGN_FLIP,
+    )
 
 
 def pooled_notices(design: Design, pooled: float, corrects: bool) -> list[Warning]:
@@ -78,14 +91,15 @@ def pooled_notices(design: Design, pooled: float, corrects: bool) -> list[Warnin
         before = _uncorrected_mean(design)
         if not before * pooled < 0:
             return []
-        return [InferenceWarning(f"{SIGN_FLIP}, which is {number(before)} without it. Do not take it at face value.")]
+        return [sign_flip_notice(before)]
     margin = 1e-9 * np.abs(y).max() + 0.1 * design.data.standard_errors.min()
     if not design.has_intercept or not (pooled < y.min() - margin or pooled > y.max() + margin):
         return []
     return [
         InferenceWarning(
-            f"{_OUTSIDE}. Correlated sampling errors give some rows "
-            "negative weights, so the result rests on rho: check it at other values."
+            "The pooled mean lies outside the range of all the estimates. Correlated sampling errors give some rows "
+            "negative weights, so the result rests on rho: check it at other values.",
+            kind=WarningKind.MEAN_OUTSIDE_RANGE,
         )
     ]
 

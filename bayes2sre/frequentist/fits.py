@@ -2,31 +2,27 @@
 
 from __future__ import annotations
 
-import importlib
-from functools import partial
-
 import numpy as np
 import pandas as pd
 
-from bayes2sre.catalogue import BASELINES
 from bayes2sre.core.sample import Sample
-from bayes2sre.core.steps import SIDES
 from bayes2sre.data.formulas.design import build_design
 from bayes2sre.data.formulas.levels import Random, few_values_notices, level_columns, level_words, with_levels
 from bayes2sre.data.hazards import naming_hazards
 from bayes2sre.data.metadata import MetaData, Rho
-from bayes2sre.errors import DataError, InferenceWarning, check_choice, check_count, quoted, unused_options
+from bayes2sre.errors import DataError, InferenceWarning, check_choice, check_count, unused_options
 from bayes2sre.frequentist.degeneracy import variance_notices
 from bayes2sre.frequentist.likelihood import Likelihood
 from bayes2sre.frequentist.reml import RemlFit
 from bayes2sre.frequentist.result import FrequentistFit, assemble, solve
-from bayes2sre.frequentist.solution import Estimator, Solution, mirrored
+from bayes2sre.frequentist.solution import Solution
 from bayes2sre.frequentist.two_stage import TwoStage, explained_variation
 from bayes2sre.frequentist.uncertainty import idle_resampling
-from bayes2sre.interface import call, either, option
-from bayes2sre.results import describe_rho, idle_when_ungrouped, sample_of
+from bayes2sre.results.heterogeneity import WITHIN_WORDS
+from bayes2sre.results.samples import describe_rho, idle_when_ungrouped, sample_of
+from bayes2sre.text.advice import call, either, option
+from bayes2sre.text.phrases import quoted
 
-WITHIN_WORDS = {"equal": "one within-study sd for all studies", "free": "a within-study sd for each study"}
 CONVENTIONS = ("published", "equations")
 
 
@@ -108,13 +104,13 @@ def fit_mom(
     )
     solution = solve(design.data, sample, estimator, "The 2SRE iteration", advice)
     assumed = describe_rho(sample) + ("" if sample.groups.all_single else f"; {WITHIN_WORDS[within]}")
-    details = [f"Assumes: {assumed}", f"Convention: {convention}"]
+    details = [f"Convention: {convention}"]
     if design.has_moderators:
         details[-1] += "; the between-study sd includes what the moderators explain, as in the papers"
     method = f"Two-stage moment estimator (2SRE-{within})"
     fit = assemble(
         design, sample, estimator, method, vcov, replicates, random_seed,
-        details=details, solution=solution, kind=MomentFit,
+        assumptions=assumed, details=details, solution=solution, kind=MomentFit,
     )  # fmt: skip
     fit._sample, fit._solution = sample, solution
     several = int(np.sum(design.sizes > 1))
@@ -163,12 +159,14 @@ def fit_reml(
             "from. Use fewer study-level moderators."
         )
     title = f"{'Random-effects' if sample.groups.all_single else 'Three-level'} model by {method}"
-    details = ["; ".join(filter(None, [f"Assumes: {describe_rho(sample)}", level_words(columns)]))]
+    assumed = "; ".join(filter(None, [describe_rho(sample), level_words(columns)]))
     if not columns:
         estimator = Likelihood(restricted=method == "REML")
-        fit = assemble(design, sample, estimator, title, vcov, replicates, random_seed, details=details, kind=RemlFit)
+        fit = assemble(
+            design, sample, estimator, title, vcov, replicates, random_seed, assumptions=assumed, kind=RemlFit
+        )
     elif vcov in ("model", None):
-        fit = RemlFit.with_levels(design, sample, method, f"Multilevel model by {method}", details)
+        fit = RemlFit.with_levels(design, sample, method, f"Multilevel model by {method}", assumed)
     else:
         raise DataError(
             f"Errors by study would ignore what studies share through {quoted(columns)}. Use {option('vcov', 'model')}."
@@ -186,72 +184,6 @@ def _absorbs_studies(sample: Sample) -> bool:
         return False
     basis = np.linalg.qr(sample.x.T)[0].T
     return bool(np.allclose(np.sum(groups.sum(basis) ** 2, axis=0), groups.sizes))
-
-
-def baseline(name: str) -> Estimator:
-    module, _, function = BASELINES[name].solver.rpartition(".")
-    return getattr(importlib.import_module(f"{__package__}.{module or 'baselines'}"), function)
-
-
-@naming_hazards
-def fit_baseline(
-    data: MetaData,
-    formula: str = "~ 1",
-    *,
-    method: str,
-    rho: Rho = 0.5,
-    direction: str = "positive",
-    vcov: str | None = None,
-    replicates: int = 1000,
-    random_seed: int | None = 0,
-) -> FrequentistFit:
-    """A conventional estimator, for comparison.
-
-    `method` is `simple_mean`, `group_means`, `fixed_effect`, `wls`, `dersimonian_laird`, `top10`, `sampling_gls`,
-    `robumeta_corr`, `robumeta_hier` or `aggregate`; or one of the corrections `waap`, `kink`, `stem`,
-    `p_uniform_star` and `worst_case`, which take the `direction` of the favoured results and no moderators. Errors are
-    CR2 on grouped data and model-based otherwise.
-    """
-    check_choice("method", method, list(BASELINES))
-    listed, estimator = BASELINES[method], baseline(method)
-    title, uses_rho = listed.title, "rho" in listed.needs
-    design = build_design(data, formula)
-    sample = sample_of(design, rho)
-    if "formula" not in listed.needs and design.has_moderators:
-        raise DataError(f"{title} takes no moderators.")
-    check_choice("direction", direction, ("positive", "negative") if "direction" in listed.needs else list(SIDES))
-    if direction == "negative" and "direction" in listed.needs:
-        estimator = partial(mirrored, estimator)
-    if method == "aggregate" and len(sample.groups) <= len(sample.x):
-        raise DataError(f"{len(sample.groups)} study means cannot support {len(sample.x)} coefficients.")
-    details = [f"Assumes: {describe_rho(sample)}"] if uses_rho else []
-    details += [f"Direction: {direction} results are favoured"] * ("direction" in listed.needs)
-    solution = solve(design.data, sample, estimator, title)
-    if len(solution.sample(sample).y) < len(sample.y):
-        error = "the standard error of the row nearest to it" if method == "stem" else "its median standard error"
-        details.append(f"Each study enters by its median estimate and {error}")
-    notices = idle_resampling(fit_baseline, vcov, replicates=replicates, random_seed=random_seed)
-    if uses_rho:
-        notices += idle_when_ungrouped(fit_baseline, design, rho=rho)
-    else:
-        notices += unused_options(fit_baseline, f"the weights of {method!r} do not use it", rho=rho)
-    if listed.row is None:
-        notices += unused_options(fit_baseline, f"{method!r} corrects for no bias", direction=direction)
-    if method == "robumeta_hier" or (method == "robumeta_corr" and 0 in solution.sds.values()):
-        notices += variance_notices(design, sample, solution, repr(method))
-    fit = assemble(
-        design,
-        sample,
-        estimator,
-        title,
-        vcov,
-        replicates,
-        random_seed,
-        details=details,
-        solution=solution,
-        batched="formula" in listed.needs,
-    )
-    return fit._announced(*notices, corrects=listed.row is not None)
 
 
 @naming_hazards

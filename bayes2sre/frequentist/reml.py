@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
@@ -15,8 +13,8 @@ from bayes2sre.errors import check_fraction
 from bayes2sre.frequentist.levels import LevelSolution, solve_with_levels
 from bayes2sre.frequentist.result import FrequentistFit
 from bayes2sre.frequentist.uncertainty import Uncertainty
-from bayes2sre.questions import PREDICTION_COLUMNS
-from bayes2sre.results import SHARES, level_table, typical_sampling_variance
+from bayes2sre.results.heterogeneity import SHARES, level_table, typical_sampling_variance
+from bayes2sre.results.questions import PREDICTION_COLUMNS
 
 
 class RemlFit(FrequentistFit):
@@ -25,12 +23,17 @@ class RemlFit(FrequentistFit):
     _levels: LevelSolution
 
     @classmethod
-    def with_levels(cls, design: Design, sample: Sample, method: str, title: str, details: Sequence[str]) -> RemlFit:
+    def with_levels(cls, design: Design, sample: Sample, method: str, title: str, assumptions: str) -> RemlFit:
         found = solve_with_levels(sample, [len(level.labels) for level in design.levels], method == "REML")
         names = ["sigma_total"] if sample.groups.all_single else ["sigma_eta", "sigma_mu"]
         sds = dict(zip([*names, *(level.parameter for level in design.levels)], found.sds, strict=True))
         fit = cls(
-            design, title, found.beta, Uncertainty.with_df(found.root, np.inf, "model-based"), sds=sds, details=details
+            design,
+            title,
+            found.beta,
+            Uncertainty.with_df(found.root, np.inf, "model-based"),
+            sds=sds,
+            assumptions=assumptions,
         )
         fit._levels, fit._shares = found, design.in_data_order(design.average @ found.influence)
         fit.statistics |= {"log_likelihood": found.log_likelihood} if method == "ML" else {}

@@ -16,15 +16,17 @@ from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.design import Design, Term
 from bayes2sre.data.hazards import extreme_errors
 from bayes2sre.data.metadata import MetaData
-from bayes2sre.errors import ConvergenceError, DataError, InferenceWarning, check_choice, emit, quoted
+from bayes2sre.errors import ConvergenceError, DataError, DataWarning, InferenceWarning, check_choice, emit
 from bayes2sre.frequentist.degeneracy import pooled_notices
 from bayes2sre.frequentist.solution import Estimator, Solution
 from bayes2sre.frequentist.support import Support
 from bayes2sre.frequentist.support_notices import support_notices
 from bayes2sre.frequentist.uncertainty import VCOV_CHOICES, Resampler, Uncertainty, analytic, wild
-from bayes2sre.interface import call, option
-from bayes2sre.questions import SUMMARY_COLUMNS
-from bayes2sre.results import Fit, jsonable
+from bayes2sre.results.fit import Fit
+from bayes2sre.results.plain_values import jsonable
+from bayes2sre.results.questions import SUMMARY_COLUMNS
+from bayes2sre.text.advice import call, option
+from bayes2sre.text.phrases import quoted
 
 
 class FrequentistFit(Fit):
@@ -38,12 +40,13 @@ class FrequentistFit(Fit):
         uncertainty: Uncertainty,
         *,
         sds: Mapping[str, Any] | None = None,
+        assumptions: str = "",
         details: Iterable[str] = (),
         notices: Iterable[Warning] = (),
         resampler: Resampler | None = None,
         positive_se: Mapping[str, float] | None = None,
     ) -> None:
-        super().__init__(design, method, details, notices)
+        super().__init__(design, method, details, notices, assumptions)
         self._beta, self._resampler, self._uncertainty = beta, resampler, uncertainty
         self._positive = {name: float(value) for name, value in (sds or {}).items()}
         self._positive_se = dict(positive_se or {})
@@ -157,15 +160,14 @@ class FrequentistFit(Fit):
         sds = [value for name, value in self._positive.items() if name.startswith("sigma")]
         return float(np.sum(np.square(sds))) if sds else np.nan
 
-    def _blocks(self) -> list[list[str] | pd.DataFrame]:
-        heading, *rest = super()._blocks()
-        return [[*heading, f"Standard errors: {self._uncertainty.words}"], *rest]
+    def _heading(self) -> dict[str, list[str]]:
+        return super()._heading() | {"errors": [f"Standard errors: {self._uncertainty.words}"]}
 
     def _vanishing_errors(self) -> np.ndarray:
         least = 1e-7 * self.data.standard_errors.min() / np.abs(self._design.matrix).max(axis=0)
         return ~(self._coefficients[1] > least)
 
-    def _all_notices(self) -> list[Warning]:
+    def _fit_notices(self) -> list[Warning]:
         _, se, df = self._coefficients
         names, notices = np.array(self._design.names), [*self._notices, *self._uncertainty.notices]
         if (few := df < 4).any():
@@ -196,15 +198,14 @@ class FrequentistFit(Fit):
             )
         return notices
 
-    @property
-    def warnings(self) -> list[str]:
-        return [*self.data.notices, *map(str, self._all_notices())]
+    def _all_notices(self) -> list[Warning]:
+        return [*map(DataWarning, self.data.notices), *self._fit_notices()]
 
     def _announced(self, *notices: Warning, corrects: bool = False) -> Self:
         """Add the last notices, and issue them all. `corrects` marks a correction for publication bias."""
         self._corrects = corrects or self._design.reads_at_zero_se
         self._notices += [*notices, *pooled_notices(self._design, self._design.average @ self._beta, corrects)]
-        emit(self._all_notices())
+        emit(self._fit_notices())
         return self
 
 
@@ -234,6 +235,7 @@ def assemble(
     replicates: int,
     random_seed: int | None,
     *,
+    assumptions: str = "",
     details: Sequence[str] = (),
     solution: Solution | None = None,
     batched: bool = True,
@@ -251,7 +253,16 @@ def assemble(
     else:
         whole = wild(used, solution, replicates, random_seed) if vcov == "wild" else analytic(used, solution, vcov)
         uncertainty = replace(whole, root=whole.root[own])
-    fit = kind(design, method, solution.beta[own], uncertainty, sds=solution.sds, details=details, resampler=resampler)
+    fit = kind(
+        design,
+        method,
+        solution.beta[own],
+        uncertainty,
+        sds=solution.sds,
+        assumptions=assumptions,
+        details=details,
+        resampler=resampler,
+    )
     fit._notices += map(InferenceWarning, solution.notes)
     if len(used.y) == len(sample.y) and solution.profile is None:
         fit._shares = design.in_data_order(design.average @ solution.influence[own])

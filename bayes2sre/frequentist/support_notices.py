@@ -5,11 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from bayes2sre.data.formulas.design import Design
-from bayes2sre.errors import InferenceWarning, quoted
+from bayes2sre.errors import InferenceWarning
 from bayes2sre.frequentist.support import Support
 from bayes2sre.frequentist.uncertainty import Uncertainty
-from bayes2sre.interface import call
-from bayes2sre.results import single_study_notices
+from bayes2sre.results.samples import single_study_notices
+from bayes2sre.text.advice import call
+from bayes2sre.text.phrases import quoted
 
 _NOTABLE_SHARE, _DOMINANT_SHARE = 0.01, 0.9
 """Of a coefficient's variance: the part that a clustered error cannot see, and the part from one study."""

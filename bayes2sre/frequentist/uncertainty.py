@@ -17,7 +17,7 @@ from bayes2sre.errors import Bayes2SREError, ConvergenceError, DataError, Infere
 from bayes2sre.frequentist.solution import Inversion, Solution
 from bayes2sre.frequentist.support import Support
 from bayes2sre.frequentist.wild import WildBootstrap
-from bayes2sre.interface import option
+from bayes2sre.text.advice import option
 
 VCOV_CHOICES = ("CR2", "CR1", "CR0", "model", "bootstrap")
 Refit = Callable[[Sample], np.ndarray]

@@ -10,19 +10,23 @@ from typing import Any
 from bayes2sre.analysis.check import ModelCheck, check_model
 from bayes2sre.analysis.rho import GRID, RhoSensitivity, sweep_rho
 from bayes2sre.analysis.robustness import Influence, PriorSensitivity, influence, prior_sensitivity
-from bayes2sre.bayes.average.fits import BIAS_PRIORS, BiasOptions, fit_average, split_priors
-from bayes2sre.bayes.average.result import BiasAverage
-from bayes2sre.bayes.fits import ModelOptions, fit_model
-from bayes2sre.bayes.moderators.candidates import Candidates
-from bayes2sre.bayes.moderators.fits import fit_moderator_average
-from bayes2sre.bayes.moderators.result import ModeratorAverage
-from bayes2sre.bayes.posterior import Settings
-from bayes2sre.bayes.result import BayesFit
+from bayes2sre.bayes.engines.settings import Settings
+from bayes2sre.bayes.fit.fitting import fit_model
+from bayes2sre.bayes.fit.result import BayesFit
+from bayes2sre.bayes.fit.view import BayesView
+from bayes2sre.bayes.model.options import ModelOptions
+from bayes2sre.bias.average.fits import BiasOptions, fit_average, split_priors
+from bayes2sre.bias.average.result import BiasAverage
+from bayes2sre.bias.average.table import bias_prior_names
 from bayes2sre.bias.overview import BiasAnalysis, single_corrections
 from bayes2sre.data.formulas.design import INTERCEPT, Design, is_mean_alone
-from bayes2sre.data.metadata import MetaData
+from bayes2sre.data.metadata import MetaData, with_notices
 from bayes2sre.errors import DataError
 from bayes2sre.frequentist.fits import MomentFit, fit_mom
+from bayes2sre.moderators.candidates import Candidates
+from bayes2sre.moderators.fits import fit_moderator_average
+from bayes2sre.moderators.result import ModeratorAverage
+from bayes2sre.results.printable import at_level
 
 _MANY_TERMS, _MANY_COLUMNS, _MOST_IN_AVERAGE = 6, 9, 4
 _SHORT_GRID, _FEW_DRAWS = (0.0, 0.3, 0.5, 0.7, 0.9), 250
@@ -60,7 +64,7 @@ def _with_many_terms(data: MetaData, formula: str, model: ModelOptions) -> Desig
     except DataError:
         if is_mean_alone(str(formula)) or len((found := Candidates.of(data, formula, None)).optional) < _MANY_TERMS:
             raise
-    return model.design(found.data._noting(map(str, found.notices)), found.formula)
+    return model.design(with_notices(found.data, map(str, found.notices)), found.formula)
 
 
 @dataclass
@@ -75,7 +79,10 @@ class Analyses:
 
     def __post_init__(self) -> None:
         self.level, self.whole = self.choices.level, _with_many_terms(self.data, self.formula, self.choices.model)
-        self.data, self.base_model = self.whole.data, split_priors(self.choices.model, self.whole, BIAS_PRIORS)[0]
+        self.data, self.base_model = (
+            self.whole.data,
+            split_priors(self.choices.model, self.whole, bias_prior_names())[0],
+        )
         self.base_model.set_up(self.whole)  # refuses bad options before any work is done
         # A regression on many moderators is for explaining, and too unsteady for the rest.
         self.set_aside = len(self.whole.names) > _MANY_COLUMNS
@@ -84,11 +91,11 @@ class Analyses:
         self.given = self._fitted(self.design, self.base_model, self.choices.settings)
 
     def _suited(self, model: ModelOptions, design: Design) -> ModelOptions:
-        return model._without_priors(set(self.whole.names) - set(design.names))
+        return model.without_priors(set(self.whole.names) - set(design.names))
 
     def _fitted(self, design: Design, model: ModelOptions, settings: Settings) -> BayesFit:
-        return fit_model(design, self._suited(model, design), settings, self.choices.engine, False)._at_level(
-            self.level
+        return at_level(
+            fit_model(design, self._suited(model, design), settings, self.choices.engine, False), self.level
         )
 
     def __getitem__(self, name: str) -> Any:
@@ -117,42 +124,46 @@ class Analyses:
     def fit(self) -> BayesFit:
         """The fit that the report rests on."""
         check = None if self.choices.named else self.get("check")
-        return check.best._at_level(self.level) if check and check.best is not check.fit else self.given
+        return at_level(check.best, self.level) if check and check.best is not check.fit else self.given
 
     @cached_property
     def model(self) -> ModelOptions:
         """Those of `fit`."""
-        description = self.fit._description
+        description = BayesView(self.fit).description
         within = (
-            "free"
-            if "kappa" in description.scalars
-            else "equal"
-            if description.has_two_levels
-            else self.base_model.within
+            "free" if description.has_free_within else "equal" if description.has_two_levels else self.base_model.within
         )
         return replace(self.base_model, within=within, tails="t" if description.has_heavy_tails else "normal")
 
     @property
     def _for_sweeps(self) -> Settings:
         settings = self.choices.settings
-        return settings if self.fit.engine != "importance" else replace(settings, draws=min(settings.draws, _FEW_DRAWS))
+        return (
+            settings
+            if not BayesView(self.fit).engine.is_resampled
+            else replace(settings, draws=min(settings.draws, _FEW_DRAWS))
+        )
 
     def _check(self) -> ModelCheck | None:
         engine = "nuts" if self.choices.engine == "nuts" else "quick"
         return check_model(self.given, engine=engine, level=self.level) if self.choices.sample else None
 
     def _moments(self) -> MomentFit:
-        return fit_mom(self.data, self.design.formula, **self.base_model.for_moments)._at_level(self.level)
+        return at_level(fit_mom(self.data, self.design.formula, **self.base_model.for_moments), self.level)
 
     def _rho(self) -> RhoSensitivity | None:
-        if not self.fit._description.has_two_levels:
+        if not BayesView(self.fit).description.has_two_levels:
             return None
         model = replace(self._suited(self.model, self.design), rho="estimate")
-        grid = GRID if self.fit._inference.refits_exactly else _SHORT_GRID
+        grid = GRID if BayesView(self.fit).inference.refits_exactly else _SHORT_GRID
         return sweep_rho(self.design, model, grid, self._for_sweeps, "quick", self.level, within=self.base_model.within)
 
     def _priors(self) -> PriorSensitivity:
-        fit = self.fit if self.fit.engine != "importance" else self._fitted(self.design, self.model, self._for_sweeps)
+        fit = (
+            self.fit
+            if not BayesView(self.fit).engine.is_resampled
+            else self._fitted(self.design, self.model, self._for_sweeps)
+        )
         return prior_sensitivity(fit, level=self.level)
 
     def _influence(self) -> Influence | None:
@@ -169,16 +180,16 @@ class Analyses:
     def _for_bias(self, model: ModelOptions, design: Design) -> ModelOptions:
         gone = {level.parameter for level in self.whole.levels}
         return replace(
-            self._suited(replace(model, priors=self.choices.model.priors), design)._without_priors(gone), random=None
+            self._suited(replace(model, priors=self.choices.model.priors), design).without_priors(gone), random=None
         )
 
     def _average(self) -> BiasAverage | None:
         if not self.choices.sample:
             return None
         design = self.design_for_bias
-        known = self.fit._inference if design.names == self.design.names and not self.design.levels else None
+        known = BayesView(self.fit).inference if design.names == self.design.names and not self.design.levels else None
         model = self._for_bias(self.model, design)
-        return fit_average(design, model, self.choices.bias, self.choices.settings, known)._at_level(self.level)
+        return at_level(fit_average(design, model, self.choices.bias, self.choices.settings, known), self.level)
 
     def _corrections(self) -> BiasAnalysis:
         """Under the model as it was given: the single corrections are the textbook ones."""
@@ -198,6 +209,6 @@ class Analyses:
         always = " + ".join(["~ 1", *(term.quoted for term in terms if term.sources == {"se"})])
         model = {name: getattr(self.model, name) for name in ("rho", "within", "tails", "scale")}
         sampler = {name: getattr(settings, name) for name in ("draws", "tune", "chains", "random_seed", "progressbar")}
-        return fit_moderator_average(self.data, self.whole.formula, always=always, **model, **sampler)._at_level(
-            self.level
+        return at_level(
+            fit_moderator_average(self.data, self.whole.formula, always=always, **model, **sampler), self.level
         )

@@ -10,12 +10,13 @@ from matplotlib.axes import Axes
 
 from bayes2sre.analysis.rho import RhoSensitivity
 from bayes2sre.analysis.robustness import Influence
-from bayes2sre.display import percent
 from bayes2sre.errors import DataError
 from bayes2sre.report import style
 from bayes2sre.report.style import BAYES, BLUE, GREEN, GREY, MOMENTS, ORANGE
+from bayes2sre.results.printable import level_of, pooled_name_of
 from bayes2sre.simulation.precision import REFERENCE
 from bayes2sre.simulation.study import SimulationResult
+from bayes2sre.text.rounding import percent
 
 MOST_INFLUENTIAL = 20
 
@@ -34,7 +35,7 @@ def rho_sensitivity(result: RhoSensitivity, ax: Axes | None = None) -> Axes:
             learned[["lower", "upper"]],
             [0.04] * 2,
             marker="|",
-            label=f"ρ from the data, {percent(result._level)}",
+            label=f"ρ from the data, {percent(level_of(result))}",
             **at_foot,
         )
         ax.plot(learned["estimate"], 0.04, "D", markersize=4, **at_foot)
@@ -42,7 +43,7 @@ def rho_sensitivity(result: RhoSensitivity, ax: Axes | None = None) -> Axes:
         xlim=(-0.02, 1.02),
         xlabel="ρ, the correlation of a study's sampling errors",
     )
-    style.estimate_axis(ax, "y", result.data, style.pooled_label(result._level, result._name))
+    style.estimate_axis(ax, "y", result.data, style.pooled_label(level_of(result), pooled_name_of(result)))
     style.legend(ax)
     return ax
 
@@ -57,7 +58,7 @@ def influence(result: Influence, most: int = MOST_INFLUENTIAL, ax: Axes | None =
     ax.plot(table["estimate"], positions, "o", color=BLUE, markersize=5, label="without this study")
     style.label_rows(ax, positions, list(table.index))
     ax.set_ylim(-0.7, len(table) - 0.3)
-    style.estimate_axis(ax, "x", result._data, style.pooled_label(result._level, result._name))
+    style.estimate_axis(ax, "x", result._data, style.pooled_label(level_of(result), pooled_name_of(result)))
     style.legend(ax)
     return ax
 

@@ -10,8 +10,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.special import ndtri
 
-from bayes2sre.bayes.average.result import BiasAverage
-from bayes2sre.bayes.result import BayesFit
+from bayes2sre.bayes.fit.result import BayesFit
+from bayes2sre.bayes.fit.view import BayesView
+from bayes2sre.bias.average.result import BiasAverage
+from bayes2sre.bias.average.view import AverageView
 from bayes2sre.bias.classic_tests import standardised_deviations
 from bayes2sre.bias.funnel import POWERS, fit_funnel
 from bayes2sre.bias.overview import BiasAnalysis
@@ -19,10 +21,11 @@ from bayes2sre.bias.trim_fill import fit_trim_fill
 from bayes2sre.core import steps
 from bayes2sre.core.steps import StepSelection
 from bayes2sre.data.metadata import MetaData, check_data
-from bayes2sre.display import percent
 from bayes2sre.errors import Bayes2SREError, DataError, InferenceWarning, caught_notices, check_choice, emit
 from bayes2sre.report import style
 from bayes2sre.report.style import BLUE, GREEN, GREY, ORANGE, PALE
+from bayes2sre.results.printable import level_of
+from bayes2sre.text.rounding import percent
 
 if TYPE_CHECKING:
     from bayes2sre.bias.selection_ml import SelectionFit
@@ -103,7 +106,7 @@ def _selection_of(fit: Any) -> StepSelection:
 
 def weight_function(fit: BayesFit | SelectionFit, ax: Axes | None = None) -> Axes:
     """The relative chance of being reported at each p-value, with its band. The p axis is stretched near 0."""
-    selection, summary = _selection_of(fit), fit.summary(fit._level)
+    selection, summary = _selection_of(fit), fit.summary(level_of(fit))
     if len({stage.direction for stage in steps.stages(selection).values()}) > 1:
         raise DataError("The two stages have different directions, so their p-values have no common axis.")
     ax, stages, top = style.axes_for(ax, 3.2), steps.stages(selection), 1.0
@@ -111,7 +114,7 @@ def weight_function(fit: BayesFit | SelectionFit, ax: Axes | None = None) -> Axe
     for (name, stage), colour, dashes in zip(stages.items(), (BLUE, ORANGE), ("-", "--"), strict=False):
         weights, edges = summary.loc[steps.weight_names(stage, name)], np.sqrt([0, *stage.steps, 1])
         lower, upper = (weights[limit].fillna(weights["estimate"]) for limit in ("lower", "upper"))
-        label = f"{stage.mechanism if len(stages) > 1 else 'weight'}, {percent(fit._level)}"
+        label = f"{stage.mechanism if len(stages) > 1 else 'weight'}, {percent(level_of(fit))}"
         ax.stairs(upper, edges, baseline=lower, fill=True, color=colour, alpha=0.18, linewidth=0)
         ax.stairs(weights["estimate"], edges, baseline=None, color=colour, linestyle=dashes, linewidth=2, label=label)
         top = max(top, min(upper.max(), 4 * weights["estimate"].max()))
@@ -137,12 +140,16 @@ def z_statistics(fit: BiasAverage | BiasAnalysis, ax: Axes | None = None) -> Axe
     middles, counts = (edges[1:] + edges[:-1]) / 2, np.histogram(z, edges)[0]
     beyond = f" ({len(z) - counts.sum():,} off the scale)" * bool(counts.sum() < len(z))
     ax.bar(middles, counts, 0.94 * width, color=PALE, label=f"observed{beyond}")
-    looks = ("with bias", BLUE, "-", average._inference), ("without bias", ORANGE, "--", average._inference.unbiased)
-    for label, colour, dashes, inference in looks:
-        replicated, se = inference.replicate(_REPLICATES)
+    inference = AverageView(average).inference
+    looks = (
+        ("with bias", BLUE, "-", inference.replicate),
+        ("without bias", ORANGE, "--", inference.replicate_without_bias),
+    )
+    for label, colour, dashes, replicate in looks:
+        replicated, se = replicate(_REPLICATES)
         predicted = np.array([np.histogram(y / se, edges)[0] for y in replicated])
         ax.plot(middles, predicted.mean(axis=0), dashes, color=colour, label=f"predicted {label}")
-        limits = np.quantile(predicted, [(1 - average._level) / 2, (1 + average._level) / 2], axis=0)
+        limits = np.quantile(predicted, [(1 - level_of(average)) / 2, (1 + level_of(average)) / 2], axis=0)
         ax.fill_between(middles, *limits, color=colour, alpha=0.15, linewidth=0)
     for cut in (-_CUT, 0, _CUT):
         ax.axvline(cut, color=GREY, linewidth=0.7, linestyle=":")
@@ -164,10 +171,10 @@ def p_value_counts(
     observed = steps.interval_counts(selection, fit.data.estimates, fit.data.standard_errors)
     ax.bar(spots, observed, 0.6, color=PALE, label="observed")
     if isinstance(fit, BayesFit):
-        replicated, se = fit._inference.replicate(400)
+        replicated, se = BayesView(fit).inference.replicate(400)
         counts = [steps.interval_counts(selection, y, se) for y in replicated]
-        low, middle, high = np.quantile(counts, [(1 - fit._level) / 2, 0.5, (1 + fit._level) / 2], axis=0)
-        label = f"predicted {'with' if fit.selection else 'without'} selection, {percent(fit._level)}"
+        low, middle, high = np.quantile(counts, [(1 - level_of(fit)) / 2, 0.5, (1 + level_of(fit)) / 2], axis=0)
+        label = f"predicted {'with' if fit.selection else 'without'} selection, {percent(level_of(fit))}"
         ax.errorbar(spots, middle, [middle - low, high - middle], fmt="o", color=BLUE, capsize=4, label=label)
     else:
         ax.plot(spots, fit.counts["expected"], "s", color=ORANGE, label="expected without selection")

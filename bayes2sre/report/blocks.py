@@ -13,10 +13,10 @@ import matplotlib
 import pandas as pd
 from matplotlib.figure import Figure
 
-from bayes2sre.display import displayed
 from bayes2sre.errors import Bayes2SREError
 from bayes2sre.report.style import WIDTH
 from bayes2sre.report.tables import flat_table, text_rows
+from bayes2sre.text.tables import displayed
 
 _LONGEST_UNFOLDED = 12
 _HEADINGS = {

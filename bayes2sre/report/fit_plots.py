@@ -13,18 +13,22 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayes2sre.analysis.comparison import Comparison, compare
+from bayes2sre.bayes.fit.result import BayesFit
+from bayes2sre.bayes.fit.view import BayesView
 from bayes2sre.bayes.pymc.compat import arviz_plot, as_idata
-from bayes2sre.bayes.result import BayesFit
 from bayes2sre.bias.overview import BiasAnalysis
 from bayes2sre.data.formulas.design import INTERCEPT
 from bayes2sre.data.formulas.settings import find_moderator, is_categorical, row_at
-from bayes2sre.data.metadata import transform_of
+from bayes2sre.data.metadata import date_style_of, table_of, transform_of
 from bayes2sre.data.reading.dates import years_of
-from bayes2sre.display import number, percent
-from bayes2sre.errors import DataError, caught_notices, check_choice, suggest
+from bayes2sre.errors import DataError, caught_notices, check_choice
 from bayes2sre.report import style
 from bayes2sre.report.style import BLUE, GREY, ORANGE, PALE
-from bayes2sre.results import POOLED, Fit
+from bayes2sre.results.fit import Fit
+from bayes2sre.results.printable import POOLED, level_of, pooled_name_of
+from bayes2sre.results.view import FitView
+from bayes2sre.text.phrases import suggest
+from bayes2sre.text.rounding import number, percent
 
 _MOST_LABELLED, _MOST_ON_A_PAGE, _MOST_IN_PARTS = 250, 50, 500
 
@@ -41,12 +45,14 @@ def _forest_height(studies: int) -> float:
 def forest(fit: BayesFit, moments: Fit | None = None, ax: Axes | None = None) -> Axes:
     """Each study's estimates and shrunken effect, sorted; below them, the pooled means and the prediction interval."""
     _require_bayesian(fit, "forest")
-    return _forest(fit, moments, fit.study_effects(fit._level).sort_values("estimate", kind="stable"), slice(None), ax)
+    return _forest(
+        fit, moments, fit.study_effects(level_of(fit)).sort_values("estimate", kind="stable"), slice(None), ax
+    )
 
 
 def forest_panels(fit: BayesFit, moments: Fit | None) -> list[tuple[Callable[..., Axes], float]]:
     """The forest in parts that each fit a page, on one scale and from the top down, with their heights."""
-    effects, count = fit.study_effects(fit._level).sort_values("estimate", kind="stable"), fit.data.n_groups
+    effects, count = fit.study_effects(level_of(fit)).sort_values("estimate", kind="stable"), fit.data.n_groups
     edges = np.linspace(count, 0, 1 + (-(-count // _MOST_ON_A_PAGE) if count <= _MOST_IN_PARTS else 1)).astype(int)
     return [
         (partial(_forest, fit, moments, effects, slice(low, high)), _forest_height(high - low))
@@ -56,11 +62,13 @@ def forest_panels(fit: BayesFit, moments: Fit | None) -> list[tuple[Callable[...
 
 def _forest(fit: BayesFit, moments: Fit | None, every: pd.DataFrame, part: slice, ax: Axes | None = None) -> Axes:
     effects, data, transform = every.iloc[part], fit.data, transform_of(fit.data)
-    ax, pooled, count = style.axes_for(ax, _forest_height(len(effects))), fit.pooled(fit._level), len(effects)
+    ax, pooled, count = style.axes_for(ax, _forest_height(len(effects))), fit.pooled(level_of(fit)), len(effects)
     positions = np.arange(count) / max(1.0, count / _MOST_LABELLED)
-    lines = [(f"{fit._pooled_name.capitalize()}, Bayesian", pooled[["estimate", "lower", "upper"]], BLUE, "D")]
+    lines = [(f"{pooled_name_of(fit).capitalize()}, Bayesian", pooled[["estimate", "lower", "upper"]], BLUE, "D")]
     if moments is not None:
-        lines.append(("Pooled mean, moments", moments.pooled(fit._level)[["estimate", "lower", "upper"]], ORANGE, "s"))
+        lines.append(
+            ("Pooled mean, moments", moments.pooled(level_of(fit))[["estimate", "lower", "upper"]], ORANGE, "s")
+        )
     lines.append(
         ("True effect in a new study", pooled[["estimate", "prediction_lower", "prediction_upper"]], "black", "")
     )
@@ -99,7 +107,7 @@ def _forest(fit: BayesFit, moments: Fit | None, every: pd.DataFrame, part: slice
         "o",
         color=BLUE,
         markersize=4 if count <= 50 else 2.8,
-        label=f"study effect, {percent(fit._level)}",
+        label=f"study effect, {percent(level_of(fit))}",
     )
     if (outlying := effects.get("outlying", pd.Series([False])).to_numpy()).any():
         ring: dict[str, Any] = {
@@ -128,7 +136,7 @@ def posterior(fit: BayesFit, parameter: str = POOLED, moments: Fit | None = None
     """A parameter's posterior with its prior, and the moment estimate if there is one."""
     _require_bayesian(fit, "posterior")
 
-    inference, average = fit._inference, fit._design.average
+    inference, average = BayesView(fit).inference, FitView(fit).design.average
     if parameter not in (named := inference.parameter_draws(average)):
         raise DataError(f"There is no parameter {parameter!r} to plot. {suggest(parameter, named)}")
     draws, prior = named[parameter].ravel(), inference.parameter_draws(average, from_prior=40_000)[parameter].ravel()
@@ -139,7 +147,7 @@ def posterior(fit: BayesFit, parameter: str = POOLED, moments: Fit | None = None
     low, high = np.quantile(draws, [0.001, 0.999])
     far = mark is not None and not 3 * low - 2 * high <= mark <= 3 * high - 2 * low
     low, high = (low, high) if mark is None or far else (min(low, mark), max(high, mark))
-    bounded = parameter not in (POOLED, *fit._design.names, *fit._description.scale.priors)
+    bounded = parameter not in (POOLED, *FitView(fit).design.names, *BayesView(fit).description.scale.priors)
     ends = (
         0.0 if bounded else -np.inf,
         1.0 if bounded and prior.max() <= 1 and parameter[:3] in ("rho", "ome") else np.inf,
@@ -148,7 +156,7 @@ def posterior(fit: BayesFit, parameter: str = POOLED, moments: Fit | None = None
 
     ax, density = style.axes_for(ax, 3.0), _density(draws, grid, ends)
     ax.plot(grid, density, color=BLUE, label="posterior")
-    lower, upper = np.quantile(draws, [(1 - fit._level) / 2, (1 + fit._level) / 2])
+    lower, upper = np.quantile(draws, [(1 - level_of(fit)) / 2, (1 + level_of(fit)) / 2])
     ax.fill_between(
         grid,
         density,
@@ -156,7 +164,7 @@ def posterior(fit: BayesFit, parameter: str = POOLED, moments: Fit | None = None
         color=BLUE,
         alpha=0.18,
         linewidth=0,
-        label=percent(fit._level),
+        label=percent(level_of(fit)),
     )
     ax.plot(grid, _density(prior, grid, ends), color=GREY, linestyle=":", linewidth=1.8, label="prior")
     if mark is not None:
@@ -164,10 +172,11 @@ def posterior(fit: BayesFit, parameter: str = POOLED, moments: Fit | None = None
     ax.set(yticks=[], ylim=(0, None), xlim=(grid[0], grid[-1]))
     ax.spines["left"].set_visible(False)
     words = (
-        style.short(fit._pooled_name if parameter == POOLED else parameter) + f" ({fit._meaning(parameter)})" * bounded
+        style.short(pooled_name_of(fit) if parameter == POOLED else parameter)
+        + f" ({FitView(fit).meaning(parameter)})" * bounded
     )
     has_original_scale = parameter in (POOLED, INTERCEPT) or (
-        parameter in fit._design.names and fit.data.transform == "log"
+        parameter in FitView(fit).design.names and fit.data.transform == "log"
     )
     style.estimate_axis(ax, "x", fit.data if has_original_scale else None, words)
     style.legend(ax, 4)
@@ -185,10 +194,10 @@ def _density(draws: np.ndarray, grid: np.ndarray, ends: tuple[float, float]) -> 
 
 def moderator(fit: Fit, column: str, ax: Axes | None = None) -> Axes:
     """The mean effect against one moderator, with the others averaged over the data and `se` at 0."""
-    design, data = fit._design, fit.data
+    design, data = FitView(fit).design, fit.data
     column = find_moderator(design, column, "the plot")
-    values, as_categories = data._table[column], is_categorical(design, column)
-    dates = None if as_categories else data._dates.column(values)
+    values, as_categories = table_of(data)[column], is_categorical(design, column)
+    dates = None if as_categories else date_style_of(data).column(values)
     continuous = dates is not None or (values.dtype.kind in "iuf" and values.nunique() > 2 and not as_categories)
     levels: Any
     if dates is not None:
@@ -199,8 +208,8 @@ def moderator(fit: Fit, column: str, ax: Axes | None = None) -> Axes:
         levels = np.linspace(values.min(), values.max(), 40) if continuous else sorted(values.unique())
     with caught_notices():  # Of empty cells, which the fit has named.
         rows = np.array([row_at(design, {column: level}) for level in levels])
-    middle, _, lower, upper = fit._predict(rows, fit._level)[:, :4].T
-    label = f"adjusted mean, {percent(fit._level)}"
+    middle, _, lower, upper = FitView(fit).predict(rows, level_of(fit))[:, :4].T
+    label = f"adjusted mean, {percent(level_of(fit))}"
 
     ax, limits = (
         style.axes_for(ax),
@@ -237,7 +246,7 @@ def estimators(results: Mapping[str, Fit] | Comparison | BiasAnalysis, ax: Axes 
         table = results.estimates.dropna(subset="estimate")
     else:
         results = results if isinstance(results, Comparison) else compare(results, loo=False)
-        table = results.pooled(results._level)
+        table = results.pooled(level_of(results))
     ax, positions = style.axes_for(ax, style.height_for(len(table))), -np.arange(len(table))
     reach = 1.5 * np.nanmedian(table["upper"] - table["lower"])
     span = table["estimate"].min() - reach, table["estimate"].max() + reach
@@ -261,7 +270,7 @@ def estimators(results: Mapping[str, Fit] | Comparison | BiasAnalysis, ax: Axes 
     ax.set(xlim=limits, ylim=(positions[-1] - 0.7, 0.7))
     data = [fit.data for fit in results.fits.values()]
     one_scale = len({each.transform for each in data}) == 1
-    style.estimate_axis(ax, "x", data[0] if one_scale else None, style.pooled_label(results._level))
+    style.estimate_axis(ax, "x", data[0] if one_scale else None, style.pooled_label(level_of(results)))
     return ax
 
 
@@ -280,12 +289,12 @@ def arviz_check(fit: BayesFit, kind: str = "trace") -> Figure:
         figure.axes[0].set_xlim(low, high)
         figure.axes[0].set(title="", xlabel="estimate", ylabel="share of estimates below")
         return figure
-    named = fit._inference.parameter_draws()
-    slopes = list(fit._design.names[4:])
+    named = BayesView(fit).inference.parameter_draws()
+    slopes = list(FitView(fit).design.names[4:])
     # ArviZ puts names in titles as they are, and a slash cannot be in the name of a variable.
     shown = {
         name.replace("$", r"\$").replace("/", "÷"): (values, None)
         for name, values in named.items()
         if name not in slopes
     }
-    return arviz_plot(kind, as_idata({"posterior": fit._labeller.dataset(shown)}), list(shown))
+    return arviz_plot(kind, as_idata({"posterior": BayesView(fit).labeller.dataset(shown)}), list(shown))

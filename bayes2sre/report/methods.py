@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from bayes2sre.bayes.fit.view import BayesView
 from bayes2sre.catalogue import UNCORRECTED, UNCORRECTED_BAYES
-from bayes2sre.display import percent
 from bayes2sre.report import blocks
 from bayes2sre.report.analyses import Analyses
 from bayes2sre.report.blocks import Block, Part
+from bayes2sre.results.view import FitView
+from bayes2sre.text.rounding import percent
 
 _REFERENCES = {
     "Andrews and Kasy 2019": "Identification of and correction for publication bias. American Economic Review 109",
@@ -66,11 +68,11 @@ def methods(run: Analyses) -> Iterator[Part]:
 
 
 def _model(run: Analyses) -> Iterator[str]:
-    fit, settings = run.fit, run.fit._inference.settings
-    grouped = fit._description.has_two_levels
+    fit, settings = run.fit, BayesView(run.fit).inference.settings
+    grouped = BayesView(fit).description.has_two_levels
     yield from (f"{line}." for line in run.data.preparation)
     model = "the three-component model of Newbold et al. 2025, with between-study, within-study and sampling error"
-    moderators = f", with the moderators {fit.formula.lstrip('~ ')}" if fit._design.has_moderators else ""
+    moderators = f", with the moderators {fit.formula.lstrip('~ ')}" if FitView(fit).design.has_moderators else ""
     model = model if grouped else "a random-effects model"
     yield f"We fitted {model}{moderators}, taking the standard errors as known."
     if check := run.get("check"):
@@ -82,18 +84,10 @@ def _model(run: Analyses) -> Iterator[str]:
             f"We tested its residuals, compared the normal model with {len(check.comparison.fits) - 1} more flexible "
             f"({others}) by leaving out one study at a time (Vehtari et al. 2017), and {kept}."
         )
-    yield f"Assumptions: {fit._assumptions()}."
+    yield f"Assumptions: {FitView(fit).assumptions}."
     yield "The priors were " + "; ".join(f"{name} ~ {words}" for name, words in fit.priors.items()) + "."
-    if fit.engine == "exact":
-        yield "The posterior was computed by numerical integration, with the coefficients integrated in closed form."
-    elif fit.engine == "importance":
-        yield (
-            "The posterior was computed by adaptive importance sampling, checked by Pareto's k (Vehtari et al. 2024), "
-            "with each study's own variables integrated out."
-        )
-    else:
-        chains = f"{settings.chains} chains of {settings.draws:,} draws, after {settings.tune:,} for tuning"
-        yield f"The PyMC model was sampled with nutpie's NUTS (Hoffman and Gelman 2014): {chains}."
+    if describe_method := BayesView(fit).engine.describe_method:
+        yield describe_method(settings)
     yield f"We report posterior means and equal-tailed {percent(run.level)} intervals."
     if run.get("moments"):
         at_rho = " at rho = 0.5" if grouped and run.model.estimates_rho else ""

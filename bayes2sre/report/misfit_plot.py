@@ -9,11 +9,13 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FixedLocator, NullLocator
 
 from bayes2sre.analysis.check import ModelCheck
-from bayes2sre.bayes.misfit import SKEW, TAILS
-from bayes2sre.bayes.result import BayesFit
+from bayes2sre.bayes.fit.misfit import SKEW, TAILS
+from bayes2sre.bayes.fit.result import BayesFit
+from bayes2sre.bayes.fit.view import BayesView
 from bayes2sre.errors import DataError
 from bayes2sre.report import style
 from bayes2sre.report.style import BLUE, GREY, ORANGE
+from bayes2sre.results.view import FitView
 
 _LINEAR_UP_TO = 4.0
 _MOST_POINTS = 600
@@ -28,7 +30,7 @@ def misfit(result: BayesFit | ModelCheck, ax: Axes | None = None) -> Axes:
     fit = result.fit if isinstance(result, ModelCheck) else result
     if not isinstance(fit, BayesFit):
         raise DataError(f"The misfit plot needs a Bayesian fit or its check, not {type(result).__name__}.")
-    ax, found = style.axes_for(ax, 4.2), fit._misfit
+    ax, found = style.axes_for(ax, 4.2), BayesView(fit).misfit
     looks: list[dict[str, Any]] = [
         {"label": "studies", "color": BLUE, "marker": "o", "markersize": 4.5, "zorder": 3},
         {"label": "estimates within studies", "color": ORANGE, "marker": "+", "markersize": 4.5},
@@ -55,7 +57,7 @@ def misfit(result: BayesFit | ModelCheck, ax: Axes | None = None) -> Axes:
 
 def _name_studies(ax: Axes, fit: BayesFit) -> None:
     """The worst few, in a column in the empty corner, each with a line to its point."""
-    found, labels = fit._misfit, fit._design.labels
+    found, labels = BayesView(fit).misfit, FitView(fit).design.labels
     names = dict.fromkeys(name for names in found.table["studies"].filter([TAILS, SKEW]) for name in names)
     scores, ranks = found.scores.studies, np.argsort(np.argsort(found.scores.studies))
     for side, (across, up), align in ((1, (0.62, 0.96), "right"), (-1, (0.38, 0.04), "left")):

@@ -6,11 +6,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 
-from bayes2sre.bayes.moderators.result import ModeratorAverage
-from bayes2sre.display import share
-from bayes2sre.errors import DataError, counted
+from bayes2sre.errors import DataError
+from bayes2sre.moderators.result import ModeratorAverage
 from bayes2sre.report import style
 from bayes2sre.report.style import BLUE, GREY
+from bayes2sre.text.phrases import counted
+from bayes2sre.text.rounding import share
 
 _LIGHT_ORANGE = "#F0A868"
 

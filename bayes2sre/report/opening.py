@@ -9,18 +9,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes2sre.bayes.average.members import NO_BIAS
-from bayes2sre.bayes.misfit import SKEW, TAILS
-from bayes2sre.bayes.result import BayesFit
+from bayes2sre.bayes.fit.misfit import SKEW, TAILS
+from bayes2sre.bayes.fit.result import BayesFit
+from bayes2sre.bayes.fit.view import BayesView
+from bayes2sre.bias.average.table import NO_BIAS
+from bayes2sre.bias.average.view import AverageView
 from bayes2sre.data.metadata import transform_of
-from bayes2sre.display import chance_words, percent, prediction_range, rounder_of, with_interval
-from bayes2sre.errors import counted
 from bayes2sre.frequentist.degeneracy import degeneracies
-from bayes2sre.interface import option
 from bayes2sre.report import blocks
 from bayes2sre.report.analyses import Analyses
 from bayes2sre.report.blocks import Block, Part
 from bayes2sre.report.opening_plot import WIDTH, Line, answer_plot, height_of
+from bayes2sre.results.view import FitView
+from bayes2sre.text.advice import option
+from bayes2sre.text.phrases import counted
+from bayes2sre.text.rounding import chance_words, percent, prediction_range, rounder_of, with_interval
 
 _LONG_TAILED = 5
 """A normal's 95% range is three times as wide as its middle half."""
@@ -29,7 +32,7 @@ _LONG_TAILED = 5
 class Opening:
     def __init__(self, run: Analyses) -> None:
         self.run, self.fit, self.pooled = run, run.fit, run.fit.pooled(run.level)
-        self.typical = run.fit._description.has_heavy_tails
+        self.typical = BayesView(run.fit).description.has_heavy_tails
         self.transform = transform_of(run.data)
 
     def shown(self, row: pd.Series) -> pd.Series:
@@ -48,7 +51,7 @@ class Opening:
         if not self.typical:
             return self.fit
         fits = check.comparison.fits if (check := self.run.get("check")) else {}
-        return fits.get("free" if "kappa" in self.fit._description.scalars else "default")
+        return fits.get("free" if BayesView(self.fit).description.has_free_within else "default")
 
     def direction(self) -> list[Block]:
         y = self.run.data.estimates
@@ -67,7 +70,7 @@ class Opening:
         subject = f"the typical study's {noun or 'effect'}" if self.typical else f"the pooled {noun or 'mean'}"
         studies = f" from {counted(data.n_groups, 'study', 'studies')}" * (data.n_groups < len(data))
         figure = with_interval(self.shown(self.pooled), self.run.level)
-        where = self.fit._design.average_words
+        where = FitView(self.fit).design.average_words
         return Block("lead", f"Across {counted(len(data), 'estimate')}{studies}, {subject}{where} is {figure}.")
 
     def plot(self) -> Block:
@@ -122,10 +125,10 @@ class Opening:
         ]
         if run.data.transform == "logit":
             words.append("That matters only if these studies tested their proportions against 0.5, which few do.")
-        if rivals := average._rival_means():
+        if rivals := AverageView(average).conflicting_means():
             selected, regressed = map(self.value, rivals)
             words.append(f"Methods disagree: selection models give {selected}, and funnel regressions {regressed}.")
-        misfit = average._misfit.table["gross"]
+        misfit = BayesView(average).misfit.table["gross"]
         if before * pooled["estimate"] < 0 and not self._includes_zero(self.pooled):
             words.append(
                 "That supposes many hidden results of the other sign, which may not be possible."
@@ -134,7 +137,7 @@ class Opening:
             )
         elif misfit.filter([SKEW, TAILS]).any() and self._differs(pooled):
             words.append("The estimates are skewed or heavy-tailed, and some of that may have been taken for bias.")
-        elif average._invents_a_sign():
+        elif AverageView(average).supposes_hidden_sign():
             words.append("It supposes hidden results of the other sign, which may not be possible.")
         return blocks.text(" ".join(words))
 
@@ -144,7 +147,7 @@ class Opening:
         reach, half = (prediction_range(self.shown(row)) for row in rows)
         wide, narrow = (row["prediction_upper"] - row["prediction_lower"] for row in rows)
         often += f", and half of the time in {half}" * bool(self.typical or wide > _LONG_TAILED * narrow)
-        skewed = self.fit._misfit.table["gross"].get(SKEW, False)
+        skewed = BayesView(self.fit).misfit.table["gross"].get(SKEW, False)
         rough = " The model is symmetric and the estimates are not, so that is rough." * bool(skewed)
         return blocks.text(
             f"Without that correction, a new study's true effect would lie in the range {reach}, {often}.{rough}"
@@ -168,7 +171,7 @@ class Opening:
             changed = f"The correlation ρ within studies matters: with it the answer runs from {span}."
             yield "the correlation ρ within studies", changed * bool(self._differs(rows).any())
         if (check := run.get("check")) and len(fits := check.comparison.fits) > 1:
-            is_plain = not self.typical and "kappa" not in self.fit._description.scalars
+            is_plain = not self.typical and not BayesView(self.fit).description.has_free_within
             other = list(fits.values())[-1 if is_plain else 0].pooled(run.level)
             model = "a model that allows for them" if is_plain else "the default model, which does not allow for them,"
             changed = f"Outliers and unequal studies matter: {model} gives {self.said(other)}."
@@ -187,7 +190,7 @@ class Opening:
 
     def choice(self) -> Block:
         run, check = self.run, self.run.get("check")
-        kinds = _in_a_row(list(run.given._misfit.table.query("gross").index), ", ", " and ")
+        kinds = _in_a_row(list(BayesView(run.given).misfit.table.query("gross").index), ", ", " and ")
         if run.choices.named or check is None:
             words = (
                 f"This uses the model that was asked for, {_described(self.fit)}."
@@ -215,8 +218,8 @@ def _in_a_row(words: list[str], between: str, before_last: str) -> str:
 
 
 def _described(fit: BayesFit) -> str:
-    features = ["a spread of its own for each study"] * ("kappa" in fit._description.scalars)
-    features += ["heavy tails"] * fit._description.has_heavy_tails
+    features = ["a spread of its own for each study"] * (BayesView(fit).description.has_free_within)
+    features += ["heavy tails"] * BayesView(fit).description.has_heavy_tails
     return f"a model with {' and '.join(features)}" if features else "a normal model"
 
 

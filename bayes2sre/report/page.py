@@ -15,16 +15,17 @@ from typing import Any
 import jinja2
 from rich.console import Console
 
-from bayes2sre._files import PathLike, check_writable, write_text
 from bayes2sre._version import __version__
-from bayes2sre.bayes.average.fits import BiasOptions
-from bayes2sre.bayes.fits import BayesRho, ModelOptions
-from bayes2sre.bayes.inference import ENGINES
-from bayes2sre.bayes.posterior import Settings
+from bayes2sre.bayes.engines.choice import ENGINE_CHOICES
+from bayes2sre.bayes.engines.settings import Settings
+from bayes2sre.bayes.fit.fitting import split_options
+from bayes2sre.bayes.model.options import BayesRho
+from bayes2sre.bias.average.fits import BiasOptions
 from bayes2sre.core.steps import StepSelection
 from bayes2sre.data.formulas.levels import Random
-from bayes2sre.data.metadata import MetaData
+from bayes2sre.data.metadata import MetaData, describe_data
 from bayes2sre.errors import InferenceWarning, caught_notices, check_choice, check_fraction, emit
+from bayes2sre.files import PathLike, check_writable, write_text
 from bayes2sre.report import sections as parts
 from bayes2sre.report.analyses import Analyses, Choices
 from bayes2sre.report.blocks import Block, render
@@ -73,15 +74,13 @@ def write_report(
     """
     path = check_writable(output)
     asked = {"rho": rho, "within": within, "tails": tails, "scale": scale, "random": random, "priors": priors}
-    model, settings = ModelOptions.split(
-        sampler, **{name: x for name, x in asked.items() if x is not None}, selection=None
-    )
+    model, settings = split_options(sampler, **{name: x for name, x in asked.items() if x is not None}, selection=None)
     StepSelection(steps, direction or "positive")  # refuses bad options before any work is done
     check_fraction("level", level)
-    check_choice("engine", engine, ENGINES)
+    check_choice("engine", engine, list(ENGINE_CHOICES))
     choices = Choices(
         model, bool(within or tails) or engine == "exact", replace(settings, progressbar=False),
-        "quick" if engine == "auto" else engine, BiasOptions(direction or "positive", steps, thrifty=True),
+        "quick" if engine == "auto" else engine, BiasOptions(direction or "positive", steps, skip_negligible=True),
         direction is not None, sample, level,
     )  # fmt: skip
     with caught_notices() as notices, _progress(settings) as announce:
@@ -133,5 +132,5 @@ def _progress(settings: Settings) -> Iterator[Callable[[str], None]]:
 
 def _python_call(data: MetaData, formula: str, path: Path, options: dict[str, Any]) -> str:
     arguments = ", ".join(f"{name}={value!r}" for name, value in options.items())
-    about = "\n".join(f"# {line}" for line in data._describe())
+    about = "\n".join(f"# {line}" for line in describe_data(data))
     return f"{about}\nbayes2sre.write_report(data, {formula!r}, output={path.name!r}, {arguments})"

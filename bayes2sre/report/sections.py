@@ -9,14 +9,16 @@ from functools import partial
 import pandas as pd
 
 from bayes2sre.analysis.comparison import compare
-from bayes2sre.bayes.misfit import DOES_NOT_FIT
-from bayes2sre.bayes.result import CENTRE
+from bayes2sre.bayes.fit.misfit import DOES_NOT_FIT
+from bayes2sre.bayes.fit.result import CENTRE
+from bayes2sre.bayes.fit.view import BayesView
+from bayes2sre.bias.average.view import AverageView
 from bayes2sre.bias.overview import row_notes
 from bayes2sre.catalogue import CLASSICAL_SELECTION, SEARCH_SELECTION
 from bayes2sre.core import steps
 from bayes2sre.data.formulas.design import INTERCEPT
 from bayes2sre.data.formulas.settings import moderators_of
-from bayes2sre.data.metadata import transform_of, with_original_scale
+from bayes2sre.data.metadata import describe_data, transform_of, with_original_scale
 from bayes2sre.data.reading.layout import label_text
 from bayes2sre.errors import caught_notices
 from bayes2sre.report import blocks, plots
@@ -25,7 +27,8 @@ from bayes2sre.report.analysis_plots import MOST_INFLUENTIAL
 from bayes2sre.report.blocks import Block, Part
 from bayes2sre.report.fit_plots import forest_panels
 from bayes2sre.report.style import WIDTH, height_for
-from bayes2sre.results import POOLED
+from bayes2sre.results.printable import POOLED, pooled_name_of
+from bayes2sre.results.view import FitView
 
 _MOST_MODERATOR_PLOTS = 6
 _MOST_FOREST_STUDIES = 2000
@@ -47,7 +50,8 @@ def cautions(run: Analyses) -> Iterator[Part]:
         if (check := run.get("check")) is not None:
             texts += [text for text in check.warnings if text not in run.given.warnings and run.fit is run.given]
         return Block(
-            "warnings", list(dict.fromkeys([*texts, *map(str, run.fit._misfit.notices(run.fit._description))]))
+            "warnings",
+            list(dict.fromkeys([*texts, *map(str, BayesView(run.fit).misfit.notices(BayesView(run.fit).description))])),
         )
 
     yield "The warnings", gathered
@@ -74,13 +78,13 @@ def data_as_read(run: Analyses) -> Iterator[Part]:
         return blocks.table(table.rename_axis(""), f"The rows that were used.{_scale_note(run)}")
 
     dropped = f"Rows left out as missing or invalid: {', '.join(map(str, data.dropped_rows)) or 'none'}."
-    yield "The description", lambda: Block("list", [*data._describe(), dropped])
+    yield "The description", lambda: Block("list", [*describe_data(data), dropped])
     yield "The overview", overview
 
 
 def model_check(run: Analyses) -> Iterator[Part]:
     def tests() -> Block:
-        table = run.given._misfit.table
+        table = BayesView(run.given).misfit.table
         table = table.assign(studies=[", ".join(map(str, names)) for names in table["studies"]])
         return blocks.table(
             table, f"Tests of the {'model that was asked for' if run.choices.named else 'default model'}."
@@ -114,14 +118,14 @@ def moments_against_bayes(run: Analyses) -> Iterator[Part]:
         comparison = compare({"moments": run["moments"], "Bayesian": fit}, loo=False)
         caption = f"The pooled figure, and the range of true effects in a new study.{_scale_note(run)}"
         return [
-            *[blocks.text(CENTRE)] * fit._description.has_heavy_tails,
+            *[blocks.text(CENTRE)] * BayesView(fit).description.has_heavy_tails,
             blocks.table(with_original_scale(comparison.pooled(run.level), run.data), caption, run.level),
             blocks.table(comparison._side_by_side(), "Every parameter, with its standard error or posterior sd."),
         ]
 
     yield "The comparison", side_by_side
     draw = partial(plots.posterior, fit, POOLED, moments)
-    yield "The posterior plot", partial(blocks.figure, draw, f"The posterior of the {fit._pooled_name}.", 2.6)
+    yield "The posterior plot", partial(blocks.figure, draw, f"The posterior of the {pooled_name_of(fit)}.", 2.6)
 
 
 def heterogeneity(run: Analyses) -> Iterator[Part]:
@@ -142,7 +146,7 @@ def heterogeneity(run: Analyses) -> Iterator[Part]:
 
     shares = "Where the variance of a typical estimate comes from."
     yield "The shares of variance", lambda: blocks.table(fit.variance_shares(run.level), shares, run.level)
-    for name in (name for name in fit._description.scalars if name.startswith("sigma") or name == "rho"):
+    for name in (name for name in BayesView(fit).description.scalars if name.startswith("sigma") or name == "rho"):
         draw = partial(plots.posterior, fit, name, moments)
         yield f"The plot of {name}", partial(blocks.figure, draw, f"The posterior of {name}.", 2.3)
     for level in run.design.levels:
@@ -162,7 +166,7 @@ def bias(run: Analyses) -> Iterator[Part]:
             blocks.text(fit.conclusion + _scale_note(run)),
             blocks.figure(partial(plots.z_statistics, fit), caption),
             blocks.table(
-                with_original_scale(fit._model_table(), data),
+                with_original_scale(AverageView(fit).model_table(), data),
                 "The models in the average, with the answer under each.",
                 run.level,
             ),
@@ -223,7 +227,7 @@ def moderators(run: Analyses) -> Iterator[Part]:
             blocks.text(fit.conclusion),
             blocks.figure(partial(plots.inclusion, fit), caption, height_for(len(fit._space))),
             blocks.table(
-                fit._table(), "Inclusion probabilities, and coefficients averaged over the subsets.", run.level
+                FitView(fit).table(), "Inclusion probabilities, and coefficients averaged over the subsets.", run.level
             ),
             Block("warnings", _own_warnings(run, "subsets")),
         ]
@@ -338,10 +342,10 @@ def diagnostics(run: Analyses) -> Iterator[Part]:
         sampled = {
             name: each for name, each in fits.items() if each is fit or getattr(each, "engine", "exact") != "exact"
         }
-        return Block("list", [f"{name}: {each._computation()[0]}." for name, each in sampled.items()])
+        return Block("list", [f"{name}: {BayesView(each).computation()[0]}." for name, each in sampled.items()])
 
     yield "The computation", computations
-    if fit.engine == "nuts":
+    if BayesView(fit).engine.is_hamiltonian:
         rule = "R-hat should be below 1.01, and ESS above 400."
         yield "The convergence table", lambda: blocks.table(fit.diagnostics.head(20), rule)
         yield "The trace plot", partial(from_arviz, "trace", "Traces. The chains should overlap, without drift.")

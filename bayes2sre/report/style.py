@@ -13,7 +13,8 @@ from matplotlib.ticker import FuncFormatter, Locator, LogLocator, MaxNLocator, N
 
 from bayes2sre.data.metadata import MetaData, transform_of
 from bayes2sre.data.transforms import TRANSFORMS, Transform
-from bayes2sre.display import percent, printable
+from bayes2sre.text.rounding import percent
+from bayes2sre.text.tables import printable
 
 # From Okabe and Ito's palette for colour-blind readers.
 BLUE, ORANGE, GREEN, GREY, PALE = "#0072B2", "#D55E00", "#009E73", "#666666", "#bbbbbb"

@@ -10,13 +10,17 @@ from typing import Any
 
 import pandas as pd
 
-from bayes2sre._files import PathLike, atomic_path, check_writable, write_text
 from bayes2sre.analysis.comparison import Comparison
 from bayes2sre.bias.overview import BiasAnalysis
-from bayes2sre.display import number, printable
-from bayes2sre.errors import DataError, listing
+from bayes2sre.errors import DataError
+from bayes2sre.files import PathLike, atomic_path, check_writable, write_text
 from bayes2sre.frequentist.degeneracy import degeneracies
-from bayes2sre.results import Fit
+from bayes2sre.results.fit import Fit
+from bayes2sre.results.printable import level_of
+from bayes2sre.results.view import FitView
+from bayes2sre.text.phrases import listing
+from bayes2sre.text.rounding import number
+from bayes2sre.text.tables import printable
 
 SUFFIXES = (".csv", ".xlsx", ".md", ".tex")
 _LATEX: dict[str, Any] = {
@@ -52,7 +56,7 @@ def export(result: Any, path: PathLike) -> None:
 def flat_table(result: Any) -> pd.DataFrame:
     """The main table, with its labels as ordinary columns."""
     if isinstance(result, Fit | Comparison):
-        table = result._table() if isinstance(result, Fit) else result.summary(result._level)
+        table = FitView(result).table() if isinstance(result, Fit) else result.summary(level_of(result))
         fits = result.fits.values() if isinstance(result, Comparison) else [result]
         notes = ["" if row else degeneracies(fit) for fit in fits for row in range(len(fit.summary()))]
         table = table.assign(warning=notes) if any(notes) else table

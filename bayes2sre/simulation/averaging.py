@@ -6,13 +6,14 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from bayes2sre.bayes.average.fits import BiasOptions
-from bayes2sre.bayes.fits import ModelOptions
-from bayes2sre.bayes.posterior import Settings
+from bayes2sre.bayes.engines.settings import Settings
+from bayes2sre.bayes.model.options import ModelOptions
+from bayes2sre.bias.average.design import without_bias
+from bayes2sre.bias.average.fits import BiasOptions
+from bayes2sre.bias.baselines import baseline
 from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.design import INTERCEPT
 from bayes2sre.errors import ConvergenceError
-from bayes2sre.frequentist.fits import baseline
 from bayes2sre.simulation.cells import Outcomes, model_based
 
 _DRAWS = 100
@@ -28,7 +29,7 @@ def corrections(sample: Sample, truth: float, nulls: Mapping[str, float], rng: n
     for name, null in nulls.items():
         try:
             average = BiasOptions(null=null).infer(base, {}, np.ones(1), settings)
-            estimate, se, lower, upper = average.contrast(np.array([1.0, 0.0, 0.0]), 0.95)
+            estimate, se, lower, upper = average.contrast(without_bias(np.ones(1), average.funnel_names), 0.95)
             outcomes[name] = np.array([estimate, se, lower <= truth <= upper])
         except ConvergenceError:
             outcomes[name] = np.full(3, np.nan)

@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
-from bayes2sre.bayes.description.mean import Mean, level_prior
-from bayes2sre.bayes.description.whole import Description
-from bayes2sre.bayes.exact.grid import Axis
-from bayes2sre.bayes.exact.quadrature import integrate
-from bayes2sre.bayes.fits import ModelOptions
-from bayes2sre.bayes.problem import Problem
+from bayes2sre.bayes.engines.exact.grid import Axis
+from bayes2sre.bayes.engines.exact.quadrature import integrate
+from bayes2sre.bayes.model.description import Description
+from bayes2sre.bayes.model.options import ModelOptions
+from bayes2sre.bayes.model.parts.mean import Mean, level_prior
+from bayes2sre.bayes.model.problem import Problem
+from bayes2sre.bias.baselines import baseline
 from bayes2sre.core.covariance import Covariance
 from bayes2sre.core.groups import Groups, batches
 from bayes2sre.core.robust import scores
@@ -23,12 +24,11 @@ from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.design import INTERCEPT, build_design
 from bayes2sre.data.metadata import MetaData
 from bayes2sre.errors import ConvergenceError
-from bayes2sre.frequentist.fits import baseline
 from bayes2sre.frequentist.likelihood import Likelihood
 from bayes2sre.frequentist.result import solve
 from bayes2sre.frequentist.solution import Solution
 from bayes2sre.frequentist.two_stage import TwoStage
-from bayes2sre.results import sample_of
+from bayes2sre.results.samples import sample_of
 from bayes2sre.simulation.cells import Outcomes, join, model_based, outcome
 
 PAPER_RHOS = ((0.0, 0.0), (0.5, 0.0), (0.5, 0.5), (0.0, 0.5))

@@ -14,9 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from bayes2sre._files import PathLike, atomic_path
 from bayes2sre._version import __version__
 from bayes2sre.errors import DataError
+from bayes2sre.files import PathLike, atomic_path
 from bayes2sre.simulation.cells import Cell, Outcomes, join
 
 

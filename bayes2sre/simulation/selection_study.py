@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes2sre.bayes.fits import fit_bayes
+from bayes2sre.bayes.fit.fitting import fit_bayes
 from bayes2sre.core.steps import StepSelection
 from bayes2sre.data.metadata import MetaData
 from bayes2sre.data.reading.reader import read

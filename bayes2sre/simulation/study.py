@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes2sre._files import PathLike
 from bayes2sre.data.metadata import MetaData, check_rho
 from bayes2sre.errors import DataError, check_choice, check_count, emit, unused_options
-from bayes2sre.interface import either, option_name, stderr_is_terminal
-from bayes2sre.results import Printable, jsonable
+from bayes2sre.files import PathLike
+from bayes2sre.results.plain_values import jsonable
+from bayes2sre.results.printable import Printable
 from bayes2sre.simulation.cells import Cell, Outcomes
 from bayes2sre.simulation.dependent_study import dependent_cells
 from bayes2sre.simulation.funnel_study import funnel_cells
@@ -21,6 +21,7 @@ from bayes2sre.simulation.precision import PAPER_RHOS, REFERENCE, copied_cells, 
 from bayes2sre.simulation.public_designs import Condition, alinaghi_cells, bom_cells, stanley_cells
 from bayes2sre.simulation.runner import run_cells
 from bayes2sre.simulation.selection_study import selection_cells
+from bayes2sre.text.advice import either, option_name, stderr_is_terminal
 
 STUDIES = {"2sre": 2000, "pet-peese": 10_000, "selection": 1000, "selection-bayes": 200}
 STUDIES |= {"bom": 20, "stanley": 20, "alinaghi": 20, "dependent": 100}

@@ -5,7 +5,7 @@ from scipy import optimize, stats
 from scipy.special import logsumexp
 
 import bayes2sre as b2
-from bayes2sre.bayes.inference import Inference
+from bayes2sre.bayes.engines.inference import Inference
 
 PRIORS = {"Intercept": "Normal(0, 3)", "sigma_eta": "HalfNormal(1)", "sigma_mu": "HalfNormal(1)"}
 
@@ -156,7 +156,7 @@ def test_a_warning_in_the_rho_sweep_says_where_it_arose(monkeypatch):
 
 @pytest.mark.long
 def test_rho_sweep_with_selection_compiles_once(assink):
-    from bayes2sre.bayes.nuts.compiled import _loaded
+    from bayes2sre.bayes.engines.nuts.compiled import _loaded
 
     options = {"selection": b2.StepSelection(), "draws": 300, "tune": 300, "random_seed": 0}
     b2.fit_bayes(assink, **options)

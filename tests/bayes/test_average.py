@@ -9,10 +9,10 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import bayes2sre as b2
-from bayes2sre.bayes import pointwise
-from bayes2sre.bayes.average import fitting
-from bayes2sre.bayes.importance.weighing import Weighing
+from bayes2sre.bayes.engines.importance.weighing import Weighing
+from bayes2sre.bayes.model import pointwise
 from bayes2sre.bayes.pymc.compat import quiet_import
+from bayes2sre.bias.average import fitting
 from bayes2sre.simulation.dependent_study import DependentCell
 
 PRIORS = {"Intercept": "Normal(0, 1)", "sigma_total": "HalfNormal(0.5)"}

@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 
 import bayes2sre as b2
-from bayes2sre.bayes.description import variances, whole
-from bayes2sre.bayes.description.part import Parameter
-from bayes2sre.bayes.fits import ModelOptions
-from bayes2sre.bayes.priors import Prior
+from bayes2sre.bayes.model import description as whole
+from bayes2sre.bayes.model.options import ModelOptions
+from bayes2sre.bayes.model.parts import variances
+from bayes2sre.bayes.model.parts.part import Parameter
+from bayes2sre.bayes.model.priors import Prior
 
 
 class ByPrecision(variances.Within):

@@ -9,13 +9,14 @@ from helpers import shared_file
 from scipy.special import logsumexp, ndtr, ndtri
 
 import bayes2sre as b2
-from bayes2sre.bayes import pointwise
-from bayes2sre.bayes.average.fits import BiasOptions, fit_average
-from bayes2sre.bayes.fits import ModelOptions
-from bayes2sre.bayes.importance.evidence import base_modes, modes_of, without_selection
-from bayes2sre.bayes.importance.modes import Mode
-from bayes2sre.bayes.importance.weighing import Weighing
-from bayes2sre.bayes.nuts.coordinates import find_start
+from bayes2sre.bayes.engines.importance.mode_search import base_modes, modes_of, without_selection
+from bayes2sre.bayes.engines.importance.modes import Mode
+from bayes2sre.bayes.engines.importance.weighing import Weighing
+from bayes2sre.bayes.engines.nuts.coordinates import find_start
+from bayes2sre.bayes.fit.fitting import split_options
+from bayes2sre.bayes.model import pointwise
+from bayes2sre.bayes.model.options import ModelOptions
+from bayes2sre.bias.average.fits import BiasOptions, fit_average
 
 STEPS = [0.025, 0.5]
 MODEL = {"within": "free", "rho": 0.5}
@@ -80,10 +81,12 @@ def test_the_quick_engine_weighs_both_modes(beauty, factor, direction):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("thrifty", [False, True])
-def test_the_member_of_the_average_weighs_both_modes(beauty, thrifty):
-    model, settings = ModelOptions.split({"random_seed": 0, "draws": 200}, **MODEL)
-    fit = fit_average(model.design(beauty, "~ 1"), model, BiasOptions(steps=[STEPS], thrifty=thrifty), settings)
+@pytest.mark.parametrize("skip_negligible", [False, True])
+def test_the_member_of_the_average_weighs_both_modes(beauty, skip_negligible):
+    model, settings = split_options({"random_seed": 0, "draws": 200}, **MODEL)
+    fit = fit_average(
+        model.design(beauty, "~ 1"), model, BiasOptions(steps=[STEPS], skip_negligible=skip_negligible), settings
+    )
     member = fit.models.loc["search, steps at 0.025 and 0.5"]
     assert member["estimate"] == pytest.approx(MEAN, abs=0.2)
     assert member["log_evidence"] == pytest.approx(LOG_EVIDENCE, abs=0.3)

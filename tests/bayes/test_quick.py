@@ -4,8 +4,8 @@ import pytest
 from helpers import assert_same_posterior, dataset
 
 import bayes2sre as b2
-from bayes2sre.bayes.average.fits import BiasOptions, fit_average
-from bayes2sre.bayes.fits import ModelOptions
+from bayes2sre.bayes.fit.fitting import split_options
+from bayes2sre.bias.average.fits import BiasOptions, fit_average
 
 ROBUST = {"within": "free", "tails": "t"}
 
@@ -33,8 +33,14 @@ def test_an_importance_fit_is_saved_whole(assink, tmp_path):
 @pytest.mark.parametrize("name", ["assink2016", "vsl"])
 @pytest.mark.long
 def test_the_thrifty_average_agrees_with_the_whole_one(name):
-    model, settings = ModelOptions.split({"random_seed": 0}, rho=0.5, within="free")
+    model, settings = split_options({"random_seed": 0}, rho=0.5, within="free")
     design = model.design(dataset(name), "~ 1")
-    whole, thrifty = (fit_average(design, model, BiasOptions(thrifty=flag), settings) for flag in (False, True))
-    assert thrifty.pooled()[:4].tolist() == pytest.approx(whole.pooled()[:4].tolist(), abs=0.3 * whole.pooled()["se"])
-    assert thrifty.models["probability"].tolist() == pytest.approx(whole.models["probability"].tolist(), abs=0.05)
+    whole, skip_negligible = (
+        fit_average(design, model, BiasOptions(skip_negligible=flag), settings) for flag in (False, True)
+    )
+    assert skip_negligible.pooled()[:4].tolist() == pytest.approx(
+        whole.pooled()[:4].tolist(), abs=0.3 * whole.pooled()["se"]
+    )
+    assert skip_negligible.models["probability"].tolist() == pytest.approx(
+        whole.models["probability"].tolist(), abs=0.05
+    )

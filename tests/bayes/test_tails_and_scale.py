@@ -7,10 +7,10 @@ from scipy import stats
 
 import bayes2sre as b2
 from bayes2sre.analysis.loo import refits_without
-from bayes2sre.bayes import pointwise
-from bayes2sre.bayes.fits import ModelOptions
-from bayes2sre.bayes.importance.modes import log_posterior
-from bayes2sre.bayes.nuts.coordinates import Target, find_start
+from bayes2sre.bayes.engines.importance.modes import log_posterior
+from bayes2sre.bayes.engines.nuts.coordinates import Target, find_start
+from bayes2sre.bayes.model import pointwise
+from bayes2sre.bayes.model.options import ModelOptions
 
 EVERYTHING = {"within": "free", "tails": "t", "scale": "~ log(se)", "rho": "estimate"}
 

@@ -174,7 +174,7 @@ def test_real_files_work_from_every_command(cli, name, columns, rows):
     ],
 )
 def test_bad_input_exits_2_with_one_message_before_sampling(cli, monkeypatch, arguments, message):
-    monkeypatch.setattr("bayes2sre.bayes.nuts.sampling.sample", lambda *_: pytest.fail("sampled"))
+    monkeypatch.setattr("bayes2sre.bayes.engines.nuts.sampling.sample", lambda *_: pytest.fail("sampled"))
     result = cli(*arguments, status=2)
     assert result.out == ""
     assert len(result.err.splitlines()) == 1

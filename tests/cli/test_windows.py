@@ -12,8 +12,9 @@ import typer.core
 from helpers import CASES, run_python
 
 import bayes2sre as b2
-from bayes2sre import _files, interface
+from bayes2sre import files as _files
 from bayes2sre.cli import app, main
+from bayes2sre.text import advice as interface
 
 BASE = CASES / "base.csv"
 

@@ -10,7 +10,7 @@ from helpers import CASES, random_frame, shared_file
 import bayes2sre as b2
 from bayes2sre.data.formulas.design import build_design
 from bayes2sre.frequentist.two_stage import TwoStage, _excess_variance
-from bayes2sre.results import sample_of
+from bayes2sre.results.samples import sample_of
 
 CUT = "sigma_eta (the between-study sd) is cut to zero"
 

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 
-from bayes2sre.bayes.description.part import Values, Variable
-from bayes2sre.bayes.idata import coordinates
-from bayes2sre.bayes.problem import Problem
+from bayes2sre.bayes.model.labels import coordinates
+from bayes2sre.bayes.model.parts.part import Values, Variable
+from bayes2sre.bayes.model.problem import Problem
 from bayes2sre.bayes.pymc.compat import graph_settings
 from bayes2sre.bayes.pymc.distributions import as_vector, checked_vector, distribution_for, pm
 from bayes2sre.bayes.pymc.ops import MixedLikelihood
@@ -75,7 +75,7 @@ def observe(problem: Problem, values: Values, mean: Any) -> None:
     point, mean = problem.description.point(values, pt), problem.description.levels.added(mean, values, pt)
     terms = map(as_vector, (point.sigma_eta, point.sigma_mu, point.rho))
     parameters = [mean, values["se"], pt.as_tensor(values["bounds"]), *terms]
-    if problem.integrated and problem.own:
+    if problem.integrated and problem.study_latents:
         mixing = pt.concatenate([as_vector(point.kappa), as_vector(point.nu)])
         pm.Potential("y", MixedLikelihood()(values["estimates"], *parameters, mixing, values["depth"])[0])
         return

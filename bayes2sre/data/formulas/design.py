@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 from bayes2sre.data.formulas.rank import check_rank
-from bayes2sre.data.metadata import MetaData, check_data
-from bayes2sre.errors import DataError, counted, name_rows, quoted
+from bayes2sre.data.metadata import MetaData, check_data, with_notices
+from bayes2sre.errors import DataError
+from bayes2sre.text.phrases import counted, name_rows, quoted
 
 INTERCEPT = "Intercept"
 
@@ -185,7 +186,7 @@ def build_design(data: MetaData, formula: str, checked: bool = True, exact_error
         while len(complete := drop_incomplete(data, terms.columns.values())) < len(data):
             data, terms = complete, Terms(formula, complete, exact_errors_only)
         names, matrix = terms.fit(data)
-        data = data._noting(terms.notices)
+        data = with_notices(data, terms.notices)
         design = Design(data, formula.strip(), names, matrix, terms)
     if not checked:
         return design
@@ -253,4 +254,4 @@ def drop_incomplete(data: MetaData, columns: Iterable[str | None]) -> MetaData:
     if dropped.all():
         raise DataError(f"No rows are left. {notice}")
     rows = (*data.dropped_rows, *data.rows[dropped].tolist())
-    return replace(data.subset(~dropped), dropped_rows=rows)._noting([notice])
+    return with_notices(replace(data.subset(~dropped), dropped_rows=rows), [notice])

@@ -15,7 +15,8 @@ from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.formulas.exclusions import State, find_exclusions
 from bayes2sre.data.formulas.variables import Variable, variables_of
 from bayes2sre.data.metadata import MetaData
-from bayes2sre.errors import InferenceWarning, listing, quoted
+from bayes2sre.errors import InferenceWarning
+from bayes2sre.text.phrases import listing, quoted
 
 
 class _Constraints(NamedTuple):

@@ -13,7 +13,8 @@ from bayes2sre.data.formulas.expressions import Call, Node, names_in, parse_expr
 from bayes2sre.data.formulas.values import DATE, TEXT, Value
 from bayes2sre.data.reading.dates import DateStyle
 from bayes2sre.data.reading.missing import suspected_codes
-from bayes2sre.errors import DataError, name_rows, quoted
+from bayes2sre.errors import DataError
+from bayes2sre.text.phrases import name_rows, quoted
 
 Typing = Callable[[str], tuple[pd.Series, str | None]]
 """From a column's name to its values, and any reason not to trust them."""

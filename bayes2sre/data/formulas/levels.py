@@ -13,10 +13,11 @@ from bayes2sre.data.columns import find_column, matching
 from bayes2sre.data.formulas.design import Design, Level, drop_incomplete
 from bayes2sre.data.formulas.nesting import combinations_of, looks_restarted, nested_columns
 from bayes2sre.data.limits import MAX_LEVEL_VALUES, check_limit
-from bayes2sre.data.metadata import MetaData, check_data
+from bayes2sre.data.metadata import MetaData, check_data, with_notices
 from bayes2sre.data.reading.cells import as_labels, near_duplicates
-from bayes2sre.errors import DataError, InferenceWarning, quoted
-from bayes2sre.interface import option, option_name
+from bayes2sre.errors import DataError, InferenceWarning
+from bayes2sre.text.advice import option, option_name
+from bayes2sre.text.phrases import quoted
 
 Random: TypeAlias = str | Sequence[str] | None
 _FEW_VALUES = 5
@@ -46,7 +47,7 @@ def level_columns(data: MetaData, random: Any) -> tuple[MetaData, list[str]]:
             elif depth > 1 and path[depth - 1] != data._roles.get("group"):
                 notices.append(f"{level.name!r} {part}, which the model has already, so it adds no further level.")
     notices += [notice for level in levels.values() for notice in _nesting_notices(data, level, list(levels.values()))]
-    return data._noting(notices), [level.name for level in levels.values()]
+    return with_notices(data, notices), [level.name for level in levels.values()]
 
 
 def _level(data: MetaData, columns: Sequence[str]) -> Level:
@@ -101,7 +102,7 @@ def with_levels(design: Design, names: Sequence[str]) -> Design:
             raise DataError(f"The level {name!r} {fault}")
         if alike := near_duplicates(as_labels(pd.Series(levels[-1].labels))):
             notices.append(f"Column {name!r} has values that differ only in case or spacing, and stay apart: {alike}.")
-    return replace(design, data=design.data._noting(notices), levels=tuple(levels)) if levels else design
+    return replace(design, data=with_notices(design.data, notices), levels=tuple(levels)) if levels else design
 
 
 def _fault(design: Design, level: Level, others: list[Level]) -> str:

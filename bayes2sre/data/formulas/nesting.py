@@ -11,7 +11,7 @@ import pandas as pd
 from bayes2sre.data.columns import find_column, matching
 from bayes2sre.data.reading.cells import as_labels
 from bayes2sre.errors import DataError
-from bayes2sre.interface import option, option_name
+from bayes2sre.text.advice import option, option_name
 
 _LEAST_SHARE = 0.7
 _ROMAN = ("i", "ii", "iii", "iv", "v", "vi", "vii", "viii", "ix", "x")

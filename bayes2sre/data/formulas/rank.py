@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from bayes2sre.errors import DataError, quoted
+from bayes2sre.errors import DataError
+from bayes2sre.text.phrases import quoted
 
 _SINGULAR = 1e-9
 

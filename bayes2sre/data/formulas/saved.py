@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from bayes2sre.data.formulas.design import Design, Term, build_design
-from bayes2sre.data.metadata import MetaData
+from bayes2sre.data.metadata import MetaData, with_notices
 from bayes2sre.data.reading.dates import DateStyle
-from bayes2sre.errors import DataError, caught_notices, quoted
+from bayes2sre.errors import DataError, caught_notices
+from bayes2sre.text.phrases import quoted
 
 _UNTRUSTED = "The saved formula no longer gives the saved design, so the fit cannot be trusted."
 
@@ -47,7 +48,7 @@ def restore_design(
         f"When this was fitted, {quoted(name for position, name in enumerate(names) if position not in same)} was "
         "computed otherwise than its formula means. The fit is shown as it was saved: fit it again."
     )
-    return Design(data._noting([notice]), formula, tuple(names), matrix, _AsSaved(today, matrix, same))
+    return Design(with_notices(data, [notice]), formula, tuple(names), matrix, _AsSaved(today, matrix, same))
 
 
 def _same_columns(today: Design, names: list[str], matrix: np.ndarray) -> dict[int, int]:

@@ -12,7 +12,7 @@ from bayes2sre.data.columns import matching
 from bayes2sre.data.formulas.design import Design, as_frame, build_design, is_mean_alone
 from bayes2sre.data.metadata import MetaData
 from bayes2sre.errors import DataError
-from bayes2sre.interface import option, option_name
+from bayes2sre.text.advice import option, option_name
 
 _MOST_ROWS = 500
 

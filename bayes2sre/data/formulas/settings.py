@@ -12,7 +12,8 @@ import pandas as pd
 from bayes2sre.data.columns import find_column, fold, matching
 from bayes2sre.data.formulas.design import INTERCEPT, Design, Term
 from bayes2sre.data.reading.layout import label_text
-from bayes2sre.errors import DataError, InferenceWarning, emit, quoted, suggest
+from bayes2sre.errors import DataError, InferenceWarning, emit
+from bayes2sre.text.phrases import quoted, suggest
 
 _QUANTILES = {"min": 0.0, "median": 0.5, "max": 1.0}
 _MOST_NUMERIC_LEVELS = 6

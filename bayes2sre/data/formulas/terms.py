@@ -29,7 +29,8 @@ from bayes2sre.data.reading.dates import DateColumn
 from bayes2sre.data.reading.layout import label_text
 from bayes2sre.data.reading.missing import suspected_codes
 from bayes2sre.data.reading.numbers import NumberStyle
-from bayes2sre.errors import DataError, DataWarning, counted, emit, listing, name_rows, quoted
+from bayes2sre.errors import DataError, DataWarning, emit
+from bayes2sre.text.phrases import counted, listing, name_rows, quoted
 
 _PARAMETER_NAMES = ("sigma_eta", "sigma_mu", "sigma_total", "rho", "kappa", "omega")
 

@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from bayes2sre.data.reading.dates import DateColumn, looks_like_date, read_date, years_of
-from bayes2sre.errors import DataError, suggest
+from bayes2sre.errors import DataError
+from bayes2sre.text.phrases import suggest
 
 LOGICAL, WHOLE, NUMBER, TEXT, DATE = "logical", "whole", "number", "text", "date"
 COMPARISONS = {

@@ -11,8 +11,9 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from bayes2sre.errors import DataError, check_choice, name_rows, no_effect
-from bayes2sre.interface import option, option_name
+from bayes2sre.errors import DataError, check_choice, no_effect
+from bayes2sre.text.advice import option, option_name
+from bayes2sre.text.phrases import name_rows
 
 
 def has_zero_cell(events: np.ndarray, totals: np.ndarray) -> np.ndarray:

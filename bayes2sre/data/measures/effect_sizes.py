@@ -16,8 +16,9 @@ from bayes2sre.data.reading.opening import AsTyped, Cells
 from bayes2sre.data.reading.provenance import record_effect_sizes
 from bayes2sre.data.reading.row_checks import RowChecks
 from bayes2sre.data.reading.sources import Source
-from bayes2sre.errors import DataError, DataWarning, check_choice, emit, listing, name_rows, unused_options
-from bayes2sre.interface import option, option_name
+from bayes2sre.errors import DataError, DataWarning, check_choice, emit, unused_options
+from bayes2sre.text.advice import option, option_name
+from bayes2sre.text.phrases import listing, name_rows
 
 _IMPOSSIBLE: dict[str, tuple[Callable[[dict[str, np.ndarray]], np.ndarray], str]] = {
     "df": (lambda given: given["df"] <= 0, "are not positive"),

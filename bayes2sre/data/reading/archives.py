@@ -12,8 +12,9 @@ from pathlib import PurePosixPath
 
 from bayes2sre.data.columns import matching
 from bayes2sre.data.limits import MAX_FILE_BYTES, check_bytes
-from bayes2sre.errors import DataError, quoted, suggest
-from bayes2sre.interface import option
+from bayes2sre.errors import DataError
+from bayes2sre.text.advice import option
+from bayes2sre.text.phrases import quoted, suggest
 
 _OPENERS = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ\x00": lzma.open, b"1AY&SY": bz2.open}
 _TABLES = {

@@ -11,8 +11,9 @@ import pandas as pd
 
 from bayes2sre.data.reading.layout import blank_cells
 from bayes2sre.data.reading.numbers import is_missing
-from bayes2sre.errors import DataError, name_rows, quoted
-from bayes2sre.interface import option
+from bayes2sre.errors import DataError
+from bayes2sre.text.advice import option
+from bayes2sre.text.phrases import name_rows, quoted
 
 ORDERS = ("dmy", "mdy", "ymd")
 _MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905

@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from bayes2sre.data.reading.text_files import guess_code_page
 from bayes2sre.errors import DataError
-from bayes2sre.interface import option
+from bayes2sre.text.advice import option
 
 Result = TypeVar("Result")
 

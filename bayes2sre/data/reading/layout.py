@@ -11,8 +11,9 @@ import pandas as pd
 
 from bayes2sre.data.columns import Request, matching
 from bayes2sre.data.reading.numbers import is_missing, is_number
-from bayes2sre.errors import DataError, name_rows
-from bayes2sre.interface import option
+from bayes2sre.errors import DataError
+from bayes2sre.text.advice import option
+from bayes2sre.text.phrases import name_rows
 
 # Arrow strings with NaN for a missing value: what pandas 3 calls "str".
 TEXT_DTYPE = (

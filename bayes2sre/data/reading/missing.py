@@ -14,8 +14,9 @@ from bayes2sre.data.columns import find_column
 from bayes2sre.data.reading.cells import tidy_labels
 from bayes2sre.data.reading.layout import label_text
 from bayes2sre.data.reading.numbers import NumberStyle, parse_numbers
-from bayes2sre.errors import DataError, name_rows
-from bayes2sre.interface import either, option_name
+from bayes2sre.errors import DataError
+from bayes2sre.text.advice import either, option_name
+from bayes2sre.text.phrases import name_rows
 
 Codes: TypeAlias = float | str | Iterable[float | str]
 MissingCodes: TypeAlias = Codes | Mapping[str | None, Codes]

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from bayes2sre.errors import DataError
-from bayes2sre.interface import option
+from bayes2sre.text.advice import option
 
 SPREADSHEET_ERRORS = ("#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#spill!", "#calc!")
 _MISSING = frozenset({"", ".", "..", "na", "n/a", "n.a.", "<na>", "nan", "null", "-", "--", *SPREADSHEET_ERRORS})

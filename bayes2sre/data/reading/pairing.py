@@ -14,8 +14,9 @@ import numpy as np
 from bayes2sre.data.columns import ROLE_WORDS, Request, conventional, metafor_pair
 from bayes2sre.data.reading.numbers import parse_numbers
 from bayes2sre.data.reading.opening import Cells
-from bayes2sre.errors import DataError, name_rows, quoted
-from bayes2sre.interface import option
+from bayes2sre.errors import DataError
+from bayes2sre.text.advice import option
+from bayes2sre.text.phrases import name_rows, quoted
 
 # Where fewer rows than this disagree, the columns are one precision with some typing errors.
 _SHARE_FOR_ANOTHER_QUANTITY = 0.3

@@ -11,8 +11,8 @@ import pandas as pd
 from bayes2sre.data.columns import PRECISION_FORMS, ROLE_WORDS, conventional, form_option
 from bayes2sre.data.reading.layout import blank_cells
 from bayes2sre.data.reading.row_checks import RowChecks
-from bayes2sre.errors import counted, name_rows, quoted
-from bayes2sre.interface import either, option, option_name
+from bayes2sre.text.advice import either, option, option_name
+from bayes2sre.text.phrases import counted, name_rows, quoted
 
 # Beyond these, squares and their reciprocals leave the range of floating point.
 _SMALLEST, _LARGEST = 1e-50, 1e50

@@ -10,8 +10,9 @@ from bayes2sre.data.reading.decoding import TextDecoder
 from bayes2sre.data.reading.r_columns import convert_frame, is_data_frame
 from bayes2sre.data.reading.r_serialization import RFile
 from bayes2sre.data.reading.r_vectors import RVector
-from bayes2sre.errors import DataError, quoted, suggest
-from bayes2sre.interface import option
+from bayes2sre.errors import DataError
+from bayes2sre.text.advice import option
+from bayes2sre.text.phrases import quoted, suggest
 
 
 def read_r(

@@ -12,7 +12,7 @@ import pandas as pd
 from bayes2sre.data.columns import Request
 from bayes2sre.data.formulas.filters import matching_rows
 from bayes2sre.data.limits import MAX_GROUP_SIZE, check_limit
-from bayes2sre.data.metadata import MetaData
+from bayes2sre.data.metadata import MetaData, winsorised, with_notices
 from bayes2sre.data.reading import suspicions
 from bayes2sre.data.reading.cells import (
     as_labels,
@@ -31,16 +31,9 @@ from bayes2sre.data.reading.provenance import holds_recorded_estimates, is_from_
 from bayes2sre.data.reading.row_checks import RowChecks
 from bayes2sre.data.reading.sources import Source
 from bayes2sre.data.transforms import TRANSFORMS
-from bayes2sre.errors import (
-    DataError,
-    DataWarning,
-    check_choice,
-    check_fraction,
-    emit,
-    no_effect,
-    quoted,
-)
-from bayes2sre.interface import option
+from bayes2sre.errors import DataError, DataWarning, check_choice, check_fraction, emit, no_effect
+from bayes2sre.text.advice import option
+from bayes2sre.text.phrases import quoted
 
 _NO_NAME = ("", ".", '"', "''", "”", "〃", "ditto", "ibid", "ibid.", *SPREADSHEET_ERRORS)
 
@@ -178,25 +171,28 @@ def _read(
     if transform and not ratio:
         preparation.insert(0, TRANSFORMS[transform].description)
     filters = () if where is None else (where,)
-    data = MetaData(
-        y[keep],
-        errors[keep],
-        groups,
-        frame,
-        roles,
-        opened.source,
-        tuple(notices),
-        doubts,
-        filters,
-        ci_level,
-        tuple(cells.index[wanted & ~keep].tolist()),
-        dates,
-        ratio,
-        tuple(preparation),
-        transform or None,
-    )._winsorised(winsorise)
+    data = winsorised(
+        MetaData(
+            y[keep],
+            errors[keep],
+            groups,
+            frame,
+            roles,
+            opened.source,
+            tuple(notices),
+            doubts,
+            filters,
+            ci_level,
+            tuple(cells.index[wanted & ~keep].tolist()),
+            dates,
+            ratio,
+            tuple(preparation),
+            transform or None,
+        ),
+        winsorise,
+    )
     emit(DataWarning(notice) for notice in notices)
-    return data._noting(suspicions.about_rows(data.estimates, data.standard_errors, frame))
+    return with_notices(data, suspicions.about_rows(data.estimates, data.standard_errors, frame))
 
 
 def _carried_transform(source: Source, column: str, estimates: np.ndarray, notices: list[str]) -> str | None:

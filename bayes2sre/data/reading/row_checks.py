@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from bayes2sre.data.reading.cells import describe_words
-from bayes2sre.errors import DataError, counted, name_rows, quoted
-from bayes2sre.interface import option
+from bayes2sre.errors import DataError
+from bayes2sre.text.advice import option
+from bayes2sre.text.phrases import counted, name_rows, quoted
 
 
 class RowChecks:

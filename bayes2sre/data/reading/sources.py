@@ -12,7 +12,6 @@ from typing import IO, Any, TypeAlias
 
 import pandas as pd
 
-from bayes2sre._files import PathLike
 from bayes2sre.data.columns import Request, numbered_twins
 from bayes2sre.data.limits import MAX_FILE_BYTES, check_bytes, check_table
 from bayes2sre.data.reading import archives
@@ -21,7 +20,8 @@ from bayes2sre.data.reading.layout import RawTable, UnreadCell, header_names
 from bayes2sre.data.reading.r_serialization import is_r_file
 from bayes2sre.data.reading.text_files import read_text
 from bayes2sre.errors import DataError, no_effect
-from bayes2sre.interface import call, option
+from bayes2sre.files import PathLike
+from bayes2sre.text.advice import call, option
 
 Source: TypeAlias = PathLike | pd.DataFrame | IO[Any]
 _BINARY_SUFFIXES = {

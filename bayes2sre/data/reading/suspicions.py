@@ -10,8 +10,8 @@ import pandas as pd
 from bayes2sre.data.columns import ROLE_WORDS, conventional
 from bayes2sre.data.reading.missing import suspected_codes
 from bayes2sre.data.transforms import TRANSFORMS
-from bayes2sre.errors import name_rows
-from bayes2sre.interface import call, option
+from bayes2sre.text.advice import call, option
+from bayes2sre.text.phrases import name_rows
 
 _STUDY_LIKE = re.compile("stud(y|lab)|author|article|paper|cluster|trial", re.IGNORECASE)
 _WILD = 30

@@ -15,8 +15,9 @@ import pandas as pd
 from bayes2sre.data.columns import Request
 from bayes2sre.data.limits import MAX_TABLE_COLUMNS, check_limit, check_table
 from bayes2sre.data.reading.layout import HEADER_SEARCH_ROWS, TEXT_DTYPE, RawTable, find_header, header_at
-from bayes2sre.errors import DataError, name_rows
-from bayes2sre.interface import option, option_name
+from bayes2sre.errors import DataError
+from bayes2sre.text.advice import option, option_name
+from bayes2sre.text.phrases import name_rows
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from bayes2sre.data.reading.layout import blank_cells, label_text
-from bayes2sre.errors import listing
+from bayes2sre.text.phrases import listing
 
 
 def with_labels(column: pd.Series, labels: Mapping[Any, str], notices: list[str]) -> pd.Series:

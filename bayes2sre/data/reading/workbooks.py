@@ -14,8 +14,9 @@ from python_calamine import CalamineWorkbook, SheetTypeEnum
 from bayes2sre.data.columns import Request, matching
 from bayes2sre.data.limits import MAX_SHEET_CELLS, check_bytes, check_limit
 from bayes2sre.data.reading.layout import HEADER_SEARCH_ROWS, RawTable, find_header, header_at
-from bayes2sre.errors import DataError, quoted, suggest
-from bayes2sre.interface import option
+from bayes2sre.errors import DataError
+from bayes2sre.text.advice import option
+from bayes2sre.text.phrases import quoted, suggest
 
 _CELL = re.compile(rb"<(?:\w+:)?c\s[^>]*?\br=[\"']([A-Za-z]{1,7})(\d{1,10})[\"'][^>]*(?<!/)>")
 

@@ -41,7 +41,7 @@ def test_the_exact_engine_weighs_distant_modes(precise):
 
 
 def test_placing_the_grid_agrees_with_an_even_grid_over_everything():
-    from bayes2sre.bayes.exact.grid import Axis, Integrand, axis_priors
+    from bayes2sre.bayes.engines.exact.grid import Axis, Integrand, axis_priors
 
     for seed in range(40):
         rng, study = np.random.default_rng(seed), np.repeat(np.arange(10), 4)

@@ -1,11 +1,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+from calibration import MODELS, calibration_ranks, decile_test, exact_chances, uniformity
 from helpers import BUNDLED, assert_same_posterior, dataset, random_frame, reference, run_python
 
 import bayes2sre as b2
 from bayes2sre.bayes.pymc.compat import quiet_import
-from bayes2sre.simulation.calibration import MODELS, calibration_ranks, decile_test, exact_chances, uniformity
 
 
 @pytest.mark.parametrize("case", reference("posterior")["cases"])

@@ -8,10 +8,10 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import bayes2sre as b2
-from bayes2sre.bayes import pointwise
-from bayes2sre.bayes.fits import ModelOptions
-from bayes2sre.bayes.nuts.coordinates import Target, find_start
-from bayes2sre.bayes.priors import parse_prior
+from bayes2sre.bayes.engines.nuts.coordinates import Target, find_start
+from bayes2sre.bayes.model import pointwise
+from bayes2sre.bayes.model.options import ModelOptions
+from bayes2sre.bayes.model.priors import parse_prior
 from bayes2sre.bayes.pymc.compat import graph_settings, quiet_import
 from bayes2sre.data.formulas.design import build_design
 

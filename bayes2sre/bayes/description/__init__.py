@@ -1,1 +1,0 @@
-"""The one statement of a model's structure, in parts."""

@@ -1,0 +1,1 @@
+"""The three ways to compute a posterior, and what they share."""

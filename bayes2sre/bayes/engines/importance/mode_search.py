@@ -1,0 +1,122 @@
+"""Finding the modes of a model with bias, starting from those of the same model without it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from bayes2sre.bayes.engines.importance.density import COARSE, density_of, is_costly
+from bayes2sre.bayes.engines.importance.modes import Mode, climb, distinct_modes, find_modes, first_guess
+from bayes2sre.bayes.engines.importance.profile import (
+    Profile,
+    profile_over_sd,
+    starts_with_bias,
+    starts_without_bias,
+    with_further_modes,
+)
+from bayes2sre.bayes.model.parts.part import Draws
+from bayes2sre.bayes.model.parts.selection import Selection
+from bayes2sre.bayes.model.problem import Problem
+from bayes2sre.bayes.model.start import coefficient_posterior, moment_start
+from bayes2sre.core.steps import has_headline, side_of
+
+_APPROACH_STEPS = 2
+"""The Newton steps that bring a guess for a costly model close to its mode."""
+
+
+def base_modes(plain: Problem, start: Draws | None = None) -> tuple[list[Mode], Profile]:
+    """The modes and the profile of the model without bias, from which the modes of any other are sought."""
+    start = moment_start(plain) if start is None else start
+    density, modes = density_of(plain), find_modes(plain, start) or [first_guess(plain, start)]
+    profile = profile_over_sd(plain, density, modes[0])
+    if starts := starts_without_bias(profile, modes):
+        modes = [mode for mode in with_further_modes(density, modes, starts) if mode.settled] or modes
+    return modes, profile
+
+
+def approach(problem: Problem, plain: Problem, bases: Sequence[Mode], headlines: Sequence[Mode] = ()) -> list[Mode]:
+    """Where to seek its modes. For a costly model these are already close, and say how much there is left to gain.
+
+    A search moves little else, so it is added to the modes without it: `bases`, or those of its `headlines` alone.
+    """
+    guesses = [
+        first_guess(problem, start) for base in bases for start in _starts(problem, plain.constrain(base.centre))
+    ]
+    if not is_costly(problem) or not all(mode.settled for mode in (*bases, *headlines)):
+        return guesses
+    assert problem.steps is not None
+    density, shared, weights = density_of(problem), len(bases[0].centre), len(problem.steps.steps)
+    if problem.steps.mechanism != "search":
+        return [climb(density, guess) for guess in guesses]
+    if has_headline(problem.steps) and not headlines:
+        return guesses
+    found = []
+    for guess, mode in zip(guesses, headlines or bases, strict=True):
+        known = np.delete(np.arange(len(guess.centre)), np.arange(shared, shared + weights))
+        centre, root = guess.centre.copy(), guess.root.copy()
+        centre[known], root[np.ix_(known, known)] = mode.centre, mode.root
+        found.append(climb(density, Mode(centre, root), along_axes=True, iterations=_APPROACH_STEPS))
+    return found
+
+
+def _starts(problem: Problem, base: Draws) -> list[Draws]:
+    selection, priors = problem.description.selection, list(problem.description.mean.priors.values())
+    near = base | selection.at(0.6)
+    # A funnel term starts at its GLS value, unless its prior rules that out.
+    shared = len(coefficients := base["coefficients"])
+    coefficients = coefficients if len(priors) == shared else coefficient_posterior(problem, near)[0]
+    if not all(
+        prior.inside(value) == value for prior, value in zip(priors[shared:], coefficients[shared:], strict=True)
+    ):
+        coefficients = np.append(base["coefficients"], [prior.inside(0.1) for prior in priors[shared:]])
+    location, width = priors[0].location_and_scale()
+    coefficients = np.append(np.clip(coefficients[0], location - 3 * width, location + 3 * width), coefficients[1:])
+    near["coefficients"] = coefficients
+    if (
+        problem.steps is None
+        or problem.study_latents
+        or (problem.steps.mechanism == "search" and problem.description.has_two_levels)
+    ):
+        return [near]
+    # Strong selection can have a second mode, where the estimates are the favoured tail of a wide spread. It is sought
+    # where the likelihood is cheap. A search within studies also marks their spread, which pins its weights down.
+    sample, side = problem.sample, side_of(problem.steps)
+    shift = -side * sample.scale if side else -coefficients[0] / 2
+    far = near | selection.at(0.05) | {name: 1.5 * base[name] for name in problem.description.sds}
+    return [near, far | {"coefficients": np.append(coefficients[0] + np.clip(shift, -width, width), coefficients[1:])}]
+
+
+def with_modes_on_profile(
+    problem: Problem, modes: Sequence[Mode], profile: Profile, cores: int | None = 1
+) -> list[Mode]:
+    """Add the modes that are reached from the profile. Coarse integrals are enough to tell where to start."""
+    if problem is profile.plain:
+        starts = starts_without_bias(profile, modes)
+    else:
+        starts = starts_with_bias(problem, density_of(problem, cores, COARSE), modes, profile)
+    return with_further_modes(density_of(problem, cores), modes, starts) if starts else list(modes)
+
+
+def modes_from(problem: Problem, guesses: Sequence[Mode], profile: Profile | None, cores: int | None = 1) -> list[Mode]:
+    """The modes that are reached from the guesses and from the profile, heaviest first."""
+    density = density_of(problem, cores)
+    close = all(np.isfinite(guess.expected_gain) for guess in guesses)
+    modes = distinct_modes(density, guesses, along_axes=True) if close else []
+    modes = modes or distinct_modes(density, guesses)
+    if not modes or profile is None:
+        return modes
+    return with_modes_on_profile(problem, modes, profile, cores)
+
+
+def modes_of(problem: Problem, bases: Sequence[Mode], profile: Profile, cores: int | None = 1) -> list[Mode]:
+    """The modes of one model, heaviest first, from those that it has without selection."""
+    if problem.steps is None:
+        return modes_from(profile.plain, bases, profile, cores)
+    return modes_from(problem, approach(problem, profile.plain, bases), profile, cores)
+
+
+def without_selection(problem: Problem) -> Problem:
+    plain = problem.with_parts(selection=Selection({}))
+    return replace(plain, sample=plain.sample.ungrouped()) if problem.composite else plain

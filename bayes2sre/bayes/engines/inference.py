@@ -1,0 +1,241 @@
+"""A posterior with the problem that it solves. The analyses refit and question a Bayesian model through this alone."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp
+
+from bayes2sre.bayes.engines import choice
+from bayes2sre.bayes.engines.convergence import convergence_notices, convergence_table
+from bayes2sre.bayes.engines.importance.mode_search import base_modes, modes_of, without_selection
+from bayes2sre.bayes.engines.importance.modes import (
+    SMOOTH_DEPTH,
+    Mode,
+    distinct_modes,
+    find_modes,
+    is_new,
+    log_posterior,
+)
+from bayes2sre.bayes.engines.importance.weighing import LARGEST_K, Weighing, smoothed
+from bayes2sre.bayes.engines.posterior import Posterior
+from bayes2sre.bayes.engines.settings import Settings
+from bayes2sre.bayes.engines.summaries import Mixture, Summary, summarise_draws, summarise_weighted
+from bayes2sre.bayes.model import pointwise
+from bayes2sre.bayes.model.description import Description
+from bayes2sre.bayes.model.parts.part import Draws
+from bayes2sre.bayes.model.problem import Problem
+from bayes2sre.core.steps import known_weights
+from bayes2sre.results.printable import POOLED
+
+_DRAWS_FOR_A_MEAN = 200
+_COSTLY_DRAWS = 12
+_LEAST_WEIGHTED_ESS = 200
+
+
+def _integrated(problem: Problem) -> Problem:
+    return replace(problem, sample=problem.sample.canonical()[0], integrated=True)
+
+
+@dataclass(eq=False)
+class Inference:
+    """A `row` is one of the formula's design, such as `Design.average`."""
+
+    problem: Problem
+    settings: Settings
+    posterior: Posterior
+
+    has_one_prior: ClassVar = True
+
+    def __post_init__(self) -> None:
+        self.problem = replace(self.problem, effort=self.posterior.facts.get("effort", 1.0))
+        self.description, self.composite = self.problem.description, self.problem.composite
+        self.engine = self.posterior.engine
+        self.log_evidence = self.posterior.facts.get("log_marginal_likelihood")
+
+    @classmethod
+    def run(cls, problem: Problem, settings: Settings, engine: str) -> Inference:
+        """Fit a problem with the engine, or the first suitable one of the engines, that `engine` names."""
+        return cls(problem, settings, choice.solve(problem, settings, engine))
+
+    def refit(self, description: Description | None = None, without: int | None = None) -> Inference:
+        """With other priors, or without one study. Exact where possible, whatever this fit used."""
+        problem = replace(self.problem, description=description or self.description)
+        if without is not None:
+            problem = problem.without(without)
+        return self.run(problem, replace(self.settings, progressbar=False), self.engine.refit_with)
+
+    @property
+    def refits_exactly(self) -> bool:
+        return self.description.exact_obstacle is None
+
+    @cached_property
+    def like_refits(self) -> Inference:
+        """This posterior by the engine that refits use, so that a difference carries no needless Monte Carlo error."""
+        return self.refit() if self.engine.is_hamiltonian and self.refits_exactly else self
+
+    def held_out_density(self, group: int, rest: Inference) -> float:
+        """log p(this study | the others), from the refit without it."""
+        if rest.log_evidence is not None and self.like_refits.log_evidence is not None:
+            return self.like_refits.log_evidence - rest.log_evidence
+        values = pointwise.log_likelihood(self.problem.on_groups(np.array([group])), rest.posterior.draws)
+        return float(logsumexp(values) - np.log(values.size))
+
+    def weighed_held_out_density(self, group: int) -> float | None:
+        """The same as a ratio of evidences by importance sampling, far quicker than NUTS. None if that fails."""
+        if self.refits_exactly or self.description.levels.priors or (whole := self._weighed_evidence) is None:
+            return None
+        rest = self._evidence_of(self.problem.without(group))
+        return None if rest is None else whole - rest
+
+    @cached_property
+    def _weighed_evidence(self) -> float | None:
+        return self._evidence_of(self.problem)
+
+    @cached_property
+    def _modes(self) -> list[Mode]:
+        """The posterior's modes, including any that the draws missed. Each evidence is sought from all of them."""
+        problem, cores = _integrated(self.problem), self.settings.cores
+        near = find_modes(problem, self.posterior.means())
+        searched = modes_of(problem, *base_modes(without_selection(problem)), cores=cores)
+        return near + [mode for mode in searched if is_new(mode, near)]
+
+    def _evidence_of(self, problem: Problem) -> float | None:
+        density = partial(log_posterior, _integrated(problem), cores=self.settings.cores)
+        if not (modes := distinct_modes(partial(density, depth=SMOOTH_DEPTH), self._modes)):
+            return None
+        sample = Weighing(density, modes, self.settings.rng("evidence")).grow(_LEAST_WEIGHTED_ESS)
+        return None if sample is None else sample.log_evidence
+
+    def reweighted_contrasts(self, row: np.ndarray, level: float) -> dict[int, Summary]:
+        """Without each study that Pareto-smoothed weights can stand in for, where a refit would need sampling."""
+        if self.refits_exactly or self.composite:
+            return {}
+        weights, shapes = smoothed(-self.log_likelihood.reshape(-1, len(self.problem.sample.groups)).T)
+        values = self.mean_effect(row)[1]
+        trusted = (
+            ~self.beyond_reweighting() & (shapes < LARGEST_K) & (1 / np.sum(weights**2, axis=1) > _LEAST_WEIGHTED_ESS)
+        )
+        return {int(group): summarise_weighted(values, weights[group], level) for group in np.flatnonzero(trusted)}
+
+    def beyond_reweighting(self) -> np.ndarray:
+        """For each study, whether it needs a refit whatever Pareto's k says."""
+        return np.zeros(len(self.problem.sample.groups), dtype=bool)
+
+    def saved(self) -> dict[str, Any]:
+        """What a saved fit needs of it, beyond its problem and posterior."""
+        return {}
+
+    def summaries(self, level: float) -> dict[str, Summary]:
+        mean, steps = self.description.mean, self.problem.steps
+        rows = {
+            name: self.contrast(row, level) for name, row in zip(mean.priors, np.eye(len(mean.priors)), strict=True)
+        }
+        rows |= {name: self.posterior.scalar(name, level) for name in self.description.scalars}
+        if self.engine.is_exact:
+            return rows
+        draws = self.description.levels.reported(self.posterior.draws)
+        draws |= self.description.scale.reported(self.posterior.draws)
+        if steps is not None:
+            draws |= {name: np.array(weight) for name, weight in known_weights(steps).items()}
+            draws |= self.description.selection.reported(self.posterior.draws)
+        return rows | {name: summarise_draws(values, level) for name, values in draws.items()}
+
+    def contrast(self, row: np.ndarray, level: float) -> Summary:
+        return self.posterior.contrast(row @ self.description.mean.to_reported, level)
+
+    def mean_effect(self, row: np.ndarray) -> Mixture:
+        return self.posterior.mean_effect(row @ self.description.mean.to_reported)
+
+    def new_study(self, row: np.ndarray, scale_columns: np.ndarray | None = None) -> Mixture:
+        """The true effect of a new study's estimate. By default its moderators of scale are any fitted row's."""
+        weights, means, variances = self.mean_effect(row)
+        shares, heterogeneity = (
+            self._usual_heterogeneity
+            if scale_columns is None
+            else self.description.new_study(self.posterior.nodes, scale_columns)
+        )
+        return np.outer(shares, weights).ravel(), np.tile(means, len(shares)), (variances + heterogeneity).ravel()
+
+    @cached_property
+    def _usual_heterogeneity(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.description.new_study(self.posterior.nodes, self.problem.sample.w)
+
+    @cached_property
+    def draws(self) -> Draws:
+        """Of every variable, those that each study has of its own included."""
+        draws = self.posterior.draws
+        return (
+            draws if all(variable.name in draws for variable in self.problem.study_latents) else self._completed(draws)
+        )
+
+    def some_draws(self, count: int) -> Draws:
+        """Like `draws`, but evenly thinned, on one axis."""
+        return self._completed(pointwise.thin(self.posterior.draws, count))
+
+    @cached_property
+    def study_latent_means(self) -> Draws:
+        """The posterior mean of each study's own variables."""
+        draws = self.some_draws(_DRAWS_FOR_A_MEAN)
+        return {variable.name: draws[variable.name].mean(axis=0) for variable in self.problem.study_latents}
+
+    def _completed(self, draws: Draws) -> Draws:
+        if not self.problem.study_latents or (self.problem.steps is not None and self.engine.is_hamiltonian):
+            return draws
+        return draws | pointwise.sample_study_latents(
+            self.problem, draws, self.settings.rng("own"), self.settings.cores
+        )
+
+    def parameter_draws(self, row: np.ndarray | None = None, from_prior: int = 0) -> Draws:
+        """The summary's parameters that vary, on axes (chain, draw); with `row`, the pooled mean there too."""
+        rng = self.settings.rng("plot")
+        draws = self.problem.marginal.draw_prior(rng, (1, from_prior)) if from_prior else self.posterior.draws
+        mean = {} if row is None else {POOLED: draws["coefficients"] @ (row @ self.description.mean.to_reported)}
+        return self.description.reported(draws) | mean
+
+    def replicate(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Data sets from the posterior, and their standard errors."""
+        return pointwise.replicate(
+            self.problem, self.repeated_draws(count), self.settings.rng("plot")
+        ), self.problem.sample.se
+
+    def repeated_draws(self, count: int) -> Draws:
+        """Like `some_draws`; but where a study's own variables are costly to draw, a few serve again and again."""
+        if not (self.engine.is_resampled and self.problem.study_latents and self.problem.steps):
+            return self.some_draws(count)
+        return {name: np.resize(values, (count, *values.shape[1:])) for name, values in self._few_draws.items()}
+
+    @cached_property
+    def _few_draws(self) -> Draws:
+        return self.some_draws(_COSTLY_DRAWS)
+
+    @cached_property
+    def log_likelihood(self) -> np.ndarray:
+        if not self.engine.is_resampled:
+            return pointwise.log_likelihood(self.problem, self.posterior.draws, self.settings.cores)
+        # Resampling repeats draws, and each is computed once.
+        flat = pointwise.flatten(self.posterior.draws)
+        keys = np.column_stack([flat["coefficients"], *(flat[name] for name in self.description.scalars)])
+        _, first, back = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        distinct = {name: values[first] for name, values in flat.items()}
+        values = pointwise.log_likelihood(self.problem, distinct, self.settings.cores)
+        return values[back.ravel()].reshape(self.settings.chains, self.settings.draws, -1)
+
+    @cached_property
+    def convergence(self) -> pd.DataFrame:
+        if not self.engine.is_resampled:
+            return convergence_table(self.parameter_draws())
+        # The ESS of resampled draws would be too large.
+        table = convergence_table({name: x for name, x in self.parameter_draws().items() if np.ptp(x) > 0})
+        return table.assign(**table[["ess_bulk", "ess_tail"]].clip(upper=self.posterior.facts["ess"]))
+
+    def convergence_notices(self, table: pd.DataFrame | None = None) -> list[Warning]:
+        if not self.engine.is_hamiltonian:
+            return []
+        return convergence_notices(
+            self.convergence if table is None else table, self.posterior, self.settings, self.problem
+        )

@@ -1,0 +1,152 @@
+"""The posterior in the sampler's coordinates, where the start is 0 and the coefficients are decorrelated."""
+
+from __future__ import annotations
+
+import ctypes
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes2sre.bayes.engines.exact.grid import Integrand
+from bayes2sre.bayes.engines.exact.modes import has_separate_modes, scan_peaks
+from bayes2sre.bayes.engines.exact.quadrature import integrate
+from bayes2sre.bayes.engines.importance.mode_search import approach, base_modes, modes_from
+from bayes2sre.bayes.engines.importance.modes import Mode, is_new, log_posterior
+from bayes2sre.bayes.engines.importance.profile import REACHES_ZERO, Profile
+from bayes2sre.bayes.engines.nuts import buffers, compiled
+from bayes2sre.bayes.engines.nuts.pilot import RESCALINGS
+from bayes2sre.bayes.model.parts.levels import Levels
+from bayes2sre.bayes.model.parts.part import Draws
+from bayes2sre.bayes.model.parts.selection import Selection
+from bayes2sre.bayes.model.priors import Prior
+from bayes2sre.bayes.model.problem import Problem
+from bayes2sre.bayes.model.start import coefficient_posterior, coefficient_root, moment_start
+from bayes2sre.core.likelihood import check_affordable
+from bayes2sre.errors import ConvergenceError
+
+_FAR_OUT = 100.0
+"""In prior sds. From a moment estimate beyond that, the chains would not arrive."""
+_LEAST_SHARE = 0.01
+_DEEP_VALLEY = np.log(100.0)
+_MOST_SEARCHED = 20
+"""With more parameters, seeking the modes under selection would take as long as the sampling."""
+
+
+class Start(NamedTuple):
+    draws: Draws
+    separate_modes: bool = False
+    """Whether another mode matters, which the chains may not reach."""
+    root: np.ndarray | None = None
+    """Of the posterior covariance of all the variables but those of further levels, where that is roughly known."""
+
+
+def find_start(problem: Problem) -> Start:
+    """The moment estimates, or the heaviest mode of the nearest model whose modes can be found."""
+    start, plain = moment_start(problem), problem.with_parts(selection=Selection({}), levels=Levels({})).marginal
+    plain = replace(plain, sample=problem.sample.ungrouped()) if problem.composite else plain
+    location, width = np.transpose([prior.location_and_scale() for prior in problem.description.mean.priors.values()])
+    if np.any(np.abs(start["coefficients"] - location) > _FAR_OUT * width):
+        start["coefficients"] = coefficient_posterior(problem, start)[0]
+    if not problem.study_latents:
+        found = _start_on_grid(plain, start)
+        return _under_selection(problem, found, *base_modes(plain, found.draws)) if _is_searched(problem) else found
+    bases, profile = base_modes(plain, start)
+    best, *others = bases
+    if not best.settled:
+        return Start(start)
+    separate = any(_is_cut_off(plain, best, other) for other in others)
+    found = Start(start | plain.constrain(best.centre), separate, best.root if problem.integrated else None)
+    return _under_selection(problem, found, bases, profile) if _is_searched(problem) else found
+
+
+def _is_searched(problem: Problem) -> bool:
+    """Whether it has selection, and a likelihood whose modes can be sought in a small part of the sampling time."""
+    if problem.steps is None or problem.description.levels.priors or problem.composite:
+        return False
+    if problem.steps.mechanism == "study" and problem.description.has_two_levels:
+        return False
+    return sum(variable.size or 1 for variable in problem.marginal.variables) <= _MOST_SEARCHED
+
+
+def _under_selection(problem: Problem, start: Start, bases: list[Mode], profile: Profile) -> Start:
+    """Move the start if selection gives the posterior a heavier mode elsewhere, and note any other that matters."""
+    marginal = problem.marginal
+    nearest, *guesses = approach(marginal, profile.plain, bases)
+    usual = modes_from(marginal, [nearest], None)
+    modes = [mode for mode in modes_from(marginal, [*usual, *guesses], profile) if mode.settled]
+    if not modes:
+        return start
+    best, *others = modes
+    # The chains also sample each study's own variables, which makes even a shallow valley slow to cross.
+    separate = any(
+        _matters(best, other) if problem.study_latents else _is_cut_off(marginal, best, other) for other in others
+    )
+    draws = start.draws | marginal.constrain(best.centre) if is_new(best, usual) else start.draws
+    return Start(draws, separate or start.separate_modes)
+
+
+def _start_on_grid(plain: Problem, start: Draws) -> Start:
+    mean = plain.description.mean
+    normal = {name: Prior("Normal", prior.location_and_scale()) for name, prior in mean.priors.items()}
+    plain = plain.with_parts(mean=replace(mean, priors=normal))
+    try:
+        if plain.description.exact_obstacle or len(scan_peaks(plain, Integrand(plain))) < 2:
+            return Start(start)
+        grid = integrate(plain)
+    except ConvergenceError:
+        return Start(start)
+    start |= {axis.name: axis.prior.constrain(at)[0] for axis, at in zip(grid.axes, grid.mode, strict=True)}
+    return Start(start | {"coefficients": coefficient_posterior(plain, start)[0]}, has_separate_modes(grid))
+
+
+def _matters(best: Mode, other: Mode) -> bool:
+    return bool(other.log_mass - best.log_mass >= np.log(_LEAST_SHARE))
+
+
+def _is_cut_off(problem: Problem, best: Mode, other: Mode) -> bool:
+    if not _matters(best, other):
+        return False
+    return log_posterior(problem, np.linspace(best.centre, other.centre, 12)).min() < other.height - _DEEP_VALLEY
+
+
+class Target:
+    def __init__(self, problem: Problem, start: Start) -> None:
+        """`problem` has an anonymous mean."""
+        self.problem, self.centre = problem, problem.unconstrain(start.draws)
+        if problem.steps is not None:
+            check_affordable(problem.sample, problem.point(start.draws), problem.steps)
+        self.rescaled = [variable for variable in problem.variables if variable.name in RESCALINGS]
+        self.pilot = {k: x for v in self.rescaled for k, x in RESCALINGS[v.name].inputs(problem, start.draws).items()}
+        sizes = [variable.size or 1 for variable in problem.variables]
+        folds = np.repeat([v.even and v.prior.family[:4] == "Half" for v in problem.variables], sizes)
+        if start.root is not None:  # An sd that keeps clear of zero is nearer to normal as a log.
+            folds[: len(start.root)] &= np.linalg.norm(start.root, axis=1) > REACHES_ZERO
+        self.folded = np.flatnonzero(folds)
+        self.soft = np.flatnonzero(np.repeat([v.soft and not v.prior.form[2] for v in problem.variables], sizes))
+        root = coefficient_root(problem, start.draws) if start.root is None else start.root
+        self.root = root * (1 + folds[: len(root), None])
+        # Compiled code reads a matrix column by column.
+        inputs = {name: np.array(values.T, order="C") for name, values in (problem.inputs() | self.pilot).items()}
+        self.callbacks = compiled.callbacks(problem, inputs)
+        self.buffer = buffers.pack(sizes, self.centre, self.root, self.folded, self.soft, inputs.values())
+
+    def evaluate(self, position: np.ndarray) -> tuple[float, np.ndarray]:
+        """The log-density and its gradient, exactly as the sampler sees them."""
+        value, gradient = np.full(1, np.nan), np.full(len(position), np.nan)
+        pointers = [array.ctypes.data_as(ctypes.POINTER(ctypes.c_double)) for array in (position, gradient, value)]
+        self.callbacks[0].ctypes(len(position), *pointers, self.buffer.ctypes.data)
+        return float(value[0]), gradient
+
+    def draws_at(self, positions: np.ndarray) -> Draws:
+        moves, leading = positions.copy(), len(self.root)
+        moves[..., :leading] = positions[..., :leading] @ self.root.T
+        moves[..., self.folded] = np.log(np.abs(1 + moves[..., self.folded] / 2))
+        moves[..., self.soft] = 2 * np.arcsinh(moves[..., self.soft] / 2)
+        vector = self.centre + moves
+        draws, parts = self.problem.constrain(vector), self.problem.split(vector)
+        for variable in self.rescaled:
+            rescaling, values = RESCALINGS[variable.name], self.problem.scatter(draws) | self.pilot
+            mean, sd = rescaling.mean_and_sd(self.problem.description, values, np)
+            draws[variable.name] = rescaling.value((parts[variable.name] - mean) / sd, values, np)
+        return draws

@@ -1,0 +1,29 @@
+"""The No-U-Turn sampler (NUTS) as an engine. The sampler is imported late, so that other fits load no compiler."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from bayes2sre.bayes.engines.engine import Engine
+from bayes2sre.bayes.engines.posterior import SampledPosterior
+from bayes2sre.bayes.engines.settings import Settings
+from bayes2sre.bayes.model.problem import Problem
+
+
+def _describe_run(facts: Mapping[str, float], settings: Settings) -> str:
+    return f"{settings.chains} chains of {settings.draws:,} draws, seed {settings.random_seed}"
+
+
+def _describe_method(settings: Settings) -> str:
+    chains = f"{settings.chains} chains of {settings.draws:,} draws, after {settings.tune:,} for tuning"
+    return f"The PyMC model was sampled with nutpie's NUTS (Hoffman and Gelman 2014): {chains}."
+
+
+NUTS = Engine("nuts", "by NUTS", _describe_run, _describe_method, is_hamiltonian=True)
+
+
+def solve(problem: Problem, settings: Settings) -> SampledPosterior:
+    """Sample the posterior of any model."""
+    from bayes2sre.bayes.engines.nuts.sampling import sample
+
+    return SampledPosterior(NUTS, *sample(problem, settings))

@@ -1,0 +1,81 @@
+"""A posterior, as draws or as a weighted grid, behind one interface."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from bayes2sre.bayes.engines.engine import Engine
+from bayes2sre.bayes.engines.summaries import Mixture, Summary, summarise_draws, summarise_mixture
+from bayes2sre.bayes.model.parts.part import Draws
+from bayes2sre.bayes.model.pointwise import flatten
+
+
+@dataclass
+class SampledPosterior:
+    """Equally weighted draws."""
+
+    engine: Engine
+    draws: Draws
+    """On axes (chain, draw)."""
+    statistics: Draws = field(default_factory=dict)
+    facts: dict[str, float] = field(default_factory=dict)
+
+    def scalar(self, name: str, level: float) -> Summary:
+        return summarise_draws(self.draws[name], level)
+
+    def contrast(self, row: np.ndarray, level: float) -> Summary:
+        return summarise_draws(self.draws["coefficients"] @ row, level)
+
+    def mean_effect(self, row: np.ndarray) -> Mixture:
+        means = (self.draws["coefficients"] @ row).ravel()
+        return np.full(len(means), 1 / len(means)), means, np.zeros(len(means))
+
+    def means(self) -> Draws:
+        return {name: np.asarray(values.mean(axis=0)) for name, values in self.nodes.items()}
+
+    @property
+    def nodes(self) -> Draws:
+        """The values that go with each component of `mean_effect`."""
+        return flatten(self.draws)
+
+
+@dataclass
+class GridPosterior:
+    """The nodes that carry mass, each with the coefficients' conditional normal; and each scalar's distribution."""
+
+    engine: Engine
+    nodes: Draws
+    """`weight`, the scalars, and the coefficients' `mean` and `cov`."""
+    curves: Draws
+    """For each scalar, rows of values and of the cumulative probability at them."""
+    facts: dict[str, float]
+    make_draws: Callable[[], Draws]
+    statistics: Draws = field(default_factory=dict)
+
+    @cached_property
+    def draws(self) -> Draws:
+        return self.make_draws()
+
+    def scalar(self, name: str, level: float) -> Summary:
+        weights, values = self.nodes["weight"], self.nodes[name]
+        mean = float(weights @ values)
+        lower, upper = np.interp([(1 - level) / 2, (1 + level) / 2], self.curves[name][1], self.curves[name][0])
+        return mean, float(np.sqrt(weights @ (values - mean) ** 2)), float(lower), float(upper)
+
+    def contrast(self, row: np.ndarray, level: float) -> Summary:
+        return summarise_mixture(*self.mean_effect(row), level)
+
+    def mean_effect(self, row: np.ndarray) -> Mixture:
+        return self.nodes["weight"], self.nodes["mean"] @ row, self.nodes["cov"] @ row @ row
+
+    def means(self) -> Draws:
+        weights = self.nodes["weight"]
+        scalars = {name: np.asarray(weights @ self.nodes[name]) for name in self.curves}
+        return scalars | {"coefficients": weights @ self.nodes["mean"]}
+
+
+Posterior = SampledPosterior | GridPosterior

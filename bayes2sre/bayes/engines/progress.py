@@ -1,0 +1,20 @@
+"""Showing progress, and sharing work among threads, outside the sampler."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterable, Sized
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from bayes2sre.bayes.engines.settings import Settings
+
+
+def tracked(items: Iterable[Any], words: str, settings: Settings, total: int | None = None) -> Iterable[Any]:
+    if not settings.progressbar:
+        return items
+    from rich.console import Console
+    from rich.progress import track
+
+    total = len(items) if isinstance(items, Sized) else total
+    return track(items, words, total, console=Console(file=sys.stderr), transient=True)

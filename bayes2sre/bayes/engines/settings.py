@@ -1,0 +1,55 @@
+"""The user's settings for a sampler, and the random numbers that follow from its seed."""
+
+from __future__ import annotations
+
+import secrets
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayes2sre.errors import DataWarning, WarningKind, check_count, check_fraction, unused_options
+from bayes2sre.text.advice import stderr_is_terminal
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Sampler arguments, under PyMC's names."""
+
+    draws: int = 1000
+    tune: int = 400
+    chains: int = 4
+    cores: int | None = None
+    target_accept: float = 0.9
+    random_seed: Any = None
+    progressbar: bool | None = None
+
+    def __post_init__(self) -> None:
+        seed = self.random_seed
+        if isinstance(seed, np.random.Generator):
+            seed = seed.integers(2**31)
+        seed = secrets.randbelow(2**31) if seed is None else seed
+        check_count("random_seed", seed, 0)
+        object.__setattr__(self, "random_seed", int(seed) % 2**63)
+        for name, least in (("draws", 4), ("tune", 1), ("chains", 1), ("cores", 1)):
+            if name != "cores" or self.cores is not None:
+                check_count(name, getattr(self, name), least)
+                object.__setattr__(self, name, int(getattr(self, name)))
+        check_fraction("target_accept", self.target_accept)
+        object.__setattr__(
+            self, "progressbar", stderr_is_terminal() if self.progressbar is None else bool(self.progressbar)
+        )
+
+    def unused_by_exact_engine(self, draws_too: bool = False) -> list[Warning]:
+        """A warning for each setting that was given, and that the exact engine has no use for."""
+        return self.unused("the exact engine runs no sampler", draws_too)
+
+    def unused(self, reason: str, draws_too: bool = False) -> list[Warning]:
+        """A warning for each setting that was given, and that only a sampler would use."""
+        names = ("tune", "cores", "target_accept", *(("draws", "chains") if draws_too else ()))
+        notices = unused_options(Settings, reason, **{name: getattr(self, name) for name in names})
+        return [DataWarning(str(notice), kind=WarningKind.UNUSED_SAMPLER_OPTION) for notice in notices]
+
+    def rng(self, purpose: str) -> np.random.Generator:
+        """A stream of its own for each use, so that no result depends on what was asked for before it."""
+        return np.random.default_rng([self.random_seed, *purpose.encode()])

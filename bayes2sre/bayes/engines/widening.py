@@ -1,0 +1,50 @@
+"""Widening the posterior of a composite likelihood to the cluster sandwich."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bayes2sre.bayes.model.parts.part import Draws
+from bayes2sre.bayes.model.pointwise import log_likelihood
+from bayes2sre.bayes.model.problem import Problem
+from bayes2sre.errors import ConvergenceError
+from bayes2sre.text.advice import option_name
+
+_STEP = 1e-3
+
+
+def widen(problem: Problem, draws: Draws) -> tuple[Draws, float]:
+    """Stretch the draws about their median, on the unconstrained scale. Also returns the largest stretch.
+
+    The posterior covariance stands in for the sandwich's bread, so where it is the identity the target is the sum of
+    the studies' squared scores. No direction is narrowed: that would discard the prior's own uncertainty.
+
+    The likelihood is even in sigma_total, so that sd is stretched as it is and then folded at zero. On the log scale,
+    the long left tail of an sd near zero would be thrown far to the right.
+    """
+    real = problem.unconstrain(draws)
+    total, ((name, prior),) = len(problem.sample.x), problem.description.within.priors.items()
+    folded = prior.support == (0, np.inf)
+    if folded:
+        real[..., total] = draws[name]
+    flat = real.reshape(-1, real.shape[-1])
+    centre = np.median(flat, axis=0)
+    try:
+        root = np.linalg.cholesky(np.atleast_2d(np.cov(flat.T)))
+    except np.linalg.LinAlgError as error:
+        raise ConvergenceError(
+            f"There are too few distinct draws to widen the posterior. Raise {option_name('draws')}."
+        ) from error
+
+    def at(points: np.ndarray) -> Draws:
+        if folded:
+            points[..., total] = prior.unconstrain(np.abs(points[..., total]))
+        return problem.constrain(points)
+
+    up, down = (log_likelihood(problem, at(centre + sign * _STEP * root.T)) for sign in (1, -1))
+    scores = (up - down) / (2 * _STEP)
+    meat = scores.shape[1] * np.atleast_2d(np.cov(scores)) if scores.shape[1] > 1 else np.eye(len(root))
+    variances, axes = np.linalg.eigh(meat)
+    stretches = np.sqrt(np.maximum(variances, 1))
+    transform = root @ (axes * stretches) @ axes.T @ np.linalg.inv(root)
+    return at(centre + (real - centre) @ transform.T), float(stretches.max())

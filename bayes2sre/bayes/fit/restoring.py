@@ -1,0 +1,135 @@
+"""Opening a saved fit, in any format that a release has written. Nothing in the file is ever executed."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+
+from bayes2sre._version import __version__
+from bayes2sre.bayes.engines.choice import ENGINES
+from bayes2sre.bayes.engines.engine import Engine
+from bayes2sre.bayes.engines.inference import Inference
+from bayes2sre.bayes.engines.posterior import GridPosterior, Posterior, SampledPosterior
+from bayes2sre.bayes.engines.settings import Settings
+from bayes2sre.bayes.fit.storage import FORMAT_VERSION
+from bayes2sre.bayes.model.description import Description
+from bayes2sre.bayes.model.problem import Problem
+from bayes2sre.data.formulas.design import Design
+from bayes2sre.data.formulas.levels import with_levels
+from bayes2sre.data.formulas.saved import restore_design
+from bayes2sre.data.saving import restored_data
+from bayes2sre.errors import Bayes2SREWarning, DataError, MisfitWarning, WarningKind
+from bayes2sre.files import PathLike
+from bayes2sre.results.samples import sample_of
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_Result = TypeVar("_Result")
+_MAX_BYTES = 1_500_000_000
+_WARNING_CLASSES = {subclass.__name__: subclass for subclass in Bayes2SREWarning.__subclasses__()}
+_KINDS_IN_OLDER_FILES = {
+    "The correction flips the sign of the pooled mean": WarningKind.SIGN_FLIP,
+    "The pooled mean lies outside the range of all the estimates": WarningKind.MEAN_OUTSIDE_RANGE,
+    "the exact engine runs no sampler": WarningKind.UNUSED_SAMPLER_OPTION,
+}
+"""Files from before warnings had kinds hold these phrases. They are those files' words, and must not follow today's."""
+
+
+@dataclass
+class SavedFit:
+    """The content of a file, from which each kind of fit rebuilds itself."""
+
+    description: dict[str, Any]
+    groups: dict[str, xr.Dataset]
+
+    def design(self, added_columns: int = 0) -> Design:
+        """The design of the user's formula. The fit appended `added_columns` of its own, which are left out."""
+        description, arrays = self.description, self._arrays("saved_")
+        data = restored_data(description["data"], description["table"], arrays)
+        restore = partial(restore_design, exact_errors_only=not description.get("inexact_errors"))
+        count = len(description["terms"]) - added_columns
+        design = restore(data, description["formula"], description["terms"][:count], arrays["x"][:, :count])
+        if "scale" in description:
+            scale = restore(design.data, description["scale"], description["scale_terms"], arrays["scale_columns"])
+            design = replace(design, data=scale.data, scale=scale)
+        return with_levels(design, list(description.get("levels", ())))
+
+    def inference(self, design: Design, engine: Engine | None = None) -> Inference:
+        """The posterior, on a design that has all of its columns. `engine` is for one that is not among `ENGINES`."""
+        description, arrays, engine = (
+            self.description,
+            self._arrays("saved_"),
+            engine or ENGINES[self.description["engine"]],
+        )
+        sample = sample_of(design)
+        sample = replace(sample, x=sample.x - arrays["centre"][:, None], rho=arrays["rho"])
+        problem = Problem(sample, Description.restored(description | arrays))
+        draws = problem.gather(self._group("posterior"))
+        posterior: Posterior
+        if engine.is_exact:
+            nodes, curves = self._arrays("saved_node_"), self._arrays("saved_curve_")
+            posterior = GridPosterior(engine, nodes, curves, description["facts"], partial(dict, draws))
+        else:
+            posterior = SampledPosterior(engine, draws, self._group("sample_stats"), description["facts"])
+        inference = Inference(problem, Settings(**description["settings"]), posterior)
+        inference.log_likelihood = self.log_likelihood
+        return inference
+
+    @property
+    def log_likelihood(self) -> np.ndarray:
+        return self.groups["log_likelihood"]["y"].to_numpy()
+
+    def notices(self) -> list[Warning]:
+        """The fit's warnings, each with its class and its kind."""
+        saved = self.description["warnings"]
+        kinds = self.description.get("warning_kinds") or [_kind_in_older_file(text) for _, text in saved]
+        # A kind that a later release has added is read as none.
+        known = {kind.value: kind for kind in WarningKind}
+        notices: list[Warning] = [
+            _WARNING_CLASSES[name](text, kind=known.get(kind)) for (name, text), kind in zip(saved, kinds, strict=True)
+        ]
+        return notices + [MisfitWarning(text) for text in self.description.get("misfits", ())]
+
+    def _group(self, name: str) -> dict[str, np.ndarray]:
+        return {str(key): array.to_numpy() for key, array in self.groups[name].items()}
+
+    def _arrays(self, prefix: str) -> dict[str, np.ndarray]:
+        arrays = self._group("constant_data").items()
+        return {name.removeprefix(prefix): values for name, values in arrays if name.startswith(prefix)}
+
+
+def _kind_in_older_file(text: str) -> WarningKind | None:
+    return next((kind for phrase, kind in _KINDS_IN_OLDER_FILES.items() if phrase in text), None)
+
+
+def read(path: PathLike, rebuild: Callable[[SavedFit], _Result]) -> _Result:
+    """Open a file and rebuild the fit in it, with a clear error for a file that is foreign, too new or damaged."""
+    import xarray as xr
+
+    if not Path(path).expanduser().is_file():
+        raise DataError(f"Cannot open '{path}': there is no such file.")
+    try:
+        with xr.open_datatree(Path(path).expanduser(), engine="h5netcdf", create_default_indexes=False) as tree:
+            found = tree.attrs.get("bayes2sre_format")
+            if found is None:
+                raise DataError(f"'{path}' is NetCDF, but not a fit saved by bayes2sre.")
+            if found not in range(1, FORMAT_VERSION + 1):
+                raise DataError(
+                    f"'{path}' has format version {found}, which needs a newer bayes2sre than {__version__}."
+                )
+            if tree.nbytes > _MAX_BYTES:
+                raise DataError(f"'{path}' unpacks to more than the limit of {_MAX_BYTES:,} bytes.")
+            groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
+            description = json.loads(tree.attrs["bayes2sre_model"])
+        return rebuild(SavedFit(description, groups))
+    except DataError:
+        raise
+    except Exception as error:  # A damaged file can fail anywhere in HDF5, JSON or the shapes of its arrays.
+        raise DataError(f"'{path}' cannot be read as a saved fit: it may be truncated or damaged ({error}).") from error

@@ -1,0 +1,338 @@
+"""The result of a Bayesian fit, from any engine."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from functools import cached_property
+from itertools import repeat
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from bayes2sre.bayes.engines.convergence import convergence_table
+from bayes2sre.bayes.engines.inference import Inference
+from bayes2sre.bayes.engines.summaries import Mixture, summarise_draws, summarise_mixture
+from bayes2sre.bayes.fit import storage
+from bayes2sre.bayes.fit.idata import Labeller
+from bayes2sre.bayes.fit.misfit import Misfit, find_misfit
+from bayes2sre.bayes.fit.support import support_notices
+from bayes2sre.bayes.model import pointwise
+from bayes2sre.bayes.model.parts.tails import TAIL_WEIGHT
+from bayes2sre.bayes.pymc.compat import as_idata
+from bayes2sre.core import steps
+from bayes2sre.core.groups import batches
+from bayes2sre.data.formulas.design import INTERCEPT, Design, Term
+from bayes2sre.data.formulas.levels import find_level
+from bayes2sre.data.formulas.scale import columns_like
+from bayes2sre.errors import DataError, check_count, check_fraction, emit
+from bayes2sre.files import PathLike
+from bayes2sre.results.fit import Fit
+from bayes2sre.results.heterogeneity import level_table, typical_sampling_variance
+from bayes2sre.results.plain_values import jsonable
+from bayes2sre.results.questions import SUMMARY_COLUMNS
+from bayes2sre.text.phrases import quoted
+from bayes2sre.text.rounding import number
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+CENTRE = (
+    "With t tails, the pooled figure is the centre of the study effects: the typical study. Where effects are skewed, "
+    "that is not their mean, which a policy question may need."
+)
+_OUTLYING_WEIGHT = 1 / 3
+
+
+class BayesFit(Fit):
+    """A posterior. Whatever needs a pass over the draws, `idata` included, is computed when first asked for."""
+
+    def __init__(self, design: Design, inference: Inference, notices: Iterable[Warning] = ()) -> None:
+        self._inference, self._description = inference, inference.description
+        self._problem, self._settings, self._posterior = inference.problem, inference.settings, inference.posterior
+        kind = "three-component model" if self._description.has_two_levels else "random-effects model"
+        kind = kind if self._problem.steps is None else f"selection model ({steps.mechanism_of(self._problem.steps)})"
+        method = f"Bayesian {kind}, {inference.engine.title}"
+        super().__init__(design, method, [], notices, self._description.assumptions(self._problem.sample))
+        if self._inference.engine.is_exact:
+            self.statistics["log_marginal_likelihood"] = self.log_marginal_likelihood
+
+    def _checked(self, misfit: bool = True) -> Self:
+        """Check the sampler, the data's support and the model's fit, and issue every notice."""
+        if self._inference.engine.is_hamiltonian:
+            self._notices += self._inference.convergence_notices(self._sampled_convergence)
+        self._notices += support_notices(self._problem, self._design, self._posterior)
+        self._notices += self._misfit.notices(self._description) if misfit else []
+        emit(self._notices)
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        """What other libraries' objects cache is made again on demand."""
+        return {name: value for name, value in vars(self).items() if name not in ("idata", "model", "_groups")}
+
+    @property
+    def engine(self) -> str:
+        """The engine that computed the posterior. Passing it as `engine` repeats the fit."""
+        return self._inference.engine.name
+
+    @property
+    def random_seed(self) -> int:
+        """The seed that repeats this fit, also if none was given."""
+        return self._settings.random_seed
+
+    @property
+    def selection(self) -> Any:
+        """A `StepSelection`, a list of two for two stages, or None."""
+        return steps.as_given(self._problem.steps)
+
+    @property
+    def priors(self) -> dict[str, str]:
+        """Each prior, in words."""
+        return self._description.priors_in_words()
+
+    @property
+    def log_marginal_likelihood(self) -> float | None:
+        """From the exact engine; None from NUTS."""
+        return self._inference.log_evidence
+
+    @property
+    def diagnostics(self) -> pd.DataFrame:
+        """R-hat and effective sample sizes."""
+        return self._convergence.copy()
+
+    @property
+    def divergences(self) -> int:
+        return int(np.sum(self._posterior.statistics.get("diverging", 0)))
+
+    @cached_property
+    def idata(self) -> Any:
+        """Draws for ArviZ. The log-likelihood has one value a study, so LOO leaves out a study."""
+        return as_idata({name: dataset.copy(deep=True) for name, dataset in self._groups.items()})
+
+    @cached_property
+    def model(self) -> Any:
+        """The `pm.Model` of this fit."""
+        from bayes2sre.bayes.pymc.model import labelled_model
+
+        return labelled_model(self._problem, self._design)
+
+    def save(self, path: PathLike) -> None:
+        """Write the fit and its data as NetCDF, which ArviZ, and `bayes2sre.load` in any later release, can open.
+
+        Use this, and not `pickle`, to keep a fit. A pickle is for passing one between processes of the same release.
+        """
+        storage.write(path, self._design, self._inference, self._notices)
+
+    def study_effects(self, level: float = 0.95) -> pd.DataFrame:
+        """Each study's shrunken effect, at its own average moderators, and its `deviation` from the regression.
+
+        Under t tails, a study is `outlying` if its `tail_weight`, which is 1 for a usual study, is below a third.
+        """
+        check_fraction("level", level)
+        if self._problem.composite:
+            raise DataError("mechanism='censor' has no study effects: it models each estimate alone.")
+        sample, draws = self._problem.sample, pointwise.flatten(self._inference.draws)
+        deviations, variances = pointwise.study_effects(self._problem, draws)
+        means = draws["coefficients"] @ self._study_columns + deviations
+        if self._design.levels:
+            for some in batches(len(means), len(sample.y)):
+                part = {name: values[some] for name, values in draws.items()}
+                means[some] += sample.groups.mean(self._problem.fitted(part) - sample.fitted(part["coefficients"]))
+        weights = np.full(len(means), 1 / len(means))
+        rows = [summarise_mixture(weights, *pair, level) for pair in zip(means.T, variances.T, strict=True)]
+        table = pd.DataFrame(rows, index=self._design.labels, columns=SUMMARY_COLUMNS)
+        table = table.assign(deviation=deviations.mean(axis=0), n=sample.groups.sizes)
+        if (tail_weights := self._tail_weights) is None:
+            return table
+        return table.assign(tail_weight=tail_weights, outlying=tail_weights < _OUTLYING_WEIGHT)
+
+    def level_effects(self, column: str | None = None, level: float = 0.95) -> pd.DataFrame:
+        """The shrunken mean for each value of a further level, at the average moderators, with its `deviation`.
+
+        The prediction interval is for a new study that has this value.
+        """
+        check_fraction("level", level)
+        (chosen, own), part, nodes = find_level(self._design, column), self._description.levels, self._posterior.nodes
+        weights, centres, variances = self._inference.new_study(self._design.average)
+        copies, effects = len(weights) // len(nodes["coefficients"]), part.effects(nodes, np)[:, own]
+        variances = variances - np.tile(part.reported(nodes)[chosen.parameter] ** 2, copies)
+        rows = [
+            (
+                *summarise_draws(centres[: len(effect)] + effect, level),
+                *summarise_mixture(weights, centres + np.tile(effect, copies), variances, level)[2:],
+            )
+            for effect in effects.T
+        ]
+        return level_table(self._design, chosen, rows, effects.mean(axis=0), effects.std(axis=0, ddof=1))
+
+    def row_effects(self, level: float = 0.95) -> pd.DataFrame:
+        """The shrunken true effect behind each estimate."""
+        check_fraction("level", level)
+        if self.selection is not None:
+            raise DataError("row_effects is for models without selection. study_effects allows for it.")
+        draws = pointwise.flatten(self._inference.draws)
+        effects = self._design.in_data_order(pointwise.true_effects(self._problem, draws, self._settings.rng("rows")))
+        rows = [summarise_draws(column, level) for column in effects.T]
+        return pd.DataFrame(rows, index=self.data.rows, columns=SUMMARY_COLUMNS).assign(group=self.data.groups)
+
+    def variance_shares(self, level: float = 0.95) -> pd.DataFrame:
+        """The share of an estimate's variance at each level, with Higgins and Thompson's typical sampling variance."""
+        check_fraction("level", level)
+        terms = self._description.between, self._description.within
+        variances = pointwise.mean_variances(self._problem, self._inference.draws)
+        parts = {term.share: variance for term, variance in zip(terms, variances, strict=True) if term.share}
+        sds = self._description.levels.reported(self._posterior.nodes)
+        parts |= {further.share: sds[further.parameter] ** 2 for further in self._design.levels}
+        parts["sampling error"] = np.array(typical_sampling_variance(self._problem.sample.se))
+        rows = [summarise_draws(part / sum(parts.values()), level) for part in parts.values()]
+        return pd.DataFrame(rows, index=pd.Index(list(parts), name="share of variance"), columns=SUMMARY_COLUMNS)
+
+    def sample_posterior_predictive(self, draws: int = 500) -> Any:
+        """Replicated data sets beside the observed one, for ArviZ's predictive checks."""
+        check_count("draws", draws, 1)
+        chosen = {name: values[None] for name, values in self._inference.some_draws(draws).items()}
+        return self._labeller.predictive(chosen, "posterior", self._settings)
+
+    def sample_prior(self, draws: int = 1000) -> Any:
+        """Draws from this model's priors alone, with the data sets that they imply."""
+        return self._labeller.prior_predictive(replace(self._settings, draws=draws))
+
+    def to_dict(self, level: float | None = None) -> dict[str, Any]:
+        extras: dict[str, Any] = {"engine": self.engine, "random_seed": self.random_seed, "priors": self.priors}
+        if self._inference.engine.is_hamiltonian:
+            extras["diagnostics"] = self._worst_diagnostics()
+        if self._design.scale is not None:
+            extras["scale"] = self._design.scale.formula
+        if self._design.levels:
+            extras["random"] = [further.name for further in self._design.levels]
+        if self._description.has_heavy_tails:
+            extras |= {"tails": "t", "outlying": self._outlying}
+        for name, stage in steps.stages(self._problem.steps).items():
+            extras[name.replace("omega", "selection")] = {
+                "direction": stage.direction,
+                "mechanism": stage.mechanism,
+                "steps": stage.steps,
+                "counts": steps.interval_counts(stage, self.data.estimates, self.data.standard_errors),
+            }
+        return super().to_dict(level) | jsonable(extras)
+
+    @property
+    def _study_columns(self) -> np.ndarray:
+        return self._problem.sample.groups.mean(self._problem.sample.x)
+
+    @cached_property
+    def _misfit(self) -> Misfit:
+        return find_misfit(self._inference, self._design)
+
+    @property
+    def _tail_weights(self) -> pd.Series | None:
+        if not self._description.has_heavy_tails or self._problem.composite:
+            return None
+        return pd.Series(self._inference.study_latent_means[TAIL_WEIGHT], self._design.labels)
+
+    @property
+    def _outlying(self) -> list[Any]:
+        """The least weighted first."""
+        weights = self._tail_weights
+        return [] if weights is None else weights[weights < _OUTLYING_WEIGHT].sort_values().index.tolist()
+
+    @property
+    def _pooled_name(self) -> str:
+        return "centre" if self._description.has_heavy_tails else super()._pooled_name
+
+    def _findings(self) -> list[str]:
+        lines = super()._findings() + [CENTRE] * self._description.has_heavy_tails
+        if self._tail_weights is not None:
+            lines.append(f"Studies treated as outlying: {quoted(self._outlying) or 'none'}")
+        return lines
+
+    def _summary(self, level: float) -> pd.DataFrame:
+        return pd.DataFrame.from_dict(self._inference.summaries(level), "index", columns=SUMMARY_COLUMNS)
+
+    def _against_zero(self, rows: np.ndarray) -> dict[str, np.ndarray]:
+        mixtures = map(self._inference.mean_effect, rows)
+        chances = [w @ (ndtr(mean / np.sqrt(var)) if var.all() else mean > 0) for w, mean, var in mixtures]
+        return {"probability_positive": np.minimum(chances, 1.0)}
+
+    def _joint_test(self, rows: np.ndarray, terms: list[Term]) -> dict[str, float]:
+        draws = pointwise.flatten(self._posterior.draws)["coefficients"] @ (rows @ self._description.mean.to_reported).T
+        mean, sd = draws.mean(axis=0), np.where(np.ptp(draws, axis=0) > 0, draws.std(axis=0), 1)
+        scores = (np.vstack([np.zeros(len(rows)), draws]) - mean) / sd
+        precision = np.linalg.pinv(np.atleast_2d(np.cov(scores[1:].T)), hermitian=True)
+        distances = np.sum(scores @ precision * scores, axis=1)
+        return {"statistic": distances[0], "df": len(rows), "p": np.mean(distances[1:] >= distances[0] * (1 - 1e-9))}
+
+    def _new_studies(self, rows: np.ndarray, newdata: Any) -> Iterator[Mixture]:
+        return map(self._inference.new_study, rows, columns_like(self._design.scale, newdata) or repeat(None))
+
+    def _predict(self, rows: np.ndarray, level: float, newdata: Any = None) -> np.ndarray:
+        pairs = zip(rows, self._new_studies(rows, newdata), strict=True)
+        return np.array(
+            [(*self._inference.contrast(row, level), *summarise_mixture(*new, level)[2:]) for row, new in pairs]
+        )
+
+    @cached_property
+    def _convergence(self) -> pd.DataFrame:
+        """The summary's parameters, and what the largest studies have of their own."""
+        largest, labels = np.argsort(-self._design.sizes, kind="stable")[:200], self._design.labels
+        own = {
+            f"{name}[{labels[index]}]": values[..., index]
+            for name, (values, _) in self._description.within.derived(self._inference.draws, np).items()
+            for index in largest
+        }
+        return pd.concat([self._inference.convergence, *([convergence_table(own)] if own else [])])
+
+    @property
+    def _sampled_convergence(self) -> pd.DataFrame:
+        """A study's own variables need no check where they are drawn exactly. Older saved fits sampled them."""
+        exactly = self._inference.engine.is_resampled or (
+            self.selection is None and "quadrature_error" in self._posterior.facts
+        )
+        return self._inference.convergence if exactly else self._convergence
+
+    def _worst_diagnostics(self) -> dict[str, float]:
+        table = self._sampled_convergence
+        least = {f"min_{name}": table[name].min() for name in ("ess_bulk", "ess_tail")}
+        return {"max_r_hat": table["r_hat"].max(), **least, "divergences": self.divergences}
+
+    @property
+    def _labeller(self) -> Labeller:
+        return Labeller(self._problem, self._design)
+
+    @cached_property
+    def _groups(self) -> dict[str, xr.Dataset]:
+        return self._labeller.posterior(self._inference)
+
+    def _meaning(self, name: str) -> str:
+        if name == INTERCEPT and self._description.has_heavy_tails:
+            return "centre where every moderator is 0" if self._design.has_moderators else "centre: the typical study"
+        return self._description.meaning(name) or super()._meaning(name)
+
+    def _heading(self) -> dict[str, list[str]]:
+        selection, sample = self._problem.steps, self._problem.sample
+        lines = steps.describe(selection, sample.y, sample.se, not sample.groups.all_single) if selection else []
+        return super()._heading() | {"selection": lines}
+
+    def _blocks(self) -> list[list[str] | pd.DataFrame]:
+        heading, *rest = super()._blocks()
+        priors = ["Priors:", *(f"  {name} ~ {words}" for name, words in self.priors.items())]
+        return [heading, priors, *rest, self._computation()]
+
+    def _computation(self) -> list[str]:
+        """How the posterior was computed and how accurately, in words."""
+        facts, engine = self._posterior.facts, self._inference.engine
+        lines = [engine.describe_run(facts, self._settings)]
+        if engine.is_hamiltonian:
+            worst = self._worst_diagnostics()
+            lines[0] += (
+                f"; R-hat at most {worst['max_r_hat']:.3f}, bulk ESS at least {worst['min_ess_bulk']:,.0f}, "
+                f"{self.divergences} divergences"
+            )
+        if "widening" in facts:
+            lines.append(
+                "This is a composite likelihood: the posterior was widened to the cluster-sandwich covariance, "
+                f"by a factor of up to {number(facts['widening'])}"
+            )
+        return lines

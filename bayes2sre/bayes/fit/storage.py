@@ -1,0 +1,82 @@
+"""Writing a fit as NetCDF in ArviZ's layout, with the model described in JSON. `restoring.py` reads it again."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import asdict
+from typing import Any
+
+from bayes2sre._version import __version__
+from bayes2sre.bayes.engines.inference import Inference
+from bayes2sre.bayes.engines.posterior import GridPosterior
+from bayes2sre.bayes.fit.idata import Labeller
+from bayes2sre.bayes.pymc.compat import as_tree
+from bayes2sre.core.steps import has_headline
+from bayes2sre.data.formulas.design import Design
+from bayes2sre.data.saving import saved_facts, saved_table
+from bayes2sre.errors import MisfitWarning, kind_of
+from bayes2sre.files import PathLike, atomic_path
+from bayes2sre.results.plain_values import jsonable
+
+FORMAT_VERSION = 3
+"""The newest format. A fit is written in the oldest one that can hold it, so that earlier releases can open it."""
+_ROLES_IN_FORMAT_1 = {"estimate", "se", "variance", "t", "lower", "upper", "group"}
+
+
+def write(path: PathLike, design: Design, inference: Inference, notices: list[Warning]) -> None:
+    """Save a fit with its data. An existing file is replaced only once the new one is whole."""
+    posterior = inference.posterior
+    with atomic_path(path) as unfinished:
+        arrays, table = saved_table(design.data)
+        arrays |= {"x": design.matrix, "rho": inference.problem.sample.rho, "centre": inference.description.mean.centre}
+        if design.scale is not None:
+            arrays["scale_columns"] = design.scale.matrix
+        if isinstance(posterior, GridPosterior):
+            arrays |= {f"node_{name}": values for name, values in posterior.nodes.items()}
+            arrays |= {f"curve_{name}": values for name, values in posterior.curves.items()}
+        stored = {
+            f"saved_{name}": ([f"saved_{name}_{axis}" for axis in range(values.ndim)], values)
+            for name, values in arrays.items()
+        }
+        groups = Labeller(inference.problem, design).posterior(inference)
+        tree = as_tree(groups | {"constant_data": groups["constant_data"].assign(stored)})
+        description = json.dumps(jsonable(_describe(design, inference, notices)) | {"table": table}, allow_nan=False)
+        version = _oldest_format(design, inference)
+        tree.attrs.update(bayes2sre_format=version, bayes2sre_version=__version__, bayes2sre_model=description)
+        tree.to_netcdf(unfinished, engine="h5netcdf")
+
+
+def _oldest_format(design: Design, inference: Inference) -> int:
+    data, nested = design.data, any(len(level.columns) > 1 for level in design.levels)
+    if nested or _has_inexact_errors(design) or (data.transform and not data.ratio):
+        return 3
+    model = design.scale, design.levels, inference.description.has_heavy_tails, has_headline(inference.problem.steps)
+    reading = data.preparation, set(data.columns) - _ROLES_IN_FORMAT_1
+    return 2 if any([*model, *reading, inference.saved(), inference.engine.is_resampled]) else 1
+
+
+def _has_inexact_errors(design: Design) -> bool:
+    """Whether a formula takes a rounded or winsorised column for the error. Formats 1 and 2 took it for a moderator."""
+    return any(getattr(each.terms, "has_inexact_errors", False) for each in (design, design.scale) if each)
+
+
+def _describe(design: Design, inference: Inference, notices: list[Warning]) -> dict[str, Any]:
+    """The JSON description of a fit."""
+    # These are listed apart, since the first release knows no such class of warning.
+    misfits = [str(notice) for notice in notices if isinstance(notice, MisfitWarning)]
+    others = [notice for notice in notices if not isinstance(notice, MisfitWarning)]
+    settings = asdict(inference.settings)
+    return {
+        "formula": design.formula,
+        **({} if design.scale is None else {"scale": design.scale.formula, "scale_terms": design.scale.names}),
+        "inexact_errors": _has_inexact_errors(design),
+        "engine": inference.engine.name,
+        "settings": {key: value for key, value in settings.items() if key not in ("cores", "progressbar")},
+        **inference.description.saved(),
+        **inference.saved(),
+        "facts": inference.posterior.facts,
+        "warnings": [[type(notice).__name__, str(notice)] for notice in others],
+        "warning_kinds": [kind_of(notice) for notice in others],
+        "misfits": misfits,
+        "data": saved_facts(design.data),
+    }

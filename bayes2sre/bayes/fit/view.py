@@ -1,0 +1,68 @@
+"""What the report and the analyses may read from a Bayesian fit, beyond its public attributes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bayes2sre.bayes.engines.engine import Engine
+from bayes2sre.bayes.engines.inference import Inference
+from bayes2sre.bayes.engines.summaries import Mixture
+from bayes2sre.bayes.fit.idata import Labeller
+from bayes2sre.bayes.fit.misfit import Misfit
+from bayes2sre.bayes.fit.result import BayesFit
+from bayes2sre.bayes.model.description import Description
+from bayes2sre.results.view import FitView
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class BayesView(FitView):
+    """The inner workings of a Bayesian fit. `description` says what kind of model it is."""
+
+    _fit: BayesFit
+
+    @property
+    def description(self) -> Description:
+        """The model's parts and priors."""
+        return self._fit._description
+
+    @property
+    def engine(self) -> Engine:
+        """The engine that computed the posterior."""
+        return self._fit._inference.engine
+
+    @property
+    def inference(self) -> Inference:
+        """The posterior with its problem and settings, which can be questioned and refitted."""
+        return self._fit._inference
+
+    @property
+    def misfit(self) -> Misfit:
+        """The tests of whether the model suits the data."""
+        return self._fit._misfit
+
+    @property
+    def labeller(self) -> Labeller:
+        """What gives draws the labels of this fit's studies, rows and terms."""
+        return self._fit._labeller
+
+    @property
+    def arviz_groups(self) -> dict[str, xr.Dataset]:
+        """The groups of `idata`, without the copy that it makes."""
+        return self._fit._groups
+
+    def computation(self) -> list[str]:
+        """How the posterior was computed and how accurately, in words."""
+        return self._fit._computation()
+
+    def new_studies(self, rows: np.ndarray, newdata: Any) -> Iterator[Mixture]:
+        """The distribution of a new study's true effect at each of these design rows, which came from `newdata`."""
+        return self._fit._new_studies(rows, newdata)
+
+    def refitted(self, description: Description) -> BayesFit:
+        """The same kind of fit under other priors. Its convergence is checked, and its misfit is not tested again."""
+        return type(self._fit)(self.design, self.inference.refit(description))._checked(misfit=False)

@@ -1,0 +1,147 @@
+"""The parts together."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+
+from bayes2sre.bayes.model.parts.levels import Levels
+from bayes2sre.bayes.model.parts.mean import Mean
+from bayes2sre.bayes.model.parts.part import Draws, Part, Values
+from bayes2sre.bayes.model.parts.scale import Scale
+from bayes2sre.bayes.model.parts.selection import Selection
+from bayes2sre.bayes.model.parts.tails import NormalTails, RowStudentTails, StudentTails
+from bayes2sre.bayes.model.parts.variances import KINDS, Correlation, Term, Within
+from bayes2sre.bayes.model.priors import Prior
+from bayes2sre.core.sample import Point, Sample
+
+TAILS = (RowStudentTails, StudentTails, NormalTails)
+_LEAST_COMPONENTS = 8
+_IRRATIONAL_STEPS = (0.7548776662466927, 0.5698402909980532)
+
+
+@dataclass(frozen=True, eq=False)
+class Description:
+    """A model's structure and priors, without its data."""
+
+    mean: Mean
+    between: Term
+    within: Within
+    correlation: Correlation
+    tails: NormalTails = field(default_factory=lambda: NormalTails({}))
+    scale: Scale = field(default_factory=lambda: Scale({}))
+    selection: Selection = field(default_factory=lambda: Selection({}))
+    levels: Levels = field(default_factory=lambda: Levels({}))
+
+    @property
+    def parts(self) -> tuple[Part, ...]:
+        return tuple(getattr(self, place.name) for place in fields(self))
+
+    @property
+    def scalars(self) -> dict[str, Prior]:
+        """The parameters of the covariance, but for those of `scale` and `levels`."""
+        return {**self.between.priors, **self.within.priors, **self.correlation.priors, **self.tails.priors}
+
+    @property
+    def has_two_levels(self) -> bool:
+        """Whether variation between studies is told apart from that within them."""
+        return self.between.is_present
+
+    @property
+    def estimates_rho(self) -> bool:
+        return self.correlation.is_estimated
+
+    @property
+    def has_heavy_tails(self) -> bool:
+        return self.tails.is_heavy
+
+    @property
+    def has_free_within(self) -> bool:
+        """Whether each study has a separate within-study variance."""
+        return self.within.varies_by_study
+
+    @property
+    def sds(self) -> list[str]:
+        """The names of the between- and within-study standard deviations."""
+        return [each.name for part in (self.between, self.within) for each in part.parameters if each.is_sd]
+
+    @property
+    def all_stated(self) -> bool:
+        return all(prior.stated for part in self.parts for prior in part.priors.values())
+
+    @property
+    def exact_obstacle(self) -> str | None:
+        return next(filter(None, (part.exact_obstacle() for part in reversed(self.parts))), None)
+
+    def point(self, values: Values, xp: Any, mean: Any = 0.0) -> Point:
+        """What the likelihood takes. It is left to integrate out a study's own variables, unless they are given."""
+        between, within = self.between.value(values, xp), self.within.value(values, xp)
+        if self.scale.priors:
+            within = self.within.by_row(values, xp) * self.scale.value(values, xp)
+        mixing = {name: value for part in self.parts for name, value in part.mixing(values).items()}
+        if self.has_two_levels:
+            between = self.tails.applied(between, values)
+        elif mixing:  # Each row is then a study, whose effect is all of its heterogeneity.
+            between, within = within, between
+        else:
+            within = self.tails.applied(within, values)
+        rho, omega = self.correlation.value(values, xp), self.selection.value(values, xp)
+        return Point(mean, between, within, rho, omega, **mixing)
+
+    def reported(self, draws: Draws) -> Draws:
+        """The summary's parameters that vary."""
+        return {name: values for part in self.parts for name, values in part.reported(draws).items()}
+
+    def new_study(self, draws: Draws, columns: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """The heterogeneity of a new study's true effect, as a mixture: weights, and variances (components, draws).
+
+        Its moderators of scale are those of any of the rows of `columns`. They and its tail weight differ from draw to
+        draw, on an evenly spread sequence.
+        """
+        (outer, between), (inner, within) = self.between.new_study(draws), self.within.new_study(draws)
+        weights = np.outer(outer, inner).ravel()
+        pairs = np.broadcast_arrays(np.atleast_2d(between.T).T[:, None], within)
+        between, within = (variances.reshape(len(weights), -1) for variances in pairs)
+        if not (self.has_heavy_tails or self.scale.priors):
+            return weights, between + within + self.levels.variances(draws)
+        copies = -(-_LEAST_COMPONENTS // len(weights))
+        weights, between, within = (np.repeat(part, copies, axis=0) for part in (weights / copies, between, within))
+        of_weight, of_row = (
+            (0.5 + step * np.arange(within.size).reshape(within.shape)) % 1 for step in _IRRATIONAL_STEPS
+        )
+        within, stretch = within * self.scale.new_study(draws, columns, of_row), self.tails.new_study(draws, of_weight)
+        variances = between * stretch + within if self.has_two_levels else within * stretch
+        return weights, variances + self.levels.variances(draws)
+
+    def widened(self, factor: float) -> Description:
+        parts: list[Any] = [part.widened(factor) for part in self.parts]
+        return Description(*parts)
+
+    def assumptions(self, sample: Sample) -> str:
+        parts = self.tails, self.correlation, self.within, self.scale, self.between, self.levels
+        return "; ".join(filter(None, (part.words(sample) for part in parts)))
+
+    def meaning(self, name: str) -> str | None:
+        return next(filter(None, (part.meaning(name) for part in reversed(self.parts))), None)
+
+    def priors_in_words(self) -> dict[str, str]:
+        return {
+            name: f"{prior}{part.prior_place(name)}{'' if prior.stated else ' (default)'}"
+            for part in self.parts
+            for name, prior in part.priors.items()
+        }
+
+    def saved(self) -> dict[str, Any]:
+        entries: dict[str, Any] = {}
+        for key, value in (item for part in self.parts for item in part.saved().items()):
+            entries[key] = entries[key] | value if key in entries else value
+        return entries
+
+    @classmethod
+    def restored(cls, saved: Mapping[str, Any]) -> Description:
+        places: Any = (Mean,), *KINDS, TAILS, (Scale,), (Selection,), (Levels,)
+        parts: list[Any] = [next(filter(None, (kind.restored(saved) for kind in kinds))) for kinds in places]
+        return cls(*parts)

@@ -1,0 +1,154 @@
+"""The options with which a user chooses a Bayesian model, and the model that they choose."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+
+from bayes2sre.bayes.model.description import Description
+from bayes2sre.bayes.model.parts import variances
+from bayes2sre.bayes.model.parts.levels import Levels
+from bayes2sre.bayes.model.parts.mean import Mean
+from bayes2sre.bayes.model.parts.scale import Scale, scale_names
+from bayes2sre.bayes.model.parts.selection import Selection
+from bayes2sre.bayes.model.parts.tails import NormalTails, RowStudentTails, StudentTails
+from bayes2sre.bayes.model.problem import Problem
+from bayes2sre.core.sample import Sample
+from bayes2sre.core.steps import NO_RHO, StepSelection, as_selection, cautions, is_composite, stages
+from bayes2sre.data.columns import fold
+from bayes2sre.data.formulas.design import Design, Level
+from bayes2sre.data.formulas.levels import Random, few_values_notices, level_columns, with_levels
+from bayes2sre.data.formulas.scale import build_with_scale
+from bayes2sre.data.metadata import MetaData, Rho
+from bayes2sre.errors import DataError, DataWarning, InferenceWarning, check_choice, emit, no_effect, unused_options
+from bayes2sre.results.samples import idle_when_ungrouped, sample_of
+from bayes2sre.text.advice import option, option_name
+from bayes2sre.text.phrases import suggest
+
+BayesRho: TypeAlias = Rho | Literal["estimate"]
+
+
+Stages: TypeAlias = StepSelection | Sequence[StepSelection] | None
+
+
+@dataclass(frozen=True, eq=False)
+class ModelOptions:
+    """What chooses a Bayesian model, besides the formula. The analyses and the report pass these on whole."""
+
+    rho: Any = 0.5
+    within: str = "equal"
+    priors: Mapping[str, Any] | None = None
+    selection: Any = None
+    tails: str = "normal"
+    scale: str | None = None
+    random: Random = None
+
+    def __post_init__(self) -> None:
+        check_choice("within", self.within, ("equal", "free"))
+        check_choice("tails", self.tails, ("normal", "t"))
+        if self.scale is not None and not isinstance(self.scale, str):
+            raise DataError(f"scale must be a formula such as '~ log(se)', not {self.scale!r}.")
+        object.__setattr__(self, "selection", as_selection(self.selection))
+        if self.priors is not None and not isinstance(self.priors, Mapping):
+            raise DataError("priors must be a mapping such as {'sigma_eta': 'HalfNormal(5)'}.")
+
+    @property
+    def estimates_rho(self) -> bool:
+        return isinstance(self.rho, str) and self.rho == "estimate"
+
+    @property
+    def for_moments(self) -> dict[str, Any]:
+        """The arguments of a moment fit that is run beside this model."""
+        return {"rho": 0.5 if self.estimates_rho else self.rho, "within": self.within}
+
+    def at_rho(self, rho: float) -> ModelOptions:
+        return replace(self.without_priors({"rho"}), rho=rho)
+
+    def with_selection(self, given: Stages) -> ModelOptions:
+        """For one of several models that were given their priors together: it keeps those that it can take."""
+        selection = as_selection(given)
+        absent = {"omega", "omega_headline"} - set(stages(selection))
+        if selection and selection.mechanism == "censor":
+            kinds = (kind for place in variances.KINDS for kind in place if kind is not variances.TotalWithin)
+            absent |= {parameter.name for kind in kinds for parameter in kind.parameters}
+        return replace(self.without_priors(absent), selection=selection)
+
+    def without_priors(self, names: set[str]) -> ModelOptions:
+        return replace(
+            self, priors={key: prior for key, prior in (self.priors or {}).items() if fold(key) not in map(fold, names)}
+        )
+
+    def design(self, data: MetaData, formula: str) -> Design:
+        data, columns = level_columns(data, self.random)
+        return with_levels(build_with_scale(data, formula, self.scale), columns)
+
+    def kinds(self, sample: Sample) -> list[Any]:
+        """The between-study term, the within-study term and the correlation."""
+        asked = [option("within", "free")] * (self.within == "free") + [option("rho", "estimate")] * self.estimates_rho
+        asked += [option_name("random")] * (sample.levels is not None)
+        if (composite := is_composite(self.selection, sample.groups)) and asked:
+            censor = option("mechanism", "censor")
+            raise DataError(f"{censor} identifies only the total sd, not {asked[0]}. Use 'search' for that.")
+        if composite or sample.groups.all_single:
+            return [variances.NoBetween, variances.TotalWithin, variances.NoRho]
+        return [
+            variances.NormalBetween,
+            variances.FreeWithin if self.within == "free" else variances.EqualWithin,
+            variances.EstimatedRho if self.estimates_rho else variances.FixedRho,
+        ]
+
+    def problem(
+        self,
+        sample: Sample,
+        columns: tuple[str, ...],
+        scale_columns: tuple[str, ...] = (),
+        levels: Sequence[Level] = (),
+    ) -> Problem:
+        steps = self.selection
+        heavy = RowStudentTails if is_composite(steps, sample.groups) else StudentTails
+        kinds: list[Any] = [*self.kinds(sample), heavy if self.tails == "t" else NormalTails]
+        slopes = scale_names(scale_columns)
+        names = [*columns, *(parameter.name for kind in kinds for parameter in kind.parameters), *slopes]
+        names += [level.parameter for level in levels]
+        if len(set(names)) < len(names):
+            twice = next(name for name in columns if names.count(name) > 1)
+            raise DataError(
+                f"The moderator {twice!r} has the name of one of this model's parameters. Write I({twice})."
+            )
+        given = _match_names(
+            self.priors or {}, names + [name for name, s in stages(steps).items() if s.weights is None]
+        )
+        mean, selection = Mean.of_columns(columns, sample, given), Selection.of_steps(steps, given)
+        between, within, correlation, tails = (kind.chosen(sample.scale, given) for kind in kinds)
+        scale, further = Scale.of_columns(slopes, sample, given), Levels.of_columns(levels, sample.scale, given)
+        description = Description(mean, between, within, correlation, tails, scale, selection, further)
+        return Problem(replace(sample, x=sample.x - mean.centre[:, None]), description)
+
+    def set_up(self, design: Design) -> tuple[Problem, list[Warning]]:
+        """The model on these data, and notices about the choice."""
+        sample, steps = sample_of(design, self.for_moments["rho"]), self.selection
+        problem = self.problem(sample, design.names, design.scale.names[1:] if design.scale else (), design.levels)
+        notices = idle_when_ungrouped(ModelOptions, design, rho=self.rho, within=self.within)
+        notices += unused_options(ModelOptions, NO_RHO, rho=self.rho) if problem.composite else []
+        notes = cautions(steps, sample.y, sample.se, not sample.groups.all_single) if steps else []
+        if (
+            problem.description.estimates_rho
+            and np.max(sample.groups.variance(sample.se) / sample.groups.mean(sample.se) ** 2) < 1e-4
+        ):
+            notes.insert(0, "Standard errors hardly vary within studies, so the data say little about rho.")
+        return problem, [*notices, *few_values_notices(design), *map(InferenceWarning, notes)]
+
+
+def _match_names(priors: Mapping[str, Any], names: list[str]) -> dict[str, Any]:
+    by_fold, given = {fold(name): name for name in names}, {}
+    for key, prior in priors.items():
+        name = key if key in names else by_fold.get(fold(key))
+        if name is None:
+            raise DataError(f"This model has no parameter {key!r} to take a prior. {suggest(str(key), names)}")
+        if name in given:
+            emit([DataWarning(no_effect(f"The first prior for {name}", f"{key!r} replaces it"))])
+        given[name] = prior
+    return given

@@ -1,0 +1,172 @@
+"""What every part of a model can be asked."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from bayes2sre.bayes.model.priors import Prior, parse_prior, stack
+from bayes2sre.core.groups import Groups
+from bayes2sre.core.sample import Sample
+
+Draws = dict[str, np.ndarray]
+"""Values by variable, with any leading axes. The mean's variables are together as `coefficients`."""
+Values = Mapping[str, Any]
+"""Variables and inputs by name: arrays of draws, or tensors."""
+Derived = dict[str, tuple[Any, str | None]]
+"""Quantities that are kept beside the variables, each with its dimension."""
+
+
+class Moments(NamedTuple):
+    """The moment estimates of the sds, lifted off zero."""
+
+    between: Any
+    within: Any
+
+
+@dataclass(frozen=True)
+class Parameter:
+    name: str
+    default: Callable[[Any], Prior]
+    """From the size of the data's variation."""
+    start: Callable[[Moments], Any] = lambda moments: np.full(np.shape(moments.within), 0.5)
+    even: bool = False
+    """Whether the likelihood depends on its square alone."""
+    upper: float = np.inf
+    soft: bool = False
+    """Whether its prior often decides its upper tail, which is then too steep on the log scale for a sampler."""
+    is_sd: bool = False
+    """Whether it is a standard deviation of true effects, in the units of the estimates."""
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """An unobserved variable of the PyMC model."""
+
+    name: str
+    prior: Prior
+    size: int | None = None
+    """None for a scalar."""
+    dim: str | None = None
+    even: bool = False
+    soft: bool = False
+    positions: Any = None
+    """For the mean's coefficients, which ones."""
+    given: Callable[[Values], tuple[Any, ...]] | None = None
+    """Its prior's parameters, where they depend on other variables."""
+
+    @property
+    def by_study(self) -> bool:
+        return self.dim in ("group", "row")
+
+    @property
+    def latent(self) -> bool:
+        """Its prior is then part of the structure, and not the analyst's choice."""
+        return self.by_study or self.dim == "level_value"
+
+    def prior_given(self, values: Values) -> Prior:
+        return self.prior if self.given is None else replace(self.prior, values=self.given(values))
+
+
+def vectors_by_form(priors: Mapping[int, Prior], name: str, dim: str) -> list[tuple[Variable, np.ndarray]]:
+    """Slopes, by position, as one vector for each form of prior. Each comes with its positions."""
+    forms, vectors = sorted({prior.form for prior in priors.values()}), []
+    for number, form in enumerate(forms):
+        positions, suffix = [p for p, prior in priors.items() if prior.form == form], f"_{number}" * (len(forms) > 1)
+        variable = Variable(name + suffix, stack([priors[p] for p in positions]), len(positions), dim + suffix)
+        vectors.append((variable, np.array(positions)))
+    return vectors
+
+
+def joined(vectors: list[tuple[Variable, np.ndarray]], values: Values, xp: Any) -> Any:
+    """The slopes as one vector again."""
+    if len(vectors) == 1:
+        return values[vectors[0][0].name]
+    order = np.argsort(np.concatenate([positions for _, positions in vectors]))
+    return xp.concatenate([values[variable.name] for variable, _ in vectors], axis=-1)[..., order]
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """The defaults suit a part whose variables are positive scalars.
+
+    Methods that take `xp` are written once for NumPy, on draws, and for PyTensor, in the model. They must read numbers
+    from `values` only, since compiled code is kept for other data.
+    """
+
+    priors: Mapping[str, Prior]
+    """By the name that the summary gives each parameter."""
+
+    parameters: ClassVar[tuple[Parameter, ...]] = ()
+    meanings: ClassVar[Mapping[str, str]] = {}
+    """For the summary, beyond those that all fits share."""
+
+    @classmethod
+    def chosen(cls, scale: Any, given: Mapping[str, Any]) -> Self:
+        """With the priors that the user gave, and defaults for the rest."""
+        return cls(
+            {
+                p.name: parse_prior(given[p.name], p.name, p.upper) if p.name in given else p.default(scale)
+                for p in cls.parameters
+            }
+        )
+
+    def exact_obstacle(self) -> str | None:
+        return None
+
+    def variables(self, groups: Groups) -> list[Variable]:
+        return [Variable(p.name, self.priors[p.name], even=p.even, soft=p.soft) for p in self.parameters]
+
+    def coordinates(self) -> dict[str, np.ndarray]:
+        """The labels along dimensions of its own."""
+        return {}
+
+    def inputs(self, sample: Sample) -> dict[str, Any]:
+        """The data that it needs."""
+        return {}
+
+    def derived(self, values: Values, xp: Any) -> Derived:
+        return {}
+
+    def value(self, values: Values, xp: Any) -> Any:
+        """What it hands to the likelihood. The last axis has one entry, or one a study, or one a row."""
+        return values[self.parameters[0].name][..., None] if self.parameters else np.zeros(1)
+
+    def mixing(self, values: Values) -> dict[str, Any]:
+        """Where its variable for each study is not among `values`: what the likelihood needs to integrate that out."""
+        return {}
+
+    def start(self, moments: Moments, groups: Groups) -> Draws:
+        return {p.name: self.priors[p.name].inside(p.start(moments)) for p in self.parameters}
+
+    def reported(self, draws: Draws) -> Draws:
+        """The draws behind each of `priors`."""
+        return {name: draws[name] for name in self.priors}
+
+    def widened(self, factor: float) -> Self:
+        return replace(self, priors={name: prior.widened(factor) for name, prior in self.priors.items()})
+
+    def words(self, sample: Sample) -> str:
+        """What it assumes."""
+        return ""
+
+    def meaning(self, name: str) -> str | None:
+        return self.meanings.get(name)
+
+    def prior_place(self, name: str) -> str:
+        """What a prior is on, where that is not simply the parameter."""
+        return ""
+
+    def saved(self) -> dict[str, Any]:
+        """Its entries in a saved fit's description."""
+        return {"priors": {name: prior.saved() for name, prior in self.priors.items()}}
+
+    @classmethod
+    def restored(cls, saved: Mapping[str, Any]) -> Self | None:
+        """None if the saved model has another kind of part in this place."""
+        if not all(p.name in saved["priors"] for p in cls.parameters):
+            return None
+        return cls({p.name: Prior.restored(saved["priors"][p.name]) for p in cls.parameters})

@@ -1,0 +1,156 @@
+"""The between-study term, the within-study term, and the correlation of sampling errors."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from bayes2sre.bayes.model.parts.part import Derived, Draws, Moments, Parameter, Part, Values, Variable
+from bayes2sre.bayes.model.priors import Prior
+from bayes2sre.core.groups import Groups
+from bayes2sre.core.sample import Sample
+from bayes2sre.results.heterogeneity import SHARES, WITHIN_WORDS
+from bayes2sre.results.samples import describe_rho
+from bayes2sre.text.advice import option
+
+LOG_SD_SCORE = "z"
+"""Under `within="free"`, each study's latent variable: the standard normal score of its log sd."""
+
+
+def _sd(name: str, level: str, even: bool = True) -> Parameter:
+    return Parameter(
+        name, lambda scale: Prior("HalfNormal", (scale,)), lambda moments: getattr(moments, level), even, is_sd=True
+    )
+
+
+class Term(Part):
+    """A variance term."""
+
+    share: ClassVar[str] = ""
+    """Its name among the shares of variance."""
+    is_present: ClassVar = True
+
+    def new_study(self, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
+        """What it adds to a new study's true effect, as a mixture of normals: weights, and (components, draws)."""
+        return np.ones(1), self.value(draws, np).T ** 2
+
+
+class NoBetween(Term):
+    """Where the two levels cannot be told apart, the within term carries both."""
+
+    is_present: ClassVar = False
+
+
+class NormalBetween(Term):
+    parameters, share = (_sd("sigma_eta", "between"),), SHARES["sigma_eta"]
+
+
+class Within(Term):
+    """The within-study term."""
+
+    varies_by_study: ClassVar = False
+
+    def by_row(self, values: Values, xp: Any) -> Any:
+        """Its value, in a form that can multiply one for each row."""
+        return self.value(values, xp)
+
+
+class TotalWithin(Within):
+    parameters, share = (_sd("sigma_total", "within"),), SHARES["sigma_total"]
+
+
+class EqualWithin(Within):
+    parameters, share = (_sd("sigma_mu", "within"),), SHARES["sigma_mu"]
+
+    def words(self, sample: Sample) -> str:
+        return WITHIN_WORDS["equal"]
+
+
+class FreeWithin(Within):
+    """A study's sd is sigma_mu exp(kappa z), with z standard normal."""
+
+    parameters = _sd("sigma_mu", "within", even=False), Parameter("kappa", lambda _: Prior("HalfNormal", (1.0,)))
+    meanings: ClassVar = {"sigma_mu": "median within-study sd", "kappa": "spread of log within-study sds"}
+    share = SHARES["sigma_mu"]
+    varies_by_study: ClassVar = True
+
+    def exact_obstacle(self) -> str | None:
+        return option("within", "free")
+
+    def variables(self, groups: Groups) -> list[Variable]:
+        return [*super().variables(groups), Variable(LOG_SD_SCORE, Prior("Normal", (0.0, 1.0)), len(groups), "group")]
+
+    def derived(self, values: Values, xp: Any) -> Derived:
+        return {"sigma_mu_group": (self.value(values, xp), "group")} if LOG_SD_SCORE in values else {}
+
+    def value(self, values: Values, xp: Any) -> Any:
+        if "sigma_mu_group" in values:
+            return values["sigma_mu_group"]
+        median = values["sigma_mu"][..., None]
+        return median * xp.exp(values["kappa"][..., None] * values[LOG_SD_SCORE]) if LOG_SD_SCORE in values else median
+
+    def by_row(self, values: Values, xp: Any) -> Any:
+        return self.value(values, xp)[..., values["study_of_row"]] if LOG_SD_SCORE in values else self.value(values, xp)
+
+    def mixing(self, values: Values) -> dict[str, Any]:
+        return {} if LOG_SD_SCORE in values else {"kappa": values["kappa"][..., None]}
+
+    def start(self, moments: Moments, groups: Groups) -> Draws:
+        return super().start(moments, groups) | {LOG_SD_SCORE: np.zeros(len(groups))}
+
+    def words(self, sample: Sample) -> str:
+        return WITHIN_WORDS["free"]
+
+    def new_study(self, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
+        nodes, weights = np.polynomial.hermite_e.hermegauss(15)
+        return weights / weights.sum(), self.value(draws | {LOG_SD_SCORE: nodes}, np).T ** 2
+
+
+class Correlation(Part):
+    """The correlation of a study's sampling errors."""
+
+    is_estimated: ClassVar = False
+
+
+class NoRho(Correlation):
+    """Beside one total sd, a correlation plays no part."""
+
+    def words(self, sample: Sample) -> str:
+        grouped = "dependence within studies is allowed for afterwards, so rho plays no part"
+        return describe_rho(sample) if sample.groups.all_single else grouped
+
+    @classmethod
+    def restored(cls, saved: Mapping[str, Any]) -> Self | None:
+        return cls({}) if TotalWithin.restored(saved) else None
+
+
+class FixedRho(Correlation):
+    def inputs(self, sample: Sample) -> dict[str, Any]:
+        return {"rho": sample.rho}
+
+    def value(self, values: Values, xp: Any) -> Any:
+        return values["rho"]
+
+    def words(self, sample: Sample) -> str:
+        return describe_rho(sample)
+
+
+class EstimatedRho(Correlation):
+    is_estimated: ClassVar = True
+    parameters = (Parameter("rho", lambda _: Prior("Uniform", (0.0, 1.0)), upper=1.0),)
+
+    def widened(self, factor: float) -> Self:
+        return self
+
+    def words(self, sample: Sample) -> str:
+        return "the correlation of a study's sampling errors is estimated"
+
+
+KINDS: tuple[tuple[type[Part], ...], ...] = (
+    (NormalBetween, NoBetween),
+    (FreeWithin, EqualWithin, TotalWithin),
+    (EstimatedRho, NoRho, FixedRho),
+)
+"""For each of the three places, in the order in which they are tried on a saved fit."""

@@ -1,0 +1,135 @@
+"""A described model on its data, which is where both engines start."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+
+from bayes2sre.bayes.model.description import Description
+from bayes2sre.bayes.model.parts.part import Draws, Variable
+from bayes2sre.core.covariance import Covariance
+from bayes2sre.core.kernels import DEPTH
+from bayes2sre.core.sample import Point, Sample
+from bayes2sre.core.steps import StepSelection, is_composite, kernel_steps
+
+_INDICES = ("bounds", "study_of_row", "level_of_value", "value_of_row")
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    sample: Sample
+    """With the mean's `centre` taken off the columns."""
+    description: Description
+    effort: float = 1.0
+    """Of the integrals in the likelihood."""
+    integrated: bool = False
+    """Whether each study's own variables are integrated out, and so are not among `variables`."""
+
+    @property
+    def steps(self) -> StepSelection | None:
+        return self.description.selection.steps
+
+    @property
+    def composite(self) -> bool:
+        return is_composite(self.steps, self.sample.groups)
+
+    @cached_property
+    def variables(self) -> list[Variable]:
+        variables = [v for part in self.description.parts for v in part.variables(self.sample.groups)]
+        return sorted((v for v in variables if not (v.by_study and self.integrated)), key=lambda v: v.latent)
+
+    @cached_property
+    def study_latents(self) -> list[Variable]:
+        """The variables that each study has, whether or not they are integrated out."""
+        return [variable for variable in replace(self, integrated=False).variables if variable.by_study]
+
+    @cached_property
+    def marginal(self) -> Problem:
+        return replace(self, integrated=True)
+
+    def inputs(self) -> dict[str, np.ndarray]:
+        """Every number that the PyMC model reads, so that its graph depends on the structure alone."""
+        inputs: dict[str, Any] = {"estimates": self.sample.y, "se": self.sample.se}
+        for part in self.description.parts:
+            inputs |= part.inputs(self.sample)
+        for variable in (variable for variable in self.variables if not variable.latent):
+            inputs |= {f"{variable.name}_{key}": value for key, value in variable.prior.finite_parameters.items()}
+        if self.steps is not None:
+            inputs["cuts"], inputs["options"] = kernel_steps(self.steps, self.effort)
+        elif self.integrated and self.study_latents:
+            inputs["depth"] = [DEPTH * self.effort]
+        inputs["bounds"] = self.sample.groups.bounds
+        return {name: np.array(x, dtype=np.int64 if name.startswith(_INDICES) else float) for name, x in inputs.items()}
+
+    def with_parts(self, **parts: Any) -> Problem:
+        return replace(self, description=replace(self.description, **parts))
+
+    def on_groups(self, chosen: np.ndarray) -> Problem:
+        """Part of the data under the same priors, as leaving a study out requires."""
+        return replace(self, sample=self.sample.take_groups(chosen))
+
+    def without(self, group: int) -> Problem:
+        return self.on_groups(np.delete(np.arange(len(self.sample.groups)), group))
+
+    def gather(self, values: Draws) -> Draws:
+        """Draws, from a value for each variable."""
+        draws = {v.name: values[v.name] for v in self.variables if v.positions is None}
+        shape = draws[next(iter(self.description.scalars))].shape
+        draws["coefficients"] = np.empty((*shape, len(self.sample.x)))
+        for variable in self.variables:
+            if variable.positions is not None:
+                draws["coefficients"][..., variable.positions] = values[variable.name]
+        return draws
+
+    def scatter(self, draws: Draws) -> Draws:
+        """The inverse of `gather`."""
+        coefficients = draws["coefficients"]
+        return {
+            v.name: draws[v.name] if v.positions is None else coefficients[..., v.positions] for v in self.variables
+        }
+
+    def unconstrain(self, draws: Draws) -> np.ndarray:
+        """The variables as one vector on the real line."""
+        values = self.scatter(draws)
+        parts = [np.asarray(v.prior.unconstrain(v.prior.inside(values[v.name]))) for v in self.variables]
+        return np.concatenate([x if v.size else x[..., None] for x, v in zip(parts, self.variables, strict=True)], -1)
+
+    def split(self, vector: np.ndarray) -> Draws:
+        """Each variable's part of such a vector."""
+        ends = zip(self.variables, accumulate(variable.size or 1 for variable in self.variables), strict=True)
+        return {v.name: vector[..., slice(end - v.size, end) if v.size else end - 1] for v, end in ends}
+
+    def constrain(self, vector: np.ndarray) -> Draws:
+        parts = self.split(vector)
+        return self.gather({v.name: v.prior.constrain(parts[v.name])[0] for v in self.variables})
+
+    def point(self, draws: Draws, mean: Any = 0.0) -> Point:
+        """What the parts hand to the likelihood, each with the leading axes of the draws."""
+        absent = {variable.name for variable in self.study_latents if self.integrated}
+        values = {name: np.asarray(value) for name, value in draws.items() if name not in absent}
+        shape = values[next(iter(self.description.scalars))].shape
+        for part in self.description.parts[1:]:
+            values |= part.inputs(self.sample)
+            values |= {name: value for name, (value, _) in part.derived(values, np).items()}
+        _, *terms = map(np.atleast_1d, vars(self.description.point(values, np)).values())
+        return Point(
+            mean, *(term if term.shape[:-1] == shape else np.full((*shape, term.shape[-1]), term) for term in terms)
+        )
+
+    def fitted(self, draws: Draws) -> np.ndarray:
+        """Each row's mean, with the effects of any further levels."""
+        levels = self.description.levels
+        return levels.added(self.sample.fitted(draws["coefficients"]), draws | levels.inputs(self.sample), np)
+
+    def covariance(self, draws: Draws) -> Covariance:
+        return self.point(draws).covariance(self.sample.groups, self.sample.se)
+
+    def draw_prior(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Draws:
+        values: Draws = {}
+        for v in self.variables:
+            values[v.name] = v.prior_given(values).quantile(rng.random((*shape, v.size) if v.size else shape))
+        return self.gather(values)

@@ -1,0 +1,151 @@
+"""From a user's arguments to the average over models of publication bias."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from bayes2sre.bayes.engines.inference import Inference
+from bayes2sre.bayes.engines.settings import Settings
+from bayes2sre.bayes.model.duplicates import with_proper_rho
+from bayes2sre.bayes.model.options import BayesRho, ModelOptions
+from bayes2sre.bayes.model.problem import Problem
+from bayes2sre.bias.average.design import with_funnel, without_bias
+from bayes2sre.bias.average.inference import AverageInference
+from bayes2sre.bias.average.members import default_steps, encompassing_problem, members_of
+from bayes2sre.bias.average.result import BiasAverage
+from bayes2sre.bias.average.table import bias_prior_names, errors_vary, funnel_terms
+from bayes2sre.core.steps import SIDES, StepSelection
+from bayes2sre.data.columns import fold
+from bayes2sre.data.formulas.design import INTERCEPT, Design
+from bayes2sre.data.hazards import naming_hazards
+from bayes2sre.data.metadata import MetaData
+from bayes2sre.errors import DataError, DataWarning, InferenceWarning, check_choice, no_effect
+from bayes2sre.text.advice import option_name
+
+
+@dataclass(frozen=True)
+class BiasOptions:
+    """What chooses the members, besides the model that they share."""
+
+    direction: str = "positive"
+    steps: Any = None
+    null: float = 0.0
+    skip_negligible: bool = False
+
+    def __post_init__(self) -> None:
+        check_choice("direction", self.direction, list(SIDES))
+        if isinstance(self.null, bool) or not isinstance(self.null, Real) or not 0 <= float(self.null) < 1:
+            raise DataError(f"{option_name('null')} is a probability below 1, such as 0.5; got {self.null!r}.")
+        self.step_sets()
+
+    def step_sets(self) -> list[StepSelection]:
+        if self.steps is None:
+            return default_steps(self.direction)
+        several = isinstance(self.steps, list | tuple) and any(
+            isinstance(s, StepSelection) or np.ndim(s) for s in self.steps
+        )
+        given = self.steps if several else [self.steps]
+        sets = [s if isinstance(s, StepSelection) else StepSelection(s, self.direction) for s in given]
+        if any(s.weights or s.mechanism != "search" or s.direction not in (self.direction, "two-sided") for s in sets):
+            raise DataError(
+                f"An average tries each mechanism and estimates the weights, so its steps set neither. They are "
+                f"{self.direction!r} or two-sided."
+            )
+        if len({(s.steps, s.direction) for s in sets}) < len(sets):
+            raise DataError(f"{option_name('steps')} lists one set of steps twice.")
+        return sets
+
+    def infer(self, base: Problem, given: Mapping[str, Any], row: np.ndarray, settings: Settings) -> AverageInference:
+        """`given` has the user's priors for the terms of bias, and `row` is where the pooled mean is read."""
+        members = members_of(self.step_sets(), base.sample, float(self.null), given)
+        whole = encompassing_problem(base, members, self.direction, given)
+        return AverageInference.of_members(
+            whole, members, without_bias(row, list(funnel_terms())), settings, self.skip_negligible
+        )
+
+
+def split_priors(model: ModelOptions, design: Design, names: Sequence[str]) -> tuple[ModelOptions, dict[str, Any]]:
+    """The model without the priors of these names, and those priors. A moderator with a like name keeps its own."""
+    known = {fold(name): name for name in names if fold(name) not in map(fold, design.names)}
+    kept, taken = {}, {}
+    for key, prior in (model.priors or {}).items():
+        if name := key if key in names and key not in design.names else known.get(fold(key)):
+            taken[name] = prior
+        else:
+            kept[key] = prior
+    return replace(model, priors=kept), taken
+
+
+@naming_hazards
+def fit_average(
+    design: Design, model: ModelOptions, bias: BiasOptions, settings: Settings, known: Inference | None = None
+) -> BiasAverage:
+    """`known` is the same model without bias, if that has been fitted."""
+    model, given = split_priors(model, design, bias_prior_names())
+    if design.levels:
+        raise DataError(f"The average cannot have further levels: leave out {option_name('random')}.")
+    if design.terms is not None and None in design.terms.columns.values():
+        raise DataError("The average has its own terms in the standard error. Leave those out of the formula.")
+    if clash := set(design.names) & set(funnel_terms()):
+        raise DataError(f"The moderator {min(clash)!r} has the name of a term of the average. Write I({min(clash)}).")
+    base, notices = replace(model, selection=None).set_up(design)
+    level = base.description.mean.priors.get(INTERCEPT)
+    if bias.null and (level is None or (level.stated and design.has_moderators)):
+        raise DataError(
+            f"{option_name('null')} is about the mean at the average moderators. It needs a formula with an intercept "
+            "and, beside moderators, the default prior for that."
+        )
+    base, about_rho = with_proper_rho(base, design, also_equal=True)
+    if not errors_vary(base.sample):
+        notices.append(
+            InferenceWarning("The standard errors hardly vary, so PET and PEESE are left out of the average.")
+        )
+    if "omega_headline" in given and not base.description.has_two_levels:
+        notices.append(DataWarning(no_effect("The prior for omega_headline", "each study has one estimate")))
+    inference = bias.infer(base, given, design.average, settings)
+    if known is not None:
+        inference.base = known
+    return BiasAverage(
+        with_funnel(design, list(funnel_terms()), bias.direction), inference, [*notices, *about_rho]
+    )._checked()
+
+
+def fit_bias_average(
+    data: MetaData,
+    formula: str = "~ 1",
+    *,
+    direction: str = "positive",
+    steps: Sequence[Any] | None = None,
+    null: float = 0.0,
+    rho: BayesRho = "estimate",
+    within: str = "equal",
+    tails: str = "normal",
+    scale: str | None = None,
+    priors: Mapping[str, Any] | None = None,
+    draws: int = 1000,
+    tune: int = 400,
+    chains: int = 4,
+    cores: int | None = None,
+    target_accept: float = 0.9,
+    random_seed: int | None = None,
+    progressbar: bool | None = None,
+) -> BiasAverage:
+    """One posterior corrected for publication bias: models of no bias, selection, PET and PEESE, weighted by evidence.
+
+    `direction` says which results are favoured, and is not inferred. `steps` replaces the default sets of cut points
+    with one, such as `[0.025, 0.05]`, or with a list of them or of `StepSelection`s. `null` is the prior probability
+    that the pooled mean is exactly 0. `priors` also takes `omega`, `omega_headline`, `pet` and `peese`. `draws` sets
+    the effective number for each model; `tune` and `target_accept` serve one that has to fall back on NUTS. The other
+    arguments are those of `fit_bayes`.
+    """
+    settings = Settings(draws, tune, chains, cores, target_accept, random_seed, progressbar)
+    model, bias = ModelOptions(rho, within, priors, None, tails, scale), BiasOptions(direction, steps, null)
+    design = model.design(data, formula)
+    # With one estimate a study rho plays no part, and the default should draw no warning.
+    model = replace(model, rho=0.5) if model.estimates_rho and design.sizes.max() == 1 else model
+    return fit_average(design, model, bias, settings)

@@ -1,0 +1,169 @@
+"""The members' draws, mixed into one posterior."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from bayes2sre.bayes.engines.importance.engine import IMPORTANCE_SAMPLING, resampled
+from bayes2sre.bayes.engines.importance.evidence import FAILED, Evidence
+from bayes2sre.bayes.engines.inference import Inference
+from bayes2sre.bayes.engines.posterior import SampledPosterior
+from bayes2sre.bayes.engines.settings import Settings
+from bayes2sre.bayes.fit.restoring import SavedFit
+from bayes2sre.bayes.model import pointwise
+from bayes2sre.bayes.model.description import Description
+from bayes2sre.bayes.model.parts.part import Draws
+from bayes2sre.bayes.model.problem import Problem
+from bayes2sre.bias.average.design import funnel_names, with_funnel
+from bayes2sre.bias.average.fitting import fit_members, probabilities_of
+from bayes2sre.bias.average.members import Member
+from bayes2sre.data.formulas.design import Design
+from bayes2sre.errors import ConvergenceError, ConvergenceWarning
+from bayes2sre.text.advice import option_name
+
+_TELLING = 0.2
+"""For the posterior variance of a study's log-likelihood."""
+
+
+@dataclass(eq=False)
+class AverageInference(Inference):
+    members: Sequence[Member]
+    table: pd.DataFrame
+    """By member, in their order. The posterior's statistic `member` is each draw's position in it."""
+
+    has_one_prior: ClassVar = False
+
+    @classmethod
+    def of_members(
+        cls,
+        whole: Problem,
+        members: Sequence[Member],
+        row: np.ndarray,
+        settings: Settings,
+        skip_negligible: bool = False,
+    ) -> AverageInference:
+        """`row` is where the pooled mean is read."""
+        ordered = replace(whole, sample=whole.sample.canonical()[0])
+        problems = [member.problem(ordered) for member in members]
+        found = fit_members(problems, members, settings, skip_negligible)
+        if all(evidence.method == FAILED for evidence in found):
+            raise ConvergenceError(f"No model in the average could be fitted. {found[0].doubt}")
+        probabilities, log_evidence = probabilities_of(members, found)
+        parts = [
+            member.embedded(whole, problem.constrain(evidence.vectors)) if len(evidence.weights) else {}
+            for member, problem, evidence in zip(members, problems, found, strict=True)
+        ]
+        at = row @ whole.description.mean.to_reported
+        rows = [_row(*entry, at) for entry in zip(members, probabilities, found, parts, strict=True)]
+        table = pd.DataFrame(rows, pd.Index([member.name for member in members], name="model"))
+        weights = np.concatenate(
+            [share * evidence.weights for share, evidence in zip(probabilities, found, strict=True)]
+        )
+        chosen = resampled(weights, settings)
+        draws = {
+            name: np.concatenate([part[name] for part in parts if part])[chosen] for name in next(filter(None, parts))
+        }
+        member = np.repeat(np.arange(len(members)), [len(evidence.weights) for evidence in found])[chosen]
+        ess = 1 / sum(share**2 / evidence.ess for share, evidence in zip(probabilities, found, strict=True) if share)
+        statistics = {"member": member, "diverging": np.zeros(member.shape, bool)}
+        posterior = SampledPosterior(
+            IMPORTANCE_SAMPLING, draws, statistics, {"log_marginal_likelihood": log_evidence, "ess": ess}
+        )
+        return cls(whole, settings, posterior, members, table)
+
+    @property
+    def funnel_names(self) -> list[str]:
+        """The funnel terms, which are the last columns of its design."""
+        return funnel_names(list(self.description.mean.priors))
+
+    def _without_bias(self, coefficients: np.ndarray) -> np.ndarray:
+        """A copy with 0 in the places of the funnel terms, along the last axis."""
+        return np.where(np.isin(list(self.description.mean.priors), self.funnel_names), 0.0, coefficients)
+
+    def refit(self, description: Description | None = None, without: int | None = None) -> AverageInference:
+        problem = replace(self.problem, description=description or self.description)
+        problem = problem if without is None else problem.without(without)
+        row = self._without_bias(self.problem.sample.x.mean(axis=1) + self.description.mean.centre)
+        return self.of_members(problem, self.members, row, replace(self.settings, progressbar=False))
+
+    def weighed_held_out_density(self, group: int) -> None:
+        """A refit is no slower, and has its own evidence."""
+
+    def beyond_reweighting(self) -> np.ndarray:
+        """Leaving out a telling study can favour a member that has hardly any draws, which k cannot see."""
+        return self.log_likelihood.var(axis=(0, 1)) > _TELLING
+
+    def saved(self) -> dict[str, Any]:
+        return {"members": [member.saved() for member in self.members], "models": self.table.to_dict("list")}
+
+    @classmethod
+    def restored(cls, saved: SavedFit) -> tuple[Design, AverageInference]:
+        """The design and the posterior of a saved average."""
+        about = saved.description
+        terms = funnel_names(about["terms"])
+        design = with_funnel(saved.design(added_columns=len(terms)), terms, about["selection"]["direction"])
+        plain = saved.inference(design)
+        members, table = list(map(Member.restored, about["members"])), pd.DataFrame(about["models"])
+        table = table.astype(dict.fromkeys(table.columns.drop(["method", "doubt"]), float))
+        index = pd.Index([member.name for member in members], name="model")
+        inference = cls(plain.problem, plain.settings, plain.posterior, members, table.set_axis(index))
+        inference.log_likelihood = saved.log_likelihood
+        return design, inference
+
+    @cached_property
+    def base(self) -> Inference:
+        """The model without bias, which may have no draws among the average's."""
+        member, settings = self.members[0], replace(self.settings, progressbar=False)
+        problem = member.problem(self.problem)
+        (found,) = fit_members([replace(problem, sample=problem.sample.canonical()[0])], [member], settings)
+        if found.method == FAILED:
+            raise ConvergenceError(f"The model without bias could not be fitted. {found.doubt}")
+        draws = problem.constrain(found.vectors[resampled(found.weights, settings)])
+        return Inference(
+            replace(problem, integrated=False),
+            settings,
+            SampledPosterior(IMPORTANCE_SAMPLING, draws, facts={"ess": found.ess}),
+        )
+
+    def replicate_without_bias(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Like `replicate`, but with the funnel terms at 0 and no selection: what would be reported without bias."""
+        draws = dict(self.repeated_draws(count))
+        draws["coefficients"] = self._without_bias(draws["coefficients"])
+        for variable in self.description.selection.variables(self.problem.sample.groups):
+            draws[variable.name] = np.ones_like(draws[variable.name])
+        return pointwise.replicate(self.problem, draws, self.settings.rng("plot")), self.problem.sample.se
+
+    def convergence_notices(self, table: pd.DataFrame | None = None) -> list[Warning]:
+        notes = [
+            f"The model {name!r} could not be fitted, and is not in the average. {row['doubt']}"
+            if row["method"] == FAILED
+            else f"The model {name!r}, with probability {row['probability']:.0%}, is in doubt. {row['doubt']}"
+            for name, row in self.table[self.table["doubt"] != ""].iterrows()
+        ]
+        if (ess := self.posterior.facts["ess"]) < 200:
+            notes.append(f"The average rests on about {ess:.0f} effective draws. Raise {option_name('draws')}.")
+        return list(map(ConvergenceWarning, notes))
+
+
+def _row(member: Member, probability: float, evidence: Evidence, draws: Draws, at: np.ndarray) -> dict[str, Any]:
+    mean = sd = np.nan
+    if draws:
+        mean = evidence.weights @ (pooled := draws["coefficients"] @ at)
+        sd = np.sqrt(evidence.weights @ (pooled - mean) ** 2)
+    return {
+        "prior": member.prior,
+        "probability": probability if draws else np.nan,
+        "log_evidence": evidence.log_evidence,
+        "estimate": mean,
+        "se": sd,
+        "evidence_error": evidence.error,
+        "pareto_k": evidence.pareto_k,
+        "method": evidence.method,
+        "doubt": evidence.doubt,
+    }

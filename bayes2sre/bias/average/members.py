@@ -1,0 +1,182 @@
+"""The members of the average, and the one model that holds them all.
+
+That encompassing model has every funnel term among its columns, and a weight for every member's steps. A member's draw
+is a draw of it with the unused terms at 0 and the unused weights at 1. So whatever works on a posterior, such as a
+prediction or saving, works on the average.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from bayes2sre.bayes.model.parts.mean import Mean
+from bayes2sre.bayes.model.parts.part import Draws
+from bayes2sre.bayes.model.parts.selection import Selection
+from bayes2sre.bayes.model.priors import Prior, parse_prior
+from bayes2sre.bayes.model.problem import Problem
+from bayes2sre.bias.average.design import funnel_columns, funnel_names, without_bias
+from bayes2sre.bias.average.table import BIAS_MODELS, SELECTION, BiasModel, bias_model, funnel_terms
+from bayes2sre.core.sample import Sample
+from bayes2sre.core.steps import SIDES, StepSelection, as_selection, interval_of, stages
+from bayes2sre.data.formulas.design import INTERCEPT
+from bayes2sre.errors import DataError
+
+_SLAB_WIDTH = 2.0
+"""Beside a mean of exactly 0, the other members' prior on the mean has this sd, in units of the data's scale."""
+_NULL_WIDTH = 1e-9
+"""A mean of exactly 0 is fitted as one with a prior this much narrower than the data. No result can tell."""
+
+
+@dataclass(frozen=True, eq=False)
+class Member:
+    """A model of bias with its steps, if it has any, and its prior probability."""
+
+    model: BiasModel
+    prior: float
+    selection: Selection
+    null: bool = False
+    """Whether its pooled mean is exactly 0."""
+
+    @property
+    def name(self) -> str:
+        steps, words = self.selection.steps, [self.model.name]
+        if steps is not None:
+            noun = "steps" if len(steps.steps) > 1 else "step"
+            sided = f"two-sided {noun}" if steps.direction == "two-sided" else noun
+            words.append(f"{sided} at {' and '.join(f'{step:g}' for step in steps.steps)}")
+        if self.null:
+            words.append("mean 0")
+        return ", ".join(words)
+
+    @property
+    def has_sign_step(self) -> bool:
+        """Whether estimates of the unfavoured sign have a selection weight of their own."""
+        steps = self.selection.steps
+        return steps is not None and steps.direction != "two-sided" and steps.steps[-1] >= 0.5
+
+    def is_second_stage_of(self, other: Member) -> bool:
+        """Whether `other` is this member with a stage of selection before it."""
+        return (
+            self.null == other.null
+            and self.selection.steps is not None
+            and self.selection.steps == stages(other.selection.steps).get("omega_headline")
+        )
+
+    def saved(self) -> dict[str, Any]:
+        return {"story": self.model.name, "prior": self.prior, "null": self.null, **self.selection.saved()}
+
+    @classmethod
+    def restored(cls, saved: Mapping[str, Any]) -> Member:
+        return cls(bias_model(saved["story"]), saved["prior"], Selection.restored(saved), saved["null"])
+
+    def _columns(self, whole: Problem) -> list[int]:
+        """The positions of its own columns among those of the encompassing model."""
+        names = list(whole.description.mean.priors)
+        unused = set(funnel_names(names)) - ({self.model.term.name} if self.model.term else set())
+        return [position for position, name in enumerate(names) if name not in unused]
+
+    def problem(self, whole: Problem) -> Problem:
+        """This member on the data, cut out of the encompassing model."""
+        mean, columns = whole.description.mean, self._columns(whole)
+        priors = dict(item for position, item in enumerate(mean.priors.items()) if position in columns)
+        if self.null:
+            priors[INTERCEPT] = Prior("Normal", (0.0, _NULL_WIDTH * whole.sample.scale))
+        member = whole.with_parts(mean=Mean(priors, mean.centre[columns]), selection=self.selection)
+        return replace(member, sample=replace(whole.sample, x=whole.sample.x[columns]), integrated=True)
+
+    def embedded(self, whole: Problem, draws: Draws) -> Draws:
+        """Its draws, which lie on one axis, as draws of the encompassing model."""
+        count = len(draws["coefficients"])
+        coefficients = np.zeros((count, len(whole.sample.x)))
+        coefficients[:, self._columns(whole)] = draws["coefficients"]
+        if self.null:
+            coefficients[:, 0] = 0.0
+        weight_variables = {variable.name for variable in self.selection.variables(whole.sample.groups)}
+        embedded = {name: values for name, values in draws.items() if name not in weight_variables}
+        embedded["coefficients"] = coefficients
+        weights = {name: omega for name, (omega, _) in self.selection.derived(draws, np).items()}
+        by_mechanism = {stage.mechanism: (stage, weights[name]) for name, stage in stages(self.selection.steps).items()}
+        for name, joint in stages(whole.steps).items():
+            embedded[f"{name}_free"] = np.ones((count, len(joint.steps)))
+            if joint.mechanism in by_mechanism:
+                stage, omega = by_mechanism[joint.mechanism]
+                embedded[f"{name}_free"] = omega[:, interval_of(stage, _z_in_each_interval(joint), np.ones(1))][:, 1:]
+        return embedded
+
+
+def _z_in_each_interval(steps: StepSelection) -> np.ndarray:
+    """The z-statistic at the middle of each interval of p-values."""
+    p = (np.array([0, *steps.steps]) + np.array([*steps.steps, 1])) / 2
+    return -ndtri(p / 2) if steps.direction == "two-sided" else -SIDES[steps.direction] * ndtri(p)
+
+
+def default_steps(direction: str) -> list[StepSelection]:
+    """The sets of steps that each selection model is tried with."""
+    two_sided = StepSelection([0.05], "two-sided")
+    if direction == "two-sided":
+        return [two_sided, StepSelection([0.05, 0.1], direction)]
+    return [StepSelection([0.025], direction), StepSelection([0.025, 0.5], direction), two_sided]
+
+
+def _selections(step_sets: Sequence[StepSelection], model: BiasModel, given: Mapping[str, Any]) -> list[Selection]:
+    """A selection model with each set of steps, under the user's priors.
+
+    A Dirichlet prior suits only the sets with as many intervals as it has. The others keep the default.
+    """
+    priors = {"omega_headline": given.get("omega"), **given}
+    if model.stages == ("headline",):
+        priors = {"omega": priors["omega_headline"]}
+    selections, refusals = [], []
+    for steps in step_sets:
+        chosen = as_selection([replace(steps, mechanism=mechanism) for mechanism in model.stages])
+        try:
+            selections.append(Selection.of_steps(chosen, priors))
+        except DataError as refusal:
+            selections.append(Selection.of_steps(chosen, {}))
+            refusals.append(refusal)
+    if len(refusals) == len(step_sets):
+        raise refusals[0]
+    return selections
+
+
+def members_of(
+    step_sets: Sequence[StepSelection], sample: Sample, null: float, given: Mapping[str, Any]
+) -> list[Member]:
+    """The members for these data. With `null`, each comes twice: with a free mean, and with a mean of exactly 0."""
+    models = [model for model in BIAS_MODELS if model.applies_to(sample)]
+    left_for_selection = 1 - sum(model.weight for model in models if model.family != SELECTION)
+    selection_weight = sum(model.weight for model in models if model.family == SELECTION)
+    members = []
+    for model in models:
+        if model.family == SELECTION:
+            prior = left_for_selection / len(step_sets) * (model.weight / selection_weight)
+            members += [Member(model, prior, selection) for selection in _selections(step_sets, model, given)]
+        else:
+            members.append(Member(model, model.weight, Selection({})))
+    shares = [(False, 1 - null), (True, null)] if null else [(False, 1.0)]
+    return [replace(each, prior=each.prior * share, null=is_null) for is_null, share in shares for each in members]
+
+
+def encompassing_problem(base: Problem, members: Sequence[Member], direction: str, given: Mapping[str, Any]) -> Problem:
+    """The model that has each member as a special case, from the model without bias."""
+    sample, mean, terms = base.sample, base.description.mean, list(funnel_terms())
+    default = Prior("Cauchy", (0.0, 1.0)) if direction == "two-sided" else Prior("HalfCauchy", (1.0,))
+    priors = {**mean.priors} | {term: parse_prior(given[term], term) if term in given else default for term in terms}
+    if any(member.null for member in members) and not priors[INTERCEPT].stated:
+        priors[INTERCEPT] = Prior("Normal", (0.0, max(_SLAB_WIDTH * sample.scale, abs(np.mean(np.sort(sample.y))))))
+    cuts = set[float]()
+    for steps in filter(None, (member.selection.steps for member in members)):
+        one_sided = steps.direction == "two-sided" and direction != "two-sided"
+        cuts |= {round(p, 12) for step in steps.steps for p in ((step / 2, 1 - step / 2) if one_sided else (step,))}
+    mechanisms = dict.fromkeys(mechanism for member in members for mechanism in member.model.stages)
+    joint = as_selection([StepSelection(sorted(cuts), direction, name, monotone=False) for name in mechanisms])
+    whole = base.with_parts(
+        mean=Mean(priors, without_bias(mean.centre, terms)), selection=Selection.of_steps(joint, {})
+    )
+    columns = np.vstack([sample.x, funnel_columns(terms, sample.se, direction)])
+    return replace(whole, sample=replace(sample, x=columns))

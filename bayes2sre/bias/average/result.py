@@ -1,0 +1,254 @@
+"""The average over models of publication bias, as a Bayesian fit."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import Any, NoReturn, Self
+
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp
+
+from bayes2sre.bayes.engines.importance.evidence import BRIDGE, FAILED, LAPLACE
+from bayes2sre.bayes.fit.misfit import DOES_NOT_FIT, Misfit, find_misfit
+from bayes2sre.bayes.fit.result import BayesFit
+from bayes2sre.bayes.fit.support import weak_support_notes
+from bayes2sre.bias.average.design import without_funnel
+from bayes2sre.bias.average.inference import AverageInference
+from bayes2sre.bias.average.table import BIAS_MODELS, FAMILIES, NO_BIAS, BiasModel, funnel_terms
+from bayes2sre.core import steps
+from bayes2sre.data.formulas.design import INTERCEPT, Design
+from bayes2sre.errors import DataError, InferenceWarning, MisfitWarning, WarningKind, emit, kind_of
+from bayes2sre.frequentist.degeneracy import sign_flip_notice
+from bayes2sre.results.plain_values import jsonable
+from bayes2sre.results.printable import at_level
+from bayes2sre.text.rounding import chance_words, number, rounder, rounder_of, with_interval
+
+_NOTABLE = 0.05
+_NEARLY_ALL = 0.99
+_TELLING_FACTOR, _LARGEST_FACTOR = 3, 100
+"""Of Bayes factors: the least that counts as evidence on Jeffreys' scale, and the largest that is printed."""
+
+
+class BiasAverage(BayesFit):
+    """A posterior averaged over models of publication bias. Its means and predictions are corrected for that bias."""
+
+    _inference: AverageInference
+
+    def __init__(self, design: Design, inference: AverageInference, notices: Iterable[Warning] = ()) -> None:
+        super().__init__(design, inference, notices)
+        self.method = "Bayesian average over models of publication bias"
+        self._members, self._base = inference.members, without_funnel(design)
+        self._direction = steps.stages(self._problem.steps)["omega"].direction
+
+    @property
+    def models(self) -> pd.DataFrame:
+        """Each member's `prior`, `probability`, `log_evidence` and pooled `estimate`, and how they were found."""
+        return self._inference.table.drop(columns="doubt")
+
+    @property
+    def bias_probability(self) -> float:
+        return self._probability(member.model.family != NO_BIAS for member in self._members)
+
+    @property
+    def null_probability(self) -> float:
+        """That the pooled mean is exactly 0, which is 0 unless `null` gave it a chance."""
+        return self._probability(member.null for member in self._members)
+
+    @cached_property
+    def families(self) -> pd.DataFrame:
+        """The `probability`, `estimate` and `se` of no bias, of the selection models, and of PET with PEESE."""
+        rows = {name: self._among(member.model.family == name for member in self._members) for name in FAMILIES}
+        return pd.DataFrame.from_dict(rows, "index", columns=["probability", "estimate", "se"]).rename_axis("family")
+
+    @property
+    def conclusion(self) -> str:
+        before, pooled = self.families.loc[NO_BIAS, "estimate"], with_interval(self.pooled(self._level), self._level)
+        sentences = [
+            f"Averaged over models of publication bias, the {self._pooled_name}{self._base.average_words} is {pooled}, "
+            f"against {rounder_of(self.pooled(self._level))(before)} without bias.",
+            f"The probability of some bias is {chance_words(self.bias_probability)}, with a prior probability of 50%.",
+            *self._evidence_sentences(),
+        ]
+        if any(member.null for member in self._members):
+            sentences.append(f"The probability that it is exactly 0 is {chance_words(self.null_probability)}.")
+        flips = any(kind_of(notice) == WarningKind.SIGN_FLIP for notice in self._notices)
+        misfits = any(isinstance(notice, MisfitWarning) for notice in self._notices)
+        if flips and misfits:
+            sentences.append(
+                "Do not rely on this figure: it has the other sign from the uncorrected one, and the model under it "
+                "does not fit, so skew or outliers may have been taken for bias."
+            )
+        elif misfits:
+            sentences.append("The model under it does not fit these data, so some of the correction may be spurious.")
+        return " ".join(sentences)
+
+    @property
+    def priors(self) -> dict[str, str]:
+        weight_names = self._description.selection.priors
+        priors = {name: words for name, words in super().priors.items() if name not in weight_names}
+        priors |= {name: f"{priors[name]}, in its own model" for name in self._inference.funnel_names}
+        if null := sum(member.prior for member in self._members if member.null):
+            priors[INTERCEPT] += f", or with probability {null:g} exactly 0"
+        weights = [prior for member in self._members for prior in member.selection.priors.values()]
+        if not any(prior.stated for prior in weights):
+            return priors | {"omega": "falling with p, as tail sums of a flat Dirichlet (default)"}
+        return priors | {
+            "omega": f"{', '.join(dict.fromkeys(map(str, weights)))}, on a weight's ratio to the one before"
+        }
+
+    @property
+    def model(self) -> NoReturn:
+        raise DataError("An average has no single PyMC model. build_model makes that of any one member.")
+
+    def sample_prior(self, draws: int = 1000) -> NoReturn:
+        raise DataError("An average has no single prior. sample_prior draws from that of any one member.")
+
+    def to_dict(self, level: float | None = None) -> dict[str, Any]:
+        chances = {"bias_probability": self.bias_probability, "null_probability": self.null_probability}
+        tables = {"direction": self._direction, "models": self.models, "families": self.families}
+        conclusion = (self if level is None else at_level(self, level)).conclusion
+        return super().to_dict(level) | jsonable(chances | tables | {"conclusion": conclusion})
+
+    def _probability(self, chosen: Iterable[bool]) -> float:
+        return min(1.0, float(self._inference.table["probability"][list(chosen)].sum()))
+
+    def _log_evidence(self, models: Sequence[BiasModel]) -> float:
+        """The log marginal likelihood of the fitted members of these models, taken as one model."""
+        chosen = [member.model in models for member in self._members]
+        table = self._inference.table[chosen].dropna(subset="log_evidence")
+        if table.empty:
+            return -np.inf
+        return float(logsumexp(table["log_evidence"], b=table["prior"] / table["prior"].sum()))
+
+    def _evidence_sentences(self) -> list[str]:
+        """Say what the data favour. That is read from Bayes factors, since a probability also holds the prior."""
+        unbiased, *mechanisms = BIAS_MODELS
+        log_factor = self._log_evidence(mechanisms) - self._log_evidence([unbiased])
+        if not np.isfinite(log_factor):  # One side could not be fitted, which has its own warning.
+            return []
+        side = "some bias" if log_factor > 0 else "no bias"
+        if abs(log_factor) > np.log(_LARGEST_FACTOR):
+            factor = f"over {_LARGEST_FACTOR}"
+        else:
+            factor = f"{np.exp(abs(log_factor)):.1f}"
+        if abs(log_factor) < np.log(_TELLING_FACTOR):
+            return [f"The data say little either way: the Bayes factor is {factor} in favour of {side}."]
+        sentences = [f"The data favour {side}, with a Bayes factor of {factor}."]
+        if log_factor > 0:
+            best = max(mechanisms, key=lambda model: self._log_evidence([model]))
+            told = (
+                best.explanation if self._description.has_two_levels else best.ungrouped_explanation or best.explanation
+            )
+            probability = chance_words(self._probability(member.model == best for member in self._members))
+            sentences.append(f"The best-supported mechanism is that {told}, with a probability of {probability}.")
+        return sentences
+
+    def _among(self, chosen: Iterable[bool]) -> tuple[float, float, float]:
+        """The probability of these members, and the mean and sd given them, however improbable they are."""
+        table = self._inference.table[list(chosen)].dropna(subset="log_evidence")
+        if table.empty:
+            return 0.0, np.nan, np.nan
+        odds = table["prior"] * np.exp(table["log_evidence"] - table["log_evidence"].max())
+        mean = np.average(table["estimate"], weights=odds)
+        variance = np.average(table["se"] ** 2 + (table["estimate"] - mean) ** 2, weights=odds)
+        return float(table["probability"].sum()), float(mean), float(np.sqrt(variance))
+
+    def _checked(self, misfit: bool = True) -> Self:
+        self._notices += self._inference.convergence_notices()
+        self._notices += map(InferenceWarning, weak_support_notes(self._problem, self._base, self._posterior))
+        self._notices += self._assumption_notices()
+        if misfit and self.models["method"].iloc[0] != FAILED and (found := self._misfit.findings):
+            advice = self._misfit.advice(self._description)
+            lean = "Any correction leans on that model, and may take its misfit for bias."
+            self._notices.append(MisfitWarning(f"{DOES_NOT_FIT} without bias: {found}. {lean} {advice}"))
+        emit(self._notices)
+        return self
+
+    def _supposes_hidden_sign(self) -> bool:
+        y, signed = self.data.estimates, [member.has_sign_step for member in self._members]
+        return bool(max(np.mean(y >= 0), np.mean(y <= 0)) >= _NEARLY_ALL) and self._probability(signed) > _NOTABLE
+
+    def _conflicting_means(self) -> tuple[float, float] | None:
+        """Those of selection and of PET with PEESE, if they disagree."""
+        _, (_, selected, first), (_, regressed, second) = self.families.to_numpy()
+        return (selected, regressed) if abs(selected - regressed) > np.hypot(first, second) else None
+
+    def _assumption_notices(self) -> list[Warning]:
+        """Warnings where the correction rests on what the data cannot show."""
+        notes: list[str | Warning] = [*steps.direction_caution(self._direction, self.data.estimates)]
+        signed = [member.has_sign_step for member in self._members]
+        if self._supposes_hidden_sign():
+            notes.append(
+                f"Nearly all estimates have one sign, and models with a step at the sign, which hold "
+                f"{chance_words(self._probability(signed))} of the probability, suppose that those of the other were "
+                "hidden. If the quantity cannot have that sign, they invent them. Without those models the "
+                f"{self._pooled_name} is {number(self._among(not sign for sign in signed)[1])}."
+            )
+        (_, before, _), (_, selected, first), (_, regressed, second) = self.families.to_numpy()
+        if before * self.pooled()["estimate"] < 0:
+            notes.append(sign_flip_notice(before))
+        if self._conflicting_means():
+            write = rounder(selected, min(first, second))
+            notes.append(
+                f"The selection models give {write(selected)} (se {write(first)}), and PET and PEESE give "
+                f"{write(regressed)} (se {write(second)}). PET and PEESE take for bias any error that grows with the "
+                "true effect, as those of ratios and money values often do. Selection models take skew for missing "
+                "results. The data cannot settle that, so report both."
+            )
+        return [InferenceWarning(note) if isinstance(note, str) else note for note in notes]
+
+    @cached_property
+    def _misfit(self) -> Misfit:
+        return find_misfit(self._inference.base, self._base)
+
+    @property
+    def _study_columns(self) -> np.ndarray:
+        return super()._study_columns * self._design.without_se[:, None]
+
+    def _predict(self, rows: np.ndarray, level: float, newdata: Any = None) -> np.ndarray:
+        values = super()._predict(rows, level, newdata)
+        # With moderators, a mean of exactly 0 comes out as rounding error.
+        return np.where(np.abs(values) < 1e-12 * self._problem.sample.scale, 0.0, values)
+
+    def _meaning(self, name: str) -> str:
+        if name == INTERCEPT and not self._base.has_moderators:
+            return f"{self._pooled_name}, corrected"
+        return funnel_terms()[name].meaning if name in self._inference.funnel_names else super()._meaning(name)
+
+    def _findings(self) -> list[str]:
+        return super()._findings()[1:]  # The conclusion gives the pooled mean.
+
+    def _model_table(self) -> pd.DataFrame:
+        table = self.models[["prior", "probability", "estimate", "se"]].rename(columns={"prior": "prior probability"})
+        failed = self.models["method"] == FAILED
+        return table.assign(**{"": np.where(failed, FAILED, "")}) if failed.any() else table
+
+    def _heading(self) -> dict[str, list[str]]:
+        assert self._problem.steps is not None
+        y, se = self.data.estimates, self.data.standard_errors
+        lines = steps.describe(self._problem.steps, y, se, self._description.has_two_levels, with_mechanism=False)
+        return super()._heading() | {"selection": list(dict.fromkeys(lines))}
+
+    def _blocks(self) -> list[list[str] | pd.DataFrame]:
+        heading, priors, parameters, findings, computation = super()._blocks()
+        return [
+            heading,
+            [self.conclusion],
+            self._model_table(),
+            priors,
+            parameters,
+            findings,
+            computation,
+        ]
+
+    def _computation(self) -> list[str]:
+        table = self._inference.table
+        rough, table = (table["method"] == LAPLACE).sum(), table[table["method"] != LAPLACE]
+        bridges = f"; {count} by NUTS and bridge sampling" if (count := (table["method"] == BRIDGE).sum()) else ""
+        return [
+            f"{len(table)} models by importance sampling{bridges}, seed {self.random_seed}; log evidences good to "
+            f"{table['evidence_error'].max():.2f}; about {self._posterior.facts['ess']:,.0f} effective draws"
+            + (f"; {rough} more, too improbable to matter, by a normal approximation" if rough else "")
+        ]

@@ -1,0 +1,84 @@
+"""`fit_baseline`: the conventional estimators, and the corrections that need no options of their own."""
+
+from __future__ import annotations
+
+import importlib
+from functools import partial
+
+from bayes2sre.catalogue import BASELINES
+from bayes2sre.core.steps import SIDES
+from bayes2sre.data.formulas.design import build_design
+from bayes2sre.data.hazards import naming_hazards
+from bayes2sre.data.metadata import MetaData, Rho
+from bayes2sre.errors import DataError, check_choice, unused_options
+from bayes2sre.frequentist.degeneracy import variance_notices
+from bayes2sre.frequentist.result import FrequentistFit, assemble, solve
+from bayes2sre.frequentist.solution import Estimator, mirrored
+from bayes2sre.frequentist.uncertainty import idle_resampling
+from bayes2sre.results.samples import describe_rho, idle_when_ungrouped, sample_of
+
+
+def baseline(name: str) -> Estimator:
+    module, _, function = BASELINES[name].solver.rpartition(".")
+    return getattr(importlib.import_module(f"bayes2sre.{module}"), function)
+
+
+@naming_hazards
+def fit_baseline(
+    data: MetaData,
+    formula: str = "~ 1",
+    *,
+    method: str,
+    rho: Rho = 0.5,
+    direction: str = "positive",
+    vcov: str | None = None,
+    replicates: int = 1000,
+    random_seed: int | None = 0,
+) -> FrequentistFit:
+    """A conventional estimator, for comparison.
+
+    `method` is `simple_mean`, `group_means`, `fixed_effect`, `wls`, `dersimonian_laird`, `top10`, `sampling_gls`,
+    `robumeta_corr`, `robumeta_hier` or `aggregate`; or one of the corrections `waap`, `kink`, `stem`,
+    `p_uniform_star` and `worst_case`, which take the `direction` of the favoured results and no moderators. Errors are
+    CR2 on grouped data and model-based otherwise.
+    """
+    check_choice("method", method, list(BASELINES))
+    listed, estimator = BASELINES[method], baseline(method)
+    title, uses_rho = listed.title, "rho" in listed.needs
+    design = build_design(data, formula)
+    sample = sample_of(design, rho)
+    if "formula" not in listed.needs and design.has_moderators:
+        raise DataError(f"{title} takes no moderators.")
+    check_choice("direction", direction, ("positive", "negative") if "direction" in listed.needs else list(SIDES))
+    if direction == "negative" and "direction" in listed.needs:
+        estimator = partial(mirrored, estimator)
+    if method == "aggregate" and len(sample.groups) <= len(sample.x):
+        raise DataError(f"{len(sample.groups)} study means cannot support {len(sample.x)} coefficients.")
+    details = [f"Direction: {direction} results are favoured"] if "direction" in listed.needs else []
+    solution = solve(design.data, sample, estimator, title)
+    if len(solution.sample(sample).y) < len(sample.y):
+        error = "the standard error of the row nearest to it" if method == "stem" else "its median standard error"
+        details.append(f"Each study enters by its median estimate and {error}")
+    notices = idle_resampling(fit_baseline, vcov, replicates=replicates, random_seed=random_seed)
+    if uses_rho:
+        notices += idle_when_ungrouped(fit_baseline, design, rho=rho)
+    else:
+        notices += unused_options(fit_baseline, f"the weights of {method!r} do not use it", rho=rho)
+    if listed.row is None:
+        notices += unused_options(fit_baseline, f"{method!r} corrects for no bias", direction=direction)
+    if method == "robumeta_hier" or (method == "robumeta_corr" and 0 in solution.sds.values()):
+        notices += variance_notices(design, sample, solution, repr(method))
+    fit = assemble(
+        design,
+        sample,
+        estimator,
+        title,
+        vcov,
+        replicates,
+        random_seed,
+        assumptions=describe_rho(sample) if uses_rho else "",
+        details=details,
+        solution=solution,
+        batched="formula" in listed.needs,
+    )
+    return fit._announced(*notices, corrects=listed.row is not None)

@@ -1,0 +1,100 @@
+"""From a user's arguments to the average over subsets of moderators."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bayes2sre.bayes.engines.settings import Settings
+from bayes2sre.bayes.model.duplicates import with_proper_rho
+from bayes2sre.bayes.model.options import BayesRho, ModelOptions
+from bayes2sre.bayes.model.priors import Prior
+from bayes2sre.bayes.model.problem import Problem
+from bayes2sre.data.hazards import naming_hazards
+from bayes2sre.data.metadata import MetaData, check_data
+from bayes2sre.errors import DataError, check_choice, unused_options
+from bayes2sre.moderators.candidates import Candidates, rarity_notices
+from bayes2sre.moderators.errors import mode_of, on_columns
+from bayes2sre.moderators.inference import ENGINE_CHOICES, ModeratorInference, without_sampling_error
+from bayes2sre.moderators.result import ModeratorAverage
+from bayes2sre.moderators.space import MODEL_PRIORS, Space
+from bayes2sre.text.advice import option
+
+
+@naming_hazards
+def fit_moderator_average(
+    data: MetaData,
+    formula: str,
+    *,
+    always: str | None = None,
+    errors: str = "three-component",
+    model_prior: str = "uniform",
+    dilution: bool | None = None,
+    rho: BayesRho = 0.5,
+    within: str = "equal",
+    tails: str = "normal",
+    scale: str | None = None,
+    priors: Mapping[str, Any] | None = None,
+    engine: str = "auto",
+    draws: int = 1000,
+    tune: int = 400,
+    chains: int = 4,
+    random_seed: int | None = None,
+    progressbar: bool | None = None,
+) -> ModeratorAverage:
+    """Which moderators matter: a posterior averaged over every subset of the formula's terms.
+
+    `always` is a formula of terms that every model has, such as `"~ se"`. `errors="independent"` is the model of R's
+    BMS package, for comparison: it ignores studies and standard errors. `model_prior` is `"uniform"` or
+    `"beta-binomial"`. `dilution` discounts collinear subsets; it is on by default, except with independent errors.
+    `engine` is `"exact"` (every subset in turn), `"sample"`, or `"auto"`. The rest are as in `fit_bayes`.
+    """
+    check_data(data)
+    check_choice("errors", errors, ("three-component", "independent"))
+    check_choice("model_prior", model_prior, MODEL_PRIORS)
+    check_choice("engine", engine, list(ENGINE_CHOICES))
+    settings = Settings(draws, tune, chains, random_seed=random_seed, progressbar=progressbar)
+    model, independent = ModelOptions(rho, within, priors, None, tails, scale), errors == "independent"
+    idle: list[Warning] = []
+    if independent:
+        given = {"rho": rho, "within": within, "tails": tails, "scale": scale, "priors": priors}
+        idle = unused_options(fit_moderator_average, f"{option('errors', errors)} is least squares", **given)
+        data, model = data.ungrouped(), ModelOptions()
+    candidates = Candidates.of(data, formula, always)
+    design = model.design(candidates.data, candidates.formula)
+    terms = candidates.terms_in(design)
+    space = Space(
+        design, [term.name for term in terms], model_prior, not independent if dilution is None else bool(dilution)
+    )
+    problem, notices = model.set_up(design)
+    if not independent:
+        problem, about_rho = with_proper_rho(problem, design)
+        problem, notices = _with_slabs(problem, space), notices + about_rho
+    elif len(design.data) < 4 or np.ptp(design.data.estimates) == 0:
+        raise DataError("Independent errors need at least four estimates, which are not all equal.")
+    else:
+        problem = without_sampling_error(problem)
+    inference = ModeratorInference.of_space(problem, space, independent, settings, ENGINE_CHOICES[engine])
+    inference.complete_sets = candidates.complete_sets
+    notices = [*candidates.notices, *rarity_notices(design, terms), *notices, *idle]
+    return ModeratorAverage(design, inference, notices)._checked()
+
+
+def _with_slabs(problem: Problem, space: Space) -> Problem:
+    """A candidate that is in explains about as much, a priori, as the heterogeneity that there is without any."""
+    mean, fixed = problem.description.mean, space.columns(np.zeros(len(space), dtype=bool))
+    for (name, prior), always in zip(mean.priors.items(), fixed, strict=True):
+        if prior.family != "Normal" or not (always or prior.values[0] == 0):
+            raise DataError(f"The prior for {name} must be Normal here, and for a candidate have a mean of 0.")
+    base = on_columns(replace(problem, sample=problem.sample.canonical()[0]), fixed).marginal
+    at_mode = base.constrain(mode_of(base).centre)
+    tau = np.linalg.norm([at_mode[name] for name in base.description.sds])
+    sds = np.sort(problem.sample.x).std(axis=1, ddof=1)
+    priors = {
+        name: prior if always or prior.stated else Prior("Normal", (0.0, tau / sd))
+        for (name, prior), always, sd in zip(mean.priors.items(), fixed, sds, strict=True)
+    }
+    return problem.with_parts(mean=replace(mean, priors=priors))

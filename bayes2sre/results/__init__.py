@@ -1,0 +1,1 @@
+"""What the results of all estimators share, and the questions that any fit can answer."""

@@ -1,0 +1,58 @@
+"""From a design to the arrays that the estimators take, with notices about what its studies can support."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from bayes2sre.core.groups import Groups
+from bayes2sre.core.robust import lone_coefficients
+from bayes2sre.core.sample import Sample
+from bayes2sre.data.formulas.design import Design
+from bayes2sre.data.formulas.scale import centred_columns
+from bayes2sre.data.metadata import rho_by_group
+from bayes2sre.errors import InferenceWarning, unused_options
+from bayes2sre.text.advice import call
+from bayes2sre.text.phrases import quoted
+
+
+def sample_of(design: Design, rho: Any = 0.0) -> Sample:
+    data, order = design.data, design.order
+    x = np.ascontiguousarray(design.matrix[order].T)
+    correlations = rho_by_group(rho, design.labels)
+    groups = Groups(design.sizes)
+    # With one row a group, rho is only a way of splitting a known variance.
+    correlations = np.zeros(len(groups)) if groups.all_single else correlations
+    w = None if design.scale is None else np.ascontiguousarray(centred_columns(design.scale)[:, order])
+    firsts = np.cumsum([0, *(len(level.labels) for level in design.levels)])
+    codes = [level.codes[order] + first for level, first in zip(design.levels, firsts, strict=False)]
+    levels = np.array(codes) if codes else None
+    return Sample(data.estimates[order], data.standard_errors[order], x, groups, correlations, w=w, levels=levels)
+
+
+def describe_rho(sample: Sample) -> str:
+    if sample.groups.all_single:
+        return "one estimate a study, so this is the ordinary random-effects model and rho plays no part"
+    low, high = sample.rho.min(), sample.rho.max()
+    value = f"rho = {low:g}" if low == high else f"rho from {low:g} to {high:g}, by study"
+    return f"a study's sampling errors have correlation {value}"
+
+
+def single_study_notices(design: Design) -> list[Warning]:
+    """For errors that come from the variation between studies."""
+    lone = design.has_moderators and lone_coefficients(design.matrix[design.order].T, Groups(design.sizes))
+    if not np.any(lone):
+        return []
+    return [
+        InferenceWarning(
+            f"{quoted(np.array(design.names)[lone])} rests on a single study, whose own variation clustered and "
+            "bootstrap errors leave out: the error is too small. Use a full model, such as "
+            f"{call('fit_reml')} or {call('fit_bayes')}."
+        )
+    ]
+
+
+def idle_when_ungrouped(function: Callable[..., Any], design: Design, **given: Any) -> list[Warning]:
+    return unused_options(function, "each study has one estimate", **given) if design.sizes.max() == 1 else []

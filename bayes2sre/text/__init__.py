@@ -1,0 +1,1 @@
+"""Words and numbers as the user reads them: advice, phrases, rounding, and tables as text."""
