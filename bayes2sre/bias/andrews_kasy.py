@@ -13,7 +13,7 @@ from bayes2sre.core import steps
 from bayes2sre.core.linear import invert, square_root
 from bayes2sre.core.sample import Sample
 from bayes2sre.core.steps import StepSelection
-from bayes2sre.data.formulas.design import build_design
+from bayes2sre.data.formulas.building import build_design
 from bayes2sre.data.hazards import naming_hazards
 from bayes2sre.data.metadata import MetaData
 from bayes2sre.errors import ConvergenceError, DataError, InferenceWarning, check_choice

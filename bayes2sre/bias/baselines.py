@@ -7,7 +7,7 @@ from functools import partial
 
 from bayes2sre.catalogue import BASELINES
 from bayes2sre.core.steps import SIDES
-from bayes2sre.data.formulas.design import build_design
+from bayes2sre.data.formulas.building import build_design
 from bayes2sre.data.hazards import naming_hazards
 from bayes2sre.data.metadata import MetaData, Rho
 from bayes2sre.errors import DataError, check_choice, unused_options

@@ -11,7 +11,8 @@ from scipy.special import stdtrit
 from bayes2sre.bias.instruments import AndersonRubin, InstrumentedFit, first_stage_f
 from bayes2sre.bias.regression import EFFECTS, WEIGHTS, FunnelRegression
 from bayes2sre.core.sample import Sample
-from bayes2sre.data.formulas.design import Design, build_design
+from bayes2sre.data.formulas.building import build_design
+from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.formulas.settings import moderators_of
 from bayes2sre.data.hazards import naming_hazards
 from bayes2sre.data.metadata import MetaData, check_data, rows_with_sample_sizes, table_of

@@ -14,7 +14,7 @@ from bayes2sre.core.covariance import LOG_2PI
 from bayes2sre.core.groups import Groups
 from bayes2sre.core.linear import influence_of, invert, square_root
 from bayes2sre.core.sample import Sample
-from bayes2sre.data.formulas.design import build_design
+from bayes2sre.data.formulas.building import build_design
 from bayes2sre.data.metadata import MetaData
 from bayes2sre.data.reading.reader import read_with_unreported
 from bayes2sre.data.reading.sources import Source

@@ -11,7 +11,7 @@ from bayes2sre.bias.funnel import POWERS, check_errors_vary
 from bayes2sre.bias.instruments import AndersonRubin, InstrumentedFit, first_stage_f
 from bayes2sre.bias.regression import FunnelRegression
 from bayes2sre.core.sample import Sample
-from bayes2sre.data.formulas.design import build_design
+from bayes2sre.data.formulas.building import build_design
 from bayes2sre.data.hazards import naming_hazards
 from bayes2sre.data.metadata import MetaData, rows_with_sample_sizes
 from bayes2sre.errors import DataError, InferenceWarning, check_choice

@@ -22,7 +22,8 @@ from bayes2sre.bias.classic_tests import begg_test, fail_safe_n
 from bayes2sre.bias.funnel import check_errors_vary, fit_funnel, with_funnel_terms
 from bayes2sre.catalogue import CLASSICAL_SELECTION, METHODS, UNCORRECTED, UNCORRECTED_BAYES, WORST_CASE, Method
 from bayes2sre.core.steps import StepSelection
-from bayes2sre.data.formulas.design import Design, is_mean_alone
+from bayes2sre.data.formulas.building import is_mean_alone
+from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.hazards import naming_hazards
 from bayes2sre.data.metadata import MetaData, describe_data, with_original_scale
 from bayes2sre.errors import (

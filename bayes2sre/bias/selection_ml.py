@@ -16,7 +16,7 @@ from bayes2sre.core.likelihood import QUADRATURE_TOLERANCE, check_integrable, li
 from bayes2sre.core.linear import gls, invert, orthogonalise, square_root
 from bayes2sre.core.sample import Point, Sample
 from bayes2sre.core.steps import SMALLEST_WEIGHT, StepSelection
-from bayes2sre.data.formulas.design import build_design
+from bayes2sre.data.formulas.building import build_design
 from bayes2sre.data.hazards import naming_hazards
 from bayes2sre.data.metadata import MetaData, Rho
 from bayes2sre.errors import ConvergenceError, InferenceWarning, check_choice, unused_options

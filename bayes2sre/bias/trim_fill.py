@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayes2sre.core.sample import Sample
-from bayes2sre.data.formulas.design import build_design
+from bayes2sre.data.formulas.building import build_design
 from bayes2sre.data.hazards import naming_hazards
 from bayes2sre.data.metadata import MetaData, Rho
 from bayes2sre.errors import ConvergenceError, DataError, InferenceWarning, check_choice, unused_options

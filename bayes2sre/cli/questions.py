@@ -60,7 +60,7 @@ def _along(fit: "b2.Fit", method: str, text: str, level: float) -> Any:
 
 
 def _prefixed(table: Any, joint: str) -> Any:
-    from bayes2sre.data.reading.layout import label_text
+    from bayes2sre.data.cells.layout import label_text
 
     return table.rename(lambda value: f"{table.index.name}{joint}{label_text(value)}")
 

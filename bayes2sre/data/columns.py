@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from bayes2sre.data.formulas.expressions import Call, Node, names_in, parse_expression, quote_names
+from bayes2sre.data.expression_parser import Call, Node, names_in, parse_expression, quote_names
 from bayes2sre.errors import DataError
 from bayes2sre.text.advice import option
 from bayes2sre.text.phrases import quoted, suggest

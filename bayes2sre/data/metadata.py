@@ -11,12 +11,12 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from bayes2sre.data.cells.column_types import type_column
+from bayes2sre.data.cells.dates import DateStyle
+from bayes2sre.data.cells.layout import label_text
+from bayes2sre.data.cells.numbers import NumberStyle
 from bayes2sre.data.columns import ROLE_WORDS, conventional
-from bayes2sre.data.formulas.filters import matching_rows
-from bayes2sre.data.reading.cells import type_column
-from bayes2sre.data.reading.dates import DateStyle
-from bayes2sre.data.reading.layout import label_text
-from bayes2sre.data.reading.numbers import NumberStyle
+from bayes2sre.data.expressions.filters import matching_rows
 from bayes2sre.data.transforms import TRANSFORMS, Transform
 from bayes2sre.errors import DataError, DataWarning, emit
 from bayes2sre.text.advice import call, option, option_name

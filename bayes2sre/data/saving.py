@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes2sre.data.cells.column_types import as_labels
+from bayes2sre.data.cells.dates import DateStyle
 from bayes2sre.data.metadata import MetaData
-from bayes2sre.data.reading.cells import as_labels
-from bayes2sre.data.reading.dates import DateStyle
 
 
 def saved_facts(data: MetaData) -> dict[str, Any]:

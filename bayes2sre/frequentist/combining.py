@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from bayes2sre.core.sample import Sample
+from bayes2sre.data.cells.layout import label_text
 from bayes2sre.data.columns import find_column
-from bayes2sre.data.formulas.design import build_design, build_designs
+from bayes2sre.data.formulas.building import build_design, build_designs
 from bayes2sre.data.hazards import extreme_errors, naming_hazards
 from bayes2sre.data.metadata import MetaData, Rho, check_data, table_of
-from bayes2sre.data.reading.layout import label_text
 from bayes2sre.errors import DataError, InferenceWarning, caught_notices, check_choice
 from bayes2sre.frequentist.degeneracy import variance_notices
 from bayes2sre.frequentist.fits import fit_mom, two_stage

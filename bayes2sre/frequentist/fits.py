@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayes2sre.core.sample import Sample
-from bayes2sre.data.formulas.design import build_design
+from bayes2sre.data.formulas.building import build_design
 from bayes2sre.data.formulas.levels import Random, few_values_notices, level_columns, level_words, with_levels
 from bayes2sre.data.hazards import naming_hazards
 from bayes2sre.data.metadata import MetaData, Rho

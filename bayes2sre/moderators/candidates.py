@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bayes2sre.data.formulas.design import Design, Term, build_design, drop_incomplete, is_mean_alone
+from bayes2sre.data.formulas.building import build_design, is_mean_alone
+from bayes2sre.data.formulas.design import Design, Term, drop_incomplete
 from bayes2sre.data.formulas.rank import dependencies
 from bayes2sre.data.formulas.terms import Terms
 from bayes2sre.data.metadata import MetaData, check_data, study_codes, table_of

@@ -19,7 +19,8 @@ from bayes2sre.bias.average.fits import BiasOptions, fit_average, split_priors
 from bayes2sre.bias.average.result import BiasAverage
 from bayes2sre.bias.average.table import bias_prior_names
 from bayes2sre.bias.overview import BiasAnalysis, single_corrections
-from bayes2sre.data.formulas.design import INTERCEPT, Design, is_mean_alone
+from bayes2sre.data.formulas.building import is_mean_alone
+from bayes2sre.data.formulas.design import INTERCEPT, Design
 from bayes2sre.data.metadata import MetaData, with_notices
 from bayes2sre.errors import DataError
 from bayes2sre.frequentist.fits import MomentFit, fit_mom

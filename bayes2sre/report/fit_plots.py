@@ -17,10 +17,10 @@ from bayes2sre.bayes.fit.result import BayesFit
 from bayes2sre.bayes.fit.view import BayesView
 from bayes2sre.bayes.pymc.compat import arviz_plot, as_idata
 from bayes2sre.bias.overview import BiasAnalysis
+from bayes2sre.data.cells.dates import years_of
 from bayes2sre.data.formulas.design import INTERCEPT
 from bayes2sre.data.formulas.settings import find_moderator, is_categorical, row_at
 from bayes2sre.data.metadata import date_style_of, table_of, transform_of
-from bayes2sre.data.reading.dates import years_of
 from bayes2sre.errors import DataError, caught_notices, check_choice
 from bayes2sre.report import style
 from bayes2sre.report.style import BLUE, GREY, ORANGE, PALE

@@ -16,10 +16,10 @@ from bayes2sre.bias.average.view import AverageView
 from bayes2sre.bias.overview import row_notes
 from bayes2sre.catalogue import CLASSICAL_SELECTION, SEARCH_SELECTION
 from bayes2sre.core import steps
+from bayes2sre.data.cells.layout import label_text
 from bayes2sre.data.formulas.design import INTERCEPT
 from bayes2sre.data.formulas.settings import moderators_of
 from bayes2sre.data.metadata import describe_data, transform_of, with_original_scale
-from bayes2sre.data.reading.layout import label_text
 from bayes2sre.errors import caught_notices
 from bayes2sre.report import blocks, plots
 from bayes2sre.report.analyses import Analyses

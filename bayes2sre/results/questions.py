@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes2sre.data.cells.layout import label_text
 from bayes2sre.data.formulas import settings
 from bayes2sre.data.formulas.design import Design, Term, as_frame
 from bayes2sre.data.formulas.feasibility import feasibility_warnings
 from bayes2sre.data.metadata import with_original_scale
-from bayes2sre.data.reading.layout import label_text
 from bayes2sre.errors import DataError, check_fraction, emit
 
 SUMMARY_COLUMNS = ["estimate", "se", "lower", "upper"]

@@ -21,7 +21,8 @@ from bayes2sre.core.covariance import Covariance
 from bayes2sre.core.groups import Groups, batches
 from bayes2sre.core.robust import scores
 from bayes2sre.core.sample import Sample
-from bayes2sre.data.formulas.design import INTERCEPT, build_design
+from bayes2sre.data.formulas.building import build_design
+from bayes2sre.data.formulas.design import INTERCEPT
 from bayes2sre.data.metadata import MetaData
 from bayes2sre.errors import ConvergenceError
 from bayes2sre.frequentist.likelihood import Likelihood

@@ -14,7 +14,7 @@ from bayes2sre.core.groups import Groups
 from bayes2sre.core.kernels.generators import draw_kept_study, draw_selected
 from bayes2sre.core.likelihood import likelihood
 from bayes2sre.core.sample import Point, Sample
-from bayes2sre.data.formulas.design import build_design
+from bayes2sre.data.formulas.building import build_design
 from bayes2sre.results.samples import sample_of
 
 MECHANISMS = ["search", "censor", "study"]

@@ -6,7 +6,7 @@ import pytest
 from helpers import CASES
 
 import bayes2sre as b2
-from bayes2sre.data.formulas.design import build_design
+from bayes2sre.data.formulas.building import build_design
 from bayes2sre.data.formulas.saved import restore_design
 from bayes2sre.data.formulas.scale import build_with_scale, columns_like
 

@@ -15,9 +15,9 @@ from helpers import ROOT
 
 import bayes2sre as b2
 from bayes2sre.data import limits
+from bayes2sre.data.cells.column_types import type_column
 from bayes2sre.data.columns import Request
 from bayes2sre.data.reading import r_serialization
-from bayes2sre.data.reading.cells import type_column
 from bayes2sre.data.reading.opening import AsTyped, Cells
 
 FILES = ROOT / "tests" / "files"

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bayes2sre as b2
-from bayes2sre.data.reading.numbers import NumberStyle, parse_numbers
+from bayes2sre.data.cells.numbers import NumberStyle, parse_numbers
 
 CELLS = st.text("0123456789.,-+−eE$€()* '\u00a0%naNA\t\"²", max_size=9) | st.text(max_size=4)
 

@@ -8,7 +8,7 @@ import pytest
 from helpers import CASES, random_frame, shared_file
 
 import bayes2sre as b2
-from bayes2sre.data.formulas.design import build_design
+from bayes2sre.data.formulas.building import build_design
 from bayes2sre.frequentist.two_stage import TwoStage, _excess_variance
 from bayes2sre.results.samples import sample_of
 

@@ -10,8 +10,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
-from bayes2sre.data.formulas.rank import check_rank
-from bayes2sre.data.metadata import MetaData, check_data, with_notices
+from bayes2sre.data.metadata import MetaData, with_notices
 from bayes2sre.errors import DataError
 from bayes2sre.text.phrases import counted, name_rows, quoted
 
@@ -164,82 +163,6 @@ def as_frame(new: Any) -> pd.DataFrame:
         return pd.DataFrame([new] if scalars else new)
     except (ValueError, TypeError) as error:
         raise DataError(f"Give the moderators as a DataFrame, or a dict of columns of one length: {error}") from error
-
-
-def is_mean_alone(formula: str) -> bool:
-    return formula.replace(" ", "") in ("~1", "1")
-
-
-def build_design(data: MetaData, formula: str, checked: bool = True, exact_errors_only: bool = False) -> Design:
-    """Apply a formula to data. `checked` refuses a design that cannot be fitted; `exact_errors_only` is for `Terms`."""
-    check_data(data)
-    if not isinstance(formula, str):
-        raise DataError(f"The formula must be text such as '~ 1' or '~ year', not {formula!r}.")
-    if is_mean_alone(formula):
-        # Importing formulaic takes longer than most fits.
-        design = Design(data, "~ 1", (INTERCEPT,), np.ones((len(data), 1)))
-    else:
-        from bayes2sre.data.formulas.terms import Terms
-
-        terms = Terms(formula, data, exact_errors_only)
-        # Which columns are the standard error is judged on the rows that are fitted, as it is when a fit is loaded.
-        while len(complete := drop_incomplete(data, terms.columns.values())) < len(data):
-            data, terms = complete, Terms(formula, complete, exact_errors_only)
-        names, matrix = terms.fit(data)
-        data = with_notices(data, terms.notices)
-        design = Design(data, formula.strip(), names, matrix, terms)
-    if not checked:
-        return design
-    if data.n_groups < 2:
-        raise DataError(
-            f"There is only one group ({data.groups[0]}), so variation between studies cannot be estimated. "
-            "At least two are needed: check the study column and any filter."
-        )
-    if len(data) <= len(design.names):
-        raise DataError(f"{counted(len(data), 'estimate')} cannot support {counted(len(design.names), 'coefficient')}.")
-    if design.has_moderators:
-        check_rank(design.matrix, design.names)
-    return design
-
-
-def build_designs(data: MetaData, formulas: Sequence[str]) -> tuple[Design, list[Design]]:
-    """Designs on the rows that all of them can use, and one design with the columns of all."""
-    for formula in formulas:
-        data = build_design(data, formula).data
-    designs = [build_design(data, formula) for formula in formulas]
-    names = list(dict.fromkeys(name for design in designs for name in design.names))
-    terms = _JoinedTerms(designs, tuple(sorted(names, key=lambda name: name != INTERCEPT)))
-    matrix = terms.join([design.matrix for design in designs])
-    return Design(data, " | ".join(formulas), terms.names, matrix, terms), designs
-
-
-@dataclass(frozen=True)
-class _JoinedTerms:
-    designs: list[Design]
-    names: tuple[str, ...]
-
-    @property
-    def columns(self) -> dict[str, str | None]:
-        return {name: used for design in self.designs if design.terms for name, used in design.terms.columns.items()}
-
-    @property
-    def listed(self) -> list[Term]:
-        return [term for design in self.designs for term in design.term_list]
-
-    def join(self, matrices: list[np.ndarray]) -> np.ndarray:
-        pairs = zip(self.designs, matrices, strict=True)
-        columns = {name: matrix[:, index] for design, matrix in pairs for index, name in enumerate(design.names)}
-        return np.column_stack([columns[name] for name in self.names])
-
-    def apply(self, new: pd.DataFrame) -> np.ndarray:
-        return self.join([design.rows_for(new)[0] for design in self.designs])
-
-    def at_zero_se(self, data: MetaData) -> np.ndarray | None:
-        if all(design._at_zero_se is None for design in self.designs):
-            return None
-        return self.join(
-            [design.matrix if design._at_zero_se is None else design._at_zero_se for design in self.designs]
-        )
 
 
 def drop_incomplete(data: MetaData, columns: Iterable[str | None]) -> MetaData:

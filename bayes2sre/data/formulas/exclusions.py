@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from bayes2sre.data.cells.layout import label_text
 from bayes2sre.data.formulas.variables import Variable
-from bayes2sre.data.reading.layout import label_text
 
 _CHANCE_OF_EXCLUSION, _CHANCE_OF_IMPLICATION = 0.05, 0.001
 """The chance of any false alarm. Exclusion is the more usual, so less evidence will do."""

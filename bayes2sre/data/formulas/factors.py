@@ -10,9 +10,9 @@ import pandas as pd
 from formulaic.materializers.types import FactorValues
 from formulaic.transforms import TRANSFORMS
 
-from bayes2sre.data.formulas.evaluation import ARITHMETIC, LISTS, Evaluator, canonical
-from bayes2sre.data.formulas.expressions import Call, Literal, Name, Node
-from bayes2sre.data.formulas.values import COMPARISONS, DATE, LOGICAL, NUMBER, TEXT, WHOLE, Value
+from bayes2sre.data.expression_parser import Call, Literal, Name, Node
+from bayes2sre.data.expressions.evaluation import ARITHMETIC, LISTS, Evaluator, canonical
+from bayes2sre.data.expressions.values import COMPARISONS, DATE, LOGICAL, NUMBER, TEXT, WHOLE, Value
 from bayes2sre.errors import DataError
 
 _CATEGORIES = ("C", "factor", "as.factor")

@@ -9,12 +9,12 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from bayes2sre.data.cells.column_types import as_labels, near_duplicates
 from bayes2sre.data.columns import find_column, matching
 from bayes2sre.data.formulas.design import Design, Level, drop_incomplete
 from bayes2sre.data.formulas.nesting import combinations_of, looks_restarted, nested_columns
 from bayes2sre.data.limits import MAX_LEVEL_VALUES, check_limit
 from bayes2sre.data.metadata import MetaData, check_data, with_notices
-from bayes2sre.data.reading.cells import as_labels, near_duplicates
 from bayes2sre.errors import DataError, InferenceWarning
 from bayes2sre.text.advice import option, option_name
 from bayes2sre.text.phrases import quoted

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from bayes2sre.data.cells.column_types import as_labels
 from bayes2sre.data.columns import find_column, matching
-from bayes2sre.data.reading.cells import as_labels
 from bayes2sre.errors import DataError
 from bayes2sre.text.advice import option, option_name
 

@@ -9,9 +9,10 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from bayes2sre.data.formulas.design import Design, Term, build_design
+from bayes2sre.data.cells.dates import DateStyle
+from bayes2sre.data.formulas.building import build_design
+from bayes2sre.data.formulas.design import Design, Term
 from bayes2sre.data.metadata import MetaData, with_notices
-from bayes2sre.data.reading.dates import DateStyle
 from bayes2sre.errors import DataError, caught_notices
 from bayes2sre.text.phrases import quoted
 

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from bayes2sre.data.columns import matching
-from bayes2sre.data.formulas.design import Design, as_frame, build_design, is_mean_alone
+from bayes2sre.data.formulas.building import build_design, is_mean_alone
+from bayes2sre.data.formulas.design import Design, as_frame
 from bayes2sre.data.metadata import MetaData
 from bayes2sre.errors import DataError
 from bayes2sre.text.advice import option, option_name

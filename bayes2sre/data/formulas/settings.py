@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes2sre.data.cells.layout import label_text
 from bayes2sre.data.columns import find_column, fold, matching
 from bayes2sre.data.formulas.design import INTERCEPT, Design, Term
-from bayes2sre.data.reading.layout import label_text
 from bayes2sre.errors import DataError, InferenceWarning, emit
 from bayes2sre.text.phrases import quoted, suggest
 

@@ -16,7 +16,7 @@ from formulaic import Formula, SimpleFormula
 from formulaic.parser.types import Factor, Term
 
 from bayes2sre.data.columns import matching
-from bayes2sre.data.formulas.expressions import STRING, Name, Node, parse_expression, quote_names
+from bayes2sre.data.expression_parser import STRING, Name, Node, parse_expression, quote_names
 from bayes2sre.data.limits import MAX_MODEL_COLUMNS, check_limit
 from bayes2sre.errors import DataError
 

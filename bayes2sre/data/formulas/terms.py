@@ -14,21 +14,21 @@ import numpy as np
 import pandas as pd
 from formulaic.errors import DataMismatchWarning
 
+from bayes2sre.data.cells.column_types import as_text, near_duplicates, type_column
+from bayes2sre.data.cells.dates import DateColumn
+from bayes2sre.data.cells.layout import label_text
+from bayes2sre.data.cells.missing import suspected_codes
+from bayes2sre.data.cells.numbers import NumberStyle
 from bayes2sre.data.columns import find_column, matching
+from bayes2sre.data.expression_parser import Node
+from bayes2sre.data.expressions.values import Value
 from bayes2sre.data.formulas.design import Term
 from bayes2sre.data.formulas.error_columns import error_column, near_miss_notices
-from bayes2sre.data.formulas.expressions import Node
 from bayes2sre.data.formulas.factors import Factors, is_condition, uses
 from bayes2sre.data.formulas.rank import dependencies
 from bayes2sre.data.formulas.syntax import as_typed, parse_formula
-from bayes2sre.data.formulas.values import Value
 from bayes2sre.data.limits import MAX_MODEL_CELLS, MAX_MODEL_COLUMNS, check_limit
 from bayes2sre.data.metadata import MetaData
-from bayes2sre.data.reading.cells import as_text, near_duplicates, type_column
-from bayes2sre.data.reading.dates import DateColumn
-from bayes2sre.data.reading.layout import label_text
-from bayes2sre.data.reading.missing import suspected_codes
-from bayes2sre.data.reading.numbers import NumberStyle
 from bayes2sre.errors import DataError, DataWarning, emit
 from bayes2sre.text.phrases import counted, listing, name_rows, quoted
 

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes2sre.data.cells.layout import label_text
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.formulas.settings import moderators_of
-from bayes2sre.data.reading.layout import label_text
 
 _MOST_CATEGORIES = 12
 _MOST_OUTSIDE_FORMULA = 60

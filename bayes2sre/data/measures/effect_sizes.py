@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes2sre.data.cells.column_types import as_labels, type_column
 from bayes2sre.data.columns import Request
 from bayes2sre.data.measures.counts import ZeroCells, has_zero_cell, notices_about_fractions
 from bayes2sre.data.measures.formulas import MEASURES
-from bayes2sre.data.reading.cells import as_labels, type_column
 from bayes2sre.data.reading.opening import AsTyped, Cells
 from bayes2sre.data.reading.provenance import record_effect_sizes
 from bayes2sre.data.reading.row_checks import RowChecks

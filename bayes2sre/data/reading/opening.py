@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from bayes2sre.data.cells.layout import trim
+from bayes2sre.data.cells.missing import MissingCodes, blank_codes
+from bayes2sre.data.cells.numbers import NumberStyle, parse_numbers
 from bayes2sre.data.columns import Request, expression_in, find_column, numbered_twins, twins_message
-from bayes2sre.data.formulas.evaluation import Evaluator
-from bayes2sre.data.formulas.expressions import names_in
-from bayes2sre.data.formulas.values import DATE, TEXT, Value
-from bayes2sre.data.reading.layout import trim
-from bayes2sre.data.reading.missing import MissingCodes, blank_codes
-from bayes2sre.data.reading.numbers import NumberStyle, parse_numbers
+from bayes2sre.data.expression_parser import names_in
+from bayes2sre.data.expressions.evaluation import Evaluator
+from bayes2sre.data.expressions.values import DATE, TEXT, Value
 from bayes2sre.data.reading.row_checks import RowChecks
 from bayes2sre.data.reading.sources import Source, open_table
 from bayes2sre.errors import DataError, check_choice

@@ -11,8 +11,8 @@ from statistics import NormalDist
 
 import numpy as np
 
+from bayes2sre.data.cells.numbers import parse_numbers
 from bayes2sre.data.columns import ROLE_WORDS, Request, conventional, metafor_pair
-from bayes2sre.data.reading.numbers import parse_numbers
 from bayes2sre.data.reading.opening import Cells
 from bayes2sre.errors import DataError
 from bayes2sre.text.advice import option

@@ -8,8 +8,8 @@ from statistics import NormalDist
 import numpy as np
 import pandas as pd
 
+from bayes2sre.data.cells.layout import blank_cells
 from bayes2sre.data.columns import PRECISION_FORMS, ROLE_WORDS, conventional, form_option
-from bayes2sre.data.reading.layout import blank_cells
 from bayes2sre.data.reading.row_checks import RowChecks
 from bayes2sre.text.advice import either, option, option_name
 from bayes2sre.text.phrases import counted, name_rows, quoted

@@ -8,9 +8,9 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from bayes2sre.data.cells.layout import TEXT_DTYPE, UnreadCell
 from bayes2sre.data.limits import check_table
 from bayes2sre.data.reading import r_serialization as r
-from bayes2sre.data.reading.layout import TEXT_DTYPE, UnreadCell
 from bayes2sre.data.reading.r_vectors import RVector
 from bayes2sre.data.reading.stored_dates import DAY, clock_times, from_unix_seconds
 from bayes2sre.data.reading.value_labels import with_labels

@@ -9,21 +9,16 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from bayes2sre.data.cells.column_types import as_labels, near_duplicates, tidy_labels, type_column
+from bayes2sre.data.cells.dates import ORDERS, DateStyle
+from bayes2sre.data.cells.layout import SUMMARY
+from bayes2sre.data.cells.missing import MissingCodes
+from bayes2sre.data.cells.numbers import SPREADSHEET_ERRORS, plain_floats
 from bayes2sre.data.columns import Request
-from bayes2sre.data.formulas.filters import matching_rows
+from bayes2sre.data.expressions.filters import matching_rows
 from bayes2sre.data.limits import MAX_GROUP_SIZE, check_limit
 from bayes2sre.data.metadata import MetaData, winsorised, with_notices
 from bayes2sre.data.reading import suspicions
-from bayes2sre.data.reading.cells import (
-    as_labels,
-    near_duplicates,
-    tidy_labels,
-    type_column,
-)
-from bayes2sre.data.reading.dates import ORDERS, DateStyle
-from bayes2sre.data.reading.layout import SUMMARY
-from bayes2sre.data.reading.missing import MissingCodes
-from bayes2sre.data.reading.numbers import SPREADSHEET_ERRORS, plain_floats
 from bayes2sre.data.reading.opening import AsTyped, Cells
 from bayes2sre.data.reading.pairing import Pairing
 from bayes2sre.data.reading.precision import Precision, without_bounds

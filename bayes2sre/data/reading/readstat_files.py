@@ -13,6 +13,7 @@ from typing import Any, TypeAlias
 import pandas as pd
 import pyreadstat
 
+from bayes2sre.data.cells.layout import UnreadCell
 from bayes2sre.data.limits import (
     MAX_FILE_BYTES,
     MAX_PADDED_TEXT_BYTES,
@@ -23,7 +24,6 @@ from bayes2sre.data.limits import (
     check_table,
 )
 from bayes2sre.data.reading.decoding import TextDecoder
-from bayes2sre.data.reading.layout import UnreadCell
 from bayes2sre.data.reading.stored_dates import by_display_format
 from bayes2sre.data.reading.value_labels import with_labels
 

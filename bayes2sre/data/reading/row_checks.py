@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from bayes2sre.data.reading.cells import describe_words
+from bayes2sre.data.cells.column_types import describe_words
 from bayes2sre.errors import DataError
 from bayes2sre.text.advice import option
 from bayes2sre.text.phrases import counted, name_rows, quoted

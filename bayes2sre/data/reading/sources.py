@@ -12,11 +12,11 @@ from typing import IO, Any, TypeAlias
 
 import pandas as pd
 
+from bayes2sre.data.cells.layout import RawTable, UnreadCell, header_names
 from bayes2sre.data.columns import Request, numbered_twins
 from bayes2sre.data.limits import MAX_FILE_BYTES, check_bytes, check_table
 from bayes2sre.data.reading import archives
 from bayes2sre.data.reading.labelled_files import read_stata
-from bayes2sre.data.reading.layout import RawTable, UnreadCell, header_names
 from bayes2sre.data.reading.r_serialization import is_r_file
 from bayes2sre.data.reading.text_files import read_text
 from bayes2sre.errors import DataError, no_effect

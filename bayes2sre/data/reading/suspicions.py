@@ -7,8 +7,8 @@ import re
 import numpy as np
 import pandas as pd
 
+from bayes2sre.data.cells.missing import suspected_codes
 from bayes2sre.data.columns import ROLE_WORDS, conventional
-from bayes2sre.data.reading.missing import suspected_codes
 from bayes2sre.data.transforms import TRANSFORMS
 from bayes2sre.text.advice import call, option
 from bayes2sre.text.phrases import name_rows

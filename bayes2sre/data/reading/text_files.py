@@ -12,9 +12,9 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import pandas as pd
 
+from bayes2sre.data.cells.layout import HEADER_SEARCH_ROWS, TEXT_DTYPE, RawTable, find_header, header_at
 from bayes2sre.data.columns import Request
 from bayes2sre.data.limits import MAX_TABLE_COLUMNS, check_limit, check_table
-from bayes2sre.data.reading.layout import HEADER_SEARCH_ROWS, TEXT_DTYPE, RawTable, find_header, header_at
 from bayes2sre.errors import DataError
 from bayes2sre.text.advice import option, option_name
 from bayes2sre.text.phrases import name_rows

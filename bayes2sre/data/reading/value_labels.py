@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from bayes2sre.data.reading.layout import blank_cells, label_text
+from bayes2sre.data.cells.layout import blank_cells, label_text
 from bayes2sre.text.phrases import listing
 
 

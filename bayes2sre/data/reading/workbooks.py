@@ -11,9 +11,9 @@ from xml.parsers import expat
 import pandas as pd
 from python_calamine import CalamineWorkbook, SheetTypeEnum
 
+from bayes2sre.data.cells.layout import HEADER_SEARCH_ROWS, RawTable, find_header, header_at
 from bayes2sre.data.columns import Request, matching
 from bayes2sre.data.limits import MAX_SHEET_CELLS, check_bytes, check_limit
-from bayes2sre.data.reading.layout import HEADER_SEARCH_ROWS, RawTable, find_header, header_at
 from bayes2sre.errors import DataError
 from bayes2sre.text.advice import option
 from bayes2sre.text.phrases import quoted, suggest

@@ -13,7 +13,7 @@ from bayes2sre.bayes.model import pointwise
 from bayes2sre.bayes.model.options import ModelOptions
 from bayes2sre.bayes.model.priors import parse_prior
 from bayes2sre.bayes.pymc.compat import graph_settings, quiet_import
-from bayes2sre.data.formulas.design import build_design
+from bayes2sre.data.formulas.building import build_design
 
 pm, az = quiet_import("pymc"), quiet_import("arviz")
 PRIORS = [

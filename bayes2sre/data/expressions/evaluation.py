@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes2sre.data.formulas.expressions import Call, Literal, Name, Node
-from bayes2sre.data.formulas.values import COMPARISONS, DATE, LOGICAL, NUMBER, TEXT, WHOLE, Value, compare
-from bayes2sre.data.reading.dates import read_date
+from bayes2sre.data.cells.dates import read_date
+from bayes2sre.data.expression_parser import Call, Literal, Name, Node
+from bayes2sre.data.expressions.values import COMPARISONS, DATE, LOGICAL, NUMBER, TEXT, WHOLE, Value, compare
 from bayes2sre.errors import DataError
 
 LISTS = ("[]", "c")

@@ -7,12 +7,12 @@ from collections.abc import Callable, Mapping
 import numpy as np
 import pandas as pd
 
+from bayes2sre.data.cells.dates import DateStyle
+from bayes2sre.data.cells.missing import suspected_codes
 from bayes2sre.data.columns import find_column
-from bayes2sre.data.formulas.evaluation import Evaluator, canonical
-from bayes2sre.data.formulas.expressions import Call, Node, names_in, parse_expression, quote_names
-from bayes2sre.data.formulas.values import DATE, TEXT, Value
-from bayes2sre.data.reading.dates import DateStyle
-from bayes2sre.data.reading.missing import suspected_codes
+from bayes2sre.data.expression_parser import Call, Node, names_in, parse_expression, quote_names
+from bayes2sre.data.expressions.evaluation import Evaluator, canonical
+from bayes2sre.data.expressions.values import DATE, TEXT, Value
 from bayes2sre.errors import DataError
 from bayes2sre.text.phrases import name_rows, quoted
 

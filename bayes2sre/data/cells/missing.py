@@ -10,10 +10,10 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from bayes2sre.data.cells.column_types import tidy_labels
+from bayes2sre.data.cells.layout import label_text
+from bayes2sre.data.cells.numbers import NumberStyle, parse_numbers
 from bayes2sre.data.columns import find_column
-from bayes2sre.data.reading.cells import tidy_labels
-from bayes2sre.data.reading.layout import label_text
-from bayes2sre.data.reading.numbers import NumberStyle, parse_numbers
 from bayes2sre.errors import DataError
 from bayes2sre.text.advice import either, option_name
 from bayes2sre.text.phrases import name_rows

@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from bayes2sre.data.cells.numbers import is_missing, is_number
 from bayes2sre.data.columns import Request, matching
-from bayes2sre.data.reading.numbers import is_missing, is_number
 from bayes2sre.errors import DataError
 from bayes2sre.text.advice import option
 from bayes2sre.text.phrases import name_rows

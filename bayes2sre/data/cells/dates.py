@@ -9,8 +9,8 @@ from datetime import datetime, timedelta
 import numpy as np
 import pandas as pd
 
-from bayes2sre.data.reading.layout import blank_cells
-from bayes2sre.data.reading.numbers import is_missing
+from bayes2sre.data.cells.layout import blank_cells
+from bayes2sre.data.cells.numbers import is_missing
 from bayes2sre.errors import DataError
 from bayes2sre.text.advice import option
 from bayes2sre.text.phrases import name_rows, quoted

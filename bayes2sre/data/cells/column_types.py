@@ -7,10 +7,10 @@ from collections import defaultdict
 import numpy as np
 import pandas as pd
 
+from bayes2sre.data.cells.layout import TEXT_DTYPE, UnreadCell, blank_cells, label_text
+from bayes2sre.data.cells.numbers import NumberStyle, is_missing, is_number, parse_numbers
 from bayes2sre.data.columns import fold
 from bayes2sre.data.limits import check_bytes
-from bayes2sre.data.reading.layout import TEXT_DTYPE, UnreadCell, blank_cells, label_text
-from bayes2sre.data.reading.numbers import NumberStyle, is_missing, is_number, parse_numbers
 from bayes2sre.errors import DataError
 from bayes2sre.text.phrases import name_rows, quoted
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes2sre.data.reading.dates import DateColumn, looks_like_date, read_date, years_of
+from bayes2sre.data.cells.dates import DateColumn, looks_like_date, read_date, years_of
 from bayes2sre.errors import DataError
 from bayes2sre.text.phrases import suggest
 
