@@ -38,6 +38,8 @@ class Method:
     solver: str = ""
     """For a method of `fit_baseline`, the path of its function within the package."""
     family: str = ""
+    cited_as: str = ""
+    """The words for it in the report's methods paragraph. Variants of one method share them."""
 
     def load(self) -> Callable[..., Any]:
         return getattr(importlib.import_module("bayes2sre"), self.function)
@@ -48,14 +50,17 @@ def _baseline(name: str, title: str, solver: str = "", rho: bool = False) -> Met
     return Method(name, "fit_baseline", {"method": name}, None, needs, title=title, solver=path)
 
 
-def _correction(name: str, title: str, row: str, solver: str, *needs: str) -> Method:
-    return Method(name, "fit_baseline", {"method": name}, row, needs, title=title, solver=f"bias.{solver}")
+def _correction(name: str, title: str, row: str, solver: str, *needs: str, cited_as: str) -> Method:
+    options, path = {"method": name}, f"bias.{solver}"
+    return Method(name, "fit_baseline", options, row, needs, title=title, solver=path, cited_as=cited_as)
 
 
-def _family(name: str, *methods: Method) -> tuple[Method, ...]:
-    return tuple(replace(method, family=name) for method in methods)
+def _family(name: str, *methods: Method, cited_as: str = "") -> tuple[Method, ...]:
+    """These methods as one family. `cited_as` is for those that have no citation of their own."""
+    return tuple(replace(method, family=name, cited_as=method.cited_as or cited_as) for method in methods)
 
 
+_FUNNEL_CITATION = "funnel regressions (Stanley and Doucouliagos 2014)"
 _MOMENTS = ("formula", "rho", "within")
 METHODS = (
     *_family(
@@ -92,19 +97,30 @@ METHODS = (
         Method(None, "fit_funnel", {"weights": "study"}, "PET (equal weight a study)", ("formula", "groups")),
         Method(None, "fit_funnel", {"effects": "fixed"}, "PET (study fixed effects)", ("formula", "groups")),
         Method(None, "fit_funnel", {"effects": "between"}, "PET (between studies)", ("formula", "groups")),
+        cited_as=_FUNNEL_CITATION,
     ),
     *_family(
         "Instrumented by sample size",
-        Method(None, "fit_funnel", {"weights": "none", "instrument": True}, "PET (instrumented, unweighted)"),
+        Method(
+            None, "fit_funnel", {"weights": "none", "instrument": True}, "PET (instrumented, unweighted)",
+            cited_as=_FUNNEL_CITATION,
+        ),
         Method("maive", "fit_maive", row="MAIVE"),
         Method(None, "fit_maive", {"first_stage": "logs"}, "MAIVE (first stage in logs)"),
+        cited_as="MAIVE (Irsova et al. 2025)",
     ),
     *_family(
         "The most precise estimates",
-        _correction("top10", "Top10: mean of the most precise tenth", "Top10", "most_precise.top10", "formula"),
-        _correction("waap", "WAAP", "WAAP", "most_precise.waap"),
-        _correction("kink", "The endogenous kink", "Endogenous kink", "most_precise.kink", "direction"),
-        _correction("stem", "The stem-based method", "Stem", "most_precise.stem"),
+        _correction(
+            "top10", "Top10: mean of the most precise tenth", "Top10", "most_precise.top10", "formula",
+            cited_as="the mean of the most precise tenth",
+        ),
+        _correction("waap", "WAAP", "WAAP", "most_precise.waap", cited_as="WAAP (Ioannidis et al. 2017)"),
+        _correction(
+            "kink", "The endogenous kink", "Endogenous kink", "most_precise.kink", "direction",
+            cited_as="the endogenous kink (Bom and Rachinger 2019)",
+        ),
+        _correction("stem", "The stem-based method", "Stem", "most_precise.stem", cited_as="the stem (Furukawa 2019)"),
     ),
     *_family(
         "Trim-and-fill",
@@ -114,6 +130,7 @@ METHODS = (
             "trim_fill_published", "fit_trim_fill", {"variant": "published"}, "Trim-and-fill (2SRE)",
             ("direction", "rho", "within", "groups"),
         ),
+        cited_as="trim-and-fill (Duval and Tweedie 2000)",
     ),
     *_family(
         "Selection models",
@@ -122,12 +139,22 @@ METHODS = (
         # With one estimate a study, these two are the same model as `search`.
         Method(None, "fit_bayes", {}, "Selection, censor (Bayesian)", ("formula", "groups"), mechanism="censor"),
         Method(None, "fit_bayes", {}, "Selection, study (Bayesian)", ("formula", "groups"), mechanism="study"),
-        Method("andrews_kasy", "fit_andrews_kasy", row="Andrews-Kasy (t)", mechanism="censor"),
-        _correction("p_uniform_star", "p-uniform*", "p-uniform*", "by_significance.p_uniform_star", "direction"),
+        Method(
+            "andrews_kasy", "fit_andrews_kasy", row="Andrews-Kasy (t)", mechanism="censor",
+            cited_as="selection with t errors (Andrews and Kasy 2019)",
+        ),
+        _correction(
+            "p_uniform_star", "p-uniform*", "p-uniform*", "by_significance.p_uniform_star", "direction",
+            cited_as="p-uniform* (van Aert and van Assen 2026)",
+        ),
+        cited_as="step-weight selection (Vevea and Hedges 1995)",
     ),
     *_family(
         "A bound",
-        _correction("worst_case", "The worst case", WORST_CASE, "by_significance.worst_case", "direction"),
+        _correction(
+            "worst_case", "The worst case", WORST_CASE, "by_significance.worst_case", "direction",
+            cited_as="the worst case (Mathur and VanderWeele 2020)",
+        ),
     ),
 )  # fmt: skip
 BY_NAME = {method.name: method for method in METHODS if method.name}

@@ -29,6 +29,7 @@ from bayes2sre.data.metadata import MetaData, describe_data, with_original_scale
 from bayes2sre.errors import (
     Bayes2SREError,
     DataError,
+    DataWarning,
     InferenceWarning,
     MisfitWarning,
     WarningKind,
@@ -37,6 +38,7 @@ from bayes2sre.errors import (
     emit,
     kind_of,
     no_effect,
+    reworded,
 )
 from bayes2sre.results.fit import Fit
 from bayes2sre.results.plain_values import jsonable
@@ -65,6 +67,9 @@ class BiasAnalysis(Printable):
     average: BiasAverage | None = None
     """The one answer. None if sampling was skipped, or it could not be fitted, which a warning then says."""
 
+    def __post_init__(self) -> None:
+        self._notices: tuple[Warning, ...] = ()
+
     @property
     def corrected(self) -> pd.Series:
         """Each correction that could be run. The worst case is a bound, and is not among them."""
@@ -76,30 +81,21 @@ class BiasAnalysis(Printable):
 
     @property
     def _range(self) -> str:
-        corrected, before = self.corrected, self.estimates.loc[UNCORRECTED]
-        if corrected.empty:
-            return "No correction for publication bias could be computed."
-        write = rounder_of(before)
-        subject = "Single corrections" if self.average else "Corrections for publication bias"
-        text = (
-            f"{subject} move the pooled mean from {write(before['estimate'])} (by 2SRE) to between "
-            f"{write(corrected.min())} and {write(corrected.max())} (median {write(corrected.median())})."
-        )
-        flips = int(self.estimates.loc[corrected.index, "sign_flip"].sum())
-        intervals = self.estimates.loc[corrected.index].dropna(subset=["lower", "upper"])
-        with_zero = ((intervals["lower"] <= 0) & (intervals["upper"] >= 0)).sum()
-        text += f" The interval includes zero for {with_zero} of the {len(intervals)}"
-        if len(intervals) < len(corrected):
-            text += " that have one"
-        return text + (f", and the sign is flipped for {flips}." if flips else ".")
+        return range_sentence(self)
 
     def _by_family(self) -> pd.DataFrame:
-        """The estimates, indented under a line for each family."""
-        table = self.estimates.drop(columns=["note", "sign_flip", "family"]).astype({"allows_dependence": object})
-        table[""] = np.where(self.estimates["sign_flip"], "sign flipped", "")
-        families = table.groupby(self.estimates["family"], sort=False)
-        parts = [rows.rename("  {}".format).reindex([family, *("  " + rows.index)]) for family, rows in families]
-        return pd.concat(parts).rename_axis(table.index.name)
+        return estimates_by_family(self)
+
+    def _all_notices(self) -> list[Warning]:
+        known = {str(notice): notice for notice in self._notices}
+        return [known.get(text) or InferenceWarning(text) for text in self.warnings]
+
+    def _with_notices(self, notices: list[Warning]) -> BiasAnalysis:
+        """Issue these warnings, and record them after those about the data."""
+        emit(notices)
+        self._notices = (*map(DataWarning, self.data.notices), *notices)
+        self.warnings = [str(notice) for notice in self._notices]
+        return self
 
     def _blocks(self) -> list[list[str] | pd.DataFrame]:
         cuts = ", ".join(f"{step:g}" for step in self.selection.steps)
@@ -131,6 +127,35 @@ class BiasAnalysis(Printable):
             "estimates": self.estimates,
         }
         return jsonable(counts | tables | {"conclusion": self.conclusion, "warnings": self.warnings})
+
+
+def range_sentence(analysis: BiasAnalysis) -> str:
+    """The range of the single corrections, and how many of their intervals include no effect, in words."""
+    corrected, before = analysis.corrected, analysis.estimates.loc[UNCORRECTED]
+    if corrected.empty:
+        return "No correction for publication bias could be computed."
+    write = rounder_of(before)
+    subject = "Single corrections" if analysis.average else "Corrections for publication bias"
+    text = (
+        f"{subject} move the pooled mean from {write(before['estimate'])} (by 2SRE) to between "
+        f"{write(corrected.min())} and {write(corrected.max())} (median {write(corrected.median())})."
+    )
+    flips = int(analysis.estimates.loc[corrected.index, "sign_flip"].sum())
+    intervals = analysis.estimates.loc[corrected.index].dropna(subset=["lower", "upper"])
+    with_zero = ((intervals["lower"] <= 0) & (intervals["upper"] >= 0)).sum()
+    text += f" The interval includes zero for {with_zero} of the {len(intervals)}"
+    if len(intervals) < len(corrected):
+        text += " that have one"
+    return text + (f", and the sign is flipped for {flips}." if flips else ".")
+
+
+def estimates_by_family(analysis: BiasAnalysis) -> pd.DataFrame:
+    """The table of estimates as it is printed, with the rows indented under a line for each family."""
+    table = analysis.estimates.drop(columns=["note", "sign_flip", "family"]).astype({"allows_dependence": object})
+    table[""] = np.where(analysis.estimates["sign_flip"], "sign flipped", "")
+    families = table.groupby(analysis.estimates["family"], sort=False)
+    parts = [rows.rename("  {}".format).reindex([family, *("  " + rows.index)]) for family, rows in families]
+    return pd.concat(parts).rename_axis(table.index.name)
 
 
 def row_notes(table: pd.DataFrame) -> list[str]:
@@ -173,21 +198,22 @@ def publication_bias(
         try:
             with caught_notices() as notices:
                 result.average = at_level(fit_average(design, model, bias, settings), level)
-            own_misfits, own = _parted(notices)
-            misfits, general = (
-                own_misfits or misfits,
-                general + [f"In the average: {text}" for text in own if text not in general],
-            )
+            average_misfits, others = _parted(notices)
+            misfits = average_misfits or misfits
+            general += [reworded(notice, f"In the average: {notice}") for notice in _not_among(others, general)]
         except Bayes2SREError as error:
-            general.append(f"There is no average over the models of bias. {error}")
-    emit([*map(InferenceWarning, general), *misfits])
-    result.warnings = [*design.data.notices, *general, *map(str, misfits)]
-    return result
+            general.append(InferenceWarning(f"There is no average over the models of bias. {error}"))
+    return result._with_notices([*general, *misfits])
 
 
-def _parted(notices: list[Warning]) -> tuple[list[Warning], list[str]]:
+def _not_among(notices: list[Warning], given: list[Warning]) -> list[Warning]:
+    texts = {str(notice) for notice in given}
+    return [notice for notice in notices if str(notice) not in texts]
+
+
+def _parted(notices: list[Warning]) -> tuple[list[Warning], list[Warning]]:
     misfits: list[Warning] = [notice for notice in notices if isinstance(notice, MisfitWarning)]
-    return misfits, [str(notice) for notice in notices if notice not in misfits]
+    return misfits, [notice for notice in notices if notice not in misfits]
 
 
 def single_corrections(
@@ -198,11 +224,13 @@ def single_corrections(
     model, _ = split_priors(
         replace(given, selection=selection), design, [name for name in bias_prior_names() if name != "omega"]
     )
-    general = [str(notice) for notice in model.set_up(design)[1]]
+    general = list(model.set_up(design)[1])
     if not sample:
-        general += map(str, settings.unused("sampling is skipped", draws_too=True))
+        general += settings.unused("sampling is skipped", draws_too=True)
         idle = [f"The prior for {name}" for name in split_priors(given, design, bias_prior_names())[1]]
-        general += [no_effect(name, "sampling is skipped") for name in idle + ["null"] * bool(bias.null)]
+        general += [
+            DataWarning(no_effect(name, "sampling is skipped")) for name in idle + (["null"] if bias.null else [])
+        ]
     run = _Run(data, design.formula, selection, model, settings, sample, engine)
     fits: dict[str, Fit] = {}
     rows, misfits = {}, list[Warning]()
@@ -215,8 +243,8 @@ def single_corrections(
             values = fits[name].pooled(level)[SUMMARY_COLUMNS].tolist()
             found, texts = _parted([notice for notice in notices if kind_of(notice) != WarningKind.SIGN_FLIP])
             misfits += found
-            texts = [text for text in texts if text not in general]
-            note = " ".join(texts)
+            texts = _not_among(texts, general)
+            note = " ".join(map(str, texts))
             # Every correction is set against this row, so its faults are everyone's.
             general += texts if name == UNCORRECTED else []
         except Bayes2SREError as error:
@@ -232,14 +260,15 @@ def single_corrections(
     estimates = with_original_scale(estimates, data)
     if estimates["sign_flip"].any():
         flipped = ", ".join(estimates.index[estimates["sign_flip"]])
-        general.append(
+        text = (
             f"These corrections flip the sign of the pooled mean, and so are not to be taken at face value: {flipped}."
         )
-    general += [f"In the Bayesian rows: {CENTRE}"] * (model.tails == "t")
-    emit([*map(InferenceWarning, general), *misfits])
+        general.append(InferenceWarning(text, kind=WarningKind.SIGN_FLIP))
+    if model.tails == "t":
+        general.append(InferenceWarning(f"In the Bayesian rows: {CENTRE}"))
     tests = run.tests(fits, estimates["note"])
-    texts = [*data.notices, *general, *map(str, misfits)]
-    return at_level(BiasAnalysis(tests, estimates.rename_axis("pooled mean"), fits, selection, data, texts), level)
+    result = BiasAnalysis(tests, estimates.rename_axis("pooled mean"), fits, selection, data, [])
+    return at_level(result._with_notices([*general, *misfits]), level)
 
 
 @dataclass
