@@ -1,6 +1,7 @@
 """Effect sizes against metafor's `escalc`, and the way from their table to a fit."""
 
 import io
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -60,6 +61,31 @@ def test_zero_cells_and_single_proportions_are_escalcs(case):
     expected = np.array([case["yi"], case["vi"]], dtype=float)
     expected[:, expected[1] == 0] = np.nan  # escalc keeps a variance of 0, which no model can use.
     assert result[["yi", "vi"]].T.to_numpy() == pytest.approx(expected, rel=1e-9, nan_ok=True)
+
+
+def test_categories_are_kept_in_python_and_their_loss_is_named_on_the_command_line(cli, tmp_path):
+    path, output = tmp_path / "trials.parquet", tmp_path / "sizes.csv"
+    dose = pd.Categorical(["10", "20", "50"] * 2)
+    risk = pd.Categorical(["low", "low", "mid", "mid", "high", "high"], ["low", "mid", "high"])
+    plain = pd.DataFrame({"x": [3, 5, 4, 9, 7, 6], "n": 20, "arm": pd.Categorical(list("ababab"))})
+    plain.assign(dose=dose, risk=risk).to_parquet(path)
+    with warnings.catch_warnings(action="error", category=b2.DataWarning):
+        kept = b2.effect_sizes(path, "proportion", events="x", totals="n")
+    assert [list(kept[name].cat.categories) for name in ("dose", "risk")] == [
+        ["10", "20", "50"],
+        ["low", "mid", "high"],
+    ]
+
+    command = ["effect-sizes", path, "--measure", "proportion", "--events", "x", "--totals", "n"]
+    said = " ".join(cli(*command, "--output", output).err.split())
+    assert "'arm'" not in said
+    for name, advised in (("dose", "C(dose)"), ("risk", "C(risk, Treatment('low'))")):
+        assert advised in said
+        expected = b2.fit_reml(b2.read(kept), f"~ {name}").summary()["estimate"]
+        found = b2.fit_reml(b2.read(output), f"~ {advised}").summary()["estimate"]
+        assert sorted(found) == pytest.approx(sorted(expected), abs=1e-6)
+    plain.to_parquet(path)
+    assert cli(*command).err == ""
 
 
 def test_if0all_corrects_nothing_without_a_zero():

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from bayes2sre.data.cells.column_types import as_labels, type_column
-from bayes2sre.data.columns import Request
+from bayes2sre.data.cells.numbers import is_number
+from bayes2sre.data.columns import Request, conventional
 from bayes2sre.data.measures.counts import ZeroCells, has_zero_cell, notices_about_fractions
 from bayes2sre.data.measures.formulas import MEASURES
 from bayes2sre.data.reading.opening import AsTyped, Cells
@@ -17,8 +18,8 @@ from bayes2sre.data.reading.provenance import record_effect_sizes
 from bayes2sre.data.reading.row_checks import RowChecks
 from bayes2sre.data.reading.sources import Source
 from bayes2sre.errors import DataError, DataWarning, check_choice, emit, unused_options
-from bayes2sre.text.advice import option, option_name
-from bayes2sre.text.phrases import listing, name_rows
+from bayes2sre.text.advice import either, option, option_name
+from bayes2sre.text.phrases import listing, name_rows, quoted
 
 _IMPOSSIBLE: dict[str, tuple[Callable[[dict[str, np.ndarray]], np.ndarray], str]] = {
     "df": (lambda given: given["df"] <= 0, "are not positive"),
@@ -87,6 +88,9 @@ def effect_sizes(
     frame = source if isinstance(source, pd.DataFrame) else _typed(cells, original)
     if replaced := [name for name in ("yi", "vi") if name in frame]:
         cells.notices.append(f"The result has new values in place of the table's own {listing(replaced)}.")
+    # Only the command writes the table as text or a spreadsheet. In Python it keeps its categories.
+    if lost_categories := either("", _notice_about_categories(frame)):
+        cells.notices.append(lost_categories)
     emit(map(DataWarning, cells.notices))
     return record_effect_sizes(frame.assign(yi=yi, vi=vi), chosen.transform)
 
@@ -144,3 +148,35 @@ def _typed(cells: Cells, names: list[str]) -> pd.DataFrame:
             for name, column in cells.table[names].items()
         }
     ).reset_index(drop=True)
+
+
+def _notice_about_categories(frame: pd.DataFrame) -> str:
+    """A notice of what the categorical columns lose in a CSV file or a spreadsheet, or "" if they lose nothing."""
+    numeric, reordered = [], {}
+    for name, column in frame.select_dtypes("category").items():
+        labels = [str(label) for label in column.cat.remove_unused_categories().cat.categories]
+        if len(labels) < 2 or conventional("group", [str(name)]):
+            continue
+        if all(map(is_number, labels)):
+            numeric.append(str(name))
+            continue
+        # A column with another label in every row names the rows, so its order is of no use in a model.
+        if labels != sorted(labels) and len(labels) < len(frame):
+            reordered[str(name)] = labels[0]
+    sentences = []
+    if numeric:
+        terms = listing(f"C({_in_formula(name)})" for name in numeric)
+        sentences.append(f"{quoted(numeric)} will be read back as numbers: in a formula, write {terms}.")
+    if reordered:
+        name, first = next(iter(reordered.items()))
+        sentences.append(
+            f"The levels of {quoted(reordered)} will be read back in sorted order: to choose the reference level, "
+            f"write C({_in_formula(name)}, Treatment({first!r}))."
+        )
+    if not sentences:
+        return ""
+    return " ".join(["A CSV file or a spreadsheet cannot mark a column as categorical.", *sentences])
+
+
+def _in_formula(name: str) -> str:
+    return name if name.isidentifier() else f"`{name}`"
