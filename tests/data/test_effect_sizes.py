@@ -183,6 +183,27 @@ def test_the_same_precision_given_twice_is_read_from_the_error_without_a_word(vi
     assert (data.columns["se"], data.notices) == ("sei", ())
 
 
+@pytest.mark.parametrize("through_a_file", [False, True])
+@pytest.mark.parametrize(
+    "columns",
+    [
+        lambda vi: {"sei": np.sqrt(vi.round(3))},
+        lambda vi: {"sei": np.sqrt(vi.round(2))},
+        lambda vi: {"sei": np.sqrt(vi.round(3)).round(4)},
+        lambda vi: {"sei": np.sqrt(vi), "vi": np.sqrt(vi).round(2) ** 2},
+    ],
+    ids=["root", "coarse root", "rounded root", "square"],
+)
+def test_rounding_before_the_root_or_the_square_is_no_disagreement(columns, through_a_file):
+    frame = b2.datasets.load("hackshaw1998").frame[["yi", "vi"]].reset_index(drop=True)
+    frame = frame.assign(**columns(frame["vi"]))
+    data = b2.read(io.StringIO(frame.to_csv(index=False, float_format="%.15g")) if through_a_file else frame)
+    assert (data.columns["se"], data.notices) == ("sei", ())
+    frame.loc[3, "vi"] *= 2
+    assert "disagree in row 3. 'sei' is used" in b2.read(frame).notices[0]
+    assert b2.read(frame.assign(vi=1.2 * frame["vi"])).columns["variance"] == "vi"
+
+
 @pytest.mark.parametrize(
     ("frame", "options", "used", "words"),
     [

@@ -21,6 +21,7 @@ from bayes2sre.text.phrases import name_rows, quoted
 # Where fewer rows than this disagree, the columns are one precision with some typing errors.
 _SHARE_FOR_ANOTHER_QUANTITY = 0.3
 _MAX_RELATIVE_ROUNDING = 0.1
+_MIN_SHARE_ROUNDED = 0.9
 # A t-statistic or an interval also differs from a standard error by its degrees of freedom and its level.
 _INDIRECT_TOLERANCE = 0.25
 
@@ -139,13 +140,34 @@ def _disagreement(errors: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray
         return differing, 0
     errors, variances = errors[both], variances[both]
     error_slack = np.minimum(_half_last_digit(errors), _MAX_RELATIVE_ROUNDING * errors) + 1e-6 * errors
-    slack = 2 * errors * error_slack + error_slack**2 + _half_last_digit(variances)
+    square_slack, variance_slack = 2 * errors * error_slack + error_slack**2, _half_last_digit(variances)
+    slack = square_slack + variance_slack
+    if (np.abs(errors**2 - variances) > slack).any():
+        # The root or the square of a rounded number has many digits, which hide that it was rounded.
+        roots = np.sqrt(variances)
+        root_slack = roots - np.sqrt(variances - variance_slack) + 1e-6 * roots
+        earlier = _earlier_rounding(roots, root_slack, errors, error_slack)
+        slack = slack + 2 * errors * earlier + earlier**2
+        slack = slack + _earlier_rounding(errors**2, square_slack, variances, variance_slack)
     differing[both] = np.abs(errors**2 - variances) > slack
     if np.mean(differing[both]) < 0.5:
         # Winsorising either column leaves it at its own extreme, inside the other's value.
         limits = max(errors.min() ** 2, variances.min()), min(errors.max() ** 2, variances.max())
         differing[both] = np.abs(np.clip(errors**2, *limits) - np.clip(variances, *limits)) > slack
     return differing, int(both.sum())
+
+
+def _earlier_rounding(copies: np.ndarray, copy_slack: np.ndarray, originals: np.ndarray, slack: np.ndarray) -> float:
+    """Half a unit in the decimal place at which nearly all `copies` are the rounded `originals`, or 0 if at none.
+
+    Each slack is how far those values may have moved in any later rounding.
+    """
+    for decimals in range(11):
+        rounded, half = np.round(copies, decimals), 0.5 * 10.0**-decimals
+        explained = (np.abs(rounded - copies) <= copy_slack) & (np.abs(rounded - originals) <= half + slack)
+        if np.mean(explained & (rounded > 0)) >= _MIN_SHARE_ROUNDED:
+            return half
+    return 0.0
 
 
 def _half_last_digit(values: np.ndarray) -> np.ndarray:
