@@ -97,8 +97,9 @@ def test_if0all_corrects_nothing_without_a_zero():
     ("options", "words"),
     [
         ({}, "both groups have no events, or only events.*drop00=True"),
-        ({"drop00": True}, "no effect size in rows 2, 4, where both groups"),
-        ({"add": 0}, "no effect size in rows 1, 2, 3, 4, where a count is 0"),
+        ({"drop00": True}, "no effect size in rows 2, 4, where both groups have no events, or only events"),
+        ({}, "added to each count in rows 1, 2, 3, 4, where a group has no events, or only events"),
+        ({"add": 0}, "no effect size in rows 1, 2, 3, 4, where a group has no events, or only events"),
     ],
 )
 def test_what_happens_to_zero_cells_is_said(options, words):

@@ -15,6 +15,8 @@ from bayes2sre.errors import DataError, check_choice, no_effect
 from bayes2sre.text.advice import option, option_name
 from bayes2sre.text.phrases import name_rows
 
+ZERO_CELL = "a group has no events, or only events"
+
 
 def has_zero_cell(events: np.ndarray, totals: np.ndarray) -> np.ndarray:
     """Whether some group of each row has no events, or nothing but events."""
@@ -49,13 +51,14 @@ class ZeroCells:
             notices.append(no_effect("drop00", "a single proportion has only one group"))
         if dropped.any():
             notices.append(
-                f"There is no effect size in {name_rows(rows[dropped])}, where both groups have a zero cell."
+                f"There is no effect size in {name_rows(rows[dropped])}, where both groups have no events, or "
+                "only events."
             )
         zero = has_zero_cell(events, totals) & ~dropped
         corrected = self._rows_to_correct(zero)
         amount = "A half" if self.add == 0.5 else f"{self.add:g}"
         if corrected.any() and self.to == "only0":
-            notices.append(f"{amount} was added to each count in {name_rows(rows[corrected])}, where one is 0.")
+            notices.append(f"{amount} was added to each count in {name_rows(rows[corrected])}, where {ZERO_CELL}.")
         elif corrected.any():
             notices.append(f"{amount} was added to each count in every row.")
         if (kept := double_zero & corrected & ~dropped).any():

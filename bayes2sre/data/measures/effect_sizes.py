@@ -11,7 +11,7 @@ import pandas as pd
 from bayes2sre.data.cells.column_types import as_labels, type_column
 from bayes2sre.data.cells.numbers import is_number
 from bayes2sre.data.columns import Request, conventional
-from bayes2sre.data.measures.counts import ZeroCells, has_zero_cell, notices_about_fractions
+from bayes2sre.data.measures.counts import ZERO_CELL, ZeroCells, has_zero_cell, notices_about_fractions
 from bayes2sre.data.measures.formulas import MEASURES
 from bayes2sre.data.reading.opening import AsTyped, Cells
 from bayes2sre.data.reading.provenance import record_effect_sizes
@@ -120,7 +120,7 @@ def _compute(
     checks.invalid.append((undefined & ~uncorrected_zero, f"{measure!r} is undefined", "Correct the values"))
     if (lost := undefined & uncorrected_zero).any():
         notices.append(
-            f"There is no effect size in {name_rows(rows[lost])}, where a count is 0. To keep such rows, give "
+            f"There is no effect size in {name_rows(rows[lost])}, where {ZERO_CELL}. To keep such rows, give "
             f"{option('add', 0.5)} and {option('to', 'only0')}, which are the defaults."
         )
     usable = checks.apply(np.ones(len(yi), dtype=bool)) & ~blank & ~undefined
