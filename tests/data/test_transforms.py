@@ -49,6 +49,18 @@ def test_the_scale_follows_the_frame_only_while_it_is_true(tmp_path):
     assert pd.read_parquet(tmp_path / "sizes.parquet")["yi"].tolist() == frame["yi"].tolist()
 
 
+def test_which_operations_of_pandas_keep_the_scale():
+    frame = sizes("log")
+    selected = [frame[frame.n1 > 10], frame.iloc[1:], frame[["yi", "vi"]], frame.query("n1 > 10"), frame.dropna()]
+    for kept in (*selected, frame.assign(x=1), frame.rename(columns={"a": "b"}), frame.sort_values("yi"), frame.copy()):
+        assert b2.read(kept).transform == "log"
+    moderators = pd.DataFrame({"key": frame.index, "x": 1.0})
+    merged = frame.assign(key=frame.index).merge(moderators)
+    for combined in (merged, frame.join(moderators), pd.concat([frame, moderators], axis=1)):
+        assert b2.read(combined).transform is None
+        assert b2.read(combined, transform="log").transform == "log"
+
+
 @pytest.mark.parametrize("transform", SCALES)
 def test_only_means_and_log_differences_are_back_transformed(transform, tmp_path):
     (noun, back), data = SCALES[transform], b2.read(BASE, transform=transform)

@@ -64,8 +64,13 @@ def effect_sizes(
     with a zero (`"only0"`), `"all"`, all if any has a zero (`"if0all"`), or `"none"`. `drop00` leaves a row blank if
     both of its groups have no events, or both have only events.
 
-    `drop_invalid` leaves impossible rows blank, and `file_options` are those of `read`. The result remembers its scale,
-    so after `read` a log ratio, Fisher's z or logit is also shown as a ratio, correlation or proportion.
+    `drop_invalid` leaves impossible rows blank, and `file_options` are those of `read`. A file's categorical columns
+    keep their categories.
+
+    The result records its scale in `DataFrame.attrs`, so after `read` a log ratio, Fisher's z or logit is also shown as
+    a ratio, correlation or proportion. The record survives selecting rows or columns, `query`, `assign`, `rename`,
+    `sort_values`, `dropna` and `copy`. pandas drops it in a `merge`, `join` or `concat` with another table: combine the
+    tables first, or restore the scale with `read(..., transform=)`.
     """
     check_choice("measure", measure, list(MEASURES))
     chosen, zero_cells = MEASURES[measure], ZeroCells(add, to, drop00)

@@ -1,7 +1,8 @@
 """What a DataFrame from `effect_sizes` remembers about its `yi`, so that `read` need not be told again.
 
-The record lies in `DataFrame.attrs`, which pandas hands on through filters and new columns, and writes as JSON in some
-file formats. It outlives a change to `yi` too, so it lists the values that it is about.
+The record lies in `DataFrame.attrs`, which pandas hands on through filters and new columns, drops when it combines two
+tables, and writes as JSON in some file formats. The record outlives a change to `yi` too, so it lists the values that
+it is about.
 """
 
 from __future__ import annotations
