@@ -13,6 +13,8 @@ from typing import Any
 
 UNCORRECTED = "Uncorrected (2SRE)"
 UNCORRECTED_BAYES = "Uncorrected (Bayesian)"
+PET = "PET"
+PET_2SRE = "PET (2SRE weights)"
 CLASSICAL_SELECTION = "Selection, classical ML"
 SEARCH_SELECTION = "Selection, search (Bayesian)"
 WORST_CASE = "Worst case"
@@ -40,6 +42,8 @@ class Method:
     family: str = ""
     cited_as: str = ""
     """The words for it in the report's methods paragraph. Variants of one method share them."""
+    printed_as: str = ""
+    """A clearer label to print in place of `row`, which stays in tables and JSON since users' code relies on it."""
 
     def load(self) -> Callable[..., Any]:
         return getattr(importlib.import_module("bayes2sre"), self.function)
@@ -83,18 +87,21 @@ METHODS = (
     ),
     *_family(
         "Funnel regressions",
-        Method("pet", "fit_funnel", {"form": "pet"}, "PET"),
+        Method("pet", "fit_funnel", {"form": "pet"}, PET),
         Method("peese", "fit_funnel", {"form": "peese"}, "PEESE"),
         Method("quadratic", "fit_funnel", {"form": "quadratic"}),
         Method("cubic", "fit_funnel", {"form": "cubic"}),
         Method("pet_peese", "fit_pet_peese", row="PET-PEESE"),
         Method("pet_peese_published", "fit_pet_peese", {"rule": "published"}),
-        Method(None, "fit_mom", row="PET (2SRE weights)", needs=_MOMENTS, term="pet"),
+        Method(None, "fit_mom", row=PET_2SRE, needs=_MOMENTS, term="pet"),
         Method(None, "fit_bayes", row="PET (Bayesian)", term="pet"),
         Method(None, "fit_mom", row="PEESE (2SRE weights)", needs=_MOMENTS, term="peese"),
         Method(None, "fit_bayes", row="PEESE (Bayesian)", term="peese"),
         Method(None, "fit_funnel", {"weights": "none"}, "PET (unweighted)"),
-        Method(None, "fit_funnel", {"weights": "study"}, "PET (equal weight a study)", ("formula", "groups")),
+        Method(
+            None, "fit_funnel", {"weights": "study"}, "PET (equal weight a study)", ("formula", "groups"),
+            printed_as="PET (equal weight per study)",
+        ),
         Method(None, "fit_funnel", {"effects": "fixed"}, "PET (study fixed effects)", ("formula", "groups")),
         Method(None, "fit_funnel", {"effects": "between"}, "PET (between studies)", ("formula", "groups")),
         cited_as=_FUNNEL_CITATION,
@@ -159,3 +166,9 @@ METHODS = (
 )  # fmt: skip
 BY_NAME = {method.name: method for method in METHODS if method.name}
 BASELINES = {name: method for name, method in BY_NAME.items() if method.solver}
+_PRINTED_LABELS = {method.row: method.printed_as for method in METHODS if method.printed_as}
+
+
+def printed_label(row: str) -> str:
+    """The label to print for a row of the tables of `publication_bias`."""
+    return _PRINTED_LABELS.get(row, row)

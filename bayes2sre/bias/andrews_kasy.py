@@ -17,7 +17,7 @@ from bayes2sre.data.formulas.building import build_design
 from bayes2sre.data.hazards import naming_hazards
 from bayes2sre.data.metadata import MetaData
 from bayes2sre.errors import ConvergenceError, DataError, InferenceWarning, check_choice
-from bayes2sre.frequentist.result import FrequentistFit
+from bayes2sre.frequentist.result import FrequentistFit, finish
 from bayes2sre.frequentist.support import Support
 from bayes2sre.frequentist.uncertainty import Resampler, Uncertainty
 from bayes2sre.results.samples import sample_of
@@ -160,4 +160,4 @@ def fit_andrews_kasy(
         resampler=Resampler(sample, partial(_refit, selection), batched=False, support=support),
     )  # fmt: skip
     fit.statistics["log_likelihood"] = float(values.sum())
-    return fit._announced(corrects=True)
+    return finish(fit, corrects=True)

@@ -12,7 +12,7 @@ from bayes2sre.data.hazards import naming_hazards
 from bayes2sre.data.metadata import MetaData, Rho
 from bayes2sre.errors import DataError, check_choice, unused_options
 from bayes2sre.frequentist.degeneracy import variance_notices
-from bayes2sre.frequentist.result import FrequentistFit, assemble, solve
+from bayes2sre.frequentist.result import FrequentistFit, assemble, finish, solve
 from bayes2sre.frequentist.solution import Estimator, mirrored
 from bayes2sre.frequentist.uncertainty import idle_resampling
 from bayes2sre.results.samples import describe_rho, idle_when_ungrouped, sample_of
@@ -81,4 +81,4 @@ def fit_baseline(
         solution=solution,
         batched="formula" in listed.needs,
     )
-    return fit._announced(*notices, corrects=listed.row is not None)
+    return finish(fit, *notices, corrects=listed.row is not None)

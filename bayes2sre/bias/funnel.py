@@ -18,7 +18,7 @@ from bayes2sre.data.hazards import naming_hazards
 from bayes2sre.data.metadata import MetaData, check_data, rows_with_sample_sizes, table_of
 from bayes2sre.errors import DataError, check_choice
 from bayes2sre.frequentist.baselines import unrestricted_wls
-from bayes2sre.frequentist.result import FrequentistFit, assemble, solve
+from bayes2sre.frequentist.result import FrequentistFit, assemble, finish, record_pooled_weights, solve
 from bayes2sre.frequentist.support import Support
 from bayes2sre.frequentist.uncertainty import Resampler, analytic, idle_resampling
 from bayes2sre.results.samples import sample_of
@@ -96,7 +96,7 @@ def fit_funnel(
         kind=InstrumentedFit if instrument else FrequentistFit,
     )  # fmt: skip
     notices = fit._with_instrument(*_first_stage(regression, sample, design)) if instrument else []
-    return fit._announced(*notices, *idle_resampling(fit_funnel, vcov, replicates=replicates, random_seed=random_seed))
+    return finish(fit, *notices, *idle_resampling(fit_funnel, vcov, replicates=replicates, random_seed=random_seed))
 
 
 def _instruments(design: Design) -> np.ndarray:
@@ -215,6 +215,6 @@ def fit_pet_peese(
         design, f"PET-PEESE ({rule} rule)", solution.beta[own], uncertainty, details=details, resampler=resampler
     )
     fit.statistics["chosen"] = chosen
-    fit._shares = design.in_data_order(design.average @ solution.influence[own])
+    record_pooled_weights(fit, solution.influence[own])
     idle = idle_resampling(fit_pet_peese, vcov, replicates=replicates, random_seed=random_seed)
-    return fit._announced(*idle, corrects=True)
+    return finish(fit, *idle, corrects=True)

@@ -19,7 +19,7 @@ from bayes2sre.data.metadata import MetaData
 from bayes2sre.data.reading.reader import read_with_unreported
 from bayes2sre.data.reading.sources import Source
 from bayes2sre.errors import ConvergenceError, DataError, InferenceWarning, check_choice
-from bayes2sre.frequentist.result import FrequentistFit
+from bayes2sre.frequentist.result import FrequentistFit, finish
 from bayes2sre.frequentist.support import Support
 from bayes2sre.frequentist.uncertainty import Resampler, Uncertainty
 
@@ -155,4 +155,4 @@ def fit_heckman(
         correlation=float(beta[-1] / rest["sigma"]),
         probit=probit.to_dict("index"),
     )
-    return fit._announced(corrects=True)
+    return finish(fit, corrects=True)

@@ -15,7 +15,7 @@ from bayes2sre.data.formulas.building import build_design
 from bayes2sre.data.hazards import naming_hazards
 from bayes2sre.data.metadata import MetaData, rows_with_sample_sizes
 from bayes2sre.errors import DataError, InferenceWarning, check_choice
-from bayes2sre.frequentist.result import assemble, solve
+from bayes2sre.frequentist.result import assemble, finish, solve
 from bayes2sre.frequentist.solution import Solution
 from bayes2sre.frequentist.uncertainty import analytic, idle_resampling
 from bayes2sre.results.samples import sample_of
@@ -157,4 +157,4 @@ def fit_maive(
         AndersonRubin.of(_LEAST_SQUARES, instrumented, solution.weights, row, -1),
     )
     idle = idle_resampling(fit_maive, vcov, replicates=replicates, random_seed=random_seed)
-    return fit._announced(*notices, *_choice_notices(estimator, sample, fitted), *idle, corrects=True)
+    return finish(fit, *notices, *_choice_notices(estimator, sample, fitted), *idle, corrects=True)

@@ -21,7 +21,7 @@ from bayes2sre.data.hazards import naming_hazards
 from bayes2sre.data.metadata import MetaData, Rho
 from bayes2sre.errors import ConvergenceError, InferenceWarning, check_choice, unused_options
 from bayes2sre.frequentist.likelihood import Likelihood
-from bayes2sre.frequentist.result import FrequentistFit
+from bayes2sre.frequentist.result import FrequentistFit, finish
 from bayes2sre.frequentist.support import Support
 from bayes2sre.frequentist.uncertainty import Resampler, Uncertainty
 from bayes2sre.results.plain_values import jsonable
@@ -269,7 +269,7 @@ def fit_selection_ml(
     fit.counts = pd.DataFrame({"observed": observed, "expected": expected}, index=intervals)
     fit.tests = _tests(maximum, observed, expected, composite)
     idle = unused_options(fit_selection_ml, steps.NO_RHO, rho=rho) if composite else []
-    return fit._announced(*idle, *idle_when_ungrouped(fit_selection_ml, design, rho=rho), corrects=True)
+    return finish(fit, *idle, *idle_when_ungrouped(fit_selection_ml, design, rho=rho), corrects=True)
 
 
 def _refit(selection: StepSelection, sample: Sample) -> np.ndarray:

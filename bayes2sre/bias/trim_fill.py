@@ -17,7 +17,7 @@ from bayes2sre.errors import ConvergenceError, DataError, InferenceWarning, chec
 from bayes2sre.frequentist.baselines import dersimonian_laird
 from bayes2sre.frequentist.degeneracy import variance_notices
 from bayes2sre.frequentist.fits import two_stage
-from bayes2sre.frequentist.result import FrequentistFit
+from bayes2sre.frequentist.result import FrequentistFit, finish
 from bayes2sre.frequentist.solution import Solution
 from bayes2sre.frequentist.support import Support
 from bayes2sre.frequentist.two_stage import TwoStage
@@ -140,4 +140,4 @@ def fit_trim_fill(
     fit.statistics["n_filled" if standard else "n_trimmed"] = outcome.count
     added = slice(len(sample.y), None)
     fit.filled = pd.DataFrame({"estimate": sign * outcome.sample.y[added], "se": outcome.sample.se[added]})
-    return fit._announced(corrects=True)
+    return finish(fit, corrects=True)

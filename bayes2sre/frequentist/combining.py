@@ -18,7 +18,7 @@ from bayes2sre.data.metadata import MetaData, Rho, check_data, table_of
 from bayes2sre.errors import DataError, InferenceWarning, caught_notices, check_choice
 from bayes2sre.frequentist.degeneracy import variance_notices
 from bayes2sre.frequentist.fits import fit_mom, two_stage
-from bayes2sre.frequentist.result import FrequentistFit, assemble
+from bayes2sre.frequentist.result import FrequentistFit, assemble, finish
 from bayes2sre.frequentist.solution import Solution
 from bayes2sre.frequentist.two_stage import TwoStage, cross_validation_residuals
 from bayes2sre.frequentist.uncertainty import Uncertainty, idle_resampling
@@ -72,7 +72,7 @@ def fit_balanced(
     if all(fit._shares is not None for fit in fits.values()):
         shares = pd.concat([fit.pooled_weights for fit in fits.values()]) / len(fits)
         result._shares = shares.reindex(data.rows, fill_value=0.0).to_numpy()
-    return result._announced(corrects=any(fit._corrects for fit in fits.values()))
+    return finish(result, corrects=any(fit._corrects for fit in fits.values()))
 
 
 def rmse(wider: Fit, reference: Fit) -> float:
@@ -156,7 +156,8 @@ def fit_model_average(
         part = sample_of(design, rho)
         found = variance_notices(design, part, estimator.estimator(part), f"the 2SRE fit of {design.formula!r}")
         fit._notices += found if share > 0 else []
-    return fit._announced(
+    return finish(
+        fit,
         *idle_when_ungrouped(fit_model_average, union, rho=rho, within=within),
         *idle_resampling(fit_model_average, vcov, replicates=replicates, random_seed=random_seed),
     )

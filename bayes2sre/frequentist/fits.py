@@ -14,7 +14,7 @@ from bayes2sre.errors import DataError, InferenceWarning, check_choice, check_co
 from bayes2sre.frequentist.degeneracy import variance_notices
 from bayes2sre.frequentist.likelihood import Likelihood
 from bayes2sre.frequentist.reml import RemlFit
-from bayes2sre.frequentist.result import FrequentistFit, assemble, solve
+from bayes2sre.frequentist.result import FrequentistFit, assemble, finish, solve
 from bayes2sre.frequentist.solution import Solution
 from bayes2sre.frequentist.two_stage import TwoStage, explained_variation
 from bayes2sre.frequentist.uncertainty import idle_resampling
@@ -123,7 +123,8 @@ def fit_mom(
         )
     fit.statistics.update(explained_variation(sample, solution))
     iterates = design.has_moderators and not sample.groups.all_single
-    return fit._announced(
+    return finish(
+        fit,
         *variance_notices(design, sample, solution, "2SRE"),
         *idle_when_ungrouped(fit_mom, design, rho=rho, within=within, convention=convention),
         *idle_resampling(fit_mom, vcov, replicates=replicates, random_seed=random_seed),
@@ -171,7 +172,8 @@ def fit_reml(
         raise DataError(
             f"Errors by study would ignore what studies share through {quoted(columns)}. Use {option('vcov', 'model')}."
         )
-    return fit._announced(
+    return finish(
+        fit,
         *few_values_notices(design),
         *idle_when_ungrouped(fit_reml, design, rho=rho),
         *idle_resampling(fit_reml, vcov, replicates=replicates, random_seed=random_seed),

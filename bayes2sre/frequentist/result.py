@@ -6,7 +6,7 @@ import copy
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -201,12 +201,25 @@ class FrequentistFit(Fit):
     def _all_notices(self) -> list[Warning]:
         return [*map(DataWarning, self.data.notices), *self._fit_notices()]
 
-    def _announced(self, *notices: Warning, corrects: bool = False) -> Self:
-        """Add the last notices, and issue them all. `corrects` marks a correction for publication bias."""
-        self._corrects = corrects or self._design.reads_at_zero_se
-        self._notices += [*notices, *pooled_notices(self._design, self._design.average @ self._beta, corrects)]
-        emit(self._fit_notices())
-        return self
+
+_Fit = TypeVar("_Fit", bound=FrequentistFit)
+
+
+def finish(fit: _Fit, *notices: Warning, corrects: bool = False) -> _Fit:
+    """Add the last warnings to a new fit, check its pooled mean, and issue all of its warnings.
+
+    Every fitting function ends with this. `corrects` marks a correction for publication bias.
+    """
+    design = fit._design
+    fit._corrects = corrects or design.reads_at_zero_se
+    fit._notices += [*notices, *pooled_notices(design, design.average @ fit._beta, corrects)]
+    emit(fit._fit_notices())
+    return fit
+
+
+def record_pooled_weights(fit: FrequentistFit, influence: np.ndarray) -> None:
+    """Give a fit its `pooled_weights`, where its coefficients are `influence @ y` in the sample's order of rows."""
+    fit._shares = fit._design.in_data_order(fit._design.average @ influence)
 
 
 def solve(data: MetaData, sample: Sample, estimator: Estimator, method: str, advice: str = "") -> Solution:
@@ -265,7 +278,7 @@ def assemble(
     )
     fit._notices += map(InferenceWarning, solution.notes)
     if len(used.y) == len(sample.y) and solution.profile is None:
-        fit._shares = design.in_data_order(design.average @ solution.influence[own])
+        record_pooled_weights(fit, solution.influence[own])
     fit.statistics.update({name: np.asarray(value).item() for name, value in solution.statistics.items()})
     if "Q" in fit.statistics:
         q, df = fit.statistics["Q"], int(fit.statistics["Q_df"])

@@ -82,6 +82,19 @@ def test_ids_that_restart_within_studies_draw_a_notice(ids):
         b2.fit_reml(b2.read(TABLE.assign(sample=TABLE["sample"].map(ids))), random="sample")
 
 
+@pytest.mark.parametrize("odd", ["{}a", "{}.1", "{} (b)", "pilot"])
+@pytest.mark.parametrize("stem", ["", "Exp. "])
+def test_ids_that_restart_draw_a_notice_though_some_are_subdivided_or_words(stem, odd):
+    ids = [stem + (odd if row % 17 == 0 else "{}").format(k) for row, k in enumerate(TABLE["sample"])]
+    with pytest.warns(b2.DataWarning, match="start again within each 'study'"):
+        b2.fit_reml(b2.read(TABLE.assign(sample=ids)), random="sample")
+
+
+def test_ids_made_of_the_study_and_a_letter_draw_none():
+    ids = TABLE.study.str[1:] + TABLE["sample"].map(lambda k: "abcdef"[k - 1])
+    assert not restarts(b2.fit_reml(b2.read(TABLE.assign(sample=ids)), random="sample"))
+
+
 def test_ids_that_restart_within_another_level_draw_a_notice():
     number = TABLE.study.str[1:].astype(int)
     table = TABLE.assign(country=number % 4, region=1 + number // 4 % (1 + number % 4 % 3))
