@@ -26,7 +26,10 @@ def support_notices(design: Design, uncertainty: Uncertainty, support: Support |
         )
         return [_with_advice(f"A single study carries all the weight. {consequence}")]
     if not uncertainty.clustered:
-        return []
+        if support is None or not uncertainty.has_estimated_scale:
+            return []
+        consequence = "this error is too small if true effects vary between studies"
+        return _dominant_study_notices(np.array(design.names), support, True, consequence)
     if support is None:
         return single_study_notices(design)
     names, notices = np.array(design.names), []
@@ -54,14 +57,22 @@ def _understated(names: np.ndarray, has_error: np.ndarray, uncertainty: Uncertai
         ]
     if uncertainty.allows_for_leverage:
         return []
-    if (dominated := has_error & (support.largest_share(rows) > _DOMINANT_SHARE)).any():
-        return [
-            _with_advice(
-                f"One study carries nearly all the weight in {quoted(names[dominated])}. The fit follows it so closely "
-                "that its residuals are near zero, and this clustered error is too small."
-            )
-        ]
-    return []
+    return _dominant_study_notices(names, support, has_error, "this clustered error is too small")
+
+
+def _dominant_study_notices(
+    names: np.ndarray, support: Support, among: np.ndarray | bool, consequence: str
+) -> list[Warning]:
+    """A warning if one study has nearly all the variance of any of the coefficients that `among` marks."""
+    dominated = among & (support.largest_share(np.eye(len(names))) > _DOMINANT_SHARE)
+    if not dominated.any():
+        return []
+    return [
+        _with_advice(
+            f"One study carries nearly all the weight in {quoted(names[dominated])}. The fit follows it so closely "
+            f"that its residuals are near zero, and {consequence}."
+        )
+    ]
 
 
 def _with_advice(text: str) -> Warning:

@@ -37,11 +37,15 @@ class Uncertainty:
     inversion: Inversion | None = None
     support: Support | None = None
     """For errors that come from the variation between studies, the studies that carry weight."""
+    is_bootstrap: bool = False
+    """Whether the covariance is that of refits to resampled studies."""
+    has_estimated_scale: bool = False
+    """Whether these are the classical errors of weighted least squares, scaled by the variance of its residuals."""
 
     @property
     def allows_for_leverage(self) -> bool:
         """Whether the errors grow where one study has most of the weight, as CR2's and the bootstrap's do."""
-        return isinstance(self.degrees, SmallSample) or "replicates" in self.statistics
+        return isinstance(self.degrees, SmallSample) or self.is_bootstrap
 
     def lacks_error(self, contrasts: np.ndarray) -> np.ndarray:
         """Which contrasts rest on single studies, and so have no error of this kind."""
@@ -105,7 +109,8 @@ def analytic(sample: Sample, solution: Solution, vcov: str) -> Uncertainty:
         words = "none, since no residual degrees of freedom are left"
         return Uncertainty.with_df(np.full((len(influence), 1), np.nan), np.nan, words)
     if vcov == "model":
-        return Uncertainty.with_df(whiten(influence, working)[0], solution.model_df, "model-based")
+        classical = Uncertainty.with_df(whiten(influence, working)[0], solution.model_df, "model-based")
+        return replace(classical, has_estimated_scale=bool(np.isfinite(solution.model_df)))
     residuals, support = sample.y - sample.fitted(solution.beta), Support.of(sample, solution)
     kind = "robust, row by row" if sample.groups.all_single else "clustered by study"
     if vcov == "CR2" and n_groups > 1:
@@ -184,4 +189,4 @@ class Resampler:
         if failed:
             notice = f"{failed} of {count} bootstrap replicates could not be fitted, and are left out of the errors."
             result.notices.append(InferenceWarning(notice))
-        return result
+        return replace(result, is_bootstrap=True)

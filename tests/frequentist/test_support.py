@@ -155,6 +155,16 @@ def test_a_dominant_study_draws_a_warning_where_the_error_ignores_it():
     assert not warns(fitted(data, "simple_mean", "CR1"), "nearly all the weight")
 
 
+def test_a_dominant_study_draws_a_warning_under_classical_errors(assink):
+    frame = assink.frame
+    dominated = b2.read(frame.assign(vi=frame.vi.where(frame.study != 11, frame.vi / 400)))
+    fit = b2.fit_funnel(dominated, effects="between")
+    assert "model-based" in str(fit) and warns(fit, "One study carries nearly all the weight in 'Intercept'")
+    assert not warns(b2.fit_funnel(assink, effects="between"), "nearly all the weight")
+    assert not warns(b2.fit_funnel(dominated, effects="between", weights="none"), "nearly all the weight")
+    assert not warns(b2.fit_reml(dominated), "nearly all the weight")
+
+
 def test_a_stratum_without_an_error_leaves_the_balanced_mean_none():
     frame = pd.concat([pd.read_csv(ONE_POWERED).assign(part=part) for part in "xy"], ignore_index=True)
     fit = b2.fit_balanced(b2.read(frame), by="part", estimator=b2.fit_baseline, method="waap")
