@@ -64,6 +64,46 @@ def test_columns_that_follow_from_one_other(source, function, advice):
     assert not warned(fit.scenario, [{source: "max", "made": function(top)}, {source: "mean"}, {"t_b": 1}])
 
 
+@pytest.mark.parametrize("as_text", [False, True])
+@pytest.mark.parametrize("labels", [["low", "high"], ["low", "mid", "high"], ["low", *"abcdefghijkl", "high"]])
+def test_a_factor_of_bins(labels, as_text):
+    bins = pd.qcut(DOSE, len(labels), labels=labels)
+    fit = fitted("~ dose + bins + t_b", bins=bins.astype(str) if as_text else bins)
+    assert "'bins' follows from 'dose'" in warned(fit.scenario, {"bins": "low", "dose": "max"})
+    for column in ("bins", "dose"):
+        assert "'bins' follows from 'dose'" in warned(fit.marginal_means, column)
+    assert not warned(fit.scenario, [{"bins": "low", "dose": "min"}, {"bins": "high", "dose": "max"}, {"t_b": 1}])
+
+
+@pytest.mark.parametrize("coding", [{"a": "a", "b": "b", "c": "c"}, {"a": 1, "b": 3, "c": 2}])
+@pytest.mark.parametrize(("yes", "no"), [("yes", "no"), ("conifer", "other"), (1, 0)])
+def test_a_factor_that_excludes_values_of_another_column(coding, yes, no):
+    kind = pd.Series(np.resize(list("abc"), len(TABLE)))
+    flag = np.where((kind == "b") & (TABLE.index % 5 > 0), yes, no)
+    fit = fitted("~ C(kind) + flag", kind=kind.map(coding), flag=flag)
+    for category in "ac":
+        words = warned(fit.scenario, {"kind": coding[category], "flag": yes})
+        assert words.count("cannot occur") == 1 and f"flag = {yes}" in words
+    assert "stays at its average" in warned(fit.marginal_means, "kind")
+    possible = [("a", no), ("b", no), ("b", yes)]
+    assert not warned(fit.scenario, [{"kind": coding[category], "flag": value} for category, value in possible])
+
+
+def test_a_factor_nested_in_another():
+    country = TABLE.study % 9
+    fit = fitted("~ country + dose:region", country="c" + country.astype(str), region="r" + (country // 3).astype(str))
+    assert "no row has both country = c0" in warned(fit.scenario, {"country": "c0", "region": "r1"})
+    assert not warned(fit.scenario, {"country": "c0", "region": "r0"})
+
+
+def test_factors_with_cells_that_are_empty_by_chance_draw_no_warning():
+    rng, study = np.random.default_rng(0), TABLE.study.to_numpy()
+    columns = {name: rng.choice(list("abcd"), 30, p=[0.5, 0.3, 0.1, 0.1])[study] for name in "fgh"}
+    assert (pd.crosstab(columns["f"], columns["g"]) == 0).any(axis=None)
+    fit = fitted("~ f + g + h + dose + t_b", **columns)
+    assert [name for name in (*columns, "dose", "t_b") if warned(fit.marginal_means, name)] == []
+
+
 def test_a_square_of_three_values():
     level = TABLE.study % 3 - 1
     assert "follows from" in warned(fitted("~ a + b", a=level, b=level**2).marginal_means, "a")

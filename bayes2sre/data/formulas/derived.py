@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes2sre.data.formulas.variables import Variable, log_chance_of_arrangement
+from bayes2sre.data.formulas.variables import RankedFactor, Variable, log_chance_of_arrangement
 
 _FALSE_ALARMS = 0.01
 """The chance of any, over all the comparisons of one kind."""
@@ -127,6 +127,24 @@ def find_derived(variables: list[Variable], studies: np.ndarray) -> list[Derived
         monotone = chances[target] + math.log(2) < bar and _is_monotone(target, source)
         if (monotone or _log_chance_of_lookup(target, source, studies) < bar) and is_new((target, source)):
             found.append(Derived(target, (source,)))
+    return found
+
+
+def find_bins(factors: list[RankedFactor], variables: list[Variable], studies: np.ndarray) -> list[Derived]:
+    """Factors whose categories are ranges of a numeric moderator, as R's `cut` makes them.
+
+    A factor of two categories, or one coded in numbers, is among `variables`, and so is left to `find_derived`.
+    """
+    whole = [variable for variable in variables if variable.in_formula and variable.is_whole_column]
+    factors = [factor for factor in factors if all(factor.column != variable.column for variable in whole)]
+    sources = [variable for variable in whole if variable.n_values > 2]
+    log_threshold = math.log(_FALSE_ALARMS / max(len(factors) * len(sources), 1))
+    found = []
+    for factor in factors:
+        # The ranges could lie in any order.
+        if log_chance_of_arrangement(factor, studies) + math.lgamma(factor.n_values + 1) < log_threshold:
+            ranked = ((factor.ranked_by(source.values), source) for source in sources)
+            found += [Derived(target, (source,)) for target, source in ranked if _is_monotone(target, source)]
     return found
 
 

@@ -12,11 +12,13 @@ from typing import Any
 import numpy as np
 
 from bayes2sre.data.cells.layout import label_text
-from bayes2sre.data.formulas.variables import Variable
+from bayes2sre.data.formulas.variables import RankedFactor, Variable
 
 _CHANCE_OF_EXCLUSION, _CHANCE_OF_IMPLICATION = 0.05, 0.001
 """The chance of any false alarm. Exclusion is the more usual, so less evidence will do."""
 _CHANCE_IF_NAMED_ALIKE = 0.25
+_ALPHA_FACTORS = 0.005
+"""The probability of any false alarm among the empty cells of factors."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +64,51 @@ def find_exclusions(variables: list[Variable], studies: np.ndarray, order: list[
             if one_factor or _chance_of_not_meeting(states[0].rows, states[1].rows, studies) < allowed:
                 found.append(states)
     return found
+
+
+def find_empty_cells(
+    factors: list[RankedFactor], variables: list[Variable], studies: np.ndarray
+) -> list[tuple[State, State]]:
+    """Pairs of states that no row has, and not by chance, where one is of a factor with three or more categories.
+
+    The other is of a factor or a dummy. Two columns with two values each are left to `find_exclusions`.
+    """
+    columns: dict[Variable, list[State]] = {factor: _states_of(factor) for factor in factors}
+    for variable in variables:
+        is_dummy = variable.in_formula and variable.is_whole_column and variable.n_values == 2
+        if is_dummy and all(variable.column != factor.column for factor in factors):
+            columns[variable] = [State(variable, True), State(variable, False)]
+    pairs = [pair for pair in combinations(columns, 2) if max(column.n_values for column in pair) > 2]
+    n_cells = sum(first.n_values * second.n_values for first, second in pairs)
+    found = []
+    for first, second in pairs:
+        # One row stands for all those of its study that have the same two values.
+        kept = np.unique(np.column_stack([studies, first.values, second.values]), axis=0, return_index=True)[1]
+        is_nested = any(
+            _log_p_of_nesting(inner.values[kept], outer.values[kept]) < math.log(_ALPHA_FACTORS / len(pairs))
+            for inner, outer in ((first, second), (second, first))
+        )
+        ones, others = (np.array([state.rows[kept] for state in columns[column]]) for column in (first, second))
+        for one, other in np.argwhere(~(ones @ others.T)):
+            if is_nested or _chance_of_not_meeting(ones[one], others[other], studies[kept]) < _ALPHA_FACTORS / n_cells:
+                found.append((columns[first][one], columns[second][other]))
+    return found
+
+
+def _states_of(factor: RankedFactor) -> list[State]:
+    """Being in each category and, if there are more than two, being outside each."""
+    indicators = [factor.indicator(position) for position in range(factor.n_values)]
+    sides = (True, False) if factor.n_values > 2 else (True,)
+    return [State(indicator, high) for high in sides for indicator in indicators]
+
+
+def _log_p_of_nesting(inner: np.ndarray, outer: np.ndarray) -> float:
+    """An upper bound on the log p-value of each `inner` value having just one `outer` value; 0 if that is not so."""
+    n_inner, counts = len(np.unique(inner)), np.unique(outer, return_counts=True)[1]
+    if len(np.unique(np.column_stack([inner, outer]), axis=0)) > n_inner:
+        return 0.0
+    log_p_of_arrangement = sum(math.lgamma(count + 1) for count in counts) - math.lgamma(len(outer) + 1)
+    return log_p_of_arrangement + n_inner * math.log(len(counts))
 
 
 def _factors(binary: list[Variable], order: list[str], studies: np.ndarray) -> list[list[Variable]]:

@@ -10,19 +10,22 @@ import numpy as np
 import pandas as pd
 
 from bayes2sre.data.columns import conventional
-from bayes2sre.data.formulas.derived import Derived, find_derived
+from bayes2sre.data.formulas.derived import Derived, find_bins, find_derived
 from bayes2sre.data.formulas.design import Design
-from bayes2sre.data.formulas.exclusions import State, find_exclusions
-from bayes2sre.data.formulas.variables import Variable, variables_of
+from bayes2sre.data.formulas.exclusions import State, find_empty_cells, find_exclusions
+from bayes2sre.data.formulas.variables import Variable, factors_of, variables_of
 from bayes2sre.data.metadata import MetaData
 from bayes2sre.errors import InferenceWarning
-from bayes2sre.text.phrases import listing, quoted
+from bayes2sre.text.phrases import counted, listing, quoted
 
 
 class _Constraints(NamedTuple):
     variables: list[Variable]
     derived: list[Derived]
     exclusions: list[tuple[State, State]]
+    """Between two dummies."""
+    empty_cells: list[tuple[State, State]]
+    """Between a factor and another factor or a dummy."""
 
 
 _found: WeakKeyDictionary[Design, _Constraints] = WeakKeyDictionary()
@@ -31,12 +34,13 @@ _found: WeakKeyDictionary[Design, _Constraints] = WeakKeyDictionary()
 def _constraints(design: Design) -> _Constraints:
     """Found once for a design, since a report asks about every moderator."""
     if design not in _found:
-        variables, studies = variables_of(design), _studies(design.data)
-        derived, exclusions = [], []
-        if len({variable.column for variable in variables if variable.in_formula}) > 1:
-            derived = find_derived(variables, studies)
+        variables, factors, studies = variables_of(design), factors_of(design), _studies(design.data)
+        derived, exclusions, empty_cells = [], [], []
+        if len({variable.column for variable in (*variables, *factors) if variable.in_formula}) > 1:
+            derived = find_derived(variables, studies) + find_bins(factors, variables, studies)
             exclusions = find_exclusions(variables, studies, list(design.data._table.columns))
-        _found[design] = _Constraints(variables, derived, exclusions)
+            empty_cells = find_empty_cells(factors, variables, studies)
+        _found[design] = _Constraints(variables, derived, exclusions, empty_cells)
     return _found[design]
 
 
@@ -51,14 +55,19 @@ def feasibility_warnings(design: Design, settings: Sequence[Mapping[str, Any]], 
     """A warning for each way in which any of these settings cannot occur. `asked` is its subject."""
     if not any(settings):
         return []
-    variables, derived, exclusions = _constraints(design)
+    variables, derived, exclusions, empty_cells = _constraints(design)
     notes = [note for values in settings for note in _beyond_the_data(variables, values, asked)]
     settings = [{"se": 0.0, **values} for values in settings]
     broken = [relation for relation in derived if any(map(relation.is_broken_by, settings))]
     notes += [f"{asked} cannot occur: {relation.explanation()}" for relation in broken]
-    told = [{member.column for member in relation.members} for relation in broken]
-    exclusions = [pair for pair in exclusions if not any({s.variable.column for s in pair} <= each for each in told)]
-    notes += [note for values in settings for note in _in_empty_cells(exclusions, values, asked)]
+    explained = [{member.column for member in relation.members} for relation in broken]
+
+    def unexplained(pairs: list[tuple[State, State]]) -> list[tuple[State, State]]:
+        return [pair for pair in pairs if not any(_columns_of(pair) <= columns for columns in explained)]
+
+    exclusions = unexplained(exclusions)
+    notes += [note for values in settings for note in _exclusion_notes(exclusions, values, asked)]
+    notes += _empty_cell_notes(unexplained(empty_cells), settings, asked)
     return [InferenceWarning(note) for note in dict.fromkeys(notes)]
 
 
@@ -70,13 +79,46 @@ def _beyond_the_data(variables: list[Variable], values: Mapping[str, Any], asked
                 yield f"{asked} sets {variable.column!r} to {value:g}, beyond the data ({low:g} to {high:g})."
 
 
-def _in_empty_cells(exclusions: list[tuple[State, State]], values: Mapping[str, Any], asked: str) -> Iterable[str]:
-    """Two states that never meet cannot have shares that add up to more than 1."""
+def _columns_of(pair: tuple[State, State]) -> frozenset[str]:
+    return frozenset(state.variable.column for state in pair)
+
+
+def _needs_both(pair: tuple[State, State], values: Mapping[str, Any]) -> bool:
+    """Whether a scenario needs some rows to be in both states, because their shares add up to more than 1."""
+    shares = [state.share(values) for state in pair]
+    return sum(shares) > 1 + 1e-9 and all(0 <= share <= 1 for share in shares)
+
+
+def _empty_cell_notes(
+    cells: list[tuple[State, State]], settings: Sequence[Mapping[str, Any]], asked: str
+) -> Iterable[str]:
+    """One note for each pair of columns that any of the settings puts in an empty cell."""
+    reported = set()
+    # A cell of two named categories is easier to read than one of "all but this category".
+    for pair in sorted(cells, key=lambda pair: -sum(state.high for state in pair)):
+        if _columns_of(pair) in reported:
+            continue
+        values = next((values for values in settings if _needs_both(pair, values)), None)
+        if values is None:
+            continue
+        reported.add(_columns_of(pair))
+        state, other = sorted(pair, key=lambda state: state.variable.column not in values)
+        note = f"{asked} cannot occur: no row has both {state.words()} ({counted(state.rows.sum(), 'row')}) and "
+        note += f"{other.words()} ({counted(other.rows.sum(), 'row')})"
+        if other.variable.column not in values:
+            note += ", and a moderator that is not set stays at its average"
+        yield (
+            f"{note}. Ask for a scenario that sets {state.variable.column!r} and {other.variable.column!r} to values "
+            "that occur together, or keep one of them in the formula."
+        )
+
+
+def _exclusion_notes(exclusions: list[tuple[State, State]], values: Mapping[str, Any], asked: str) -> Iterable[str]:
+    """A note for each dummy whose value in a scenario rules out the values that other dummies have there."""
     rivals: dict[str, list[State]] = {}
     chosen: dict[str, State] = {}
     for pair in exclusions:
-        shares = [state.share(values) for state in pair]
-        if sum(shares) > 1 + 1e-9 and all(0 <= share <= 1 for share in shares):
+        if _needs_both(pair, values):
             state, rival = sorted(pair, key=lambda state: (state.variable.column not in values, -state.share(values)))
             chosen[state.words()] = state
             rivals.setdefault(state.words(), []).append(rival)

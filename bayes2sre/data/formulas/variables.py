@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,10 +13,11 @@ import pandas as pd
 
 from bayes2sre.data.cells.layout import label_text
 from bayes2sre.data.formulas.design import Design
-from bayes2sre.data.formulas.settings import moderators_of
+from bayes2sre.data.formulas.settings import is_categorical, moderators_of
 
 _MOST_CATEGORIES = 12
 _MOST_OUTSIDE_FORMULA = 60
+_MAX_FACTOR_CATEGORIES = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +50,43 @@ class Variable:
         """Whether a scenario takes it away from its average."""
         value = self.setting(values)
         return value is not None and abs(value - self.values.mean()) > 1e-9 * np.ptp(self.values)
+
+
+@dataclass(frozen=True, eq=False)
+class RankedFactor(Variable):
+    """A factor as one variable, whose values are the positions of its categories in `categories`."""
+
+    categories: tuple[Any, ...] = ()
+
+    def setting(self, values: Mapping[str, Any]) -> float | None:
+        labels = [label_text(category) for category in self.categories]
+        label = label_text(values[self.column]).strip() if self.column in values else None
+        return float(labels.index(label)) if label in labels else None
+
+    def is_moved(self, values: Mapping[str, Any]) -> bool:
+        return self.setting(values) is not None
+
+    def ranked_by(self, numbers: np.ndarray) -> RankedFactor:
+        """The same factor, with its categories in the order of their means of `numbers`."""
+        codes = self.values.astype(int)
+        order = np.argsort(np.bincount(codes, numbers) / np.bincount(codes))
+        return replace(self, values=1.0 * np.argsort(order)[codes], categories=tuple(self.categories[k] for k in order))
+
+    def indicator(self, position: int) -> Variable:
+        """The dummy for one of its categories."""
+        rows = self.values == position
+        return Variable(self.column, 1.0 * rows, category=self.categories[position], is_whole_column=False)
+
+
+def factors_of(design: Design) -> list[RankedFactor]:
+    """The moderators that the formula takes as categories, in the table's order."""
+    table, used, factors = design.data._table, moderators_of(design), []
+    for name in table:
+        if name in used and is_categorical(design, name):
+            codes, categories = pd.factorize(table[name], sort=True)
+            if 2 <= len(categories) <= _MAX_FACTOR_CATEGORIES and codes.min() >= 0:
+                factors.append(RankedFactor(name, 1.0 * codes, categories=tuple(categories)))
+    return factors
 
 
 def variables_of(design: Design) -> list[Variable]:
