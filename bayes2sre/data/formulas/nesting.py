@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,6 +15,10 @@ from bayes2sre.errors import DataError
 from bayes2sre.text.advice import option, option_name
 
 _LEAST_SHARE = 0.7
+_MIN_SHARE_NUMBERED = 0.8
+"""The share of rows whose ids must be numbered, if some are words such as "pilot"."""
+_NUMBERED = re.compile(r"(\D*)(\d{1,9})(?:[._-]\d+)*[ ._-]?\(?[a-z]?\)?")
+"""A stem, a number, and perhaps a subdivision, as in `exp 2a` or `1.3b`."""
 _ROMAN = ("i", "ii", "iii", "iv", "v", "vi", "vii", "viii", "ix", "x")
 
 
@@ -49,9 +54,12 @@ def looks_restarted(codes: np.ndarray, labels: Sequence[str], outer: np.ndarray,
 
     With `unevenly`, they must do so within all, and to different ends, as two crossed factors would not.
     """
-    if (counters := _as_counters(labels)) is None or counters.min() > 1:
+    counters = _as_counters(labels)
+    numbers = (_leading_numbers(labels) if counters is None else counters)[codes]
+    numbered = numbers >= 0
+    if numbered.mean() < _MIN_SHARE_NUMBERED or (start := numbers[numbered].min()) > 1:
         return False
-    runs = pd.Series(counters[codes] - counters.min()).groupby(outer).agg(["max", "nunique"])
+    runs = pd.Series(numbers[numbered] - start).groupby(outer[numbered]).agg(["max", "nunique"])
     unbroken = runs["nunique"] == runs["max"] + 1
     # A group that has the first id alone says nothing either way.
     telling = unbroken[runs["max"] > 0]
@@ -76,3 +84,11 @@ def _as_counters(labels: Sequence[str]) -> np.ndarray | None:
         if len(found) == len(folded) and len({match[1] for match in found}) == 1:
             return np.array([number(match[2]) for match in found])
     return None
+
+
+def _leading_numbers(labels: Sequence[str]) -> np.ndarray:
+    """The first number in labels such as `2`, `2a` or `Exp. 2.1`; -1 for a label without one, or with a rarer stem."""
+    matches = [_NUMBERED.fullmatch(label.strip().casefold()) for label in labels]
+    stems = Counter(match[1] for match in matches if match)
+    stem = max(stems, key=stems.__getitem__, default=None)
+    return np.array([int(match[2]) if match and match[1] == stem else -1 for match in matches])
