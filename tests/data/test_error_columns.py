@@ -9,6 +9,7 @@ import bayes2sre as b2
 from bayes2sre.data.formulas.building import build_design
 from bayes2sre.data.formulas.saved import restore_design
 from bayes2sre.data.formulas.scale import build_with_scale, columns_like
+from bayes2sre.errors import caught_notices
 
 TABLE = pd.read_csv(CASES / "variance-column.csv")
 Y, SE, VARIANCE = TABLE.yi, TABLE.sei, TABLE.vi
@@ -59,6 +60,36 @@ def test_kinds_of_rounding_and_winsorising(errors, column, power):
     assert_same_fit(read(errors, column(SE**power)), "~ x", f"~ I(se^{power})")
 
 
+def truncated(values, decimals):
+    return np.floor(values * 10**decimals) / 10**decimals
+
+
+@pytest.mark.parametrize(
+    ("errors", "column", "power"),
+    [
+        (SE, SE.round(2) ** 2, 2),
+        (SE, (SE.round(2) ** 2).round(3), 2),
+        (SE, truncated(SE, 2) ** 2, 2),
+        (SE, truncated(VARIANCE, 3), 2),
+        (truncated(SE, 2), VARIANCE, 2),
+        (SE, VARIANCE.round(3) ** 0.5, 1),
+        (SE, (VARIANCE.round(3) ** 0.5).astype("float32"), 1),
+        (SE, (VARIANCE.round(3) ** 0.5).round(4), 1),
+        (SE, truncated(SE, 2), 1),
+    ],
+)
+def test_columns_that_were_truncated_or_rounded_before_squaring_or_rooting(errors, column, power):
+    assert_same_fit(read(errors, column), "~ x", f"~ I(se^{power})")
+
+
+@pytest.mark.parametrize(("power", "what"), [(1, "standard error"), (2, "variance")])
+@pytest.mark.parametrize("ratio", [1.03, 1 + 0.02 * np.sin(SE.index)])
+def test_a_column_within_a_few_percent_stays_ordinary_with_a_notice(power, what, ratio):
+    with pytest.warns(b2.DataWarning, match=f"'x' is within 5% of the {what}"):
+        fit = b2.fit_baseline(read(SE, ratio * SE**power), "~ x", method="simple_mean")
+    assert fit.pooled()["estimate"] == pytest.approx(Y.mean())
+
+
 @pytest.mark.parametrize("condition", ["se > 0", "se > 0.3", "se < 0.15"])
 def test_subsets_of_winsorised_rows(condition):
     assert_same_fit(read(SE, VARIANCE.round(4), winsorise=0.2).subset(condition), "~ sqrt(x)", "~ se")
@@ -83,8 +114,8 @@ def test_a_column_winsorised_alone_keeps_its_values_and_is_read_at_zero():
 @pytest.mark.parametrize(
     "column",
     [
-        SE * (1 + 0.02 * np.sin(SE.index)),
-        (SE + 0.02 * np.sin(SE.index)).round(2),
+        SE * (1 + 0.2 * np.sin(SE.index)),
+        (SE + 0.05 * np.sin(SE.index)).abs().round(2),
         2 * SE,
         SE.round(),
         SE * (SE.index % 3 > 0),
@@ -96,6 +127,12 @@ def test_moderators_that_only_go_with_the_errors_stay_ordinary(column):
     fit = b2.fit_baseline(read(SE, column), "~ x", method="simple_mean")
     assert fit.pooled()["estimate"] == pytest.approx(Y.mean())
     assert not any("ordinary moderator" in notice for notice in fit.warnings)
+
+
+def test_noise_just_beyond_the_last_digit_is_not_taken_for_rounding():
+    with caught_notices():
+        fit = b2.fit_baseline(read(SE, (SE + 0.02 * np.sin(SE.index)).round(2)), "~ x", method="simple_mean")
+    assert fit.pooled()["estimate"] == pytest.approx(Y.mean())
 
 
 def test_a_variance_with_a_slip_in_it_draws_a_notice():

@@ -17,6 +17,8 @@ _SINGLE_PRECISION = 1e-6
 _LEAST_LOG_ODDS = np.log(1000)
 """Against an agreement by chance."""
 _NEARLY_ALL = 0.8
+_CLOSE = 0.05
+"""The relative difference within which a column that is not recognised draws a notice."""
 
 
 @dataclass(frozen=True)
@@ -49,36 +51,63 @@ def error_column(column: str | None, data: MetaData, exact_only: bool = False) -
             return ErrorColumn(power)
     if exact_only:
         return None
-    found = [each for each in _comparisons(column, data) if each.explained.all() and each.is_beyond_chance]
-    return max(found, key=lambda each: each.agrees.sum()).as_error_column() if found else None
+    for lenient in (False, True):
+        comparisons = _comparisons(column, data, lenient)
+        if found := [each for each in comparisons if each.explained.all() and each.is_beyond_chance]:
+            return max(found, key=lambda each: each.agrees.sum()).as_error_column()
+    return None
 
 
 def near_miss_notices(column: str, data: MetaData) -> list[str]:
-    """A notice for an ordinary moderator that is the standard error or the variance in all but a few rows."""
-    for each in _comparisons(column, data):
+    """A notice for an ordinary moderator that is the standard error or variance in most rows, or is close to it."""
+    for each in (*_comparisons(column, data, lenient=False), *_comparisons(column, data, lenient=True)):
+        what, term = ("standard error", "se") if each.power == 1 else ("variance", "I(se^2)")
+        n_rows = len(each.values)
         if each.agrees.mean() >= _NEARLY_ALL and each.is_beyond_chance and each.values[~each.explained].any():
-            what, term = ("standard error", "se") if each.power == 1 else ("variance", "I(se^2)")
-            return [
-                f"Column {column!r} is the {what} in all but {np.sum(~each.explained):,} of {len(each.values):,} rows. "
-                "So it is fitted as an ordinary moderator, and the pooled mean is read at its average and not at 0. "
-                f"To correct for publication bias, write {term}."
-            ]
+            finding = f"is the {what} in all but {np.sum(~each.explained):,} of {n_rows:,} rows"
+        elif each.is_close:
+            finding = f"is within {_CLOSE:.0%} of the {what} in {each.close.sum():,} of {n_rows:,} rows, "
+            finding += "but is not the same"
+        else:
+            continue
+        return [
+            f"Column {column!r} {finding}. So it is fitted as an ordinary moderator, and the pooled mean is read at "
+            f"its average and not at 0. To correct for publication bias, write {term}."
+        ]
     return []
 
 
 class _Comparison:
-    """A column beside one power of the standard errors, row by row."""
+    """A column beside one power of the standard errors, row by row.
 
-    def __init__(self, name: str, power: int, values: np.ndarray, se: np.ndarray, se_rounding: np.ndarray) -> None:
+    A row agrees if rounding can explain the difference. A `lenient` comparison also allows for digits that were cut
+    off, and for a column that was rounded before it was squared or its root was taken.
+    """
+
+    def __init__(
+        self, name: str, power: int, values: np.ndarray, se: np.ndarray, se_rounding: np.ndarray, lenient: bool
+    ) -> None:
         self.name, self.power, self.values, self.target = name, power, values, se**power
-        slack = rounding_error(values) + _SINGLE_PRECISION * self.target
-        self.least = np.maximum(se - se_rounding, 0) ** power - slack
-        self.most = (se + se_rounding) ** power + slack
+        rounding, noise = rounding_error(values), _SINGLE_PRECISION * self.target
+        if lenient:
+            # Truncation lowers a number by up to a whole unit, which is twice what rounding can do.
+            down, up = _earlier_rounding(values, rounding, power)
+            self.least = np.maximum(se - se_rounding, 0) ** power - 2 * rounding - down - noise
+            self.most = (se + 2 * se_rounding) ** power + rounding + up + noise
+        else:
+            self.least = np.maximum(se - se_rounding, 0) ** power - (rounding + noise)
+            self.most = (se + se_rounding) ** power + (rounding + noise)
+        self.close = np.abs(values - self.target) <= _CLOSE * self.target + noise
         above, below = values > self.most, values < self.least
         self.agrees = ~(above | below)
         self.raised, self.lowered = above & (values == values.min()), below & (values == values.max())
         errors_clipped = (above & (se == se.max())) | (below & (se == se.min()) & (values > 0))
         self.explained = self.agrees | self.raised | self.lowered | errors_clipped
+
+    @property
+    def is_close(self) -> bool:
+        """Whether most rows are within a few percent, and nearly all are so or differ only by rounding."""
+        return bool(self.close.mean() >= 0.5 and (self.close | self.agrees).mean() >= _NEARLY_ALL)
 
     @property
     def is_beyond_chance(self) -> bool:
@@ -103,7 +132,21 @@ class _Comparison:
         return bool(clipped.any() and (np.ptp(target) > 0 or not np.allclose(self.values[clipped], target, 0.1, 0)))
 
 
-def _comparisons(column: str, data: MetaData) -> list[_Comparison]:
+def _earlier_rounding(values: np.ndarray, rounding: np.ndarray, power: int) -> tuple[np.ndarray, np.ndarray]:
+    """How far each value may have been lowered, and raised, while it was still the other power of the standard error.
+
+    That is, a variance that is the square of a rounded or truncated error, or an error that is the root of such a
+    variance. `rounding` is that of the values as they stand, which blurs the digits of the earlier number.
+    """
+    exponent = 2.0 if power == 1 else 0.5
+    earlier = values**exponent
+    blur = np.where(values > 0, (values * (1 + _SINGLE_PRECISION) + rounding) ** exponent - earlier, 0)
+    half_unit = rounding_error(earlier, blur)
+    highest, lowest = earlier + 2 * half_unit, np.maximum(earlier - half_unit, 0)
+    return highest ** (1 / exponent) - values, values - lowest ** (1 / exponent)
+
+
+def _comparisons(column: str, data: MetaData, lenient: bool) -> list[_Comparison]:
     """One for the standard error and one for the variance, on the rows with a value; none if it cannot be either."""
     if not pd.api.types.is_numeric_dtype(data._table[column]):
         return []
@@ -118,7 +161,7 @@ def _comparisons(column: str, data: MetaData) -> list[_Comparison]:
     # Rounding to one digit moves a value by a third at most, which spares most moderators the closer look.
     powers = [power for power in _ROLES if np.any(np.abs(values - se**power) <= 0.5 * values)]
     se_rounding = _rounding_of_errors(errors, data)[known] if powers else se
-    return [_Comparison(column, power, values, se, se_rounding) for power in powers]
+    return [_Comparison(column, power, values, se, se_rounding, lenient) for power in powers]
 
 
 def _errors_as_read(data: MetaData) -> np.ndarray:
@@ -132,16 +175,20 @@ def _errors_as_read(data: MetaData) -> np.ndarray:
     return data.standard_errors
 
 
-def rounding_error(values: np.ndarray) -> np.ndarray:
-    """Half a unit in each value's last digit, and 0 for a value with so many digits that it seems not rounded."""
-    distinct, places = np.unique(values, return_inverse=True)
+def rounding_error(values: np.ndarray, blur: np.ndarray | None = None) -> np.ndarray:
+    """Half a unit in each value's last digit, and 0 for a value with so many digits that it seems not rounded.
+
+    `blur` is how far each value may have moved since it was rounded.
+    """
+    distinct, first, places = np.unique(values, return_index=True, return_inverse=True)
     sizes, units = np.abs(distinct), np.zeros(len(distinct))
     usable = np.isfinite(sizes) & (sizes > 1e-200)
     leading = 10.0 ** np.floor(np.log10(sizes[usable]) + _SINGLE_PRECISION)
+    # Stata stores numbers in single precision.
+    tolerance = 1e-7 if blur is None else np.maximum(blur[first][usable] / sizes[usable], 1e-7)
     for digits in reversed(range(_MOST_DIGITS)):
         multiples = sizes[usable] / leading * 10.0**digits
-        # Stata stores numbers in single precision.
-        whole = np.abs(multiples - np.round(multiples)) <= 1e-7 * multiples
+        whole = np.abs(multiples - np.round(multiples)) <= tolerance * multiples
         units[usable] = np.where(whole, leading / 10.0**digits, units[usable])
     if usable.any():
         units[sizes == 0] = np.quantile(units[places][usable[places]], 0.75)  # Zero shows no digits of its own.
