@@ -1,4 +1,4 @@
-"""Errors and warnings, and helpers for wording them."""
+"""The package's errors and warnings, and the checks of arguments that raise them."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ class ConvergenceError(Bayes2SREError, RuntimeError):
 
 
 class Breakdown(ConvergenceError):
-    """A failure whose `guess` at the cause gives way to anything in the data that explains it."""
+    """A numerical failure with a `guess` at its cause. The guess is replaced if something in the data explains it."""
 
     def __init__(self, summary: str, guess: str = "", estimates_rho: bool = False) -> None:
         super().__init__(f"{summary} {guess}".strip())
@@ -110,11 +110,12 @@ def caught_notices() -> Iterator[list[Warning]]:
 
 
 def no_effect(name: str, reason: str) -> str:
+    """The message for an option that was given, and is not used."""
     return f"{option_name(name)} has no effect: {reason}."
 
 
 def unused_options(function: Callable[..., Any], reason: str, **given: Any) -> list[Warning]:
-    """A warning for each of these arguments of `function` that is not at its default."""
+    """Return a warning for each of these arguments of `function` that is not at its default."""
     defaults = inspect.signature(function).parameters
     changed = [name for name, value in given.items() if not _same(value, defaults[name].default)]
     return [DataWarning(no_effect(name, reason)) for name in changed]
@@ -125,15 +126,18 @@ def _same(value: Any, default: Any) -> bool:
 
 
 def check_choice(name: str, value: Any, choices: Sequence[str]) -> None:
+    """Refuse a value that is not one of the choices."""
     if not isinstance(value, str) or value not in choices:
         raise DataError(f"{option_name(name)} must be one of {quoted(choices, 30)}, not {value!r}.")
 
 
-def check_count(name: str, value: Any, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise DataError(f"{option_name(name)} must be a whole number of at least {least}, not {value!r}.")
+def check_count(name: str, value: Any, minimum: int) -> None:
+    """Refuse a value that is not a whole number of at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise DataError(f"{option_name(name)} must be a whole number of at least {minimum}, not {value!r}.")
 
 
 def check_fraction(name: str, value: Any) -> None:
+    """Refuse a value that is not strictly between 0 and 1."""
     if not isinstance(value, Real) or not 0 < float(value) < 1:
         raise DataError(f"{option_name(name)} must lie between 0 and 1 (such as 0.95), not {value!r}.")

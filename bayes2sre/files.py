@@ -44,7 +44,7 @@ def _check_windows_rules(target: Path) -> None:
 
 @contextmanager
 def atomic_path(path: PathLike) -> Iterator[Path]:
-    """A temporary path that replaces `path` once the block has finished."""
+    """Give a temporary path to write to, which replaces `path` once the block has finished."""
     target = check_writable(path).resolve()
     # The name is short, since Windows limits the length of a whole path.
     partial = target.with_name(f".{uuid.uuid4().hex[:10]}.partial{target.suffix}")
@@ -61,12 +61,13 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
 
 
 def write_text(path: PathLike, text: str, encoding: str = "utf-8") -> None:
+    """Write text as it is, without changing its line ends, through a temporary file."""
     with atomic_path(path) as partial:
         partial.write_text(text, encoding=encoding, newline="")
 
 
 def cache_folder(name: str) -> Path:
-    """A folder for things that can be made again. `BAYES2SRE_CACHE` moves it."""
+    """The folder for things that can be made again. The environment variable `BAYES2SRE_CACHE` moves it."""
     from platformdirs import user_cache_path
 
     return Path(os.environ.get("BAYES2SRE_CACHE") or user_cache_path("bayes2sre")) / name

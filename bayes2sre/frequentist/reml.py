@@ -8,22 +8,23 @@ from scipy.special import ndtri
 
 from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.design import Design
-from bayes2sre.data.formulas.levels import find_level
 from bayes2sre.errors import check_fraction
 from bayes2sre.frequentist.levels import LevelSolution, solve_with_levels
 from bayes2sre.frequentist.result import FrequentistFit
 from bayes2sre.frequentist.uncertainty import Uncertainty
-from bayes2sre.results.heterogeneity import SHARES, level_table, typical_sampling_variance
+from bayes2sre.results.heterogeneity import SHARES, Nesting, level_table, typical_sampling_variance
 from bayes2sre.results.questions import PREDICTION_COLUMNS
+from bayes2sre.results.samples import sample_of
 
 
 class RemlFit(FrequentistFit):
-    """A fit by REML or ML, with its shares of variance and the effects of any further levels."""
+    """A fit by REML or ML, with its shares of variance and any additional random effects."""
 
     _levels: LevelSolution
 
     @classmethod
     def with_levels(cls, design: Design, sample: Sample, method: str, title: str, assumptions: str) -> RemlFit:
+        """Fit a design that has additional random effects. Its standard errors are model-based."""
         found = solve_with_levels(sample, [len(level.labels) for level in design.levels], method == "REML")
         names = ["sigma_total"] if sample.groups.all_single else ["sigma_eta", "sigma_mu"]
         sds = dict(zip([*names, *(level.parameter for level in design.levels)], found.sds, strict=True))
@@ -36,7 +37,8 @@ class RemlFit(FrequentistFit):
             assumptions=assumptions,
         )
         fit._levels, fit._shares = found, design.in_data_order(design.average @ found.influence)
-        fit.statistics |= {"log_likelihood": found.log_likelihood} if method == "ML" else {}
+        if method == "ML":
+            fit.statistics["log_likelihood"] = found.log_likelihood
         return fit
 
     def variance_shares(self, level: float = 0.95) -> pd.DataFrame:
@@ -50,20 +52,40 @@ class RemlFit(FrequentistFit):
         return (shares / shares.sum()).rename_axis("share of variance").to_frame("estimate")
 
     def level_effects(self, column: str | None = None, level: float = 0.95) -> pd.DataFrame:
-        """The shrunken mean for each value of a further level, at the average moderators, with its `deviation`.
+        """The shrunken mean for each value of an additional random effect, at the average moderators.
 
-        The prediction interval is for a new study that has this value.
+        The mean includes the effects that the value is nested in, such as its study's, while `deviation` is its own
+        effect alone. The prediction interval is for a new true effect that has this value.
         """
         check_fraction("level", level)
-        chosen, own = find_level(self._design, column)
-        found = self._levels
-        deviation, variance, absorbed = found.effects[own], found.effect_variances[own], found.absorbed[own]
-        estimate = self._design.average @ self._beta + deviation
-        se = np.sqrt(variance + self._uncertainty.errors(self._design.average - absorbed) ** 2)
-        others = self._heterogeneity_variance() - self._positive[chosen.parameter] ** 2
-        half, wide = ndtri((1 + level) / 2) * np.sqrt([se**2, se**2 + others])
+        nesting, found = Nesting.of(self._design, column), self._levels
+        estimate, se = self._nested_means(nesting)
+        known = [each.parameter for each in nesting.levels] + ([] if nesting.studies is None else ["sigma_eta"])
+        unexplained = sum(sd**2 for name, sd in self._positive.items() if name not in known)
+        half, wide = ndtri((1 + level) / 2) * np.sqrt([se**2, se**2 + unexplained])
         values = estimate, se, estimate - half, estimate + half, estimate - wide, estimate + wide
-        deviation_se = np.sqrt(variance + self._uncertainty.errors(absorbed) ** 2)
-        return level_table(
-            self._design, chosen, dict(zip(PREDICTION_COLUMNS, values, strict=True)), deviation, deviation_se
-        )
+        means, places = dict(zip(PREDICTION_COLUMNS, values, strict=True)), nesting.positions[0]
+        variance = np.diag(found.effect_covariance)[places] + self._uncertainty.errors(found.absorbed[places]) ** 2
+        return level_table(self._design, nesting.levels[0], means, found.effects[places], np.sqrt(variance))
+
+    def _nested_means(self, nesting: Nesting) -> tuple[np.ndarray, np.ndarray]:
+        """The prediction of each value's mean, and its standard error.
+
+        Each is linear in the coefficients and the additional effects. So is a study's effect, given those.
+        """
+        found, count = self._levels, nesting.positions.shape[1]
+        on_beta, on_effects = np.tile(self._design.average, (count, 1)), np.zeros((count, len(found.effects)))
+        on_effects[np.arange(count), nesting.positions] = 1.0
+        constant = variance = np.zeros(count)
+        if (studies := nesting.studies) is not None:
+            sample, weights = sample_of(self._design), found.study_weights
+            groups, by_study = sample.groups, np.zeros((len(sample.groups), len(found.effects)))
+            assert sample.levels is not None
+            for values in sample.levels:
+                np.add.at(by_study, (groups.codes, values), weights)
+            on_beta, on_effects = on_beta - groups.sum(weights * sample.x).T[studies], on_effects - by_study[studies]
+            constant = groups.sum(weights * sample.y)[studies]
+            variance = self._positive["sigma_eta"] ** 2 * (1 - groups.sum(weights))[studies]
+        variance = variance + np.sum(on_effects @ found.effect_covariance * on_effects, axis=1)
+        variance = variance + self._uncertainty.errors(on_beta - on_effects @ found.absorbed) ** 2
+        return constant + on_beta @ self._beta + on_effects @ found.effects, np.sqrt(variance)

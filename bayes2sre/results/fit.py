@@ -38,7 +38,8 @@ class Fit(Printable, Questions):
         """Further figures that belong to the method, such as R² or Q."""
 
     @abstractmethod
-    def _summary(self, level: float) -> pd.DataFrame: ...
+    def _summary(self, level: float) -> pd.DataFrame:
+        """Compute `SUMMARY_COLUMNS` for the coefficients, and then for the other parameters."""
 
     @property
     def data(self) -> MetaData:
@@ -63,7 +64,7 @@ class Fit(Printable, Questions):
         return self._summary(level).rename_axis("parameter")
 
     def predict(self, newdata: Any = None, level: float = 0.95) -> pd.DataFrame:
-        """The mean effect at given moderators, and the range of true effects that a new study would estimate.
+        """The mean effect at given moderators, with the prediction interval for the true effect in a new study.
 
         Without `newdata`, the moderators are at their averages. `se`, if the formula has it, is 0 unless given.
         """
@@ -73,7 +74,7 @@ class Fit(Printable, Questions):
         return pd.DataFrame(values, index=index, columns=PREDICTION_COLUMNS)
 
     def pooled(self, level: float = 0.95) -> pd.Series:
-        """The one-number answer: `predict()` as a Series."""
+        """The pooled mean with its intervals: `predict()` as a Series."""
         return self.predict(level=level).iloc[0].rename("pooled mean")
 
     def ratios(self, level: float = 0.95) -> pd.DataFrame:
@@ -100,7 +101,10 @@ class Fit(Printable, Questions):
         return transform.back(table.drop(columns="se"))
 
     def elasticity(self, column: str, at: float | None = None, level: float = 0.95) -> pd.Series:
-        """A slope times mean(x) / mean(y). If the column was centred before it was read, give its mean as `at`."""
+        """The elasticity at the means: a slope times mean(x) / mean(y).
+
+        If the column was centred before it was read, give its original mean as `at`.
+        """
         names = self._design.names
         terms = matching(column, names) or matching(f"center({column})", names)
         columns = matching(column, list(table_of(self.data).columns))
@@ -152,11 +156,13 @@ class Fit(Printable, Questions):
         )
 
     def _meaning(self, name: str) -> str:
+        """What a parameter of the summary is, in a few words."""
         if name == "Intercept":
             return "mean where every moderator is 0" if self._design.has_moderators else "pooled mean"
         return (MEANINGS | {level.parameter: f"sd {level.share}" for level in self._design.levels}).get(name, "")
 
     def _findings(self) -> list[str]:
+        """The lines that follow the printed table of parameters."""
         pooled, lines = self.pooled(self._level), []
         if self._design.has_moderators:
             lines.append(
@@ -166,7 +172,11 @@ class Fit(Printable, Questions):
             lines.append(f"{self._predicted} ({percent(self._level)} prediction interval): {prediction_range(pooled)}")
         if transform := transform_of(self.data):
             original = self.back_transformed(self._level).iloc[0]
-            new = f"; in a new study, {prediction_range(original)}" if np.isfinite(pooled["prediction_lower"]) else ""
+            new = (
+                f", with a prediction interval of {prediction_range(original)}"
+                if np.isfinite(pooled["prediction_lower"])
+                else ""
+            )
             lines.append(
                 f"As a {transform.noun}, the {self._pooled_name} is {with_interval(original, self._level)}{new}"
             )

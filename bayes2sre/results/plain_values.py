@@ -10,7 +10,7 @@ import pandas as pd
 
 
 def jsonable(value: Any) -> Any:
-    """Plain JSON values, with null for a number that does not exist."""
+    """Convert tables, arrays and NumPy numbers to plain JSON values, with None for a number that does not exist."""
     if isinstance(value, pd.DataFrame):
         return {str(name): jsonable(row) for name, row in zip(value.index, value.to_dict("records"), strict=True)}
     if isinstance(value, dict | pd.Series):

@@ -24,7 +24,7 @@ class Printable(ABC):
     """A result that lays itself out once, as lines and tables, for both the terminal and the notebook."""
 
     _level = 0.95
-    """Of the intervals that it prints, plots and exports."""
+    """The level of the intervals that it prints, plots and exports."""
 
     @property
     def _pooled_name(self) -> str:
@@ -32,7 +32,8 @@ class Printable(ABC):
         return POOLED
 
     @abstractmethod
-    def _blocks(self) -> list[list[str] | pd.DataFrame]: ...
+    def _blocks(self) -> list[list[str] | pd.DataFrame]:
+        """The parts of the printed form in order: paragraphs, as lists of lines, and tables."""
 
     @abstractmethod
     def to_dict(self) -> dict[str, Any]:
@@ -43,6 +44,7 @@ class Printable(ABC):
         return [InferenceWarning(text) for text in getattr(self, "warnings", ())]
 
     def _cautions(self) -> list[str]:
+        """The warnings, as lines to print after the result."""
         return [f"Warning: {text}" for text in getattr(self, "warnings", ())]
 
     def _text(self, cautions: bool = True) -> str:
@@ -101,7 +103,7 @@ def text_without_warnings(result: Printable) -> str:
 
 @dataclass(repr=False)
 class Figures(Printable):
-    """A test that Python returns as a Series, for the command line."""
+    """A printable form of a test that Python returns as a Series. The command line uses it."""
 
     figures: pd.Series
     data: MetaData

@@ -22,20 +22,23 @@ PREDICTION_COLUMNS = [*SUMMARY_COLUMNS, "prediction_lower", "prediction_upper"]
 
 
 class Questions(ABC):
+    """The methods of a fit that ask about its moderators. A subclass supplies the three computations below."""
+
     _design: Design
     _complete_sets: Sequence[Sequence[str]] = ()
     """Dummies that add up to 1, of which the formula lacks one."""
 
     @abstractmethod
     def _predict(self, rows: np.ndarray, level: float, newdata: Any = None) -> np.ndarray:
-        """One line of PREDICTION_COLUMNS for each design row. `newdata` is what the rows were made from."""
+        """Compute `PREDICTION_COLUMNS` for each design row. `newdata` is what the rows were made from."""
 
     @abstractmethod
     def _against_zero(self, rows: np.ndarray) -> dict[str, np.ndarray]:
         """The evidence that each combination of coefficients is not 0, as a column of a table."""
 
     @abstractmethod
-    def _joint_test(self, rows: np.ndarray, terms: list[Term]) -> dict[str, float]: ...
+    def _joint_test(self, rows: np.ndarray, terms: list[Term]) -> dict[str, float]:
+        """Test that all of these combinations of coefficients are 0."""
 
     def test(self, terms: str | Sequence[str] | None = None) -> pd.Series:
         """Whether a factor, or a set of terms, matters: `statistic`, `df` and `p`. By default, all the moderators.
@@ -43,7 +46,8 @@ class Questions(ABC):
         A frequentist fit gives Wald's chi-squared, or an F with `df_denominator`: under CR2, the HTZ test. For a
         Bayesian fit, `p` is the posterior probability outside the credible ellipsoid that just reaches 0.
         """
-        names = [] if terms is None else list(terms) if isinstance(terms, list | tuple | pd.Index) else [terms]
+        given = [] if terms is None else terms
+        names = list(given) if isinstance(given, list | tuple | pd.Index) else [given]
         found = settings.find_terms(self._design, names)  # type: ignore[arg-type]
         rows = settings.hypothesis(self._design, found)
         return pd.Series(self._joint_test(rows, found), name=" + ".join(term.name for term in found), dtype=float)
@@ -87,6 +91,7 @@ class Questions(ABC):
         return pd.concat(parts) if several else parts[0].iloc[0]
 
     def _rows_along(self, column: str, at: Sequence[Any] | None, use: str) -> tuple[np.ndarray, pd.Index]:
+        """The design rows for each value of one moderator, with the others averaged; and those values."""
         column = settings.find_moderator(self._design, column, use)
         values = settings.values_of(self._design, column, at)
         chosen = [settings.completed(self._design, {column: value}, self._complete_sets) for value in values]
@@ -97,12 +102,15 @@ class Questions(ABC):
     def _answers(
         self, rows: np.ndarray, index: pd.Index, level: float, newdata: Any = None, differences: bool = False
     ) -> pd.DataFrame:
+        """The table of results for these design rows, which are `differences` of means in a contrast."""
         check_fraction("level", level)
         table = pd.DataFrame(self._predict(rows, level, newdata), index, PREDICTION_COLUMNS)
         return with_original_scale(table, self._design.data, differences).assign(**self._against_zero(rows))
 
 
 def _scenarios(values: Any) -> tuple[list[tuple[Any, Mapping[str, Any]]], bool]:
+    """Bring any accepted form of scenarios to a list of (name, settings), and say whether several were given."""
+
     def named(given: Mapping[str, Any]) -> tuple[str, Mapping[str, Any]]:
         words = (f"{key} = {label_text(value)}" for key, value in given.items() if not np.all(pd.isna(value)))
         return ", ".join(words) or "average", given

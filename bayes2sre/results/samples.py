@@ -19,11 +19,12 @@ from bayes2sre.text.phrases import quoted
 
 
 def sample_of(design: Design, rho: Any = 0.0) -> Sample:
+    """Turn a design into the arrays that the estimators take, with the rows sorted by study."""
     data, order = design.data, design.order
     x = np.ascontiguousarray(design.matrix[order].T)
     correlations = rho_by_group(rho, design.labels)
     groups = Groups(design.sizes)
-    # With one row a group, rho is only a way of splitting a known variance.
+    # With one row per group, rho is only a way of splitting a known variance.
     correlations = np.zeros(len(groups)) if groups.all_single else correlations
     w = None if design.scale is None else np.ascontiguousarray(centred_columns(design.scale)[:, order])
     firsts = np.cumsum([0, *(len(level.labels) for level in design.levels)])
@@ -33,26 +34,28 @@ def sample_of(design: Design, rho: Any = 0.0) -> Sample:
 
 
 def describe_rho(sample: Sample) -> str:
+    """Say what is assumed about the correlation of sampling errors, to follow "Assumes:"."""
     if sample.groups.all_single:
-        return "one estimate a study, so this is the ordinary random-effects model and rho plays no part"
+        return "one estimate per study, so this is the ordinary random-effects model and rho plays no part"
     low, high = sample.rho.min(), sample.rho.max()
     value = f"rho = {low:g}" if low == high else f"rho from {low:g} to {high:g}, by study"
     return f"a study's sampling errors have correlation {value}"
 
 
 def single_study_notices(design: Design) -> list[Warning]:
-    """For errors that come from the variation between studies."""
+    """Warn of coefficients that rest on one study, for errors that come from the variation between studies."""
     lone = design.has_moderators and lone_coefficients(design.matrix[design.order].T, Groups(design.sizes))
     if not np.any(lone):
         return []
     return [
         InferenceWarning(
-            f"{quoted(np.array(design.names)[lone])} rests on a single study, whose own variation clustered and "
-            "bootstrap errors leave out: the error is too small. Use a full model, such as "
+            f"{quoted(np.array(design.names)[lone])} rests on a single study. Clustered and bootstrap errors leave "
+            "out that study's own variation, so the error is too small. Use a full model, such as "
             f"{call('fit_reml')} or {call('fit_bayes')}."
         )
     ]
 
 
 def idle_when_ungrouped(function: Callable[..., Any], design: Design, **given: Any) -> list[Warning]:
+    """Warn of each of these options that was given, if every study has one estimate and so it has no effect."""
     return unused_options(function, "each study has one estimate", **given) if design.sizes.max() == 1 else []

@@ -27,6 +27,7 @@ _COMMANDS = {
 
 @contextmanager
 def command_line() -> Iterator[None]:
+    """Within this block, advice names flags and commands instead of arguments and functions."""
     token = _on_command_line.set(True)
     try:
         yield
@@ -35,6 +36,7 @@ def command_line() -> Iterator[None]:
 
 
 def either(in_python: str, on_command_line: str) -> str:
+    """Choose the wording for the interface that the user is in."""
     return on_command_line if _on_command_line.get() else in_python
 
 
@@ -50,17 +52,17 @@ def shell_word(text: str) -> str:
 
 
 def stderr_is_terminal() -> bool:
-    """Whether someone is watching. A program without a console, such as pythonw on Windows, has no stderr at all."""
+    """Whether standard error is a terminal. A program without a console, as under pythonw on Windows, has none."""
     return sys.stderr is not None and sys.stderr.isatty()
 
 
 def option_name(name: str) -> str:
-    """An option as the subject of a sentence. What is not an argument's name passes through."""
+    """Name an option, as the subject of a sentence. Text that is not an argument's name is returned unchanged."""
     return either(name, f"--{_FLAGS.get(name, name).replace('_', '-')}") if name.isidentifier() else name
 
 
 def option(name: str, value: Any = None) -> str:
-    """An option as it is typed: with its value, or ready to take one."""
+    """Write an option as the user would type it: with its value, or ready to take one."""
     flag = option_name(name)
     if value is None:
         return either(f"{name}=", flag)
@@ -70,5 +72,5 @@ def option(name: str, value: Any = None) -> str:
 
 
 def call(function: str) -> str:
-    """A public function, or the command that runs it."""
+    """Name a public function, or on the command line the command that runs it."""
     return either(function, f"'bayes2sre {_COMMANDS[function]}'")

@@ -7,21 +7,25 @@ from collections.abc import Iterable
 from typing import Any
 
 
-def listing(items: Iterable[Any], most: int = 12) -> str:
+def listing(items: Iterable[Any], limit: int = 12) -> str:
+    """Join items with commas. Beyond `limit`, the rest are counted."""
     values = list(items)
-    shown = ", ".join(str(value) for value in values[:most])
-    return shown if len(values) <= most else f"{shown} and {len(values) - most:,} more"
+    shown = ", ".join(str(value) for value in values[:limit])
+    return shown if len(values) <= limit else f"{shown} and {len(values) - limit:,} more"
 
 
-def quoted(items: Iterable[Any], most: int = 12) -> str:
-    return listing((repr(str(item)[:80]) for item in items), most)
+def quoted(items: Iterable[Any], limit: int = 12) -> str:
+    """Like `listing`, with each item in quotes."""
+    return listing((repr(str(item)[:80]) for item in items), limit)
 
 
 def counted(count: int, noun: str, plural: str | None = None) -> str:
+    """A number with its noun, such as "1 row" or "1,200 rows"."""
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
 
 
 def name_rows(rows: Iterable[Any]) -> str:
+    """Name rows for a message, as in "rows 3, 4, 9"."""
     values = list(rows)
     return f"{'row' if len(values) == 1 else 'rows'} {listing(values, 20)}"
 

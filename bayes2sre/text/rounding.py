@@ -1,8 +1,9 @@
-"""Numbers and tables as a reader sees them: rounded to their uncertainty."""
+"""Numbers as a reader sees them: rounded to their uncertainty."""
 
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable
 from numbers import Real
 from typing import Any
@@ -11,11 +12,11 @@ import numpy as np
 import pandas as pd
 
 PREDICTION_LIMITS = ("prediction_lower", "prediction_upper")
-_MOST_DECIMALS = 7
+_MAX_DECIMALS = 7
 
 
 def number(value: Any, digits: int = 3) -> str:
-    """To so many significant figures, without an exponent for sizes that people write out."""
+    """Write a value to so many significant figures, without an exponent for sizes that people write out."""
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if value is None or value is pd.NA or value != value:
@@ -29,7 +30,10 @@ def number(value: Any, digits: int = 3) -> str:
 
 
 def rounder(estimate: float, se: float, lower: float = np.nan, upper: float = np.nan) -> Callable[[float], str]:
-    """Writes values to the second figure of this estimate's margin of error, on the shorter side of its interval."""
+    """Return a function that writes values to the second significant figure of this estimate's margin of error.
+
+    The margin is that of the shorter side of its interval.
+    """
     margins = [margin for margin in (2 * se, estimate - lower, upper - estimate) if 0 < margin < np.inf]
     if not margins:
         return number
@@ -38,33 +42,48 @@ def rounder(estimate: float, se: float, lower: float = np.nan, upper: float = np
 
     def write(value: float) -> str:
         # A back-transformed interval can be so lopsided that one end needs none of the other's decimals.
-        if not np.isfinite(value) or (decimals > _MOST_DECIMALS and abs(value) > 1e3 * (abs(estimate) + margin)):
+        if not np.isfinite(value) or (decimals > _MAX_DECIMALS and abs(value) > 1e3 * (abs(estimate) + margin)):
             return number(value)
         value = round(float(value), decimals) + 0.0
-        if value and (decimals > _MOST_DECIMALS or abs(value) >= 1e12):
+        if value and (decimals > _MAX_DECIMALS or abs(value) >= 1e12):
             return f"{value:.{max(0, decimals + math.floor(math.log10(abs(value))))}e}"
-        return f"{value:,.{max(decimals, 0) * (decimals <= _MOST_DECIMALS)}f}"
+        return f"{value:,.{decimals if 0 < decimals <= _MAX_DECIMALS else 0}f}"
 
     return write
 
 
 def rounder_of(row: Any, prefix: str = "") -> Callable[[float], str]:
-    """For a row of a summary. With the prefix `ratio_`, for its ratio."""
+    """Return the `rounder` for a row of a summary. With a prefix such as `ratio_`, it is for those columns."""
     names = prefix[:-1] or "estimate", f"{prefix}se", f"{prefix}lower", f"{prefix}upper"
-    return rounder(*(row.get(name, np.nan) for name in names))
+    write = rounder(*(row.get(name, np.nan) for name in names))
+    return write if f"{prefix}se" in row else _with_two_figures(write, row.get(f"{prefix}lower", np.nan))
+
+
+def _with_two_figures(write: Callable[[float], str], lower: float) -> Callable[[float], str]:
+    """Keep two significant figures of a ratio or proportion, whose lower limit can be far below its margin of error."""
+
+    def at_least_two(value: float) -> str:
+        text = write(value)
+        figures = re.sub(r"e.*|\D", "", text).lstrip("0")
+        return text if len(figures) >= 2 or not np.isfinite(value) else number(value, 2)
+
+    return at_least_two if lower > 0 else write
 
 
 def percent(level: float) -> str:
+    """Write the level of an interval in full, such as "97.5%"."""
     return f"{100 * level:.10g}%"
 
 
 def share(value: float) -> str:
+    """Write a fraction as a whole percentage for a table, never rounded to 0% or 100%."""
     if value != value:
         return ""
     return "< 1%" if 0 < value < 0.005 else "> 99%" if 0.995 < value < 1 else f"{value:.0%}"
 
 
 def chance_words(probability: float) -> str:
+    """Write a probability for a sentence, such as "42%" or "over 99%"."""
     return "under 1%" if probability < 0.005 else "over 99%" if probability > 0.995 else f"{probability:.0%}"
 
 
@@ -73,7 +92,7 @@ def p_value(p: float) -> str:
 
 
 def with_interval(row: pd.Series, level: float | None = None) -> str:
-    """Such as "8.5 (6.6 to 10.7)". With a level, the brackets say what they hold."""
+    """Write an estimate with its interval, as in "8.5 (6.6 to 10.7)". With a level, the brackets also name it."""
     write, kind = rounder_of(row), "" if level is None else f"{percent(level)} interval "
     if np.isnan(row["lower"]):
         return f"{write(row['estimate'])} (no interval)"
@@ -81,10 +100,14 @@ def with_interval(row: pd.Series, level: float | None = None) -> str:
 
 
 def prediction_rounder(row: Any) -> Callable[[float], str]:
-    return rounder(row["estimate"], np.nan, *(row.get(name, np.nan) for name in PREDICTION_LIMITS))
+    """Return the `rounder` for a row's prediction interval."""
+    lower, upper = (row.get(name, np.nan) for name in PREDICTION_LIMITS)
+    write = rounder(row["estimate"], np.nan, lower, upper)
+    return write if "se" in row else _with_two_figures(write, lower)
 
 
 def prediction_range(row: pd.Series) -> str:
+    """Write a row's prediction interval, as in "-0.7 to 1.4"."""
     return " to ".join(map(prediction_rounder(row), row[list(PREDICTION_LIMITS)]))
 
 
@@ -100,5 +123,5 @@ _BY_NAME: dict[str, Callable[[float], str]] = {
 
 
 def figure(name: Any, value: Any) -> str:
-    """A figure without a standard error, in the form that suits its name."""
+    """Write a figure that has no standard error, in the form that suits its name."""
     return _BY_NAME.get("p" if name == "Q_p" else name, number)(value) if isinstance(value, float) else number(value)

@@ -11,17 +11,16 @@ import pandas as pd
 from bayes2sre.text.rounding import PREDICTION_LIMITS, figure, percent, prediction_rounder, rounder_of, share
 
 _ON_ITS_SCALE = ("estimate", "se", "lower", "upper", "deviation", "deviation_se")
-
-
 _ORIGINAL_SCALES = ("ratio", "correlation", "proportion")
 
 
 def limit_names(level: float) -> dict[str, str]:
+    """The headings of an interval's limits, such as "2.5%" and "97.5%"."""
     return {"lower": percent(round((1 - level) / 2, 12)), "upper": percent((1 + level) / 2)}
 
 
 def displayed(table: pd.DataFrame, level: float) -> tuple[pd.DataFrame, list[bool]]:
-    """The table as text under a reader's headings, and which columns hold numbers."""
+    """Round a table's numbers to text, and put readers' headings on it. Also say which columns hold numbers."""
     records, writers = table.loc[:, ~table.columns.duplicated()].to_dict("records"), dict[str, Any]()
     numeric = [dtype.kind in "fiu" for dtype in table.dtypes]
     if table.index.name == "share of variance":
@@ -30,8 +29,8 @@ def displayed(table: pd.DataFrame, level: float) -> tuple[pd.DataFrame, list[boo
         errors = [record.get("se", np.nan) for record in records]
         # Rows of much the same precision get the same decimals, so that they line up.
         alike = records and all(error < 1.5 * min(errors) for error in errors)
-        models = [records[int(np.argmin(errors))]] * len(records) if alike else records
-        writers = dict.fromkeys(_ON_ITS_SCALE, tuple(map(rounder_of, models)))
+        rounded_like = [records[int(np.argmin(errors))]] * len(records) if alike else records
+        writers = dict.fromkeys(_ON_ITS_SCALE, tuple(map(rounder_of, rounded_like)))
         writers |= dict.fromkeys(PREDICTION_LIMITS, tuple(map(prediction_rounder, records)))
         for noun in (noun for noun in _ORIGINAL_SCALES if f"{noun}_lower" in table):
             rounders = tuple(rounder_of(record, f"{noun}_") for record in records)
@@ -44,14 +43,14 @@ def displayed(table: pd.DataFrame, level: float) -> tuple[pd.DataFrame, list[boo
     ]
     limits = limit_names(level)
     names = limits | {"allows_dependence": "allows for dependence", "probability_positive": "above 0"}
-    for prefix, words in (("prediction", "new study"), *((noun, noun) for noun in _ORIGINAL_SCALES)):
+    for prefix, words in (("prediction", "prediction"), *((noun, noun) for noun in _ORIGINAL_SCALES)):
         names |= {f"{prefix}_{end}": f"{words} {name}" for end, name in limits.items()}
     text = pd.DataFrame(dict(enumerate(columns)), table.index, dtype=object)
     return text.set_axis([names.get(name, name) for name in table.columns], axis=1), numeric
 
 
 def text_table(table: pd.DataFrame, level: float = 0.95) -> str:
-    """Numbers to the right and words to the left, with control characters made harmless."""
+    """Lay a table out as plain text, with numbers to the right and words to the left."""
     table, numeric = displayed(table, level)
     columns = [[str(table.index.name or ""), *map(str, table.index)]]
     columns += [[str(name), *column] for name, column in table.items()]
@@ -64,4 +63,5 @@ def text_table(table: pd.DataFrame, level: float = 0.95) -> str:
 
 
 def printable(text: str) -> str:
+    """Replace control characters by spaces, so that a user's text cannot act on the terminal."""
     return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text)

@@ -48,3 +48,8 @@ def test_json_keeps_every_digit(cli, exact):
     assert cli("fit", "example:assink2016", "--engine", "exact", "--json").json["pooled"]["estimate"] == pytest.approx(
         exact.pooled()["estimate"], rel=1e-12
     )
+
+
+def test_a_lopsided_ratio_keeps_two_figures_at_its_lower_limit():
+    assert with_interval(pd.Series({"estimate": 90.0, "lower": 1.41, "upper": 5700.0})) == "90 (1.4 to 5,700)"
+    assert with_interval(pd.Series({"estimate": 8.1e-24, "lower": 3e-60, "upper": 2e13})).startswith("8.1e-24 (3.0e-60")

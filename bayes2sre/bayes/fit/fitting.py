@@ -1,4 +1,4 @@
-"""From a user's arguments to a model: the options, the parts that they choose, and the public entry points."""
+"""The public functions that fit a Bayesian model, build it in PyMC, or sample its priors."""
 
 from __future__ import annotations
 
@@ -29,7 +29,10 @@ def split_options(keywords: Mapping[str, Any], **known: Any) -> tuple[ModelOptio
 
 
 def fit_model(design: Design, model: ModelOptions, settings: Settings, engine: str, misfit: bool = True) -> BayesFit:
-    """Without `misfit`, that is not warned of: for the variants of a model whose fit has been tested."""
+    """Fit the model that these options choose.
+
+    Without `misfit`, the tests of fit draw no warning. That is for the variants of a model that has been tested.
+    """
     problem, notices = model.set_up(design)
     return fit_problem(design, problem, settings, engine, notices, misfit)
 
@@ -43,6 +46,7 @@ def fit_problem(
     notices: Iterable[Warning] = (),
     misfit: bool = True,
 ) -> BayesFit:
+    """Fit a model that is already on its data, check the result, and issue its warnings."""
     problem, about_rho = with_proper_rho(problem, design)
     return BayesFit(design, Inference.run(problem, settings, engine), [*notices, *about_rho])._checked(misfit)
 
@@ -67,15 +71,16 @@ def fit_bayes(
     random_seed: int | None = None,
     progressbar: bool | None = None,
 ) -> BayesFit:
-    """The posterior of the three-component model.
+    """Fit the Bayesian three-component model.
 
     `rho` is a number, a mapping by study, or `"estimate"`. `tails="t"` makes the study effects Student's t, and `scale`
     is a formula for the log of the within-study sd. `random` lists columns, such as `["country"]`, whose values each
-    get a random effect; `"study/sample"` nests one in another.
-    `priors` maps parameter names to text such as `"HalfNormal(5)"` or to PreliZ distributions.
-    `engine` is `"nuts"`, `"exact"` (quadrature, for the default model with any `rho`), `"auto"` (exact where it
-    applies, and else NUTS) or `"quick"` (which tries importance sampling before NUTS). The
-    progress bar is shown on a terminal by default.
+    get an additional random effect; `"study/sample"` nests one in another. `priors` maps parameter names to text such
+    as `"HalfNormal(5)"` or to PreliZ distributions.
+
+    `engine` is `"nuts"`, `"exact"` (numerical integration, for the default model with any `rho`) or `"importance"`
+    (importance sampling). `"auto"` is exact where that applies, and else NUTS; `"quick"` also tries importance sampling
+    before NUTS. The progress bar is shown on a terminal by default.
     """
     settings = Settings(draws, tune, chains, cores, target_accept, random_seed, progressbar)
     model = ModelOptions(rho, within, priors, selection, tails, scale, random)
@@ -99,7 +104,7 @@ def build_model(
     selection: Stages = None,
     add_to_mean: Callable[[pd.DataFrame], Any] | None = None,
 ) -> Any:
-    """The plain `pm.Model`, to extend and sample. Its observed variable `y` has one log-likelihood value a study.
+    """The plain `pm.Model`, to extend and sample. Its observed variable `y` has one log-likelihood value per study.
 
     The model's rows are sorted by study, in order of first appearance: `model.coords["row"]` lists their labels in
     `data.rows`. `add_to_mean` is called inside the model with the rows in use, as a frame in your own order, and

@@ -24,12 +24,15 @@ _SAMPLE = ("chain", "draw")
 
 
 class Labeller:
+    """Makes xarray data sets from a problem's draws, labelled by study, row and term."""
+
     def __init__(self, problem: Problem, design: Design) -> None:
         self.problem, self.coords = problem, coordinates(problem, design)
 
     def dataset(
         self, variables: Mapping[str, tuple[Any, str | None]], leading: tuple[str, ...] = _SAMPLE
     ) -> xr.Dataset:
+        """Make a data set from arrays, each with the name of its last dimension or None."""
         import xarray as xr
 
         arrays = {name: ((*leading, dim) if dim else leading, np.array(x)) for name, (x, dim) in variables.items()}
@@ -47,6 +50,7 @@ class Labeller:
         return self.dataset({name: variables[name] for name in (INTERCEPT, "beta") if name in variables} | variables)
 
     def data(self) -> dict[str, xr.Dataset]:
+        """The groups of observed and constant data."""
         sample = self.problem.sample
         constant: Derived = {
             "se": (sample.se, "row"),
@@ -58,6 +62,7 @@ class Labeller:
         }
 
     def posterior(self, inference: Inference) -> dict[str, xr.Dataset]:
+        """All the groups of a fit's `idata`."""
         draws = inference.draws
         values, chosen = self.problem.scatter(draws), [v for v in self.problem.variables if not v.latent]
         statistics = inference.posterior.statistics or {"diverging": np.zeros(draws["coefficients"].shape[:2], bool)}
@@ -71,6 +76,7 @@ class Labeller:
         return groups | self.data()
 
     def predictive(self, draws: Draws, group: str, settings: Settings) -> Any:
+        """Simulate data sets from draws, as ArviZ data. `group` is "prior" or "posterior"."""
         replicated = self.dataset({"y": (pointwise.replicate(self.problem, draws, settings.rng(group)), "row")})
         return as_idata({group: self.parameters(draws), f"{group}_predictive": replicated, **self.data()})
 

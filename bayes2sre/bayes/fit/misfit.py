@@ -29,72 +29,85 @@ from bayes2sre.text.phrases import name_rows, quoted
 
 SPREAD, TAILS, SKEW, WILD = "unequal spread", "heavy tails", "skew", "wild estimates"
 DOES_NOT_FIT = "The model does not fit these data"
+MISFIT_WORDS = {SPREAD: "unequal variances", TAILS: "heavy tails", SKEW: "skew", WILD: "outliers"}
+"""What is printed for each test. The keys label the rows of a public table, and so cannot change."""
 MEASURES = {
-    SPREAD: "typical ratio of a study's spread to the fitted one",
-    TAILS: "excess kurtosis of the studies",
-    SKEW: "skewness of the studies",
+    SPREAD: "typical ratio of a study's sd to the fitted one",
+    TAILS: "excess kurtosis of the study effects",
+    SKEW: "skewness of the study effects",
     WILD: "largest residual within a study, in sds",
 }
-_LEVELS = {SPREAD: 0.0001, TAILS: 0.002, SKEW: 0.002, WILD: 0.002}
+_SIGNIFICANCE_LEVELS = {SPREAD: 0.0001, TAILS: 0.002, SKEW: 0.002, WILD: 0.002}
 """Bartlett's test is the strictest, since it also responds to a rho that is somewhat off."""
-_GROSS = {SPREAD: 1.25, TAILS: 1.0, SKEW: 0.5, WILD: 5.0}
-"""A large table can make a trifle significant, so a statistic must reach this too."""
-_LEAST_STUDIES = 8
-_MOST_NAMED = 5
+_MIN_STATISTICS = {SPREAD: 1.25, TAILS: 1.0, SKEW: 0.5, WILD: 5.0}
+"""A large table can make a trivial misfit significant, so a statistic must also reach this size."""
+_MIN_STUDIES = 8
+_MAX_NAMED = 5
 _REPLICATES = 100
 _WEIGHT_QUANTILES = 200
 
 
 class Scores(NamedTuple):
-    """Residuals as they would be standard normal. Leading axes hold many data sets."""
+    """Standardised residuals, which are standard normal under the model. Leading axes hold many data sets."""
 
     studies: np.ndarray
     rows: np.ndarray
-    """Within studies. NaN for a row that decides its study's mean alone."""
+    """The residuals within studies. NaN for a row that decides its study's mean alone."""
     squares: np.ndarray
     """Each study's within quadratic form."""
 
 
 @dataclass(frozen=True)
 class Misfit:
+    """The results of the tests of fit, with the residuals behind them."""
+
     table: pd.DataFrame
-    """By kind: `statistic`, `p`, whether it is `gross`, and the `studies` most behind it."""
+    """For each test: its `statistic`, `p`, whether it is `gross`, and the `studies` most behind it."""
     scores: Scores
     expected: tuple[np.ndarray, np.ndarray]
     """The sorted scores of the studies and of the rows that the model expects."""
-    wild_rows: pd.Index
+    outlier_rows: pd.Index
 
     @property
     def findings(self) -> str:
+        """The misfits that are both significant and large, in words; or an empty string."""
         gross = self.table[self.table["gross"]]
         return "; ".join(self._finding(str(kind), row["statistic"], row["studies"]) for kind, row in gross.iterrows())
 
     def notices(self, description: Description) -> list[Warning]:
+        """One warning with the findings and advice, if there are any findings."""
         text = f"{DOES_NOT_FIT}: {self.findings}. {self.advice(description)}"
         return [MisfitWarning(text.strip())] if self.findings else []
 
     def _finding(self, kind: str, statistic: float, studies: list[Any]) -> str:
+        words = MISFIT_WORDS[kind]
         if kind == WILD:
-            return f"{kind}, up to {statistic:,.0f} sds from the rest of their study, in {name_rows(self.wild_rows)}"
+            return (
+                f"{words}, up to {statistic:,.0f} sds from the rest of their study, in {name_rows(self.outlier_rows)}"
+            )
         where = {
             SPREAD: "within studies",
             TAILS: "between studies",
             SKEW: f"to the {'right' if statistic > 0 else 'left'}",
         }
-        return f"{kind} {where[kind]}, above all in {'study' if len(studies) == 1 else 'studies'} {quoted(studies)}"
+        return f"{words} {where[kind]}, mainly in {'study' if len(studies) == 1 else 'studies'} {quoted(studies)}"
 
     def advice(self, description: Description) -> str:
+        """What to try next, given the findings and the model that was tested."""
         kinds, heavy = set(self.table.index[self.table["gross"]]), description.has_heavy_tails
         may_be_free = SPREAD in self.table.index
-        options = [option("within", "free")] * (may_be_free and bool(kinds & {SPREAD, WILD}))
-        options += [option("tails", "t")] * (not heavy and bool(kinds & {TAILS, SKEW}))
-        steps = ["Check those rows for mistakes."] * (WILD in kinds)
+        options = []
+        if may_be_free and kinds & {SPREAD, WILD}:
+            options.append(option("within", "free"))
+        if not heavy and kinds & {TAILS, SKEW}:
+            options.append(option("tails", "t"))
+        steps = ["Check those rows for mistakes."] if WILD in kinds else []
         if options:
             steps.append(
                 f"The mean and its interval may mislead: try {' with '.join(options)}, "
                 f"or let {call('check_model')} choose."
             )
-        elif WILD in kinds and not description.scale.priors:
+        elif WILD in kinds and not description.has_scale_moderators:
             steps.append(f"If they are right, try {option('scale', '~ log(se)')}.")
         if heavy and kinds & {TAILS, SKEW}:
             steps.append(
@@ -106,17 +119,17 @@ class Misfit:
 
 
 def find_misfit(inference: Inference, design: Design) -> Misfit:
-    problem, typical = inference.problem, _typical(inference)
+    """Test a fitted model for unequal variances, heavy tails, skew and outliers."""
+    problem, at_means = inference.problem, _posterior_means(inference)
     sample, description = problem.sample, problem.description
-    scores = _scores(problem, typical, sample.y)
-    df = (sample.groups.sizes - 1) * (description.has_two_levels and not description.has_free_within)
-    results, expected = (
-        _tests(scores, df, description.has_heavy_tails),
-        [shape_tests.normal_order(np.isfinite(part).sum()) for part in scores[:2]],
-    )
+    scores = _scores(problem, at_means, sample.y)
+    has_common_within = description.has_two_levels and not description.has_free_within
+    df = sample.groups.sizes - 1 if has_common_within else np.zeros_like(sample.groups.sizes)
+    results = _tests(scores, df, description.has_heavy_tails)
+    expected = [shape_tests.normal_order(np.isfinite(part).sum()) for part in (scores.studies, scores.rows)]
     if problem.steps is not None:
         # Selection bends the residuals, so they are set against those of data sets from the fit.
-        simulated = _simulated(problem, typical, inference.settings.rng("misfit"))
+        simulated = _simulated(problem, at_means, inference.settings.rng("misfit"))
         expected = [
             np.sort(part)[:, : len(normal)].mean(axis=0) for part, normal in zip(simulated, expected, strict=False)
         ]
@@ -124,49 +137,55 @@ def find_misfit(inference: Inference, design: Design) -> Misfit:
             results[kind] = results[kind][0], (results[kind][1] - z.mean()) / max(1.0, z.std())
 
     sizes = np.nan_to_num(np.abs(scores.rows))
-    wild = _foremost(sizes, _GROSS[WILD])
+    outliers = _largest_few(sizes, _MIN_STATISTICS[WILD])
     rows = {}
     for kind, (statistic, z) in results.items():
         p = 2 * ndtr(-abs(z)) if kind == SKEW else ndtr(-z)
-        gross = bool(p < _LEVELS[kind] and abs(statistic) >= _GROSS[kind])
-        behind: Any = []
+        gross = bool(p < _SIGNIFICANCE_LEVELS[kind] and abs(statistic) >= _MIN_STATISTICS[kind])
+        responsible: Any = []
         if gross:
-            behind = (
-                pd.unique(sample.groups.codes[wild]) if kind == WILD else _behind(kind, float(statistic), scores, df)
+            responsible = (
+                pd.unique(sample.groups.codes[outliers])
+                if kind == WILD
+                else _studies_responsible(kind, float(statistic), scores, df)
             )
-        rows[kind] = float(statistic), float(p), gross, design.labels[behind].tolist()
+        rows[kind] = float(statistic), float(p), gross, design.labels[responsible].tolist()
     table = pd.DataFrame.from_dict(rows, "index", columns=["statistic", "p", "gross", "studies"]).astype(
         {"gross": bool}
     )
-    return Misfit(table.rename_axis("misfit"), scores, (expected[0], expected[1]), design.data.rows[design.order][wild])
+    return Misfit(
+        table.rename_axis("misfit"), scores, (expected[0], expected[1]), design.data.rows[design.order][outliers]
+    )
 
 
-def _typical(inference: Inference) -> Draws:
-    """Posterior means, with each study's own sd but not its tail weight."""
-    typical = inference.posterior.means()
+def _posterior_means(inference: Inference) -> Draws:
+    """The posterior means, including that of each study's sd but not that of its tail weight."""
+    at_means = inference.posterior.means()
     if inference.description.has_free_within:
-        typical[LOG_SD_SCORE] = inference.study_latent_means[LOG_SD_SCORE]
-    return {name: value for name, value in typical.items() if name != TAIL_WEIGHT}
+        at_means[LOG_SD_SCORE] = inference.study_latent_means[LOG_SD_SCORE]
+    return {name: value for name, value in at_means.items() if name != TAIL_WEIGHT}
 
 
-def _scores(problem: Problem, typical: Draws, y: np.ndarray) -> Scores:
+def _scores(problem: Problem, at_means: Draws, y: np.ndarray) -> Scores:
+    """Standardise the residuals of `y` at these parameters."""
     sample, groups = problem.sample, problem.sample.groups
-    point = problem.point(typical | {TAIL_WEIGHT: np.ones(1)})
-    residuals, sharpest = y - problem.fitted(typical), groups.argmin(sample.se)
+    point = problem.point(at_means | {TAIL_WEIGHT: np.ones(1)})
+    residuals, most_precise = y - problem.fitted(at_means), groups.argmin(sample.se)
     if not problem.description.has_two_levels:
         # One row a study, since the rows of a composite likelihood are not independent.
-        between = np.broadcast_to(point.sigma_mu, groups.n_rows)[sharpest] ** 2
-        studies = _study_scores(residuals[..., sharpest], sample.se[sharpest] ** 2, between, typical.get("nu"))
+        between = np.broadcast_to(point.sigma_mu, groups.n_rows)[most_precise] ** 2
+        studies = _study_scores(residuals[..., most_precise], sample.se[most_precise] ** 2, between, at_means.get("nu"))
         return Scores(studies, np.full(y.shape, np.nan), np.zeros(studies.shape))
     covariance = point.covariance(groups, sample.se)
-    centres = residuals[..., sharpest]  # About a very precise row, the sums keep their digits.
+    centres = residuals[..., most_precise]  # About a very precise row, the sums keep their digits.
     residuals = residuals - groups.spread(centres)
     means, variances = covariance.study_means(residuals)
-    studies = _study_scores(centres + means, variances, point.sigma_eta**2, typical.get("nu"))
+    studies = _study_scores(centres + means, variances, point.sigma_eta**2, at_means.get("nu"))
     return Scores(studies, *_within(covariance, residuals - groups.spread(means)))
 
 
 def _study_scores(means: np.ndarray, variances: np.ndarray, between: Any, nu: np.ndarray | None) -> np.ndarray:
+    """Turn the studies' mean residuals into normal scores; under t tails, through their tail probabilities."""
     if nu is None:
         return means / np.sqrt(variances + between)
     # Finer at the small weights, which decide the far tail.
@@ -180,36 +199,39 @@ def _study_scores(means: np.ndarray, variances: np.ndarray, between: Any, nu: np
 
 
 def _within(covariance: Covariance, deviations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The standardised residuals within studies, and each study's quadratic form."""
     solved, variances = covariance.solve_within(deviations), covariance.within_residual_variances()
     informative = variances * covariance.diagonal > 1e-8
     return solved / np.sqrt(np.where(informative, variances, np.nan)), covariance.groups.sum(deviations * solved)
 
 
-def _simulated(problem: Problem, typical: Draws, rng: np.random.Generator) -> Scores:
+def _simulated(problem: Problem, at_means: Draws, rng: np.random.Generator) -> Scores:
+    """The scores of data sets that are simulated from the fitted model."""
     ordered, order = problem.sample.canonical()
     problem, parts = replace(problem, sample=ordered), []
-    typical = typical | ({LOG_SD_SCORE: typical[LOG_SD_SCORE][order]} if problem.description.has_free_within else {})
+    if problem.description.has_free_within:
+        at_means = at_means | {LOG_SD_SCORE: at_means[LOG_SD_SCORE][order]}
     for some in batches(_REPLICATES, ordered.groups.n_rows):
         count = some.stop - some.start
-        draws = {name: np.broadcast_to(value, (count, *value.shape)) for name, value in typical.items()}
+        draws = {name: np.broadcast_to(value, (count, *value.shape)) for name, value in at_means.items()}
         draws |= {
             v.name: v.prior_given(draws).quantile(rng.random((count, v.size or 1)))
             for v in problem.study_latents
             if v.given
         }
-        parts.append(_scores(problem, typical, pointwise.replicate(problem, draws, rng)))
+        parts.append(_scores(problem, at_means, pointwise.replicate(problem, draws, rng)))
     return Scores(*map(np.concatenate, zip(*parts, strict=True)))._replace(
         squares=np.concatenate([part.squares for part in parts])[:, np.argsort(order)]
     )
 
 
 def _tests(scores: Scores, df: np.ndarray, robust: bool) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-    """Each test that the data allow: its statistic, and a z that is standard normal under the model."""
+    """Run each test that the data allow, and return its statistic with a z that is standard normal under the model."""
     results = {}
     with np.errstate(all="ignore"):
         if np.count_nonzero(df) > 1:
             results[SPREAD] = shape_tests.unequal_variances(scores.squares[..., df > 0], df[df > 0])
-        if scores.studies.shape[-1] >= _LEAST_STUDIES:
+        if scores.studies.shape[-1] >= _MIN_STUDIES:
             skewness = shape_tests.skewness_about_a_median if robust else shape_tests.skewness
             results[TAILS], results[SKEW] = shape_tests.kurtosis(scores.studies), skewness(scores.studies)
         if np.isfinite(scores.rows).any():
@@ -217,19 +239,20 @@ def _tests(scores: Scores, df: np.ndarray, robust: bool) -> dict[str, tuple[np.n
     return {kind: (np.nan_to_num(statistic), np.nan_to_num(z)) for kind, (statistic, z) in results.items()}
 
 
-def _behind(kind: str, statistic: float, scores: Scores, df: np.ndarray) -> np.ndarray:
+def _studies_responsible(kind: str, statistic: float, scores: Scores, df: np.ndarray) -> np.ndarray:
+    """The studies that contribute most to a misfit."""
     if kind == SPREAD:
-        blame = np.zeros(len(df))
-        blame[df > 0] = shape_tests.variance_deviances(scores.squares[df > 0], df[df > 0])
+        deviances = np.zeros(len(df))
+        deviances[df > 0] = shape_tests.variance_deviances(scores.squares[df > 0], df[df > 0])
         # One wild study inflates the common sd, beside which every other looks too narrow.
         wide = scores.squares * df.sum() > df * scores.squares.sum()
-        return _foremost(blame * wide, max(10.0, (blame * wide).max() / 20))
+        return _largest_few(deviances * wide, max(10.0, (deviances * wide).max() / 20))
     centred = scores.studies - np.median(scores.studies)
     sizes = np.abs(centred) if kind == TAILS else np.sign(statistic) * centred
-    return _foremost(sizes, max(2.5 * 1.4826 * np.median(np.abs(centred)), sizes.max() / 3))
+    return _largest_few(sizes, max(2.5 * 1.4826 * np.median(np.abs(centred)), sizes.max() / 3))
 
 
-def _foremost(sizes: np.ndarray, least: float) -> np.ndarray:
-    """The largest, and the next few that reach `least`."""
-    order = np.argsort(-sizes, kind="stable")[:_MOST_NAMED]
-    return order[: max(1, np.sum(sizes[order] >= least))]
+def _largest_few(sizes: np.ndarray, threshold: float) -> np.ndarray:
+    """The positions of the largest size, and of the next few that reach `threshold`."""
+    order = np.argsort(-sizes, kind="stable")[:_MAX_NAMED]
+    return order[: max(1, np.sum(sizes[order] >= threshold))]

@@ -14,8 +14,8 @@ from scipy.special import ndtr
 
 from bayes2sre.bayes.engines.convergence import convergence_table
 from bayes2sre.bayes.engines.inference import Inference
-from bayes2sre.bayes.engines.summaries import Mixture, summarise_draws, summarise_mixture
-from bayes2sre.bayes.fit import storage
+from bayes2sre.bayes.engines.summaries import Mixture, summarise_mixture
+from bayes2sre.bayes.fit import effects, storage
 from bayes2sre.bayes.fit.idata import Labeller
 from bayes2sre.bayes.fit.misfit import Misfit, find_misfit
 from bayes2sre.bayes.fit.support import support_notices
@@ -23,16 +23,14 @@ from bayes2sre.bayes.model import pointwise
 from bayes2sre.bayes.model.parts.tails import TAIL_WEIGHT
 from bayes2sre.bayes.pymc.compat import as_idata
 from bayes2sre.core import steps
-from bayes2sre.core.groups import batches
 from bayes2sre.data.formulas.design import INTERCEPT, Design, Term
-from bayes2sre.data.formulas.levels import find_level
 from bayes2sre.data.formulas.scale import columns_like
 from bayes2sre.errors import DataError, check_count, check_fraction, emit
 from bayes2sre.files import PathLike
 from bayes2sre.results.fit import Fit
-from bayes2sre.results.heterogeneity import level_table, typical_sampling_variance
 from bayes2sre.results.plain_values import jsonable
 from bayes2sre.results.questions import SUMMARY_COLUMNS
+from bayes2sre.text.advice import option
 from bayes2sre.text.phrases import quoted
 from bayes2sre.text.rounding import number
 
@@ -47,7 +45,7 @@ _OUTLYING_WEIGHT = 1 / 3
 
 
 class BayesFit(Fit):
-    """A posterior. Whatever needs a pass over the draws, `idata` included, is computed when first asked for."""
+    """A Bayesian fit. Whatever needs a pass over the draws, `idata` included, is computed on first use."""
 
     def __init__(self, design: Design, inference: Inference, notices: Iterable[Warning] = ()) -> None:
         self._inference, self._description = inference, inference.description
@@ -64,12 +62,13 @@ class BayesFit(Fit):
         if self._inference.engine.is_hamiltonian:
             self._notices += self._inference.convergence_notices(self._sampled_convergence)
         self._notices += support_notices(self._problem, self._design, self._posterior)
-        self._notices += self._misfit.notices(self._description) if misfit else []
+        if misfit:
+            self._notices += self._misfit.notices(self._description)
         emit(self._notices)
         return self
 
     def __getstate__(self) -> dict[str, Any]:
-        """What other libraries' objects cache is made again on demand."""
+        """Leave other libraries' objects out of a pickle. They are made again on demand."""
         return {name: value for name, value in vars(self).items() if name not in ("idata", "model", "_groups")}
 
     @property
@@ -94,7 +93,7 @@ class BayesFit(Fit):
 
     @property
     def log_marginal_likelihood(self) -> float | None:
-        """From the exact engine; None from NUTS."""
+        """The log marginal likelihood, from the exact engine or for an average over bias models; otherwise None."""
         return self._inference.log_evidence
 
     @property
@@ -104,11 +103,12 @@ class BayesFit(Fit):
 
     @property
     def divergences(self) -> int:
+        """The number of divergent transitions of NUTS."""
         return int(np.sum(self._posterior.statistics.get("diverging", 0)))
 
     @cached_property
     def idata(self) -> Any:
-        """Draws for ArviZ. The log-likelihood has one value a study, so LOO leaves out a study."""
+        """Draws for ArviZ. The log-likelihood has one value per study, so LOO leaves out a study."""
         return as_idata({name: dataset.copy(deep=True) for name, dataset in self._groups.items()})
 
     @cached_property
@@ -132,62 +132,36 @@ class BayesFit(Fit):
         """
         check_fraction("level", level)
         if self._problem.composite:
-            raise DataError("mechanism='censor' has no study effects: it models each estimate alone.")
-        sample, draws = self._problem.sample, pointwise.flatten(self._inference.draws)
-        deviations, variances = pointwise.study_effects(self._problem, draws)
-        means = draws["coefficients"] @ self._study_columns + deviations
-        if self._design.levels:
-            for some in batches(len(means), len(sample.y)):
-                part = {name: values[some] for name, values in draws.items()}
-                means[some] += sample.groups.mean(self._problem.fitted(part) - sample.fitted(part["coefficients"]))
-        weights = np.full(len(means), 1 / len(means))
-        rows = [summarise_mixture(weights, *pair, level) for pair in zip(means.T, variances.T, strict=True)]
-        table = pd.DataFrame(rows, index=self._design.labels, columns=SUMMARY_COLUMNS)
-        table = table.assign(deviation=deviations.mean(axis=0), n=sample.groups.sizes)
+            raise DataError(
+                f"{option('mechanism', 'censor')} has no study effects, since it models each estimate on its own."
+            )
+        table = effects.study_effects(self._inference, self._design, self._study_columns, level)
         if (tail_weights := self._tail_weights) is None:
             return table
         return table.assign(tail_weight=tail_weights, outlying=tail_weights < _OUTLYING_WEIGHT)
 
     def level_effects(self, column: str | None = None, level: float = 0.95) -> pd.DataFrame:
-        """The shrunken mean for each value of a further level, at the average moderators, with its `deviation`.
+        """The shrunken mean for each value of an additional random effect, at the average moderators.
 
-        The prediction interval is for a new study that has this value.
+        The mean includes the effects that the value is nested in, such as its study's, while `deviation` is its own
+        effect alone. The prediction interval is for a new true effect that has this value.
         """
         check_fraction("level", level)
-        (chosen, own), part, nodes = find_level(self._design, column), self._description.levels, self._posterior.nodes
-        weights, centres, variances = self._inference.new_study(self._design.average)
-        copies, effects = len(weights) // len(nodes["coefficients"]), part.effects(nodes, np)[:, own]
-        variances = variances - np.tile(part.reported(nodes)[chosen.parameter] ** 2, copies)
-        rows = [
-            (
-                *summarise_draws(centres[: len(effect)] + effect, level),
-                *summarise_mixture(weights, centres + np.tile(effect, copies), variances, level)[2:],
-            )
-            for effect in effects.T
-        ]
-        return level_table(self._design, chosen, rows, effects.mean(axis=0), effects.std(axis=0, ddof=1))
+        return effects.level_effects(self._inference, self._design, column, level)
 
     def row_effects(self, level: float = 0.95) -> pd.DataFrame:
         """The shrunken true effect behind each estimate."""
         check_fraction("level", level)
         if self.selection is not None:
-            raise DataError("row_effects is for models without selection. study_effects allows for it.")
-        draws = pointwise.flatten(self._inference.draws)
-        effects = self._design.in_data_order(pointwise.true_effects(self._problem, draws, self._settings.rng("rows")))
-        rows = [summarise_draws(column, level) for column in effects.T]
-        return pd.DataFrame(rows, index=self.data.rows, columns=SUMMARY_COLUMNS).assign(group=self.data.groups)
+            raise DataError(
+                "row_effects is for models without selection. Use study_effects, which allows for selection."
+            )
+        return effects.row_effects(self._inference, self._design, level)
 
     def variance_shares(self, level: float = 0.95) -> pd.DataFrame:
         """The share of an estimate's variance at each level, with Higgins and Thompson's typical sampling variance."""
         check_fraction("level", level)
-        terms = self._description.between, self._description.within
-        variances = pointwise.mean_variances(self._problem, self._inference.draws)
-        parts = {term.share: variance for term, variance in zip(terms, variances, strict=True) if term.share}
-        sds = self._description.levels.reported(self._posterior.nodes)
-        parts |= {further.share: sds[further.parameter] ** 2 for further in self._design.levels}
-        parts["sampling error"] = np.array(typical_sampling_variance(self._problem.sample.se))
-        rows = [summarise_draws(part / sum(parts.values()), level) for part in parts.values()]
-        return pd.DataFrame(rows, index=pd.Index(list(parts), name="share of variance"), columns=SUMMARY_COLUMNS)
+        return effects.variance_shares(self._inference, self._design, level)
 
     def sample_posterior_predictive(self, draws: int = 500) -> Any:
         """Replicated data sets beside the observed one, for ArviZ's predictive checks."""
@@ -206,7 +180,7 @@ class BayesFit(Fit):
         if self._design.scale is not None:
             extras["scale"] = self._design.scale.formula
         if self._design.levels:
-            extras["random"] = [further.name for further in self._design.levels]
+            extras["random"] = [each.name for each in self._design.levels]
         if self._description.has_heavy_tails:
             extras |= {"tails": "t", "outlying": self._outlying}
         for name, stage in steps.stages(self._problem.steps).items():
@@ -220,6 +194,7 @@ class BayesFit(Fit):
 
     @property
     def _study_columns(self) -> np.ndarray:
+        """The moderators at which each study's effect is read."""
         return self._problem.sample.groups.mean(self._problem.sample.x)
 
     @cached_property
@@ -228,13 +203,14 @@ class BayesFit(Fit):
 
     @property
     def _tail_weights(self) -> pd.Series | None:
+        """Each study's posterior mean tail weight, under t tails."""
         if not self._description.has_heavy_tails or self._problem.composite:
             return None
         return pd.Series(self._inference.study_latent_means[TAIL_WEIGHT], self._design.labels)
 
     @property
     def _outlying(self) -> list[Any]:
-        """The least weighted first."""
+        """The studies that t tails treat as outliers, the most extreme first."""
         weights = self._tail_weights
         return [] if weights is None else weights[weights < _OUTLYING_WEIGHT].sort_values().index.tolist()
 
@@ -243,7 +219,9 @@ class BayesFit(Fit):
         return "centre" if self._description.has_heavy_tails else super()._pooled_name
 
     def _findings(self) -> list[str]:
-        lines = super()._findings() + [CENTRE] * self._description.has_heavy_tails
+        lines = super()._findings()
+        if self._description.has_heavy_tails:
+            lines.append(CENTRE)
         if self._tail_weights is not None:
             lines.append(f"Studies treated as outlying: {quoted(self._outlying) or 'none'}")
         return lines
@@ -253,8 +231,8 @@ class BayesFit(Fit):
 
     def _against_zero(self, rows: np.ndarray) -> dict[str, np.ndarray]:
         mixtures = map(self._inference.mean_effect, rows)
-        chances = [w @ (ndtr(mean / np.sqrt(var)) if var.all() else mean > 0) for w, mean, var in mixtures]
-        return {"probability_positive": np.minimum(chances, 1.0)}
+        probabilities = [w @ (ndtr(mean / np.sqrt(var)) if var.all() else mean > 0) for w, mean, var in mixtures]
+        return {"probability_positive": np.minimum(probabilities, 1.0)}
 
     def _joint_test(self, rows: np.ndarray, terms: list[Term]) -> dict[str, float]:
         draws = pointwise.flatten(self._posterior.draws)["coefficients"] @ (rows @ self._description.mean.to_reported).T
@@ -275,27 +253,30 @@ class BayesFit(Fit):
 
     @cached_property
     def _convergence(self) -> pd.DataFrame:
-        """The summary's parameters, and what the largest studies have of their own."""
+        """R-hat and ESS for the summary's parameters, and for the sds of the largest studies."""
         largest, labels = np.argsort(-self._design.sizes, kind="stable")[:200], self._design.labels
-        own = {
+        by_study = {
             f"{name}[{labels[index]}]": values[..., index]
             for name, (values, _) in self._description.within.derived(self._inference.draws, np).items()
             for index in largest
         }
-        return pd.concat([self._inference.convergence, *([convergence_table(own)] if own else [])])
+        return pd.concat([self._inference.convergence, *([convergence_table(by_study)] if by_study else [])])
 
     @property
     def _sampled_convergence(self) -> pd.DataFrame:
-        """A study's own variables need no check where they are drawn exactly. Older saved fits sampled them."""
-        exactly = self._inference.engine.is_resampled or (
+        """The same for only what a sampler drew.
+
+        A study's latent variables need no check where they are drawn exactly. Older saved fits sampled them.
+        """
+        drawn_exactly = self._inference.engine.is_resampled or (
             self.selection is None and "quadrature_error" in self._posterior.facts
         )
-        return self._inference.convergence if exactly else self._convergence
+        return self._inference.convergence if drawn_exactly else self._convergence
 
     def _worst_diagnostics(self) -> dict[str, float]:
         table = self._sampled_convergence
-        least = {f"min_{name}": table[name].min() for name in ("ess_bulk", "ess_tail")}
-        return {"max_r_hat": table["r_hat"].max(), **least, "divergences": self.divergences}
+        minima = {f"min_{name}": table[name].min() for name in ("ess_bulk", "ess_tail")}
+        return {"max_r_hat": table["r_hat"].max(), **minima, "divergences": self.divergences}
 
     @property
     def _labeller(self) -> Labeller:
@@ -332,7 +313,7 @@ class BayesFit(Fit):
             )
         if "widening" in facts:
             lines.append(
-                "This is a composite likelihood: the posterior was widened to the cluster-sandwich covariance, "
-                f"by a factor of up to {number(facts['widening'])}"
+                "This composite likelihood ignores dependence within studies, so the posterior was widened to the "
+                f"cluster-robust covariance, by a factor of up to {number(facts['widening'])}"
             )
         return lines

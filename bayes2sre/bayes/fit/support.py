@@ -13,10 +13,11 @@ from bayes2sre.results.samples import single_study_notices
 from bayes2sre.text.advice import call
 from bayes2sre.text.phrases import quoted
 
-_LARGEST_PRIOR_SHARE = 0.1
+_MAX_PRIOR_SHARE = 0.1
 
 
 def weak_support_notes(problem: Problem, design: Design, posterior: Posterior) -> list[str]:
+    """Messages for too few studies, a rho of almost 1, and default priors that matter."""
     notes, n_groups = [], len(design.sizes)
     if n_groups < 5:
         notes.append(
@@ -24,18 +25,22 @@ def weak_support_notes(problem: Problem, design: Design, posterior: Posterior) -
             f"Check them with {call('prior_sensitivity')}."
         )
     elif problem.composite and n_groups < 20:
-        notes.append(f"The sandwich widening rests on {n_groups} studies, and may be too small.")
+        notes.append(
+            f"The correction for dependence within studies rests on {n_groups} studies, so "
+            "the intervals may be too narrow."
+        )
     if problem.description.estimates_rho and posterior.scalar("rho", 0.95)[0] > 0.97:
         notes.append("rho is estimated at almost 1, which repeated rows can cause. Check for duplicates, or fix rho.")
     if len(shrunk := _shrunk_by_defaults(problem, posterior)):
         notes.append(
-            f"The default prior shrinks {quoted(shrunk)} noticeably, so the result is not the data's alone. Centre "
+            f"The default prior shrinks {quoted(shrunk)} noticeably, so it affects the result. Centre "
             "the moderators, as in center(year), or state wider priors."
         )
     return notes
 
 
 def support_notices(problem: Problem, design: Design, posterior: Posterior) -> list[Warning]:
+    """Those messages as warnings, with any about the pooled mean itself."""
     notes = weak_support_notes(problem, design, posterior)
     notices = [*map(InferenceWarning, notes), *(single_study_notices(design) if problem.composite else [])]
     corrects, mean = problem.steps is not None, problem.description.mean
@@ -46,8 +51,10 @@ def support_notices(problem: Problem, design: Design, posterior: Posterior) -> l
 
 
 def _shrunk_by_defaults(problem: Problem, posterior: Posterior) -> np.ndarray:
-    """A default prior is meant to be harmless. It is not if a coefficient ends up far out in it, or if it supplies
-    much of the precision of some combination of coefficients, as it does when their columns are nearly collinear.
+    """The coefficients that their default prior shrinks noticeably.
+
+    A default prior is meant to be harmless. It is not if a coefficient ends up far out in it, or if it supplies much of
+    the precision of some combination of coefficients, as it does when their columns are nearly collinear.
     """
     priors = problem.description.mean.priors
     default = np.array([not prior.stated and prior.family == "Normal" for prior in priors.values()])
@@ -64,5 +71,5 @@ def _shrunk_by_defaults(problem: Problem, posterior: Posterior) -> np.ndarray:
     cov = cov + ((means - mean).T * weights) @ (means - mean)
     location, scale = np.transpose([priors[name].values for name in names])
     shares, directions = np.linalg.eigh(cov[np.ix_(default, default)] / np.outer(scale, scale))
-    dominated = np.sum(directions[:, shares > _LARGEST_PRIOR_SHARE] ** 2, axis=1) > 0.05
+    dominated = np.sum(directions[:, shares > _MAX_PRIOR_SHARE] ** 2, axis=1) > 0.05
     return names[dominated | (np.abs(mean[default] - location) > 1.5 * scale)]

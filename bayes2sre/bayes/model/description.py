@@ -1,4 +1,4 @@
-"""The parts together."""
+"""A model's description: its eight parts together, without the data."""
 
 from __future__ import annotations
 
@@ -19,8 +19,9 @@ from bayes2sre.bayes.model.priors import Prior
 from bayes2sre.core.sample import Point, Sample
 
 TAILS = (RowStudentTails, StudentTails, NormalTails)
-_LEAST_COMPONENTS = 8
+_MIN_COMPONENTS = 8
 _IRRATIONAL_STEPS = (0.7548776662466927, 0.5698402909980532)
+"""The steps of the R2 sequence, whose points fill the unit square evenly."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +43,7 @@ class Description:
 
     @property
     def scalars(self) -> dict[str, Prior]:
-        """The parameters of the covariance, but for those of `scale` and `levels`."""
+        """The priors of the covariance's scalar parameters, which are all but those of `scale` and `levels`."""
         return {**self.between.priors, **self.within.priors, **self.correlation.priors, **self.tails.priors}
 
     @property
@@ -64,22 +65,32 @@ class Description:
         return self.within.varies_by_study
 
     @property
+    def has_scale_moderators(self) -> bool:
+        """Whether the within-study sd depends on moderators."""
+        return bool(self.scale.priors)
+
+    @property
     def sds(self) -> list[str]:
         """The names of the between- and within-study standard deviations."""
         return [each.name for part in (self.between, self.within) for each in part.parameters if each.is_sd]
 
     @property
     def all_stated(self) -> bool:
+        """Whether the user gave every prior, so that none is a default."""
         return all(prior.stated for part in self.parts for prior in part.priors.values())
 
     @property
     def exact_obstacle(self) -> str | None:
+        """What keeps the exact engine from fitting this model, in words; or None."""
         return next(filter(None, (part.exact_obstacle() for part in reversed(self.parts))), None)
 
     def point(self, values: Values, xp: Any, mean: Any = 0.0) -> Point:
-        """What the likelihood takes. It is left to integrate out a study's own variables, unless they are given."""
+        """Gather what the likelihood takes from each part. `xp` is NumPy for draws, or PyTensor for the PyMC model.
+
+        The likelihood integrates out a study's latent variables, unless they are among `values`.
+        """
         between, within = self.between.value(values, xp), self.within.value(values, xp)
-        if self.scale.priors:
+        if self.has_scale_moderators:
             within = self.within.by_row(values, xp) * self.scale.value(values, xp)
         mixing = {name: value for part in self.parts for name, value in part.mixing(values).items()}
         if self.has_two_levels:
@@ -92,35 +103,41 @@ class Description:
         return Point(mean, between, within, rho, omega, **mixing)
 
     def reported(self, draws: Draws) -> Draws:
-        """The summary's parameters that vary."""
+        """The draws of each parameter that the summary reports and that is not fixed."""
         return {name: values for part in self.parts for name, values in part.reported(draws).items()}
 
     def new_study(self, draws: Draws, columns: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        """The heterogeneity of a new study's true effect, as a mixture: weights, and variances (components, draws).
+        """The distribution of a new study's true effect around the mean, as a mixture of normals.
 
-        Its moderators of scale are those of any of the rows of `columns`. They and its tail weight differ from draw to
-        draw, on an evenly spread sequence.
+        It is given as weights, and as variances on axes (component, draw). The new study's moderators of scale are
+        those of any of the rows of `columns`. They and its tail weight differ from draw to draw, along a
+        low-discrepancy sequence.
         """
         (outer, between), (inner, within) = self.between.new_study(draws), self.within.new_study(draws)
         weights = np.outer(outer, inner).ravel()
         pairs = np.broadcast_arrays(np.atleast_2d(between.T).T[:, None], within)
         between, within = (variances.reshape(len(weights), -1) for variances in pairs)
-        if not (self.has_heavy_tails or self.scale.priors):
+        if not (self.has_heavy_tails or self.has_scale_moderators):
             return weights, between + within + self.levels.variances(draws)
-        copies = -(-_LEAST_COMPONENTS // len(weights))
+        copies = -(-_MIN_COMPONENTS // len(weights))
         weights, between, within = (np.repeat(part, copies, axis=0) for part in (weights / copies, between, within))
-        of_weight, of_row = (
+        for_tails, for_scale = (
             (0.5 + step * np.arange(within.size).reshape(within.shape)) % 1 for step in _IRRATIONAL_STEPS
         )
-        within, stretch = within * self.scale.new_study(draws, columns, of_row), self.tails.new_study(draws, of_weight)
-        variances = between * stretch + within if self.has_two_levels else within * stretch
+        within, tail_factor = (
+            within * self.scale.new_study(draws, columns, for_scale),
+            self.tails.new_study(draws, for_tails),
+        )
+        variances = between * tail_factor + within if self.has_two_levels else within * tail_factor
         return weights, variances + self.levels.variances(draws)
 
     def widened(self, factor: float) -> Description:
+        """The same model with its priors on coefficients and sds `factor` times as wide."""
         parts: list[Any] = [part.widened(factor) for part in self.parts]
         return Description(*parts)
 
     def assumptions(self, sample: Sample) -> str:
+        """What the model assumes, in words."""
         parts = self.tails, self.correlation, self.within, self.scale, self.between, self.levels
         return "; ".join(filter(None, (part.words(sample) for part in parts)))
 
@@ -135,6 +152,7 @@ class Description:
         }
 
     def saved(self) -> dict[str, Any]:
+        """The model as plain values for a saved fit. `restored` is the inverse."""
         entries: dict[str, Any] = {}
         for key, value in (item for part in self.parts for item in part.saved().items()):
             entries[key] = entries[key] | value if key in entries else value

@@ -16,8 +16,8 @@ from bayes2sre.text.phrases import quoted
 _CEILING = 0.999
 
 
-def spare_rows(sample: Sample) -> np.ndarray:
-    """For a study whose rows lie exactly on a line in `se`, how many more it has than that line needs; else 0."""
+def redundant_rows(sample: Sample) -> np.ndarray:
+    """Count, for each study whose rows lie exactly on a line in `se`, the rows beyond those that fix that line."""
     groups = sample.groups
     se, *columns = (values - groups.spread(groups.mean(values)) for values in (sample.se, sample.y, *sample.x))
     varies = groups.sum(se**2) > 1e-18 * groups.sum(sample.se**2)
@@ -29,21 +29,22 @@ def spare_rows(sample: Sample) -> np.ndarray:
 
 
 def with_proper_rho(problem: Problem, design: Design, also_equal: bool = False) -> tuple[Problem, list[Warning]]:
-    """The problem, with rho kept from 1 if its posterior would run off there.
+    """Cap the prior on rho below 1 if its posterior would be improper, and return the problem with any warning.
 
-    As rho goes to 1 and such a study's own sd to 0, its density grows without limit. With one sd for all,
-    every study must be such; a single fit then says so itself, and only `also_equal` asks for this.
+    As rho goes to 1 and the sd of a study with redundant rows goes to 0, that study's density grows without limit. With
+    one sd for all, this needs every study to have such rows. A single fit then reports the failure itself, so that case
+    is capped only with `also_equal`.
     """
     prior = problem.description.correlation.priors.get("rho")
     free = problem.description.has_free_within
     if prior is None or prior.support[1] < 1 or not (free or also_equal):
         return problem, []
-    spare = spare_rows(problem.sample)
-    # In powers of 1 / sqrt(1 - rho): each spare row gains one, rho's prior costs two, and the sds' priors the rest.
-    cost = 2 + (np.sqrt(np.count_nonzero(spare)) if free else 1)
-    if spare.sum() <= cost or not (free or np.all((spare > 0) | (design.sizes <= 2))):
+    redundant = redundant_rows(problem.sample)
+    # In powers of 1 / sqrt(1 - rho): each redundant row gains one, rho's prior costs two, and the sds' priors the rest.
+    penalty = 2 + (np.sqrt(np.count_nonzero(redundant)) if free else 1)
+    if redundant.sum() <= penalty or not (free or np.all((redundant > 0) | (design.sizes <= 2))):
         return problem, []
-    studies = design.labels[np.argsort(-spare, kind="stable")[: np.count_nonzero(spare)]]
+    studies = design.labels[np.argsort(-redundant, kind="stable")[: np.count_nonzero(redundant)]]
     note = (
         f"rho has no proper posterior, since in {'study' if len(studies) == 1 else 'studies'} {quoted(studies, 5)} the "
         "estimates are duplicates, or an exact function of their standard errors. "

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 def coordinates(problem: Problem, design: Design) -> dict[str, np.ndarray]:
-    """Rows are listed study by study, under their own labels."""
+    """The labels along each dimension. Rows are listed study by study, under their own labels."""
     coords: dict[str, Any] = {"row": design.data.rows[design.order], "group": design.labels}
     names = np.array(design.names, dtype=object)
     if design.has_moderators:

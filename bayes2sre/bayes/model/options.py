@@ -65,10 +65,14 @@ class ModelOptions:
         return {"rho": 0.5 if self.estimates_rho else self.rho, "within": self.within}
 
     def at_rho(self, rho: float) -> ModelOptions:
+        """These options with rho fixed at a value."""
         return replace(self.without_priors({"rho"}), rho=rho)
 
     def with_selection(self, given: Stages) -> ModelOptions:
-        """For one of several models that were given their priors together: it keeps those that it can take."""
+        """These options with another selection function, and without the priors that the resulting model cannot take.
+
+        It is for a set of models that were given their priors together.
+        """
         selection = as_selection(given)
         absent = {"omega", "omega_headline"} - set(stages(selection))
         if selection and selection.mechanism == "censor":
@@ -77,21 +81,30 @@ class ModelOptions:
         return replace(self.without_priors(absent), selection=selection)
 
     def without_priors(self, names: set[str]) -> ModelOptions:
+        """These options without the priors of these parameters."""
         return replace(
             self, priors={key: prior for key, prior in (self.priors or {}).items() if fold(key) not in map(fold, names)}
         )
 
     def design(self, data: MetaData, formula: str) -> Design:
+        """Apply the formulas and the additional random effects to the data."""
         data, columns = level_columns(data, self.random)
         return with_levels(build_with_scale(data, formula, self.scale), columns)
 
     def kinds(self, sample: Sample) -> list[Any]:
-        """The between-study term, the within-study term and the correlation."""
-        asked = [option("within", "free")] * (self.within == "free") + [option("rho", "estimate")] * self.estimates_rho
-        asked += [option_name("random")] * (sample.levels is not None)
+        """Choose the classes of the between-study term, the within-study term and the correlation."""
+        needing_components = {
+            option("within", "free"): self.within == "free",
+            option("rho", "estimate"): self.estimates_rho,
+            option_name("random"): sample.levels is not None,
+        }
+        asked = [words for words, is_given in needing_components.items() if is_given]
         if (composite := is_composite(self.selection, sample.groups)) and asked:
             censor = option("mechanism", "censor")
-            raise DataError(f"{censor} identifies only the total sd, not {asked[0]}. Use 'search' for that.")
+            raise DataError(
+                f"{censor} can estimate only the total heterogeneity, so it cannot go with {asked[0]}. "
+                f"Use {option('mechanism', 'search')}."
+            )
         if composite or sample.groups.all_single:
             return [variances.NoBetween, variances.TotalWithin, variances.NoRho]
         return [
@@ -107,6 +120,7 @@ class ModelOptions:
         scale_columns: tuple[str, ...] = (),
         levels: Sequence[Level] = (),
     ) -> Problem:
+        """Build the model's parts, with their priors, and put them on the data."""
         steps = self.selection
         heavy = RowStudentTails if is_composite(steps, sample.groups) else StudentTails
         kinds: list[Any] = [*self.kinds(sample), heavy if self.tails == "t" else NormalTails]
@@ -128,7 +142,7 @@ class ModelOptions:
         return Problem(replace(sample, x=sample.x - mean.centre[:, None]), description)
 
     def set_up(self, design: Design) -> tuple[Problem, list[Warning]]:
-        """The model on these data, and notices about the choice."""
+        """Return the model on these data, and warnings about options that do not suit them."""
         sample, steps = sample_of(design, self.for_moments["rho"]), self.selection
         problem = self.problem(sample, design.names, design.scale.names[1:] if design.scale else (), design.levels)
         notices = idle_when_ungrouped(ModelOptions, design, rho=self.rho, within=self.within)
@@ -143,6 +157,7 @@ class ModelOptions:
 
 
 def _match_names(priors: Mapping[str, Any], names: list[str]) -> dict[str, Any]:
+    """Key the user's priors by the parameters' own names, whatever case and spacing they were typed in."""
     by_fold, given = {fold(name): name for name in names}, {}
     for key, prior in priors.items():
         name = key if key in names else by_fold.get(fold(key))

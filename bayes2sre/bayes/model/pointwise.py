@@ -20,27 +20,30 @@ from bayes2sre.core.steps import StepSelection, kernel_steps
 from bayes2sre.core.threads import threaded
 
 _CHECKED_DRAWS = 20
-_CELLS_A_TASK = 30_000
-_CELLS_A_COSTLY_TASK = 4_000
+_CELLS_PER_TASK = 30_000
+_CELLS_PER_COSTLY_TASK = 4_000
 
 
 def flatten(draws: Draws) -> Draws:
-    """One leading axis in place of (chain, draw)."""
+    """Merge the axes (chain, draw) into one."""
     leading = draws["coefficients"].ndim - 1
     return {name: values.reshape(-1, *values.shape[leading:]) for name, values in draws.items()}
 
 
 def thin(draws: Draws, count: int) -> Draws:
+    """Keep so many evenly spaced draws, on one axis."""
     flat = flatten(draws)
     chosen = np.unique(np.linspace(0, len(flat["coefficients"]) - 1, count).astype(int))
     return {name: values[chosen] for name, values in flat.items()}
 
 
-def _shaped(values: list[np.ndarray] | np.ndarray, draws: Draws) -> np.ndarray:
+def _with_draw_axes(values: list[np.ndarray] | np.ndarray, draws: Draws) -> np.ndarray:
+    """Stack batches of results, and give them the leading axes of the draws."""
     return np.vstack(list(values)).reshape(*draws["coefficients"].shape[:-1], -1)
 
 
 def _normal_batches(problem: Problem, draws: Draws) -> Iterator[tuple[Covariance, np.ndarray]]:
+    """Yield the covariance and the mean of the estimates, for as many draws at a time as memory allows."""
     sample, flat = problem.sample, flatten(draws)
     for some in batches(len(flat["coefficients"]), sample.groups.n_rows, 200_000):
         part = {name: values[some] for name, values in flat.items()}
@@ -53,17 +56,20 @@ def _point_batch(problem: Problem, flat: Draws, some: slice) -> Point:
 
 
 def _points(problem: Problem, draws: Draws) -> Iterator[Point]:
+    """Yield what the likelihood takes, one draw at a time."""
     flat = flatten(draws)
-    for some in batches(len(flat["coefficients"]), problem.sample.groups.n_rows, _CELLS_A_TASK):
+    for some in batches(len(flat["coefficients"]), problem.sample.groups.n_rows, _CELLS_PER_TASK):
         yield from (Point(*values) for values in zip(*vars(_point_batch(problem, flat, some)).values(), strict=True))
 
 
 def _in_batches(
     compute: Callable[[Point, slice], np.ndarray], problem: Problem, draws: Draws, cores: int | None
 ) -> Any:
-    """Results in the order of the draws."""
+    """Apply `compute` to batches of draws on several threads, and return the results in the order of the draws."""
     flat = flatten(draws)
-    cells = _CELLS_A_COSTLY_TASK if problem.integrated and problem.study_latents and problem.steps else _CELLS_A_TASK
+    cells = (
+        _CELLS_PER_COSTLY_TASK if problem.integrated and problem.study_latents and problem.steps else _CELLS_PER_TASK
+    )
     tasks = list(batches(len(flat["coefficients"]), problem.sample.groups.n_rows, cells))
 
     def run(some: slice) -> np.ndarray:
@@ -73,50 +79,59 @@ def _in_batches(
     return np.concatenate(list(threaded(run, tasks, cores)))
 
 
-def _steps_given_own(problem: Problem) -> StepSelection | None:
-    """With one level all mechanisms are one model, and `censor` is the one that takes a study effect as a row's own."""
+def _selection_given_latents(problem: Problem) -> StepSelection | None:
+    """The selection function to use beside a study's latent variables.
+
+    With one variance component, all mechanisms are one model, and `censor` is the one that takes a study's effect as
+    the row's own.
+    """
     if problem.steps is None or problem.description.has_two_levels:
         return problem.steps
     return replace(problem.steps, mechanism="censor")
 
 
 def log_likelihood(problem: Problem, draws: Draws, cores: int | None = 1, depth: float = REPORTED_DEPTH) -> np.ndarray:
-    """One value a study, with everything that belongs to that study alone integrated out."""
+    """Each study's log-likelihood at each draw, with its random effects and latent variables integrated out."""
     sample = problem.sample
     # NumPy spares a plain fit the import of numba. Importance sampling, which has `integrated` problems, needs speed.
     if problem.steps is None and not problem.study_latents and not (problem.integrated and sample.groups.all_single):
-        return _shaped([cov.log_density(sample.y - mean) for cov, mean in _normal_batches(problem, draws)], draws)
+        return _with_draw_axes(
+            [cov.log_density(sample.y - mean) for cov, mean in _normal_batches(problem, draws)], draws
+        )
     from bayes2sre.core.likelihood import values_at
 
     by_row = problem.composite and bool(problem.study_latents)
     units = sample.ungrouped() if by_row else sample
-    steps = _steps_given_own(problem)
+    steps = _selection_given_latents(problem)
 
     def compute(points: Point, _: slice) -> np.ndarray:
         values = values_at(units, points, steps, problem.effort, depth + DEPTH * (problem.effort - 1))
         return sample.groups.sum(values) if by_row else values
 
-    return _shaped([_in_batches(compute, problem.marginal, draws, cores)], draws)
+    return _with_draw_axes([_in_batches(compute, problem.marginal, draws, cores)], draws)
 
 
 def sample_study_latents(problem: Problem, draws: Draws, rng: np.random.Generator, cores: int | None = 1) -> Draws:
-    """The variables that were integrated out of these draws, each from its exact distribution given one of them."""
+    """Draw each study's latent variables from their exact distribution, given draws that had them integrated out."""
     from bayes2sre.core.likelihood import draw_own_variables
 
-    (sample, order), seed, steps = problem.sample.canonical(), rng.integers(2**63), _steps_given_own(problem)
+    (sample, order), seed, steps = problem.sample.canonical(), rng.integers(2**63), _selection_given_latents(problem)
 
     def compute(points: Point, some: slice) -> np.ndarray:
         stream = np.random.default_rng([seed, some.start])
-        chances = (stream.random((len(order), 4)) for _ in range(some.start, some.stop))
-        return draw_own_variables(sample, points, steps, DEPTH if steps else REPORTED_DEPTH, chances)
+        uniform_draws = (stream.random((len(order), 4)) for _ in range(some.start, some.stop))
+        return draw_own_variables(sample, points, steps, DEPTH if steps else REPORTED_DEPTH, uniform_draws)
 
     both = _in_batches(compute, replace(problem, sample=sample, integrated=True), draws, cores)
     rows, back = {LOG_SD_SCORE: 0, TAIL_WEIGHT: 1}, np.argsort(order)
-    return {variable.name: _shaped([both[:, rows[variable.name], back]], draws) for variable in problem.study_latents}
+    return {
+        variable.name: _with_draw_axes([both[:, rows[variable.name], back]], draws)
+        for variable in problem.study_latents
+    }
 
 
 def quadrature_error_of(problem: Problem, draws: Draws) -> tuple[float, bool]:
-    """The error of the integrals in the likelihood that was sampled, from a few draws, and whether it is harmless."""
+    """Measure the error of the likelihood's integrals at a few draws, and say whether it is harmless."""
     if problem.steps is None and not problem.study_latents:
         return 0.0, True
     from bayes2sre.core.likelihood import LATTICE_TOLERANCE, QUADRATURE_TOLERANCE, quadrature_error
@@ -130,7 +145,7 @@ def quadrature_error_of(problem: Problem, draws: Draws) -> tuple[float, bool]:
 
 
 def mean_variances(problem: Problem, draws: Draws) -> np.ndarray:
-    """The between and the within variance at each draw, averaged over the studies."""
+    """The between-study and the within-study variance at each draw, averaged over the studies."""
     groups, means = problem.sample.groups, []
     for covariance, _ in _normal_batches(problem, draws):
         within = np.asarray(covariance.var_mu)
@@ -140,7 +155,7 @@ def mean_variances(problem: Problem, draws: Draws) -> np.ndarray:
 
 
 def study_effects(problem: Problem, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and variance of each study's deviation, given each draw. With one row a study, that of the row."""
+    """The mean and variance of each study's random effect, given each draw. With one row per study, it is the row's."""
     sample = problem.sample
     if problem.steps is not None and problem.steps.mechanism == "search" and problem.description.has_two_levels:
         from bayes2sre.core.likelihood import likelihood
@@ -150,7 +165,9 @@ def study_effects(problem: Problem, draws: Draws) -> tuple[np.ndarray, np.ndarra
     else:
         # Whether a whole study was kept depends on its estimates alone, so given them it says nothing more.
         pairs = [_normal_effects(problem, cov, sample.y - mean) for cov, mean in _normal_batches(problem, draws)]
-    return _shaped([mean for mean, _ in pairs], draws), _shaped([variance for _, variance in pairs], draws)
+    return _with_draw_axes([mean for mean, _ in pairs], draws), _with_draw_axes(
+        [variance for _, variance in pairs], draws
+    )
 
 
 def _normal_effects(problem: Problem, covariance: Covariance, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -160,7 +177,11 @@ def _normal_effects(problem: Problem, covariance: Covariance, residuals: np.ndar
 
 
 def true_effects(problem: Problem, draws: Draws, rng: np.random.Generator) -> np.ndarray:
-    """Draws of each row's true effect, without selection: a draw from the prior, moved by what it fails to explain."""
+    """Draw each row's true effect, under a model without selection.
+
+    This is Matheron's rule: draw effects and errors from their priors, and move the effects by what they fail to
+    explain.
+    """
     sample, effects = problem.sample, []
     for covariance, mean in _normal_batches(problem, draws):
         no_errors = np.zeros_like(sample.se)
@@ -168,15 +189,17 @@ def true_effects(problem: Problem, draws: Draws, rng: np.random.Generator) -> np
         true = heterogeneity.draw(rng, mean.shape[:1])
         errors = Covariance(sample.groups, sample.se, 0.0, 0.0, covariance.rho).draw(rng, mean.shape[:1])
         effects.append(mean + true + heterogeneity.multiply(covariance.solve(sample.y - mean - true - errors)))
-    return _shaped(effects, draws)
+    return _with_draw_axes(effects, draws)
 
 
 def replicate(problem: Problem, draws: Draws, rng: np.random.Generator) -> np.ndarray:
-    """New estimates for the same rows, from new studies."""
+    """Simulate new estimates for the same rows, from new studies, once for each draw."""
     if problem.steps is None:
-        return _shaped([mean + cov.draw(rng, mean.shape[:1]) for cov, mean in _normal_batches(problem, draws)], draws)
+        return _with_draw_axes(
+            [mean + cov.draw(rng, mean.shape[:1]) for cov, mean in _normal_batches(problem, draws)], draws
+        )
     from bayes2sre.core.kernels.generators import draw_selected
 
     sample, steps = problem.sample, kernel_steps(problem.steps, problem.effort)
     points = _points(problem, draws)
-    return _shaped([draw_selected(rng, sample.groups, sample.se, at, *steps) for at in points], draws)
+    return _with_draw_axes([draw_selected(rng, sample.groups, sample.se, at, *steps) for at in points], draws)

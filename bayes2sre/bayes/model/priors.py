@@ -59,13 +59,15 @@ _WIDTHS = {
 
 @dataclass(frozen=True)
 class _Folded:
+    """The absolute value of a distribution that is symmetric about 0, with the two methods of SciPy's that are used."""
+
     whole: Any
 
     def logpdf(self, values: np.ndarray) -> np.ndarray:
         return self.whole.logpdf(values) + math.log(2)
 
-    def ppf(self, chance: np.ndarray) -> np.ndarray:
-        return self.whole.ppf((1 + chance) / 2)
+    def ppf(self, probability: np.ndarray) -> np.ndarray:
+        return self.whole.ppf((1 + probability) / 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +101,7 @@ class Prior:
 
     @cached_property
     def form(self) -> tuple[str, bool, bool]:
-        """What compiled code depends on: the family, and which ends of its support are closed."""
+        """All that compiled code depends on: the family, and whether its support has a lower and an upper bound."""
         low, high = self.support
         return self.family, bool(np.isfinite(low).all()), bool(np.isfinite(high).all())
 
@@ -112,7 +114,10 @@ class Prior:
         return _FAMILIES[self.family].scipy(stats, *self.values)
 
     def log_density(self, values: np.ndarray) -> np.ndarray:
-        """Within the support. The default families are written out, since scipy.stats takes a second to import."""
+        """The log density at values within the support.
+
+        The default families are written out, since scipy.stats takes a second to import.
+        """
         if self.family in ("Normal", "HalfNormal"):
             mu, sigma = self.values if self.family == "Normal" else (0.0, *self.values)
             constant = 2 * math.pi if self.family == "Normal" else math.pi / 2
@@ -130,13 +135,13 @@ class Prior:
                 return xlogy(up - 1, values) + xlog1py(down - 1, -values) - betaln(up, down)
             return self._distribution().logpdf(values)
 
-    def quantile(self, chance: Any) -> np.ndarray:
+    def quantile(self, probability: Any) -> np.ndarray:
         if self.family == "HalfCauchy":
-            return self.values[0] * np.tan(np.pi / 2 * chance)
-        return self._distribution().ppf(chance)
+            return self.values[0] * np.tan(np.pi / 2 * probability)
+        return self._distribution().ppf(probability)
 
     def location_and_scale(self) -> tuple[Any, Any]:
-        """The normal distribution with the same middle 68%."""
+        """The mean and sd of the normal distribution that has the same middle 68%."""
         if self.family == "Normal":
             return self.values[0], self.values[1]
         return self.quantile(0.5), (self.quantile(0.8413) - self.quantile(0.1587)) / 2
@@ -146,7 +151,7 @@ class Prior:
         return 1.0 if any(self.form[1:]) else self.location_and_scale()[1]
 
     def constrain(self, real: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """From the real line to the support, as PyMC does it; also the log of the derivative."""
+        """Map values from the real line to the support, as PyMC does. Also return the log of the Jacobian."""
         (low, high), (_, has_low, has_high) = self.support, self.form
         if has_low and has_high:
             log_up, log_down = -np.logaddexp(0, -real), -np.logaddexp(0, real)
@@ -156,6 +161,7 @@ class Prior:
         return real, np.zeros_like(real)
 
     def unconstrain(self, values: np.ndarray) -> np.ndarray:
+        """Map values from the support to the real line."""
         (low, high), (_, has_low, has_high) = self.support, self.form
         if not (has_low or has_high):
             return values
@@ -183,14 +189,14 @@ class Prior:
 
 
 def stack(priors: list[Prior]) -> Prior:
-    """Priors of one form, as one prior on a vector."""
+    """Join priors of one form into one prior on a vector."""
     return Prior(priors[0].family, tuple(np.array(column) for column in zip(*(p.values for p in priors), strict=True)))
 
 
 def parse_prior(given: Any, name: str, upper: float | None = None) -> Prior:
-    """A prior from text such as `HalfNormal(5)`, which is parsed and never evaluated, or from PreliZ.
+    """Make a prior from a PreliZ distribution, or from text such as `HalfNormal(5)`, which is never evaluated.
 
-    With `upper`, it must keep between 0 and that.
+    With `upper`, its support must lie between 0 and that.
     """
     if isinstance(given, str):
         family, positional, named = parse_call(given, name)
@@ -222,12 +228,14 @@ def parse_prior(given: Any, name: str, upper: float | None = None) -> Prior:
         raise DataError(f"In the prior for {name}, lower must be below upper.")
     prior = Prior(family, tuple(numbers.values()), stated=True)
     if upper is not None and (prior.support[0] < 0 or prior.support[1] > upper):
-        span, example = ("from 0 to 1", "Beta(2, 2)") if upper == 1 else ("to positive values", "HalfNormal(1)")
-        raise DataError(f"The prior for {name}, {prior}, must keep {span}, as {example} does.")
+        span, example = ("values from 0 to 1", "Beta(2, 2)") if upper == 1 else ("positive values", "HalfNormal(1)")
+        raise DataError(f"The prior for {name}, {prior}, must allow only {span}, as {example} does.")
     return prior
 
 
 def parse_call(text: str, name: str) -> tuple[str, list[Any], dict[str, Any]]:
+    """Split text such as `Normal(0, sigma=1)` into the name, the positional numbers and the named ones."""
+
     def literal(node: ast.expr) -> Any:
         source = ast.unparse(node)
         return float(source) if source in ("inf", "-inf") else ast.literal_eval(node)

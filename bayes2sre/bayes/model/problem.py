@@ -1,4 +1,4 @@
-"""A described model on its data, which is where both engines start."""
+"""A model on its data, which is where every engine starts."""
 
 from __future__ import annotations
 
@@ -21,34 +21,44 @@ _INDICES = ("bounds", "study_of_row", "level_of_value", "value_of_row")
 
 @dataclass(frozen=True, eq=False)
 class Problem:
+    """A model's description together with its data.
+
+    Its variables take three forms: `draws`, with all coefficients in one array; `values`, with an array for each PyMC
+    variable; and a vector on the real line, for optimisers and samplers.
+    """
+
     sample: Sample
-    """With the mean's `centre` taken off the columns."""
+    """The data, with the mean's `centre` taken off the columns."""
     description: Description
     effort: float = 1.0
-    """Of the integrals in the likelihood."""
+    """How many nodes the likelihood's integrals get, as a multiple of the usual number."""
     integrated: bool = False
-    """Whether each study's own variables are integrated out, and so are not among `variables`."""
+    """Whether each study's latent variables are integrated out, and so are not among `variables`."""
 
     @property
     def steps(self) -> StepSelection | None:
+        """The selection function, or None."""
         return self.description.selection.steps
 
     @property
     def composite(self) -> bool:
+        """Whether the likelihood is a composite one, which takes each estimate on its own."""
         return is_composite(self.steps, self.sample.groups)
 
     @cached_property
     def variables(self) -> list[Variable]:
+        """The unobserved variables, with the latent ones last."""
         variables = [v for part in self.description.parts for v in part.variables(self.sample.groups)]
         return sorted((v for v in variables if not (v.by_study and self.integrated)), key=lambda v: v.latent)
 
     @cached_property
     def study_latents(self) -> list[Variable]:
-        """The variables that each study has, whether or not they are integrated out."""
+        """The latent variables that each study has, whether or not they are integrated out."""
         return [variable for variable in replace(self, integrated=False).variables if variable.by_study]
 
     @cached_property
     def marginal(self) -> Problem:
+        """The same problem with each study's latent variables integrated out."""
         return replace(self, integrated=True)
 
     def inputs(self) -> dict[str, np.ndarray]:
@@ -66,17 +76,19 @@ class Problem:
         return {name: np.array(x, dtype=np.int64 if name.startswith(_INDICES) else float) for name, x in inputs.items()}
 
     def with_parts(self, **parts: Any) -> Problem:
+        """The same data under a model that has these parts replaced."""
         return replace(self, description=replace(self.description, **parts))
 
     def on_groups(self, chosen: np.ndarray) -> Problem:
-        """Part of the data under the same priors, as leaving a study out requires."""
+        """The problem on some of the studies. The priors stay the same, as leaving a study out requires."""
         return replace(self, sample=self.sample.take_groups(chosen))
 
     def without(self, group: int) -> Problem:
+        """The problem without one study."""
         return self.on_groups(np.delete(np.arange(len(self.sample.groups)), group))
 
     def gather(self, values: Draws) -> Draws:
-        """Draws, from a value for each variable."""
+        """Turn a value for each variable into draws, which have all coefficients in one array."""
         draws = {v.name: values[v.name] for v in self.variables if v.positions is None}
         shape = draws[next(iter(self.description.scalars))].shape
         draws["coefficients"] = np.empty((*shape, len(self.sample.x)))
@@ -86,24 +98,25 @@ class Problem:
         return draws
 
     def scatter(self, draws: Draws) -> Draws:
-        """The inverse of `gather`."""
+        """Turn draws into a value for each variable. This is the inverse of `gather`."""
         coefficients = draws["coefficients"]
         return {
             v.name: draws[v.name] if v.positions is None else coefficients[..., v.positions] for v in self.variables
         }
 
     def unconstrain(self, draws: Draws) -> np.ndarray:
-        """The variables as one vector on the real line."""
+        """Map draws to vectors on the real line."""
         values = self.scatter(draws)
         parts = [np.asarray(v.prior.unconstrain(v.prior.inside(values[v.name]))) for v in self.variables]
         return np.concatenate([x if v.size else x[..., None] for x, v in zip(parts, self.variables, strict=True)], -1)
 
     def split(self, vector: np.ndarray) -> Draws:
-        """Each variable's part of such a vector."""
+        """Cut such vectors into each variable's part."""
         ends = zip(self.variables, accumulate(variable.size or 1 for variable in self.variables), strict=True)
         return {v.name: vector[..., slice(end - v.size, end) if v.size else end - 1] for v, end in ends}
 
     def constrain(self, vector: np.ndarray) -> Draws:
+        """Map such vectors back to draws."""
         parts = self.split(vector)
         return self.gather({v.name: v.prior.constrain(parts[v.name])[0] for v in self.variables})
 
@@ -121,14 +134,16 @@ class Problem:
         )
 
     def fitted(self, draws: Draws) -> np.ndarray:
-        """Each row's mean, with the effects of any further levels."""
+        """Each row's mean, with the effects of any additional random effects."""
         levels = self.description.levels
         return levels.added(self.sample.fitted(draws["coefficients"]), draws | levels.inputs(self.sample), np)
 
     def covariance(self, draws: Draws) -> Covariance:
+        """The covariance of the estimates at each draw."""
         return self.point(draws).covariance(self.sample.groups, self.sample.se)
 
     def draw_prior(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Draws:
+        """Draw every variable from its prior."""
         values: Draws = {}
         for v in self.variables:
             values[v.name] = v.prior_given(values).quantile(rng.random((*shape, v.size) if v.size else shape))

@@ -40,7 +40,10 @@ def coefficient_root(problem: Problem, start: Draws) -> np.ndarray:
 
 
 def moment_start(problem: Problem, iterate: bool = True) -> Draws:
-    """2SRE estimates, lifted off zero and into the priors' supports. `iterate` is for the coefficients' sake."""
+    """Starting values from the moment estimator (2SRE), lifted off zero and into the priors' supports.
+
+    Without `iterate`, the variances come from a fit of the mean alone, which is quicker.
+    """
     sample = problem.sample if problem.description.has_two_levels else problem.sample.ungrouped()
     with np.errstate(all="ignore"):
         fit = TwoStage(max_iterations=300)(sample) if iterate else None

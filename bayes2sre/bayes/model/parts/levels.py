@@ -1,4 +1,4 @@
-"""Further levels: a normal effect for each value of a column such as country."""
+"""Additional random effects: a normal effect for each value of a column such as country."""
 
 from __future__ import annotations
 
@@ -22,7 +22,10 @@ LEVEL_Z = "level_z"
 
 @dataclass(frozen=True, eq=False)
 class Levels(Part):
-    """An effect is its level's `sigma` times a standard normal `level_z`. Without `priors` there are no levels."""
+    """The additional random effects, called levels in the code. A model without any has no `priors` here.
+
+    An effect is its level's `sigma` times a standard normal `level_z`.
+    """
 
     labels: Mapping[str, Sequence[str]] = field(default_factory=dict)
     """Each level's values."""
@@ -39,6 +42,7 @@ class Levels(Part):
 
     @cached_property
     def level_of_value(self) -> np.ndarray:
+        """For the values of all levels in turn, which level each belongs to."""
         return np.repeat(np.arange(len(self.labels)), [len(values) for values in self.labels.values()])
 
     def exact_obstacle(self) -> str | None:
@@ -71,15 +75,16 @@ class Levels(Part):
         return self.sds(values, xp)[..., values.get("level_of_value", self.level_of_value)]
 
     def effects(self, values: Values, xp: Any) -> Any:
+        """The random effect of each value, for all levels in turn."""
         return self.sd_of_values(values, xp) * values[LEVEL_Z]
 
     def added(self, mean: Any, values: Values, xp: Any) -> Any:
-        """The rows' means with their effects."""
+        """The rows' means with their effects added."""
         effects = self.effects(values, xp) if self.priors else np.zeros(0)
         return sum((effects[..., values[f"value_of_row_{k}"]] for k in range(len(self.priors))), mean)
 
     def variances(self, draws: Draws) -> Any:
-        """What the levels add to a new study, which has new values of them all."""
+        """The variance that the levels add to a new study, which has new values of them all."""
         return np.sum(self.sds(draws, np) ** 2, axis=-1) if self.priors else 0.0
 
     def start(self, moments: Moments, groups: Groups) -> Draws:

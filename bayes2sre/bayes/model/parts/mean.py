@@ -17,20 +17,26 @@ from bayes2sre.data.formulas.design import INTERCEPT
 
 
 def level_prior(sample: Sample) -> Prior:
+    """The default prior for the mean at the average moderators."""
     return Prior("Normal", (np.mean(np.sort(sample.y), axis=-1), 10 * sample.scale))
 
 
 @dataclass(frozen=True, eq=False)
 class Mean(Part):
-    """Draws of `coefficients` are those of the columns less `centre`, where the first one's prior applies."""
+    """The regression for the mean.
+
+    Draws of `coefficients` are for the columns less `centre`, so that the first is the mean at that centre.
+    `to_reported` converts them.
+    """
 
     centre: np.ndarray
 
     @classmethod
     def of_columns(cls, names: tuple[str, ...], sample: Sample, given: Mapping[str, Any]) -> Mean:
+        """Make the regression on these columns, with default priors that follow their units."""
         columns = np.sort(sample.x)  # so that the order of the rows does not reach even the last digit
         means, sds, level = columns.mean(axis=1), columns.std(axis=1, ddof=1), level_prior(sample)
-        # A few wild values, as a column of standard errors often has, would leave the slope no room at all.
+        # A few extreme values, as a column of standard errors often has, would leave the slope no room at all.
         bulk = np.subtract(*np.quantile(sample.x, [0.75, 0.25], axis=1)) / 1.349
         sizes = np.where((bulk > 0) & (sds > 10 * bulk), bulk, sds)
         widths = 5 * sample.scale / np.where(sds > 1e-12 * np.abs(means), sizes, np.abs(means))
@@ -43,7 +49,7 @@ class Mean(Part):
         return cls(priors | {name: parse_prior(given[name], name) for name in names if name in given}, centre)
 
     def anonymous(self) -> Mean:
-        """With the intercept as one more column, so that one compiled model serves every formula."""
+        """The same regression with numbered columns, so that one compiled model serves every formula."""
         return Mean({str(position): prior for position, prior in enumerate(self.priors.values())}, 0 * self.centre)
 
     @property
@@ -55,7 +61,7 @@ class Mean(Part):
 
     @cached_property
     def _slopes(self) -> list[Variable]:
-        slopes = dict(list(enumerate(self.priors.values()))[INTERCEPT in self.priors :])
+        slopes = {position: prior for position, (name, prior) in enumerate(self.priors.items()) if name != INTERCEPT}
         return [replace(variable, positions=at) for variable, at in vectors_by_form(slopes, "beta", "term")]
 
     def exact_obstacle(self) -> str | None:
@@ -81,13 +87,13 @@ class Mean(Part):
         return derived
 
     def value(self, values: Values, xp: Any) -> Any:
-        """For the graph alone: draws go through `Sample.fitted`."""
+        """Each row's mean, for the PyMC model. Draws go through `Sample.fitted` instead."""
         level = [values[INTERCEPT] + xp.zeros_like(values["se"])] if INTERCEPT in self.priors else []
         first, *others = *level, *(values[_columns_of(v)] @ values[v.name] for v in self._slopes)
         return sum(others, first)
 
     def coefficients(self, values: Values, xp: Any) -> Any:
-        """As one vector, but for an intercept."""
+        """The slopes as one vector."""
         return joined([(v, v.positions) for v in self._slopes], values, xp)
 
     def reported(self, draws: Draws) -> Draws:

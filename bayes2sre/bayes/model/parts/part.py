@@ -29,9 +29,11 @@ class Moments(NamedTuple):
 
 @dataclass(frozen=True)
 class Parameter:
+    """A scalar parameter of a part, which the user can give a prior."""
+
     name: str
     default: Callable[[Any], Prior]
-    """From the size of the data's variation."""
+    """Its default prior, given the scale of the data."""
     start: Callable[[Moments], Any] = lambda moments: np.full(np.shape(moments.within), 0.5)
     even: bool = False
     """Whether the likelihood depends on its square alone."""
@@ -54,35 +56,38 @@ class Variable:
     even: bool = False
     soft: bool = False
     positions: Any = None
-    """For the mean's coefficients, which ones."""
+    """For a variable that holds coefficients of the mean, their positions among all the coefficients."""
     given: Callable[[Values], tuple[Any, ...]] | None = None
     """Its prior's parameters, where they depend on other variables."""
 
     @property
     def by_study(self) -> bool:
+        """Whether it has a value for each study, or each row."""
         return self.dim in ("group", "row")
 
     @property
     def latent(self) -> bool:
-        """Its prior is then part of the structure, and not the analyst's choice."""
+        """Whether it is a random effect, whose prior is part of the model's structure and not the analyst's choice."""
         return self.by_study or self.dim == "level_value"
 
     def prior_given(self, values: Values) -> Prior:
+        """Its prior, at these values of the variables that the prior depends on."""
         return self.prior if self.given is None else replace(self.prior, values=self.given(values))
 
 
 def vectors_by_form(priors: Mapping[int, Prior], name: str, dim: str) -> list[tuple[Variable, np.ndarray]]:
-    """Slopes, by position, as one vector for each form of prior. Each comes with its positions."""
+    """Group slopes into one vector variable for each form of prior, and return each with the slopes' positions."""
     forms, vectors = sorted({prior.form for prior in priors.values()}), []
     for number, form in enumerate(forms):
-        positions, suffix = [p for p, prior in priors.items() if prior.form == form], f"_{number}" * (len(forms) > 1)
+        positions = [position for position, prior in priors.items() if prior.form == form]
+        suffix = f"_{number}" if len(forms) > 1 else ""
         variable = Variable(name + suffix, stack([priors[p] for p in positions]), len(positions), dim + suffix)
         vectors.append((variable, np.array(positions)))
     return vectors
 
 
 def joined(vectors: list[tuple[Variable, np.ndarray]], values: Values, xp: Any) -> Any:
-    """The slopes as one vector again."""
+    """Join the vectors of `vectors_by_form` into one, in the slopes' own order."""
     if len(vectors) == 1:
         return values[vectors[0][0].name]
     order = np.argsort(np.concatenate([positions for _, positions in vectors]))
@@ -91,22 +96,22 @@ def joined(vectors: list[tuple[Variable, np.ndarray]], values: Values, xp: Any) 
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """The defaults suit a part whose variables are positive scalars.
+    """One part of a model, such as its mean or its within-study term. The defaults suit one with positive scalars.
 
     Methods that take `xp` are written once for NumPy, on draws, and for PyTensor, in the model. They must read numbers
     from `values` only, since compiled code is kept for other data.
     """
 
     priors: Mapping[str, Prior]
-    """By the name that the summary gives each parameter."""
+    """Its priors, by the name that the summary gives each parameter."""
 
     parameters: ClassVar[tuple[Parameter, ...]] = ()
     meanings: ClassVar[Mapping[str, str]] = {}
-    """For the summary, beyond those that all fits share."""
+    """What its parameters are, for the summary, beyond the meanings that all fits share."""
 
     @classmethod
     def chosen(cls, scale: Any, given: Mapping[str, Any]) -> Self:
-        """With the priors that the user gave, and defaults for the rest."""
+        """Make the part with the priors that the user gave, and defaults that suit the data's `scale` for the rest."""
         return cls(
             {
                 p.name: parse_prior(given[p.name], p.name, p.upper) if p.name in given else p.default(scale)
@@ -115,49 +120,55 @@ class Part:
         )
 
     def exact_obstacle(self) -> str | None:
+        """What about this part keeps the exact engine from fitting it, in words; or None."""
         return None
 
     def variables(self, groups: Groups) -> list[Variable]:
+        """Its unobserved variables."""
         return [Variable(p.name, self.priors[p.name], even=p.even, soft=p.soft) for p in self.parameters]
 
     def coordinates(self) -> dict[str, np.ndarray]:
-        """The labels along dimensions of its own."""
+        """The labels along any dimensions that it adds."""
         return {}
 
     def inputs(self, sample: Sample) -> dict[str, Any]:
-        """The data that it needs."""
+        """The arrays of data that its formulas read."""
         return {}
 
     def derived(self, values: Values, xp: Any) -> Derived:
+        """The quantities that are computed from its variables, and kept beside them in the posterior."""
         return {}
 
     def value(self, values: Values, xp: Any) -> Any:
-        """What it hands to the likelihood. The last axis has one entry, or one a study, or one a row."""
+        """What it hands to the likelihood. The last axis has one entry, or one per study, or one per row."""
         return values[self.parameters[0].name][..., None] if self.parameters else np.zeros(1)
 
     def mixing(self, values: Values) -> dict[str, Any]:
-        """Where its variable for each study is not among `values`: what the likelihood needs to integrate that out."""
+        """The parameters with which the likelihood integrates out its latent variable, unless `values` has that."""
         return {}
 
     def start(self, moments: Moments, groups: Groups) -> Draws:
+        """Starting values for its variables."""
         return {p.name: self.priors[p.name].inside(p.start(moments)) for p in self.parameters}
 
     def reported(self, draws: Draws) -> Draws:
-        """The draws behind each of `priors`."""
+        """The draws of each parameter in `priors`."""
         return {name: draws[name] for name in self.priors}
 
     def widened(self, factor: float) -> Self:
+        """The same part with its priors `factor` times as wide."""
         return replace(self, priors={name: prior.widened(factor) for name, prior in self.priors.items()})
 
     def words(self, sample: Sample) -> str:
-        """What it assumes."""
+        """What it assumes, in words."""
         return ""
 
     def meaning(self, name: str) -> str | None:
+        """What one of its parameters is, in a few words."""
         return self.meanings.get(name)
 
     def prior_place(self, name: str) -> str:
-        """What a prior is on, where that is not simply the parameter."""
+        """Words for what a prior is on, where that is not simply the parameter."""
         return ""
 
     def saved(self) -> dict[str, Any]:
@@ -166,7 +177,7 @@ class Part:
 
     @classmethod
     def restored(cls, saved: Mapping[str, Any]) -> Self | None:
-        """None if the saved model has another kind of part in this place."""
+        """Rebuild the part from a saved fit. Return None if that model has another kind of part in this place."""
         if not all(p.name in saved["priors"] for p in cls.parameters):
             return None
         return cls({p.name: Prior.restored(saved["priors"][p.name]) for p in cls.parameters})

@@ -17,12 +17,16 @@ from bayes2sre.text.advice import option_name
 
 
 def scale_names(columns: Sequence[str]) -> list[str]:
+    """The parameters' names for these columns of the scale formula."""
     return [f"scale[{name}]" for name in columns]
 
 
 @dataclass(frozen=True, eq=False)
 class Scale(Part):
-    """A row's within sd is multiplied by exp(w'scale), with the columns w centred. Without `priors` there are none."""
+    """Moderators of scale: a row's within-study sd is multiplied by exp(w'scale), with the columns w centred.
+
+    A model without any has no `priors` here.
+    """
 
     @classmethod
     def of_columns(cls, names: Sequence[str], sample: Sample, given: Mapping[str, Any]) -> Scale:
@@ -55,15 +59,15 @@ class Scale(Part):
         return joined(self._vectors, values, xp)
 
     def value(self, values: Values, xp: Any) -> Any:
-        """The factor, by row."""
+        """The factor on each row's within-study sd."""
         coefficients = self.coefficients(values, xp)
         return xp.exp(coefficients @ values["w"].T if xp is np else values["w"] @ coefficients)
 
-    def new_study(self, draws: Draws, columns: np.ndarray | None, chances: np.ndarray) -> Any:
+    def new_study(self, draws: Draws, columns: np.ndarray | None, uniform_draws: np.ndarray) -> Any:
         """The factor on the within variance of an estimate that is like one of the rows of `columns`."""
         if columns is None:
             return 1.0
-        rows = columns.T[np.lexsort(columns)][(chances * columns.shape[1]).astype(int)]
+        rows = columns.T[np.lexsort(columns)][(uniform_draws * columns.shape[1]).astype(int)]
         return np.exp(2 * np.sum(rows * self.coefficients(draws, np), axis=-1))
 
     def start(self, moments: Moments, groups: Groups) -> Draws:
@@ -74,11 +78,11 @@ class Scale(Part):
         return dict(zip(self.priors, values, strict=True))
 
     def meaning(self, name: str) -> str | None:
-        return "slope of the log of the sd that varies" if name in self.priors else None
+        return "slope of the log within-study sd" if name in self.priors else None
 
     def words(self, sample: Sample) -> str:
         columns = ", ".join(self.coordinates().get("scale_term", ()))
-        return columns and f"the spread of true effects depends on {columns}"
+        return f"the variance of true effects depends on {columns}" if columns else ""
 
     def saved(self) -> dict[str, Any]:
         return {"scale_priors": {name: prior.saved() for name, prior in self.priors.items()}} if self.priors else {}

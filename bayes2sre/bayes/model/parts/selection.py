@@ -20,13 +20,16 @@ from bayes2sre.errors import DataError
 
 @dataclass(frozen=True, eq=False)
 class Selection(Part):
-    """`priors` are on each omega's ratio to the one before; without `monotone`, on each omega."""
+    """The selection function, with priors on its weights, omega. A model without selection has no `steps`.
+
+    Where the weights must fall, each prior is on a weight's ratio to the one before. Otherwise it is on the weight.
+    """
 
     steps: StepSelection | None = None
 
     @classmethod
     def of_steps(cls, steps: StepSelection | None, given: Mapping[str, Any]) -> Selection:
-        """`given` has the user's priors, by the name of a stage's weights."""
+        """Make the part for these steps. `given` has the user's priors, by the name of a stage's weights."""
         priors = (p for name, stage in _estimated(steps).items() for p in _weight_priors(stage, given.get(name)))
         return cls(dict(zip(_estimated_names(steps), priors, strict=True)), steps)
 
@@ -61,7 +64,8 @@ class Selection(Part):
         derived: Derived = {}
         for name, variable in self._vectors.items():
             rest = values[variable.name]
-            rest = xp.exp(xp.cumsum(xp.log(rest), axis=-1)) if variable.name.endswith("ratio") else rest
+            if stages(self.steps)[name].monotone:  # The variables are then ratios of neighbouring weights.
+                rest = xp.exp(xp.cumsum(xp.log(rest), axis=-1))
             weights = xp.concatenate([xp.ones((*tuple(rest.shape)[:-1], 1)), rest], axis=-1)
             derived[name] = weights, name.replace("omega", "interval")
         return derived
@@ -76,7 +80,7 @@ class Selection(Part):
         return self.at(0.7)
 
     def at(self, ratio: float) -> Draws:
-        """With every variable at this value, as far as its prior allows."""
+        """Draws with every variable at this value, as far as its prior allows."""
         return {v.name: v.prior.inside(np.full(v.size or 1, ratio)) for v in self._vectors.values()}
 
     def reported(self, draws: Draws) -> Draws:
@@ -107,6 +111,7 @@ class Selection(Part):
 
 
 def _estimated(steps: StepSelection | None) -> dict[str, StepSelection]:
+    """The stages whose weights are estimated, by the name of their weights."""
     return {name: stage for name, stage in stages(steps).items() if stage.weights is None}
 
 
@@ -115,6 +120,7 @@ def _estimated_names(steps: StepSelection | None) -> list[str]:
 
 
 def _weight_priors(steps: StepSelection, given: Any) -> list[Prior]:
+    """The priors for one stage's weights after the first, which is 1."""
     count = len(steps.steps)
     if not steps.monotone:
         return [Prior("LogNormal", (0.0, 2.0)) if given is None else parse_prior(given, "omega", np.inf)] * count

@@ -15,7 +15,7 @@ from bayes2sre.core.sample import Sample
 from bayes2sre.text.advice import option
 
 TAIL_WEIGHT = "tail_weight"
-_LEAST_WEIGHT = 1e-12
+_MIN_WEIGHT = 1e-12
 
 
 def _shape_and_rate(values: Values) -> tuple[Any, Any]:
@@ -23,15 +23,19 @@ def _shape_and_rate(values: Values) -> tuple[Any, Any]:
 
 
 class NormalTails(Part):
-    """A part in this place gives a factor on the between-study sd, or on the total sd where there is only that."""
+    """Normal study effects.
+
+    A part in this place multiplies the between-study sd, or the total sd where there is only that.
+    """
 
     is_heavy: ClassVar = False
 
     def applied(self, sd: Any, values: Values) -> Any:
+        """The sd, multiplied by each study's factor."""
         return sd
 
-    def new_study(self, draws: Draws, chances: np.ndarray) -> Any:
-        """The factor on a new study's variance, at these quantiles."""
+    def new_study(self, draws: Draws, uniform_draws: np.ndarray) -> Any:
+        """The factor on a new study's variance, at these quantiles of its distribution."""
         return 1.0
 
     def words(self, sample: Sample) -> str:
@@ -39,7 +43,7 @@ class NormalTails(Part):
 
 
 class StudentTails(NormalTails):
-    """A study's effect is normal given its `tail_weight`, which divides the variance."""
+    """Student t study effects, as a scale mixture: each is normal given a `tail_weight` that divides its variance."""
 
     parameters = (Parameter("nu", lambda _: Prior("Gamma", (2.0, 0.1)), lambda moments: np.array(5.0), soft=True),)
     meanings: ClassVar = {
@@ -55,8 +59,8 @@ class StudentTails(NormalTails):
 
     def variables(self, groups: Groups) -> list[Variable]:
         size, prior = len(groups) if self.dim == "group" else groups.n_rows, Prior("Gamma", (1.0, 1.0))
-        own = Variable(TAIL_WEIGHT, prior, size, self.dim, given=_shape_and_rate)
-        return [*super().variables(groups), own]
+        latent = Variable(TAIL_WEIGHT, prior, size, self.dim, given=_shape_and_rate)
+        return [*super().variables(groups), latent]
 
     def start(self, moments: Moments, groups: Groups) -> Draws:
         return super().start(moments, groups) | {TAIL_WEIGHT: np.ones(self.variables(groups)[-1].size or 1)}
@@ -67,8 +71,8 @@ class StudentTails(NormalTails):
     def applied(self, sd: Any, values: Values) -> Any:
         return sd * values[TAIL_WEIGHT] ** -0.5 if TAIL_WEIGHT in values else sd
 
-    def new_study(self, draws: Draws, chances: np.ndarray) -> Any:
-        return 1 / np.maximum(gammaincinv(draws["nu"] / 2, chances) / (draws["nu"] / 2), _LEAST_WEIGHT)
+    def new_study(self, draws: Draws, uniform_draws: np.ndarray) -> Any:
+        return 1 / np.maximum(gammaincinv(draws["nu"] / 2, uniform_draws) / (draws["nu"] / 2), _MIN_WEIGHT)
 
     def widened(self, factor: float) -> Self:
         return self
@@ -78,7 +82,7 @@ class StudentTails(NormalTails):
 
 
 class RowStudentTails(StudentTails):
-    """Under a composite likelihood each estimate stands alone, and so has a weight of its own."""
+    """Student t true effects under a composite likelihood, where each estimate has its own tail weight."""
 
     dim: ClassVar = "row"
 

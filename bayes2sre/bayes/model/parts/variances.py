@@ -20,6 +20,7 @@ LOG_SD_SCORE = "z"
 
 
 def _sd(name: str, level: str, even: bool = True) -> Parameter:
+    """A standard deviation with a half-normal default prior, which starts at the moment estimate for `level`."""
     return Parameter(
         name, lambda scale: Prior("HalfNormal", (scale,)), lambda moments: getattr(moments, level), even, is_sd=True
     )
@@ -38,12 +39,14 @@ class Term(Part):
 
 
 class NoBetween(Term):
-    """Where the two levels cannot be told apart, the within term carries both."""
+    """No between-study term. Where the two components cannot be told apart, the within-study term carries both."""
 
     is_present: ClassVar = False
 
 
 class NormalBetween(Term):
+    """A random effect for each study, with the sd `sigma_eta`."""
+
     parameters, share = (_sd("sigma_eta", "between"),), SHARES["sigma_eta"]
 
 
@@ -58,10 +61,14 @@ class Within(Term):
 
 
 class TotalWithin(Within):
+    """All heterogeneity as one sd, for ungrouped data and for a composite likelihood."""
+
     parameters, share = (_sd("sigma_total", "within"),), SHARES["sigma_total"]
 
 
 class EqualWithin(Within):
+    """One within-study sd for all studies."""
+
     parameters, share = (_sd("sigma_mu", "within"),), SHARES["sigma_mu"]
 
     def words(self, sample: Sample) -> str:
@@ -69,7 +76,7 @@ class EqualWithin(Within):
 
 
 class FreeWithin(Within):
-    """A study's sd is sigma_mu exp(kappa z), with z standard normal."""
+    """A separate within-study sd for each study: sigma_mu exp(kappa z), with z standard normal."""
 
     parameters = _sd("sigma_mu", "within", even=False), Parameter("kappa", lambda _: Prior("HalfNormal", (1.0,)))
     meanings: ClassVar = {"sigma_mu": "median within-study sd", "kappa": "spread of log within-study sds"}
@@ -115,7 +122,7 @@ class Correlation(Part):
 
 
 class NoRho(Correlation):
-    """Beside one total sd, a correlation plays no part."""
+    """No correlation, since it plays no part beside one total sd."""
 
     def words(self, sample: Sample) -> str:
         grouped = "dependence within studies is allowed for afterwards, so rho plays no part"
@@ -127,6 +134,8 @@ class NoRho(Correlation):
 
 
 class FixedRho(Correlation):
+    """A correlation that the user assumes, which may differ by study."""
+
     def inputs(self, sample: Sample) -> dict[str, Any]:
         return {"rho": sample.rho}
 
@@ -138,6 +147,8 @@ class FixedRho(Correlation):
 
 
 class EstimatedRho(Correlation):
+    """One correlation for all studies, estimated from the data."""
+
     is_estimated: ClassVar = True
     parameters = (Parameter("rho", lambda _: Prior("Uniform", (0.0, 1.0)), upper=1.0),)
 
@@ -153,4 +164,4 @@ KINDS: tuple[tuple[type[Part], ...], ...] = (
     (FreeWithin, EqualWithin, TotalWithin),
     (EstimatedRho, NoRho, FixedRho),
 )
-"""For each of the three places, in the order in which they are tried on a saved fit."""
+"""The classes that can fill each of the three places, in the order in which they are tried on a saved fit."""
