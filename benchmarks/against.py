@@ -1,6 +1,8 @@
 """Time this checkout's side of each benchmark against an earlier commit's, on one core each. It needs no R.
 
 python benchmarks/against.py COMMIT [part of a name ...]
+
+Each figure is the median of five rounds, or of as many as the environment variable ROUNDS says.
 """
 
 import io
@@ -15,11 +17,11 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from tools import HERE, PRIORS, VSL, checkout_of, load, python, timed, with_caches_in
+from tools import HERE, PRIORS, VSL, checkout_of, literature, load, python, timed, with_caches_in
 
 import bayes2sre as b2
 
-ROUNDS = 5
+ROUNDS = int(os.environ.get("ROUNDS", 5))
 
 
 def warm(work: Callable[[], object], repeats: int) -> float:
@@ -35,6 +37,16 @@ def sampling(name: str, direction: str, mechanism: str | None, **options: object
     steps = mechanism and b2.StepSelection(direction=direction, mechanism=mechanism)
     fits = [b2.fit_bayes(load(name), selection=steps, cores=1, random_seed=seed, **options) for seed in range(2)]
     return statistics.median(fit._posterior.facts["sampling_seconds"] for fit in fits)
+
+
+def average(name: str, repeats: int, **options: object) -> float:
+    data = b2.datasets.load(name) if name in b2.datasets.names() else literature(name)
+    return warm(lambda: b2.fit_bias_average(data, cores=1, random_seed=0, **options).pooled(), repeats)
+
+
+def report() -> float:
+    with tempfile.TemporaryDirectory() as folder:
+        return warm(lambda: b2.write_report(load("vsl.csv"), output=Path(folder, "r.html"), cores=1, random_seed=0), 1)
 
 
 def first_run() -> float:
@@ -73,6 +85,10 @@ WORK = {
     "exact `sigma.dta`": partial(on_file, "sigma.dta", lambda data: b2.fit_bayes(data, engine="exact").summary(), 41),
     "bootstrap": partial(on_file, "vsl.csv", lambda data: b2.fit_mom(data, vcov="bootstrap").summary(), 41),
     "rho sweep": partial(on_file, "vsl.csv", lambda data: b2.rho_sensitivity(data).table, 7),
+    "bias average, ungrouped": partial(average, "hackshaw1998", 11),
+    "bias average, `esg`": partial(average, "esg", 3),
+    "bias average, `learning`, free": partial(average, "learning", 1, within="free", rho=0.5),
+    "report on `vsl.csv`": report,
     "2SRE study": lambda: timed(lambda: b2.simulate("2sre", replications=250, rho=[(0.5, 0.5)], workers=1), 1),
     **{f"300,000 rows, {step}": partial(large, step) for step in ("read", "moments", "exact")},
 }

@@ -44,7 +44,7 @@ def robust(name: str) -> dict[str, str]:
         "centre": interval(fit),
         "`nu`": f"{fit.summary().loc['nu', 'estimate']:.1f}",
         "LOO gain": f"{held_out.elpd - b2.loo(default).elpd:,.0f}",
-        "R-hat": f"{fit.to_dict()['diagnostics']['max_r_hat']:.3f}" + " (warns)" * bool(doubts),
+        "R-hat": f"{fit.to_dict()['diagnostics']['max_r_hat']:.3f}" + (" (warns)" if doubts else ""),
         "seconds": f"{seconds:.1f}",
         "× plain": f"{seconds / plain:.0f}",
     }
@@ -56,7 +56,7 @@ def corrected(name: str, **model: str) -> dict[str, str]:
     return {
         "corrected": interval(fit),
         "selection; PET and PEESE": f"{selection:.3g}; {funnel:.3g}".replace("-", "−"),
-        "story": fit.models["probability"].groupby(lambda member: member.split(",")[0]).sum().idxmax(),
+        "mechanism": fit.models["probability"].groupby(lambda member: member.split(",")[0]).sum().idxmax(),
         "warns of": ", ".join(label for label, words in WARNINGS.items() if words in text),
     }
 

@@ -1,4 +1,4 @@
-"""The average over moderators, and further levels: the tables of docs/moderators.md. `speed` needs R with BMS.
+"""The average over moderators, and additional random effects: the tables of docs/moderators.md. `speed` needs R with BMS.
 
 python benchmarks/moderators.py [noise speed levels]
 """

@@ -37,7 +37,10 @@ def opening(page: Path) -> dict[str, str]:
     screen = html.unescape(text[text.index('<section id="answer">') : text.index("</section>")]).replace("-", "−")
     words = re.findall(r">([^<>]+)</text>", screen)
     figures = dict(pairwise(words))
-    model = "`free`" * ("spread of its own" in screen), "t" * ("The typical study" in figures)
+    model = (
+        "`free`" if "separate within-study variance" in screen else "",
+        "t" if "The typical study" in figures else "",
+    )
     return {
         "model": ", ".join(filter(None, model)) or "default",
         "answer": figures.get("The typical study") or figures["Pooled mean, by Bayes"],

@@ -1,4 +1,4 @@
-"""Vevea and Hedges' step-weight selection as a custom PyMC likelihood, for one estimate a study.
+"""Vevea and Hedges' step-weight selection as a custom PyMC likelihood, for one estimate per study.
 
 A result that is not significantly positive is reported omega times as often as one that is. With several estimates a
 study, give ThreeComponent a `selection`, which also integrates over what they share.
