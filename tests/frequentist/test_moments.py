@@ -153,7 +153,7 @@ def test_a_zero_standard_error_is_never_silent():
 @pytest.mark.parametrize("fit", [b2.fit_mom, partial(b2.fit_mom, vcov="bootstrap", replicates=30), b2.fit_selection_ml])
 def test_a_coefficient_from_one_study_is_flagged(fit):
     data = b2.read(random_frame(0, 30).assign(first=lambda f: f.study == "s0"))
-    with pytest.warns(b2.InferenceWarning, match="'first' rests on a single study"):
+    with pytest.warns(b2.InferenceWarning, match="Only study 's0' has first = 1.*error of 'first' is too small"):
         fit(data, "~ first")
     assert fit(data, "~ x").warnings == []
 

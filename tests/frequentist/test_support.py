@@ -135,6 +135,22 @@ def test_a_fixed_effects_slope_from_one_study_has_no_error(vcov):
     assert slope.drop("estimate").isna().all() and warns(fit, "exists for 'se'")
 
 
+@pytest.mark.parametrize("step", [1, -1], ids=["in order", "reversed"])
+def test_a_reference_category_with_one_study_draws_one_warning_that_names_it(assink, step):
+    fit = b2.fit_mom(b2.read(assink.frame[::step]), "~ deltype")
+    (text,) = [text for text in fit.warnings if "single study" in text]
+    assert text.startswith("Only study '16' has deltype = 'covert'.")
+    assert "No standard error is given for 'Intercept'." in text
+    assert "errors of 'deltype[T.general]', 'deltype[T.overt]' are too small" in text
+    assert fit.coefficient_tests()["se"].isna().tolist() == [True, False, False]
+
+
+def test_a_slope_that_one_study_determines_names_it(assink):
+    frame = assink.frame
+    fit = b2.fit_mom(b2.read(frame.assign(dose=frame.esid.where(frame.study == 3, 0))), "~ dose")
+    assert warns(fit, "Only study '3' determines part of the regression") and warns(fit, "'dose' is too small")
+
+
 def test_a_fixed_effects_slope_counts_the_studies_whose_rows_differ():
     frame = random_frame(1, 20, most=2)
     tests = b2.fit_funnel(b2.read(frame), effects="fixed", vcov="CR1").coefficient_tests()
