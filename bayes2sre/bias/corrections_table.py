@@ -16,6 +16,7 @@ from bayes2sre.core.steps import StepSelection
 from bayes2sre.data.formulas.building import is_mean_alone
 from bayes2sre.data.metadata import MetaData, with_original_scale
 from bayes2sre.errors import Bayes2SREError, DataError, MisfitWarning, WarningKind, caught_notices, kind_of
+from bayes2sre.frequentist.degeneracy import zero_means_no_effect
 from bayes2sre.results.fit import Fit
 from bayes2sre.results.printable import at_level
 from bayes2sre.results.questions import SUMMARY_COLUMNS
@@ -113,7 +114,7 @@ def run_corrections(fitter: MethodFitter, level: float, setup_notices: list[Warn
     estimates = pd.DataFrame.from_dict(rows, orient="index", columns=columns)
     flipped = estimates["estimate"] * estimates.loc[UNCORRECTED, "estimate"] < 0
     is_correction = ~estimates.index.isin([UNCORRECTED, UNCORRECTED_BAYES])
-    estimates.insert(columns.index("note"), "sign_flip", flipped & is_correction)
+    estimates.insert(columns.index("note"), "sign_flip", flipped & is_correction & zero_means_no_effect(data))
     result.estimates = with_original_scale(estimates, data).rename_axis("pooled mean")
     return result
 

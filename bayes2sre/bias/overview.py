@@ -28,7 +28,7 @@ from bayes2sre.catalogue import (
 from bayes2sre.core.steps import StepSelection
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.hazards import naming_hazards
-from bayes2sre.data.metadata import MetaData, describe_data
+from bayes2sre.data.metadata import MetaData, describe_data, transform_of
 from bayes2sre.errors import (
     Bayes2SREError,
     DataWarning,
@@ -40,6 +40,7 @@ from bayes2sre.errors import (
     no_effect,
     reworded,
 )
+from bayes2sre.frequentist.degeneracy import flip_words, zero_means_no_effect
 from bayes2sre.results.fit import Fit
 from bayes2sre.results.plain_values import jsonable
 from bayes2sre.results.printable import Printable, at_level
@@ -54,7 +55,8 @@ class BiasAnalysis(Printable):
     estimates: pd.DataFrame
     """The pooled mean by each method, with the rows of one `family` together.
 
-    `sign_flip` marks a correction with the other sign; `note` says why a row is empty or doubtful.
+    `sign_flip` marks a correction with the other sign, except among logits, whose sign does not matter. `note` says
+    why a row is empty or doubtful.
     """
     fits: dict[str, Fit]
     """The fit behind each row of `estimates` that could be run."""
@@ -128,23 +130,43 @@ class BiasAnalysis(Printable):
 
 
 def range_sentence(analysis: BiasAnalysis) -> str:
-    """The range of the single corrections, and how many of their intervals include no effect, in words."""
-    corrected, before = analysis.corrected, analysis.estimates.loc[UNCORRECTED]
-    if corrected.empty:
+    """The range of the single corrections, and how many of their intervals include no effect, in words.
+
+    Ratios, correlations and proportions are given on their original scale.
+    """
+    if analysis.corrected.empty:
         return "No correction for publication bias could be computed."
-    write = rounder_of(before)
+    corrected, uncorrected = analysis.corrected, analysis.estimates.loc[UNCORRECTED]
+    values = np.array([uncorrected["estimate"], corrected.min(), corrected.max(), corrected.median()])
+    if transform := transform_of(analysis.data):
+        noun, texts = transform.noun, map(rounder_of(uncorrected, f"{transform.noun}_"), transform.back(values))
+    else:
+        noun, texts = "mean", map(rounder_of(uncorrected), values)
+    before, lowest, highest, median = texts
     subject = "Single corrections" if analysis.average else "Corrections for publication bias"
-    text = (
-        f"{subject} move the pooled mean from {write(before['estimate'])} (by 2SRE) to between "
-        f"{write(corrected.min())} and {write(corrected.max())} (median {write(corrected.median())})."
+    return (
+        f"{subject} move the pooled {noun} from {before} (by 2SRE) to between {lowest} and {highest} "
+        f"(median {median}). {_no_effect_sentence(analysis)}"
     )
-    flips = int(analysis.estimates.loc[corrected.index, "sign_flip"].sum())
-    intervals = analysis.estimates.loc[corrected.index].dropna(subset=["lower", "upper"])
-    with_zero = ((intervals["lower"] <= 0) & (intervals["upper"] >= 0)).sum()
-    text += f" The interval includes zero for {with_zero} of the {len(intervals)}"
-    if len(intervals) < len(corrected):
+
+
+def _no_effect_sentence(analysis: BiasAnalysis) -> str:
+    """How many corrections include no effect or reverse it. For proportions, a caution takes the place of that."""
+    if not zero_means_no_effect(analysis.data):
+        return (
+            "Corrections that use p-values take them against a proportion of 0.5, and significance against 0.5 is "
+            "seldom what studies of a proportion are selected on."
+        )
+    rows, transform = analysis.estimates.loc[analysis.corrected.index], transform_of(analysis.data)
+    intervals = rows.dropna(subset=["lower", "upper"])
+    n_including = ((intervals["lower"] <= 0) & (intervals["upper"] >= 0)).sum()
+    null = f"a {transform.noun} of {transform.zero}" if transform else "zero"
+    text = f"The interval includes {null} for {n_including} of the {len(intervals)}"
+    if len(intervals) < len(rows):
         text += " that have one"
-    return text + (f", and the sign is flipped for {flips}." if flips else ".")
+    if n_flipped := rows["sign_flip"].sum():
+        text += f", and the {'direction of the effect' if transform else 'sign'} is flipped for {n_flipped}"
+    return f"{text}."
 
 
 def estimates_by_family(analysis: BiasAnalysis) -> pd.DataFrame:
@@ -244,5 +266,6 @@ def _sign_flip_notices(estimates: pd.DataFrame, data: MetaData) -> list[Warning]
     flipped = ", ".join(map(printed_label, estimates.index[estimates["sign_flip"]]))
     if not flipped:
         return []
-    text = f"These corrections flip the sign of the pooled mean, and so are not to be taken at face value: {flipped}."
+    what = flip_words(transform_of(data))
+    text = f"These corrections flip {what}, and so are not to be taken at face value: {flipped}."
     return [InferenceWarning(text, kind=WarningKind.SIGN_FLIP)]

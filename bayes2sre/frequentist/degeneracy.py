@@ -10,6 +10,8 @@ from scipy.special import chdtrc
 from bayes2sre.core.covariance import Covariance
 from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.design import Design
+from bayes2sre.data.metadata import MetaData, transform_of
+from bayes2sre.data.transforms import Transform
 from bayes2sre.errors import InferenceWarning, WarningKind, kind_of
 from bayes2sre.frequentist.solution import Solution
 from bayes2sre.frequentist.two_stage import TwoStage
@@ -75,23 +77,42 @@ def degeneracies(fit: Fit) -> str:
     return " ".join(str(notice) for notice in notices_of(fit) if kind_of(notice) in _DEGENERATE)
 
 
-def sign_flip_notice(uncorrected: float) -> Warning:
-    """The warning for a correction that has the other sign from the uncorrected mean."""
+def zero_means_no_effect(data: MetaData) -> bool:
+    """Whether the sign of an estimate matters. It does not for logits, whose 0 is merely a proportion of 0.5."""
+    return data.transform != "logit"
+
+
+def flip_words(transform: Transform | None) -> str:
+    """What a change of sign on the scale of the analysis does to the pooled mean, to follow "flips"."""
+    if transform is None:
+        return "the sign of the pooled mean"
+    if transform.back(0.0) == 0:
+        return f"the sign of the pooled {transform.noun}"
+    return f"the pooled {transform.noun} to the other side of {transform.zero}"
+
+
+def sign_flip_notice(uncorrected: float, transform: Transform | None = None) -> Warning:
+    """The warning for a correction that has the other sign from the uncorrected mean, on the original scale."""
+    shown = number(transform.back(uncorrected) if transform else uncorrected)
+    without = f"; it is {shown} without the correction" if transform else f", which is {shown} without it"
     return InferenceWarning(
-        f"The correction flips the sign of the pooled mean, which is {number(uncorrected)} without it. Do not take it "
-        "at face value.",
+        f"The correction flips {flip_words(transform)}{without}. Do not take it at face value.",
         kind=WarningKind.SIGN_FLIP,
     )
+
+
+def sign_flip_notices(data: MetaData, uncorrected: float, corrected: float) -> list[Warning]:
+    """A warning if the correction changes the sign of the pooled mean, in data where the sign matters."""
+    if uncorrected * corrected < 0 and zero_means_no_effect(data):
+        return [sign_flip_notice(uncorrected, transform_of(data))]
+    return []
 
 
 def pooled_notices(design: Design, pooled: float, corrects: bool) -> list[Warning]:
     """`corrects` says that the method corrects for publication bias, as does any formula that is read at se = 0."""
     y = design.data.estimates
     if corrects or design.reads_at_zero_se:
-        before = _uncorrected_mean(design)
-        if not before * pooled < 0:
-            return []
-        return [sign_flip_notice(before)]
+        return sign_flip_notices(design.data, _uncorrected_mean(design), pooled)
     margin = 1e-9 * np.abs(y).max() + 0.1 * design.data.standard_errors.min()
     if not design.has_intercept or not (pooled < y.min() - margin or pooled > y.max() + margin):
         return []

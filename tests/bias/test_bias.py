@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -7,6 +8,8 @@ from helpers import dataset, random_frame, reference
 from scipy import optimize, stats
 
 import bayes2sre as b2
+from bayes2sre.errors import WarningKind, kind_of
+from bayes2sre.results.printable import notices_of
 
 R = reference("r-packages")["ungrouped"]
 
@@ -67,6 +70,44 @@ def test_a_flipped_sign_is_flagged():
     assert result.estimates.loc[["PET", "PEESE"], "estimate"].tolist() == pytest.approx([-2.20, -0.71], abs=0.005)
     assert result.estimates.loc[["PET", "PEESE"], "sign_flip"].all()
     assert "sign flipped" in str(result)
+
+
+FLIPPED = pd.DataFrame({"yi": [3, 2, 1, -0.5], "vi": [1, 0.5, 0.25, 0.1]})
+
+
+@pytest.mark.parametrize(
+    ("transform", "back", "words", "null"),
+    [
+        ("log", np.exp, "the pooled ratio to the other side of 1", "a ratio of 1"),
+        ("fisher_z", np.tanh, "the sign of the pooled correlation", "a correlation of 0"),
+    ],
+)
+def test_a_flip_is_described_on_the_original_scale(transform, back, words, null):
+    result = b2.publication_bias(b2.read(FLIPPED, transform=transform), sample=False)
+    before = back(result.estimates.loc["Uncorrected (2SRE)", "estimate"])
+    assert any(f"flip {words}" in text for text in result.warnings)
+    (alone,) = [text for text in result.fits["PET"].warnings if f"flips {words}" in text]
+    assert float(re.search(r"it is (\S+) without", alone)[1]) == pytest.approx(before, rel=0.01)
+    printed = re.search(r"from (\S+) .* between (\S+) and (\S+) ", result.conclusion).groups()
+    for text, value in zip(printed, [before, *back(result.corrected.agg(["min", "max"]))], strict=True):
+        assert text == f"{value:.{len(text.partition('.')[2])}f}"
+    assert f"includes {null}" in result.conclusion
+
+
+def test_a_proportion_may_cross_a_half_without_a_warning():
+    result = b2.publication_bias(b2.read(FLIPPED, transform="logit"), sample=False)
+    assert result.estimates.loc["PET", "proportion"] < 0.5 < result.estimates.loc["Uncorrected (2SRE)", "proportion"]
+    assert "flip" not in str(result) + str(result.fits["PET"]) + str(result.fits["PET (Bayesian)"])
+    assert "pooled proportion from 0." in result.conclusion and "includes" not in result.conclusion
+    assert "seldom what studies of a proportion are selected on" in result.conclusion
+
+
+def test_the_overviews_warnings_keep_their_class_and_kind():
+    result = b2.publication_bias(b2.read(FLIPPED), sample=False, null=0.1)
+    notices = notices_of(result)
+    assert list(map(str, notices)) == result.warnings
+    assert [kind_of(notice) for notice in notices if "flip the sign" in str(notice)] == [WarningKind.SIGN_FLIP]
+    assert [type(notice) for notice in notices if "has no effect" in str(notice)] == [b2.DataWarning]
 
 
 @pytest.mark.parametrize("seed", range(24))
