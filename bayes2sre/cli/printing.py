@@ -1,34 +1,32 @@
-"""Results go to standard output; warnings and errors, as plain sentences, to standard error."""
+"""The printing of results to standard output, and of warnings and errors, as plain sentences, to standard error."""
 
 import json
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import bayes2sre as b2
-from bayes2sre.cli.options import Output, PlainOutput
-from bayes2sre.errors import Bayes2SREWarning, DataError
-from bayes2sre.files import atomic_path, check_writable
+from bayes2sre.cli.options.output import Output, PlainOutput
+from bayes2sre.errors import Bayes2SREWarning
 
-_warned: list[str] = []
+if TYPE_CHECKING:
+    import pandas as pd
+
+_printed_warnings: list[str] = []
+"""The warnings of this run, which --json repeats."""
 
 
 @dataclass
-class Written:
-    """The result of a command whose product is a file."""
+class AbridgedTable:
+    """A table of which only some rows are printed. --json and --export hold the whole of it."""
 
-    path: Path
-
-    def to_dict(self) -> dict[str, Any]:
-        return {"output": str(self.path)}
-
-    def _text(self, cautions: bool) -> str:
-        return f"Wrote {self.path}"
+    whole: "pd.DataFrame"
+    printed: "pd.DataFrame"
 
 
 def prepare_streams() -> None:
@@ -53,7 +51,8 @@ def print_data(text: str) -> None:
     sys.stdout.buffer.flush()
 
 
-def complain(kind: str, message: object) -> None:
+def print_problem(kind: str, message: object) -> None:
+    """Print a message to standard error, after its `kind`: "Warning" or "Error"."""
     from bayes2sre.text.tables import printable
 
     print(f"{kind}: {printable(str(message))}", file=sys.stderr)
@@ -61,66 +60,82 @@ def complain(kind: str, message: object) -> None:
 
 @contextmanager
 def plain_warnings() -> Iterator[None]:
-    def show(message: Warning | str, *_: Any, **__: Any) -> None:
-        if str(message) not in _warned:
-            _warned.append(str(message))
-            complain("Warning", message)
+    """Print each distinct warning once, as a sentence without Python's file name and line number."""
 
-    _warned.clear()
+    def print_once(message: Warning | str, *_: Any, **__: Any) -> None:
+        if str(message) not in _printed_warnings:
+            _printed_warnings.append(str(message))
+            print_problem("Warning", message)
+
+    _printed_warnings.clear()
     with warnings.catch_warnings():
         for category in (DeprecationWarning, PendingDeprecationWarning, FutureWarning):
             warnings.simplefilter("ignore", category)  # These address programmers, not the command's user.
         warnings.simplefilter("always", Bayes2SREWarning)
-        warnings.showwarning = show
+        warnings.showwarning = print_once
         yield
 
 
-def check_outputs(source: str, *paths: Path | None) -> None:
-    for path in filter(None, paths):
-        target, given = check_writable(path), Path(source).expanduser()
-        if target.exists() and given.exists() and target.samefile(given):
-            raise DataError(f"'{path}' is the input file. Choose another name for the output.")
+def show(result: Any, output: PlainOutput, **extras: Any) -> None:
+    """Print a result as text or JSON, and export it if that was asked for.
 
-
-def save_plot(draw: Callable[[], Any], path: Path) -> None:
-    import matplotlib
-
-    matplotlib.use("agg")
-    with atomic_path(path) as unfinished:
-        draw().figure.savefig(unfinished, format=path.suffix[1:].lower(), dpi=150)
-
-
-def show(result: Any, output: PlainOutput, **further: Any) -> None:
-    """Print a result, and any `further` results or figures under their names."""
+    `extras` are other results, tables or numbers to print after it. Their names are their keys in the JSON.
+    """
     from bayes2sre.results.plain_values import jsonable
     from bayes2sre.results.printable import Printable, at_level, level_of, text_without_warnings
-    from bayes2sre.text.rounding import number
-    from bayes2sre.text.tables import text_table
 
-    result = at_level(result, output.level) if isinstance(output, Output) else result
-    tables = {name: part for name, part in further.items() if getattr(part, "ndim", 0) == 2}
+    if isinstance(output, Output):
+        result = at_level(result, output.level)
+    unabridged = {name: part.whole if isinstance(part, AbridgedTable) else part for name, part in extras.items()}
     if output.json:
         content = result.to_dict()
-        content |= {
-            name: part.to_dict() if isinstance(part, Printable) else jsonable(part) for name, part in further.items()
-        }
-        content["warnings"] = list(dict.fromkeys([*content.get("warnings", []), *_warned]))
-        print(json.dumps(content, indent=2, allow_nan=False))
+        for name, part in unabridged.items():
+            content[name] = part.to_dict() if isinstance(part, Printable) else jsonable(part)
+        _print_json(content)
     else:
         print(text_without_warnings(result))
-        for name, part in further.items():
-            if isinstance(part, Printable):
-                print(f"\n{text_without_warnings(part)}")
-            elif name in tables:
-                print(f"\n{text_table(part, level_of(result))}")
-            else:
-                words = (
-                    "; ".join(f"{key} {number(value)}" for key, value in part.items())
-                    if hasattr(part, "items")
-                    else number(part)
-                )
-                print(f"{name}: {words}")
+        for name, part in extras.items():
+            print(_extra_as_text(name, part, level_of(result)))
     if output.export is not None:
         from bayes2sre.report.tables import stacked
 
+        tables = {name: part for name, part in unabridged.items() if getattr(part, "ndim", 0) == 2}
         b2.export(stacked({"parameters": result, **tables}) if tables else result, output.export)
+
+
+def show_written(path: Path, as_json: bool) -> None:
+    """Print the name of the file that a command wrote, when that file is its whole result."""
+    if as_json:
+        _print_json({"output": str(path)})
+    else:
+        print(f"Wrote {path}")
+
+
+def _print_json(content: dict[str, Any]) -> None:
+    """Print one JSON object, with every warning of this run added to its `warnings`."""
+    all_warnings = list(dict.fromkeys([*content.get("warnings", []), *_printed_warnings]))
+    print(json.dumps(content | {"warnings": all_warnings}, indent=2, allow_nan=False))
+
+
+def _extra_as_text(name: str, part: Any, level: float) -> str:
+    """Lay out a result or a table after a blank line, or numbers on one line after their `name`."""
+    import pandas as pd
+
+    from bayes2sre.results.printable import Printable, text_without_warnings
+    from bayes2sre.text.phrases import counted
+    from bayes2sre.text.rounding import number
+    from bayes2sre.text.tables import text_table
+
+    if isinstance(part, Printable):
+        return f"\n{text_without_warnings(part)}"
+    if isinstance(part, AbridgedTable):
+        text = f"\n{text_table(part.printed, level)}"
+        if omitted := len(part.whole) - len(part.printed):
+            rows = counted(omitted, "more row is", "more rows are")
+            text += f"\n{rows} not shown. --export and --json hold all {len(part.whole):,}."
+        return text
+    if isinstance(part, pd.DataFrame):
+        return f"\n{text_table(part, level)}"
+    if hasattr(part, "items"):
+        return f"{name}: " + "; ".join(f"{key} {number(value)}" for key, value in part.items())
+    return f"{name}: {number(part)}"

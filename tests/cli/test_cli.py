@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import random_frame, run_python, shared_file
+from helpers import random_frame, run_python, shared_file, with_levels
 
 import bayes2sre as b2
 from bayes2sre.catalogue import BY_NAME
@@ -157,20 +157,20 @@ def test_real_files_work_from_every_command(cli, name, columns, rows):
     ("arguments", "message"),
     [
         (["mom", "absent.csv"], "Cannot open"),
-        (["mom", EXAMPLE, "--rho", "1"], "rho"),
-        (["mom", EXAMPLE, "--rho", "high"], "--rho"),
+        (["mom", EXAMPLE, "--rho", "1"], "rho must"),
+        (["mom", EXAMPLE, "--rho", "high"], "--rho takes a number"),
         (["mom", EXAMPLE, "--rho", "estimate"], "bayes2sre fit"),
         (["mom", EXAMPLE, "--within", "some"], "'equal', 'free'"),
         (["fit", EXAMPLE, "--prior", "HalfNormal(sigma=1)"], "NAME=DIST"),
-        (["fit", EXAMPLE, "--steps", "a"], "--steps"),
-        (["fit", EXAMPLE, "--draws", "0"], "draws"),
+        (["fit", EXAMPLE, "--steps", "a"], "--steps takes numbers"),
+        (["fit", EXAMPLE, "--draws", "0"], "--draws must"),
         (["fit", EXAMPLE, "--output", "absent/fit.nc"], "does not exist"),
         (["report", EXAMPLE, "--output", "absent/r.html"], "does not exist"),
         (["mom", EXAMPLE, "--export", "t.doc"], ".xlsx"),
         (["estimate", EXAMPLE, "--method", "pet", "--rho", "0.2"], "does not use --rho"),
-        (["bias", EXAMPLE, "--direction", "up"], "direction"),
+        (["bias", EXAMPLE, "--direction", "up"], "--direction must"),
         (["bias", EXAMPLE, "--prior", "sigma=HalfNormal(1)"], "no parameter"),
-        (["bias", EXAMPLE, "--draws", "0"], "draws"),
+        (["bias", EXAMPLE, "--draws", "0"], "--draws must"),
     ],
 )
 def test_bad_input_exits_2_with_one_message_before_sampling(cli, monkeypatch, arguments, message):
@@ -179,6 +179,28 @@ def test_bad_input_exits_2_with_one_message_before_sampling(cli, monkeypatch, ar
     assert result.out == ""
     assert len(result.err.splitlines()) == 1
     assert message in result.err
+
+
+@pytest.mark.parametrize(("effects", "printed"), [(["pair"], [30]), (["pair", "team"], [15, 7]), (["team"], [7])])
+def test_a_long_table_of_shrunken_means_is_abridged_in_print_alone(cli, tmp_path, effects, printed):
+    frame = with_levels().frame.assign(pair=lambda f: f.row % 45)
+    frame.to_csv(tmp_path / "data.csv", index=False)
+    command = ["estimate", tmp_path / "data.csv", "--random", ",".join(effects)]
+    total = frame[effects].nunique().sum()
+    lines = cli(*command, "--export", tmp_path / "table.csv").out.splitlines()
+    assert [sum(line.startswith(f"{name} = ") for line in lines) for name in effects] == printed
+    omitted = total - sum(printed)
+    notes = [line for line in lines if "not shown" in line]
+    assert notes == ([f"{omitted} more rows are not shown. --export and --json hold all {total}."] if omitted else [])
+    assert (pd.read_csv(tmp_path / "table.csv")["table"] == "level_effects").sum() == total
+    assert len(cli(*command, "--json").json["level_effects"]) == total
+
+
+def test_the_engine_that_a_fit_reports_can_be_passed_in_again(cli):
+    options = ["--tails", "t", "--draws", 100, "--seed", 0, "--json"]
+    quick = cli("fit", EXAMPLE, "--engine", "quick", *options).json
+    assert quick["engine"] == "importance"
+    assert cli("fit", EXAMPLE, "--engine", quick["engine"], *options).json == quick
 
 
 def test_the_input_is_never_overwritten(cli, file):

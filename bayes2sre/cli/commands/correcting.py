@@ -1,0 +1,103 @@
+"""The commands that test and correct for publication bias."""
+
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any
+
+import bayes2sre as b2
+from bayes2sre.cli.options.model import Model, Sampler, StandardErrors
+from bayes2sre.cli.options.output import Output
+from bayes2sre.cli.options.parsing import option, warn_unused
+from bayes2sre.cli.options.questions import Questions
+from bayes2sre.cli.options.selection import Direction, RunSampling, Selection, Steps, bias_keywords
+from bayes2sre.cli.options.table import PRECISION_OPTIONS, Table
+from bayes2sre.cli.output_files import check_fit_outputs, check_outputs, save_plot
+from bayes2sre.cli.printing import show
+from bayes2sre.errors import ConvergenceError, DataError
+
+
+def bias(
+    table: Table,
+    model: Model,
+    sampler: Sampler,
+    questions: Questions,
+    out: Output,
+    steps: Steps = None,
+    direction: Direction = None,
+    null: Annotated[float, option("Selection", "Prior probability that the pooled mean is exactly 0.")] = 0.0,
+    sample: RunSampling = True,
+    plot: Annotated[
+        Path | None, option("Output", "Plot the distribution of the z-statistics to this .png, .pdf or .svg file.")
+    ] = None,
+    output: Annotated[
+        Path | None, option("Output", "Save the average over bias models to this NetCDF file, such as fit.nc.")
+    ] = None,
+) -> None:
+    """Test and correct for publication bias.
+
+    The main answer is a Bayesian average over models of publication bias. Every test and each single correction follow
+    it, including the precision-effect test (PET) and the precision-effect estimate with standard error (PEESE).
+    """
+    check_fit_outputs(table.file, out.export, output, plot)
+    if not sample and (plot or output or questions != Questions()):
+        raise DataError(
+            "--plot, --output and the questions about moderators need the average over bias models, which "
+            "--no-sample skips. Leave out either them or --no-sample."
+        )
+    data = table.read()
+    options = model.keywords(data) | bias_keywords(steps, direction, sample) | sampler.keywords
+    result = b2.publication_bias(data, **options, null=null, level=out.level)
+    if result.average is None:
+        show(result, out)
+        if plot or output:
+            raise ConvergenceError(
+                "The average over bias models could not be computed, so it was not plotted or saved."
+            )
+        return
+    show(result, out, **questions.answers(result.average, out.level))
+    if plot is not None:
+        save_plot(partial(b2.plots.z_statistics, result.average), plot)
+    if output is not None:
+        result.average.save(output)
+
+
+def sweep(
+    table: Table,
+    model: Model,
+    selection: Selection,
+    out: Output,
+    value: Annotated[float, option("Selection", "Value that the interval of the pooled mean should include.")] = 0.0,
+) -> None:
+    """Find how strong publication selection must be for the interval of the pooled mean to include a given value."""
+    if model.within != "equal" or selection.weights:
+        raise DataError(
+            "sweep chooses the selection weights itself, and fits one within-study variance for all studies. "
+            "Leave out --weights and --within."
+        )
+    check_outputs(table.file, out.export)
+    data = table.read()
+    options: dict[str, Any] = {"selection": selection.build(), "rho": model.rho_for(data), "level": out.level}
+    show(b2.selection_sweep(data, model.formula, value=value, **options), out)
+
+
+def heckman(
+    table: Table,
+    errors: StandardErrors,
+    questions: Questions,
+    out: Output,
+    selection: Annotated[
+        str, option("Model", 'Formula of the probit model for whether a row has an estimate, such as "~ year".')
+    ],
+    formula: Annotated[str, option("Model", "Formula of the moderators of the effect. The default has none.")] = "~ 1",
+) -> None:
+    """Correct for sample selection by Heckman's two-step method.
+
+    The table must also list the studies that were left out, each with a blank estimate.
+    """
+    check_outputs(table.file, out.export)
+    warn_unused(table, "Heckman's method uses no standard errors", "se", *PRECISION_OPTIONS)
+    table.check_group()
+    columns: dict[str, Any] = {"estimate": table.estimate, "group": table.group, **table.reading}
+    result = b2.fit_heckman(table.file, formula, selection=selection, vcov=errors.analytic, **columns)
+    result = errors.resampled(result)
+    show(result, out, **questions.answers(result, out.level))

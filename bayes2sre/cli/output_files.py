@@ -1,0 +1,34 @@
+"""The files that a command writes. Their names are checked before the analysis, so that a typo costs no time."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from bayes2sre.errors import DataError
+from bayes2sre.files import atomic_path, check_writable
+
+
+def check_outputs(source: str, *paths: Path | None) -> None:
+    """Check that each path can be written, and that none is the input file `source`."""
+    for path in filter(None, paths):
+        target, given = check_writable(path), Path(source).expanduser()
+        if target.exists() and given.exists() and target.samefile(given):
+            raise DataError(f"'{path}' is the input file. Choose another name for the output.")
+
+
+def check_fit_outputs(source: str, export: Path | None, saved_fit: Path | None, plot: Path | None = None) -> None:
+    """Check the paths of --export, --output and --plot, and that the last two have a suitable extension."""
+    check_outputs(source, saved_fit, plot, export)
+    if plot is not None and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise DataError(f"--plot takes a name that ends in .png, .pdf or .svg; got '{plot}'.")
+    if saved_fit is not None and saved_fit.suffix.lower() in (".csv", ".xlsx", ".md", ".tex", ".html"):
+        raise DataError("--output saves the fit as NetCDF, such as fit.nc. For its table, use --export.")
+
+
+def save_plot(draw: Callable[[], Any], path: Path) -> None:
+    """Call `draw` without a display, and save the figure of the axes that it returns."""
+    import matplotlib
+
+    matplotlib.use("agg")
+    with atomic_path(path) as unfinished:
+        draw().figure.savefig(unfinished, format=path.suffix[1:].lower(), dpi=150)
