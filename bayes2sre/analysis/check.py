@@ -1,4 +1,4 @@
-"""Does the model fit, would a more flexible one predict better, and would the answer change?"""
+"""The model check: whether the model fits, whether a more flexible one predicts better, and how the answer moves."""
 
 from __future__ import annotations
 
@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes2sre.analysis.comparison import Comparison, compare
+from bayes2sre.analysis.comparison import Comparison, build_comparison
 from bayes2sre.analysis.loo import COMPOSITE
+from bayes2sre.analysis.result import AnalysisResult
 from bayes2sre.analysis.smoothing import check_enough_draws
 from bayes2sre.bayes.fit.fitting import fit_problem
-from bayes2sre.bayes.fit.misfit import MEASURES
+from bayes2sre.bayes.fit.misfit import MEASURES, MISFIT_WORDS
 from bayes2sre.bayes.fit.result import BayesFit
 from bayes2sre.bayes.fit.view import BayesView
 from bayes2sre.bayes.model.parts.part import Part
@@ -28,9 +29,10 @@ from bayes2sre.errors import (
     caught_notices,
     check_fraction,
     emit,
+    reworded,
 )
 from bayes2sre.results.plain_values import jsonable
-from bayes2sre.results.printable import Printable, at_level
+from bayes2sre.results.printable import at_level, level_of, notices_of
 from bayes2sre.results.questions import SUMMARY_COLUMNS
 from bayes2sre.results.view import FitView
 from bayes2sre.text.advice import option
@@ -38,7 +40,8 @@ from bayes2sre.text.phrases import listing
 from bayes2sre.text.rounding import with_interval
 
 _CLEAR_GAIN, _CERTAIN_GAIN = 4.0, 10.0
-"""In log predictive density. The first needs two standard errors too; one wild study can make those as large as it."""
+"""Gains in expected log predictive density (elpd) that count as clear. The smaller must also exceed two standard
+errors. The larger need not, since one outlying study can make the standard error as large as the gain."""
 _TWO_LEVELS: dict[str, dict[str, Any]] = {
     "default": {"within": EqualWithin, "tails": NormalTails},
     "t": {"within": EqualWithin, "tails": StudentTails},
@@ -46,103 +49,135 @@ _TWO_LEVELS: dict[str, dict[str, Any]] = {
     "free with t": {"within": FreeWithin, "tails": StudentTails},
 }
 _ONE_LEVEL: dict[str, dict[str, Any]] = {"default": {"tails": NormalTails}, "t": {"tails": StudentTails}}
-"""Simplest first."""
+"""The candidate models for data with and without a within-study level, simplest first."""
 
 
 @dataclass(repr=False)
-class ModelCheck(Printable):
+class ModelCheck(AnalysisResult):
+    """The tests of a fit, and its ranking among more and less flexible models. Made by `check_model`."""
+
     fit: BayesFit
     """The fit that was checked."""
     comparison: Comparison
     preferred: str
     """The name of `best` in `comparison`."""
-    warnings: list[str]
+    _notices: list[Warning]
 
     @property
     def table(self) -> pd.DataFrame:
-        """Each test of `fit`: its `statistic`, `p`, whether the misfit is `gross`, and the `studies` behind it."""
+        """The tests of `fit`: `statistic`, `p`, whether misfit is serious (`gross`), and the `studies` behind it."""
         table = BayesView(self.fit).misfit.table
         return table.assign(studies=table["studies"].map(listing))
 
     @property
     def passed(self) -> bool:
-        """Whether the tests find no gross misfit, and no model predicts clearly better."""
+        """Whether the tests find no serious misfit, and no model predicts clearly better."""
         return not self.table["gross"].any() and not _beaten(self.comparison, self._given)
 
     @property
     def best(self) -> BayesFit:
-        """The simplest model that no other predicts clearly better than."""
+        """The simplest model that no other clearly beats in leave-one-study-out cross-validation."""
         return self.comparison.fits[self.preferred]  # type: ignore[return-value]
 
     @property
     def _given(self) -> str:
+        """The name of `fit` in `comparison`."""
         return next(name for name, fit in self.comparison.fits.items() if fit is self.fit)
 
     @property
     def conclusion(self) -> str:
-        kinds = listing(self.table.index[self.table["gross"]])
-        verdict = f"The {self._given!r} model does not fit: the tests find {kinds}." if kinds else ""
-        verdict = verdict or (
-            "The tests find no gross misfit." if len(self.table) else "There are too few studies to test."
-        )
-        return " ".join(filter(None, [verdict, self._choice(), self._movement(), self._remaining()]))
+        """The tests, the choice of model and its effect on the answer, in words."""
+        if findings := misfit_names(self.fit):
+            verdict = f"The {self._given!r} model does not fit: the tests find {listing(findings)}."
+        elif len(self.table):
+            verdict = "The tests find no serious misfit."
+        else:
+            verdict = "There are too few studies to test the model's fit."
+        return " ".join(filter(None, [verdict, self._choice(), self._movement(), self._remaining_misfit()]))
 
     def _choice(self) -> str:
+        """Which model is preferred, and why."""
         if self.comparison.loo is None:
             return f"No other model is tried, since {COMPOSITE}."
         if self.preferred == self._given:
-            return "No other model predicts a study left out clearly better, so it is kept."
-        asked, gain = _options(self.best), _gain(self.comparison, self.preferred, self._given)
-        if gain[0] > _CLEAR_GAIN:
+            return "No other model does clearly better in leave-one-study-out cross-validation, so it is kept."
+        preferred = f"The {self.preferred!r} model ({_options(self.best)}) is preferred"
+        gain, error = _gain(self.comparison, self.preferred, self._given)
+        if gain > _CLEAR_GAIN:
             return (
-                f"The {self.preferred!r} model ({asked}) is preferred: it predicts a study left out better, by "
-                f"{gain[0]:,.0f} in log density (se {gain[1]:,.0f})."
+                f"{preferred}: it does better in leave-one-study-out cross-validation, by {gain:,.0f} in expected log "
+                f"predictive density (se {error:,.0f})."
             )
-        return f"The {self.preferred!r} model ({asked}) is preferred: no more flexible one predicts clearly better."
+        return f"{preferred}: no more flexible one does clearly better in leave-one-study-out cross-validation."
 
     def _movement(self) -> str:
+        """How far the pooled estimate moves from the model given to the preferred one, or else to any other."""
         pooled = self.comparison.pooled(self._level)
-        before = pooled.loc[self._given]
+        before, after = pooled.loc[self._given], pooled.loc[self.preferred]
+        if len(pooled) == 1:
+            return ""
         if self.preferred == self._given:
             shift = (pooled["estimate"] - before["estimate"]).abs().max() / before["se"]
-            return f"Under the others the answer moves by at most {shift:.2f} standard errors." * (len(pooled) > 1)
-        after = pooled.loc[self.preferred]
+            return f"Under the other models the pooled estimate moves by at most {shift:.2f} standard errors."
+        shift = abs(after["estimate"] - before["estimate"]) / before["se"]
         text = (
-            f"The answer moves from {with_interval(before, self._level)} to {with_interval(after, self._level)}, or by "
-            f"{abs(after['estimate'] - before['estimate']) / before['se']:.1f} of the first's standard errors."
+            f"The pooled estimate moves from {with_interval(before, self._level)} to "
+            f"{with_interval(after, self._level)}, or by {shift:.1f} standard errors of the first."
         )
-        if heavy := [
-            name
-            for name, fit in (("first", self.fit), ("second", self.best))
-            if BayesView(fit).description.has_heavy_tails
-        ]:
+        fits = {"first": self.fit, "second": self.best}
+        if heavy := [name for name, fit in fits.items() if BayesView(fit).description.has_heavy_tails]:
             subject = f"The {heavy[0]} is" if len(heavy) == 1 else "Each is"
             text += f" {subject} the typical study's effect, which is not the mean effect where effects are skewed."
         return text
 
-    def _remaining(self) -> str:
-        table = BayesView(self.best).misfit.table
-        left = listing(table.index[table["gross"]])
-        return f"The preferred model still shows {left}." if left and self.best is not self.fit else ""
-
-    def _models(self) -> pd.DataFrame:
-        table = self.comparison.pooled(self._level)[SUMMARY_COLUMNS].rename_axis("model")
-        return table if self.comparison.loo is None else table.join(self.comparison.loo[["elpd_diff", "dse"]])
+    def _remaining_misfit(self) -> str:
+        findings = [] if self.best is self.fit else misfit_names(self.best)
+        return f"The preferred model still shows {listing(findings)}." if findings else ""
 
     def _blocks(self) -> list[list[str] | pd.DataFrame]:
         heading = ["Check of the model", *describe_data(self.fit.data), f"Assumes: {FitView(self.fit).assumptions}"]
-        tests = self.table
-        legend = [f"{kind}: {MEASURES[kind]}" for kind in tests.index]
-        models = self._models()
-        models[""] = ["preferred" * (name == self.preferred) for name in models.index]
-        return [heading, *([tests, legend] if len(tests) else []), models, self.comparison.notes, [self.conclusion]]
+        blocks: list[list[str] | pd.DataFrame] = [heading]
+        if len(self.table):
+            blocks += [misfit_table(self.fit), misfit_legend(self.fit)]
+        models = model_table(self)
+        models[""] = np.where(models.index == self.preferred, "preferred", "")
+        return [*blocks, models, self.comparison.notes, [self.conclusion]]
 
     def to_dict(self) -> dict[str, Any]:
-        tables = {"table": BayesView(self.fit).misfit.table, "models": self._models(), "notes": self.comparison.notes}
+        tables = {
+            "table": BayesView(self.fit).misfit.table,
+            "models": model_table(self),
+            "notes": self.comparison.notes,
+        }
         best = {"preferred": self.preferred, "best": self.best.to_dict(self._level), "level": self._level}
         return jsonable(
             {"passed": self.passed, **tables, **best, "conclusion": self.conclusion, "warnings": self.warnings}
         )
+
+
+def model_table(check: ModelCheck) -> pd.DataFrame:
+    """The pooled estimate under each model of a check, with its elpd relative to the best where they were ranked."""
+    comparison = check.comparison
+    table = comparison.pooled(level_of(check))[SUMMARY_COLUMNS].rename_axis("model")
+    return table if comparison.loo is None else table.join(comparison.loo[["elpd_diff", "dse"]])
+
+
+def misfit_table(fit: BayesFit) -> pd.DataFrame:
+    """A fit's tests of misfit as they are printed, with clearer labels than those of the public table."""
+    table = BayesView(fit).misfit.table
+    table = table.assign(studies=table["studies"].map(listing))
+    return table.rename(index=MISFIT_WORDS, columns={"gross": "serious"})
+
+
+def misfit_legend(fit: BayesFit) -> list[str]:
+    """A line for each row of `misfit_table`, which says what its statistic measures."""
+    return [f"{MISFIT_WORDS[kind]}: {MEASURES[kind]}" for kind in BayesView(fit).misfit.table.index]
+
+
+def misfit_names(fit: BayesFit) -> list[str]:
+    """The kinds of serious misfit that the tests find in a fit, in the words that are printed."""
+    table = BayesView(fit).misfit.table
+    return [MISFIT_WORDS[kind] for kind in table.index[table["gross"]]]
 
 
 @naming_hazards
@@ -153,16 +188,22 @@ def check_model(fit: BayesFit, *, engine: str = "auto", level: float = 0.95) -> 
     """
     if not isinstance(fit, BayesFit):
         raise DataError(f"check_model needs a Bayesian fit, not {type(fit).__name__}.")
-    if not BayesView(fit).inference.has_one_prior:
-        raise DataError("check_model takes the model that an average's members share: fit that with fit_bayes.")
+    view = BayesView(fit)
+    if not view.inference.has_one_prior:
+        raise DataError(
+            "check_model cannot check a model average. Fit the model that its members share with fit_bayes, "
+            "and check that."
+        )
     check_fraction("level", level)
-    description, composite = BayesView(fit).description, BayesView(fit).inference.composite
+    description, composite = view.description, view.inference.composite
     if not composite:
         check_enough_draws(fit, "Ranking the models by LOO")
-    fits, doubts = dict[str, BayesFit](), list[Warning]()
+    fits: dict[str, BayesFit] = {}
+    refit_notices: list[Warning] = []
     for name, kinds in (_TWO_LEVELS if description.has_two_levels else _ONE_LEVEL).items():
         if all(_is_like(getattr(description, place), kind) for place, kind in kinds.items()):
             fits[name] = fit
+        # With two levels, t tails on their own are ranked only if that is the model given.
         elif not composite and (name != "t" or not description.has_two_levels):
             try:
                 with caught_notices() as notices:
@@ -170,49 +211,47 @@ def check_model(fit: BayesFit, *, engine: str = "auto", level: float = 0.95) -> 
             except ConvergenceError as error:
                 notices = [ConvergenceWarning(f"It could not be fitted, and is not ranked. {error}")]
             new = (n for n in notices if not isinstance(n, MisfitWarning) and str(n) not in fit.warnings)
-            doubts += [type(notice)(f"In the {name!r} model: {notice}") for notice in new]
-    with caught_notices():  # They are among the comparison's notes.
-        comparison = at_level(compare(fits, loo=not composite), level)
-    comparison.notes = [note for note in comparison.notes if "Bayes factor" not in note]
-    emit(doubts)
+            refit_notices += [reworded(notice, f"In the {name!r} model: {notice}") for notice in new]
+    with caught_notices():  # These warnings are among the comparison's notes.
+        comparison = at_level(build_comparison(fits, loo=not composite, refit=True, bayes_factors=False), level)
+    emit(refit_notices)
     preferred = next(name for name in fits if not _beaten(comparison, name))
-    return at_level(ModelCheck(fit, comparison, preferred, [*fit.warnings, *map(str, doubts)]), level)
+    return at_level(ModelCheck(fit, comparison, preferred, [*notices_of(fit), *refit_notices]), level)
 
 
 def _is_like(part: Part, kind: type[Part]) -> bool:
+    """Whether a part has the parameters of this kind of part."""
     return list(part.priors) == [parameter.name for parameter in kind.parameters]
 
 
 def _refitted(fit: BayesFit, kinds: dict[str, Any], engine: str) -> BayesFit:
-    parts = {}
+    """Refit with other kinds of part in these places of the model. A parameter that stays keeps its prior."""
+    view, parts = BayesView(fit), {}
+    problem = view.inference.problem
     for place, kind in kinds.items():
-        part, before = (
-            kind.chosen(BayesView(fit).inference.problem.sample.scale, {}),
-            getattr(BayesView(fit).description, place).priors,
-        )
-        parts[place] = replace(part, priors={name: before.get(name, prior) for name, prior in part.priors.items()})
-    return fit_problem(
-        FitView(fit).design,
-        replace(BayesView(fit).inference.problem.with_parts(**parts), effort=1.0),
-        BayesView(fit).inference.settings,
-        engine,
-    )
+        part = kind.chosen(problem.sample.scale, {})
+        kept = getattr(view.description, place).priors
+        parts[place] = replace(part, priors={name: kept.get(name, prior) for name, prior in part.priors.items()})
+    return fit_problem(view.design, replace(problem.with_parts(**parts), effort=1.0), view.inference.settings, engine)
 
 
 def _options(fit: BayesFit) -> str:
+    """The arguments or flags that ask for this fit's model."""
     description = BayesView(fit).description
-    within = [option("within", "free" if isinstance(description.within, FreeWithin) else "equal")]
-    return ", ".join(
-        within * description.has_two_levels + [option("tails", "t" if description.has_heavy_tails else "normal")]
-    )
+    tails = option("tails", "t" if description.has_heavy_tails else "normal")
+    if not description.has_two_levels:
+        return tails
+    within = option("within", "free" if description.has_free_within else "equal")
+    return f"{within}, {tails}"
 
 
 def _gain(comparison: Comparison, name: str, over: str) -> tuple[float, float]:
-    """In log predictive density, with its standard error."""
+    """The elpd of one model minus that of another, with its standard error."""
     differences = comparison._pointwise[name] - comparison._pointwise[over]
     return float(differences.sum()), float(np.sqrt(len(differences) * differences.var()))
 
 
 def _beaten(comparison: Comparison, name: str) -> bool:
+    """Whether any other model does clearly better than this one in cross-validation."""
     gains = (_gain(comparison, other, name) for other in comparison._pointwise)
     return any(gain > _CERTAIN_GAIN or gain > max(_CLEAR_GAIN, 2 * error) for gain, error in gains)

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from bayes2sre.analysis.loo import COMPOSITE, loo_by_study
+from bayes2sre.analysis.result import distinct
 from bayes2sre.bayes.engines.summaries import summarise_mixture
 from bayes2sre.bayes.fit.result import CENTRE, BayesFit
 from bayes2sre.bayes.fit.view import BayesView
@@ -20,7 +21,7 @@ from bayes2sre.data.metadata import describe_data, with_original_scale
 from bayes2sre.errors import DataError, InferenceWarning, caught_notices, check_fraction, emit, unused_options
 from bayes2sre.results.fit import Fit
 from bayes2sre.results.plain_values import jsonable
-from bayes2sre.results.printable import Printable
+from bayes2sre.results.printable import Printable, notices_of
 from bayes2sre.results.questions import PREDICTION_COLUMNS
 from bayes2sre.results.samples import sample_of
 from bayes2sre.results.view import FitView
@@ -33,14 +34,16 @@ _LOO_COLUMNS = ["elpd", "se", "p", "elpd_diff", "dse", "weight", "refits"]
 
 @dataclass(repr=False)
 class Comparison(Printable):
+    """Several fits side by side, with the Bayesian ones ranked. Made by `compare`."""
+
     fits: dict[str, Fit]
     loo: pd.DataFrame | None = None
-    """Best first: `elpd`, `se`, `p`, `elpd_diff` (at most 0), `dse`, the stacking `weight`, and `refits`."""
+    """The ranking, best first: `elpd`, `se`, `p`, `elpd_diff` (at most 0), `dse`, stacking `weight` and `refits`."""
     bayes_factors: pd.DataFrame | None = None
     notes: list[str] = field(default_factory=list)
     """Why a fit is not ranked, or has no Bayes factor."""
     _pointwise: dict[str, np.ndarray] = field(default_factory=dict)
-    """Each ranked fit's held-out densities, with the studies in one order."""
+    """Each ranked fit's held-out log densities, with the studies in one order."""
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Every fit's summary, indexed by (fit, parameter)."""
@@ -63,9 +66,10 @@ class Comparison(Printable):
         means, effects = [], []
         for name, weight in self.loo["weight"].items():
             fit: Any = self.fits[name]
-            rows, index = FitView(fit).design.rows_for(newdata)
-            means.append([(weight, *BayesView(fit).inference.mean_effect(row)) for row in rows])
-            effects.append([(weight, *effect) for effect in BayesView(fit).new_studies(rows, newdata)])
+            view = BayesView(fit)
+            rows, index = view.design.rows_for(newdata)
+            means.append([(weight, *view.inference.mean_effect(row)) for row in rows])
+            effects.append([(weight, *effect) for effect in view.new_studies(rows, newdata)])
 
         def mixed(parts: Any) -> tuple[float, ...]:
             weights = np.concatenate([share * inner for share, inner, *_ in parts])
@@ -74,17 +78,6 @@ class Comparison(Printable):
 
         pairs = zip(zip(*means, strict=True), zip(*effects, strict=True), strict=True)
         return pd.DataFrame([(*mixed(mean), *mixed(effect)[2:]) for mean, effect in pairs], index, PREDICTION_COLUMNS)
-
-    def _side_by_side(self) -> pd.DataFrame:
-        def cell(row: pd.Series) -> str:
-            write = rounder_of(row)
-            return write(row["estimate"]) + (f" ({write(row['se'])})" if row["se"] > 0 else "")
-
-        cells = {name: fit.summary().apply(cell, axis=1) for name, fit in self.fits.items()}
-        table = pd.concat(cells, axis=1, sort=False).fillna("").rename_axis("estimate (se)")
-        meanings = {name: FitView(fit).meaning(name) for fit in self.fits.values() for name in fit.summary().index}
-        table.insert(len(table.columns), " ", [meanings[name] for name in table.index], allow_duplicates=True)
-        return table
 
     def _blocks(self) -> list[list[str] | pd.DataFrame]:
         heading = list(dict.fromkeys(line for fit in self.fits.values() for line in describe_data(fit.data)))
@@ -97,7 +90,7 @@ class Comparison(Printable):
         pooled = self.pooled(level).rename_axis("pooled mean")
         if len({fit.data.transform for fit in self.fits.values()}) == 1:
             pooled = with_original_scale(pooled, next(iter(self.fits.values())).data)
-        blocks: list[list[str] | pd.DataFrame] = [heading, self._side_by_side(), pooled]
+        blocks: list[list[str] | pd.DataFrame] = [heading, parameter_table(self), pooled]
         if heavy := [
             name
             for name, fit in self.fits.items()
@@ -114,7 +107,11 @@ class Comparison(Printable):
 
     @property
     def warnings(self) -> list[str]:
-        return list(dict.fromkeys(text for fit in self.fits.values() for text in fit.warnings))
+        """The text of each distinct warning of the fits."""
+        return [str(notice) for notice in self._all_notices()]
+
+    def _all_notices(self) -> list[Warning]:
+        return distinct(notice for fit in self.fits.values() for notice in notices_of(fit))
 
     def to_dict(self) -> dict[str, Any]:
         stacked = self.predict(level=self._level).iloc[0] if self.loo is not None and len(self.loo) > 1 else None
@@ -124,14 +121,34 @@ class Comparison(Printable):
         return jsonable({"fits": fits, **tables, "notes": self.notes, "warnings": self.warnings})
 
 
+def parameter_table(comparison: Comparison) -> pd.DataFrame:
+    """Every parameter as "estimate (se)", with a column for each fit and a last one that says what it is."""
+
+    def cell(row: pd.Series) -> str:
+        write = rounder_of(row)
+        return write(row["estimate"]) + (f" ({write(row['se'])})" if row["se"] > 0 else "")
+
+    fits = comparison.fits
+    cells = {name: fit.summary().apply(cell, axis=1) for name, fit in fits.items()}
+    table = pd.concat(cells, axis=1, sort=False).fillna("").rename_axis("estimate (se)")
+    meanings = {name: FitView(fit).meaning(name) for fit in fits.values() for name in fit.summary().index}
+    table.insert(len(table.columns), " ", [meanings[name] for name in table.index], allow_duplicates=True)
+    return table
+
+
 def compare(fits: Mapping[str, Fit], *, loo: bool = True, refit: bool = True) -> Comparison:
-    """Set fits side by side, and rank the Bayesian ones by how well they predict a study left out.
+    """Set fits side by side, and rank the Bayesian ones by leave-one-study-out cross-validation (LOO).
 
     Fits of different data are shown but never ranked. Bayes factors are given only among fits whose priors were all
     stated, since a default prior's arbitrary width would decide them.
     """
     if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise DataError("compare takes a mapping from names to fits, such as {'moments': mom, 'bayes': fit}.")
+    return build_comparison(fits, loo=loo, refit=refit, bayes_factors=True)
+
+
+def build_comparison(fits: Mapping[str, Fit], *, loo: bool, refit: bool, bayes_factors: bool) -> Comparison:
+    """Do the work of `compare`. Without `bayes_factors` there are none, and no notes on why they are missing."""
     comparison = Comparison({str(name): fit for name, fit in fits.items()})
     bayesian = {name: fit for name, fit in comparison.fits.items() if isinstance(fit, BayesFit)}
     refusals = [
@@ -147,7 +164,7 @@ def compare(fits: Mapping[str, Fit], *, loo: bool = True, refit: bool = True) ->
         )
     elif loo and ranked:
         comparison.loo, comparison._pointwise = _rank(ranked, orders, refit, refusals)
-    if orders is not None and len(ranked) > 1:
+    if bayes_factors and orders is not None and len(ranked) > 1:
         comparison.bayes_factors = _bayes_factors(ranked, comparison.notes)
     if loo:
         comparison.notes += refusals
@@ -158,11 +175,12 @@ def compare(fits: Mapping[str, Fit], *, loo: bool = True, refit: bool = True) ->
 
 
 def _common_order(fits: dict[str, BayesFit]) -> dict[str, np.ndarray] | None:
-    """For each fit, its studies in an order shared by all; None if the fits' data differ."""
+    """For each fit, the positions of its studies in an order shared by all; None if the fits' data differ."""
     orders, contents = {}, set()
     for name, fit in fits.items():
         sample = sample_of(FitView(fit).design)
         ordered, orders[name] = sample.of_mean(sample.y, sample.se, sample.groups).canonical()
+        # Adding 0 turns -0.0 into 0.0, whose bytes differ.
         contents.add(tuple((values + 0).tobytes() for values in (ordered.y, ordered.se, ordered.groups.sizes)))
     return orders if len(contents) <= 1 else None
 
@@ -170,6 +188,7 @@ def _common_order(fits: dict[str, BayesFit]) -> dict[str, np.ndarray] | None:
 def _rank(
     fits: dict[str, BayesFit], orders: dict[str, np.ndarray], refit: bool, notes: list[str]
 ) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
+    """The LOO table, best first, and each fit's held-out log densities. Any caveats are added to `notes`."""
     # A lone fit is ranked against nothing, which does not justify running its sampler many times over.
     refit = refit and (len(fits) > 1 or all(BayesView(fit).inference.refits_exactly for fit in fits.values()))
     results = {}
@@ -211,6 +230,7 @@ def _rank(
 
 
 def _stacking_weights(results: dict[str, Any]) -> pd.Series:
+    """ArviZ's stacking weights for these LOO results, whose pointwise values are shifted in place."""
     import inspect
 
     compare_elpd = quiet_import("arviz_stats").compare
@@ -224,12 +244,18 @@ def _stacking_weights(results: dict[str, Any]) -> pd.Series:
 
 
 def _bayes_factors(fits: dict[str, BayesFit], notes: list[str]) -> pd.DataFrame | None:
+    """Each eligible fit's Bayes factor against the best, or None if fewer than two are eligible.
+
+    The reason why a fit is not eligible is added to `notes`.
+    """
     stated = {name: fit for name, fit in fits.items() if BayesView(fit).description.all_stated}
     eligible = {name: fit for name, fit in stated.items() if BayesView(fit).inference.like_refits.engine.is_exact}
     if defaults := [name for name in fits if name not in stated]:
-        notes.append(f"No Bayes factor for {quoted(defaults)}: it needs every prior to be stated, not a default.")
-    if beyond := [name for name in stated if name not in eligible]:
-        notes.append(f"No Bayes factor for {quoted(beyond)}: it needs a model that the exact engine can fit.")
+        notes.append(
+            f"No Bayes factor for {quoted(defaults)}: state every prior, since a default's width is arbitrary."
+        )
+    if inexact := [name for name in stated if name not in eligible]:
+        notes.append(f"No Bayes factor for {quoted(inexact)}: it needs a model that the exact engine can fit.")
     if len(eligible) < 2:
         return None
     evidence = pd.Series(

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from bayes2sre.analysis.result import AnalysisResult, distinct
 from bayes2sre.bayes.engines.settings import Settings
 from bayes2sre.bayes.fit.fitting import fit_model, split_options
 from bayes2sre.bayes.fit.result import CENTRE, BayesFit
@@ -20,11 +21,20 @@ from bayes2sre.core.steps import StepSelection, mechanism_of
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.formulas.levels import Random
 from bayes2sre.data.metadata import MetaData, check_rho, describe_data
-from bayes2sre.errors import ConvergenceError, DataError, InferenceWarning, caught_notices, check_fraction, emit
+from bayes2sre.errors import (
+    ConvergenceError,
+    DataError,
+    DataWarning,
+    InferenceWarning,
+    caught_notices,
+    check_fraction,
+    emit,
+    reworded,
+)
 from bayes2sre.frequentist.fits import fit_mom
 from bayes2sre.results.fit import Fit
 from bayes2sre.results.plain_values import jsonable
-from bayes2sre.results.printable import POOLED, Printable, at_level, pooled_name_of
+from bayes2sre.results.printable import POOLED, at_level, notices_of, pooled_name_of
 from bayes2sre.results.questions import SUMMARY_COLUMNS
 from bayes2sre.text.advice import either, option_name
 from bayes2sre.text.rounding import rounder_of, with_interval
@@ -33,19 +43,26 @@ if TYPE_CHECKING:
     import xarray as xr
 
 GRID = (0.0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
+_ESTIMATED = "estimated"
+"""Stands in place of a value of rho for the fit that estimates it."""
 
 
 @dataclass(repr=False)
-class RhoSensitivity(Printable):
+class RhoSensitivity(AnalysisResult):
+    """Moment and Bayesian fits over a grid of values of rho. Made by `rho_sensitivity`."""
+
     table: pd.DataFrame
-    """Tidy: a row for each `rho`, `estimator` and `parameter`, the pooled mean among them."""
+    """A long table, with a row for each `rho`, `estimator` and `parameter`, the pooled mean among them."""
     evidence: pd.Series | None
-    """The log marginal likelihood at each rho, less its maximum. Only the exact engine gives it."""
+    """The log marginal likelihood at each rho, minus its maximum. Only the exact engine gives it."""
     rho_posterior: pd.Series | None
-    """rho's own summary when it is estimated; None where it plays no part."""
+    """The posterior summary of rho when it is estimated; None where rho plays no part."""
     data: MetaData
     selection: StepSelection | None
-    warnings: list[str]
+    _notices: list[Warning]
+    _sds: set[str]
+    """The parameters in `table` that are standard deviations of true effects."""
+    _has_heavy_tails: bool = False
     _pooled_name: str = POOLED
     _estimated: pd.Series | None = None
     """The pooled mean when rho is estimated."""
@@ -73,6 +90,7 @@ class RhoSensitivity(Printable):
 
     @property
     def conclusion(self) -> str:
+        """How far the pooled mean moves over the grid, in words."""
         means = self.pooled()["estimate"]
         if self.rho_posterior is None:
             return "In this model rho plays no part, so the Bayesian pooled mean moves by 0 standard errors."
@@ -85,16 +103,14 @@ class RhoSensitivity(Printable):
 
     @property
     def learned(self) -> str:
-        """What the data say about rho."""
-        return (
-            ""
-            if self.rho_posterior is None
-            else f"The data put rho at {with_interval(self.rho_posterior, self._level)}."
-        )
+        """The estimate of rho, as a sentence; empty where rho plays no part."""
+        if self.rho_posterior is None:
+            return ""
+        return f"Estimated from the data, rho is {with_interval(self.rho_posterior, self._level)}."
 
     def wide(self, estimator: str = "bayes") -> pd.DataFrame:
-        """A row for each rho, with the pooled mean and the sds."""
-        rows = self.table[(self.table["estimator"] == estimator) & self.table["parameter"].str.startswith("sigma")]
+        """A table with a row for each rho, which gives the pooled mean and the standard deviations."""
+        rows = self.table[(self.table["estimator"] == estimator) & self.table["parameter"].isin(self._sds)]
         table = self.pooled(estimator).join(rows.pivot(index="rho", columns="parameter", values="estimate"))
         return table if estimator != "bayes" or self.evidence is None else table.assign(log_evidence=self.evidence)
 
@@ -106,10 +122,10 @@ class RhoSensitivity(Printable):
             titles["bayes"] += f", under {self.selection.direction} selection by {mechanism_of(self.selection)!r}"
         for estimator in self.table["estimator"].unique():
             blocks += [[titles[estimator]], self.wide(estimator)]
-        return [
-            *blocks,
-            [line for line in (self.learned, self.conclusion, CENTRE * (self._pooled_name != POOLED)) if line],
-        ]
+        closing = [line for line in (self.learned, self.conclusion) if line]
+        if self._has_heavy_tails:
+            closing.append(CENTRE)
+        return [*blocks, closing]
 
     def to_dict(self) -> dict[str, Any]:
         return jsonable(
@@ -123,6 +139,11 @@ class RhoSensitivity(Printable):
                 "warnings": self.warnings,
             }
         )
+
+
+def pooled_with_rho_estimated(result: RhoSensitivity) -> pd.Series | None:
+    """The pooled mean of the fit that estimates rho; None where rho plays no part."""
+    return result._estimated
 
 
 def rho_sensitivity(
@@ -141,7 +162,7 @@ def rho_sensitivity(
     level: float = 0.95,
     **sampler: Any,
 ) -> RhoSensitivity:
-    """Moment and Bayesian fits at each value in `rho`, and one more that estimates it.
+    """Fit by moments and by Bayes at each value in `rho`, and once more with rho estimated.
 
     The exact engine is used where it applies; otherwise one compiled model serves the whole grid. `sampler` takes
     `draws`, `random_seed` and the other sampler arguments of `fit_bayes`.
@@ -174,16 +195,17 @@ def sweep_rho(
     level: float,
     **for_moments: Any,
 ) -> RhoSensitivity:
-    """`model` is the one that estimates rho."""
+    """Do the work of `rho_sensitivity` on a design. `model` must be the one that estimates rho."""
     records: list[tuple[Any, ...]] = []
     fits: dict[float, BayesFit] = {}
+    sds: set[str] = set()
 
     def record(value: float, estimator: str, fit: Fit) -> None:
         rows = [(POOLED, *fit.pooled(level).tolist()[: len(SUMMARY_COLUMNS)]), *fit.summary(level).itertuples()]
         records.extend((value, estimator, *row) for row in rows)
 
-    matters = design.sizes.max() > 1 and not (model.selection and model.selection.mechanism == "censor")
-    model = model if matters else replace(model, rho=0.5)
+    rho_matters = design.sizes.max() > 1 and not (model.selection and model.selection.mechanism == "censor")
+    model = model if rho_matters else replace(model, rho=0.5)
     model.set_up(design)  # refuses bad options before any work is done
     by_rho: dict[str, list[Warning]] = {}
     for value in grid:
@@ -192,52 +214,51 @@ def sweep_rho(
                 assumed = value if design.sizes.max() > 1 else 0.5
                 moments = fit_mom(design.data, design.formula, rho=assumed, **for_moments)
                 record(value, "moments", moments)
+                sds.update(moments.summary().index.difference(design.names))
             except ConvergenceError as error:
                 emit([InferenceWarning(f"There is no moment estimate. {error}")])
     learned = pooled = None
     for value in grid:
         with caught_notices():
-            at_value = model.at_rho(value) if matters else model
-            fits[value] = (
-                fit_model(design, at_value, settings, engine, not matters) if matters or not fits else fits[grid[0]]
-            )
-        by_rho[f"{value:g}"] += fits[value]._notices
+            # Misfit is tested once: here if rho plays no part, and otherwise in the fit that estimates rho.
+            if rho_matters:
+                fits[value] = fit_model(design, model.at_rho(value), settings, engine, False)
+            elif value == grid[0]:
+                fits[value] = fit_model(design, model, settings, engine, True)
+            else:
+                fits[value] = fits[grid[0]]
+        by_rho[f"{value:g}"] += [notice for notice in notices_of(fits[value]) if str(notice) not in design.data.notices]
         record(value, "bayes", fits[value])
-    if matters:
-        with caught_notices() as by_rho["estimated"]:
+    if rho_matters:
+        with caught_notices() as by_rho[_ESTIMATED]:
             estimated = fit_model(design, model, settings, engine)
         learned, pooled = estimated.summary(level).loc["rho"], estimated.pooled(level)[SUMMARY_COLUMNS]
-    notices = _placed(by_rho, len(grid))
+    notices = _with_rho_values(by_rho, len(grid))
     if all(BayesView(fit).engine.is_exact for fit in fits.values()):
         notices += settings.unused_by_exact_engine()
     emit(notices)
-    evidence = pd.Series({value: fit.log_marginal_likelihood for value, fit in fits.items()}, dtype=float).rename_axis(
-        "rho"
+    evidence = pd.Series({value: fit.log_marginal_likelihood for value, fit in fits.items()}, dtype=float)
+    description = BayesView(fits[grid[0]]).description
+    result = RhoSensitivity(
+        table=pd.DataFrame(records, columns=["rho", "estimator", "parameter", *SUMMARY_COLUMNS]),
+        evidence=None if evidence.isna().any() else (evidence - evidence.max()).rename_axis("rho"),
+        rho_posterior=learned,
+        data=design.data,
+        selection=model.selection,
+        _notices=distinct([*map(DataWarning, design.data.notices), *notices]),
+        _sds={*sds, *description.sds, *description.levels.priors},
+        _has_heavy_tails=description.has_heavy_tails,
+        _pooled_name=pooled_name_of(fits[grid[0]]),
+        _estimated=pooled,
     )
-    table = pd.DataFrame(records, columns=["rho", "estimator", "parameter", *SUMMARY_COLUMNS])
-    texts = list(dict.fromkeys([*design.data.notices, *map(str, notices)]))
-    return at_level(
-        RhoSensitivity(
-            table,
-            None if evidence.isna().any() else evidence - evidence.max(),
-            learned,
-            design.data,
-            model.selection,
-            texts,
-            pooled_name_of(fits[grid[0]]),
-            pooled,
-        ),
-        level,
-    )
+    return at_level(result, level)
 
 
-def _placed(by_rho: dict[str, list[Warning]], grid_size: int) -> list[Warning]:
-    """Each distinct warning once, with the values of rho that it belongs to, unless that is the whole grid."""
-    places: dict[tuple[type[Warning], str], dict[str, None]] = defaultdict(dict)
-    for place, notices in by_rho.items():
-        for notice in notices:
-            places[type(notice), str(notice)][place] = None
-    return [
-        kind(text if len(where.keys() - {"estimated"}) == grid_size else f"With rho {', '.join(where)}: {text}")
-        for (kind, text), where in places.items()
-    ]
+def _with_rho_values(by_rho: dict[str, list[Warning]], grid_size: int) -> list[Warning]:
+    """Each distinct warning once, prefixed by the values of rho at which it arose, unless that is the whole grid."""
+    placed = []
+    for notice in distinct(chain.from_iterable(by_rho.values())):
+        values = [value for value, notices in by_rho.items() if str(notice) in map(str, notices)]
+        everywhere = len(set(values) - {_ESTIMATED}) == grid_size
+        placed.append(notice if everywhere else reworded(notice, f"With rho {', '.join(values)}: {notice}"))
+    return placed

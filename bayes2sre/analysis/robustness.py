@@ -11,36 +11,42 @@ import numpy as np
 import pandas as pd
 
 from bayes2sre.analysis.loo import refits_without
+from bayes2sre.analysis.result import AnalysisResult
 from bayes2sre.analysis.smoothing import asking_for_draws
 from bayes2sre.bayes.fit.result import BayesFit
 from bayes2sre.bayes.fit.view import BayesView
 from bayes2sre.bayes.pymc.compat import as_tree, quiet_import
 from bayes2sre.data.hazards import naming_hazards
 from bayes2sre.data.metadata import MetaData
-from bayes2sre.errors import ConvergenceWarning, DataError, caught_notices, emit
+from bayes2sre.errors import ConvergenceWarning, DataError, caught_notices, emit, reworded
 from bayes2sre.frequentist.result import FrequentistFit
+from bayes2sre.frequentist.view import FrequentistView
 from bayes2sre.results.fit import Fit
 from bayes2sre.results.plain_values import jsonable
-from bayes2sre.results.printable import POOLED, Printable, at_level, pooled_name_of
+from bayes2sre.results.printable import POOLED, at_level, pooled_name_of
 from bayes2sre.results.questions import SUMMARY_COLUMNS
 from bayes2sre.results.view import FitView
 from bayes2sre.text.rounding import rounder_of
 
 _SENSITIVE = 0.05
-_MOST_STUDIES = 2000
+"""The power-scaling sensitivity from which ArviZ calls a parameter sensitive."""
+_MAX_STUDIES = 2000
 
 
 @dataclass(repr=False)
-class PriorSensitivity(Printable):
+class PriorSensitivity(AnalysisResult):
+    """How the pooled mean depends on the width of the priors. Made by `prior_sensitivity`."""
+
     table: pd.DataFrame
     """The pooled mean and the sds under narrower and wider priors; `shift` is in standard errors."""
     power_scaling: pd.DataFrame | None
     """ArviZ's sensitivity of each parameter to the prior and to the likelihood. None for `censor` or an average."""
-    warnings: list[str]
+    _notices: list[Warning]
     _pooled_name: str = POOLED
 
     @property
     def conclusion(self) -> str:
+        """How far the pooled mean and its standard error move, in words."""
         factors, shift = self.table.index, self.table["shift"].abs().max()
         widths = self.table["se"] / self.table.loc[1.0, "se"]
         return (
@@ -68,42 +74,36 @@ def prior_sensitivity(
         raise DataError(f"prior_sensitivity needs a Bayesian fit, not {type(fit).__name__}.")
     if not all(0 < factor < np.inf for factor in factors):
         raise DataError("factors must be positive numbers.")
-    rows = {}
-    with caught_notices() as notices:
+    view, rows = BayesView(fit), {}
+    with caught_notices() as caught:
         for factor in sorted({1.0, *map(float, factors)}):
-            refit = BayesView(fit).refitted(BayesView(fit).description.widened(factor))
+            refit = view.refitted(view.description.widened(factor))
             estimates = refit.summary()["estimate"]
-            rows[factor] = pd.concat(
-                [refit.pooled(level)[SUMMARY_COLUMNS], estimates[list(BayesView(fit).description.scalars)]]
-            )
-    doubts = [
-        ConvergenceWarning(f"In a refit with other priors: {n}") for n in notices if isinstance(n, ConvergenceWarning)
+            rows[factor] = pd.concat([refit.pooled(level)[SUMMARY_COLUMNS], estimates[list(view.description.scalars)]])
+    notices = [
+        reworded(notice, f"In a refit with other priors: {notice}")
+        for notice in caught
+        if isinstance(notice, ConvergenceWarning)
     ]
-    emit(doubts)
+    emit(notices)
     table = pd.DataFrame(rows).T.rename_axis("prior_width")
     table["shift"] = (table["estimate"] - table.loc[1.0, "estimate"]) / table.loc[1.0, "se"]
-    return at_level(
-        PriorSensitivity(
-            table,
-            _power_scaling(fit)
-            if BayesView(fit).inference.has_one_prior and not BayesView(fit).inference.composite
-            else None,
-            list(map(str, doubts)),
-            pooled_name_of(fit),
-        ),
-        level,
-    )
+    can_power_scale = view.inference.has_one_prior and not view.inference.composite
+    power_scaling = _power_scaling(fit) if can_power_scale else None
+    return at_level(PriorSensitivity(table, power_scaling, notices, pooled_name_of(fit)), level)
 
 
 def _power_scaling(fit: BayesFit) -> pd.DataFrame:
+    """Each parameter's sensitivity to power-scaling the prior and the likelihood, with a diagnosis."""
     import xarray as xr
 
-    draws = BayesView(fit).inference.parameter_draws()
+    view = BayesView(fit)
+    draws = view.inference.parameter_draws()
     posterior = xr.Dataset({"value": (("chain", "draw", "parameter"), np.stack(list(draws.values()), axis=-1))})
     tree = as_tree(
         {
             "posterior": posterior,
-            **{name: BayesView(fit).arviz_groups[name] for name in ("log_prior", "log_likelihood")},
+            **{name: view.arviz_groups[name] for name in ("log_prior", "log_likelihood")},
         }
     )
     with catch_warnings(action="ignore"), asking_for_draws(fit, "Power-scaling"):
@@ -119,21 +119,20 @@ def _power_scaling(fit: BayesFit) -> pd.DataFrame:
 
 
 @dataclass(repr=False)
-class Influence(Printable):
+class Influence(AnalysisResult):
+    """The pooled mean with each study left out in turn. Made by `influence`."""
+
     table: pd.DataFrame
     """The pooled mean without each study; `shift` is in standard errors of the full fit."""
     pooled: pd.Series
     """The pooled mean with every study."""
-    warnings: list[str]
+    _notices: list[Warning]
     _data: MetaData | None = None
     _pooled_name: str = POOLED
 
-    @staticmethod
-    def _suits(n_groups: int) -> bool:
-        return 3 <= n_groups <= _MOST_STUDIES
-
     @property
     def conclusion(self) -> str:
+        """The most influential study and its effect on the pooled mean, in words."""
         moves = self._moves.dropna()
         if moves.empty:
             return "No study can be left out."
@@ -147,10 +146,14 @@ class Influence(Printable):
 
     @property
     def _moves(self) -> pd.Series:
-        """How far each study moves the mean, in its own units, since the full fit may have no standard error."""
+        """How far leaving out each study moves the mean.
+
+        It is in the units of the estimates, since the full fit may have no standard error.
+        """
         return (self.table["estimate"] - self.pooled["estimate"]).abs()
 
     def largest(self, count: int) -> pd.DataFrame:
+        """The rows of `table` for the `count` most influential studies, largest shift first."""
         return self.table.iloc[np.argsort(-self._moves.to_numpy(), kind="stable")[:count]]
 
     def _blocks(self) -> list[list[str] | pd.DataFrame]:
@@ -165,6 +168,16 @@ class Influence(Printable):
         )
 
 
+def can_leave_each_out(n_groups: int) -> bool:
+    """Whether `influence` takes a fit with this many studies."""
+    return 3 <= n_groups <= _MAX_STUDIES
+
+
+def data_of(result: Influence) -> MetaData | None:
+    """The data of the fit whose studies were left out."""
+    return result._data
+
+
 @naming_hazards
 def influence(fit: Fit, *, level: float = 0.95) -> Influence:
     """Refit without each study in turn. The priors and the moderators' averages stay those of the full fit.
@@ -176,28 +189,27 @@ def influence(fit: Fit, *, level: float = 0.95) -> Influence:
         raise DataError(f"influence needs a fit, not {type(fit).__name__}.")
     design, pooled = FitView(fit).design, fit.pooled(level)[SUMMARY_COLUMNS]
     n_groups = len(design.sizes)
-    if not Influence._suits(n_groups):
-        raise DataError(f"Leaving out each study in turn needs from 3 to {_MOST_STUDIES:,} studies, not {n_groups:,}.")
+    if not can_leave_each_out(n_groups):
+        raise DataError(f"Leaving out each study in turn needs from 3 to {_MAX_STUDIES:,} studies, not {n_groups:,}.")
     rows: list[Any]
     notices: list[Warning] = []
     if isinstance(fit, BayesFit):
-        pooled[:] = BayesView(fit).inference.like_refits.contrast(design.average, level)
+        inference = BayesView(fit).inference
+        pooled[:] = inference.like_refits.contrast(design.average, level)
         with asking_for_draws(fit, "Leaving out each study"):
-            found = BayesView(fit).inference.reweighted_contrasts(design.average, level)
+            found = inference.reweighted_contrasts(design.average, level)
         with caught_notices() as notices:
             others = refits_without(fit, sorted(set(range(n_groups)) - set(found)))
             found |= {group: rest.contrast(design.average, level) for group, rest in others}
         rows = [found[group] for group in range(n_groups)]
         emit(notices)
-    elif isinstance(fit, FrequentistFit) and fit._resampler is not None:
-        resampler, everyone = fit._resampler, np.arange(n_groups)
+    elif isinstance(fit, FrequentistFit) and (resampler := FrequentistView(fit).resampler) is not None:
+        studies = np.arange(n_groups)
         with np.errstate(all="ignore"):
-            refits = [resampler.try_fit(resampler.sample.take_groups(np.delete(everyone, group))) for group in everyone]
+            refits = [resampler.try_fit(resampler.sample.take_groups(np.delete(studies, group))) for group in studies]
         rows = [(np.sum(beta * design.average), np.nan, np.nan, np.nan) for beta in refits]
     else:
-        raise DataError(f"'{fit.method}' cannot be refitted study by study.")
+        raise DataError(f"'{fit.method}' cannot be refitted without each study in turn.")
     table = pd.DataFrame(rows, index=design.labels, columns=SUMMARY_COLUMNS)
     table["shift"] = (table["estimate"] - pooled["estimate"]) / pooled["se"]
-    return at_level(
-        Influence(table.assign(n=design.sizes), pooled, list(map(str, notices)), fit.data, pooled_name_of(fit)), level
-    )
+    return at_level(Influence(table.assign(n=design.sizes), pooled, notices, fit.data, pooled_name_of(fit)), level)

@@ -10,7 +10,7 @@ from bayes2sre.bayes.fit.view import BayesView
 from bayes2sre.errors import Bayes2SREError, DataError
 from bayes2sre.text.advice import option
 
-_FEWEST_DRAWS = 25
+_MIN_DRAWS = 25
 """ArviZ fits the tail to a fifth of the draws, and needs five there."""
 
 
@@ -25,9 +25,9 @@ def _advice(fit: BayesFit) -> str:
 
 def check_enough_draws(fit: BayesFit, analysis: str) -> None:
     """Refuse a fit with too few draws to smooth. `analysis` is the subject of the message."""
-    if (count := _n_draws(fit)) < _FEWEST_DRAWS:
+    if (count := _n_draws(fit)) < _MIN_DRAWS:
         raise DataError(
-            f"{analysis} needs at least {_FEWEST_DRAWS} posterior draws for Pareto smoothing, and this fit has "
+            f"{analysis} needs at least {_MIN_DRAWS} posterior draws for Pareto smoothing, and this fit has "
             f"{count}. {_advice(fit)}"
         )
 

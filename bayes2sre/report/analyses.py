@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 from bayes2sre.analysis.check import ModelCheck, check_model
 from bayes2sre.analysis.rho import GRID, RhoSensitivity, sweep_rho
-from bayes2sre.analysis.robustness import Influence, PriorSensitivity, influence, prior_sensitivity
+from bayes2sre.analysis.robustness import Influence, PriorSensitivity, can_leave_each_out, influence, prior_sensitivity
 from bayes2sre.bayes.engines.settings import Settings
 from bayes2sre.bayes.fit.fitting import fit_model
 from bayes2sre.bayes.fit.result import BayesFit
@@ -27,39 +26,40 @@ from bayes2sre.frequentist.fits import MomentFit, fit_mom
 from bayes2sre.moderators.candidates import Candidates
 from bayes2sre.moderators.fits import fit_moderator_average
 from bayes2sre.moderators.result import ModeratorAverage
+from bayes2sre.report.step import Step
 from bayes2sre.results.printable import at_level
 
-_MANY_TERMS, _MANY_COLUMNS, _MOST_IN_AVERAGE = 6, 9, 4
-_SHORT_GRID, _FEW_DRAWS = (0.0, 0.3, 0.5, 0.7, 0.9), 250
-_STEPS = {
-    "check": "Checking the model",
-    "moments": "Fitting by moments",
-    "average": "Correcting for publication bias",
-    "rho": "Varying rho",
-    "priors": "Varying the priors",
-    "influence": "Leaving out each study",
-    "corrections": "Running the single corrections",
-    "regression": "Fitting the moderators",
-    "subsets": "Averaging over the moderators",
-}
+_MANY_TERMS = 6
+"""From this many terms in the formula, the report averages over their subsets."""
+_MAX_MAIN_COLUMNS = 9
+"""With more columns than this in the design matrix, the main fit leaves out the moderators."""
+_MAX_AVERAGE_COLUMNS = 4
+"""With more than this, the average over bias models leaves them out."""
+_SHORT_GRID = (0.0, 0.3, 0.5, 0.7, 0.9)
+"""The values of rho for a model that the exact engine cannot refit."""
+_MAX_SWEEP_DRAWS = 250
 
 
 @dataclass(frozen=True)
 class Choices:
+    """The options that a report was asked for."""
+
     model: ModelOptions
-    named: bool
+    model_was_given: bool
     """Whether the user chose the model, which the check then does not replace."""
     settings: Settings
     engine: str
     bias: BiasOptions
-    directed: bool
-    """Whether the user gave the direction."""
+    direction_was_given: bool
     sample: bool
     level: float
 
 
-def _with_many_terms(data: MetaData, formula: str, model: ModelOptions) -> Design:
-    """A long list of moderators is pruned as the average over them prunes it."""
+def _full_design(data: MetaData, formula: str, model: ModelOptions) -> Design:
+    """Build the design of the whole formula.
+
+    A long list of moderators that cannot be fitted as it stands is pruned, as the average over their subsets prunes it.
+    """
     try:
         return model.design(data, formula)
     except DataError:
@@ -68,86 +68,73 @@ def _with_many_terms(data: MetaData, formula: str, model: ModelOptions) -> Desig
     return model.design(with_notices(found.data, map(str, found.notices)), found.formula)
 
 
-@dataclass
 class Analyses:
-    """Asking again for one that failed raises its error again."""
+    """The main fit of a report, and a `Step` for each further analysis. A step that does not apply gives None.
 
-    data: MetaData
-    formula: str
-    choices: Choices
-    announce: Callable[[str], None]
-    results: dict[str, Any] = field(default_factory=dict)
+    Only the first fit is made at once: without it there is no report, so its errors are raised.
+    """
 
-    def __post_init__(self) -> None:
-        self.level, self.whole = self.choices.level, _with_many_terms(self.data, self.formula, self.choices.model)
-        self.data, self.base_model = (
-            self.whole.data,
-            split_priors(self.choices.model, self.whole, bias_prior_names())[0],
-        )
-        self.base_model.set_up(self.whole)  # refuses bad options before any work is done
-        # A regression on many moderators is for explaining, and too unsteady for the rest.
-        self.set_aside = len(self.whole.names) > _MANY_COLUMNS
-        self.design = self.base_model.design(self.data, "~ 1") if self.set_aside else self.whole
-        self.announce("Fitting (a first run also compiles, for about half a minute)")
-        self.given = self._fitted(self.design, self.base_model, self.choices.settings)
+    def __init__(self, data: MetaData, formula: str, choices: Choices, announce: Callable[[str], None]) -> None:
+        self.choices, self.level = choices, choices.level
+        self.full_design = _full_design(data, formula, choices.model)
+        """The design with every moderator of the formula."""
+        self.data = self.full_design.data
+        self.base_model = split_priors(choices.model, self.full_design, bias_prior_names())[0]
+        """The model as it was given, without the priors that belong to the models of bias."""
+        self.base_model.set_up(self.full_design)  # refuses bad options before any work is done
+        self.omits_moderators = len(self.full_design.names) > _MAX_MAIN_COLUMNS
+        """A regression on many moderators serves to explain heterogeneity, and is too unstable for the rest."""
+        self.design = self.base_model.design(self.data, "~ 1") if self.omits_moderators else self.full_design
+        """The design of the main fit."""
+        announce("Fitting (a first run also compiles, for about half a minute)")
+        self.initial_fit = self._fitted(self.design, self.base_model, choices.settings)
+        """The fit of `base_model`, which the check may replace."""
 
-    def _suited(self, model: ModelOptions, design: Design) -> ModelOptions:
-        return model.without_priors(set(self.whole.names) - set(design.names))
+        self.check = Step(self._check, "Checking the model", announce)
+        self.moments = Step(self._moments, "Fitting by moments", announce)
+        self.average = Step(self._average, "Correcting for publication bias", announce)
+        self.rho = Step(self._rho, "Varying rho", announce)
+        self.priors = Step(self._priors, "Varying the priors", announce)
+        self.influence = Step(self._influence, "Leaving out each study", announce)
+        self.corrections = Step(self._corrections, "Running the single corrections", announce)
+        self.regression = Step(self._regression, "Fitting the moderators", announce)
+        self.subsets = Step(self._subsets, "Averaging over the moderators", announce)
+
+    def _without_unused_priors(self, model: ModelOptions, design: Design) -> ModelOptions:
+        """The model without its priors for the coefficients that this design leaves out."""
+        return model.without_priors(set(self.full_design.names) - set(design.names))
 
     def _fitted(self, design: Design, model: ModelOptions, settings: Settings) -> BayesFit:
-        return at_level(
-            fit_model(design, self._suited(model, design), settings, self.choices.engine, False), self.level
-        )
-
-    def __getitem__(self, name: str) -> Any:
-        if name not in self.results:
-            self.announce(_STEPS[name])
-            try:
-                self.results[name] = getattr(self, f"_{name}")()
-            except Exception as error:
-                self.results[name] = error
-        if isinstance(self.results[name], Exception):
-            raise self.results[name]
-        return self.results[name]
-
-    def get(self, name: str) -> Any:
-        """The result, or None if it failed or does not apply."""
-        try:
-            return self[name]
-        except Exception:  # Its own section reports the failure.
-            return None
-
-    def failed(self, name: str) -> bool:
-        """Whether the analysis raised an error, rather than being skipped."""
-        return self.get(name) is None and isinstance(self.results[name], Exception)
+        model = self._without_unused_priors(model, design)
+        return at_level(fit_model(design, model, settings, self.choices.engine, False), self.level)
 
     @cached_property
     def fit(self) -> BayesFit:
-        """The fit that the report rests on."""
-        check = None if self.choices.named else self.get("check")
-        return at_level(check.best, self.level) if check and check.best is not check.fit else self.given
+        """The main fit: the one that the check prefers, unless the user chose the model."""
+        check = None if self.choices.model_was_given else self.check.or_none()
+        return at_level(check.best, self.level) if check and check.best is not check.fit else self.initial_fit
 
     @cached_property
     def model(self) -> ModelOptions:
-        """Those of `fit`."""
-        description = BayesView(self.fit).description
-        within = (
-            "free" if description.has_free_within else "equal" if description.has_two_levels else self.base_model.within
-        )
+        """The options that give the main fit's model."""
+        description, within = BayesView(self.fit).description, self.base_model.within
+        if description.has_free_within:
+            within = "free"
+        elif description.has_two_levels:
+            within = "equal"
         return replace(self.base_model, within=within, tails="t" if description.has_heavy_tails else "normal")
 
     @property
-    def _for_sweeps(self) -> Settings:
+    def _sweep_settings(self) -> Settings:
+        """The settings for the many refits of a sensitivity analysis. Importance sampling gets fewer draws."""
         settings = self.choices.settings
-        return (
-            settings
-            if not BayesView(self.fit).engine.is_resampled
-            else replace(settings, draws=min(settings.draws, _FEW_DRAWS))
-        )
+        if BayesView(self.fit).engine.is_resampled:
+            return replace(settings, draws=min(settings.draws, _MAX_SWEEP_DRAWS))
+        return settings
 
     def _check(self) -> ModelCheck | None:
         engine = "nuts" if self.choices.engine == "nuts" else "quick"
-        return check_model(self.given, engine=engine, level=self.level) if self.choices.sample else None
+        return check_model(self.initial_fit, engine=engine, level=self.level) if self.choices.sample else None
 
     def _moments(self) -> MomentFit:
         return at_level(fit_mom(self.data, self.design.formula, **self.base_model.for_moments), self.level)
@@ -155,61 +142,74 @@ class Analyses:
     def _rho(self) -> RhoSensitivity | None:
         if not BayesView(self.fit).description.has_two_levels:
             return None
-        model = replace(self._suited(self.model, self.design), rho="estimate")
+        model = replace(self._without_unused_priors(self.model, self.design), rho="estimate")
         grid = GRID if BayesView(self.fit).inference.refits_exactly else _SHORT_GRID
-        return sweep_rho(self.design, model, grid, self._for_sweeps, "quick", self.level, within=self.base_model.within)
+        return sweep_rho(
+            self.design, model, grid, self._sweep_settings, "quick", self.level, within=self.base_model.within
+        )
 
     def _priors(self) -> PriorSensitivity:
-        fit = (
-            self.fit
-            if not BayesView(self.fit).engine.is_resampled
-            else self._fitted(self.design, self.model, self._for_sweeps)
-        )
+        fit = self.fit
+        if BayesView(fit).engine.is_resampled:  # The refits inherit this fit's smaller number of draws.
+            fit = self._fitted(self.design, self.model, self._sweep_settings)
         return prior_sensitivity(fit, level=self.level)
 
     def _influence(self) -> Influence | None:
-        return influence(self.fit, level=self.level) if Influence._suits(self.data.n_groups) else None
+        return influence(self.fit, level=self.level) if can_leave_each_out(self.data.n_groups) else None
 
     @cached_property
     def design_for_bias(self) -> Design:
-        """The average has its own terms in se, takes no further levels, and is slow with many slopes."""
-        suits = len(self.design.names) <= _MOST_IN_AVERAGE and not any(
+        """The design for the average over bias models, which may have to leave out the moderators.
+
+        The average has its own terms in se, takes no additional random effects, and is slow with many slopes.
+        """
+        keeps_moderators = len(self.design.names) <= _MAX_AVERAGE_COLUMNS and not any(
             "se" in term.sources for term in self.design.term_list
         )
-        return replace(self.model, random=None).design(self.data, self.design.formula if suits else "~ 1")
+        return replace(self.model, random=None).design(self.data, self.design.formula if keeps_moderators else "~ 1")
 
-    def _for_bias(self, model: ModelOptions, design: Design) -> ModelOptions:
-        gone = {level.parameter for level in self.whole.levels}
+    @property
+    def average_shares_design(self) -> bool:
+        """Whether the average over bias models has the same moderators and random effects as the main fit."""
+        return self.design_for_bias.names == self.design.names and not self.design.levels
+
+    def _model_for_bias(self, model: ModelOptions, design: Design) -> ModelOptions:
+        """The model with the user's priors on bias put back, and without additional random effects."""
+        level_sds = {level.parameter for level in self.full_design.levels}
         return replace(
-            self._suited(replace(model, priors=self.choices.model.priors), design).without_priors(gone), random=None
+            self._without_unused_priors(replace(model, priors=self.choices.model.priors), design).without_priors(
+                level_sds
+            ),
+            random=None,
         )
 
     def _average(self) -> BiasAverage | None:
         if not self.choices.sample:
             return None
         design = self.design_for_bias
-        known = BayesView(self.fit).inference if design.names == self.design.names and not self.design.levels else None
-        model = self._for_bias(self.model, design)
+        # The main fit is then the member without bias, which need not be fitted again.
+        known = BayesView(self.fit).inference if self.average_shares_design else None
+        model = self._model_for_bias(self.model, design)
         return at_level(fit_average(design, model, self.choices.bias, self.choices.settings, known), self.level)
 
     def _corrections(self) -> BiasAnalysis:
-        """Under the model as it was given: the single corrections are the textbook ones."""
-        choices, model = self.choices, self._for_bias(self.base_model, self.design)
+        """Run the single corrections under the model as it was given, since they are the textbook ones."""
+        choices, model = self.choices, self._model_for_bias(self.base_model, self.design)
         design = model.design(self.data, self.design.formula)
         return single_corrections(design, model, choices.bias, choices.settings, choices.sample, self.level, "quick")
 
-    def _regression(self) -> BayesFit | None:
-        if not self.whole.has_moderators:
-            return None
-        return self._fitted(self.whole, self.model, self.choices.settings) if self.set_aside else self.fit
+    def _regression(self) -> BayesFit:
+        """The fit with every moderator."""
+        return self._fitted(self.full_design, self.model, self.choices.settings) if self.omits_moderators else self.fit
 
     def _subsets(self) -> ModeratorAverage | None:
-        terms, settings = [term for term in self.whole.term_list if term.name != INTERCEPT], self.choices.settings
-        if len(terms) < _MANY_TERMS or not (self.choices.sample and self.whole.has_intercept):
+        """Average over the subsets of the moderators, if there are many. A term in se alone is in every subset."""
+        terms, settings = [term for term in self.full_design.term_list if term.name != INTERCEPT], self.choices.settings
+        if len(terms) < _MANY_TERMS or not (self.choices.sample and self.full_design.has_intercept):
             return None
         always = " + ".join(["~ 1", *(term.quoted for term in terms if term.sources == {"se"})])
         model = {name: getattr(self.model, name) for name in ("rho", "within", "tails", "scale")}
         sampler = {name: getattr(settings, name) for name in ("draws", "tune", "chains", "random_seed", "progressbar")}
         return at_level(
-            fit_moderator_average(self.data, self.whole.formula, always=always, **model, **sampler), self.level
+            fit_moderator_average(self.data, self.full_design.formula, always=always, **model, **sampler), self.level
         )

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from bayes2sre.analysis.rho import RhoSensitivity
-from bayes2sre.analysis.robustness import Influence
+from bayes2sre.analysis.robustness import Influence, data_of
 from bayes2sre.errors import DataError
 from bayes2sre.report import style
 from bayes2sre.report.style import BAYES, BLUE, GREEN, GREY, MOMENTS, ORANGE
@@ -18,11 +18,11 @@ from bayes2sre.simulation.precision import REFERENCE
 from bayes2sre.simulation.study import SimulationResult
 from bayes2sre.text.rounding import percent
 
-MOST_INFLUENTIAL = 20
+MAX_INFLUENTIAL = 20
 
 
 def rho_sensitivity(result: RhoSensitivity, ax: Axes | None = None) -> Axes:
-    """The pooled mean against rho by both methods, with their intervals, and where the data put rho."""
+    """The pooled mean against rho by both methods, with their intervals, and the estimate of rho."""
     ax, bayes, moments = style.axes_for(ax), result.pooled("bayes"), result.pooled("moments")
     ax.fill_between(bayes.index, bayes["lower"], bayes["upper"], color=BLUE, alpha=0.15, linewidth=0)
     ax.plot(bayes["estimate"], markersize=4, label="Bayesian", **BAYES)
@@ -48,7 +48,7 @@ def rho_sensitivity(result: RhoSensitivity, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def influence(result: Influence, most: int = MOST_INFLUENTIAL, ax: Axes | None = None) -> Axes:
+def influence(result: Influence, most: int = MAX_INFLUENTIAL, ax: Axes | None = None) -> Axes:
     """The pooled mean without each of the most influential studies."""
     table = result.largest(most).sort_values("estimate")
     ax, positions = style.axes_for(ax, style.height_for(len(table))), np.arange(len(table))
@@ -58,7 +58,7 @@ def influence(result: Influence, most: int = MOST_INFLUENTIAL, ax: Axes | None =
     ax.plot(table["estimate"], positions, "o", color=BLUE, markersize=5, label="without this study")
     style.label_rows(ax, positions, list(table.index))
     ax.set_ylim(-0.7, len(table) - 0.3)
-    style.estimate_axis(ax, "x", result._data, style.pooled_label(level_of(result), pooled_name_of(result)))
+    style.estimate_axis(ax, "x", data_of(result), style.pooled_label(level_of(result), pooled_name_of(result)))
     style.legend(ax)
     return ax
 
@@ -66,13 +66,13 @@ def influence(result: Influence, most: int = MOST_INFLUENTIAL, ax: Axes | None =
 def relative_precision(result: SimulationResult, ax: Axes | None = None) -> Axes:
     """Each estimator's sd as a multiple of that with known variances, averaged over the designs."""
     if "relative_sd" not in result.table:
-        raise DataError("Relative precision belongs to the '2sre' study, and to studies of your own data.")
+        raise DataError("Relative precision belongs to the '2sre' study, and to simulations from your own data.")
     summary = result.summary().drop(REFERENCE, level="estimator")
     order = list(summary.groupby("estimator")["relative_sd"].mean().sort_values(ascending=False).index)
     ax, pairs = style.axes_for(ax, 1.9 + 0.32 * len(order)), summary.groupby(["rho", "rho_assumed"], sort=False)
     ax.axvline(1, color=GREY, linewidth=0.8)
-    looks = zip(cycle("osD^v"), cycle((BLUE, ORANGE, GREEN, "black", GREY)), np.linspace(0.25, -0.25, len(pairs)))
-    for (marker, colour, offset), ((true, assumed), part) in zip(looks, pairs, strict=True):
+    styles = zip(cycle("osD^v"), cycle((BLUE, ORANGE, GREEN, "black", GREY)), np.linspace(0.25, -0.25, len(pairs)))
+    for (marker, colour, offset), ((true, assumed), part) in zip(styles, pairs, strict=True):
         part = part.droplevel([0, 1]).reindex(order)
         label = f"true ρ {true:g}, assumed {assumed:g}"
         positions = np.arange(len(order)) + offset
@@ -88,6 +88,6 @@ def relative_precision(result: SimulationResult, ax: Axes | None = None) -> Axes
     for boundary in np.arange(len(order) - 1) + 0.5:
         ax.axhline(boundary, color="#e6e6e6", linewidth=0.6, zorder=0)
     style.label_rows(ax, np.arange(len(order)), order)
-    ax.set_xlabel("sd relative to known variances (±2 Monte Carlo errors)")
+    ax.set_xlabel("sd relative to known variances (±2 Monte Carlo s.e.)")
     style.legend(ax, 2)
     return ax

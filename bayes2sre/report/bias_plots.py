@@ -22,6 +22,7 @@ from bayes2sre.core import steps
 from bayes2sre.core.steps import StepSelection
 from bayes2sre.data.metadata import MetaData, check_data
 from bayes2sre.errors import Bayes2SREError, DataError, InferenceWarning, caught_notices, check_choice, emit
+from bayes2sre.frequentist.view import FrequentistView
 from bayes2sre.report import style
 from bayes2sre.report.style import BLUE, GREEN, GREY, ORANGE, PALE
 from bayes2sre.results.printable import level_of
@@ -30,13 +31,16 @@ from bayes2sre.text.rounding import percent
 if TYPE_CHECKING:
     from bayes2sre.bias.selection_ml import SelectionFit
 
-_CUT = float(ndtri(0.975))
+_CRITICAL_Z = float(ndtri(0.975))
 _REPLICATES = 200
+_BINS = ((250, 2), (1500, 4), (np.inf, 6))
+"""For fewer estimates than the first number, the number of bins from z = 0 to the critical value."""
 
 
-def _layer(name: str, fit: Callable[[], Any]) -> Any:
+def _fit_or_warn(name: str, fit: Callable[[], Any]) -> Any:
+    """Run a fit for the funnel plot. If it fails, warn that it is not drawn, and return None."""
     try:
-        with caught_notices():  # They are about standard errors, which the plot does not show.
+        with caught_notices():  # The warnings are about standard errors, which the plot does not show.
             return fit()
     except Bayes2SREError as error:
         emit([InferenceWarning(f"{name} is not in the funnel plot. {error}")])
@@ -49,14 +53,17 @@ def funnel(data: MetaData, direction: str = "positive", ax: Axes | None = None) 
     check_choice("direction", direction, list(steps.SIDES))
     ax, y, se = style.axes_for(ax, 4.6), data.estimates, data.standard_errors
     curves = {
-        form: _layer(form.upper(), partial(fit_funnel, data, form=form, vcov="model")) for form in ("pet", "peese")
+        form: _fit_or_warn(form.upper(), partial(fit_funnel, data, form=form, vcov="model"))
+        for form in ("pet", "peese")
     }
     trimmed = (
-        None if direction == "two-sided" else _layer("Trim-and-fill", partial(fit_trim_fill, data, direction=direction))
+        None
+        if direction == "two-sided"
+        else _fit_or_warn("Trim-and-fill", partial(fit_trim_fill, data, direction=direction))
     )
     filled = np.empty((0, 2)) if trimmed is None else trimmed.filled.to_numpy()
-    deepest, limits = style.bulk_limits(se)[1], style.bulk_limits(np.append(y, filled[:, 0]), [0.0])
-    grid, deep = np.linspace(0, deepest, 100), se > deepest
+    max_se, limits = style.bulk_limits(se)[1], style.bulk_limits(np.append(y, filled[:, 0]), [0.0])
+    grid, imprecise = np.linspace(0, max_se, 100), se > max_se
     for p, shade, name in (
         (0.01, "#f0f0f0", "0.01 < p < 0.05"),
         (0.05, "#dedede", "0.05 < p < 0.1"),
@@ -65,20 +72,21 @@ def funnel(data: MetaData, direction: str = "positive", ax: Axes | None = None) 
         ax.fill_betweenx(
             grid, ndtri(p / 2) * grid, -ndtri(p / 2) * grid, color=shade, linewidth=0, label=name, zorder=0
         )
-    style.scatter_within(ax, y[~deep], se[~deep], limits, "x", "estimates")
-    if deep.any():
-        at_foot = np.clip(y[deep], *limits), np.full(deep.sum(), deepest)
-        ax.plot(*at_foot, "v", color="black", markersize=3.5, label=f"{deep.sum():,} with larger errors", clip_on=False)
+    style.scatter_within(ax, y[~imprecise], se[~imprecise], limits, "x", "estimates")
+    if imprecise.any():
+        at_foot = np.clip(y[imprecise], *limits), np.full(imprecise.sum(), max_se)
+        ax.plot(
+            *at_foot, "v", color="black", markersize=3.5, label=f"{imprecise.sum():,} with larger s.e.", clip_on=False
+        )
     if len(filled):
         hollow: dict[str, Any] = {"marker": "D", "facecolors": "none", "edgecolors": GREEN, "linewidths": 0.7}
         label, many = f"{len(filled):,} filled", len(filled) > 200
         ax.scatter(filled[:, 0], filled[:, 1], s=5 if many else 14, label=label, rasterized=many, **hollow)
     for (form, fit), colour, dashes in zip(curves.items(), (BLUE, ORANGE), ("-", "--"), strict=True):
         if fit is not None:
-            ax.plot(
-                fit._beta[0] + fit._beta[1] * grid ** POWERS[form][0], grid, dashes, color=colour, label=form.upper()
-            )
-    ax.set(xlim=limits, ylim=(deepest, 0), ylabel="standard error")
+            intercept, slope = FrequentistView(fit).coefficients
+            ax.plot(intercept + slope * grid ** POWERS[form][0], grid, dashes, color=colour, label=form.upper())
+    ax.set(xlim=limits, ylim=(max_se, 0), ylabel="standard error")
     style.estimate_axis(ax, "x", data)
     style.legend(ax, 4)
     return ax
@@ -105,7 +113,7 @@ def _selection_of(fit: Any) -> StepSelection:
 
 
 def weight_function(fit: BayesFit | SelectionFit, ax: Axes | None = None) -> Axes:
-    """The relative chance of being reported at each p-value, with its band. The p axis is stretched near 0."""
+    """The relative probability of being reported at each p-value, with its band. The p axis is stretched near 0."""
     selection, summary = _selection_of(fit), fit.summary(level_of(fit))
     if len({stage.direction for stage in steps.stages(selection).values()}) > 1:
         raise DataError("The two stages have different directions, so their p-values have no common axis.")
@@ -120,38 +128,40 @@ def weight_function(fit: BayesFit | SelectionFit, ax: Axes | None = None) -> Axe
         top = max(top, min(upper.max(), 4 * weights["estimate"].max()))
     ticks = [0.0, 1.0]
     for tick in (*(step for stage in stages.values() for step in stage.steps), 0.1, 0.25, 0.5):
-        ticks += [tick] * bool(np.abs(np.sqrt(ticks) - np.sqrt(tick)).min() > 0.05)
+        if np.abs(np.sqrt(ticks) - np.sqrt(tick)).min() > 0.05:  # Closer labels would overlap.
+            ticks.append(tick)
     ax.set_xticks(np.sqrt(ticks), [f"{tick:g}" for tick in ticks])
     sides = "two-sided p-value" if selection.direction == "two-sided" else f"one-sided p-value ({selection.direction})"
-    ax.set(xlim=(0, 1), ylim=(0, 1.1 * top), xlabel=sides, ylabel="relative chance of being reported")
+    ax.set(xlim=(0, 1), ylim=(0, 1.1 * top), xlabel=sides, ylabel="relative probability of being reported")
     style.legend(ax)
     return ax
 
 
 def z_statistics(fit: BiasAverage | BiasAnalysis, ax: Axes | None = None) -> Axes:
-    """The estimates over their errors, against what the average predicts with its bias, and with that removed."""
+    """A histogram of the z-statistics, against those that the model average predicts with and without bias."""
     average = fit.average if isinstance(fit, BiasAnalysis) else fit
     if not isinstance(average, BiasAverage):
         raise DataError("The plot of z-statistics needs an average, from fit_bias_average or publication_bias.")
     ax, z = style.axes_for(ax), average.data.estimates / average.data.standard_errors
-    width = _CUT / (2 if len(z) < 250 else 4 if len(z) < 1500 else 6)  # so that 0 and the 5% level are edges
+    # A whole number of bins lies between 0 and the critical value, so that both are edges.
+    width = _CRITICAL_Z / next(bins for below, bins in _BINS if len(z) < below)
     low, high = np.clip(np.quantile(z, [0.03, 0.97]), [-12, 4], [-4, 12])
     edges = width * np.arange(np.floor(low / width), np.ceil(high / width) + 1)
     middles, counts = (edges[1:] + edges[:-1]) / 2, np.histogram(z, edges)[0]
-    beyond = f" ({len(z) - counts.sum():,} off the scale)" * bool(counts.sum() < len(z))
+    beyond = f" ({len(z) - counts.sum():,} off the scale)" if counts.sum() < len(z) else ""
     ax.bar(middles, counts, 0.94 * width, color=PALE, label=f"observed{beyond}")
     inference = AverageView(average).inference
-    looks = (
+    styles = (
         ("with bias", BLUE, "-", inference.replicate),
         ("without bias", ORANGE, "--", inference.replicate_without_bias),
     )
-    for label, colour, dashes, replicate in looks:
+    for label, colour, dashes, replicate in styles:
         replicated, se = replicate(_REPLICATES)
         predicted = np.array([np.histogram(y / se, edges)[0] for y in replicated])
         ax.plot(middles, predicted.mean(axis=0), dashes, color=colour, label=f"predicted {label}")
         limits = np.quantile(predicted, [(1 - level_of(average)) / 2, (1 + level_of(average)) / 2], axis=0)
         ax.fill_between(middles, *limits, color=colour, alpha=0.15, linewidth=0)
-    for cut in (-_CUT, 0, _CUT):
+    for cut in (-_CRITICAL_Z, 0, _CRITICAL_Z):
         ax.axvline(cut, color=GREY, linewidth=0.7, linestyle=":")
     ax.set(xlim=edges[[0, -1]], xlabel="z-statistic (dotted at 0 and ±1.96)", ylabel="estimates")
     style.legend(ax)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import re
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -13,47 +13,57 @@ import matplotlib
 import pandas as pd
 from matplotlib.figure import Figure
 
-from bayes2sre.errors import Bayes2SREError
+from bayes2sre.analysis.result import distinct
+from bayes2sre.errors import Bayes2SREError, InferenceWarning
 from bayes2sre.report.style import WIDTH
 from bayes2sre.report.tables import flat_table, text_rows
 from bayes2sre.text.tables import displayed
 
-_LONGEST_UNFOLDED = 12
+_MAX_UNFOLDED_LINES = 12
 _HEADINGS = {
     "se": "s.e.",
     "prior_width": "prior width", "log_evidence": "log evidence", "shift": "shift (s.e.)", "group": "study",
-    "r_hat": "R-hat", "ess_bulk": "bulk ESS", "ess_tail": "tail ESS", "sigma_eta": "between sd",
-    "sigma_mu": "within sd", "sigma_total": "total sd", "rho": "ρ", "elpd_diff": "log density, less the best",
+    "r_hat": "R-hat", "ess_bulk": "bulk ESS", "ess_tail": "tail ESS", "sigma_eta": "between-study sd",
+    "sigma_mu": "within-study sd", "sigma_total": "total sd", "rho": "ρ", "elpd_diff": "elpd minus the best",
     "dse": "its s.e.",
 }  # fmt: skip
 
 
 @dataclass
 class Block:
+    """One paragraph, list, table or figure of the page."""
+
     kind: str
-    """lead, text, aside, alert, list, notes, warnings, code, table, figure, summary or failure."""
+    """How it is shown: lead, text, aside, alert, list, notes, warnings, code, table, figure, summary or failure."""
     content: Any
     caption: str = ""
     numeric: list[bool] = field(default_factory=list)
+    """For a table, which columns hold numbers."""
     notes: list[str] = field(default_factory=list)
-    """Under a table, and folded away with it."""
+    """Notes under a table, which are folded away with it."""
+    notices: list[Warning] = field(default_factory=list)
+    """The warnings that it shows, which `write_report` also issues."""
 
     @property
     def folded(self) -> bool:
-        return len(self.content) + 2 * len(self.notes) > _LONGEST_UNFOLDED
+        """Whether a table is long enough to be hidden until it is clicked. A note counts as two lines."""
+        return len(self.content) + 2 * len(self.notes) > _MAX_UNFOLDED_LINES
 
 
 Part = tuple[str, Callable[[], Block | list[Block]]]
+"""A part of the page: its name, for the message if it fails, and the function that makes its blocks."""
 
 
 def render(parts: Iterator[Part]) -> list[Block]:
+    """Make each part's blocks, and drop the empty ones. A part that fails becomes a block that says why."""
     rendered: list[Block] = []
     for name, make in parts:
         try:
             made = make()
         except Exception as error:
             reason = str(error) if isinstance(error, Bayes2SREError) else f"{type(error).__name__}: {error}"
-            made = Block("failure", f"{name} could not be made. {reason}")
+            words = f"{name} could not be made. {reason}"
+            made = Block("failure", words, notices=[InferenceWarning(f"In the report: {words}")])
         rendered += made if isinstance(made, list) else [made]
     return [block for block in rendered if block.content]
 
@@ -62,7 +72,19 @@ def text(content: str) -> Block:
     return Block("text", content)
 
 
+def alert(content: str) -> Block:
+    """A highlighted paragraph, which is also issued as a warning."""
+    return Block("alert", content, notices=[InferenceWarning(content)])
+
+
+def warning_box(notices: Iterable[Warning]) -> Block:
+    """A box that lists each distinct warning. It is left off the page if there are none."""
+    shown = distinct(notices)
+    return Block("warnings", [str(notice) for notice in shown], notices=shown)
+
+
 def table(frame: pd.DataFrame, caption: str, level: float = 0.95) -> Block:
+    """A table, with its numbers rounded and its columns under a reader's headings."""
     shown, numeric = displayed(frame, level)
     return Block("table", text_rows(flat_table(shown).rename(columns=_HEADINGS)), caption, [False, *numeric])
 
@@ -70,12 +92,14 @@ def table(frame: pd.DataFrame, caption: str, level: float = 0.95) -> Block:
 def figure(
     draw: Callable[..., Any], caption: str, height: float = 3.6, width: float = WIDTH, kind: str = "figure"
 ) -> Block:
+    """A figure with one pair of axes, which `draw` is given as `ax`. The sizes are in inches."""
     canvas = Figure(figsize=(width, height), layout="constrained")
     draw(ax=canvas.subplots())
     return replace(whole_figure(canvas, caption), kind=kind)
 
 
 def whole_figure(canvas: Figure, caption: str) -> Block:
+    """A finished matplotlib figure, as inline SVG."""
     stream = io.StringIO()
     # Text stays text, so the reader's browser draws any script that the fonts here lack.
     with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": caption}), warnings.catch_warnings():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from functools import partial
 from itertools import pairwise
@@ -17,6 +18,7 @@ from bayes2sre.bayes.fit.result import BayesFit
 from bayes2sre.bayes.fit.view import BayesView
 from bayes2sre.bayes.pymc.compat import arviz_plot, as_idata
 from bayes2sre.bias.overview import BiasAnalysis
+from bayes2sre.catalogue import printed_label
 from bayes2sre.data.cells.dates import years_of
 from bayes2sre.data.formulas.design import INTERCEPT
 from bayes2sre.data.formulas.settings import find_moderator, is_categorical, row_at
@@ -30,7 +32,12 @@ from bayes2sre.results.view import FitView
 from bayes2sre.text.phrases import suggest
 from bayes2sre.text.rounding import number, percent
 
-_MOST_LABELLED, _MOST_ON_A_PAGE, _MOST_IN_PARTS = 250, 50, 500
+_MAX_LABELLED = 250
+"""A forest plot of more studies than this has no names."""
+_MAX_PER_PANEL = 50
+_MAX_IN_PANELS = 500
+"""The report draws a forest plot of more studies than this in one panel."""
+_MAX_TRACED_COEFFICIENTS = 4
 
 
 def _require_bayesian(fit: Any, plot: str) -> None:
@@ -39,7 +46,7 @@ def _require_bayesian(fit: Any, plot: str) -> None:
 
 
 def _forest_height(studies: int) -> float:
-    return style.height_for(min(studies, _MOST_LABELLED) + 4)
+    return style.height_for(min(studies, _MAX_LABELLED) + 4)
 
 
 def forest(fit: BayesFit, moments: Fit | None = None, ax: Axes | None = None) -> Axes:
@@ -51,31 +58,31 @@ def forest(fit: BayesFit, moments: Fit | None = None, ax: Axes | None = None) ->
 
 
 def forest_panels(fit: BayesFit, moments: Fit | None) -> list[tuple[Callable[..., Axes], float]]:
-    """The forest in parts that each fit a page, on one scale and from the top down, with their heights."""
+    """The forest plot in panels that each fit a page, from the top down: a drawing function and a height for each."""
     effects, count = fit.study_effects(level_of(fit)).sort_values("estimate", kind="stable"), fit.data.n_groups
-    edges = np.linspace(count, 0, 1 + (-(-count // _MOST_ON_A_PAGE) if count <= _MOST_IN_PARTS else 1)).astype(int)
+    n_panels = math.ceil(count / _MAX_PER_PANEL) if count <= _MAX_IN_PANELS else 1
+    edges = np.linspace(count, 0, n_panels + 1).astype(int)
     return [
         (partial(_forest, fit, moments, effects, slice(low, high)), _forest_height(high - low))
         for high, low in pairwise(edges)
     ]
 
 
-def _forest(fit: BayesFit, moments: Fit | None, every: pd.DataFrame, part: slice, ax: Axes | None = None) -> Axes:
-    effects, data, transform = every.iloc[part], fit.data, transform_of(fit.data)
+def _forest(fit: BayesFit, moments: Fit | None, all_effects: pd.DataFrame, part: slice, ax: Axes | None = None) -> Axes:
+    """Draw one slice of the sorted study effects, on a scale that suits all of them."""
+    effects, data, transform = all_effects.iloc[part], fit.data, transform_of(fit.data)
     ax, pooled, count = style.axes_for(ax, _forest_height(len(effects))), fit.pooled(level_of(fit)), len(effects)
-    positions = np.arange(count) / max(1.0, count / _MOST_LABELLED)
+    positions = np.arange(count) / max(1.0, count / _MAX_LABELLED)
     lines = [(f"{pooled_name_of(fit).capitalize()}, Bayesian", pooled[["estimate", "lower", "upper"]], BLUE, "D")]
     if moments is not None:
         lines.append(
             ("Pooled mean, moments", moments.pooled(level_of(fit))[["estimate", "lower", "upper"]], ORANGE, "s")
         )
-    lines.append(
-        ("True effect in a new study", pooled[["estimate", "prediction_lower", "prediction_upper"]], "black", "")
-    )
+    lines.append(("Prediction interval", pooled[["estimate", "prediction_lower", "prediction_upper"]], "black", ""))
     # Under heavy tails a few studies, and the prediction, can lie far beyond the rest.
-    bulk = style.bulk_limits(every[["lower", "upper"]].to_numpy().ravel(), pooled[["lower", "upper"]])
+    bulk = style.bulk_limits(all_effects[["lower", "upper"]].to_numpy().ravel(), pooled[["lower", "upper"]])
     near = partial(np.clip, a_min=1.5 * bulk[0] - 0.5 * bulk[1], a_max=1.5 * bulk[1] - 0.5 * bulk[0])
-    wanted = every[["lower", "upper"]].to_numpy(), *(values.to_numpy() for _, values, *_ in lines)
+    wanted = all_effects[["lower", "upper"]].to_numpy(), *(values.to_numpy() for _, values, *_ in lines)
     limits = style.bulk_limits(near(data.estimates), *map(near, wanted))
 
     ax.axvspan(pooled["lower"], pooled["upper"], color=BLUE, alpha=0.09, linewidth=0)
@@ -122,7 +129,7 @@ def _forest(fit: BayesFit, moments: Fit | None, every: pd.DataFrame, part: slice
         ax.plot([low, high], [position] * 2, color=colour, linewidth=2.2, marker="|")
         ax.plot(middle, position, marker=marker, color=colour, markersize=6)
     ax.axhline(-0.7, color=PALE, linewidth=0.8)
-    named = count <= _MOST_LABELLED
+    named = count <= _MAX_LABELLED
     labels = [*(effects.index if named else []), *(name for name, *_ in lines)]
     style.label_rows(ax, [*(positions if named else []), *below], labels)
     ax.set_ylim(below[-1] - 0.8, positions[-1] + 1)
@@ -136,22 +143,22 @@ def posterior(fit: BayesFit, parameter: str = POOLED, moments: Fit | None = None
     """A parameter's posterior with its prior, and the moment estimate if there is one."""
     _require_bayesian(fit, "posterior")
 
-    inference, average = BayesView(fit).inference, FitView(fit).design.average
+    view = BayesView(fit)
+    inference, description, average = view.inference, view.description, view.design.average
     if parameter not in (named := inference.parameter_draws(average)):
         raise DataError(f"There is no parameter {parameter!r} to plot. {suggest(parameter, named)}")
     draws, prior = named[parameter].ravel(), inference.parameter_draws(average, from_prior=40_000)[parameter].ravel()
-    marks = (
-        None if moments is None else pd.concat([moments.summary()["estimate"], moments.pooled()[:1].set_axis([POOLED])])
-    )
-    mark = None if marks is None else marks.get(parameter)
+    mark = None
+    if moments is not None:
+        mark = moments.pooled()["estimate"] if parameter == POOLED else moments.summary()["estimate"].get(parameter)
     low, high = np.quantile(draws, [0.001, 0.999])
     far = mark is not None and not 3 * low - 2 * high <= mark <= 3 * high - 2 * low
-    low, high = (low, high) if mark is None or far else (min(low, mark), max(high, mark))
-    bounded = parameter not in (POOLED, *FitView(fit).design.names, *BayesView(fit).description.scale.priors)
-    ends = (
-        0.0 if bounded else -np.inf,
-        1.0 if bounded and prior.max() <= 1 and parameter[:3] in ("rho", "ome") else np.inf,
-    )
+    if mark is not None and not far:
+        low, high = min(low, mark), max(high, mark)
+    is_positive = parameter not in (POOLED, *view.design.names, *description.scale.priors)
+    # Selection weights can exceed 1 unless they are monotone, which their prior shows.
+    is_fraction = parameter in (*description.correlation.priors, *description.selection.priors) and prior.max() <= 1
+    ends = (0.0 if is_positive else -np.inf, 1.0 if is_fraction else np.inf)
     grid = np.linspace(max(low - 0.2 * (high - low), ends[0]), min(high + 0.2 * (high - low), ends[1]), 200)
 
     ax, density = style.axes_for(ax, 3.0), _density(draws, grid, ends)
@@ -168,15 +175,15 @@ def posterior(fit: BayesFit, parameter: str = POOLED, moments: Fit | None = None
     )
     ax.plot(grid, _density(prior, grid, ends), color=GREY, linestyle=":", linewidth=1.8, label="prior")
     if mark is not None:
-        ax.axvline(mark, color=ORANGE, linestyle="--", label="moment estimate" + ", off the scale" * bool(far))
+        label = "moment estimate, off the scale" if far else "moment estimate"
+        ax.axvline(mark, color=ORANGE, linestyle="--", label=label)
     ax.set(yticks=[], ylim=(0, None), xlim=(grid[0], grid[-1]))
     ax.spines["left"].set_visible(False)
-    words = (
-        style.short(pooled_name_of(fit) if parameter == POOLED else parameter)
-        + f" ({FitView(fit).meaning(parameter)})" * bounded
-    )
+    words = style.short(pooled_name_of(fit) if parameter == POOLED else parameter)
+    if is_positive:
+        words += f" ({view.meaning(parameter)})"
     has_original_scale = parameter in (POOLED, INTERCEPT) or (
-        parameter in FitView(fit).design.names and fit.data.transform == "log"
+        parameter in view.design.names and fit.data.transform == "log"
     )
     style.estimate_axis(ax, "x", fit.data if has_original_scale else None, words)
     style.legend(ax, 4)
@@ -184,7 +191,7 @@ def posterior(fit: BayesFit, parameter: str = POOLED, moments: Fit | None = None
 
 
 def _density(draws: np.ndarray, grid: np.ndarray, ends: tuple[float, float]) -> np.ndarray:
-    """A kernel estimate, reflected at the ends of the support so that it does not sag there."""
+    """A kernel density estimate on a grid, reflected at the ends of the support so that it does not sag there."""
     width = 0.8 * np.subtract(*np.quantile(draws, [0.75, 0.25])) * len(draws) ** -0.2
     points = np.concatenate([draws, *(2 * end - draws for end in ends if np.isfinite(end))])
     return np.array([np.exp(-0.5 * ((at - points) / width) ** 2).sum() for at in grid]) / (
@@ -206,19 +213,14 @@ def moderator(fit: Fit, column: str, ax: Axes | None = None) -> Axes:
         levels = [levels[position] for position in np.unique(np.linspace(0, len(levels) - 1, 40).astype(int))]
     else:
         levels = np.linspace(values.min(), values.max(), 40) if continuous else sorted(values.unique())
-    with caught_notices():  # Of empty cells, which the fit has named.
+    with caught_notices():  # The warnings are about empty cells, which the fit has already named.
         rows = np.array([row_at(design, {column: level}) for level in levels])
     middle, _, lower, upper = FitView(fit).predict(rows, level_of(fit))[:, :4].T
     label = f"adjusted mean, {percent(level_of(fit))}"
 
-    ax, limits = (
-        style.axes_for(ax),
-        style.bulk_limits(
-            data.estimates,
-            middle,
-            np.clip([lower, upper], *data.estimates[[data.estimates.argmin(), data.estimates.argmax()]]),
-        ),
-    )
+    ax = style.axes_for(ax)
+    band = np.clip([lower, upper], data.estimates.min(), data.estimates.max())
+    limits = style.bulk_limits(data.estimates, middle, band)
     if continuous:
         levels = levels if dates is None else years_of(np.array([dates.known[text] for text in levels]))
         style.scatter_within(ax, values.to_numpy(), data.estimates, limits, "y", "estimates")
@@ -232,7 +234,7 @@ def moderator(fit: Fit, column: str, ax: Axes | None = None) -> Axes:
         spots = np.arange(len(levels))
         ax.errorbar(spots + 0.1, middle, [middle - lower, upper - middle], fmt="o", color=BLUE, label=label)
         names = [style.short(f"{level:g}" if isinstance(level, float) else level, 20) for level in levels]
-        ax.set_xticks(spots, names, rotation=90 * (len(levels) > 5), **style.as_text(*names))
+        ax.set_xticks(spots, names, rotation=90 if len(levels) > 5 else 0, **style.as_text(*names))
         ax.set_xlim(-0.6, len(levels) - 0.4)
     ax.set_xlabel(style.short(column), **style.as_text(column))
     style.estimate_axis(ax, "y", data)
@@ -243,7 +245,7 @@ def moderator(fit: Fit, column: str, ax: Axes | None = None) -> Axes:
 def estimators(results: Mapping[str, Fit] | Comparison | BiasAnalysis, ax: Axes | None = None) -> Axes:
     """Pooled means with their intervals, side by side. The dashed line marks the first."""
     if isinstance(results, BiasAnalysis):
-        table = results.estimates.dropna(subset="estimate")
+        table = results.estimates.dropna(subset="estimate").rename(printed_label)
     else:
         results = results if isinstance(results, Comparison) else compare(results, loo=False)
         table = results.pooled(level_of(results))
@@ -258,8 +260,8 @@ def estimators(results: Mapping[str, Fit] | Comparison | BiasAnalysis, ax: Axes 
         ax.axvline(0, color="black", linewidth=0.6)
     ax.hlines(positions, table["lower"], table["upper"], color=BLUE)
     ax.plot(table["estimate"], positions, "o", color=BLUE, markersize=5)
-    bare = table["lower"].isna().to_numpy()
-    for point in zip(table["estimate"][bare], positions[bare], strict=True):
+    no_interval = table["lower"].isna().to_numpy()
+    for point in zip(table["estimate"][no_interval], positions[no_interval], strict=True):
         ax.annotate("no interval", point, (6, 0), textcoords="offset points", va="center", color=GREY, fontsize=8)
     for end, edge, marker in zip(("lower", "upper"), limits, "<>", strict=True):
         if (cut := ((table[end] < limits[0]) | (table[end] > limits[1])).to_numpy()).any():
@@ -282,19 +284,20 @@ def arviz_check(fit: BayesFit, kind: str = "trace") -> Figure:
         idata = fit.sample_posterior_predictive(50)
         replicated, observed = (idata[group]["y"].values for group in ("posterior_predictive", "observed_data"))
         low, high = style.bulk_limits(observed, style.bulk_limits(replicated.ravel()))
-        # ArviZ spreads its grid over the whole range, so a few wild values would leave one step for all the rest.
+        # ArviZ spreads its grid over the whole range, so a few outliers would leave one step for all the rest.
         for values in (replicated, observed):
             np.clip(values, low - 0.05 * (high - low), high + 0.05 * (high - low), out=values)
         figure = arviz_plot(kind, idata, [])
         figure.axes[0].set_xlim(low, high)
         figure.axes[0].set(title="", xlabel="estimate", ylabel="share of estimates below")
         return figure
-    named = BayesView(fit).inference.parameter_draws()
-    slopes = list(FitView(fit).design.names[4:])
+    view = BayesView(fit)
+    named = view.inference.parameter_draws()
+    omitted = view.design.names[_MAX_TRACED_COEFFICIENTS:]
     # ArviZ puts names in titles as they are, and a slash cannot be in the name of a variable.
     shown = {
         name.replace("$", r"\$").replace("/", "÷"): (values, None)
         for name, values in named.items()
-        if name not in slopes
+        if name not in omitted
     }
-    return arviz_plot(kind, as_idata({"posterior": BayesView(fit).labeller.dataset(shown)}), list(shown))
+    return arviz_plot(kind, as_idata({"posterior": view.labeller.dataset(shown)}), list(shown))

@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from bayes2sre.bayes.fit.view import BayesView
-from bayes2sre.catalogue import UNCORRECTED, UNCORRECTED_BAYES
+from bayes2sre.catalogue import METHODS
+from bayes2sre.moderators.view import ModeratorView
 from bayes2sre.report import blocks
 from bayes2sre.report.analyses import Analyses
 from bayes2sre.report.blocks import Block, Part
-from bayes2sre.results.view import FitView
+from bayes2sre.text.phrases import counted
 from bayes2sre.text.rounding import percent
 
 _REFERENCES = {
@@ -43,84 +44,85 @@ _REFERENCES = {
     "Vevea and Hedges 1995": "A general linear model for estimating effect size in the presence of publication bias. "
     "Psychometrika 60",
 }
-_CORRECTIONS = {
-    ("PET", "PEESE"): "funnel regressions (Stanley and Doucouliagos 2014)",
-    ("MAIVE",): "MAIVE (Irsova et al. 2025)",
-    ("Top10",): "the mean of the most precise tenth",
-    ("WAAP",): "WAAP (Ioannidis et al. 2017)",
-    ("Endogenous kink",): "the endogenous kink (Bom and Rachinger 2019)",
-    ("Stem",): "the stem (Furukawa 2019)",
-    ("Trim-and-fill",): "trim-and-fill (Duval and Tweedie 2000)",
-    ("Selection",): "step-weight selection (Vevea and Hedges 1995)",
-    ("Andrews-Kasy",): "selection with t errors (Andrews and Kasy 2019)",
-    ("p-uniform",): "p-uniform* (van Aert and van Assen 2026)",
-    ("Worst case",): "the worst case (Mathur and VanderWeele 2020)",
-}
+
+
+def references_for(text: str) -> list[str]:
+    """The full reference for each work that a text cites as "Authors year"."""
+    return [f"{citation}. {source}." for citation, source in _REFERENCES.items() if citation in text]
 
 
 def methods(run: Analyses) -> Iterator[Part]:
+    """The section on methods: two paragraphs and their references."""
+
     def paragraphs() -> list[Block]:
-        texts = [" ".join(part(run)) for part in (_model, _further)]
-        cited = [f"{key}. {words}." for key, words in _REFERENCES.items() if key in " ".join(texts)]
-        return [*map(blocks.text, texts), Block("notes", cited)]
+        texts = [" ".join(part(run)) for part in (_model_sentences, _analysis_sentences)]
+        return [*map(blocks.text, texts), Block("notes", references_for(" ".join(texts)))]
 
     yield "The methods", paragraphs
 
 
-def _model(run: Analyses) -> Iterator[str]:
-    fit, settings = run.fit, BayesView(run.fit).inference.settings
-    grouped = BayesView(fit).description.has_two_levels
+def _model_sentences(run: Analyses) -> Iterator[str]:
+    """The sentences on the model, its priors and how it was fitted."""
+    fit, view = run.fit, BayesView(run.fit)
+    grouped = view.description.has_two_levels
     yield from (f"{line}." for line in run.data.preparation)
     model = "the three-component model of Newbold et al. 2025, with between-study, within-study and sampling error"
-    moderators = f", with the moderators {fit.formula.lstrip('~ ')}" if FitView(fit).design.has_moderators else ""
+    moderators = f", with the moderators {fit.formula.lstrip('~ ')}" if view.design.has_moderators else ""
     model = model if grouped else "a random-effects model"
     yield f"We fitted {model}{moderators}, taking the standard errors as known."
-    if check := run.get("check"):
-        others = "a within-study sd for each study, and Student t study effects" if grouped else "Student t effects"
+    if check := run.check.or_none():
+        others = "Student t study effects"
+        if grouped:
+            others = f"a separate within-study variance for each study, without and with {others}"
+        alternatives = counted(len(check.comparison.fits) - 1, "more flexible model")
         kept = (
-            "kept the one that was specified" if run.choices.named else "kept the simplest that no other beat clearly"
+            "kept the one that was specified"
+            if run.choices.model_was_given
+            else "kept the simplest that no other clearly beat"
         )
         yield (
-            f"We tested its residuals, compared the normal model with {len(check.comparison.fits) - 1} more flexible "
-            f"({others}) by leaving out one study at a time (Vehtari et al. 2017), and {kept}."
+            f"We tested its residuals, compared the normal model with {alternatives} ({others}) by "
+            f"leave-one-study-out cross-validation (Vehtari et al. 2017), and {kept}."
         )
-    yield f"Assumptions: {FitView(fit).assumptions}."
+    yield f"Assumptions: {view.assumptions}."
     yield "The priors were " + "; ".join(f"{name} ~ {words}" for name, words in fit.priors.items()) + "."
-    if describe_method := BayesView(fit).engine.describe_method:
-        yield describe_method(settings)
+    if describe_method := view.engine.describe_method:
+        yield describe_method(view.inference.settings)
     yield f"We report posterior means and equal-tailed {percent(run.level)} intervals."
-    if run.get("moments"):
+    if run.moments.or_none():
         at_rho = " at rho = 0.5" if grouped and run.model.estimates_rho else ""
         yield (
             f"For comparison we computed the two-stage moment estimator (Newbold et al. 2025){at_rho}, with CR2 "
-            "cluster-robust errors (Pustejovsky and Tipton 2018)."
+            "cluster-robust standard errors (Pustejovsky and Tipton 2018)."
         )
 
 
-def _further(run: Analyses) -> Iterator[str]:
-    varied = {
-        "rho": "rho from 0 to 0.9, and estimated",
-        "priors": "priors from a quarter to four times as wide",
-        "influence": "each study left out",
+def _analysis_sentences(run: Analyses) -> Iterator[str]:
+    """The sentences on the further analyses. One that failed or was skipped is not mentioned."""
+    refits = {
+        "rho from 0 to 0.9, and with rho estimated": run.rho.or_none(),
+        "priors from a quarter to four times as wide": run.priors.or_none(),
+        "each study left out": run.influence.or_none(),
     }
-    if done := [words for name, words in varied.items() if run.get(name)]:
+    if done := [words for words, result in refits.items() if result]:
         yield f"We refitted with {'; with '.join(done)}."
-    if run.get("regression"):
-        yield "Marginal means set one moderator and average the rest over the data."
-    if subsets := run.get("subsets"):
+    if run.full_design.has_moderators and run.regression.or_none():
+        yield "Marginal means fix one moderator and average the others over the data."
+    if subsets := run.subsets.or_none():
+        count = len(ModeratorView(subsets).space)
         yield (
-            f"Inclusion probabilities come from averaging over the subsets of {len(subsets._space)} moderators under "
-            "the same errors, with a dilution prior (George 2010)."
+            f"Inclusion probabilities come from averaging over the subsets of {count} moderators under the same "
+            "error structure, with a dilution prior (George 2010)."
         )
-    if average := run.get("average"):
+    if average := run.average.or_none():
         yield (
             f"The corrected estimate averages {len(average.models)} models by their marginal likelihoods, after Bartoš "
             "et al. 2023: no bias, step-weight selection (Vevea and Hedges 1995) by authors or by journals, and PET "
             "and PEESE (Stanley and Doucouliagos 2014)."
         )
-    if result := run.get("corrections"):
-        rows = result.estimates["estimate"].drop([UNCORRECTED, UNCORRECTED_BAYES]).dropna().index
-        used = [words for starts, words in _CORRECTIONS.items() if rows.str.startswith(starts).any()]
+    if result := run.corrections.or_none():
+        rows = result.estimates["estimate"].dropna().index
+        used = dict.fromkeys(method.cited_as for method in METHODS if method.cited_as and method.row in rows)
         cuts = ", ".join(f"{step:g}" for step in result.selection.steps)
         yield (
             f"Single corrections, in the {result.selection.direction} direction and with selection steps at "

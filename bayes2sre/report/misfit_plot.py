@@ -15,11 +15,10 @@ from bayes2sre.bayes.fit.view import BayesView
 from bayes2sre.errors import DataError
 from bayes2sre.report import style
 from bayes2sre.report.style import BLUE, GREY, ORANGE
-from bayes2sre.results.view import FitView
 
 _LINEAR_UP_TO = 4.0
-_MOST_POINTS = 600
-_MOST_NAMED = 3
+_MAX_POINTS = 600
+_MAX_NAMED = 3
 
 
 def misfit(result: BayesFit | ModelCheck, ax: Axes | None = None) -> Axes:
@@ -31,16 +30,16 @@ def misfit(result: BayesFit | ModelCheck, ax: Axes | None = None) -> Axes:
     if not isinstance(fit, BayesFit):
         raise DataError(f"The misfit plot needs a Bayesian fit or its check, not {type(result).__name__}.")
     ax, found = style.axes_for(ax, 4.2), BayesView(fit).misfit
-    looks: list[dict[str, Any]] = [
+    styles: list[dict[str, Any]] = [
         {"label": "studies", "color": BLUE, "marker": "o", "markersize": 4.5, "zorder": 3},
         {"label": "estimates within studies", "color": ORANGE, "marker": "+", "markersize": 4.5},
     ]
-    for scores, expected, look in zip(found.scores, found.expected, looks, strict=False):
+    for scores, expected, point_style in zip(found.scores, found.expected, styles, strict=False):
         if count := len(expected):
             # Even steps along the axis keep every point in the tails, and thin the middle.
-            shown = np.unique(np.searchsorted(expected, np.linspace(expected[0], expected[-1], _MOST_POINTS)))
-            shown = np.arange(count) if count <= _MOST_POINTS else np.minimum(shown, count - 1)
-            ax.plot(expected[shown], np.sort(scores)[shown], linestyle="", **look)
+            shown = np.unique(np.searchsorted(expected, np.linspace(expected[0], expected[-1], _MAX_POINTS)))
+            shown = np.arange(count) if count <= _MAX_POINTS else np.minimum(shown, count - 1)
+            ax.plot(expected[shown], np.sort(scores)[shown], linestyle="", **point_style)
     reach = max(np.abs(np.concatenate(found.expected)).max() + 0.3, 2.0)
     ax.plot([-reach, reach], [-reach, reach], color=GREY, linewidth=0.9, label="expected", zorder=1)
     if max(np.abs(ax.get_ylim())) > 1.5 * _LINEAR_UP_TO:
@@ -56,13 +55,14 @@ def misfit(result: BayesFit | ModelCheck, ax: Axes | None = None) -> Axes:
 
 
 def _name_studies(ax: Axes, fit: BayesFit) -> None:
-    """The worst few, in a column in the empty corner, each with a line to its point."""
-    found, labels = BayesView(fit).misfit, FitView(fit).design.labels
+    """Label the most outlying studies, in a column in an empty corner, each with a line to its point."""
+    view = BayesView(fit)
+    found, labels = view.misfit, view.design.labels
     names = dict.fromkeys(name for names in found.table["studies"].filter([TAILS, SKEW]) for name in names)
     scores, ranks = found.scores.studies, np.argsort(np.argsort(found.scores.studies))
     for side, (across, up), align in ((1, (0.62, 0.96), "right"), (-1, (0.38, 0.04), "left")):
         studies = [study for study in labels.get_indexer(list(names)) if side * scores[study] > 0]
-        for place, study in enumerate(sorted(studies, key=lambda study: -abs(scores[study]))[:_MOST_NAMED]):
+        for place, study in enumerate(sorted(studies, key=lambda study: -abs(scores[study]))[:_MAX_NAMED]):
             ax.annotate(
                 f"study {style.short(labels[study], 28)}", (found.expected[0][ranks[study]], scores[study]),
                 (across, up - side * 0.06 * place), textcoords="axes fraction", ha=align, va="center", fontsize=8.5,

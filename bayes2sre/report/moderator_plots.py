@@ -8,6 +8,7 @@ from matplotlib.colors import ListedColormap
 
 from bayes2sre.errors import DataError
 from bayes2sre.moderators.result import ModeratorAverage
+from bayes2sre.moderators.view import ModeratorView
 from bayes2sre.report import style
 from bayes2sre.report.style import BLUE, GREY
 from bayes2sre.text.phrases import counted
@@ -17,13 +18,19 @@ _LIGHT_ORANGE = "#F0A868"
 
 
 def inclusion(fit: ModeratorAverage, ax: Axes | None = None) -> Axes:
-    """The best subsets, each as wide as it is probable, by the candidates in them, and the sign of each."""
+    """The most probable subsets of moderators, as columns whose width is their probability.
+
+    Each moderator has a row, coloured by the sign of its coefficient in the subsets that include it.
+    """
     if not isinstance(fit, ModeratorAverage):
         raise DataError(f"The inclusion plot needs the result of fit_moderator_average, not {type(fit).__name__}.")
-    search, (firsts, ends) = fit._search, fit._space.spans.T
+    view = ModeratorView(fit)
+    search, space = view.search, view.space
+    starts, ends = space.spans.T
     order = np.argsort(search.inclusion, kind="stable")
     ax, edges = style.axes_for(ax, style.height_for(len(order))), np.append(0, np.cumsum(search.probabilities))
-    cells = np.where((ends - firsts > 1) & (search.signs != 0), 2, search.signs)[:, order].T
+    # A cell is the sign of a term's coefficient, 0 if the term is out, or 2 if it has several coefficients.
+    cells = np.where((ends - starts > 1) & (search.signs != 0), 2, search.signs)[:, order].T
     colours, rows = {-1: _LIGHT_ORANGE, 0: "white", 1: BLUE, 2: GREY}, np.arange(len(order))
     ax.pcolormesh(
         edges, np.arange(len(order) + 1) - 0.5, cells, cmap=ListedColormap(list(colours.values())), vmin=-1.5, vmax=2.5,
@@ -33,7 +40,7 @@ def inclusion(fit: ModeratorAverage, ax: Axes | None = None) -> Axes:
     for value, label in ((1, "positive"), (-1, "negative"), (2, "several coefficients")):
         if (cells == value).any():
             ax.plot([], [], "s", color=colours[value], label=label)
-    names = [f"{style.short(fit._space.names[term], 30)}  {share(search.inclusion[term])}" for term in order]
+    names = [f"{style.short(space.names[term], 30)}  {share(search.inclusion[term])}" for term in order]
     style.label_rows(ax, rows, names)
     ax.xaxis.set_major_formatter(lambda value, _: f"{100 * value:g}%")
     ax.set(xlim=(0, edges[-1]), xlabel=f"cumulative probability of the best {counted(len(cells.T), 'subset')}")

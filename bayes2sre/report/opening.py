@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from bayes2sre.analysis.check import misfit_names
+from bayes2sre.analysis.rho import pooled_with_rho_estimated
 from bayes2sre.bayes.fit.misfit import SKEW, TAILS
 from bayes2sre.bayes.fit.result import BayesFit
 from bayes2sre.bayes.fit.view import BayesView
@@ -20,94 +22,119 @@ from bayes2sre.report import blocks
 from bayes2sre.report.analyses import Analyses
 from bayes2sre.report.blocks import Block, Part
 from bayes2sre.report.opening_plot import WIDTH, Line, answer_plot, height_of
-from bayes2sre.results.view import FitView
 from bayes2sre.text.advice import option
 from bayes2sre.text.phrases import counted
 from bayes2sre.text.rounding import chance_words, percent, prediction_range, rounder_of, with_interval
 
 _LONG_TAILED = 5
-"""A normal's 95% range is three times as wide as its middle half."""
+"""A prediction interval this many times as wide as the 50% one is long-tailed. For a normal at 95%, the ratio is 3."""
+
+
+class _Sensitivity(NamedTuple):
+    """Something that was varied, whether that changed the conclusion, and the sentence to print if it did."""
+
+    subject: str
+    matters: bool
+    finding: str
 
 
 class Opening:
+    """The parts of the first screen, as methods that each make a sentence or two, or the plot."""
+
     def __init__(self, run: Analyses) -> None:
         self.run, self.fit, self.pooled = run, run.fit, run.fit.pooled(run.level)
-        self.typical = BayesView(run.fit).description.has_heavy_tails
+        self.view = BayesView(run.fit)
+        self.is_centre = self.view.description.has_heavy_tails
+        """Whether the pooled estimate is the typical study's effect, as under t tails, and not the mean."""
         self.transform = transform_of(run.data)
 
-    def shown(self, row: pd.Series) -> pd.Series:
-        """On the reader's scale."""
+    def on_original_scale(self, row: pd.Series) -> pd.Series:
+        """A row of estimates and limits, with any transform undone."""
         return self.transform.back(row.drop("se").astype(float)) if self.transform else row
 
-    def said(self, row: pd.Series) -> str:
-        return with_interval(self.shown(row))
+    def interval_words(self, row: pd.Series) -> str:
+        """An estimate with its interval, on the original scale."""
+        return with_interval(self.on_original_scale(row))
 
-    def value(self, value: float) -> str:
-        return rounder_of(self.shown(self.pooled))(self.transform.back(value) if self.transform else value)
+    def number_words(self, value: float) -> str:
+        """A number on the original scale, rounded like the pooled estimate."""
+        return rounder_of(self.on_original_scale(self.pooled))(self.transform.back(value) if self.transform else value)
 
     @property
     def mean_fit(self) -> BayesFit | None:
-        """The nearest model whose centre is the mean."""
-        if not self.typical:
+        """The fit that gives the pooled mean: the main one or, under t tails, the same model with normal tails."""
+        if not self.is_centre:
             return self.fit
-        fits = check.comparison.fits if (check := self.run.get("check")) else {}
-        return fits.get("free" if BayesView(self.fit).description.has_free_within else "default")
+        if (check := self.run.check.or_none()) is None:
+            return None
+        fit = check.comparison.fits.get("free" if self.view.description.has_free_within else "default")
+        return fit if isinstance(fit, BayesFit) else None
 
     def direction(self) -> list[Block]:
+        """An alert, if no direction of selection was given and most estimates are negative."""
         y = self.run.data.estimates
-        if self.run.choices.directed or np.sum(y < 0) <= len(y) / 2:
+        if self.run.choices.direction_was_given or np.sum(y < 0) <= len(y) / 2:
             return []
         side = f"below {self.transform.zero}" if self.transform else "negative"
         words = (
             f"Most estimates ({np.sum(y < 0):,} of {len(y):,}) are {side}, but no "
-            "direction was given, so the correction for publication bias supposes that results the other way are the "
-            f"favoured ones. If that is wrong, do not use it: run this again with {option('direction', 'negative')}."
+            "direction was given, so the correction for publication bias assumes that results of the other sign are "
+            f"favoured. If that is wrong, do not use it: run this again with {option('direction', 'negative')}."
         )
-        return [Block("alert", words)]
+        return [blocks.alert(words)]
 
     def lead(self) -> Block:
+        """The first sentence, with the pooled estimate and its interval."""
         data, noun = self.run.data, self.transform.noun if self.transform else None
-        subject = f"the typical study's {noun or 'effect'}" if self.typical else f"the pooled {noun or 'mean'}"
-        studies = f" from {counted(data.n_groups, 'study', 'studies')}" * (data.n_groups < len(data))
-        figure = with_interval(self.shown(self.pooled), self.run.level)
-        where = FitView(self.fit).design.average_words
+        subject = f"the typical study's {noun or 'effect'}" if self.is_centre else f"the pooled {noun or 'mean'}"
+        studies = f" from {counted(data.n_groups, 'study', 'studies')}" if data.n_groups < len(data) else ""
+        figure = with_interval(self.on_original_scale(self.pooled), self.run.level)
+        where = self.view.design.average_words
         return Block("lead", f"Across {counted(len(data), 'estimate')}{studies}, {subject}{where} is {figure}.")
 
     def plot(self) -> Block:
+        """The plot of the pooled estimates, the corrected one and the prediction interval."""
         run, lines = self.run, []
-        if moments := run.get("moments"):
+        if moments := run.moments.or_none():
             lines.append(Line("Pooled mean, by moments", moments.pooled(run.level), "moments"))
         if (mean := self.mean_fit) is not None:
-            lines.append(Line("Pooled mean, by Bayes", mean.pooled(run.level), "other" if self.typical else "main"))
-        lines += [Line("The typical study", self.pooled, "main")] * self.typical
-        if average := run.get("average"):
+            lines.append(Line("Pooled mean, by Bayes", mean.pooled(run.level), "other" if self.is_centre else "main"))
+        if self.is_centre:
+            lines.append(Line("The typical study", self.pooled, "main"))
+        if average := run.average.or_none():
             lines.append(Line("Corrected for publication bias", average.pooled(run.level), "corrected"))
         reach = self.pooled.copy()
         reach[["lower", "upper"]] = self.pooled[["prediction_lower", "prediction_upper"]].to_numpy()
-        figures = [*(self.said(line.row) for line in lines), prediction_range(self.shown(self.pooled))]
-        lines.append(Line("Range for a new study", reach, "range"))
+        figures = [
+            *(self.interval_words(line.row) for line in lines),
+            prediction_range(self.on_original_scale(self.pooled)),
+        ]
+        lines.append(Line("Prediction interval", reach, "prediction"))
         draw = partial(answer_plot, lines, figures, run.data)
         caption = f"Estimates with their {percent(run.level)} intervals."
         return blocks.figure(draw, caption, height_of(lines), WIDTH, "summary")
 
     def means(self) -> Block:
-        mean, moments, level = self.mean_fit, self.run["moments"], self.run.level
-        by_moments = f"{self.said(moments.pooled(level))} by moments" + ", a method that is unreliable here" * bool(
-            degeneracies(moments)
-        )
-        if not self.typical:
-            why = " The two weight unequal studies differently." * bool(self._differs(moments.pooled(level)))
-            return blocks.text(f"That is the Bayesian figure; it is {by_moments}.{why}")
-        by_bayes = f"{self.said(mean.pooled(level))} by Bayes and " if mean else ""
-        differs = mean is None or self._differs(mean.pooled(level))
-        why = " Outlying studies count for more in a mean, which a total such as a summed benefit needs." * bool(
-            differs
-        )
-        return blocks.text(f"The pooled mean is {by_bayes}{by_moments}.{why}")
+        """The pooled mean by moments and, if the lead gives a centre, also by Bayes."""
+        mean_fit, moments, level = self.mean_fit, self.run.moments.result(), self.run.level
+        by_moments = f"{self.interval_words(moments.pooled(level))} by moments"
+        if degeneracies(moments):
+            by_moments += ", a method that is unreliable here"
+        if not self.is_centre:
+            words = f"That is the Bayesian estimate; it is {by_moments}."
+            if self._differs(moments.pooled(level)):
+                words += " The two methods weight the studies differently."
+            return blocks.text(words)
+        by_bayes = f"{self.interval_words(mean_fit.pooled(level))} by Bayes and " if mean_fit else ""
+        words = f"The pooled mean is {by_bayes}{by_moments}."
+        if mean_fit is None or self._differs(mean_fit.pooled(level)):
+            words += " Outlying studies count for more in a mean, and a total such as a summed benefit needs the mean."
+        return blocks.text(words)
 
     def corrected(self) -> Block:
+        """The estimate corrected for publication bias, with any reasons to doubt it."""
         run, direction = self.run, self.run.choices.bias.direction
-        if (average := run["average"]) is None:
+        if (average := run.average.result()) is None:
             return blocks.text("Sampling was skipped, so there is no one figure corrected for publication bias.")
         if direction == "two-sided":
             favoured = "results"
@@ -116,114 +143,139 @@ class Opening:
         else:
             favoured = f"{direction} results"
         pooled, before = average.pooled(run.level), average.families.loc[NO_BIAS, "estimate"]
-        alone = f", and fitted without the {'moderators' if run.design.has_moderators else 'further levels'},"
-        same = run.design_for_bias.names == run.design.names and not run.design.levels
+        corrected = f"Corrected for publication bias in favour of significant {favoured}"
+        if not run.average_shares_design:
+            omitted = "moderators" if run.design.has_moderators else "additional random effects"
+            corrected += f", and fitted without the {omitted}"
+        subject = "the typical study is at" if self.is_centre else "it is"
         words = [
-            f"Corrected for publication bias in favour of significant {favoured}{',' if same else alone} "
-            f"{'the typical study' if self.typical else 'it'} is {'at ' * self.typical}{self.said(pooled)}.",
+            f"{corrected}, {subject} {self.interval_words(pooled)}.",
             f"The probability of some bias is {chance_words(average.bias_probability)}.",
         ]
         if run.data.transform == "logit":
             words.append("That matters only if these studies tested their proportions against 0.5, which few do.")
-        if rivals := AverageView(average).conflicting_means():
-            selected, regressed = map(self.value, rivals)
+        view = AverageView(average)
+        if rivals := view.conflicting_means():
+            selected, regressed = map(self.number_words, rivals)
             words.append(f"Methods disagree: selection models give {selected}, and funnel regressions {regressed}.")
-        misfit = BayesView(average).misfit.table["gross"]
+        misfit = view.misfit.table["gross"]
         if before * pooled["estimate"] < 0 and not self._includes_zero(self.pooled):
             words.append(
-                "That supposes many hidden results of the other sign, which may not be possible."
+                "That implies many unreported results of the other sign, which may not be possible."
                 if self._includes_zero(pooled)
                 else "It reverses the sign, so do not take it at face value."
             )
         elif misfit.filter([SKEW, TAILS]).any() and self._differs(pooled):
             words.append("The estimates are skewed or heavy-tailed, and some of that may have been taken for bias.")
-        elif AverageView(average).supposes_hidden_sign():
-            words.append("It supposes hidden results of the other sign, which may not be possible.")
+        elif view.supposes_hidden_sign():
+            words.append("It implies unreported results of the other sign, which may not be possible.")
         return blocks.text(" ".join(words))
 
     def new_study(self) -> Block:
-        often = "19 times in 20" if self.run.level == 0.95 else f"{percent(self.run.level)} of the time"
+        """The prediction interval. If its tails are long, the 50% interval is given too."""
         rows = self.pooled, self.fit.pooled(0.5)
-        reach, half = (prediction_range(self.shown(row)) for row in rows)
+        interval, middle_half = (prediction_range(self.on_original_scale(row)) for row in rows)
         wide, narrow = (row["prediction_upper"] - row["prediction_lower"] for row in rows)
-        often += f", and half of the time in {half}" * bool(self.typical or wide > _LONG_TAILED * narrow)
-        skewed = BayesView(self.fit).misfit.table["gross"].get(SKEW, False)
-        rough = " The model is symmetric and the estimates are not, so that is rough." * bool(skewed)
-        return blocks.text(
-            f"Without that correction, a new study's true effect would lie in the range {reach}, {often}.{rough}"
+        words = (
+            f"Without that correction, the {percent(self.run.level)} prediction interval for a new study's true effect "
+            f"is {interval}"
         )
+        if self.is_centre or wide > _LONG_TAILED * narrow:
+            words += f", and the 50% interval is {middle_half}"
+        words += "."
+        if self.view.misfit.table["gross"].get(SKEW, False):
+            words += " The model is symmetric and the estimates are not, so that is only approximate."
+        return blocks.text(words)
 
     @staticmethod
     def _includes_zero(row: Any) -> Any:
         return (row["lower"] <= 0) & (row["upper"] >= 0)
 
     def _differs(self, row: Any) -> Any:
-        """By a standard error; or by half of one, if that decides whether the interval includes zero."""
+        """Whether an estimate, or each in a table, differs enough from the pooled one to change the conclusion.
+
+        That takes one standard error; or half of one, if it decides whether the interval includes zero.
+        """
         shift = np.abs(row["estimate"] - self.pooled["estimate"]) / self.pooled["se"]
         return (shift > 1) | ((shift > 0.5) & (self._includes_zero(row) != self._includes_zero(self.pooled)))
 
-    def _threats(self) -> Iterator[tuple[str, str]]:
-        """What was varied; and what that did, if it changed the conclusion."""
+    def _sensitivities(self) -> Iterator[_Sensitivity]:
+        """The result of varying rho, the model and the studies, for each of those analyses that ran."""
         run = self.run
-        if rho := run.get("rho"):
-            rows = pd.concat([rho.pooled(), rho._estimated.to_frame().T])
-            span = f"{self.value(rows['estimate'].min())} to {self.value(rows['estimate'].max())}"
-            changed = f"The correlation ρ within studies matters: with it the answer runs from {span}."
-            yield "the correlation ρ within studies", changed * bool(self._differs(rows).any())
-        if (check := run.get("check")) and len(fits := check.comparison.fits) > 1:
-            is_plain = not self.typical and not BayesView(self.fit).description.has_free_within
-            other = list(fits.values())[-1 if is_plain else 0].pooled(run.level)
-            model = "a model that allows for them" if is_plain else "the default model, which does not allow for them,"
-            changed = f"Outliers and unequal studies matter: {model} gives {self.said(other)}."
-            yield "outliers", changed * bool(self._differs(other))
-        if influence := run.get("influence"):
+        if rho := run.rho.or_none():
+            rows = rho.pooled()
+            if (estimated := pooled_with_rho_estimated(rho)) is not None:
+                rows = pd.concat([rows, estimated.to_frame().T])
+            span = f"{self.number_words(rows['estimate'].min())} to {self.number_words(rows['estimate'].max())}"
+            finding = f"The correlation ρ within studies matters: as it varies, the estimate runs from {span}."
+            yield _Sensitivity("the correlation ρ within studies", self._differs(rows).any(), finding)
+        if (check := run.check.or_none()) and len(fits := list(check.comparison.fits.values())) > 1:
+            # The check's models run from the simplest to the most flexible.
+            if self.is_centre or self.view.description.has_free_within:
+                other, model = fits[0].pooled(run.level), "the default model, which does not allow for them,"
+            else:
+                other, model = fits[-1].pooled(run.level), "a model that allows for them"
+            finding = f"Outliers and unequal variances matter: {model} gives {self.interval_words(other)}."
+            yield _Sensitivity("outliers", self._differs(other), finding)
+        if influence := run.influence.or_none():
             study, row = next(influence.largest(1).iterrows())
-            changed = f"One study matters: without '{study}', the answer is {self.said(row)}."
-            yield "any single study", changed * bool(self._differs(row))
+            finding = f"One study matters: without '{study}', the estimate is {self.interval_words(row)}."
+            yield _Sensitivity("any single study", self._differs(row), finding)
 
-    def robustness(self) -> list[Block]:
-        threats = dict(self._threats())
-        harmless = [name for name, change in threats.items() if not change]
-        names = _in_a_row(harmless, ", on ", " or on ")
-        words = [*filter(None, threats.values()), *[f"The conclusion does not turn on {names}."] * bool(harmless)]
-        return [blocks.text(" ".join(words))]
+    def robustness(self) -> Block:
+        """What the conclusion depends on, and what it does not."""
+        sensitivities = list(self._sensitivities())
+        words = [each.finding for each in sensitivities if each.matters]
+        if harmless := [each.subject for each in sensitivities if not each.matters]:
+            words.append(f"The conclusion does not depend on {_joined(harmless, ', on ', ' or on ')}.")
+        return blocks.text(" ".join(words))
 
     def choice(self) -> Block:
-        run, check = self.run, self.run.get("check")
-        kinds = _in_a_row(list(BayesView(run.given).misfit.table.query("gross").index), ", ", " and ")
-        if run.choices.named or check is None:
-            words = (
-                f"This uses the model that was asked for, {_described(self.fit)}."
-                if run.choices.named
-                else "This uses the default model, and no other was tried."
-            )
-            if run.failed("check") and not run.choices.named:
+        """Which model the report uses, and why."""
+        run, check = self.run, self.run.check.or_none()
+        misfit = _joined(misfit_names(run.initial_fit), ", ", " and ")
+        clearly_better = "does clearly better in leave-one-study-out cross-validation"
+        if run.choices.model_was_given or check is None:
+            if run.choices.model_was_given:
+                words = f"This uses the model that was asked for, {_described(self.fit)}."
+            elif run.check.failed():
                 words = "This uses the default model, because the check that compares it with others failed."
-            words += f" It does not fit these data: the tests find {kinds}." * bool(kinds)
+            else:
+                words = "This uses the default model, and no other was tried."
+            if misfit:
+                words += f" It does not fit these data: the tests find {misfit}."
             if check is not None and check.best is not check.fit:
-                figure = self.said(check.best.pooled(run.level))
+                figure = self.interval_words(check.best.pooled(run.level))
                 words += f" The check prefers {_described(check.best)}, which gives {figure}."
         elif check.best is check.fit:
-            words = "This uses the default model, since no other predicts a study left out clearly better."
-            words += f" The tests do find {kinds}." * bool(kinds)
+            words = f"This uses the default model, since no other {clearly_better}."
+            if misfit:
+                words += f" The tests do find {misfit}."
         else:
-            words = f"This uses {_described(self.fit)}, because it predicts a study left out clearly better than "
-            words += f"the default model, which shows {kinds}." if kinds else "the default model."
-        words += " The moderators are many, so they are left out here, and have their own section." * run.set_aside
+            words = f"This uses {_described(self.fit)}, because it {clearly_better} than the default model"
+            words += f", which shows {misfit}." if misfit else "."
+        if run.omits_moderators:
+            words += " There are many moderators, so they are left out here and have a section of their own."
         return Block("aside", words)
 
 
-def _in_a_row(words: list[str], between: str, before_last: str) -> str:
+def _joined(words: list[str], between: str, before_last: str) -> str:
+    """Words as a list in a sentence, such as "a, b and c"."""
     return before_last.join(filter(None, [between.join(words[:-1]), *words[-1:]]))
 
 
 def _described(fit: BayesFit) -> str:
-    features = ["a spread of its own for each study"] * (BayesView(fit).description.has_free_within)
-    features += ["heavy tails"] * BayesView(fit).description.has_heavy_tails
+    """A fit's model in a few words, such as "a model with heavy tails"."""
+    description, features = BayesView(fit).description, []
+    if description.has_heavy_tails:
+        features.append("heavy tails")
+    if description.has_free_within:
+        features.append("a separate within-study variance for each study")
     return f"a model with {' and '.join(features)}" if features else "a normal model"
 
 
 def answer(run: Analyses) -> Iterator[Part]:
+    """The parts of the first screen, in order."""
     opening = Opening(run)
     yield "The direction", opening.direction
     yield "The estimate", opening.lead

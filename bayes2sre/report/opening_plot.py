@@ -14,26 +14,30 @@ from bayes2sre.report import style
 from bayes2sre.report.style import BLUE, GREEN, GREY, ORANGE, PALE
 
 WIDTH = 4.9
-_LOOKS = {
+_STYLES = {
     "main": (BLUE, "D"),
     "other": (BLUE, "o"),
     "moments": (ORANGE, "s"),
     "corrected": (GREEN, "^"),
-    "range": (GREY, ""),
+    "prediction": (GREY, ""),
 }
 
 
 class Line(NamedTuple):
+    """One line of the plot: its label, its `estimate`, `lower` and `upper`, and the key of its colour and marker."""
+
     label: str
     row: pd.Series
     kind: str
 
 
 def height_of(lines: Sequence[Line]) -> float:
+    """The plot's height in inches."""
     return 0.55 + 0.37 * len(lines)
 
 
 def answer_plot(lines: Sequence[Line], figures: Sequence[str], data: MetaData, ax: Axes) -> None:
+    """Draw each line under its label and its `figures`. The last line must be the prediction interval."""
     table = pd.DataFrame([line.row for line in lines[:-1]])
     # A very wide interval is cut short, so that the rest can be told apart.
     reach = 1.5 * np.ptp(table["estimate"]) + 4 * np.median(table["upper"] - table["lower"])
@@ -46,7 +50,7 @@ def answer_plot(lines: Sequence[Line], figures: Sequence[str], data: MetaData, a
     text: dict[str, Any] = {"transform": ax.get_yaxis_transform(), "fontsize": 10, "va": "bottom", "zorder": 1}
     text |= {"bbox": {"boxstyle": "square,pad=0", "facecolor": "white", "linewidth": 0}, "in_layout": False}
     for position, ((label, row, kind), figure) in enumerate(zip(lines, figures, strict=True)):
-        (colour, marker), weight = _LOOKS[kind], "bold" if kind == "main" else "normal"
+        (colour, marker), weight = _STYLES[kind], "bold" if kind == "main" else "normal"
         ax.plot(np.clip(row[["lower", "upper"]], low, high), [-position] * 2, color=colour, linewidth=2)
         ax.plot(row["estimate"], -position, marker=marker, color=colour, markersize=6)
         for edge, cut, arrow in ((low, row["lower"] < low, "<"), (high, row["upper"] > high, ">")):

@@ -16,6 +16,7 @@ import jinja2
 from rich.console import Console
 
 from bayes2sre._version import __version__
+from bayes2sre.analysis.result import distinct
 from bayes2sre.bayes.engines.choice import ENGINE_CHOICES
 from bayes2sre.bayes.engines.settings import Settings
 from bayes2sre.bayes.fit.fitting import split_options
@@ -24,7 +25,7 @@ from bayes2sre.bias.average.fits import BiasOptions
 from bayes2sre.core.steps import StepSelection
 from bayes2sre.data.formulas.levels import Random
 from bayes2sre.data.metadata import MetaData, describe_data
-from bayes2sre.errors import InferenceWarning, caught_notices, check_choice, check_fraction, emit
+from bayes2sre.errors import caught_notices, check_choice, check_fraction, emit
 from bayes2sre.files import PathLike, check_writable, write_text
 from bayes2sre.report import sections as parts
 from bayes2sre.report.analyses import Analyses, Choices
@@ -36,7 +37,7 @@ _PACKAGES = ("numpy", "scipy", "pandas", "pymc", "nutpie", "arviz")
 _SECTIONS = {
     "The data as read": parts.data_as_read,
     "Does the model fit?": parts.model_check,
-    "Moments against Bayes": parts.moments_against_bayes,
+    "Moment and Bayesian estimates": parts.moments_and_bayes,
     "Publication bias": parts.bias,
     "Moderators": parts.moderators,
     "Heterogeneity": parts.heterogeneity,
@@ -79,11 +80,17 @@ def write_report(
     check_fraction("level", level)
     check_choice("engine", engine, list(ENGINE_CHOICES))
     choices = Choices(
-        model, bool(within or tails) or engine == "exact", replace(settings, progressbar=False),
-        "quick" if engine == "auto" else engine, BiasOptions(direction or "positive", steps, skip_negligible=True),
-        direction is not None, sample, level,
-    )  # fmt: skip
-    with caught_notices() as notices, _progress(settings) as announce:
+        model=model,
+        model_was_given=bool(within or tails) or engine == "exact",
+        settings=replace(settings, progressbar=False),
+        engine="quick" if engine == "auto" else engine,
+        bias=BiasOptions(direction or "positive", steps, skip_negligible=True),
+        direction_was_given=direction is not None,
+        sample=sample,
+        level=level,
+    )
+    # The analyses' warnings are held back, and those that reach the page are issued at the end.
+    with caught_notices(), _progress(settings) as announce:
         run = Analyses(data, formula, choices, announce)
         opening, cautions = render(answer(run)), render(parts.cautions(run))
         sections: dict[str, list[Block]] = {}
@@ -112,25 +119,21 @@ def write_report(
     )
 
     every = [*opening, *cautions, *(block for blocks in sections.values() for block in blocks)]
-    texts = [f"In the report: {block.content}" for block in every if block.kind == "failure"]
-    texts += [block.content for block in opening if block.kind == "alert"]
-    texts += [text for block in every if block.kind == "warnings" for text in block.content if text not in data.notices]
-    kinds = {str(notice): type(notice) for notice in notices}
-    emit(
-        next((kind for own, kind in kinds.items() if text.endswith(own)), InferenceWarning)(text)
-        for text in dict.fromkeys(texts)
-    )
+    shown = distinct(notice for block in every for notice in block.notices)
+    emit(notice for notice in shown if str(notice) not in data.notices)  # Those were issued on reading.
     return path
 
 
 @contextmanager
 def _progress(settings: Settings) -> Iterator[Callable[[str], None]]:
+    """Yield a function that shows the current step on standard error, unless progress bars are off."""
     console = Console(file=sys.stderr, quiet=not settings.progressbar)
     with console.status("") as status:
         yield status.update if console.is_terminal else console.print
 
 
 def _python_call(data: MetaData, formula: str, path: Path, options: dict[str, Any]) -> str:
+    """The call that repeats this report, under comments that describe its data."""
     arguments = ", ".join(f"{name}={value!r}" for name, value in options.items())
     about = "\n".join(f"# {line}" for line in describe_data(data))
     return f"{about}\nbayes2sre.write_report(data, {formula!r}, output={path.name!r}, {arguments})"

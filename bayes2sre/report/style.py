@@ -21,9 +21,12 @@ BLUE, ORANGE, GREEN, GREY, PALE = "#0072B2", "#D55E00", "#009E73", "#666666", "#
 BAYES: dict[str, Any] = {"color": BLUE, "marker": "o", "linestyle": "-"}
 MOMENTS: dict[str, Any] = {"color": ORANGE, "marker": "s", "linestyle": "--"}
 WIDTH = 6.8
+_ROW_HEIGHTS = ((20, 0.24), (38, 0.19), (np.inf, 0.145))
+"""For up to so many rows, the height of each in inches."""
 
 
 def axes_for(ax: Axes | None, height: float = 3.8) -> Axes:
+    """The axes given, or those of a new figure, without their top and right borders."""
     if ax is None:
         from matplotlib import pyplot
 
@@ -33,18 +36,22 @@ def axes_for(ax: Axes | None, height: float = 3.8) -> Axes:
 
 
 def height_for(rows: int) -> float:
-    """Inches for a plot with a labelled line for each row."""
-    return 1.7 + rows * (0.24 if rows <= 20 else 0.19 if rows <= 38 else 0.145)
+    """The height in inches of a plot with a labelled line for each row."""
+    return 1.7 + rows * next(height for max_rows, height in _ROW_HEIGHTS if rows <= max_rows)
 
 
 @cache
 def _font_files() -> list[str]:
-    """Plain faces first. matplotlib's own list lacks any that were installed after it was made."""
+    """The system's font files, plain faces first.
+
+    matplotlib's own list lacks any that were installed after it was made.
+    """
     return sorted(font_manager.findSystemFonts(), key=lambda path: ("Sans" not in path, "Regular" not in path, path))
 
 
 @cache
 def _coverage(path: str) -> frozenset[int]:
+    """The characters that a font can draw; none if it is unreadable, not scalable, or for emoji."""
     try:
         font = FT2Font(path)
         return frozenset(font.get_charmap() if font.scalable and "Emoji" not in path else ())
@@ -54,16 +61,15 @@ def _coverage(path: str) -> frozenset[int]:
 
 @cache
 def _family_of(path: str) -> str:
+    """Register a font file with matplotlib, and return its family's name."""
     font_manager.fontManager.addfont(path)
     return font_manager.fontManager.ttflist[-1].name
 
 
 def as_text(*texts: str) -> dict[str, Any]:
     """Text options for a user's words: dollar signs are not mathematics, and other scripts get a font that has them."""
-    families, letters = (
-        list(rcParams["font.family"]),
-        {ord(char) for text in texts for char in text if not char.isascii()},
-    )
+    families = list(rcParams["font.family"])
+    letters = {ord(char) for text in texts for char in text if not char.isascii()}
     if letters and (letters := letters - _coverage(font_manager.findfont(font_manager.FontProperties()))):
         for path in _font_files():
             if letters & _coverage(path):
@@ -73,12 +79,14 @@ def as_text(*texts: str) -> dict[str, Any]:
     return {"parse_math": False, "usetex": False, "fontfamily": families}
 
 
-def short(label: object, most: int = 40) -> str:
+def short(label: object, max_length: int = 40) -> str:
+    """A label cut to a length by leaving out its middle."""
     text = printable(str(label))
-    return text if len(text) <= most else f"{text[: most - 9]}…{text[-8:]}"
+    return text if len(text) <= max_length else f"{text[: max_length - 9]}…{text[-8:]}"
 
 
 def label_rows(ax: Axes, positions: Any, labels: list[Any]) -> None:
+    """Label the rows of a plot along its y axis."""
     texts = list(map(short, labels))
     ax.set_yticks(positions, texts, fontsize=9 if len(labels) <= 55 else 8, **as_text(*texts))
     ax.tick_params(axis="y", length=0)
@@ -87,7 +95,7 @@ def label_rows(ax: Axes, positions: Any, labels: list[Any]) -> None:
 
 
 def legend(ax: Axes, columns: int = 3, above_ticks: bool = False) -> None:
-    """Above the axes, where it can cover nothing."""
+    """Put the legend above the axes, where it can cover nothing."""
     ax.legend(
         loc="lower right",
         bbox_to_anchor=(1, 1),
@@ -100,7 +108,7 @@ def legend(ax: Axes, columns: int = 3, above_ticks: bool = False) -> None:
 
 
 def bulk_limits(values: np.ndarray, *needed: Any) -> tuple[float, float]:
-    """Limits around most of `values` and all of `needed`, so that a few wild points cannot squash the rest."""
+    """Limits around most of `values` and all of `needed`, so that a few outliers cannot squash the rest."""
     low, high = np.quantile(values, [0.1, 0.9])
     inside = values[(values >= low - 1.2 * (high - low)) & (values <= high + 1.2 * (high - low))]
     shown = np.concatenate([inside, *map(np.ravel, needed)])
@@ -112,7 +120,7 @@ def bulk_limits(values: np.ndarray, *needed: Any) -> tuple[float, float]:
 def scatter_within(
     ax: Axes, x: np.ndarray, y: np.ndarray, limits: tuple[float, float], axis: str, label: str, **style: Any
 ) -> None:
-    """Points, with those beyond the limits of one axis drawn as arrowheads on its edge and counted in the legend."""
+    """Draw points. Those beyond the limits of one axis become arrowheads on its edge, and the legend counts them."""
     many = len(x) > 600
     style = {"color": GREY, "s": 6 if many else 14, "alpha": 0.35 if many else 0.6, "linewidths": 0} | style
     values = x if axis == "x" else y
@@ -127,11 +135,12 @@ def scatter_within(
             ax.scatter(
                 across, up, marker=marker, s=16, color="black", linewidths=0, label=name, clip_on=False, rasterized=many
             )
-            name = "_"
+            name = "_"  # matplotlib leaves this label out, so the legend has one entry for both edges.
     ax.set(**{f"{axis}lim": limits})
 
 
 def plain_log_scale(ax: Axes, axis: str) -> None:
+    """Make an axis logarithmic, with ticks as plain numbers and not as powers of ten."""
     ax.set(**{f"{axis}scale": "log"})
     ticks = getattr(ax, f"{axis}axis")
     ticks.set_major_formatter("{x:g}")
@@ -153,14 +162,16 @@ def estimate_axis(ax: Axes, axis: str, data: MetaData | None, words: str | None 
 
 
 class _RatioLocator(Locator):
+    """Ticks at round ratios, on an axis that holds their logs."""
+
     def __call__(self) -> Any:
         assert self.axis is not None
         low, high = np.exp(np.clip(sorted(self.axis.get_view_interval()), -300, 300))
-        locator = (
-            MaxNLocator(6, steps=[1, 2, 5, 10])
-            if high < 5 * low
-            else LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,), numticks=8)
-        )
+        locator: Any
+        if high < 5 * low:
+            locator = MaxNLocator(6, steps=[1, 2, 5, 10])
+        else:
+            locator = LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,), numticks=8)
         ratios = np.asarray(locator.tick_values(low, high))
         return np.log(ratios[(ratios >= low) & (ratios <= high)])
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +30,7 @@ _LATEX: dict[str, Any] = {
 
 
 def check_table_path(path: PathLike) -> None:
+    """Refuse a path whose suffix names no table format, or that cannot be written."""
     if Path(path).suffix.lower() not in SUFFIXES:
         raise DataError(f"Cannot tell the format of '{path}'. End the name in one of {listing(SUFFIXES)}.")
     check_writable(path)
@@ -58,6 +58,7 @@ def flat_table(result: Any) -> pd.DataFrame:
     if isinstance(result, Fit | Comparison):
         table = FitView(result).table() if isinstance(result, Fit) else result.summary(level_of(result))
         fits = result.fits.values() if isinstance(result, Comparison) else [result]
+        # A fit's warning of degeneracy goes on its first row.
         notes = ["" if row else degeneracies(fit) for fit in fits for row in range(len(fit.summary()))]
         table = table.assign(warning=notes) if any(notes) else table
     elif isinstance(result, BiasAnalysis):
@@ -79,23 +80,33 @@ def stacked(tables: Mapping[str, Any]) -> pd.DataFrame:
 
 
 def as_csv(table: pd.DataFrame, line_end: str) -> str:
-    guarded = table.astype(object).map(_inert).set_axis([_inert(name) for name in table.columns], axis=1)
+    """A table as CSV text, in which no cell can run as a spreadsheet formula."""
+    guarded = (
+        table.astype(object).map(_guard_formula).set_axis([_guard_formula(name) for name in table.columns], axis=1)
+    )
     return guarded.to_csv(index=False, lineterminator=line_end)
 
 
-def _inert(cell: Any) -> Any:
+def _guard_formula(cell: Any) -> Any:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
     return f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[=+\-@]|[\t\r]", cell) else cell
 
 
+def _excel_value(value: Any) -> Any:
+    """A value as a workbook can hold it: text without control characters, and an empty cell for a missing value."""
+    if isinstance(value, str):
+        return printable(value)
+    return None if pd.isna(value) else value
+
+
 def _write_excel(table: pd.DataFrame, path: PathLike) -> None:
+    """Write a workbook whose text cells are marked as text, so that none is run as a formula."""
     from openpyxl import Workbook
 
     book = Workbook()
     sheet = book.active
     for values in [tuple(table.columns), *table.astype(object).itertuples(index=False)]:
-        sheet.append(
-            [printable(value) if isinstance(value, str) else None if pd.isna(value) else value for value in values]
-        )
+        sheet.append([_excel_value(value) for value in values])
     for row in sheet.iter_rows():
         for cell in row:
             if isinstance(cell.value, str):
@@ -106,19 +117,15 @@ def _write_excel(table: pd.DataFrame, path: PathLike) -> None:
 
 def text_rows(table: pd.DataFrame) -> list[list[str]]:
     """The header and the body, as text. Whole numbers that label a row, such as years, get no separators."""
-    columns = [
-        [
-            name,
-            *map(
-                str if position == 0 and column.dtype.kind in "iu" else partial(number, digits=4), column.astype(object)
-            ),
-        ]
-        for position, (name, column) in enumerate(table.items())
-    ]
+    columns = []
+    for position, (name, column) in enumerate(table.items()):
+        is_label = position == 0 and column.dtype.kind in "iu"
+        columns.append([name, *(cell if is_label else number(cell, digits=4) for cell in column.astype(object))])
     return [[printable(str(cell)) for cell in row] for row in zip(*columns, strict=True)]
 
 
 def is_numeric(table: pd.DataFrame) -> list[bool]:
+    """Whether each column holds numbers."""
     return [dtype.kind in "fiu" for dtype in table.dtypes]
 
 

@@ -6,6 +6,7 @@ from scipy.special import logsumexp
 
 import bayes2sre as b2
 from bayes2sre.bayes.engines.inference import Inference
+from bayes2sre.results.printable import notices_of
 
 PRIORS = {"Intercept": "Normal(0, 3)", "sigma_eta": "HalfNormal(1)", "sigma_mu": "HalfNormal(1)"}
 
@@ -55,12 +56,14 @@ def test_refits_by_nuts_agree_with_importance_sampling_where_it_is_reliable(fram
 def test_refits_that_do_not_converge_say_so(frame, monkeypatch):
     monkeypatch.setattr(Inference, "weighed_held_out_density", lambda *_: None)
     fit = b2.fit_bayes(b2.read(frame), within="free", priors=PRIORS, draws=40, tune=40, random_seed=0)
-    with pytest.warns(b2.ConvergenceWarning, match="Refits are in doubt without these studies: 's0'"):
+    with pytest.warns(b2.ConvergenceWarning, match="leave out these studies may not have converged: 's0'"):
         result = b2.influence(fit)
-    assert "Warning: Refits are in doubt" in str(result)
-    assert "In a refit with other priors" in b2.prior_sensitivity(fit).to_dict()["warnings"][0]
+    assert "Warning: The refits that leave out" in str(result)
+    priors = b2.prior_sensitivity(fit)
+    assert "In a refit with other priors" in priors.to_dict()["warnings"][0]
+    assert {type(notice) for notice in [*notices_of(result), *notices_of(priors)]} == {b2.ConvergenceWarning}
     comparison = b2.compare({"free": fit, "equal": b2.fit_bayes(fit.data, engine="exact")})
-    assert any(note.startswith("LOO for 'free': Refits are in doubt") for note in comparison.notes)
+    assert any(note.startswith("LOO for 'free': The refits that leave out") for note in comparison.notes)
 
 
 def test_stacking_weights_and_prediction():
@@ -132,12 +135,17 @@ def test_rho_sweep_is_the_separate_fits(assink):
         b2.fit_bayes(assink, "~ year", rho="estimate", engine="exact").summary().loc["rho"]
     )
     pooled = result.pooled()
-    assert (
-        f"{np.ptp(pooled['estimate']) / pooled['se'].median():.2f} standard errors"
-        in str(result).splitlines()[-2] + result.conclusion
-    )
+    assert f"moves by {np.ptp(pooled['estimate']) / pooled['se'].median():.2f} standard errors" in result.conclusion
+    assert result.conclusion in " ".join(str(result).split())
     assert result.evidence.max() == 0
     assert "no part" in b2.rho_sensitivity(dataset("hackshaw1998")).conclusion
+
+
+def test_a_moderator_named_like_an_sd_is_not_listed_as_one(frame):
+    result = b2.rho_sensitivity(b2.read(frame.rename(columns={"x": "sigma_x"})), "~ sigma_x", rho=[0, 0.5])
+    assert "sigma_x" in set(result.table["parameter"])
+    for estimator in ("moments", "bayes"):
+        assert list(result.wide(estimator).filter(like="sigma")) == ["sigma_eta", "sigma_mu"]
 
 
 def test_a_warning_in_the_rho_sweep_says_where_it_arose(monkeypatch):

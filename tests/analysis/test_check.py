@@ -9,6 +9,7 @@ from scipy import stats
 
 import bayes2sre as b2
 from bayes2sre.core import shape_tests
+from bayes2sre.results.printable import notices_of
 
 
 def exact(frame, formula="~ x"):
@@ -54,14 +55,14 @@ def test_residuals_against_dense_matrices():
 def test_each_kind_is_named_with_its_studies_and_a_next_step():
     frame = random_frame(1, 60, most=10)
     assert gross(exact(frame)) == {}
-    with pytest.warns(b2.MisfitWarning, match="heavy tails between studies, above all in study 's0'.*tails='t'"):
+    with pytest.warns(b2.MisfitWarning, match="heavy tails between studies, mainly in study 's0'.*tails='t'"):
         assert gross(exact(frame.assign(y=frame.y - 9 * (frame.study == "s0"))))["skew"] == ["s0"]
-    with pytest.warns(b2.MisfitWarning, match=r"wild estimates.* in row 4\b.*Check those rows"):
+    with pytest.warns(b2.MisfitWarning, match=r"outliers.* in row 4\b.*Check those rows"):
         assert gross(exact(frame.assign(y=frame.y + 8 * (frame.index == 3)).set_axis(frame.index + 1)))[
             "wild estimates"
         ] == ["s0"]
     noisy = frame.study.isin(["s0", "s1", "s2", "s3"]) * np.random.default_rng(0).normal(0, 3, len(frame))
-    with pytest.warns(b2.MisfitWarning, match="unequal spread within studies.*within='free'.*check_model"):
+    with pytest.warns(b2.MisfitWarning, match="unequal variances within studies.*within='free'.*check_model"):
         assert set(gross(exact(frame.assign(y=frame.y + noisy)))["unequal spread"]) <= {"s0", "s1", "s2", "s3"}
 
 
@@ -130,6 +131,17 @@ def test_the_command_prefers_t_for_outlying_studies(cli, tmp_path):
     assert best.priors["sigma_mu"] == "HalfNormal(2)"
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
     assert pd.read_csv(tmp_path / "tests.csv")["misfit"].tolist() == list(result.json["table"])
+
+
+def test_the_check_prints_clear_labels_and_keeps_those_of_its_table():
+    frame = random_frame(1, 12, most=10)
+    fit = exact(frame.assign(y=frame.y + 12 * (frame.index == 3)))
+    check = b2.check_model(fit, engine="quick")
+    assert check.table.loc["wild estimates", "gross"]
+    assert "outliers" in check.conclusion
+    assert not any(words in str(check) for words in ("wild", "gross", "Bayes factor"))
+    assert b2.MisfitWarning in map(type, notices_of(check))
+    assert check.warnings == [str(notice) for notice in notices_of(check)]
 
 
 def test_bad_input(cli, assink):

@@ -22,7 +22,7 @@ def test_the_fewest_draws_are_enough():
 
 
 def test_influence_asks_for_more_draws_only_where_it_reweights_them():
-    with pytest.raises(b2.DataError, match="more draws"):
+    with pytest.raises(b2.DataError, match="Leaving out each study needs at least 25 posterior draws.*more draws"):
         b2.influence(fit_with(20, engine="quick", tails="t"))
     data = dataset("hackshaw1998").subset(np.arange(37) < 4)
     few, many = (b2.influence(b2.fit_bayes(data, engine="exact", draws=draws, chains=1)) for draws in (20, 100))

@@ -43,7 +43,7 @@ def test_a_model_that_fits_is_kept(report):
     assert figures(lead) == near(b2.fit_bayes(data, engine="exact"), 0.1)
     assert figures(means) == near(b2.fit_mom(data), 0.1)
     assert figures(corrected) == near(b2.fit_bias_average(data, rho=0.5, random_seed=1), 0.5)
-    assert robustness.startswith("The conclusion does not turn on the correlation")
+    assert robustness.startswith("The conclusion does not depend on the correlation")
     assert choice.startswith("This uses the default model")
     assert page.count("<figcaption>Residuals of") == 1
     assert "Bartoš et al. 2023. Robust" in page
@@ -56,8 +56,8 @@ def test_outliers_bring_in_the_robust_model_unless_one_is_named(report):
     (lead, *rest), _ = report(data)
     assert "typical study" in lead
     assert figures(lead) == near(robust, 0.4)
-    assert any("Outliers and unequal studies matter" in words for words in rest)
-    assert "heavy tails, because it predicts" in rest[-1]
+    assert any("Outliers and unequal variances matter" in words for words in rest)
+    assert "heavy tails and a separate within-study variance for each study, because it does clearly" in rest[-1]
     (lead, *rest), _ = report(data, tails="normal")
     assert figures(lead) == near(default)
     assert "does not fit these data" in rest[-1]
@@ -87,14 +87,37 @@ def test_many_moderators_get_inclusion_probabilities(report):
     frame, rng = random_frame(0, 40), np.random.default_rng(0)
     noise = {f"noise{number}": rng.normal(size=len(frame)) for number in range(9)}
     sentences, page = report(b2.read(frame.assign(**noise)), " + ".join(["~ x", *noise]))
-    assert "moderators are many" in sentences[-1]
+    assert "There are many moderators" in sentences[-1]
     assert re.search(r"Of 10 candidates.*: x \(> 99%\)", page)
     assert all(words in page for words in ("Joint tests", "Marginal means", "George 2010. Dilution"))
 
 
 @pytest.mark.long
-def test_a_further_level(report):
+def test_an_additional_random_effect(report):
     sentences, page = report(with_levels(), random=["team"], within="equal")
     assert figures(sentences[0]) == near(b2.fit_bayes(with_levels(), random=["team"], random_seed=1), 0.5)
-    assert "fitted without the further levels" in sentences[2]
+    assert "fitted without the additional random effects" in sentences[2]
     assert "The shrunken mean for each value of team" in page
+
+
+def test_the_opening_says_that_the_check_failed(tmp_path, monkeypatch):
+    calls = []
+
+    def fail(*_, **__):
+        calls.append("check")
+        raise b2.ConvergenceError("No mode was found.")
+
+    monkeypatch.setattr("bayes2sre.report.analyses.check_model", fail)
+    monkeypatch.setattr("bayes2sre.report.analyses.fit_average", lambda *_: 1 / 0)
+    with pytest.warns(b2.InferenceWarning, match="In the report: The check of the model could not be made. No mode"):
+        path = b2.write_report(b2.read(random_frame(0, 8)), output=tmp_path / "r.html", **QUICK)
+    opening, rest = path.read_text("utf-8").split("</section>", 1)
+    assert "This uses the default model, because the check that compares it with others failed." in opening
+    assert "The corrected estimate could not be made. ZeroDivisionError" in opening
+    assert "The most influential study is" in rest
+    assert calls == ["check"]
+
+
+def test_a_check_that_was_skipped_has_not_failed(report):
+    sentences, _ = report(b2.read(random_frame(0, 8)), sample=False)
+    assert sentences[-1].startswith("This uses the default model, and no other was tried.")

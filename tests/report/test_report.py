@@ -17,7 +17,14 @@ from matplotlib.font_manager import findSystemFonts
 from matplotlib.ft2font import FT2Font
 
 import bayes2sre as b2
+from bayes2sre.bayes.engines.nuts.engine import NUTS
+from bayes2sre.bayes.engines.settings import Settings
+from bayes2sre.catalogue import METHODS
+from bayes2sre.errors import WarningKind, emit, kind_of
+from bayes2sre.report import sections
 from bayes2sre.report.fit_plots import forest_panels
+from bayes2sre.report.methods import references_for
+from bayes2sre.report.step import Step
 
 LABELS = ["<script>alert(1)</script>", r"$\frac{ and $5", "=1+1", "山田 & Иванов", "a|b_c%"]
 PROBE = """<script>
@@ -105,6 +112,8 @@ def test_real_data_reports_are_whole(name, tmp_path):
     assert 'class="failure"' not in text
     assert ("three-component model of Newbold" in text) == (name != "hackshaw1998")
     assert "numerical integration" in text
+    assert "<li>van Aert and van Assen 2026. Correcting for publication bias in a meta-analysis with the p-u" in text
+    assert "Hoffman" not in text
     assert len(text) < 3_000_000
 
 
@@ -119,6 +128,58 @@ def test_a_part_that_fails_says_so(cli, tmp_path, monkeypatch):
     assert "rho from 0 to 0.9" not in text
     assert re.search(r"bayes2sre report example:assink2016 .* --seed \d+", text)
     assert "would not <settle>" in result.err
+
+
+def test_a_step_runs_once_and_only_when_asked():
+    announced = []
+    good, skipped = Step(object, "good", announced.append), Step(lambda: None, "skipped", announced.append)
+    bad = Step(lambda: 1 / 0, "bad", announced.append)
+    assert announced == []
+    assert bad.or_none() is None
+    with pytest.raises(ZeroDivisionError):
+        bad.result()
+    assert good.result() is good.or_none()
+    assert [step.failed() for step in (bad, good, skipped)] == [True, False, False]
+    assert announced == ["bad", "good", "skipped"]
+
+
+def test_the_references_are_given_in_full():
+    assert references_for(NUTS.describe_method(Settings())) == [
+        "Hoffman and Gelman 2014. The No-U-Turn sampler: adaptively setting path lengths in Hamiltonian Monte Carlo. "
+        "Journal of Machine Learning Research 15."
+    ]
+    citing = {method.cited_as for method in METHODS if re.search(r"\d{4}\)", method.cited_as)}
+    assert "p-uniform* (van Aert and van Assen 2026)" in citing
+    assert [words for words in citing if not references_for(words)] == []
+
+
+def test_warnings_keep_their_class_and_kind_and_misfit_is_said_once(tmp_path, monkeypatch):
+    def fit_mom(*arguments, **options):
+        if options["rho"] == 0.2:
+            emit([b2.DataWarning("Any words.", kind=WarningKind.SIGN_FLIP), b2.MisfitWarning("Other words.")])
+        return b2.fit_mom(*arguments, **options)
+
+    monkeypatch.setattr("bayes2sre.analysis.rho.fit_mom", fit_mom)
+    with pytest.warns(b2.DataWarning) as caught:
+        page = b2.write_report(b2.read(random_frame(0, 8)), output=tmp_path / "r.html", sample=False, random_seed=0)
+    (issued,) = (each.message for each in caught if "words." in str(each.message))
+    assert (str(issued), type(issued)) == ("With rho 0.2: Any words.", b2.DataWarning)
+    assert kind_of(issued) == WarningKind.SIGN_FLIP
+    assert "Other words" not in page.read_text(encoding="utf-8")
+
+
+def test_a_level_with_many_values_is_folded_and_cut_to_its_extremes():
+    frame = random_frame(0, 70, most=10)
+    frame["sample"] = frame.groupby("study").cumcount() // 2
+    frame["y"] += np.sin(frame.groupby(["study", "sample"]).ngroup())  # Without sample effects, the means would tie.
+    fit = b2.fit_reml(b2.read(frame), random=["study/sample"])
+    effects = fit.level_effects("study/sample")["estimate"].sort_values()
+    assert len(effects) > 100
+    shown = sections.level_table(fit, "study/sample", 0.95)
+    assert shown.folded
+    assert [row[0] for row in shown.content[1:]] == [*effects.index[:50], *effects.index[-50:]]
+    assert f"among the {len(effects)} values" in shown.caption
+    assert "level_effects('study/sample')" in shown.notes[0]
 
 
 def test_every_plot_draws_on_the_axes_it_is_given(awkward):
@@ -146,7 +207,7 @@ def test_every_plot_draws_on_the_axes_it_is_given(awkward):
         ax.figure.draw_without_rendering()
 
 
-def test_forest_shows_the_effects_and_ignores_wild_estimates():
+def test_forest_shows_the_effects_and_ignores_outliers():
     frame = random_frame(0, 40)
     frame.loc[0, ["y", "se"]] = 5000, 4000
     fit = b2.fit_bayes(b2.read(frame), engine="exact", random_seed=0)

@@ -1,0 +1,29 @@
+"""What the results of the analyses share."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+from bayes2sre.results.printable import Printable
+
+
+class AnalysisResult(Printable):
+    """A result that keeps its warnings as objects, so that the report can tell them apart by class and kind."""
+
+    _notices: list[Warning]
+
+    @property
+    def warnings(self) -> list[str]:
+        """The text of each warning."""
+        return [str(notice) for notice in self._notices]
+
+    def _all_notices(self) -> list[Warning]:
+        return list(self._notices)
+
+
+def distinct(notices: Iterable[Warning]) -> list[Warning]:
+    """The warnings in order, without any that repeats the text of an earlier one."""
+    by_text: dict[str, Warning] = {}
+    for notice in notices:
+        by_text.setdefault(str(notice), notice)
+    return list(by_text.values())
