@@ -1,4 +1,4 @@
-"""Checks on every fit, with advice: did the sampler converge, and do the data support the result?"""
+"""Convergence diagnostics for Markov chains, and the warnings that follow from them."""
 
 from __future__ import annotations
 
@@ -14,8 +14,8 @@ from bayes2sre.errors import ConvergenceWarning
 from bayes2sre.text.advice import call, option, option_name
 from bayes2sre.text.phrases import quoted
 
-_LARGEST_R_HAT = 1.01
-_LEAST_ESS = 400
+_MAX_R_HAT = 1.01
+_MIN_ESS = 400
 
 
 def convergence_table(parameters: Draws) -> pd.DataFrame:
@@ -39,18 +39,19 @@ def convergence_table(parameters: Draws) -> pd.DataFrame:
 def convergence_notices(
     table: pd.DataFrame, posterior: Posterior, settings: Settings, problem: Problem
 ) -> list[Warning]:
+    """Warn of a high R-hat, a low effective sample size, divergences, inexact integrals or separate modes."""
     notes, statistics = [], posterior.statistics
     longer = f"Raise {option_name('draws')} and {option_name('tune')} (now {settings.draws} and {settings.tune})"
-    if len(unmixed := table.index[~(table["r_hat"] < _LARGEST_R_HAT)]):
+    if len(unmixed := table.index[~(table["r_hat"] < _MAX_R_HAT)]):
         notes.append(
             f"The chains disagree about {quoted(unmixed, 5)} (R-hat up to {table['r_hat'].max():.3f}; it should be "
-            f"below {_LARGEST_R_HAT}). {longer} before using these results."
+            f"below {_MAX_R_HAT}). {longer} before using these results."
         )
     ess = table[["ess_bulk", "ess_tail"]].min(axis=1, skipna=False)
-    if len(few := table.index[~(ess >= _LEAST_ESS)]):
+    if len(few := table.index[~(ess >= _MIN_ESS)]):
         notes.append(
             f"The effective sample size (ESS) of {quoted(few, 5)} is as low as {ess.min():.0f}; intervals need about "
-            f"{_LEAST_ESS}. {longer}."
+            f"{_MIN_ESS}. {longer}."
         )
     if divergences := int(statistics["diverging"].sum()):
         notes.append(
@@ -60,7 +61,7 @@ def convergence_notices(
         )
     if "inexact" in posterior.facts:
         notes.append(
-            "The likelihood could not be integrated accurately where the chains went, so do not use these results. "
+            "The likelihood could not be integrated accurately at the sampled values, so do not use these results. "
             f"Duplicated rows can send an estimated rho to 1: check for them, or fix rho, as with {option('rho', 0.5)}."
         )
     if "separate_modes" in posterior.facts:
@@ -69,18 +70,19 @@ def convergence_notices(
 
 
 def _separate_modes_note(problem: Problem) -> str:
+    """Word the warning about separate modes, with the advice that suits this model."""
     if not problem.study_latents and problem.steps is None:
         return (
-            "The posterior of an sd has separate modes, which the chains cannot weigh against each other. Some very "
+            "The posterior of an sd has separate modes, which the chains may not move between. Some very "
             "precise estimates agree far better than the rest: check their standard errors, and use "
             f"{option('engine', 'exact')} or {option('within', 'free')}."
         )
     sentences = [
-        "The posterior has separate modes, which the chains cannot weigh against each other: they started in the "
-        "heaviest."
+        "The posterior has separate modes, which the chains may not move between. They started in the most "
+        "probable one."
     ]
     if not problem.description.levels.priors:
-        sentences.append(f"Use {option('engine', 'quick')}, which weighs them by importance sampling.")
+        sentences.append(f"Use {option('engine', 'quick')}, which covers all of them by importance sampling.")
     if problem.description.estimates_rho:
         sentences.append(
             f"The modes may differ in rho. Fix rho, as with {option('rho', 0.5)}, and see how much it matters with "

@@ -15,7 +15,7 @@ class Engine:
     name: str
     """The value of `fit.engine`, which is also saved with the fit and can be passed as `engine=`."""
     title: str
-    """For the first line of a summary, such as "by NUTS"."""
+    """The words for the first line of a summary, such as "by NUTS"."""
     describe_run: Callable[[Mapping[str, float], Settings], str]
     """Describes one run and its accuracy, from the posterior's `facts`."""
     describe_method: Callable[[Settings], str] | None = None
@@ -28,4 +28,4 @@ class Engine:
     """Whether the draws are those of Hamiltonian chains, with divergences and R-hat to check. Under selection, such
     chains also sample each study's latent variables, which the other engines integrate out."""
     is_resampled: bool = False
-    """Whether the draws were resampled from weighted ones, so that they repeat. `facts["ess"]` is then their worth."""
+    """Whether the draws were resampled from weighted ones, and so repeat. Their effective number is `facts["ess"]`."""

@@ -21,7 +21,7 @@ from bayes2sre.bayes.engines.importance.modes import (
     is_new,
     log_posterior,
 )
-from bayes2sre.bayes.engines.importance.weighing import LARGEST_K, Weighing, smoothed
+from bayes2sre.bayes.engines.importance.sampler import MAX_PARETO_K, ImportanceSampler, pareto_smoothed_weights
 from bayes2sre.bayes.engines.posterior import Posterior
 from bayes2sre.bayes.engines.settings import Settings
 from bayes2sre.bayes.engines.summaries import Mixture, Summary, summarise_draws, summarise_weighted
@@ -33,23 +33,30 @@ from bayes2sre.core.steps import known_weights
 from bayes2sre.results.printable import POOLED
 
 _DRAWS_FOR_A_MEAN = 200
+"""The number of draws from which the posterior means of study-level latent variables are taken."""
 _COSTLY_DRAWS = 12
-_LEAST_WEIGHTED_ESS = 200
+"""The number of draws of study-level latent variables where selection makes each of them costly."""
+_MIN_WEIGHTED_ESS = 200
 
 
 def _integrated(problem: Problem) -> Problem:
+    """Return the problem with its rows in canonical order and its study-level latent variables integrated out."""
     return replace(problem, sample=problem.sample.canonical()[0], integrated=True)
 
 
 @dataclass(eq=False)
 class Inference:
-    """A `row` is one of the formula's design, such as `Design.average`."""
+    """A fitted Bayesian model: its problem, its settings and its posterior, with what can be computed from them.
+
+    An argument `row` is a row of the formula's design matrix, such as `Design.average`.
+    """
 
     problem: Problem
     settings: Settings
     posterior: Posterior
 
     has_one_prior: ClassVar = True
+    """Whether it is a single model, rather than an average over models with different priors."""
 
     def __post_init__(self) -> None:
         self.problem = replace(self.problem, effort=self.posterior.facts.get("effort", 1.0))
@@ -63,7 +70,7 @@ class Inference:
         return cls(problem, settings, choice.solve(problem, settings, engine))
 
     def refit(self, description: Description | None = None, without: int | None = None) -> Inference:
-        """With other priors, or without one study. Exact where possible, whatever this fit used."""
+        """Fit the model again with other priors, or without one study. The refit is exact where that is possible."""
         problem = replace(self.problem, description=description or self.description)
         if without is not None:
             problem = problem.without(without)
@@ -79,21 +86,24 @@ class Inference:
         return self.refit() if self.engine.is_hamiltonian and self.refits_exactly else self
 
     def held_out_density(self, group: int, rest: Inference) -> float:
-        """log p(this study | the others), from the refit without it."""
+        """Compute log p(this study | the others), from `rest`, which is the refit without it."""
         if rest.log_evidence is not None and self.like_refits.log_evidence is not None:
             return self.like_refits.log_evidence - rest.log_evidence
         values = pointwise.log_likelihood(self.problem.on_groups(np.array([group])), rest.posterior.draws)
         return float(logsumexp(values) - np.log(values.size))
 
     def weighed_held_out_density(self, group: int) -> float | None:
-        """The same as a ratio of evidences by importance sampling, far quicker than NUTS. None if that fails."""
-        if self.refits_exactly or self.description.levels.priors or (whole := self._weighed_evidence) is None:
+        """Compute log p(this study | the others) as a ratio of two marginal likelihoods, by importance sampling.
+
+        That is far quicker than a refit by NUTS. The result is None if it fails, or does not suit the model.
+        """
+        if self.refits_exactly or self.description.levels.priors or (whole := self._importance_log_evidence) is None:
             return None
         rest = self._evidence_of(self.problem.without(group))
         return None if rest is None else whole - rest
 
     @cached_property
-    def _weighed_evidence(self) -> float | None:
+    def _importance_log_evidence(self) -> float | None:
         return self._evidence_of(self.problem)
 
     @cached_property
@@ -105,20 +115,26 @@ class Inference:
         return near + [mode for mode in searched if is_new(mode, near)]
 
     def _evidence_of(self, problem: Problem) -> float | None:
+        """Estimate the log marginal likelihood of this or a similar problem by importance sampling; None on failure."""
         density = partial(log_posterior, _integrated(problem), cores=self.settings.cores)
         if not (modes := distinct_modes(partial(density, depth=SMOOTH_DEPTH), self._modes)):
             return None
-        sample = Weighing(density, modes, self.settings.rng("evidence")).grow(_LEAST_WEIGHTED_ESS)
+        sample = ImportanceSampler(density, modes, self.settings.rng("evidence")).sample_until(_MIN_WEIGHTED_ESS)
         return None if sample is None else sample.log_evidence
 
     def reweighted_contrasts(self, row: np.ndarray, level: float) -> dict[int, Summary]:
-        """Without each study that Pareto-smoothed weights can stand in for, where a refit would need sampling."""
+        """Summarise the mean at `row` without each study in turn, by Pareto-smoothed importance sampling.
+
+        This saves refits that would need sampling. Studies whose weights cannot be trusted are left out of the result.
+        """
         if self.refits_exactly or self.composite:
             return {}
-        weights, shapes = smoothed(-self.log_likelihood.reshape(-1, len(self.problem.sample.groups)).T)
+        weights, pareto_k = pareto_smoothed_weights(-self.log_likelihood.reshape(-1, len(self.problem.sample.groups)).T)
         values = self.mean_effect(row)[1]
         trusted = (
-            ~self.beyond_reweighting() & (shapes < LARGEST_K) & (1 / np.sum(weights**2, axis=1) > _LEAST_WEIGHTED_ESS)
+            ~self.beyond_reweighting()
+            & (pareto_k < MAX_PARETO_K)
+            & (1 / np.sum(weights**2, axis=1) > _MIN_WEIGHTED_ESS)
         )
         return {int(group): summarise_weighted(values, weights[group], level) for group in np.flatnonzero(trusted)}
 
@@ -127,10 +143,11 @@ class Inference:
         return np.zeros(len(self.problem.sample.groups), dtype=bool)
 
     def saved(self) -> dict[str, Any]:
-        """What a saved fit needs of it, beyond its problem and posterior."""
+        """The entries that a saved fit needs, beyond the problem and the posterior."""
         return {}
 
     def summaries(self, level: float) -> dict[str, Summary]:
+        """Summarise each reported parameter by its mean, sd and interval."""
         mean, steps = self.description.mean, self.problem.steps
         rows = {
             name: self.contrast(row, level) for name, row in zip(mean.priors, np.eye(len(mean.priors)), strict=True)
@@ -146,19 +163,23 @@ class Inference:
         return rows | {name: summarise_draws(values, level) for name, values in draws.items()}
 
     def contrast(self, row: np.ndarray, level: float) -> Summary:
+        """Summarise the posterior of the linear combination `row` of the reported coefficients."""
         return self.posterior.contrast(row @ self.description.mean.to_reported, level)
 
     def mean_effect(self, row: np.ndarray) -> Mixture:
+        """The posterior of the mean effect at `row`, as a mixture of normals."""
         return self.posterior.mean_effect(row @ self.description.mean.to_reported)
 
     def new_study(self, row: np.ndarray, scale_columns: np.ndarray | None = None) -> Mixture:
-        """The true effect of a new study's estimate. By default its moderators of scale are any fitted row's."""
+        """The predictive distribution of the true effect behind a new study's estimate, as a mixture of normals.
+
+        By default it is averaged over the fitted rows' moderators of scale.
+        """
         weights, means, variances = self.mean_effect(row)
-        shares, heterogeneity = (
-            self._usual_heterogeneity
-            if scale_columns is None
-            else self.description.new_study(self.posterior.nodes, scale_columns)
-        )
+        if scale_columns is None:
+            shares, heterogeneity = self._usual_heterogeneity
+        else:
+            shares, heterogeneity = self.description.new_study(self.posterior.nodes, scale_columns)
         return np.outer(shares, weights).ravel(), np.tile(means, len(shares)), (variances + heterogeneity).ravel()
 
     @cached_property
@@ -167,11 +188,11 @@ class Inference:
 
     @cached_property
     def draws(self) -> Draws:
-        """Of every variable, those that each study has of its own included."""
+        """The draws of every variable, including the study-level latent variables."""
         draws = self.posterior.draws
-        return (
-            draws if all(variable.name in draws for variable in self.problem.study_latents) else self._completed(draws)
-        )
+        if all(variable.name in draws for variable in self.problem.study_latents):
+            return draws
+        return self._completed(draws)
 
     def some_draws(self, count: int) -> Draws:
         """Like `draws`, but evenly thinned, on one axis."""
@@ -179,11 +200,12 @@ class Inference:
 
     @cached_property
     def study_latent_means(self) -> Draws:
-        """The posterior mean of each study's own variables."""
+        """The posterior means of the study-level latent variables."""
         draws = self.some_draws(_DRAWS_FOR_A_MEAN)
         return {variable.name: draws[variable.name].mean(axis=0) for variable in self.problem.study_latents}
 
     def _completed(self, draws: Draws) -> Draws:
+        """Add draws of the study-level latent variables, if the engine integrated them out."""
         if not self.problem.study_latents or (self.problem.steps is not None and self.engine.is_hamiltonian):
             return draws
         return draws | pointwise.sample_study_latents(
@@ -191,20 +213,22 @@ class Inference:
         )
 
     def parameter_draws(self, row: np.ndarray | None = None, from_prior: int = 0) -> Draws:
-        """The summary's parameters that vary, on axes (chain, draw); with `row`, the pooled mean there too."""
+        """Draws of the summary's parameters that vary, on axes (chain, draw), and of the pooled mean at any `row`.
+
+        With `from_prior`, they are that many draws from the prior instead.
+        """
         rng = self.settings.rng("plot")
         draws = self.problem.marginal.draw_prior(rng, (1, from_prior)) if from_prior else self.posterior.draws
         mean = {} if row is None else {POOLED: draws["coefficients"] @ (row @ self.description.mean.to_reported)}
         return self.description.reported(draws) | mean
 
     def replicate(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Data sets from the posterior, and their standard errors."""
-        return pointwise.replicate(
-            self.problem, self.repeated_draws(count), self.settings.rng("plot")
-        ), self.problem.sample.se
+        """Simulate data sets from the posterior predictive distribution, and return them with their standard errors."""
+        estimates = pointwise.replicate(self.problem, self.repeated_draws(count), self.settings.rng("plot"))
+        return estimates, self.problem.sample.se
 
     def repeated_draws(self, count: int) -> Draws:
-        """Like `some_draws`; but where a study's own variables are costly to draw, a few serve again and again."""
+        """Like `some_draws`, but a few draws are reused where study-level latent variables are costly to draw."""
         if not (self.engine.is_resampled and self.problem.study_latents and self.problem.steps):
             return self.some_draws(count)
         return {name: np.resize(values, (count, *values.shape[1:])) for name, values in self._few_draws.items()}
@@ -215,6 +239,7 @@ class Inference:
 
     @cached_property
     def log_likelihood(self) -> np.ndarray:
+        """Each study's log-likelihood at each draw, on axes (chain, draw, study)."""
         if not self.engine.is_resampled:
             return pointwise.log_likelihood(self.problem, self.posterior.draws, self.settings.cores)
         # Resampling repeats draws, and each is computed once.
@@ -227,6 +252,7 @@ class Inference:
 
     @cached_property
     def convergence(self) -> pd.DataFrame:
+        """The table of R-hat and effective sample sizes."""
         if not self.engine.is_resampled:
             return convergence_table(self.parameter_draws())
         # The ESS of resampled draws would be too large.
@@ -234,6 +260,7 @@ class Inference:
         return table.assign(**table[["ess_bulk", "ess_tail"]].clip(upper=self.posterior.facts["ess"]))
 
     def convergence_notices(self, table: pd.DataFrame | None = None) -> list[Warning]:
+        """The warnings about the sampler's convergence, from `table` or else from this posterior's diagnostics."""
         if not self.engine.is_hamiltonian:
             return []
         return convergence_notices(

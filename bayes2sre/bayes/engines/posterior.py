@@ -16,13 +16,15 @@ from bayes2sre.bayes.model.pointwise import flatten
 
 @dataclass
 class SampledPosterior:
-    """Equally weighted draws."""
+    """A posterior given by equally weighted draws."""
 
     engine: Engine
     draws: Draws
-    """On axes (chain, draw)."""
+    """The draws of each variable, on axes (chain, draw)."""
     statistics: Draws = field(default_factory=dict)
+    """The sampler's statistics for each draw, such as whether it diverged."""
     facts: dict[str, float] = field(default_factory=dict)
+    """Numbers about the whole run, such as its effective sample size. They are saved with a fit."""
 
     def scalar(self, name: str, level: float) -> Summary:
         return summarise_draws(self.draws[name], level)
@@ -45,11 +47,11 @@ class SampledPosterior:
 
 @dataclass
 class GridPosterior:
-    """The nodes that carry mass, each with the coefficients' conditional normal; and each scalar's distribution."""
+    """A posterior given by weighted grid nodes of the variance parameters, with normal coefficients at each node."""
 
     engine: Engine
     nodes: Draws
-    """`weight`, the scalars, and the coefficients' `mean` and `cov`."""
+    """For each node: its `weight`, the scalar parameters, and the coefficients' `mean` and `cov`."""
     curves: Draws
     """For each scalar, rows of values and of the cumulative probability at them."""
     facts: dict[str, float]

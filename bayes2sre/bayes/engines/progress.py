@@ -1,4 +1,4 @@
-"""Showing progress, and sharing work among threads, outside the sampler."""
+"""A progress bar for work outside the sampler."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ if TYPE_CHECKING:
 
 
 def tracked(items: Iterable[Any], words: str, settings: Settings, total: int | None = None) -> Iterable[Any]:
+    """Iterate over `items`, with a progress bar labelled `words` if the settings ask for one."""
     if not settings.progressbar:
         return items
     from rich.console import Console

@@ -31,9 +31,9 @@ class Settings:
         seed = secrets.randbelow(2**31) if seed is None else seed
         check_count("random_seed", seed, 0)
         object.__setattr__(self, "random_seed", int(seed) % 2**63)
-        for name, least in (("draws", 4), ("tune", 1), ("chains", 1), ("cores", 1)):
+        for name, minimum in (("draws", 4), ("tune", 1), ("chains", 1), ("cores", 1)):
             if name != "cores" or self.cores is not None:
-                check_count(name, getattr(self, name), least)
+                check_count(name, getattr(self, name), minimum)
                 object.__setattr__(self, name, int(getattr(self, name)))
         check_fraction("target_accept", self.target_accept)
         object.__setattr__(
@@ -46,10 +46,12 @@ class Settings:
 
     def unused(self, reason: str, draws_too: bool = False) -> list[Warning]:
         """A warning for each setting that was given, and that only a sampler would use."""
-        names = ("tune", "cores", "target_accept", *(("draws", "chains") if draws_too else ()))
+        names = ["tune", "cores", "target_accept"]
+        if draws_too:
+            names += ["draws", "chains"]
         notices = unused_options(Settings, reason, **{name: getattr(self, name) for name in names})
         return [DataWarning(str(notice), kind=WarningKind.UNUSED_SAMPLER_OPTION) for notice in notices]
 
     def rng(self, purpose: str) -> np.random.Generator:
-        """A stream of its own for each use, so that no result depends on what was asked for before it."""
+        """Make a separate random stream for each purpose, so that no result depends on what was asked for before it."""
         return np.random.default_rng([self.random_seed, *purpose.encode()])

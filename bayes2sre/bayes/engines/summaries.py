@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 Summary = tuple[float, float, float, float]
+"""A mean, an sd, and the lower and upper ends of an interval."""
 
 
 Mixture = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -30,16 +31,16 @@ def summarise_mixture(weights: np.ndarray, means: np.ndarray, variances: np.ndar
     if sd == 0:
         return mean, sd, mean, mean
     sds = np.sqrt(np.maximum(variances, 1e-24 * sd**2))
-    chances = np.array([(1 - level) / 2, (1 + level) / 2])
+    probabilities = np.array([(1 - level) / 2, (1 + level) / 2])
     # Newton's method, inside the bracket that Chebyshev's inequality gives.
-    points, reach = mean + sd * ndtri(chances), sd / np.sqrt(chances[0])
+    points, reach = mean + sd * ndtri(probabilities), sd / np.sqrt(probabilities[0])
     low, high = np.full(2, mean - reach), np.full(2, mean + reach)
     for _ in range(100):
         z = (points[:, None] - means) / sds
-        miss = ndtr(z) @ weights - chances
-        if np.abs(miss).max() < 1e-9 * chances[0]:
+        excess = ndtr(z) @ weights - probabilities
+        if np.abs(excess).max() < 1e-9 * probabilities[0]:
             break
-        low, high = np.where(miss < 0, points, low), np.where(miss < 0, high, points)
-        points = points - miss / np.maximum(np.exp(-(z**2) / 2) @ (weights / sds) / np.sqrt(2 * np.pi), 1e-100 / sd)
+        low, high = np.where(excess < 0, points, low), np.where(excess < 0, high, points)
+        points = points - excess / np.maximum(np.exp(-(z**2) / 2) @ (weights / sds) / np.sqrt(2 * np.pi), 1e-100 / sd)
         points = np.where((points >= low) & (points <= high), points, (low + high) / 2)
     return mean, sd, float(points[0]), float(points[1])

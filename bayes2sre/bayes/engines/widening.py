@@ -1,4 +1,4 @@
-"""Widening the posterior of a composite likelihood to the cluster sandwich."""
+"""Widening the posterior of a composite likelihood until its covariance is the cluster-robust (sandwich) one."""
 
 from __future__ import annotations
 
@@ -23,22 +23,23 @@ def widen(problem: Problem, draws: Draws) -> tuple[Draws, float]:
     the long left tail of an sd near zero would be thrown far to the right.
     """
     real = problem.unconstrain(draws)
-    total, ((name, prior),) = len(problem.sample.x), problem.description.within.priors.items()
+    sd_position = len(problem.sample.x)  # The position of sigma_total, which follows the coefficients.
+    ((name, prior),) = problem.description.within.priors.items()
     folded = prior.support == (0, np.inf)
     if folded:
-        real[..., total] = draws[name]
+        real[..., sd_position] = draws[name]
     flat = real.reshape(-1, real.shape[-1])
     centre = np.median(flat, axis=0)
     try:
         root = np.linalg.cholesky(np.atleast_2d(np.cov(flat.T)))
     except np.linalg.LinAlgError as error:
         raise ConvergenceError(
-            f"There are too few distinct draws to widen the posterior. Raise {option_name('draws')}."
+            f"There are too few distinct draws to make the posterior cluster-robust. Raise {option_name('draws')}."
         ) from error
 
     def at(points: np.ndarray) -> Draws:
         if folded:
-            points[..., total] = prior.unconstrain(np.abs(points[..., total]))
+            points[..., sd_position] = prior.unconstrain(np.abs(points[..., sd_position]))
         return problem.constrain(points)
 
     up, down = (log_likelihood(problem, at(centre + sign * _STEP * root.T)) for sign in (1, -1))

@@ -20,11 +20,16 @@ def funnel_columns(names: Sequence[str], se: np.ndarray, direction: str) -> np.n
 
 
 def funnel_names(columns: Sequence[str]) -> list[str]:
-    """The funnel terms among the columns of an average. A saved one has those of the release that fitted it."""
-    count = 0
-    while count < len(columns) and columns[-1 - count] in funnel_terms():
-        count += 1
-    return list(columns[len(columns) - count :])
+    """Find the funnel terms at the end of an average's columns.
+
+    A saved average has only the terms of the release that fitted it, and may have a moderator with the name of a later
+    one. So the terms are matched from the end, in the order of the table.
+    """
+    remaining, found = list(columns), []
+    for name in reversed(funnel_terms()):
+        if remaining[-1:] == [name]:
+            found.append(remaining.pop())
+    return found[::-1]
 
 
 def without_bias(rows: np.ndarray, names: Sequence[str]) -> np.ndarray:
@@ -34,7 +39,7 @@ def without_bias(rows: np.ndarray, names: Sequence[str]) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class _FunnelTerms:
-    """Makes new rows of the design: those of the formula, at no bias."""
+    """The design's terms for prediction: it makes the formula's rows, with every funnel term at 0."""
 
     base: Design
     names: Sequence[str]

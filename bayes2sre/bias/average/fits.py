@@ -30,20 +30,22 @@ from bayes2sre.text.advice import option_name
 
 @dataclass(frozen=True)
 class BiasOptions:
-    """What chooses the members, besides the model that they share."""
+    """The options that choose the members, apart from the model that they all share."""
 
     direction: str = "positive"
     steps: Any = None
     null: float = 0.0
     skip_negligible: bool = False
+    """Whether costly members with a negligible probability get only the Laplace approximation, to save time."""
 
     def __post_init__(self) -> None:
         check_choice("direction", self.direction, list(SIDES))
         if isinstance(self.null, bool) or not isinstance(self.null, Real) or not 0 <= float(self.null) < 1:
-            raise DataError(f"{option_name('null')} is a probability below 1, such as 0.5; got {self.null!r}.")
+            raise DataError(f"{option_name('null')} must be a probability below 1, such as 0.5; got {self.null!r}.")
         self.step_sets()
 
     def step_sets(self) -> list[StepSelection]:
+        """Check `steps`, and return the sets of cut points that each selection model is tried with."""
         if self.steps is None:
             return default_steps(self.direction)
         several = isinstance(self.steps, list | tuple) and any(
@@ -53,15 +55,18 @@ class BiasOptions:
         sets = [s if isinstance(s, StepSelection) else StepSelection(s, self.direction) for s in given]
         if any(s.weights or s.mechanism != "search" or s.direction not in (self.direction, "two-sided") for s in sets):
             raise DataError(
-                f"An average tries each mechanism and estimates the weights, so its steps set neither. They are "
-                f"{self.direction!r} or two-sided."
+                f"The average tries every mechanism and estimates the weights, so {option_name('steps')} cannot set "
+                f"either. The direction of each set of steps must be {self.direction!r} or two-sided."
             )
         if len({(s.steps, s.direction) for s in sets}) < len(sets):
             raise DataError(f"{option_name('steps')} lists one set of steps twice.")
         return sets
 
     def infer(self, base: Problem, given: Mapping[str, Any], row: np.ndarray, settings: Settings) -> AverageInference:
-        """`given` has the user's priors for the terms of bias, and `row` is where the pooled mean is read."""
+        """Build the members from `base`, the model without bias, and fit their average.
+
+        `given` has the user's priors for the bias parameters, and `row` is where the pooled mean is read.
+        """
         members = members_of(self.step_sets(), base.sample, float(self.null), given)
         whole = encompassing_problem(base, members, self.direction, given)
         return AverageInference.of_members(
@@ -70,11 +75,12 @@ class BiasOptions:
 
 
 def split_priors(model: ModelOptions, design: Design, names: Sequence[str]) -> tuple[ModelOptions, dict[str, Any]]:
-    """The model without the priors of these names, and those priors. A moderator with a like name keeps its own."""
+    """Take the priors with these names out of a model, and return both. A like-named moderator keeps its prior."""
     known = {fold(name): name for name in names if fold(name) not in map(fold, design.names)}
     kept, taken = {}, {}
     for key, prior in (model.priors or {}).items():
-        if name := key if key in names and key not in design.names else known.get(fold(key)):
+        name = key if key in names and key not in design.names else known.get(fold(key))
+        if name:
             taken[name] = prior
         else:
             kept[key] = prior
@@ -85,20 +91,23 @@ def split_priors(model: ModelOptions, design: Design, names: Sequence[str]) -> t
 def fit_average(
     design: Design, model: ModelOptions, bias: BiasOptions, settings: Settings, known: Inference | None = None
 ) -> BiasAverage:
-    """`known` is the same model without bias, if that has been fitted."""
+    """Check that the model can be averaged, and fit the average.
+
+    `known` is the same model without bias, if that has been fitted already.
+    """
     model, given = split_priors(model, design, bias_prior_names())
     if design.levels:
-        raise DataError(f"The average cannot have further levels: leave out {option_name('random')}.")
+        raise DataError(f"The average cannot include additional random effects. Leave out {option_name('random')}.")
     if design.terms is not None and None in design.terms.columns.values():
         raise DataError("The average has its own terms in the standard error. Leave those out of the formula.")
     if clash := set(design.names) & set(funnel_terms()):
         raise DataError(f"The moderator {min(clash)!r} has the name of a term of the average. Write I({min(clash)}).")
     base, notices = replace(model, selection=None).set_up(design)
-    level = base.description.mean.priors.get(INTERCEPT)
-    if bias.null and (level is None or (level.stated and design.has_moderators)):
+    intercept_prior = base.description.mean.priors.get(INTERCEPT)
+    if bias.null and (intercept_prior is None or (intercept_prior.stated and design.has_moderators)):
         raise DataError(
-            f"{option_name('null')} is about the mean at the average moderators. It needs a formula with an intercept "
-            "and, beside moderators, the default prior for that."
+            f"{option_name('null')} refers to the mean at the average values of the moderators, so it needs a formula "
+            "with an intercept. If there are moderators, the intercept must also keep its default prior."
         )
     base, about_rho = with_proper_rho(base, design, also_equal=True)
     if not errors_vary(base.sample):
@@ -146,6 +155,6 @@ def fit_bias_average(
     settings = Settings(draws, tune, chains, cores, target_accept, random_seed, progressbar)
     model, bias = ModelOptions(rho, within, priors, None, tails, scale), BiasOptions(direction, steps, null)
     design = model.design(data, formula)
-    # With one estimate a study rho plays no part, and the default should draw no warning.
+    # With one estimate per study rho plays no part, and the default should draw no warning.
     model = replace(model, rho=0.5) if model.estimates_rho and design.sizes.max() == 1 else model
     return fit_average(design, model, bias, settings)

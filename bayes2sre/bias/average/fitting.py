@@ -1,4 +1,4 @@
-"""Fitting all the members, with as many draws for each as it needs."""
+"""Estimating every member's posterior and evidence (log marginal likelihood), with as many draws as each needs."""
 
 from __future__ import annotations
 
@@ -8,23 +8,28 @@ from functools import partial
 
 import numpy as np
 
-from bayes2sre.bayes.engines.importance.bridge import bridge
+from bayes2sre.bayes.engines.importance.bridge import bridge_sampling
 from bayes2sre.bayes.engines.importance.density import COARSE, USUAL, density_of
 from bayes2sre.bayes.engines.importance.evidence import (
     BRIDGE,
     FAILED,
     IMPORTANCE,
     Evidence,
-    doubt_about,
+    corrected_for_quadrature,
+    importance_evidence,
     laplace_approximation,
-    refined,
-    start_weighing,
-    weighed,
+    precision_warning,
+    start_sampler,
 )
-from bayes2sre.bayes.engines.importance.mode_search import approach, base_modes, modes_from, with_modes_on_profile
+from bayes2sre.bayes.engines.importance.mode_search import (
+    base_modes,
+    modes_from,
+    starting_points,
+    with_modes_on_profile,
+)
 from bayes2sre.bayes.engines.importance.modes import Mode
 from bayes2sre.bayes.engines.importance.profile import Profile
-from bayes2sre.bayes.engines.importance.weighing import Weighing
+from bayes2sre.bayes.engines.importance.sampler import ImportanceSampler
 from bayes2sre.bayes.engines.inference import Inference
 from bayes2sre.bayes.engines.progress import tracked
 from bayes2sre.bayes.engines.settings import Settings
@@ -35,24 +40,25 @@ from bayes2sre.core.threads import threaded
 from bayes2sre.errors import Bayes2SREError, ConvergenceError
 
 _MIN_ESS = 50
+"""The smallest effective sample size from which a member's evidence is estimated."""
 _NEGLIGIBLE = 6.0
 """A member is negligible if the upper bound on its log probability is this far below the best member's."""
 
 
 @dataclass(eq=False)
 class _MemberFit:
-    """The work on one member. It has its own random numbers, so that threads can fit members in any order."""
+    """The state of one member's fit. It has a separate random stream, so that threads can fit members in any order."""
 
     member: Member
     problem: Problem
     settings: Settings
     profile: Profile
-    """Of the model without bias, along which further modes are sought."""
-    grade: int
-    """The accuracy of the likelihood's integrals."""
+    """The profile of the model without bias over its between-study sd, along which further modes are sought."""
+    accuracy: int
+    """The accuracy of the likelihood's integrals: `COARSE` or `USUAL`."""
     guesses: list[Mode] = field(default_factory=list)
     """Points at or near its modes."""
-    weighing: Weighing | None = None
+    sampler: ImportanceSampler | None = None
     evidence: Evidence | None = None
 
     def __post_init__(self) -> None:
@@ -65,7 +71,7 @@ class _MemberFit:
 
     @property
     def upper_bound(self) -> float:
-        """The most that `log_joint` is expected to be."""
+        """An approximate upper bound on `log_joint`: its Laplace approximation, plus what Newton's method may gain."""
         return np.log(self.member.prior) + max(mode.log_mass + mode.expected_gain for mode in self.guesses)
 
     @property
@@ -74,16 +80,16 @@ class _MemberFit:
         return np.log(self.member.prior) + self.evidence.log_evidence if self.evidence else -np.inf
 
     def guess_modes(self, bases: Sequence[Mode], earlier: Sequence[_MemberFit] = ()) -> None:
-        """Start from the modes without bias; or, with two stages, from those of the second stage alone."""
+        """Set `guesses` from the modes without bias; or, with two stages, from those of the second stage alone."""
         second_stage = (fit.guesses for fit in earlier if fit.member.is_second_stage_of(self.member))
-        self.guesses = approach(self.problem, self.profile.plain, bases, next(second_stage, ()))
+        self.guesses = starting_points(self.problem, self.profile.plain, bases, next(second_stage, ()))
 
     def estimate_evidence(self, cores: int | None = 1) -> None:
-        """Take enough importance draws for the evidence. It stays None if the weights cannot be trusted."""
+        """Find the modes and set `evidence` by importance sampling. It stays None if the weights cannot be trusted."""
         modes = modes_from(self.problem, self.guesses, self.profile, cores)
-        self.weighing = start_weighing(self.problem, modes, self.rng, cores)
+        self.sampler = start_sampler(self.problem, modes, self.rng, cores)
         wanted = max(self.settings.draws * _share_of_draws(self.problem), _MIN_ESS)
-        self.evidence = weighed(self.problem, self.weighing, wanted, cores, self.grade)
+        self.evidence = importance_evidence(self.problem, self.sampler, wanted, cores, self.accuracy)
 
     def estimate_unless_negligible(self, best_log_joint: float) -> None:
         """Like `estimate_evidence`, but a member that cannot matter gets only the Laplace approximation."""
@@ -99,11 +105,11 @@ class _MemberFit:
         wanted = probability * self.settings.draws / (4 if self.problem.study_latents else 1)
         if evidence.method != IMPORTANCE or evidence.ess >= wanted:
             return evidence
-        return weighed(self.problem, self.weighing, wanted, self.settings.cores, self.grade) or evidence
+        return importance_evidence(self.problem, self.sampler, wanted, self.settings.cores, self.accuracy) or evidence
 
 
 def _share_of_draws(problem: Problem) -> float:
-    """The multiple of `draws` that a member gets for its evidence. The more integrals it needs, the fewer it gets."""
+    """The effective sample size for a member's evidence, as a multiple of `draws`. Costlier likelihoods get less."""
     if problem.study_latents:
         return 1 / 16 if problem.steps else 1 / 4
     if not problem.description.has_two_levels:
@@ -120,16 +126,20 @@ def fit_members(
     the Laplace approximation, and the other members' integrals are coarser.
     """
     bases, profile = base_modes(problems[0])
-    grade = COARSE if skip_negligible else USUAL
-    fits = [_MemberFit(*pair, settings, profile, grade) for pair in zip(members, problems, strict=True)]
+    accuracy = COARSE if skip_negligible else USUAL
+    fits = [_MemberFit(*pair, settings, profile, accuracy) for pair in zip(members, problems, strict=True)]
     # The costliest come first, so that the cores finish together.
     by_cost = sorted(fits, key=lambda fit: -len(fit.member.selection.priors))
 
-    simple = [fit for fit in by_cost if len(fit.member.model.stages) < 2]
-    two_stage = [fit for fit in by_cost if fit not in simple]
-    _for_each(simple, partial(_MemberFit.guess_modes, bases=bases), "Finding modes (a first run also compiles)")
-    _for_each(two_stage, partial(_MemberFit.guess_modes, bases=bases, earlier=simple), "Finding more modes")
+    # Step 1: find starting points. A member with two stages starts from the member that has only its second.
+    at_most_one_stage = [fit for fit in by_cost if len(fit.member.model.stages) < 2]
+    two_stage = [fit for fit in by_cost if fit not in at_most_one_stage]
+    _for_each(
+        at_most_one_stage, partial(_MemberFit.guess_modes, bases=bases), "Finding modes (a first run also compiles)"
+    )
+    _for_each(two_stage, partial(_MemberFit.guess_modes, bases=bases, earlier=at_most_one_stage), "Finding more modes")
 
+    # Step 2: estimate the evidences. Members that may be skipped wait, and then go from the most promising down.
     deferred = [fit for fit in by_cost if skip_negligible and fit.has_upper_bound]
     _for_each([fit for fit in by_cost if fit not in deferred], _MemberFit.estimate_evidence, "Fitting the bias models")
     deferred.sort(key=lambda fit: fit.upper_bound, reverse=True)
@@ -138,6 +148,7 @@ def fit_members(
         fit.estimate_unless_negligible(best_log_joint)
         best_log_joint = max(best_log_joint, fit.log_joint)
 
+    # Step 3: fall back on NUTS where importance sampling failed, and add draws to the probable members.
     evidences = [fit.evidence or by_bridge_sampling(fit.problem, settings, fit.rng) for fit in fits]
     probabilities, _ = probabilities_of(members, evidences)
     return [fit.with_draws_for(share, found) for fit, share, found in zip(fits, probabilities, evidences, strict=True)]
@@ -151,7 +162,10 @@ def _for_each(fits: list[_MemberFit], step: Callable[[_MemberFit], None], progre
 
 
 def probabilities_of(members: Sequence[Member], found: Sequence[Evidence]) -> tuple[np.ndarray, float]:
-    """Each member's posterior probability, and the log evidence of the whole average."""
+    """Compute each member's posterior probability, and the log marginal likelihood of the whole average.
+
+    A member that could not be fitted gets a probability of 0.
+    """
     joint = np.nan_to_num([np.log(m.prior) + e.log_evidence for m, e in zip(members, found, strict=True)], nan=-np.inf)
     with np.errstate(invalid="ignore"):
         return np.exp(joint - (total := np.logaddexp.reduce(joint))), float(total)
@@ -163,11 +177,11 @@ def by_bridge_sampling(problem: Problem, settings: Settings, rng: np.random.Gene
         fit = Inference.run(replace(problem, integrated=False), replace(settings, progressbar=False), "nuts")
         vectors = problem.unconstrain(pointwise.flatten(fit.posterior.draws))
         efficiency = min(1.0, fit.convergence["ess_bulk"].min() / len(vectors))
-        log_evidence, error = bridge(density_of(problem, settings.cores), vectors, efficiency, rng)
+        log_evidence, error = bridge_sampling(density_of(problem, settings.cores), vectors, efficiency, rng)
         if not np.isfinite(log_evidence + error):
-            raise ConvergenceError("Its evidence could not be estimated.")
+            raise ConvergenceError("Its marginal likelihood could not be estimated.")
     except (Bayes2SREError, np.linalg.LinAlgError) as failure:
-        return Evidence(FAILED, doubt=str(failure))
-    doubt = next(map(str, fit.convergence_notices()), doubt_about(error))
+        return Evidence(FAILED, warning=str(failure))
+    warning = next(map(str, fit.convergence_notices()), precision_warning(error))
     weights = np.full(len(vectors), 1 / len(vectors))
-    return refined(problem, Evidence(BRIDGE, vectors, weights, log_evidence, error, doubt=doubt))
+    return corrected_for_quadrature(problem, Evidence(BRIDGE, vectors, weights, log_evidence, error, warning=warning))

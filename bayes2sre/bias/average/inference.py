@@ -27,15 +27,20 @@ from bayes2sre.data.formulas.design import Design
 from bayes2sre.errors import ConvergenceError, ConvergenceWarning
 from bayes2sre.text.advice import option_name
 
-_TELLING = 0.2
-"""For the posterior variance of a study's log-likelihood."""
+_INFLUENTIAL_VARIANCE = 0.2
+"""A study is influential if the posterior variance of its log-likelihood is above this."""
 
 
 @dataclass(eq=False)
 class AverageInference(Inference):
+    """The posterior of the encompassing model: the members' draws, mixed by their posterior probabilities."""
+
     members: Sequence[Member]
     table: pd.DataFrame
-    """By member, in their order. The posterior's statistic `member` is each draw's position in it."""
+    """The results for each member, in their order. The posterior's statistic `member` is each draw's row in it.
+
+    The column "doubt", whose name is saved with a fit, holds each member's `Evidence.warning`.
+    """
 
     has_one_prior: ClassVar = False
 
@@ -48,29 +53,33 @@ class AverageInference(Inference):
         settings: Settings,
         skip_negligible: bool = False,
     ) -> AverageInference:
-        """`row` is where the pooled mean is read."""
+        """Fit every member, and resample their pooled draws in proportion to the members' posterior probabilities.
+
+        `whole` is the encompassing model, and `row` is the row of its design at which the pooled mean is read.
+        """
         ordered = replace(whole, sample=whole.sample.canonical()[0])
         problems = [member.problem(ordered) for member in members]
-        found = fit_members(problems, members, settings, skip_negligible)
-        if all(evidence.method == FAILED for evidence in found):
-            raise ConvergenceError(f"No model in the average could be fitted. {found[0].doubt}")
-        probabilities, log_evidence = probabilities_of(members, found)
-        parts = [
+        evidences = fit_members(problems, members, settings, skip_negligible)
+        if all(evidence.method == FAILED for evidence in evidences):
+            raise ConvergenceError(f"No model in the average could be fitted. {evidences[0].warning}")
+        probabilities, log_evidence = probabilities_of(members, evidences)
+        member_draws = [
             member.embedded(whole, problem.constrain(evidence.vectors)) if len(evidence.weights) else {}
-            for member, problem, evidence in zip(members, problems, found, strict=True)
+            for member, problem, evidence in zip(members, problems, evidences, strict=True)
         ]
         at = row @ whole.description.mean.to_reported
-        rows = [_row(*entry, at) for entry in zip(members, probabilities, found, parts, strict=True)]
+        rows = [_row(*entry, at) for entry in zip(members, probabilities, evidences, member_draws, strict=True)]
         table = pd.DataFrame(rows, pd.Index([member.name for member in members], name="model"))
         weights = np.concatenate(
-            [share * evidence.weights for share, evidence in zip(probabilities, found, strict=True)]
+            [share * evidence.weights for share, evidence in zip(probabilities, evidences, strict=True)]
         )
         chosen = resampled(weights, settings)
-        draws = {
-            name: np.concatenate([part[name] for part in parts if part])[chosen] for name in next(filter(None, parts))
-        }
-        member = np.repeat(np.arange(len(members)), [len(evidence.weights) for evidence in found])[chosen]
-        ess = 1 / sum(share**2 / evidence.ess for share, evidence in zip(probabilities, found, strict=True) if share)
+        fitted = [part for part in member_draws if part]
+        draws = {name: np.concatenate([part[name] for part in fitted])[chosen] for name in fitted[0]}
+        member = np.repeat(np.arange(len(members)), [len(evidence.weights) for evidence in evidences])[chosen]
+        ess = 1 / sum(
+            share**2 / evidence.ess for share, evidence in zip(probabilities, evidences, strict=True) if share
+        )
         statistics = {"member": member, "diverging": np.zeros(member.shape, bool)}
         posterior = SampledPosterior(
             IMPORTANCE_SAMPLING, draws, statistics, {"log_marginal_likelihood": log_evidence, "ess": ess}
@@ -87,29 +96,34 @@ class AverageInference(Inference):
         return np.where(np.isin(list(self.description.mean.priors), self.funnel_names), 0.0, coefficients)
 
     def refit(self, description: Description | None = None, without: int | None = None) -> AverageInference:
+        """Fit the whole average again, with other priors or without one study."""
         problem = replace(self.problem, description=description or self.description)
         problem = problem if without is None else problem.without(without)
         row = self._without_bias(self.problem.sample.x.mean(axis=1) + self.description.mean.centre)
         return self.of_members(problem, self.members, row, replace(self.settings, progressbar=False))
 
     def weighed_held_out_density(self, group: int) -> None:
-        """A refit is no slower, and has its own evidence."""
+        """Return None, so that the caller refits: that is no slower here, and gives a marginal likelihood too."""
 
     def beyond_reweighting(self) -> np.ndarray:
-        """Leaving out a telling study can favour a member that has hardly any draws, which k cannot see."""
-        return self.log_likelihood.var(axis=(0, 1)) > _TELLING
+        """Flag the influential studies, which need a refit.
+
+        Leaving one out can favour a member that has hardly any draws, which Pareto's k cannot detect.
+        """
+        return self.log_likelihood.var(axis=(0, 1)) > _INFLUENTIAL_VARIANCE
 
     def saved(self) -> dict[str, Any]:
         return {"members": [member.saved() for member in self.members], "models": self.table.to_dict("list")}
 
     @classmethod
     def restored(cls, saved: SavedFit) -> tuple[Design, AverageInference]:
-        """The design and the posterior of a saved average."""
+        """Rebuild the design and the posterior of a saved average."""
         about = saved.description
+        members = list(map(Member.restored, about["members"]))
         terms = funnel_names(about["terms"])
         design = with_funnel(saved.design(added_columns=len(terms)), terms, about["selection"]["direction"])
         plain = saved.inference(design)
-        members, table = list(map(Member.restored, about["members"])), pd.DataFrame(about["models"])
+        table = pd.DataFrame(about["models"])
         table = table.astype(dict.fromkeys(table.columns.drop(["method", "doubt"]), float))
         index = pd.Index([member.name for member in members], name="model")
         inference = cls(plain.problem, plain.settings, plain.posterior, members, table.set_axis(index))
@@ -118,17 +132,17 @@ class AverageInference(Inference):
 
     @cached_property
     def base(self) -> Inference:
-        """The model without bias, which may have no draws among the average's."""
+        """The model without bias, fitted on its own, since it may have no draws among the average's."""
         member, settings = self.members[0], replace(self.settings, progressbar=False)
         problem = member.problem(self.problem)
-        (found,) = fit_members([replace(problem, sample=problem.sample.canonical()[0])], [member], settings)
-        if found.method == FAILED:
-            raise ConvergenceError(f"The model without bias could not be fitted. {found.doubt}")
-        draws = problem.constrain(found.vectors[resampled(found.weights, settings)])
+        (evidence,) = fit_members([replace(problem, sample=problem.sample.canonical()[0])], [member], settings)
+        if evidence.method == FAILED:
+            raise ConvergenceError(f"The model without bias could not be fitted. {evidence.warning}")
+        draws = problem.constrain(evidence.vectors[resampled(evidence.weights, settings)])
         return Inference(
             replace(problem, integrated=False),
             settings,
-            SampledPosterior(IMPORTANCE_SAMPLING, draws, facts={"ess": found.ess}),
+            SampledPosterior(IMPORTANCE_SAMPLING, draws, facts={"ess": evidence.ess}),
         )
 
     def replicate_without_bias(self, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -140,18 +154,23 @@ class AverageInference(Inference):
         return pointwise.replicate(self.problem, draws, self.settings.rng("plot")), self.problem.sample.se
 
     def convergence_notices(self, table: pd.DataFrame | None = None) -> list[Warning]:
-        notes = [
-            f"The model {name!r} could not be fitted, and is not in the average. {row['doubt']}"
-            if row["method"] == FAILED
-            else f"The model {name!r}, with probability {row['probability']:.0%}, is in doubt. {row['doubt']}"
-            for name, row in self.table[self.table["doubt"] != ""].iterrows()
-        ]
+        """Warn of members that failed or may be unreliable, and of too few effective draws."""
+        notes = []
+        for name, row in self.table[self.table["doubt"] != ""].iterrows():
+            if row["method"] == FAILED:
+                notes.append(f"The model {name!r} could not be fitted, and is not in the average. {row['doubt']}")
+            else:
+                notes.append(
+                    f"The results for the model {name!r}, which has a posterior probability of "
+                    f"{row['probability']:.0%}, may be unreliable. {row['doubt']}"
+                )
         if (ess := self.posterior.facts["ess"]) < 200:
-            notes.append(f"The average rests on about {ess:.0f} effective draws. Raise {option_name('draws')}.")
+            notes.append(f"The average has only about {ess:.0f} effective draws. Raise {option_name('draws')}.")
         return list(map(ConvergenceWarning, notes))
 
 
 def _row(member: Member, probability: float, evidence: Evidence, draws: Draws, at: np.ndarray) -> dict[str, Any]:
+    """Make one member's row of the table. `at` holds the weights of the coefficients in the pooled mean."""
     mean = sd = np.nan
     if draws:
         mean = evidence.weights @ (pooled := draws["coefficients"] @ at)
@@ -165,5 +184,5 @@ def _row(member: Member, probability: float, evidence: Evidence, draws: Draws, a
         "evidence_error": evidence.error,
         "pareto_k": evidence.pareto_k,
         "method": evidence.method,
-        "doubt": evidence.doubt,
+        "doubt": evidence.warning,
     }

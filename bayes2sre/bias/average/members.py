@@ -1,8 +1,8 @@
 """The members of the average, and the one model that holds them all.
 
-That encompassing model has every funnel term among its columns, and a weight for every member's steps. A member's draw
-is a draw of it with the unused terms at 0 and the unused weights at 1. So whatever works on a posterior, such as a
-prediction or saving, works on the average.
+That encompassing model, called `whole` in the code, has every funnel term among its columns, and a weight for every
+member's steps. A member's draw is a draw of it with the unused terms at 0 and the unused weights at 1. So whatever
+works on a posterior, such as a prediction or saving, works on the average.
 """
 
 from __future__ import annotations
@@ -27,7 +27,7 @@ from bayes2sre.data.formulas.design import INTERCEPT
 from bayes2sre.errors import DataError
 
 _SLAB_WIDTH = 2.0
-"""Beside a mean of exactly 0, the other members' prior on the mean has this sd, in units of the data's scale."""
+"""The prior sd of a free mean, in units of the data's scale, when other members have a mean of exactly 0."""
 _NULL_WIDTH = 1e-9
 """A mean of exactly 0 is fitted as one with a prior this much narrower than the data. No result can tell."""
 
@@ -44,6 +44,7 @@ class Member:
 
     @property
     def name(self) -> str:
+        """Its label in the table of models, such as "search, step at 0.025". It also seeds its random numbers."""
         steps, words = self.selection.steps, [self.model.name]
         if steps is not None:
             noun = "steps" if len(steps.steps) > 1 else "step"
@@ -68,6 +69,7 @@ class Member:
         )
 
     def saved(self) -> dict[str, Any]:
+        # The key "story" is part of the file format.
         return {"story": self.model.name, "prior": self.prior, "null": self.null, **self.selection.saved()}
 
     @classmethod
@@ -75,13 +77,13 @@ class Member:
         return cls(bias_model(saved["story"]), saved["prior"], Selection.restored(saved), saved["null"])
 
     def _columns(self, whole: Problem) -> list[int]:
-        """The positions of its own columns among those of the encompassing model."""
+        """The positions of the encompassing model's columns that this member uses."""
         names = list(whole.description.mean.priors)
         unused = set(funnel_names(names)) - ({self.model.term.name} if self.model.term else set())
         return [position for position, name in enumerate(names) if name not in unused]
 
     def problem(self, whole: Problem) -> Problem:
-        """This member on the data, cut out of the encompassing model."""
+        """Cut this member's model out of the encompassing model, on the same data."""
         mean, columns = whole.description.mean, self._columns(whole)
         priors = dict(item for position, item in enumerate(mean.priors.items()) if position in columns)
         if self.null:
@@ -90,7 +92,7 @@ class Member:
         return replace(member, sample=replace(whole.sample, x=whole.sample.x[columns]), integrated=True)
 
     def embedded(self, whole: Problem, draws: Draws) -> Draws:
-        """Its draws, which lie on one axis, as draws of the encompassing model."""
+        """Express this member's draws, which lie on one axis, as draws of the encompassing model."""
         count = len(draws["coefficients"])
         coefficients = np.zeros((count, len(whole.sample.x)))
         coefficients[:, self._columns(whole)] = draws["coefficients"]
@@ -101,6 +103,7 @@ class Member:
         embedded["coefficients"] = coefficients
         weights = {name: omega for name, (omega, _) in self.selection.derived(draws, np).items()}
         by_mechanism = {stage.mechanism: (stage, weights[name]) for name, stage in stages(self.selection.steps).items()}
+        # Each interval of the encompassing model takes the weight of the member's interval that contains it.
         for name, joint in stages(whole.steps).items():
             embedded[f"{name}_free"] = np.ones((count, len(joint.steps)))
             if joint.mechanism in by_mechanism:
@@ -124,12 +127,12 @@ def default_steps(direction: str) -> list[StepSelection]:
 
 
 def _selections(step_sets: Sequence[StepSelection], model: BiasModel, given: Mapping[str, Any]) -> list[Selection]:
-    """A selection model with each set of steps, under the user's priors.
+    """Build a selection model's part for each set of steps, under the user's priors.
 
     A Dirichlet prior suits only the sets with as many intervals as it has. The others keep the default.
     """
     priors = {"omega_headline": given.get("omega"), **given}
-    if model.stages == ("headline",):
+    if model.stages == ("headline",):  # The weights of a single stage are always named omega.
         priors = {"omega": priors["omega_headline"]}
     selections, refusals = [], []
     for steps in step_sets:
@@ -147,9 +150,14 @@ def _selections(step_sets: Sequence[StepSelection], model: BiasModel, given: Map
 def members_of(
     step_sets: Sequence[StepSelection], sample: Sample, null: float, given: Mapping[str, Any]
 ) -> list[Member]:
-    """The members for these data. With `null`, each comes twice: with a free mean, and with a mean of exactly 0."""
+    """List the members for these data, with prior probabilities that sum to 1.
+
+    With `null`, each comes twice: with a free mean, and with a mean of exactly 0. `given` has the user's priors for the
+    bias parameters.
+    """
     models = [model for model in BIAS_MODELS if model.applies_to(sample)]
     left_for_selection = 1 - sum(model.weight for model in models if model.family != SELECTION)
+    assert left_for_selection > 0, "The weights in BIAS_MODELS leave no prior probability for the selection models."
     selection_weight = sum(model.weight for model in models if model.family == SELECTION)
     members = []
     for model in models:
@@ -163,7 +171,7 @@ def members_of(
 
 
 def encompassing_problem(base: Problem, members: Sequence[Member], direction: str, given: Mapping[str, Any]) -> Problem:
-    """The model that has each member as a special case, from the model without bias."""
+    """Build the model that has each member as a special case, from `base`, which is the model without bias."""
     sample, mean, terms = base.sample, base.description.mean, list(funnel_terms())
     default = Prior("Cauchy", (0.0, 1.0)) if direction == "two-sided" else Prior("HalfCauchy", (1.0,))
     priors = {**mean.priors} | {term: parse_prior(given[term], term) if term in given else default for term in terms}
@@ -171,8 +179,10 @@ def encompassing_problem(base: Problem, members: Sequence[Member], direction: st
         priors[INTERCEPT] = Prior("Normal", (0.0, max(_SLAB_WIDTH * sample.scale, abs(np.mean(np.sort(sample.y))))))
     cuts = set[float]()
     for steps in filter(None, (member.selection.steps for member in members)):
-        one_sided = steps.direction == "two-sided" and direction != "two-sided"
-        cuts |= {round(p, 12) for step in steps.steps for p in ((step / 2, 1 - step / 2) if one_sided else (step,))}
+        p_values = list(steps.steps)
+        if steps.direction == "two-sided" and direction != "two-sided":  # A two-sided step is two one-sided ones.
+            p_values = [p for step in steps.steps for p in (step / 2, 1 - step / 2)]
+        cuts |= {round(p, 12) for p in p_values}
     mechanisms = dict.fromkeys(mechanism for member in members for mechanism in member.model.stages)
     joint = as_selection([StepSelection(sorted(cuts), direction, name, monotone=False) for name in mechanisms])
     whole = base.with_parts(

@@ -26,9 +26,11 @@ from bayes2sre.results.printable import at_level
 from bayes2sre.text.rounding import chance_words, number, rounder, rounder_of, with_interval
 
 _NOTABLE = 0.05
+"""The posterior probability above which the members with a step at the sign are worth a warning."""
 _NEARLY_ALL = 0.99
-_TELLING_FACTOR, _LARGEST_FACTOR = 3, 100
-"""Of Bayes factors: the least that counts as evidence on Jeffreys' scale, and the largest that is printed."""
+"""The share of the estimates with one sign, from which the other sign may be impossible."""
+_MIN_BAYES_FACTOR, _MAX_PRINTED_FACTOR = 3, 100
+"""The smallest Bayes factor that counts as evidence on Jeffreys' scale, and the largest that is printed."""
 
 
 class BiasAverage(BayesFit):
@@ -49,11 +51,12 @@ class BiasAverage(BayesFit):
 
     @property
     def bias_probability(self) -> float:
+        """The posterior probability that there is some publication bias."""
         return self._probability(member.model.family != NO_BIAS for member in self._members)
 
     @property
     def null_probability(self) -> float:
-        """That the pooled mean is exactly 0, which is 0 unless `null` gave it a chance."""
+        """The posterior probability that the pooled mean is exactly 0. It is 0 unless `null` was above 0."""
         return self._probability(member.null for member in self._members)
 
     @cached_property
@@ -64,28 +67,32 @@ class BiasAverage(BayesFit):
 
     @property
     def conclusion(self) -> str:
-        before, pooled = self.families.loc[NO_BIAS, "estimate"], with_interval(self.pooled(self._level), self._level)
+        """The corrected mean, the evidence for bias and any reason for caution, in a few sentences."""
+        pooled, uncorrected = self.pooled(self._level), self.families.loc[NO_BIAS, "estimate"]
+        bias_prior = sum(member.prior for member in self._members if member.model.family != NO_BIAS)
         sentences = [
-            f"Averaged over models of publication bias, the {self._pooled_name}{self._base.average_words} is {pooled}, "
-            f"against {rounder_of(self.pooled(self._level))(before)} without bias.",
-            f"The probability of some bias is {chance_words(self.bias_probability)}, with a prior probability of 50%.",
+            f"Averaged over models of publication bias, the {self._pooled_name}{self._base.average_words} is "
+            f"{with_interval(pooled, self._level)}, against {rounder_of(pooled)(uncorrected)} without correction.",
+            f"The probability of some bias is {chance_words(self.bias_probability)}, with a prior probability of "
+            f"{bias_prior:.0%}.",
             *self._evidence_sentences(),
         ]
         if any(member.null for member in self._members):
-            sentences.append(f"The probability that it is exactly 0 is {chance_words(self.null_probability)}.")
+            sentences.append(f"The probability that the mean is exactly 0 is {chance_words(self.null_probability)}.")
         flips = any(kind_of(notice) == WarningKind.SIGN_FLIP for notice in self._notices)
         misfits = any(isinstance(notice, MisfitWarning) for notice in self._notices)
         if flips and misfits:
             sentences.append(
-                "Do not rely on this figure: it has the other sign from the uncorrected one, and the model under it "
-                "does not fit, so skew or outliers may have been taken for bias."
+                "Do not rely on this figure: its sign is opposite to that of the uncorrected mean, and the underlying "
+                "model does not fit, so skew or outliers may have been mistaken for bias."
             )
         elif misfits:
-            sentences.append("The model under it does not fit these data, so some of the correction may be spurious.")
+            sentences.append("The underlying model does not fit these data, so some of the correction may be spurious.")
         return " ".join(sentences)
 
     @property
     def priors(self) -> dict[str, str]:
+        """The priors in words, including those that only some members have."""
         weight_names = self._description.selection.priors
         priors = {name: words for name, words in super().priors.items() if name not in weight_names}
         priors |= {name: f"{priors[name]}, in its own model" for name in self._inference.funnel_names}
@@ -106,12 +113,13 @@ class BiasAverage(BayesFit):
         raise DataError("An average has no single prior. sample_prior draws from that of any one member.")
 
     def to_dict(self, level: float | None = None) -> dict[str, Any]:
-        chances = {"bias_probability": self.bias_probability, "null_probability": self.null_probability}
+        probabilities = {"bias_probability": self.bias_probability, "null_probability": self.null_probability}
         tables = {"direction": self._direction, "models": self.models, "families": self.families}
         conclusion = (self if level is None else at_level(self, level)).conclusion
-        return super().to_dict(level) | jsonable(chances | tables | {"conclusion": conclusion})
+        return super().to_dict(level) | jsonable(probabilities | tables | {"conclusion": conclusion})
 
     def _probability(self, chosen: Iterable[bool]) -> float:
+        """The total posterior probability of the chosen members."""
         return min(1.0, float(self._inference.table["probability"][list(chosen)].sum()))
 
     def _log_evidence(self, models: Sequence[BiasModel]) -> float:
@@ -129,20 +137,20 @@ class BiasAverage(BayesFit):
         if not np.isfinite(log_factor):  # One side could not be fitted, which has its own warning.
             return []
         side = "some bias" if log_factor > 0 else "no bias"
-        if abs(log_factor) > np.log(_LARGEST_FACTOR):
-            factor = f"over {_LARGEST_FACTOR}"
+        if abs(log_factor) > np.log(_MAX_PRINTED_FACTOR):
+            factor = f"over {_MAX_PRINTED_FACTOR}"
         else:
             factor = f"{np.exp(abs(log_factor)):.1f}"
-        if abs(log_factor) < np.log(_TELLING_FACTOR):
+        if abs(log_factor) < np.log(_MIN_BAYES_FACTOR):
             return [f"The data say little either way: the Bayes factor is {factor} in favour of {side}."]
         sentences = [f"The data favour {side}, with a Bayes factor of {factor}."]
         if log_factor > 0:
             best = max(mechanisms, key=lambda model: self._log_evidence([model]))
-            told = (
-                best.explanation if self._description.has_two_levels else best.ungrouped_explanation or best.explanation
-            )
+            mechanism = best.explanation
+            if best.ungrouped_explanation and not self._description.has_two_levels:
+                mechanism = best.ungrouped_explanation
             probability = chance_words(self._probability(member.model == best for member in self._members))
-            sentences.append(f"The best-supported mechanism is that {told}, with a probability of {probability}.")
+            sentences.append(f"The best-supported mechanism is that {mechanism}, with a probability of {probability}.")
         return sentences
 
     def _among(self, chosen: Iterable[bool]) -> tuple[float, float, float]:
@@ -156,24 +164,26 @@ class BiasAverage(BayesFit):
         return float(table["probability"].sum()), float(mean), float(np.sqrt(variance))
 
     def _checked(self, misfit: bool = True) -> Self:
+        """Add the warnings about convergence, assumptions and misfit to the fit, and issue them."""
         self._notices += self._inference.convergence_notices()
         self._notices += map(InferenceWarning, weak_support_notes(self._problem, self._base, self._posterior))
         self._notices += self._assumption_notices()
         if misfit and self.models["method"].iloc[0] != FAILED and (found := self._misfit.findings):
             advice = self._misfit.advice(self._description)
-            lean = "Any correction leans on that model, and may take its misfit for bias."
-            self._notices.append(MisfitWarning(f"{DOES_NOT_FIT} without bias: {found}. {lean} {advice}"))
+            caution = "Any correction relies on that model, and may mistake its misfit for bias."
+            self._notices.append(MisfitWarning(f"{DOES_NOT_FIT} without bias: {found}. {caution} {advice}"))
         emit(self._notices)
         return self
 
     def _supposes_hidden_sign(self) -> bool:
+        """Whether the correction assumes unreported estimates of a sign that hardly any reported one has."""
         y, signed = self.data.estimates, [member.has_sign_step for member in self._members]
         return bool(max(np.mean(y >= 0), np.mean(y <= 0)) >= _NEARLY_ALL) and self._probability(signed) > _NOTABLE
 
     def _conflicting_means(self) -> tuple[float, float] | None:
-        """Those of selection and of PET with PEESE, if they disagree."""
-        _, (_, selected, first), (_, regressed, second) = self.families.to_numpy()
-        return (selected, regressed) if abs(selected - regressed) > np.hypot(first, second) else None
+        """The means under the selection and the funnel models, if they differ by over their joint standard error."""
+        _, (_, selected, selected_se), (_, regressed, regressed_se) = self.families.to_numpy()
+        return (selected, regressed) if abs(selected - regressed) > np.hypot(selected_se, regressed_se) else None
 
     def _assumption_notices(self) -> list[Warning]:
         """Warnings where the correction rests on what the data cannot show."""
@@ -181,21 +191,21 @@ class BiasAverage(BayesFit):
         signed = [member.has_sign_step for member in self._members]
         if self._supposes_hidden_sign():
             notes.append(
-                f"Nearly all estimates have one sign, and models with a step at the sign, which hold "
-                f"{chance_words(self._probability(signed))} of the probability, suppose that those of the other were "
-                "hidden. If the quantity cannot have that sign, they invent them. Without those models the "
+                f"Nearly all estimates have one sign. The models that select on the sign, whose posterior probability "
+                f"is {chance_words(self._probability(signed))}, assume that estimates of the opposite sign went "
+                "unreported. If the quantity cannot have that sign, they over-correct. Without those models the "
                 f"{self._pooled_name} is {number(self._among(not sign for sign in signed)[1])}."
             )
-        (_, before, _), (_, selected, first), (_, regressed, second) = self.families.to_numpy()
-        if before * self.pooled()["estimate"] < 0:
-            notes.append(sign_flip_notice(before))
+        (_, uncorrected, _), (_, selected, selected_se), (_, regressed, regressed_se) = self.families.to_numpy()
+        if uncorrected * self.pooled()["estimate"] < 0:
+            notes.append(sign_flip_notice(uncorrected))
         if self._conflicting_means():
-            write = rounder(selected, min(first, second))
+            write = rounder(selected, min(selected_se, regressed_se))
             notes.append(
-                f"The selection models give {write(selected)} (se {write(first)}), and PET and PEESE give "
-                f"{write(regressed)} (se {write(second)}). PET and PEESE take for bias any error that grows with the "
-                "true effect, as those of ratios and money values often do. Selection models take skew for missing "
-                "results. The data cannot settle that, so report both."
+                f"The selection models give {write(selected)} (se {write(selected_se)}), and PET and PEESE give "
+                f"{write(regressed)} (se {write(regressed_se)}). PET and PEESE find bias whenever standard errors grow "
+                "with the true effect, as those of ratios and money values often do. Selection models mistake skew for "
+                "missing results. The data cannot tell which is right, so report both."
             )
         return [InferenceWarning(note) if isinstance(note, str) else note for note in notes]
 
@@ -221,6 +231,7 @@ class BiasAverage(BayesFit):
         return super()._findings()[1:]  # The conclusion gives the pooled mean.
 
     def _model_table(self) -> pd.DataFrame:
+        """The table of members as it is printed."""
         table = self.models[["prior", "probability", "estimate", "se"]].rename(columns={"prior": "prior probability"})
         failed = self.models["method"] == FAILED
         return table.assign(**{"": np.where(failed, FAILED, "")}) if failed.any() else table
@@ -245,10 +256,14 @@ class BiasAverage(BayesFit):
 
     def _computation(self) -> list[str]:
         table = self._inference.table
-        rough, table = (table["method"] == LAPLACE).sum(), table[table["method"] != LAPLACE]
-        bridges = f"; {count} by NUTS and bridge sampling" if (count := (table["method"] == BRIDGE).sum()) else ""
-        return [
-            f"{len(table)} models by importance sampling{bridges}, seed {self.random_seed}; log evidences good to "
-            f"{table['evidence_error'].max():.2f}; about {self._posterior.facts['ess']:,.0f} effective draws"
-            + (f"; {rough} more, too improbable to matter, by a normal approximation" if rough else "")
-        ]
+        sampled = table[table["method"] != LAPLACE]
+        line = f"{len(sampled)} models by importance sampling"
+        if bridged := (table["method"] == BRIDGE).sum():
+            line += f"; {bridged} by NUTS and bridge sampling"
+        line += (
+            f", seed {self.random_seed}; log marginal likelihoods with standard errors up to "
+            f"{sampled['evidence_error'].max():.2f}; about {self._posterior.facts['ess']:,.0f} effective draws"
+        )
+        if approximated := len(table) - len(sampled):
+            line += f"; {approximated} more models, too improbable to matter, by a normal approximation"
+        return [line]

@@ -1,4 +1,11 @@
-"""The kinds of model in the average. Everything else about the members is derived from this table."""
+"""The models of bias in the average. Everything else about the members is derived from this table.
+
+A new funnel term is one row of `BIAS_MODELS`, after the existing ones, with the family `FUNNEL` and a `FunnelTerm`. Its
+weight comes out of the selection models' share.
+
+A new selection mechanism needs more than its row. It needs a likelihood, as a mechanism of `StepSelection`, and a place
+in the encompassing model of `members.py`, which has only the two stages `search` and `headline`.
+"""
 
 from __future__ import annotations
 
@@ -8,6 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes2sre.core.sample import Sample
+from bayes2sre.errors import DataError
 
 NO_BIAS, SELECTION, FUNNEL = "no bias", "selection", "PET and PEESE"
 FAMILIES = (NO_BIAS, SELECTION, FUNNEL)
@@ -20,27 +28,36 @@ class FunnelTerm:
     """A moderator that measures bias. It is a function of the standard error, and is 0 in the corrected mean."""
 
     name: str
+    """The name of its coefficient, in summaries and in `priors`."""
     column: Callable[[np.ndarray], np.ndarray]
+    """Computes the moderator from the standard errors. Give it their units, so that the default prior suits any scale.
+    """
     meaning: str
+    """What its coefficient means, for the printed summary."""
 
 
 @dataclass(frozen=True)
 class BiasModel:
-    """One account of publication bias. A selection model becomes a member of the average once for each set of steps."""
+    """One model of publication bias. A selection model becomes a member of the average once for each set of steps."""
 
     name: str
-    """It begins the names of its members, and is saved with a fit."""
+    """The name that begins those of its members. It is saved with a fit, and so must never change."""
     family: str
     weight: float
     """Its prior probability. The selection models share what the others leave, in proportion to their weights."""
     explanation: str
-    """To follow "The best-supported mechanism is that"."""
+    """The words that follow "The best-supported mechanism is that"."""
     stages: tuple[str, ...] = ()
     """The mechanisms of its selection, in the order in which they act."""
     term: FunnelTerm | None = None
     needs_groups: bool = False
-    """Whether it is another model over again where each study has one estimate."""
+    """Whether it needs several estimates per study. With one, it would be the same as another model."""
     ungrouped_explanation: str | None = None
+    """The explanation for data with one estimate per study, if that differs."""
+
+    def __reduce__(self) -> tuple[Callable[[str], BiasModel], tuple[str]]:
+        """Pickle a row by its name, as a saved fit does, so that its column may be any function."""
+        return bias_model, (self.name,)
 
     def applies_to(self, sample: Sample) -> bool:
         """Whether these data can tell it from the other models."""
@@ -69,15 +86,15 @@ BIAS_MODELS = [
         "search",
         SELECTION,
         1,
-        "authors redo an estimate until they like it",
+        "authors redo an analysis until its result is favourable",
         stages=("search",),
-        ungrouped_explanation="an estimate's chance of being reported depends on its p-value",
+        ungrouped_explanation="the probability that an estimate is reported depends on its p-value",
     ),
     BiasModel(
         "headline",
         SELECTION,
         3,
-        "journals keep or drop a study by its headline estimate",
+        "journals accept or reject a study by its headline estimate",
         stages=("headline",),
         needs_groups=True,
     ),
@@ -85,7 +102,7 @@ BIAS_MODELS = [
         "both",
         SELECTION,
         2,
-        "authors redo estimates, and journals then choose by the headline",
+        "authors redo analyses, and journals then select studies by their headline estimates",
         stages=("search", "headline"),
         needs_groups=True,
     ),
@@ -94,22 +111,25 @@ BIAS_MODELS = [
         FUNNEL,
         1 / 8,
         "estimates are inflated in proportion to their standard errors (PET)",
-        term=FunnelTerm("pet", _standard_error, "bias for each unit of se"),
+        term=FunnelTerm("pet", _standard_error, "bias per unit of se"),
     ),
     BiasModel(
         "PEESE",
         FUNNEL,
         1 / 8,
         "estimates are inflated in proportion to their variances (PEESE)",
-        term=FunnelTerm("peese", _scaled_variance, "bias for each unit of se² / median se"),
+        term=FunnelTerm("peese", _scaled_variance, "bias per unit of se² / median se"),
     ),
 ]
 """The model without bias comes first, since the search for the others' modes starts from it."""
 
 
 def bias_model(name: str) -> BiasModel:
-    """The row of the table that has this name."""
-    return {model.name: model for model in BIAS_MODELS}[name]
+    """Look up a row of the table by the name under which it was saved."""
+    for model in BIAS_MODELS:
+        if model.name == name:
+            return model
+    raise DataError(f"This average includes the bias model {name!r}, which needs a newer version of bayes2sre.")
 
 
 def funnel_terms() -> dict[str, FunnelTerm]:

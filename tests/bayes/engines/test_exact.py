@@ -162,7 +162,7 @@ def test_a_default_prior_that_erases_an_effect_is_flagged(formula):
     assert b2.fit_bayes(b2.read(frame), formula.format("center(year)"), engine="exact").warnings == []
 
 
-def test_a_wild_standard_error_does_not_switch_off_bayesian_pet():
+def test_an_outlying_standard_error_does_not_switch_off_bayesian_pet():
     data = dataset("sigma")
     bayes, reml = b2.fit_bayes(data, "~ se", engine="exact"), b2.fit_reml(data, "~ se").summary().loc["se"]
     assert bayes.summary().loc["se", "estimate"] == pytest.approx(reml["estimate"], abs=0.1 * reml["se"])

@@ -11,7 +11,7 @@ from scipy.special import logsumexp, ndtr, ndtri
 import bayes2sre as b2
 from bayes2sre.bayes.engines.importance.mode_search import base_modes, modes_of, without_selection
 from bayes2sre.bayes.engines.importance.modes import Mode
-from bayes2sre.bayes.engines.importance.weighing import Weighing
+from bayes2sre.bayes.engines.importance.sampler import ImportanceSampler
 from bayes2sre.bayes.engines.nuts.coordinates import find_start
 from bayes2sre.bayes.fit.fitting import split_options
 from bayes2sre.bayes.model import pointwise
@@ -36,7 +36,7 @@ def problem_of(data, **options):
 
 
 def by_brute_force(y, se, point):
-    """A study's log-likelihood under `search`, summed over a grid of its own sd and its two shared errors."""
+    """A study's log-likelihood under `search`, summed over a grid of its within-study sd and its two shared errors."""
     (mean,), (second, third), cut = point["coefficients"], np.cumprod(point["omega_ratio"]), ndtri(0.975)
     weights = np.where(y / se >= cut, 1, np.where(y >= 0, second, third))
     loadings = np.column_stack([np.full(len(y), point["sigma_eta"]), np.sqrt(0.5) * se])
@@ -48,8 +48,8 @@ def by_brute_force(y, se, point):
         root = np.linalg.cholesky(covariance)
         errors = (covariance @ loadings.T @ ((y - mean) / sd**2))[:, None] + root @ grid
         centre = mean + (loadings @ errors).T
-        chance = third + (second - third) * ndtr(centre / sd) + (1 - second) * ndtr((centre - cut * se) / sd)
-        rows = np.log(weights / chance / sd) - ((y - centre) / sd) ** 2 / 2
+        reported = third + (second - third) * ndtr(centre / sd) + (1 - second) * ndtr((centre - cut * se) / sd)
+        rows = np.log(weights / reported / sd) - ((y - centre) / sd) ** 2 / 2
         terms.append(logsumexp(rows.sum(axis=1) - (errors**2).sum(axis=0) / 2) + np.log(np.linalg.det(root)) - z**2 / 2)
     return logsumexp(terms) + np.log(0.25) - (len(y) + 3) / 2 * np.log(2 * np.pi)
 
@@ -133,6 +133,6 @@ def test_importance_sampling_adapts_to_distant_modes():
         return logsumexp(-squares / 2, b=masses / (2 * np.pi * sds**2) ** 2, axis=1)
 
     guesses = [Mode(np.full(4, centre + sd), 2 * sd * np.eye(4)) for centre, sd in zip(centres, sds, strict=True)]
-    sample = Weighing(density, guesses, np.random.default_rng(0)).grow(1000)
+    sample = ImportanceSampler(density, guesses, np.random.default_rng(0)).sample_until(1000)
     assert sample.log_evidence == pytest.approx(0, abs=0.05)
     assert sample.weights @ (sample.vectors[:, 0] > 30) == pytest.approx(0.2, abs=0.03)

@@ -90,7 +90,7 @@ def test_strong_fixed_selection_finds_the_higher_mode(direction, sign):
         rng = np.random.default_rng(seed)
         se = rng.uniform(0.03, 0.4, 30)
         y, spread = rng.normal(0.3, se), np.hypot(sd, se)
-        chance = 0.02 + 0.98 * stats.norm.sf(cut * se, mean, spread)
-        values = stats.norm.logpdf(y, mean, spread) + np.log(np.where(y > cut * se, 1, 0.02) / chance)
+        reported = 0.02 + 0.98 * stats.norm.sf(cut * se, mean, spread)
+        values = stats.norm.logpdf(y, mean, spread) + np.log(np.where(y > cut * se, 1, 0.02) / reported)
         fit = b2.fit_selection_ml(b2.read(pd.DataFrame({"y": sign * y, "se": se})), selection=selection)
         assert fit.statistics["log_likelihood"] > values.sum(axis=-1).max() - 1e-4, seed

@@ -9,7 +9,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import bayes2sre as b2
-from bayes2sre.bayes.engines.importance.weighing import Weighing
+from bayes2sre.bayes.engines.importance.sampler import ImportanceSampler
 from bayes2sre.bayes.model import pointwise
 from bayes2sre.bayes.pymc.compat import quiet_import
 from bayes2sre.bias.average import fitting
@@ -61,10 +61,10 @@ def by_quadrature(y, se, member):
             grid = [((w, w, w), step) for w in omega]
         place, terms = np.sum(y / se < np.array([[1.959964], [0], [-1.959964]]), axis=0), []
         for weights, log_mass in grid:
-            chance = (
+            reported = (
                 above + weights[0] * (positive - above) + weights[1] * (below - positive) + weights[2] * (1 - below)
             )
-            terms.append(plain + np.log(np.array([1, *weights])[place] / chance).sum(-1) + log_mass)
+            terms.append(plain + np.log(np.array([1, *weights])[place] / reported).sum(-1) + log_mass)
     joint = logsumexp(logsumexp(terms, axis=0) + prior, axis=1)
     return logsumexp(joint), np.exp(joint - logsumexp(joint)) @ mean
 
@@ -79,12 +79,12 @@ def test_evidences_and_means_against_dense_quadrature(single):
     assert models["prior"].to_numpy() == pytest.approx(
         np.outer([0.7, 0.3], [1 / 2, *[1 / 12] * 3, 1 / 8, 1 / 8]).ravel()
     )
-    chances = models["prior"] * np.exp(expected[:, 0])
-    chances /= chances.sum()
-    assert models["probability"].to_numpy() == pytest.approx(chances, abs=0.01)
-    assert single.pooled()["estimate"] == pytest.approx(chances @ expected[:, 1], abs=0.005)
-    assert single.null_probability == pytest.approx(chances.iloc[6:].sum(), abs=0.01)
-    assert single.bias_probability == pytest.approx(1 - chances.filter(like="no bias").sum(), abs=0.01)
+    probabilities = models["prior"] * np.exp(expected[:, 0])
+    probabilities /= probabilities.sum()
+    assert models["probability"].to_numpy() == pytest.approx(probabilities, abs=0.01)
+    assert single.pooled()["estimate"] == pytest.approx(probabilities @ expected[:, 1], abs=0.005)
+    assert single.null_probability == pytest.approx(probabilities.iloc[6:].sum(), abs=0.01)
+    assert single.bias_probability == pytest.approx(1 - probabilities.filter(like="no bias").sum(), abs=0.01)
     assert float((single.idata.posterior["Intercept"] == 0).mean()) == pytest.approx(single.null_probability, abs=0.002)
 
 
@@ -182,7 +182,7 @@ def test_own_steps_priors_and_directions(single):
 
 @pytest.mark.long
 def test_bridge_sampling_takes_over_and_agrees(single, monkeypatch):
-    monkeypatch.setattr(Weighing, "grow", lambda *_: None)
+    monkeypatch.setattr(ImportanceSampler, "sample_until", lambda *_: None)
     fit = b2.fit_bias_average(single.data, steps=[0.025], priors=PRIORS, null=0.3, random_seed=0)
     assert set(fit.models["method"]) == {"bridge"}
     assert fit.models["log_evidence"].to_numpy() == pytest.approx(
@@ -194,9 +194,9 @@ def test_a_member_that_fails_is_named(single, monkeypatch):
     def refuse(*_):
         raise b2.ConvergenceError("The sampler failed.")
 
-    start = fitting.start_weighing
+    start = fitting.start_sampler
     monkeypatch.setattr(
-        fitting, "start_weighing", lambda p, *rest: None if "pet" in p.description.mean.priors else start(p, *rest)
+        fitting, "start_sampler", lambda p, *rest: None if "pet" in p.description.mean.priors else start(p, *rest)
     )
     monkeypatch.setattr(fitting.Inference, "run", refuse)
     with pytest.warns(
@@ -209,7 +209,7 @@ def test_a_member_that_fails_is_named(single, monkeypatch):
     assert json.loads(json.dumps(fit.to_dict(), allow_nan=False))["models"]["PET"]["probability"] is None
 
 
-def test_it_warns_where_the_correction_leans_on_what_the_data_cannot_show(vsl):
+def test_it_warns_where_the_correction_relies_on_what_the_data_cannot_show(vsl):
     rng = np.random.default_rng(0)
     skewed = b2.read(pd.DataFrame({"y": rng.exponential(size=150), "se": rng.uniform(0.02, 0.05, 150)}))
     fit = b2.fit_bias_average(skewed, draws=200, random_seed=0)
@@ -218,9 +218,9 @@ def test_it_warns_where_the_correction_leans_on_what_the_data_cannot_show(vsl):
     assert all(
         words in text for words in ("Nearly all estimates have one sign", "Without those models", "flips the sign")
     )
-    wild = random_frame(0, 40, most=1).assign(y=lambda f: f.y + 15 * np.isin(f.index, [0, 1]) - 15 * (f.index == 2))
-    with pytest.warns(b2.MisfitWarning, match="heavy tails.*leans on that model"):
-        b2.fit_bias_average(b2.read(wild), draws=200, random_seed=0)
+    outliers = random_frame(0, 40, most=1).assign(y=lambda f: f.y + 15 * np.isin(f.index, [0, 1]) - 15 * (f.index == 2))
+    with pytest.warns(b2.MisfitWarning, match="heavy tails.*relies on that model"):
+        b2.fit_bias_average(b2.read(outliers), draws=200, random_seed=0)
     with pytest.warns(b2.InferenceWarning, match="The selection models give 6.*PET and PEESE give 4.*report both"):
         b2.fit_bias_average(vsl, draws=400, random_seed=0)
 
@@ -247,7 +247,7 @@ def test_analyses_refit_the_whole_average(single):
     assert b2.prior_sensitivity(single, factors=[2]).table.loc[1.0, "estimate"] == single.pooled()["estimate"]
     whole, rest = single._inference, single._inference.refit(without=0)
     assert whole.held_out_density(0, rest) == pytest.approx(float(b2.loo(single).elpd_i[0]), abs=0.08)
-    with pytest.raises(b2.DataError, match="fit that with fit_bayes"):
+    with pytest.raises(b2.DataError, match="cannot check a model average.*fit_bayes"):
         b2.check_model(single)
 
 
@@ -328,7 +328,7 @@ def test_duplicates_alone_within_studies_do_not_stall_it():
     assert set(fit.models["method"]) == {"importance"}
 
 
-def test_a_telling_study_is_refitted_and_not_reweighted():
+def test_an_influential_study_is_refitted_and_not_reweighted():
     rng = np.random.default_rng(0)
     se = np.append(0.02, rng.uniform(0.1, 0.4, 13))
     fit = b2.fit_bias_average(

@@ -28,7 +28,7 @@ def weight(omega):
     return np.where(z >= CUTS[0], 1.0, np.where(z >= CUTS[1], omega[0], omega[1]))
 
 
-def chances_above(mean, variance):
+def probabilities_above(mean, variance):
     return [ndtr((mean - cut * ERRORS) / np.sqrt(variance)) for cut in CUTS]
 
 
@@ -52,16 +52,16 @@ def from_the_prior(within, tails, rng):
     # The tail sums of a flat Dirichlet are sorted uniforms.
     search, headline = np.sort(rng.random((2, 2, *outer)), axis=1)[:, ::-1]
 
-    shared, own = between**2 + RHO * ERRORS**2, spread**2 + (1 - RHO) * ERRORS**2
+    shared, separate = between**2 + RHO * ERRORS**2, spread**2 + (1 - RHO) * ERRORS**2
     centre = mean + between * rng.normal(size=inner) + np.sqrt(RHO) * ERRORS * rng.normal(size=inner)
-    density = np.exp(-((ESTIMATES - centre) ** 2) / (2 * own)) / np.sqrt(2 * np.pi * own)
-    searched = density * weight(search) / expected_weight(search, chances_above(centre, own))
+    density = np.exp(-((ESTIMATES - centre) ** 2) / (2 * separate)) / np.sqrt(2 * np.pi * separate)
+    searched = density * weight(search) / expected_weight(search, probabilities_above(centre, separate))
     plain, searched = (rows.prod(axis=-1, keepdims=True) for rows in (density, searched))
 
-    kept = expected_weight(headline, chances_above(mean, shared + own))
+    kept = expected_weight(headline, probabilities_above(mean, shared + separate))
     kept_after_search = 0.0
     for node, mass in zip(*np.polynomial.hermite_e.hermegauss(12), strict=True):
-        above = chances_above(mean + node * np.sqrt(shared), own)
+        above = probabilities_above(mean + node * np.sqrt(shared), separate)
         ratio = expected_weight(search * headline, above) / expected_weight(search, above)
         kept_after_search = kept_after_search + mass / np.sqrt(2 * np.pi) * ratio
     observed = weight(headline).mean(axis=-1, keepdims=True)

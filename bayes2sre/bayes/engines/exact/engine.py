@@ -19,7 +19,7 @@ from bayes2sre.core.groups import batches
 from bayes2sre.errors import UnsuitableEngine
 from bayes2sre.text.advice import option
 
-_MOST_FINE_CELLS = 4_000_000
+_MAX_FINE_CELLS = 4_000_000
 
 
 def _describe_run(facts: Mapping[str, float], settings: Settings) -> str:
@@ -58,31 +58,32 @@ def solve(problem: Problem, settings: Settings) -> GridPosterior:
 
 
 def _refine(axis: Axis, factor: int) -> tuple[np.ndarray, np.ndarray]:
-    """Midpoints of finer cells, and the band-limited interpolation onto them that the trapezoid rule implies."""
+    """Return the midpoints of finer cells, and the sinc interpolation onto them that the trapezoid rule implies."""
     fine = axis.grid[0] + axis.step * (np.arange((len(axis.grid) - 1) * factor) + 0.5) / factor
     return fine, np.sinc((fine[:, None] - axis.grid) / axis.step)
 
 
 def _distribution(axis: Axis, mass: np.ndarray) -> np.ndarray:
+    """Compute one parameter's distribution function, as a row of values and a row of cumulative probabilities."""
     # Interpolating the square root keeps the density positive and the ripples in its tails negligible.
-    fine, interpolate = _refine(axis, int(np.clip(_MOST_FINE_CELLS / len(mass) ** 2, 2, 24)))
+    fine, interpolate = _refine(axis, int(np.clip(_MAX_FINE_CELLS / len(mass) ** 2, 2, 24)))
     cumulative = np.cumsum((interpolate @ np.sqrt(mass)) ** 2)
     return np.array([axis.values_at(fine + (fine[1] - fine[0]) / 2), cumulative / cumulative[-1]])
 
 
 def _draw(problem: Problem, grid: Grid, settings: Settings) -> Draws:
-    """Draws of the scalars from the interpolated grid, then of the coefficients from their exact conditional."""
+    """Draw the variance parameters from the interpolated grid, and then the coefficients from their conditional."""
     rng, count = settings.rng("draws"), settings.chains * settings.draws
     root = np.sqrt(grid.weights[..., 0])
-    factor = int(np.clip((_MOST_FINE_CELLS / root.size) ** (1 / root.ndim), 1, 10))
-    refined = [_refine(axis, factor) for axis in grid.axes]
-    for _, interpolate in refined:
+    factor = int(np.clip((_MAX_FINE_CELLS / root.size) ** (1 / root.ndim), 1, 10))
+    fine_axes = [_refine(axis, factor) for axis in grid.axes]
+    for _, interpolate in fine_axes:
         root = np.tensordot(root, interpolate, axes=(0, 1))
     cumulative = np.cumsum(root.ravel() ** 2)
     cells = np.unravel_index(np.searchsorted(cumulative, rng.random(count) * cumulative[-1]), root.shape)
     draws = {
         axis.name: axis.values_at(fine[cell] + axis.step / factor * (rng.random(count) - 0.5))
-        for axis, (fine, _), cell in zip(grid.axes, refined, cells, strict=True)
+        for axis, (fine, _), cell in zip(grid.axes, fine_axes, cells, strict=True)
     }
     coefficients = rng.standard_normal((count, len(problem.sample.x)))
     for some in batches(count, problem.sample.x.size, 200_000):

@@ -20,8 +20,9 @@ from bayes2sre.errors import Breakdown
 from bayes2sre.text.advice import option
 
 BEND = 2.0
-_MOST_CELLS = 30_000_000
-_LONGEST_AXIS = 3000
+"""How far an axis runs nearly evenly, in units of its width, before the sinh stretches it."""
+_MAX_CELLS = 30_000_000
+_MAX_AXIS_NODES = 3000
 _ROUNDING = 1e-14
 FARTHEST = {True: 30.0, False: 140.0}
 """How far an axis may reach, by whether its support has an upper end that rounding would reach."""
@@ -29,6 +30,12 @@ FARTHEST = {True: 30.0, False: 140.0}
 
 @dataclass(frozen=True)
 class Axis:
+    """The nodes for one variance parameter.
+
+    `grid` runs evenly from `low` to `high` by `step`. `on_real_line` maps it to the unconstrained scale, around
+    `centre` and in units of `width`, and `values` are the parameter's values there.
+    """
+
     name: str
     prior: Prior
     centre: float
@@ -39,7 +46,7 @@ class Axis:
 
     @classmethod
     def even(cls, name: str, prior: Prior, low: float, high: float, spacing: float) -> Axis:
-        """Nearly equal steps from `low` to `high`, on the unconstrained scale."""
+        """Make an axis with nearly equal steps from `low` to `high`, on the unconstrained scale."""
         return cls(name, prior, (low + high) / 2, high - low, -0.5, 0.5, spacing / (high - low))
 
     @cached_property
@@ -50,6 +57,7 @@ class Axis:
         return self.centre + self.width * BEND * np.sinh(grid / BEND)
 
     def position(self, real: float) -> float:
+        """The inverse of `on_real_line`."""
         return float(BEND * np.arcsinh((real - self.centre) / self.width / BEND))
 
     def values_at(self, grid: np.ndarray) -> np.ndarray:
@@ -65,17 +73,22 @@ class Axis:
     def log_masses(self) -> np.ndarray:
         """The prior mass that each node stands for; (nodes, data sets or 1)."""
         real = self.on_real_line(self.grid)
-        log_slope = self.prior.constrain(np.clip(real, -700, 700))[1] + np.log(self.width * np.cosh(self.grid / BEND))
-        return self.prior.log_density(self.values[:, None]) + (log_slope + np.log(self.step))[:, None]
+        log_jacobian = self.prior.constrain(np.clip(real, -700, 700))[1] + np.log(
+            self.width * np.cosh(self.grid / BEND)
+        )
+        return self.prior.log_density(self.values[:, None]) + (log_jacobian + np.log(self.step))[:, None]
 
 
 @dataclass(frozen=True)
 class Grid:
-    """Arrays have one axis for each of `axes`, then one for the data sets, then any for the coefficients."""
+    """The posterior at the nodes of a grid, with the coefficients' conditional mean and covariance at each.
+
+    Arrays have one axis for each of `axes`, then one for the data sets, then any for the coefficients.
+    """
 
     axes: list[Axis]
     log_weights: np.ndarray
-    """Up to a constant. Unlike `weights`, they do not underflow."""
+    """The log of `weights`, up to a constant. Unlike them, it does not underflow."""
     weights: np.ndarray
     log_evidence: np.ndarray
     mean: np.ndarray
@@ -83,6 +96,7 @@ class Grid:
     unreliable: float
     """The most mass that can lie where rounding has taken over. Weights there are only upper bounds."""
     error: float = np.nan
+    """The largest change in a summary, in posterior sds, when every other node is dropped."""
 
     def marginal(self, index: int) -> np.ndarray:
         return marginal_of(self.weights, index)
@@ -114,10 +128,12 @@ class Grid:
 
 
 def marginal_of(weights: np.ndarray, index: int) -> np.ndarray:
+    """Sum the weights over every parameter's axis but one."""
     return weights.sum(axis=tuple(other for other in range(weights.ndim - 1) if other != index))
 
 
 def moments_of(weights: np.ndarray, values: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Compute the mean and sd of a mixture over the nodes, for each data set and each quantity."""
     nodes = "abc"[: weights.ndim - 1]
     total = f"{nodes}r,{nodes}rp->rp"
     mean = np.einsum(total, weights, values)
@@ -125,12 +141,13 @@ def moments_of(weights: np.ndarray, values: np.ndarray, variances: np.ndarray) -
 
 
 def axis_priors(problem: Problem) -> dict[str, Prior]:
-    """In the order that `Integrand` takes its axes."""
+    """The priors of the variance parameters, in the order in which `Integrand` takes its axes."""
     description = problem.description
     return {**description.within.priors, **description.correlation.priors, **description.between.priors}
 
 
 def give_up(reason: str, axes: list[Axis]) -> Breakdown:
+    """Make the error for a posterior that the exact engine cannot integrate."""
     guess = f"{reason}. Use {option('engine', 'nuts')}."
     estimates_rho = any(axis.name == "rho" for axis in axes)
     return Breakdown("The exact engine cannot integrate this posterior.", guess, estimates_rho)
@@ -155,8 +172,9 @@ class Integrand:
         self.constant = np.linalg.slogdet(self.root)[1] - np.sum(np.log(scale) + offset**2 / 2, axis=-1)
 
     def __call__(self, axes: list[Axis]) -> Grid:
+        """Evaluate the posterior at every node of these axes."""
         p, shape = len(self.root), tuple(len(axis.grid) for axis in axes)
-        if max(shape) > _LONGEST_AXIS or np.prod(shape) * (len(self.origin) * 3 + p * p * 2) > _MOST_CELLS:
+        if max(shape) > _MAX_AXIS_NODES or np.prod(shape) * (len(self.origin) * 3 + p * p * 2) > _MAX_CELLS:
             raise give_up("Its grid would be too large", axes)
         values = {axis.name: axis.values for axis in axes}
         description, rho = self.description, None
@@ -182,7 +200,7 @@ class Integrand:
             singular = ~(_ROUNDING * np.abs(np.einsum("...ii,...ii->...", precision, cov)) < 0.01) | np.isnan(log_det)
             lost = singular | ~(_ROUNDING * forms.yy < 0.01)
             if lost.any():
-                distance = _least_distances(np.where(singular, 0, distance - lost * _ROUNDING * forms.yy), axes)
+                distance = _distance_lower_bounds(np.where(singular, 0, distance - lost * _ROUNDING * forms.yy), axes)
                 log_det = np.where(lost, np.linalg.slogdet(self.prior_precision)[1], log_det)
                 mean[lost], cov[lost] = 0, np.eye(p)
             log_weights = (-0.5 * (distance + log_det + forms.log_determinant[..., None])).reshape(*shape, -1)
@@ -197,7 +215,7 @@ class Integrand:
             nodes = tuple(range(len(axes)))
             peak = log_weights.max(axis=nodes)
             if not np.isfinite(peak).all():
-                raise give_up("The priors leave no room for the data", axes)
+                raise give_up("The data are impossible under these priors", axes)
             weights = np.exp(np.maximum(log_weights - peak, -700))
         total = weights.sum(axis=nodes)
         if p == 1:
@@ -209,8 +227,11 @@ class Integrand:
         return Grid(axes, log_weights, weights, log_evidence, mean, cov, weights[lost.reshape(weights.shape)].sum())
 
 
-def _least_distances(distance: np.ndarray, axes: list[Axis]) -> np.ndarray:
-    """Lower bounds, from the fact that a smaller sd cannot bring the data any closer."""
+def _distance_lower_bounds(distance: np.ndarray, axes: list[Axis]) -> np.ndarray:
+    """Bound the residual sums of squares from below where rounding has spoilt them.
+
+    A smaller sd cannot bring the data any closer, so each is at least as large as those at larger sds.
+    """
     bounds = np.fmax(distance, 0).reshape(*(len(axis.grid) for axis in axes), -1)
     for index, axis in enumerate(axes):
         if axis.name != "rho":

@@ -13,13 +13,13 @@ from bayes2sre.bayes.model.problem import Problem
 from bayes2sre.core.optimise import local_peaks
 
 SCAN_STEP = 1.0
-_WIDEST_SCAN = 120.0
-_LEAST_SHARE = 0.01
+_MAX_SCAN_WIDTH = 120.0
+_MIN_SHARE = 0.01
 _DEEP_VALLEY = 100.0
 
 
 def scan_peaks(problem: Problem, integrand: Integrand) -> list[np.ndarray]:
-    """The local maxima, on the unconstrained scales, of a coarse grid over every sd that the data could support."""
+    """Find the local maxima of a coarse grid over every sd that the data could support, on the unconstrained scales."""
     sample, axes = problem.sample, []
     for name, prior in axis_priors(problem).items():
         if name in problem.description.correlation.priors:
@@ -27,8 +27,8 @@ def scan_peaks(problem: Problem, integrand: Integrand) -> list[np.ndarray]:
             continue
         low, high = prior.support
         ends = np.minimum(low + np.array([sample.se.min() / 20, 3 * sample.scale]), low + 0.99 * (high - low))
-        least, most = prior.unconstrain(ends)
-        axes.append(Axis.even(name, prior, np.clip(least, most - _WIDEST_SCAN, most - 4), most, SCAN_STEP))
+        lowest, highest = prior.unconstrain(ends)
+        axes.append(Axis.even(name, prior, np.clip(lowest, highest - _MAX_SCAN_WIDTH, highest - 4), highest, SCAN_STEP))
     grid = integrand(axes)
     return [grid.point(node) for node in local_peaks(grid.log_weights[..., 0])]
 
@@ -39,6 +39,6 @@ def has_separate_modes(grid: Grid) -> bool:
         mass = grid.marginal(index)[:, 0]
         density, below = mass / np.gradient(axis.on_real_line(axis.grid)), np.cumsum(mass)
         rims = np.minimum(np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1])
-        if np.any((np.minimum(below, 1 - below) > _LEAST_SHARE) & (rims > _DEEP_VALLEY * density)):
+        if np.any((np.minimum(below, 1 - below) > _MIN_SHARE) & (rims > _DEEP_VALLEY * density)):
             return True
     return False

@@ -22,16 +22,18 @@ from bayes2sre.bayes.engines.exact.grid import (
 from bayes2sre.bayes.engines.exact.modes import SCAN_STEP, scan_peaks
 from bayes2sre.bayes.model.problem import Problem
 
-_MOST_ROUNDS = 40
-_SAME_HILL = 8.0
+_MAX_ROUNDS = 40
+_SAME_MODE_DROP = 8.0
+"""A point belongs to a grid's mode if its log density on that grid is less than this far below the mode's."""
 _NEGLIGIBLE = 16.0
 """A mode with this much less log mass than another of like size changes no summary."""
 
 
 def integrate(problem: Problem, tolerance: float = 5e-3, like: list[Axis] | None = None) -> Grid:
-    """`tolerance` bounds, in posterior sds, what halving the grid may change. `like` is a similar problem's grid.
+    """Place a grid on the posterior, and refine it until it is accurate.
 
-    An intercept-only problem may hold many data sets, which then share one grid.
+    `tolerance` bounds, in posterior sds, what halving the grid may change. `like` is a similar problem's grid to start
+    from. An intercept-only problem may hold many data sets, which then share one grid.
     """
     integrand, priors = Integrand(problem), axis_priors(problem)
     if like is not None:
@@ -44,15 +46,15 @@ def integrate(problem: Problem, tolerance: float = 5e-3, like: list[Axis] | None
 
 
 def _with_other_modes(problem: Problem, integrand: Integrand, first: Grid, tolerance: float) -> Grid:
-    """Halving a grid cannot reveal a mode that it has never seen, so climb every other hill that a scan finds."""
+    """Extend the grid to every other mode that a coarse scan finds. Halving cannot reveal a mode that it never saw."""
     grids = [first]
     for peak in scan_peaks(problem, integrand):
-        if any(np.abs(peak - grid.mode).max() < SCAN_STEP or grid.depth_at(peak) < _SAME_HILL for grid in grids):
+        if any(np.abs(peak - grid.mode).max() < SCAN_STEP or grid.depth_at(peak) < _SAME_MODE_DROP for grid in grids):
             continue
         axes = [Axis(axis.name, axis.prior, centre, 0.2) for axis, centre in zip(first.axes, peak, strict=True)]
         axes = _locate(integrand, axes, tolerance)
         rough = integrand(axes)
-        if _matters(rough, grids) and not any(grid.depth_at(rough.mode) < _SAME_HILL for grid in grids):
+        if _matters(rough, grids) and not any(grid.depth_at(rough.mode) < _SAME_MODE_DROP for grid in grids):
             grids.append(_refine(integrand, axes, tolerance))
     grids = [grid for grid in grids if _matters(grid, grids)]
     if len(grids) == 1:
@@ -61,7 +63,7 @@ def _with_other_modes(problem: Problem, integrand: Integrand, first: Grid, toler
 
 
 def _spanning(grids: list[Grid], index: int, tolerance: float) -> Axis:
-    """An axis over all that matters in every grid, with the spacing of the finest."""
+    """Make an axis that covers all that matters in every grid, with the spacing of the finest."""
     ends: list[float] = []
     spacings = []
     for grid in grids:
@@ -72,33 +74,39 @@ def _spanning(grids: list[Grid], index: int, tolerance: float) -> Axis:
 
 
 def _matters(grid: Grid, others: list[Grid]) -> bool:
-    """A mode at a much larger sd can add to the variances even if it has hardly any mass."""
+    """Whether a grid's mode affects the summaries. At a much larger sd, even little mass adds to the variances."""
     best = max(others, key=lambda other: other.log_evidence[0])
     reach = 2 * max(0.0, np.max(grid.mode - best.mode))
     return bool(grid.log_evidence[0] + reach > best.log_evidence[0] - _NEGLIGIBLE)
 
 
 def _refine(integrand: Integrand, axes: list[Axis], tolerance: float) -> Grid:
-    for _ in range(_MOST_ROUNDS):
+    """Extend the axes and shorten their steps until the edges are empty and halving changes less than `tolerance`."""
+    for _ in range(_MAX_ROUNDS):
         grid = integrand(axes)
         extended = [_extend(axes, index, grid.marginal(index), tolerance) for index in range(len(axes))]
         error, errors = _halving_errors(grid, tolerance)
         if extended == axes and error < tolerance:
             if grid.unreliable > _edge_mass(tolerance):
-                raise give_up("Part of it lies where rounding errors take over", axes)
+                raise give_up("Rounding errors are too large in part of it", axes)
             return replace(grid, error=error)
-        axes = [
-            replace(axis, step=axis.step * (0.5 if size > 30 * tolerance else 0.72)) if size >= tolerance / 2 else axis
-            for axis, size in zip(extended, errors, strict=True)
-        ]
-    raise give_up("Its grid did not settle", axes)
+        axes = [_with_shorter_step(axis, size, tolerance) for axis, size in zip(extended, errors, strict=True)]
+    raise give_up("Its grid did not converge", axes)
+
+
+def _with_shorter_step(axis: Axis, error: float, tolerance: float) -> Axis:
+    """Shorten an axis's step as far as its halving error calls for."""
+    if error >= tolerance / 2:
+        return replace(axis, step=axis.step * (0.5 if error > 30 * tolerance else 0.72))
+    return axis
 
 
 def _locate(integrand: Integrand, axes: list[Axis], tolerance: float) -> list[Axis]:
     """Zoom in from a wide, coarse grid until every axis resolves the mass."""
     seen: list[tuple[np.ndarray, np.ndarray]] = []
-    for _ in range(_MOST_ROUNDS):
-        grid, settled, moved, seen = integrand(axes), True, [], []
+    for _ in range(_MAX_ROUNDS):
+        grid = integrand(axes)
+        resolved, moved, seen = True, [], []
         for index, axis in enumerate(axes):
             masses, real = grid.marginal(index), axis.on_real_line(axis.grid)
             # Among many data sets, the sharpest posteriors decide where the nodes must be close.
@@ -107,28 +115,31 @@ def _locate(integrand: Integrand, axes: list[Axis], tolerance: float) -> list[Ax
             mean = float(mass @ real)
             sd, spacing = float(np.sqrt(mass @ (real - mean) ** 2)), float(mass @ np.gradient(real))
             at_edge = max(mass[0], mass[-1]) > 0.05
-            settled &= not at_edge and sd > 0.4 * spacing
+            resolved &= not at_edge and sd > 0.4 * spacing
             moved.append(replace(axis, centre=mean, width=min(max(sd, spacing / 5), 1.5)))
             seen.append((real, masses.max(axis=-1)))
         axes = moved
-        if settled:
+        if resolved:
             break
     # Cover all that the last grid found, which includes any second mode within its reach.
     return [_cover(axis, real, mass, tolerance) for axis, (real, mass) in zip(axes, seen, strict=True)]
 
 
 def _massive_range(real: np.ndarray, mass: np.ndarray, tolerance: float) -> tuple[float, float]:
+    """The range of the nodes whose mass is not negligible, with one more node on each side."""
     massive = np.flatnonzero(mass > _edge_mass(tolerance))
     return real[max(massive[0] - 1, 0)], real[min(massive[-1] + 1, len(real) - 1)]
 
 
 def _cover(axis: Axis, real: np.ndarray, mass: np.ndarray, tolerance: float) -> Axis:
+    """Set an axis's ends to cover this mass, and its step to suit the tolerance."""
     low, high = _massive_range(real, mass, tolerance)
     step = 1.0 / np.sqrt(1 - np.log(tolerance))  # The error of halving falls about as exp(-1 / step^2).
     return replace(axis, low=min(axis.position(low), -3.5), high=max(axis.position(high), 2.5), step=step)
 
 
 def _edge_mass(tolerance: float) -> float:
+    """The mass below which a node is negligible."""
     return tolerance**2 / 100
 
 
@@ -140,7 +151,7 @@ def _shares(axis: Axis, mass: np.ndarray) -> np.ndarray:
 
 
 def _extend(axes: list[Axis], index: int, mass: np.ndarray, tolerance: float) -> Axis:
-    """Reach further where an end node still matters."""
+    """Lengthen an axis at each end whose last node still matters."""
     axis = axes[index]
     share = _shares(axis, mass)
     low, high = (1.0 if edge > _edge_mass(tolerance) else 0.0 for edge in (share[0], share[-1]))
@@ -153,7 +164,7 @@ def _extend(axes: list[Axis], index: int, mass: np.ndarray, tolerance: float) ->
 
 
 def _halving_errors(grid: Grid, tolerance: float) -> tuple[float, list[float]]:
-    """What halving all axes at once changes, and each axis's part in that."""
+    """Measure how much the summaries change when every other node is dropped: on all axes at once, and on each."""
     variances = np.diagonal(grid.cov, axis1=-2, axis2=-1)
 
     def figures(halved: set[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -1,4 +1,4 @@
-"""The evidence from draws of the posterior, by Meng and Wong's bridge to a normal approximation."""
+"""The log marginal likelihood from posterior draws, by Meng and Wong's bridge sampling with a normal proposal."""
 
 from __future__ import annotations
 
@@ -10,22 +10,31 @@ from scipy.special import expit
 from bayes2sre.bayes.engines.importance.modes import Mode
 
 
-def bridge(
+def bridge_sampling(
     density: Callable[[np.ndarray], np.ndarray], vectors: np.ndarray, efficiency: float, rng: np.random.Generator
 ) -> tuple[float, float]:
-    """The log evidence and its standard error. Half of the draws fit the normal, and the other half test it."""
+    """Estimate the log marginal likelihood and its standard error. Both are NaN if the samples do not overlap.
+
+    `density` is the unnormalised log posterior, and `vectors` are draws from it. Half of them fit the normal proposal,
+    and the other half enter the estimate. `efficiency` is their effective sample size divided by their number.
+    """
     fitting, kept = np.array_split(vectors, 2)
     sds = fitting.std(axis=0)  # Their scales can differ by many orders of magnitude.
     normal = Mode(fitting.mean(axis=0), sds[:, None] * np.linalg.cholesky(np.atleast_2d(np.corrcoef(fitting.T))), 0.0)
     proposed = normal.centre + rng.standard_normal(kept.shape) @ normal.root.T
-    own, other = (density(x) + normal.squared_distances(x) / 2 + normal.log_mass for x in (kept, proposed))
-    log_evidence = float(np.median(own))
-    for _ in range(200):
-        up, down = expit(other - log_evidence), expit(log_evidence - own)
-        if not up.mean() * down.mean() > 0:  # The two samples do not overlap.
+    # The log ratios of the posterior to the proposal, at the draws from each.
+    at_posterior, at_proposal = (
+        density(x) + normal.squared_distances(x) / 2 + normal.log_mass for x in (kept, proposed)
+    )
+    log_evidence = float(np.median(at_posterior))
+    for _ in range(200):  # The fixed-point iteration for the optimal bridge function.
+        numerator, denominator = expit(at_proposal - log_evidence), expit(log_evidence - at_posterior)
+        if not numerator.mean() * denominator.mean() > 0:  # The two samples do not overlap.
             return np.nan, np.nan
-        log_evidence += (change := float(np.log(up.mean() / down.mean())))
+        log_evidence += (change := float(np.log(numerator.mean() / denominator.mean())))
         if not abs(change) > 1e-8:
             break
-    variance = (up.var() / up.mean() ** 2 + down.var() / down.mean() ** 2 / efficiency) / len(kept)
+    variance = (
+        numerator.var() / numerator.mean() ** 2 + denominator.var() / denominator.mean() ** 2 / efficiency
+    ) / len(kept)
     return log_evidence, float(np.sqrt(variance))

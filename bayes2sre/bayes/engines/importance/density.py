@@ -1,4 +1,4 @@
-"""A model's log posterior density, at three grades of accuracy in the likelihood's own integrals."""
+"""A model's log posterior density, at three levels of accuracy in the likelihood's numerical integrals."""
 
 from __future__ import annotations
 
@@ -16,18 +16,27 @@ COARSE, USUAL, FINE = range(3)
 
 
 _NESTED = (0.4, 3.3), (0.6, DEPTH), (1.4, 1.4 * DEPTH)
-"""For each grade: the effort of the integrals under selection, and the depth of the lattices around them."""
+"""For each accuracy: the effort of the integrals under selection, and the depth of the lattices around them."""
 
 
-def density_of(problem: Problem, cores: int | None = 1, grade: int = USUAL) -> Callable[[np.ndarray], np.ndarray]:
-    """Integrals inside the lattices over a study's own variables get few nodes. `refined` measures what that costs."""
+def density_of(problem: Problem, cores: int | None = 1, accuracy: int = USUAL) -> Callable[[np.ndarray], np.ndarray]:
+    """Return the unnormalised log posterior, as a function of rows of unconstrained parameters.
+
+    `effort` multiplies the number of quadrature nodes, and `depth` is how far below its peak a log integrand is
+    followed. Selection integrals that are nested in those over study-level latent variables get few nodes;
+    `corrected_for_quadrature` measures the error that this causes.
+    """
     if problem.study_latents and problem.steps:
-        effort, depth = _NESTED[grade]
+        effort, depth = _NESTED[accuracy]
+    elif accuracy < FINE:
+        effort, depth = 1.0, DEPTH
+    elif problem.study_latents:
+        effort, depth = 1.4, 1.4 * DEPTH
     else:
-        effort, depth = (1.0, DEPTH) if grade < FINE else (1.4, 1.4 * DEPTH) if problem.study_latents else (2.0, DEPTH)
+        effort, depth = 2.0, DEPTH
     return partial(log_posterior, replace(problem, effort=effort), cores=cores, depth=depth - DEPTH * (effort - 1))
 
 
 def is_costly(problem: Problem) -> bool:
-    """Whether each value takes integrals within integrals."""
+    """Whether the likelihood nests selection integrals inside those over study-level latent variables."""
     return bool(problem.study_latents and problem.description.selection.priors and problem.description.has_two_levels)

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayes2sre.bayes.engines.engine import Engine
-from bayes2sre.bayes.engines.importance.evidence import start_weighing, weighed
+from bayes2sre.bayes.engines.importance.evidence import importance_evidence, start_sampler
 from bayes2sre.bayes.engines.importance.mode_search import base_modes, modes_of, without_selection
 from bayes2sre.bayes.engines.posterior import SampledPosterior
 from bayes2sre.bayes.engines.settings import Settings
@@ -19,8 +19,8 @@ from bayes2sre.text.advice import option
 
 _MIN_ESS = 32
 """Pareto smoothing needs about this many draws, however few were asked for."""
-_MOST_PARAMETERS = 20
-"""With more, NUTS is quicker."""
+_MAX_PARAMETERS = 20
+"""With more parameters than this, NUTS is quicker."""
 
 
 def _describe_run(facts: Mapping[str, float], settings: Settings) -> str:
@@ -40,35 +40,48 @@ IMPORTANCE_SAMPLING = Engine(
 
 
 def solve(problem: Problem, settings: Settings) -> SampledPosterior:
-    """Draw until the weighted sample is worth `draws` independent draws, and resample it."""
+    """Sample by importance until the effective sample size reaches `draws`, and resample to equal weights."""
     from bayes2sre.core.likelihood import check_affordable, check_integrable
 
     problem = replace(problem, sample=problem.sample.canonical()[0], integrated=True)
-    if problem.description.levels.priors or sum(v.size or 1 for v in problem.variables) > _MOST_PARAMETERS:
-        raise UnsuitableEngine(
-            f"Importance sampling cannot fit additional random effects, or more than {_MOST_PARAMETERS} parameters. "
-            f"Use {option('engine', 'nuts')}."
-        )
-    bases, profile = base_modes(plain := without_selection(problem))
+    _check_suitable(problem)
+    plain = without_selection(problem)
+    bases, profile = base_modes(plain)
     if problem.steps is not None:
         check_integrable(problem.steps, problem.sample.groups)
         check_affordable(problem.sample, plain.point(plain.constrain(bases[0].centre)), problem.steps)
     modes = modes_of(problem, bases, profile, settings.cores)
-    weighing = start_weighing(problem, modes, settings.rng("importance"), settings.cores)
-    if (found := weighed(problem, weighing, max(settings.draws, _MIN_ESS), settings.cores)) is None or found.doubt:
+    sampler = start_sampler(problem, modes, settings.rng("importance"), settings.cores)
+    evidence = importance_evidence(problem, sampler, max(settings.draws, _MIN_ESS), settings.cores)
+    if evidence is None or evidence.warning:
         raise ConvergenceError(
-            f"The importance weights cannot be trusted for these data. Use {option('engine', 'nuts')}."
+            f"Importance sampling did not give a reliable posterior for these data. Use {option('engine', 'nuts')}."
         )
-    draws = problem.constrain(found.vectors[resampled(found.weights, settings)])
-    facts = {"ess": found.ess, "pareto_k": found.pareto_k}
+    draws = problem.constrain(evidence.vectors[resampled(evidence.weights, settings)])
+    facts = {"ess": evidence.ess, "pareto_k": evidence.pareto_k}
     if problem.composite:
         widened, facts["widening"] = widen(problem, draws)
         draws |= widened
     return SampledPosterior(IMPORTANCE_SAMPLING, draws, facts=facts)
 
 
+def _check_suitable(problem: Problem) -> None:
+    """Refuse a model that importance sampling cannot fit, and say why."""
+    advice = f"Use {option('engine', 'nuts')}."
+    if problem.description.levels.priors:
+        raise UnsuitableEngine(f"Importance sampling cannot fit additional random effects. {advice}")
+    if (count := sum(variable.size or 1 for variable in problem.variables)) > _MAX_PARAMETERS:
+        raise UnsuitableEngine(
+            f"Importance sampling fits at most {_MAX_PARAMETERS} parameters, and this model has {count}. {advice}"
+        )
+
+
 def resampled(weights: np.ndarray, settings: Settings) -> np.ndarray:
-    """Systematically, so that any part of the sample has its share of the draws to within one, and then shuffled."""
+    """Choose the positions of equally weighted draws from a weighted sample, on axes (chain, draw).
+
+    The resampling is systematic, so that any part of the sample has its share of the draws to within one. The positions
+    are then shuffled.
+    """
     rng, count = settings.rng("resample"), settings.chains * settings.draws
     chosen = np.searchsorted(np.cumsum(weights), (np.arange(count) + rng.random()) / count * weights.sum())
     return rng.permutation(np.minimum(chosen, len(weights) - 1)).reshape(settings.chains, settings.draws)

@@ -1,4 +1,4 @@
-"""A model's posterior and evidence, by importance sampling around its modes."""
+"""A model's weighted posterior draws and its evidence, which is its log marginal likelihood."""
 
 from __future__ import annotations
 
@@ -8,70 +8,95 @@ import numpy as np
 
 from bayes2sre.bayes.engines.importance.density import USUAL, density_of, is_costly
 from bayes2sre.bayes.engines.importance.modes import Mode
-from bayes2sre.bayes.engines.importance.weighing import Weighing
+from bayes2sre.bayes.engines.importance.sampler import ImportanceSampler
 from bayes2sre.bayes.model.problem import Problem
 
 IMPORTANCE, BRIDGE, LAPLACE, FAILED = "importance", "bridge", "normal approximation", "failed"
+"""The values of `Evidence.method`. They appear in the table of an average, and are saved with it."""
 _LAPLACE_DRAWS = 200
 _CHECKED_DRAWS = 6
-LARGEST_ERROR = 0.3
+"""The number of draws at which the likelihood is computed again with finer integrals."""
+MAX_EVIDENCE_ERROR = 0.3
+"""The largest standard error of a log marginal likelihood that is accepted without a warning."""
 
 
 @dataclass(frozen=True)
 class Evidence:
+    """An estimate of a model's log marginal likelihood, with the weighted posterior draws that go with it."""
+
     method: str
     vectors: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
     """Draws on the unconstrained scales."""
     weights: np.ndarray = field(default_factory=lambda: np.empty(0))
     log_evidence: float = np.nan
     error: float = np.nan
-    """Its standard error, as for independent draws; the evenly spread ones that are used do better."""
+    """The standard error of `log_evidence`, as for independent draws. The Sobol points that are used do better."""
     pareto_k: float = np.nan
-    doubt: str = ""
+    warning: str = ""
+    """Why the estimate may be unreliable, or why there is none. It is empty if all is well."""
 
     @property
     def ess(self) -> float:
+        """The effective sample size: the number of independent draws that the weighted ones are worth."""
         return float(1 / np.sum(self.weights**2)) if len(self.weights) else 0.0
 
 
-def start_weighing(
+def start_sampler(
     problem: Problem, modes: list[Mode], rng: np.random.Generator, cores: int | None = 1
-) -> Weighing | None:
-    return Weighing(density_of(problem, cores), modes, rng) if modes else None
+) -> ImportanceSampler | None:
+    """Set up an importance sampler around the modes, or return None if no mode was found."""
+    return ImportanceSampler(density_of(problem, cores), modes, rng) if modes else None
 
 
 def laplace_approximation(mode: Mode, rng: np.random.Generator) -> Evidence:
-    """By the normal approximation, for a model that is far too improbable to matter."""
+    """Estimate the evidence and the posterior from the normal approximation at a mode.
+
+    It needs no further values of the likelihood, and serves for a model that is far too improbable to matter.
+    """
     steps = rng.standard_normal((_LAPLACE_DRAWS // 2, len(mode.root))) @ mode.root.T
     weights = np.full(_LAPLACE_DRAWS, 1 / _LAPLACE_DRAWS)
     return Evidence(LAPLACE, mode.centre + np.vstack([steps, -steps]), weights, mode.log_mass, 1 + mode.expected_gain)
 
 
-def weighed(
-    problem: Problem, weighing: Weighing | None, least_ess: float, cores: int | None = 1, grade: int = USUAL
+def importance_evidence(
+    problem: Problem, sampler: ImportanceSampler | None, min_ess: float, cores: int | None = 1, accuracy: int = USUAL
 ) -> Evidence | None:
-    if weighing is None:
+    """Estimate the evidence by importance sampling, with an effective sample size of at least `min_ess`.
+
+    The sampler keeps its draws, so a second call adds to them. Only a costly model uses `accuracy`. The result is None
+    if there is no sampler, or if its weights cannot be trusted.
+    """
+    if sampler is None:
         return None
-    grade = grade if is_costly(problem) else USUAL
-    weighing.density = density_of(problem, cores, grade)
-    if (sample := weighing.grow(least_ess)) is None:
+    accuracy = accuracy if is_costly(problem) else USUAL
+    sampler.density = density_of(problem, cores, accuracy)
+    if (sample := sampler.sample_until(min_ess)) is None:
         return None
-    found = Evidence(IMPORTANCE, sample.vectors, sample.weights, sample.log_evidence, sample.error, sample.pareto_k)
+    evidence = Evidence(IMPORTANCE, sample.vectors, sample.weights, sample.log_evidence, sample.error, sample.pareto_k)
     # An error of the integrals is stated, and is no reason to give up: bridge sampling would use the same ones.
-    found = refined(problem, found, cores, grade)
-    return found if sample.error < LARGEST_ERROR and np.isfinite(found.error) else None
+    evidence = corrected_for_quadrature(problem, evidence, cores, accuracy)
+    return evidence if sample.error < MAX_EVIDENCE_ERROR and np.isfinite(evidence.error) else None
 
 
-def doubt_about(error: float) -> str:
-    return f"Its log evidence is good only to {error:.1f}." if error > LARGEST_ERROR else ""
+def precision_warning(error: float) -> str:
+    """Word the warning for a log marginal likelihood with this standard error. It is empty if the error is small."""
+    return f"Its log marginal likelihood has a standard error of {error:.1f}." if error > MAX_EVIDENCE_ERROR else ""
 
 
-def refined(problem: Problem, found: Evidence, cores: int | None = 1, grade: int = USUAL) -> Evidence:
-    """Corrected for the error of the likelihood's own integrals, whose variation joins the error."""
+def corrected_for_quadrature(
+    problem: Problem, evidence: Evidence, cores: int | None = 1, accuracy: int = USUAL
+) -> Evidence:
+    """Correct an evidence for the error of the numerical integrals in the likelihood, if it has any.
+
+    At a few draws, the log posterior is computed again at the next higher accuracy. The mean difference is added to the
+    log evidence, and the sd of the differences is combined with its standard error.
+    """
     if not problem.study_latents and (problem.steps is None or not problem.description.has_two_levels):
-        return found
-    few = found.vectors[np.searchsorted(np.cumsum(found.weights), (np.arange(_CHECKED_DRAWS) + 0.5) / _CHECKED_DRAWS)]
-    gaps = density_of(problem, cores, grade + 1)(few) - density_of(problem, cores, grade)(few)
-    error = float(np.hypot(found.error, gaps.std()))
-    doubt = found.doubt or doubt_about(error)
-    return replace(found, log_evidence=found.log_evidence + gaps.mean(), error=error, doubt=doubt)
+        return evidence
+    checked = evidence.vectors[
+        np.searchsorted(np.cumsum(evidence.weights), (np.arange(_CHECKED_DRAWS) + 0.5) / _CHECKED_DRAWS)
+    ]
+    differences = density_of(problem, cores, accuracy + 1)(checked) - density_of(problem, cores, accuracy)(checked)
+    error = float(np.hypot(evidence.error, differences.std()))
+    warning = evidence.warning or precision_warning(error)
+    return replace(evidence, log_evidence=evidence.log_evidence + differences.mean(), error=error, warning=warning)

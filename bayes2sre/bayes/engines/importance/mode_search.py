@@ -1,4 +1,8 @@
-"""Finding the modes of a model with bias, starting from those of the same model without it."""
+"""Finding the modes of a model with bias, starting from those of the same model without it.
+
+Throughout, `plain` is the model without bias, and `bases` are its modes. `modes_of` is the whole search: it takes the
+guesses of `starting_points`, and `modes_from` runs Newton's method from them and from the profile.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayes2sre.bayes.engines.importance.density import COARSE, density_of, is_costly
-from bayes2sre.bayes.engines.importance.modes import Mode, climb, distinct_modes, find_modes, first_guess
+from bayes2sre.bayes.engines.importance.modes import Mode, distinct_modes, find_modes, first_guess, newton_search
 from bayes2sre.bayes.engines.importance.profile import (
     Profile,
     profile_over_sd,
@@ -22,51 +26,70 @@ from bayes2sre.bayes.model.problem import Problem
 from bayes2sre.bayes.model.start import coefficient_posterior, moment_start
 from bayes2sre.core.steps import has_headline, side_of
 
-_APPROACH_STEPS = 2
+_PRELIMINARY_STEPS = 2
 """The Newton steps that bring a guess for a costly model close to its mode."""
 
 
 def base_modes(plain: Problem, start: Draws | None = None) -> tuple[list[Mode], Profile]:
-    """The modes and the profile of the model without bias, from which the modes of any other are sought."""
+    """Find the modes of the model without bias, and its profile over the between-study sd.
+
+    The search for any other model's modes starts from these. If Newton's method fails, the one "mode" is the
+    unconverged first guess.
+    """
     start = moment_start(plain) if start is None else start
-    density, modes = density_of(plain), find_modes(plain, start) or [first_guess(plain, start)]
+    density = density_of(plain)
+    modes = find_modes(plain, start) or [first_guess(plain, start)]
     profile = profile_over_sd(plain, density, modes[0])
     if starts := starts_without_bias(profile, modes):
-        modes = [mode for mode in with_further_modes(density, modes, starts) if mode.settled] or modes
+        modes = [mode for mode in with_further_modes(density, modes, starts) if mode.converged] or modes
     return modes, profile
 
 
-def approach(problem: Problem, plain: Problem, bases: Sequence[Mode], headlines: Sequence[Mode] = ()) -> list[Mode]:
-    """Where to seek its modes. For a costly model these are already close, and say how much there is left to gain.
+def starting_points(
+    problem: Problem, plain: Problem, bases: Sequence[Mode], headlines: Sequence[Mode] = ()
+) -> list[Mode]:
+    """Return the points from which Newton's method should seek the modes of a model with bias.
 
-    A search moves little else, so it is added to the modes without it: `bases`, or those of its `headlines` alone.
+    For most models these are rough guesses. For a costly one they are already moved close to a mode, so that their
+    `expected_gain` is finite and bounds the evidence.
+
+    Selection by `search` hardly moves the other parameters. So its weights are added to the modes of the model without
+    that stage, which are `bases`, or `headlines` if a headline stage follows, and only two Newton steps are taken.
     """
     guesses = [
         first_guess(problem, start) for base in bases for start in _starts(problem, plain.constrain(base.centre))
     ]
-    if not is_costly(problem) or not all(mode.settled for mode in (*bases, *headlines)):
+    if not is_costly(problem) or not all(mode.converged for mode in (*bases, *headlines)):
         return guesses
     assert problem.steps is not None
-    density, shared, weights = density_of(problem), len(bases[0].centre), len(problem.steps.steps)
+    density = density_of(problem)
     if problem.steps.mechanism != "search":
-        return [climb(density, guess) for guess in guesses]
+        return [newton_search(density, guess) for guess in guesses]
     if has_headline(problem.steps) and not headlines:
         return guesses
+    # In a vector, the search's weights follow the parameters that the model without bias has too.
+    n_shared, n_weights = len(bases[0].centre), len(problem.steps.steps)
     found = []
     for guess, mode in zip(guesses, headlines or bases, strict=True):
-        known = np.delete(np.arange(len(guess.centre)), np.arange(shared, shared + weights))
+        known = np.delete(np.arange(len(guess.centre)), np.arange(n_shared, n_shared + n_weights))
         centre, root = guess.centre.copy(), guess.root.copy()
         centre[known], root[np.ix_(known, known)] = mode.centre, mode.root
-        found.append(climb(density, Mode(centre, root), along_axes=True, iterations=_APPROACH_STEPS))
+        found.append(newton_search(density, Mode(centre, root), along_axes=True, iterations=_PRELIMINARY_STEPS))
     return found
 
 
 def _starts(problem: Problem, base: Draws) -> list[Draws]:
+    """Return starting values for a model with bias, from the parameters `base` at a mode of the model without it.
+
+    The first has mild selection. Where a second mode is sought, another has strong selection from a wider spread.
+    """
     selection, priors = problem.description.selection, list(problem.description.mean.priors.values())
     near = base | selection.at(0.6)
     # A funnel term starts at its GLS value, unless its prior rules that out.
-    shared = len(coefficients := base["coefficients"])
-    coefficients = coefficients if len(priors) == shared else coefficient_posterior(problem, near)[0]
+    coefficients = base["coefficients"]
+    shared = len(coefficients)
+    if len(priors) > shared:
+        coefficients = coefficient_posterior(problem, near)[0]
     if not all(
         prior.inside(value) == value for prior, value in zip(priors[shared:], coefficients[shared:], strict=True)
     ):
@@ -91,7 +114,10 @@ def _starts(problem: Problem, base: Draws) -> list[Draws]:
 def with_modes_on_profile(
     problem: Problem, modes: Sequence[Mode], profile: Profile, cores: int | None = 1
 ) -> list[Mode]:
-    """Add the modes that are reached from the profile. Coarse integrals are enough to tell where to start."""
+    """Add the modes that Newton's method reaches from points of the profile over the between-study sd.
+
+    Coarse integrals are enough to choose those points.
+    """
     if problem is profile.plain:
         starts = starts_without_bias(profile, modes)
     else:
@@ -100,8 +126,9 @@ def with_modes_on_profile(
 
 
 def modes_from(problem: Problem, guesses: Sequence[Mode], profile: Profile | None, cores: int | None = 1) -> list[Mode]:
-    """The modes that are reached from the guesses and from the profile, heaviest first."""
+    """Find the modes by Newton's method from the guesses, and from any profile. The one with most mass is first."""
     density = density_of(problem, cores)
+    # Guesses that Newton's method has already moved have good correlations, so the cheap search is tried first.
     close = all(np.isfinite(guess.expected_gain) for guess in guesses)
     modes = distinct_modes(density, guesses, along_axes=True) if close else []
     modes = modes or distinct_modes(density, guesses)
@@ -111,12 +138,13 @@ def modes_from(problem: Problem, guesses: Sequence[Mode], profile: Profile | Non
 
 
 def modes_of(problem: Problem, bases: Sequence[Mode], profile: Profile, cores: int | None = 1) -> list[Mode]:
-    """The modes of one model, heaviest first, from those that it has without selection."""
+    """Find all the modes of one model from those that it has without selection. The one with most mass is first."""
     if problem.steps is None:
         return modes_from(profile.plain, bases, profile, cores)
-    return modes_from(problem, approach(problem, profile.plain, bases), profile, cores)
+    return modes_from(problem, starting_points(problem, profile.plain, bases), profile, cores)
 
 
 def without_selection(problem: Problem) -> Problem:
+    """Return the same model without selection. A composite likelihood's rows stay independent."""
     plain = problem.with_parts(selection=Selection({}))
     return replace(plain, sample=plain.sample.ungrouped()) if problem.composite else plain

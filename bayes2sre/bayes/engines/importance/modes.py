@@ -1,4 +1,8 @@
-"""The modes of a posterior whose studies have no variables of their own left, found from its values alone."""
+"""Finding posterior modes by Newton's method, each with its Laplace approximation.
+
+Study-level latent variables are integrated out, and derivatives are finite differences, so only values of the log
+posterior are needed.
+"""
 
 from __future__ import annotations
 
@@ -14,29 +18,34 @@ from bayes2sre.bayes.model.problem import Problem
 from bayes2sre.bayes.model.start import coefficient_root
 from bayes2sre.core.kernels import DEPTH
 
-_MOST_PARAMETERS = 50
-"""The cost of a curvature grows with their square."""
-_PROBE = 0.4
-"""The step of the differences, in posterior sds: long enough that the error of a quadrature does not show."""
-_LENGTHS = np.array([4.0, 2.0, 1.0, 0.5, 0.2, 0.05])
-_MOST_ITERATIONS = 40
-_SHORT_STEP, _TRUSTING_ITERATIONS = 4.0, 4
-"""An early step of under two sds is taken without a search along it."""
+_MAX_PARAMETERS = 50
+"""No mode is sought with more parameters, since the cost of a Hessian grows with the square of their number."""
+_DIFFERENCE_STEP = 0.4
+"""The step of the finite differences, in posterior sds: long enough that the error of a quadrature does not show."""
+_LINE_SEARCH_LENGTHS = np.array([4.0, 2.0, 1.0, 0.5, 0.2, 0.05])
+"""The multiples of a Newton step that the line search tries."""
+_MAX_ITERATIONS = 40
+_SHORT_STEP, _UNCHECKED_ITERATIONS = 4.0, 4
+"""In the first few iterations, a step with a squared length below this (two sds) needs no line search."""
 SAME_MODE = 4.0
+"""A point within this squared Mahalanobis distance of a mode belongs to that mode."""
 _NEGLIGIBLE = 10.0
-_FARTHEST = 200.0
+"""A mode is dropped if its log mass is this far below the largest."""
+_MAX_UNCONSTRAINED = 200.0
+"""The largest unconstrained value of a bounded parameter. Beyond it the density is taken to be 0."""
 SMOOTH_DEPTH = 9.0
+"""The depth of the likelihood's integrals at which it is smooth enough for finite differences."""
 
 
 def log_posterior(problem: Problem, vectors: np.ndarray, cores: int | None = 1, depth: float = DEPTH) -> np.ndarray:
-    """Prior times likelihood, on the unconstrained scales."""
+    """Compute the log of prior times likelihood, with the Jacobian, at each row of unconstrained parameters."""
     values, parts = np.zeros(len(vectors)), problem.split(vectors)
     with np.errstate(all="ignore"):
         for variable in problem.variables:
             real = parts[variable.name]
-            constrained, log_slope = variable.prior.constrain(real)
-            terms = variable.prior.log_density(constrained) + log_slope
-            terms = np.where((np.abs(real) < _FARTHEST) | (not any(variable.prior.form[1:])), terms, -np.inf)
+            constrained, log_jacobian = variable.prior.constrain(real)
+            terms = variable.prior.log_density(constrained) + log_jacobian
+            terms = np.where((np.abs(real) < _MAX_UNCONSTRAINED) | (not any(variable.prior.form[1:])), terms, -np.inf)
             values += terms.reshape(len(vectors), -1).sum(axis=1)
         if (inside := np.isfinite(values)).any():
             draws = problem.constrain(vectors[inside])
@@ -46,21 +55,26 @@ def log_posterior(problem: Problem, vectors: np.ndarray, cores: int | None = 1, 
 
 @dataclass(frozen=True)
 class Mode:
-    """A normal approximation, on the unconstrained scales."""
+    """A normal approximation to the posterior on the unconstrained scales: at a mode, or at a guess for one."""
 
     centre: np.ndarray
     root: np.ndarray
-    """Of the covariance."""
-    height: float = -np.inf
-    settled: bool = False
+    """A square root of the covariance, which is `root @ root.T`."""
+    log_density: float = -np.inf
+    """The unnormalised log posterior at the centre."""
+    converged: bool = False
+    """Whether Newton's method converged here."""
     expected_gain: float = np.inf
-    """The part of `height` that the last step was expected to gain, and that was not checked."""
+    """The rise in log density that the last Newton step predicted, and that was not checked; infinite before any step.
+    """
 
     @property
     def log_mass(self) -> float:
-        return self.height + np.linalg.slogdet(self.root)[1] + len(self.root) / 2 * np.log(2 * np.pi)
+        """The Laplace approximation to the log of the posterior's integral around this mode."""
+        return self.log_density + np.linalg.slogdet(self.root)[1] + len(self.root) / 2 * np.log(2 * np.pi)
 
     def squared_distances(self, vectors: np.ndarray) -> np.ndarray:
+        """The squared Mahalanobis distance of each vector from the centre."""
         return np.sum(((vectors - self.centre) @ self._inverse.T) ** 2, axis=-1)
 
     @cached_property
@@ -69,86 +83,99 @@ class Mode:
 
 
 def first_guess(problem: Problem, start: Draws) -> Mode:
-    centre, slopes = problem.unconstrain(start), coefficient_root(problem, start)
+    """Make a rough normal approximation at `start`: the coefficients' GLS covariance, and small sds for the rest."""
+    centre, gls_root = problem.unconstrain(start), coefficient_root(problem, start)
     root = np.diag(
         np.concatenate([np.minimum(0.2, v.prior.width_on_line() * np.ones(v.size or 1)) for v in problem.variables])
     )
-    root[: len(slopes), : len(slopes)] = slopes
+    root[: len(gls_root), : len(gls_root)] = gls_root
     return Mode(centre, root)
 
 
-def climb(
+def newton_search(
     density: Callable[[np.ndarray], np.ndarray],
     guess: Mode,
     known: Sequence[Mode] = (),
     along_axes: bool = False,
-    iterations: int = _MOST_ITERATIONS,
+    iterations: int = _MAX_ITERATIONS,
 ) -> Mode:
-    """Newton's method, with differences along the axes of the latest approximation, each set in one batch.
+    """Maximise a log density by Newton's method from `guess`, and return the normal approximation where it stops.
 
-    It stops on reaching a mode that is `known`. `along_axes` trusts the guess's correlations, which is far cheaper.
+    Each iteration takes finite differences along the axes of the latest approximation, in one batch. In those
+    coordinates the Hessian is close to minus the identity once the approximation is good. The search stops early on
+    reaching a mode that is `known`. `along_axes` trusts the guess's correlations and skips the mixed derivatives, which
+    is far cheaper.
     """
-    centre, root, size, expected_gain = guess.centre, guess.root, len(guess.centre), np.inf
-    axes, (first, second) = np.eye(size), np.triu_indices(0 if along_axes else size, 1)
-    stencil = _PROBE * np.vstack([np.zeros(size), axes, -axes, axes[first] + axes[second]])
+    centre, root = guess.centre, guess.root
+    size, expected_gain = len(centre), np.inf
+    axes = np.eye(size)
+    first, second = np.triu_indices(0 if along_axes else size, 1)
+    # The centre, a step up and down each axis, and a step up each pair of axes.
+    stencil = _DIFFERENCE_STEP * np.vstack([np.zeros(size), axes, -axes, axes[first] + axes[second]])
     for iteration in range(iterations):
         if near := [mode for mode in known if mode.squared_distances(centre) < SAME_MODE]:
             return near[0]
         values = density(centre + stencil @ root.T)
-        (height,), up, down, both = np.split(values, [1, 1 + size, 1 + 2 * size])
-        if not np.isfinite(height):
+        (log_density,), up, down, both = np.split(values, [1, 1 + size, 1 + 2 * size])
+        if not np.isfinite(log_density):
             break
-        if not np.isfinite(values).all():
+        if not np.isfinite(values).all():  # The stencil reaches outside the support.
             root = root / 4
             continue
-        curvature = np.diag(up + down - 2 * height)
-        curvature[first, second] = curvature[second, first] = both - up[first] - up[second] + height
-        bends, turn = np.linalg.eigh(-curvature / _PROBE**2)
-        scales = np.clip(np.abs(bends), 0.1, 1e4) ** -0.5
-        root, step = root @ turn * scales, scales * ((up - down) @ turn) / (2 * _PROBE)
-        steady = bool(np.all((bends > 0.2) & (bends < 5)))
-        if steady and step @ step < 0.5:
-            return Mode(centre + root @ step, root, height + step @ step / 2, True, step @ step / 2)
+        curvature = np.diag(up + down - 2 * log_density)
+        curvature[first, second] = curvature[second, first] = both - up[first] - up[second] + log_density
+        eigenvalues, eigenvectors = np.linalg.eigh(-curvature / _DIFFERENCE_STEP**2)
+        # Rescale the axes to unit curvature. The Newton step is then the gradient, and its length is in sds.
+        scales = np.clip(np.abs(eigenvalues), 0.1, 1e4) ** -0.5
+        root = root @ eigenvectors * scales
+        step = scales * ((up - down) @ eigenvectors) / (2 * _DIFFERENCE_STEP)
+        curvature_is_stable = bool(np.all((eigenvalues > 0.2) & (eigenvalues < 5)))
+        if curvature_is_stable and step @ step < 0.5:
+            return Mode(centre + root @ step, root, log_density + step @ step / 2, True, step @ step / 2)
         expected_gain = step @ step / 2
-        if step @ step < _SHORT_STEP and iteration < _TRUSTING_ITERATIONS:
-            centre, height = centre + root @ step, height + expected_gain
+        if step @ step < _SHORT_STEP and iteration < _UNCHECKED_ITERATIONS:
+            centre, log_density = centre + root @ step, log_density + expected_gain
             continue
-        trials = centre + _LENGTHS[:, None] * (root @ step)
+        trials = centre + _LINE_SEARCH_LENGTHS[:, None] * (root @ step)
         reached = density(trials)
-        if reached.max() > height:
-            centre, height = trials[reached.argmax()], reached.max()
-        elif steady:
-            return Mode(centre, root, height, True, 0.0)
-    return Mode(centre, root, height, False, expected_gain)
+        if reached.max() > log_density:
+            centre, log_density = trials[reached.argmax()], reached.max()
+        elif curvature_is_stable:
+            return Mode(centre, root, log_density, True, 0.0)
+    return Mode(centre, root, log_density, False, expected_gain)
 
 
 def is_new(mode: Mode, known: Iterable[Mode]) -> bool:
+    """Whether a mode lies outside all the known ones."""
     return all(other.squared_distances(mode.centre) > SAME_MODE for other in known)
 
 
 def distinct_modes(
     density: Callable[[np.ndarray], np.ndarray], guesses: Iterable[Mode], along_axes: bool = False
 ) -> list[Mode]:
-    """Those that matter, heaviest first. There are none if there are too many parameters."""
+    """Run Newton's method from each guess, and return the distinct modes that matter, by falling mass.
+
+    There are none if there are too many parameters.
+    """
     modes: list[Mode] = []
-    most = _MOST_ITERATIONS // 4 if along_axes else _MOST_ITERATIONS
+    iterations = _MAX_ITERATIONS // 4 if along_axes else _MAX_ITERATIONS
     for guess in guesses:
-        if len(guess.centre) > _MOST_PARAMETERS:
+        if len(guess.centre) > _MAX_PARAMETERS:
             break
-        mode = climb(density, guess, modes, along_axes, most)
-        if mode.settled and is_new(mode, modes):
+        mode = newton_search(density, guess, modes, along_axes, iterations)
+        if mode.converged and is_new(mode, modes):
             modes.append(mode)
-    return heaviest_first(modes)
+    return by_falling_mass(modes)
 
 
-def heaviest_first(modes: Iterable[Mode]) -> list[Mode]:
+def by_falling_mass(modes: Iterable[Mode]) -> list[Mode]:
     """Sort modes by their mass, and drop those with a negligible share of it."""
     modes = sorted(modes, key=lambda mode: -mode.log_mass)
     return [mode for mode in modes if mode.log_mass > modes[0].log_mass - _NEGLIGIBLE]
 
 
 def find_modes(problem: Problem, start: Draws) -> list[Mode]:
-    """An estimated rho can have one near 1 as well as one below."""
+    """Find the modes near `start`. An estimated rho gets two starts, since it can have a mode near 1 and one below."""
     starts = [start]
     if (prior := problem.description.correlation.priors.get("rho")) is not None:
         starts = [start | {"rho": prior.inside(np.array(rho))} for rho in (0.3, 0.99)]

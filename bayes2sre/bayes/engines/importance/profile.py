@@ -1,9 +1,11 @@
-"""The search for further modes, along the profile of the between-study sd.
+"""The search for further modes, along the profile of the posterior over the between-study sd.
 
-A few precise studies that agree can be read in two ways: as part of a wide spread, or as the centre of a narrow one,
-with the other estimates put down to their own errors, to heavy tails or to bias. Newton's method finds only the reading
-that it starts near. Climbing from many starts would cost several times the fit. So the cheap model without bias is
-profiled over its sd once, and a model with bias climbs only from a point at which its bias explains much more.
+A few precise studies that agree can be explained in two ways: as part of a wide spread, or as the centre of a narrow
+one, with the other estimates put down to their sampling errors, to heavy tails or to bias. Newton's method finds only
+the mode that it starts near, and many starts would cost several times the fit. So the cheap model without bias is
+profiled once (`profile_over_sd`): its sd is held at a few values, and the other parameters are maximised. Promising
+points of that profile become starts (`starts_without_bias`, `starts_with_bias`), from which `with_further_modes` runs
+Newton's method. Throughout, `held` is the position of the log of that sd in a vector of parameters.
 """
 
 from __future__ import annotations
@@ -14,26 +16,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes2sre.bayes.engines.importance.modes import SAME_MODE, Mode, climb, heaviest_first, is_new
+from bayes2sre.bayes.engines.importance.modes import SAME_MODE, Mode, by_falling_mass, is_new, newton_search
 from bayes2sre.bayes.model.problem import Problem
 
 Density = Callable[[np.ndarray], np.ndarray]
 
 REACHES_ZERO = 0.45
-"""For the posterior sd of the log of an sd. That of a half-normal is 0.7 at its mode."""
+"""An sd may be zero if the posterior sd of its log is above this. For a half-normal that is 0.7 at the mode."""
 _WIDER, _NARROWER = (3.0,), (1 / 4, 1 / 16, 1 / 128)
-"""The multiples of the sd at the mode at which it is held."""
-_PROFILE_ITERATIONS, _CLIMB_ITERATIONS = 3, 15
+"""The values at which the between-study sd is held, as multiples of its value at the mode."""
+_PROFILE_ITERATIONS, _SEARCH_ITERATIONS = 3, 15
 _HELD_WIDTH = 0.4
 """A guess at the posterior sd of the held log sd, which the profile does not give."""
-_DIFFERENCE, _LONGEST_STEP = 0.5, 2.5
-"""For the terms of bias, on their unconstrained scales."""
+_DIFFERENCE, _MAX_STEP = 0.5, 2.5
+"""The finite difference and the longest Newton step for the bias parameters, on their unconstrained scales."""
 _ELSEWHERE = 9.0
-"""A squared distance from a mode, in the parameters that are not held."""
-_LEAST_GAIN = 2.0
-"""In log density: how much more the bias must explain at a point than it does at the mode."""
-_LARGEST_DROP, _SHOULDER_DROP = 6.0, 3.0
-"""In log density below the highest mode: for a point to be climbed from, and to get draws even if it is no mode."""
+"""A point differs from a mode if their squared distance, in the parameters that are not held, is above this."""
+_MIN_GAIN = 2.0
+"""How much more the bias must add to the log density at a point than at the mode, for the point to be pursued."""
+_MAX_DROP, _SHOULDER_DROP = 6.0, 3.0
+"""How far below the highest mode a point's log density may be: to be a start, and to get draws though it is no mode."""
 
 
 class ProfilePoint(NamedTuple):
@@ -47,17 +49,19 @@ class ProfilePoint(NamedTuple):
 
 
 class Profile(NamedTuple):
+    """The profile of the model without bias over its between-study sd, on both sides of its main mode."""
+
     plain: Problem
     """The model without bias."""
     base: Mode
-    """Its heaviest mode."""
+    """Its mode with the most mass."""
     wider: Sequence[ProfilePoint] = ()
     narrower: Sequence[ProfilePoint] = ()
     """Each side runs from the nearest point to the furthest."""
 
 
 def _positions(problem: Problem) -> dict[str, np.ndarray]:
-    """Where each variable is in a vector. A coefficient goes by its name, since models group them differently."""
+    """Map each variable to its positions in a vector. Coefficients go by name, since models group them differently."""
     parts = problem.split(np.arange(sum(variable.size or 1 for variable in problem.variables)))
     names, positions = list(problem.description.mean.priors), {}
     for variable in problem.variables:
@@ -71,21 +75,23 @@ def _positions(problem: Problem) -> dict[str, np.ndarray]:
 
 
 def _sd_position(problem: Problem) -> int:
+    """The position of the between-study sd in a vector."""
     positions = _positions(problem)
     return int(positions["sigma_eta" if "sigma_eta" in positions else "sigma_total"][0])
 
 
 def _marginal(mode: Mode, kept: np.ndarray) -> Mode:
-    """The approximation for some parameters alone. The QR decomposition keeps the digits of very unequal scales."""
+    """The normal approximation for the `kept` parameters alone. QR keeps the digits of very unequal scales."""
     return Mode(mode.centre[kept], np.linalg.qr(mode.root[kept].T).R.T)
 
 
 def profile_over_sd(plain: Problem, density: Density, base: Mode) -> Profile:
     """Hold the between-study sd at multiples of its value at `base`, and maximise `density` over the rest."""
-    if not base.settled:
+    if not base.converged:
         return Profile(plain, base)
     held, coefficients = _sd_position(plain), np.arange(len(plain.sample.x))
-    others, mean = np.delete(np.arange(len(base.centre)), held), _marginal(base, coefficients)
+    others = np.delete(np.arange(len(base.centre)), held)
+    mean = _marginal(base, coefficients)
 
     def given_sd(value: float, vectors: np.ndarray) -> np.ndarray:
         return density(np.insert(vectors, held, value, axis=1))
@@ -93,20 +99,23 @@ def profile_over_sd(plain: Problem, density: Density, base: Mode) -> Profile:
     def side(multiples: Sequence[float]) -> list[ProfilePoint]:
         rest, before, points = _marginal(base, others), mean, []
         for value in base.centre[held] + np.log(multiples):
-            rest = climb(partial(given_sd, value), rest, iterations=_PROFILE_ITERATIONS)
-            if not np.isfinite(rest.height):
+            rest = newton_search(partial(given_sd, value), rest, iterations=_PROFILE_ITERATIONS)
+            if not np.isfinite(rest.log_density):
                 break
             centre, root = np.insert(rest.centre, held, value), np.diag(np.full(len(base.centre), _HELD_WIDTH))
             root[np.ix_(others, others)] = rest.root
             if moves_mean := bool(before.squared_distances(centre[coefficients]) > len(coefficients)):
                 before = Mode(centre[coefficients], mean.root)
-            points.append(ProfilePoint(Mode(centre, root, rest.height), base.height - rest.height, moves_mean))
+            points.append(
+                ProfilePoint(Mode(centre, root, rest.log_density), base.log_density - rest.log_density, moves_mean)
+            )
         return points
 
     return Profile(plain, base, side(_WIDER), side(_NARROWER))
 
 
 def _has_sd_of(modes: Sequence[Mode], log_sd: float, held: int) -> bool:
+    """Whether this log sd is within two posterior sds of its value at one of the modes."""
     return any((log_sd - mode.centre[held]) ** 2 < SAME_MODE * mode.root[held] @ mode.root[held] for mode in modes)
 
 
@@ -115,7 +124,7 @@ def _is_tail_of(mode: Mode, start: Mode, held: int) -> bool:
     others = np.delete(np.arange(len(mode.centre)), held)
     return bool(
         np.linalg.norm(mode.root[held]) > REACHES_ZERO
-        and start.height < mode.height
+        and start.log_density < mode.log_density
         and _marginal(mode, others).squared_distances(start.centre[others]) < _ELSEWHERE
     )
 
@@ -123,20 +132,23 @@ def _is_tail_of(mode: Mode, start: Mode, held: int) -> bool:
 def _highest(candidates: Sequence[Mode], modes: Sequence[Mode], held: int) -> list[Mode]:
     """The highest of the candidates that `modes` do not account for, if there is one."""
     left = [start for start in candidates if not any(_is_tail_of(mode, start, held) for mode in modes)]
-    return sorted(left, key=lambda start: -start.height)[:1]
+    return sorted(left, key=lambda start: -start.log_density)[:1]
 
 
 def starts_without_bias(profile: Profile, modes: Sequence[Mode]) -> list[Mode]:
-    """On each side of the profile, the best point near which its own model may have mass that `modes` leave out."""
+    """Choose starts for the model without bias: on each side, the best point that `modes` do not account for."""
     held, starts = _sd_position(profile.plain), []
     for side in (profile.wider, profile.narrower):
-        high = [point.mode for point in side if point.drop < _LARGEST_DROP]
+        high = [point.mode for point in side if point.drop < _MAX_DROP]
         starts += _highest([mode for mode in high if not _has_sd_of(modes, mode.centre[held], held)], modes, held)
     return starts
 
 
 def _carried_over(problem: Problem, mode: Mode, plain: Problem, point: Mode) -> tuple[Mode, np.ndarray]:
-    """A point of `plain` in `problem`, and the positions of the terms of bias, which stay as they are at `mode`."""
+    """Turn a point of `plain` into a guess for `problem`, and return it with the positions of the bias parameters.
+
+    Those parameters keep their values at `mode`.
+    """
     ours, theirs = _positions(problem), _positions(plain)
     our_priors, their_priors = problem.description.mean.priors, plain.description.mean.priors
     # A mean that is pinned at 0 has another prior, and stays there.
@@ -155,43 +167,52 @@ def _with_bias_refitted(density: Density, guess: Mode, bias: np.ndarray) -> Mode
     tried = guess.centre + _DIFFERENCE * np.vstack([np.zeros(len(guess.centre)), axes, -axes])
     values = density(tried)
     if len(axes) and np.isfinite(values).all():
-        (height,), up, down = np.split(values, [1, 1 + len(axes)])
-        bend = np.maximum((2 * height - up - down) / _DIFFERENCE**2, 1e-6)
-        step = np.clip((up - down) / (2 * _DIFFERENCE) / bend, -_LONGEST_STEP, _LONGEST_STEP)
+        (log_density,), up, down = np.split(values, [1, 1 + len(axes)])
+        curvature = np.maximum((2 * log_density - up - down) / _DIFFERENCE**2, 1e-6)
+        step = np.clip((up - down) / (2 * _DIFFERENCE) / curvature, -_MAX_STEP, _MAX_STEP)
         tried = np.vstack([tried, guess.centre + step @ axes])
         values = np.append(values, density(tried[-1:]))
     return Mode(tried[values.argmax()], guess.root, values.max())
 
 
 def starts_with_bias(problem: Problem, density: Density, modes: Sequence[Mode], profile: Profile) -> list[Mode]:
-    """The points of the profile near which a model with bias may have mass that its `modes` leave out."""
-    best, starts = max(modes, key=lambda mode: mode.height), []
+    """Choose starts for a model with bias: points of the profile near which its `modes` may leave out some mass.
+
+    The bias parameters are refitted at a point. Its `gain` is how much more they add to the log density there than at
+    the best mode. Going outwards, points are tried only once the mean has moved, and for as long as the gain is large.
+    """
+    best, starts = max(modes, key=lambda mode: mode.log_density), []
     held, plain_held = _sd_position(problem), _sd_position(profile.plain)
-    # The model's own mode may be the narrow one, and then the mode without bias is the other reading.
-    for side in ([ProfilePoint(profile.base, 0.0, profile.base.settled)], profile.narrower):
+    # The model's own mode may be the narrow one, and then the mode without bias is the other explanation.
+    for side in ([ProfilePoint(profile.base, 0.0, profile.base.converged)], profile.narrower):
         candidates, worth_trying = [], False
         for point in side:
             worth_trying = worth_trying or point.moves_mean
             if not worth_trying or _has_sd_of(modes, point.mode.centre[plain_held], held):
                 continue
             start = _with_bias_refitted(density, *_carried_over(problem, best, profile.plain, point.mode))
-            drop = best.height - start.height
-            worth_trying = (gain := point.drop - drop) > _LEAST_GAIN
+            drop = best.log_density - start.log_density
+            gain = point.drop - drop
+            worth_trying = gain > _MIN_GAIN
             # Where bias explains more than it does at the mode, it gains about as much again once the mean follows.
-            promising = worth_trying and drop - gain < _LARGEST_DROP
-            if promising or drop < (_SHOULDER_DROP if point.drop else _LARGEST_DROP):
+            promising = worth_trying and drop - gain < _MAX_DROP
+            if promising or drop < (_SHOULDER_DROP if point.drop else _MAX_DROP):
                 candidates.append(start)
         starts += _highest(candidates, modes, held)
     return starts
 
 
 def with_further_modes(density: Density, modes: Sequence[Mode], starts: Sequence[Mode]) -> list[Mode]:
-    """Add the modes that are reached from `starts`. A high start that leads to none is added, as not `settled`."""
+    """Add the modes that Newton's method reaches from `starts`.
+
+    A start of high density that leads to no new mode is a shoulder of the posterior. It is added too, as not
+    `converged`, so that it gets a proposal.
+    """
     found = list(modes)
     for start in starts:
-        reached = climb(density, start, found, iterations=_CLIMB_ITERATIONS)
+        reached = newton_search(density, start, found, iterations=_SEARCH_ITERATIONS)
         candidate = reached if is_new(reached, found) else start
-        is_high = candidate.height > max(mode.height for mode in found) - _SHOULDER_DROP
-        if is_new(candidate, found) and (candidate.settled or is_high):
+        is_high = candidate.log_density > max(mode.log_density for mode in found) - _SHOULDER_DROP
+        if is_new(candidate, found) and (candidate.converged or is_high):
             found.append(candidate)
-    return heaviest_first(found)
+    return by_falling_mass(found)

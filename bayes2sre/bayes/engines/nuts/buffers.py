@@ -20,6 +20,7 @@ from numba import carray
 from bayes2sre.core.kernels.jit import compiled
 
 FIRST_INPUT = 5
+"""The index in the buffer of the model's first input, after the five arrays that every model has."""
 
 
 def pack(
@@ -30,6 +31,7 @@ def pack(
     soft: np.ndarray,
     inputs: Iterable[np.ndarray],
 ) -> np.ndarray:
+    """Lay the arrays out in one buffer of 64-bit words, behind the table that locates them."""
     arrays = [
         np.cumsum([0, *sizes], dtype=np.int64),
         centre,
@@ -45,6 +47,7 @@ def pack(
 
 @compiled
 def _entry(buffer: Any, index: int) -> tuple[int, int, int]:
+    """Read one array's start, end and number of rows from the table."""
     table = carray(buffer, 3 * index + 3, np.int64)
     return table[3 * index], table[3 * index + 1], table[3 * index + 2]
 
@@ -74,6 +77,7 @@ def scalar(values: Any) -> np.ndarray:
 
 @compiled
 def span(values: Any, buffer: Any, variable: int) -> np.ndarray:
+    """The entries of a vector that belong to one of the model's variables."""
     spans = integers(buffer, np.int64(0))
     return values[spans[variable] : spans[variable + 1]]
 
@@ -86,7 +90,7 @@ def put(target: Any, values: Any) -> None:
 
 @compiled
 def enter(position: Any, buffer: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The move, the model's x, and room for its gradient."""
+    """Map the sampler's position to the move and the model's x, and allocate an array for the gradient."""
     centre, root = vector(buffer, np.int64(1)), matrix(buffer, np.int64(2))
     move, x = np.empty(len(centre)), np.empty(len(centre))
     for i in range(len(x)):
@@ -103,7 +107,10 @@ def enter(position: Any, buffer: Any) -> tuple[np.ndarray, np.ndarray, np.ndarra
 
 @compiled
 def leave(log_density: Any, slope: Any, move: Any, value: Any, gradient: Any, buffer: Any) -> int:
-    """Hand the results to the sampler. Status 4 makes it treat the point as a divergence."""
+    """Write the log density and its gradient in the sampler's coordinates, with the Jacobians of the transforms.
+
+    The result is nutpie's status: 4 makes it treat the point as a divergence.
+    """
     root = matrix(buffer, np.int64(2))
     total = log_density.item()
     for i in integers(buffer, np.int64(3)):

@@ -26,7 +26,7 @@ from numba import types
 
 from bayes2sre.bayes.engines.nuts.buffers import FIRST_INPUT
 from bayes2sre.bayes.engines.nuts.pilot import RESCALINGS
-from bayes2sre.bayes.model.parts.part import Values, Variable
+from bayes2sre.bayes.model.parts.part import Part, Values, Variable
 from bayes2sre.bayes.model.problem import Problem
 from bayes2sre.core.kernels.jit import KERNELS_KEY, callback, require_jit, source_key
 from bayes2sre.core.steps import has_headline
@@ -66,20 +66,23 @@ _GRAPH_SOURCES = (
     "bayes/engines/nuts",
     "core/steps.py",
 )
-"""What shapes the graph, besides the kernels."""
+"""The source files that shape the graph, besides the kernels. An edit to any of them compiles every model again."""
 _loaded: dict[str, tuple[Any, Any]] = {}
 
 
 def callbacks(problem: Problem, inputs: dict[str, np.ndarray]) -> tuple[Any, Any]:
-    """nutpie's two callbacks: the log-density with its gradient, and what to store of a draw."""
+    """Load or compile nutpie's two callbacks: the log density with its gradient, and what to store of a draw."""
     source = _source(problem, inputs)
     # Problems with the same parts, variables and inputs have the same graph.
     parts = [type(part).__name__ for part in problem.description.parts]
     variables = [(variable.name, variable.prior.form) for variable in problem.variables]
     # Vectors of several forms are joined in an order that is part of the graph.
     description = problem.description
-    joined = description.scale, description.levels, *[description.mean] * bool(description.levels.priors)
-    orders = [forms for part in joined if len(set(forms := [prior.form for prior in part.priors.values()])) > 1]
+    joined: list[Part] = [description.scale, description.levels]
+    if description.levels.priors:
+        joined.append(description.mean)
+    forms_by_part = [[prior.form for prior in part.priors.values()] for part in joined]
+    orders = [forms for forms in forms_by_part if len(set(forms)) > 1]
     structure = parts, has_headline(problem.steps), variables, list(inputs), orders
     name = "model_" + hashlib.sha256(repr((structure, source, _build_key())).encode()).hexdigest()[:24]
     if name not in _loaded:
@@ -94,11 +97,13 @@ def callbacks(problem: Problem, inputs: dict[str, np.ndarray]) -> tuple[Any, Any
 
 @cache
 def _build_key() -> tuple[Any, ...]:
+    """The versions of the source and of the libraries on which compiled code depends."""
     files = source_key(*(Path(__file__).parents[3] / source for source in _GRAPH_SOURCES))
     return files, KERNELS_KEY, sys.version, *map(version, ("pymc", "pytensor", "numba", "numpy", "scipy"))
 
 
 def _source(problem: Problem, inputs: dict[str, np.ndarray]) -> str:
+    """Write the module that passes the variables and the inputs from the buffer to the compiled graph."""
     # Casting each index keeps numba from compiling a helper once for every literal.
     arguments, gradients = [], []
     for i, variable in enumerate(problem.variables):
@@ -107,13 +112,16 @@ def _source(problem: Problem, inputs: dict[str, np.ndarray]) -> str:
         target, result = f"span(slope, buffer, int64({i}))", f"result[{i + 1}]"
         gradients.append(f"    put({target}, {result})" if variable.size else f"    {target}[0] = {result}.item()")
     for i, array in enumerate(inputs.values(), FIRST_INPUT):
-        reader = "integers" if array.dtype == np.int64 else "matrix" if array.ndim == 2 else "vector"
+        reader = "matrix" if array.ndim == 2 else "vector"
+        if array.dtype == np.int64:
+            reader = "integers"
         values = f"{reader}(buffer, int64({i}))"
         arguments.append(values if array.ndim else f"scalar({values})")
     return _TEMPLATE.format(arguments=", ".join(arguments), gradients="\n".join(gradients))
 
 
 def _load(folder: Path, source: str, problem: Problem, inputs: dict[str, np.ndarray]) -> tuple[Any, Any]:
+    """Load the callbacks from numba's cache in this folder, and compile them first if they are not there."""
     folder.mkdir(parents=True, exist_ok=True, mode=0o700)
     path = folder / f"{folder.name}.py"
     if not path.is_file() or path.read_bytes() != source.encode():
@@ -138,6 +146,7 @@ def _load(folder: Path, source: str, problem: Problem, inputs: dict[str, np.ndar
 
 
 def _compile_graph(problem: Problem, inputs: dict[str, np.ndarray]) -> Any:
+    """Build the PyMC model, and turn its log density and gradient into a numba function of variables and inputs."""
     from bayes2sre.bayes.pymc.compat import graph_settings
     from bayes2sre.bayes.pymc.distributions import pm
     from bayes2sre.bayes.pymc.model import add_variables, from_prior, observe

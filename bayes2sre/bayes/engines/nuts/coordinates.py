@@ -11,7 +11,7 @@ import numpy as np
 from bayes2sre.bayes.engines.exact.grid import Integrand
 from bayes2sre.bayes.engines.exact.modes import has_separate_modes, scan_peaks
 from bayes2sre.bayes.engines.exact.quadrature import integrate
-from bayes2sre.bayes.engines.importance.mode_search import approach, base_modes, modes_from
+from bayes2sre.bayes.engines.importance.mode_search import base_modes, modes_from, starting_points
 from bayes2sre.bayes.engines.importance.modes import Mode, is_new, log_posterior
 from bayes2sre.bayes.engines.importance.profile import REACHES_ZERO, Profile
 from bayes2sre.bayes.engines.nuts import buffers, compiled
@@ -26,24 +26,27 @@ from bayes2sre.core.likelihood import check_affordable
 from bayes2sre.errors import ConvergenceError
 
 _FAR_OUT = 100.0
-"""In prior sds. From a moment estimate beyond that, the chains would not arrive."""
-_LEAST_SHARE = 0.01
+"""A distance in prior sds. From a moment estimate further out than this, the chains would not reach the posterior."""
+_MIN_SHARE = 0.01
 _DEEP_VALLEY = np.log(100.0)
-_MOST_SEARCHED = 20
+_MAX_SEARCHED_PARAMETERS = 20
 """With more parameters, seeking the modes under selection would take as long as the sampling."""
 
 
 class Start(NamedTuple):
+    """The point at which the chains start, with what the search for it learned about the posterior."""
+
     draws: Draws
     separate_modes: bool = False
     """Whether another mode matters, which the chains may not reach."""
     root: np.ndarray | None = None
-    """Of the posterior covariance of all the variables but those of further levels, where that is roughly known."""
+    """A square root of the posterior covariance, if it is roughly known. Additional random effects are left out."""
 
 
 def find_start(problem: Problem) -> Start:
-    """The moment estimates, or the heaviest mode of the nearest model whose modes can be found."""
-    start, plain = moment_start(problem), problem.with_parts(selection=Selection({}), levels=Levels({})).marginal
+    """Choose the start: the moment estimates, or the main mode of the nearest model whose modes can be found."""
+    start = moment_start(problem)
+    plain = problem.with_parts(selection=Selection({}), levels=Levels({})).marginal
     plain = replace(plain, sample=problem.sample.ungrouped()) if problem.composite else plain
     location, width = np.transpose([prior.location_and_scale() for prior in problem.description.mean.priors.values()])
     if np.any(np.abs(start["coefficients"] - location) > _FAR_OUT * width):
@@ -53,7 +56,7 @@ def find_start(problem: Problem) -> Start:
         return _under_selection(problem, found, *base_modes(plain, found.draws)) if _is_searched(problem) else found
     bases, profile = base_modes(plain, start)
     best, *others = bases
-    if not best.settled:
+    if not best.converged:
         return Start(start)
     separate = any(_is_cut_off(plain, best, other) for other in others)
     found = Start(start | plain.constrain(best.centre), separate, best.root if problem.integrated else None)
@@ -66,19 +69,19 @@ def _is_searched(problem: Problem) -> bool:
         return False
     if problem.steps.mechanism == "study" and problem.description.has_two_levels:
         return False
-    return sum(variable.size or 1 for variable in problem.marginal.variables) <= _MOST_SEARCHED
+    return sum(variable.size or 1 for variable in problem.marginal.variables) <= _MAX_SEARCHED_PARAMETERS
 
 
 def _under_selection(problem: Problem, start: Start, bases: list[Mode], profile: Profile) -> Start:
     """Move the start if selection gives the posterior a heavier mode elsewhere, and note any other that matters."""
     marginal = problem.marginal
-    nearest, *guesses = approach(marginal, profile.plain, bases)
+    nearest, *guesses = starting_points(marginal, profile.plain, bases)
     usual = modes_from(marginal, [nearest], None)
-    modes = [mode for mode in modes_from(marginal, [*usual, *guesses], profile) if mode.settled]
+    modes = [mode for mode in modes_from(marginal, [*usual, *guesses], profile) if mode.converged]
     if not modes:
         return start
     best, *others = modes
-    # The chains also sample each study's own variables, which makes even a shallow valley slow to cross.
+    # The chains also sample the study-level latent variables, which makes even a shallow valley slow to cross.
     separate = any(
         _matters(best, other) if problem.study_latents else _is_cut_off(marginal, best, other) for other in others
     )
@@ -87,6 +90,7 @@ def _under_selection(problem: Problem, start: Start, bases: list[Mode], profile:
 
 
 def _start_on_grid(plain: Problem, start: Draws) -> Start:
+    """Move the start to the exact engine's mode, if a scan of the sds finds more than one peak."""
     mean = plain.description.mean
     normal = {name: Prior("Normal", prior.location_and_scale()) for name, prior in mean.priors.items()}
     plain = plain.with_parts(mean=replace(mean, priors=normal))
@@ -101,18 +105,22 @@ def _start_on_grid(plain: Problem, start: Draws) -> Start:
 
 
 def _matters(best: Mode, other: Mode) -> bool:
-    return bool(other.log_mass - best.log_mass >= np.log(_LEAST_SHARE))
+    """Whether another mode has enough mass, relative to the best, to affect the results."""
+    return bool(other.log_mass - best.log_mass >= np.log(_MIN_SHARE))
 
 
 def _is_cut_off(problem: Problem, best: Mode, other: Mode) -> bool:
+    """Whether another mode matters, and the straight path to it crosses a valley too deep for the chains."""
     if not _matters(best, other):
         return False
-    return log_posterior(problem, np.linspace(best.centre, other.centre, 12)).min() < other.height - _DEEP_VALLEY
+    return log_posterior(problem, np.linspace(best.centre, other.centre, 12)).min() < other.log_density - _DEEP_VALLEY
 
 
 class Target:
+    """The compiled log posterior in the sampler's coordinates, with the buffer of data that it reads."""
+
     def __init__(self, problem: Problem, start: Start) -> None:
-        """`problem` has an anonymous mean."""
+        """Compile or load the model. `problem` must have an anonymous mean, so that formulas share compiled code."""
         self.problem, self.centre = problem, problem.unconstrain(start.draws)
         if problem.steps is not None:
             check_affordable(problem.sample, problem.point(start.draws), problem.steps)
@@ -139,6 +147,7 @@ class Target:
         return float(value[0]), gradient
 
     def draws_at(self, positions: np.ndarray) -> Draws:
+        """Map the sampler's positions back to draws of the model's variables."""
         moves, leading = positions.copy(), len(self.root)
         moves[..., :leading] = positions[..., :leading] @ self.root.T
         moves[..., self.folded] = np.log(np.abs(1 + moves[..., self.folded] / 2))

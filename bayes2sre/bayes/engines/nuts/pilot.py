@@ -1,7 +1,8 @@
-"""Rescaling the variables of studies and of further levels by what their rows say, for the models that sample them.
+"""Rescaling study-level latent variables and additional random effects, for the models that sample them.
 
-A large or outlying study pins its variable down, which ties it to the parameters that all share. On the new scale each
-is close to an independent standard normal in the posterior. None of this changes the posterior.
+A large or outlying study pins its variable down, which ties it to the parameters that all share. A pilot estimate of
+what its rows say gives a new scale, on which each is close to an independent standard normal in the posterior. None of
+this changes the posterior.
 """
 
 from __future__ import annotations
@@ -23,18 +24,19 @@ from bayes2sre.core.linear import one_blas_thread
 
 
 class Rescaling(NamedTuple):
-    """NUTS samples (x * sd + mean), where x is the variable on its unconstrained scale."""
+    """A change of variable: NUTS samples (x * sd + mean), where x is the variable on its unconstrained scale."""
 
     inputs: Callable[[Problem, Draws], dict[str, np.ndarray]]
-    """From the start."""
+    """Computes the pilot estimates, from the chains' starting point."""
     mean_and_sd: Callable[[Description, Values, Any], tuple[Any, Any]]
     log_density: Callable[[Any, Values, Any], Any]
-    """Of x, up to a constant."""
+    """The log prior density of x, up to a constant."""
     value: Callable[[Any, Values, Any], Any] = lambda x, values, xp: x
+    """Maps x to the model's variable."""
 
 
 def _spread_inputs(problem: Problem, start: Draws) -> dict[str, np.ndarray]:
-    """A normal approximation to what each study says about its log sd: a centre and a precision."""
+    """Approximate each study's likelihood for its log within-study sd by a normal: a centre and a precision."""
     sample, typical = problem.sample, start["sigma_mu"]
     residuals = sample.y - sample.fitted(start["coefficients"])
     offsets = np.linspace(-4, 4, 81)[:, None]
@@ -52,6 +54,7 @@ def _spread_inputs(problem: Problem, start: Draws) -> dict[str, np.ndarray]:
 
 
 def _spread_shift(description: Description, values: Values, xp: Any) -> tuple[Any, Any]:
+    """The mean and sd that rescale each study's standardised log within-study sd."""
     kappa, precision = values["kappa"][..., None], values["pilot_precision"]
     sd = (1 + kappa**2 * precision) ** 0.5
     return kappa * precision * (xp.log(values["sigma_mu"])[..., None] - values["pilot_centre"]) / sd, sd
@@ -71,12 +74,14 @@ def _study_sd(values: Values) -> str:
 
 
 def _tail_shift(description: Description, values: Values, xp: Any) -> tuple[Any, Any]:
+    """The mean and sd that rescale the log of each study's gamma weight under t tails."""
     nu, scale = values["nu"][..., None], values[_study_sd(values)][..., None]
     distance, sd = values["pilot_square"] / (scale**2 + values["pilot_variance"]), (nu / 2) ** 0.5
     return sd * xp.log((nu + distance) / (nu + 1)), sd
 
 
 def _log_tail_density(x: Any, values: Values, xp: Any) -> Any:
+    """The log density of the log of a Gamma(nu / 2, nu / 2) weight, up to a constant."""
     # Stirling's series for the gamma function, whose own derivative numba can reach only through SciPy.
     shape = values["nu"][..., None] / 2
     far = shape + 4
@@ -93,11 +98,11 @@ def _level_inputs(problem: Problem, start: Draws) -> dict[str, np.ndarray]:
     indicators, covariance = Indicators(sample.groups, sample.levels, len(level_of_value)), problem.covariance(start)
     gram, axes, precisions = indicators.gram(covariance), np.eye(len(level_of_value)), np.zeros(len(level_of_value))
     for level in range(level_of_value[-1] + 1):
-        own = np.flatnonzero(level_of_value == level)
-        precisions[own], axes[np.ix_(own, own)] = np.linalg.eigh(gram[np.ix_(own, own)])
+        in_level = np.flatnonzero(level_of_value == level)
+        precisions[in_level], axes[np.ix_(in_level, in_level)] = np.linalg.eigh(gram[np.ix_(in_level, in_level)])
     precisions = np.maximum(precisions, 1e-9 * precisions.max())
     centres = axes.T @ indicators.totals(covariance.solve(np.vstack([sample.y, sample.x]))) / precisions[:, None]
-    # Where a level holds few studies, what they say of it depends much on their own sd.
+    # Where a level holds few studies, what they say of it depends much on the between-study sd.
     name = _study_sd(start)
     narrower = indicators.gram(problem.covariance(start | {name: start[name] / 2}))
     growth = np.clip(1 - precisions / np.maximum(np.sum(axes * (narrower @ axes), axis=0), precisions), 0, 0.74) / 0.75
@@ -111,10 +116,12 @@ def _level_inputs(problem: Problem, start: Draws) -> dict[str, np.ndarray]:
 
 
 def _times(matrix: Any, vectors: Any, xp: Any) -> Any:
+    """Multiply vectors by a matrix: a batch of them in NumPy, or a single one in PyTensor."""
     return vectors @ matrix.T if xp is np else matrix @ vectors
 
 
 def _level_shift(description: Description, values: Values, xp: Any) -> tuple[Any, Any]:
+    """The mean and sd that rescale the additional random effects, along the axes of `_level_inputs`."""
     sigma, coefficients = description.levels.sd_of_values(values, xp), description.mean.coefficients(values, xp)
     variance = values["level_floor"] + values["level_growth"] * values[_study_sd(values)][..., None] ** 2
     sd = (1 + sigma**2 / variance) ** 0.5
@@ -132,4 +139,4 @@ RESCALINGS = {
         _level_inputs, _level_shift, _log_normal_density, lambda x, values, xp: _times(values["level_axes"], x, xp)
     ),
 }
-"""By variable. One that is not listed is sampled as it is."""
+"""The rescaling of each variable, by name. One that is not listed is sampled as it is."""

@@ -27,16 +27,20 @@ _STATISTICS = {
     "diverging": "diverging", "energy": "energy", "depth": "tree_depth", "maxdepth_reached": "reached_max_treedepth",
     "n_steps": "n_steps", "step_size": "step_size", "mean_tree_accept": "acceptance_rate",
 }  # fmt: skip
+"""ArviZ's name for each of nutpie's statistics."""
 _EFFORTS = (1.0, 2.0, 4.0)
+"""The multiples of the usual number of quadrature nodes that are tried in turn."""
 _DEPTH, _WHITENED_DEPTH = 10, 7
-"""Of a trajectory. A posterior that is whitened at its mode needs 3 or 4, unless something is wrong with it."""
+"""The largest tree depths. A posterior that is whitened at its mode needs 3 or 4, unless something is wrong with it."""
 
 
 def sample(problem: Problem, settings: Settings) -> tuple[Draws, Draws, dict[str, float]]:
-    """Sample; if the likelihood's integrals prove inaccurate over the posterior, sample again with more nodes.
+    """Run the chains, and return their draws, their statistics and the facts of the run.
 
-    A study's own variables can have several modes, between which chains get stuck. So they are integrated out, and left
-    out of the draws, except under selection, where that would cost too much.
+    If the likelihood's integrals prove inaccurate over the posterior, the chains are run again with more nodes.
+
+    Study-level latent variables can have several modes, between which chains get stuck. So they are integrated out, and
+    left out of the draws, except under selection, where that would cost too much.
     """
     if problem.steps is None:
         problem = problem.marginal
@@ -49,12 +53,12 @@ def sample(problem: Problem, settings: Settings) -> tuple[Draws, Draws, dict[str
     for effort in _EFFORTS if problem.steps else _EFFORTS[:2]:
         target = Target(replace(ordered, effort=effort), start)
         draws, statistics, seconds = _run(target, settings, _WHITENED_DEPTH if start.root is not None else _DEPTH)
-        error, harmless = quadrature_error_of(target.problem, draws)
-        if harmless:
+        error, is_accurate = quadrature_error_of(target.problem, draws)
+        if is_accurate:
             break
-    if not harmless and problem.steps is not None:
+    if not is_accurate and problem.steps is not None:
         raise ConvergenceError(
-            f"The selection likelihood cannot be integrated accurately for this data (error {error:.2g} in a study's "
+            f"The selection likelihood cannot be integrated accurately for these data (error {error:.2g} in a study's "
             f"log-likelihood). Use {option('mechanism', 'censor')}, fewer steps, or priors that keep the weights "
             "away from 0."
         )
@@ -63,7 +67,7 @@ def sample(problem: Problem, settings: Settings) -> tuple[Draws, Draws, dict[str
     facts = {"sampling_seconds": seconds}
     if problem.steps is not None or problem.study_latents:
         facts |= {"quadrature_error": error, "effort": effort}
-    if not harmless:
+    if not is_accurate:
         facts["inexact"] = 1.0
     if start.separate_modes:
         facts["separate_modes"] = 1.0
@@ -93,6 +97,7 @@ def _deferred_interrupt() -> Iterator[threading.Event]:
 
 
 def _for_nutpie(target: Target) -> Any:
+    """Wrap the compiled callbacks as the model object that nutpie expects."""
     size = len(target.centre)
     model_type = quiet_import("nutpie.compile_pymc").CompiledPyMCModel
     # The other fields serve `with_data`, and differ between releases of nutpie.
@@ -113,6 +118,7 @@ def _for_nutpie(target: Target) -> Any:
 
 
 def _run(target: Target, settings: Settings, depth: int) -> tuple[Draws, Draws, float]:
+    """Run nutpie once, and return the draws, the sampler's statistics and the seconds that it took."""
     nutpie, model = import_nutpie(), _for_nutpie(target)
     began = time.perf_counter()
     try:
