@@ -15,14 +15,16 @@ from bayes2sre.errors import DataError
 
 FILTER_FORMS = "Conditions look like: year == 2000, method != 'iv', year in [1994, 2000], not (a < 1 or b < 1)."
 STRING = r"""'[^']*'|"[^"]*\""""
-_LONGEST, _DEEPEST, _LONGEST_RANGE = 4000, 300, 10_000
+_MAX_LENGTH = 4000
+_MAX_DEPTH = 300
+_MAX_RANGE = 10_000
 _TOKEN = re.compile(
     rf"""\s*(?:(?P<quoted>`[^`]*`)|(?P<text>{STRING})|(?P<number>(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)"""
     r"|(?P<symbol>%in%|%/%|%%|\*\*|//|&&|\|\||[=!~<>]=|[-+*/%^&|!~<>()\[\],=:]|(?:not\s+in|and|or|not|in)(?![\w.]))"
     r"|(?P<name>(?:[\w.]|[^\x00-\x7f\s])+))"
 )
 _OR, _AND, _NOT, _COMPARISON, _SUM, _PRODUCT, _SPECIAL, _RANGE, _SIGN, _POWER = range(1, 11)
-# Each infix symbol's strength, and the operation that it spells.
+# Each infix symbol's precedence, and the operation that it spells.
 _INFIX = {
     **dict.fromkeys(("or", "|", "||"), (_OR, "|")),
     **dict.fromkeys(("and", "&", "&&"), (_AND, "&")),
@@ -33,17 +35,22 @@ _INFIX = {
     "%%": (_SPECIAL, "%"), "%/%": (_SPECIAL, "//"), "%in%": (_SPECIAL, "in"),
     ":": (_RANGE, ":"), "**": (_POWER, "**"), "^": (_POWER, "**"),
 }  # fmt: skip
+# The comparisons that may be chained, as in a < x <= b.
 _CHAINS = ({"<", "<="}, {">", ">="})
 _TRUTHS = {"True": True, "TRUE": True, "False": False, "FALSE": False}
 
 
 @dataclass(frozen=True)
 class Literal:
+    """A number, a truth value or quoted text."""
+
     value: bool | int | float | str
 
 
 @dataclass(frozen=True)
 class Name:
+    """The name of a column."""
+
     name: str
 
 
@@ -60,6 +67,7 @@ Node = Literal | Name | Call
 
 
 def names_in(node: Node) -> set[str]:
+    """The names of the columns that an expression uses."""
     if isinstance(node, Call):
         return set().union(*map(names_in, node.arguments))
     return {node.name} if isinstance(node, Name) else set()
@@ -67,8 +75,8 @@ def names_in(node: Node) -> set[str]:
 
 def quote_names(text: str, columns: Iterable[str]) -> str:
     """Put backticks around column names that contain spaces, so that users need not."""
-    if len(text) > _LONGEST:
-        raise DataError(f"A formula or filter may have at most {_LONGEST:,} characters.")
+    if len(text) > _MAX_LENGTH:
+        raise DataError(f"A formula or filter may have at most {_MAX_LENGTH:,} characters.")
     spaced = sorted((name for name in columns if re.fullmatch(r"\w+( \w+)+", name)), key=len, reverse=True)
     if not spaced:
         return text
@@ -78,10 +86,11 @@ def quote_names(text: str, columns: Iterable[str]) -> str:
 
 
 def parse_expression(text: str) -> Node:
+    """Parse a filter, or one factor of a formula, into a tree."""
     parser = _Parser(text)
     try:
         node = parser.expression()
-        too_deep = _depth(node) > _DEEPEST
+        too_deep = _depth(node) > _MAX_DEPTH
     except RecursionError:
         too_deep = True
     if too_deep:
@@ -95,30 +104,38 @@ def _depth(node: Node) -> int:
 
 
 def _tokens(text: str) -> Iterator[tuple[str, str]]:
+    """Each token's kind and text."""
     position, end = 0, len(text.rstrip())
     while position < end:
         match = _TOKEN.match(text, position)
         if match is None or (match["text"] and "\\" in match["text"]):
-            odd = "\\" if match else text[position:].lstrip()[0]
-            problem = "is never closed" if odd in "'\"`" else "is not allowed in a formula or filter"
-            raise DataError(f"Cannot understand {text!r}: {odd!r} {problem}. {FILTER_FORMS}")
+            character = "\\" if match else text[position:].lstrip()[0]
+            problem = "is never closed" if character in "'\"`" else "is not allowed in a formula or filter"
+            raise DataError(f"Cannot understand {text!r}: {character!r} {problem}. {FILTER_FORMS}")
         kind = str(match.lastgroup)
         yield kind, " ".join(match[kind].split()) if kind == "symbol" else match[kind]
         position = match.end()
+    # Two end markers, since the parser looks one token ahead.
     yield from [("symbol", "")] * 2
 
 
 class _Parser:
+    """A precedence-climbing parser of one expression."""
+
     def __init__(self, text: str) -> None:
-        self.text, self.tokens, self.position = text, list(_tokens(text)), 0
+        self.text = text
+        self.tokens = list(_tokens(text))
+        self.position = 0
 
     @property
     def symbol(self) -> str | None:
+        """The next token, if it is an operator or punctuation."""
         kind, text = self.tokens[self.position]
         return text if kind == "symbol" else None
 
     @property
-    def strength(self) -> int:
+    def precedence(self) -> int:
+        """How tightly the next token binds, or 0 if it is not an infix operator."""
         return _INFIX.get(self.symbol or "", (0,))[0]
 
     def take(self) -> tuple[str, str]:
@@ -126,6 +143,7 @@ class _Parser:
         return self.tokens[self.position - 1]
 
     def refuse(self, advice: str = FILTER_FORMS) -> DataError:
+        """The error for an expression that cannot be parsed."""
         return DataError(f"Cannot understand {self.text!r}. {advice}")
 
     def expect(self, symbol: str) -> None:
@@ -134,22 +152,25 @@ class _Parser:
         self.take()
 
     def expression(self, above: int = 0) -> Node:
-        """As much as is joined by operators stronger than `above`."""
+        """Parse as much as is joined by operators of higher precedence than `above`."""
         node = self.operand()
-        while (strength := self.strength) > above:
-            if strength == _COMPARISON:
+        while (precedence := self.precedence) > above:
+            if precedence == _COMPARISON:
                 node = self.comparisons(node)
-            elif strength == _POWER:
+            elif precedence == _POWER:
                 node = self.power(node)
             else:
-                operation, right = _INFIX[self.take()[1]][1], self.expression(strength)
-                node = self.run(node, right) if operation == ":" else Call(operation, (node, right))
+                operation = _INFIX[self.take()[1]][1]
+                right = self.expression(precedence)
+                node = self.integer_range(node, right) if operation == ":" else Call(operation, (node, right))
         return node
 
     def comparisons(self, left: Node) -> Node:
+        """Parse a comparison, or a chain such as `a < x < b`."""
         links: list[Call] = []
-        while self.strength == _COMPARISON:
-            operation, right = _INFIX[self.take()[1]][1], self.expression(_COMPARISON)
+        while self.precedence == _COMPARISON:
+            operation = _INFIX[self.take()[1]][1]
+            right = self.expression(_COMPARISON)
             links.append(Call(operation, (left, right)))
             left = right
         if len(links) > 1 and not any({link.function for link in links} <= chain for chain in _CHAINS):
@@ -160,23 +181,27 @@ class _Parser:
         return node
 
     def power(self, base: Node) -> Node:
-        symbol, sign = self.take()[1], self.symbol
+        """Parse the exponent of `base`. `**` groups from the right, and a chain of `^` is refused."""
+        symbol = self.take()[1]
+        sign = self.symbol
         if symbol == "**":
             return Call("**", (base, self.expression(_SIGN)))
         if sign in ("-", "+"):
             self.take()
         exponent = self.expression(_POWER)
-        if self.strength == _POWER:
+        if self.precedence == _POWER:
             raise self.refuse("R and Stata read a^b^c differently. Write (a^b)^c or a^(b^c).")
         return Call("**", (base, _negated(exponent) if sign == "-" else exponent))
 
-    def run(self, first: Node, last: Node) -> Node:
+    def integer_range(self, first: Node, last: Node) -> Node:
+        """Expand R's `first:last` into a list."""
         match first, last:
-            case Literal(int(low)), Literal(int(high)) if 0 <= high - low < _LONGEST_RANGE:
+            case Literal(int(low)), Literal(int(high)) if 0 <= high - low < _MAX_RANGE:
                 return Call("c", tuple(map(Literal, range(low, high + 1))))
-        raise self.refuse("Here a:b is a rising run of whole numbers, as in year %in% 2000:2005.")
+        raise self.refuse("Here a:b must be an increasing range of whole numbers, as in year %in% 2000:2005.")
 
     def operand(self) -> Node:
+        """Parse a constant, a name, a call, or whatever a symbol begins."""
         kind, text = self.take()
         if kind == "symbol":
             return self.prefixed(text)
@@ -196,6 +221,7 @@ class _Parser:
         return Literal(_TRUTHS[text]) if text in _TRUTHS else Name(text)
 
     def prefixed(self, symbol: str) -> Node:
+        """Parse what follows a negation, a sign or an opening bracket."""
         if symbol == "not":
             return Call("!", (self.expression(_NOT),))
         if symbol in ("!", "~"):
@@ -203,7 +229,7 @@ class _Parser:
             if self.symbol in ("%in%", "in"):
                 self.take()
                 node = Call("in", (node, self.expression(_SPECIAL)))
-            if self.strength > _NOT:
+            if self.precedence > _NOT:
                 raise self.refuse(f"R and Stata read {symbol}a == b differently. Write !(a == b) or (!a) == b.")
             return Call("!", (node,))
         if symbol in ("-", "+"):
@@ -218,10 +244,12 @@ class _Parser:
         return inside if is_list else inside.arguments[0]
 
     def call(self, function: str, closing: str) -> Call:
+        """Parse arguments and named options up to the `closing` bracket."""
         arguments, options = [], []
         while self.symbol != closing:
             if function != "[]" and self.tokens[self.position + 1] == ("symbol", "="):
-                key, _ = self.take()[1], self.take()
+                key = self.take()[1]
+                self.expect("=")
                 options.append((key, self.expression()))
             else:
                 arguments.append(self.expression())

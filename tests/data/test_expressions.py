@@ -57,7 +57,10 @@ def number(rng, depth):
 
 
 def condition(rng, depth):
-    kind = pick(rng, ["number", "text", "date", "%in%", *["&", "|", "&", "|", "!", "number"] * (depth > 0)])
+    kinds = ["number", "text", "date", "%in%"]
+    if depth > 0:
+        kinds += ["&", "|", "&", "|", "!", "number"]
+    kind = pick(rng, kinds)
     if kind in "&|!":
         return kind, *(condition(rng, depth - 1) for _ in range(1 if kind == "!" else 2))
     if kind == "%in%":
@@ -112,6 +115,7 @@ def value_of(node, row, dialect):
 def test_random_filters_select_the_rows_that_r_and_stata_do(seed, gaps):
     (records, frame), rng = table(seed, gaps), np.random.default_rng(seed)
     data = b2.read(frame)
+    n_compared = 0
     for _ in range(120):
         node = condition(rng, 3)
         in_r, in_stata = (np.array([bool(value_of(node, row, d)) for row in records]) for d in ("R", "Stata"))
@@ -124,20 +128,24 @@ def test_random_filters_select_the_rows_that_r_and_stata_do(seed, gaps):
         found, agreed = data.rows.isin(subset.rows), in_r == in_stata
         assert (found == in_r)[agreed].all(), spelled(node)
         assert agreed.all() or any("There is no value of" in text for text in subset.notices), spelled(node)
+        n_compared += 1
+    assert n_compared > 90
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_random_terms_have_the_values_that_r_gives(seed):
     (records, frame), rng = table(seed, 0), np.random.default_rng(seed)
     data = b2.read(frame)
+    n_compared = 0
     for _ in range(60):
         node = number(rng, 3)
         expected = np.array([value_of(node, row, "R") for row in records], dtype=float)
         if np.ptp(expected):
             fit = b2.fit_baseline(data, f"~ I({spelled(node)})", method="simple_mean")
-            assert fit.summary()["estimate"].iloc[1] == pytest.approx(np.polyfit(expected, frame.y, 1)[0]), spelled(
-                node
-            )
+            slope = np.polyfit(expected, frame.y, 1)[0]
+            assert fit.summary()["estimate"].iloc[1] == pytest.approx(slope), spelled(node)
+            n_compared += 1
+    assert n_compared > 40
 
 
 def test_conditions_add_up(assink, cli):
@@ -188,7 +196,7 @@ def test_the_forms_of_r_stata_and_python(where, rows):
         ("y", "must compare"),
     ],
 )
-def test_what_is_in_doubt_is_refused(where, advice):
+def test_what_is_ambiguous_is_refused(where, advice):
     with pytest.raises(b2.DataError, match=re.escape(advice)):
         b2.read(CASES / "dummies.csv", where=where)
 

@@ -24,7 +24,10 @@ def test_a_word_does_not_turn_a_moderator_into_a_factor():
 def test_awkward_names_in_formulas(name):
     data = b2.read(TABLE.rename(columns={"gdp growth": name}))
     expected = b2.fit_mom(b2.read(TABLE), "~ gdp growth").summary().to_numpy()
-    for formula in [f"~ `{name}`", f"~ I(`{name}` + 0)", *[f"~ {name}"] * name.isalpha()]:
+    formulas = [f"~ `{name}`", f"~ I(`{name}` + 0)"]
+    if name.isalpha():
+        formulas.append(f"~ {name}")
+    for formula in formulas:
         assert b2.fit_mom(data, formula).summary().to_numpy() == pytest.approx(expected, nan_ok=True)
 
 
@@ -69,6 +72,18 @@ def test_formulas_and_filters_run_no_code(tmp_path, code):
     with pytest.raises(b2.DataError):
         data.subset(f"({code}) > 0")
     assert not list(tmp_path.iterdir())
+
+
+def test_the_forms_that_refuse_code_accept_an_ordinary_expression():
+    data = b2.read(TABLE)
+    for formula in ("~ I(se + 1)", "~ {se + 1}", "~ C(method, Sum)"):
+        assert len(b2.fit_mom(data, formula).covariance) > 1
+    assert len(data.subset("(se + 1) > 0")) == len(data)
+
+
+def test_a_mistyped_value_in_a_formula_draws_a_notice():
+    with pytest.warns(b2.DataWarning, match="In the formula, no row has method 'IV'"):
+        b2.fit_mom(b2.read(TABLE), "~ I(method in ['IV', 'iv'])")
 
 
 def test_a_filter_on_a_mistyped_value_is_not_silent(cli):

@@ -54,7 +54,7 @@ def test_against_metafor(table, random, rho, right):
     assert not restarts(fit)
 
 
-def test_without_a_study_column_the_outer_level_is_a_further_one():
+def test_without_a_study_column_the_outer_level_is_an_additional_random_effect():
     fit = b2.fit_reml(b2.read(TABLE, group=False), random="study/sample/id")
     assert list(fit.summary().index[1:]) == ["sigma_total", "sigma[study]", "sigma[study/sample]"]
     assert figures(fit) == pytest.approx([0.281663, 0.070587, 0, 0.184025, 0.313897], abs=1e-4)

@@ -1,4 +1,4 @@
-"""Joint tests, marginal means, contrasts, scenarios and further levels, against metafor and clubSandwich."""
+"""Joint tests, means, contrasts, scenarios and additional random effects, against metafor and clubSandwich."""
 
 import numpy as np
 import pandas as pd
@@ -73,8 +73,8 @@ def test_a_posterior_agrees_with_wald_when_studies_are_many():
     data = b2.read(frame.assign(y=frame.y + 0.1 * (frame.kind == "c")))
     wald, bayes = b2.fit_reml(data, "~ kind + x"), b2.fit_bayes(data, "~ kind + x", engine="exact", random_seed=0)
     assert bayes.test("kind")["p"] == pytest.approx(wald.test("kind")["p"], abs=0.03)
-    chances, tests = bayes.contrasts("kind")["probability_positive"], wald.contrasts("kind")
-    assert (2 * np.minimum(chances, 1 - chances)).tolist() == pytest.approx(tests["p"].tolist(), abs=0.01)
+    probabilities, tests = bayes.contrasts("kind")["probability_positive"], wald.contrasts("kind")
+    assert (2 * np.minimum(probabilities, 1 - probabilities)).tolist() == pytest.approx(tests["p"].tolist(), abs=0.01)
 
 
 def test_questions_that_cannot_be_answered():
@@ -130,15 +130,15 @@ def test_a_levels_shrunken_mean_is_the_dense_conditional():
 @pytest.mark.parametrize(
     ("random", "formula", "words"),
     [
-        (["author"], "~ 1", "cannot be told from the study"),
+        (["author"], "~ 1", "cannot be distinguished from the study"),
         (["row"], "~ 1", "a value for each row"),
         (["team", "crew"], "~ 1", "just as 'team' does"),
-        (["arm"], "~ arm", "cannot be told from the moderators"),
+        (["arm"], "~ arm", "cannot be distinguished from the moderators"),
         (["one"], "~ 1", "has one value"),
         (["taem"], "~ 1", "Did you mean 'team'"),
     ],
 )
-def test_levels_that_cannot_be_told(random, formula, words):
+def test_levels_that_are_not_identified(random, formula, words):
     frame = with_levels().frame
     data = b2.read(frame.assign(author="Dr " + frame.study.astype(str), crew=frame.team + 9, one="x"))
     for fit in (b2.fit_reml, b2.fit_bayes):

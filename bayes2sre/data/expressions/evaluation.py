@@ -13,6 +13,7 @@ from bayes2sre.data.cells.dates import read_date
 from bayes2sre.data.expression_parser import Call, Literal, Name, Node
 from bayes2sre.data.expressions.values import COMPARISONS, DATE, LOGICAL, NUMBER, TEXT, WHOLE, Value, compare
 from bayes2sre.errors import DataError
+from bayes2sre.text.phrases import counted
 
 LISTS = ("[]", "c")
 ARITHMETIC: dict[str, Any] = {
@@ -30,13 +31,17 @@ _ARGUMENTS = {name: function.nin for name, function in ARITHMETIC.items()} | {
 
 
 def canonical(function: str) -> str:
+    """The name used here for a function that R or Stata calls by another."""
     return _SYNONYMS.get(function, function)
 
 
 class Evaluator:
-    """`column` gives the value of a name."""
+    """Evaluates a parsed expression, and collects notices. `column` gives the value of a name."""
 
-    further_functions: tuple[str, ...] = ()
+    context = "filter"
+    """What notices call the expression."""
+    extra_functions: tuple[str, ...] = ()
+    """The functions that a subclass adds, for the message that lists those allowed."""
 
     def __init__(self, column: Callable[[str], Value]) -> None:
         self.column = column
@@ -51,6 +56,7 @@ class Evaluator:
             return self.call(node)
 
     def call(self, node: Call) -> Value:
+        """Evaluate an operator or a function."""
         function, arguments = canonical(node.function), node.arguments
         if node.options:
             raise DataError(f"The option {node.options[0][0]!r} of {node.function} is not allowed. To compare, use ==.")
@@ -60,49 +66,56 @@ class Evaluator:
             found = self._member(*arguments)
             return found if function in ("in", "==") else Value(LOGICAL, 1 - found.data)
         if function in COMPARISONS:
-            return compare(function, self(arguments[0]), self(arguments[1]), self.notices)
+            return self._compare(function, self(arguments[0]), self(arguments[1]))
         if function in ("&", "|", "!"):
             return _logic(function, list(map(self, arguments)))
         if function in LISTS:
             raise DataError("A list is not allowed here. To match any of several values, write x in [1, 2].")
         if function not in _ARGUMENTS:
-            names = [*self.further_functions, *(name for name in _ARGUMENTS if name[0].isalpha())]
+            names = [*self.extra_functions, *(name for name in _ARGUMENTS if name[0].isalpha())]
             raise DataError(
                 f"The function {node.function!r} is not allowed here. Use column names, numbers, arithmetic, "
                 f"comparisons and the functions {', '.join(names)}."
             )
         if len(arguments) != _ARGUMENTS[function]:
-            raise DataError(f"{node.function} takes {_ARGUMENTS[function]} argument(s), not {len(arguments)}.")
+            raise DataError(f"{node.function} takes {counted(_ARGUMENTS[function], 'argument')}, not {len(arguments)}.")
         return _apply(function, list(map(self, arguments)))
 
+    def _compare(self, symbol: str, left: Value, right: Value) -> Value:
+        return compare(symbol, left, right, self.notices, self.context)
+
     def _member(self, item: Node, options: Node) -> Value:
+        """Whether each value of `item` is in a list or a column."""
         value = self(item)
         if isinstance(options, Name):
             column = self(options)
-            same = compare("==", value, column, self.notices)  # This also refuses a number among text.
+            same = self._compare("==", value, column)  # This also refuses a number among text.
             return same if value.constant else Value(LOGICAL, 1.0 * pd.Series(value.data).isin(column.data).to_numpy())
         if not isinstance(options, Call) or options.function not in LISTS:
             raise DataError(f"'in' takes a list, such as [{getattr(options, 'value', 1)!r}].")
         matches = (
             self._member(item, option).data == 1
             if getattr(option, "function", "") in LISTS
-            else compare("==", value, self(option), self.notices).data == 1
+            else self._compare("==", value, self(option)).data == 1
             for option in options.arguments
         )
         return Value(LOGICAL, 1.0 * reduce(np.logical_or, matches, np.zeros(np.shape(value.data), dtype=bool)))
 
 
 def _logic(symbol: str, values: list[Value]) -> Value:
-    """Three-valued: an unknown side matters only if the other does not settle the answer."""
+    """Apply `&`, `|` or `!` in three-valued logic: an unknown side matters only if the other does not decide."""
     if symbol == "!":
         return Value(LOGICAL, 1 - values[0].truth)
     if lone := [value for value in values if value.constant and value.kind != LOGICAL]:
         raise DataError(f"{lone[0].words} alone is not a condition. Write x == 1 | x == 2, or x in [1, 2].")
-    (left, right), deciding = (value.truth for value in values), float(symbol == "|")
+    left, right = (value.truth for value in values)
+    deciding = 1.0 if symbol == "|" else 0.0
+    # Where neither side decides, both are equal or one is NaN, and so their mean is the answer.
     return Value(LOGICAL, np.where((left == deciding) | (right == deciding), deciding, (left + right) / 2))
 
 
 def _apply(function: str, values: list[Value]) -> Value:
+    """Apply a function or an arithmetic operator to values that are already evaluated."""
     first = values[0]
     if function == "I":
         return first
@@ -128,14 +141,18 @@ def _all_whole(values: list[Value]) -> bool:
 
 
 def _choose(condition: Value, yes: Value, no: Value) -> Value:
+    """Take `yes` or `no` in each row, as R's `ifelse` does. An unknown condition gives a missing value."""
     if yes.kind != no.kind and {yes.kind, no.kind} & {TEXT, DATE}:
         raise DataError(f"Cannot choose between {yes.words} and {no.words}: they must be of one kind.")
-    kind = yes.kind if yes.kind == no.kind else WHOLE if _all_whole([yes, no]) else NUMBER
+    kind = yes.kind
+    if yes.kind != no.kind:
+        kind = WHOLE if _all_whole([yes, no]) else NUMBER
     truth = condition.truth
     return Value(kind, np.where(np.isnan(truth), "" if kind == TEXT else np.nan, np.where(truth, yes.data, no.data)))
 
 
 def _of_date(function: str, value: Value) -> Value:
+    """Apply `year`, `month` or `as.Date`."""
     value.check_dates()
     if value.kind == TEXT and value.constant:
         value = Value(DATE, np.float64(read_date(value.data.item())))

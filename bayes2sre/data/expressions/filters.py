@@ -17,13 +17,16 @@ from bayes2sre.errors import DataError
 from bayes2sre.text.phrases import name_rows, quoted
 
 Typing = Callable[[str], tuple[pd.Series, str | None]]
-"""From a column's name to its values, and any reason not to trust them."""
+"""A function from a column's name to its typed values, and any reason not to trust them."""
 
 
 def matching_rows(
     condition: str, cells: pd.DataFrame, typing: Typing, dates: DateStyle, known: Mapping[str, pd.Series]
 ) -> tuple[np.ndarray, list[str]]:
-    """Which rows meet a condition such as `year >= 2000 and method == 'iv'`, and notices. `known` need no typing."""
+    """Find the rows that meet a condition such as `year >= 2000 and method == 'iv'`, and return them with notices.
+
+    The columns in `known` have their types already; `typing` gives those of the others.
+    """
     if not isinstance(condition, str):
         raise DataError(f"A filter must be text such as 'year >= 2000', not {type(condition).__name__}.")
     columns = list(cells.columns)
@@ -34,25 +37,27 @@ def matching_rows(
             hint = "for a missing value, write is.na(x)" if name == "NA" else "text needs quotes"
             use = f"the filter {condition!r} ({hint})"
             column = name if name in known else find_column(name, columns, use)
-            typed, doubt = (known[column], None) if column in known else typing(column)
-            if doubt:
-                raise DataError(doubt)
+            typed, problem = (known[column], None) if column in known else typing(column)
+            if problem:
+                raise DataError(problem)
             used[name] = Value.of_column(typed.rename(column), dates.column(typed.rename(column)))
         return used[name]
 
-    node, evaluate = parse_expression(quote_names(condition, columns)), Evaluator(value_of)
+    node = parse_expression(quote_names(condition, columns))
+    evaluate = Evaluator(value_of)
     result = evaluate(node)
     if result.constant or result.kind in (TEXT, DATE) or not np.isin(result.data[~result.missing], (0, 1)).all():
         raise DataError(f"The filter {condition!r} must compare a column with something, as in 'year >= 2000'.")
-    keep, notices = result.data == 1, evaluate.notices
+    keep = result.data == 1
+    notices = evaluate.notices
     tested = _tested_for_missing(node)
     gaps = {name: value.missing for name, value in used.items() if name not in tested}
-    for rows, fate in ((result.missing, "left out"), (keep & _hinges_on(gaps, node, used), "kept")):
+    for rows, outcome in ((result.missing, "left out"), (keep & _depends_on_missing(gaps, node, used), "kept")):
         if rows.any():
             empty = [name for name, gap in gaps.items() if (gap & rows).any()]
             cause = f"There is no value of {quoted(empty)}" if empty else "The condition is undefined"
             advice = f" To choose for yourself, add a test such as missing({empty[0]})." if empty else ""
-            notices.append(f"{cause} in {name_rows(cells.index[rows])}, which the filter {fate}.{advice}")
+            notices.append(f"{cause} in {name_rows(cells.index[rows])}, which the filter {outcome}.{advice}")
     for name, value in used.items():
         notices += value.dates.notices if value.dates else ()
         if value.column is not None and name not in known:
@@ -60,7 +65,7 @@ def matching_rows(
     return keep, list(dict.fromkeys(notices))
 
 
-def _hinges_on(gaps: Mapping[str, np.ndarray], node: Node, used: Mapping[str, Value]) -> np.ndarray:
+def _depends_on_missing(gaps: Mapping[str, np.ndarray], node: Node, used: Mapping[str, Value]) -> np.ndarray:
     """The rows in which the answer would be unknown, if every comparison with a missing value were."""
 
     class Strict(Evaluator):
@@ -75,6 +80,7 @@ def _hinges_on(gaps: Mapping[str, np.ndarray], node: Node, used: Mapping[str, Va
 
 
 def _tested_for_missing(node: Node) -> set[str]:
+    """The names that a condition itself tests for missing values, which then need no notice."""
     if not isinstance(node, Call):
         return set()
     if canonical(node.function) == "missing" or any(getattr(part, "value", None) == "" for part in node.arguments):

@@ -30,9 +30,9 @@ class Value:
     kind: str
     data: Any
     column: pd.Series | None = None
-    """As it is in the table, if the value is just that."""
+    """The table's column, if the value is that column unchanged."""
     dates: DateColumn | None = None
-    """For a column of dates, also one that is left as text because they cannot all be read."""
+    """The dates of a column of dates, also of one that is left as text because they cannot all be read."""
 
     @classmethod
     def of_column(cls, column: pd.Series, dates: DateColumn | None = None) -> Value:
@@ -58,20 +58,25 @@ class Value:
 
     @property
     def words(self) -> str:
+        """How an error message refers to this value."""
         held = {TEXT: "text", DATE: "dates"}.get(self.kind, "numbers")
         if self.column is not None:
             return f"column {self.column.name!r}, which holds {held}"
-        return held if not self.constant else repr(self.data.item()) if self.kind == TEXT else f"{self.data:g}"
+        if not self.constant:
+            return held
+        return repr(self.data.item()) if self.kind == TEXT else f"{self.data:g}"
 
     def check_dates(self) -> None:
+        """Refuse a column that looks like dates, if they cannot all be read with certainty."""
         if self.dates is not None and self.dates.doubt:
             raise DataError(self.dates.doubt)
 
     @property
     def numbers(self) -> Any:
+        """The data, if arithmetic can be done on them."""
         self.check_dates()
         if self.kind in (TEXT, DATE):
-            advice = " Use year(...) or center(...), or subtract another date." * (self.kind == DATE)
+            advice = " Use year(...) or center(...), or subtract another date." if self.kind == DATE else ""
             raise DataError(f"Cannot do arithmetic on {self.words}.{advice}")
         return self.data
 
@@ -82,6 +87,7 @@ class Value:
 
     @property
     def truth(self) -> Any:
+        """The value as a condition: 1 where it is not zero, 0 where it is, and NaN where it is missing."""
         return np.where(np.isnan(self.numbers), np.nan, self.data != 0)
 
 
@@ -89,15 +95,20 @@ def _strings(column: pd.Series) -> np.ndarray:
     return np.where(column.isna(), "", column.to_numpy(object))
 
 
-def compare(symbol: str, left: Value, right: Value, notices: list[str]) -> Value:
-    """An empty cell is unequal to every value, as in Stata. Any other comparison with a gap is unknown, as in R."""
+def compare(symbol: str, left: Value, right: Value, notices: list[str], context: str) -> Value:
+    """Compare two values row by row, adding any notices to `notices`.
+
+    An empty cell is unequal to every value, as in Stata. Any other comparison with a missing value is unknown, as in R.
+    `context` is "filter" or "formula", for the notices.
+    """
     if left.constant and not right.constant:
-        return compare(symbol.translate(str.maketrans("<>", "><")), right, left, notices)
+        return compare(symbol.translate(str.maketrans("<>", "><")), right, left, notices, context)
     ordering = symbol not in ("==", "!=")
     left, right = _comparable(left, right, ordering)
     if left.kind == TEXT and right.constant:
-        _check_text(left, right.data.item(), ordering, notices)
-        left, right = _ranked(left, right) if ordering else (left, right)
+        _check_text(left, right.data.item(), ordering, notices, context)
+        if ordering:
+            left, right = _ranked(left, right)
     holds = COMPARISONS[symbol](left.data, right.data)
     gaps = [side.missing & (not side.constant or side.kind != TEXT) for side in (left, right)]
     unknown = gaps[0] & gaps[1]
@@ -107,6 +118,7 @@ def compare(symbol: str, left: Value, right: Value, notices: list[str]) -> Value
 
 
 def _comparable(left: Value, right: Value, ordering: bool) -> tuple[Value, Value]:
+    """The two sides as values of one kind, with quoted text read as a date beside a column of dates."""
     if ordering or not right.constant:
         left.check_dates()
         right.check_dates()
@@ -122,10 +134,12 @@ def _comparable(left: Value, right: Value, ordering: bool) -> tuple[Value, Value
         return Value(TEXT, _strings(left.column), left.column), right
     kinds = {side.kind if side.kind in (TEXT, DATE) else NUMBER for side in (left, right)}
     if len(kinds) > 1:
-        advice = {
-            DATE: "Write a date in quotes, as in date >= '2010-01-31', or use year(date) >= 2010.",
-            TEXT: "Write text in quotes.",
-        }.get(DATE if DATE in kinds else left.kind, "Write a number without quotes.")
+        if DATE in kinds:
+            advice = "Write a date in quotes, as in date >= '2010-01-31', or use year(date) >= 2010."
+        elif left.kind == TEXT:
+            advice = "Write text in quotes."
+        else:
+            advice = "Write a number without quotes."
         raise DataError(f"Cannot compare {left.words}, with {right.words}. {advice}")
     return left, right
 
@@ -134,15 +148,18 @@ def _is_ordered(value: Value) -> bool:
     return value.column is not None and bool(getattr(value.column.dtype, "ordered", False))
 
 
-def _check_text(left: Value, text: str, ordering: bool, notices: list[str]) -> None:
-    """A mistyped value makes a condition true everywhere or nowhere, without any error."""
+def _check_text(left: Value, text: str, ordering: bool, notices: list[str], context: str) -> None:
+    """Add a notice, or raise, if a comparison with text is unlikely to do what was meant.
+
+    A mistyped value makes a condition true everywhere or nowhere, without any error.
+    """
     if left.column is None or not text or (ordering and _is_ordered(left)):
         return
     name = left.column.name
     if not ordering:
         if not (left.data == text).any():
             known = left.column.dropna().unique()[:1000]
-            notices.append(f"In the filter, no row has {name} {text!r}. {suggest(text, known)}")
+            notices.append(f"In the {context}, no row has {name} {text!r}. {suggest(text, known)}")
     elif isinstance(left.column.dtype, pd.CategoricalDtype):
         raise DataError(f"The categories of column {name!r} have no order. List them, as in {name} in ['a', 'b'].")
     elif re.search(r"\d", text):
@@ -153,7 +170,7 @@ def _check_text(left: Value, text: str, ordering: bool, notices: list[str]) -> N
 
 
 def _ranked(left: Value, right: Value) -> tuple[Value, Value]:
-    """Ordered categories compare by their order, as R's do."""
+    """Replace ordered categories by their ranks, so that they compare by their order, as R's do."""
     if left.column is None or not _is_ordered(left):
         return left, right
     levels, text = list(left.column.cat.categories), right.data.item()

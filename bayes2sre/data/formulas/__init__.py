@@ -1,1 +1,1 @@
-"""Formulas to a `Design`, and filters to rows."""
+"""Turning a formula into a `Design`, and finding the rows of a design that answer a question about moderators."""

@@ -16,11 +16,16 @@ from bayes2sre.text.phrases import counted
 
 
 def is_mean_alone(formula: str) -> bool:
+    """Whether a formula has an intercept and nothing else."""
     return formula.replace(" ", "") in ("~1", "1")
 
 
 def build_design(data: MetaData, formula: str, checked: bool = True, exact_errors_only: bool = False) -> Design:
-    """Apply a formula to data. `checked` refuses a design that cannot be fitted; `exact_errors_only` is for `Terms`."""
+    """Apply a formula to the rows that have a value for each of its moderators.
+
+    `checked` refuses a design that cannot be fitted. With `exact_errors_only`, a rounded or winsorised copy of the
+    standard error or variance is an ordinary moderator.
+    """
     check_data(data)
     if not isinstance(formula, str):
         raise DataError(f"The formula must be text such as '~ 1' or '~ year', not {formula!r}.")
@@ -33,7 +38,8 @@ def build_design(data: MetaData, formula: str, checked: bool = True, exact_error
         terms = Terms(formula, data, exact_errors_only)
         # Which columns are the standard error is judged on the rows that are fitted, as it is when a fit is loaded.
         while len(complete := drop_incomplete(data, terms.columns.values())) < len(data):
-            data, terms = complete, Terms(formula, complete, exact_errors_only)
+            data = complete
+            terms = Terms(formula, data, exact_errors_only)
         names, matrix = terms.fit(data)
         data = with_notices(data, terms.notices)
         design = Design(data, formula.strip(), names, matrix, terms)
@@ -45,14 +51,17 @@ def build_design(data: MetaData, formula: str, checked: bool = True, exact_error
             "At least two are needed: check the study column and any filter."
         )
     if len(data) <= len(design.names):
-        raise DataError(f"{counted(len(data), 'estimate')} cannot support {counted(len(design.names), 'coefficient')}.")
+        raise DataError(
+            f"{counted(len(data), 'estimate')} cannot support {counted(len(design.names), 'coefficient')}: "
+            "there must be more estimates than coefficients. Use fewer moderators, or more data."
+        )
     if design.has_moderators:
         check_rank(design.matrix, design.names)
     return design
 
 
 def build_designs(data: MetaData, formulas: Sequence[str]) -> tuple[Design, list[Design]]:
-    """Designs on the rows that all of them can use, and one design with the columns of all."""
+    """Return one design with the columns of all the formulas, and a design for each, on the rows that all can use."""
     for formula in formulas:
         data = build_design(data, formula).data
     designs = [build_design(data, formula) for formula in formulas]
@@ -64,6 +73,8 @@ def build_designs(data: MetaData, formulas: Sequence[str]) -> tuple[Design, list
 
 @dataclass(frozen=True)
 class _JoinedTerms:
+    """The `RowMaker` of a design that has the columns of several others."""
+
     designs: list[Design]
     names: tuple[str, ...]
 
@@ -76,6 +87,7 @@ class _JoinedTerms:
         return [term for design in self.designs for term in design.term_list]
 
     def join(self, matrices: list[np.ndarray]) -> np.ndarray:
+        """Merge one matrix for each design into one with the columns in `names`."""
         pairs = zip(self.designs, matrices, strict=True)
         columns = {name: matrix[:, index] for design, matrix in pairs for index, name in enumerate(design.names)}
         return np.column_stack([columns[name] for name in self.names])

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
-from bayes2sre.data.metadata import MetaData, with_notices
+from bayes2sre.data.metadata import MetaData, study_codes, with_notices
 from bayes2sre.errors import DataError
 from bayes2sre.text.phrases import counted, name_rows, quoted
 
@@ -22,22 +22,23 @@ class Term(NamedTuple):
 
     name: str
     columns: tuple[str, ...]
-    """Of the design."""
+    """The columns of the design matrix that it makes."""
     factors: frozenset[str]
     sources: frozenset[str] = frozenset()
     """The table's columns that it uses, with "se" for the standard error."""
     categories: frozenset[str] = frozenset()
-    """Those among them that it takes as C(...)."""
+    """The sources that it takes as C(...)."""
     quoted: str = ""
-    """As a formula would have it."""
+    """The term as it must be typed in a formula, with any backticks."""
 
     @classmethod
     def of_column(cls, name: str) -> Term:
+        """The term that is just this column of the design matrix."""
         return cls(name, (name,), frozenset([name]), quoted=name)
 
 
 class Level(NamedTuple):
-    """A further level of random effects."""
+    """An additional random effect, such as one for each country."""
 
     name: str
     labels: tuple[str, ...]
@@ -48,10 +49,12 @@ class Level(NamedTuple):
 
     @property
     def parameter(self) -> str:
+        """The name of its standard deviation in a fit's summary."""
         return f"sigma[{self.name}]"
 
     @property
     def share(self) -> str:
+        """Its label in a table of variance shares."""
         return f"between values of {self.name}"
 
 
@@ -77,7 +80,7 @@ class Design:
     formula: str
     names: tuple[str, ...]
     matrix: np.ndarray
-    """In the order of `data`."""
+    """The design matrix, with its rows in the order of `data`."""
     terms: RowMaker | None = field(default=None, repr=False)
     scale: Design | None = None
     """The moderators of the within sd, on the same rows."""
@@ -85,21 +88,27 @@ class Design:
 
     @cached_property
     def term_list(self) -> list[Term]:
-        """In the order of the columns. A column that the formula does not account for is a term of its own."""
+        """The terms, in the order of the columns.
+
+        A column that the formula does not account for is a term by itself.
+        """
         known = [term for term in (self.terms.listed if self.terms else ()) if set(term.columns) <= set(self.names)]
         by_column = {column: term for term in known for column in term.columns}
         return list(dict.fromkeys(by_column.get(name) or Term.of_column(name) for name in self.names))
 
     @cached_property
     def order(self) -> np.ndarray:
-        return np.argsort(self.data._factorized[0], kind="stable")
+        """The positions that sort the rows by study."""
+        return np.argsort(study_codes(self.data), kind="stable")
 
     @cached_property
     def sizes(self) -> np.ndarray:
-        return np.bincount(self.data._factorized[0])
+        """The number of estimates in each study."""
+        return np.bincount(study_codes(self.data))
 
     @property
     def labels(self) -> pd.Index:
+        """The studies' names, in order of first appearance."""
         return self.data._factorized[1]
 
     @property
@@ -118,10 +127,12 @@ class Design:
 
     @cached_property
     def _at_zero_se(self) -> np.ndarray | None:
+        """The design matrix with `se` at 0; None if the formula has no `se`, or is undefined there."""
         return None if self.terms is None else self.terms.at_zero_se(self.data)
 
     @property
     def reads_at_zero_se(self) -> bool:
+        """Whether the pooled mean is evaluated at `se` = 0, and so is corrected for publication bias."""
         return self._at_zero_se is not None
 
     @property
@@ -136,6 +147,7 @@ class Design:
 
     @property
     def average_words(self) -> str:
+        """The words that say where the pooled mean is evaluated, with a leading space."""
         if not self.has_moderators:
             return ""
         if self._at_zero_se is None:
@@ -158,6 +170,7 @@ class Design:
 
 
 def as_frame(new: Any) -> pd.DataFrame:
+    """New values of moderators as a DataFrame. A dict of single values is one row."""
     try:
         scalars = isinstance(new, dict) and all(np.ndim(value) == 0 for value in new.values())
         return pd.DataFrame([new] if scalars else new)
@@ -166,6 +179,7 @@ def as_frame(new: Any) -> pd.DataFrame:
 
 
 def drop_incomplete(data: MetaData, columns: Iterable[str | None]) -> MetaData:
+    """The data without the rows that miss a value in any of these columns, with a notice that names them."""
     missing = data._table[[column for column in dict.fromkeys(columns) if column is not None]].isna()
     dropped = missing.any(axis=1).to_numpy()
     if not dropped.any():

@@ -1,4 +1,4 @@
-"""Recognising a column that holds the standard errors or the variances, perhaps rounded or winsorised."""
+"""Recognising a column that holds the standard errors or the variances, perhaps rounded, truncated or winsorised."""
 
 from __future__ import annotations
 
@@ -12,10 +12,11 @@ from bayes2sre.data.columns import conventional
 from bayes2sre.data.metadata import MetaData
 
 _ROLES = {1: "se", 2: "variance"}
-_MOST_DIGITS = 6
+"""The role of a column, by the power of the standard error that it holds."""
+_MAX_DIGITS = 6
 _SINGLE_PRECISION = 1e-6
-_LEAST_LOG_ODDS = np.log(1000)
-"""Against an agreement by chance."""
+_MIN_LOG_ODDS = np.log(1000)
+"""The log odds against a coincidence that an agreement needs."""
 _NEARLY_ALL = 0.8
 _CLOSE = 0.05
 """The relative difference within which a column that is not recognised draws a notice."""
@@ -71,8 +72,8 @@ def near_miss_notices(column: str, data: MetaData) -> list[str]:
         else:
             continue
         return [
-            f"Column {column!r} {finding}. So it is fitted as an ordinary moderator, and the pooled mean is read at "
-            f"its average and not at 0. To correct for publication bias, write {term}."
+            f"Column {column!r} {finding}. So it is fitted as an ordinary moderator, and the pooled mean is evaluated "
+            f"at its average and not at 0. To correct for publication bias, write {term}."
         ]
     return []
 
@@ -87,20 +88,26 @@ class _Comparison:
     def __init__(
         self, name: str, power: int, values: np.ndarray, se: np.ndarray, se_rounding: np.ndarray, lenient: bool
     ) -> None:
-        self.name, self.power, self.values, self.target = name, power, values, se**power
-        rounding, noise = rounding_error(values), _SINGLE_PRECISION * self.target
+        self.name = name
+        self.power = power
+        self.values = values
+        self.target = se**power
+        rounding = rounding_error(values)
+        noise = _SINGLE_PRECISION * self.target
         if lenient:
             # Truncation lowers a number by up to a whole unit, which is twice what rounding can do.
             down, up = _earlier_rounding(values, rounding, power)
-            self.least = np.maximum(se - se_rounding, 0) ** power - 2 * rounding - down - noise
-            self.most = (se + 2 * se_rounding) ** power + rounding + up + noise
+            self.minimum = np.maximum(se - se_rounding, 0) ** power - 2 * rounding - down - noise
+            self.maximum = (se + 2 * se_rounding) ** power + rounding + up + noise
         else:
-            self.least = np.maximum(se - se_rounding, 0) ** power - (rounding + noise)
-            self.most = (se + se_rounding) ** power + (rounding + noise)
+            self.minimum = np.maximum(se - se_rounding, 0) ** power - (rounding + noise)
+            self.maximum = (se + se_rounding) ** power + (rounding + noise)
         self.close = np.abs(values - self.target) <= _CLOSE * self.target + noise
-        above, below = values > self.most, values < self.least
+        above, below = values > self.maximum, values < self.minimum
         self.agrees = ~(above | below)
-        self.raised, self.lowered = above & (values == values.min()), below & (values == values.max())
+        # Winsorising explains a difference in a tail, whether it clipped the column or the errors.
+        self.raised = above & (values == values.min())
+        self.lowered = below & (values == values.max())
         errors_clipped = (above & (se == se.max())) | (below & (se == se.min()) & (values > 0))
         self.explained = self.agrees | self.raised | self.lowered | errors_clipped
 
@@ -117,16 +124,17 @@ class _Comparison:
             return False
         if conventional(_ROLES[self.power], [self.name]):
             return True
-        widths = (self.most - self.least)[self.agrees][first]
+        widths = (self.maximum - self.minimum)[self.agrees][first]
         # A close correlate would land within half the range of the errors by itself.
-        return bool(np.log(np.maximum(np.ptp(target) / 2 / widths, 1)).sum() > _LEAST_LOG_ODDS)
+        return bool(np.log(np.maximum(np.ptp(target) / 2 / widths, 1)).sum() > _MIN_LOG_ODDS)
 
     def as_error_column(self) -> ErrorColumn:
-        low = self.values.min() if self._has_own_limit(self.raised) else 0.0
-        high = self.values.max() if self._has_own_limit(self.lowered) else np.inf
+        low = self.values.min() if self._is_winsorised_separately(self.raised) else 0.0
+        high = self.values.max() if self._is_winsorised_separately(self.lowered) else np.inf
         return ErrorColumn(self.power, float(low), float(high))
 
-    def _has_own_limit(self, clipped: np.ndarray) -> bool:
+    def _is_winsorised_separately(self, clipped: np.ndarray) -> bool:
+        """Whether the column was clipped in these rows at a limit other than that of the errors."""
         # Winsorising errors and variances alike gives limits a little apart, since quantiles are interpolated.
         target = self.target[clipped]
         return bool(clipped.any() and (np.ptp(target) > 0 or not np.allclose(self.values[clipped], target, 0.1, 0)))
@@ -147,7 +155,10 @@ def _earlier_rounding(values: np.ndarray, rounding: np.ndarray, power: int) -> t
 
 
 def _comparisons(column: str, data: MetaData, lenient: bool) -> list[_Comparison]:
-    """One for the standard error and one for the variance, on the rows with a value; none if it cannot be either."""
+    """Compare a column with the standard error and with the variance, on the rows that have a value.
+
+    A comparison that cannot succeed is left out.
+    """
     if not pd.api.types.is_numeric_dtype(data._table[column]):
         return []
     values = data._table[column].to_numpy(float)
@@ -181,12 +192,13 @@ def rounding_error(values: np.ndarray, blur: np.ndarray | None = None) -> np.nda
     `blur` is how far each value may have moved since it was rounded.
     """
     distinct, first, places = np.unique(values, return_index=True, return_inverse=True)
-    sizes, units = np.abs(distinct), np.zeros(len(distinct))
+    sizes = np.abs(distinct)
+    units = np.zeros(len(distinct))
     usable = np.isfinite(sizes) & (sizes > 1e-200)
     leading = 10.0 ** np.floor(np.log10(sizes[usable]) + _SINGLE_PRECISION)
     # Stata stores numbers in single precision.
     tolerance = 1e-7 if blur is None else np.maximum(blur[first][usable] / sizes[usable], 1e-7)
-    for digits in reversed(range(_MOST_DIGITS)):
+    for digits in reversed(range(_MAX_DIGITS)):
         multiples = sizes[usable] / leading * 10.0**digits
         whole = np.abs(multiples - np.round(multiples)) <= tolerance * multiples
         units[usable] = np.where(whole, leading / 10.0**digits, units[usable])

@@ -1,4 +1,4 @@
-"""Pairs of dummies that exclude or imply each other, as those made from one factor do."""
+"""Values of two moderators that never occur together, as with dummies made from one factor, or nested factors."""
 
 from __future__ import annotations
 
@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from bayes2sre.data.cells.layout import label_text
-from bayes2sre.data.formulas.variables import RankedFactor, Variable
+from bayes2sre.data.formulas.variables import RankedFactor, Variable, log_p_of_counts
 
-_CHANCE_OF_EXCLUSION, _CHANCE_OF_IMPLICATION = 0.05, 0.001
-"""The chance of any false alarm. Exclusion is the more usual, so less evidence will do."""
-_CHANCE_IF_NAMED_ALIKE = 0.25
+_ALPHA_EXCLUSION, _ALPHA_IMPLICATION = 0.05, 0.001
+"""The probability of any false alarm. Exclusion is the more usual, so less evidence will do."""
+_ALPHA_NAMED_ALIKE = 0.25
 _ALPHA_FACTORS = 0.005
 """The probability of any false alarm among the empty cells of factors."""
 
@@ -40,6 +40,7 @@ class State:
         return higher if self.high else 1 - higher
 
     def words(self) -> str:
+        """The state as a condition, such as `method = iv`."""
         name, category = self.variable.column, self.variable.category
         if category is not None:
             return f"{name} {'=' if self.high else '!='} {label_text(category)}"
@@ -47,21 +48,24 @@ class State:
 
 
 def find_exclusions(variables: list[Variable], studies: np.ndarray, order: list[str]) -> list[tuple[State, State]]:
-    """Pairs of states that no row has, and not by chance. `order` is that of the table's columns."""
+    """Find pairs of dummies' states that no row has, and not by coincidence.
+
+    `order` is that of the table's columns.
+    """
     binary = [variable for variable in variables if variable.n_values == 2]
     dummies = [variable for variable in binary if variable.in_formula and variable.is_whole_column]
-    factors = _factors(binary, order, studies)
+    dummy_sets = _dummy_sets(binary, order, studies)
     found = []
     for first, second in combinations(dummies, 2):
         for highs in product((True, False), repeat=2):
             states = State(first, highs[0]), State(second, highs[1])
             if (states[0].rows & states[1].rows).any():
                 continue
-            allowed = (_CHANCE_OF_EXCLUSION if all(highs) else _CHANCE_OF_IMPLICATION) / math.comb(len(dummies), 2)
+            alpha = (_ALPHA_EXCLUSION if all(highs) else _ALPHA_IMPLICATION) / math.comb(len(dummies), 2)
             if all(highs) and _named_alike(first.column, second.column):
-                allowed = _CHANCE_IF_NAMED_ALIKE
-            one_factor = all(highs) and any(first in factor and second in factor for factor in factors)
-            if one_factor or _chance_of_not_meeting(states[0].rows, states[1].rows, studies) < allowed:
+                alpha = _ALPHA_NAMED_ALIKE
+            one_factor = all(highs) and any(first in each and second in each for each in dummy_sets)
+            if one_factor or _p_of_empty_cell(states[0].rows, states[1].rows, studies) < alpha:
                 found.append(states)
     return found
 
@@ -90,7 +94,7 @@ def find_empty_cells(
         )
         ones, others = (np.array([state.rows[kept] for state in columns[column]]) for column in (first, second))
         for one, other in np.argwhere(~(ones @ others.T)):
-            if is_nested or _chance_of_not_meeting(ones[one], others[other], studies[kept]) < _ALPHA_FACTORS / n_cells:
+            if is_nested or _p_of_empty_cell(ones[one], others[other], studies[kept]) < _ALPHA_FACTORS / n_cells:
                 found.append((columns[first][one], columns[second][other]))
     return found
 
@@ -104,14 +108,14 @@ def _states_of(factor: RankedFactor) -> list[State]:
 
 def _log_p_of_nesting(inner: np.ndarray, outer: np.ndarray) -> float:
     """An upper bound on the log p-value of each `inner` value having just one `outer` value; 0 if that is not so."""
-    n_inner, counts = len(np.unique(inner)), np.unique(outer, return_counts=True)[1]
+    n_inner = len(np.unique(inner))
+    counts = np.unique(outer, return_counts=True)[1]
     if len(np.unique(np.column_stack([inner, outer]), axis=0)) > n_inner:
         return 0.0
-    log_p_of_arrangement = sum(math.lgamma(count + 1) for count in counts) - math.lgamma(len(outer) + 1)
-    return log_p_of_arrangement + n_inner * math.log(len(counts))
+    return log_p_of_counts(counts) + n_inner * math.log(len(counts))
 
 
-def _factors(binary: list[Variable], order: list[str], studies: np.ndarray) -> list[list[Variable]]:
+def _dummy_sets(binary: list[Variable], order: list[str], studies: np.ndarray) -> list[list[Variable]]:
     """Sets of dummies that the table shows to be of one factor.
 
     They stand side by side and never meet, and either add up to 1 or are too many for that to be chance. Or else each
@@ -122,13 +126,15 @@ def _factors(binary: list[Variable], order: list[str], studies: np.ndarray) -> l
     rows = {variable: State(variable, True).rows for variable in binary}
     found = []
     for start in range(len(columns)):
-        covered, chance = rows[columns[start]], 1.0
+        covered = rows[columns[start]]
+        p_value = 1.0
         for stop in range(start + 1, len(columns)):
             added = rows[columns[stop]]
             if (covered & added).any():
                 break
-            covered, chance = covered | added, chance * _chance_of_not_meeting(covered, added, studies)
-            if covered.all() or chance < _CHANCE_OF_EXCLUSION / len(columns):
+            p_value *= _p_of_empty_cell(covered, added, studies)
+            covered = covered | added
+            if covered.all() or p_value < _ALPHA_EXCLUSION / len(columns):
                 found.append(columns[start : stop + 1])
     marks: dict[str, set[bytes]] = {}
     for variable in binary:
@@ -148,9 +154,9 @@ def _named_alike(first: str, second: str) -> bool:
     return all(len(stem) == 2 for stem in stems) and stems[0][0] == stems[1][0] not in ("is", "has", "d", "dummy")
 
 
-def _chance_of_not_meeting(first: np.ndarray, second: np.ndarray, studies: np.ndarray) -> float:
-    """Fisher's exact probability of the empty cell, with a study's like rows counted once."""
+def _p_of_empty_cell(first: np.ndarray, second: np.ndarray, studies: np.ndarray) -> float:
+    """Fisher's exact p-value of two sets of rows having none in common. A study's like rows count once."""
     counts = np.bincount(np.unique(3 * studies + first + 2 * second) % 3, minlength=3)
     neither, one, other = map(int, counts)
-    kept = math.lgamma(neither + one + 1) + math.lgamma(neither + other + 1)
-    return math.exp(kept - math.lgamma(neither + 1) - math.lgamma(neither + one + other + 1))
+    log_numerator = math.lgamma(neither + one + 1) + math.lgamma(neither + other + 1)
+    return math.exp(log_numerator - math.lgamma(neither + 1) - math.lgamma(neither + one + other + 1))

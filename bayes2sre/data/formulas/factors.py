@@ -20,7 +20,7 @@ _SCALINGS = ("center", "scale", "standardize")
 _BASES = ("poly", "bs", "cr")
 _CONTRASTS = {"Treatment": "Treatment", "Sum": "Sum", "contr.treatment": "treatment", "contr.sum": "sum"}
 _OPTIONS = {"degree", "df", "knots", "lower_bound", "upper_bound", "raw", "ddof", "levels", "contrasts"}
-_MOST_BASIS_COLUMNS = 20
+_MAX_BASIS_COLUMNS = 20
 
 
 def uses(node: Node, role: str = "plain") -> Iterator[tuple[str, str]]:
@@ -37,20 +37,27 @@ def uses(node: Node, role: str = "plain") -> Iterator[tuple[str, str]]:
             role = "arithmetic"
         elif function not in ("I", "where"):
             role = "plain"
-        for argument in node.arguments[: 1 if function in (*_CATEGORIES, *_SCALINGS, *_BASES) else None]:
+        # The later arguments of these functions are settings, and not columns.
+        takes_settings = function in (*_CATEGORIES, *_SCALINGS, *_BASES)
+        for argument in node.arguments[:1] if takes_settings else node.arguments:
             yield from uses(argument, role)
 
 
 def is_condition(node: Node | None) -> bool:
+    """Whether an expression is true or false in each row, as `I(year > 2000)` is."""
     if isinstance(node, Call) and node.function == "I":
         return is_condition(node.arguments[0])
     return isinstance(node, Call) and node.function in (*COMPARISONS, "&", "|", "!", "in", "not in")
 
 
 class Factors(Evaluator):
-    """`memory` is filled from the fitted data, and read for new rows."""
+    """The evaluator of a formula's factors.
 
-    further_functions = ("C", *_SCALINGS, *_BASES)
+    `memory` holds what centring and bases learn from the fitted data, and is read again for new rows.
+    """
+
+    context = "formula"
+    extra_functions = ("C", *_SCALINGS, *_BASES)
 
     def __init__(self, column: Callable[[str], Value], memory: dict[Node, dict[str, Any]]) -> None:
         super().__init__(column)
@@ -64,7 +71,7 @@ class Factors(Evaluator):
         return Value(NUMBER, self._transformed(node)) if node.function in _SCALINGS else super().call(node)
 
     def for_formulaic(self, node: Node) -> tuple[Any, int]:
-        """A whole factor's values, and the least number of columns that they will make."""
+        """A whole factor's values, and the minimum number of columns that they will make."""
         function = getattr(node, "function", None)
         if isinstance(node, Call) and function == "I" and len(node.arguments) == 1 and not node.options:
             return self.for_formulaic(node.arguments[0])
@@ -72,7 +79,8 @@ class Factors(Evaluator):
             values = self._transformed(node)
             return values, len(values) if isinstance(values, dict) else values.shape[1]
         if isinstance(node, Call) and function in _CATEGORIES:
-            labels, (settings, options) = _labels(self._first(node)), _settings(node)
+            labels = _labels(self._first(node))
+            settings, options = _settings(node)
             return TRANSFORMS["C"](labels, *settings, **options), max(1, labels.nunique() - 1)
         value = self(node)
         if value.kind != TEXT:
@@ -82,11 +90,13 @@ class Factors(Evaluator):
         return labels, max(1, labels.nunique() - 1)
 
     def _first(self, node: Call) -> Value:
+        """The value of a function's first argument, which must not be a constant."""
         if not node.arguments or (value := self(node.arguments[0])).constant:
             raise DataError(f"{node.function} takes a column first, as in {node.function}(x).")
         return value
 
     def _numbers(self, value: Value) -> np.ndarray:
+        """A value as numbers, with dates in years."""
         if value.constant:
             raise DataError(f"A term of a formula needs a column, and {value.words} is the same in every row.")
         if value.kind == DATE and value.column is not None:
@@ -94,14 +104,16 @@ class Factors(Evaluator):
         return value.years
 
     def _transformed(self, node: Call) -> Any:
-        inner, (settings, options) = next(iter(node.arguments), Literal(0)), _settings(node)
+        """Apply one of formulaic's scalings or bases."""
+        inner = next(iter(node.arguments), Literal(0))
+        settings, options = _settings(node)
         scales_basis = node.function in _SCALINGS and _is_basis(inner)
         values = self.for_formulaic(inner)[0] if scales_basis else self._numbers(self._first(node))
         if node.function in _BASES:
             for size in (*settings, *(options[key] for key in ("degree", "df") if key in options)):
-                if not isinstance(size, int) or size > _MOST_BASIS_COLUMNS:
+                if not isinstance(size, int) or size > _MAX_BASIS_COLUMNS:
                     raise DataError(
-                        f"The degree or df of {node.function} must be a whole number up to {_MOST_BASIS_COLUMNS}."
+                        f"The degree or df of {node.function} must be a whole number up to {_MAX_BASIS_COLUMNS}."
                     )
             if "knots" in options:
                 options["knots"] = sorted(np.ravel(options["knots"]).tolist())
@@ -111,6 +123,7 @@ class Factors(Evaluator):
 
 
 def _is_basis(node: Node) -> bool:
+    """Whether a call makes several columns: a polynomial or spline, perhaps scaled."""
     if not isinstance(node, Call):
         return False
     return node.function in _BASES or (node.function in _SCALINGS and any(map(_is_basis, node.arguments[:1])))
@@ -124,19 +137,23 @@ def _labels(value: Value) -> pd.Series:
         raise DataError("A category is undefined in some rows. Change the formula, or filter those rows out.")
     if value.kind == DATE:
         return pd.Series(np.floor(value.data).astype("int64").astype("datetime64[D]").astype(str), dtype=object)
-    whole = value.kind == WHOLE and (value.data % 1 == 0).all()
-    return pd.Series(value.data, dtype=None if value.kind != TEXT else object).astype(
-        bool if value.kind == LOGICAL else "int64" if whole else value.data.dtype
-    )
+    if value.kind == TEXT:
+        return pd.Series(value.data, dtype=object)
+    if value.kind == LOGICAL:
+        return pd.Series(value.data).astype(bool)
+    is_whole = value.kind == WHOLE and (value.data % 1 == 0).all()
+    return pd.Series(value.data).astype("int64" if is_whole else value.data.dtype)
 
 
 def _settings(node: Call, skip: int = 1, allowed: set[str] = _OPTIONS) -> tuple[list[Any], dict[str, Any]]:
+    """A call's constant arguments after the first `skip`, and its named options."""
     if unknown := [key for key, _ in node.options if key not in allowed]:
         raise DataError(f"The option {unknown[0]!r} of {node.function} is not allowed.")
     return list(map(_constant, node.arguments[skip:])), {key: _constant(value) for key, value in node.options}
 
 
 def _constant(node: Node) -> Any:
+    """The value of a setting: a number, text, a list or a contrast."""
     if isinstance(node, Literal):
         return node.value
     call = Call(node.name, ()) if isinstance(node, Name) else node
@@ -147,5 +164,6 @@ def _constant(node: Node) -> Any:
             f"{call.function!r} is not allowed as a setting in a formula. Give a number, text in quotes, a list, "
             "Treatment('name') or Sum."
         )
-    name, (settings, options) = _CONTRASTS[call.function], _settings(call, 0, {"base", "reference"})
+    name = _CONTRASTS[call.function]
+    settings, options = _settings(call, 0, {"base", "reference"})
     return (TRANSFORMS[name] if name.istitle() else getattr(TRANSFORMS["contr"], name))(*settings, **options)

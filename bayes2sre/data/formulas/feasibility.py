@@ -20,6 +20,8 @@ from bayes2sre.text.phrases import counted, listing, quoted
 
 
 class _Constraints(NamedTuple):
+    """How a design's moderators go together in the data."""
+
     variables: list[Variable]
     derived: list[Derived]
     exclusions: list[tuple[State, State]]
@@ -28,31 +30,37 @@ class _Constraints(NamedTuple):
     """Between a factor and another factor or a dummy."""
 
 
-_found: WeakKeyDictionary[Design, _Constraints] = WeakKeyDictionary()
+_cache: WeakKeyDictionary[Design, _Constraints] = WeakKeyDictionary()
 
 
 def _constraints(design: Design) -> _Constraints:
-    """Found once for a design, since a report asks about every moderator."""
-    if design not in _found:
+    """Find a design's constraints. They are cached, since a report asks about every moderator."""
+    if design not in _cache:
         variables, factors, studies = variables_of(design), factors_of(design), _studies(design.data)
         derived, exclusions, empty_cells = [], [], []
         if len({variable.column for variable in (*variables, *factors) if variable.in_formula}) > 1:
             derived = find_derived(variables, studies) + find_bins(factors, variables, studies)
             exclusions = find_exclusions(variables, studies, list(design.data._table.columns))
             empty_cells = find_empty_cells(factors, variables, studies)
-        _found[design] = _Constraints(variables, derived, exclusions, empty_cells)
-    return _found[design]
+        _cache[design] = _Constraints(variables, derived, exclusions, empty_cells)
+    return _cache[design]
 
 
 def _studies(data: MetaData) -> np.ndarray:
-    """Each row's study. Its rows repeat their moderators, and so are no new evidence, even if fitted as independent."""
+    """Each row's study, also where the rows are fitted as independent.
+
+    A study's rows repeat their moderators, and so are no new evidence of a relation.
+    """
     if "group" not in data._roles and (named := conventional("group", data._table.columns)):
         return pd.factorize(data._table[named[0]], use_na_sentinel=False)[0]
     return data._factorized[0]
 
 
 def feasibility_warnings(design: Design, settings: Sequence[Mapping[str, Any]], asked: str) -> list[Warning]:
-    """A warning for each way in which any of these settings cannot occur. `asked` is its subject."""
+    """A warning for each way in which any of these settings cannot occur.
+
+    `asked` is the subject of each sentence, such as "The scenario".
+    """
     if not any(settings):
         return []
     variables, derived, exclusions, empty_cells = _constraints(design)
@@ -72,9 +80,11 @@ def feasibility_warnings(design: Design, settings: Sequence[Mapping[str, Any]], 
 
 
 def _beyond_the_data(variables: list[Variable], values: Mapping[str, Any], asked: str) -> Iterable[str]:
+    """A note for each numeric moderator that is set outside its observed range."""
     for variable in variables:
         if variable.in_formula and variable.category is None and variable.column != "se":
-            value, low, high = variable.setting(values), variable.values.min(), variable.values.max()
+            value = variable.setting(values)
+            low, high = variable.values.min(), variable.values.max()
             if value is not None and not low <= value <= high:
                 yield f"{asked} sets {variable.column!r} to {value:g}, beyond the data ({low:g} to {high:g})."
 
@@ -115,14 +125,15 @@ def _empty_cell_notes(
 
 def _exclusion_notes(exclusions: list[tuple[State, State]], values: Mapping[str, Any], asked: str) -> Iterable[str]:
     """A note for each dummy whose value in a scenario rules out the values that other dummies have there."""
-    rivals: dict[str, list[State]] = {}
+    ruled_out: dict[str, list[State]] = {}
     chosen: dict[str, State] = {}
     for pair in exclusions:
         if _needs_both(pair, values):
-            state, rival = sorted(pair, key=lambda state: (state.variable.column not in values, -state.share(values)))
+            # The subject is the state that the scenario sets or, failing that, the one with the larger share.
+            state, other = sorted(pair, key=lambda state: (state.variable.column not in values, -state.share(values)))
             chosen[state.words()] = state
-            rivals.setdefault(state.words(), []).append(rival)
-    for words, others in rivals.items():
+            ruled_out.setdefault(state.words(), []).append(other)
+    for words, others in ruled_out.items():
         names = quoted(other.variable.column for other in others)
         needed = listing(State(other.variable, not other.high).words() for other in others)
         present = " or ".join(other.words() for other in others)

@@ -1,4 +1,4 @@
-"""Further levels, such as country or author team: columns whose values each get a random effect."""
+"""Additional random effects, such as country or author team: columns whose values each get a normal effect."""
 
 from __future__ import annotations
 
@@ -14,13 +14,13 @@ from bayes2sre.data.columns import find_column, matching
 from bayes2sre.data.formulas.design import Design, Level, drop_incomplete
 from bayes2sre.data.formulas.nesting import combinations_of, looks_restarted, nested_columns
 from bayes2sre.data.limits import MAX_LEVEL_VALUES, check_limit
-from bayes2sre.data.metadata import MetaData, check_data, with_notices
+from bayes2sre.data.metadata import MetaData, check_data, study_codes, with_notices
 from bayes2sre.errors import DataError, InferenceWarning
 from bayes2sre.text.advice import option, option_name
 from bayes2sre.text.phrases import quoted
 
 Random: TypeAlias = str | Sequence[str] | None
-_FEW_VALUES = 5
+_MIN_VALUES = 5
 
 
 def level_columns(data: MetaData, random: Any) -> tuple[MetaData, list[str]]:
@@ -30,7 +30,9 @@ def level_columns(data: MetaData, random: Any) -> tuple[MetaData, list[str]]:
     the row is in every model already, and so is not listed.
     """
     check_data(data)
-    names = [] if random is None else [random] if isinstance(random, str) else random
+    names = [random] if isinstance(random, str) else random
+    if names is None:
+        names = []
     if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
         raise DataError(f"random takes a list of columns, such as ['country'], not {random!r}.")
     paths = [tuple(nested_columns(name, list(data._table.columns))) for name in names]
@@ -45,33 +47,36 @@ def level_columns(data: MetaData, random: Any) -> tuple[MetaData, list[str]]:
             if len(path) == 1 or not (part := _part_of_every_model(data, level)):
                 levels[level.columns] = level
             elif depth > 1 and path[depth - 1] != data._roles.get("group"):
-                notices.append(f"{level.name!r} {part}, which the model has already, so it adds no further level.")
+                notices.append(f"{level.name!r} {part}, which the model has already, so it adds no random effect.")
     notices += [notice for level in levels.values() for notice in _nesting_notices(data, level, list(levels.values()))]
     return with_notices(data, notices), [level.name for level in levels.values()]
 
 
 def _level(data: MetaData, columns: Sequence[str]) -> Level:
+    """The level whose values are the combinations of these columns."""
     codes, labels = combinations_of(data._table, columns)
     return Level("/".join(columns), tuple(labels), codes, tuple(columns))
 
 
 def _part_of_every_model(data: MetaData, level: Level) -> str:
+    """The words that say which part of every model a level repeats, or "" if it repeats none."""
     if len(level.labels) == len(data):
         return "has a value for each row. That is the variation between single estimates"
-    if _same_partition(level.codes, data._factorized[0]):
+    if _same_partition(level.codes, study_codes(data)):
         return "has one value for each study. That is the variation between studies"
     return ""
 
 
 def _nesting_notices(data: MetaData, level: Level, levels: list[Level]) -> list[str]:
     """Notices where the data suggest another nesting than was asked for."""
-    study, studies = data._roles.get("group"), data._factorized[0]
+    study = data._roles.get("group")
+    studies = study_codes(data)
     if len(level.columns) > 1:
         if level.columns[-1] != study:
             return []
         return [
             f"Some values of {study!r} occur under several of {'/'.join(level.columns[:-1])!r}. Each is still one "
-            f"study, with an effect of its own beside those of {level.name!r}. If they are different studies, give "
+            f"study, with one study effect beside those of {level.name!r}. If they are different studies, give "
             "them different names."
         ]
     outers = [study] if study and looks_restarted(level.codes, level.labels, studies) else []
@@ -96,49 +101,59 @@ def with_levels(design: Design, names: Sequence[str]) -> Design:
     for name in names:
         levels.append(_level(design.data, nested_columns(name, list(table.columns))))
         check_limit(
-            sum(len(level.labels) for level in levels), MAX_LEVEL_VALUES, "values of further levels", "Merge some."
+            sum(len(level.labels) for level in levels),
+            MAX_LEVEL_VALUES,
+            "values of additional random effects",
+            "Merge some.",
         )
-        if fault := _fault(design, levels[-1], levels[:-1]):
-            raise DataError(f"The level {name!r} {fault}")
+        if reason := _why_unidentified(design, levels[-1], levels[:-1]):
+            raise DataError(f"The level {name!r} {reason}")
         if alike := near_duplicates(as_labels(pd.Series(levels[-1].labels))):
             notices.append(f"Column {name!r} has values that differ only in case or spacing, and stay apart: {alike}.")
     return replace(design, data=with_notices(design.data, notices), levels=tuple(levels)) if levels else design
 
 
-def _fault(design: Design, level: Level, others: list[Level]) -> str:
+def _why_unidentified(design: Design, level: Level, others: list[Level]) -> str:
+    """The reason why a level's variance cannot be estimated, with a remedy, or "" if it can."""
     remedy = f"Leave it out of {option_name('random')}."
     if len(level.labels) < 2:
-        return f"has one value, so it cannot be told from the mean. {remedy}"
-    if _same_partition(level.codes, design.data._factorized[0]):
-        return f"cannot be told from the study: each of its values is one study, and each study one value. {remedy}"
+        return f"has one value, so it cannot be distinguished from the mean. {remedy}"
+    if _same_partition(level.codes, study_codes(design.data)):
+        return f"cannot be distinguished from the study: it has exactly one value for each study. {remedy}"
     if len(level.labels) == len(level.codes):
-        return f"has a value for each row, so it cannot be told from the variation within studies. {remedy}"
+        return f"has a value for each row, so it cannot be distinguished from within-study variation. {remedy}"
     if twins := [other.name for other in others if _same_partition(level.codes, other.codes)]:
-        return f"groups the rows just as {twins[0]!r} does, so it cannot be told from that. {remedy}"
+        return f"groups the rows just as {twins[0]!r} does, so it cannot be distinguished from it. {remedy}"
     if len(level.labels) <= len(design.names):
         basis = np.linalg.qr(design.matrix)[0]
         explained = sum(np.bincount(level.codes, column) ** 2 for column in basis.T)
         if np.allclose(explained, np.bincount(level.codes)):
-            return "cannot be told from the moderators, which give each value a mean of its own. Use one or the other."
+            return (
+                "cannot be distinguished from the moderators, which give each of its values a separate mean. "
+                "Use the column as a moderator or as a random effect, but not as both."
+            )
     return ""
 
 
 def _same_partition(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two sets of codes divide the rows into the same groups."""
     return len(np.unique(first * (second.max() + 1) + second)) == first.max() + 1 == second.max() + 1
 
 
 def few_values_notices(design: Design) -> list[Warning]:
+    """A warning for each level with too few values to estimate its standard deviation well."""
     return [
         InferenceWarning(
-            f"The level {level.name!r} has only {len(level.labels)} values, which say little about its sd. "
+            f"The level {level.name!r} has only {len(level.labels)} values, too few to estimate its sd well. "
             f"Consider {':'.join(f'C({column})' for column in level.columns)} in the formula instead."
         )
         for level in design.levels
-        if len(level.labels) < _FEW_VALUES
+        if len(level.labels) < _MIN_VALUES
     ]
 
 
 def level_words(names: Sequence[str]) -> str:
+    """The levels as a phrase for a model's description, or "" if there are none."""
     return f"a normal effect for each value of {' and of '.join(names)}" if names else ""
 
 
@@ -149,7 +164,7 @@ def find_level(design: Design, name: str | None) -> tuple[Level, slice]:
     """
     names = [level.name for level in design.levels]
     if not names:
-        raise DataError(f"This fit has no further level. Add one with {option_name('random')}.")
+        raise DataError(f"This fit has no additional random effects. Add them with {option_name('random')}.")
     if name is None and len(names) > 1:
         raise DataError(f"Name the level: one of {quoted(names)}.")
     if name is not None and not matching(str(name), names):

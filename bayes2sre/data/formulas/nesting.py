@@ -14,7 +14,7 @@ from bayes2sre.data.columns import find_column, matching
 from bayes2sre.errors import DataError
 from bayes2sre.text.advice import option, option_name
 
-_LEAST_SHARE = 0.7
+_MIN_SHARE_RESTARTED = 0.7
 _MIN_SHARE_NUMBERED = 0.8
 """The share of rows whose ids must be numbered, if some are words such as "pilot"."""
 _NUMBERED = re.compile(r"(\D*)(\d{1,9})(?:[._-]\d+)*[ ._-]?\(?[a-z]?\)?")
@@ -24,8 +24,10 @@ _ROMAN = ("i", "ii", "iii", "iv", "v", "vi", "vii", "viii", "ix", "x")
 
 def nested_columns(name: str, available: Sequence[str]) -> list[str]:
     """The columns in a level's name, from the outermost. A slash that is part of a column's name does not divide it."""
-    pieces, columns = name.split("/"), []
+    pieces = name.split("/")
+    columns = []
     while pieces:
+        # Take the longest run of pieces that is a column's name.
         count = next((k for k in range(len(pieces), 0, -1) if matching("/".join(pieces[:k]), available)), 1)
         piece, pieces = "/".join(pieces[:count]), pieces[count:]
         if not piece.strip() and "/" in name:
@@ -40,7 +42,8 @@ def nested_columns(name: str, available: Sequence[str]) -> list[str]:
 
 def combinations_of(table: pd.DataFrame, columns: Sequence[str]) -> tuple[np.ndarray, list[str]]:
     """Each row's code among the combinations of these columns that occur, and their labels, such as `S1/2`."""
-    codes, labels = np.zeros(len(table), dtype=np.int64), [list[str]()]
+    codes = np.zeros(len(table), dtype=np.int64)
+    labels: list[list[str]] = [[]]
     for column in columns:
         inner, values = pd.factorize(table[column], sort=True)
         names = as_labels(pd.Series(values)).tolist()
@@ -62,14 +65,15 @@ def looks_restarted(codes: np.ndarray, labels: Sequence[str], outer: np.ndarray,
     runs = pd.Series(numbers[numbered] - start).groupby(outer[numbered]).agg(["max", "nunique"])
     unbroken = runs["nunique"] == runs["max"] + 1
     # A group that has the first id alone says nothing either way.
-    telling = unbroken[runs["max"] > 0]
+    informative = unbroken[runs["max"] > 0]
     if unevenly:
-        return bool(len(telling) > 1 and unbroken.all() and runs["max"].nunique() > 1 and not _mostly_full(runs))
-    return bool(telling.sum() > 1 and telling.mean() >= _LEAST_SHARE)
+        return bool(len(informative) > 1 and unbroken.all() and runs["max"].nunique() > 1 and not _mostly_full(runs))
+    return bool(informative.sum() > 1 and informative.mean() >= _MIN_SHARE_RESTARTED)
 
 
 def _mostly_full(runs: pd.DataFrame) -> bool:
-    return bool((runs["max"] == runs["max"].max()).mean() >= _LEAST_SHARE)
+    """Whether most groups count up to the same last id, as they would if the two columns were crossed."""
+    return bool((runs["max"] == runs["max"].max()).mean() >= _MIN_SHARE_RESTARTED)
 
 
 def _as_counters(labels: Sequence[str]) -> np.ndarray | None:

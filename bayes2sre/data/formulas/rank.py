@@ -1,4 +1,4 @@
-"""Columns of a design that others determine."""
+"""Finding the collinear columns of a design matrix."""
 
 from __future__ import annotations
 
@@ -15,26 +15,28 @@ def dependencies(matrix: np.ndarray) -> dict[int, np.ndarray]:
     lengths = np.linalg.norm(matrix, axis=0)
     lengths[lengths == 0] = 1
     triangle = np.asarray(np.linalg.qr(matrix / lengths, mode="r"))
-    least = _SINGULAR * max(float(np.linalg.norm(triangle, 2)), 1)
+    tolerance = _SINGULAR * max(float(np.linalg.norm(triangle, 2)), 1)
     found: dict[int, np.ndarray] = {}
-    if np.linalg.matrix_rank(triangle, least) == len(lengths):
+    if np.linalg.matrix_rank(triangle, tolerance) == len(lengths):
         return found
     kept: list[int] = []
     for column in range(len(lengths)):
-        if np.linalg.matrix_rank(triangle[:, [*kept, column]], least) > len(kept):
+        if np.linalg.matrix_rank(triangle[:, [*kept, column]], tolerance) > len(kept):
             kept.append(column)
             continue
-        loads = np.zeros(len(lengths))
+        weights = np.zeros(len(lengths))
         if kept:
-            loads[kept] = np.linalg.lstsq(triangle[:, kept], triangle[:, column])[0]
-        found[column] = np.where(np.abs(loads) > 1e-7, loads, 0) * lengths[column] / lengths
+            weights[kept] = np.linalg.lstsq(triangle[:, kept], triangle[:, column])[0]
+        found[column] = np.where(np.abs(weights) > 1e-7, weights, 0) * lengths[column] / lengths
     return found
 
 
 def check_rank(matrix: np.ndarray, names: tuple[str, ...]) -> None:
-    found, problems = dependencies(matrix), []
-    for column, loads in found.items():
-        together = [names[other] for other in (*np.flatnonzero(loads), column)]
+    """Refuse a design matrix with collinear columns, and name each set of them."""
+    found = dependencies(matrix)
+    problems = []
+    for column, weights in found.items():
+        together = [names[other] for other in (*np.flatnonzero(weights), column)]
         state = "determine one another" if len(together) > 1 else "is zero in every row"
         problems.append(f"{quoted(together, 30)} {state}")
     if found:

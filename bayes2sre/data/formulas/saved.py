@@ -1,4 +1,4 @@
-"""The design of a saved fit, which an earlier release may have made otherwise from the same formula."""
+"""Rebuilding the design of a saved fit, which an earlier release may have made differently from the same formula."""
 
 from __future__ import annotations
 
@@ -39,56 +39,61 @@ def restore_design(
                 if list(design.names) == names and len(_same_columns(design, names, matrix)) == len(names):
                     break
         candidates = candidates or [build_design(data, formula, checked=False)]
-    today = max(candidates, key=lambda each: (list(each.names) == names, len(_same_columns(each, names, matrix))))
-    if len(today.matrix) != len(matrix):
+    rebuilt = max(candidates, key=lambda each: (list(each.names) == names, len(_same_columns(each, names, matrix))))
+    if len(rebuilt.matrix) != len(matrix):
         raise DataError(_UNTRUSTED)
-    same = _same_columns(today, names, matrix)
-    if list(today.names) == names and len(same) == len(names):
-        return replace(today, data=data)
+    same = _same_columns(rebuilt, names, matrix)
+    if list(rebuilt.names) == names and len(same) == len(names):
+        return replace(rebuilt, data=data)
     notice = (
         f"When this was fitted, {quoted(name for position, name in enumerate(names) if position not in same)} was "
-        "computed otherwise than its formula means. The fit is shown as it was saved: fit it again."
+        "computed otherwise than this release computes it. The fit is shown as it was saved: fit it again."
     )
-    return Design(with_notices(data, [notice]), formula, tuple(names), matrix, _AsSaved(today, matrix, same))
+    return Design(with_notices(data, [notice]), formula, tuple(names), matrix, _AsSaved(rebuilt, matrix, same))
 
 
-def _same_columns(today: Design, names: list[str], matrix: np.ndarray) -> dict[int, int]:
-    """For each saved column that is still made, its place in today's design."""
-    if len(today.matrix) != len(matrix):
+def _same_columns(rebuilt: Design, names: list[str], matrix: np.ndarray) -> dict[int, int]:
+    """For each saved column that is still made, its place in the rebuilt design."""
+    if len(rebuilt.matrix) != len(matrix):
         return {}
     tolerances = 1e-9 * np.abs(matrix).max(axis=0)
     return {
-        position: today.names.index(name)
+        position: rebuilt.names.index(name)
         for position, name in enumerate(names)
-        if name in today.names
-        and (np.abs(today.matrix[:, today.names.index(name)] - matrix[:, position]) <= tolerances[position]).all()
+        if name in rebuilt.names
+        and (np.abs(rebuilt.matrix[:, rebuilt.names.index(name)] - matrix[:, position]) <= tolerances[position]).all()
     }
 
 
 @dataclass(frozen=True, eq=False)
 class _AsSaved:
-    today: Design
+    """The `RowMaker` of a saved design whose columns this release would make differently."""
+
+    rebuilt: Design
     matrix: np.ndarray
     same: dict[int, int]
-    """For each saved column that is still made, its place in today's design."""
+    """For each saved column that is still made, its place in the rebuilt design."""
 
     @property
     def columns(self) -> dict[str, str | None]:
-        return self.today.terms.columns if self.today.terms else {}
+        return self.rebuilt.terms.columns if self.rebuilt.terms else {}
 
     @property
     def listed(self) -> list[Term]:
-        return self.today.term_list
+        return self.rebuilt.term_list
 
     def apply(self, new: pd.DataFrame) -> np.ndarray:
-        return self._translated(self.today.rows_for(new)[0])
+        return self._translated(self.rebuilt.rows_for(new)[0])
 
     def at_zero_se(self, data: MetaData) -> np.ndarray | None:
-        return None if self.today._at_zero_se is None else np.nan_to_num(self._translated(self.today._at_zero_se))
+        return None if self.rebuilt._at_zero_se is None else np.nan_to_num(self._translated(self.rebuilt._at_zero_se))
 
     def _translated(self, rows: np.ndarray) -> np.ndarray:
-        """The columns that changed are those of a fitted row that agrees with the new one, or else NaN."""
-        fitted, wanted = (np.delete(part, list(self.same.values()), axis=1) for part in (self.today.matrix, rows))
+        """Turn rows of the rebuilt design into rows of the saved one.
+
+        The columns that changed are taken from a fitted row that agrees with the new one, and are NaN if none does.
+        """
+        fitted, wanted = (np.delete(part, list(self.same.values()), axis=1) for part in (self.rebuilt.matrix, rows))
         place = {tuple(key): position for position, key in enumerate(fitted)}
         padded = np.vstack([self.matrix, np.full(self.matrix.shape[1], np.nan)])
         saved = padded[[place.get(tuple(key), -1) for key in wanted]]

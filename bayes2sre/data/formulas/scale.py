@@ -1,7 +1,8 @@
-"""A second formula, for the spread of true effects."""
+"""The scale formula of a location-scale model, which gives the moderators of the within-study sd."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -15,36 +16,41 @@ from bayes2sre.data.metadata import MetaData
 from bayes2sre.errors import DataError
 from bayes2sre.text.advice import option, option_name
 
-_MOST_ROWS = 500
+_MAX_ROWS = 500
 
 
 def build_with_scale(data: MetaData, formula: str, scale: str | None) -> Design:
-    """Both formulas, on the rows that both can use."""
+    """Build the design of the mean and that of the scale, on the rows that both can use."""
     design = build_design(data, formula)
     if scale is None or is_mean_alone(scale):
         return design
-    spread = build_design(design.data, scale)
-    if not spread.has_intercept:
+    scale_design = build_design(design.data, scale)
+    if not scale_design.has_intercept:
         raise DataError(
-            f"{option_name('scale')} keeps its intercept, which is the sd at the average moderators. "
+            f"{option_name('scale')} always keeps its intercept, which is the sd at the average moderators. "
             f"Leave out the 0 or the -1, as in {option('scale', '~ log(se)')}."
         )
-    design = design if len(spread.data) == len(design.data) else build_design(spread.data, formula)
-    notices = tuple(dict.fromkeys([*design.data.notices, *spread.data.notices]))
-    return replace(design, data=replace(design.data, notices=notices), scale=spread)
+    if len(scale_design.data) != len(design.data):
+        design = build_design(scale_design.data, formula)
+    notices = tuple(dict.fromkeys([*design.data.notices, *scale_design.data.notices]))
+    return replace(design, data=replace(design.data, notices=notices), scale=scale_design)
 
 
 def centred_columns(scale: Design, matrix: np.ndarray | None = None) -> np.ndarray:
-    """(columns, rows), without the intercept: of the fitted rows, or of those in `matrix`."""
+    """The scale's centred columns without the intercept, as (columns, rows), for the fitted rows or for `matrix`."""
     centre = np.sort(scale.matrix, axis=0).mean(axis=0)  # Sorted, so that the rows' order changes no digit.
     return ((scale.matrix if matrix is None else matrix) - centre)[:, 1:].T
 
 
 def columns_like(scale: Design | None, new: Any) -> list[np.ndarray] | None:
-    """For each new row, the centred columns of the fitted rows with its moderators put in. None if it gives none."""
+    """For each new row, the scale's centred columns for the fitted rows with that row's moderators put in.
+
+    The result is None if the new rows set none of the scale's moderators.
+    """
     if scale is None or scale.terms is None or new is None:
         return None
-    frame, data = as_frame(new).rename(columns=str), scale.data
+    frame = as_frame(new).rename(columns=str)
+    data = scale.data
     used = {column or "se" for column in scale.terms.columns.values()}
     given = {name: found[0] for name in used | set(scale.terms.columns) if (found := matching(name, list(frame)))}
     if not given:
@@ -52,8 +58,10 @@ def columns_like(scale: Design | None, new: Any) -> list[np.ndarray] | None:
     fitted = pd.DataFrame(
         {c or "se": data._table[c].to_numpy() if c else data.standard_errors for c in scale.terms.columns.values()}
     )
-    fitted = fitted.iloc[np.lexsort(scale.matrix.T)[:: -(-len(fitted) // _MOST_ROWS)]]
-    fitted = fitted.iloc[:1] if used <= set(given) else fitted
+    # A large table is thinned evenly, in an order that does not depend on that of its rows.
+    fitted = fitted.iloc[np.lexsort(scale.matrix.T)[:: math.ceil(len(fitted) / _MAX_ROWS)]]
+    if used <= set(given):
+        fitted = fitted.iloc[:1]  # Every moderator is set, so all rows would be alike.
     alike = (
         fitted.assign(**{name: frame[column].iloc[at] for name, column in given.items()}).set_axis(
             [label] * len(fitted)

@@ -16,7 +16,7 @@ from bayes2sre.errors import DataError, InferenceWarning, emit
 from bayes2sre.text.phrases import quoted, suggest
 
 _QUANTILES = {"min": 0.0, "median": 0.5, "max": 1.0}
-_MOST_NUMERIC_LEVELS = 6
+_MAX_NUMERIC_LEVELS = 6
 
 
 def moderators_of(design: Design) -> list[str]:
@@ -30,6 +30,7 @@ def _error_names(design: Design | None) -> list[str]:
 
 
 def find_moderator(design: Design, name: str, use: str) -> str:
+    """The table's column for a moderator's or term's name. `use` says in an error what it was wanted for."""
     table = list(design.data._table.columns)
     if (found := matching(name, table)) and matching(found[0], _error_names(design)):
         return found[0]
@@ -40,6 +41,7 @@ def find_moderator(design: Design, name: str, use: str) -> str:
 
 
 def is_categorical(design: Design, column: str) -> bool:
+    """Whether the formula takes a column as categories: it is in C(...), or is neither numbers nor dates."""
     values = design.data._table[column]
     if any(column in term.categories for term in design.term_list):
         return True
@@ -65,7 +67,10 @@ def row_at(design: Design, values: Mapping[str, Any]) -> np.ndarray:
     if not known.any():
         raise DataError(f"Nothing can be predicted at {setting}: no fitted row has such a combination of moderators.")
     if not known.all():
-        note = f"The mean at {setting} is over {known.mean():.0%} of the rows: the rest would be in an empty cell."
+        note = (
+            f"The mean at {setting} is averaged over {known.mean():.0%} of the rows: the rest would have a "
+            "combination of moderators that no fitted row has (an empty cell)."
+        )
         emit([InferenceWarning(note)])
     return rows[known].mean(axis=0)
 
@@ -77,7 +82,7 @@ def values_of(design: Design, column: str, at: Sequence[Any] | None) -> list[Any
         if pd.isna(np.array(at, object)).any():
             raise DataError(f"A value at which to read {column!r} is missing. Give numbers or categories.")
         return list(dict.fromkeys(_resolved(design, column, value) for value in np.atleast_1d(np.array(at, object))))
-    if is_categorical(design, column) or (values.dtype.kind in "iuf" and values.nunique() <= _MOST_NUMERIC_LEVELS):
+    if is_categorical(design, column) or (values.dtype.kind in "iuf" and values.nunique() <= _MAX_NUMERIC_LEVELS):
         return values.drop_duplicates().sort_values().tolist()
     quartiles = values_of(design, column, ["25%", "50%", "75%"])
     return quartiles if len(quartiles) > 1 else values_of(design, column, ["min", "max"])
@@ -88,15 +93,16 @@ def _resolved(design: Design, column: str, value: Any) -> Any:
     values = design.data._table[column]
     if not isinstance(value, str) or (values.dtype.kind not in "iuf" and (values == value).any()):
         return value
-    word, dates = value.strip().casefold(), design.data._dates.column(values)
+    word = value.strip().casefold()
+    dates = design.data._dates.column(values)
     numeric = values.dtype.kind in "iuf"
     if word == "mean" and numeric and not is_categorical(design, column):
         return float(values.mean())
-    chance = float(word[:-1]) / 100 if re.fullmatch(r"100%|\d\d?(\.\d+)?%", word) else _QUANTILES.get(word)
-    if chance is not None and numeric:
-        return float(values.quantile(chance, "nearest" if is_categorical(design, column) else "linear"))
-    if chance is not None and dates is not None:
-        return values.iloc[np.argsort(dates.days)[round(chance * (len(values) - 1))]]
+    quantile = float(word[:-1]) / 100 if re.fullmatch(r"100%|\d\d?(\.\d+)?%", word) else _QUANTILES.get(word)
+    if quantile is not None and numeric:
+        return float(values.quantile(quantile, "nearest" if is_categorical(design, column) else "linear"))
+    if quantile is not None and dates is not None:
+        return values.iloc[np.argsort(dates.days)[round(quantile * (len(values) - 1))]]
     if not numeric:
         return value
     try:
@@ -109,7 +115,9 @@ def _resolved(design: Design, column: str, value: Any) -> Any:
 
 def scenario_values(design: Design, given: Mapping[Any, Any], complete_sets: Sequence[Sequence[str]]) -> dict[str, Any]:
     """A scenario by the table's own names, with words turned into values. A blank value stays at its average."""
-    table, used, values = design.data._table, moderators_of(design), {}
+    table = design.data._table
+    used = moderators_of(design)
+    values = {}
     errors = _error_names(design) + _error_names(design.scale)
     errors = list(
         dict.fromkeys(name if name == "se" else next(iter(matching(name, list(table))), name) for name in errors)
@@ -118,21 +126,22 @@ def scenario_values(design: Design, given: Mapping[Any, Any], complete_sets: Seq
     known += [name for name in (moderators_of(design.scale) if design.scale else ()) if name not in known]
     for key, value in given.items():
         if np.ndim(value):
-            raise DataError(f"A scenario gives {key!r} one value. For several scenarios, give a list of them.")
+            raise DataError(f"A scenario takes one value for {key!r}. For several scenarios, give a list of them.")
         name = find_column(key, known, "the scenario among the formula's moderators")
         if name == "se" and not errors and design.scale is None and value not in (0, "0"):
             raise DataError("The formula has no term in se, so a scenario cannot set it.")
-        if not pd.isna(value) and not (value == "mean" and name in used and is_categorical(design, name)):
-            values[name] = (
-                _resolved(design, name, value)
-                if name in table and (name != "se" or design.data._roles.get("se") == name)
-                else value
-            )
+        if pd.isna(value) or (value == "mean" and name in used and is_categorical(design, name)):
+            continue
+        is_column = name in table and (name != "se" or design.data._roles.get("se") == name)
+        values[name] = _resolved(design, name, value) if is_column else value
     return completed(design, values, complete_sets)
 
 
 def completed(design: Design, values: dict[str, Any], complete_sets: Sequence[Sequence[str]]) -> dict[str, Any]:
-    """Dummies that add up to 1 must still do so: those that are not set share what is left."""
+    """Fill in a scenario so that each complete set of dummies still adds up to 1.
+
+    Those that are not set share what is left, in proportion to their means.
+    """
     for names in complete_sets:
         if given := [name for name in names if name in values]:
             rest = design.data._table[list(names)].drop(columns=given).mean()
@@ -144,7 +153,7 @@ def completed(design: Design, values: dict[str, Any], complete_sets: Sequence[Se
 
 
 def find_terms(design: Design, names: Sequence[str]) -> list[Term]:
-    """Terms by their name, or by the one column that they use; or single coefficients. Without names, all."""
+    """Find terms by their name or by the one column that they use, or else single coefficients; by default, all."""
     terms = [term for term in design.term_list if term.name != INTERCEPT]
     if not terms:
         raise DataError("This fit has no moderators to test.")
@@ -165,16 +174,19 @@ def find_terms(design: Design, names: Sequence[str]) -> list[Term]:
 
 def hypothesis(design: Design, terms: Sequence[Term]) -> np.ndarray:
     """Independent contrasts that are all 0 if these terms do not matter."""
-    wider = [t.name for t in design.term_list if t not in terms and any(own.factors < t.factors for own in terms)]
+    wider = [t.name for t in design.term_list if t not in terms and any(tested.factors < t.factors for tested in terms)]
     if wider:
-        note = f"The test leaves {quoted(wider)} in, so it holds only where the other factor is at 0 or its reference."
-        emit([InferenceWarning(f"{note} Test them together.")])
+        note = (
+            f"The test leaves the interaction {quoted(wider)} in the model, so it applies only where the other "
+            "moderator is 0 or at its reference category. Test them together."
+        )
+        emit([InferenceWarning(note)])
     chosen = sorted({design.names.index(column) for term in terms for column in term.columns})
     rows = np.eye(len(design.names))[chosen]
     # Without an intercept, a factor's columns are its means, and the question is whether they differ.
     for term in terms if not design.has_intercept else ():
-        own = [design.names.index(column) for column in term.columns]
-        if len(own) > 1 and np.allclose(design.matrix[:, own].sum(axis=1), 1):
-            rows[[chosen.index(position) for position in own], own[0]] -= 1
+        positions = [design.names.index(column) for column in term.columns]
+        if len(positions) > 1 and np.allclose(design.matrix[:, positions].sum(axis=1), 1):
+            rows[[chosen.index(position) for position in positions], positions[0]] -= 1
             return rows[rows.any(axis=1)]
     return rows

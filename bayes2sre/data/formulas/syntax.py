@@ -1,4 +1,4 @@
-"""Parsing a formula, and refusing the slips that formulaic would read as some other model.
+"""Parsing a formula, and refusing the mistakes that formulaic would read as some other model.
 
 formulaic does the algebra of terms. It never sees what is inside a call: each is parsed here, and looked up by name.
 """
@@ -20,16 +20,16 @@ from bayes2sre.data.expression_parser import STRING, Name, Node, parse_expressio
 from bayes2sre.data.limits import MAX_MODEL_COLUMNS, check_limit
 from bayes2sre.errors import DataError
 
-_MOST_CROSSINGS = 12
+_MAX_CROSSINGS = 12
 _NUMBER = r"(?<![\w.])\d[\d.]*(?![\w.])"
-# Adding or removing 0 or 1 is the intercept's business.
+# Adding or removing 0 or 1 sets the intercept, and so is not taken for arithmetic.
 _WITH_A_NUMBER = rf"{_NUMBER}\s*[*/:]\s*\w+|\w+\s*[*/:]\s*{_NUMBER}|\w+\s*[-+]\s*(?![01](?![\w.])){_NUMBER}"
 _PIECE = re.compile(rf"`[^`]*`|{STRING}|[\w.]+\(|[\w.]+|.", re.DOTALL)
 _STAND_IN = r"stand_in_\d+_"
 
 
 def parse_formula(typed: str, columns: list[str], estimate: str) -> tuple[Any, dict[str, Node]]:
-    """The terms, and the expression of each factor in them."""
+    """Parse a formula into formulaic's terms, and the expression of each factor in them by its name."""
     text = quote_names(typed, columns)
     outside, pieces = _set_aside(text)
 
@@ -40,8 +40,8 @@ def parse_formula(typed: str, columns: list[str], estimate: str) -> tuple[Any, d
     if tilde and left.strip() and not matching(restored(left).strip(" `"), [estimate]):
         raise DataError(f"The left side of a formula is always the estimate. Write '~{restored(right)}'.")
     right = right if tilde else left
-    if slip := _slip_in(right, columns):
-        raise DataError(restored(slip))
+    if mistake := _mistake_in(right, columns):
+        raise DataError(restored(mistake))
     factors = {key: _factor(piece) for key, piece in pieces.items() if key in right}
     # Two spellings of one factor must be one name to formulaic.
     first = {name: key for key, (name, _) in reversed(factors.items())}
@@ -75,14 +75,18 @@ def parse_formula(typed: str, columns: list[str], estimate: str) -> tuple[Any, d
 
 def _set_aside(text: str) -> tuple[str, dict[str, str]]:
     """The formula with a stand-in for each call and each quoted name, and what they stand for."""
-    outside, inside, depth = "", "", 0
+    outside, inside = "", ""
+    depth = 0
     keys: dict[str, str] = {}
     for piece in _PIECE.findall(text):
         if not (depth or piece[0] in "`{" or (len(piece) > 1 and piece[-1] == "(")):
             outside += piece
             continue
         inside += piece
-        depth += (piece[-1] in "({") - (piece in ")}")
+        if piece[-1] in "({":
+            depth += 1
+        elif piece in ")}":
+            depth -= 1
         if not depth:
             outside += f" {keys.setdefault(inside, f'stand_in_{len(keys)}_')} "
             inside = ""
@@ -95,9 +99,10 @@ def _factor(piece: str) -> tuple[str, Node]:
     """A factor's name and its expression. Names are spaced as Python spaces them, where that keeps the meaning."""
     if piece[0] == "`":
         return piece[1:-1], Name(piece[1:-1])
-    # Columns match without the "_".
+    # A column named like a Python keyword gets a trailing "_", which the matching of columns ignores.
     typed = re.sub(rf"`({'|'.join(keyword.kwlist)})`", r"\1_", piece[1:-1].strip() if piece[0] == "{" else piece)
-    node, quotes = parse_expression(typed), []
+    node = parse_expression(typed)
+    quotes = []
 
     def hidden(match: re.Match[str]) -> str:
         quotes.append(match[0])
@@ -113,14 +118,14 @@ def _factor(piece: str) -> tuple[str, Node]:
 
 
 def as_typed(name: str, node: Node) -> str:
-    """The inverse of `_factor`."""
+    """A factor as it must be typed in a formula. This is the inverse of `_factor`."""
     if isinstance(node, Name):
         return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
     return name if re.fullmatch(_STAND_IN, _set_aside(name)[0]) else f"{{{name}}}"
 
 
-def _slip_in(outside: str, columns: list[str]) -> str | None:
-    """What formulaic would silently read otherwise than meant, or expand without end."""
+def _mistake_in(outside: str, columns: list[str]) -> str | None:
+    """The message for anything that formulaic would silently misread or expand without end, or None."""
     for name in columns:
         if re.search(r"\w\s*[-+*/:]\s*\w", name) and re.search(rf"(?<!\w){re.escape(name)}(?!\w)", outside):
             return f"Put backticks around the column's name in the formula: `{name}`."
@@ -141,6 +146,6 @@ def _slip_in(outside: str, columns: list[str]) -> str | None:
     n_names = len(set(re.findall(r"[A-Za-z_]\w*", outside)))
     crossings = max(len(re.findall(r"(?<!\*)[*:/](?!\*)", part)) for part in re.split(r"\+(?![^(]*\))", outside))
     degrees = [int(degree) for degree in re.findall(r"(?:\*\*|\^)\s*\(*\s*(\d+)", outside)]
-    if crossings > _MOST_CROSSINGS or (degrees and math.prod(degrees) * math.log(max(n_names, 2)) > math.log(1e5)):
+    if crossings > _MAX_CROSSINGS or (degrees and math.prod(degrees) * math.log(max(n_names, 2)) > math.log(1e5)):
         return f"Too many model columns: the limit is {MAX_MODEL_COLUMNS}. Use fewer interactions."
     return None

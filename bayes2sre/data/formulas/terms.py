@@ -33,6 +33,7 @@ from bayes2sre.errors import DataError, DataWarning, emit
 from bayes2sre.text.phrases import counted, listing, name_rows, quoted
 
 _PARAMETER_NAMES = ("sigma_eta", "sigma_mu", "sigma_total", "rho", "kappa", "omega")
+"""A moderator with one of these names is shown as I(name), so that a summary's rows stay distinct."""
 
 
 class Terms:
@@ -78,6 +79,7 @@ class Terms:
         """The columns that empty cells make redundant, each with the combination that gives it."""
 
     def _frame(self, data: MetaData) -> pd.DataFrame:
+        """The formula's variables for the fitted rows, under the names that it uses."""
         columns = {
             name: self._errors[name].at(data.standard_errors) if column is None else data._table[column]
             for name, column in self.columns.items()
@@ -85,6 +87,7 @@ class Terms:
         return pd.DataFrame(columns, index=data._table.index)
 
     def _evaluator(self, frame: pd.DataFrame, dates: dict[str, DateColumn]) -> Factors:
+        """An evaluator of factors on these variables."""
         values = {}
         for name, column in frame.items():
             roles = self._roles[name]
@@ -102,6 +105,7 @@ class Terms:
         return Factors(values.__getitem__, self._memory)
 
     def fit(self, data: MetaData) -> tuple[tuple[str, ...], np.ndarray]:
+        """Make the design matrix and its columns' names, and remember what is needed to make new rows like it."""
         frame = self._frame(data)
         self._numeric = {name for name, column in frame.items() if pd.api.types.is_numeric_dtype(column)}
         for name, column in self.columns.items():
@@ -125,13 +129,13 @@ class Terms:
         for term, indices in self._spec.term_indices.items():
             if not indices:
                 raise DataError(f"The term {str(term)!r} has one value in every row, so it is collinear. Remove it.")
-        self.notices += [notice.replace("In the filter", "In the formula") for notice in evaluate.notices]
+        self.notices += evaluate.notices
         self.notices += [
             f"Column {name!r} holds dates, such as {self.dates[name].example}. It is fitted as a trend in years; "
-            f"write C({name}) for a category a date."
+            f"write C({name}) for one category per date."
             for name in evaluate.trends
         ]
-        self._note_lone_conditions()
+        self._note_conditions_without_margin()
         matrix = np.array(matrix, dtype=float)
         if (bad := _undefined(matrix)).any():
             raise DataError(
@@ -157,16 +161,20 @@ class Terms:
         return [self._described(term, ()) for term in self._formula if str(term) != "1"]
 
     def _described(self, term: Any, columns: tuple[str, ...]) -> Term:
+        """One of formulaic's terms as a `Term`."""
         factors = {part.expr: self._factors[part.expr] for part in term.factors if part.expr in self._factors}
         used = [(self.columns[name] or "se", role) for node in factors.values() for name, role in uses(node)]
         typed = ":".join(as_typed(name, node) for name, node in factors.items())
-        sources, categories = (name for name, _ in used), (name for name, role in used if role == "categories")
-        return Term(":".join(factors), columns, frozenset(factors), frozenset(sources), frozenset(categories), typed)
+        sources = frozenset(name for name, _ in used)
+        categories = frozenset(name for name, role in used if role == "categories")
+        return Term(":".join(factors), columns, frozenset(factors), sources, categories, typed)
 
     def _inspect(self, name: str, column: pd.Series, data: MetaData) -> None:
+        """Record a column's dates and range, and add notices about values that look mistaken."""
         dates = data._dates.column(column)
         if self._roles[name] == {"categories"}:
-            self._date_categories |= {name: dates} if dates and not dates.doubt else {}
+            if dates and not dates.doubt:
+                self._date_categories[name] = dates
         elif dates is not None:
             self.dates[name] = dates
             self.notices += dates.notices
@@ -179,8 +187,11 @@ class Terms:
                 f"separately: {alike}."
             )
 
-    def _note_lone_conditions(self) -> None:
-        """To R a condition is two categories, and to Stata a number. They agree only beside the term without it."""
+    def _note_conditions_without_margin(self) -> None:
+        """Add a notice for each condition whose term is in the formula without the same term less the condition.
+
+        R takes a condition as two categories, and Stata as a number. They agree only if that lower term is there.
+        """
         terms = [{part.expr for part in term.factors} - {"1"} for term in self._formula]
         for term in terms:
             self.notices += [
@@ -191,10 +202,13 @@ class Terms:
             ]
 
     def _leave_out_empty_cells(self, matrix: np.ndarray, values: dict[str, Any]) -> None:
-        """An interaction of categories has a column for every combination, also for those that no row has."""
+        """Mark the columns that empty cells make redundant.
+
+        An interaction of categories has a column for every combination, also for those that no row has.
+        """
         for term, indices in self._spec.term_indices.items():
             empty = _empty_cells({part.expr: values[part.expr] for part in term.factors if part.expr in values})
-            if empty and (redundant := {k: loads for k, loads in dependencies(matrix).items() if k in indices}):
+            if empty and (redundant := {k: weights for k, weights in dependencies(matrix).items() if k in indices}):
                 self._left_out |= redundant
                 self.notices.append(
                     f"No row has {listing(empty, 6)}. So {str(term)!r} has {counted(len(redundant), 'coefficient')} "
@@ -203,6 +217,7 @@ class Terms:
 
     @contextmanager
     def _evaluating(self) -> Iterator[None]:
+        """Silence formulaic's warnings, and turn its errors into a `DataError`."""
         try:
             with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
                 warnings.simplefilter("error", DataMismatchWarning)
@@ -216,12 +231,16 @@ class Terms:
             raise DataError(f"The formula {self.text!r} cannot be evaluated: {error}") from error
 
     def _materialise(self, spec: Any, values: dict[str, Any], n_rows: int) -> Any:
+        """Have formulaic make the matrix from factors that are already evaluated."""
         with self._evaluating():
             rows = pd.DataFrame(index=pd.RangeIndex(n_rows))
             return spec.get_model_matrix(rows, context=values, na_action="ignore", output="numpy")
 
     def _why_undefined(self, frame: pd.DataFrame, bad: np.ndarray) -> str:
-        """Name the values at fault, and no rows: those of a marginal mean are copies of fitted rows that are sound."""
+        """The message for new rows at which a term is undefined.
+
+        It names the values at fault and no rows, since those of a marginal mean are copies of sound fitted rows.
+        """
         row = int(bad.any(axis=1).argmax())
         faulty = [term for term, positions in self._spec.term_indices.items() if bad[row, list(positions)].any()]
         term = min(faulty, key=lambda term: len(term.factors))
@@ -237,6 +256,7 @@ class Terms:
         return f"Nothing can be predicted at {setting}, where {str(term)!r} is infinite or undefined. {advice}"
 
     def _rows(self, frame: pd.DataFrame, dates: dict[str, DateColumn]) -> np.ndarray:
+        """The design rows for these variables, with NaN for a row in an empty cell."""
         evaluate = self._evaluator(frame, dates)
         with self._evaluating():
             values = {name: evaluate.for_formulaic(node)[0] for name, node in self._factors.items()}
@@ -244,8 +264,8 @@ class Terms:
         if (bad := _undefined(matrix)).any():
             raise DataError(self._why_undefined(frame, bad))
         outside = np.zeros(len(matrix), dtype=bool)
-        for column, loads in self._left_out.items():
-            outside |= np.abs(matrix @ loads - matrix[:, column]) > 1e-6 * (np.abs(matrix) @ np.abs(loads))
+        for column, weights in self._left_out.items():
+            outside |= np.abs(matrix @ weights - matrix[:, column]) > 1e-6 * (np.abs(matrix) @ np.abs(weights))
         matrix[outside] = np.nan
         return np.delete(matrix, list(self._left_out), axis=1)
 
@@ -300,10 +320,12 @@ def _empty_cells(factors: dict[str, Any]) -> list[str]:
 
 
 def _undefined(matrix: np.ndarray) -> np.ndarray:
+    """Which entries are NaN, infinite or too large to compute with."""
     return ~(np.abs(matrix) < 1e100)
 
 
 def _given(new: pd.DataFrame, name: str, numeric: bool) -> pd.Series:
+    """A moderator's column in new rows, checked to be complete and of the type that was fitted."""
     values = new[find_column(name, list(new.columns), "the prediction")].reset_index(drop=True)
     values = values if values.dtype.kind in "iuf" else values.astype(object)
     values = type_column(values, NumberStyle(new, "."))[0] if numeric else as_text(values)
@@ -315,6 +337,7 @@ def _given(new: pd.DataFrame, name: str, numeric: bool) -> pd.Series:
 
 
 def _check_columns(columns: int, rows: int) -> None:
+    """Refuse a design matrix that is too large."""
     remedy = "Use fewer moderators, and check that no column of numbers is being taken for categories."
     check_limit(columns, MAX_MODEL_COLUMNS, "model columns", remedy)
     check_limit(columns * rows, MAX_MODEL_CELLS, "model cells (rows times columns)", remedy)

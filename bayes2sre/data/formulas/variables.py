@@ -15,8 +15,8 @@ from bayes2sre.data.cells.layout import label_text
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.formulas.settings import is_categorical, moderators_of
 
-_MOST_CATEGORIES = 12
-_MOST_OUTSIDE_FORMULA = 60
+_MAX_CATEGORIES = 12
+_MAX_OUTSIDE_FORMULA = 60
 _MAX_FACTOR_CATEGORIES = 40
 
 
@@ -90,19 +90,20 @@ def factors_of(design: Design) -> list[RankedFactor]:
 
 
 def variables_of(design: Design) -> list[Variable]:
-    """The formula's moderators in the table's order, `se` if it is read at 0, and then the table's other columns."""
+    """The variables to compare: the formula's moderators, `se` if it is read at 0, and the table's other columns."""
     data = design.data
     used = [name for name in data._table if name in moderators_of(design)]
     inside = [variable for name in used for variable in _as_variables(design, name, True)]
     if design.reads_at_zero_se:
         inside.append(Variable("se", data.standard_errors))
     taken = {*used, "se", *(name for role, name in data._roles.items() if role != "n")}
-    others = [name for name in data._table if name not in taken][:_MOST_OUTSIDE_FORMULA]
+    others = [name for name in data._table if name not in taken][:_MAX_OUTSIDE_FORMULA]
     outside = [variable for name in others for variable in _as_variables(design, name, False)]
-    return inside + sorted(outside, key=lambda variable: not variable.is_whole_column)[:_MOST_OUTSIDE_FORMULA]
+    return inside + sorted(outside, key=lambda variable: not variable.is_whole_column)[:_MAX_OUTSIDE_FORMULA]
 
 
 def _as_variables(design: Design, name: str, in_formula: bool) -> list[Variable]:
+    """A column as one numeric variable or as dummies; none if it is constant, has gaps or has many categories."""
     column = design.data._table[name]
     count = column.nunique()
     if count < 2 or column.isna().any():
@@ -110,7 +111,7 @@ def _as_variables(design: Design, name: str, in_formula: bool) -> list[Variable]
     if pd.api.types.is_numeric_dtype(column):
         values = column.to_numpy(float)
         return [Variable(name, values, in_formula)] if np.abs(values).max() < 1e50 else []
-    if count > _MOST_CATEGORIES:
+    if count > _MAX_CATEGORIES:
         return []
     codes, categories = pd.factorize(column, sort=True)
     return [
@@ -119,8 +120,13 @@ def _as_variables(design: Design, name: str, in_formula: bool) -> list[Variable]
     ]
 
 
-def log_chance_of_arrangement(variable: Variable, studies: np.ndarray) -> float:
-    """The log probability that shuffling its values leaves each where it is. A study's equal values count once."""
+def log_p_of_arrangement(variable: Variable, studies: np.ndarray) -> float:
+    """The log probability that shuffling a variable leaves it unchanged. A study's equal values count once."""
     _, codes = np.unique(variable.values, return_inverse=True)
     counts = np.bincount(np.unique(studies * variable.n_values + codes) % variable.n_values)
+    return log_p_of_counts(counts)
+
+
+def log_p_of_counts(counts: np.ndarray) -> float:
+    """The log probability of one given order of values that occur this many times each."""
     return sum(math.lgamma(count + 1) for count in counts) - math.lgamma(counts.sum() + 1)
