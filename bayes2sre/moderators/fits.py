@@ -1,4 +1,4 @@
-"""From a user's arguments to the average over subsets of moderators."""
+"""The public function that averages over subsets of moderators, and its default priors."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from bayes2sre.data.hazards import naming_hazards
 from bayes2sre.data.metadata import MetaData, check_data
 from bayes2sre.errors import DataError, check_choice, unused_options
 from bayes2sre.moderators.candidates import Candidates, rarity_notices
-from bayes2sre.moderators.errors import mode_of, on_columns
+from bayes2sre.moderators.error_models import mode_of, on_columns
 from bayes2sre.moderators.inference import ENGINE_CHOICES, ModeratorInference, without_sampling_error
 from bayes2sre.moderators.result import ModeratorAverage
 from bayes2sre.moderators.space import MODEL_PRIORS, Space
@@ -45,50 +45,62 @@ def fit_moderator_average(
     random_seed: int | None = None,
     progressbar: bool | None = None,
 ) -> ModeratorAverage:
-    """Which moderators matter: a posterior averaged over every subset of the formula's terms.
+    """Find which moderators matter, by averaging the posterior over every subset of the formula's terms.
 
     `always` is a formula of terms that every model has, such as `"~ se"`. `errors="independent"` is the model of R's
     BMS package, for comparison: it ignores studies and standard errors. `model_prior` is `"uniform"` or
     `"beta-binomial"`. `dilution` discounts collinear subsets; it is on by default, except with independent errors.
-    `engine` is `"exact"` (every subset in turn), `"sample"`, or `"auto"`. The rest are as in `fit_bayes`.
+    `engine` is `"exact"` or `"enumeration"` to fit every subset, `"sample"` or `"gibbs"` for Gibbs sampling, or
+    `"auto"`. The other arguments are as in `fit_bayes`.
     """
     check_data(data)
     check_choice("errors", errors, ("three-component", "independent"))
     check_choice("model_prior", model_prior, MODEL_PRIORS)
     check_choice("engine", engine, list(ENGINE_CHOICES))
     settings = Settings(draws, tune, chains, random_seed=random_seed, progressbar=progressbar)
-    model, independent = ModelOptions(rho, within, priors, None, tails, scale), errors == "independent"
-    idle: list[Warning] = []
+    model = ModelOptions(rho, within, priors, None, tails, scale)
+    independent = errors == "independent"
+    unused: list[Warning] = []
     if independent:
         given = {"rho": rho, "within": within, "tails": tails, "scale": scale, "priors": priors}
-        idle = unused_options(fit_moderator_average, f"{option('errors', errors)} is least squares", **given)
-        data, model = data.ungrouped(), ModelOptions()
+        unused = unused_options(fit_moderator_average, f"{option('errors', errors)} fits by least squares", **given)
+        data = data.ungrouped()
+        model = ModelOptions()
     candidates = Candidates.of(data, formula, always)
     design = model.design(candidates.data, candidates.formula)
     terms = candidates.terms_in(design)
-    space = Space(
-        design, [term.name for term in terms], model_prior, not independent if dilution is None else bool(dilution)
-    )
+    if dilution is None:
+        dilution = not independent
+    space = Space(design, [term.name for term in terms], model_prior, bool(dilution))
     problem, notices = model.set_up(design)
     if not independent:
         problem, about_rho = with_proper_rho(problem, design)
-        problem, notices = _with_slabs(problem, space), notices + about_rho
+        problem = _with_slabs(problem, space)
+        notices = notices + about_rho
     elif len(design.data) < 4 or np.ptp(design.data.estimates) == 0:
-        raise DataError("Independent errors need at least four estimates, which are not all equal.")
+        raise DataError("Independent errors need at least four estimates, and they must not all be equal.")
     else:
         problem = without_sampling_error(problem)
     inference = ModeratorInference.of_space(problem, space, independent, settings, ENGINE_CHOICES[engine])
     inference.complete_sets = candidates.complete_sets
-    notices = [*candidates.notices, *rarity_notices(design, terms), *notices, *idle]
+    notices = [*candidates.notices, *rarity_notices(design, terms), *notices, *unused]
     return ModeratorAverage(design, inference, notices)._checked()
 
 
 def _with_slabs(problem: Problem, space: Space) -> Problem:
-    """A candidate that is in explains about as much, a priori, as the heterogeneity that there is without any."""
-    mean, fixed = problem.description.mean, space.columns(np.zeros(len(space), dtype=bool))
+    """Give each candidate's coefficient its default prior when included, the slab Normal(0, tau / sd(x)).
+
+    Tau is the total heterogeneity of the model without candidates. So, a priori, an included candidate explains about
+    as much variation as there is to explain.
+    """
+    mean = problem.description.mean
+    fixed = space.columns(np.zeros(len(space), dtype=bool))
     for (name, prior), always in zip(mean.priors.items(), fixed, strict=True):
         if prior.family != "Normal" or not (always or prior.values[0] == 0):
-            raise DataError(f"The prior for {name} must be Normal here, and for a candidate have a mean of 0.")
+            raise DataError(
+                f"The prior for {name} must be Normal in an average over moderators. A candidate's prior must also "
+                "have a mean of 0."
+            )
     base = on_columns(replace(problem, sample=problem.sample.canonical()[0]), fixed).marginal
     at_mode = base.constrain(mode_of(base).centre)
     tau = np.linalg.norm([at_mode[name] for name in base.description.sds])

@@ -1,7 +1,15 @@
-"""The compiled steps of the walk among subsets.
+"""The compiled steps of the Gibbs sampler over subsets of moderators.
 
-A Gram matrix has the columns and then y. Swept on the included columns, it holds their coefficients in its last column,
-minus their covariance among themselves, and in its corner what they leave unexplained.
+A Gram matrix is [X y]' inv(Sigma) [X y], with the design's columns first and y last. The sweep operator brings one
+column into the regression, or takes it out, in place. Once the included columns are swept, the matrix holds:
+
+- in its last column, their coefficients;
+- in their own rows and columns, minus the coefficients' covariance;
+- in its last diagonal entry, the residual sum of squares.
+
+With the coefficients integrated out, -2 log(marginal likelihood) is that residual plus the log determinant of the
+included block, up to a constant. The determinant is the product of the pivots, so comparing two subsets needs only the
+columns in which they differ.
 """
 
 from __future__ import annotations
@@ -16,41 +24,46 @@ from bayes2sre.core.kernels.jit import compiled
 
 @compiled
 def whiten(columns: Any, se: Any, bounds: Any, diagonal: Any, rho: Any, var_eta: Any, out: Any) -> None:
-    """Fill `out` with W such that W'W = columns' inv(Sigma) columns. Both are (rows, columns), the first all 1."""
-    along = np.empty(columns.shape[1])
+    """Fill `out` with W such that W'W = columns' inv(Sigma) columns.
+
+    Both have a row for each estimate, and the first of `columns` must be all 1. A study's covariance Sigma is
+    diag(`diagonal`) + rho se se' + var_eta 1 1'. The rows are scaled by the diagonal, and then the two terms of rank
+    one are removed in turn. The first column, as whitened so far, is the direction of the second term.
+    """
+    projection = np.empty(columns.shape[1])
     direction = np.empty(len(se))
     for g in range(len(rho)):
         start, end = bounds[g], bounds[g + 1]
         for j in range(start, end):
             scale = 1 / math.sqrt(diagonal[j])
             direction[j] = se[j] * scale
-            for k in range(len(along)):
+            for k in range(len(projection)):
                 out[j, k] = columns[j, k] * scale
-        _shrink(out, direction, start, end, rho[g], along)
+        _shrink(out, direction, start, end, rho[g], projection)
         for j in range(start, end):
             direction[j] = out[j, 0]
-        _shrink(out, direction, start, end, var_eta[g], along)
+        _shrink(out, direction, start, end, var_eta[g], projection)
 
 
 @compiled
-def _shrink(rows: Any, direction: Any, start: int, end: int, variance: float, along: Any) -> None:
-    """Multiply these rows by the inverse root of I + variance * direction direction'."""
-    length = 0.0
-    for k in range(len(along)):
-        along[k] = 0.0
+def _shrink(rows: Any, direction: Any, start: int, end: int, variance: float, projection: Any) -> None:
+    """Multiply these rows by the inverse square root of I + variance * direction direction'."""
+    squared_length = 0.0
+    for k in range(len(projection)):
+        projection[k] = 0.0
     for j in range(start, end):
-        length += direction[j] * direction[j]
-        for k in range(len(along)):
-            along[k] += direction[j] * rows[j, k]
-    factor = (1 - 1 / math.sqrt(1 + variance * length)) / length
+        squared_length += direction[j] * direction[j]
+        for k in range(len(projection)):
+            projection[k] += direction[j] * rows[j, k]
+    factor = (1 - 1 / math.sqrt(1 + variance * squared_length)) / squared_length
     for j in range(start, end):
-        for k in range(len(along)):
-            rows[j, k] -= factor * direction[j] * along[k]
+        for k in range(len(projection)):
+            rows[j, k] -= factor * direction[j] * projection[k]
 
 
 @compiled
 def _sweep(matrix: Any, size: int, k: int) -> None:
-    """Bring column k in, or take it out again."""
+    """Apply the sweep operator to column k, which brings it into the regression, or takes it out if it was in."""
     pivot = matrix[k, k]
     for i in range(size):
         if i != k:
@@ -64,9 +77,13 @@ def _sweep(matrix: Any, size: int, k: int) -> None:
 
 
 @compiled
-def _tried(matrix: Any, chosen: Any, count: int, work: Any) -> tuple[float, float]:
-    """If the chosen columns were swept: the change in the included columns' log determinant, and the new corner."""
-    chosen[count], log_determinant = len(matrix) - 1, 0.0
+def _trial_sweep(matrix: Any, chosen: Any, count: int, work: Any) -> tuple[float, float]:
+    """Sweep a copy of the first `count` chosen columns in `work`, leaving `matrix` as it is.
+
+    Returns the change in the log determinant of the included block, and the new residual sum of squares.
+    """
+    chosen[count] = len(matrix) - 1
+    log_determinant = 0.0
     for i in range(count + 1):
         for j in range(count + 1):
             work[i, j] = matrix[chosen[i], chosen[j]]
@@ -77,82 +94,106 @@ def _tried(matrix: Any, chosen: Any, count: int, work: Any) -> tuple[float, floa
 
 
 @compiled
-def _add(moments: Any, column: int, chance: float, mean: float, variance: float, corner: float, g: float) -> None:
+def _add_moments(
+    moments: Any, column: int, weight: float, mean: float, variance: float, residual: float, g: float
+) -> None:
+    """Add one column's weighted inclusion, mean and mean square to `moments`.
+
+    Under Zellner's prior, the least-squares mean and variance are first turned into those of the posterior.
+    """
     if g > 0:
-        mean, variance = mean * g / (1 + g), variance * g * (1 + g * corner) / ((1 + g) * (1 + g) * (g - 3))
-    moments[0, column] += chance
-    moments[1, column] += chance * mean
-    moments[2, column] += chance * (mean * mean + variance)
+        mean, variance = mean * g / (1 + g), variance * g * (1 + g * residual) / ((1 + g) * (1 + g) * (g - 3))
+    moments[0, column] += weight
+    moments[1, column] += weight * mean
+    moments[2, column] += weight * (mean * mean + variance)
 
 
 @compiled
 def walk(
-    gram: Any, correlations: Any, included: Any, subset: Any, space: Any, g: float, moves: Any, chances: Any, signs: Any
+    gram: Any,
+    correlations: Any,
+    included: Any,
+    subset: Any,
+    space: Any,
+    g: float,
+    moves: Any,
+    uniforms: Any,
+    signs: Any,
 ) -> np.ndarray:
-    """Metropolis steps, each of which toggles the one or two terms in a row of `moves`: (rounds, steps, 2).
+    """Update one chain's subset by Metropolis steps, with the coefficients integrated out.
 
-    Changes `subset`, leaves `gram` swept on it, and notes its `signs` after each round. Returns, for each candidate's
-    column and given the other terms, its chance of being in and its coefficient's mean and mean square, averaged over
-    the rounds. The coefficients have unit normal priors, already in `gram`, unless `g` is positive: then it is that of
-    Zellner's prior, and the number of rows.
+    `moves` has axes (round, step, 2) and names the two terms that each step toggles, or one term twice. `uniforms` has
+    a uniform draw for each step. `included` marks the columns of the starting subset. `correlations` is the matrix of
+    the dilution prior, or the identity without one. `space` is the `spans`, `needs` and `size_prior` of a `Space`.
+
+    If `g` is 0, the coefficients have standard normal priors, whose precision is already in `gram`. Otherwise they have
+    Zellner's prior with this g, which must equal the number of rows.
+
+    The function updates `subset`, leaves `gram` and `correlations` swept on it, and records the coefficients' `signs`
+    after each round. It returns three rows with an entry for each candidate's column: the probability of inclusion, and
+    the coefficient's mean and mean square. Each is conditional on the other terms, and averaged over the rounds.
     """
     spans, needs, size_prior = space
-    size, moments, members = len(gram), np.zeros((3, len(gram) - 1)), 0
-    chosen, work = np.empty(size, np.int64), np.empty((size, size))
+    size = len(gram)
+    moments = np.zeros((3, size - 1))
+    subset_size = 0
+    chosen = np.empty(size, np.int64)  # The columns that a move toggles.
+    work = np.empty((size, size))
     for k in range(size - 1):
         if included[k]:
             _sweep(gram, size, k)
             _sweep(correlations, size, k)
     for term in range(len(subset)):
-        members += subset[term]
-    for turn in range(len(moves)):
+        subset_size += subset[term]
+    for round_ in range(len(moves)):
         for step in range(moves.shape[1]):
-            first, second = moves[turn, step, 0], moves[turn, step, 1]
-            count, columns, terms, allowed = 0, 0, 0, True
+            first, second = moves[round_, step, 0], moves[round_, step, 1]
+            # Toggle the terms for now. They are toggled back below if the move is rejected.
+            count, columns_added, terms_added = 0, 0, 0
             for side in range(1 + (first != second)):
-                term = moves[turn, step, side]
+                term = moves[round_, step, side]
                 subset[term] = not subset[term]
-                terms += 1 if subset[term] else -1
+                terms_added += 1 if subset[term] else -1
                 for k in range(spans[term, 0], spans[term, 1]):
                     chosen[count] = k
-                    count, columns = count + 1, columns + (1 if subset[term] else -1)
+                    count += 1
+                    columns_added += 1 if subset[term] else -1
+            # No interaction may be in the subset without its lower-order terms.
+            allowed = True
             for other in range(len(subset)):
                 for term in (first, second):
                     if subset[term] != subset[other] and (needs[term, other] if subset[term] else needs[other, term]):
                         allowed = False
-            odds = 0.0
+            odds = 0.0  # The posterior odds of the proposed subset against the current one.
             if allowed:
-                prior = size_prior[members + terms] - size_prior[members] + _tried(correlations, chosen, count, work)[0]
-                log_determinant, corner = _tried(gram, chosen, count, work)
+                log_dilution = _trial_sweep(correlations, chosen, count, work)[0]
+                log_prior_odds = size_prior[subset_size + terms_added] - size_prior[subset_size] + log_dilution
+                log_determinant, residual = _trial_sweep(gram, chosen, count, work)
                 if g > 0:
-                    cost = columns * math.log(1 + g) + (g - 1) * math.log((1 + g * corner) / (1 + g * gram[-1, -1]))
+                    residual_ratio = (1 + g * residual) / (1 + g * gram[-1, -1])
+                    deviance_change = columns_added * math.log(1 + g) + (g - 1) * math.log(residual_ratio)
                 else:
-                    cost = log_determinant + corner - gram[-1, -1]
-                odds = math.exp(min(prior - cost / 2, 100.0))
+                    deviance_change = log_determinant + residual - gram[-1, -1]
+                odds = math.exp(min(log_prior_odds - deviance_change / 2, 100.0))
+            # A move of one term also gives that term's conditional posterior, whether or not it is accepted.
             if first == second and (allowed or not subset[first]):
-                chance = (odds if subset[first] else 1.0) / (1 + odds) / len(moves)
+                weight = (odds if subset[first] else 1.0) / (1 + odds) / len(moves)
                 for k in range(count):
+                    column = chosen[k]
                     if subset[first]:
-                        _add(moments, chosen[k], chance, work[k, count], -work[k, k], work[count, count], g)
+                        _add_moments(moments, column, weight, work[k, count], -work[k, k], work[count, count], g)
                     else:
-                        _add(
-                            moments,
-                            chosen[k],
-                            chance,
-                            gram[chosen[k], -1],
-                            -gram[chosen[k], chosen[k]],
-                            gram[-1, -1],
-                            g,
-                        )
-            # Short of certainty, or terms about which the data say nothing would flip in step for ever.
-            if chances[turn, step] < odds / max(1 + 0.1 * odds, odds + 0.1):
-                members += terms
+                        _add_moments(moments, column, weight, gram[column, -1], -gram[column, column], gram[-1, -1], g)
+            # This rule keeps detailed balance but, unlike min(1, odds), may reject at odds of 1. Otherwise the terms
+            # about which the data say nothing would all flip at every round, and the chain would be periodic.
+            if uniforms[round_, step] < odds / max(1 + 0.1 * odds, odds + 0.1):
+                subset_size += terms_added
                 for k in range(count):
                     _sweep(gram, size, chosen[k])
                     _sweep(correlations, size, chosen[k])
             else:
                 for side in range(1 + (first != second)):
-                    subset[moves[turn, step, side]] = not subset[moves[turn, step, side]]
+                    subset[moves[round_, step, side]] = not subset[moves[round_, step, side]]
         for term in range(len(subset)):
-            signs[turn, term] = subset[term] * (1 if gram[spans[term, 0], -1] > 0 else -1)
+            signs[round_, term] = subset[term] * (1 if gram[spans[term, 0], -1] > 0 else -1)
     return moments

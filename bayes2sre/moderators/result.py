@@ -31,18 +31,21 @@ class ModeratorAverage(BayesFit):
     def __init__(self, design: Design, inference: ModeratorInference, notices: Iterable[Warning] = ()) -> None:
         super().__init__(design, inference, notices)
         self.method = "Bayesian average over subsets of moderators"
-        self._space, self._search, self._complete_sets = inference.space, inference.search, inference.complete_sets
+        self._space = inference.space
+        self._search = inference.search
+        self._complete_sets = inference.complete_sets
         if inference.independent:
             self._assumptions = "independent rows with one error variance, whatever their standard errors (BMS)"
             self._predicted = "A new estimate"
 
     @property
     def inclusion(self) -> pd.DataFrame:
-        """By term: its `probability` of being in, with its Monte Carlo `error`, and its coefficient's mean and sd.
+        """Each term's inclusion `probability`, with its Monte Carlo `error`, and its coefficient's mean and sd.
 
         A term of several columns has its coefficients in `summary()` alone.
         """
-        terms, summary = self._design.term_list[1:], self.summary()
+        terms = self._design.term_list[1:]
+        summary = self.summary()
         index = pd.Index([term.name for term in terms], name="term")
         found = pd.DataFrame({"probability": self._search.inclusion, "error": self._search.error}, self._space.names)
         found = found.reindex(index).fillna({"probability": 1.0, "error": 0.0})
@@ -52,8 +55,9 @@ class ModeratorAverage(BayesFit):
 
     @property
     def models(self) -> pd.DataFrame:
-        """The best subsets, up to 500: each one's `probability`, `size` and candidate `terms`."""
-        included, names = self._search.signs != 0, np.array(self._space.names)
+        """The most probable subsets, up to 500, each with its `probability`, `size` and candidate `terms`."""
+        included = self._search.signs != 0
+        names = np.array(self._space.names)
         table = {
             "probability": self._search.probabilities,
             "size": included.sum(axis=1),
@@ -63,17 +67,22 @@ class ModeratorAverage(BayesFit):
 
     @property
     def conclusion(self) -> str:
-        chances = pd.Series(self._search.inclusion, self._space.names).sort_values(ascending=False, kind="stable")
-        favoured = [f"{name} ({share(min(chance, 0.999))})" for name, chance in chances[chances > 0.5].items()]
-        opening = f"Of {counted(len(chances), 'candidate')},"
+        """A sentence that names the candidates with a posterior inclusion probability above 50%."""
+        inclusion = pd.Series(self._search.inclusion, self._space.names).sort_values(ascending=False, kind="stable")
+        favoured = [f"{name} ({share(min(value, 0.999))})" for name, value in inclusion[inclusion > 0.5].items()]
+        opening = f"Of {counted(len(inclusion), 'candidate')},"
+        criterion = "a posterior inclusion probability above 50%"
         if not favoured:
-            nearest = f"{chances.index[0]} ({share(chances.iloc[0])})"
-            return f"{opening} none is more likely in than out; the nearest is {nearest}."
-        return f"{opening} {counted(len(favoured), 'is', 'are')} more likely in than out: {listing(favoured)}."
+            highest = f"{inclusion.index[0]} ({share(inclusion.iloc[0])})"
+            return f"{opening} none has {criterion}; the highest is that of {highest}."
+        return f"{opening} {counted(len(favoured), 'has', 'have')} {criterion}: {listing(favoured)}."
 
     @property
     def priors(self) -> dict[str, str]:
-        subsets = {"subsets": self._space.model_prior + ", times the dilution prior" * self._space.dilution}
+        """The priors in words, including those of the candidates' slopes and of the subsets."""
+        subsets = {"subsets": self._space.model_prior}
+        if self._space.dilution:
+            subsets["subsets"] += ", times the dilution prior"
         if self._inference.independent:
             return {"slopes": "Zellner's, with g = N", "Intercept and log sigma_total": "flat"} | subsets
         defaults = {
@@ -82,17 +91,20 @@ class ModeratorAverage(BayesFit):
             if name in self._space.optional and not p.stated
         }
         priors = {name: words for name, words in super().priors.items() if name not in defaults}
-        for name, prior in list(defaults.items())[:1]:
+        if defaults:  # They all share one tau, so any of them gives it.
+            name, prior = next(iter(defaults.items()))
             tau = prior.values[1] * self._design.matrix[:, self._design.names.index(name)].std(ddof=1)
             priors["a candidate's slope"] = f"Normal(0, {number(tau)} / sd(x)), if it is in (default)"
         return priors | subsets
 
     @property
     def model(self) -> NoReturn:
-        raise DataError("An average has no single PyMC model. build_model makes that of any one subset.")
+        raise DataError("An average has no single PyMC model. Call build_model with the formula of one subset.")
 
     def sample_prior(self, draws: int = 1000) -> NoReturn:
-        raise DataError("An average has no single prior. sample_prior draws from that of any one subset.")
+        raise DataError(
+            "An average has no single prior. Call the function sample_prior with the formula of one subset."
+        )
 
     def study_effects(self, level: float = 0.95) -> pd.DataFrame:
         return self._with_components().study_effects(level)
@@ -104,8 +116,12 @@ class ModeratorAverage(BayesFit):
         return self._with_components().variance_shares(level)
 
     def _with_components(self) -> BayesFit:
+        """Return this fit with the methods of `BayesFit`, provided that its errors have separate components."""
         if self._inference.independent:
-            raise DataError(f"With {option('errors', 'independent')}, true effects are not told from sampling error.")
+            raise DataError(
+                f"With {option('errors', 'independent')}, the model does not separate true effects from sampling "
+                f"error. Refit with {option('errors', 'three-component')}."
+            )
         return super()  # type: ignore[return-value]
 
     def to_dict(self, level: float | None = None) -> dict[str, Any]:
@@ -114,24 +130,26 @@ class ModeratorAverage(BayesFit):
         return super().to_dict(level) | jsonable(tables | {"conclusion": self.conclusion})
 
     def _joint_test(self, rows: np.ndarray, terms: list[Term]) -> dict[str, float]:
-        """With the `probability` that any of the terms is in."""
+        """Run the joint test, and add the posterior `probability` that any of the terms is included."""
         if len(terms) == 1 and terms[0].name in self.inclusion.index:
-            chance = self.inclusion.loc[terms[0].name, "probability"]
+            probability = self.inclusion.loc[terms[0].name, "probability"]
         else:
-            chance = (flatten(self._posterior.draws)["coefficients"] @ rows.T).any(axis=1).mean()
-        return super()._joint_test(rows, terms) | {"probability": chance}
+            probability = (flatten(self._posterior.draws)["coefficients"] @ rows.T).any(axis=1).mean()
+        return super()._joint_test(rows, terms) | {"probability": probability}
 
     def _checked(self, misfit: bool = True) -> Self:
+        """Add and emit the warnings about convergence, the priors and, if asked, misfit."""
         self._notices += self._inference.convergence_notices()
         if not self._inference.independent:
-            # The candidates' priors are meant to shrink.
+            # The candidates' priors are meant to shrink, so they count as stated and draw no warning for it.
             mean = self._description.mean
             priors = {
                 name: replace(p, stated=p.stated or name in self._space.optional) for name, p in mean.priors.items()
             }
             problem = self._problem.with_parts(mean=replace(mean, priors=priors))
             self._notices += support_notices(problem, self._design, self._posterior)
-            self._notices += self._misfit.notices(self._description) if misfit else []
+            if misfit:
+                self._notices += self._misfit.notices(self._description)
         emit(self._notices)
         return self
 
@@ -140,31 +158,34 @@ class ModeratorAverage(BayesFit):
         return self._inference.convergence
 
     def _meaning(self, name: str) -> str:
-        return (
-            "sd of the residuals" if self._inference.independent and name == "sigma_total" else super()._meaning(name)
-        )
+        if self._inference.independent and name == "sigma_total":
+            return "sd of the residuals"
+        return super()._meaning(name)
 
     def _table(self) -> pd.DataFrame:
-        """Every coefficient, under its term's probability."""
-        chances = self.inclusion["probability"]
-        by_column = {name: chances[term.name] for term in self._design.term_list[1:] for name in term.columns}
+        """The summary with each coefficient's inclusion probability, sorted from the highest down."""
+        inclusion = self.inclusion["probability"]
+        by_column = {name: inclusion[term.name] for term in self._design.term_list[1:] for name in term.columns}
         table = super()._table()
         table.insert(0, "probability", pd.Series(by_column))
-        return table.iloc[np.argsort(-table["probability"].fillna({table.index[0]: 2}).to_numpy(), kind="stable")]
+        # The intercept stays first, and the parameters without a probability stay last.
+        rank = table["probability"].fillna({table.index[0]: 2}).to_numpy()
+        return table.iloc[np.argsort(-rank, kind="stable")]
 
     def _heading(self) -> dict[str, list[str]]:
         fixed = self.inclusion.index[self.inclusion["always"]]
-        return super()._heading() | {"formula": [], "always": [f"Always in: {listing(fixed)}"] if len(fixed) else []}
+        always = [f"In every model: {listing(fixed)}"] if len(fixed) else []
+        return super()._heading() | {"formula": [], "always": always}
 
     def _blocks(self) -> list[list[str] | pd.DataFrame]:
         heading, priors, parameters, *rest = super()._blocks()
         best = [
             f"  {share(row.probability):>5}  {row.terms or '(none)'}" for row in self.models[:_BEST_SHOWN].itertuples()
         ]
-        return [heading, [self.conclusion], parameters, ["The best subsets:", *best], priors, *rest]
+        return [heading, [self.conclusion], parameters, ["The most probable subsets:", *best], priors, *rest]
 
     def _computation(self) -> list[str]:
         (line,) = super()._computation()
         if self._inference.engine == GIBBS:
-            line += f"; the Monte Carlo error of a probability is at most {self._search.error.max():.3f}"
+            line += f"; the Monte Carlo error of an inclusion probability is at most {self._search.error.max():.3f}"
         return [line]

@@ -1,1 +1,5 @@
-"""Monte Carlo studies that run the estimators users call."""
+"""Monte Carlo studies of the same estimators that users call.
+
+`study` is the entry point and `runner` does the work in parallel. `cells` says what a design must provide, and the
+other modules hold the designs.
+"""

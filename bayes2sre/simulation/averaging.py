@@ -17,11 +17,15 @@ from bayes2sre.errors import ConvergenceError
 from bayes2sre.simulation.cells import Outcomes, model_based
 
 _DRAWS = 100
-"""Its Monte Carlo error then adds under 1% to an RMSE."""
+"""Posterior draws per chain. With this many, their Monte Carlo error adds under 1% to an RMSE."""
 
 
 def corrections(sample: Sample, truth: float, nulls: Mapping[str, float], rng: np.random.Generator) -> Outcomes:
-    """`nulls` names each average that is wanted, with its prior probability of a mean of 0."""
+    """Fit the average over bias models to one sample, along with the simple mean and weighted least squares.
+
+    `nulls` names each average that is wanted, with its prior probability of a mean of 0. An average that does not
+    converge has NaN outcomes.
+    """
     rows = sample.ungrouped()
     outcomes = {name: model_based(rows, baseline(name)(rows), truth) for name in ("simple_mean", "wls")}
     base = ModelOptions(rho="estimate").problem(sample, (INTERCEPT,))

@@ -1,4 +1,4 @@
-"""The unit of a simulation: one design, and what each estimator made of its replications."""
+"""The unit of a simulation, a cell: one condition of a design, and each estimator's results in its replications."""
 
 from __future__ import annotations
 
@@ -17,37 +17,44 @@ Outcomes = dict[str, np.ndarray]
 
 
 class Cell(Protocol):
-    @property
-    def labels(self) -> dict[str, Any]: ...
+    """One condition of a simulation, which generates data sets and applies the estimators to them."""
 
     @property
-    def truth(self) -> float: ...
+    def labels(self) -> dict[str, Any]:
+        """The cell's columns in the table of results. With the name of its class, they also seed its random draws."""
+
+    @property
+    def truth(self) -> float:
+        """The true mean effect."""
 
     @property
     def part_size(self) -> int | None:
-        """Replications in one piece of work; None if they share a random design and must stay together."""
+        """The number of replications per task, or None if they share a random design and must stay together."""
 
-    def run(self, rng: np.random.Generator, replications: int) -> Outcomes: ...
+    def run(self, rng: np.random.Generator, replications: int) -> Outcomes:
+        """Simulate this many data sets, and apply each estimator to them."""
 
 
 def reported_studies(
     attempt: Callable[[], tuple[np.ndarray, np.ndarray]], count: int
 ) -> tuple[np.ndarray, np.ndarray, Groups]:
-    """The estimates, errors and groups of the first `count` attempts that report anything."""
+    """Simulate studies until `count` of them report something, and return their estimates, errors and groups."""
     studies: list[tuple[np.ndarray, np.ndarray]] = []
     while len(studies) < count:
         study = attempt()
-        studies += [study] if len(study[0]) else []
+        if len(study[0]):
+            studies.append(study)
     y, se = (np.concatenate(column) for column in zip(*studies, strict=True))
     return y, se, Groups(np.array([len(errors) for _, errors in studies]))
 
 
 def outcome(estimate: Any, se: Any, df: Any, truth: float) -> np.ndarray:
+    """Stack the estimates, their standard errors, and whether each 95% t interval covers the truth."""
     return np.array([estimate, se, np.abs(estimate - truth) <= stdtrit(df, 0.975) * se], dtype=float)
 
 
 def model_based(sample: Sample, solution: Solution, truth: float) -> np.ndarray:
-    """The first coefficient, with its model-based error."""
+    """The outcome of a solution's first coefficient, under its model-based standard error."""
     variance = solution.model_variance(sample, np.eye(solution.beta.shape[-1])[0])
     return outcome(
         solution.beta[..., 0], np.sqrt(variance) * np.ones(solution.beta.shape[:-1]), solution.model_df, truth
@@ -55,4 +62,5 @@ def model_based(sample: Sample, solution: Solution, truth: float) -> np.ndarray:
 
 
 def join(parts: list[Outcomes]) -> Outcomes:
+    """Concatenate the outcomes of several batches of replications."""
     return {name: np.column_stack([part[name] for part in parts]) for name in parts[0]}

@@ -1,4 +1,7 @@
-"""The average over bias models on studies with several estimates, under ten truths, each acted out literally."""
+"""The study of the average over bias models on dependent estimates, under ten mechanisms that generate the data.
+
+Each mechanism is simulated step by step, as authors and journals would carry it out.
+"""
 
 from __future__ import annotations
 
@@ -13,8 +16,9 @@ from bayes2sre.core.sample import Sample
 from bayes2sre.simulation.averaging import corrections
 from bayes2sre.simulation.cells import Outcomes, join, reported_studies
 
-_SIGMA_ETA, _SIGMA_MU, _RHO, _CUT = 0.15, 0.1, 0.5, 1.959964
-TRUTHS = (
+_SIGMA_ETA, _SIGMA_MU, _RHO = 0.15, 0.1, 0.5
+_CRITICAL_Z = 1.959964
+MECHANISMS = (
     "none", "search", "censor", "study", "headline", "both", "any significant", "best of three", "skewed effects",
     "errors grow with effect",
 )  # fmt: skip
@@ -22,7 +26,9 @@ TRUTHS = (
 
 @dataclass(frozen=True)
 class DependentCell:
-    story: str
+    """Studies of one to eight estimates each, reported under one of the `MECHANISMS`."""
+
+    mechanism: str
     groups: int = 60
 
     truth = 0.2
@@ -30,39 +36,43 @@ class DependentCell:
 
     @property
     def labels(self) -> dict[str, Any]:
-        return {"story": self.story}
+        return {"story": self.mechanism}
 
     def _attempt(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """What is reported of one study, which may be nothing."""
-        story, deviation = self.story, rng.normal()
-        if story == "skewed effects":
+        """Simulate one study, and return the estimates and standard errors that it reports, which may be none."""
+        mechanism = self.mechanism
+        deviation = rng.normal()
+        if mechanism == "skewed effects":  # A log-normal, standardised.
             deviation = (np.exp(deviation) - np.exp(0.5)) / np.sqrt(np.exp(2) - np.exp(1))
         se = rng.uniform(0.08, 0.35) * rng.uniform(0.8, 1.2, rng.integers(1, 9))
-        se *= np.exp(0.3 * deviation) if story == "errors grow with effect" else 1.0
+        if mechanism == "errors grow with effect":
+            se *= np.exp(0.3 * deviation)
         centre = self.truth + _SIGMA_ETA * deviation + np.sqrt(_RHO) * se * rng.normal()
+        weight = {"study": 0.5, "both": 0.4}.get(mechanism, 0.2)  # The probability of keeping an insignificant result.
 
-        def tried() -> np.ndarray:
+        def draw_estimates() -> np.ndarray:
             return rng.normal(centre, np.sqrt(_SIGMA_MU**2 + (1 - _RHO) * se**2))
 
-        def kept(y: np.ndarray, weight: float) -> np.ndarray:
-            return (y / se >= _CUT) | (rng.random(len(y)) < weight)
+        def is_kept(y: np.ndarray) -> np.ndarray:
+            return (y / se >= _CRITICAL_Z) | (rng.random(len(y)) < weight)
 
-        y, weight = tried(), {"study": 0.5, "both": 0.4}.get(story, 0.2)
-        lost = ~kept(y, weight)
-        while story in ("search", "both") and lost.any():
-            y = np.where(lost, tried(), y)
-            lost &= ~kept(y, weight)
-        for _ in range(2 * (story == "best of three")):
-            y = np.where(y / se < _CUT, np.maximum(y, tried()), y)
-        by_headline = kept(y, weight)[rng.integers(len(y))]
-        whole = {
+        y = draw_estimates()
+        lost = ~is_kept(y)
+        while mechanism in ("search", "both") and lost.any():
+            y = np.where(lost, draw_estimates(), y)
+            lost &= ~is_kept(y)
+        if mechanism == "best of three":
+            for _ in range(2):
+                y = np.where(y / se < _CRITICAL_Z, np.maximum(y, draw_estimates()), y)
+        headline_is_kept = is_kept(y)[rng.integers(len(y))]
+        study_is_kept = {
             "study": not lost.any(),
-            "headline": by_headline,
-            "both": by_headline,
-            "any significant": np.any(y / se >= _CUT) or rng.random() < weight,
+            "headline": headline_is_kept,
+            "both": headline_is_kept,
+            "any significant": np.any(y / se >= _CRITICAL_Z) or rng.random() < weight,
         }
-        shown = ~lost if story == "censor" else np.full(len(y), whole.get(story, True))
-        return y[shown], se[shown]
+        reported = ~lost if mechanism == "censor" else np.full(len(y), study_is_kept.get(mechanism, True))
+        return y[reported], se[reported]
 
     def generate(self, rng: np.random.Generator) -> Sample:
         return Sample.of_mean(*reported_studies(partial(self._attempt, rng), self.groups), _RHO)
@@ -72,4 +82,4 @@ class DependentCell:
 
 
 def dependent_cells() -> Iterator[DependentCell]:
-    return map(DependentCell, TRUTHS)
+    return map(DependentCell, MECHANISMS)

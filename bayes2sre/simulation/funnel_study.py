@@ -18,10 +18,13 @@ from bayes2sre.simulation.cells import Outcomes, model_based
 
 _SAMPLE_SIZES = np.array([30, 50, 75, 100, 200])
 _REGRESSOR_POOL = 4000
+"""The number of regressors simulated for each sample size. Each study draws its sum of squares from among them."""
 
 
 @dataclass(frozen=True)
 class FunnelCell:
+    """Independent regression studies with heterogeneity `sigma_h`, of which a percentage select for significance."""
+
     sigma_h: float
     effect: float
     percent_selected: int
@@ -38,18 +41,22 @@ class FunnelCell:
         return asdict(self)
 
     def generate(self, rng: np.random.Generator, replications: int) -> Sample:
-        """Regression slopes, drawn by their sufficient statistics. A selected study is redone until significant."""
+        """Simulate regression slopes from their sufficient statistics. A selected study is redone until significant."""
         sums_of_squares = np.array([n * rng.uniform(100, 200, (_REGRESSOR_POOL, n)).var(axis=1) for n in _SAMPLE_SIZES])
         column = np.tile(np.arange(self.estimates), replications)
-        kind, selected = column % len(_SAMPLE_SIZES), column < self.estimates * self.percent_selected / 100
+        size_index = column % len(_SAMPLE_SIZES)
+        selected = column < self.estimates * self.percent_selected / 100
         critical = stdtrit(_SAMPLE_SIZES - 2, 0.95)
-        y, se, redo = np.empty(len(column)), np.empty(len(column)), np.arange(len(column))
+        y, se = np.empty(len(column)), np.empty(len(column))
+        redo = np.arange(len(column))
         while len(redo):
-            h, df = rng.normal(0, self.sigma_h, len(redo)), _SAMPLE_SIZES[kind[redo]] - 2
-            sum_of_squares = sums_of_squares[kind[redo], rng.integers(_REGRESSOR_POOL, size=len(redo))]
-            true_se = 100 * np.sqrt((1 + h**2 / 4) / sum_of_squares)
-            y[redo], se[redo] = rng.normal(self.effect + h, true_se), true_se * np.sqrt(rng.chisquare(df) / df)
-            redo = redo[selected[redo] & (y[redo] / se[redo] < critical[kind[redo]])]
+            deviation = rng.normal(0, self.sigma_h, len(redo))
+            df = _SAMPLE_SIZES[size_index[redo]] - 2
+            sum_of_squares = sums_of_squares[size_index[redo], rng.integers(_REGRESSOR_POOL, size=len(redo))]
+            true_se = 100 * np.sqrt((1 + deviation**2 / 4) / sum_of_squares)
+            y[redo] = rng.normal(self.effect + deviation, true_se)
+            se[redo] = true_se * np.sqrt(rng.chisquare(df) / df)
+            redo = redo[selected[redo] & (y[redo] / se[redo] < critical[size_index[redo]])]
         return Sample.of_mean(y.reshape(replications, -1), se.reshape(replications, -1))
 
     def run(self, rng: np.random.Generator, replications: int) -> Outcomes:

@@ -33,9 +33,11 @@ from bayes2sre.results.samples import sample_of
 from bayes2sre.simulation.cells import Outcomes, join, model_based, outcome
 
 PAPER_RHOS = ((0.0, 0.0), (0.5, 0.0), (0.5, 0.5), (0.0, 0.5))
+"""The pairs of true and assumed rho in the paper."""
 REFERENCE = "2sre_true"
+"""The estimator that is given the true variances, against which the others' precision is measured."""
 _BASELINES = ("simple_mean", "group_means", "sampling_gls", "robumeta_corr", "robumeta_hier", "aggregate")
-_SETS_ON_A_GRID = 50
+_DATA_SETS_PER_GRID = 50
 # This bounds the change from halving the grid. The error itself is below 0.01 posterior sd.
 _GRID_TOLERANCE = 0.5
 
@@ -52,6 +54,7 @@ class Truth:
     rho: float
 
     def study(self, rng: np.random.Generator, replications: int, rho_assumed: float) -> Outcomes:
+        """Simulate data sets from this model, and apply every estimator to them under the assumed rho."""
         errors = Covariance(self.groups, self.se, self.sigma_eta**2, self.sigma_mu**2, self.rho)
         parts = []
         for some in batches(replications, self.groups.n_rows, 400_000):
@@ -64,15 +67,17 @@ class Truth:
         return join(parts)
 
     def _frequentist(self, sample: Sample, rows: slice) -> Outcomes:
+        """Apply the frequentist estimators to a slice of the simulated data sets."""
         sample = replace(sample, y=sample.y[rows])
-        knowing = replace(sample, rho=np.full(len(self.groups), self.rho))
+        with_true_rho = replace(sample, rho=np.full(len(self.groups), self.rho))
         solutions = {name: baseline(name)(sample) for name in _BASELINES}
-        solutions[REFERENCE] = TwoStage().at(knowing, self.sigma_mu, self.sigma_eta)
+        solutions[REFERENCE] = TwoStage().at(with_true_rho, self.sigma_mu, self.sigma_eta)
         solutions |= {f"2sre_{within}": TwoStage(within)(sample) for within in ("free", "equal")}
         outcomes = {name: self._clustered(sample, solution) for name, solution in solutions.items()}
         return outcomes | {"reml": model_based(sample, Likelihood()(sample), self.mean)}
 
     def _clustered(self, sample: Sample, solution: Solution) -> np.ndarray:
+        """The outcome of a solution's mean, under cluster-robust (CR1) standard errors."""
         n_groups = len(self.groups)
         variance = np.sum(
             scores(self.groups, solution.influence, sample.y - sample.fitted(solution.beta)) ** 2, axis=(1, 2)
@@ -81,11 +86,15 @@ class Truth:
 
 
 def posterior_means(sample: Sample, estimate_rho: bool, truth: float) -> np.ndarray:
-    """The exact engine under its default priors, on data sets that share a grid with others like them."""
+    """Compute the outcomes of the exact engine, under its default priors, for many data sets.
+
+    For speed, a batch of data sets shares one grid. A batch that does not converge is halved and tried again, and a
+    single data set that does not converge has NaN outcomes.
+    """
     kinds = ModelOptions(rho="estimate" if estimate_rho else 0.5).kinds(sample)
     results = np.full((3, len(sample.y)), np.nan)
     axes: list[Axis] | None = None
-    waiting = [np.arange(len(sample.y))[some] for some in batches(len(sample.y), 1, _SETS_ON_A_GRID)][::-1]
+    waiting = [np.arange(len(sample.y))[some] for some in batches(len(sample.y), 1, _DATA_SETS_PER_GRID)][::-1]
     while waiting:
         sets = waiting.pop()
         part = replace(sample, y=sample.y[sets])
@@ -94,18 +103,22 @@ def posterior_means(sample: Sample, estimate_rho: bool, truth: float) -> np.ndar
         try:
             grid = integrate(Problem(part, Description(level, between, within, correlation)), _GRID_TOLERANCE, axes)
         except ConvergenceError:
-            waiting += np.array_split(sets, 2) if len(sets) > 1 else []
+            if len(sets) > 1:
+                waiting += np.array_split(sets, 2)
             axes = None
             continue
         axes = grid.axes
         mean, sd = grid.coefficient_moments()
         below = grid.weights * ndtr((truth - grid.mean[..., 0]) / np.sqrt(grid.cov[..., 0, 0]))
-        results[:, sets] = mean[:, 0], sd[:, 0], np.abs(below.reshape(-1, len(sets)).sum(axis=0) - 0.5) <= 0.475
+        cdf_at_truth = below.reshape(-1, len(sets)).sum(axis=0)
+        results[:, sets] = mean[:, 0], sd[:, 0], np.abs(cdf_at_truth - 0.5) <= 0.475
     return results
 
 
 @dataclass(frozen=True)
 class PaperCell:
+    """One condition of the paper's design."""
+
     rho: float
     rho_assumed: float
     groups: int
@@ -121,8 +134,10 @@ class PaperCell:
         return asdict(self)
 
     def layout(self, rng: np.random.Generator) -> Truth:
+        """Draw the study sizes, standard errors and within-study sds, which all the replications share."""
         groups = Groups(rng.integers(1, self.max_per_group + 1, self.groups))
-        se, sigma_mu = rng.uniform(0.5, 5, groups.n_rows), rng.uniform(0.5, self.max_sigma_mu, self.groups)
+        se = rng.uniform(0.5, 5, groups.n_rows)
+        sigma_mu = rng.uniform(0.5, self.max_sigma_mu, self.groups)
         return Truth(groups, se, self.truth, self.sigma_eta, sigma_mu, self.rho)
 
     def run(self, rng: np.random.Generator, replications: int) -> Outcomes:
@@ -136,6 +151,8 @@ def paper_cells(rhos: Sequence[tuple[float, float]]) -> Iterator[PaperCell]:
 
 @dataclass(frozen=True)
 class CopiedCell:
+    """One condition with the studies and standard errors of a user's data."""
+
     model: Truth
     rho_assumed: float
 
@@ -155,9 +172,14 @@ class CopiedCell:
 
 
 def copied_cells(data: MetaData, rhos: Sequence[tuple[float, float]]) -> Iterator[CopiedCell]:
-    """The data's own studies and standard errors, with its REML fit at each true rho as the truth."""
+    """Make a cell for each pair of rhos from the data's studies and standard errors.
+
+    The true parameters are those of the data's REML fit at the true rho.
+    """
     design = build_design(data, "~ 1")
-    for rho, assumed in rhos if design.sizes.max() > 1 else [(0.0, 0.0)]:
+    if design.sizes.max() == 1:  # With one estimate per study, rho has no effect.
+        rhos = [(0.0, 0.0)]
+    for rho, assumed in rhos:
         sample, _ = sample_of(design, rho).canonical()
         fit = solve(data, sample, Likelihood(), "REML")
         sigma_eta, sigma_mu = (float(np.sqrt(np.ravel(variance)[0])) for variance in (fit.var_eta, fit.var_mu))

@@ -1,4 +1,4 @@
-"""Running cells in parallel, with progress and with checkpoints."""
+"""The parallel running of cells, with a progress bar and checkpoints."""
 
 from __future__ import annotations
 
@@ -22,6 +22,8 @@ from bayes2sre.simulation.cells import Cell, Outcomes, join
 
 @dataclass(frozen=True)
 class _Task:
+    """One part of a cell's replications: the unit that a worker runs and that a checkpoint stores."""
+
     cell: Cell
     part: int
     replications: int
@@ -29,10 +31,12 @@ class _Task:
 
     @property
     def _identity(self) -> bytes:
+        """A hash of the cell and the part, which seeds the task's random draws."""
         return hashlib.sha256(json.dumps([type(self.cell).__name__, self.cell.labels, self.part]).encode()).digest()
 
     @property
     def file_name(self) -> str:
+        """The name of the task's checkpoint, which changes with anything that would change its results."""
         described = self._identity + json.dumps([self.replications, self.random_seed, __version__]).encode()
         return f"{hashlib.sha256(described).hexdigest()[:24]}.npz"
 
@@ -46,6 +50,7 @@ class _Task:
 
 
 def _numbered(number: int, task: _Task) -> tuple[int, Outcomes]:
+    """Run a task, and return its number with its outcomes, since tasks finish in any order."""
     return number, task.run()
 
 
@@ -58,6 +63,7 @@ def run_cells(
     checkpoint: PathLike | None,
     progressbar: bool,
 ) -> list[Outcomes]:
+    """Run every cell and return their outcomes in order, skipping the tasks that `checkpoint` already holds."""
     from rich.console import Console
     from rich.progress import Progress
 
@@ -67,11 +73,14 @@ def run_cells(
         for part, start in enumerate(range(0, replications, cell.part_size or replications))
     ]
     folder = None if checkpoint is None else _open_folder(checkpoint)
-    done = {n: found for n, task in enumerate(tasks) if folder and (found := _restore(folder / task.file_name))}
+    done: dict[int, Outcomes] = {}
+    if folder is not None:
+        done = {number: found for number, task in enumerate(tasks) if (found := _restore(folder / task.file_name))}
     waiting = {number: task for number, task in enumerate(tasks) if number not in done}
     with Progress(console=Console(stderr=True), disable=not progressbar, redirect_stdout=False) as progress:
         bar = progress.add_task("Simulating", total=len(tasks), completed=len(done))
-        for number, outcomes in _on_dask(waiting, scheduler) if scheduler else _on_cores(waiting, workers):
+        finished = _on_dask(waiting, scheduler) if scheduler else _on_cores(waiting, workers)
+        for number, outcomes in finished:
             done[number] = outcomes
             if folder is not None:
                 with atomic_path(folder / tasks[number].file_name) as unfinished:
@@ -90,6 +99,7 @@ def _open_folder(path: PathLike) -> Path:
 
 
 def _restore(path: Path) -> Outcomes | None:
+    """Read a task's checkpoint, or return None if it is missing or damaged."""
     try:
         with path.open("rb") as stream, np.load(stream, allow_pickle=False) as stored:
             # NumPy before 2.2 has saved an argument of that name as if it were an estimator.
@@ -99,6 +109,7 @@ def _restore(path: Path) -> Outcomes | None:
 
 
 def _on_cores(tasks: dict[int, _Task], workers: int) -> Iterator[tuple[int, Outcomes]]:
+    """Run the tasks in local processes, and yield each as it finishes."""
     from joblib import Parallel, delayed
 
     parallel = Parallel(n_jobs=workers, return_as="generator_unordered", batch_size=1)
@@ -106,17 +117,21 @@ def _on_cores(tasks: dict[int, _Task], workers: int) -> Iterator[tuple[int, Outc
 
 
 def _on_dask(tasks: dict[int, _Task], address: str) -> Iterator[tuple[int, Outcomes]]:
+    """Run the tasks on a Dask cluster, and yield each as it finishes. A worker with other source code is an error."""
     try:
         from distributed import Client, as_completed
     except ImportError as error:
-        raise DataError("A Dask cluster needs the extra: pip install '.[dask]' in a checkout of bayes2sre.") from error
+        raise DataError(
+            'Running on a cluster needs Dask. In a checkout of bayes2sre, run: pip install ".[dask]"'
+        ) from error
     try:
         client = Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
         raise DataError(f"Cannot reach a Dask scheduler at {address!r}: {error}") from error
 
-    # These are sent whole, and the task stays packed until the check, since a worker's own copy may be anything.
-    def installed() -> str:
+    # A worker may have any version of the package, or none. So these two functions are local, which makes Dask send
+    # their code, and the task stays pickled until the versions have been compared.
+    def installed_version() -> str:
         import importlib.util
 
         if importlib.util.find_spec("bayes2sre") is None:
@@ -127,9 +142,9 @@ def _on_dask(tasks: dict[int, _Task], address: str) -> Iterator[tuple[int, Outco
         return f"{package.__version__} (sources {digest.hexdigest()[:8]})"
 
     def run_if_same(wanted: str, packed: bytes) -> Any:
-        return found if (found := installed()) != wanted else pickle.loads(packed)()
+        return found if (found := installed_version()) != wanted else pickle.loads(packed)()
 
-    ours = installed()
+    ours = installed_version()
     with client:
         packed = (pickle.dumps(partial(_numbered, number, task)) for number, task in tasks.items())
         futures = [client.submit(run_if_same, ours, work, pure=False) for work in packed]

@@ -1,6 +1,6 @@
-"""Every selection model on data from every mechanism.
+"""The study of every selection model on data from every mechanism.
 
-The generators here act out each story literally, by rejection, and share no code with the likelihoods.
+The generators here simulate each mechanism step by step, by rejection, and share no code with the likelihoods.
 """
 
 from __future__ import annotations
@@ -21,15 +21,19 @@ from bayes2sre.errors import ConvergenceError, caught_notices
 from bayes2sre.frequentist.fits import fit_reml
 from bayes2sre.simulation.cells import Outcomes, join, reported_studies
 
-_SIGMA_ETA, _SIGMA_MU, _RHO, _CUT = 0.15, 0.1, 0.5, 1.959964
+_SIGMA_ETA, _SIGMA_MU, _RHO = 0.15, 0.1, 0.5
+_CRITICAL_Z = 1.959964
 
 
 @dataclass(frozen=True)
 class SelectionCell:
+    """Studies of one to eight estimates each, selected for significance by one mechanism."""
+
     mechanism: str
     omega: float
+    """The probability that an insignificant estimate is kept."""
     bayesian: bool = False
-    """Fit the data's own model by NUTS, instead of every model by maximum likelihood."""
+    """Whether to fit only the true mechanism, by NUTS, instead of every mechanism by maximum likelihood."""
     groups: int = 60
 
     truth = 0.2
@@ -40,6 +44,7 @@ class SelectionCell:
         return {"mechanism": self.mechanism, "omega": self.omega, "fitted_by": "nuts" if self.bayesian else "ml"}
 
     def _one_study(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Simulate one study, and return the estimates and standard errors that it reports, which may be none."""
         se = rng.uniform(0.08, 0.35) * rng.uniform(0.8, 1.2, rng.integers(1, 9))
         y, kept = self._attempt(rng, se)
         while self.mechanism == "study" and not kept.all():
@@ -47,11 +52,12 @@ class SelectionCell:
         return y[kept], se[kept]
 
     def _attempt(self, rng: np.random.Generator, se: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Draw a study's estimates, and whether each is kept. Under "search", each is redrawn until it is."""
         centre = self.truth + rng.normal(0, _SIGMA_ETA) + np.sqrt(_RHO) * se * rng.normal()
         y, lost = np.empty(len(se)), np.ones(len(se), dtype=bool)
         while lost.any():
             y[lost] = rng.normal(centre, np.sqrt(_SIGMA_MU**2 + (1 - _RHO) * se**2))[lost]
-            lost &= (y / se < _CUT) & (rng.random(len(se)) > self.omega)
+            lost &= (y / se < _CRITICAL_Z) & (rng.random(len(se)) > self.omega)
             if self.mechanism != "search":
                 break
         return y, ~lost
@@ -61,6 +67,7 @@ class SelectionCell:
         return read(pd.DataFrame({"y": y, "se": se, "study": groups.codes}))
 
     def _fits(self, data: MetaData, seed: int) -> dict[str, Any]:
+        """Return a function that fits each model to these data, by the model's name."""
         from bayes2sre.bias.selection_ml import fit_selection_ml
 
         if self.bayesian:
@@ -74,6 +81,7 @@ class SelectionCell:
         return {"uncorrected": lambda: fit_reml(data, method="ML"), **corrected}
 
     def _outcome(self, fit: Any) -> np.ndarray:
+        """Run one of those functions and return its outcome, which is NaN if the fit does not converge."""
         try:
             row = fit().summary().loc["Intercept"]
         except ConvergenceError:

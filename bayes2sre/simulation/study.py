@@ -1,4 +1,4 @@
-"""`simulate`, and the summary of its outcomes."""
+"""The public function `simulate`, and the summary of its outcomes."""
 
 from __future__ import annotations
 
@@ -27,12 +27,21 @@ STUDIES = {"2sre": 2000, "pet-peese": 10_000, "selection": 1000, "selection-baye
 STUDIES |= {"bom": 20, "stanley": 20, "alinaghi": 20, "dependent": 100}
 """Each named study, with its default number of replications."""
 _PUBLIC = {"bom": bom_cells, "stanley": stanley_cells, "alinaghi": alinaghi_cells}
-_OWN = "own data"
-_OWN_RHOS = ((0.0, 0.5), (0.5, 0.5), (0.8, 0.5))
+_USER_DATA = "own data"
+_USER_DATA_RHOS = ((0.0, 0.5), (0.5, 0.5), (0.8, 0.5))
+"""The default pairs of true and assumed rho for a design that is copied from a user's data."""
+_PRINTED_COLUMNS = (
+    "bias", "bias_mcse", "sd", "rmse", "rmse_jackknife", "relative_sd", "relative_sd_mcse", "coverage", "coverage_mcse",
+    "failed",
+)  # fmt: skip
+_PRINTED_LABELS = {"story": "mechanism"}
+"""The names under which a cell's labels are printed, where they differ from those in the table."""
 
 
 @dataclass(repr=False)
 class SimulationResult(Printable):
+    """The bias, precision and coverage of each estimator in each condition of a simulation."""
+
     table: pd.DataFrame
     """A row for each cell and estimator. Each figure's Monte Carlo error follows it, as `*_mcse`."""
     study: str
@@ -40,44 +49,46 @@ class SimulationResult(Printable):
     random_seed: int
 
     def summary(self) -> pd.DataFrame:
-        """The precision studies (by pair of rhos) and the public ones averaged over designs; others as they are."""
+        """Summarise the table by estimator.
+
+        The precision studies ("2sre" and your own data) are averaged over their conditions for each pair of rhos. The
+        public designs are averaged too, for each structure of effects. The other studies keep a row for each condition.
+        """
         table = self.table
         labels = list(table.columns[: table.columns.get_loc("estimator") + 1])
         if "relative_sd" not in table and self.study not in _PUBLIC:
             return table.set_index(labels)
         kept = [name for name in ("rho", "rho_assumed", "structure", "estimator") if name in table]
         grouped = table.groupby(kept, sort=False)[list(table.columns[len(labels) :])]
-        means, errors = grouped.mean(), grouped.agg(lambda column: np.sqrt(np.sum(column**2)) / len(column))
+        means = grouped.mean()
+        errors = grouped.agg(lambda column: np.sqrt(np.sum(column**2)) / len(column))
         return means.assign(**errors.filter(like="_mcse"), failed=grouped.sum()["failed"])
 
     def _blocks(self) -> list[list[str] | pd.DataFrame]:
-        heading = [f"Simulation: {self.study}, {self.replications:,} replications a cell, seed {self.random_seed}"]
+        heading = [
+            f"Simulation: {self.study}, {self.replications:,} replications per condition, seed {self.random_seed}"
+        ]
         if self.study == "pet-peese":
             cells = ["sigma_h", "effect", "percent_selected"]
             means = self.table.pivot_table("mean", cells, "estimator", sort=False).round(3).reset_index()
             return [[*heading, "Mean of each estimator"], means.set_index("sigma_h")]
         summary = self.summary()
         if "relative_sd" in summary:
-            heading.append(f"relative_sd is the ratio of sds to {REFERENCE}, which knows the true variances")
-        wanted = (
-            "bias",
-            "bias_mcse",
-            "sd",
-            "rmse",
-            "rmse_jackknife",
-            "relative_sd",
-            "relative_sd_mcse",
-            "coverage",
-            "coverage_mcse",
-            "failed",
-        )
-        blocks: list[list[str] | pd.DataFrame] = [heading]
+            heading.append(
+                f"relative_sd is an estimator's sd divided by that of {REFERENCE}, which uses the true variances."
+            )
         if self.study in _PUBLIC:
-            heading.append("Means over the conditions. rmse_jackknife allows for the low bias of an RMSE from few runs")
+            heading.append(
+                "The figures are means over the conditions. rmse_jackknife corrects the downward bias of an RMSE from "
+                "few replications."
+            )
+        printed = summary[[name for name in _PRINTED_COLUMNS if name in summary]]
         if not (names := summary.index.names[:-1]):
-            return [heading, summary[[name for name in wanted if name in summary]]]
-        for values, part in summary[[name for name in wanted if name in summary]].groupby(names, sort=False):
-            blocks += [[", ".join(f"{n} = {v}" for n, v in zip(names, values, strict=True))], part.droplevel(names)]
+            return [heading, printed]
+        blocks: list[list[str] | pd.DataFrame] = [heading]
+        for values, part in printed.groupby(names, sort=False):
+            labels = [f"{_PRINTED_LABELS.get(name, name)} = {value}" for name, value in zip(names, values, strict=True)]
+            blocks += [[", ".join(labels)], part.droplevel(names)]
         return blocks
 
     def to_dict(self) -> dict[str, Any]:
@@ -96,7 +107,7 @@ def simulate(
     checkpoint: PathLike | None = None,
     progressbar: bool | None = None,
 ) -> SimulationResult:
-    """Bias, precision and coverage of the estimators.
+    """Measure the bias, precision and coverage of the estimators by Monte Carlo simulation.
 
     `study` is `"2sre"`, `"pet-peese"`, `"selection"` or `"selection-bayes"`; for the average over bias models, `"bom"`,
     `"stanley"`, `"alinaghi"` or `"dependent"`; or your own data, whose studies and standard errors are then copied.
@@ -104,16 +115,16 @@ def simulate(
     spread over `workers` cores (by default all), or over the Dask cluster at `scheduler`. Finished cells are kept in
     the folder `checkpoint`, and the same call resumes from there.
     """
-    name = _OWN if isinstance(study, MetaData) else study
+    name = _USER_DATA if isinstance(study, MetaData) else study
     if not isinstance(study, MetaData):
         check_choice("study", study, list(STUDIES))
     replications = STUDIES.get(name, 2000) if replications is None else replications
-    for option, value, least in (("replications", replications, 2), ("random_seed", random_seed, 0)):
-        check_count(option, value, least)
+    check_count("replications", replications, 2)
+    check_count("random_seed", random_seed, 0)
     if workers is not None:
         check_count("workers", workers, 1)
     if scheduler:
-        emit(unused_options(simulate, "the Dask cluster decides that", workers=workers))
+        emit(unused_options(simulate, "the Dask cluster sets the number of workers", workers=workers))
     cells = _cells(study, rho)
     shown = stderr_is_terminal() if progressbar is None else progressbar
     outcomes = run_cells(cells, int(replications), int(random_seed), workers or -1, scheduler, checkpoint, shown)
@@ -122,9 +133,12 @@ def simulate(
 
 
 def _cells(study: str | MetaData, rho: Any) -> Sequence[Cell]:
+    """List the cells of a study, after checking the pairs of rho."""
     if rho is not None:
         if not (isinstance(study, MetaData) or study == "2sre"):
-            raise DataError(f"The study {study!r} takes no {option_name('rho')}.")
+            raise DataError(
+                f"The study {study!r} takes no {option_name('rho')}, which is only for '2sre' and for your own data."
+            )
         if np.ndim(rho) != 2 or np.shape(rho)[1] != 2:
             raise DataError(
                 f"{option_name('rho')} takes pairs of a true and an assumed value, such as "
@@ -132,21 +146,25 @@ def _cells(study: str | MetaData, rho: Any) -> Sequence[Cell]:
             )
         rho = list(dict.fromkeys((check_rho(true), check_rho(assumed)) for true, assumed in rho))
     if isinstance(study, MetaData):
-        return list(copied_cells(study, rho or _OWN_RHOS))
+        return list(copied_cells(study, rho or _USER_DATA_RHOS))
     if study == "2sre":
         return list(paper_cells(rho or PAPER_RHOS))
-    plain: dict[str, Any] = {"pet-peese": funnel_cells, "dependent": dependent_cells, **_PUBLIC}
-    return list(plain[study]() if study in plain else selection_cells(study == "selection-bayes"))
+    if study in ("selection", "selection-bayes"):
+        return list(selection_cells(bayesian=study == "selection-bayes"))
+    designs: dict[str, Any] = {"pet-peese": funnel_cells, "dependent": dependent_cells, **_PUBLIC}
+    return list(designs[study]())
 
 
 def summarise(cell: Cell, outcomes: Outcomes) -> list[dict[str, Any]]:
+    """Summarise one cell's outcomes as a row for each estimator. Failed replications are counted and left out."""
     rows = []
     for name, values in outcomes.items():
         fitted = np.isfinite(values).all(axis=0)
         row = {**cell.labels, "estimator": name, "failed": int(np.sum(~fitted))}
         if fitted.sum() > 1:
             estimates, errors, covered = values[:, fitted]
-            squares, deviations = (estimates - cell.truth) ** 2, (estimates - estimates.mean()) ** 2
+            squares = (estimates - cell.truth) ** 2
+            deviations = (estimates - estimates.mean()) ** 2
             sd, rmse = estimates.std(ddof=1), np.sqrt(squares.mean())
             row |= {
                 "mean": estimates.mean(),
@@ -163,20 +181,24 @@ def summarise(cell: Cell, outcomes: Outcomes) -> list[dict[str, Any]]:
             }
             if REFERENCE in outcomes:
                 reference = outcomes[REFERENCE][0, fitted]
-                other = (reference - reference.mean()) ** 2
-                ratio = np.sqrt(deviations.mean() / other.mean())
+                reference_deviations = (reference - reference.mean()) ** 2
+                ratio = np.sqrt(deviations.mean() / reference_deviations.mean())
                 # Both sds come from the same data sets, so the ratio is far more precise than either.
-                paired = _error_of_mean(deviations / deviations.mean() - other / other.mean())
+                paired = _error_of_mean(
+                    deviations / deviations.mean() - reference_deviations / reference_deviations.mean()
+                )
                 row |= {"relative_sd": ratio, "relative_sd_mcse": ratio * paired / 2}
         rows.append(row)
     return rows
 
 
 def _jackknifed_root(squares: np.ndarray) -> float:
+    """The root of a mean of squares, with the jackknife's correction for its downward bias."""
     count = len(squares)
     without_each = np.sqrt(np.maximum(squares.sum() - squares, 0) / (count - 1))
     return float(count * np.sqrt(squares.mean()) - (count - 1) * without_each.mean())
 
 
 def _error_of_mean(values: np.ndarray) -> float:
+    """The Monte Carlo standard error of a mean over replications."""
     return float(values.std(ddof=1) / np.sqrt(len(values)))

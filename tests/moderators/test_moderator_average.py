@@ -17,7 +17,7 @@ NESTED = "~ arm + pubstatus * year"
 QUICK = {"draws": 100, "tune": 50, "random_seed": 0}
 
 
-def chances(data, formula, **options):
+def inclusion_probabilities(data, formula, **options):
     return b2.fit_moderator_average(data, formula, **{"random_seed": 0} | options).inclusion["probability"]
 
 
@@ -25,7 +25,7 @@ def test_independent_errors_are_bms(assink):
     table = b2.fit_moderator_average(assink, FIVE, errors="independent").inclusion
     for ours, theirs in (("probability", "pip_uniform"), ("estimate", "mean_uniform"), ("se", "sd_uniform")):
         assert table[ours].tolist() == pytest.approx(BMS[theirs], abs=1e-6)
-    beta_binomial = chances(assink, FIVE, errors="independent", model_prior="beta-binomial")
+    beta_binomial = inclusion_probabilities(assink, FIVE, errors="independent", model_prior="beta-binomial")
     assert beta_binomial.tolist() == pytest.approx(BMS["pip_beta_binomial"], abs=1e-7)
 
 
@@ -41,7 +41,9 @@ def test_enumeration_against_dense_matrices():
         evidence[x, w] += np.exp(-(np.linalg.slogdet(covariance)[1] + distance) / 2)
     evidence[1, 1] *= 1 - frame.x.corr(frame.w) ** 2
     expected = np.array([evidence[1].sum(), evidence[:, 1].sum()]) / evidence.sum()
-    assert chances(b2.read(frame), "~ x + w", priors=priors).tolist() == pytest.approx(expected, abs=1e-3)
+    assert inclusion_probabilities(b2.read(frame), "~ x + w", priors=priors).tolist() == pytest.approx(
+        expected, abs=1e-3
+    )
 
 
 @pytest.mark.parametrize(
@@ -63,6 +65,7 @@ def test_the_sampler_agrees_with_enumeration(options):
     assert gaps.abs().max(axis=None) < 0.15
     models = [fit.models.set_index("terms")["probability"] for fit in (exact, sampled)]
     assert models[0].sub(models[1], fill_value=0).abs().max() < 0.02
+    assert (exact.engine, sampled.engine) == ("enumeration", "gibbs")
     assert len(models[0]) == 10
     assert all("pubstatus + year" in terms for each in models for terms in each.index if ":" in terms)
     assert not [text for text in sampled.warnings if "chains" in text]
@@ -78,14 +81,17 @@ def test_free_with_t_against_the_evidences_of_both_models():
     )
     slopes = b2.fit_bayes(data, "~ x", draws=10_000, **options).idata.posterior["beta"].values
     factor = 1 / (0.2 * np.sqrt(2 * np.pi)) / (np.mean(np.abs(slopes) < 0.015) / 0.03)
-    assert chances(data, "~ x", **options).item() == pytest.approx(factor / (1 + factor), abs=0.02)
+    assert inclusion_probabilities(data, "~ x", **options).item() == pytest.approx(factor / (1 + factor), abs=0.02)
 
 
 def test_noise_is_refused_and_an_effect_is_found():
     frame, rng = random_frame(0, 60, 20, sigma_eta=1.0), np.random.default_rng(0)
     dummies = {f"d{k}": (rng.random(60) < 0.5)[pd.factorize(frame.study)[0]] for k in range(16)}
     data, formula = b2.read(frame.assign(**dummies, y=frame.y + 2 * dummies["d0"])), f"~ {' + '.join(dummies)}"
-    ours, theirs = chances(data, formula, **QUICK), chances(data, formula, errors="independent", **QUICK)
+    ours, theirs = (
+        inclusion_probabilities(data, formula, **QUICK),
+        inclusion_probabilities(data, formula, errors="independent", **QUICK),
+    )
     assert ours["d0"] > 0.99
     assert (ours[1:] > 0.5).sum() <= 1 < 3 <= (theirs[1:] > 0.5).sum()
 
@@ -105,7 +111,7 @@ def test_an_untidy_list_gets_notices(untidy):
     assert list(untidy.inclusion.index) == ["se", "b", "c", "year", "gap", "C(region)"]
     assert untidy.data.n_estimates == 96
     text = " ".join(untidy.warnings)
-    notices = ["'a', 'b', 'c' add up to 1", "'flat' has one value", "'word' has one", "'year', 'twice' determine"]
+    notices = ["'a', 'b', 'c' add up to 1", "'flat' has one value", "'word' has one", "'year', 'twice' are perfectly"]
     assert all(words in text for words in [*notices, "'sparse' has no value in 81", "Dropped 4 rows"])
     with pytest.warns(b2.InferenceWarning, match=r"nearly constant.*\(2 rows"):
         b2.fit_moderator_average(with_levels(), "~ I(row < 3)")
@@ -133,8 +139,26 @@ def test_it_is_a_bayesian_fit(untidy, assink, tmp_path):
         slopes = fit.idata.posterior["beta"].sel(term="year").values
         assert np.mean(slopes != 0) == pytest.approx(fit.test("year")["probability"], abs=0.08)
     assert len(untidy.study_effects()) == untidy.data.n_groups
-    with pytest.raises(b2.DataError, match="not told from sampling error"):
+    with pytest.raises(b2.DataError, match="does not separate true effects from sampling error"):
         others[0].study_effects()
+
+
+@pytest.mark.parametrize(("asked", "reported"), [("exact", "enumeration"), ("sample", "gibbs")])
+def test_the_reported_engine_can_be_passed_in_again(assink, cli, asked, reported):
+    first = b2.fit_moderator_average(assink, FIVE, errors="independent", engine=asked, **QUICK)
+    assert first.engine == reported
+    again = b2.fit_moderator_average(assink, FIVE, errors="independent", engine=first.engine, **QUICK)
+    assert again.to_dict() == first.to_dict()
+    options = ["--formula", FIVE, "--errors", "independent", "--draws", 100, "--tune", 50, "--seed", 0]
+    assert cli("moderators", "example:assink2016", *options, "--engine", reported, "--json").json == first.to_dict()
+
+
+def test_the_conclusion_names_the_probable_moderators(assink):
+    fit = b2.fit_moderator_average(assink, FIVE, errors="independent")
+    named = [name for name in fit.inclusion.index if f" {name} (" in fit.conclusion]
+    assert named == list(fit.inclusion.index[np.array(BMS["pip_uniform"]) > 0.5])
+    noise = b2.fit_moderator_average(with_levels(), "~ arm", errors="independent")
+    assert "none has a posterior inclusion probability above 50%; the highest is that of arm" in noise.conclusion
 
 
 def test_short_chains_warn(assink):
@@ -146,7 +170,8 @@ def test_units_and_order_do_not_matter(assink):
     frame = assink.frame[::-1].assign(yi=lambda f: 1e4 * f.yi + 7, vi=lambda f: 1e8 * f.vi, year=lambda f: f.year / 50)
     for engine in ("exact", "sample"):
         before, after = (
-            chances(data, "~ year + pubstatus", engine=engine, **QUICK) for data in (assink, b2.read(frame))
+            inclusion_probabilities(data, "~ year + pubstatus", engine=engine, **QUICK)
+            for data in (assink, b2.read(frame))
         )
         assert after.tolist() == pytest.approx(before.tolist(), abs=1e-3 if engine == "exact" else 0.05)
 

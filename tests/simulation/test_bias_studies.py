@@ -38,6 +38,13 @@ def test_a_public_study_is_summarised_over_its_conditions(monkeypatch):
     assert "rmse_jackknife" in str(result)
 
 
+def test_the_mechanism_is_printed_by_that_name_and_keeps_its_column():
+    rows = study.summarise(DependentCell("search"), {"wls": np.random.default_rng(0).random((3, 5))})
+    result = b2.SimulationResult(pd.DataFrame(rows), "dependent", 5, 0)
+    assert "mechanism = search" in str(result)
+    assert result.to_dict()["table"][0]["story"] == "search"
+
+
 def test_the_average_corrects_both_stages():
     outcomes = DependentCell("both").run(np.random.default_rng(0), 4)
     assert outcomes["simple_mean"][0].mean() - 0.2 > 0.08
