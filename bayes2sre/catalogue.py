@@ -22,10 +22,12 @@ WORST_CASE = "Worst case"
 
 @dataclass(frozen=True)
 class Method:
+    """An estimator or correction: how to call it, what it needs, and how it is named in each place."""
+
     name: str | None
-    """For `--method`."""
+    """Its name for `--method`, or None if it is only a row of `publication_bias`."""
     function: str
-    """A public function, which takes the data and `options`."""
+    """The name of the public function that fits it, which takes the data and `options`."""
     options: Mapping[str, Any] = field(default_factory=dict)
     row: str | None = None
     """Its label in `publication_bias`, whose rows are in the order of this list."""
@@ -34,27 +36,34 @@ class Method:
     term: str | None = None
     """A funnel term to add to the formula."""
     mechanism: str | None = None
-    """Of the selection model that it is given."""
+    """For a selection model, the mechanism of the `StepSelection` that it is given."""
     allows_dependence: bool = True
+    """Whether its interval allows for dependence between the estimates of one study."""
     title: str = ""
+    """For a method of `fit_baseline`, the heading of its printed fit."""
     solver: str = ""
     """For a method of `fit_baseline`, the path of its function within the package."""
     family: str = ""
+    """The heading under which `publication_bias` prints it."""
     cited_as: str = ""
     """The words for it in the report's methods paragraph. Variants of one method share them."""
     printed_as: str = ""
     """A clearer label to print in place of `row`, which stays in tables and JSON since users' code relies on it."""
 
     def load(self) -> Callable[..., Any]:
+        """Import the public function that fits it."""
         return getattr(importlib.import_module("bayes2sre"), self.function)
 
 
 def _baseline(name: str, title: str, solver: str = "", rho: bool = False) -> Method:
-    needs, path = ("formula", "rho") if rho else ("formula",), f"frequentist.baselines.{solver or name}"
+    """A conventional estimator of `fit_baseline`. `solver` is its function, where that is not called `name`."""
+    needs = ("formula", "rho") if rho else ("formula",)
+    path = f"frequentist.baselines.{solver or name}"
     return Method(name, "fit_baseline", {"method": name}, None, needs, title=title, solver=path)
 
 
 def _correction(name: str, title: str, row: str, solver: str, *needs: str, cited_as: str) -> Method:
+    """A correction for publication bias that is a method of `fit_baseline`."""
     options, path = {"method": name}, f"bias.{solver}"
     return Method(name, "fit_baseline", options, row, needs, title=title, solver=path, cited_as=cited_as)
 

@@ -14,11 +14,12 @@ from bayes2sre.errors import DataError, check_choice, unused_options
 from bayes2sre.frequentist.degeneracy import variance_notices
 from bayes2sre.frequentist.result import FrequentistFit, assemble, finish, solve
 from bayes2sre.frequentist.solution import Estimator, mirrored
-from bayes2sre.frequentist.uncertainty import idle_resampling
+from bayes2sre.frequentist.uncertainty import unused_resampling_options
 from bayes2sre.results.samples import describe_rho, idle_when_ungrouped, sample_of
 
 
 def baseline(name: str) -> Estimator:
+    """The estimator behind a `method` of `fit_baseline`, as a function from a `Sample` to a `Solution`."""
     module, _, function = BASELINES[name].solver.rpartition(".")
     return getattr(importlib.import_module(f"bayes2sre.{module}"), function)
 
@@ -58,8 +59,8 @@ def fit_baseline(
     solution = solve(design.data, sample, estimator, title)
     if len(solution.sample(sample).y) < len(sample.y):
         error = "the standard error of the row nearest to it" if method == "stem" else "its median standard error"
-        details.append(f"Each study enters by its median estimate and {error}")
-    notices = idle_resampling(fit_baseline, vcov, replicates=replicates, random_seed=random_seed)
+        details.append(f"Each study is represented by its median estimate and {error}")
+    notices = unused_resampling_options(fit_baseline, vcov, replicates=replicates, random_seed=random_seed)
     if uses_rho:
         notices += idle_when_ungrouped(fit_baseline, design, rho=rho)
     else:

@@ -14,16 +14,17 @@ from bayes2sre.errors import DataError, InferenceWarning, check_choice, emit
 from bayes2sre.text.advice import option_name
 from bayes2sre.text.phrases import counted
 
-_FEWEST_STUDIES = 6
-"""With fewer, p cannot be below 0.05."""
+_MIN_STUDIES = 6
+"""With fewer studies in the caliper, p cannot be below 0.05."""
 
 
 def caliper_test(
     data: MetaData, *, threshold: float = 1.96, width: float = 0.2, direction: str = "positive"
 ) -> pd.Series:
-    """Among estimates with z within `width` of `threshold`, the `share` above it, and a two-sided `p` for a half.
+    """Test whether half of the estimates with z within `width` of `threshold` lie above it.
 
-    The test is exact, and allows for dependence: each study's excess above the threshold is given either sign.
+    The result has the `share` above it, and a two-sided `p`. The test is exact, and allows for dependence: each study's
+    excess above the threshold is given either sign.
     """
     check_data(data)
     check_choice("direction", direction, list(SIDES))
@@ -35,22 +36,27 @@ def caliper_test(
     z = data.estimates / data.standard_errors
     # Rounded, so that a reported t of 1.96 is at the threshold whatever the division made of it.
     gaps = np.round((SIDES[direction] * z if SIDES[direction] else np.abs(z)) - threshold, 9)
-    near, studies = np.abs(gaps) <= width, study_codes(data)
+    near = np.abs(gaps) <= width
+    studies = study_codes(data)
     if not near.any():
         raise DataError(f"No estimate has a z within {width:g} of {threshold:g}. Raise {option_name('width')}.")
     excess = np.bincount(studies[near], np.where(gaps[near] >= 0, 1, -1)).astype(int)
     above, count = int(np.sum(gaps[near] >= 0)), len(np.unique(studies[near]))
-    if count < _FEWEST_STUDIES:
-        emit([InferenceWarning(f"The caliper holds {counted(count, 'study', 'studies')}: too few to find anything.")])
+    if count < _MIN_STUDIES:
+        studies_text = counted(count, "study", "studies")
+        emit([InferenceWarning(f"The caliper holds estimates from only {studies_text}: too few for p to reach 0.05.")])
     figures = {"share": above / near.sum(), "p": _sign_flip_p(excess), "above": above, "below": near.sum() - above}
     return pd.Series(figures | {"studies": count}, name=f"Caliper test at z = {threshold:g} ± {width:g}")
 
 
 def _sign_flip_p(excess: np.ndarray) -> float:
-    """The distribution of the total of the sizes that get a minus sign, by convolution."""
-    chances = np.ones(1)
+    """The exact two-sided p-value of the total excess, if each study's excess is equally likely to have either sign.
+
+    The distribution of the total of the sizes that get a minus sign is found by convolution.
+    """
+    probabilities = np.ones(1)
     for size, count in zip(*np.unique(np.abs(excess[excess != 0]), return_counts=True), strict=True):
         part = np.zeros(size * count + 1)
         part[::size] = np.diff(bdtr(np.arange(count + 1), count, 0.5), prepend=0)
-        chances = np.convolve(chances, part)
-    return min(1.0, 2 * chances[: (np.abs(excess).sum() - abs(excess.sum())) // 2 + 1].sum())
+        probabilities = np.convolve(probabilities, part)
+    return min(1.0, 2 * probabilities[: (np.abs(excess).sum() - abs(excess.sum())) // 2 + 1].sum())

@@ -13,7 +13,7 @@ from bayes2sre.bias.funnel import check_errors_vary
 from bayes2sre.data.metadata import MetaData, check_data
 from bayes2sre.errors import DataError, check_choice, check_fraction, emit, unused_options
 
-_MOST_PERMUTED = 9
+_MAX_ROWS_FOR_EXACT_P = 9
 
 
 def standardised_deviations(data: MetaData) -> np.ndarray:
@@ -34,7 +34,8 @@ def begg_test(data: MetaData, *, method: str = "kendall") -> pd.Series:
     pair = standardised_deviations(data), data.standard_errors
     result = stats.kendalltau(*pair, method="asymptotic") if method == "kendall" else stats.spearmanr(*pair)
     p = result.pvalue
-    if method == "spearman" and len(data) <= _MOST_PERMUTED:  # The t approximation gives p = 0 for a perfect order.
+    if method == "spearman" and len(data) <= _MAX_ROWS_FOR_EXACT_P:
+        # All permutations are counted, since the t approximation gives p = 0 for a perfect order.
         first, second = (stats.rankdata(values) - (len(data) + 1) / 2 for values in pair)
         p = np.mean(np.abs(np.array(list(permutations(first))) @ second) >= abs(first @ second) - 1e-9)
     return pd.Series({"correlation": result.statistic, "p": p}, name=f"Begg's test ({method.title()})")
@@ -51,15 +52,17 @@ def fail_safe_n(
     check_data(data)
     check_choice("method", method, ("rosenthal", "orwin"))
     check_fraction("alpha", alpha)
-    idle = {"target": target} if method == "rosenthal" else {"alpha": alpha}
-    emit(unused_options(fail_safe_n, f"{method.title()}'s method does not use it", **idle))
+    unused = {"target": target} if method == "rosenthal" else {"alpha": alpha}
+    emit(unused_options(fail_safe_n, f"{method.title()}'s method does not use it", **unused))
     if method == "rosenthal":
         total = abs(np.sum(data.estimates / data.standard_errors))
-        needed, extra = (total / ndtri(alpha)) ** 2 - len(data), {"p": ndtr(-total / math.sqrt(len(data)))}
+        needed = (total / ndtri(alpha)) ** 2 - len(data)
+        extra = {"p": ndtr(-total / math.sqrt(len(data)))}
     else:
         mean = float(data.estimates.mean())
         target = mean / 2 if target is None else target
         if not target * mean > 0:
             raise DataError(f"Orwin's target must be non-zero and on the same side of 0 as the mean, {mean:.4g}.")
-        needed, extra = len(data) * (mean / target - 1), {"target": target}
+        needed = len(data) * (mean / target - 1)
+        extra = {"target": target}
     return pd.Series({"n": max(0.0, np.ceil(needed - 1e-9)), **extra}, name=f"{method.title()}'s fail-safe N")

@@ -20,13 +20,14 @@ from bayes2sre.errors import DataError, check_choice
 from bayes2sre.frequentist.baselines import unrestricted_wls
 from bayes2sre.frequentist.result import FrequentistFit, assemble, finish, record_pooled_weights, solve
 from bayes2sre.frequentist.support import Support
-from bayes2sre.frequentist.uncertainty import Resampler, analytic, idle_resampling
+from bayes2sre.frequentist.uncertainty import Resampler, analytic, unused_resampling_options
 from bayes2sre.results.samples import sample_of
 from bayes2sre.text.advice import option
 from bayes2sre.text.phrases import quoted
 from bayes2sre.text.rounding import number
 
 POWERS = {"pet": (1,), "peese": (2,), "quadratic": (1, 2), "cubic": (1, 2, 3)}
+"""For each form of the regression, the powers of the standard error that it includes."""
 _TITLES = {
     "pet": "FAT-PET",
     "peese": "PEESE",
@@ -36,18 +37,20 @@ _TITLES = {
 
 
 def with_funnel_terms(formula: str, form: str, selection_moderators: Sequence[str] = ()) -> str:
+    """The formula with the terms in `se` of this `form`, and their interactions with `selection_moderators`."""
     terms = ["se" if power == 1 else f"I(se ** {power})" for power in POWERS[form]]
     return " + ".join([formula, *terms, *(f"{term}:{name}" for term in terms for name in selection_moderators)])
 
 
 def check_errors_vary(data: MetaData) -> None:
+    """Raise `DataError` if all standard errors are equal, since no funnel regression is then possible."""
     check_data(data)
     if np.ptp(data.standard_errors) <= 1e-9 * data.standard_errors.max():
         raise DataError("All standard errors are equal, so the funnel has no shape to test.")
 
 
 def funnel_columns(sample: Sample, powers: Sequence[int]) -> Sample:
-    """The sample with powers of the standard error as further columns."""
+    """The sample with powers of the standard error as additional columns."""
     batch = sample.se.shape[:-1]
     columns = np.stack([sample.se**power for power in powers], axis=-2)
     return replace(
@@ -85,18 +88,23 @@ def fit_funnel(
         raise DataError(f"The wild bootstrap does not hold under an instrument. Use {option('vcov', 'bootstrap')}.")
     names = [selection_moderators] if isinstance(selection_moderators, str) else selection_moderators
     data = rows_with_sample_sizes(data, "The instrumented regression") if instrument else data
-    design, regression = build_design(data, with_funnel_terms(formula, form, names)), FunnelRegression(effects, weights)
+    design = build_design(data, with_funnel_terms(formula, form, names))
+    regression = FunnelRegression(effects, weights)
     sample = replace(sample_of(design), w=_instruments(design) if instrument else None)
     _check_effects(design, sample, effects)
     classical = regression == FunnelRegression() and not instrument
-    words = EFFECTS[effects], WEIGHTS[weights], "se instrumented by 1 / sqrt(n)" * bool(instrument)
+    words = [EFFECTS[effects], WEIGHTS[weights]]
+    if instrument:
+        words.append("se instrumented by 1 / sqrt(n)")
+    details = [] if classical else [f"Regression: {'; '.join(filter(None, words))}"]
     fit = assemble(
         design, sample, unrestricted_wls if classical else regression, _TITLES[form], vcov, replicates, random_seed,
-        details=[f"Regression: {'; '.join(filter(None, words))}"] * (not classical), batched=classical,
-        kind=InstrumentedFit if instrument else FrequentistFit,
+        details=details, batched=classical, kind=InstrumentedFit if instrument else FrequentistFit,
     )  # fmt: skip
     notices = fit._with_instrument(*_first_stage(regression, sample, design)) if instrument else []
-    return finish(fit, *notices, *idle_resampling(fit_funnel, vcov, replicates=replicates, random_seed=random_seed))
+    return finish(
+        fit, *notices, *unused_resampling_options(fit_funnel, vcov, replicates=replicates, random_seed=random_seed)
+    )
 
 
 def _instruments(design: Design) -> np.ndarray:
@@ -106,6 +114,7 @@ def _instruments(design: Design) -> np.ndarray:
 
 
 def _check_effects(design: Design, sample: Sample, effects: str) -> None:
+    """Raise `DataError` if the data cannot support the regression between studies, or study fixed effects."""
     groups = sample.groups
     if effects == "between" and len(groups) <= len(sample.x):
         raise DataError(f"{len(groups)} study means cannot support {len(sample.x)} coefficients.")
@@ -113,36 +122,39 @@ def _check_effects(design: Design, sample: Sample, effects: str) -> None:
         return
     if groups.all_single or not design.has_intercept:
         raise DataError("Study fixed effects need studies with several estimates, and a formula with an intercept.")
-    for columns, what in ((sample.x, ""), (sample.w, "The instrument for ")):
-        if (
-            columns is not None
-            and (flat := (groups.variance(columns) <= 1e-20 * np.mean(columns**2, axis=1)[:, None]).all(axis=1))[
-                1:
-            ].any()
-        ):
-            names = quoted(np.array(design.names)[flat][1:])
-            raise DataError(f"{what}{names} does not vary within any study, so study fixed effects leave it nothing.")
+    for columns, prefix in ((sample.x, ""), (sample.w, "The instrument for ")):
+        if columns is None:
+            continue
+        constant = (groups.variance(columns) <= 1e-20 * np.mean(columns**2, axis=1)[:, None]).all(axis=1)
+        constant[0] = False  # The intercept is meant to be.
+        if constant.any():
+            names = quoted(np.array(design.names)[constant])
+            raise DataError(
+                f"{prefix}{names} does not vary within any study, so it cannot be used with study fixed effects."
+            )
 
 
 def _first_stage(regression: FunnelRegression, sample: Sample, design: Design) -> tuple[float, AndersonRubin | None]:
-    """The weakest first stage's F, and the test of the mean if there is just one."""
-    (units, weights), columns = regression.units(sample), np.flatnonzero(~design.without_se)
+    """The smallest F of the first stages, and the Anderson–Rubin test of the mean if there is only one funnel term."""
+    units, weights = regression.units(sample)
+    columns = np.flatnonzero(~design.without_se)
     assert units.w is not None
     stages = [replace(units, y=units.x[column], x=units.w, w=None) for column in columns]
     strength = float(np.min([first_stage_f(stage, regression.solve(stage, weights), columns) for stage in stages]))
-    return strength, AndersonRubin.of(regression, units, weights, design.average, columns[0]) if len(
-        columns
-    ) == 1 else None
+    if len(columns) != 1:
+        return strength, None
+    return strength, AndersonRubin.of(regression, units, weights, design.average, columns[0])
 
 
 @dataclass(frozen=True)
 class PetPeese:
-    """The conditional estimator. Its coefficients are those of the sample's own columns, without the funnel term."""
+    """The conditional PET-PEESE estimator. It gives the coefficients of the design, without the funnel term's."""
 
     rule: str
     average: np.ndarray
+    """The row of the design at which the pooled mean is read."""
     vcov: str = "model"
-    """For the test of the `standard` rule. Only "model" takes a batch of data sets."""
+    """The errors for the test of the `standard` rule. Only "model" takes a batch of data sets."""
 
     def choose(self, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
         """Whether to use PEESE, and the t-statistic that decides it."""
@@ -183,7 +195,7 @@ def fit_pet_peese(
     replicates: int = 1000,
     random_seed: int | None = 0,
 ) -> FrequentistFit:
-    """PEESE or its alternative, chosen by a test on PET. `vcov="bootstrap"` repeats the choice in each replicate.
+    """Fit PEESE or its alternative, chosen by a test on PET. `vcov="bootstrap"` repeats the choice in each replicate.
 
     `"standard"`: PEESE if PET's mean differs from 0 (two-sided, 5%), else PET. `"published"`, as in the VSL tables:
     PEESE if PET's slope has a classical t above 1.96, else the mean weighted by 1 / se².
@@ -191,19 +203,25 @@ def fit_pet_peese(
     check_choice("rule", rule, ("standard", "published"))
     check_errors_vary(data)
     design = build_design(data, formula)
-    build_design(design.data, with_funnel_terms(formula, "pet"))  # refuses what PET cannot fit
+    build_design(design.data, with_funnel_terms(formula, "pet"))  # This refuses what PET cannot fit.
     sample = sample_of(design)
-    analytic_vcov = vcov if vcov not in (None, "bootstrap") else "model" if sample.groups.all_single else "CR2"
+    default_vcov = "model" if sample.groups.all_single else "CR2"
+    analytic_vcov = default_vcov if vcov in (None, "bootstrap") else vcov
     check_choice("vcov", analytic_vcov, ("CR2", "CR1", "CR0", "model"))
     estimator = PetPeese(rule, design.average, str(analytic_vcov))
     solve(design.data, funnel_columns(sample, (1,)), unrestricted_wls, "PET-PEESE")
     use_peese, t = estimator.choose(sample)
-    chosen = "PEESE" if use_peese else "PET" if rule == "standard" else "the weighted mean"
+    if use_peese:
+        chosen, used = "PEESE", funnel_columns(sample, POWERS["peese"])
+    elif rule == "standard":
+        chosen, used = "PET", funnel_columns(sample, POWERS["pet"])
+    else:
+        chosen, used = "the weighted mean", sample
 
-    used = sample if chosen == "the weighted mean" else funnel_columns(sample, (2 if use_peese else 1,))
-    solution, own = solve(design.data, used, unrestricted_wls, "PET-PEESE"), slice(len(design.names))
+    solution = solve(design.data, used, unrestricted_wls, "PET-PEESE")
+    reported = slice(len(design.names))
     whole = analytic(used, solution, estimator.vcov)
-    uncertainty = replace(whole, root=whole.root[own])
+    uncertainty = replace(whole, root=whole.root[reported])
     batched = rule == "published" or estimator.vcov == "model"
     resampler = Resampler(sample, estimator, batched, Support.of(used, solution))
     if vcov == "bootstrap":
@@ -212,9 +230,9 @@ def fit_pet_peese(
     outcome = "has no standard error to test it by" if np.isnan(t) else f"has t = {number(float(t))}"
     details = [f"Chosen: {chosen}, since PET's {tested} {outcome}"]
     fit = FrequentistFit(
-        design, f"PET-PEESE ({rule} rule)", solution.beta[own], uncertainty, details=details, resampler=resampler
+        design, f"PET-PEESE ({rule} rule)", solution.beta[reported], uncertainty, details=details, resampler=resampler
     )
     fit.statistics["chosen"] = chosen
-    record_pooled_weights(fit, solution.influence[own])
-    idle = idle_resampling(fit_pet_peese, vcov, replicates=replicates, random_seed=random_seed)
-    return finish(fit, *idle, corrects=True)
+    record_pooled_weights(fit, solution.influence[reported])
+    unused = unused_resampling_options(fit_pet_peese, vcov, replicates=replicates, random_seed=random_seed)
+    return finish(fit, *unused, corrects=True)

@@ -24,16 +24,19 @@ from bayes2sre.frequentist.support import Support
 from bayes2sre.frequentist.uncertainty import Resampler, Uncertainty
 
 
-def _mills(index: np.ndarray) -> np.ndarray:
+def _inverse_mills(index: np.ndarray) -> np.ndarray:
     return np.exp(-0.5 * (index**2 + LOG_2PI) - log_ndtr(index))
 
 
 def _probit(z: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Coefficients, their covariance, and each row's influence on them. The likelihood is concave."""
+    """The probit's coefficients, their covariance, and each row's influence on them.
+
+    The likelihood is concave, so Newton's method needs no safeguard.
+    """
     signs, gamma = np.where(kept, 1.0, -1.0), np.zeros(len(z))
     for _ in range(50):
         index = signs * (gamma @ z)
-        ratio = _mills(index)
+        ratio = _inverse_mills(index)
         cov = invert((z * ratio * (ratio + index)) @ z.T)
         influence = cov @ (z * signs * ratio)
         step = influence.sum(axis=1)
@@ -48,18 +51,38 @@ def _probit(z: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray, np
 
 
 @dataclass(frozen=True)
+class _Estimates:
+    """The results of both steps."""
+
+    beta: np.ndarray
+    """The coefficients of the effect, and last that of the inverse Mills ratio."""
+    cov: np.ndarray
+    """Their covariance, corrected for the first step."""
+    gamma: np.ndarray
+    """The coefficients of the probit."""
+    gamma_se: np.ndarray
+    sigma: float
+    """The residual sd that the estimates would have without selection."""
+    support: Support
+
+
+@dataclass(frozen=True)
 class _TwoSteps:
-    """`Sample.x` holds the effect's columns and then the selection's; `y` is NaN where a row was left out."""
+    """Heckman's estimator on one sample.
+
+    `Sample.x` holds the effect's columns and then the selection's; `y` is NaN where a row was left out.
+    """
 
     sample: Sample
     p: int
+    """The number of columns of the effect."""
 
-    def fit(self, clustered: bool) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
-        """The coefficients (the Mills ratio's last), their corrected covariance, and the rest."""
+    def fit(self, clustered: bool) -> _Estimates:
+        """Run the probit and then least squares. The covariance is Heckman's, or else `clustered` by study."""
         kept, z = np.isfinite(self.sample.y), self.sample.x[self.p :]
         gamma, gamma_cov, gamma_influence = _probit(z, kept)
         index = gamma @ z[:, kept]
-        ratio = _mills(index)
+        ratio = _inverse_mills(index)
         x = np.vstack([self.sample.x[: self.p, kept], ratio])
         influence = influence_of(x, x)
         beta = influence @ self.sample.y[kept]
@@ -74,12 +97,12 @@ class _TwoSteps:
             cov = totals @ totals.T * totals.shape[1] / (totals.shape[1] - 1)
         else:
             cov = (influence * (variance - beta[-1] ** 2 * curvature)) @ influence.T + carried @ gamma_cov @ carried.T
-        rest = {"gamma": gamma, "gamma_se": np.sqrt(np.diag(gamma_cov)), "sigma": np.sqrt(variance)}
-        return beta, cov, rest | {"support": Support(self.sample.take_rows(kept).groups, influence)}
+        support = Support(self.sample.take_rows(kept).groups, influence)
+        return _Estimates(beta, cov, gamma, np.sqrt(np.diag(gamma_cov)), float(np.sqrt(variance)), support)
 
 
 def _refit(p: int, sample: Sample) -> np.ndarray:
-    return _TwoSteps(sample, p).fit(False)[0][:p]
+    return _TwoSteps(sample, p).fit(clustered=False).beta[:p]
 
 
 def fit_heckman(
@@ -92,7 +115,7 @@ def fit_heckman(
     vcov: str | None = None,
     **read_options: Any,
 ) -> FrequentistFit:
-    """A probit for which rows report an estimate, then least squares with the inverse Mills ratio.
+    """Fit a probit for which rows report an estimate, then least squares with the inverse Mills ratio.
 
     `source` is a file or DataFrame in which the studies left out have a blank `estimate`. `selection` is the probit's
     formula. Errors allow for the first step: Heckman's (`"model"`), or clustered by `group` (`"CR1"`).
@@ -109,28 +132,30 @@ def fit_heckman(
     kept = np.isfinite(everything.estimates)
     if kept.all() or not kept.any():
         raise DataError(f"Heckman's method needs some rows with a value in {estimate!r}, and some with it blank.")
-    outcome, chance = build_design(everything, formula), build_design(everything, selection)
+    outcome, selection_design = build_design(everything, formula), build_design(everything, selection)
     reported = build_design(everything.subset(kept), formula)
     if reported.names != outcome.names:
         raise DataError("A category in the formula has no reported estimate, so its effect cannot be estimated.")
     order, p = outcome.order, len(outcome.names)
-    columns = np.hstack([outcome.matrix, chance.matrix])[order].T
+    columns = np.hstack([outcome.matrix, selection_design.matrix])[order].T
     sample = Sample(
         everything.estimates[order], np.ones(len(order)), columns, Groups(outcome.sizes), 0.0 * outcome.sizes
     )
     vcov = vcov or ("model" if sample.groups.all_single else "CR1")
     check_choice("vcov", vcov, ("model", "CR1"))
-    beta, cov, rest = _TwoSteps(sample, p).fit(vcov == "CR1")
+    found = _TwoSteps(sample, p).fit(clustered=vcov == "CR1")
+    beta, cov, support = found.beta, found.cov, found.support
     if not np.isfinite(cov).all() or kept.sum() <= p + 1:
         raise DataError("The inverse Mills ratio is collinear with the moderators. Add a predictor of selection.")
 
-    root, support, words = square_root(cov)[:p], rest["support"], "corrected for the first step"
+    root = square_root(cov)[:p]
+    words = "corrected for the first step"
     if vcov == "CR1":
         uncertainty = Uncertainty.between_studies(root, support, f"{words}, clustered by study")
     else:
         uncertainty = Uncertainty.with_df(root, np.inf, words)
     notices = []
-    if set(chance.names) <= set(outcome.names):
+    if set(selection_design.names) <= set(outcome.names):
         notices.append(
             InferenceWarning(
                 "Every predictor of selection is also a moderator, so the correction rests on normality alone."
@@ -146,13 +171,13 @@ def fit_heckman(
         resampler=Resampler(sample, partial(_refit, p), batched=False, support=support),
     )
     error = np.nan if uncertainty.lacks_error(np.eye(p + 1)[-1]) else float(np.sqrt(cov[-1, -1]))
-    probit = pd.DataFrame({"estimate": rest["gamma"], "se": rest["gamma_se"]}, index=chance.names)
+    probit = pd.DataFrame({"estimate": found.gamma, "se": found.gamma_se}, index=selection_design.names)
     fit.statistics.update(
         inverse_mills=float(beta[-1]),
         inverse_mills_se=error,
         inverse_mills_p=float(2 * ndtr(-abs(beta[-1]) / error)),
-        sigma=float(rest["sigma"]),
-        correlation=float(beta[-1] / rest["sigma"]),
+        sigma=found.sigma,
+        correlation=float(beta[-1] / found.sigma),
         probit=probit.to_dict("index"),
     )
     return finish(fit, corrects=True)

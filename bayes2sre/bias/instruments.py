@@ -1,4 +1,4 @@
-"""What a fit with an instrumented standard error can say when the instrument is weak."""
+"""Funnel regressions with an instrumented standard error, and inference that holds when the instrument is weak."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from bayes2sre.frequentist.uncertainty import analytic
 from bayes2sre.results.plain_values import jsonable
 from bayes2sre.text.rounding import percent, rounder_of
 
-_WEAK = 10.0
+_MIN_STRONG_F = 10.0
 
 
 def first_stage_f(sample: Sample, solution: Solution, columns: np.ndarray, vcov: str = "CR1") -> float:
@@ -28,7 +28,7 @@ def first_stage_f(sample: Sample, solution: Solution, columns: np.ndarray, vcov:
 
 @dataclass(frozen=True)
 class AndersonRubin:
-    """A test of the mean that holds however weak the one instrument is.
+    """The Anderson–Rubin test of the pooled mean, which holds however weak the one instrument is.
 
     Regress y and the funnel term s on the instrument z: let a be the fitted value at the centre, and b the slope. The
     mean is a_y - a_s b_y / b_s, so under the null (a_y - mean) b_s - a_s b_y is 0, and that is nearly normal.
@@ -37,16 +37,18 @@ class AndersonRubin:
     line: np.ndarray
     """That quantity, as a polynomial in the mean."""
     scores: np.ndarray
-    """Each study's part in its error (CR2), likewise."""
+    """Each study's contribution to its CR2 error, also as a polynomial in the mean."""
     df: float
 
     @classmethod
     def of(
         cls, regression: FunnelRegression, sample: Sample, weights: np.ndarray, average: np.ndarray, column: int
     ) -> AndersonRubin:
+        """The test for the mean at the design row `average`, where `column` holds the instrumented funnel term."""
         assert sample.w is not None
         reduced = replace(sample, x=sample.w, w=None)
-        fit, both = regression.solve(reduced, weights), np.array([sample.y, sample.x[column]])
+        fit = regression.solve(reduced, weights)
+        both = np.array([sample.y, sample.x[column]])
         small = SmallSample.of(reduced.x, fit.influence, fit.working(reduced))
         rows = np.array([average, np.eye(len(average))[column]])
         rows[0, column] = np.average(reduced.x[column], weights=weights)
@@ -61,11 +63,12 @@ class AndersonRubin:
         )
 
     def accepted(self, level: float) -> list[tuple[float, float]]:
+        """The means that the test does not reject, from a quadratic inequality: an interval, two rays, or the line."""
         form = np.outer(self.line, self.line) - stdtrit(self.df, (1 + level) / 2) ** 2 * self.scores @ self.scores.T
-        reach = form[0, 1] ** 2 - form[0, 0] * form[1, 1]
-        if not reach >= 0 or not form[1, 1]:
+        discriminant = form[0, 1] ** 2 - form[0, 0] * form[1, 1]
+        if not discriminant >= 0 or not form[1, 1]:
             return [(-np.inf, np.inf)]
-        low, high = sorted((-form[0, 1] + sign * np.sqrt(reach)) / form[1, 1] for sign in (-1, 1))
+        low, high = sorted((-form[0, 1] + sign * np.sqrt(discriminant)) / form[1, 1] for sign in (-1, 1))
         return [(low, high)] if form[1, 1] > 0 else [(-np.inf, low), (high, np.inf)]
 
 
@@ -82,16 +85,22 @@ class InstrumentedFit(FrequentistFit):
         check_fraction("level", level)
         return [] if self._test is None else self._test.accepted(level)
 
-    def _set_words(self) -> str:
-        write, parts = rounder_of(self.pooled(self._level)), self.weak_instrument_set(self._level)
+    def _describe_set(self) -> str:
+        """The `weak_instrument_set` in words."""
+        write = rounder_of(self.pooled(self._level))
+        parts = self.weak_instrument_set(self._level)
         if len(parts) == 2:
             return f"any value but those from {write(parts[0][1])} to {write(parts[1][0])}"
         return "any value" if np.isinf(parts[0][0]) else f"{write(parts[0][0])} to {write(parts[0][1])}"
 
     def _with_instrument(self, strength: float, test: AndersonRubin | None) -> list[Warning]:
         """Record the first stage's F and the Anderson–Rubin test, and warn if the instrument is weak or untested."""
-        self._test, self.statistics["first_stage_F"], data = test, strength, self.data
-        allowed = f" One that allows for that has {self._set_words()} (95%)." if test else ""
+        self._test = test
+        self.statistics["first_stage_F"] = strength
+        data = self.data
+        allowed = (
+            f" The Anderson–Rubin test, which allows for that, accepts {self._describe_set()} (95%)." if test else ""
+        )
         if np.isnan(self._uncertainty.root).all():
             text = (
                 f"There are too few estimates: {data.n_estimates:,}, from {data.n_groups:,} studies, leave the "
@@ -103,7 +112,7 @@ class InstrumentedFit(FrequentistFit):
                 f"The first stage leaves no residual variation between the {data.n_groups:,} studies, so it has no "
                 "clustered F, and the strength of the instrument cannot be judged."
             )
-        elif strength < _WEAK:
+        elif strength < _MIN_STRONG_F:
             text = f"The sample size is a weak instrument (F = {strength:.1f}), so the usual interval is too narrow."
             text += allowed
         elif test is not None and not np.isfinite(test.accepted(0.95)).all():
@@ -118,7 +127,10 @@ class InstrumentedFit(FrequentistFit):
     def _findings(self) -> list[str]:
         if self._test is None:
             return super()._findings()
-        return [*super()._findings(), f"Allowing for a weak instrument ({percent(self._level)}): {self._set_words()}"]
+        return [
+            *super()._findings(),
+            f"Allowing for a weak instrument ({percent(self._level)}): {self._describe_set()}",
+        ]
 
     def to_dict(self, level: float | None = None) -> dict[str, Any]:
         parts = self.weak_instrument_set(self._level if level is None else level)

@@ -17,7 +17,7 @@ from bayes2sre.data.metadata import MetaData, rows_with_sample_sizes
 from bayes2sre.errors import DataError, InferenceWarning, check_choice
 from bayes2sre.frequentist.result import assemble, finish, solve
 from bayes2sre.frequentist.solution import Solution
-from bayes2sre.frequentist.uncertainty import analytic, idle_resampling
+from bayes2sre.frequentist.uncertainty import analytic, unused_resampling_options
 from bayes2sre.results.samples import sample_of
 from bayes2sre.text.advice import option
 from bayes2sre.text.rounding import number
@@ -27,7 +27,7 @@ _LEAST_SQUARES = FunnelRegression(weights="none")
 
 @dataclass(frozen=True)
 class Maive:
-    """The sample's `w` holds the sample sizes."""
+    """The meta-analysis instrumental-variable estimator (MAIVE), for a sample whose `w` holds the sample sizes."""
 
     first_stage: str
     weights: str
@@ -36,7 +36,7 @@ class Maive:
     vcov: str
 
     def first(self, sample: Sample) -> tuple[Solution, np.ndarray]:
-        """The first stage, and the variances that it predicts."""
+        """The regression of the variances on the sample sizes, and the variances that it predicts."""
         assert sample.w is not None
         variances, ones, sizes = sample.se**2, np.ones_like(sample.se), sample.w[0]
         if self.first_stage == "logs":
@@ -45,9 +45,10 @@ class Maive:
             return stage, fitted * np.mean(variances / fitted)
         columns = np.array([ones, 1 / sizes])
         stage = _LEAST_SQUARES(replace(sample, y=variances, x=columns, w=None))
-        if stage.beta[0] < 0:
+        if stage.beta[0] < 0:  # A negative constant could predict negative variances, so it is dropped.
             stage = _LEAST_SQUARES(replace(sample, y=variances, x=columns[1:], w=None))
-        if not ((fitted := stage.beta @ columns[-len(stage.beta) :]) > 0).all():
+        fitted = stage.beta @ columns[-len(stage.beta) :]
+        if not (fitted > 0).all():
             raise DataError(
                 "MAIVE predicts negative variances, since they rise with the sample size. "
                 f"Try {option('first_stage', 'logs')}."
@@ -62,7 +63,8 @@ class Maive:
 
     def test_of_mean(self, sample: Sample, pet: Solution) -> tuple[float, float]:
         """The absolute t-statistic of PET's mean, and the degrees of freedom of its error."""
-        errors, row = analytic(pet.sample(sample), pet, self.vcov), np.append(self.average, 0.0)
+        errors = analytic(pet.sample(sample), pet, self.vcov)
+        row = np.append(self.average, 0.0)
         with np.errstate(all="ignore"):
             return float(abs(row @ pet.beta) / errors.errors(row)), errors.df(row)
 
@@ -75,6 +77,7 @@ class Maive:
 
 
 def _is_significant(t: float, df: float) -> bool:
+    """Whether an absolute t-statistic is significant at 5%, two-sided."""
     return bool(t > stdtrit(df, 0.975))
 
 
@@ -133,11 +136,12 @@ def fit_maive(
     check_choice("first_stage", first_stage, ("levels", "logs"))
     check_choice("weights", weights, ("none", "fitted"))
     check_choice("form", form, ("pet_peese", "pet", "peese"))
-    check_choice("vcov", vcov := vcov or "CR2", ("CR2", "CR1", "CR0", "model", "bootstrap"))
+    vcov = vcov or "CR2"
+    check_choice("vcov", vcov, ("CR2", "CR1", "CR0", "model", "bootstrap"))
     check_errors_vary(data)
     design = build_design(rows_with_sample_sizes(data, "MAIVE"), formula)
     if design.terms is not None and None in design.terms.columns.values():
-        raise DataError("MAIVE has its own term in the standard error. Leave those out of the formula.")
+        raise DataError("MAIVE adds the term in the standard error itself. Leave such terms out of the formula.")
     sample = replace(sample_of(design), w=design.data.sample_sizes[None, design.order])
     estimator = Maive(first_stage, weights, form, design.average, "CR2" if vcov == "bootstrap" else vcov)
     solution = solve(design.data, sample, estimator, "MAIVE")
@@ -150,11 +154,12 @@ def fit_maive(
     )  # fmt: skip
     second = solution.sample(sample)
     term = sample.se ** POWERS[fit.statistics["chosen"].lower()][0]
-    instrumented, row = replace(second, x=np.vstack([sample.x, term]), w=second.x), np.append(design.average, 0.0)
+    instrumented = replace(second, x=np.vstack([sample.x, term]), w=second.x)
+    row = np.append(design.average, 0.0)
     assert solution.weights is not None
     notices = fit._with_instrument(
         first_stage_f(stage.sample(sample), stage, np.array([-1])),
         AndersonRubin.of(_LEAST_SQUARES, instrumented, solution.weights, row, -1),
     )
-    idle = idle_resampling(fit_maive, vcov, replicates=replicates, random_seed=random_seed)
-    return finish(fit, *notices, *_choice_notices(estimator, sample, fitted), *idle, corrects=True)
+    unused = unused_resampling_options(fit_maive, vcov, replicates=replicates, random_seed=random_seed)
+    return finish(fit, *notices, *_choice_notices(estimator, sample, fitted), *unused, corrects=True)

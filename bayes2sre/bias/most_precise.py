@@ -1,4 +1,7 @@
-"""Corrections that lean on the most precise estimates: WAAP, the endogenous kink and the stem. Positive is favoured."""
+"""Corrections that rely on the most precise estimates: WAAP, the endogenous kink, the stem and Top10.
+
+The kink takes positive results as the favoured ones.
+"""
 
 from __future__ import annotations
 
@@ -12,38 +15,45 @@ from bayes2sre.errors import DataError
 from bayes2sre.frequentist.baselines import scaled_least_squares, unrestricted_wls
 from bayes2sre.frequentist.solution import Solution
 
-_POWERED = 2.8
+_POWERED_Z = 2.8
 """The effect, in standard errors, that a 5% test finds 80% of the time."""
-_CRITICAL = 1.96
-_MOST_ROUNDS = 200
+_CRITICAL_Z = 1.96
+_MAX_ITERATIONS = 200
 
 
 def waap(sample: Sample) -> Solution:
-    """UWLS of the adequately powered rows, or of all if there are not two."""
-    powered = sample.se < abs(unrestricted_wls(sample).beta[0]) / _POWERED
+    """The weighted average of the adequately powered (WAAP): UWLS of those rows, or of all if there are not two."""
+    powered = sample.se < abs(unrestricted_wls(sample).beta[0]) / _POWERED_Z
     used = powered | (powered.sum() < 2)
     solution = scaled_least_squares(sample, used * sample.se**-2.0)
     return replace(solution, statistics={"n_used": used.sum(), "n_powered": powered.sum()})
 
 
-def _beside(sample: Sample, column: np.ndarray) -> Solution:
+def _wls_with_column(sample: Sample, column: np.ndarray) -> Solution:
+    """Unrestricted weighted least squares with one more regressor."""
     wider = replace(sample, x=np.vstack([sample.x, column]))
     return replace(unrestricted_wls(wider), fitted_to=wider)
 
 
 def kink(sample: Sample) -> Solution:
-    """Bom and Rachinger's: no bias while the error is so small that the effect is surely significant, then linear."""
+    """Bom and Rachinger's endogenous kink.
+
+    There is no bias while the standard error is so small that the effect is surely significant, and then it is linear.
+    """
     se, count = sample.se, len(sample.y)
     if count < 3 or np.ptp(se) <= 1e-9 * se.max():
         raise DataError("The kink needs at least three estimates, whose standard errors vary.")
-    first = _beside(sample, se)
+    first = _wls_with_column(sample, se)
     if abs(first.beta[0]) > stdtrit(count - 2, 0.975) * np.linalg.norm(first.influence[0] * first.se):
-        first = _beside(sample, se**2)
+        first = _wls_with_column(sample, se**2)
+    effect = first.beta[0]
     # Q / (M - 2) is the estimated scale of the variances.
-    effect, variance = first.beta[0], max(0.0, count * ((first.se[0] / se[0]) ** 2 - 1) / np.sum(se**-2.0))
-    clear = effect > _CRITICAL * np.sqrt(variance)
-    position = (effect**2 - _CRITICAL**2 * variance) / (2 * _CRITICAL * effect) if clear else np.float64(0)
-    solution = _beside(sample, np.maximum(se - position, 0)) if position < se.max() else unrestricted_wls(sample)
+    variance = max(0.0, count * ((first.se[0] / se[0]) ** 2 - 1) / np.sum(se**-2.0))
+    clear = effect > _CRITICAL_Z * np.sqrt(variance)
+    position = (effect**2 - _CRITICAL_Z**2 * variance) / (2 * _CRITICAL_Z * effect) if clear else np.float64(0)
+    solution = (
+        _wls_with_column(sample, np.maximum(se - position, 0)) if position < se.max() else unrestricted_wls(sample)
+    )
     return replace(solution, statistics={"kink": np.asarray(position)})
 
 
@@ -59,13 +69,18 @@ def _stem_at(y: np.ndarray, se: np.ndarray, variance: float) -> tuple[int, float
 
 
 def _heterogeneity(y: np.ndarray, se: np.ndarray, mean: float) -> float:
+    """DerSimonian and Laird's estimate of tau², about a given mean."""
     weights = se**-2.0
     pairs = 2 * weights[:-1] @ np.cumsum(weights[::-1])[-2::-1]
     return max(0.0, (weights @ (y - mean) ** 2 - (len(y) - 1)) * weights.sum() / pairs)
 
 
-def _settle(y: np.ndarray, se: np.ndarray, variance: float) -> tuple[int, float, bool]:
-    for _ in range(_MOST_ROUNDS):
+def _iterate_stem(y: np.ndarray, se: np.ndarray, variance: float) -> tuple[int, float, bool]:
+    """Alternate between the stem and tau², from this `variance`.
+
+    The result is the stem's size, tau², and whether they converged.
+    """
+    for _ in range(_MAX_ITERATIONS):
         count, mean = _stem_at(y, se, variance)
         before, variance = variance, _heterogeneity(y, se, mean)
         if abs(variance - before) <= 1e-10 * variance:
@@ -88,15 +103,17 @@ def _median_rows(sample: Sample) -> Sample:
 
 
 def stem(sample: Sample) -> Solution:
-    """Furukawa's: the mean of as many of the most precise studies as balance bias against variance."""
+    """Furukawa's stem: the mean of as many of the most precise studies as balance bias against variance."""
     medians = _median_rows(sample)
     if len(medians.y) < 3:
         raise DataError("The stem needs at least three studies.")
     order = np.argsort(medians.se, kind="stable")
     y, se = medians.y[order], medians.se[order]
-    count, variance, settled = _settle(y, se, _heterogeneity(y, se, y.mean()))
-    notes = [] if settled else ["The stem's size does not settle, and this is one of those that it moves between."]
-    if settled and (other := _settle(y, se, 0.0))[0] != count:
+    count, variance, converged = _iterate_stem(y, se, _heterogeneity(y, se, y.mean()))
+    notes = []
+    if not converged:
+        notes.append("The stem's size does not converge, and this result is for one of the sizes it cycles between.")
+    elif (other := _iterate_stem(y, se, 0.0))[0] != count:
         notes.append(f"The stem has two solutions: started without heterogeneity, it has {other[0]} studies.")
     if any(last < len(y) and se[last - 1] == se[last] and y[last - 1] != y[last] for last in (1, count)):
         notes.append("Studies at an end of the stem have the same standard error, so it depends on their order.")

@@ -79,13 +79,6 @@ class BiasAnalysis(Printable):
         """The average's conclusion, if there is one, and then the range of the single corrections."""
         return f"{self.average.conclusion} {range_sentence(self)}" if self.average else range_sentence(self)
 
-    @property
-    def _range(self) -> str:
-        return range_sentence(self)
-
-    def _by_family(self) -> pd.DataFrame:
-        return estimates_by_family(self)
-
     def _all_notices(self) -> list[Warning]:
         known = {str(notice): notice for notice in self._notices}
         return [known.get(text) or InferenceWarning(text) for text in self.warnings]

@@ -21,19 +21,21 @@ WEIGHTS = {
 
 
 def within_studies(groups: Groups, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    values = values - groups.spread(values[..., groups.argmin(-weights)])  # about the heaviest row, to keep digits
+    """The values less their study's weighted mean."""
+    # Subtracting the row with the largest weight first avoids losing digits.
+    values = values - groups.spread(values[..., groups.argmin(-weights)])
     return values - groups.spread(groups.sum(values * weights) / groups.sum(weights))
 
 
 @dataclass(frozen=True)
 class FunnelRegression:
-    """Least squares; or, if the sample has columns `w`, with those as instruments for `x`."""
+    """A funnel regression by least squares or, if the sample has columns `w`, with those as instruments for `x`."""
 
     effects: str = "pooled"
     weights: str = "precision"
 
     def units(self, sample: Sample) -> tuple[Sample, np.ndarray]:
-        """What is regressed, which is the rows or the studies' means, and their weights."""
+        """The observations of the regression, which are the rows or the studies' means, and their weights."""
         groups = sample.groups
         if self.effects == "between":
             y, se, x = (groups.mean(values) for values in (sample.y, sample.se, sample.x))
@@ -46,8 +48,12 @@ class FunnelRegression:
         return self.solve(*self.units(sample))
 
     def solve(self, sample: Sample, weights: np.ndarray) -> Solution:
-        """Study effects are swept out by instruments that sum to 0 in each study. The intercept is then their mean."""
-        groups, fixed, roots = sample.groups, self.effects == "fixed", np.sqrt(weights)
+        """Fit the regression to these observations with these weights.
+
+        Study effects are swept out by instruments that sum to 0 in each study. The intercept is then their mean.
+        """
+        groups, roots = sample.groups, np.sqrt(weights)
+        fixed = self.effects == "fixed"
         instruments = sample.x if sample.w is None else sample.w
         if fixed:
             instruments = np.vstack([instruments[0], within_studies(groups, instruments[1:], weights)])
@@ -60,8 +66,10 @@ class FunnelRegression:
         influence = np.linalg.solve(basis.T @ (sample.x * roots).T, basis.T * roots)
         beta = influence @ sample.y
         residuals = sample.y - sample.fitted(beta)
-        residuals = within_studies(groups, residuals, weights) if fixed else residuals
-        df = len(residuals) - len(beta) - fixed * (len(groups) - 1)
+        df = len(residuals) - len(beta)
+        if fixed:
+            residuals = within_studies(groups, residuals, weights)
+            df -= len(groups) - 1
         solution = with_estimated_scale(sample, weights, beta, influence, weights @ residuals**2, np.array(df))
         n_varying = int(np.count_nonzero(groups.sum(np.abs(instruments[1:]).sum(axis=0)))) if fixed else None
         return replace(solution, fitted_to=sample, n_studies_in_slopes=n_varying)

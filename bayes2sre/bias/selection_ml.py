@@ -29,42 +29,47 @@ from bayes2sre.results.samples import describe_rho, idle_when_ungrouped, sample_
 from bayes2sre.text.advice import call, option
 
 _LOG_WEIGHT_LIMIT = -np.log(SMALLEST_WEIGHT)
-_STEP = 1e-3
+_HESSIAN_STEP = 1e-3
 
 
 class _Objective:
-    """The log-likelihood in scaled coordinates: whitened coefficients, sds in their own units, and log weights.
+    """The log-likelihood in scaled coordinates: whitened coefficients, sds in multiples of `unit`, and log weights.
 
     The likelihood is even in each sd, so zero needs no boundary.
     """
 
     def __init__(self, sample: Sample, selection: StepSelection) -> None:
-        self.sample, self.selection, self.effort = sample, selection, 1.0
-        self.separate = selection.mechanism == "censor" or sample.groups.all_single
-        unselected = sample.ungrouped() if self.separate else sample
+        self.sample, self.selection = sample, selection
+        self.effort = 1.0  # The factor on the number of quadrature nodes.
+        self.independent_rows = selection.mechanism == "censor" or sample.groups.all_single
+        unselected = sample.ungrouped() if self.independent_rows else sample
         self.null = Likelihood(restricted=False)(unselected)
         if not np.isfinite(self.null.beta).all():
             raise ConvergenceError("The model without selection, which is the starting point, did not converge.")
         self.null_sds = np.array(list(self.null.sds.values()))
-        self.unit = float(np.hypot(np.linalg.norm(self.null_sds), np.quantile(sample.se, 0.25))) / np.sqrt(
-            len(sample.groups)
-        )
+        spread = float(np.hypot(np.linalg.norm(self.null_sds), np.quantile(sample.se, 0.25)))
+        self.unit = spread / np.sqrt(len(sample.groups))
         unselected, back = orthogonalise(unselected)
-        self.root = back @ np.linalg.cholesky(gls(unselected, *map(np.asarray, self._both(self.null_sds))).cov)
+        self.root = back @ np.linalg.cholesky(gls(unselected, *map(np.asarray, self._as_sigmas(self.null_sds))).cov)
         self.p, self.n_sds = len(self.root), len(self.null_sds)
         self.known = np.array(list(steps.known_weights(selection).values()))
         self.free = np.isnan(self.known)
         self.n_weights = int(self.free.sum())
 
-    def _both(self, sds: np.ndarray) -> tuple[float, float]:
-        return (0.0, sds[0]) if self.separate else (sds[0], sds[1])
+    def _as_sigmas(self, sds: np.ndarray) -> tuple[float, float]:
+        """The pair (sigma_eta, sigma_mu). For independent rows, the one sd takes the place of sigma_mu."""
+        return (0.0, sds[0]) if self.independent_rows else (sds[0], sds[1])
 
     def start(self, log_weight: float = 0.0) -> np.ndarray:
+        """A starting position at the fit without selection, with every free weight at `log_weight`."""
         sds = np.maximum(self.null_sds / self.unit, 1.0)
         return np.concatenate([np.zeros(self.p), sds, np.full(self.n_weights, log_weight)])
 
     def far_start(self) -> np.ndarray:
-        """Near the second mode of strong selection, where the estimates are the favoured tail of a wide spread."""
+        """A starting position near the second mode that strong selection can have.
+
+        There the estimates are the favoured tail of a wide distribution.
+        """
         sample, side = self.sample, steps.side_of(self.selection)
         fitted = sample.fitted(self.null.beta)
         move = np.full(len(fitted), -side * sample.scale) if side else -fitted / 2
@@ -74,17 +79,19 @@ class _Objective:
         return position
 
     def unpack(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The coefficients, sds and selection weights at a position."""
         shift, sds, log_weights = np.split(point, [self.p, self.p + self.n_sds])
         omega = self.known.copy()
         omega[self.free] = np.exp(log_weights)
         return self.null.beta + self.root @ shift, self.unit * sds, omega
 
     def point(self, position: np.ndarray) -> Point:
+        """The parameters at a position, in the form that the likelihood kernels take."""
         beta, sds, omega = self.unpack(position)
-        return Point(self.sample.fitted(beta), *self._both(sds), self.sample.rho, omega)
+        return Point(self.sample.fitted(beta), *self._as_sigmas(sds), self.sample.rho, omega)
 
     def by_group(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each group's value and score."""
+        """Each study's log-likelihood and its gradient."""
         point, sample = self.point(position), self.sample
         by_row, by_group = likelihood(sample, point, self.selection, self.effort)
         by_sd = [by_group[:, kernels.D_SIGMA_ETA], sample.groups.sum(by_row[kernels.D_SIGMA_MU])]
@@ -94,19 +101,23 @@ class _Objective:
         return by_group[:, kernels.VALUE], np.hstack([slopes, sds, weights])
 
     def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
+        """Minus the log-likelihood and its gradient, for a minimiser."""
         values, scores = self.by_group(position)
         if not np.isfinite(scores).all():
             return 1e300, np.zeros(len(position))
         return -float(values.sum()), -scores.sum(axis=0)
 
     def information(self, position: np.ndarray) -> np.ndarray:
-        moves = _STEP * np.eye(len(position))
-        rows = np.array([self(position + move)[1] - self(position - move)[1] for move in moves]) / (2 * _STEP)
+        """The observed information, by central differences of the gradient."""
+        moves = _HESSIAN_STEP * np.eye(len(position))
+        rows = np.array([self(position + move)[1] - self(position - move)[1] for move in moves]) / (2 * _HESSIAN_STEP)
         return (rows + rows.T) / 2
 
 
 @dataclass(frozen=True)
 class Maximum:
+    """The maximum of a selection model's likelihood, from which its standard errors are computed."""
+
     objective: _Objective
     position: np.ndarray
     log_likelihood: float
@@ -122,18 +133,21 @@ class Maximum:
 
     @cached_property
     def _bread(self) -> np.ndarray:
+        """The inverse of the observed information, or NaN if that is not positive definite."""
         inside = np.ix_(self.interior, self.interior)
         information, bread = self.objective.information(self.position)[inside], np.zeros((len(self.position),) * 2)
         bread[inside] = invert(information) if np.linalg.eigvalsh(information).min() > 0 else np.nan
         return bread
 
     def covariance(self, clustered: bool) -> np.ndarray:
+        """The covariance in scaled coordinates: model-based, or a sandwich clustered by study (CR1)."""
         if not clustered:
             return self._bread
         scores = self.objective.by_group(self.position)[1] @ self._bread
         return scores.T @ scores * len(scores) / (len(scores) - 1)
 
     def coefficients(self, clustered: bool) -> tuple[np.ndarray, Uncertainty]:
+        """The coefficients and their uncertainty, in the data's units."""
         objective = self.objective
         root = objective.root @ square_root(self.covariance(clustered)[: objective.p, : objective.p])
         beta = objective.unpack(self.position)[0]
@@ -148,15 +162,20 @@ class Maximum:
 
 
 def maximise_selection(sample: Sample, selection: StepSelection, thorough: bool = True) -> Maximum:
-    """`thorough` starts from strong selection as well as from none, and keeps the better maximum."""
+    """Maximise the likelihood, with more quadrature nodes if the integrals are not accurate at the maximum.
+
+    `thorough` starts from strong selection as well as from none, and keeps the better maximum.
+    """
     from scipy.optimize import minimize
 
     check_integrable(selection, sample.groups)
     objective = _Objective(sample, selection)
     p, n_sds = objective.p, objective.n_sds
     bounds = [(None, None)] * (p + n_sds) + [(-_LOG_WEIGHT_LIMIT, _LOG_WEIGHT_LIMIT)] * objective.n_weights
-    starts = [objective.start(value) for value in ((0.0, -2.0) if thorough and objective.n_weights else (0.0,))]
-    if (thorough and objective.n_weights) or np.ptp(objective.known[~objective.free]):
+    starts = [objective.start()]
+    if thorough and objective.n_weights:
+        starts += [objective.start(-2.0), objective.far_start()]
+    elif np.ptp(objective.known[~objective.free]):
         starts.append(objective.far_start())
     # An empty interval's weight has its maximum at the limit, which an optimiser would only creep towards.
     first = p + n_sds
@@ -197,7 +216,7 @@ class SelectionFit(FrequentistFit):
     """A selection model fitted by maximum likelihood."""
 
     selection: Any
-    """A `StepSelection`, or a list of two."""
+    """The selection model that was fitted: a `StepSelection`, or a list of two."""
     tests: pd.DataFrame
     """Tests of the hypothesis that there is no selection."""
     counts: pd.DataFrame
@@ -243,7 +262,10 @@ def fit_selection_ml(
     names = [*objective.null.sds, *steps.known_weights(selection)]
     notes = steps.cautions(selection, sample.y, sample.se, not sample.groups.all_single)
     if not maximum.interior[objective.p + objective.n_sds :].all():
-        notes.append(f"A weight is at its limit, so the other errors are too small. Prefer {call('fit_bayes')}.")
+        notes.append(
+            "A selection weight is at its limit, so the other standard errors are too small. "
+            f"Prefer {call('fit_bayes')}."
+        )
     if composite and vcov == "model":
         notes.append(
             f"These errors take a study's estimates as independent, and are too small. Use {option('vcov', 'CR1')}."
@@ -268,8 +290,8 @@ def fit_selection_ml(
     intervals = pd.Index(steps.interval_names(selection), name="interval")
     fit.counts = pd.DataFrame({"observed": observed, "expected": expected}, index=intervals)
     fit.tests = _tests(maximum, observed, expected, composite)
-    idle = unused_options(fit_selection_ml, steps.NO_RHO, rho=rho) if composite else []
-    return finish(fit, *idle, *idle_when_ungrouped(fit_selection_ml, design, rho=rho), corrects=True)
+    unused = unused_options(fit_selection_ml, steps.NO_RHO, rho=rho) if composite else []
+    return finish(fit, *unused, *idle_when_ungrouped(fit_selection_ml, design, rho=rho), corrects=True)
 
 
 def _refit(selection: StepSelection, sample: Sample) -> np.ndarray:
@@ -278,14 +300,15 @@ def _refit(selection: StepSelection, sample: Sample) -> np.ndarray:
 
 
 def _expected_counts(objective: _Objective) -> np.ndarray:
+    """The number of estimates in each p-value interval that the fit without selection expects."""
     sample = objective.sample
     sd = np.sqrt(np.sum(objective.null_sds**2) + sample.se**2)
-    return steps.interval_probabilities(objective.selection, sample.fitted(objective.null.beta), sd, sample.se).sum(
-        axis=0
-    )
+    means = sample.fitted(objective.null.beta)
+    return steps.interval_probabilities(objective.selection, means, sd, sample.se).sum(axis=0)
 
 
 def _tests(maximum: Maximum, observed: np.ndarray, expected: np.ndarray, composite: bool) -> pd.DataFrame:
+    """The tests of no selection: likelihood ratio, clustered Wald and Pearson's, where each applies."""
     objective, rows = maximum.objective, {}
     grouped = not objective.sample.groups.all_single
     if objective.n_weights:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes2sre.bias.selection_ml import fit_selection_ml
 from bayes2sre.core.steps import StepSelection
 from bayes2sre.data.metadata import MetaData, Rho
 from bayes2sre.errors import (
@@ -27,11 +28,13 @@ from bayes2sre.results.printable import Printable, at_level
 from bayes2sre.results.questions import SUMMARY_COLUMNS
 from bayes2sre.text.rounding import number
 
-_WEIGHTS = (1.0, 0.8, 0.6, 0.4, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01)
+_DEFAULT_WEIGHTS = (1.0, 0.8, 0.6, 0.4, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01)
 
 
 @dataclass(repr=False)
 class SelectionSweep(Printable):
+    """The pooled mean under ever stronger selection, and the strength at which its interval reaches `value`."""
+
     table: pd.DataFrame
     """The pooled mean at each fixed weight."""
     value: float
@@ -42,9 +45,10 @@ class SelectionSweep(Printable):
 
     @property
     def conclusion(self) -> str:
-        value, weakest = f"{self.value:g}", self.table["estimate"].dropna().index.min()
+        value = f"{self.value:g}"
+        min_weight = self.table["estimate"].dropna().index.min()
         if self.threshold is None:
-            return f"The interval excludes {value} at every weight tried, down to {weakest:g}."
+            return f"The interval excludes {value} at every weight tried, down to {min_weight:g}."
         if self.threshold == 1:
             return f"The interval includes {value} even without selection."
         return (
@@ -71,7 +75,7 @@ def selection_sweep(
     *,
     selection: StepSelection | None = None,
     value: float = 0.0,
-    weights: Sequence[float] = _WEIGHTS,
+    weights: Sequence[float] = _DEFAULT_WEIGHTS,
     rho: Rho = 0.5,
     level: float = 0.95,
 ) -> SelectionSweep:
@@ -80,8 +84,6 @@ def selection_sweep(
     With several steps, the weights between fall geometrically. The weight at which the interval first reaches `value`
     is found by bisection.
     """
-    from bayes2sre.bias.selection_ml import fit_selection_ml
-
     base = StepSelection() if selection is None else selection
     if not isinstance(base, StepSelection):
         raise DataError("A sweep varies the weights of one stage of selection, not of two.")
@@ -103,6 +105,7 @@ def selection_sweep(
             emit([DataWarning(no_effect("selection.weights", "the sweep sets them itself, from weights="))])
         grid = sorted({1.0, *map(float, weights)}, reverse=True)
         table = pd.DataFrame([at(weight) for weight in grid], index=pd.Index(grid, name="weight"))
+        # The limit that is nearer to `value` without selection is the one that can reach it.
         near, sign = ("lower", 1) if table["lower"].iloc[0] > value else ("upper", -1)
         gaps = (sign * (table[near] - value)).dropna()
         threshold = 1.0 if gaps.iloc[0] <= 0 else None
@@ -110,9 +113,10 @@ def selection_sweep(
             if threshold is None and gaps[low] <= 0:
                 for _ in range(14):
                     threshold = float(np.sqrt(high * low))
-                    high, low = (threshold, low) if sign * (at(threshold)[near] - value) > 0 else (high, threshold)
+                    if sign * (at(threshold)[near] - value) > 0:
+                        high = threshold
+                    else:
+                        low = threshold
     emit(notices)
-    return at_level(
-        SelectionSweep(table, float(value), threshold, base, list(dict.fromkeys([*data.notices, *map(str, notices)]))),
-        level,
-    )
+    warnings = list(dict.fromkeys([*data.notices, *map(str, notices)]))
+    return at_level(SelectionSweep(table, float(value), threshold, base, warnings), level)

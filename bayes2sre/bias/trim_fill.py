@@ -1,4 +1,4 @@
-"""Trim-and-fill: Duval and Tweedie's, and the variant behind the VSL tables."""
+"""Trim-and-fill: Duval and Tweedie's, and the variant behind the 2SRE papers' value of a statistical life (VSL)."""
 
 from __future__ import annotations
 
@@ -21,36 +21,40 @@ from bayes2sre.frequentist.result import FrequentistFit, finish
 from bayes2sre.frequentist.solution import Solution
 from bayes2sre.frequentist.support import Support
 from bayes2sre.frequentist.two_stage import TwoStage
-from bayes2sre.frequentist.uncertainty import VCOV_CHOICES, Resampler, analytic, idle_resampling
+from bayes2sre.frequentist.uncertainty import VCOV_CHOICES, Resampler, analytic, unused_resampling_options
 from bayes2sre.results.samples import describe_rho, sample_of
 from bayes2sre.text.advice import option
 
-_MOST_ROUNDS = 100
+_MAX_ITERATIONS = 100
 
 
 class TrimFillFit(FrequentistFit):
+    """The result of trim-and-fill, with the estimates that it imputed."""
+
     filled: pd.DataFrame
     """The estimates and standard errors that were imputed; none under the `published` variant."""
 
 
 @dataclass(frozen=True)
 class _Outcome:
-    """The rows of the last fit, in a direction where positive results are favoured."""
+    """The last fit of trim-and-fill and its rows, with signs such that positive results are favoured."""
 
     sample: Sample
     solution: Solution
     count: int
+    """The number of estimates that were filled in, or under the published variant trimmed."""
 
 
 def _duval_tweedie(sample: Sample, estimator: str) -> _Outcome:
+    """Trim the largest estimates until the number missing (by L0 or R0) is stable, then add their mirror images."""
     order = np.lexsort((sample.se, sample.y))
     y, se, n = sample.y[order], sample.se[order], len(order)
     count, previous, rounds = 0, -1, 0
     while count != previous:
         if n - count < 2:
             raise DataError("Trim-and-fill would trim nearly every estimate.")
-        if (rounds := rounds + 1) > _MOST_ROUNDS:
-            raise ConvergenceError("Trim-and-fill did not settle on a number of missing estimates.")
+        if (rounds := rounds + 1) > _MAX_ITERATIONS:
+            raise ConvergenceError("Trim-and-fill did not converge on a number of missing estimates.")
         centre = dersimonian_laird(Sample.of_mean(y[: n - count], se[: n - count])).beta[0]
         above = (y - centre > 1e-12 * abs(centre))[np.argsort(np.abs(y - centre), kind="stable")]
         if estimator == "L0":
@@ -63,6 +67,7 @@ def _duval_tweedie(sample: Sample, estimator: str) -> _Outcome:
 
 
 def _trim_only(sample: Sample, estimator: TwoStage) -> _Outcome:
+    """The published variant: trim the largest estimates from a 2SRE fit while L0 grows, and fill in none."""
     ranks, n = pd.Series(sample.y).rank().to_numpy(), len(sample.y)
     outcome = _Outcome(sample, estimator(sample), -1)
     while True:
@@ -78,6 +83,7 @@ def _trim_only(sample: Sample, estimator: TwoStage) -> _Outcome:
 
 
 def _refit(trim: Callable[[Sample], _Outcome], sign: int, sample: Sample) -> np.ndarray:
+    """The corrected mean of a resampled data set. `sign` is -1 where negative results are favoured."""
     return sign * trim(replace(sample, y=sign * sample.y)).solution.beta
 
 
@@ -106,15 +112,17 @@ def fit_trim_fill(
     standard = variant == "standard"
     vcov = vcov or ("model" if standard else "CR2")
     check_choice("vcov", vcov, ("model", "bootstrap") if standard else VCOV_CHOICES)
-    design, moments = build_design(data, "~ 1"), two_stage(within, "published")
-    sample, sign = sample_of(design, rho), 1 if direction == "positive" else -1
+    design = build_design(data, "~ 1")
+    moments = two_stage(within, "published")
+    sample = sample_of(design, rho)
+    sign = 1 if direction == "positive" else -1
 
     trim = partial(_duval_tweedie, estimator=estimator) if standard else partial(_trim_only, estimator=moments)
     outcome = trim(replace(sample, y=sign * sample.y))
     # The standard variant puts the trimmed rows back, so every study carries weight in it.
     support = None if standard else Support.of(outcome.sample, outcome.solution)
     resampler = Resampler(sample, partial(_refit, trim, sign), batched=False, support=support)
-    notices = idle_resampling(fit_trim_fill, vcov, replicates=replicates, random_seed=random_seed)
+    notices = unused_resampling_options(fit_trim_fill, vcov, replicates=replicates, random_seed=random_seed)
     if standard:
         notices += unused_options(fit_trim_fill, "this variant takes rows as independent", rho=rho, within=within)
     else:
@@ -129,10 +137,9 @@ def fit_trim_fill(
                 InferenceWarning(f"Trim-and-fill's errors ignore dependence; {option('vcov', 'bootstrap')} does not.")
             )
     method = f"Trim-and-fill ({estimator})" if standard else f"Trim-and-fill as published (2SRE-{within})"
-    details = [
-        f"Direction: {direction} results are favoured",
-        *([] if standard else [f"Assumes: {describe_rho(sample)}"]),
-    ]
+    details = [f"Direction: {direction} results are favoured"]
+    if not standard:
+        details.append(f"Assumes: {describe_rho(sample)}")
     fit = TrimFillFit(
         design, method, sign * outcome.solution.beta, uncertainty,
         sds=outcome.solution.sds, details=details, notices=notices, resampler=resampler,

@@ -1,4 +1,4 @@
-"""The simple and inverse-variance means, with moderators where they have a meaning."""
+"""The conventional estimators: simple and inverse-variance means, DerSimonian–Laird, and the weights of robumeta."""
 
 from __future__ import annotations
 
@@ -28,6 +28,7 @@ def scaled_least_squares(sample: Sample, weights: np.ndarray) -> Solution:
 def with_estimated_scale(
     sample: Sample, weights: np.ndarray, beta: np.ndarray, influence: np.ndarray, squares: np.ndarray, df: np.ndarray
 ) -> Solution:
+    """The solution of a weighted regression whose scale is its weighted sum of squared residuals over `df`."""
     # A perfect fit has scale 0, but a working covariance must be positive.
     scale = np.maximum(squares / np.where(df > 0, df, np.nan), 1e-30 * np.mean(weights * sample.se**2, axis=-1))
     se = np.sqrt(scale[..., None] / np.where(weights > 0, weights, 1))
@@ -35,10 +36,12 @@ def with_estimated_scale(
 
 
 def simple_mean(sample: Sample) -> Solution:
+    """Ordinary least squares, with equal weight for every estimate."""
     return scaled_least_squares(sample, np.ones(sample.groups.n_rows))
 
 
 def group_means(sample: Sample) -> Solution:
+    """Least squares with equal weight for every study. Its errors come from the scatter of the study means."""
     groups = sample.groups
     sizes = groups.sizes[groups.codes]
     beta, influence = weighted_fit(sample, 1 / sizes)
@@ -49,16 +52,19 @@ def group_means(sample: Sample) -> Solution:
 
 
 def unrestricted_wls(sample: Sample) -> Solution:
+    """Unrestricted weighted least squares (UWLS): weights 1 / se², with an estimated scale."""
     return scaled_least_squares(sample, sample.se**-2.0)
 
 
 def fixed_effect(sample: Sample) -> Solution:
+    """The fixed-effect model: weights 1 / se², with the variances taken as known. It also gives Cochran's Q."""
     beta, influence = weighted_fit(sample, sample.se**-2.0)
     q, df = _residual_sum(sample, beta, sample.se**-2.0)
     return Solution(beta, influence, sample.se, statistics={"Q": q, "Q_df": df})
 
 
 def dersimonian_laird(sample: Sample) -> Solution:
+    """Random effects with DerSimonian and Laird's moment estimate of tau², and the rows taken as independent."""
     fixed, weights = fixed_effect(sample), sample.se**-2.0
     leverages = np.sum(sample.x * fixed.influence, axis=-2)
     q, df = fixed.statistics["Q"], fixed.statistics["Q_df"]
@@ -92,9 +98,11 @@ class _Moments:
         self.between = self.bread @ self.over_groups(self.weighted_sums, self.weighted_sums)
 
     def over_rows(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """`left @ right.T` over the rows, each counted as often as a bootstrap replicate draws it."""
         return (left * self.sample.row_counts[..., None, :]) @ right.T
 
     def over_groups(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """The same as `over_rows`, for arrays with a column for each study."""
         return (left * self.sample.group_counts[..., None, :]) @ right.T
 
 
@@ -103,13 +111,14 @@ def _trace(matrix: np.ndarray) -> np.ndarray:
 
 
 def robumeta_correlated(sample: Sample) -> Solution:
+    """The correlated-effects weights of Hedges, Tipton and Johnson, which are robumeta's CORR."""
     groups, x = sample.groups, sample.orthogonal[0]
     sizes, variances = groups.sizes, groups.mean(sample.se**2)
     moments = _Moments(sample, groups.spread(1 / (sizes * variances)))
     share = 1 / (sizes**2 * variances)
-    own = moments.over_rows(x * groups.spread((1 - sample.rho) * share), x)
+    independent = moments.over_rows(x * groups.spread((1 - sample.rho) * share), x)
     shared = moments.over_groups(moments.x_sums * sample.rho * share, moments.x_sums)
-    excess = moments.q - sample.group_counts.sum(axis=-1) + _trace(moments.bread @ (own + shared))
+    excess = moments.q - sample.group_counts.sum(axis=-1) + _trace(moments.bread @ (independent + shared))
     with np.errstate(all="ignore"):
         tau2 = np.maximum(excess / (moments.total_weight - _trace(moments.between)), 0)
     weights = groups.spread(1 / (sizes * (variances + tau2[..., None])))
@@ -118,7 +127,10 @@ def robumeta_correlated(sample: Sample) -> Solution:
 
 
 def robumeta_hierarchical(sample: Sample) -> Solution:
-    """Two sums of squares, of residuals and of their study totals, are set equal to their expectations."""
+    """The hierarchical-effects weights of Hedges, Tipton and Johnson, which are robumeta's HIER.
+
+    Two sums of squares, of residuals and of their study totals, are set equal to their expectations.
+    """
     groups = sample.groups
     if groups.all_single:
         return dersimonian_laird(sample)
@@ -143,7 +155,7 @@ def robumeta_hierarchical(sample: Sample) -> Solution:
 
 
 def aggregate_then_reml(sample: Sample) -> Solution:
-    """Each study becomes its plain mean, with the variance of that mean under rho."""
+    """REML on one row per study: its plain mean, with the variance of that mean under rho."""
     groups, se = sample.groups, sample.se
     variances = ((1 - sample.rho) * groups.sum(se**2) + sample.rho * groups.sum(se) ** 2) / groups.sizes**2
     singles = Groups.singletons(len(groups))

@@ -21,7 +21,7 @@ from bayes2sre.frequentist.fits import fit_mom, two_stage
 from bayes2sre.frequentist.result import FrequentistFit, assemble, finish
 from bayes2sre.frequentist.solution import Solution
 from bayes2sre.frequentist.two_stage import TwoStage, cross_validation_residuals
-from bayes2sre.frequentist.uncertainty import Uncertainty, idle_resampling
+from bayes2sre.frequentist.uncertainty import Uncertainty, unused_resampling_options
 from bayes2sre.results.fit import Fit
 from bayes2sre.results.plain_values import jsonable
 from bayes2sre.results.samples import describe_rho, idle_when_ungrouped, sample_of
@@ -51,11 +51,11 @@ def fit_balanced(
     if not all(isinstance(fit, FrequentistFit) for fit in fits.values()):
         raise DataError("fit_balanced needs a frequentist estimator, such as fit_mom or fit_reml.")
     estimate, se, df = np.hstack([fit._contrasts(fit._design.average[None]) for fit in fits.values()])
-    welch = np.sum(se**2) ** 2 / np.sum(se**4 / df) if np.isfinite(df).any() and se.any() else np.inf
-    words = "from the strata's own, taken as independent"
+    welch_df = np.sum(se**2) ** 2 / np.sum(se**4 / df) if np.isfinite(df).any() and se.any() else np.inf
+    words = "from those of the strata, taken as independent"
     if np.isnan(se).any():
-        welch, words = np.nan, "none, since a stratum has none"
-    uncertainty = Uncertainty.with_df(se[None] / len(fits), welch, words)
+        welch_df, words = np.nan, "none, since a stratum has none"
+    uncertainty = Uncertainty.with_df(se[None] / len(fits), welch_df, words)
     notices = [
         InferenceWarning(f"Where {by} = {name}: {notice}")
         for name, fit in fits.items()
@@ -63,7 +63,7 @@ def fit_balanced(
         if notice not in data.notices
     ]
     if (strata.groupby(np.asarray(data.groups)).nunique() > 1).any():
-        notices.append(InferenceWarning("Some studies are in several strata, so the balanced error may be too small."))
+        notices.append(InferenceWarning("Some studies are in several strata, so the standard error may be too small."))
     parts = "; ".join(f"{by} = {name}: {number(mean)}" for name, mean in zip(fits, estimate, strict=True))
     method = f"Balanced over {by}: {next(iter(fits.values())).method}"
     design, mean = build_design(data, "~ 1"), np.array([estimate.mean()])
@@ -82,25 +82,28 @@ def rmse(wider: Fit, reference: Fit) -> float:
 
 
 @dataclass(frozen=True)
-class _Averaged:
+class _ModelAverage:
+    """The estimator that averages 2SRE regressions, with weights from their cross-validation errors."""
+
     estimator: TwoStage
     models: list[list[int]]
-    """Each model's columns among those of all."""
+    """For each model, the positions of its columns in the design that holds the terms of all models."""
     weighting: str
     hazard: str
+    """What in the data would explain a numerical failure, in words, or an empty string."""
 
     def __call__(self, sample: Sample) -> Solution:
         parts = [replace(sample, x=sample.x[columns]) for columns in self.models]
         fits = [self.estimator(part) for part in parts]
         errors = np.array([cross_validation_residuals(part, fit) for part, fit in zip(parts, fits, strict=True)])
         if not np.isfinite(errors).all():
-            cause = self.hazard or "It did not converge, or one row alone fixes a coefficient."
+            cause = self.hazard or "It did not converge, or one row alone determines a coefficient."
             raise DataError(f"A model cannot be cross-validated. {cause}")
         row_weights = np.array([fit.weights for fit in fits])
         if self.weighting == "inverse_rss":
             shares = 1 / np.sum(row_weights * errors**2, axis=1)
         else:
-            shares = _least_on_simplex((errors * np.sqrt(row_weights.mean(axis=0))).T)
+            shares = _minimise_on_simplex((errors * np.sqrt(row_weights.mean(axis=0))).T)
         shares = shares / shares.sum()
         influence = np.zeros_like(sample.x)
         for share, columns, fit in zip(shares, self.models, fits, strict=True):
@@ -110,8 +113,11 @@ class _Averaged:
         return replace(leading, beta=influence @ sample.y, influence=influence, sds={}, statistics=statistics)
 
 
-def _least_on_simplex(errors: np.ndarray) -> np.ndarray:
-    """Up to scale, the w >= 0 with sum 1 that minimises |errors w|: a penalty on the sum changes only the scale."""
+def _minimise_on_simplex(errors: np.ndarray) -> np.ndarray:
+    """The w >= 0 with sum 1 that minimises |errors @ w|, up to scale.
+
+    Non-negative least squares with a penalty on the sum finds it, since the penalty changes only the scale.
+    """
     from scipy.optimize import nnls
 
     stacked = np.vstack([errors / max(np.linalg.norm(errors), 1e-300), np.ones(errors.shape[1])])
@@ -142,7 +148,7 @@ def fit_model_average(
     union, designs = build_designs(data, formulas)
     models = [[union.names.index(name) for name in design.names] for design in designs]
     sample = sample_of(union, rho)
-    estimator = _Averaged(two_stage(within, "published"), models, weighting, extreme_errors(union.data))
+    estimator = _ModelAverage(two_stage(within, "published"), models, weighting, extreme_errors(union.data))
     method = f"Model average of 2SRE-{within} fits ({weighting} weights)"
     fit = assemble(
         union, sample, estimator, method, vcov, replicates, random_seed, assumptions=describe_rho(sample), batched=False
@@ -154,10 +160,11 @@ def fit_model_average(
         fit._details.append(f"The errors take the model weights as given; {option('vcov', 'bootstrap')} does not.")
     for design, share in zip(designs, shares, strict=True):
         part = sample_of(design, rho)
-        found = variance_notices(design, part, estimator.estimator(part), f"the 2SRE fit of {design.formula!r}")
-        fit._notices += found if share > 0 else []
+        name = f"the 2SRE fit of {design.formula!r}"
+        if share > 0:
+            fit._notices += variance_notices(design, part, estimator.estimator(part), name)
     return finish(
         fit,
         *idle_when_ungrouped(fit_model_average, union, rho=rho, within=within),
-        *idle_resampling(fit_model_average, vcov, replicates=replicates, random_seed=random_seed),
+        *unused_resampling_options(fit_model_average, vcov, replicates=replicates, random_seed=random_seed),
     )

@@ -1,4 +1,4 @@
-"""Noticing an estimator that has gone wrong on its own terms: a variance cut away, or a mean that makes no sense."""
+"""Warnings of a degenerate fit: a variance component at odds with the data, or an implausible pooled mean."""
 
 from __future__ import annotations
 
@@ -23,14 +23,15 @@ from bayes2sre.text.advice import call
 from bayes2sre.text.phrases import name_rows, quoted
 from bayes2sre.text.rounding import number
 
-_DEGENERATE = (WarningKind.SIGN_FLIP, WarningKind.DEGENERATE_VARIANCE, WarningKind.MEAN_OUTSIDE_RANGE)
-_VAGUE = 10
+_DEGENERATE_KINDS = (WarningKind.SIGN_FLIP, WarningKind.DEGENERATE_VARIANCE, WarningKind.MEAN_OUTSIDE_RANGE)
+_IMPRECISE_RATIO = 10
+"""A sampling variance this many times the median can be named as the cause of a degenerate component."""
 
 
 def variance_notices(design: Design, sample: Sample, solution: Solution, method: str) -> list[Warning]:
-    """Cochran's Q at each level, under the variances that a moment estimator found.
+    """Warn of each variance component from a moment estimator that Cochran's Q at its level rejects.
 
-    Such estimators subtract an average sampling variance, which a few vague rows can make as large as they like.
+    Such estimators subtract an average sampling variance, which a few imprecise rows can make arbitrarily large.
     """
     groups, sds = sample.groups, solution.sds
     within = Covariance(groups, sample.se, 0.0, solution.var_mu, solution.rho)
@@ -54,17 +55,17 @@ def variance_notices(design: Design, sample: Sample, solution: Solution, method:
         else:
             continue
         variances = 1 / within.precision if name == "sigma_eta" else sample.se**2
-        vague = variances > max(_VAGUE * np.median(variances), variances.mean())
-        if groups.n_rows != len(design.data) or not vague.any():
-            culprits = "very unequal standard errors"
+        imprecise = variances > max(_IMPRECISE_RATIO * np.median(variances), variances.mean())
+        if groups.n_rows != len(design.data) or not imprecise.any():
+            cause = "very unequal standard errors"
         elif name == "sigma_eta":
-            culprits = f"imprecise studies ({quoted(design.labels[vague], 5)})"
+            cause = f"imprecise studies ({quoted(design.labels[imprecise], 5)})"
         else:
-            culprits = f"the large standard errors in {name_rows(design.data.rows[design.in_data_order(vague)])}"
+            cause = f"the large standard errors in {name_rows(design.data.rows[design.in_data_order(imprecise)])}"
         notices.append(
             InferenceWarning(
                 f"In {method}, {name} (the {MEANINGS[name]}) {state}. The estimator subtracts an average sampling "
-                f"variance from an average square, and is thrown here by {culprits}. "
+                f"variance from an average square, and is distorted here by {cause}. "
                 f"Its weights and intervals are unreliable: use {call('fit_reml')} or {call('fit_bayes')}.",
                 kind=WarningKind.DEGENERATE_VARIANCE,
             )
@@ -73,8 +74,8 @@ def variance_notices(design: Design, sample: Sample, solution: Solution, method:
 
 
 def degeneracies(fit: Fit) -> str:
-    """Those of a fit's warnings that come from here, for a table that leaves the others behind."""
-    return " ".join(str(notice) for notice in notices_of(fit) if kind_of(notice) in _DEGENERATE)
+    """A fit's warnings of degeneracy as one text, for a table that omits its other warnings."""
+    return " ".join(str(notice) for notice in notices_of(fit) if kind_of(notice) in _DEGENERATE_KINDS)
 
 
 def zero_means_no_effect(data: MetaData) -> bool:
@@ -109,7 +110,10 @@ def sign_flip_notices(data: MetaData, uncorrected: float, corrected: float) -> l
 
 
 def pooled_notices(design: Design, pooled: float, corrects: bool) -> list[Warning]:
-    """`corrects` says that the method corrects for publication bias, as does any formula that is read at se = 0."""
+    """Warn if a correction flips the sign of the pooled mean, or if an uncorrected mean is outside all estimates.
+
+    `corrects` says that the method corrects for publication bias, as does any formula that is read at se = 0.
+    """
     y = design.data.estimates
     if corrects or design.reads_at_zero_se:
         return sign_flip_notices(design.data, _uncorrected_mean(design), pooled)
@@ -126,10 +130,12 @@ def pooled_notices(design: Design, pooled: float, corrects: bool) -> list[Warnin
 
 
 def _uncorrected_mean(design: Design) -> float:
-    """By 2SRE without the terms in `se`, which is what `publication_bias` sets its corrections against."""
+    """The pooled mean by 2SRE without the terms in `se`, with which `publication_bias` compares its corrections."""
     if np.isnan(design.data.estimates).any():
         return float(np.nanmean(design.data.estimates))
     sample, kept = sample_of(design, 0.5), design.without_se
     with np.errstate(all="ignore"):
         mean = TwoStage()(replace(sample, x=sample.x[kept])).beta @ design.average[kept] if kept.any() else np.nan
-        return float(mean if np.isfinite(mean) else TwoStage()(replace(sample, x=np.ones_like(sample.x[:1]))).beta[0])
+        if not np.isfinite(mean):
+            mean = TwoStage()(replace(sample, x=np.ones_like(sample.x[:1]))).beta[0]
+    return float(mean)

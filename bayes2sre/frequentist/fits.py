@@ -17,7 +17,7 @@ from bayes2sre.frequentist.reml import RemlFit
 from bayes2sre.frequentist.result import FrequentistFit, assemble, finish, solve
 from bayes2sre.frequentist.solution import Solution
 from bayes2sre.frequentist.two_stage import TwoStage, explained_variation
-from bayes2sre.frequentist.uncertainty import idle_resampling
+from bayes2sre.frequentist.uncertainty import unused_resampling_options
 from bayes2sre.results.heterogeneity import WITHIN_WORDS
 from bayes2sre.results.samples import describe_rho, idle_when_ungrouped, sample_of
 from bayes2sre.text.advice import call, either, option
@@ -34,7 +34,7 @@ class MomentFit(FrequentistFit):
 
     @property
     def weights(self) -> pd.DataFrame:
-        """By row: the study, the share of that study (g), and the weight in the regression (w).
+        """A table by row of its study, its share of that study's weight (g), and its regression weight (w).
 
         With moderators, w is not the row's share in the pooled mean: that is `pooled_weights`.
         """
@@ -46,7 +46,7 @@ class MomentFit(FrequentistFit):
 
     @property
     def group_weights(self) -> pd.DataFrame:
-        """By study: its rows, its first-stage estimate, its within-study sd, and its share of the whole (h)."""
+        """A table by study of its size, first-stage estimate, within-study sd, and share of the weight (h)."""
         groups, weights = self._sample.groups, self._row_weights
         table = {
             "n": groups.sizes,
@@ -63,14 +63,17 @@ class MomentFit(FrequentistFit):
 
     @property
     def r2(self) -> float:
+        """The weighted R², as the 2SRE papers define it."""
         return self.statistics["r2"]
 
     @property
     def r2_cv(self) -> float:
+        """The same R² from leave-one-out residuals."""
         return self.statistics["r2_cv"]
 
 
 def two_stage(within: str, convention: str, max_iterations: int = 2000) -> TwoStage:
+    """The 2SRE estimator for these options, once they have been checked."""
     check_choice("within", within, list(WITHIN_WORDS))
     check_choice("convention", convention, CONVENTIONS)
     check_count("max_iterations", max_iterations, 1)
@@ -123,12 +126,13 @@ def fit_mom(
         )
     fit.statistics.update(explained_variation(sample, solution))
     iterates = design.has_moderators and not sample.groups.all_single
+    unused = [] if iterates else unused_options(fit_mom, "this fit needs no iteration", max_iterations=max_iterations)
     return finish(
         fit,
         *variance_notices(design, sample, solution, "2SRE"),
         *idle_when_ungrouped(fit_mom, design, rho=rho, within=within, convention=convention),
-        *idle_resampling(fit_mom, vcov, replicates=replicates, random_seed=random_seed),
-        *([] if iterates else unused_options(fit_mom, "this fit needs no iteration", max_iterations=max_iterations)),
+        *unused_resampling_options(fit_mom, vcov, replicates=replicates, random_seed=random_seed),
+        *unused,
     )
 
 
@@ -156,7 +160,7 @@ def fit_reml(
     sample = sample_of(design, rho)
     if method == "REML" and not sample.groups.all_single and _absorbs_studies(sample):
         raise DataError(
-            "The moderators give every study a level of its own, so nothing is left to estimate the between-study sd "
+            "The moderators fit the mean of every study exactly, so nothing is left to estimate the between-study sd "
             "from. Use fewer study-level moderators."
         )
     title = f"{'Random-effects' if sample.groups.all_single else 'Three-level'} model by {method}"
@@ -170,17 +174,19 @@ def fit_reml(
         fit = RemlFit.with_levels(design, sample, method, f"Multilevel model by {method}", assumed)
     else:
         raise DataError(
-            f"Errors by study would ignore what studies share through {quoted(columns)}. Use {option('vcov', 'model')}."
+            f"Errors clustered by study would ignore what studies share through {quoted(columns)}. "
+            f"Use {option('vcov', 'model')}."
         )
     return finish(
         fit,
         *few_values_notices(design),
         *idle_when_ungrouped(fit_reml, design, rho=rho),
-        *idle_resampling(fit_reml, vcov, replicates=replicates, random_seed=random_seed),
+        *unused_resampling_options(fit_reml, vcov, replicates=replicates, random_seed=random_seed),
     )
 
 
 def _absorbs_studies(sample: Sample) -> bool:
+    """Whether the moderators can fit the mean of every study exactly, as a dummy for each study would."""
     groups = sample.groups
     if len(groups) > len(sample.x):
         return False
@@ -190,7 +196,7 @@ def _absorbs_studies(sample: Sample) -> bool:
 
 @naming_hazards
 def bootstrap(fit: FrequentistFit, replicates: int = 1000, random_seed: int | None = 0) -> FrequentistFit:
-    """A frequentist fit with errors from resampling whole studies. Replicates that fail are counted."""
+    """A copy of a frequentist fit with errors from resampling whole studies. Replicates that fail are counted."""
     if not isinstance(fit, FrequentistFit):
         raise DataError(f"bootstrap takes a frequentist fit, such as fit_mom(data), not {type(fit).__name__}.")
     return fit.bootstrap(replicates, random_seed)

@@ -21,16 +21,21 @@ from bayes2sre.frequentist.degeneracy import pooled_notices
 from bayes2sre.frequentist.solution import Estimator, Solution
 from bayes2sre.frequentist.support import Support
 from bayes2sre.frequentist.support_notices import support_notices
-from bayes2sre.frequentist.uncertainty import VCOV_CHOICES, Resampler, Uncertainty, analytic, wild
+from bayes2sre.frequentist.uncertainty import VCOV_CHOICES, Resampler, Uncertainty, analytic, wild_bootstrap
 from bayes2sre.results.fit import Fit
 from bayes2sre.results.plain_values import jsonable
 from bayes2sre.results.questions import SUMMARY_COLUMNS
 from bayes2sre.text.advice import call, option
 from bayes2sre.text.phrases import quoted
 
+_HETEROGENEITY_SDS = ("sigma_total", "sigma_eta", "sigma_mu")
+
 
 class FrequentistFit(Fit):
-    """Coefficients with a covariance. A heterogeneity sd has no standard error unless the method gives one."""
+    """The result of a frequentist estimator: coefficients with a covariance, and estimates of heterogeneity.
+
+    A heterogeneity sd has no standard error unless the method gives one.
+    """
 
     def __init__(
         self,
@@ -48,6 +53,7 @@ class FrequentistFit(Fit):
     ) -> None:
         super().__init__(design, method, details, notices, assumptions)
         self._beta, self._resampler, self._uncertainty = beta, resampler, uncertainty
+        # The parameters beside the coefficients, all of which are positive: sds, selection weights and the like.
         self._positive = {name: float(value) for name, value in (sds or {}).items()}
         self._positive_se = dict(positive_se or {})
         self._shares: np.ndarray | None = None
@@ -77,7 +83,7 @@ class FrequentistFit(Fit):
         return pd.DataFrame(table, index=pd.Index(self._design.names, name="parameter"))
 
     def bootstrap(self, replicates: int = 1000, random_seed: int | None = 0) -> Self:
-        """This fit with the coefficients' errors from resampling whole studies."""
+        """A copy of this fit in which the coefficients' errors come from resampling whole studies."""
         if self._resampler is None:
             raise DataError(
                 f"'{self.method}' cannot be resampled as a whole. Fit its parts with {option('vcov', 'bootstrap')}."
@@ -100,12 +106,14 @@ class FrequentistFit(Fit):
         return {"p": self._p_values(rows, estimate / np.where(se > 1e-9 * np.abs(estimate), se, np.nan), df)}
 
     def _p_values(self, rows: np.ndarray, t: np.ndarray, df: np.ndarray) -> np.ndarray:
+        """The two-sided p-value of each contrast in `rows`: from its t, or by the test that replaces the t-test."""
         inversion = self._uncertainty.inversion
         if inversion is None:
             return 2 * stdtr(df, -np.abs(t))
         return np.where(self._uncertainty.lacks_error(rows), np.nan, list(map(inversion.p, rows)))
 
     def _limits(self, rows: np.ndarray, level: float, estimate: np.ndarray, half: np.ndarray) -> np.ndarray:
+        """The lower and upper limits of each contrast: `estimate` ± `half`, or found by inverting a test."""
         if (inversion := self._uncertainty.inversion) is None:
             return np.array([estimate - half, estimate + half])
         limits = np.reshape([inversion.limits(row, level) for row in rows], (-1, 2)).T
@@ -129,6 +137,7 @@ class FrequentistFit(Fit):
         return super().to_dict(level) | jsonable({"coefficient_tests": self.coefficient_tests()[["t", "df", "p"]]})
 
     def _contrasts(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The estimate, standard error and degrees of freedom of each contrast in `rows`."""
         distinct, position = np.unique(rows, axis=0, return_inverse=True)
         df = np.array([self._uncertainty.df(row) for row in distinct])[position.ravel()]
         return rows @ self._beta, self._uncertainty.errors(rows), df
@@ -157,17 +166,21 @@ class FrequentistFit(Fit):
         )
 
     def _heterogeneity_variance(self) -> float:
-        sds = [value for name, value in self._positive.items() if name.startswith("sigma")]
+        """The total variance of the true effects, or NaN for a method that estimates none."""
+        components = {*_HETEROGENEITY_SDS, *(level.parameter for level in self._design.levels)}
+        sds = [value for name, value in self._positive.items() if name in components]
         return float(np.sum(np.square(sds))) if sds else np.nan
 
     def _heading(self) -> dict[str, list[str]]:
         return super()._heading() | {"errors": [f"Standard errors: {self._uncertainty.words}"]}
 
     def _vanishing_errors(self) -> np.ndarray:
-        least = 1e-7 * self.data.standard_errors.min() / np.abs(self._design.matrix).max(axis=0)
-        return ~(self._coefficients[1] > least)
+        """Which coefficients have a standard error that is undefined, or zero but for rounding."""
+        min_se = 1e-7 * self.data.standard_errors.min() / np.abs(self._design.matrix).max(axis=0)
+        return ~(self._coefficients[1] > min_se)
 
     def _fit_notices(self) -> list[Warning]:
+        """The warnings about the fit, without those about its data."""
         _, se, df = self._coefficients
         names, notices = np.array(self._design.names), [*self._notices, *self._uncertainty.notices]
         if (few := df < 4).any():
@@ -223,6 +236,7 @@ def record_pooled_weights(fit: FrequentistFit, influence: np.ndarray) -> None:
 
 
 def solve(data: MetaData, sample: Sample, estimator: Estimator, method: str, advice: str = "") -> Solution:
+    """Run an estimator, and turn a numerical failure into an error that names `method` and the likely cause."""
     try:
         solution = estimator(sample)
     except np.linalg.LinAlgError:
@@ -236,6 +250,7 @@ def solve(data: MetaData, sample: Sample, estimator: Estimator, method: str, adv
 
 
 def _coefficients_by(estimator: Estimator, sample: Sample) -> np.ndarray:
+    """The estimator's coefficients for the design's columns, without any that it adds itself."""
     return estimator(sample).beta[..., : sample.x.shape[-2]]
 
 
@@ -254,9 +269,14 @@ def assemble(
     batched: bool = True,
     kind: Any = FrequentistFit,
 ) -> Any:
-    """Run a linear estimator and give it errors: by default clustered, unless every study has one row."""
+    """Run a linear estimator, and make a fit of class `kind` with standard errors.
+
+    They are clustered by default, unless every study has one row. `solution` saves running the estimator again, and
+    `batched` says that it can fit many bootstrap replicates at once. The caller must still `finish` the fit.
+    """
     solution = solution or solve(design.data, sample, estimator, method)
-    used, own = solution.sample(sample), slice(len(design.names))
+    used = solution.sample(sample)
+    reported = slice(len(design.names))
     vcov = vcov or ("model" if used.groups.all_single else "CR2")
     check_choice("vcov", vcov, (*VCOV_CHOICES, "wild"))
     support = Support.of(used, solution) if solution.profile is None else None
@@ -264,12 +284,15 @@ def assemble(
     if vcov == "bootstrap":
         uncertainty = resampler.bootstrap(replicates, random_seed)
     else:
-        whole = wild(used, solution, replicates, random_seed) if vcov == "wild" else analytic(used, solution, vcov)
-        uncertainty = replace(whole, root=whole.root[own])
+        if vcov == "wild":
+            whole = wild_bootstrap(used, solution, replicates, random_seed)
+        else:
+            whole = analytic(used, solution, vcov)
+        uncertainty = replace(whole, root=whole.root[reported])
     fit = kind(
         design,
         method,
-        solution.beta[own],
+        solution.beta[reported],
         uncertainty,
         sds=solution.sds,
         assumptions=assumptions,
@@ -278,7 +301,7 @@ def assemble(
     )
     fit._notices += map(InferenceWarning, solution.notes)
     if len(used.y) == len(sample.y) and solution.profile is None:
-        record_pooled_weights(fit, solution.influence[own])
+        record_pooled_weights(fit, solution.influence[reported])
     fit.statistics.update({name: np.asarray(value).item() for name, value in solution.statistics.items()})
     if "Q" in fit.statistics:
         q, df = fit.statistics["Q"], int(fit.statistics["Q_df"])

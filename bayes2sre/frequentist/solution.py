@@ -15,21 +15,32 @@ from bayes2sre.core.sample import Sample
 class Inversion(Protocol):
     """A test of any value of a contrast, which gives the intervals in place of a standard error."""
 
-    def p(self, row: np.ndarray) -> float: ...
+    def p(self, row: np.ndarray) -> float:
+        """The two-sided p-value for the hypothesis that this contrast is 0."""
+        ...
 
-    def limits(self, row: np.ndarray, level: float) -> tuple[float, float]: ...
+    def limits(self, row: np.ndarray, level: float) -> tuple[float, float]:
+        """The ends of the range of values of this contrast that the test does not reject."""
+        ...
 
 
 class Profile(Inversion, Protocol):
+    """A profile likelihood of the mean, which also gives a standard error from its curvature."""
+
     @property
     def se(self) -> float: ...
 
-    def negated(self) -> Profile: ...
+    def negated(self) -> Profile:
+        """The profile for estimates of the opposite sign."""
+        ...
 
 
 @dataclass(frozen=True)
 class Solution:
-    """beta = influence @ y, and the covariance of the rows that the estimator assumed. NaN marks a failure."""
+    """An estimator's coefficients, and the covariance of the rows that it assumed (its working covariance).
+
+    A linear estimator has `beta = influence @ y`. NaN marks a failure.
+    """
 
     beta: np.ndarray
     influence: np.ndarray
@@ -41,19 +52,21 @@ class Solution:
     """The heterogeneity parameters to report."""
     statistics: dict[str, np.ndarray] = field(default_factory=dict)
     model_df: float = np.inf
-    """Finite when the scale of the errors was estimated."""
+    """The degrees of freedom of model-based errors, which are finite when their scale was estimated."""
     weights: np.ndarray | None = None
     fitted_to: Sample | None = None
-    """Where that is not the sample given: it may have a row a study, or further columns after the design's."""
+    """The sample that was fitted, if not the one given. It may have one row per study, or additional columns."""
     profile: Profile | None = None
-    """For an estimator that is not linear, in place of `influence`."""
+    """The profile likelihood, which takes the place of `influence` for an estimator that is not linear."""
     notes: tuple[str, ...] = ()
+    """Texts that the fit issues as warnings."""
     kept: np.ndarray | None = None
     """Which rows carry weight, for an estimator that may give some none. Its variances are common to all studies."""
     n_studies_in_slopes: int | None = None
     """Under study fixed effects, the number of studies whose rows differ. The others inform the intercept alone."""
 
     def sample(self, given: Sample) -> Sample:
+        """The sample that `influence` refers to, which is `given` unless the estimator built another."""
         return self.fitted_to or given
 
     def on_kept_rows(self, sample: Sample) -> tuple[Sample, Solution]:
@@ -65,9 +78,11 @@ class Solution:
         return sample.take_rows(kept), rest
 
     def working(self, sample: Sample) -> Covariance:
+        """The covariance of the rows that the estimator assumed."""
         return Covariance(sample.groups, self.se, self.var_eta, self.var_mu, self.rho)
 
     def model_variance(self, sample: Sample, contrast: np.ndarray) -> np.ndarray:
+        """The variance of a contrast of the coefficients, if the working covariance is true."""
         weights = contrast @ self.influence
         return np.sum(weights * self.working(sample).multiply(weights), axis=-1)
 
@@ -76,7 +91,7 @@ Estimator = Callable[[Sample], Solution]
 
 
 def mirrored(estimator: Estimator, sample: Sample) -> Solution:
-    """An estimator that takes positive results as the favoured ones, where negative ones are."""
+    """Apply an estimator that takes positive results as favoured to data in which negative ones are."""
     solution = estimator(replace(sample, y=-sample.y))
     fitted_to = solution.fitted_to and replace(solution.fitted_to, y=-solution.fitted_to.y)
     return replace(
@@ -85,6 +100,7 @@ def mirrored(estimator: Estimator, sample: Sample) -> Solution:
 
 
 def heterogeneity(sample: Sample, sigma_eta: np.ndarray, sigma_mu: np.ndarray) -> dict[str, np.ndarray]:
+    """The sds to report, by name. With one estimate per study, only their total is identified."""
     if sample.groups.all_single:
         return {"sigma_total": np.hypot(sigma_eta, sigma_mu)}
     return {"sigma_eta": sigma_eta, "sigma_mu": sigma_mu}

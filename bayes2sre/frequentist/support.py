@@ -31,6 +31,7 @@ class Support:
 
     @classmethod
     def of(cls, sample: Sample, solution: Solution) -> Support:
+        """The support of a linear estimator, from its influence on the rows that carry weight."""
         sample, solution = solution.on_kept_rows(sample)
         sds = np.sqrt(solution.working(sample).diagonal)
         loadings = solution.influence * (sds if np.isfinite(sds).all() else sample.se)
@@ -38,7 +39,7 @@ class Support:
 
     @classmethod
     def of_likelihood(cls, sample: Sample, heterogeneity: float) -> Support:
-        """For a likelihood of independent rows with this sd of true effects, by its inverse-variance weights."""
+        """The support of a likelihood of independent rows with this sd of true effects, by inverse-variance weights."""
         sds = np.hypot(sample.se, heterogeneity)
         return cls(sample.groups, weighted_fit(sample, sds**-2.0)[1] * sds)
 
@@ -54,6 +55,7 @@ class Support:
 
     @cached_property
     def _roots(self) -> tuple[np.ndarray, np.ndarray]:
+        """Square roots of the coefficients' covariance, and of the part of it that single studies determine."""
         # Weights that broke down numerically say nothing of which studies matter.
         loadings = self.loadings if np.isfinite(self.loadings).all() else np.zeros_like(self.loadings)
         return lone_loadings(loadings, self.groups)

@@ -18,7 +18,7 @@ from bayes2sre.text.advice import call
 from bayes2sre.text.phrases import listing, quoted
 
 _NOTABLE_SHARE, _DOMINANT_SHARE = 0.01, 0.9
-"""Of a coefficient's variance: the part that a clustered error cannot see, and the part from one study."""
+"""Shares of a coefficient's variance that draw a warning: if a clustered error omits it, and if one study has it."""
 _FULL_LEVERAGE = 1 - 1e-6
 
 
@@ -49,7 +49,7 @@ def support_notices(design: Design, uncertainty: Uncertainty, support: Support |
             )
         )
     if support is not None and not lone.any():
-        notices += _understated(names, ~lacking, uncertainty, support)
+        notices += _understated_notices(names, ~lacking, uncertainty, support)
     return notices
 
 
@@ -96,13 +96,15 @@ def _describe_lone_studies(design: Design) -> str:
     return text[0].upper() + text[1:]
 
 
-def _understated(names: np.ndarray, has_error: np.ndarray, uncertainty: Uncertainty, support: Support) -> list[Warning]:
+def _understated_notices(
+    names: np.ndarray, has_error: np.ndarray, uncertainty: Uncertainty, support: Support
+) -> list[Warning]:
     """A warning of errors that are too small under the estimator's weights, though the design alone is sound."""
     rows = np.eye(len(names))
     if (partly := has_error & (support.lone_share(rows) > _NOTABLE_SHARE)).any():
         return [
             _with_advice(
-                f"Under these weights, part of {quoted(names[partly])} rests on a single study, whose own variation "
+                f"Under these weights, part of {quoted(names[partly])} rests on a single study, whose variation "
                 "clustered and bootstrap errors leave out: the error is too small."
             )
         ]

@@ -13,12 +13,19 @@ from bayes2sre.core.sample import Sample
 from bayes2sre.frequentist.solution import Solution, heterogeneity
 
 _TOLERANCE = 1e-10
-_ON_A_KINK = 1e4
+_KINK_TOLERANCE_FACTOR = 1e4
+"""The root finder is allowed this multiple of the tolerance, since it is less accurate on a kink."""
 _FIXED_STEPS = (0.1, 0.03, 0.01, 0.5)
 
 
 @dataclass(frozen=True)
 class TwoStage:
+    """The 2SRE estimator, which pools the estimates within each study and then pools the studies.
+
+    `published` follows the authors' code where that differs from their equations. With moderators, the within-study
+    variances depend on the coefficients, so the two are iterated to a fixed point.
+    """
+
     within: str = "equal"
     published: bool = True
     max_iterations: int = 2000
@@ -33,6 +40,7 @@ class TwoStage:
         return replace(solution, beta=np.where(converged[..., None], solution.beta, np.nan))
 
     def _within_sds(self, sample: Sample, excess: np.ndarray, within: str) -> np.ndarray:
+        """Each study's within-study sd, from its excess variance. Studies with one estimate take the average."""
         sizes = sample.groups.sizes
         several = sizes > 1
         sds = np.sqrt(np.maximum(excess, 0)) * several
@@ -43,7 +51,7 @@ class TwoStage:
         return np.where(several, sds, average) if within == "free" else average * np.ones(len(sizes))
 
     def at(self, sample: Sample, sigma_mu: np.ndarray, sigma_eta: float | None = None) -> Solution:
-        """Both stages, given the within-study sds. A known `sigma_eta` makes this the papers' "2SRE-true"."""
+        """Run both stages, given the within-study sds. A known `sigma_eta` makes this the papers' "2SRE-true"."""
         groups = sample.groups
         within = Covariance(groups, sample.se, 0.0, sigma_mu**2, sample.rho)
         row_shares = np.maximum(within.ones_within, 0) if self.published else within.ones_within
@@ -60,6 +68,10 @@ class TwoStage:
         return Solution(beta, influence, sample.se, var_eta[..., None], sigma_mu**2, sample.rho, sds, weights=weights)
 
     def _between_variance(self, sample: Sample, means: np.ndarray, variances: np.ndarray) -> np.ndarray:
+        """The variance of the study means less their average variance, and at least 0.
+
+        The published code averages over the studies with several estimates alone, if there are any.
+        """
         n_groups = sample.group_counts.sum(axis=-1)
         scatter = sample.total((means - (sample.total(means) / n_groups)[..., None]) ** 2) / np.maximum(n_groups - 1, 1)
         several = sample.groups.sizes > 1
@@ -67,10 +79,10 @@ class TwoStage:
         return np.maximum(scatter - sample.total(counted * variances) / sample.total(counted), 0)
 
     def _fixed_point(self, sample: Sample, excess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The coefficients of the free model, from OLS.
+        """The coefficients under `within="free"`, by damped iteration from OLS, and whether they converged.
 
-        Steps start at the authors' tenth of the way, so as to reach the same fixed point where there are several,
-        and lengthen while the direction holds.
+        Steps start at the authors' tenth of the way, so as to reach the same fixed point where there are several, and
+        lengthen while the direction holds.
         """
         beta = weighted_fit(sample, np.ones(sample.groups.n_rows))[0]
         step, previous = np.full(beta.shape[:-1], 0.1), np.zeros(1)
@@ -95,14 +107,15 @@ class TwoStage:
         return beta, converged
 
     def _change(self, sample: Sample, excess: np.ndarray, beta: np.ndarray) -> np.ndarray:
+        """How far one full iteration would move the coefficients from `beta`."""
         sds = self._within_sds(sample, excess - sample.groups.variance(sample.fitted(beta)), "free")
         return self.at(sample, sds).beta - beta
 
     def _find_root(self, sample: Sample, excess: np.ndarray) -> np.ndarray:
-        """A fixed point that iteration overshoots again and again, or NaN.
+        """Find a fixed point that iteration overshoots again and again. The result is NaN if none is found.
 
-        A root finder alone would stall on the kinks where a study's variance meets its floor. So it finishes what
-        steps of a fixed length begin: the authors' tenth, and then others.
+        A root finder alone would stall on the kinks where a study's variance meets its floor. So it finishes what steps
+        of a fixed length begin: the authors' tenth, and then others.
         """
         from scipy.optimize import root
 
@@ -119,16 +132,19 @@ class TwoStage:
             # A fixed point that repels is inside the orbit that it causes.
             for start in (position, np.mean(path[budget // 2 :], axis=0), *path[:: budget // 8 + 1]):
                 found = root(gap, start, options={"maxfev": budget, "xtol": 1e-14})
-                if np.linalg.norm(found.fun) * sample.scale <= _ON_A_KINK * tolerance(back @ found.x):
+                if np.linalg.norm(found.fun) * sample.scale <= _KINK_TOLERANCE_FACTOR * tolerance(back @ found.x):
                     return back @ found.x
         return np.full(len(position), np.nan)
 
 
 def _tolerance(sample: Sample) -> Callable[[np.ndarray], np.ndarray]:
-    """On the change in the fitted values, with room for the digits that large coefficients cancel."""
-    least = _TOLERANCE * np.median(sample.se) + 1e-12 * np.median(np.abs(sample.y))
+    """The tolerance for the change in the fitted values, as a function of the coefficients.
+
+    It leaves room for the digits that are lost when large coefficients cancel.
+    """
+    minimum = _TOLERANCE * np.median(sample.se) + 1e-12 * np.median(np.abs(sample.y))
     sizes, scale = np.abs(sample.x).mean(axis=-1), sample.scale
-    return lambda beta: least * np.maximum(1, 1e-3 * np.abs(beta) @ sizes / scale)
+    return lambda beta: minimum * np.maximum(1, 1e-3 * np.abs(beta) @ sizes / scale)
 
 
 def _excess_variance(sample: Sample) -> np.ndarray:
@@ -139,7 +155,7 @@ def _excess_variance(sample: Sample) -> np.ndarray:
 
 
 def cross_validation_residuals(sample: Sample, solution: Solution) -> np.ndarray:
-    """Each row's error when it is left out of the weighted regression; NaN if it alone fixes a coefficient."""
+    """Each row's error when it is left out of the weighted regression; NaN if it alone determines a coefficient."""
     remainder = 1 - np.sum(sample.x * solution.influence, axis=-2)
     return (sample.y - sample.fitted(solution.beta)) / np.where(np.abs(remainder) > 1e-10, remainder, np.nan)
 

@@ -30,7 +30,9 @@ class Uncertainty:
     root: np.ndarray
     """The covariance is root @ root.T. With uncentred moderators, a contrast keeps its digits only in this form."""
     degrees: float | SmallSample
+    """The degrees of freedom of every contrast, or under CR2 what computes those of each."""
     words: str
+    """How the errors were computed, for the heading of a fit."""
     clustered: bool = False
     notices: list[Warning] = field(default_factory=list)
     statistics: dict[str, int] = field(default_factory=dict)
@@ -54,7 +56,10 @@ class Uncertainty:
         return self.support.lacks_error(contrasts)
 
     def df(self, contrast: np.ndarray) -> float:
-        """Coefficients that were fitted but are not reported come last, and are no part of a contrast."""
+        """The degrees of freedom of a contrast, or of a joint test of several.
+
+        Coefficients that were fitted but are not reported come last, and are no part of a contrast.
+        """
         if self.lacks_error(contrast).any():
             return np.nan
         if not isinstance(self.degrees, SmallSample):
@@ -63,7 +68,7 @@ class Uncertainty:
         return self.degrees.degrees_of_freedom(np.pad(np.atleast_2d(contrast), ((0, 0), (0, unreported))))
 
     def wald(self, contrasts: np.ndarray, beta: np.ndarray) -> dict[str, float]:
-        """That all these contrasts are 0: by chi-squared, by F, or under CR2 by Hotelling's T² (HTZ)."""
+        """The Wald test that all these contrasts are 0: by chi-squared, by F, or under CR2 by Hotelling's T² (HTZ)."""
         count, df, loads = len(contrasts), self.df(contrasts), contrasts @ self.root
         statistic = float((contrasts @ beta) @ invert(loads @ loads.T) @ (contrasts @ beta))
         if np.isinf(df):
@@ -75,6 +80,7 @@ class Uncertainty:
 
     @classmethod
     def with_df(cls, root: np.ndarray, df: float, words: str, clustered: bool = False) -> Uncertainty:
+        """Errors with the same degrees of freedom for every contrast, which are added to their description."""
         if np.isnan(df):
             return cls(root, df, words, clustered)
         interval = "normal intervals" if np.isinf(df) else f"t intervals on {df:.3g} df"
@@ -82,25 +88,31 @@ class Uncertainty:
 
     @classmethod
     def between_studies(cls, root: np.ndarray, support: Support, words: str) -> Uncertainty:
-        """Errors from the variation between the studies that carry weight, on one degree of freedom fewer."""
+        """Errors from the variation between the G studies that carry weight, on G - 1 degrees of freedom."""
         if support.n_studies < 2:
             words = "none, since a single study carries all the weight"
             return cls(np.full((len(root), 1), np.nan), np.nan, words, True, support=support)
         return replace(cls.with_df(root, support.n_studies - 1, words, True), support=support)
 
     def errors(self, contrasts: np.ndarray) -> np.ndarray:
+        """The standard error of each contrast, or NaN where it has none."""
         return np.where(self.lacks_error(contrasts), np.nan, np.linalg.norm(contrasts @ self.root, axis=-1))
 
 
-def idle_resampling(function: Callable[..., Any], vcov: str | None, **given: Any) -> list[Warning]:
+def unused_resampling_options(function: Callable[..., Any], vcov: str | None, **given: Any) -> list[Warning]:
+    """A warning for each of these options of resampling that was set, though `vcov` does not resample."""
     reason = f"it is for {option('vcov', 'bootstrap')}"
     return [] if vcov in ("bootstrap", "wild") else unused_options(function, reason, **given)
 
 
 def analytic(sample: Sample, solution: Solution, vcov: str) -> Uncertainty:
+    """The errors that need no resampling: model-based, or clustered by CR0, CR1 or CR2."""
     if solution.profile is not None:
         if vcov != "model":
-            raise DataError(f"This method has profile intervals, or else {option('vcov', 'bootstrap')}.")
+            raise DataError(
+                "This method has profile-likelihood intervals, and no clustered errors. "
+                f"Use {option('vcov', 'model')} or {option('vcov', 'bootstrap')}."
+            )
         words = "from the curvature of the likelihood, with profile intervals"
         return Uncertainty(np.full((1, 1), solution.profile.se), np.inf, words, inversion=solution.profile)
     sample, solution = solution.on_kept_rows(sample)
@@ -112,7 +124,7 @@ def analytic(sample: Sample, solution: Solution, vcov: str) -> Uncertainty:
         classical = Uncertainty.with_df(whiten(influence, working)[0], solution.model_df, "model-based")
         return replace(classical, has_estimated_scale=bool(np.isfinite(solution.model_df)))
     residuals, support = sample.y - sample.fitted(solution.beta), Support.of(sample, solution)
-    kind = "robust, row by row" if sample.groups.all_single else "clustered by study"
+    kind = "heteroskedasticity-robust" if sample.groups.all_single else "clustered by study"
     if vcov == "CR2" and n_groups > 1:
         small = SmallSample.of(sample.x, influence, working)
         words = f"{kind} (CR2), with Satterthwaite t intervals"
@@ -124,7 +136,8 @@ def analytic(sample: Sample, solution: Solution, vcov: str) -> Uncertainty:
     return Uncertainty.between_studies(root, support, f"{kind} ({vcov})")
 
 
-def wild(sample: Sample, solution: Solution, replicates: int, random_seed: int | None) -> Uncertainty:
+def wild_bootstrap(sample: Sample, solution: Solution, replicates: int, random_seed: int | None) -> Uncertainty:
+    """CR1 errors, with intervals and p-values from the wild cluster bootstrap."""
     check_count("replicates", replicates, 99)
     seed = int(np.random.default_rng().integers(2**31)) if random_seed is None else random_seed
     check_count("random_seed", seed, 0)
@@ -137,20 +150,21 @@ def wild(sample: Sample, solution: Solution, replicates: int, random_seed: int |
 
 @dataclass(frozen=True)
 class Resampler:
-    """How to refit an estimator. One that takes `Sample.counts` does all replicates at once."""
+    """Refits an estimator to resampled studies. If `batched`, it takes `Sample.counts` and fits many at once."""
 
     sample: Sample
     refit: Refit
     batched: bool
     support: Support | None = None
-    """That of the fit to the whole sample. Without it, every study is taken to carry weight."""
+    """The support of the fit to the whole sample. Without it, every study is taken to carry weight."""
 
     def replicates(self, count: int, random_seed: int | None) -> np.ndarray:
+        """The coefficients of `count` bootstrap replicates, with a row of NaN for each that fails."""
         sample, _ = self.sample.canonical()
         rng, n_groups = np.random.default_rng(random_seed), len(sample.groups)
         estimates = []
-        for some in batches(count, sample.x.size, 200_000):
-            counts = rng.multinomial(n_groups, np.full(n_groups, 1 / n_groups), size=some.stop - some.start)
+        for batch in batches(count, sample.x.size, 200_000):
+            counts = rng.multinomial(n_groups, np.full(n_groups, 1 / n_groups), size=batch.stop - batch.start)
             with np.errstate(all="ignore"):
                 if self.batched:
                     estimates += list(self.refit(replace(sample, counts=counts.astype(float))))
@@ -162,12 +176,14 @@ class Resampler:
         return np.array([estimate if len(estimate) == size else np.full(size, np.nan) for estimate in estimates])
 
     def try_fit(self, sample: Sample) -> np.ndarray:
+        """The coefficients for this sample, or a single NaN if it cannot be fitted."""
         try:
             return self.refit(sample)
         except (Bayes2SREError, np.linalg.LinAlgError):
             return np.array([np.nan])
 
     def bootstrap(self, count: int, random_seed: int | None) -> Uncertainty:
+        """The errors from `count` replicates. Those that fail are left out, with a warning."""
         check_count("replicates", count, 2)
         if random_seed is not None:
             check_count("random_seed", random_seed, 0)

@@ -119,6 +119,10 @@ def test_five_estimates_give_results_or_reasons(seed):
     result = b2.publication_bias(data, sample=seed == 4, draws=200, tune=200, random_seed=0)
     for table, column in ((result.tests, "statistic"), (result.estimates, "estimate")):
         assert (np.isfinite(table[column]) | (table["note"] != "")).all()
+    # Reasons alone would not do: these methods need nothing that five estimates lack.
+    always = ["Uncorrected (2SRE)", "Uncorrected (Bayesian)", "WAAP", "Top10", "Stem"]
+    assert np.isfinite(result.estimates.loc[always, "estimate"]).all()
+    assert np.isfinite(result.estimates.loc["PET", "estimate"]) == (np.ptp(se) > 0)
     assert json.loads(json.dumps(result.to_dict(), allow_nan=False))["n_groups"] == 3
     assert "Uncorrected" in str(result)
 

@@ -124,7 +124,7 @@ def test_refusals_and_warnings(assink):
     precise = b2.read(pd.DataFrame({"y": np.repeat(range(500), 50), "se": 0.01, "study": np.repeat(range(500), 50)}))
     with pytest.raises(b2.DataError, match="in reasonable time"):
         b2.fit_bayes(precise, selection=b2.StepSelection(mechanism="study"))
-    with pytest.raises(b2.DataError, match="only the total sd"):
+    with pytest.raises(b2.DataError, match="only the total heterogeneity"):
         b2.fit_bayes(assink, rho="estimate", selection=b2.StepSelection(mechanism="censor"))
     with pytest.warns(b2.InferenceWarning) as caught:
         b2.fit_selection_ml(assink, selection=b2.StepSelection([1e-9, 0.025], "negative"))

@@ -12,6 +12,7 @@ from scipy.optimize import minimize
 
 import bayes2sre as b2
 from bayes2sre.catalogue import BASELINES
+from bayes2sre.frequentist.view import FrequentistView
 
 R = reference("r-packages")
 GROUPED = [(name, case) for name, cases in R["grouped"].items() for case in cases]
@@ -95,9 +96,10 @@ BATCHED = {name: partial(b2.fit_baseline, method=name) for name in BASELINES if 
 
 @pytest.mark.parametrize("name", BATCHED)
 def test_all_replicates_at_once_equal_one_by_one(name):
-    resampler = BATCHED[name](b2.read(random_frame(2, 20)), "~ x")._resampler
+    resampler = FrequentistView(BATCHED[name](b2.read(random_frame(2, 20)), "~ x")).resampler
     assert resampler.batched
     one_by_one = replace(resampler, batched=False).replicates(15, 0)
+    assert np.isfinite(one_by_one).all(axis=1).sum() >= 10
     assert resampler.replicates(15, 0) == pytest.approx(one_by_one, abs=1e-4, nan_ok=True)
 
 
@@ -105,9 +107,9 @@ def test_failed_replicates_are_counted():
     frame = random_frame(0).assign(first=lambda f: f.study == "s0")
     with pytest.warns(b2.InferenceWarning, match="replicates could not be fitted"):
         fit = b2.bootstrap(b2.fit_mom(b2.read(frame), "~ first"), 2000)
-    chance = (11 / 12) ** 12
+    probability = (11 / 12) ** 12
     assert fit.statistics["failed_replicates"] / 2000 == pytest.approx(
-        chance, abs=4 * np.sqrt(chance * (1 - chance) / 2000)
+        probability, abs=4 * np.sqrt(probability * (1 - probability) / 2000)
     )
 
 

@@ -86,11 +86,14 @@ def test_a_mean_outside_every_estimate_is_flagged():
         assert b2.fit_baseline(b2.read(frame), method="sampling_gls", rho=0.9).pooled()["estimate"] < 0
 
 
-def test_a_root_finder_reaches_the_fixed_point_that_iteration_circles():
+def test_a_root_finder_reaches_the_fixed_point_that_iteration_circles(monkeypatch):
+    calls, find_root = [], TwoStage._find_root
+    monkeypatch.setattr(TwoStage, "_find_root", lambda *arguments: calls.append(1) or find_root(*arguments))
     data = b2.read(CASES / "no-fixed-point.csv")
     beta = b2.fit_mom(data, "~ se", within="free").summary()["estimate"].to_numpy()[:2]
     sample = sample_of(build_design(data, "~ se"), 0.5)
     assert TwoStage()._change(sample, _excess_variance(sample), beta) == pytest.approx([0, 0], abs=1e-6)
+    assert calls
 
 
 @pytest.mark.parametrize(
