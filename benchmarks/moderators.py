@@ -1,4 +1,4 @@
-"""The average over moderators, and additional random effects: the tables of docs/moderators.md. `speed` needs R with BMS.
+"""The tables of docs/moderators.md: the average over moderators, and additional random effects. `speed` needs BMS.
 
 python benchmarks/moderators.py [noise speed levels]
 """

@@ -1,7 +1,7 @@
 """Both latent models again, with eta, mu and epsilon integrated out by ThreeComponent.
 
-The posteriors are the same, from far fewer variables. `sigma_eta` may also have one value per study, and `sigma_mu` one a
-row: that is the place to try a variance model of your own.
+The posteriors are the same, from far fewer variables. `sigma_eta` may also have one value per study, and `sigma_mu` one
+a row: that is the place to try a variance model of your own.
 """
 
 import arviz as az
