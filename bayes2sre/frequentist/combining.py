@@ -25,6 +25,7 @@ from bayes2sre.frequentist.uncertainty import Uncertainty, unused_resampling_opt
 from bayes2sre.results.fit import Fit
 from bayes2sre.results.plain_values import jsonable
 from bayes2sre.results.samples import describe_rho, idle_when_ungrouped, sample_of
+from bayes2sre.results.view import FitView
 from bayes2sre.text.advice import option
 from bayes2sre.text.phrases import name_rows
 from bayes2sre.text.rounding import number
@@ -50,7 +51,7 @@ def fit_balanced(
             raise DataError(f"In the stratum {by} = {label_text(value)}: {error}") from error
     if not all(isinstance(fit, FrequentistFit) for fit in fits.values()):
         raise DataError("fit_balanced needs a frequentist estimator, such as fit_mom or fit_reml.")
-    estimate, se, df = np.hstack([fit._contrasts(fit._design.average[None]) for fit in fits.values()])
+    estimate, se, df = np.hstack([fit._contrasts(FitView(fit).design.average[None]) for fit in fits.values()])
     welch_df = np.sum(se**2) ** 2 / np.sum(se**4 / df) if np.isfinite(df).any() and se.any() else np.inf
     words = "from those of the strata, taken as independent"
     if np.isnan(se).any():
@@ -155,14 +156,14 @@ def fit_model_average(
     )
     shares = pd.Series([fit.statistics.pop(str(position)) for position in range(len(models))], index=list(formulas))
     fit.statistics["model_weights"] = shares.to_dict()
-    fit._details.append("Model weights: " + "; ".join(f"{share:.3f} for {text}" for text, share in shares.items()))
+    fit._add_detail("Model weights: " + "; ".join(f"{share:.3f} for {text}" for text, share in shares.items()))
     if vcov != "bootstrap":
-        fit._details.append(f"The errors take the model weights as given; {option('vcov', 'bootstrap')} does not.")
+        fit._add_detail(f"The errors take the model weights as given; {option('vcov', 'bootstrap')} does not.")
     for design, share in zip(designs, shares, strict=True):
         part = sample_of(design, rho)
         name = f"the 2SRE fit of {design.formula!r}"
         if share > 0:
-            fit._notices += variance_notices(design, part, estimator.estimator(part), name)
+            fit._add_notices(variance_notices(design, part, estimator.estimator(part), name))
     return finish(
         fit,
         *idle_when_ungrouped(fit_model_average, union, rho=rho, within=within),

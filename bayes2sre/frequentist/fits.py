@@ -116,24 +116,30 @@ def fit_mom(
         assumptions=assumed, details=details, solution=solution, kind=MomentFit,
     )  # fmt: skip
     fit._sample, fit._solution = sample, solution
-    several = int(np.sum(design.sizes > 1))
-    if 0 < several < min(5, len(design.sizes) / 2):
-        fit._notices.append(
-            InferenceWarning(
-                f"Only {several} of the {len(design.sizes)} studies have several estimates, and 2SRE takes its "
-                f"variance components largely from those. Compare with {call('fit_reml')} or {call('fit_bayes')}."
-            )
-        )
     fit.statistics.update(explained_variation(sample, solution))
     iterates = design.has_moderators and not sample.groups.all_single
     unused = [] if iterates else unused_options(fit_mom, "this fit needs no iteration", max_iterations=max_iterations)
     return finish(
         fit,
+        *_few_multiple_estimates_notices(design.sizes),
         *variance_notices(design, sample, solution, "2SRE"),
         *idle_when_ungrouped(fit_mom, design, rho=rho, within=within, convention=convention),
         *unused_resampling_options(fit_mom, vcov, replicates=replicates, random_seed=random_seed),
         *unused,
     )
+
+
+def _few_multiple_estimates_notices(sizes: np.ndarray) -> list[Warning]:
+    """A warning if few studies have several estimates, since 2SRE's variance components then rest on those few."""
+    several = int(np.sum(sizes > 1))
+    if not 0 < several < min(5, len(sizes) / 2):
+        return []
+    return [
+        InferenceWarning(
+            f"Only {several} of the {len(sizes)} studies have several estimates, and 2SRE takes its "
+            f"variance components largely from those. Compare with {call('fit_reml')} or {call('fit_bayes')}."
+        )
+    ]
 
 
 @naming_hazards

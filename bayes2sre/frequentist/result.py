@@ -25,6 +25,7 @@ from bayes2sre.frequentist.uncertainty import VCOV_CHOICES, Resampler, Uncertain
 from bayes2sre.results.fit import Fit
 from bayes2sre.results.plain_values import jsonable
 from bayes2sre.results.questions import SUMMARY_COLUMNS
+from bayes2sre.results.view import FitView
 from bayes2sre.text.advice import call, option
 from bayes2sre.text.phrases import quoted
 
@@ -214,6 +215,13 @@ class FrequentistFit(Fit):
     def _all_notices(self) -> list[Warning]:
         return [*map(DataWarning, self.data.notices), *self._fit_notices()]
 
+    def _add_notices(self, notices: Iterable[Warning]) -> None:
+        self._notices += notices
+
+    def _add_detail(self, line: str) -> None:
+        """Add a line to the printed heading."""
+        self._details.append(line)
+
 
 _Fit = TypeVar("_Fit", bound=FrequentistFit)
 
@@ -223,16 +231,17 @@ def finish(fit: _Fit, *notices: Warning, corrects: bool = False) -> _Fit:
 
     Every fitting function ends with this. `corrects` marks a correction for publication bias.
     """
-    design = fit._design
+    design = FitView(fit).design
     fit._corrects = corrects or design.reads_at_zero_se
-    fit._notices += [*notices, *pooled_notices(design, design.average @ fit._beta, corrects)]
+    fit._add_notices([*notices, *pooled_notices(design, design.average @ fit._beta, corrects)])
     emit(fit._fit_notices())
     return fit
 
 
 def record_pooled_weights(fit: FrequentistFit, influence: np.ndarray) -> None:
     """Give a fit its `pooled_weights`, where its coefficients are `influence @ y` in the sample's order of rows."""
-    fit._shares = fit._design.in_data_order(fit._design.average @ influence)
+    design = FitView(fit).design
+    fit._shares = design.in_data_order(design.average @ influence)
 
 
 def solve(data: MetaData, sample: Sample, estimator: Estimator, method: str, advice: str = "") -> Solution:
@@ -299,7 +308,7 @@ def assemble(
         details=details,
         resampler=resampler,
     )
-    fit._notices += map(InferenceWarning, solution.notes)
+    fit._add_notices(map(InferenceWarning, solution.notes))
     if len(used.y) == len(sample.y) and solution.profile is None:
         record_pooled_weights(fit, solution.influence[reported])
     fit.statistics.update({name: np.asarray(value).item() for name, value in solution.statistics.items()})
