@@ -31,7 +31,7 @@ _VSL_URL = (
     "Original%20VSLs%20and%20weights.xlsx"
 )
 _VSL_SHA256 = "de468d0df9a81ee4fd97ad29c1cec00cbf065b073ff08c2702ac18c2a2971f62"
-_VSL_MOST_BYTES = 1_000_000
+_VSL_MAX_BYTES = 1_000_000
 # Annual averages of the US consumer price index for all urban consumers.
 _CPI = {
     1997: 160.5, 1998: 163.0, 1999: 166.6, 2000: 172.2, 2002: 179.9,
@@ -45,7 +45,7 @@ def names() -> list[str]:
 
 
 def credit(name: str) -> str:
-    """Whose data a set is."""
+    """The authors, source and licence of an example data set."""
     check_choice("The data set", name, names())
     return _CREDITS[name]
 
@@ -63,6 +63,7 @@ def load(name: str, path: PathLike | None = None) -> MetaData:
 
 
 def _fetch_vsl() -> Path:
+    """The path of the authors' workbook in the cache, downloaded first unless a copy with the right hash is there."""
     import http.client
     import urllib.request
 
@@ -72,7 +73,7 @@ def _fetch_vsl() -> Path:
     advice = f"Get the workbook from {_VSL_URL} and call datasets.load('vsl', path=...)."
     try:
         with urllib.request.urlopen(_VSL_URL, timeout=30) as response:
-            content = response.read(_VSL_MOST_BYTES)
+            content = response.read(_VSL_MAX_BYTES)
         path.parent.mkdir(parents=True, exist_ok=True)
     except (OSError, http.client.HTTPException) as error:
         raise DataError(f"The VSL workbook could not be downloaded ({error}). {advice}") from error
@@ -84,6 +85,7 @@ def _fetch_vsl() -> Path:
 
 
 def _prepare_vsl(path: PathLike) -> MetaData:
+    """The authors' workbook as data in 2020 dollars, with the moderators of their analysis."""
     sheet = read(path, estimate="VSL", se="SE", group="Study (year)").frame
 
     def column(name: str) -> pd.Series:

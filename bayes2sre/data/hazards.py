@@ -1,4 +1,4 @@
-"""What in a table can defeat floating point, so that a fit that fails can name it."""
+"""Finding what in the data can defeat floating-point arithmetic, so that a failed fit can name the cause."""
 
 from __future__ import annotations
 
@@ -9,33 +9,43 @@ from typing import Any, ParamSpec, TypeVar
 import numpy as np
 import pandas as pd
 
-from bayes2sre.data.metadata import MetaData
-from bayes2sre.data.reading.suspicions import rounding_dust
+from bayes2sre.data.metadata import MetaData, study_codes
+from bayes2sre.data.reading.suspicions import has_tiny_error
 from bayes2sre.errors import Breakdown, ConvergenceError
 from bayes2sre.text.advice import option
 from bayes2sre.text.phrases import name_rows
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
-_WIDEST_RATIO = 1e6
-_NO_DIGITS = "which leaves too few digits to compute with. Correct such rows, or leave them out."
+_MAX_ERROR_RATIO = 1e6
+_BROKE_DOWN = "The computation broke down."
+_TOO_FEW_DIGITS = "which leaves too few digits to compute with. Correct such rows, or leave them out."
+
+
+class ExtremeErrorsFailure(ConvergenceError):
+    """A failure whose message already names the extreme standard errors, so that an outer call does not repeat them."""
 
 
 def extreme_errors(data: MetaData) -> str:
-    """A sentence on standard errors so unequal, or so small beside the estimates, that their weights lose digits."""
+    """A sentence that names the rows with extreme standard errors, or "" if there are none.
+
+    They are so unequal, or so small beside the estimates, that their weights lose digits.
+    """
     y, se = data.estimates, data.standard_errors
-    tiny = rounding_dust(y, se) | (se < np.nanstd(y) / _WIDEST_RATIO)
-    vague = ~tiny & (se > _WIDEST_RATIO * se[~tiny].min(initial=np.inf))
+    tiny = has_tiny_error(y, se) | (se < np.nanstd(y) / _MAX_ERROR_RATIO)
+    huge = ~tiny & (se > _MAX_ERROR_RATIO * se[~tiny].min(initial=np.inf))
     if tiny.any():
-        return f"The standard error in {name_rows(data.rows[tiny])} is tiny (down to {se.min():.2g}), {_NO_DIGITS}"
-    if vague.any():
-        return f"The standard error in {name_rows(data.rows[vague])} is over a million times the smallest, {_NO_DIGITS}"
+        rows = name_rows(data.rows[tiny])
+        return f"The standard error in {rows} is tiny (down to {se.min():.2g}), {_TOO_FEW_DIGITS}"
+    if huge.any():
+        rows = name_rows(data.rows[huge])
+        return f"The standard error in {rows} is over a million times the smallest, {_TOO_FEW_DIGITS}"
     return ""
 
 
-def repeated_rows(data: MetaData) -> str:
-    """A sentence on estimates that are repeated within a study, which pull an estimated rho all the way to 1."""
-    rows = pd.DataFrame({"study": data._factorized[0], "y": data.estimates, "se": data.standard_errors})
+def _duplicated_rows(data: MetaData) -> str:
+    """A sentence that names the estimates repeated within a study, or "". They pull an estimated rho to 1."""
+    rows = pd.DataFrame({"study": study_codes(data), "y": data.estimates, "se": data.standard_errors})
     if not (repeats := rows.duplicated().to_numpy()).any():
         return ""
     return (
@@ -46,7 +56,7 @@ def repeated_rows(data: MetaData) -> str:
 
 
 def naming_hazards(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """For a public function of data or of a fit: a numerical failure becomes an error that names its cause."""
+    """Decorate a public function of data or of a fit, so that a numerical failure names its cause in the data."""
 
     @functools.wraps(function)
     def guarded(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
@@ -57,12 +67,26 @@ def naming_hazards(function: Callable[_Arguments, _Result]) -> Callable[_Argumen
             data = getattr(subject, "data", subject)
             if not isinstance(data, MetaData):
                 raise
-            failure = error if isinstance(error, ConvergenceError) else Breakdown("The computation broke down.")
-            causes = [repeated_rows(data)] if isinstance(failure, Breakdown) and failure.estimates_rho else []
-            cause = " ".join(filter(None, [*causes, extreme_errors(data)]))
-            if error is failure and (not cause or _NO_DIGITS in str(error)):
+            if (explained := _explained(error, data)) is None:
                 raise
-            summary = failure.summary if isinstance(failure, Breakdown) and cause else failure
-            raise ConvergenceError(f"{summary} {cause or f'({error})'}") from error
+            raise explained from error
 
     return guarded
+
+
+def _explained(error: Exception, data: MetaData) -> ConvergenceError | None:
+    """The error to raise in place of a numerical failure, or None if there is nothing to add to it."""
+    if isinstance(error, ExtremeErrorsFailure):
+        return None
+    duplicates = _duplicated_rows(data) if isinstance(error, Breakdown) and error.estimates_rho else ""
+    extremes = extreme_errors(data)
+    if not (duplicates or extremes):
+        return None if isinstance(error, ConvergenceError) else ConvergenceError(f"{_BROKE_DOWN} ({error})")
+    if isinstance(error, Breakdown):
+        summary = error.summary
+    elif isinstance(error, ConvergenceError):
+        summary = str(error)
+    else:
+        summary = _BROKE_DOWN
+    message = " ".join(filter(None, [summary, duplicates, extremes]))
+    return ExtremeErrorsFailure(message) if extremes else ConvergenceError(message)

@@ -17,15 +17,18 @@ MAX_R_DEPTH = 100_000
 
 
 def check_limit(size: float, limit: int, what: str, remedy: str) -> None:
+    """Raise a DataError if `size` exceeds `limit`. `what` is the plural noun for what was counted."""
     if size > limit:
         raise DataError(f"Too many {what}: the limit is {limit:,}, and this has at least {int(size):,}. {remedy}")
 
 
 def check_bytes(size: int) -> None:
+    """Refuse content that is too large once unpacked."""
     check_limit(size, MAX_FILE_BYTES, "bytes in the unpacked file", "Keep only the columns that the analysis needs.")
 
 
 def check_table(rows: int, columns: int) -> None:
+    """Refuse a table with too many rows, columns or cells."""
     remedy = "Keep only the rows and columns that the analysis needs."
     check_limit(rows, MAX_ROWS, "rows", remedy)
     check_limit(columns, MAX_TABLE_COLUMNS, "columns", remedy)

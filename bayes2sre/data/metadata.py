@@ -25,7 +25,7 @@ from bayes2sre.text.phrases import counted, name_rows, quoted
 Rho: TypeAlias = float | Mapping[Any, float] | pd.Series
 
 
-def _locked(values: np.ndarray) -> np.ndarray:
+def _read_only(values: np.ndarray) -> np.ndarray:
     values = np.array(values)
     values.flags.writeable = False
     return values
@@ -40,6 +40,7 @@ class MetaData:
     _groups: pd.Index | None
     _table: pd.DataFrame
     _roles: dict[str, str]
+    """The name of the column for each role that has one, such as "estimate", "se" or "group"."""
     source: str
     notices: tuple[str, ...] = ()
     """What was dropped or looked doubtful on reading."""
@@ -60,8 +61,8 @@ class MetaData:
     def __post_init__(self) -> None:
         if self.ratio:
             object.__setattr__(self, "transform", "log")
-        object.__setattr__(self, "estimates", _locked(self.estimates))
-        object.__setattr__(self, "standard_errors", _locked(self.standard_errors))
+        object.__setattr__(self, "estimates", _read_only(self.estimates))
+        object.__setattr__(self, "standard_errors", _read_only(self.standard_errors))
 
     def __len__(self) -> int:
         return len(self.estimates)
@@ -86,10 +87,10 @@ class MetaData:
 
     @property
     def sample_sizes(self) -> np.ndarray:
-        """NaN where there is none."""
-        return _locked(
-            self._table[self._roles["n"]].to_numpy(float) if "n" in self._roles else np.full(len(self), np.nan)
-        )
+        """Each estimate's sample size, or NaN where there is none."""
+        if "n" not in self._roles:
+            return _read_only(np.full(len(self), np.nan))
+        return _read_only(self._table[self._roles["n"]].to_numpy(float))
 
     @property
     def frame(self) -> pd.DataFrame:
@@ -103,15 +104,17 @@ class MetaData:
 
     @cached_property
     def _factorized(self) -> tuple[np.ndarray, pd.Index]:
+        """Each row's study as a code from 0, and the label of each code."""
         codes, labels = pd.factorize(self.groups)
         return codes, pd.Index(labels, name="group")
 
     def subset(self, rows: str | np.ndarray | pd.Series) -> MetaData:
         """The rows that meet a condition such as `"year >= 2000"`, or where a boolean array is true.
 
-        A Series with just the rows' labels is matched by them, as in pandas.
+        A boolean Series that has exactly the labels of the rows is aligned by label, as in pandas.
         """
-        filters, notices = self._filters, list[str]()
+        filters = self._filters
+        notices: list[str] = []
         if isinstance(rows, str):
             known = {"se": pd.Series(self.standard_errors, self._table.index)}
             keep, notices = matching_rows(rows, self._table, self._retyped, self._dates, known)
@@ -137,7 +140,7 @@ class MetaData:
         )
 
     def _retyped(self, name: str) -> tuple[pd.Series, str | None]:
-        """A subset may have lost the rows that made a column doubtful."""
+        """Run `type_column` again on one column, since a subset may have lost the rows that made it unusable."""
         return type_column(self._table[name], NumberStyle(self._table, "."))
 
     def ungrouped(self) -> MetaData:
@@ -163,6 +166,7 @@ def with_original_scale(table: pd.DataFrame, data: MetaData, differences: bool =
 
 
 def check_data(data: Any) -> None:
+    """Raise a DataError unless this is the result of `read`."""
     if not isinstance(data, MetaData):
         raise DataError(
             f"Expected the result of bayes2sre.read, not {type(data).__name__}: call read(...) on it first."
@@ -170,6 +174,7 @@ def check_data(data: Any) -> None:
 
 
 def check_rho(value: Any, whose: str = "") -> float:
+    """Return a valid correlation as a float. `whose` follows "rho" in the error, as in " for 'Smith'"."""
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < 1:
         raise DataError(
             f"{option_name('rho')}{whose} must be a number from 0 up to, but not including, 1; got {value!r}."
@@ -208,6 +213,7 @@ def date_style_of(data: MetaData) -> DateStyle:
 
 
 def describe_data(data: MetaData) -> list[str]:
+    """The lines that head a printed result: the counts and source, the columns, and any preparation."""
     studies = "" if data._groups is None else f" in {counted(data.n_groups, 'study', 'studies')}"
     parts = [f"{ROLE_WORDS[role]} = {name!r}" for role, name in data._roles.items()]
     if "lower" in data._roles:
@@ -230,19 +236,23 @@ def with_notices(data: MetaData, notices: Iterable[str]) -> MetaData:
 
 
 def winsorised(data: MetaData, share: float | None) -> MetaData:
+    """The data with its estimates and standard errors each clipped at the `share` quantile in both tails."""
     if share is not None and (isinstance(share, bool) or not isinstance(share, Real) or not 0 <= share < 0.5):
-        raise DataError(f"{option_name('winsorise')} is a share below a half, such as 0.01 for 1%; got {share!r}.")
+        raise DataError(
+            f"{option_name('winsorise')} must be the share to clip in each tail, from 0 to below 0.5, such as "
+            f"0.01 for 1%; got {share!r}."
+        )
     if not share:
         return data
     before = data.estimates, data.standard_errors
     y, se = (np.clip(values, *np.quantile(values, [share, 1 - share])) for values in before)
     changed = f"{counted(np.sum(y != before[0]), 'estimate')} and {counted(np.sum(se != before[1]), 'standard error')}"
-    words = f"Winsorised at {100 * share:g}% in each tail of the {len(y):,} rows read: {changed} changed"
-    return replace(data, estimates=y, standard_errors=se, preparation=(*data.preparation, words))
+    description = f"Winsorised at {100 * share:g}% in each tail of the {len(y):,} rows read: {changed} changed"
+    return replace(data, estimates=y, standard_errors=se, preparation=(*data.preparation, description))
 
 
 def rows_with_sample_sizes(data: MetaData, method: str) -> MetaData:
-    """The rows that have one."""
+    """The rows that have a sample size, for a `method` that needs sample sizes that vary."""
     if "n" not in data._roles:
         likely = next(iter(conventional("n", data._table.columns)), None)
         raise DataError(f"{method} needs sample sizes. Name their column when reading, with {option('n', likely)}.")

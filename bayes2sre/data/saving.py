@@ -48,7 +48,7 @@ def saved_table(data: MetaData) -> tuple[dict[str, np.ndarray], list[dict[str, A
 
 
 def restored_data(facts: Mapping[str, Any], entries: list[dict[str, Any]], arrays: dict[str, np.ndarray]) -> MetaData:
-    """The inverse of `saved_facts` and `saved_table`. A fact that an older format lacks takes its default."""
+    """Rebuild the data from `saved_facts` and `saved_table`. A fact that an older format lacks takes its default."""
     columns = []
     for position, entry in enumerate(entries):
         values: Any = arrays[f"column_{position}"]
@@ -59,10 +59,12 @@ def restored_data(facts: Mapping[str, Any], entries: list[dict[str, Any]], array
     table = pd.concat(columns[1:], axis=1).set_axis(pd.Index(columns[0]).rename(None))
     group = facts["columns"].get("group")
     dates = DateStyle(**facts["dates"]) if "dates" in facts else DateStyle.of(table)
-    doubts = {name: doubt for name, doubt in facts["doubts"].items() if "dates" in facts or name not in dates.orders}
+    unusable = dict(facts["doubts"])
+    if "dates" not in facts:  # A file from before dates were read marks its date columns as unusable.
+        unusable = {name: reason for name, reason in unusable.items() if name not in dates.orders}
     return MetaData(
         arrays["estimates"], arrays["standard_errors"], None if group is None else pd.Index(table[group]), table,
-        facts["columns"], facts["source"], tuple(facts["notices"]), doubts, tuple(facts["filters"]),
+        facts["columns"], facts["source"], tuple(facts["notices"]), unusable, tuple(facts["filters"]),
         facts["ci_level"], tuple(facts["dropped_rows"]), dates, facts.get("ratio", False),
         tuple(facts.get("preparation", ())), facts.get("transform"),
     )  # fmt: skip

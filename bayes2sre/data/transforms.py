@@ -1,4 +1,4 @@
-"""The scales on which ratios, correlations and proportions are analysed, and the way back from them."""
+"""The scales on which ratios, correlations and proportions are analysed, and their back-transformations."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ class Transform:
     forward: Callable[[Any], Any]
     inverse: Callable[[Any], Any]
     applies_to_differences: bool = False
-    """A difference of logs is the log of a ratio. A difference of logits or of Fisher's z has no such way back."""
+    """Whether a difference can be back-transformed: one of logs is the log of a ratio, unlike one of logits or z."""
 
     def back(self, values: Any) -> Any:
         """The values on the original scale."""

@@ -18,7 +18,7 @@ from bayes2sre.data import limits
 from bayes2sre.data.cells.column_types import type_column
 from bayes2sre.data.columns import Request
 from bayes2sre.data.reading import r_serialization
-from bayes2sre.data.reading.opening import AsTyped, Cells
+from bayes2sre.data.reading.opening import FileOptions, OpenedTable
 
 FILES = ROOT / "tests" / "files"
 SMALL, TABLE = pd.read_csv(FILES / "small.csv"), pd.read_csv(FILES / "r-table.csv")
@@ -226,7 +226,7 @@ def test_every_table_of_metadat_equals_its_export(tmp_path):
     paths, no_roles = sorted(tmp_path.glob("*.rds")), Request({}, named_only=True)
     assert len(paths) > 50
     for path in paths:
-        found, expected = (Cells.of(each, no_roles, AsTyped()) for each in (path, path.with_suffix(".csv")))
+        found, expected = (OpenedTable.of(each, no_roles, FileOptions()) for each in (path, path.with_suffix(".csv")))
         assert [name for name in found.table if name != "row names"] == list(expected.table)
         for name in expected.table:
             ours, theirs = (cells(type_column(each.table[name], each.style)[0]) for each in (found, expected))

@@ -28,7 +28,7 @@ def test_doubt_about_columns_is_never_settled_silently():
         (TABLE.assign(yi=1.0), {}, "'estimate', 'yi' could each be"),
         (TABLE, {"estimate": "estimte"}, "Did you mean 'estimate'"),
         (TABLE.drop(columns="se"), {}, "se="),
-        (TABLE, {"se": "se", "variance": "se"}, "cannot play two parts"),
+        (TABLE, {"se": "se", "variance": "se"}, "'se' is given as the standard error and as the variance"),
         (pd.concat([TABLE, TABLE.se], axis=1), {"se": "se"}, "More than one column"),
     ]:
         with pytest.raises(b2.DataError, match=message):

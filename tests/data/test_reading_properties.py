@@ -1,18 +1,28 @@
-"""Whatever is typed ends in a result or a DataError."""
+"""Whatever is typed ends in a result or a DataError, and whatever is well formed is read with the right values."""
 
 import contextlib
+import csv
+import gzip
 import io
 
 import numpy as np
 import pandas as pd
+import pytest
 from helpers import TABLE
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayes2sre as b2
 from bayes2sre.data.cells.numbers import NumberStyle, parse_numbers
 
 CELLS = st.text("0123456789.,-+−eE$€()* '\u00a0%naNA\t\"²", max_size=9) | st.text(max_size=4)
+# Each cell is written from its value, in a form that leaves the decimal mark beyond doubt.
+FORMS = st.sampled_from(["{:.2f}", "{:.4e}", " {:+.1f} ", "{:,.2f}", "{:.4f}**", "${:.2f}"])
+ROWS = st.lists(st.tuples(st.floats(-1e6, 1e6), st.floats(0.1, 1e4), FORMS), min_size=1, max_size=6)
+
+
+def value_of(text):
+    return float(text.strip(" $*").replace(",", ""))
 
 
 @given(st.lists(CELLS, min_size=1, max_size=5), st.sampled_from([None, ".", ","]))
@@ -20,14 +30,21 @@ def test_any_cells_give_numbers_or_a_data_error(cells, decimal):
     column = pd.Series(cells, name="x")
     with contextlib.suppress(b2.DataError):
         parsed = parse_numbers(column, NumberStyle(column.to_frame(), decimal), brackets=True)
-        assert np.isnan(parsed.values[parsed.words]).all()
+        assert np.isnan(parsed.values[parsed.non_numeric]).all()
+
+
+@given(st.lists(CELLS, max_size=4), st.floats(-1e6, 1e6), FORMS)
+def test_a_number_is_read_whatever_stands_beside_it(others, value, form):
+    column = pd.Series([form.format(value), *others], name="x")
+    parsed = parse_numbers(column, NumberStyle(column.to_frame(), "."))
+    assert (parsed.values[0], parsed.non_numeric[0]) == (value_of(column[0]), False)
 
 
 @given(st.floats(-1e12, 1e12), st.sampled_from(["{:,.2f}", "{:.5e}", "${:,.4f}", "{:+.1f}**"]), st.booleans())
 def test_formatted_numbers_read_back(value, form, swapped):
     text = form.format(value)
     column = pd.Series([text.translate(str.maketrans(",.", ".,")) if swapped else text])
-    assert parse_numbers(column, NumberStyle(column.to_frame())).values[0] == float(text.strip("$*").replace(",", ""))
+    assert parse_numbers(column, NumberStyle(column.to_frame())).values[0] == value_of(text)
 
 
 @given(
@@ -42,6 +59,27 @@ def test_any_table_gives_data_or_a_data_error(header, rows, delimiter, drop):
         data = b2.read(io.StringIO(text), drop_invalid=drop)
         assert np.isfinite(data.estimates).all()
         assert (data.standard_errors > 0).all()
+
+
+@given(
+    ROWS,
+    st.sampled_from(",;\t|"),
+    st.booleans(),
+    st.sampled_from(["", "Table 1\n\n"]),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
+    st.sampled_from([bytes, gzip.compress]),
+)
+def test_every_well_formed_table_is_read_with_its_values(rows, delimiter, decimal_comma, title, encoding, pack):
+    cells = [(form.format(estimate), form.format(se)) for estimate, se, form in rows]
+    marks = str.maketrans(",.", ".," if decimal_comma else ",.")
+    text = io.StringIO()
+    writer = csv.writer(text, delimiter=delimiter)
+    writer.writerow(["study", "y", "se"])
+    writer.writerows([f"Müller {row}", y.translate(marks), se.translate(marks)] for row, (y, se) in enumerate(cells))
+    data = b2.read(io.BytesIO(pack((title + text.getvalue()).encode(encoding))))
+    assert data.estimates.tolist() == [value_of(y) for y, _ in cells]
+    assert data.standard_errors.tolist() == [value_of(se) for _, se in cells]
+    assert data.groups.tolist() == [f"Müller {row}" for row in range(len(rows))]
 
 
 @given(st.binary(max_size=200), st.sampled_from([b"", b"PK\x03\x04", b"PAR1", b"<stata_dta>", b"\xff\xfe", b"y,se\n"]))
@@ -62,3 +100,22 @@ def test_any_formula_gives_a_fit_or_a_data_error(parts):
             len(b2.fit_baseline(b2.read(TABLE), "~" + "".join(parts), method="fixed_effect", vcov="model").summary())
             > 0
         )
+
+
+TERMS = {
+    "se": TABLE["se"],
+    "log(se)": np.log(TABLE["se"]),
+    "gdp growth": TABLE["gdp growth"],
+    "I(`gdp growth` ** 2)": TABLE["gdp growth"] ** 2,
+    "C(method)": TABLE["method"] == "ols",
+    "se:gdp growth": TABLE["se"] * TABLE["gdp growth"],
+}
+
+
+@settings(max_examples=40)
+@given(st.lists(st.sampled_from(list(TERMS)), min_size=1, max_size=3, unique=True))
+def test_every_well_formed_formula_gives_the_weighted_least_squares_coefficients(terms):
+    fit = b2.fit_baseline(b2.read(TABLE), "~ " + " + ".join(terms), method="fixed_effect", vcov="model")
+    x, se = np.column_stack([np.ones(len(TABLE)), *(TERMS[term] for term in terms)]), TABLE["se"].to_numpy()
+    expected = np.linalg.lstsq(x / se[:, None], TABLE["estimate"] / se, rcond=None)[0]
+    assert sorted(fit.summary()["estimate"]) == pytest.approx(sorted(expected))

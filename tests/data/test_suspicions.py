@@ -102,10 +102,10 @@ def test_a_spreadsheets_errors_are_missing_in_text_too(error):
     assert data.frame[["x", "kind"]].isna().to_numpy().tolist() == [[True, True], [False, False]]
 
 
-@pytest.mark.parametrize("dusty", [1, 2, 30])
-def test_rounding_dust(dusty):
+@pytest.mark.parametrize("n_tiny", [1, 2, 30])
+def test_standard_errors_that_are_rounded_zeros(n_tiny):
     with pytest.warns(b2.DataWarning, match="is tiny .* where='se > 2e-07'"):
-        b2.read(BASE.assign(sei=BASE.sei.mask(BASE.index < dusty, 1e-7)))
+        b2.read(BASE.assign(sei=BASE.sei.mask(BASE.index < n_tiny, 1e-7)))
 
 
 @pytest.mark.parametrize("name", [*BUNDLED, "vsl"])

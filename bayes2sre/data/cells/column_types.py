@@ -14,16 +14,18 @@ from bayes2sre.data.limits import check_bytes
 from bayes2sre.errors import DataError
 from bayes2sre.text.phrases import name_rows, quoted
 
-_TRUTH = {"true": 1.0, "false": 0.0}
+_BOOLEANS = {"true": 1.0, "false": 0.0}
 
 
 def type_column(column: pd.Series, style: NumberStyle) -> tuple[pd.Series, str | None]:
-    """A column as numbers, text or categories, with the reason if it cannot be trusted as any of them."""
+    """Convert a column to numbers, text or categories. The second result is why it is unusable, or None."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         names = [label_text(level) for level in column.cat.categories]
-        return (column.cat.rename_categories(names) if len(set(names)) == len(names) else as_text(column)), None
+        if len(set(names)) < len(names):
+            return as_text(column), None
+        return column.cat.rename_categories(names), None
     if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_complex_dtype(column):
-        return _numbers_unless_merged(column.to_numpy(float, na_value=np.nan), column)
+        return _numbers_or_identifiers(column.to_numpy(float, na_value=np.nan), column)
     if len(column) and isinstance(cell := column.iloc[0], UnreadCell):
         return pd.Series(None, column.index, TEXT_DTYPE, column.name), cell.explanation(column.name)
     if column.dtype.kind == "m":
@@ -36,18 +38,21 @@ def type_column(column: pd.Series, style: NumberStyle) -> tuple[pd.Series, str |
             parsed = parse_numbers(column, style)
         except DataError as error:
             return as_text(column), str(error)
-        if not parsed.words.any():
-            return _numbers_unless_merged(parsed.values, column)
-        if parsed.words.sum() <= np.isfinite(parsed.values).sum():
-            return as_text(column), f"{describe_words(column, parsed.words)} Correct the cells."
+        if not parsed.non_numeric.any():
+            return _numbers_or_identifiers(parsed.values, column)
+        if parsed.non_numeric.sum() <= np.isfinite(parsed.values).sum():
+            return as_text(column), f"{describe_non_numeric(column, parsed.non_numeric)} Correct the cells."
     text = as_text(column)
-    if text.dropna().str.lower().isin(_TRUTH).all():
-        return _as_numbers(text.str.lower().map(_TRUTH).to_numpy(float), column), None
+    if text.dropna().str.lower().isin(_BOOLEANS).all():
+        return _as_numbers(text.str.lower().map(_BOOLEANS).to_numpy(float), column), None
     return text, None
 
 
-def _numbers_unless_merged(values: np.ndarray, column: pd.Series) -> tuple[pd.Series, str | None]:
-    """Identifiers of 16 digits or more can differ by less than a float can tell."""
+def _numbers_or_identifiers(values: np.ndarray, column: pd.Series) -> tuple[pd.Series, str | None]:
+    """The column as numbers, or as text if that would merge identifiers.
+
+    Identifiers of 16 digits or more can differ by less than a float can tell.
+    """
     if (long := np.abs(values) >= 2**53).any() and column.dtype.kind != "f":
         labels = as_labels(column[long]).str.strip()
         if labels.str.fullmatch(r"-?\d+").all() and labels.nunique() > len(np.unique(values[long])):
@@ -55,10 +60,11 @@ def _numbers_unless_merged(values: np.ndarray, column: pd.Series) -> tuple[pd.Se
     return _as_numbers(values, column), None
 
 
-def describe_words(column: pd.Series, words: np.ndarray) -> str:
+def describe_non_numeric(column: pd.Series, non_numeric: np.ndarray) -> str:
+    """A sentence that names the cells of a numeric column that are not numbers, and their rows."""
     return (
-        f"Column {column.name!r} should hold numbers, but has {quoted(column[words].astype(str).unique(), 5)} "
-        f"in {name_rows(column.index[words])}."
+        f"Column {column.name!r} should hold numbers, but has {quoted(column[non_numeric].astype(str).unique(), 5)} "
+        f"in {name_rows(column.index[non_numeric])}."
     )
 
 

@@ -20,7 +20,7 @@ TEXT_DTYPE = (
     pd.StringDtype("pyarrow_numpy") if pd.__version__.startswith("2.2") else pd.StringDtype("pyarrow", na_value=np.nan)
 )
 HEADER_SEARCH_ROWS = 100
-_LONGEST_SUMMARY = 6
+_MAX_SUMMARY_ROWS = 6
 _NOTE = re.compile(r"\s*(notes?\b|sources?\b|n\.?b\.?\s|[*†‡#])", re.IGNORECASE)
 SUMMARY = re.compile(
     r"\s*((grand |sub-?)?totals?|sum|(weighted |simple )?(mean|average)|median|(overall|pooled|combined)( \w+)?|"
@@ -38,12 +38,14 @@ class RawTable:
     cells: pd.DataFrame
     source: str
     from_sheet: bool = False
-    """Typed by hand into a grid, so there may be notes under it."""
+    """Whether it may have been typed by hand into a grid, and so have notes under it."""
     semicolons: bool = False
+    """Whether semicolons delimit it, which suggests decimal commas."""
     short_rows: pd.Index = field(default_factory=lambda: pd.Index([]))
+    """The rows with fewer fields than the header. `long_rows` have more."""
     long_rows: pd.Index = field(default_factory=lambda: pd.Index([]))
     padded_rows: pd.Index = field(default_factory=lambda: pd.Index([]))
-    """Longer than most rows, by blank fields alone: a stray delimiter may have pushed an empty last cell out."""
+    """The rows longer than most by blank fields alone: a stray delimiter may have pushed an empty last cell out."""
     cut_row: int | None = None
     """A short row whose missing fields cannot be taken for blanks."""
     notices: list[str] = field(default_factory=list)
@@ -54,7 +56,7 @@ class RawTable:
 
 @dataclass(frozen=True)
 class UnreadCell:
-    """Fills a column that cannot be read, such as one of lists, so that it is an error only if it is used."""
+    """A placeholder for the cells of an unreadable column, such as one of lists, which is an error only if used."""
 
     contents: str
     remedy: str = "Save it with one number, text or date in each row."
@@ -68,6 +70,7 @@ def is_blank(cell: object) -> bool:
 
 
 def blank_cells(column: pd.Series) -> np.ndarray:
+    """Which cells of a column are missing or hold only spaces."""
     if isinstance(column.dtype, pd.StringDtype):
         return (column.fillna("").str.strip() == "").to_numpy(bool)
     if column.dtype == object or isinstance(column.dtype, pd.CategoricalDtype):
@@ -89,13 +92,14 @@ def find_header(rows: Sequence[Sequence[object]], request: Request) -> tuple[int
 
 
 def label_text(cell: object) -> str:
-    """A header or a study name. Spreadsheets hold the number 7 as 7.0."""
+    """A cell as the text of a header or a study name. The 7.0 that a spreadsheet holds becomes "7"."""
     if isinstance(cell, float | np.floating) and float(cell).is_integer():
         return str(int(cell))
     return str(cell)
 
 
 def header_names(row: Sequence[object]) -> list[str]:
+    """The column names in a row, with their spaces tidied. A blank one becomes "column 3" or the like."""
     return [
         f"column {position + 1}" if is_blank(cell) else " ".join(label_text(cell).replace("\ufeff", "").split())
         for position, cell in enumerate(row)
@@ -103,7 +107,10 @@ def header_names(row: Sequence[object]) -> list[str]:
 
 
 def header_at(rows: Sequence[Sequence[object]], position: int) -> list[str]:
-    """In a header of two rows, a column with no name in the lower takes the one above. A lone cell there is a title."""
+    """The column names of the header at this position, which may take two rows.
+
+    A column with no name in the lower row takes the one above. A lone cell in the upper row is a title.
+    """
     header, above = list(rows[position]), rows[position - 1] if position else []
     if sum(not is_blank(cell) for cell in above) > 1:
         for column, cell in enumerate(above[: len(header)]):
@@ -113,7 +120,10 @@ def header_at(rows: Sequence[Sequence[object]], position: int) -> list[str]:
 
 
 def trim(table: RawTable, numbers: list[str], study: str | None) -> tuple[pd.DataFrame, list[str]]:
-    """The table's body, and a notice of anything with content that was left out."""
+    """The table's body without empty rows, notes and totals, and notices about what was left out or is ragged.
+
+    `numbers` names the columns that must hold numbers, and `study` the study column.
+    """
     cells, notices = table.cells, list(table.notices)
     if not table.from_sheet:
         return cells, notices
@@ -125,7 +135,7 @@ def trim(table: RawTable, numbers: list[str], study: str | None) -> tuple[pd.Dat
     if end < len(cells):
         notices.append(f"Left out {name_rows(cells.index[end:])}, read as notes or totals under the table.")
     body = cells.iloc[:end]
-    if len(tail := _doubtful_tail(body, end < len(cells))):
+    if len(tail := _possible_summary_rows(body, end < len(cells))):
         notices.append(
             f"The end of the table ({name_rows(tail)}) was read as estimates, but may be a summary of them. "
             "If it is, delete it."
@@ -155,10 +165,13 @@ def trim(table: RawTable, numbers: list[str], study: str | None) -> tuple[pd.Dat
     return body, notices
 
 
-def _doubtful_tail(body: pd.DataFrame, has_footer: bool) -> pd.Index:
-    """A few last rows below the table's only empty line, or a row such as "N" just above its totals."""
+def _possible_summary_rows(body: pd.DataFrame, has_footer: bool) -> pd.Index:
+    """The last rows of the body, if they may summarise it.
+
+    These are a few rows below the table's only empty line, or a row such as "N" just above its totals.
+    """
     gaps = np.flatnonzero(np.diff(body.index) > 1) + 1
-    if len(gaps) == 1 and len(body) - gaps[0] <= min(_LONGEST_SUMMARY, gaps[0] / 2):
+    if len(gaps) == 1 and len(body) - gaps[0] <= min(_MAX_SUMMARY_ROWS, gaps[0] / 2):
         return body.index[gaps[0] :]
     if has_footer and len(body) and _STATISTIC.fullmatch(str(next(c for c in body.iloc[-1] if not is_blank(c)))):
         return body.index[-1:]
@@ -166,22 +179,25 @@ def _doubtful_tail(body: pd.DataFrame, has_footer: bool) -> pd.Index:
 
 
 def _end_of_body(cells: pd.DataFrame, number_columns: list[str], study_column: str | None) -> int:
+    """The position at which the notes and totals under the table begin, found by reading up from the last row."""
     end = len(cells)
     for position in range(len(cells) - 1, -1, -1):
         row = cells.iloc[position]
         filled = [(column, cell) for column, cell in enumerate(row) if not is_blank(cell)]
-        column, first = filled[0][0], filled[0][1] if isinstance(filled[0][1], str) else ""
+        column, first_cell = filled[0]
+        first = first_cell if isinstance(first_cell, str) else ""
         numbers = sum(is_number(cell) for cell in row[number_columns])
-        lone_text = len(filled) == 1 and not is_number(filled[0][1])
+        lone_text = len(filled) == 1 and not is_number(first_cell)
         marked_note = bool(_NOTE.match(first)) and numbers < len(number_columns)
         set_apart = numbers == 0 and _follows_gap(cells, position, number_columns)
         # A word such as "median" that recurs in its column is a category, not a summary.
         summary = bool(SUMMARY.fullmatch(first)) and (cells.iloc[:, column] == first).sum() == 1
-        if summary and study_column is not None:  # Nor is it one beside a study's name.
+        if summary and study_column is not None:  # Nor is it a summary if it stands beside a study's name.
             study = row[study_column]
             summary = study == first or is_blank(study) or is_number(study) or is_missing(str(study))
         if lone_text or marked_note or set_apart or summary:
-            end = position if summary or end == position + 1 else end
+            if summary or end == position + 1:
+                end = position
         elif not _STATISTIC.fullmatch(first) or end - position > HEADER_SEARCH_ROWS:
             break
     return end

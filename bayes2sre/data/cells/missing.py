@@ -20,19 +20,25 @@ from bayes2sre.text.phrases import name_rows
 
 Codes: TypeAlias = float | str | Iterable[float | str]
 MissingCodes: TypeAlias = Codes | Mapping[str | None, Codes]
-_CUSTOMARY = re.compile(r"-?(9+(\.9+)?|9+[678]|88+|77+|666+|1111+)|-[1-8]|0")
+_CUSTOMARY_CODE = re.compile(r"-?(9+(\.9+)?|9+[678]|88+|77+|666+|1111+)|-[1-8]|0")
 
 
 def blank_codes(cells: pd.DataFrame, missing: MissingCodes, style: NumberStyle, study: str | None) -> list[str]:
-    """Empty the cells that hold a listed code, and say which codes no cell held. A study may well be number 99."""
+    """Empty the cells that hold a listed code, in place, and return a notice for each code that no cell held.
+
+    Codes for the whole table skip the study column, since a study may well be number 99.
+    """
     notices = []
     for name, given in missing.items() if isinstance(missing, Mapping) else [(None, missing)]:
         columns = list(cells.columns)
-        columns = [c for c in columns if c != study] if name is None else [find_column(name, columns, "the codes")]
+        if name is None:
+            columns = [column for column in columns if column != study]
+        else:
+            columns = [find_column(name, columns, "the missing-value codes")]
         codes = [label_text(code).strip() for code in ([given] if np.isscalar(given) else _listed(given))]
         unused = set(codes)
         for column in columns:
-            for code, holds in _holding(cells[column], codes, style).items():
+            for code, holds in _cells_holding(cells[column], codes, style).items():
                 if holds.any():
                     unused.discard(code)
                     whole = cells[column].dtype.kind == "i"  # Beside a NaN, long integers would lose digits.
@@ -48,7 +54,8 @@ def _listed(given: Any) -> list[Any]:
     return list(given)
 
 
-def _holding(column: pd.Series, codes: list[str], style: NumberStyle) -> dict[str, np.ndarray]:
+def _cells_holding(column: pd.Series, codes: list[str], style: NumberStyle) -> dict[str, np.ndarray]:
+    """For each code, which cells hold it, as text or as a number."""
     texts = None if pd.api.types.is_numeric_dtype(column) else tidy_labels(column).str.lower()
     numbers = np.full(len(column), np.nan)
     with suppress(DataError):  # A column with two readings is refused later, if it is used.
@@ -68,11 +75,13 @@ def suspected_codes(column: pd.Series, among: np.ndarray | bool = True, fitted: 
     values = column.to_numpy(float)
     distinct = np.unique(values[np.isfinite(values)])
     ends = dict.fromkeys([*distinct[:3], *distinct[-3:]])
-    candidates = [value for value in ends if _CUSTOMARY.fullmatch(label_text(value))]
+    candidates = [value for value in ends if _CUSTOMARY_CODE.fullmatch(label_text(value))]
     # Codes come in families, such as -99 and -98, and one must not hide another.
     large = [value for value in candidates if abs(value) >= 66]
-    rest = distinct if fitted is None else fitted
-    candidates = candidates if fitted is None else [code for code in large if code not in fitted]
+    rest = distinct
+    if fitted is not None:
+        rest = fitted
+        candidates = [code for code in large if code not in fitted]
     codes = [code for code in candidates if _stands_apart(code, np.setdiff1d(rest, [code, *large]))]
     if not (rows := np.isin(values, codes) & among).any():
         return []
@@ -87,6 +96,7 @@ def suspected_codes(column: pd.Series, among: np.ndarray | bool = True, fitted: 
 
 
 def _stands_apart(code: float, rest: np.ndarray) -> bool:
+    """Whether a code lies too far from the other values, which are sorted, to be one of them."""
     if len(rest) < 2:
         return len(rest) == 1 and abs(code) >= 99 and abs(rest[0]) <= 1
     gap, span = max(rest[0] - code, code - rest[-1]), rest[-1] - rest[0]

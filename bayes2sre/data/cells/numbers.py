@@ -1,4 +1,4 @@
-"""Numbers as people type them."""
+"""Parsing numbers as people type them: with decimal commas, separators, currency signs and significance stars."""
 
 from __future__ import annotations
 
@@ -22,14 +22,14 @@ _MISSING = frozenset({"", ".", "..", "na", "n/a", "n.a.", "<na>", "nan", "null",
 _LOOKALIKES = str.maketrans(dict.fromkeys("−‒–—‐‑", "-") | dict.fromkeys("\u200b\u200e\u200f\ufeff"))
 _LOOKALIKES |= str.maketrans("０１２３４５６７８９．，－＋（）", "0123456789.,-+()")
 _CURRENCY = r"(?:(?:US|CA|AU|NZ|HK|[ACR])?[$€£¥₹₩₽₪₺]|USD|EUR|GBP|CHF|JPY)"
-_DRESSED = re.compile(
+_FORMATTED = re.compile(
     rf"(?P<sign>[-+]?) ?(?:{_CURRENCY} ?)?(?P<inner_sign>[-+]?)(?P<digits>[\d.,' ’]*\d[.,]?)"
     rf"(?P<exponent>[eE][-+]?\d+)? ?{_CURRENCY}?",
     re.ASCII,
 )
 _STARS = "*∗⁎†‡ "
-_SPACED = re.compile(r"[1-9]\d{0,2}(?:[ '’]\d{3})+(?:[.,]\d*)?")
-_EITHER = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
+_SPACE_GROUPED = re.compile(r"[1-9]\d{0,2}(?:[ '’]\d{3})+(?:[.,]\d*)?")
+_AMBIGUOUS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 # Before pandas 2.3, `str.fullmatch` anchors only the last of several bare alternatives.
 _PLAIN = r"(?:[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)?"
 _OTHER_MARK = {".": ",", ",": "."}
@@ -48,28 +48,34 @@ class _Cell:
 
     readings: dict[str, float]
     thousands: bool = False
+    """Whether it clearly has a thousands separator, as 1,234.5 does."""
     bracketed: bool = False
 
     @property
-    def proves(self) -> str | None:
+    def only_mark(self) -> str | None:
+        """The decimal mark, if the cell can be read with only one."""
         return next(iter(self.readings)) if len(self.readings) == 1 else None
 
     @property
     def ambiguous(self) -> bool:
+        """Whether the value depends on the decimal mark, as that of 1,234 does."""
         return len(self.readings) == 2 and abs(self.readings["."] - self.readings[","]) > 0
 
 
 def _tidy(text: str) -> str:
+    """The text trimmed, with Unicode dashes, digits and spaces replaced by their ASCII forms."""
     # Superscripts are footnote marks: compatibility normalisation would turn them into digits.
     spaced = "".join(" " if unicodedata.category(char) == "Zs" else char for char in text.translate(_LOOKALIKES))
     return spaced.strip()
 
 
 def is_missing(text: str) -> bool:
+    """Whether the text is blank or a customary mark for a missing value, such as NA."""
     return _tidy(text).casefold() in _MISSING
 
 
 def _read_cell(raw: str) -> _Cell:
+    """Parse one cell under both decimal marks. A cell that is not a number has no readings."""
     if is_missing(raw):
         return _Cell(dict.fromkeys(_FORMS, math.nan))
     text = _tidy(raw).rstrip(_STARS)
@@ -77,10 +83,10 @@ def _read_cell(raw: str) -> _Cell:
     text = text[1:-1].rstrip(_STARS).strip() if bracketed else text
     if text.casefold().lstrip("+-") in ("inf", "infinity", "∞"):
         return _Cell(dict.fromkeys(_FORMS, -math.inf if text[0] == "-" else math.inf))
-    match = _DRESSED.fullmatch(text) if len(text) < 400 else None
+    match = _FORMATTED.fullmatch(text) if len(text) < 400 else None
     if match is None or (match["sign"] and match["inner_sign"]):
         return _Cell({})
-    digits = re.sub(r"[ '’]", "", match["digits"]) if _SPACED.fullmatch(match["digits"]) else match["digits"]
+    digits = re.sub(r"[ '’]", "", match["digits"]) if _SPACE_GROUPED.fullmatch(match["digits"]) else match["digits"]
     readings = {}
     for mark, form in _FORMS.items():
         grouped = _OTHER_MARK[mark] in digits
@@ -92,6 +98,7 @@ def _read_cell(raw: str) -> _Cell:
 
 
 def is_number(cell: object) -> bool:
+    """Whether a cell is a number, or text that can be read as one. A missing value is not."""
     if isinstance(cell, str):
         return bool(_read_cell(cell).readings) and not is_missing(cell)
     return isinstance(cell, Real | Decimal) and not isinstance(cell, bool) and cell == cell
@@ -104,53 +111,60 @@ class NumberStyle:
     table: pd.DataFrame
     decimal: str | None = None
     semicolons: bool = False
-    measures: Collection[str] = ()
-    """The columns known to hold numbers. Any other may raise a doubt, but never settles one: its 2,3 may be a list."""
+    number_columns: Collection[str] = ()
+    """The columns known to hold numbers. Others can unsettle the mark but never settle it: a 2,3 may be a list."""
 
     @cached_property
     def _evidence(self) -> list[tuple[str, _Cell]]:
+        """The cells near the top of the table that allow only one decimal mark, each with its column's name."""
         head = self.table.head(max(20, _CELLS_FOR_EVIDENCE // max(1, self.table.shape[1])))
         evidence = []
         for name, column in head.items():
             cells = [_read_cell(value) for value in column if isinstance(value, str)]
-            if name in self.measures or all(cell.readings for cell in cells):
-                evidence += [(name, cell) for cell in cells if cell.proves]
+            if name in self.number_columns or all(cell.readings for cell in cells):
+                evidence += [(name, cell) for cell in cells if cell.only_mark]
         return evidence
 
-    def mark_for(self, cells: list[_Cell], doubtful: Iterable[str]) -> str | None:
+    def mark_for(self, cells: list[_Cell], ambiguous_texts: Iterable[str]) -> str | None:
         """The decimal mark of a column with cells such as 1,234, or None if the table does not settle it."""
-        signs = {sign for text in doubtful for sign in ".," if sign in text}
-        trusted = [cell for name, cell in self._evidence if name in self.measures]
-        marks = {cell.proves for cell in cells if cell.proves} or {cell.proves for cell in trusted if cell.proves}
+        signs = {sign for text in ambiguous_texts for sign in ".," if sign in text}
+        trusted = [cell for name, cell in self._evidence if name in self.number_columns]
+        marks = {cell.only_mark for cell in cells if cell.only_mark} or {
+            cell.only_mark for cell in trusted if cell.only_mark
+        }
         if not marks:
-            hints = {cell.proves for _, cell in self._evidence}
-            return "." if signs == {"."} and (hints == {"."} or not (hints or self.semicolons)) else None
+            hints = {cell.only_mark for _, cell in self._evidence}
+            point_is_likely = hints == {"."} or not (hints or self.semicolons)
+            return "." if signs == {"."} and point_is_likely else None
         if len(marks) != 1:
             return None
         (mark,) = marks
         # A lone 1,234 among decimal points may be a slip of the hand: it takes a clear 1,234.5 to make it a thousand.
-        groups_digits = any(cell.thousands and cell.proves == mark for cell in [*cells, *trusted])
+        groups_digits = any(cell.thousands and cell.only_mark == mark for cell in [*cells, *trusted])
         return mark if signs == {mark} or groups_digits else None
 
 
 @dataclass(frozen=True)
-class Parsed:
-    """A column as numbers. `words` marks the cells that are neither numbers nor missing."""
+class ParsedNumbers:
+    """A column as numbers. `non_numeric` marks the cells that are neither numbers nor missing."""
 
     values: np.ndarray
-    words: np.ndarray
+    non_numeric: np.ndarray
 
 
-def parse_numbers(column: pd.Series, style: NumberStyle, brackets: bool = False) -> Parsed:
-    """Read a column of numbers; raise only where a cell has two readings."""
-    no_words = np.zeros(len(column), dtype=bool)
+def parse_numbers(column: pd.Series, style: NumberStyle, brackets: bool = False) -> ParsedNumbers:
+    """Parse a column as numbers, raising a DataError only if its decimal mark cannot be settled.
+
+    `brackets` allows a number to stand in parentheses, as a standard error does in a regression table.
+    """
+    none = np.zeros(len(column), dtype=bool)
     if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_complex_dtype(column):
-        return Parsed(column.to_numpy(dtype=float, na_value=np.nan), no_words)
+        return ParsedNumbers(column.to_numpy(dtype=float, na_value=np.nan), none)
     if isinstance(column.dtype, pd.StringDtype) and _is_plain(column, style):
-        return Parsed(plain_floats(column.mask(column == "")), no_words)
+        return ParsedNumbers(plain_floats(column.mask(column == "")), none)
 
     codes, uniques = pd.factorize(column.astype(object).map(_hashable))
-    cells = [_read_cell(value) if isinstance(value, str) else _native(value) for value in uniques]
+    cells = [_read_cell(value) if isinstance(value, str) else _stored_number(value) for value in uniques]
     if not brackets:
         # In accounts, (0.5) is negative; in a regression table it is a standard error.
         cells = [_Cell({}) if cell.bracketed else cell for cell in cells]
@@ -160,12 +174,12 @@ def parse_numbers(column: pd.Series, style: NumberStyle, brackets: bool = False)
 
     mark = style.decimal or _infer_mark(cells, list(uniques), style, str(column.name), place)
     values = np.array([cell.readings.get(mark, math.nan) for cell in cells] + [math.nan])
-    words = np.array([mark not in cell.readings for cell in cells] + [False])
-    return Parsed(values[codes], words[codes])
+    non_numeric = np.array([mark not in cell.readings for cell in cells] + [False])
+    return ParsedNumbers(values[codes], non_numeric[codes])
 
 
 def plain_floats(text: pd.Series) -> np.ndarray:
-    """Arrow rounds correctly, where the parser that older pandas would use can miss the last digit."""
+    """Convert plain decimal text to floats with Arrow, since the parser of older pandas can miss the last digit."""
     import pyarrow as pa
 
     return pa.array(text, from_pandas=True).cast(pa.float64()).to_numpy(zero_copy_only=False)
@@ -175,7 +189,8 @@ def _hashable(value: object) -> object:
     return str(value) if isinstance(value, bool | list | dict | set | np.ndarray) else value
 
 
-def _native(value: object) -> _Cell:
+def _stored_number(value: object) -> _Cell:
+    """The reading of a cell that is not text: its value if it is a number, and otherwise none."""
     return _Cell(dict.fromkeys(_FORMS, float(value)) if isinstance(value, Real | Decimal) else {})
 
 
@@ -184,27 +199,29 @@ def _is_plain(column: pd.Series, style: NumberStyle) -> bool:
     text = column.fillna("")
     if style.decimal == "," or not text.str.fullmatch(_PLAIN).all():
         return False
-    either = text.str.lstrip("+-").str.fullmatch(_EITHER.pattern)
-    return style.decimal == "." or not either.any() or bool((text.str.contains(".", regex=False) & ~either).any())
+    ambiguous = text.str.lstrip("+-").str.fullmatch(_AMBIGUOUS.pattern)
+    return style.decimal == "." or not ambiguous.any() or bool((text.str.contains(".", regex=False) & ~ambiguous).any())
 
 
 def _infer_mark(
     cells: list[_Cell], texts: list[str], style: NumberStyle, name: str, place: Callable[[int], str]
 ) -> str:
+    """A column's decimal mark, from its cells or else from the table. `place` describes a cell for an error."""
     how = f"with {option('decimal', '.')} or {option('decimal', ',')}"
-    proofs = {cell.proves: position for position, cell in reversed(list(enumerate(cells))) if cell.proves}
-    if len(proofs) == 2:
+    mark_positions = {cell.only_mark: position for position, cell in reversed(list(enumerate(cells))) if cell.only_mark}
+    if len(mark_positions) == 2:
         raise DataError(
-            f"Column {name!r} mixes a decimal point, {place(proofs['.'])}, with a decimal comma, "
-            f"{place(proofs[','])}. Correct the cell, and if need be state the decimal mark {how}."
+            f"Column {name!r} mixes a decimal point, {place(mark_positions['.'])}, with a decimal comma, "
+            f"{place(mark_positions[','])}. Correct the cell, and if need be state the decimal mark {how}."
         )
-    doubtful = [position for position, cell in enumerate(cells) if cell.ambiguous]
-    if not doubtful:
-        return next(iter(proofs), ".")
-    mark = style.mark_for(cells, (texts[position] for position in doubtful))
+    ambiguous_cells = [position for position, cell in enumerate(cells) if cell.ambiguous]
+    if not ambiguous_cells:
+        return next(iter(mark_positions), ".")
+    mark = style.mark_for(cells, (texts[position] for position in ambiguous_cells))
     if mark is None:
-        small, large = sorted(cells[doubtful[0]].readings.values(), key=abs)
+        first = ambiguous_cells[0]
+        small, large = sorted(cells[first].readings.values(), key=abs)
         raise DataError(
-            f"In column {name!r}, {place(doubtful[0])} could be {large:g} or {small:g}. State the decimal mark {how}."
+            f"In column {name!r}, {place(first)} could be {large:g} or {small:g}. State the decimal mark {how}."
         )
     return mark

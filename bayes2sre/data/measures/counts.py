@@ -1,6 +1,6 @@
 """Counts of events: the continuity correction for zero cells, and notices about values that are not counts.
 
-Arrays have one line for each group and one column for each row of the table.
+Arrays have the shape (groups, rows of the table).
 """
 
 from __future__ import annotations

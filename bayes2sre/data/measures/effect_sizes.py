@@ -13,7 +13,7 @@ from bayes2sre.data.cells.numbers import is_number
 from bayes2sre.data.columns import Request, conventional
 from bayes2sre.data.measures.counts import ZERO_CELL, ZeroCells, has_zero_cell, notices_about_fractions
 from bayes2sre.data.measures.formulas import MEASURES
-from bayes2sre.data.reading.opening import AsTyped, Cells
+from bayes2sre.data.reading.opening import FileOptions, OpenedTable
 from bayes2sre.data.reading.provenance import record_effect_sizes
 from bayes2sre.data.reading.row_checks import RowChecks
 from bayes2sre.data.reading.sources import Source
@@ -21,6 +21,7 @@ from bayes2sre.errors import DataError, DataWarning, check_choice, emit, unused_
 from bayes2sre.text.advice import either, option, option_name
 from bayes2sre.text.phrases import listing, name_rows, quoted
 
+# For each input, a test for values that cannot occur, and the words that follow "The values of ...".
 _IMPOSSIBLE: dict[str, tuple[Callable[[dict[str, np.ndarray]], np.ndarray], str]] = {
     "df": (lambda given: given["df"] <= 0, "are not positive"),
     "r": (lambda given: np.abs(given["r"]) >= 1, "are not between -1 and 1"),
@@ -73,30 +74,32 @@ def effect_sizes(
     tables first, or restore the scale with `read(..., transform=)`.
     """
     check_choice("measure", measure, list(MEASURES))
-    chosen, zero_cells = MEASURES[measure], ZeroCells(add, to, drop00)
+    chosen = MEASURES[measure]
+    zero_cells = ZeroCells(add, to, drop00)
     offered = {"t": t, "df": df, "r": r, "n": n, "means": means, "sds": sds, "events": events, "totals": totals}
     if {name for name, value in offered.items() if value is not None} != set(chosen.inputs):
         raise DataError(f"{measure!r} takes {listing(map(option_name, chosen.inputs))}, and no other column.")
     roles = {name: _columns_by_role(name, offered[name], measure) for name in chosen.inputs}
     named = {role: column for columns in roles.values() for role, column in columns.items()}
-    cells = Cells.of(source, Request(named, ungrouped=True, named_only=True), AsTyped(**file_options))
-    original, checks = list(cells.table.columns), RowChecks(cells.table.index, drop_invalid, cells.notices)
-    given = {name: np.array([cells.numbers(cells.roles[role], checks) for role in roles[name]]) for name in roles}
+    opened = OpenedTable.of(source, Request(named, ungrouped=True, named_only=True), FileOptions(**file_options))
+    original = list(opened.table.columns)  # Expressions join the table as they are evaluated.
+    checks = RowChecks(opened.table.index, drop_invalid, opened.notices)
+    given = {name: np.array([opened.numbers(opened.roles[role], checks) for role in roles[name]]) for name in roles}
     if "events" in given:
-        columns = [cells.roles[role] for role in roles["events"]]
-        cells.notices += notices_about_fractions(columns, given["events"], checks.rows)
+        columns = [opened.roles[role] for role in roles["events"]]
+        opened.notices += notices_about_fractions(columns, given["events"], checks.rows)
     else:
         unused = unused_options(effect_sizes, "it is for counts of events", add=add, to=to, drop00=drop00)
-        cells.notices += map(str, unused)
+        opened.notices += map(str, unused)
     yi, vi = _compute(measure, given, zero_cells, checks)
 
-    frame = source if isinstance(source, pd.DataFrame) else _typed(cells, original)
+    frame = source if isinstance(source, pd.DataFrame) else _typed_columns(opened, original)
     if replaced := [name for name in ("yi", "vi") if name in frame]:
-        cells.notices.append(f"The result has new values in place of the table's own {listing(replaced)}.")
+        opened.notices.append(f"The new effect sizes replace the table's existing {' and '.join(replaced)}.")
     # Only the command writes the table as text or a spreadsheet. In Python it keeps its categories.
     if lost_categories := either("", _notice_about_categories(frame)):
-        cells.notices.append(lost_categories)
-    emit(map(DataWarning, cells.notices))
+        opened.notices.append(lost_categories)
+    emit(map(DataWarning, opened.notices))
     return record_effect_sizes(frame.assign(yi=yi, vi=vi), chosen.transform)
 
 
@@ -104,20 +107,22 @@ def _compute(
     measure: str, given: dict[str, np.ndarray], zero_cells: ZeroCells, checks: RowChecks
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each row's effect size and variance, with NaN where it has none."""
-    chosen, rows, notices = MEASURES[measure], checks.rows, checks.notices
+    chosen = MEASURES[measure]
+    rows, notices = checks.rows, checks.notices
     blank = np.isnan(np.vstack(list(given.values()))).any(axis=0)
     if blank.any():
         notices.append(f"There is no effect size in {name_rows(rows[blank])}, where a value is missing.")
-    for name, (is_impossible, fault) in _IMPOSSIBLE.items():
+    for name, (is_impossible, complaint) in _IMPOSSIBLE.items():
         if name in given:
-            problem = f"The values of {option_name(name)} {fault}"
+            problem = f"The values of {option_name(name)} {complaint}"
             checks.invalid.append((is_impossible(given).max(axis=0), problem, "Correct them"))
     uncorrected_zero = np.zeros_like(blank)
     if "events" in given:
         impossible = np.any([mask for mask, *_ in checks.invalid], axis=0)
         events = np.where(blank | impossible, np.nan, given["events"])
         events, totals, dropped = zero_cells.correct(events, given["totals"], rows, notices)
-        given, blank = {"events": events, "totals": totals}, blank | dropped
+        given = {"events": events, "totals": totals}
+        blank = blank | dropped
         uncorrected_zero = has_zero_cell(events, totals)
     with np.errstate(all="ignore"):
         yi, vi = chosen.formula(**{name: values if chosen.two_groups else values[0] for name, values in given.items()})
@@ -139,18 +144,19 @@ def _columns_by_role(argument: str, given: Any, measure: str) -> dict[str, str]:
         roles = [argument, f"control group's {argument}"]
         wanted = "the names of two columns: the treated group's, and the control group's"
     else:
-        roles, wanted = [argument], "the name of one column"
+        roles = [argument]
+        wanted = "the name of one column"
     if len(columns) != len(roles) or not all(isinstance(column, str) for column in columns):
         raise DataError(f"For {measure!r}, {option_name(argument)} takes {wanted}.")
     return dict(zip(roles, columns, strict=True))
 
 
-def _typed(cells: Cells, names: list[str]) -> pd.DataFrame:
-    """A file's own columns, as numbers where they hold numbers. A name such as 007 stays text."""
+def _typed_columns(opened: OpenedTable, names: list[str]) -> pd.DataFrame:
+    """The file's columns, as numbers where they hold numbers. A name such as 007 stays text."""
     return pd.DataFrame(
         {
-            name: column if as_labels(column).str.match(r"0\d").any() else type_column(column, cells.style)[0]
-            for name, column in cells.table[names].items()
+            name: column if as_labels(column).str.match(r"0\d").any() else type_column(column, opened.style)[0]
+            for name, column in opened.table[names].items()
         }
     ).reset_index(drop=True)
 

@@ -14,7 +14,7 @@ EstimateAndVariance = tuple[np.ndarray, np.ndarray]
 
 @dataclass(frozen=True)
 class Measure:
-    """A kind of effect size."""
+    """A kind of effect size: its formula, and whether it compares two groups."""
 
     formula: Callable[..., EstimateAndVariance]
     two_groups: bool

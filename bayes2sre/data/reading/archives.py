@@ -25,6 +25,7 @@ _PERHAPS_TABLES = {".txt", ".dat", ""}
 
 
 def _opener(content: bytes) -> object:
+    """The function that opens this content if it is gzip, xz or bzip2, and otherwise None."""
     start = content[4:] if content.startswith(b"BZh") else content
     return next((opener for mark, opener in _OPENERS.items() if start.startswith(mark)), None)
 
@@ -34,7 +35,7 @@ def is_compressed(content: bytes) -> bool:
 
 
 def decompress(content: bytes) -> bytes:
-    """In blocks, and twice: a file that is too large is refused before it is held."""
+    """Unpack gzip, xz or bzip2 content. A first pass only measures it, so that too much is never held."""
     size = 0
     with _opener(content)(io.BytesIO(content)) as stream:  # type: ignore[operator]
         while block := stream.read(1 << 22):
@@ -46,6 +47,7 @@ def decompress(content: bytes) -> bytes:
 
 
 def is_workbook(content: bytes) -> bool:
+    """Whether a zip is an Excel or OpenDocument workbook, and not an archive of files."""
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         return bool({"[Content_Types].xml", "xl/workbook.xml", "content.xml"} & set(archive.namelist()))
 
@@ -56,9 +58,9 @@ def sole_table(content: bytes, source: str, chosen: str | None) -> tuple[bytes, 
         paths = {name: PurePosixPath(name) for name in archive.namelist() if not name.endswith("/")}
         paths = {name: path for name, path in paths.items() if not any(p.startswith((".", "__")) for p in path.parts)}
         tables = [name for name, path in paths.items() if path.suffix.lower() in _TABLES]
-        tables = tables or [
-            n for n, p in paths.items() if p.suffix.lower() in _PERHAPS_TABLES and "readme" not in n.lower()
-        ]
+        if not tables:
+            texts = [name for name, path in paths.items() if path.suffix.lower() in _PERHAPS_TABLES]
+            tables = [name for name in texts if "readme" not in name.lower()]
         if not tables:
             raise DataError(f"{source} is an archive with no table in it. It holds {quoted(paths) or 'nothing'}.")
         if (several := len(tables) > 1) and chosen is None:

@@ -14,7 +14,7 @@ Result = TypeVar("Result")
 
 
 class TextDecoder:
-    """Decodes a string by the first encoding that fits: its own mark, the user's, the file's, UTF-8, or a guess."""
+    """A decoder that takes the first encoding to fit: the string's mark, the user's, the file's, UTF-8, or a guess."""
 
     def __init__(self, source: str, stated: str | None, declared: str | None = None) -> None:
         if stated is not None:
@@ -28,6 +28,7 @@ class TextDecoder:
         self.notices: list[str] = []
 
     def decode(self, raw: bytes, mark: str | None = None) -> str:
+        """Decode one string. If no encoding fits, it is noted for `run` and returned as Latin-1 for now."""
         if raw.isascii():
             return raw.decode()
         for encoding in filter(None, [mark, *self._encodings]):

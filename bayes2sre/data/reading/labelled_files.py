@@ -1,4 +1,4 @@
-"""The files of Stata, whose numbers may have labels."""
+"""Reading Stata's files, whose numbers may have value labels."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from bayes2sre.data.reading.value_labels import with_labels
 
 
 def read_stata(content: bytes) -> tuple[pd.DataFrame, list[str]]:
+    """Read a .dta file, and return its table, with value labels applied, and the notices about it."""
     if content.startswith(b"<stata_dta>") and b"</stata_dta>" not in content[-100:]:
         raise ValueError("its closing tag is missing")
     with warnings.catch_warnings(action="ignore"), pd.read_stata(io.BytesIO(content), iterator=True) as reader:

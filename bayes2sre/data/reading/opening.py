@@ -10,7 +10,7 @@ import pandas as pd
 from bayes2sre.data.cells.layout import trim
 from bayes2sre.data.cells.missing import MissingCodes, blank_codes
 from bayes2sre.data.cells.numbers import NumberStyle, parse_numbers
-from bayes2sre.data.columns import Request, expression_in, find_column, numbered_twins, twins_message
+from bayes2sre.data.columns import Request, duplicate_header_message, expression_in, find_column, numbered_duplicates
 from bayes2sre.data.expression_parser import names_in
 from bayes2sre.data.expressions.evaluation import Evaluator
 from bayes2sre.data.expressions.values import DATE, TEXT, Value
@@ -20,8 +20,8 @@ from bayes2sre.errors import DataError, check_choice
 
 
 @dataclass(frozen=True)
-class AsTyped:
-    """How a file is to be understood, where it leaves that in doubt."""
+class FileOptions:
+    """The options of `read` that say how to interpret a file, where its content does not settle that."""
 
     sheet: str | None = None
     decimal: str | None = None
@@ -31,53 +31,61 @@ class AsTyped:
 
 
 @dataclass
-class Cells:
+class OpenedTable:
+    """A table's cells, not yet converted to numbers, with the role of each column and the notices so far."""
+
     table: pd.DataFrame
     roles: dict[str, str]
-    """A name that is not in `table` is an expression."""
+    """The column for each role. A name that is not in `table` is an expression."""
     style: NumberStyle
     source: str
     notices: list[str]
-    doubts: dict[str, str]
+    unusable: dict[str, str]
+    """For each column that cannot be used, the reason."""
 
     @classmethod
-    def of(cls, source: Source, request: Request, typed: AsTyped) -> Cells:
-        if typed.decimal is not None:
-            check_choice("decimal", typed.decimal, (".", ","))
-        raw = open_table(source, request, typed.sheet, typed.encoding, typed.delimiter)
+    def of(cls, source: Source, request: Request, options: FileOptions) -> OpenedTable:
+        """Open a source, match its columns to the request, trim it to its body and empty the missing-value codes."""
+        if options.decimal is not None:
+            check_choice("decimal", options.decimal, (".", ","))
+        raw = open_table(source, request, options.sheet, options.encoding, options.delimiter)
         headers = list(raw.cells.columns)
-        roles, twins = request.resolve(headers), numbered_twins(headers)
-        if twins:
-            copies = raw.cells.iloc[:, list(twins.values())].set_axis(list(twins), axis=1)
+        roles = request.resolve(headers)
+        if duplicates := numbered_duplicates(headers):
+            copies = raw.cells.iloc[:, list(duplicates.values())].set_axis(list(duplicates), axis=1)
             raw = replace(raw, cells=pd.concat([raw.cells, copies], axis=1))
         columns = list(raw.cells.columns)
-        numbers = [used for role, name in roles.items() if role != "group" for used in _sources(name, columns)]
+        numbers = [used for role, name in roles.items() if role != "group" for used in _columns_used(name, columns)]
         table, notices = trim(raw, numbers, roles.get("group"))
         if table.empty:
             raise DataError(f"There are no rows of data in {raw.source}.")
-        style = NumberStyle(table, typed.decimal, raw.semicolons, numbers)
-        doubts = {
-            name: twins_message(name, [name] * headers.count(name))
+        style = NumberStyle(table, options.decimal, raw.semicolons, numbers)
+        unusable = {
+            name: duplicate_header_message(name, [name] * headers.count(name))
             for name in table.columns[table.columns.duplicated()]
         }
         table = table.loc[:, ~table.columns.duplicated()].copy(deep=False)
-        if typed.missing is not None:
-            notices += blank_codes(table, typed.missing, style, roles.get("group"))
-        return cls(table, roles, style, raw.source, notices, doubts)
+        if options.missing is not None:
+            notices += blank_codes(table, options.missing, style, roles.get("group"))
+        return cls(table, roles, style, raw.source, notices, unusable)
 
     def numbers(self, name: str, checks: RowChecks, brackets: bool = False) -> np.ndarray:
-        """A column, or an expression, which then joins the table."""
+        """The numbers in a column, or those of an expression, which is then added to the table as a column.
+
+        Cells that are not numbers, and rows where the expression is undefined, are recorded in `checks`.
+        """
         if name in self.table:
             parsed = parse_numbers(self.table[name], self.style, brackets)
-            checks.words.append((self.table[name], parsed.words))
+            checks.non_numeric.append((self.table[name], parsed.non_numeric))
             return parsed.values
-        columns, blank = list(self.table.columns), np.zeros(len(self.table), dtype=bool)
+        columns = list(self.table.columns)
+        blank = np.zeros(len(self.table), dtype=bool)
 
         def value_of(used: str) -> Value:
             nonlocal blank
             column = find_column(used, columns, f"the expression {name!r}")
-            if column in self.doubts:
-                raise DataError(self.doubts[column])
+            if column in self.unusable:
+                raise DataError(self.unusable[column])
             values = self.numbers(column, checks, brackets)
             blank = blank | np.isnan(values)
             return Value.of_column(pd.Series(values, name=column))
@@ -93,7 +101,8 @@ class Cells:
         return result.data
 
 
-def _sources(name: str, columns: list[str]) -> list[str]:
+def _columns_used(name: str, columns: list[str]) -> list[str]:
+    """The column of this name, or else the columns that the expression uses."""
     if name in columns:
         return [name]
     return [

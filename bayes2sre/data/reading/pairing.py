@@ -1,4 +1,4 @@
-"""Making sure that the estimates are read with their own precision, where a table has more than one.
+"""Making sure that the estimates are read with the precision that belongs to them, where a table has several.
 
 `effect_sizes` and metafor's `escalc` add `yi` and `vi` to a table that may keep the standard errors of what it held
 before. Names alone cannot tell such a table from one that gives the same precision twice, so the values are compared.
@@ -13,13 +13,13 @@ import numpy as np
 
 from bayes2sre.data.cells.numbers import parse_numbers
 from bayes2sre.data.columns import ROLE_WORDS, Request, conventional, metafor_pair
-from bayes2sre.data.reading.opening import Cells
+from bayes2sre.data.reading.opening import OpenedTable
 from bayes2sre.errors import DataError
 from bayes2sre.text.advice import option
 from bayes2sre.text.phrases import name_rows, quoted
 
 # Where fewer rows than this disagree, the columns are one precision with some typing errors.
-_SHARE_FOR_ANOTHER_QUANTITY = 0.3
+_MAX_SHARE_MISTYPED = 0.3
 _MAX_RELATIVE_ROUNDING = 0.1
 _MIN_SHARE_ROUNDED = 0.9
 # A t-statistic or an interval also differs from a standard error by its degrees of freedom and its level.
@@ -28,9 +28,9 @@ _INDIRECT_TOLERANCE = 0.25
 
 @dataclass
 class Pairing:
-    """Compares the precision that was chosen by name with the table's other columns that could be one."""
+    """A comparison of the precision that was chosen by name with the other columns that could give one."""
 
-    cells: Cells
+    opened: OpenedTable
     request: Request
     ci_level: float
     ratio: bool
@@ -39,7 +39,8 @@ class Pairing:
 
     def settle(self) -> None:
         """Give `yi` its `vi` in place of an older standard error, and add a notice for any disagreement."""
-        roles, pair = self.cells.roles, metafor_pair(list(self.cells.table.columns))
+        roles = self.opened.roles
+        pair = metafor_pair(list(self.opened.table.columns))
         with np.errstate(all="ignore"):
             if pair is not None and roles["estimate"] == pair[0]:
                 self._note_other_estimates(*pair)
@@ -51,81 +52,93 @@ class Pairing:
                 return None
             if pair is not None and roles.get("variance") == pair[1]:
                 return self._note_borrowed_variance(*pair)
-            return self._note_rivals()
+            return self._note_other_precisions()
 
     @property
     def _unused(self) -> list[str]:
-        return [name for name in self.cells.table.columns if name not in self.cells.roles.values()]
+        return [name for name in self.opened.table.columns if name not in self.opened.roles.values()]
 
     def _numbers(self, name: str) -> np.ndarray:
-        """A column's numbers; all NaN for an expression, or for a column whose decimal mark is in doubt."""
+        """A column's numbers; all NaN for an expression, or for a column whose decimal mark is ambiguous."""
         try:
-            return parse_numbers(self.cells.table[name], self.cells.style, brackets=True).values
+            return parse_numbers(self.opened.table[name], self.opened.style, brackets=True).values
         except (DataError, KeyError):
-            return np.full(len(self.cells.table), np.nan)
+            return np.full(len(self.opened.table), np.nan)
 
     def _choose_for_yi(self, yi: str, vi: str) -> None:
-        cells, se = self.cells, self.cells.roles["se"]
+        """Choose between `vi` and the standard error column for `yi`, with a notice if they disagree.
+
+        `vi` is chosen if it was just computed or is another quantity, unless the user named the precision.
+        """
+        opened = self.opened
+        se = opened.roles["se"]
         errors, variances = self._numbers(se), self._numbers(vi)
         differing, compared = _disagreement(errors, variances)
-        unrounded = np.mean(_half_last_digit(variances[variances > 0]) == 0) > 0.5 if (variances > 0).any() else False
-        just_computed = self.from_effect_sizes or (unrounded and list(cells.table.columns[-2:]) == [yi, vi])
-        another_quantity = differing.sum() > _SHARE_FOR_ANOTHER_QUANTITY * compared
+        positive = variances[variances > 0]
+        unrounded = len(positive) > 0 and _mostly(_half_last_digit(positive) == 0)
+        just_computed = self.from_effect_sizes or (unrounded and list(opened.table.columns[-2:]) == [yi, vi])
+        another_quantity = differing.sum() > _MAX_SHARE_MISTYPED * compared
         if not self.request.names_precision and (just_computed or another_quantity):
-            roles = cells.roles | {"variance": vi}
-            cells.roles = {role: roles[role] for role in ROLE_WORDS if role in roles and role != "se"}
+            roles = opened.roles | {"variance": vi}
+            opened.roles = {role: roles[role] for role in ROLE_WORDS if role in roles and role != "se"}
             outcome = f"{vi!r} is used, since it goes with {yi!r}. To use {se!r} instead, give {option('se', se)}."
         else:
             outcome = f"{se!r} is used. If {vi!r} is the right one, give {option('variance', vi)} instead."
         if differing.any():
-            cells.notices.append(
+            opened.notices.append(
                 f"Columns {vi!r} and {se!r} could each give the precision of {yi!r}, but they disagree in "
-                f"{_which_rows(cells, differing, another_quantity)}. {outcome}"
+                f"{_which_rows(opened, differing, another_quantity)}. {outcome}"
             )
 
     def _note_other_estimates(self, yi: str, vi: str) -> None:
+        """Add a notice if `yi` was chosen over another column that is named like an estimate."""
         if "estimate" not in self.request.named and (others := conventional("estimate", self._unused)):
-            self.cells.notices.append(
+            self.opened.notices.append(
                 f"The estimates are read from {yi!r}, which goes with {vi!r}. To use {quoted(others)} instead, name it "
                 f"with {option('estimate')}, and name its precision too."
             )
 
     def _note_borrowed_variance(self, yi: str, vi: str) -> None:
-        estimate = self.cells.roles["estimate"]
+        """Add a notice if `vi` is used for an estimate whose values are not those of `yi`."""
+        estimate = self.opened.roles["estimate"]
         if _mostly(np.abs(np.abs(self._numbers(estimate) / self._numbers(yi)) - 1) > _MAX_RELATIVE_ROUNDING):
-            self.cells.notices.append(
+            self.opened.notices.append(
                 f"The variances in {vi!r} are used for {estimate!r}, but they seem to belong to {yi!r}, which has "
                 f"other values. Name the precision of {estimate!r}, such as with {option('se')} or {option('t')}."
             )
 
-    def _note_rivals(self) -> None:
-        roles, unused = self.cells.roles, self._unused
+    def _note_other_precisions(self) -> None:
+        """Add a notice if an unused variance, t-statistic or interval disagrees with the precision in use."""
+        roles, unused = self.opened.roles, self._unused
         if (used := roles.get("se") or roles.get("variance")) is None:
             return
         estimates = self._numbers(roles["estimate"])
         errors = self._numbers(used) if "se" in roles else np.sqrt(self._numbers(used))
-        rivals = []
+        disagreeing = []
         for name in conventional("variance", unused):
             differing, compared = _disagreement(errors, self._numbers(name))
-            if differing.sum() > _SHARE_FOR_ANOTHER_QUANTITY * compared:
-                rivals.append(name)
+            if differing.sum() > _MAX_SHARE_MISTYPED * compared:
+                disagreeing.append(name)
         implied = {name: np.abs(estimates / self._numbers(name)) for name in conventional("t", unused)}
         for lower, upper in zip(conventional("lower", unused), conventional("upper", unused), strict=False):
             low, high = self._numbers(lower), self._numbers(upper)
             # Limits on another scale, such as those of a ratio beside its log, say nothing against the errors.
             if _mostly((low <= estimates) & (estimates <= high)):
                 implied[lower] = (high - low) / (2 * NormalDist().inv_cdf((1 + self.ci_level) / 2))
-        rivals += [name for name, each in implied.items() if _mostly(np.abs(each / errors - 1) > _INDIRECT_TOLERANCE)]
-        if rivals:
-            self.cells.notices.append(
-                f"The precision is read from {used!r}, but {quoted(rivals)} could give it too, and disagrees in many "
-                f"rows. Check which belongs to {roles['estimate']!r}, and name it with {option('se')}, "
+        disagreeing += [
+            name for name, each in implied.items() if _mostly(np.abs(each / errors - 1) > _INDIRECT_TOLERANCE)
+        ]
+        if disagreeing:
+            self.opened.notices.append(
+                f"The precision is read from {used!r}, but {quoted(disagreeing)} could give it too, and disagrees in "
+                f"many rows. Check which belongs to {roles['estimate']!r}, and name it with {option('se')}, "
                 f"{option('variance')}, {option('t')} or {option('ci')}."
             )
 
 
-def _which_rows(cells: Cells, differing: np.ndarray, many: bool) -> str:
-    return f"{differing.sum():,} of {len(differing):,} rows" if many else name_rows(cells.table.index[differing])
+def _which_rows(opened: OpenedTable, differing: np.ndarray, many: bool) -> str:
+    """The differing rows in words: their count if they are `many`, and otherwise a list of them."""
+    return f"{differing.sum():,} of {len(differing):,} rows" if many else name_rows(opened.table.index[differing])
 
 
 def _mostly(flags: np.ndarray) -> bool:

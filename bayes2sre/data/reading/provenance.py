@@ -17,7 +17,7 @@ _KEY = "bayes2sre"
 
 
 def _magnitudes(values: Any) -> np.ndarray:
-    """The values without their signs, since reversing an outcome's direction leaves the scale as it was."""
+    """The finite absolute values, in single precision. Reversing an outcome's sign leaves its scale as it was."""
     with np.errstate(over="ignore"):
         magnitudes = np.abs(np.asarray(values, dtype=float)).astype("<f4")
     return magnitudes[np.isfinite(magnitudes)]

@@ -17,6 +17,7 @@ from bayes2sre.data.reading.value_labels import with_labels
 
 _NUMBERS = (r.LOGICAL, r.INTEGER, r.DOUBLE)
 _ATOMIC = (*_NUMBERS, r.COMPLEX, r.CHARACTER)
+_NULLABLE_DTYPES = {r.LOGICAL: "boolean", r.INTEGER: "Int64"}
 
 
 def is_data_frame(vector: RVector) -> bool:
@@ -24,6 +25,7 @@ def is_data_frame(vector: RVector) -> bool:
 
 
 def count_rows(frame: RVector) -> int:
+    """The number of rows in a data frame, from its row names or else its first column."""
     names = frame.attribute("row.names")
     if names is None:
         return next((column.length for column in frame.elements()), 0)
@@ -37,7 +39,8 @@ def convert_frame(frame: RVector) -> tuple[pd.DataFrame, list[str]]:
     """A data frame and the notices about it, with matrices and nested frames spread out as `write.csv` does."""
     n_rows = count_rows(frame)
     check_table(n_rows, frame.length)
-    vectors, n_columns = [], 0
+    vectors = []
+    n_columns = 0
     for name, vector in _flattened(frame, ""):
         n_columns += _width(vector, n_rows)
         check_table(n_rows, n_columns)
@@ -48,7 +51,8 @@ def convert_frame(frame: RVector) -> tuple[pd.DataFrame, list[str]]:
     if row_names and row_names.type == r.CHARACTER and not (texts := _plain(row_names)).str.isdigit().all():
         columns.append(texts.rename("row names"))
     for name, vector in vectors:
-        cells, width = _convert(vector, name, notices), _width(vector, n_rows)
+        cells = _convert(vector, name, notices)
+        width = _width(vector, n_rows)
         if cells is None or len(cells) != n_rows * width:
             contents = "lists" if vector.is_list else "R objects that are not numbers, text or dates"
             columns.append(pd.Series([UnreadCell(contents)] * n_rows, name=name, dtype=object))
@@ -59,6 +63,7 @@ def convert_frame(frame: RVector) -> tuple[pd.DataFrame, list[str]]:
 
 
 def _flattened(frame: RVector, prefix: str) -> Iterator[tuple[str, RVector]]:
+    """The columns of a data frame by name, with those of a nested frame named as "outer.inner"."""
     names = iter(frame.text_attribute("names"))
     for vector in frame.elements():
         name = prefix + next(names, "")
@@ -74,6 +79,7 @@ def _width(vector: RVector, n_rows: int) -> int:
 
 
 def _matrix_names(vector: RVector, name: str, width: int) -> list[str]:
+    """The names of a matrix's columns, such as "m.1" and "m.2". A single column keeps the plain name."""
     if width == 1:
         return [name]
     dimnames = vector.attribute("dimnames")
@@ -105,12 +111,13 @@ def _convert(vector: RVector, name: str, notices: list[str]) -> pd.Series | None
 
 
 def _plain(vector: RVector) -> pd.Series:
+    """A vector's values in the matching dtype of pandas, ignoring any class but integer64."""
     if vector.type == r.DOUBLE and "integer64" in vector.classes():
         # bit64 keeps an integer in the bits of a double.
         integers = vector.stored_numbers().view("i8")
         return pd.Series(pd.arrays.IntegerArray(integers, integers == np.iinfo("i8").min))
     cells = pd.Series(vector.values(), dtype=TEXT_DTYPE if vector.type == r.CHARACTER else None)
-    return cells.astype("boolean" if vector.type == r.LOGICAL else "Int64" if vector.type == r.INTEGER else cells.dtype)
+    return cells.astype(_NULLABLE_DTYPES.get(vector.type, cells.dtype))
 
 
 def _factor(vector: RVector, ordered: bool) -> pd.Series:
@@ -137,7 +144,7 @@ def _labelled(cells: pd.Series, vector: RVector, notices: list[str]) -> pd.Serie
 
 
 def _broken_down_times(vector: RVector) -> pd.Series:
-    """A POSIXlt column, which holds the fields of the local clock and calendar."""
+    """The times in a POSIXlt column, which holds the fields of the local clock and calendar."""
     fields = [field.values() for _, field in zip(range(6), vector.elements(), strict=False)]
     second, minute, hour, day, month, year = np.broadcast_arrays(*fields)
     months = 12 * (year - 70) + month

@@ -18,7 +18,7 @@ from bayes2sre.text.phrases import quoted, suggest
 def read_r(
     content: bytes, source: str, request: Request, chosen: str | None, encoding: str | None
 ) -> tuple[pd.DataFrame, str, list[str]]:
-    """Read one data frame, and return it with the words for where it is and the notices about it."""
+    """Read one data frame, and return it with a description of its source and the notices about it."""
     file = RFile(content)
     decoder = TextDecoder(source, encoding, file.native_encoding)
 
@@ -35,7 +35,8 @@ def _data_frames(root: RVector, source: str, chosen: str | None) -> dict[str, RV
     """The data frames by name. Those in a workspace's lists count only if needed, since a model holds its data too."""
     if is_data_frame(root):
         return {"": root}
-    frames, lists, longest = {}, {}, root.length
+    frames, lists = {}, {}
+    longest = root.length
     for name, member in root.members():
         longest = max(longest, member.length)
         if is_data_frame(member):
@@ -52,8 +53,10 @@ def _data_frames(root: RVector, source: str, chosen: str | None) -> dict[str, RV
 
 
 def _choose(frames: dict[str, RVector], source: str, request: Request, chosen: str | None) -> str:
+    """The name of the data frame to read: the chosen one, or the only one whose columns meet the request."""
     names = list(frames) if chosen is None else matching(chosen, list(frames))
-    names = [name for name in names if request.fault(frames[name].text_attribute("names")) is None] or names
+    usable = [name for name in names if request.resolution_error(frames[name].text_attribute("names")) is None]
+    names = usable or names
     if not names:
         raise DataError(f"{source} has no data frame {chosen!r}. {suggest(str(chosen), frames)}")
     if len(names) > 1:

@@ -45,6 +45,8 @@ _Steps: TypeAlias = Generator[Any, Any, Any]
 
 @dataclass(slots=True)
 class RObject:
+    """One object in an R file: its type, its attributes, and where its values lie."""
+
     type: int
     length: int = 0
     offset: int = 0
@@ -61,11 +63,14 @@ def is_r_file(content: bytes) -> bool:
 
 
 class _BinaryStream:
+    """A cursor over the binary form of the format, in either byte order."""
+
     def __init__(self, content: bytes, position: int, byte_order: str) -> None:
         self.content, self.position, self._byte_order = content, position, byte_order
         self._unpack = struct.Struct(f"{byte_order}i").unpack_from
 
     def _advance(self, size: int) -> int:
+        """Move forward by `size` bytes, and return the position before the move."""
         start, self.position = self.position, self.position + size
         if size < 0 or self.position > len(self.content):
             raise EOFError("it ends within an object")
@@ -92,7 +97,7 @@ class _BinaryStream:
 
 
 class _AsciiStream:
-    """The form that `ascii = TRUE` writes, with one value on each line."""
+    """A cursor over the form that `ascii = TRUE` writes, with one value on each line."""
 
     _THOUSAND_LINES = re.compile(rb"(?:[^\n]*+\n){1000}")
 
@@ -161,21 +166,25 @@ class RFile:
             raise ValueError(f"R has no format {version}")
         self.native_encoding = self._stream.string(self._stream.integer()).decode() if version == 3 else None
         self._references: list[RObject] = []
-        self._objects_seen, self._first_pass = 0, True
+        self._objects_seen = 0
+        self._first_pass = True
         self.root = self._parse()
         self._first_pass = False
 
     def numbers(self, vector: RObject) -> np.ndarray:
+        """Read the values of a numeric, logical or raw vector."""
         self._stream.position = vector.offset
         return self._stream.numbers(_DTYPES[vector.type], vector.length)
 
     def strings(self, vector: RObject) -> list[RString | None]:
+        """Read the strings of a character vector, with None for NA. Equal strings share their memory."""
         self._stream.position = vector.offset
         distinct: dict[RString | None, RString | None] = {}
         strings = (self._string(self._stream.integer()) for _ in range(vector.length))
         return [distinct.setdefault(string, string) for string in strings]
 
     def elements(self, vector: RObject) -> Iterator[RObject]:
+        """Parse the elements of a list, one at a time."""
         position = vector.offset
         for _ in range(vector.length):
             self._stream.position = position
@@ -184,6 +193,7 @@ class RFile:
             yield element
 
     def _parse(self) -> RObject:
+        """Parse the next object, running the parsers of nested objects on an explicit stack."""
         stack, result = [self._object()], None
         while True:
             try:
@@ -198,6 +208,7 @@ class RFile:
                 check_limit(len(stack), MAX_R_DEPTH, "levels of nested R objects", _REMEDY)
 
     def _count_objects(self, count: int) -> None:
+        """Count objects towards the limit, on the first pass only, since list elements are parsed again later."""
         if self._first_pass:
             self._objects_seen += count
             check_limit(self._objects_seen, MAX_R_OBJECTS, "R objects", _REMEDY)
@@ -212,10 +223,15 @@ class RFile:
             raise ValueError("a string is missing")
         if (length := self._stream.integer()) == -1:
             return None
-        mark = "utf-8" if flags & _IS_UTF8 else "cp1252" if flags & _IS_LATIN1 else None  # R's latin1 is Windows's.
+        mark = None
+        if flags & _IS_UTF8:
+            mark = "utf-8"
+        elif flags & _IS_LATIN1:
+            mark = "cp1252"  # What R calls latin1 is this code page of Windows.
         return self._stream.string(length), mark
 
     def _length(self) -> int:
+        """Read a vector's length, where -1 announces one of 64 bits."""
         length = self._stream.integer()
         if length == -1:
             length = (self._stream.integer() << 32) + self._stream.integer() % 2**32
@@ -224,6 +240,7 @@ class RFile:
         return length
 
     def _object(self, flags: int | None = None) -> _Steps:
+        """Parse one object, whose flags may have been read already. The values of a vector are stepped over."""
         stream = self._stream
         flags = stream.integer() if flags is None else flags
         kind = flags & 0xFF
@@ -256,6 +273,7 @@ class RFile:
         return found
 
     def _pairlist(self, flags: int) -> _Steps:
+        """Parse a chain of pairs into one object, with a part for each tag and value."""
         found = RObject(flags & 0xFF)
         while flags & 0xFF in _PAIRS:
             self._count_objects(1)
@@ -297,6 +315,7 @@ class RFile:
             raise ValueError(f"R has no objects of type {found.type}")
 
     def _skip_bytecode(self) -> _Steps:
+        """Step over compiled code and its constants."""
         yield self._object()
         self._count_objects(n_constants := self._length())
         for _ in range(n_constants):
@@ -304,6 +323,7 @@ class RFile:
             yield self._skip_bytecode() if kind == BYTECODE else self._skip_constant(kind)
 
     def _skip_constant(self, kind: int) -> _Steps:
+        """Step over one constant of compiled code, where calls have a format of their own."""
         if kind not in _BYTECODE_CALLS:
             yield self._object()
         elif kind == _REPEATED_CALL:

@@ -48,6 +48,7 @@ class RVector:
         return [text or "" for text in found.values()] if found and found.type == r.CHARACTER else []
 
     def classes(self) -> set[str]:
+        """The object's S3 classes, including those that an S4 object extends."""
         return {*self.text_attribute("class"), *self.text_attribute(".S3Class")}
 
     def elements(self) -> Iterator[RVector]:

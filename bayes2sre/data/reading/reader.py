@@ -19,7 +19,7 @@ from bayes2sre.data.expressions.filters import matching_rows
 from bayes2sre.data.limits import MAX_GROUP_SIZE, check_limit
 from bayes2sre.data.metadata import MetaData, winsorised, with_notices
 from bayes2sre.data.reading import suspicions
-from bayes2sre.data.reading.opening import AsTyped, Cells
+from bayes2sre.data.reading.opening import FileOptions, OpenedTable
 from bayes2sre.data.reading.pairing import Pairing
 from bayes2sre.data.reading.precision import Precision, without_bounds
 from bayes2sre.data.reading.provenance import holds_recorded_estimates, is_from_effect_sizes, recorded_transform
@@ -30,7 +30,7 @@ from bayes2sre.errors import DataError, DataWarning, check_choice, check_fractio
 from bayes2sre.text.advice import option
 from bayes2sre.text.phrases import quoted
 
-_NO_NAME = ("", ".", '"', "''", "”", "〃", "ditto", "ibid", "ibid.", *SPREADSHEET_ERRORS)
+_BLANKS_AND_DITTOS = ("", ".", '"', "''", "”", "〃", "ditto", "ibid", "ibid.", *SPREADSHEET_ERRORS)
 
 
 def read(
@@ -65,7 +65,7 @@ def read(
     several, a row uses the first that it has. Each may be an expression, such as `"log(HR)"`, and columns with
     conventional names need not be named. `n` is the sample size. `ratio` analyses odds, risk or hazard ratios in logs.
     `transform` says that the estimates are already `"log"` ratios, `"fisher_z"` values or `"logit"` proportions, so
-    that results are also shown on the original scale. A frame from `effect_sizes` has its own, which False turns off.
+    that results are also shown on the original scale. A frame from `effect_sizes` records one; False ignores it.
     `winsorise` clips estimates and errors at that quantile in each tail, such as 0.01.
 
     `group=False` takes every row as independent. `where` keeps the rows that meet a condition. Rows with a missing
@@ -75,15 +75,21 @@ def read(
     """
     check_fraction("ci_level", ci_level)
     request = Request.of(group, ci, estimate=estimate, se=se, variance=variance, t=t, p=p, df=df, n=n)
-    as_typed = {"sheet": sheet, "decimal": decimal, "delimiter": delimiter, "encoding": encoding, "missing": missing}
+    file_options = {
+        "sheet": sheet,
+        "decimal": decimal,
+        "delimiter": delimiter,
+        "encoding": encoding,
+        "missing": missing,
+    }
     return _read(
         source, request, ci_level, where, drop_invalid, fill_down, date_order, bool(ratio), transform, winsorise,
-        **as_typed,
+        **file_options,
     )  # fmt: skip
 
 
 def read_with_unreported(source: Source, estimate: str | None, group: str | None, **options: Any) -> MetaData:
-    """A table in which a blank estimate stays, as NaN, and standard errors play no part."""
+    """Read a table that includes unreported estimates: a blank one stays, as NaN, and no precision is read."""
     request = replace(Request.of(group or False, None, estimate=estimate), needs_precision=False)
     return _read(source, request, **options)
 
@@ -99,8 +105,9 @@ def _read(
     ratio: bool = False,
     transform: str | Literal[False] | None = None,
     winsorise: float | None = None,
-    **as_typed: Any,
+    **file_options: Any,
 ) -> MetaData:
+    """Open the source, compute estimates and standard errors, filter and check the rows, and type the other columns."""
     if date_order is not None:
         check_choice("date_order", date_order, ORDERS)
     if transform is not None and transform is not False:
@@ -109,25 +116,21 @@ def _read(
             raise DataError(
                 f"{option('ratio', True)} takes logs, so it cannot go with {option('transform', transform)}."
             )
-    opened = Cells.of(source, request, AsTyped(**as_typed))
+    opened = OpenedTable.of(source, request, FileOptions(**file_options))
     if request.needs_precision:
         Pairing(opened, request, ci_level, ratio, is_from_effect_sizes(source)).settle()
-    cells, roles, style, notices, doubts = opened.table, opened.roles, opened.style, opened.notices, opened.doubts
+    cells, roles, style, notices = opened.table, opened.roles, opened.style, opened.notices
     dates = DateStyle.of(cells, date_order)
-    idle = {
-        "ci_level": (
-            ci_level != 0.95 and "lower" not in roles,
-            "it is the level of limits in the table, and none are read",
-        ),
-        "fill_down": (fill_down and "group" not in roles, "there is no study column"),
-        "date_order": (date_order and not dates.orders, "no column holds dates"),
-        "decimal": (
-            style.decimal and not any(dtype.kind == "O" for dtype in cells.dtypes),
-            "no number is stored as text",
-        ),
-        "df": ("df" in roles and not {"p", "lower"} & set(roles), "it is for p-values and intervals"),
-    }
-    notices += [no_effect(name, reason) for name, (is_idle, reason) in idle.items() if is_idle]
+    if ci_level != 0.95 and "lower" not in roles:
+        notices.append(no_effect("ci_level", "it is the level of confidence limits in the table, and none are read"))
+    if fill_down and "group" not in roles:
+        notices.append(no_effect("fill_down", "there is no study column"))
+    if date_order and not dates.orders:
+        notices.append(no_effect("date_order", "no column holds dates"))
+    if style.decimal and not any(dtype.kind == "O" for dtype in cells.dtypes):
+        notices.append(no_effect("decimal", "no number is stored as text"))
+    if "df" in roles and not {"p", "lower"} & set(roles):
+        notices.append(no_effect("df", "it is for p-values and intervals"))
 
     checks = RowChecks(cells.index, drop_invalid, notices)
     precision = _read_numbers(opened, checks, ci_level, ratio)
@@ -142,18 +145,21 @@ def _read(
     wanted = np.ones(len(cells), dtype=bool)
     if where is not None:
         ready = known | {"se": pd.Series(errors, cells.index)}
-        wanted, more = matching_rows(where, cells, lambda name: type_column(cells[name], style), dates, ready)
+        wanted, filter_notices = matching_rows(where, cells, lambda name: type_column(cells[name], style), dates, ready)
         if not wanted.any():
-            raise DataError(" ".join([f"No row meets the filter {where!r}.", *more]))
-        notices += more
+            raise DataError(" ".join([f"No row meets the filter {where!r}.", *filter_notices]))
+        notices += filter_notices
     keep = checks.apply(wanted)
     notices += precision.notices(cells, wanted)
 
     typed = {}
     for name, column in cells.items():
-        typed[name], doubt = (known[name][keep], None) if name in known else type_column(column[keep], style)
-        if doubt:
-            doubts.setdefault(name, doubt)
+        if name in known:
+            typed[name] = known[name][keep]
+            continue
+        typed[name], reason = type_column(column[keep], style)
+        if reason:
+            opened.unusable.setdefault(name, reason)
     groups = None
     if "group" in roles:
         groups = _check_groups(typed[roles["group"]], as_labels(cells[roles["group"]][keep]), notices)
@@ -166,26 +172,24 @@ def _read(
     if transform and not ratio:
         preparation.insert(0, TRANSFORMS[transform].description)
     filters = () if where is None else (where,)
-    data = winsorised(
-        MetaData(
-            y[keep],
-            errors[keep],
-            groups,
-            frame,
-            roles,
-            opened.source,
-            tuple(notices),
-            doubts,
-            filters,
-            ci_level,
-            tuple(cells.index[wanted & ~keep].tolist()),
-            dates,
-            ratio,
-            tuple(preparation),
-            transform or None,
-        ),
-        winsorise,
+    data = MetaData(
+        estimates=y[keep],
+        standard_errors=errors[keep],
+        _groups=groups,
+        _table=frame,
+        _roles=roles,
+        source=opened.source,
+        notices=tuple(notices),
+        _doubts=opened.unusable,
+        _filters=filters,
+        _ci_level=ci_level,
+        dropped_rows=tuple(cells.index[wanted & ~keep].tolist()),
+        _dates=dates,
+        ratio=ratio,
+        preparation=tuple(preparation),
+        transform=transform or None,
     )
+    data = winsorised(data, winsorise)
     emit(DataWarning(notice) for notice in notices)
     return with_notices(data, suspicions.about_rows(data.estimates, data.standard_errors, frame))
 
@@ -204,21 +208,23 @@ def _carried_transform(source: Source, column: str, estimates: np.ndarray, notic
     return None
 
 
-def _read_numbers(cells: Cells, checks: RowChecks, ci_level: float, ratio: bool) -> Precision:
+def _read_numbers(opened: OpenedTable, checks: RowChecks, ci_level: float, ratio: bool) -> Precision:
+    """Parse the column of every role but the study, ready to be turned into estimates and standard errors."""
     bounds: np.ndarray | bool = False
-    if (name := cells.roles.get("p")) in cells.table:
-        cells.table[name], bounds = without_bounds(cells.table[name])
+    if (name := opened.roles.get("p")) in opened.table:
+        opened.table[name], bounds = without_bounds(opened.table[name])
     numbers = {
-        role: cells.numbers(name, checks, brackets=role in ("se", "variance", "t", "p"))
-        for role, name in cells.roles.items()
+        role: opened.numbers(name, checks, brackets=role in ("se", "variance", "t", "p"))
+        for role, name in opened.roles.items()
         if role != "group"
     }
-    return Precision(numbers, cells.roles, checks, ci_level, ratio, bounds)
+    return Precision(numbers, opened.roles, checks, ci_level, ratio, bounds)
 
 
 def _read_labels(column: pd.Series, fill_down: bool, checks: RowChecks) -> pd.Series:
+    """Each row's study name, tidied. A blank or a ditto mark is invalid unless `fill_down` fills it."""
     labels = tidy_labels(column)
-    labels = labels.mask(labels.str.lower().isin(_NO_NAME))
+    labels = labels.mask(labels.str.lower().isin(_BLANKS_AND_DITTOS))
     if fill_down:
         labels = labels.ffill()
     if column.dtype.kind == "f" and (column.abs() >= 2**53).any():
@@ -235,12 +241,13 @@ def _read_labels(column: pd.Series, fill_down: bool, checks: RowChecks) -> pd.Se
     return pd.Series(plain_floats(labels), labels.index) if whole else labels
 
 
-def _check_groups(labels: pd.Series, as_typed: pd.Series, notices: list[str]) -> pd.Index:
+def _check_groups(labels: pd.Series, raw_labels: pd.Series, notices: list[str]) -> pd.Index:
+    """The studies as an index, after checking their size and noting names that look mistyped or like a total."""
     sizes = labels.value_counts()
     check_limit(sizes.iloc[0], MAX_GROUP_SIZE, f"rows in study {sizes.index[0]!r}", "Is this the study column?")
     if pd.api.types.is_numeric_dtype(labels):
         return pd.Index(labels.astype("int64"))
-    if alike := near_duplicates(as_typed):
+    if alike := near_duplicates(raw_labels):
         notices.append(
             f"Some study names differ only in case or spacing: {alike}. Spaces around a name are "
             "ignored; any other difference makes a separate study. Correct the names if they are one study."

@@ -13,7 +13,7 @@ from typing import IO, Any, TypeAlias
 import pandas as pd
 
 from bayes2sre.data.cells.layout import RawTable, UnreadCell, header_names
-from bayes2sre.data.columns import Request, numbered_twins
+from bayes2sre.data.columns import Request, numbered_duplicates
 from bayes2sre.data.limits import MAX_FILE_BYTES, check_bytes, check_table
 from bayes2sre.data.reading import archives
 from bayes2sre.data.reading.labelled_files import read_stata
@@ -28,7 +28,7 @@ _BINARY_SUFFIXES = {
     ".xlsx": "Excel", ".xlsm": "Excel", ".ods": "Excel", ".dta": "Stata", ".parquet": "Parquet", ".sav": "SPSS",
     ".sas7bdat": "SAS", ".rds": "R", ".rda": "R", ".rdata": "R",
 }  # fmt: skip
-_MARKS = {
+_SIGNATURES = {
     b"PK\x03\x04": "Excel", b"\xd0\xcf\x11\xe0": "Excel", b"PAR1": "Parquet", b"<stata_dta>": "Stata",
     b"$FL2": "SPSS", b"$FL3": "SPSS", bytes(12) + b"\xc2\xea\x81\x60": "SAS",
     b"HEADER RECORD*******LIB": "SAS transport",
@@ -39,6 +39,7 @@ _TAKE_AN_ENCODING = ("R", "SPSS", "SAS", "SAS transport")
 def open_table(
     source: Source, request: Request, sheet: str | None, encoding: str | None, delimiter: str | None
 ) -> RawTable:
+    """The raw table in a source, with a notice for each option that does not apply to its format."""
     table = _open(source, request, sheet, encoding, delimiter)
     for name, value, applies in (("encoding", encoding, table.decoded), ("delimiter", delimiter, table.from_text)):
         if value is not None and not applies:
@@ -49,6 +50,7 @@ def open_table(
 
 
 def _open(source: Source, request: Request, sheet: str | None, encoding: str | None, delimiter: str | None) -> RawTable:
+    """Unpack a source if need be, and hand it to the reader for its format."""
     if isinstance(source, pd.DataFrame):
         check_table(*source.shape)
         cells = _widen_floats(source).set_axis(header_names(list(source.columns)), axis=1)
@@ -57,25 +59,28 @@ def _open(source: Source, request: Request, sheet: str | None, encoding: str | N
         return RawTable(cells, "a DataFrame")
 
     content, name = _read_bytes(source)
-    with _damage_explained(name, "a compressed file"):
+    with _explaining_damage(name, "a compressed file"):
         suffix = Path(name).suffix
         if (
             content.startswith(b"PK\x03\x04")
             and suffix.lower() not in _BINARY_SUFFIXES
             and not archives.is_workbook(content)
         ):
-            content, member, chose = archives.sole_table(content, name, sheet)
-            name, suffix, sheet = f"{member} in {name}", Path(member).suffix, None if chose else sheet
+            content, member, sheet_was_used = archives.sole_table(content, name, sheet)
+            name, suffix = f"{member} in {name}", Path(member).suffix
+            if sheet_was_used:
+                sheet = None
         if archives.is_compressed(content):
             content = archives.decompress(content)
-            suffix = suffix if suffix.lower() in _BINARY_SUFFIXES else Path(Path(name).stem).suffix
+            if suffix.lower() not in _BINARY_SUFFIXES:
+                suffix = Path(Path(name).stem).suffix  # such as the .csv of data.csv.gz
     kind = _format(content, name, suffix)
     if sheet is not None and kind not in ("Excel", "R"):
         raise DataError(f"{option('sheet')} applies to Excel workbooks, and {name} is not one.")
     if kind == "text":
         return replace(read_text(content, name, request, encoding, delimiter), from_text=True, decoded=True)
     notices: list[str] = []
-    with _damage_explained(name, kind):
+    with _explaining_damage(name, kind):
         if kind == "Excel":
             from bayes2sre.data.reading.workbooks import read_workbook
 
@@ -101,15 +106,16 @@ def _open(source: Source, request: Request, sheet: str | None, encoding: str | N
 def _refuse_unread_roles(cells: pd.DataFrame, request: Request) -> None:
     """Stop if the estimate, its precision or the study is in a column that could not be read."""
     headers = list(cells.columns)
-    if len(cells) and request.fault(headers) is None:
-        positions = {name: position for position, name in enumerate(headers)} | numbered_twins(headers)
+    if len(cells) and request.resolution_error(headers) is None:
+        positions = {name: position for position, name in enumerate(headers)} | numbered_duplicates(headers)
         for name in request.resolve(headers).values():
             if name in positions and isinstance(cell := cells.iloc[0, positions[name]], UnreadCell):
                 raise DataError(cell.explanation(name))
 
 
 @contextmanager
-def _damage_explained(name: str, kind: str) -> Iterator[None]:
+def _explaining_damage(name: str, kind: str) -> Iterator[None]:
+    """Turn any failure of a parser into a DataError that says that the file may be damaged."""
     try:
         yield
     except (DataError, KeyboardInterrupt):
@@ -119,7 +125,10 @@ def _damage_explained(name: str, kind: str) -> Iterator[None]:
 
 
 def _widen_floats(cells: pd.DataFrame) -> pd.DataFrame:
-    """Single precision, which is Stata's default, as the decimals that were typed: its 0.05 is above the real 0.05."""
+    """The table with its single-precision columns widened to the decimals that were typed.
+
+    Single precision is Stata's default, and its 0.05 is above the real 0.05.
+    """
     cells = cells.copy(deep=False)
     for position, dtype in enumerate(cells.dtypes):
         if dtype.kind == "f" and dtype.itemsize == 4:
@@ -131,6 +140,7 @@ def _widen_floats(cells: pd.DataFrame) -> pd.DataFrame:
 
 
 def _read_bytes(source: Any) -> tuple[bytes, str]:
+    """The content of a path, an open file or standard input, and a name for it in messages."""
     if isinstance(source, str) and source == "-":
         content, name = sys.stdin.buffer.read(MAX_FILE_BYTES + 1), "standard input"
     elif hasattr(source, "read"):
@@ -150,7 +160,8 @@ def _read_bytes(source: Any) -> tuple[bytes, str]:
 
 
 def _format(content: bytes, name: str, suffix: str) -> str:
-    if marked := [kind for mark, kind in _MARKS.items() if content.startswith(mark)]:
+    """The name of a file's format, from its signature or else its suffix. One known to be unreadable is an error."""
+    if marked := [kind for mark, kind in _SIGNATURES.items() if content.startswith(mark)]:
         return marked[0]
     if is_r_file(content):
         return "R"
@@ -171,6 +182,7 @@ def _format(content: bytes, name: str, suffix: str) -> str:
 
 
 def _read_parquet(content: bytes) -> pd.DataFrame:
+    """Read a Parquet file in batches, checking the size limits as it goes."""
     import pyarrow as pa
     import pyarrow.parquet as pq
 

@@ -63,6 +63,7 @@ def _time_zone(name: str) -> tzinfo | None:
 
 
 def _utc_offset(seconds: float, zone: tzinfo | None) -> float:
+    """The seconds by which a zone's clocks were ahead of UTC at a moment."""
     try:
         offset = (_UNIX_EPOCH + timedelta(seconds=seconds)).astimezone(zone).utcoffset()
     except (ValueError, OverflowError):  # The time is missing, or outside the calendar.
@@ -88,6 +89,7 @@ def by_display_format(column: pd.Series, display_format: str | None, is_spss: bo
 
 
 def _time_text(seconds: float) -> str:
+    """A time of day or a duration as text, such as 13:05:00."""
     minutes, microseconds = divmod(round(abs(seconds) * 10**6), 60 * 10**6)
     text = f"{minutes // 60:02}:{minutes % 60:02}:{microseconds / 10**6:09.6f}".removesuffix(".000000")
     return f"-{text}" if seconds < 0 else text

@@ -14,10 +14,10 @@ from bayes2sre.text.advice import call, option
 from bayes2sre.text.phrases import name_rows
 
 _STUDY_LIKE = re.compile("stud(y|lab)|author|article|paper|cluster|trial", re.IGNORECASE)
-_WILD = 30
-_DUST = 1e-5
+_OUTLIER_SDS = 30
+_TINY_ERROR_RATIO = 1e-5
 # What the words of a column's name say that it holds.
-_NAMES = {
+_NAME_PATTERNS = {
     "variance": r"\b(vi?|var|variances?|se ?(2|sq|squared)|(sq|squared?) se)\b",
     "reciprocal of the standard error": r"^(prec(ision)?|inv(erse)? ?se|1 se)$",
     "se": r"\b(sei?|s e|sem|stderr|(std?|standard) ?err(or)?s?)\b",
@@ -29,99 +29,122 @@ _ROOTED = r"\b(sqrt|root)\b"
 _RATIO = r"^(a ?|adj(usted)? )?(or|rr|hr)\b|\b(or|rr|hr)$|\b(odds|risk|hazards?|rate) ?ratios?\b|\brelative risks?\b"
 
 
-def _words(name: str) -> str:
+def _name_as_words(name: str) -> str:
+    """A column's name as lower-case words and numbers, split at punctuation and in camelCase."""
     return " ".join(re.findall(r"[a-z]+|\d+", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name).lower().replace("²", "2")))
 
 
-def _named_as(name: str) -> str | None:
-    words = _words(name)
+def _role_suggested_by(name: str) -> str | None:
+    """What a column's name says that it holds, as a key of `_NAME_PATTERNS`, or None."""
+    words = _name_as_words(name)
     if re.search(r"[a-z] ?/", name, re.IGNORECASE):  # such as b/se
         return None
-    said = next((role for role, pattern in _NAMES.items() if re.search(pattern, words)), None)
-    if said == "variance" and (re.search(_ROOTED, words) or re.search(r"^se (?!2|sq)|^(?!sq).*\bse$", words)):
+    suggested = next((role for role, pattern in _NAME_PATTERNS.items() if re.search(pattern, words)), None)
+    if suggested == "variance" and (re.search(_ROOTED, words) or re.search(r"^se (?!2|sq)|^(?!sq).*\bse$", words)):
         return "se"
-    return said or next((role for role in ("se", "variance", "t") if conventional(role, [name])), None)
+    return suggested or next((role for role in ("se", "variance", "t") if conventional(role, [name])), None)
 
 
 def overlooked_study_column(frame: pd.DataFrame) -> list[str]:
-    return [
-        f"Every row is taken as independent, yet column {name!r} repeats like a study name. If it is one, "
-        f"give {option('group', name)}; if not, {option('group', False)} silences this."
-        for name, column in frame.items()
-        if _STUDY_LIKE.search(name) or (re.fullmatch(r"column \d+", name) and column.dtype.kind == "O")
-        if column.dropna().duplicated().any() and set(column.dropna()) - {0, 1}
-    ][:1]
+    """A notice for the first column that looks like a study name, in a table that was read without one."""
+    for name, column in frame.items():
+        unnamed_text = re.fullmatch(r"column \d+", name) and column.dtype.kind == "O"
+        if not (_STUDY_LIKE.search(name) or unnamed_text):
+            continue
+        if column.dropna().duplicated().any() and set(column.dropna()) - {0, 1}:
+            return [
+                f"Every row is taken as independent, yet column {name!r} repeats like a study name. If it is one, "
+                f"give {option('group', name)}; if not, {option('group', False)} silences this."
+            ]
+    return []
 
 
 def about_columns(frame: pd.DataFrame, roles: dict[str, str], ratio: bool, transform: str | None) -> list[str]:
-    notices = [notice for role in ("se", "variance", "t") if role in roles for notice in _miscast(frame, roles, role)]
-    notices += [n for role, name in roles.items() if role not in ("group", "p") for n in suspected_codes(frame[name])]
+    """Notices of columns that may be of the wrong kind or scale, or hold codes for a missing value."""
+    notices = []
+    for role in ("se", "variance", "t"):
+        if role in roles:
+            notices += _wrong_kind_of_precision(frame, roles, role)
+    for role, name in roles.items():
+        if role not in ("group", "p"):
+            notices += suspected_codes(frame[name])
     if ratio:
         return notices + _logged_ratios(roles["estimate"])
     return notices + _unlogged_ratios(frame, roles) + _untransformed(frame[roles["estimate"]], transform)
 
 
-def _miscast(frame: pd.DataFrame, roles: dict[str, str], role: str) -> list[str]:
+def _wrong_kind_of_precision(frame: pd.DataFrame, roles: dict[str, str], role: str) -> list[str]:
+    """A notice if the column in this role seems to be another quantity, such as variances given as errors."""
     name = roles[role]
     if re.search(r"[*^]|sqrt\(", name):
         return []
-    said, reason = _named_as(name), "its name says"
-    if said is None and role != "t":
+    suggested = _role_suggested_by(name)
+    reason = "its name says"
+    if suggested is None and role != "t":
         # A column that is named like the given role, and is this one's root or square, gives it away.
         implied = frame[name] ** (0.5 if role == "se" else 2)
         for other, column in frame.select_dtypes("number").items():
-            if _named_as(str(other)) == role and implied.nunique() > 1 and np.allclose(column, implied, 0.02, 0):
-                said, reason = "variance" if role == "se" else "se", f"beside {other!r} it looks like a"
-    if said in (None, role):
+            named_for_role = _role_suggested_by(str(other)) == role
+            if named_for_role and implied.nunique() > 1 and np.allclose(column, implied, rtol=0.02, atol=0):
+                suggested = "variance" if role == "se" else "se"
+                reason = f"beside {other!r} it looks like a"
+    if suggested in (None, role):
         return []
-    advice = (
-        f"If so, give {option(said, name)} instead." if said in ROLE_WORDS else "Check that it is the right column."
-    )
-    return [f"Column {name!r} was read as the {ROLE_WORDS[role]}, but {reason} {ROLE_WORDS.get(said, said)}. {advice}"]
+    if suggested in ROLE_WORDS:
+        kind, advice = ROLE_WORDS[suggested], f"If so, give {option(suggested, name)} instead."
+    else:
+        kind, advice = suggested, "Check that it is the right column."
+    return [f"Column {name!r} was read as the {ROLE_WORDS[role]}, but {reason} {kind}. {advice}"]
 
 
 def _untransformed(estimates: pd.Series, transform: str | None) -> list[str]:
     """A notice if `transform` is given for values that look as if they were still on the original scale."""
     name = str(estimates.name)
     if transform == "logit" and len(estimates) >= 5 and estimates.between(0, 1).all():
-        sign, measure = "all lie between 0 and 1, as proportions do", "logit_proportion"
-    elif transform == "fisher_z" and re.fullmatch(r"ri?|corr?|correlations?|pearsons? r", _words(name)):
-        sign, measure = "are named like correlations", "fisher_z"
+        evidence, measure = "all lie between 0 and 1, as proportions do", "logit_proportion"
+    elif transform == "fisher_z" and re.fullmatch(r"ri?|corr?|correlations?|pearsons? r", _name_as_words(name)):
+        evidence, measure = "are named like correlations", "fisher_z"
     else:
         return []
     return [
-        f"The estimates in {name!r} {sign}. {option('transform', transform)} does not transform them: it says that "
+        f"The estimates in {name!r} {evidence}. {option('transform', transform)} does not transform them: it says that "
         f"they are {TRANSFORMS[transform].analysed_as} already. If they are not, compute {measure!r} with "
         f"{call('effect_sizes')} first."
     ]
 
 
 def _logged_ratios(name: str) -> list[str]:
+    """A notice if a column that is read as ratios is named like a log already."""
     note = (
         f"{name!r} is named like a log already, and {option('ratio', True)} takes its log again. Give the ratio itself."
     )
-    return [note] if re.match(r"log|ln", _words(name)) else []
+    return [note] if re.match(r"log|ln", _name_as_words(name)) else []
 
 
 def _unlogged_ratios(frame: pd.DataFrame, roles: dict[str, str]) -> list[str]:
+    """A notice if the estimates look like ratios, by their name or their limits, and were not read as such."""
     name = roles["estimate"]
-    y, words = frame[name].to_numpy(), _words(name)
+    y = frame[name].to_numpy()
+    words = _name_as_words(name)
     if not (y > 0).all():
         return []
     if "lower" in roles and _symmetric_in_logs(y, *(frame[roles[role]].to_numpy() for role in ("lower", "upper"))):
-        sign = "their limits are symmetric in logs, and not around the estimate"
+        evidence = "their limits are symmetric in logs, and not around the estimate"
     elif re.search(_RATIO, words) and not re.search(r"\b(log|ln)", words):
-        sign = "they are all positive, and named like one"
+        evidence = "they are all positive, and named like one"
     else:
         return []
     return [
-        f"The estimates in {name!r} look like ratios that were not logged: {sign}. They are tested against 0, "
+        f"The estimates in {name!r} look like ratios that were not logged: {evidence}. They are tested against 0, "
         f"where a ratio's null is 1. If they are ratios, give {option('ratio', True)} to take logs."
     ]
 
 
 def _symmetric_in_logs(y: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> bool:
-    """Rounding hides a narrow interval's skew in any one row, so this is a regression over all of them."""
+    """Whether the intervals are centred on the estimates in logs, and not on the original scale.
+
+    Rounding hides a narrow interval's skew in any one row, so this is a regression over all of them.
+    """
     if len(y) < 3 or not (lower > 0).all():
         return False
     middle, width = (lower + upper) / 2, upper - lower
@@ -131,19 +154,21 @@ def _symmetric_in_logs(y: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> b
     return bool(0.5 < slope < 1.6 and slope**2 * (expected @ expected) > 12 * scatter)
 
 
-def rounding_dust(y: np.ndarray, se: np.ndarray) -> np.ndarray:
+def has_tiny_error(y: np.ndarray, se: np.ndarray) -> np.ndarray:
     """The rows whose standard error is more likely a rounded zero than a measurement."""
-    middle, upper = np.quantile(se, [0.5, 0.75], method="lower")  # The median itself may be dust.
-    return (se < _DUST * max(middle, upper / 4)) | (se < _DUST**2 * np.abs(y))
+    middle, upper = np.quantile(se, [0.5, 0.75], method="lower")  # The median itself may be a rounded zero.
+    return (se < _TINY_ERROR_RATIO * max(middle, upper / 4)) | (se < _TINY_ERROR_RATIO**2 * np.abs(y))
 
 
 def about_rows(y: np.ndarray, se: np.ndarray, frame: pd.DataFrame) -> list[str]:
-    notices, weights = [], se**-2.0 / np.sum(se**-2.0)
-    if (dust := rounding_dust(y, se)).any():
+    """Notices of tiny standard errors, a row with most of the weight, outliers, and a table pasted twice."""
+    notices = []
+    weights = se**-2.0 / np.sum(se**-2.0)
+    if (tiny := has_tiny_error(y, se)).any():
         notices.append(
-            f"The standard error in {name_rows(frame.index[dust])} is tiny (down to {se[dust].min():.2g}), and may be "
+            f"The standard error in {name_rows(frame.index[tiny])} is tiny (down to {se[tiny].min():.2g}), and may be "
             "a zero with rounding error. Such rows can take nearly all of the weight: correct them, or leave them "
-            f"out with {option('where', f'se > {2 * se[dust].max():.1g}')}."
+            f"out with {option('where', f'se > {2 * se[tiny].max():.1g}')}."
         )
     if len(y) < 5:
         return notices
@@ -153,9 +178,9 @@ def about_rows(y: np.ndarray, se: np.ndarray, frame: pd.DataFrame) -> list[str]:
             f"standard error ({se.min():g}): fixed-effect, PET and PEESE results rest mostly on it."
         )
     distances = np.abs(y - np.median(y))
-    if (wild := distances > _WILD * np.hypot(1.5 * np.quantile(distances, 0.75), se)).any():
+    if (outliers := distances > _OUTLIER_SDS * np.hypot(1.5 * np.quantile(distances, 0.75), se)).any():
         notices.append(
-            f"The estimate in {name_rows(frame.index[wild])} is very far from the rest, for its standard error. "
+            f"The estimate in {name_rows(frame.index[outliers])} is very far from the rest, for its standard error. "
             "Check for a change of units, or a code for a missing value such as -999."
         )
     if pd.Series(y).duplicated().mean() >= 0.5 and (repeats := frame.duplicated()).mean() >= 0.5:

@@ -1,4 +1,4 @@
-"""Delimited text, in whichever encoding and with whichever delimiter."""
+"""Reading delimited text, with its encoding and delimiter detected."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from bayes2sre.errors import DataError
 from bayes2sre.text.advice import option, option_name
 from bayes2sre.text.phrases import name_rows
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -28,14 +28,15 @@ _MARKS = (
 )
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _DELIMITER_WORDS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
-_CELLS_A_CHUNK = 200_000
-_LONGEST_LINE = 1_000_000
+_CELLS_PER_CHUNK = 200_000
+_MAX_LINE_LENGTH = 1_000_000
 
 
 def read_text(content: bytes, source: str, request: Request, encoding: str | None, delimiter: str | None) -> RawTable:
+    """Read delimited text as a raw table, detecting the encoding and the delimiter unless they are given."""
     notices = []
     if encoding is None:
-        encoding = _marked_encoding(content)
+        encoding = _unicode_encoding(content)
     if encoding is None:
         _refuse_mixed_encodings(content, source)
         encoding = guess_code_page(content)
@@ -47,9 +48,8 @@ def read_text(content: bytes, source: str, request: Request, encoding: str | Non
         if any("\0" in line for line in head):
             raise DataError(f"{source} is not a table in any format that can be read.")
         delimiter = _choose_delimiter(head, request, delimiter)
-        n_lines = (
-            max(content.count(b"\n"), content.count(b"\r")) if "16" not in encoding and "32" not in encoding else 0
-        )
+        is_wide = "16" in encoding or "32" in encoding  # There, other characters can hold the byte of a line end.
+        n_lines = 0 if is_wide else max(content.count(b"\n"), content.count(b"\r"))
         table = _read_rows(_lines(content, encoding), delimiter, source, request, n_lines, head)
     except UnicodeError as error:
         raise DataError(
@@ -61,8 +61,9 @@ def read_text(content: bytes, source: str, request: Request, encoding: str | Non
     return table
 
 
-def _marked_encoding(content: bytes) -> str | None:
-    for mark, encoding in _MARKS:
+def _unicode_encoding(content: bytes) -> str | None:
+    """The Unicode encoding of the content, from its byte-order mark or its bytes, or None if it has none."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if content.startswith(mark):
             return encoding
     start = content[:2000]
@@ -81,7 +82,7 @@ def _marked_encoding(content: bytes) -> str | None:
 
 
 def _refuse_mixed_encodings(content: bytes, source: str) -> None:
-    """Read as a code page, UTF-8 with a few stray bytes would turn one study's name into two."""
+    """Refuse UTF-8 with a few stray bytes, since reading it as a code page would turn one study's name into two."""
     text = content[:5_000_000].decode("utf-8", "replace")
     if len(re.findall("[^\x00-\x7f\ufffd]", text)) > 2 * text.count("\ufffd") > 0:
         row = text.count("\n", 0, text.index("\ufffd")) + 1
@@ -91,6 +92,7 @@ def _refuse_mixed_encodings(content: bytes, source: str) -> None:
 
 
 def guess_code_page(content: bytes) -> str:
+    """The likeliest legacy encoding of text that is not Unicode."""
     # Detection is unreliable on a few accented letters, so it is kept for scripts with whole words of high bytes.
     if re.search(rb"[\x80-\xff]{4}", content) or re.search(rb"[\x81\x8d\x8f\x90\x9d]", content):
         from charset_normalizer import from_bytes
@@ -103,8 +105,8 @@ def guess_code_page(content: bytes) -> str:
 
 def _lines(content: bytes, encoding: str) -> Iterator[str]:
     stream = io.TextIOWrapper(io.BytesIO(content), encoding=encoding, newline="")
-    while line := stream.readline(_LONGEST_LINE + 1):
-        check_limit(len(line), _LONGEST_LINE, "characters in a line", "Is this a table?")
+    while line := stream.readline(_MAX_LINE_LENGTH + 1):
+        check_limit(len(line), _MAX_LINE_LENGTH, "characters in a line", "Is this a table?")
         yield line.replace("\x1a", "")  # the end-of-file mark of DOS programs
 
 
@@ -115,13 +117,15 @@ def _split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
 
 
 def _choose_delimiter(head: list[str], request: Request, given: str | None) -> str:
+    """The delimiter that was given, or else the one that splits the first lines most plausibly."""
     if given is not None:
         given = _DELIMITER_WORDS.get(given, given)
         if len(given) != 1 or given in '"\r\n':
             raise DataError(f"{option_name('delimiter')} must be one character, 'tab' or 'space', not {given!r}.")
         return given
 
-    def merit(delimiter: str) -> tuple[int, float]:
+    def plausibility(delimiter: str) -> tuple[int, float]:
+        """The score of the header under this delimiter, and then the share of rows that are as wide as it."""
         try:
             rows = [row[:MAX_TABLE_COLUMNS] for row in _split(head, delimiter)][:HEADER_SEARCH_ROWS]
         except csv.Error:
@@ -130,22 +134,31 @@ def _choose_delimiter(head: list[str], request: Request, given: str | None) -> s
         if position < 0 or len(rows[position]) < 2:
             return -1, 0
         widths = [len(row) for row in rows[position:] if row]
-        widths[0] += len(widths) > 1 and set(widths[1:]) == {widths[0] + 1}  # as with R's row names
+        if set(widths[1:]) == {widths[0] + 1}:  # R's row names have no header.
+            widths[0] += 1
         agreement = widths.count(widths[0]) / len(widths)
-        # A title may well contain the words "estimate" and "study" with spaces between.
-        return (score if delimiter != " " or agreement > 0.5 else 0), agreement - (delimiter == " ")
+        if delimiter != " ":
+            return score, agreement
+        # Spaces lose any tie, and a title may well contain the words "estimate" and "study" with spaces between.
+        return (score if agreement > 0.5 else 0), agreement - 1
 
-    return max(_DELIMITERS, key=merit)
+    return max(_DELIMITERS, key=plausibility)
 
 
 def _read_rows(
     lines: Iterator[str], delimiter: str, source: str, request: Request, n_lines: int, opening: list[str]
 ) -> RawTable:
-    """`n_lines`, where it can be counted beforehand, lets a file that is too large be refused at once."""
-    last_line, ended, n_read = "", False, 0
-    swallowing: list[int] = []
+    """Split lines into a raw table, finding its header and noting the rows of the wrong width.
 
-    def watched() -> Iterator[str]:
+    `n_lines`, where it can be counted beforehand, lets a file that is too large be refused at once. `opening` holds the
+    first lines as they were written, with their quotation marks.
+    """
+    last_line = ""
+    ended = False
+    n_read = 0
+    rows_hiding_data: list[int] = []
+
+    def counted_lines() -> Iterator[str]:
         nonlocal last_line, ended, n_read
         for last_line in lines:
             n_read += 1
@@ -155,13 +168,13 @@ def _read_rows(
     def records() -> Iterator[list[str]]:
         number = 0
         try:
-            for number, row in enumerate(_split(watched(), delimiter), 1):
+            for number, row in enumerate(_split(counted_lines(), delimiter), 1):
                 if ended:
                     raise DataError(f"A quotation mark in row {number} is never closed: is {source} truncated?")
                 check_table(number - HEADER_SEARCH_ROWS, 1)
                 check_table(1, len(row))
                 if n_read > number and any(_looks_like_rows(cell, delimiter, len(row)) for cell in row):
-                    swallowing.append(number)
+                    rows_hiding_data.append(number)
                 yield row
         except csv.Error as error:
             raise DataError(f"Row {number + 1} of {source} cannot be read ({error}). Is a quote left open?") from error
@@ -175,18 +188,19 @@ def _read_rows(
         head[position].insert(0, "row names")
     names = header_at(head, position)
     check_table(n_lines - HEADER_SEARCH_ROWS, len(names))
-    cells, widths, blank_extras = _gather(itertools.chain(head[position + 1 :], rows), len(names), position + 2)
+    cells, widths, blank_extras = _pack_rows(itertools.chain(head[position + 1 :], rows), len(names), position + 2)
     cells.columns = pd.Index(names)
     named = max(index + 1 for index, cell in enumerate(head[position]) if cell.strip())
     short = cells.index[(widths > 0) & (widths < named)]
-    table = RawTable(cells, source, True, delimiter == ";", short, cells.index[widths > len(names)])
+    long = cells.index[widths > len(names)]
+    table = RawTable(cells, source, from_sheet=True, semicolons=delimiter == ";", short_rows=short, long_rows=long)
     if (full := blank_extras[widths >= len(names)]).size:
         table.padded_rows = cells.index[blank_extras > np.quantile(full, 0.5, method="lower")]
     if named_rows:
         table.notices.append("Every row has one field more than the header, so the first is read as R's row names.")
-    if swallowing:
+    if rows_hiding_data:
         table.notices.append(
-            f"A quoted cell in {name_rows(swallowing)} spans several lines and looks like rows of data. "
+            f"A quoted cell in {name_rows(rows_hiding_data)} spans several lines and looks like rows of data. "
             "If its quotation marks are ditto marks, estimates have been lost: write the names out."
         )
     if len(short) and delimiter == " ":
@@ -197,7 +211,10 @@ def _read_rows(
 
 
 def _has_row_names(rows: list[list[str]], lines: list[str], delimiter: str) -> bool:
-    """Whether R's write.table made these. A decimal comma in one column would also make every row a field longer."""
+    """Whether each row starts with a row name that has no header, as from R's `write.table`.
+
+    Width alone does not tell: a decimal comma in one column would also make every row a field longer.
+    """
     header, *body = (row for row in rows if row)
     if len(body) < 2 or any(len(row) != len(header) + 1 for row in body) or not any(row[-1].strip() for row in body):
         return False
@@ -209,10 +226,11 @@ def _has_row_names(rows: list[list[str]], lines: list[str], delimiter: str) -> b
 
 
 def _looks_like_rows(cell: str, delimiter: str, width: int) -> bool:
+    """Whether a quoted cell spans lines and holds delimited numbers, as if it had swallowed rows of data."""
     return ("\n" in cell or "\r" in cell) and len(re.findall(rf"{re.escape(delimiter)}[-.]?\d", cell)) >= min(2, width)
 
 
-def _gather(rows: Iterator[list[str]], width: int, first_number: int) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
+def _pack_rows(rows: Iterator[list[str]], width: int, first_number: int) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
     """The cells, and for each row its width and the number of blank fields past the header's, which are cut off.
 
     Rows are packed into columns a chunk at a time, since Python strings take ten times the room.
@@ -220,7 +238,7 @@ def _gather(rows: Iterator[list[str]], width: int, first_number: int) -> tuple[p
     chunks = [pd.DataFrame(columns=range(width), dtype=TEXT_DTYPE)]
     widths: list[int] = []
     fields: list[int] = []
-    while chunk := list(itertools.islice(rows, max(1, _CELLS_A_CHUNK // width))):
+    while chunk := list(itertools.islice(rows, max(1, _CELLS_PER_CHUNK // width))):
         for row in chunk:
             fields.append(len(row))
             while len(row) > width and not row[-1].strip():

@@ -22,6 +22,7 @@ _CELL = re.compile(rb"<(?:\w+:)?c\s[^>]*?\br=[\"']([A-Za-z]{1,7})(\d{1,10})[\"']
 
 
 def read_workbook(content: bytes, source: str, request: Request, sheet: str | int | None) -> RawTable:
+    """Read the named sheet as a raw table, or else the sheet whose columns best meet the request."""
     if content.startswith(b"PK"):
         _check_size(content, source)
     book = CalamineWorkbook.from_filelike(io.BytesIO(content))
@@ -32,6 +33,7 @@ def read_workbook(content: bytes, source: str, request: Request, sheet: str | in
     position, _ = find_header(rows[:HEADER_SEARCH_ROWS], request)
     if position < 0:
         raise DataError(f"Sheet {name!r} of {source} is empty.")
+    # A cell that is merged downward fills its rows, but one that starts above the header stops at the header.
     for (top, left), (bottom, _) in grid.merged_cell_ranges or []:
         if top != position and bottom >= position and top < len(rows) and left < len(rows[top]):
             for row in rows[top + 1 : (bottom if top > position else position) + 1]:
@@ -50,16 +52,18 @@ def _named_sheet(sheet: str | int, names: list[str]) -> str:
 
 
 def _best_sheet(book: Any, names: list[str], request: Request) -> str:
+    """The name of the sheet whose header best meets the request. A tie between usable sheets is an error."""
     heads = {name: book.get_sheet_by_name(name).to_python(False, HEADER_SEARCH_ROWS) for name in names}
     scores = {name: find_header(head, request)[1] for name, head in heads.items()}
     best = [name for name in names if scores[name] == max(scores.values())]
     if len(best) > 1 and scores[best[0]] >= 0:
-        faults = {name: request.fault(header_at(heads[name], find_header(heads[name], request)[0])) for name in best}
-        best = [name for name in best if faults[name] is None]
+        headers = {name: header_at(heads[name], find_header(heads[name], request)[0]) for name in best}
+        errors = {name: request.resolution_error(header) for name, header in headers.items()}
+        best = [name for name in best if errors[name] is None]
         if not best:
-            first = next(iter(faults))
+            first = next(iter(errors))
             raise DataError(
-                f"None of the sheets {quoted(faults)} has the columns needed. In {first!r}: {faults[first]}"
+                f"None of the sheets {quoted(errors)} has the columns needed. In {first!r}: {errors[first]}"
             )
         if len(best) > 1:
             raise DataError(f"Sheets {quoted(best)} all have the columns asked for. Choose one with {option('sheet')}.")
@@ -67,7 +71,7 @@ def _best_sheet(book: Any, names: list[str], request: Request) -> str:
 
 
 def _check_size(content: bytes, source: str) -> None:
-    """The reader allocates the whole rectangle of a sheet, so measure that first."""
+    """Refuse a workbook that is too large, before the reader allocates the whole rectangle of each sheet."""
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         check_bytes(sum(member.file_size for member in archive.infolist()))
         if "content.xml" in archive.namelist():
@@ -91,7 +95,10 @@ def _check_cells(count: int) -> None:
 
 
 def _check_open_document(stream: IO[bytes]) -> None:
-    """A row or a cell can say that it is repeated a billion times, and the reader holds all sheets at once."""
+    """Refuse an OpenDocument workbook with too many cells in all.
+
+    A row or a cell can say that it is repeated a billion times, and the reader holds all sheets at once.
+    """
     earlier = rows = columns = height = width = 0
 
     def start(tag: str, attributes: dict[str, str]) -> None:
@@ -115,4 +122,5 @@ def _check_open_document(stream: IO[bytes]) -> None:
 
 
 def _column_number(letters: bytes) -> int:
+    """The number of a column from its letters: 1 for A, and 27 for AA."""
     return sum((letter - 64) * 26**power for power, letter in enumerate(reversed(letters.upper())))
