@@ -154,8 +154,8 @@ class Table:
 
         if self != type(self)(self.file, conditions=self.conditions, no_group=self.no_group, winsorise=self.winsorise):
             raise DataError(
-                "An example's columns are already chosen. Of the options for reading, only --where and --no-group "
-                "apply to it, along with --winsorise."
+                "An example's columns are already chosen. Of the options for reading, only --where, --no-group and "
+                "--winsorise apply to it."
             )
         data = b2.datasets.load(self.file.removeprefix(EXAMPLE_PREFIX))
         if self.no_group:
