@@ -1,5 +1,6 @@
 """Badly scaled tables end in a result, or in an error that names the cause."""
 
+import contextlib
 from fractions import Fraction
 from functools import partial
 
@@ -14,8 +15,12 @@ from bayes2sre.core.covariance import Covariance
 from bayes2sre.core.groups import Groups
 from bayes2sre.core.sample import Sample
 from bayes2sre.core.surface import quadratic_forms
+from bayes2sre.data.hazards import naming_hazards
 
 FAULTS = ["dust", "tied dust", "vague", "scattered", "duplicates", "tied estimates", "tied errors", "units", "offset"]
+WITHOUT_MODERATORS = ["waap", "kink", "stem", "p_uniform_star", "worst_case"]
+# These rightly refuse many tables: those with equal errors, or with too few studies in all or in a stratum.
+DEMANDING = ["kink", "balanced", "pet", "cubic", "pet-peese"]
 QUICK = {"draws": 50, "tune": 50, "chains": 1, "random_seed": 0}
 FITS = {
     "mom": b2.fit_mom,
@@ -73,32 +78,60 @@ def bad_table(seed):
     return pd.DataFrame({"y": y, "se": se, "study": study, "x": x, "half": study % 2})
 
 
-def drive(fit, seed):
+def is_fitted(fit, seed, formula):
+    """Whether a bad table gives a sound result. If it does not, the error must name a true cause."""
     data = b2.read(bad_table(seed))
     try:
-        result = fit(data, ["~ 1", "~ se", "~ x"][seed // len(FAULTS) % 3])
+        result = fit(data, formula)
     except b2.Bayes2SREError as error:
         assert "broke down. (" not in str(error)
         assert not any(guess in str(error) for guess in ("Its grid", "priors leave", "priors suit", "rounding errors"))
-        return
+        assert str(error).count("too few digits") <= 1
+        return False
     assert str(result)
     assert result.to_dict()
     if isinstance(result, b2.Fit):
         assert np.isfinite(result.pooled()["estimate"])
         assert np.isfinite(result.pooled()["se"]) or result.warnings
+    return True
+
+
+def share_fitted(fit, n_tables, formulas=("~ 1", "~ se", "~ x")):
+    return np.mean([is_fitted(fit, seed, formulas[seed // len(FAULTS) % len(formulas)]) for seed in range(n_tables)])
 
 
 @pytest.mark.parametrize("name", FITS)
 def test_a_result_or_a_true_error(name):
-    for seed in range(54):
-        drive(FITS[name], seed)
+    share = share_fitted(FITS[name], 54, ["~ 1"]) if name in WITHOUT_MODERATORS else share_fitted(FITS[name], 54)
+    assert share > (0.25 if name in DEMANDING else 0.5)
 
 
 @pytest.mark.long
 @pytest.mark.parametrize("name", SLOW_FITS)
 def test_a_result_or_a_true_error_from_the_slower_analyses(name):
-    for seed in range(27):
-        drive(SLOW_FITS[name], seed)
+    assert share_fitted(SLOW_FITS[name], 27) > 0.25
+
+
+@pytest.mark.parametrize("factor", [1e-15, 1e6])
+@pytest.mark.parametrize("name", FITS)
+def test_extreme_units_only_rescale_the_answer(name, factor):
+    table = pd.read_csv(CASES / "base.csv")
+    table = table.assign(x=table["year"] - 2010, half=pd.factorize(table["study"])[0] % 2)
+    usual = FITS[name](b2.read(table), "~ 1").pooled()
+    scaled = FITS[name](b2.read(table.assign(yi=factor * table["yi"], sei=factor * table["sei"])), "~ 1").pooled()
+    assert scaled["estimate"] / factor == pytest.approx(usual["estimate"], rel=1e-4)
+
+
+def test_a_failure_names_its_cause_once_through_nested_calls():
+    @naming_hazards
+    def inner(data):
+        raise np.linalg.LinAlgError("singular")
+
+    data = b2.read(CASES / "tiny-se.csv")
+    for function in (inner, naming_hazards(inner)):
+        with pytest.raises(b2.ConvergenceError, match=r"^The computation broke down\. The standard error in") as caught:
+            function(data)
+        assert str(caught.value).count("is tiny") == 1
 
 
 def rational_forms(se, columns, var_eta, var_mu, rho):
@@ -113,6 +146,30 @@ def rational_forms(se, columns, var_eta, var_mu, rho):
         rows[j + 1 :] -= np.outer(rows[j + 1 :, j], rows[j] / rows[j, j])
     pivots = np.diag(rows)
     return (rows[:, n:].T @ (rows[:, n:] / pivots[:, None])).astype(float), np.log(pivots.astype(float)).sum()
+
+
+def test_the_mean_of_a_bad_table_is_that_of_exact_arithmetic():
+    """REML's mean is checked at the variances that it found, and the fixed-effect mean wherever it is given."""
+    n_fixed = 0
+    for seed in range(54):
+        table = bad_table(seed)
+        data, y = b2.read(table), table["y"].to_numpy()
+        fit = b2.fit_reml(data, rho=0.5)
+        found = fit.summary()["estimate"]
+        # With one estimate per study, the two variances are reported as their total.
+        variances = found.get("sigma_eta", found.get("sigma_total", 0)) ** 2, found.get("sigma_mu", 0) ** 2
+        (xx, xy), _ = sum(
+            rational_forms(rows["se"], np.array([np.ones(len(rows)), rows["y"]]), *variances, 0.5)[0]
+            for _, rows in table.groupby("study")
+        )
+        assert fit.pooled()["estimate"] == pytest.approx(xy / xx, rel=1e-12, abs=1e-5 * np.ptp(y)), seed
+        with contextlib.suppress(b2.Bayes2SREError):
+            mean = b2.fit_baseline(data, method="fixed_effect").pooled()["estimate"]
+            weights = np.array([Fraction(se) ** -2 for se in table["se"]])
+            expected = float(weights @ [Fraction(value) for value in y] / weights.sum())
+            assert mean == pytest.approx(expected, rel=1e-12, abs=1e-9 * np.ptp(y)), seed
+            n_fixed += 1
+    assert n_fixed > 40
 
 
 @pytest.mark.parametrize("var_mu", [1e-40, 1e-20, 1e-3])
