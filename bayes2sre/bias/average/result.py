@@ -20,7 +20,7 @@ from bayes2sre.bias.average.table import BIAS_MODELS, FAMILIES, NO_BIAS, BiasMod
 from bayes2sre.core import steps
 from bayes2sre.data.formulas.design import INTERCEPT, Design
 from bayes2sre.errors import DataError, InferenceWarning, MisfitWarning, WarningKind, emit, kind_of
-from bayes2sre.frequentist.degeneracy import sign_flip_notice
+from bayes2sre.frequentist.degeneracy import sign_flip_notices
 from bayes2sre.results.plain_values import jsonable
 from bayes2sre.results.printable import at_level
 from bayes2sre.text.rounding import chance_words, number, rounder, rounder_of, with_interval
@@ -197,8 +197,7 @@ class BiasAverage(BayesFit):
                 f"{self._pooled_name} is {number(self._among(not sign for sign in signed)[1])}."
             )
         (_, uncorrected, _), (_, selected, selected_se), (_, regressed, regressed_se) = self.families.to_numpy()
-        if uncorrected * self.pooled()["estimate"] < 0:
-            notes.append(sign_flip_notice(uncorrected))
+        notes += sign_flip_notices(self.data, uncorrected, self.pooled()["estimate"])
         if self._conflicting_means():
             write = rounder(selected, min(selected_se, regressed_se))
             notes.append(
