@@ -8,13 +8,16 @@ from bayes2sre.core.groups import Groups
 
 Values = np.ndarray | float
 LOG_2PI = float(np.log(2 * np.pi))
-_SHARP = 1e9
+_MAX_VARIANCE_RATIO = 1e9
+"""The ratio of var_eta to the variance of a group's mean above which `solve` guards against cancellation."""
 
 
 class Covariance:
-    """Variances and `rho` are numbers, or arrays whose last axis is the groups or has length 1.
+    """The block-diagonal covariance of the estimates, Sigma = C + var_eta 1 1', where C = diag(d) + rho s s'.
 
-    `var_mu` may also be by row. `shift` is added to the diagonal, row by row. It may be complex.
+    s holds the standard errors, and d = var_mu + (1 - rho) s^2. The variances and `rho` are numbers, or arrays whose
+    last axis is the groups or has length 1. `var_mu` may also be by row. `shift` is added to the diagonal, row by row.
+    It may be complex.
     """
 
     def __init__(
@@ -30,34 +33,37 @@ class Covariance:
         """1' C^-1 1: how precisely a group measures its own effect."""
 
     def solve_within(self, values: np.ndarray) -> np.ndarray:
+        """Return C^-1 values, which leaves out the between-study term."""
         along_se = self.rho * self.groups.sum(self.se * self._inverse * values) / self._shared_sampling
         return self._inverse * (values - self.se * self.groups.spread(along_se))
 
     def inverse_parts(self) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]:
-        """A group's inverse is this diagonal, less the outer product of each of these vectors."""
-        spread, shrinkage = self.groups.spread, self.var_eta / (1 + self.var_eta * self.precision)
+        """Return a diagonal and two vectors. A group's inverse is the diagonal less each vector's outer product."""
+        spread = self.groups.spread
+        shrinkage = self.var_eta / (1 + self.var_eta * self.precision)
         along_se = spread(np.sqrt(self.rho / self._shared_sampling)) * self.se * self._inverse
         return self._inverse, (along_se, spread(np.sqrt(shrinkage)) * self.ones_within)
 
     def within_residual_variances(self) -> np.ndarray:
-        """Of `solve_within` of the rows' deviations from their group's GLS mean."""
+        """Return the variances of C^-1 e, where e holds the rows' deviations from their group's GLS mean."""
         along_se = self.groups.spread(self.rho / self._shared_sampling) * (self.se * self._inverse) ** 2
         return self._inverse - along_se - self.ones_within**2 / self.groups.spread(self.precision)
 
     def study_means(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each group's GLS mean, and its variance given eta."""
+        """Return each group's generalised least squares (GLS) mean, and its variance given the study effect."""
         return self.groups.sum(self.ones_within * residuals) / self.precision, 1 / self.precision
 
     def study_effects(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Mean and variance of each eta, given its group's residuals."""
+        """Return the mean and variance of each study effect, given its group's residuals."""
         variance = self.var_eta / (1 + self.var_eta * self.precision)
         return variance * self.groups.sum(self.ones_within * residuals), variance
 
     def solve(self, values: np.ndarray) -> np.ndarray:
-        sharpness = self.var_eta * self.precision
-        if not np.any(np.abs(sharpness) > _SHARP):
+        """Return Sigma^-1 values."""
+        variance_ratio = self.var_eta * self.precision
+        if not np.any(np.abs(variance_ratio) > _MAX_VARIANCE_RATIO):
             return self.solve_within(values - self.groups.spread(self.study_effects(values)[0]))
-        # A study effect would cancel a very precise row to the last digit. So take out the group's own mean,
+        # A study effect would cancel a very precise row to the last digit. So take out the group's GLS mean,
         # and again what rounding left of it, and shrink that mean separately.
         mean: Values = 0.0
         for _ in range(4):
@@ -65,14 +71,16 @@ class Covariance:
             values, mean = values - self.groups.spread(rest), mean + rest
         solved = self.solve_within(values)
         residue = self.groups.sum(solved) / self.precision
-        return solved + self.ones_within * self.groups.spread(mean / (1 + sharpness) - residue)
+        return solved + self.ones_within * self.groups.spread(mean / (1 + variance_ratio) - residue)
 
     def multiply(self, values: np.ndarray) -> np.ndarray:
+        """Return Sigma values."""
         groups = self.groups
         shared = self.se * groups.spread(self.rho * groups.sum(self.se * values))
         return self.diagonal * values + shared + groups.spread(self.var_eta * groups.sum(values))
 
     def log_determinant(self) -> np.ndarray:
+        """Return the log determinant of each group's covariance."""
         low_rank = self._shared_sampling * (1 + self.var_eta * self.precision)
         return self.groups.sum(np.log(self.diagonal)) + np.log(low_rank)
 
@@ -82,8 +90,8 @@ class Covariance:
         return -0.5 * (self.groups.sizes * LOG_2PI + self.log_determinant() + distance)
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...] = ()) -> np.ndarray:
-        """Errors with this covariance."""
-        own = np.sqrt(self.diagonal) * rng.standard_normal((*shape, self.groups.n_rows))
+        """Draw normal errors with this covariance."""
+        independent = np.sqrt(self.diagonal) * rng.standard_normal((*shape, self.groups.n_rows))
         between, shared = rng.standard_normal((2, *shape, len(self.groups)))
         spread = self.groups.spread
-        return own + spread(np.sqrt(self.var_eta) * between) + self.se * spread(np.sqrt(self.rho) * shared)
+        return independent + spread(np.sqrt(self.var_eta) * between) + self.se * spread(np.sqrt(self.rho) * shared)

@@ -1,6 +1,7 @@
-"""Further levels of random effects on top of the studies' covariance, in time linear in the rows.
+"""Additional random effects on top of the studies' covariance, in time linear in the rows.
 
-With Z the indicators of the levels' values, the covariance is Sigma + Z S^2 Z', which needs only Z' inv(Sigma) Z.
+With Z the indicators of their levels and S the diagonal of their sds, the covariance is Sigma + Z S^2 Z'. Its inverse
+and determinant need only Z' inv(Sigma) Z.
 """
 
 from __future__ import annotations
@@ -16,7 +17,11 @@ _MOST_DENSE_CELLS = 200_000
 
 
 class Indicators:
-    """Z, from each row's value of each level: (levels, rows), numbered through all the levels."""
+    """The indicator matrix Z of the additional random effects, stored as codes.
+
+    `codes` has shape (factors, rows), and holds each row's level of each factor. The `count` levels are numbered
+    through all the factors.
+    """
 
     def __init__(self, groups: Groups, codes: np.ndarray, count: int) -> None:
         self.groups, self.codes, self.count = groups, codes, count
@@ -25,10 +30,11 @@ class Indicators:
         self._cell_of_row = cell_of_row.reshape(codes.shape)
 
     def totals(self, columns: np.ndarray) -> np.ndarray:
-        """Z' applied to each of (columns, rows), as (values, columns)."""
+        """Apply Z' to `columns`, of shape (columns, rows), and return an array of shape (levels, columns)."""
         return np.column_stack([_summed(self.codes, column, self.count) for column in columns])
 
     def gram(self, covariance: Covariance) -> np.ndarray:
+        """Return Z' inv(Sigma) Z."""
         diagonal, downdates = covariance.inverse_parts()
         gram = _summed(self._pairs, diagonal, self.count**2).reshape(self.count, -1)
         for vector in downdates:
@@ -37,6 +43,7 @@ class Indicators:
         return gram
 
     def _by_group(self, cells: np.ndarray) -> Any:
+        """Arrange sums over the occupied (group, level) cells as a matrix, which is sparse if it is large."""
         shape = len(self.groups), self.count
         if shape[0] * shape[1] <= _MOST_DENSE_CELLS:
             return np.bincount(self._cells, cells, shape[0] * shape[1]).reshape(shape)
@@ -46,4 +53,5 @@ class Indicators:
 
 
 def _summed(bins: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+    """Add each row's value to its bin, for every row of `bins`."""
     return np.sum([np.bincount(each, values, count) for each in bins], axis=0)

@@ -9,6 +9,11 @@ import numpy as np
 
 
 class Groups:
+    """The partition of rows into groups of consecutive rows, with reductions over each group along the last axis.
+
+    Group g has the rows from `bounds[g]` up to `bounds[g + 1]`.
+    """
+
     def __init__(self, sizes: np.ndarray) -> None:
         self.sizes = np.asarray(sizes, dtype=np.int64)
         self.bounds = np.concatenate([[0], np.cumsum(self.sizes)])
@@ -16,6 +21,7 @@ class Groups:
 
     @classmethod
     def singletons(cls, n_rows: int) -> Groups:
+        """Make each row a group of its own."""
         return cls(np.ones(n_rows))
 
     def __len__(self) -> int:
@@ -23,10 +29,12 @@ class Groups:
 
     @property
     def all_single(self) -> bool:
+        """Whether every group has exactly one row."""
         return self.n_rows == len(self)
 
     @cached_property
     def codes(self) -> np.ndarray:
+        """The index of each row's group."""
         return np.repeat(np.arange(len(self)), self.sizes)
 
     def sum(self, values: np.ndarray) -> np.ndarray:
@@ -39,11 +47,11 @@ class Groups:
         return np.minimum.reduceat(values, self.bounds[:-1], axis=-1)
 
     def argmin(self, values: np.ndarray) -> np.ndarray:
-        """Each group's first row with its least value."""
+        """Return the first row in each group that has the group's minimum."""
         return self.min(np.where(values == self.min(values)[self.codes], np.arange(self.n_rows), self.n_rows))
 
     def variance(self, values: np.ndarray) -> np.ndarray:
-        """Sample variances, which are 0 for single rows."""
+        """Return each group's sample variance, which is 0 for a single row."""
         return self.sum((values - self.spread(self.mean(values))) ** 2) / np.maximum(self.sizes - 1, 1)
 
     def spread(self, values: np.ndarray | float) -> np.ndarray:
@@ -60,6 +68,7 @@ class Groups:
 
     @cached_property
     def _by_size(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each size of group, the groups of that size and the matrix of their rows."""
         members = (np.flatnonzero(self.sizes == size) for size in np.unique(self.sizes))
         return [(alike, self.bounds[alike, None] + np.arange(self.sizes[alike[0]])) for alike in members]
 
@@ -75,7 +84,7 @@ class Groups:
         return products
 
     def blocks(self, rows_each: int) -> Iterator[tuple[slice, slice, Groups]]:
-        """Runs of whole groups with about so many rows: their groups, their rows, and the run as `Groups`."""
+        """Yield runs of whole groups of about `rows_each` rows: their groups, their rows, and the run as `Groups`."""
         if rows_each >= self.n_rows:
             yield slice(None), slice(None), self
             return

@@ -16,6 +16,7 @@ from bayes2sre.core.sample import Sample
 
 @cache
 def _thread_pools() -> Any:
+    """Return the controller of the BLAS thread pools, which is made only once."""
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
@@ -23,13 +24,13 @@ def _thread_pools() -> Any:
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """For many products of small matrices, which take several times as long when they are shared out."""
+    """Limit BLAS to one thread. Many products of small matrices take several times as long when they are shared out."""
     with _thread_pools().limit(limits=1, user_api="blas"):
         yield
 
 
 def invert(gram: np.ndarray) -> np.ndarray:
-    """Inverses of symmetric matrices whose columns may be in any units; NaN for a singular one."""
+    """Invert symmetric matrices whose columns may be in any units. A singular one gives NaN."""
     with np.errstate(all="ignore"):
         if gram.shape[-1] == 1:
             return np.where(gram != 0, 1 / gram, np.nan)
@@ -43,12 +44,12 @@ def invert(gram: np.ndarray) -> np.ndarray:
 
 
 def compact(root: np.ndarray) -> np.ndarray:
-    """A lower triangle with the same root @ root.T."""
+    """Return a lower triangular matrix L with L @ L.T equal to root @ root.T."""
     return np.asarray(np.linalg.qr(root.T, mode="r")).T
 
 
 def square_root(cov: np.ndarray) -> np.ndarray:
-    """R with R R' = cov, for a covariance that may be singular."""
+    """Return a matrix R with R R' = cov, for a covariance that may be singular."""
     if not np.isfinite(cov).all():
         return np.full_like(cov, np.nan)
     size = np.sqrt(np.maximum(np.diag(cov), 1e-300))
@@ -57,7 +58,7 @@ def square_root(cov: np.ndarray) -> np.ndarray:
 
 
 def influence_of(x: np.ndarray, weighted_x: np.ndarray) -> np.ndarray:
-    """L, of shape (..., coefficients, rows), such that the coefficients are L y."""
+    """Return the influence matrix L, of shape (..., coefficients, rows), such that the coefficients are L y."""
     influence = invert(weighted_x @ x.mT) @ weighted_x
     if x.shape[-2] == 1:
         return influence
@@ -66,11 +67,12 @@ def influence_of(x: np.ndarray, weighted_x: np.ndarray) -> np.ndarray:
 
 
 def apply(influence: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Return the coefficients L y, for each data set."""
     return (influence @ y[..., None])[..., 0]
 
 
 def weighted_fit(sample: Sample, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Coefficients and influence under row weights, which may be zero or negative."""
+    """Return the weighted least squares coefficients and their influence matrix. Weights may be zero or negative."""
     if sample.counts is not None:
         weights = weights * sample.row_counts
     x, back = sample.orthogonal
@@ -87,6 +89,8 @@ def solve_columns(covariance: Covariance, x: np.ndarray, batch_ndim: int) -> np.
 
 @dataclass(frozen=True)
 class GlsFit:
+    """A generalised least squares fit: the coefficients, their covariance and influence matrix, and the likelihoods."""
+
     beta: np.ndarray
     cov: np.ndarray
     influence: np.ndarray

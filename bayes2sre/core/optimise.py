@@ -8,8 +8,8 @@ from itertools import combinations, product
 import numpy as np
 
 _STEP = 1e-4
-_MOST_ITERATIONS = 200
-_MOST_PEAKS = 5
+_MAX_ITERATIONS = 200
+_MAX_PEAKS = 5
 
 
 def local_peaks(values: np.ndarray) -> list[tuple[int, ...]]:
@@ -19,13 +19,13 @@ def local_peaks(values: np.ndarray) -> list[tuple[int, ...]]:
     for offsets in product(range(3), repeat=values.ndim):
         is_peak &= values >= padded[tuple(slice(at, at + size) for at, size in zip(offsets, values.shape, strict=True))]
     distinct = np.unique(-values[is_peak].round(5), return_index=True)[1]
-    return [tuple(node) for node in np.argwhere(is_peak)[distinct[:_MOST_PEAKS]]]
+    return [tuple(node) for node in np.argwhere(is_peak)[distinct[:_MAX_PEAKS]]]
 
 
 def maximise(
     objective: Callable[[np.ndarray, np.ndarray], np.ndarray], start: np.ndarray, floor: np.ndarray
 ) -> np.ndarray:
-    """Maxima of functions that are even in each argument, as a likelihood is in its sds; NaN where none is found.
+    """Maximise functions that are even in each argument, as a likelihood is in its sds. A failure gives NaN.
 
     `objective(points, which)` evaluates the problems numbered `which`. `start` is (problems, arguments), and `floor`
     is the size below which an argument is measured absolutely. Being even, a function has no boundary at zero.
@@ -33,7 +33,7 @@ def maximise(
     points = start.astype(float)
     active = np.arange(len(points))
     values = objective(points, active)
-    for _ in range(_MOST_ITERATIONS):
+    for _ in range(_MAX_ITERATIONS):
         if not len(active):
             return np.abs(points)
         units = np.abs(points[active]) + floor[active, None]
@@ -71,6 +71,7 @@ def _derivatives(
     values: np.ndarray,
     units: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
+    """Return each problem's gradient and Hessian by finite differences, with the arguments measured in `units`."""
     size = points.shape[1]
     moves = _STEP * np.eye(size)
     up = np.column_stack([objective(points + move * units, which) for move in moves])

@@ -19,7 +19,7 @@ _TOLERANCE = 1e-8
 
 
 def scores(groups: Groups, influence: np.ndarray, residuals: np.ndarray) -> np.ndarray:
-    """Each group's part in the coefficients' error. The sandwich is scores @ scores.T."""
+    """Return each group's contribution to the coefficients' error. The sandwich is scores @ scores.T."""
     return groups.sum(influence * residuals[..., None, :])
 
 
@@ -29,28 +29,30 @@ class SmallSample:
 
     working: Covariance
     adjusted: np.ndarray
-    """A L, which takes the place of L in the sandwich."""
+    """The product A L, which takes the place of L in the sandwich."""
     update: np.ndarray
-    """X and Phi L, in coordinates where the coefficients have unit covariance."""
+    """The matrices X and Phi L, stacked, in coordinates where the coefficients have unit covariance."""
 
     @classmethod
     def of(cls, x: np.ndarray, influence: np.ndarray, working: Covariance) -> SmallSample:
+        """Compute the adjustment for the estimator with this influence matrix."""
         root, unit_influence = whiten(influence, working)
         update = np.vstack([root.T @ x, working.multiply(unit_influence)])
         return cls(working, root @ _adjust(update, unit_influence, working), update)
 
     def degrees_of_freedom(self, contrasts: np.ndarray) -> float:
-        """Of the Wishart that is nearest to the contrasts' sandwich: Satterthwaite's for one, and HTZ's for several.
+        """Return the degrees of freedom of the Wishart distribution that is nearest to the contrasts' sandwich.
 
+        They are Satterthwaite's for one contrast, and those of the approximate Hotelling (HTZ) test for several.
         Between contrasts s and t, the covariance of the groups' scores is a diagonal plus a matrix of low rank.
         """
         groups, p = self.working.groups, len(self.adjusted)
         weights = np.atleast_2d(contrasts) @ self.adjusted
         loadings = np.array([groups.sum(self.update * row).T for row in weights])
-        own = groups.cross(weights, self.working.multiply(weights))
-        if not own.any():
+        working_cov = groups.cross(weights, self.working.multiply(weights))
+        if not working_cov.any():
             return np.inf
-        diagonal = own + np.einsum("sgk,tgk->gst", loadings @ _coupling(p), loadings)
+        diagonal = working_cov + np.einsum("sgk,tgk->gst", loadings @ _coupling(p), loadings)
         expected = diagonal.sum(axis=0)
         units = np.sqrt(np.abs(np.diag(expected)))
         if not units.all():
@@ -61,18 +63,18 @@ class SmallSample:
         whitening = (axes / np.sqrt(np.abs(sizes))).T / units
         loadings, diagonal = np.tensordot(whitening, loadings, 1), whitening @ diagonal @ whitening.T
         linked = loadings @ _coupling(p)
-        order = np.argsort(-np.trace(whitening @ own @ whitening.T, axis1=1, axis2=2))
+        order = np.argsort(-np.trace(whitening @ working_cov @ whitening.T, axis1=1, axis2=2))
         variance = np.sum(diagonal**2) + np.sum(np.trace(diagonal, axis1=1, axis2=2) ** 2)
         summed = np.hstack(list(linked)), np.hstack(list(loadings))
         variance += _off_diagonal_product(summed, summed, order, 2 * p)
         for s, t in combinations_with_replacement(range(len(weights)), 2):
             product = _off_diagonal_product((linked[s], loadings[t]), (linked[t], loadings[s]), order, 2 * p)
-            variance += product * (1 + (s != t))
+            variance += product if s == t else 2 * product
         return float(len(weights) * (len(weights) + 1) / variance) if variance else np.inf
 
 
 def _off_diagonal_product(
-    first: tuple[np.ndarray, np.ndarray], second: tuple[np.ndarray, np.ndarray], order: np.ndarray, n_heavy: int
+    first: tuple[np.ndarray, np.ndarray], second: tuple[np.ndarray, np.ndarray], order: np.ndarray, n_high: int
 ) -> float:
     """The sum over i != j of (a b')_ij (c d')_ij, for (a, b) and (c, d).
 
@@ -80,19 +82,21 @@ def _off_diagonal_product(
     every digit.
     """
     (a, b), (c, d) = first, second
-    heavy, light = np.split(order, [len(order) if len(order) <= a.shape[1] else n_heavy])
-    rows = (a[heavy] @ b.T) * (c[heavy] @ d.T)
-    rows[np.arange(len(heavy)), heavy] = 0
-    if not len(light):
+    if len(order) <= a.shape[1]:
+        n_high = len(order)
+    high, low = np.split(order, [n_high])
+    rows = (a[high] @ b.T) * (c[high] @ d.T)
+    rows[np.arange(len(high)), high] = 0
+    if not len(low):
         return float(rows.sum())
-    columns = (a[light] @ b[heavy].T) * (c[light] @ d[heavy].T)
-    a, b, c, d = a[light], b[light], c[light], d[light]
-    among_light = np.sum((a.T @ c) * (b.T @ d)) - np.sum(a * b, axis=1) @ np.sum(c * d, axis=1)
-    return float(rows.sum() + columns.sum() + among_light)
+    columns = (a[low] @ b[high].T) * (c[low] @ d[high].T)
+    a, b, c, d = a[low], b[low], c[low], d[low]
+    among_low = np.sum((a.T @ c) * (b.T @ d)) - np.sum(a * b, axis=1) @ np.sum(c * d, axis=1)
+    return float(rows.sum() + columns.sum() + among_low)
 
 
 def _coupling(p: int) -> np.ndarray:
-    """K, such that the residuals' covariance is Phi + update' K update."""
+    """Return the matrix K for which the residuals' covariance is Phi + update' K update."""
     return np.block([[np.eye(p), -np.eye(p)], [-np.eye(p), np.zeros((p, p))]])
 
 
@@ -105,7 +109,10 @@ def whiten(influence: np.ndarray, working: Covariance) -> tuple[np.ndarray, np.n
 
 
 def _lone_directions(influence: np.ndarray, working: Covariance) -> Iterator[tuple[slice, np.ndarray]]:
-    """Each group that alone determines some combinations of whitened coefficients: its rows, and those combinations."""
+    """Find the groups that alone determine some combinations of the whitened coefficients.
+
+    For each, it yields the group's rows and those combinations.
+    """
     groups, covaried = working.groups, working.multiply(influence)
     for group in np.flatnonzero(groups.sum(np.sum(influence * covaried, axis=0)) > 0.999):
         rows = slice(groups.bounds[group], groups.bounds[group + 1])
@@ -115,10 +122,11 @@ def _lone_directions(influence: np.ndarray, working: Covariance) -> Iterator[tup
 
 
 def lone_coefficients(x: np.ndarray, groups: Groups) -> np.ndarray:
-    """Which coefficients have variance that no residual reflects, because a single group determines it."""
+    """Flag the coefficients with variance that no residual reflects, because a single group determines it."""
     axes, sizes, basis = np.linalg.svd(x / np.linalg.norm(x, axis=1, keepdims=True), full_matrices=False)
     rank = int(np.sum(sizes > 1e-10))
-    root, identity = axes[:, :rank] / sizes[:rank], Covariance(groups, np.ones(groups.n_rows), 0.0, 0.0, 0.0)
+    root = axes[:, :rank] / sizes[:rank]
+    identity = Covariance(groups, np.ones(groups.n_rows), 0.0, 0.0, 0.0)
     hidden = sum(np.sum((root @ lone) ** 2, axis=1) for _, lone in _lone_directions(basis[:rank], identity))
     return hidden > 0.01 * np.sum(root**2, axis=1)
 
@@ -128,7 +136,8 @@ def lone_loadings(loadings: np.ndarray, groups: Groups) -> tuple[np.ndarray, np.
     norms = np.linalg.norm(loadings, axis=1, keepdims=True)
     axes, sizes, basis = np.linalg.svd(loadings / np.where(norms > 0, norms, 1), full_matrices=False)
     rank = int(np.sum(sizes > 1e-13))
-    root, identity = norms * axes[:, :rank] * sizes[:rank], Covariance(groups, np.ones(groups.n_rows), 0.0, 0.0, 0.0)
+    root = norms * axes[:, :rank] * sizes[:rank]
+    identity = Covariance(groups, np.ones(groups.n_rows), 0.0, 0.0, 0.0)
     directions = [lone for _, lone in _lone_directions(basis[:rank], identity)]
     return root, root @ np.hstack([np.empty((rank, 0)), *directions])
 
@@ -144,7 +153,7 @@ def _without_lone_parts(influence: np.ndarray, working: Covariance) -> np.ndarra
 
 
 def _adjust(update: np.ndarray, influence: np.ndarray, working: Covariance) -> np.ndarray:
-    """A L, where A is the positive definite solution of A B A = Phi and B is the residuals' covariance.
+    """Return A L, where A is the positive definite solution of A B A = Phi and B is the residuals' covariance.
 
     A = (2 / pi) * integral over t > 0 of inv(B + t^2 inv(Phi)). B is Phi plus rank 2p, and inv(Phi + t^2 inv(Phi))
     is the real part of inv(Phi - i t), so every step is a Woodbury solve and no J x J matrix appears.
@@ -177,7 +186,10 @@ def _adjust(update: np.ndarray, influence: np.ndarray, working: Covariance) -> n
 
 
 def _nodes(lowest: np.ndarray, highest: np.ndarray, leverage: float) -> tuple[np.ndarray, np.ndarray]:
-    """A trapezoid rule in log t over each group's spectrum; (nodes, groups). Low leverage needs less of it."""
+    """Return the nodes and weights of a trapezoid rule in log t over each group's spectrum, with shape (nodes, groups).
+
+    Groups of low leverage need fewer nodes.
+    """
     digits = max(3.0, float(np.log(min(1.0, max(leverage, _TOLERANCE)) / _TOLERANCE)))
     step, margin = np.pi**2 / (digits + 1.5), digits / 3
     start = np.log(lowest) - margin - (5.0 if leverage > 1.5 else 0.0)

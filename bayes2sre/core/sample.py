@@ -13,33 +13,39 @@ from bayes2sre.core.groups import Groups
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """Rows sorted by group. Leading axes on `y`, `se` or `counts` hold many data sets of one layout."""
+    """The estimates, standard errors and moderators, with the rows sorted by group.
+
+    Leading axes on `y`, `se` or `counts` hold many data sets of one layout.
+    """
 
     y: np.ndarray
     se: np.ndarray
     x: np.ndarray
-    """(..., coefficients, rows)"""
+    """The design matrix, transposed: its shape is (..., coefficients, rows)."""
     groups: Groups
     rho: np.ndarray
-    """One a group."""
+    """The correlation of the sampling errors, with one value per group."""
     counts: np.ndarray | None = None
     """How often each group was drawn, in a bootstrap."""
     w: np.ndarray | None = None
-    """(columns, rows): further columns, which are the centred moderators of the within sd, or instruments."""
+    """The centred moderators of the within-study sd, or the instruments, with shape (columns, rows)."""
     levels: np.ndarray | None = None
-    """(levels, rows): each row's value of each further level, numbered through all of them."""
+    """Each row's level of each additional random effect, numbered through all of them, with shape (factors, rows)."""
 
     @classmethod
     def of_mean(cls, y: np.ndarray, se: np.ndarray, groups: Groups | None = None, rho: float = 0.0) -> Sample:
+        """Make the sample of an intercept-only model. Without `groups`, each row is its own group."""
         groups = Groups.singletons(y.shape[-1]) if groups is None else groups
         return cls(y, se, np.ones((1, groups.n_rows)), groups, np.full(len(groups), rho))
 
     @property
     def group_counts(self) -> np.ndarray:
+        """How often each group counts: once, except in a bootstrap."""
         return np.ones(len(self.groups)) if self.counts is None else self.counts
 
     @property
     def row_counts(self) -> np.ndarray:
+        """How often each row counts, which is as often as its group."""
         return np.repeat(self.group_counts, self.groups.sizes, axis=-1)
 
     @cached_property
@@ -62,14 +68,17 @@ class Sample:
         return beta @ self.x if self.x.ndim == 2 else np.einsum("...p,...pn->...n", beta, self.x)
 
     def one_of_batch(self, index: tuple[int, ...]) -> Sample:
+        """Return one data set of a batch."""
         y = self.y[index] if self.y.ndim > 1 else self.y
         return replace(self, y=y, counts=None if self.counts is None else self.counts[index])
 
     def take_groups(self, chosen: np.ndarray, rows: np.ndarray | None = None) -> Sample:
+        """Return the chosen groups, in the order given and with repeats. `rows` may give the order of their rows."""
         rows = self.groups.rows_of(chosen) if rows is None else rows
         return self._take(rows, Groups(self.groups.sizes[chosen]), self.rho[chosen])
 
     def take_rows(self, keep: np.ndarray) -> Sample:
+        """Return the rows where `keep` is true, without the groups that this empties."""
         sizes = self.groups.sum(keep.astype(np.int64))
         return self._take(keep, Groups(sizes[sizes > 0]), self.rho[sizes > 0])
 
@@ -78,13 +87,14 @@ class Sample:
         return Sample(self.y[..., rows], self.se[..., rows], self.x[..., rows], groups, rho, w=w, levels=levels)
 
     def medians(self) -> Sample:
-        """Each study as one row, with its median estimate and its median standard error."""
+        """Reduce each study to one row, with its median estimate and its median standard error."""
         groups = self.groups
         middles = groups.bounds[:-1] + np.array([(groups.sizes - 1) // 2, groups.sizes // 2])
         y, se = (values[np.lexsort((values, groups.codes))][middles].mean(axis=0) for values in (self.y, self.se))
         return Sample.of_mean(y, se)
 
     def ungrouped(self) -> Sample:
+        """Return the same rows, each as a group of its own."""
         counts = None if self.counts is None else self.row_counts
         n_rows = self.groups.n_rows
         return replace(self, groups=Groups.singletons(n_rows), rho=np.zeros(n_rows), counts=counts)
@@ -92,8 +102,8 @@ class Sample:
     @cached_property
     def canonical_order(self) -> tuple[np.ndarray, np.ndarray]:
         """The groups, and the rows, in an order that their values alone decide."""
-        further = (values for columns in (self.levels, self.w) if columns is not None for values in columns)
-        keys = (*further, *self.x, self.se, self.y)
+        extra_columns = (values for columns in (self.levels, self.w) if columns is not None for values in columns)
+        keys = (*extra_columns, *self.x, self.se, self.y)
         rows = np.lexsort((*keys, self.groups.codes))
         sums = [self.groups.sum(values[rows]) for values in keys]
         chosen = np.lexsort((self.rho, *sums, self.y[rows][self.groups.bounds[:-1]], self.groups.sizes))
@@ -115,9 +125,10 @@ class Sample:
 
 @dataclass(frozen=True)
 class Point:
-    """What a likelihood takes. Each is a number or one a group; `mean` and `sigma_mu` may be one a row.
+    """The parameter values at which a likelihood is evaluated.
 
-    Leading axes hold many points.
+    Each is a number or has one value per group; `mean` and `sigma_mu` may have one per row. `omega` holds the selection
+    weights. Leading axes hold many points.
     """
 
     mean: Values
@@ -127,13 +138,16 @@ class Point:
     omega: np.ndarray | None = None
     kappa: Values = 0.0
     nu: Values = np.inf
-    """With these two, each study's own factor on `sigma_mu` and its tail weight are still to be integrated out."""
+    """A positive `kappa` or a finite `nu` means that study-level latent variables are still to be integrated out."""
 
     def covariance(self, groups: Groups, se: np.ndarray) -> Covariance:
         return Covariance(groups, se, self.sigma_eta**2, self.sigma_mu**2, self.rho)
 
     def in_full(self, groups: Groups) -> list[np.ndarray]:
-        """The first four, as fresh arrays of full length, so that numba meets one type and compiles once."""
+        """Return `mean`, `sigma_eta`, `sigma_mu` and `rho` as new arrays of full length.
+
+        numba then meets one type, and compiles once.
+        """
         by_row, by_group = np.ones(groups.n_rows), np.ones(len(groups))
         pairs = (
             (self.mean, by_row),

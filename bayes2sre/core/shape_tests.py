@@ -1,6 +1,7 @@
-"""Tests of normal scores, along the last axis. Each returns its statistic, and a z that is large against the model.
+"""Tests of whether scores are standard normal, along the last axis.
 
-SciPy's `stats` has three of them, but takes as long to import as the whole of an exact fit.
+Each returns its statistic, and a z value that is large in size when the model is wrong. SciPy's `stats` has three of
+them, but takes as long to import as the whole of an exact fit.
 """
 
 from __future__ import annotations
@@ -9,7 +10,7 @@ import numpy as np
 from scipy.special import log_ndtr, ndtri, ndtri_exp
 
 Result = tuple[np.ndarray, np.ndarray]
-_LEAST_RATIO = 1e-3
+_MIN_RATIO = 1e-3
 
 
 def normal_order(count: int) -> np.ndarray:
@@ -18,12 +19,13 @@ def normal_order(count: int) -> np.ndarray:
 
 
 def _moment(values: np.ndarray, power: int) -> np.ndarray:
+    """Return the standardised central moment of this power."""
     centred = values - values.mean(axis=-1, keepdims=True)
     return np.mean(centred**power, axis=-1) / np.mean(centred**2, axis=-1) ** (power / 2)
 
 
 def skewness(values: np.ndarray) -> Result:
-    """D'Agostino's test."""
+    """D'Agostino's test of skewness."""
     n, skew = float(values.shape[-1]), _moment(values, 3)
     standard = skew * np.sqrt((n + 1) * (n + 3) / (6 * (n - 2)))
     fourth = 3 * (n * n + 27 * n - 70) * (n + 1) * (n + 3) / ((n - 2) * (n + 5) * (n + 7) * (n + 9))
@@ -32,14 +34,18 @@ def skewness(values: np.ndarray) -> Result:
 
 
 def skewness_about_a_median(values: np.ndarray) -> Result:
-    """For scores about a robust centre, where skew also shows as a mean that is not 0: Pearson's measure, if larger."""
-    (skew, z), mean = skewness(values), values.mean(axis=-1)
+    """Test the skewness of scores about a robust centre, where skew also shows as a mean that is not 0.
+
+    The result is D'Agostino's test, or Pearson's measure with the z of the mean if that z is larger.
+    """
+    skew, z = skewness(values)
+    mean = values.mean(axis=-1)
     by_mean = mean * np.sqrt(values.shape[-1])
     return np.where(np.abs(by_mean) > np.abs(z), [3 * mean, by_mean], [skew, z])  # type: ignore[return-value]
 
 
 def kurtosis(values: np.ndarray) -> Result:
-    """Anscombe and Glynn's test, with the excess kurtosis."""
+    """Anscombe and Glynn's test of kurtosis. Its statistic is the excess kurtosis."""
     n, fourth = float(values.shape[-1]), _moment(values, 4)
     variance = 24 * n * (n - 2) * (n - 3) / ((n + 1) ** 2 * (n + 3) * (n + 5))
     skew = 6 * (n * n - 5 * n + 2) / ((n + 7) * (n + 9)) * np.sqrt(6 * (n + 3) * (n + 5) / (n * (n - 2) * (n - 3)))
@@ -49,13 +55,13 @@ def kurtosis(values: np.ndarray) -> Result:
 
 
 def _chi_squared_z(ratio: np.ndarray, df: float) -> np.ndarray:
-    """Wilson and Hilferty's, for a chi-squared variable over its degrees of freedom."""
+    """Convert a chi-squared variable over its degrees of freedom to a z value, by Wilson and Hilferty's cube root."""
     return (np.cbrt(ratio) - 1 + 2 / (9 * df)) / np.sqrt(2 / (9 * df))
 
 
 def variance_deviances(squares: np.ndarray, df: np.ndarray) -> np.ndarray:
     """Each group's part of Bartlett's statistic. A tie within a small group counts for no more than a near one."""
-    ratios = np.maximum(squares / df * df.sum() / squares.sum(axis=-1, keepdims=True), _LEAST_RATIO)
+    ratios = np.maximum(squares / df * df.sum() / squares.sum(axis=-1, keepdims=True), _MIN_RATIO)
     return df * (ratios - 1 - np.log(ratios))
 
 
@@ -67,7 +73,7 @@ def unequal_variances(squares: np.ndarray, df: np.ndarray) -> Result:
 
 
 def largest(values: np.ndarray) -> Result:
-    """The largest size, with Šidák's allowance for how many there are. NaN stands for no value."""
+    """Test the largest absolute value, with Šidák's correction for how many there are. NaN stands for no value."""
     size, count = np.nanmax(np.abs(values), axis=-1), np.isfinite(values).sum(axis=-1)
     log_single = np.log(2) + log_ndtr(-size)
     log_p = np.where(

@@ -18,21 +18,24 @@ from bayes2sre.text.phrases import quoted
 
 SIDES = {"positive": 1, "negative": -1, "two-sided": 0}
 STORIES = {
-    "search": "every study appears, and each of its estimates is redone until one is kept",
-    "censor": "each estimate is kept or lost on its own",
-    "study": "a study is kept or lost whole, with the product of its estimates' weights as its chance",
-    "headline": "a study is kept or lost whole, by the weight of one of its estimates, each as likely as the next",
+    "search": "every study appears, and each of its estimates is recomputed until a result is kept",
+    "censor": "each estimate is reported or suppressed independently of the others",
+    "study": "a whole study is published with a probability proportional to the product of its estimates' weights",
+    "headline": "a whole study is published or not according to the weight of one of its estimates, chosen at random",
 }
+"""What each selection mechanism assumes, as a clause for summaries and captions."""
 _FAVOURED = {
     "positive": "significant positive estimates (one-sided p)",
     "negative": "significant negative estimates (one-sided p)",
     "two-sided": "significant estimates of either sign (two-sided p)",
 }
 SMALLEST_WEIGHT = 1e-6
-NO_RHO = "the 'censor' mechanism models each estimate alone"
+NO_RHO = "the 'censor' mechanism treats the estimates as independent"
+"""Why rho has no effect under `censor`, as the end of a warning."""
 
 
 def _numbers(name: str, values: Any) -> tuple[float, ...]:
+    """Convert a user's argument to a tuple of floats, or raise an error that names it."""
     try:
         return tuple(float(value) for value in np.atleast_1d(values))
     except (TypeError, ValueError) as error:
@@ -41,11 +44,11 @@ def _numbers(name: str, values: Any) -> tuple[float, ...]:
 
 @dataclass(frozen=True, init=False)
 class StepSelection:
-    """A Vevea–Hedges model: an estimate's chance of being reported is a step function of its p-value.
+    """A Vevea–Hedges model: the probability that an estimate is reported is a step function of its p-value.
 
     `steps` are the cut points; by default there is one, at the usual 5% level: 0.025, or 0.05 if two-sided. The
     interval of the smallest p-values has weight `omega[1]` = 1. A Bayesian fit makes the others fall with p, unless
-    `monotone` is false. `weights` fixes them: give one an interval, starting with 1.
+    `monotone` is false. `weights` fixes them: give one per interval, starting with 1.
     """
 
     steps: Sequence[float]
@@ -71,7 +74,7 @@ class StepSelection:
 
 @dataclass(frozen=True, init=False)
 class TwoStages(StepSelection):
-    """Authors search, with the fields of a `StepSelection`, and `then` journals select by a headline."""
+    """Two-stage selection: authors search, as the inherited fields say, and `then` journals select by a headline."""
 
     then: StepSelection
 
@@ -81,7 +84,7 @@ class TwoStages(StepSelection):
 
 
 def as_selection(given: Any) -> StepSelection | None:
-    """From what a user may give: None, a `StepSelection`, or a list of a `search` and a `headline` one."""
+    """Convert what a user may give to one selection: None, a `StepSelection`, or a list of a search and a headline."""
     if given is None or isinstance(given, StepSelection):
         return given
     if not isinstance(given, list | tuple) or not given or not all(type(stage) is StepSelection for stage in given):
@@ -94,7 +97,7 @@ def as_selection(given: Any) -> StepSelection | None:
 
 
 def stages(selection: StepSelection | None) -> dict[str, StepSelection]:
-    """Each stage alone, by the name of its weights."""
+    """Return each stage as a selection of its own, keyed by the name of its weights."""
     if not isinstance(selection, TwoStages):
         return {} if selection is None else {"omega": selection}
     first = StepSelection(**{field.name: getattr(selection, field.name) for field in fields(StepSelection)})
@@ -102,19 +105,22 @@ def stages(selection: StepSelection | None) -> dict[str, StepSelection]:
 
 
 def as_given(selection: StepSelection | None) -> StepSelection | list[StepSelection] | None:
-    """The inverse of `as_selection`."""
+    """Return a selection in the form that a user gives it. This is the inverse of `as_selection`."""
     return list(stages(selection).values()) if isinstance(selection, TwoStages) else selection
 
 
 def mechanism_of(selection: StepSelection) -> str:
+    """Name the mechanisms in order, as in "search, then headline"."""
     return ", then ".join(stage.mechanism for stage in stages(selection).values())
 
 
 def has_headline(selection: StepSelection | None) -> bool:
+    """Tell whether any stage selects by a headline."""
     return any(stage.mechanism == "headline" for stage in stages(selection).values())
 
 
 def _checked_steps(given: Any) -> tuple[float, ...]:
+    """Validate the cut points. A last one of 1 is dropped."""
     steps = _numbers("steps", given)
     steps = steps[:-1] if steps[-1:] == (1.0,) else steps
     if not steps or not all(low < high for low, high in pairwise((0, *steps, 1))):
@@ -126,6 +132,7 @@ def _checked_steps(given: Any) -> tuple[float, ...]:
 
 
 def _checked_weights(given: Any, intervals: int) -> tuple[float, ...]:
+    """Validate fixed weights. The first, which is 1, may be left out."""
     weights = _numbers("weights", given)
     weights = (1.0, *weights) if len(weights) == intervals - 1 else weights
     if len(weights) != intervals or weights[0] != 1:
@@ -136,74 +143,82 @@ def _checked_weights(given: Any, intervals: int) -> tuple[float, ...]:
 
 
 def is_composite(selection: StepSelection | None, groups: Groups) -> bool:
-    """Whether the likelihood ignores dependence that the data has."""
+    """Tell whether the likelihood is a composite one, which ignores the dependence among a study's estimates."""
     return selection is not None and selection.mechanism == "censor" and not groups.all_single
 
 
 def side_of(selection: StepSelection) -> int:
+    """Return the favoured sign: 1, -1, or 0 for two-sided selection."""
     return SIDES[selection.direction]
 
 
 def cut_points(selection: StepSelection) -> np.ndarray:
-    """The z at each cut point, falling."""
+    """Return the critical z value of each step, in falling order."""
     tails = 2 if selection.direction == "two-sided" else 1
     return np.array([-NormalDist().inv_cdf(step / tails) for step in selection.steps])
 
 
 def kernel_steps(selection: StepSelection, effort: float) -> tuple[np.ndarray, np.ndarray]:
-    """As the compiled likelihoods take them: every stage's cut points, and the options.
+    """Return every stage's cut points, and the array `options`, as the compiled likelihoods take them.
 
-    Those are the side, the mechanism's code and the effort; and, with a headline, how many cut points come before its
-    own, and its side.
+    The options are the side, the mechanism's code and the effort. A headline adds two: how many cut points come before
+    its own, and its side.
     """
-    cuts, last = (
-        np.concatenate([cut_points(stage) for stage in stages(selection).values()]),
-        [*stages(selection).values()][-1],
-    )
+    each_stage = list(stages(selection).values())
+    cuts = np.concatenate([cut_points(stage) for stage in each_stage])
     options = [side_of(selection), MECHANISMS[selection.mechanism], effort]
-    return cuts, np.array(options + [len(cuts) - len(last.steps), side_of(last)] * has_headline(selection), dtype=float)
+    if has_headline(selection):
+        headline = each_stage[-1]
+        options += [len(cuts) - len(headline.steps), side_of(headline)]
+    return cuts, np.array(options, dtype=float)
 
 
 def interval_of(selection: StepSelection, y: np.ndarray, se: np.ndarray) -> np.ndarray:
-    """Each row's interval, from 0. A p-value on a cut point belongs to the interval below it."""
+    """Return each row's p-value interval, counted from 0. A p-value on a cut point belongs to the interval below it."""
     z = side_of(selection) * y / se if side_of(selection) else np.abs(y) / se
     return np.sum(z[..., None] < cut_points(selection), axis=-1)
 
 
 def interval_counts(selection: StepSelection, y: np.ndarray, se: np.ndarray) -> np.ndarray:
+    """Count the estimates in each p-value interval."""
     return np.bincount(interval_of(selection, y, se), minlength=len(selection.steps) + 1)
 
 
 def interval_names(selection: StepSelection) -> list[str]:
+    """Label each interval, as in "0.025 < p <= 1"."""
     return [f"{low:g} < p <= {high:g}".removeprefix("0 < ") for low, high in pairwise((0, *selection.steps, 1))]
 
 
 def weight_names(selection: StepSelection, name: str = "omega") -> list[str]:
-    """Of one stage."""
+    """Label the weights of one stage, as in "omega[1]"."""
     return [f"{name}[{number}]" for number in range(1, len(selection.steps) + 2)]
 
 
 def known_weights(selection: StepSelection) -> dict[str, float]:
-    """Every stage's weights by name, in the order that the likelihood takes them. NaN for one to be estimated."""
-    return {
-        label: weight
-        for name, stage in stages(selection).items()
-        for label, weight in zip(
-            weight_names(stage, name), stage.weights or [1.0, *[np.nan] * len(stage.steps)], strict=True
-        )
-    }
+    """Return every stage's weights by label, in the likelihood's order. One that is to be estimated is NaN."""
+    known: dict[str, float] = {}
+    for name, stage in stages(selection).items():
+        weights = stage.weights or [1.0, *[np.nan] * len(stage.steps)]
+        known.update(zip(weight_names(stage, name), weights, strict=True))
+    return known
 
 
 def weight_meaning(selection: StepSelection | None, label: str) -> str | None:
-    name, _, number = label.partition("[")
+    """Describe the weight with this label for a summary, or return None if the label is not that of a weight."""
+    name = label.partition("[")[0]
     if (stage := stages(selection).get(name)) is None:
         return None
-    what = "of a study being kept, by its headline" if stage.mechanism == "headline" else "of being reported"
-    return "fixed weight" if stage.weights else "reference weight" if number == "1]" else f"relative chance {what}"
+    if stage.weights:
+        return "fixed weight"
+    if label == weight_names(stage, name)[0]:
+        return "reference weight"
+    if stage.mechanism == "headline":
+        return "relative probability of publication, by the headline estimate"
+    return "relative probability of being reported"
 
 
 def segments(cuts: np.ndarray, side: int) -> tuple[np.ndarray, np.ndarray]:
-    """Rising edges on the z axis, and the interval of each segment between them."""
+    """Return the rising edges that cut the axis of y / se into segments, and the p-value interval of each segment."""
     intervals = np.arange(len(cuts) + 1)
     if side == 0:
         return np.concatenate([[-np.inf], -cuts, cuts[::-1], [np.inf]]), np.concatenate([intervals, intervals[-2::-1]])
@@ -212,7 +227,7 @@ def segments(cuts: np.ndarray, side: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def interval_probabilities(selection: StepSelection, mean: np.ndarray, sd: np.ndarray, se: np.ndarray) -> np.ndarray:
-    """The chance of each interval for normal rows, before selection; (..., rows, intervals)."""
+    """Return the probability of each interval for normal rows before selection, with shape (..., rows, intervals)."""
     from scipy.special import ndtr
 
     edges, intervals = segments(cut_points(selection), side_of(selection))
@@ -223,14 +238,14 @@ def interval_probabilities(selection: StepSelection, mean: np.ndarray, sd: np.nd
 def describe(
     selection: StepSelection, y: np.ndarray, se: np.ndarray, grouped: bool, with_mechanism: bool = True
 ) -> list[str]:
-    """Lines for a summary's heading: each stage's direction, its mechanism, and the estimates in each interval."""
+    """Write the lines of a summary's heading: each stage's direction, its mechanism, and its estimates per interval."""
     lines = []
     for name, stage in stages(selection).items():
         lines.append(f"Selection: direction {stage.direction!r}, for {_FAVOURED[stage.direction]}")
         if with_mechanism and grouped:
             lines.append(f"Mechanism: {stage.mechanism!r}: {STORIES[stage.mechanism]}")
         elif with_mechanism:
-            lines.append("Mechanism: with one estimate a study, all are the ordinary Vevea-Hedges model")
+            lines.append("Mechanism: with one estimate per study, every mechanism is the ordinary Vevea-Hedges model")
         rows = zip(weight_names(stage, name), interval_names(stage), interval_counts(stage, y, se), strict=True)
         counts = "; ".join(f"{count} with {span} ({weight})" for weight, span, count in rows)
         lines.append(f"Estimates in each interval: {counts}")
@@ -238,13 +253,15 @@ def describe(
 
 
 def cautions(selection: StepSelection, y: np.ndarray, se: np.ndarray, grouped: bool) -> list[str]:
-    notes = [note for stage in stages(selection).values() for note in _cautions(stage, y, se)]
+    """List the warnings about how well a selection model suits these estimates, without repeats."""
+    notes = [note for stage in stages(selection).values() for note in _stage_cautions(stage, y, se)]
     if isinstance(selection, TwoStages) and not grouped:
-        notes.append("With one estimate a study, the data can tell only the product of the two stages' weights.")
+        notes.append("With one estimate per study, the data identify only the product of the two stages' weights.")
     return list(dict.fromkeys(notes))
 
 
-def _cautions(selection: StepSelection, y: np.ndarray, se: np.ndarray) -> list[str]:
+def _stage_cautions(selection: StepSelection, y: np.ndarray, se: np.ndarray) -> list[str]:
+    """List the warnings about one stage: an unused option, intervals with few estimates, and a doubtful direction."""
     notes = []
     if selection.weights is not None and not selection.monotone:
         notes.append(no_effect("monotone", "the weights are fixed"))
@@ -260,6 +277,7 @@ def _cautions(selection: StepSelection, y: np.ndarray, se: np.ndarray) -> list[s
 
 
 def direction_caution(direction: str, y: np.ndarray) -> list[str]:
+    """Return a warning, in a list, if most estimates have the sign that `direction` does not favour."""
     opposed = np.sum(SIDES[direction] * y < 0)
     if opposed <= len(y) / 2:
         return []

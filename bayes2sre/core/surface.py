@@ -19,20 +19,24 @@ _BLOCK_CELLS = 1_500_000
 
 @dataclass(frozen=True)
 class Surface:
-    """Z' inv(Sigma) Z for Z = [x, y], on axes (within node, between node)."""
+    """The quadratic forms Z' inv(Sigma) Z for Z = [x, y], on a grid with the axes (within node, between node)."""
 
     xx: np.ndarray
-    """(within, between, p, p)"""
+    """The block for x with x, of shape (within, between, p, p)."""
     xy: np.ndarray
-    """(within, between, p, data sets)"""
+    """The block for x with y, of shape (within, between, p, data sets)."""
     yy: np.ndarray
-    """(within, between, data sets)"""
+    """Each y with itself, of shape (within, between, data sets)."""
     log_determinant: np.ndarray
-    """Of 2 pi Sigma; (within, between)."""
+    """The log determinant of 2 pi Sigma, of shape (within, between)."""
 
 
 def quadratic_forms(sample: Sample, var_eta: np.ndarray, var_mu: np.ndarray, rho: np.ndarray | None) -> Surface:
-    """`var_mu` and `rho` list the within nodes; a `rho` of None stands for the sample's own."""
+    """Compute the `Surface` of a sample over a grid of variances.
+
+    `var_eta` lists the between nodes, and `var_mu` and `rho` the within nodes. A `rho` of None stands for the sample's
+    own.
+    """
     y = np.atleast_2d(sample.y)
     p, n_sets = len(sample.x), len(y)
     # Each column of x with itself, the later ones and every y; then each y with itself.
@@ -77,28 +81,31 @@ class _Block:
         self.products = (columns[left] * columns[right]).T if fits else None
 
     def _weighted_products(self, weights: np.ndarray) -> np.ndarray:
+        """Sum the products of columns over the rows, once for each row of `weights`."""
         if self.products is not None:
             return weights @ self.products
         return np.array([((self.columns * row) @ self.columns.T)[self.left, self.right] for row in weights])
 
     def evaluate(self, var_eta: np.ndarray, var_mu: np.ndarray, rho: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return this block's terms of the quadratic forms and of log det Sigma, at each (within, between) node."""
         diagonal = var_mu[:, None] + (1 - self.groups.spread(rho)) * self.se**2
         weights = 1 / diagonal
         sums = self.groups.cross(weights, self.factors).transpose(1, 0, 2)
-        total, (totals, se_totals) = sums[..., 0], np.split(sums[..., 3:], 2, axis=-1)
+        total = sums[..., 0]
+        totals, se_totals = np.split(sums[..., 3:], 2, axis=-1)
 
         # Within each group, a regression on se whose slope has prior variance rho.
         mean_se, means = sums[..., 1] / total, totals / total[..., None]
         with_se = se_totals - sums[..., 1:2] * means
         shared = 1 + rho * np.maximum(sums[..., 2] - sums[..., 1] * mean_se, 0)
-        pull = rho / shared
-        explained = self._summed_pairs(total[:, None], means) + self._summed_pairs(pull[:, None], with_se)
+        shrinkage = rho / shared
+        explained = self._summed_pairs(total[:, None], means) + self._summed_pairs(shrinkage[:, None], with_se)
         within = self._weighted_products(weights) - explained[:, 0]
 
-        # Its value at se = 0 is the group's own estimate of its effect.
+        # Its value at se = 0 is the group's GLS estimate of its effect.
         mean_se = mean_se + self.pivot_se
-        effects = self.pivot_columns + means - (pull * mean_se)[..., None] * with_se
-        between = var_eta[:, None] + (1 / total + pull * mean_se**2)[:, None, :]
+        effects = self.pivot_columns + means - (shrinkage * mean_se)[..., None] * with_se
+        between = var_eta[:, None] + (1 / total + shrinkage * mean_se**2)[:, None, :]
         forms = within[:, None, :] + self._summed_pairs(1 / between, effects)
         constant = np.log(diagonal).sum(axis=-1) + np.log(shared * total).sum(axis=-1)
         return forms, constant[:, None] + np.log(between).sum(axis=-1)

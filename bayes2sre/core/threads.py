@@ -5,14 +5,14 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:
-    pass
+from typing import Any
 
 
 def threaded(function: Callable[[Any], Any], items: list[Any], cores: int | None) -> Iterator[Any]:
-    """`map`, for work that is mostly in the kernels, which release the interpreter's lock."""
+    """Map a function over items in threads, and yield the results in order.
+
+    This pays for work that is mostly in the kernels, which release the interpreter's lock.
+    """
     if cores == 1 or len(items) < 2:
         yield from map(function, items)
         return

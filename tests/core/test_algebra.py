@@ -8,7 +8,7 @@ from scipy import stats
 from bayes2sre.core import kernels
 from bayes2sre.core.covariance import Covariance
 from bayes2sre.core.groups import Groups
-from bayes2sre.core.kernels.chance import cdf_and_density
+from bayes2sre.core.kernels.probability import cdf_and_density
 from bayes2sre.core.likelihood import likelihood
 from bayes2sre.core.linear import influence_of
 from bayes2sre.core.robust import SmallSample, scores
@@ -80,12 +80,14 @@ def dense_cr2(x, influence, phi, codes, y):
     return (directions @ y).T @ (directions @ y), [np.trace(omega) ** 2 / np.sum(omega**2) for omega in omegas]
 
 
-@pytest.mark.parametrize("own_dummy", [False, True])
+@pytest.mark.parametrize("dummy_for_one_group", [False, True])
 @pytest.mark.parametrize("efficient", [False, True])
 @pytest.mark.parametrize("seed", range(4))
-def test_cr2_matches_dense(seed, efficient, own_dummy):
+def test_cr2_matches_dense(seed, efficient, dummy_for_one_group):
     rng, groups, covariance, dense = layout(seed)
-    x = np.vstack([np.ones(groups.n_rows), rng.normal(2000, 5, groups.n_rows), *[groups.codes == 0] * own_dummy])
+    x = np.vstack([np.ones(groups.n_rows), rng.normal(2000, 5, groups.n_rows)])
+    if dummy_for_one_group:
+        x = np.vstack([x, groups.codes == 0])
     y = rng.normal(size=groups.n_rows)
     influence = influence_of(x, covariance.solve(x) if efficient else x * rng.uniform(0.1, 2, groups.n_rows))
     small = SmallSample.of(x, influence, covariance)

@@ -1,6 +1,7 @@
 """Selection by a headline, alone and after a search."""
 
 from dataclasses import replace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from scipy.special import logsumexp
 from bayes2sre.core import kernels, steps
 from bayes2sre.core.groups import Groups
 from bayes2sre.core.kernels.generators import draw_selected
+from bayes2sre.core.kernels.separate import separate_values
 from bayes2sre.core.likelihood import draw_own_variables, likelihood, values_at
 from bayes2sre.core.sample import Point, Sample
 from bayes2sre.core.steps import StepSelection
@@ -51,13 +53,14 @@ def setting(case, point, size):
 @pytest.mark.parametrize("point", POINTS)
 @pytest.mark.parametrize("case", CASES)
 def test_against_the_definition(case, point, size):
-    (sample, at, selection), (first, second) = setting(case, point, size), weight_functions(case)
+    sample, at, selection = setting(case, point, size)
+    first, second = weight_functions(case)
     edges = np.array([-np.inf, -1.959963984540054, 0, 1.959963984540054, np.inf])
     middles, grid = np.array([-3.0, -1, 1, 3]), np.linspace(-8, 8, 4001)[:, None]
     centres = at.mean + grid * np.sqrt(at.sigma_eta**2 + at.rho * sample.se**2)
     sds = np.sqrt(at.sigma_mu**2 + (1 - at.rho) * sample.se**2)
     masses = np.diff(stats.norm.cdf(edges * sample.se[:, None], centres[..., None], sds[:, None]), axis=-1)
-    chances = np.average(
+    expected_weights = np.average(
         masses @ (first(middles) * second(middles)) / (masses @ first(middles)), 0, stats.norm.pdf(grid[:, 0])
     )
     if isinstance(selection, steps.TwoStages):  # The search alone has tests of its own.
@@ -65,7 +68,7 @@ def test_against_the_definition(case, point, size):
     else:
         covariance = dense_covariance(sample.se, np.zeros(size), at.sigma_eta, at.sigma_mu, at.rho)
         before = stats.multivariate_normal.logpdf(sample.y - at.mean, cov=covariance)
-    expected = before + np.log(second(sample.y / sample.se).mean() / chances.mean())
+    expected = before + np.log(second(sample.y / sample.se).mean() / expected_weights.mean())
     assert likelihood(sample, at, selection)[1][0, kernels.VALUE] == pytest.approx(expected, abs=1e-4)
 
 
@@ -86,29 +89,27 @@ def test_gradients(case, point):
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_the_generator_against_the_story_acted_out(case):
-    (sample, at, selection), (first, second), rng = (
-        setting(case, "usual", 3),
-        weight_functions(case),
-        np.random.default_rng(0),
-    )
+def test_the_generator_against_a_direct_simulation(case):
+    sample, at, selection = setting(case, "usual", 3)
+    first, second = weight_functions(case)
+    rng = np.random.default_rng(0)
     se, count = sample.se, 60_000
     centres = at.mean + at.sigma_eta * rng.normal(size=(count, 1)) + np.sqrt(at.rho) * se * rng.normal(size=(count, 1))
     y, lost = np.zeros((count, 3)), np.ones((count, 3), dtype=bool)
     while lost.any():
         y[lost] = rng.normal(centres, np.sqrt(at.sigma_mu**2 + (1 - at.rho) * se**2))[lost]
         lost[lost] = rng.random(lost.sum()) > first((y / se)[lost])
-    acted = y[rng.random(count) < second((y / se)[np.arange(count), rng.integers(3, size=count)])]
+    simulated = y[rng.random(count) < second((y / se)[np.arange(count), rng.integers(3, size=count)])]
     drawn = draw_selected(rng, Groups([3] * 8000), np.tile(se, 8000), at, *steps.kernel_steps(selection, 1.0)).reshape(
         -1, 3
     )
     for mix in ([1, 0, 0], [0, 0, 1], [1, 1, 1], [1, -1, 0]):
-        assert stats.ks_2samp(acted @ mix, drawn @ mix).pvalue > 1e-3
+        assert stats.ks_2samp(simulated @ mix, drawn @ mix).pvalue > 1e-3
 
 
 @pytest.mark.long
 @pytest.mark.parametrize("case", ["headline", "both"])
-def test_with_a_studys_own_sd_and_tail_weight(case):
+def test_with_the_study_level_latent_variables(case):
     sample, at, selection = setting(case, "usual", 5)
 
     def points(between, within, kappa, nu):
@@ -137,12 +138,15 @@ def test_with_a_studys_own_sd_and_tail_weight(case):
 
 
 @pytest.mark.parametrize("selection", [None, SEARCH, HEADLINE, replace(SEARCH, direction="negative")])
-def test_independent_rows_in_a_batch(selection):
+def test_independent_rows_in_a_batch(selection, monkeypatch):
+    kernel = Mock(wraps=separate_values)
+    monkeypatch.setattr("bayes2sre.core.likelihood.separate_values", kernel)
     rng = np.random.default_rng(0)
     sample, omega = Sample.of_mean(rng.normal(0.3, 0.5, 21), rng.uniform(0.1, 0.4, 21)), np.array([1, 0.4, 0.01])
     omega = omega[: len(selection.steps) + 1 if selection else 1]
     means, sds = rng.normal(size=(3, 1)), rng.uniform(0, 1, (3, 21))
     values = values_at(sample, Point(means, 0.0, sds, 0.0, np.tile(omega, (3, 1))), selection, 1.0, 0.0)
+    kernel.assert_called_once()
     for mean, sd, value in zip(means, sds, values, strict=True):
         expected = likelihood(sample, Point(mean, 0.0, sd, 0.0, omega), selection)[1][:, kernels.VALUE]
         assert value == pytest.approx(expected, abs=1e-7)

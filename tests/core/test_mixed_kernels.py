@@ -1,4 +1,4 @@
-"""The likelihoods with a study's own sd and tail weight integrated out, against dense matrices on fine grids."""
+"""The likelihoods with the study-level latent variables integrated out, against dense matrices on fine grids."""
 
 import numpy as np
 import pytest
@@ -8,7 +8,7 @@ from scipy.special import logsumexp
 
 from bayes2sre.core import kernels
 from bayes2sre.core.groups import Groups
-from bayes2sre.core.kernels.mixed import draw_own, mixed_likelihood
+from bayes2sre.core.kernels.mixed import draw_latents, mixed_likelihood
 from bayes2sre.core.likelihood import values_at
 from bayes2sre.core.sample import Point, Sample
 from bayes2sre.core.steps import StepSelection
@@ -88,19 +88,20 @@ def test_gradients(study, kappa, nu):
 
 
 @pytest.mark.parametrize("study", ["usual", "vague and far out", "two modes in its sd"])
-def test_own_variables_are_drawn_from_their_posterior(study):
+def test_latent_variables_are_drawn_from_their_posterior(study):
     rows, rng = arguments(*STUDIES[study]), np.random.default_rng(0)
     z, x, values = log_masses(*rows, 1.5, 4.0)
     masses = np.exp(values - logsumexp(values))
-    drawn = np.array([draw_own(*rows, 1.5, 4.0, 11.0, rng.random((1, 4)))[:, 0] for _ in range(4000)])
+    drawn = np.array([draw_latents(*rows, 1.5, 4.0, 11.0, rng.random((1, 4)))[:, 0] for _ in range(4000)])
     for grid, mass, draws in ((z, masses.sum(axis=1), drawn[:, 0]), (x, masses.sum(axis=0), np.log(drawn[:, 1]))):
-        chances = np.interp(draws, grid, np.cumsum(mass) - mass / 2)
-        assert stats.kstest(chances, "uniform").pvalue > 1e-3
+        quantile_levels = np.interp(draws, grid, np.cumsum(mass) - mass / 2)
+        assert stats.kstest(quantile_levels, "uniform").pvalue > 1e-3
 
 
 @pytest.mark.parametrize("point", [{"sigma_eta": np.nan}, {"sigma_mu": 1e200}, {"sigma_eta": 0.0}, {"rho": 1.0}])
 @pytest.mark.parametrize(("kappa", "nu"), [(1e-9, 1e-3), (50.0, 1e7), (np.nan, 3.0), (1.0, np.nan)])
 def test_absurd_parameters_give_no_large_density(point, kappa, nu):
+    """NaN is allowed, since the samplers reject it."""
     assert not mixed_likelihood(*arguments(*STUDIES["usual"], **point), kappa, nu, 6.0, True)[1][0, kernels.VALUE] > 10
 
 

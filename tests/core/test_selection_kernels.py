@@ -45,15 +45,15 @@ def on_a_grid(y, se, point, selection):
     sd = np.sqrt(point.sigma_mu**2 + (1 - point.rho) * se**2)
     prior = -(a[..., 0] ** 2 + u[..., 0] ** 2) / 2
     prior -= logsumexp(prior)
-    chance = np.log(steps.interval_probabilities(selection, mean, sd, se) @ point.omega).sum(axis=-1)
+    log_probability = np.log(steps.interval_probabilities(selection, mean, sd, se) @ point.omega).sum(axis=-1)
     sign = {"positive": y, "negative": -y, "two-sided": np.abs(y)}[selection.direction]
     p = stats.norm.sf(sign / se) * (2 if selection.direction == "two-sided" else 1)
     normal = (
         stats.norm.logpdf(y, mean, sd).sum(axis=-1) + np.log(point.omega[np.searchsorted(selection.steps, p)]).sum()
     )
     if selection.mechanism == "search":
-        return logsumexp(prior + normal - chance)
-    return logsumexp(prior + normal) - logsumexp(prior + chance)
+        return logsumexp(prior + normal - log_probability)
+    return logsumexp(prior + normal) - logsumexp(prior + log_probability)
 
 
 @pytest.mark.parametrize(("mechanism", "size"), [("search", 2), ("search", 150), ("study", 3), ("study", 50)])
@@ -142,8 +142,11 @@ def test_a_large_kept_study_is_drawn_from_its_density(direction):
     se, omega, grid = rng.uniform(0.1, 0.3, 30), np.array([1, 0.4, 0.2]), np.linspace(-10, 10, 201)
     a, u = np.meshgrid(grid, grid, indexing="ij")
     mean = 0.1 + 0.1 * a[..., None] + np.sqrt(0.5) * se * u[..., None]
-    chances = steps.interval_probabilities(selection, mean, np.sqrt(0.15**2 + 0.5 * se**2), se) @ omega
-    density = chances.prod(axis=-1) * np.exp(-(a**2 + u**2) / 2)
+    probabilities = steps.interval_probabilities(selection, mean, np.sqrt(0.15**2 + 0.5 * se**2), se) @ omega
+    density = probabilities.prod(axis=-1) * np.exp(-(a**2 + u**2) / 2)
+    acceptance = density.sum() * (grid[1] - grid[0]) ** 2 / (2 * np.pi)
+    # All 2000 tries at rejection fail for many of the draws, so the lattice and its Metropolis steps are tested.
+    assert (1 - acceptance) ** 2000 > 1 / 3
     arguments = (
         np.full(30, 0.1),
         se,
@@ -156,5 +159,5 @@ def test_a_large_kept_study_is_drawn_from_its_density(direction):
     )
     draws = np.array([draw_kept_study(rng, *arguments) for _ in range(500)])
     for values, marginal in zip(draws.T, (density.sum(axis=1), density.sum(axis=0)), strict=True):
-        chance_below = np.interp(values, grid + 0.05, np.cumsum(marginal) / marginal.sum())
-        assert stats.kstest(chance_below, "uniform").pvalue > 0.001
+        probability_below = np.interp(values, grid + 0.05, np.cumsum(marginal) / marginal.sum())
+        assert stats.kstest(probability_below, "uniform").pvalue > 0.001

@@ -1,1 +1,1 @@
-"""The PyMC model, its distributions and operations, and the two generations of the libraries."""
+"""The PyMC model, its distributions and operations, and support for both generations of PyMC and ArviZ."""

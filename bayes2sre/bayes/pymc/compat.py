@@ -28,7 +28,7 @@ def quiet_import(name: str) -> Any:
 
 
 class _Deferred(ModuleType):
-    """Stands in for ArviZ inside nutpie, and imports it when something in it is used."""
+    """A stand-in for ArviZ inside nutpie, which imports ArviZ when something in it is used."""
 
     nutpie_is_loading = True
 
@@ -71,34 +71,36 @@ def import_nutpie() -> Any:
 
 
 def _is_new(package: str, major: int) -> bool:
+    """Tell whether the installed package has at least this major version."""
     return int(version(package).split(".")[0]) >= major
 
 
 def as_tree(groups: Mapping[str, xr.Dataset]) -> xr.DataTree:
+    """Collect named data sets in an xarray `DataTree`."""
     import xarray as xr
 
     return xr.DataTree.from_dict(dict(groups))
 
 
 def as_idata(groups: Mapping[str, xr.Dataset]) -> Any:
-    """The container that the installed ArviZ takes."""
+    """Collect named data sets in the container that the installed ArviZ takes."""
     return as_tree(groups) if _is_new("arviz", 1) else quiet_import("arviz").InferenceData(**groups)
 
 
 def as_elpd(result: Any) -> Any:
-    """A LOO result of `arviz_stats`, as one that the installed ArviZ takes too."""
+    """Convert a leave-one-out (LOO) result of `arviz_stats` to one that the installed ArviZ takes too."""
     return result if _is_new("arviz", 1) else quiet_import("bayes2sre.bayes.pymc.old_elpd").ELPDData.of(result)
 
 
 def as_ranking(table: pd.DataFrame) -> pd.DataFrame:
-    """A LOO table with the further columns that the installed `plot_compare` reads."""
+    """Add to a LOO table the columns that the installed `plot_compare` reads."""
     if _is_new("arviz", 1):
         return table
     return table.assign(rank=range(len(table)), elpd_loo=table["elpd"], p_loo=table["p"], scale="log")
 
 
 def define_gradient(op_type: Any) -> Any:
-    """Class decorator: PyTensor 2 looks for `L_op` where PyTensor 3 looks for `pullback`."""
+    """Class decorator that gives an operation's `pullback`, which PyTensor 3 looks for, PyTensor 2's name `L_op`."""
     if not _is_new("pytensor", 3):
         op_type.L_op = op_type.pullback
     return op_type

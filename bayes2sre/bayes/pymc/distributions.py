@@ -16,18 +16,21 @@ from pytensor.link.numba.dispatch.basic import generate_fallback_impl, register_
 from pytensor.tensor.random.op import RandomVariable
 
 from bayes2sre.bayes.pymc.compat import graph_settings, quiet_import
-from bayes2sre.bayes.pymc.ops import GroupLikelihood, SelectedLikelihood, StagedLikelihood
+from bayes2sre.bayes.pymc.ops import GroupLikelihood, HeadlineLikelihood, SelectedLikelihood
 from bayes2sre.core.groups import Groups
+from bayes2sre.core.kernels.choice import Kernel, choose_kernel
 from bayes2sre.core.kernels.generators import draw_selected
 from bayes2sre.core.likelihood import check_integrable
 from bayes2sre.core.sample import Point
-from bayes2sre.core.steps import StepSelection, as_selection, has_headline, kernel_steps, known_weights
+from bayes2sre.core.steps import as_selection, kernel_steps, known_weights
 from bayes2sre.errors import DataError, DataWarning, emit, no_effect
 
 pm = quiet_import("pymc")
 
 
 class _GroupedRV(RandomVariable):
+    """A random variable that draws all the estimates of a data set, given the parameters of `Plain` or `Selected`."""
+
     dtype = "float64"
 
     @classmethod
@@ -60,22 +63,24 @@ class _SelectedRV(_GroupedRV):
     _print_name = ("SelectedThreeComponent", "\\operatorname{SelectedThreeComponent}")
 
 
-class _StagedRV(_GroupedRV):
+class _HeadlineRV(_GroupedRV):
     name = "headline_three_component"
     signature, _print_name = _SelectedRV.signature, _SelectedRV._print_name
 
 
 @register_funcify_and_cache_key(_GroupedRV)
 def _draw_in_python(op: Any, node: Any = None, **kwargs: Any) -> tuple[Any, None]:
+    """Make PyTensor's numba backend call the Python generator for random draws."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Numba will use object mode")  # The generator is vectorised already.
         return generate_fallback_impl(op, node, **kwargs), None
 
 
 class Plain(pm.Continuous):  # type: ignore[name-defined]
-    """Takes vectors: order, mean, se, group bounds, sigma_eta, sigma_mu, rho. `logp` has one value a group.
+    """The distribution of the estimates without selection, whose `logp` has one value per group.
 
-    The parameters are sorted by group. `order` sorts the value likewise, and is empty if it needs no sorting.
+    It takes the vectors order, mean, se, group bounds, sigma_eta, sigma_mu and rho. The parameters are sorted by group.
+    `order` sorts the value likewise, and is empty if it needs no sorting.
     """
 
     rv_op = _PlainRV()
@@ -92,7 +97,7 @@ class Plain(pm.Continuous):  # type: ignore[name-defined]
 
 
 class Selected(Plain):
-    """Takes also omega, the cut points, and the options of `kernel_steps`."""
+    """The distribution under `search`, `censor` or `study`. It also takes omega, and the results of `kernel_steps`."""
 
     rv_op = _SelectedRV()
 
@@ -100,22 +105,23 @@ class Selected(Plain):
         return _log_density(SelectedLikelihood(), value, *parameters)
 
 
-class Staged(Plain):
-    """The same, with a headline."""
+class Headline(Plain):
+    """The distribution under selection by a headline. It takes the same parameters as `Selected`."""
 
-    rv_op = _StagedRV()
+    rv_op = _HeadlineRV()
 
     def logp(value: Any, *parameters: Any) -> Any:
-        return _log_density(StagedLikelihood(), value, *parameters)
+        return _log_density(HeadlineLikelihood(), value, *parameters)
 
 
-def distribution_for(selection: StepSelection | None) -> Any:
-    return Plain if selection is None else Staged if has_headline(selection) else Selected
+DISTRIBUTIONS: dict[Kernel, Any] = {Kernel.PLAIN: Plain, Kernel.SELECTED: Selected, Kernel.HEADLINE: Headline}
+"""The distribution whose `logp` runs each kernel."""
 
 
 def _log_density(likelihood: Any, value: Any, order: Any, *parameters: Any) -> Any:
+    """Apply a likelihood operation to the value, sorted by group, with PyMC's check of the parameters' ranges."""
     if value.ndim != 1 or order.ndim != 1:
-        raise DataError("ThreeComponent gives the log-density of one data set: a vector, with one value a row.")
+        raise DataError("ThreeComponent gives the log-density of one data set: a vector, with one value per row.")
     if order.type.shape != (0,):
         value = pt.specify_shape(value, order.shape)[order]
     _, se, _, sigma_eta, sigma_mu, rho, *steps = parameters
@@ -128,37 +134,42 @@ def _log_density(likelihood: Any, value: Any, order: Any, *parameters: Any) -> A
 
 
 def as_vector(values: Any) -> Any:
+    """Convert to a tensor of doubles with at least one dimension."""
     return pt.atleast_1d(pt.as_tensor(values).astype("float64"))
 
 
-def _now(tensor: Any) -> np.ndarray | None:
-    """A tensor's present value, unless it has symbolic inputs."""
+def _current_value(tensor: Any) -> np.ndarray | None:
+    """Evaluate a tensor, or return None if it has symbolic inputs."""
     with graph_settings(), suppress(MissingInputError):
         return tensor.eval(mode="FAST_COMPILE")
     return None
 
 
 def checked_vector(name: str, values: Any, lengths: dict[str, int], or_one: bool = True) -> Any:
-    """`lengths` gives the number of each thing that there may be one value for."""
+    """Convert a user's argument to a vector, and refuse it if its length is wrong.
+
+    `lengths` gives the number of each thing that there may be one value for. `or_one` also allows a single value.
+    """
     try:
         vector = as_vector(values if isinstance(values, Variable) else np.asarray(values, dtype=float))
     except (TypeError, ValueError):
         vector = as_vector(values)  # a list of tensors
-    length = vector.type.shape[0] or _now(vector.shape[0])
-    if vector.ndim > 1 or (length is not None and length not in (*lengths.values(), *[1] * or_one)):
-        allowed = ["one value"] * or_one + [f"one for each {thing} ({count})" for thing, count in lengths.items()]
+    length = vector.type.shape[0] or _current_value(vector.shape[0])
+    allowed = {"one value": 1} if or_one else {}
+    allowed |= {f"one for each {thing} ({count})": count for thing, count in lengths.items()}
+    if vector.ndim > 1 or (length is not None and length not in list(allowed.values())):
         found = f"{vector.ndim} dimensions" if vector.ndim > 1 else f"length {length}"
         raise DataError(f"{name} has {found}. It takes {', or '.join(allowed)}.")
     return pt.specify_shape(vector, 1) if length == 1 else vector
 
 
 class ThreeComponent(pm.Continuous):  # type: ignore[name-defined]
-    """The collapsed likelihood, for a PyMC model of your own. Its `logp` has one value a study.
+    """The likelihood with the random effects integrated out, for your own PyMC model. `logp` has one value per study.
 
     Rows may be in any order. Each parameter is a scalar or a vector: `mu` by row, `sigma_eta` and `rho` by study, and
     `sigma_mu` by study or by row. Studies are in order of first appearance in `group`, as `pandas.factorize` has
-    them. With `selection`, `omega` has one weight an interval; with two stages, the first's and then the second's.
-    Other keywords, such as `observed`, go to PyMC.
+    them. With `selection`, `omega` has one weight per interval; with two stages, the first's and then the
+    second's. Other keywords, such as `observed`, go to PyMC.
     """
 
     def __new__(cls, name: str, **kwargs: Any) -> Any:
@@ -186,7 +197,7 @@ class ThreeComponent(pm.Continuous):  # type: ignore[name-defined]
         groups, order = Groups(np.bincount(codes)), np.argsort(codes, kind="stable")
         rows, studies = {"row": len(codes)}, {"study": len(groups)}
         se = checked_vector("se", se, rows, or_one=False)
-        if se.owner is None and (errors := _now(se)) is not None and not (errors > 0).all():
+        if se.owner is None and (errors := _current_value(se)) is not None and not (errors > 0).all():
             raise DataError("The standard errors in se must all be positive.")
         mean = pt.broadcast_to(checked_vector("mu", mu, rows), se.shape).copy()
         sigma_eta, rho = checked_vector("sigma_eta", sigma_eta, studies), checked_vector("rho", rho, studies)
@@ -199,13 +210,16 @@ class ThreeComponent(pm.Continuous):  # type: ignore[name-defined]
             mean, se = mean[order], se[order]
         parameters = [order, mean, se, groups.bounds, sigma_eta, sigma_mu, rho]
         if (selection := as_selection(selection)) is None:
-            emit([DataWarning(no_effect("omega", "there is no selection"))] * (omega is not None))
+            if omega is not None:
+                emit([DataWarning(no_effect("omega", "there is no selection"))])
             return Plain.dist(*parameters, **kwargs)
         check_integrable(selection, groups)
         fixed = list(known_weights(selection).values())
         if omega is None and np.isnan(fixed).any():
-            raise DataError("A selection model needs omega, or fixed weights.")
+            raise DataError(
+                "A selection model needs its weights. Pass omega, or fix them with StepSelection(weights=...)."
+            )
         omega = checked_vector("omega", fixed if omega is None else omega, {"interval": len(fixed)}, or_one=False)
-        return distribution_for(selection).dist(
+        return DISTRIBUTIONS[choose_kernel(selection)].dist(
             *parameters, omega, *map(as_vector, kernel_steps(selection, 1.0)), **kwargs
         )

@@ -13,15 +13,16 @@ from bayes2sre.bayes.model.labels import coordinates
 from bayes2sre.bayes.model.parts.part import Values, Variable
 from bayes2sre.bayes.model.problem import Problem
 from bayes2sre.bayes.pymc.compat import graph_settings
-from bayes2sre.bayes.pymc.distributions import as_vector, checked_vector, distribution_for, pm
+from bayes2sre.bayes.pymc.distributions import DISTRIBUTIONS, as_vector, checked_vector, pm
 from bayes2sre.bayes.pymc.ops import MixedLikelihood
+from bayes2sre.core.kernels.choice import Kernel, choose_kernel
 from bayes2sre.core.likelihood import check_integrable
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.errors import DataError, InferenceWarning, emit
 
 
 def labelled_model(problem: Problem, design: Design, add_to_mean: Callable[[pd.DataFrame], Any] | None = None) -> Any:
-    """The model with named dimensions, for users."""
+    """Build the PyMC model that users get, with named dimensions and its data in `pm.Data` containers."""
     if add_to_mean is not None and not callable(add_to_mean):
         raise DataError(
             "add_to_mean takes a function of the rows, such as lambda rows: pm.Normal('b') * rows['x'].values."
@@ -29,12 +30,17 @@ def labelled_model(problem: Problem, design: Design, add_to_mean: Callable[[pd.D
     if problem.steps is not None:
         check_integrable(problem.steps, problem.sample.groups)
     if problem.composite:
-        warning = "With mechanism='censor', this model's raw posterior is too narrow. Only fit_bayes widens it."
+        warning = (
+            "With mechanism='censor' the likelihood treats a study's estimates as independent, so this model's raw "
+            "posterior is too narrow. Only fit_bayes widens it to allow for the clustering."
+        )
         emit([InferenceWarning(warning)])
     inputs: dict[str, Any] = problem.inputs()
-    dims = {"se": "row"} | dict.fromkeys(problem.description.correlation.inputs(problem.sample), "group")
-    dims |= {name: ("row", name.replace("x", "term")) for name in problem.description.mean.inputs(problem.sample)}  # type: ignore[misc]
-    dims |= {"w": ("row", "scale_term")} if "w" in inputs else {}  # type: ignore[dict-item]
+    dims: dict[str, Any] = {"se": "row"}
+    dims |= dict.fromkeys(problem.description.correlation.inputs(problem.sample), "group")
+    dims |= {name: ("row", name.replace("x", "term")) for name in problem.description.mean.inputs(problem.sample)}
+    if "w" in inputs:
+        dims["w"] = ("row", "scale_term")
     with graph_settings(), pm.Model(coords=coordinates(problem, design)) as model:
         inputs |= {name: pm.Data(name, inputs[name], dims=dims[name]) for name in dims}
         values = add_variables(problem, inputs, from_prior)
@@ -49,15 +55,19 @@ def labelled_model(problem: Problem, design: Design, add_to_mean: Callable[[pd.D
     return model
 
 
-def _known(dim: str | None) -> str | None:
-    """A compiled model has no dimensions, since it serves data of any size."""
+def _dim_if_defined(dim: str | None) -> str | None:
+    """Return `dim` if the model in context has it. A compiled model has none, since it serves data of any size."""
     return dim if dim in pm.modelcontext(None).coords else None
 
 
 def from_prior(variable: Variable, values: Values) -> Any:
-    own = {key: values.get(f"{variable.name}_{key}", value) for key, value in variable.prior.finite_parameters.items()}
-    own = variable.prior_given(values).parameters if variable.given else own
-    return getattr(pm, variable.prior.family)(variable.name, **own, dims=_known(variable.dim))
+    """Create a variable from its prior. Where `values` holds the prior's parameters, they are taken from there."""
+    parameters = {
+        key: values.get(f"{variable.name}_{key}", value) for key, value in variable.prior.finite_parameters.items()
+    }
+    if variable.given:
+        parameters = variable.prior_given(values).parameters
+    return getattr(pm, variable.prior.family)(variable.name, **parameters, dims=_dim_if_defined(variable.dim))
 
 
 def add_variables(problem: Problem, inputs: Values, create: Callable[[Variable, Values], Any]) -> Values:
@@ -67,18 +77,23 @@ def add_variables(problem: Problem, inputs: Values, create: Callable[[Variable, 
         values[variable.name] = create(variable, values)
     for part in problem.description.parts:
         for name, (value, dim) in part.derived(values, pt).items():
-            values[name] = pm.Deterministic(name, value, dims=_known(dim))
+            values[name] = pm.Deterministic(name, value, dims=_dim_if_defined(dim))
     return values
 
 
 def observe(problem: Problem, values: Values, mean: Any) -> None:
-    point, mean = problem.description.point(values, pt), problem.description.levels.added(mean, values, pt)
+    """Add the likelihood of the estimates, named "y", to the model in context."""
+    point = problem.description.point(values, pt)
+    mean = problem.description.levels.added(mean, values, pt)
     terms = map(as_vector, (point.sigma_eta, point.sigma_mu, point.rho))
     parameters = [mean, values["se"], pt.as_tensor(values["bounds"]), *terms]
-    if problem.integrated and problem.study_latents:
+    kernel = choose_kernel(problem.steps, integrate_latents=bool(problem.integrated and problem.study_latents))
+    if kernel is Kernel.MIXED:
         mixing = pt.concatenate([as_vector(point.kappa), as_vector(point.nu)])
         pm.Potential("y", MixedLikelihood()(values["estimates"], *parameters, mixing, values["depth"])[0])
         return
     steps = [] if problem.steps is None else list(map(as_vector, (point.omega, values["cuts"], values["options"])))
-    kind = distribution_for(problem.steps)
-    kind("y", np.zeros(0, "int64"), *parameters, *steps, observed=values["estimates"], dims=_known("row"))
+    distribution = DISTRIBUTIONS[kernel]
+    distribution(
+        "y", np.zeros(0, "int64"), *parameters, *steps, observed=values["estimates"], dims=_dim_if_defined("row")
+    )

@@ -13,10 +13,11 @@ _OLD_NAMES = {"elpd_loo": "elpd", "se": "se", "p_loo": "p", "loo_i": "elpd_i"}
 
 
 class ELPDData(arviz.stats.ELPDData, arviz_stats.utils.ELPDData):
-    """Has the entries of both, so that `arviz` and `arviz_stats` each take it for their own."""
+    """A LOO result with the entries of both `arviz` and `arviz_stats`, so that each accepts it."""
 
     @classmethod
     def of(cls, result: Any) -> ELPDData:
+        """Convert a result of `arviz_stats`."""
         entries = {old: result[new] for old, new in _OLD_NAMES.items()} | vars(result)
         return cls(list(entries.values()), index=list(entries), dtype=object)
 
@@ -25,6 +26,7 @@ class ELPDData(arviz.stats.ELPDData, arviz_stats.utils.ELPDData):
 
 
 def _entry(name: str) -> property:
+    """Make a property that reads and writes the Series entry of this name."""
     return property(lambda self: self.get(name), lambda self, value: self.__setitem__(name, value))
 
 

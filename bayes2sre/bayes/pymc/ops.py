@@ -1,4 +1,7 @@
-"""The compiled likelihoods as PyTensor operations, with their gradients."""
+"""The compiled likelihoods as PyTensor operations, with their gradients.
+
+There is one operation for each kernel that has a gradient. `core.kernels.choice` decides which a model uses.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +21,7 @@ from pytensor.tensor.rewriting.basic import register_specialize
 from bayes2sre.bayes.pymc.compat import define_gradient
 from bayes2sre.core.kernels import VALUE
 from bayes2sre.core.kernels.broadcasting import in_full, pull_back
-from bayes2sre.core.kernels.headline import staged_likelihood
+from bayes2sre.core.kernels.headline import FIRST_CUTS, headline_likelihood
 from bayes2sre.core.kernels.jit import KERNELS_KEY, source_key
 from bayes2sre.core.kernels.mixed import mixed_likelihood
 from bayes2sre.core.kernels.plain import plain_likelihood
@@ -30,6 +33,7 @@ _PARAMETERS = (1, 4, 5, 6, 7)
 
 
 def _plain(y: Any, mean: Any, se: Any, bounds: Any, sigma_eta: Any, sigma_mu: Any, rho: Any) -> Any:
+    """Run the PLAIN kernel. Like the next three, it returns each group's log-likelihood, `by_row` and `by_group`."""
     if not len(y) == len(mean) == len(se) == bounds[-1]:
         raise ValueError("the estimates, means, standard errors and groups must have one length")
     by_row, by_group = plain_likelihood(y, mean, se, bounds, *in_full(bounds, sigma_eta, sigma_mu, rho))
@@ -42,21 +46,23 @@ def _selected(
 ) -> Any:  # fmt: skip
     if not len(y) == len(mean) == len(se) == bounds[-1] or len(omega) != len(cuts) + 1:
         raise ValueError("the rows must have one length, and omega one value for each interval")
-    (between, within, correlation), (side, mechanism, effort) = in_full(bounds, sigma_eta, sigma_mu, rho), options
+    between, within, correlation = in_full(bounds, sigma_eta, sigma_mu, rho)
+    side, mechanism, effort = options
     by_row, by_group = selection_likelihood(
         y, mean, se, bounds, between, within, correlation, omega, cuts, int(side), int(mechanism), effort
     )
     return by_group[:, VALUE].copy(), by_row, by_group
 
 
-def _staged(
+def _headline(
     y: Any, mean: Any, se: Any, bounds: Any, sigma_eta: Any, sigma_mu: Any, rho: Any,
     omega: Any, cuts: Any, options: Any,
 ) -> Any:  # fmt: skip
-    if not len(y) == len(mean) == len(se) == bounds[-1] or len(omega) != len(cuts) + 1 + (options[3] > 0):
+    n_stages = 2 if options[FIRST_CUTS] > 0 else 1
+    if not len(y) == len(mean) == len(se) == bounds[-1] or len(omega) != len(cuts) + n_stages:
         raise ValueError("the rows must have one length, and omega one value for each interval")
     terms = in_full(bounds, sigma_eta, sigma_mu, rho)
-    by_row, by_group = staged_likelihood(
+    by_row, by_group = headline_likelihood(
         y, mean, se, bounds, *terms, omega.copy(), cuts.copy(), options.copy(), np.bool_(True)
     )
     return by_group[:, VALUE].copy(), by_row, by_group
@@ -75,6 +81,7 @@ def _gradient(weights: Any, by_row: Any, by_group: Any, bounds: Any, sigma_eta: 
 
 
 def _combine(coefficients: Any, columns: Any) -> Any:
+    """Return coefficients @ columns."""
     total = np.zeros(columns.shape[1])
     for k in range(len(columns)):
         for j in range(len(total)):
@@ -83,6 +90,7 @@ def _combine(coefficients: Any, columns: Any) -> Any:
 
 
 def _project(values: Any, columns: Any) -> Any:
+    """Return columns @ values, which is the gradient of `_combine`."""
     products = np.empty(len(columns))
     for k in range(len(columns)):
         total = 0.0
@@ -93,7 +101,7 @@ def _project(values: Any, columns: Any) -> Any:
 
 
 class _KernelOp(Op):
-    """Runs one function, as it is in Python and jitted under numba."""
+    """An operation that runs one function: as it is under PyTensor's Python backend, and compiled under numba."""
 
     __props__ = ()
     function: Any
@@ -106,11 +114,14 @@ class _KernelOp(Op):
 
 @register_funcify_and_cache_key(_KernelOp)
 def _jit(op: _KernelOp, node: Any = None, **_: Any) -> tuple[Any, str]:
+    """Give PyTensor's numba backend an operation's compiled function, and the key under which to cache it."""
     options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "fastmath": {"reassoc", "contract"}}
     return numba.njit(op.function, **options), f"{type(op).__name__}{_SOURCE_KEY}"
 
 
 class _Projection(_KernelOp):
+    """The product columns @ values."""
+
     function: Any = staticmethod(_project)
 
     def make_node(self, *inputs: Any) -> Any:
@@ -119,7 +130,10 @@ class _Projection(_KernelOp):
 
 @define_gradient
 class LinearMean(_Projection):
-    """coefficients @ columns. It compiles seconds faster than BLAS calls, whose threads also contend with chains."""
+    """The product coefficients @ columns.
+
+    It compiles seconds faster than BLAS calls, whose threads also contend with chains.
+    """
 
     function: Any = staticmethod(_combine)
 
@@ -138,17 +152,22 @@ class Columns:
 
 
 class _Gradient(_KernelOp):
+    """The gradient of a weighted sum of the groups' log-likelihoods, from the derivatives that the kernel returned."""
+
     function: Any = staticmethod(_gradient)
 
     def make_node(self, *inputs: Any) -> Any:
-        """The weights, the likelihood's other outputs and the bounds; then sigma_eta, sigma_mu and rho."""
+        """Take the weights, `by_row`, `by_group` and the bounds, and then sigma_eta, sigma_mu and rho."""
         return Apply(self, list(inputs), [pt.dvector(), *(value.type() for value in inputs[4:]), pt.dvector()])
 
 
 @register_specialize
 @node_rewriter([_Gradient])
 def _keep_common_weight(fgraph: Any, node: Any) -> list[Any] | None:
-    """A summed likelihood weights every group alike, and filling a vector with that weight is slow to compile."""
+    """Rewrite a vector of equal weights on the groups as one weight.
+
+    A summed likelihood weights every group alike, and filling a vector with that weight is slow to compile.
+    """
     weights, *others = node.inputs
     if (
         weights.owner is None
@@ -161,7 +180,11 @@ def _keep_common_weight(fgraph: Any, node: Any) -> list[Any] | None:
 
 @define_gradient
 class GroupLikelihood(_KernelOp):
-    """Each group's log-likelihood. Every input is a vector; the other two outputs serve the gradient."""
+    """Each group's log-likelihood without selection, and the base of the other likelihoods.
+
+    The inputs are the vectors y, mean, se, bounds, sigma_eta, sigma_mu and rho. The second and third outputs, `by_row`
+    and `by_group`, serve the gradient.
+    """
 
     function: Any = staticmethod(_plain)
 
@@ -176,19 +199,24 @@ class GroupLikelihood(_KernelOp):
         for position, gradient in zip(_PARAMETERS, computed, strict=True):
             if position < len(inputs):
                 gradients[position] = inputs[position].type.filter_variable(gradient)
-        gradients[0] = -computed[0] if len(inputs) == 7 else gradients[0]
+        if len(inputs) == 7:  # The plain likelihood depends on y and the mean only through their difference.
+            gradients[0] = -computed[0]
         return gradients
 
 
 class SelectedLikelihood(GroupLikelihood):
+    """Each group's log-likelihood under `search`, `censor` or `study`. It also takes omega, cuts and options."""
+
     function: Any = staticmethod(_selected)
 
 
-class StagedLikelihood(GroupLikelihood):
-    function: Any = staticmethod(_staged)
+class HeadlineLikelihood(GroupLikelihood):
+    """Each group's log-likelihood under selection by a headline. It also takes omega, the cuts and the options."""
+
+    function: Any = staticmethod(_headline)
 
 
 class MixedLikelihood(GroupLikelihood):
-    """With each study's own variables integrated out. Takes also (kappa, nu), and the lattices' depth."""
+    """Each group's log-likelihood with its latent variables integrated out. It also takes (kappa, nu) and the depth."""
 
     function: Any = staticmethod(_mixed)

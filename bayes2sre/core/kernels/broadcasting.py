@@ -1,4 +1,8 @@
-"""Between parameters as a model gives them (one value, one a group or one a row) and the likelihoods' full arrays."""
+"""Conversion between parameters as a model gives them and the full arrays that the likelihoods take.
+
+A model may give one value for all, one per group, or for `sigma_mu` one per row. `in_full` repeats the values. By the
+chain rule, `pull_back` sums the derivatives over the places that share a value.
+"""
 
 from __future__ import annotations
 
@@ -12,6 +16,7 @@ from bayes2sre.core.kernels.jit import compiled
 
 @compiled
 def in_full(bounds: Any, sigma_eta: Any, sigma_mu: Any, rho: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Expand `sigma_eta` and `rho` to one value per group, and `sigma_mu` to one per row."""
     n_groups, n_rows = len(bounds) - 1, bounds[-1]
     if (len(sigma_eta) != 1 and len(sigma_eta) != n_groups) or (len(rho) != 1 and len(rho) != n_groups):
         raise ValueError("sigma_eta and rho each take one value, or one for each study")
@@ -30,7 +35,12 @@ def in_full(bounds: Any, sigma_eta: Any, sigma_mu: Any, rho: Any) -> tuple[np.nd
 
 @compiled
 def pull_back(weights: Any, by_row: Any, by_group: Any, bounds: Any, n_eta: int, n_mu: int, n_rho: int) -> Any:
-    """The gradient of a weighted sum of the groups' values: by the means, sigma_eta, sigma_mu, rho and omega."""
+    """Return the gradient of a weighted sum of the groups' log-likelihoods, for mean, sigma_eta, sigma_mu, rho and
+    omega.
+
+    `n_eta`, `n_mu` and `n_rho` are the lengths that those parameters had before `in_full`. `weights` has one value, or
+    one per group. For the mixed likelihood, (kappa, nu) take the place of omega.
+    """
     d_mean, d_eta, d_mu, d_rho = np.empty(bounds[-1]), np.zeros(n_eta), np.zeros(n_mu), np.zeros(n_rho)
     d_omega = np.zeros(by_group.shape[1] - D_OMEGA)
     for g in range(len(by_group)):

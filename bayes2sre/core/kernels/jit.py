@@ -26,7 +26,7 @@ def require_jit(subject: str) -> None:
 
 
 def source_key(*paths: Path) -> str:
-    """A hash of these Python files, and of those in these folders."""
+    """Hash these Python files, and those in these folders, to tell when cached machine code is out of date."""
     files = (file for path in paths for file in (sorted(path.glob("*.py")) if path.is_dir() else [path]))
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
@@ -53,7 +53,7 @@ class _LabelledFiles(IndexDataCacheFile):
 
 
 class _HealingCache(FunctionCache):
-    """Takes a damaged or outdated entry for a missing one, and does without saving where it cannot write."""
+    """A numba cache that treats a damaged or outdated entry as missing, and skips saving where it cannot write."""
 
     def __init__(self, function: Any) -> None:
         super().__init__(function)
@@ -79,22 +79,28 @@ class _HealingCache(FunctionCache):
 
 
 def _cached(compiler: Any, function: Any) -> Any:
+    """Give a numba dispatcher or C callback the healing cache, and return it."""
     with suppress(RuntimeError, OSError):  # There is nowhere to keep a cache.
         compiler._cache = _HealingCache(function)
     return compiler
 
 
 def compiled(function: Any, **options: Any) -> Any:
+    """Decorator that compiles a function with numba, caches it, and releases the interpreter's lock while it runs.
+
+    Sums may be reordered for speed, but infinities and NaN keep their meaning, and division by zero does not raise.
+    """
     options |= {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "arcp", "reassoc"}}
     return _cached(numba.njit(**options)(function), function)
 
 
 def inlined(function: Any) -> Any:
+    """Decorator like `compiled`, for a small function that is to be inlined into its callers."""
     return compiled(function, forceinline=True)
 
 
 def callback(function: Any, signature: Any) -> Any:
-    """`numba.cfunc`, which would read its own cache before ours could replace it."""
+    """Compile a C callback, as `numba.cfunc` does. That would read its own cache before ours could replace it."""
     result = _cached(CFunc(function, (signature.args, signature.return_type), {}, {}), function)
     result.compile()
     return result

@@ -32,8 +32,11 @@ def test_a_script_agrees_with_fit_bayes(name, capsys):
     for key, options in SCRIPTS[name].items():
         idata = script["idata"] if key is None else script["posteriors"][key]
         fit = b2.fit_bayes(script["data"], random_seed=0, **options)
-        for parameter, ess in fit.diagnostics["ess_bulk"].filter(list(fit.summary().index)).items():
-            variable, (estimate, sd, *_) = parameter.split("[")[0], fit.summary().loc[parameter]
+        compared = fit.diagnostics["ess_bulk"].filter(list(fit.summary().index))
+        assert "Intercept" in compared.index
+        for parameter, ess in compared.items():
+            variable = parameter.split("[")[0]
+            estimate, sd, *_ = fit.summary().loc[parameter]
             theirs = float(az.ess(idata, var_names=[variable], method="mean")[variable])
             assert theirs > 100, parameter
             assert abs(float(idata.posterior[variable].mean()) - estimate) < 4 * sd * np.sqrt(1 / ess + 1 / theirs)

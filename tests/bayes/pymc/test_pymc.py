@@ -136,7 +136,7 @@ def test_free_model_matches_a_plain_latent_variable_model():
 
 @pytest.mark.parametrize("selection", [None, b2.StepSelection()])
 @pytest.mark.parametrize("kappa", [0.05, 1.5])
-def test_free_log_likelihood_integrates_a_studys_own_sd(selection, kappa):
+def test_free_log_likelihood_integrates_out_each_within_study_sd(selection, kappa):
     design = build_design(b2.read(random_frame(0, 4, most=120)), "~ 1")
     problem, _ = ModelOptions(within="free", selection=selection).set_up(design)
     values = {

@@ -78,8 +78,8 @@ def test_under_selection_each_study_stands_alone(mechanism):
     together = compiled([], pm.logp(b2.ThreeComponent.dist(**ROWS, **values, **steps(mechanism)), y))()
     for code in range(6):
         rows = code == CODES
-        own = {name: value[rows] if len(value) == N else value[code] for name, value in values.items()}
-        alone = b2.ThreeComponent.dist(se=FRAME.se[rows], group=FRAME.study[rows], **own, **steps(mechanism))
+        of_study = {name: value[rows] if len(value) == N else value[code] for name, value in values.items()}
+        alone = b2.ThreeComponent.dist(se=FRAME.se[rows], group=FRAME.study[rows], **of_study, **steps(mechanism))
         assert compiled([], pm.logp(alone, y[rows]))() == pytest.approx(together[code], abs=1e-9)
 
 
