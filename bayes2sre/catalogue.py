@@ -152,7 +152,7 @@ METHODS = (
         "Selection models",
         Method("selection_ml", "fit_selection_ml", row=CLASSICAL_SELECTION, mechanism="censor"),
         Method(None, "fit_bayes", row=SEARCH_SELECTION, mechanism="search"),
-        # With one estimate a study, these two are the same model as `search`.
+        # With one estimate per study, these two are the same model as `search`.
         Method(None, "fit_bayes", {}, "Selection, censor (Bayesian)", ("formula", "groups"), mechanism="censor"),
         Method(None, "fit_bayes", {}, "Selection, study (Bayesian)", ("formula", "groups"), mechanism="study"),
         Method(

@@ -15,7 +15,7 @@ from bayes2sre.core.covariance import Covariance
 from bayes2sre.core.groups import Groups
 from bayes2sre.core.sample import Sample
 from bayes2sre.core.surface import quadratic_forms
-from bayes2sre.data.hazards import naming_hazards
+from bayes2sre.data.hazards import explains_failures
 
 FAULTS = ["dust", "tied dust", "vague", "scattered", "duplicates", "tied estimates", "tied errors", "units", "offset"]
 WITHOUT_MODERATORS = ["waap", "kink", "stem", "p_uniform_star", "worst_case"]
@@ -123,12 +123,12 @@ def test_extreme_units_only_rescale_the_answer(name, factor):
 
 
 def test_a_failure_names_its_cause_once_through_nested_calls():
-    @naming_hazards
+    @explains_failures
     def inner(data):
         raise np.linalg.LinAlgError("singular")
 
     data = b2.read(CASES / "tiny-se.csv")
-    for function in (inner, naming_hazards(inner)):
+    for function in (inner, explains_failures(inner)):
         with pytest.raises(b2.ConvergenceError, match=r"^The computation broke down\. The standard error in") as caught:
             function(data)
         assert str(caught.value).count("is tiny") == 1

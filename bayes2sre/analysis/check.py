@@ -19,7 +19,7 @@ from bayes2sre.bayes.fit.view import BayesView
 from bayes2sre.bayes.model.parts.part import Part
 from bayes2sre.bayes.model.parts.tails import NormalTails, StudentTails
 from bayes2sre.bayes.model.parts.variances import EqualWithin, FreeWithin
-from bayes2sre.data.hazards import naming_hazards
+from bayes2sre.data.hazards import explains_failures
 from bayes2sre.data.metadata import describe_data
 from bayes2sre.errors import (
     ConvergenceError,
@@ -180,7 +180,7 @@ def misfit_names(fit: BayesFit) -> list[str]:
     return [MISFIT_WORDS[kind] for kind in table.index[table["gross"]]]
 
 
-@naming_hazards
+@explains_failures
 def check_model(fit: BayesFit, *, engine: str = "auto", level: float = 0.95) -> ModelCheck:
     """Test a Bayesian fit for misfit, and rank it by LOO against the default model, `free`, and `free` with t tails.
 

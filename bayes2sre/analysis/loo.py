@@ -13,7 +13,7 @@ from bayes2sre.bayes.engines.inference import Inference
 from bayes2sre.bayes.fit.result import BayesFit
 from bayes2sre.bayes.fit.view import BayesView
 from bayes2sre.bayes.pymc.compat import as_elpd, as_tree, quiet_import
-from bayes2sre.data.hazards import naming_hazards
+from bayes2sre.data.hazards import explains_failures
 from bayes2sre.errors import ConvergenceWarning, DataError, emit
 from bayes2sre.text.phrases import quoted
 
@@ -39,7 +39,7 @@ def refits_without(fit: BayesFit, groups: Iterable[int]) -> Iterator[tuple[int, 
         emit([ConvergenceWarning(text)])
 
 
-@naming_hazards
+@explains_failures
 def loo(fit: BayesFit, *, refit: bool = True) -> Any:
     """Leave-one-study-out cross-validation by Pareto-smoothed importance sampling, as ArviZ's `ELPDData`.
 
@@ -71,7 +71,7 @@ def loo_by_study(fit: BayesFit, refit: bool) -> Any:
     unreliable = [group for group in np.argsort(-pareto_k) if needs_refit[group]]
     chosen = unreliable[:_MAX_REFITS] if refit else []
     values = result.elpd_i.to_numpy().copy()
-    densities = {group: inference.weighed_held_out_density(group) for group in chosen}
+    densities = {group: inference.importance_held_out_density(group) for group in chosen}
     for group, refitted in refits_without(fit, [group for group in chosen if densities[group] is None]):
         densities[group] = inference.held_out_density(group, refitted)
     values[chosen] = list(densities.values())

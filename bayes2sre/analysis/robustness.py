@@ -16,7 +16,7 @@ from bayes2sre.analysis.smoothing import asking_for_draws
 from bayes2sre.bayes.fit.result import BayesFit
 from bayes2sre.bayes.fit.view import BayesView
 from bayes2sre.bayes.pymc.compat import as_tree, quiet_import
-from bayes2sre.data.hazards import naming_hazards
+from bayes2sre.data.hazards import explains_failures
 from bayes2sre.data.metadata import MetaData
 from bayes2sre.errors import ConvergenceWarning, DataError, caught_notices, emit, reworded
 from bayes2sre.frequentist.result import FrequentistFit
@@ -65,7 +65,7 @@ class PriorSensitivity(AnalysisResult):
         return jsonable(tables | {"conclusion": self.conclusion, "warnings": self.warnings})
 
 
-@naming_hazards
+@explains_failures
 def prior_sensitivity(
     fit: BayesFit, *, factors: Sequence[float] = (0.25, 0.5, 2.0, 4.0), level: float = 0.95
 ) -> PriorSensitivity:
@@ -178,7 +178,7 @@ def data_of(result: Influence) -> MetaData | None:
     return result._data
 
 
-@naming_hazards
+@explains_failures
 def influence(fit: Fit, *, level: float = 0.95) -> Influence:
     """Refit without each study in turn. The priors and the moderators' averages stay those of the full fit.
 

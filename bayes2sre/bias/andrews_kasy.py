@@ -14,7 +14,7 @@ from bayes2sre.core.linear import invert, square_root
 from bayes2sre.core.sample import Sample
 from bayes2sre.core.steps import StepSelection
 from bayes2sre.data.formulas.building import build_design
-from bayes2sre.data.hazards import naming_hazards
+from bayes2sre.data.hazards import explains_failures
 from bayes2sre.data.metadata import MetaData
 from bayes2sre.errors import ConvergenceError, DataError, InferenceWarning, check_choice
 from bayes2sre.frequentist.result import FrequentistFit, finish
@@ -131,7 +131,7 @@ def _refit(selection: StepSelection, sample: Sample) -> np.ndarray:
     return again.likelihood.beta(again.position)
 
 
-@naming_hazards
+@explains_failures
 def fit_andrews_kasy(
     data: MetaData, formula: str = "~ 1", *, selection: StepSelection | None = None, vcov: str | None = None
 ) -> FrequentistFit:

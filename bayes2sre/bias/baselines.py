@@ -8,14 +8,14 @@ from functools import partial
 from bayes2sre.catalogue import BASELINES
 from bayes2sre.core.steps import SIDES
 from bayes2sre.data.formulas.building import build_design
-from bayes2sre.data.hazards import naming_hazards
+from bayes2sre.data.hazards import explains_failures
 from bayes2sre.data.metadata import MetaData, Rho
 from bayes2sre.errors import DataError, check_choice, unused_options
 from bayes2sre.frequentist.degeneracy import variance_notices
 from bayes2sre.frequentist.result import FrequentistFit, assemble, finish, solve
 from bayes2sre.frequentist.solution import Estimator, mirrored
 from bayes2sre.frequentist.uncertainty import unused_resampling_options
-from bayes2sre.results.samples import describe_rho, idle_when_ungrouped, sample_of
+from bayes2sre.results.samples import describe_rho, sample_of, unused_when_ungrouped
 
 
 def baseline(name: str) -> Estimator:
@@ -24,7 +24,7 @@ def baseline(name: str) -> Estimator:
     return getattr(importlib.import_module(f"bayes2sre.{module}"), function)
 
 
-@naming_hazards
+@explains_failures
 def fit_baseline(
     data: MetaData,
     formula: str = "~ 1",
@@ -62,7 +62,7 @@ def fit_baseline(
         details.append(f"Each study is represented by its median estimate and {error}")
     notices = unused_resampling_options(fit_baseline, vcov, replicates=replicates, random_seed=random_seed)
     if uses_rho:
-        notices += idle_when_ungrouped(fit_baseline, design, rho=rho)
+        notices += unused_when_ungrouped(fit_baseline, design, rho=rho)
     else:
         notices += unused_options(fit_baseline, f"the weights of {method!r} do not use it", rho=rho)
     if listed.row is None:

@@ -14,7 +14,7 @@ from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.building import build_design
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.formulas.settings import moderators_of
-from bayes2sre.data.hazards import naming_hazards
+from bayes2sre.data.hazards import explains_failures
 from bayes2sre.data.metadata import MetaData, check_data, rows_with_sample_sizes, table_of
 from bayes2sre.errors import DataError, check_choice
 from bayes2sre.frequentist.baselines import unrestricted_wls
@@ -58,7 +58,7 @@ def funnel_columns(sample: Sample, powers: Sequence[int]) -> Sample:
     )
 
 
-@naming_hazards
+@explains_failures
 def fit_funnel(
     data: MetaData,
     formula: str = "~ 1",
@@ -185,7 +185,7 @@ class PetPeese:
         return np.where(np.isnan(t)[..., None], np.nan, chosen)
 
 
-@naming_hazards
+@explains_failures
 def fit_pet_peese(
     data: MetaData,
     formula: str = "~ 1",

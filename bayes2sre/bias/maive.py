@@ -12,7 +12,7 @@ from bayes2sre.bias.instruments import AndersonRubin, InstrumentedFit, first_sta
 from bayes2sre.bias.regression import FunnelRegression
 from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.building import build_design
-from bayes2sre.data.hazards import naming_hazards
+from bayes2sre.data.hazards import explains_failures
 from bayes2sre.data.metadata import MetaData, rows_with_sample_sizes
 from bayes2sre.errors import DataError, InferenceWarning, check_choice
 from bayes2sre.frequentist.result import assemble, finish, solve
@@ -112,7 +112,7 @@ def _first_stage_details(stage: Solution, sample: Sample, vcov: str) -> list[str
     ]
 
 
-@naming_hazards
+@explains_failures
 def fit_maive(
     data: MetaData,
     formula: str = "~ 1",

@@ -27,7 +27,7 @@ from bayes2sre.catalogue import (
 )
 from bayes2sre.core.steps import StepSelection
 from bayes2sre.data.formulas.design import Design
-from bayes2sre.data.hazards import naming_hazards
+from bayes2sre.data.hazards import explains_failures
 from bayes2sre.data.metadata import MetaData, describe_data, transform_of
 from bayes2sre.errors import (
     Bayes2SREError,
@@ -180,7 +180,7 @@ def row_notes(table: pd.DataFrame) -> list[str]:
     return [f"{'; '.join(map(printed_label, rows))}: {note}" for note, rows in rows_by_note.items()]
 
 
-@naming_hazards
+@explains_failures
 def publication_bias(
     data: MetaData,
     formula: str = "~ 1",

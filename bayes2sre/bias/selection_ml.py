@@ -17,7 +17,7 @@ from bayes2sre.core.linear import gls, invert, orthogonalise, square_root
 from bayes2sre.core.sample import Point, Sample
 from bayes2sre.core.steps import SMALLEST_WEIGHT, StepSelection
 from bayes2sre.data.formulas.building import build_design
-from bayes2sre.data.hazards import naming_hazards
+from bayes2sre.data.hazards import explains_failures
 from bayes2sre.data.metadata import MetaData, Rho
 from bayes2sre.errors import ConvergenceError, InferenceWarning, check_choice, unused_options
 from bayes2sre.frequentist.likelihood import Likelihood
@@ -25,7 +25,7 @@ from bayes2sre.frequentist.result import FrequentistFit, finish
 from bayes2sre.frequentist.support import Support
 from bayes2sre.frequentist.uncertainty import Resampler, Uncertainty
 from bayes2sre.results.plain_values import jsonable
-from bayes2sre.results.samples import describe_rho, idle_when_ungrouped, sample_of
+from bayes2sre.results.samples import describe_rho, sample_of, unused_when_ungrouped
 from bayes2sre.text.advice import call, option
 
 _LOG_WEIGHT_LIMIT = -np.log(SMALLEST_WEIGHT)
@@ -232,7 +232,7 @@ class SelectionFit(FrequentistFit):
         return super().to_dict(level) | jsonable({"tests": self.tests, "counts": self.counts})
 
 
-@naming_hazards
+@explains_failures
 def fit_selection_ml(
     data: MetaData,
     formula: str = "~ 1",
@@ -291,7 +291,7 @@ def fit_selection_ml(
     fit.counts = pd.DataFrame({"observed": observed, "expected": expected}, index=intervals)
     fit.tests = _tests(maximum, observed, expected, composite)
     unused = unused_options(fit_selection_ml, steps.NO_RHO, rho=rho) if composite else []
-    return finish(fit, *unused, *idle_when_ungrouped(fit_selection_ml, design, rho=rho), corrects=True)
+    return finish(fit, *unused, *unused_when_ungrouped(fit_selection_ml, design, rho=rho), corrects=True)
 
 
 def _refit(selection: StepSelection, sample: Sample) -> np.ndarray:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.building import build_design
-from bayes2sre.data.hazards import naming_hazards
+from bayes2sre.data.hazards import explains_failures
 from bayes2sre.data.metadata import MetaData, Rho
 from bayes2sre.errors import ConvergenceError, DataError, InferenceWarning, check_choice, unused_options
 from bayes2sre.frequentist.baselines import dersimonian_laird
@@ -87,7 +87,7 @@ def _refit(trim: Callable[[Sample], _Outcome], sign: int, sample: Sample) -> np.
     return sign * trim(replace(sample, y=sign * sample.y)).solution.beta
 
 
-@naming_hazards
+@explains_failures
 def fit_trim_fill(
     data: MetaData,
     *,

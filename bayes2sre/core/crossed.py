@@ -13,7 +13,7 @@ import numpy as np
 from bayes2sre.core.covariance import Covariance
 from bayes2sre.core.groups import Groups
 
-_MOST_DENSE_CELLS = 200_000
+_MAX_DENSE_CELLS = 200_000
 
 
 class Indicators:
@@ -45,7 +45,7 @@ class Indicators:
     def _by_group(self, cells: np.ndarray) -> Any:
         """Arrange sums over the occupied (group, level) cells as a matrix, which is sparse if it is large."""
         shape = len(self.groups), self.count
-        if shape[0] * shape[1] <= _MOST_DENSE_CELLS:
+        if shape[0] * shape[1] <= _MAX_DENSE_CELLS:
             return np.bincount(self._cells, cells, shape[0] * shape[1]).reshape(shape)
         from scipy.sparse import csr_array
 

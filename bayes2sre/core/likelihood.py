@@ -145,7 +145,7 @@ def _separate_values(sample: Sample, points: Point, selection: StepSelection | N
     )
 
 
-def draw_own_variables(
+def draw_study_latents(
     sample: Sample, points: Point, selection: StepSelection | None, depth: float, uniforms: Iterable[np.ndarray]
 ) -> np.ndarray:
     """Draw each group's z and tail weight at each point, from four uniform draws per group and point."""

@@ -17,7 +17,7 @@ from bayes2sre.text.advice import either, option, option_name
 from bayes2sre.text.phrases import quoted
 
 SIDES = {"positive": 1, "negative": -1, "two-sided": 0}
-STORIES = {
+MECHANISM_DESCRIPTIONS = {
     "search": "every study appears, and each of its estimates is recomputed until a result is kept",
     "censor": "each estimate is reported or suppressed independently of the others",
     "study": "a whole study is published with a probability proportional to the product of its estimates' weights",
@@ -66,7 +66,7 @@ class StepSelection:
         weights: Sequence[float] | None = None,
     ) -> None:
         check_choice("direction", direction, list(SIDES))
-        check_choice("mechanism", mechanism, list(STORIES))
+        check_choice("mechanism", mechanism, list(MECHANISM_DESCRIPTIONS))
         cuts = _checked_steps(steps) if steps is not None else (0.05 if direction == "two-sided" else 0.025,)
         fixed = None if weights is None else _checked_weights(weights, len(cuts) + 1)
         vars(self).update(steps=cuts, direction=direction, mechanism=mechanism, monotone=bool(monotone), weights=fixed)
@@ -243,7 +243,7 @@ def describe(
     for name, stage in stages(selection).items():
         lines.append(f"Selection: direction {stage.direction!r}, for {_FAVOURED[stage.direction]}")
         if with_mechanism and grouped:
-            lines.append(f"Mechanism: {stage.mechanism!r}: {STORIES[stage.mechanism]}")
+            lines.append(f"Mechanism: {stage.mechanism!r}: {MECHANISM_DESCRIPTIONS[stage.mechanism]}")
         elif with_mechanism:
             lines.append("Mechanism: with one estimate per study, every mechanism is the ordinary Vevea-Hedges model")
         rows = zip(weight_names(stage, name), interval_names(stage), interval_counts(stage, y, se), strict=True)

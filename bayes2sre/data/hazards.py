@@ -55,7 +55,7 @@ def _duplicated_rows(data: MetaData) -> str:
     )
 
 
-def naming_hazards(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+def explains_failures(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
     """Decorate a public function of data or of a fit, so that a numerical failure names its cause in the data."""
 
     @functools.wraps(function)

@@ -44,7 +44,7 @@ class MetaData:
     source: str
     notices: tuple[str, ...] = ()
     """What was dropped or looked doubtful on reading."""
-    _doubts: dict[str, str] = field(default_factory=dict)
+    _unusable: dict[str, str] = field(default_factory=dict)
     """For each column that cannot be used as a number, the reason."""
     _filters: tuple[str, ...] = ()
     _ci_level: float = 0.95
@@ -73,7 +73,7 @@ class MetaData:
 
     @property
     def n_groups(self) -> int:
-        return len(self._factorized[1])
+        return len(self._codes_and_labels[1])
 
     @property
     def rows(self) -> pd.Index:
@@ -103,7 +103,7 @@ class MetaData:
         return dict(self._roles)
 
     @cached_property
-    def _factorized(self) -> tuple[np.ndarray, pd.Index]:
+    def _codes_and_labels(self) -> tuple[np.ndarray, pd.Index]:
         """Each row's study as a code from 0, and the label of each code."""
         codes, labels = pd.factorize(self.groups)
         return codes, pd.Index(labels, name="group")
@@ -204,7 +204,7 @@ def table_of(data: MetaData) -> pd.DataFrame:
 
 def study_codes(data: MetaData) -> np.ndarray:
     """Each row's study, numbered from 0 in order of first appearance."""
-    return data._factorized[0]
+    return data._codes_and_labels[0]
 
 
 def date_style_of(data: MetaData) -> DateStyle:

@@ -20,7 +20,7 @@ def saved_facts(data: MetaData) -> dict[str, Any]:
         "source": data.source,
         "columns": data.columns,
         "notices": data.notices,
-        "doubts": data._doubts,
+        "doubts": data._unusable,
         "filters": data._filters,
         "ci_level": data._ci_level,
         "ratio": data.ratio,

@@ -13,7 +13,7 @@ from bayes2sre.core.sample import Sample
 from bayes2sre.data.cells.layout import label_text
 from bayes2sre.data.columns import find_column
 from bayes2sre.data.formulas.building import build_design, build_designs
-from bayes2sre.data.hazards import extreme_errors, naming_hazards
+from bayes2sre.data.hazards import explains_failures, extreme_errors
 from bayes2sre.data.metadata import MetaData, Rho, check_data, table_of
 from bayes2sre.errors import DataError, InferenceWarning, caught_notices, check_choice
 from bayes2sre.frequentist.degeneracy import variance_notices
@@ -24,14 +24,14 @@ from bayes2sre.frequentist.two_stage import TwoStage, cross_validation_residuals
 from bayes2sre.frequentist.uncertainty import Uncertainty, unused_resampling_options
 from bayes2sre.results.fit import Fit
 from bayes2sre.results.plain_values import jsonable
-from bayes2sre.results.samples import describe_rho, idle_when_ungrouped, sample_of
+from bayes2sre.results.samples import describe_rho, sample_of, unused_when_ungrouped
 from bayes2sre.results.view import FitView
 from bayes2sre.text.advice import option
 from bayes2sre.text.phrases import name_rows
 from bayes2sre.text.rounding import number
 
 
-@naming_hazards
+@explains_failures
 def fit_balanced(
     data: MetaData, *, by: str, estimator: Callable[..., FrequentistFit] = fit_mom, **options: Any
 ) -> FrequentistFit:
@@ -125,7 +125,7 @@ def _minimise_on_simplex(errors: np.ndarray) -> np.ndarray:
     return nnls(stacked, np.append(np.zeros(len(errors)), 1.0))[0]
 
 
-@naming_hazards
+@explains_failures
 def fit_model_average(
     data: MetaData,
     formulas: Sequence[str],
@@ -166,6 +166,6 @@ def fit_model_average(
             fit._add_notices(variance_notices(design, part, estimator.estimator(part), name))
     return finish(
         fit,
-        *idle_when_ungrouped(fit_model_average, union, rho=rho, within=within),
+        *unused_when_ungrouped(fit_model_average, union, rho=rho, within=within),
         *unused_resampling_options(fit_model_average, vcov, replicates=replicates, random_seed=random_seed),
     )

@@ -115,7 +115,7 @@ def pooled_notices(design: Design, pooled: float, corrects: bool) -> list[Warnin
     `corrects` says that the method corrects for publication bias, as does any formula that is read at se = 0.
     """
     y = design.data.estimates
-    if corrects or design.reads_at_zero_se:
+    if corrects or design.is_evaluated_at_zero_se:
         return sign_flip_notices(design.data, _uncorrected_mean(design), pooled)
     margin = 1e-9 * np.abs(y).max() + 0.1 * design.data.standard_errors.min()
     if not design.has_intercept or not (pooled < y.min() - margin or pooled > y.max() + margin):

@@ -8,7 +8,7 @@ import pandas as pd
 from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.building import build_design
 from bayes2sre.data.formulas.levels import Random, few_values_notices, level_columns, level_words, with_levels
-from bayes2sre.data.hazards import naming_hazards
+from bayes2sre.data.hazards import explains_failures
 from bayes2sre.data.metadata import MetaData, Rho
 from bayes2sre.errors import DataError, InferenceWarning, check_choice, check_count, unused_options
 from bayes2sre.frequentist.degeneracy import variance_notices
@@ -19,7 +19,7 @@ from bayes2sre.frequentist.solution import Solution
 from bayes2sre.frequentist.two_stage import TwoStage, explained_variation
 from bayes2sre.frequentist.uncertainty import unused_resampling_options
 from bayes2sre.results.heterogeneity import WITHIN_WORDS
-from bayes2sre.results.samples import describe_rho, idle_when_ungrouped, sample_of
+from bayes2sre.results.samples import describe_rho, sample_of, unused_when_ungrouped
 from bayes2sre.text.advice import call, either, option
 from bayes2sre.text.phrases import quoted
 
@@ -80,7 +80,7 @@ def two_stage(within: str, convention: str, max_iterations: int = 2000) -> TwoSt
     return TwoStage(within, convention == "published", max_iterations)
 
 
-@naming_hazards
+@explains_failures
 def fit_mom(
     data: MetaData,
     formula: str = "~ 1",
@@ -123,7 +123,7 @@ def fit_mom(
         fit,
         *_few_multiple_estimates_notices(design.sizes),
         *variance_notices(design, sample, solution, "2SRE"),
-        *idle_when_ungrouped(fit_mom, design, rho=rho, within=within, convention=convention),
+        *unused_when_ungrouped(fit_mom, design, rho=rho, within=within, convention=convention),
         *unused_resampling_options(fit_mom, vcov, replicates=replicates, random_seed=random_seed),
         *unused,
     )
@@ -142,7 +142,7 @@ def _few_multiple_estimates_notices(sizes: np.ndarray) -> list[Warning]:
     ]
 
 
-@naming_hazards
+@explains_failures
 def fit_reml(
     data: MetaData,
     formula: str = "~ 1",
@@ -186,7 +186,7 @@ def fit_reml(
     return finish(
         fit,
         *few_values_notices(design),
-        *idle_when_ungrouped(fit_reml, design, rho=rho),
+        *unused_when_ungrouped(fit_reml, design, rho=rho),
         *unused_resampling_options(fit_reml, vcov, replicates=replicates, random_seed=random_seed),
     )
 
@@ -200,7 +200,7 @@ def _absorbs_studies(sample: Sample) -> bool:
     return bool(np.allclose(np.sum(groups.sum(basis) ** 2, axis=0), groups.sizes))
 
 
-@naming_hazards
+@explains_failures
 def bootstrap(fit: FrequentistFit, replicates: int = 1000, random_seed: int | None = 0) -> FrequentistFit:
     """A copy of a frequentist fit with errors from resampling whole studies. Replicates that fail are counted."""
     if not isinstance(fit, FrequentistFit):

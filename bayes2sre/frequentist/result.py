@@ -232,7 +232,7 @@ def finish(fit: _Fit, *notices: Warning, corrects: bool = False) -> _Fit:
     Every fitting function ends with this. `corrects` marks a correction for publication bias.
     """
     design = FitView(fit).design
-    fit._corrects = corrects or design.reads_at_zero_se
+    fit._corrects = corrects or design.is_evaluated_at_zero_se
     fit._add_notices([*notices, *pooled_notices(design, design.average @ fit._beta, corrects)])
     emit(fit._fit_notices())
     return fit

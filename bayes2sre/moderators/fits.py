@@ -13,7 +13,7 @@ from bayes2sre.bayes.model.duplicates import with_proper_rho
 from bayes2sre.bayes.model.options import BayesRho, ModelOptions
 from bayes2sre.bayes.model.priors import Prior
 from bayes2sre.bayes.model.problem import Problem
-from bayes2sre.data.hazards import naming_hazards
+from bayes2sre.data.hazards import explains_failures
 from bayes2sre.data.metadata import MetaData, check_data
 from bayes2sre.errors import DataError, check_choice, unused_options
 from bayes2sre.moderators.candidates import Candidates, rarity_notices
@@ -24,7 +24,7 @@ from bayes2sre.moderators.space import MODEL_PRIORS, Space
 from bayes2sre.text.advice import option
 
 
-@naming_hazards
+@explains_failures
 def fit_moderator_average(
     data: MetaData,
     formula: str,

@@ -115,7 +115,7 @@ class ModeratorInference(Inference):
         problem = problem if without is None else problem.without(without)
         return self.of_space(problem, self.space, self.independent, replace(self.settings, progressbar=False), "auto")
 
-    def weighed_held_out_density(self, group: int) -> None:
+    def importance_held_out_density(self, group: int) -> None:
         """Return None: a posterior over subsets has no single mode on which to centre importance sampling."""
 
     def contrast(self, row: np.ndarray, level: float) -> Summary:

@@ -24,7 +24,7 @@ from bayes2sre.report.blocks import Block, Part
 from bayes2sre.report.opening_plot import WIDTH, Line, answer_plot, height_of
 from bayes2sre.text.advice import option
 from bayes2sre.text.phrases import counted
-from bayes2sre.text.rounding import chance_words, percent, prediction_range, rounder_of, with_interval
+from bayes2sre.text.rounding import percent, prediction_range, probability_words, rounder_of, with_interval
 
 _LONG_TAILED = 5
 """A prediction interval this many times as wide as the 50% one is long-tailed. For a normal at 95%, the ratio is 3."""
@@ -150,7 +150,7 @@ class Opening:
         subject = "the typical study is at" if self.is_centre else "it is"
         words = [
             f"{corrected}, {subject} {self.interval_words(pooled)}.",
-            f"The probability of some bias is {chance_words(average.bias_probability)}.",
+            f"The probability of some bias is {probability_words(average.bias_probability)}.",
         ]
         if run.data.transform == "logit":
             words.append("That matters only if these studies tested their proportions against 0.5, which few do.")

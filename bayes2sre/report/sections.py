@@ -209,10 +209,12 @@ def bias(run: Analyses) -> Iterator[Part]:
             "several estimates."
         )
         return [
-            blocks.text(f"{range_sentence(result)} {caveat}{_scale_note(run)}"),
+            blocks.text(f"{range_sentence(result)} {caveat}"),
             blocks.figure(partial(plots.estimators, result), "Corrected and uncorrected means.", height),
             replace(
-                blocks.table(estimates_by_family(result), "The same estimates as a table.", run.level),
+                blocks.table(
+                    estimates_by_family(result), f"The same estimates as a table.{_scale_note(run)}", run.level
+                ),
                 notes=row_notes(result.estimates),
             ),
             replace(blocks.table(tests, about_tests), notes=row_notes(result.tests)),
@@ -229,7 +231,8 @@ def bias(run: Analyses) -> Iterator[Part]:
         if isinstance(fitted, BiasAverage):
             caption = "The relative probability of being reported, averaged over the models."
         else:
-            caption = f"The fitted selection weights, assuming that {steps.STORIES[fitted.selection.mechanism]}."
+            mechanism = steps.MECHANISM_DESCRIPTIONS[fitted.selection.mechanism]
+            caption = f"The fitted selection weights, assuming that {mechanism}."
         return [blocks.figure(partial(plots.weight_function, fitted), caption, 3.0), counts]
 
     yield "The average", average

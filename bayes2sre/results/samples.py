@@ -56,6 +56,6 @@ def single_study_notices(design: Design) -> list[Warning]:
     ]
 
 
-def idle_when_ungrouped(function: Callable[..., Any], design: Design, **given: Any) -> list[Warning]:
+def unused_when_ungrouped(function: Callable[..., Any], design: Design, **given: Any) -> list[Warning]:
     """Warn of each of these options that was given, if every study has one estimate and so it has no effect."""
     return unused_options(function, "each study has one estimate", **given) if design.sizes.max() == 1 else []

@@ -82,7 +82,7 @@ def share(value: float) -> str:
     return "< 1%" if 0 < value < 0.005 else "> 99%" if 0.995 < value < 1 else f"{value:.0%}"
 
 
-def chance_words(probability: float) -> str:
+def probability_words(probability: float) -> str:
     """Write a probability for a sentence, such as "42%" or "over 99%"."""
     return "under 1%" if probability < 0.005 else "over 99%" if probability > 0.995 else f"{probability:.0%}"
 

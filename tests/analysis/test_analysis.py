@@ -54,7 +54,7 @@ def test_refits_by_nuts_agree_with_importance_sampling_where_it_is_reliable(fram
 
 
 def test_refits_that_do_not_converge_say_so(frame, monkeypatch):
-    monkeypatch.setattr(Inference, "weighed_held_out_density", lambda *_: None)
+    monkeypatch.setattr(Inference, "importance_held_out_density", lambda *_: None)
     fit = b2.fit_bayes(b2.read(frame), within="free", priors=PRIORS, draws=40, tune=40, random_seed=0)
     with pytest.warns(b2.ConvergenceWarning, match="leave out these studies may not have converged: 's0'"):
         result = b2.influence(fit)

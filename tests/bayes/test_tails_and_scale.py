@@ -78,7 +78,7 @@ def test_quick_refits_agree_with_sampled_ones(robust):
         expected = rest.contrast(robust._design.average, 0.95)
         assert b2.influence(robust).table.iloc[group, :4].tolist() == pytest.approx(expected, abs=0.25 * expected[1])
     sampled = robust._inference.held_out_density(group, rest)
-    assert robust._inference.weighed_held_out_density(group) == pytest.approx(sampled, abs=0.25)
+    assert robust._inference.importance_held_out_density(group) == pytest.approx(sampled, abs=0.25)
 
 
 def test_the_sampler_and_importance_sampling_see_one_posterior():

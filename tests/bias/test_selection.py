@@ -76,7 +76,7 @@ def test_posterior_agrees_with_ml_on_many_studies(mechanism):
     bayes, ml = fit.pooled(), b2.fit_selection_ml(data, selection=selection).pooled()
     assert abs(bayes["estimate"] - ml["estimate"]) < 0.5 * ml["se"]
     assert bayes["se"] == pytest.approx(ml["se"], rel=0.2)
-    assert steps.STORIES[mechanism][:40] in str(fit)
+    assert steps.MECHANISM_DESCRIPTIONS[mechanism][:40] in str(fit)
     assert ("widened" in str(fit)) == (mechanism == "censor")
     assert fit.idata["log_likelihood"]["y"].shape == (2, 500, 100)
 

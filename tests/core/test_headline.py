@@ -13,7 +13,7 @@ from bayes2sre.core import kernels, steps
 from bayes2sre.core.groups import Groups
 from bayes2sre.core.kernels.generators import draw_selected
 from bayes2sre.core.kernels.separate import separate_values
-from bayes2sre.core.likelihood import draw_own_variables, likelihood, values_at
+from bayes2sre.core.likelihood import draw_study_latents, likelihood, values_at
 from bayes2sre.core.sample import Point, Sample
 from bayes2sre.core.steps import StepSelection
 
@@ -129,7 +129,7 @@ def test_with_the_study_level_latent_variables(case):
     assert values_at(sample, one, selection, 2.0, kernels.REPORTED_DEPTH)[0, 0] == pytest.approx(
         logsumexp(grid), abs=1e-4
     )
-    drawn = draw_own_variables(sample, mixed, selection, kernels.DEPTH, np.random.default_rng(0).random((2000, 1, 4)))
+    drawn = draw_study_latents(sample, mixed, selection, kernels.DEPTH, np.random.default_rng(0).random((2000, 1, 4)))
     masses = np.exp(grid - logsumexp(grid)).reshape(len(axes[0]), -1)
     for axis, mass, draws in zip(
         axes, (masses.sum(1), masses.sum(0)), (drawn[:, 0, 0], np.log(drawn[:, 1, 0])), strict=True

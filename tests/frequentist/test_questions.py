@@ -95,7 +95,7 @@ def test_questions_that_cannot_be_answered():
 @pytest.mark.parametrize("method", ["REML", "ML"])
 @pytest.mark.parametrize("dense_cells", [0, 10**6])
 def test_crossed_and_nested_levels(method, dense_cells, monkeypatch):
-    monkeypatch.setattr(crossed, "_MOST_DENSE_CELLS", dense_cells)
+    monkeypatch.setattr(crossed, "_MAX_DENSE_CELLS", dense_cells)
     fit, theirs = b2.fit_reml(with_levels(), "~ year", random=["team", "region"], method=method), R["levels"][method]
     summary = fit.summary()
     assert list(summary.index[-2:]) == ["sigma[team]", "sigma[region]"]

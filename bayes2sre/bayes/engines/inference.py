@@ -92,7 +92,7 @@ class Inference:
         values = pointwise.log_likelihood(self.problem.on_groups(np.array([group])), rest.posterior.draws)
         return float(logsumexp(values) - np.log(values.size))
 
-    def weighed_held_out_density(self, group: int) -> float | None:
+    def importance_held_out_density(self, group: int) -> float | None:
         """Compute log p(this study | the others) as a ratio of two marginal likelihoods, by importance sampling.
 
         That is far quicker than a refit by NUTS. The result is None if it fails, or does not suit the model.

@@ -17,7 +17,7 @@ from bayes2sre.bayes.model.options import BayesRho, ModelOptions, Stages
 from bayes2sre.bayes.model.problem import Problem
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.formulas.levels import Random
-from bayes2sre.data.hazards import naming_hazards
+from bayes2sre.data.hazards import explains_failures
 from bayes2sre.data.metadata import MetaData
 from bayes2sre.errors import emit
 
@@ -37,7 +37,7 @@ def fit_model(design: Design, model: ModelOptions, settings: Settings, engine: s
     return fit_problem(design, problem, settings, engine, notices, misfit)
 
 
-@naming_hazards
+@explains_failures
 def fit_problem(
     design: Design,
     problem: Problem,
@@ -85,9 +85,9 @@ def fit_bayes(
     settings = Settings(draws, tune, chains, cores, target_accept, random_seed, progressbar)
     model = ModelOptions(rho, within, priors, selection, tails, scale, random)
     fit = fit_model(model.design(data, formula), model, settings, engine)
-    idle = settings.unused_by_exact_engine() if fit._inference.engine.is_exact else []
-    fit._notices += idle
-    emit(idle)
+    unused = settings.unused_by_exact_engine() if fit._inference.engine.is_exact else []
+    fit._notices += unused
+    emit(unused)
     return fit
 
 

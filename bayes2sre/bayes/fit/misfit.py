@@ -27,19 +27,19 @@ from bayes2sre.errors import MisfitWarning
 from bayes2sre.text.advice import call, option
 from bayes2sre.text.phrases import name_rows, quoted
 
-SPREAD, TAILS, SKEW, WILD = "unequal spread", "heavy tails", "skew", "wild estimates"
+UNEQUAL_VARIANCES, TAILS, SKEW, OUTLIERS = "unequal spread", "heavy tails", "skew", "wild estimates"
 DOES_NOT_FIT = "The model does not fit these data"
-MISFIT_WORDS = {SPREAD: "unequal variances", TAILS: "heavy tails", SKEW: "skew", WILD: "outliers"}
+MISFIT_WORDS = {UNEQUAL_VARIANCES: "unequal variances", TAILS: "heavy tails", SKEW: "skew", OUTLIERS: "outliers"}
 """What is printed for each test. The keys label the rows of a public table, and so cannot change."""
 MEASURES = {
-    SPREAD: "typical ratio of a study's sd to the fitted one",
+    UNEQUAL_VARIANCES: "typical ratio of a study's sd to the fitted one",
     TAILS: "excess kurtosis of the study effects",
     SKEW: "skewness of the study effects",
-    WILD: "largest residual within a study, in sds",
+    OUTLIERS: "largest residual within a study, in sds",
 }
-_SIGNIFICANCE_LEVELS = {SPREAD: 0.0001, TAILS: 0.002, SKEW: 0.002, WILD: 0.002}
+_SIGNIFICANCE_LEVELS = {UNEQUAL_VARIANCES: 0.0001, TAILS: 0.002, SKEW: 0.002, OUTLIERS: 0.002}
 """Bartlett's test is the strictest, since it also responds to a rho that is somewhat off."""
-_MIN_STATISTICS = {SPREAD: 1.25, TAILS: 1.0, SKEW: 0.5, WILD: 5.0}
+_MIN_STATISTICS = {UNEQUAL_VARIANCES: 1.25, TAILS: 1.0, SKEW: 0.5, OUTLIERS: 5.0}
 """A large table can make a trivial misfit significant, so a statistic must also reach this size."""
 _MIN_STUDIES = 8
 _MAX_NAMED = 5
@@ -81,12 +81,12 @@ class Misfit:
 
     def _finding(self, kind: str, statistic: float, studies: list[Any]) -> str:
         words = MISFIT_WORDS[kind]
-        if kind == WILD:
+        if kind == OUTLIERS:
             return (
                 f"{words}, up to {statistic:,.0f} sds from the rest of their study, in {name_rows(self.outlier_rows)}"
             )
         where = {
-            SPREAD: "within studies",
+            UNEQUAL_VARIANCES: "within studies",
             TAILS: "between studies",
             SKEW: f"to the {'right' if statistic > 0 else 'left'}",
         }
@@ -95,19 +95,19 @@ class Misfit:
     def advice(self, description: Description) -> str:
         """What to try next, given the findings and the model that was tested."""
         kinds, heavy = set(self.table.index[self.table["gross"]]), description.has_heavy_tails
-        may_be_free = SPREAD in self.table.index
+        may_be_free = UNEQUAL_VARIANCES in self.table.index
         options = []
-        if may_be_free and kinds & {SPREAD, WILD}:
+        if may_be_free and kinds & {UNEQUAL_VARIANCES, OUTLIERS}:
             options.append(option("within", "free"))
         if not heavy and kinds & {TAILS, SKEW}:
             options.append(option("tails", "t"))
-        steps = ["Check those rows for mistakes."] if WILD in kinds else []
+        steps = ["Check those rows for mistakes."] if OUTLIERS in kinds else []
         if options:
             steps.append(
                 f"The mean and its interval may mislead: try {' with '.join(options)}, "
                 f"or let {call('check_model')} choose."
             )
-        elif WILD in kinds and not description.has_scale_moderators:
+        elif OUTLIERS in kinds and not description.has_scale_moderators:
             steps.append(f"If they are right, try {option('scale', '~ log(se)')}.")
         if heavy and kinds & {TAILS, SKEW}:
             steps.append(
@@ -137,7 +137,7 @@ def find_misfit(inference: Inference, design: Design) -> Misfit:
             results[kind] = results[kind][0], (results[kind][1] - z.mean()) / max(1.0, z.std())
 
     sizes = np.nan_to_num(np.abs(scores.rows))
-    outliers = _largest_few(sizes, _MIN_STATISTICS[WILD])
+    outliers = _largest_few(sizes, _MIN_STATISTICS[OUTLIERS])
     rows = {}
     for kind, (statistic, z) in results.items():
         p = 2 * ndtr(-abs(z)) if kind == SKEW else ndtr(-z)
@@ -146,7 +146,7 @@ def find_misfit(inference: Inference, design: Design) -> Misfit:
         if gross:
             responsible = (
                 pd.unique(sample.groups.codes[outliers])
-                if kind == WILD
+                if kind == OUTLIERS
                 else _studies_responsible(kind, float(statistic), scores, df)
             )
         rows[kind] = float(statistic), float(p), gross, design.labels[responsible].tolist()
@@ -230,21 +230,21 @@ def _tests(scores: Scores, df: np.ndarray, robust: bool) -> dict[str, tuple[np.n
     results = {}
     with np.errstate(all="ignore"):
         if np.count_nonzero(df) > 1:
-            results[SPREAD] = shape_tests.unequal_variances(scores.squares[..., df > 0], df[df > 0])
+            results[UNEQUAL_VARIANCES] = shape_tests.unequal_variances(scores.squares[..., df > 0], df[df > 0])
         if scores.studies.shape[-1] >= _MIN_STUDIES:
             skewness = shape_tests.skewness_about_a_median if robust else shape_tests.skewness
             results[TAILS], results[SKEW] = shape_tests.kurtosis(scores.studies), skewness(scores.studies)
         if np.isfinite(scores.rows).any():
-            results[WILD] = shape_tests.largest(scores.rows)
+            results[OUTLIERS] = shape_tests.largest(scores.rows)
     return {kind: (np.nan_to_num(statistic), np.nan_to_num(z)) for kind, (statistic, z) in results.items()}
 
 
 def _studies_responsible(kind: str, statistic: float, scores: Scores, df: np.ndarray) -> np.ndarray:
     """The studies that contribute most to a misfit."""
-    if kind == SPREAD:
+    if kind == UNEQUAL_VARIANCES:
         deviances = np.zeros(len(df))
         deviances[df > 0] = shape_tests.variance_deviances(scores.squares[df > 0], df[df > 0])
-        # One wild study inflates the common sd, beside which every other looks too narrow.
+        # One extreme study inflates the common sd, beside which every other looks too narrow.
         wide = scores.squares * df.sum() > df * scores.squares.sum()
         return _largest_few(deviances * wide, max(10.0, (deviances * wide).max() / 20))
     centred = scores.studies - np.median(scores.studies)

@@ -44,7 +44,7 @@ def support_notices(problem: Problem, design: Design, posterior: Posterior) -> l
     notes = weak_support_notes(problem, design, posterior)
     notices = [*map(InferenceWarning, notes), *(single_study_notices(design) if problem.composite else [])]
     corrects, mean = problem.steps is not None, problem.description.mean
-    if corrects or design.reads_at_zero_se or not any(prior.stated for prior in mean.priors.values()):
+    if corrects or design.is_evaluated_at_zero_se or not any(prior.stated for prior in mean.priors.values()):
         weights, means, _ = posterior.mean_effect(design.average @ mean.to_reported)
         notices += pooled_notices(design, float(weights @ means), corrects)
     return notices

@@ -24,7 +24,7 @@ from bayes2sre.data.formulas.levels import Random, few_values_notices, level_col
 from bayes2sre.data.formulas.scale import build_with_scale
 from bayes2sre.data.metadata import MetaData, Rho
 from bayes2sre.errors import DataError, DataWarning, InferenceWarning, check_choice, emit, no_effect, unused_options
-from bayes2sre.results.samples import idle_when_ungrouped, sample_of
+from bayes2sre.results.samples import sample_of, unused_when_ungrouped
 from bayes2sre.text.advice import option, option_name
 from bayes2sre.text.phrases import suggest
 
@@ -145,7 +145,7 @@ class ModelOptions:
         """Return the model on these data, and warnings about options that do not suit them."""
         sample, steps = sample_of(design, self.for_moments["rho"]), self.selection
         problem = self.problem(sample, design.names, design.scale.names[1:] if design.scale else (), design.levels)
-        notices = idle_when_ungrouped(ModelOptions, design, rho=self.rho, within=self.within)
+        notices = unused_when_ungrouped(ModelOptions, design, rho=self.rho, within=self.within)
         notices += unused_options(ModelOptions, NO_RHO, rho=self.rho) if problem.composite else []
         notes = cautions(steps, sample.y, sample.se, not sample.groups.all_single) if steps else []
         if (

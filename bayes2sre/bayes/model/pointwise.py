@@ -113,14 +113,14 @@ def log_likelihood(problem: Problem, draws: Draws, cores: int | None = 1, depth:
 
 def sample_study_latents(problem: Problem, draws: Draws, rng: np.random.Generator, cores: int | None = 1) -> Draws:
     """Draw each study's latent variables from their exact distribution, given draws that had them integrated out."""
-    from bayes2sre.core.likelihood import draw_own_variables
+    from bayes2sre.core.likelihood import draw_study_latents
 
     (sample, order), seed, steps = problem.sample.canonical(), rng.integers(2**63), _selection_given_latents(problem)
 
     def compute(points: Point, some: slice) -> np.ndarray:
         stream = np.random.default_rng([seed, some.start])
         uniform_draws = (stream.random((len(order), 4)) for _ in range(some.start, some.stop))
-        return draw_own_variables(sample, points, steps, DEPTH if steps else REPORTED_DEPTH, uniform_draws)
+        return draw_study_latents(sample, points, steps, DEPTH if steps else REPORTED_DEPTH, uniform_draws)
 
     both = _in_batches(compute, replace(problem, sample=sample, integrated=True), draws, cores)
     rows, back = {LOG_SD_SCORE: 0, TAIL_WEIGHT: 1}, np.argsort(order)

@@ -22,7 +22,7 @@ from bayes2sre.bias.average.table import bias_prior_names, errors_vary, funnel_t
 from bayes2sre.core.steps import SIDES, StepSelection
 from bayes2sre.data.columns import fold
 from bayes2sre.data.formulas.design import INTERCEPT, Design
-from bayes2sre.data.hazards import naming_hazards
+from bayes2sre.data.hazards import explains_failures
 from bayes2sre.data.metadata import MetaData
 from bayes2sre.errors import DataError, DataWarning, InferenceWarning, check_choice, no_effect
 from bayes2sre.text.advice import option_name
@@ -87,7 +87,7 @@ def split_priors(model: ModelOptions, design: Design, names: Sequence[str]) -> t
     return replace(model, priors=kept), taken
 
 
-@naming_hazards
+@explains_failures
 def fit_average(
     design: Design, model: ModelOptions, bias: BiasOptions, settings: Settings, known: Inference | None = None
 ) -> BiasAverage:

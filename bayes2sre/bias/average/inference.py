@@ -102,7 +102,7 @@ class AverageInference(Inference):
         row = self._without_bias(self.problem.sample.x.mean(axis=1) + self.description.mean.centre)
         return self.of_members(problem, self.members, row, replace(self.settings, progressbar=False))
 
-    def weighed_held_out_density(self, group: int) -> None:
+    def importance_held_out_density(self, group: int) -> None:
         """Return None, so that the caller refits: that is no slower here, and gives a marginal likelihood too."""
 
     def beyond_reweighting(self) -> np.ndarray:

@@ -23,7 +23,7 @@ from bayes2sre.errors import DataError, InferenceWarning, MisfitWarning, Warning
 from bayes2sre.frequentist.degeneracy import sign_flip_notices
 from bayes2sre.results.plain_values import jsonable
 from bayes2sre.results.printable import at_level
-from bayes2sre.text.rounding import chance_words, number, rounder, rounder_of, with_interval
+from bayes2sre.text.rounding import number, probability_words, rounder, rounder_of, with_interval
 
 _NOTABLE = 0.05
 """The posterior probability above which the members with a step at the sign are worth a warning."""
@@ -73,12 +73,14 @@ class BiasAverage(BayesFit):
         sentences = [
             f"Averaged over models of publication bias, the {self._pooled_name}{self._base.average_words} is "
             f"{with_interval(pooled, self._level)}, against {rounder_of(pooled)(uncorrected)} without correction.",
-            f"The probability of some bias is {chance_words(self.bias_probability)}, with a prior probability of "
+            f"The probability of some bias is {probability_words(self.bias_probability)}, with a prior probability of "
             f"{bias_prior:.0%}.",
             *self._evidence_sentences(),
         ]
         if any(member.null for member in self._members):
-            sentences.append(f"The probability that the mean is exactly 0 is {chance_words(self.null_probability)}.")
+            sentences.append(
+                f"The probability that the mean is exactly 0 is {probability_words(self.null_probability)}."
+            )
         flips = any(kind_of(notice) == WarningKind.SIGN_FLIP for notice in self._notices)
         misfits = any(isinstance(notice, MisfitWarning) for notice in self._notices)
         if flips and misfits:
@@ -149,7 +151,7 @@ class BiasAverage(BayesFit):
             mechanism = best.explanation
             if best.ungrouped_explanation and not self._description.has_two_levels:
                 mechanism = best.ungrouped_explanation
-            probability = chance_words(self._probability(member.model == best for member in self._members))
+            probability = probability_words(self._probability(member.model == best for member in self._members))
             sentences.append(f"The best-supported mechanism is that {mechanism}, with a probability of {probability}.")
         return sentences
 
@@ -192,7 +194,7 @@ class BiasAverage(BayesFit):
         if self._supposes_hidden_sign():
             notes.append(
                 f"Nearly all estimates have one sign. The models that select on the sign, whose posterior probability "
-                f"is {chance_words(self._probability(signed))}, assume that estimates of the opposite sign went "
+                f"is {probability_words(self._probability(signed))}, assume that estimates of the opposite sign went "
                 "unreported. If the quantity cannot have that sign, they over-correct. Without those models the "
                 f"{self._pooled_name} is {number(self._among(not sign for sign in signed)[1])}."
             )

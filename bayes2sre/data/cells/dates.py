@@ -146,7 +146,7 @@ class DateColumn:
     known: dict[str, float]
     """The days of each text in the column."""
     stated_order: str | None
-    doubt: str = ""
+    problem: str = ""
     """Why the column cannot be used as dates."""
     notices: tuple[str, ...] = ()
 

@@ -38,7 +38,7 @@ class Value:
     def of_column(cls, column: pd.Series, dates: DateColumn | None = None) -> Value:
         if pd.api.types.is_numeric_dtype(column):
             return cls(NUMBER, column.to_numpy(float), column)
-        if dates is not None and not dates.doubt:
+        if dates is not None and not dates.problem:
             return cls(DATE, dates.days, column, dates)
         return cls(TEXT, _strings(column), column, dates)
 
@@ -68,8 +68,8 @@ class Value:
 
     def check_dates(self) -> None:
         """Refuse a column that looks like dates, if they cannot all be read with certainty."""
-        if self.dates is not None and self.dates.doubt:
-            raise DataError(self.dates.doubt)
+        if self.dates is not None and self.dates.problem:
+            raise DataError(self.dates.problem)
 
     @property
     def numbers(self) -> Any:

@@ -109,7 +109,7 @@ class Design:
     @property
     def labels(self) -> pd.Index:
         """The studies' names, in order of first appearance."""
-        return self.data._factorized[1]
+        return self.data._codes_and_labels[1]
 
     @property
     def has_intercept(self) -> bool:
@@ -131,7 +131,7 @@ class Design:
         return None if self.terms is None else self.terms.at_zero_se(self.data)
 
     @property
-    def reads_at_zero_se(self) -> bool:
+    def is_evaluated_at_zero_se(self) -> bool:
         """Whether the pooled mean is evaluated at `se` = 0, and so is corrected for publication bias."""
         return self._at_zero_se is not None
 

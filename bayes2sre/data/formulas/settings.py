@@ -53,7 +53,7 @@ def row_at(design: Design, values: Mapping[str, Any]) -> np.ndarray:
     if not values or design.terms is None:
         return design.average
     frame = design.data._table[moderators_of(design)]
-    if not design.reads_at_zero_se and not any(matching(name, list(values)) for name in _error_names(design)):
+    if not design.is_evaluated_at_zero_se and not any(matching(name, list(values)) for name in _error_names(design)):
         frame = frame.assign(se=design.data.standard_errors)
     if not any(term.sources & set(values) and term.sources - set(values) for term in design.term_list):
         # No term mixes these with other moderators, so any one row will do, and is far quicker.

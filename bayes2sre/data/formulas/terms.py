@@ -66,8 +66,8 @@ class Terms:
         if data._roles["estimate"] in self.columns.values():
             raise DataError(f"The estimate ({data._roles['estimate']!r}) cannot be a moderator of itself.")
         for name, column in self.columns.items():
-            if column in data._doubts and self._roles[name] != {"categories"}:
-                raise DataError(f"{data._doubts[str(column)]} If its values are categories, write C({name}).")
+            if column in data._unusable and self._roles[name] != {"categories"}:
+                raise DataError(f"{data._unusable[str(column)]} If its values are categories, write C({name}).")
         self.notices: list[str] = []
         self.listed: list[Term] = []
         self.dates: dict[str, DateColumn] = {}
@@ -173,7 +173,7 @@ class Terms:
         """Record a column's dates and range, and add notices about values that look mistaken."""
         dates = data._dates.column(column)
         if self._roles[name] == {"categories"}:
-            if dates and not dates.doubt:
+            if dates and not dates.problem:
                 self._date_categories[name] = dates
         elif dates is not None:
             self.dates[name] = dates

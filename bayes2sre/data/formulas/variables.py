@@ -94,7 +94,7 @@ def variables_of(design: Design) -> list[Variable]:
     data = design.data
     used = [name for name in data._table if name in moderators_of(design)]
     inside = [variable for name in used for variable in _as_variables(design, name, True)]
-    if design.reads_at_zero_se:
+    if design.is_evaluated_at_zero_se:
         inside.append(Variable("se", data.standard_errors))
     taken = {*used, "se", *(name for role, name in data._roles.items() if role != "n")}
     others = [name for name in data._table if name not in taken][:_MAX_OUTSIDE_FORMULA]

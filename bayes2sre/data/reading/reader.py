@@ -180,7 +180,7 @@ def _read(
         _roles=roles,
         source=opened.source,
         notices=tuple(notices),
-        _doubts=opened.unusable,
+        _unusable=opened.unusable,
         _filters=filters,
         _ci_level=ci_level,
         dropped_rows=tuple(cells.index[wanted & ~keep].tolist()),

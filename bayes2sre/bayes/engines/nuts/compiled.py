@@ -28,8 +28,8 @@ from bayes2sre.bayes.engines.nuts.buffers import FIRST_INPUT
 from bayes2sre.bayes.engines.nuts.pilot import RESCALINGS
 from bayes2sre.bayes.model.parts.part import Part, Values, Variable
 from bayes2sre.bayes.model.problem import Problem
+from bayes2sre.core.kernels.choice import choose_kernel
 from bayes2sre.core.kernels.jit import KERNELS_KEY, callback, require_jit, source_key
-from bayes2sre.core.steps import has_headline
 from bayes2sre.errors import DataError
 from bayes2sre.files import cache_folder, write_text
 from bayes2sre.text.advice import stderr_is_terminal
@@ -83,7 +83,7 @@ def callbacks(problem: Problem, inputs: dict[str, np.ndarray]) -> tuple[Any, Any
         joined.append(description.mean)
     forms_by_part = [[prior.form for prior in part.priors.values()] for part in joined]
     orders = [forms for forms in forms_by_part if len(set(forms)) > 1]
-    structure = parts, has_headline(problem.steps), variables, list(inputs), orders
+    structure = parts, choose_kernel(problem.steps).name, variables, list(inputs), orders
     name = "model_" + hashlib.sha256(repr((structure, source, _build_key())).encode()).hexdigest()[:24]
     if name not in _loaded:
         try:
