@@ -97,7 +97,7 @@ def test_the_pymc_model_is_the_dense_one():
 def test_what_cannot_take_levels_says_so():
     with pytest.raises(b2.DataError, match="exact engine cannot"):
         b2.fit_bayes(with_levels(), random=["team"], engine="exact")
-    with pytest.raises(b2.DataError, match="only the total sd"):
+    with pytest.raises(b2.DataError, match="only the total heterogeneity"):
         b2.fit_bayes(with_levels(), random=["team"], selection=b2.StepSelection(mechanism="censor"))
 
 
