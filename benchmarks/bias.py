@@ -57,7 +57,7 @@ def dependent(_: str, checkpoint: str | None) -> None:
     print(f"coverage {eight['coverage'].mean():.1%} ({np.linalg.norm(eight['coverage_mcse']) / 8:.1%})")
 
 
-def own_model(seed: int, sampled: bool) -> tuple[float, bool]:
+def fit_true_model(seed: int, sampled: bool) -> tuple[float, bool]:
     sample = DependentCell("headline").generate(np.random.default_rng([1, seed]))
     data = b2.read(pd.DataFrame({"y": sample.y, "se": sample.se, "study": sample.groups.codes}))
     sampler = {"draws": 600, "tune": 200, "chains": 1, "cores": 1, "progressbar": False, "random_seed": seed}
@@ -69,7 +69,7 @@ def own_model(seed: int, sampled: bool) -> tuple[float, bool]:
 
 def headline(*_: str | None) -> None:
     for name, count in (("maximum likelihood", 1000), ("NUTS", 200)):
-        runs = Parallel(n_jobs=-1)(delayed(own_model)(seed, name == "NUTS") for seed in range(count))
+        runs = Parallel(n_jobs=-1)(delayed(fit_true_model)(seed, name == "NUTS") for seed in range(count))
         errors, covered = np.transpose(runs)
         print(f"{name}: bias {errors.mean():+.4f} ({errors.std() / np.sqrt(count):.4f}), coverage {covered.mean():.1%}")
 

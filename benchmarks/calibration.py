@@ -54,16 +54,16 @@ def calibration_ranks(model: str, replications: int, random_seed: int) -> pd.Dat
     """Ranks from 0 to KEPT_DRAWS."""
     ranks = []
     for truth, fit in _simulated_fits(model, replications, random_seed):
-        draws, own = fit.some_draws(KEPT_DRAWS), [variable.name for variable in fit.problem.study_latents]
+        draws, latents = fit.some_draws(KEPT_DRAWS), [variable.name for variable in fit.problem.study_latents]
         drawn, true = (
-            fit.description.reported(values) | {f"{name}[last]": values[name][:, -1] for name in own}
+            fit.description.reported(values) | {f"{name}[last]": values[name][:, -1] for name in latents}
             for values in (draws, truth)
         )
         ranks.append({name: np.sum(drawn[name] < true[name]) for name in drawn})
     return pd.DataFrame(ranks)
 
 
-def exact_chances(replications: int, random_seed: int) -> pd.DataFrame:
+def exact_cdf_values(replications: int, random_seed: int) -> pd.DataFrame:
     """NUTS's draws with rho estimated, put through the exact posterior's distribution functions: uniform if they agree.
 
     The index is the data set. A data set that the exact engine cannot settle is left out.
@@ -72,20 +72,20 @@ def exact_chances(replications: int, random_seed: int) -> pd.DataFrame:
     for number, (_, fit) in enumerate(_simulated_fits("nuts, rho estimated", replications, random_seed)):
         if isinstance(exact := fit.like_refits.posterior, GridPosterior):
             draws = fit.some_draws(KEPT_DRAWS)
-            chances = {name: np.interp(draws[name], *curve) for name, curve in exact.curves.items()}
+            cdf_values = {name: np.interp(draws[name], *curve) for name, curve in exact.curves.items()}
             for name, row in zip(fit.description.mean.priors, np.eye(2), strict=True):
                 weights, means, variances = exact.mean_effect(row)
-                chances[name] = ndtr(((draws["coefficients"] @ row)[:, None] - means) / np.sqrt(variances)) @ weights
-            tables[number] = pd.DataFrame(chances)
+                cdf_values[name] = ndtr(((draws["coefficients"] @ row)[:, None] - means) / np.sqrt(variances)) @ weights
+            tables[number] = pd.DataFrame(cdf_values)
     return pd.concat(tables).droplevel(1)
 
 
-def decile_test(chances: pd.DataFrame) -> pd.DataFrame:
+def decile_test(cdf_values: pd.DataFrame) -> pd.DataFrame:
     """The largest relative gap of a decile's share from a tenth, and Hotelling's test of them all, by data set."""
     from scipy.stats import chi2
 
     rows = {}
-    for name, column in chances.items():
+    for name, column in cdf_values.items():
         shares = pd.crosstab(column.index, np.minimum(column * 10, 9).astype(int), normalize="index") - 0.1
         gaps, free = shares.mean(), shares.columns[1:]
         distance = len(shares) * gaps[free] @ np.linalg.solve(shares[free].cov(), gaps[free])

@@ -46,10 +46,10 @@ def rejections(seed: int, strength: float) -> list[bool]:
     def shared(share: float) -> np.ndarray:
         return share**0.5 * rng.normal(size=40)[study] + (1 - share) ** 0.5 * rng.normal(size=len(study))
 
-    n, own = np.exp(6 + shared(0.9)), shared(0.7)
-    se = 0.3 + strength * 20 * n**-0.5 + 0.1 * np.exp(own / 2)
+    n, unexplained = np.exp(6 + shared(0.9)), shared(0.7)
+    se = 0.3 + strength * 20 * n**-0.5 + 0.1 * np.exp(unexplained / 2)
     # The part of an error that the sample size does not explain goes with the estimate, as if it had been selected.
-    frame = pd.DataFrame({"y": 1 + se + 0.3 * own + 0.4 * shared(0.6), "se": se, "n": n, "study": study})
+    frame = pd.DataFrame({"y": 1 + se + 0.3 * unexplained + 0.4 * shared(0.6), "se": se, "n": n, "study": study})
     with caught_notices():
         fit = b2.fit_funnel(b2.read(frame, n="n"), weights="none", instrument=True)
         bunched = b2.read(frame.assign(y=se * (1.96 + 0.4 * shared(0.95))))

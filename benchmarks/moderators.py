@@ -74,12 +74,13 @@ def against_bms(name: str) -> None:
         seconds, found = peer("bms", table.assign(iterations=iterations, seed=seed))
         return seconds, found["probability"].to_numpy()
 
-    (own, draws), (other, iterations) = (
+    (our_time, draws), (bms_time, iterations) = (
         seconds_to_accuracy(run, length, long.inclusion["probability"].to_numpy())
         for run, length, long in ((ours, 50, truth), (bms, 50_000, simpler))
     )
     work = f"{len(truth.inclusion)} candidates of `{name}`"
-    row(work, f"{own:.1f} s ({draws} draws)", f"BMS {other:.1f} s ({iterations:,} steps)", own / other, most=1)
+    against = f"BMS {bms_time:.1f} s ({iterations:,} steps)"
+    row(work, f"{our_time:.1f} s ({draws} draws)", against, our_time / bms_time, max_ratio=1)
     print(f"With the default settings: {timed(fit, 1):.1f} s")
 
 
@@ -97,7 +98,9 @@ def levels() -> None:
         for name, fit in (("REML", b2.fit_reml), ("NUTS", partial(b2.fit_bayes, random_seed=0))):
             if name == "REML" or n_rows <= 10_000:
                 plain, crossed = (timed(partial(fit, data, random=random), 3) for random in (None, ["level"]))
-                row(f"{name}, {n_rows:,} rows", f"{crossed:.2f} s", f"plain {plain:.2f} s", crossed / plain, most=5)
+                row(
+                    f"{name}, {n_rows:,} rows", f"{crossed:.2f} s", f"plain {plain:.2f} s", crossed / plain, max_ratio=5
+                )
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ from joblib import Parallel, delayed
 from studies import show
 
 import bayes2sre as b2
+from bayes2sre.results.printable import notices_of
 
 MEAN, BETWEEN, WITHIN = 0.2, 0.15, 0.1
 QUICK = {"draws": 600, "tune": 200, "chains": 1, "cores": 1, "progressbar": False}
@@ -29,8 +30,8 @@ MODELS = {
 DESIGNS = {
     "60 studies of 1 to 8": {},
     "10 studies": {"studies": 10},
-    "200 studies of 1 to 40": {"studies": 200, "most": 40},
-    "100 single estimates": {"studies": 100, "most": 1},
+    "200 studies of 1 to 40": {"studies": 200, "max_size": 40},
+    "100 single estimates": {"studies": 100, "max_size": 1},
     "no heterogeneity": {"size": 0.0},
     "10 moderators": {"moderators": 10},
     "true ρ 0": {"rho": 0.0},
@@ -39,10 +40,10 @@ DESIGNS = {
 
 
 def literature(
-    rng: np.random.Generator, effects: str = "normal", studies: int = 60, most: int = 8, rho: float = 0.5,
+    rng: np.random.Generator, effects: str = "normal", studies: int = 60, max_size: int = 8, rho: float = 0.5,
     size: float = 1.0, moderators: int = 0,
 ) -> tuple[b2.MetaData, str]:  # fmt: skip
-    study = np.repeat(np.arange(studies), rng.integers(1, most + 1, studies))
+    study = np.repeat(np.arange(studies), rng.integers(1, max_size + 1, studies))
     se = rng.uniform(0.08, 0.35, studies)[study] * rng.uniform(0.8, 1.2, len(study))
     shared = (
         size * BETWEEN * EFFECTS[effects](rng, studies)[study] + np.sqrt(rho) * se * rng.normal(size=studies)[study]
@@ -56,7 +57,7 @@ def literature(
 
 
 def misfits(fit: b2.BayesFit) -> bool:
-    return any(text.startswith("The model does not fit") for text in fit.warnings)
+    return any(isinstance(notice, b2.MisfitWarning) for notice in notices_of(fit))
 
 
 def alarm_rate(design: str, replications: int) -> float:

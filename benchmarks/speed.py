@@ -77,7 +77,7 @@ def sampling() -> None:
             f"{ours:,.0f}",
             f"{name} {rate:,.0f}",
             ours / rate,
-            least=target,
+            min_ratio=target,
         )
 
 
@@ -89,18 +89,30 @@ def processes() -> None:
         cold = with_caches_in(folder)
         first, second = timed(lambda: python(*fit, env=cold), 1), timed(lambda: python(*fit, env=cold))
         agree("the command", true_mean()["estimate"], json.loads(python(*fit, env=cold))["pooled"]["estimate"], 0.1)
-    row("`bayes2sre fit`, whole process, second run", f"{second:.2f} s", f"brms {brms:.1f} s", brms / second, least=7)
-    row("the same, first run ever", f"{first:.1f} s", f"brms {brms:.1f} s", brms / first, least=1)
+    row(
+        "`bayes2sre fit`, whole process, second run",
+        f"{second:.2f} s",
+        f"brms {brms:.1f} s",
+        brms / second,
+        min_ratio=7,
+    )
+    row("the same, first run ever", f"{first:.1f} s", f"brms {brms:.1f} s", brms / first, min_ratio=1)
 
 
 def imports() -> None:
-    for name, most in (("fit", 6), ("fit --engine exact", 3), ("mom", 3)):
+    for name, max_ratio in (("fit", 6), ("fit --engine exact", 3), ("mom", 3)):
         command = ["-m", "bayes2sre", *name.split(), *VSL]
         pairs = [
             (timed(lambda c=command: python(*c), 1), timed(lambda: python("-c", "import pandas"), 1)) for _ in range(9)
         ]
         ours, pandas = np.median(pairs, axis=0)
-        row(f"`{name}`, whole process", f"{ours:.2f} s", f"`import pandas` {pandas:.2f} s", ours / pandas, most=most)
+        row(
+            f"`{name}`, whole process",
+            f"{ours:.2f} s",
+            f"`import pandas` {pandas:.2f} s",
+            ours / pandas,
+            max_ratio=max_ratio,
+        )
 
 
 def against_metafor(name: str) -> float:
@@ -121,7 +133,7 @@ def small() -> None:
             f"{ours * 1e3:.0f} ms",
             f"{fits} `rma.mv` fits {fits * metafor * 1e3:.0f} ms",
             fits * metafor / ours,
-            least=1,
+            min_ratio=1,
         )
 
 
@@ -133,7 +145,7 @@ def large() -> None:
         f"{ours * 1e3:.0f} ms",
         f"metafor REML {metafor:.1f} s",
         metafor / ours,
-        least=100,
+        min_ratio=100,
     )
 
 
@@ -153,7 +165,7 @@ def study() -> None:
     work = (
         f"the 2SRE study ({sets:,} data sets, {seconds:.0f} s on {workers} cores): core time a data set, all estimators"
     )
-    row(work, f"{each * 1e3:.1f} ms", f"one `rma.mv` fit {metafor * 1e3:.0f} ms", metafor / each, least=10)
+    row(work, f"{each * 1e3:.1f} ms", f"one `rma.mv` fit {metafor * 1e3:.0f} ms", metafor / each, min_ratio=10)
 
 
 def selection() -> None:
@@ -173,27 +185,31 @@ def selection() -> None:
                 f"{ours:.1f} s",
                 f"plain fit {plain:.2f} s",
                 ours / plain,
-                most=20,
+                max_ratio=20,
             )
 
 
 def average() -> None:
     beauty, search = literature("beauty"), b2.StepSelection()
-    for words, base, ours, most in (("", {}, {}, 2), (" under `free` with t", {"within": "free"}, {"tails": "t"}, 5)):
+    for words, base, ours, max_ratio in (
+        ("", {}, {}, 2),
+        (" under `free` with t", {"within": "free"}, {"tails": "t"}, 5),
+    ):
         small = b2.datasets.load("assink2016")  # Compiling is not counted.
         b2.fit_bayes(small, selection=search, draws=10, **base)
         b2.fit_bias_average(small, draws=10, steps=[0.025], **base, **ours)
         single = timed(partial(b2.fit_bayes, beauty, selection=search, random_seed=1, **base), 1 if base else 3)
         seconds = timed(partial(b2.fit_bias_average, beauty, random_seed=1, **base, **ours), 1 if base else 3)
-        against = f"one {'`free` ' * bool(base)}`search` fit {single:.1f} s"
-        row(f"the average on `beauty.csv`{words}", f"{seconds:.1f} s", against, seconds / single, most=most)
+        model = "`free` `search`" if base else "`search`"
+        against = f"one {model} fit {single:.1f} s"
+        row(f"the average on `beauty.csv`{words}", f"{seconds:.1f} s", against, seconds / single, max_ratio=max_ratio)
     sample = BomCell(1.0, 0.5, 0.5, 100).generate(np.random.default_rng(0))
     rows = b2.read(pd.DataFrame({"y": sample.y, "se": sample.se}))
     metafor, theirs = peer("selmodel", as_table(rows))
     agree("selmodel's mean", b2.fit_selection_ml(rows).pooled()["estimate"], theirs["estimate"][0], 1e-3)
     seconds = timed(lambda: b2.fit_bias_average(rows))
     against = f"one `selmodel` fit {metafor * 1e3:.0f} ms"
-    row("the average on 100 independent rows", f"{seconds * 1e3:.0f} ms", against, seconds / metafor, most=10)
+    row("the average on 100 independent rows", f"{seconds * 1e3:.0f} ms", against, seconds / metafor, max_ratio=10)
 
 
 PARTS = {

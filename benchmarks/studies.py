@@ -7,7 +7,7 @@ import argparse
 from pathlib import Path
 
 import pandas as pd
-from calibration import MODELS, calibration_ranks, decile_test, exact_chances, uniformity
+from calibration import MODELS, calibration_ranks, decile_test, exact_cdf_values, uniformity
 from joblib import Parallel, delayed
 
 import bayes2sre as b2
@@ -68,10 +68,10 @@ def calibration(checkpoint: str | None) -> None:
 
 
 def engines(checkpoint: str | None) -> None:
-    parts = Parallel(n_jobs=-1)(delayed(exact_chances)(500, seed) for seed in (1, 2))
-    chances = pd.concat([part.set_axis(part.index + 500 * number) for number, part in enumerate(parts)])
-    table = decile_test(chances)
-    print(f"\n{chances.index.nunique():,} data sets")
+    parts = Parallel(n_jobs=-1)(delayed(exact_cdf_values)(500, seed) for seed in (1, 2))
+    cdf_values = pd.concat([part.set_axis(part.index + 500 * number) for number, part in enumerate(parts)])
+    table = decile_test(cdf_values)
+    print(f"\n{cdf_values.index.nunique():,} data sets")
     show(
         pd.DataFrame({"largest gap": table["largest_gap"].map("{:.1%}".format), "p": table["p"].map("{:.2f}".format)}).T
     )

@@ -90,9 +90,9 @@ def agree(what: str, ours: float, theirs: float, tolerance: float) -> None:
 
 
 def row(
-    work: str, ours: str, against: str, ratio: float, least: float | None = None, most: float | None = None
+    work: str, ours: str, against: str, ratio: float, min_ratio: float | None = None, max_ratio: float | None = None
 ) -> None:
-    met = ratio >= least if least is not None else ratio <= most
-    target = f"≥ {least:g}" if least is not None else f"≤ {most:g}"
+    met = ratio >= min_ratio if min_ratio is not None else ratio <= max_ratio
+    target = f"≥ {min_ratio:g}" if min_ratio is not None else f"≤ {max_ratio:g}"
     cells = (work, ours, against, f"{ratio:,.{int(ratio < 50)}f}", target if met else f"{target}, MISSED")
     print(f"| {' | '.join(cells)} |", flush=True)

@@ -18,10 +18,11 @@ with pm.Model(coords={"study": labels, "row": data.rows}) as model:
     nu = pm.Gamma("nu", 8, 2)
     eta = pm.HalfNormal("sigma_eta", 1) * pm.StudentT("eta_score", nu=nu, dims="study")
 
-    own = pm.HalfNormal("kappa", 1) * pm.Normal("z", dims="study")
-    within = pm.HalfNormal("sigma_mu", 1) * pm.math.exp(own[study] + pm.Normal("scale", 0, 1 / w.std(ddof=1)) * w)
+    log_factor = pm.HalfNormal("kappa", 1) * pm.Normal("z", dims="study")
+    median, slope = pm.HalfNormal("sigma_mu", 1), pm.Normal("scale", 0, 1 / w.std(ddof=1))
+    within = median * pm.math.exp(log_factor[study] + slope * w)
 
-    # A row's own errors, true and sampling, are both normal, so they make one.
+    # A row's within-study effect and the unshared part of its sampling error are both normal, so their variances add.
     shared = np.sqrt(RHO) * se * pm.Normal("shared_score", dims="study")[study]
     pm.Normal("y", mean + eta[study] + shared, pm.math.sqrt(within**2 + (1 - RHO) * se**2), observed=y, dims="row")
 

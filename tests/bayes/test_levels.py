@@ -1,4 +1,4 @@
-"""Further levels in the Bayesian model."""
+"""Additional random effects in the Bayesian model."""
 
 from itertools import product
 

@@ -66,7 +66,7 @@ class _MemberFit:
 
     @property
     def has_upper_bound(self) -> bool:
-        """Whether its guesses are close enough to modes to say how much is left to gain."""
+        """Whether Newton's method has taken a step from every guess, which `upper_bound` needs."""
         return all(np.isfinite(mode.expected_gain) for mode in self.guesses)
 
     @property
@@ -76,7 +76,7 @@ class _MemberFit:
 
     @property
     def log_joint(self) -> float:
-        """The log of its prior probability times its evidence, once that is known."""
+        """The log of its prior probability times its marginal likelihood, or -inf until that is estimated."""
         return np.log(self.member.prior) + self.evidence.log_evidence if self.evidence else -np.inf
 
     def guess_modes(self, bases: Sequence[Mode], earlier: Sequence[_MemberFit] = ()) -> None:
@@ -93,7 +93,7 @@ class _MemberFit:
 
     def estimate_unless_negligible(self, best_log_joint: float) -> None:
         """Like `estimate_evidence`, but a member that cannot matter gets only the Laplace approximation."""
-        if self.upper_bound < best_log_joint - _NEGLIGIBLE:  # A further mode may yet bring it level.
+        if self.upper_bound < best_log_joint - _NEGLIGIBLE:  # First look for a higher mode elsewhere.
             self.guesses = with_modes_on_profile(self.problem, self.guesses, self.profile, self.settings.cores)
         if self.upper_bound < best_log_joint - _NEGLIGIBLE:
             self.evidence = laplace_approximation(max(self.guesses, key=lambda mode: mode.log_mass), self.rng)
@@ -101,7 +101,10 @@ class _MemberFit:
             self.estimate_evidence(self.settings.cores)
 
     def with_draws_for(self, probability: float, evidence: Evidence) -> Evidence:
-        """Add importance draws until this member has its share of the effective draws of the average."""
+        """Add importance draws until this member has its share, `probability`, of the average's effective draws.
+
+        The average aims at `draws` of them, or at a quarter as many where study-level latent variables make each slow.
+        """
         wanted = probability * self.settings.draws / (4 if self.problem.study_latents else 1)
         if evidence.method != IMPORTANCE or evidence.ess >= wanted:
             return evidence
@@ -128,7 +131,7 @@ def fit_members(
     bases, profile = base_modes(problems[0])
     accuracy = COARSE if skip_negligible else USUAL
     fits = [_MemberFit(*pair, settings, profile, accuracy) for pair in zip(members, problems, strict=True)]
-    # The costliest come first, so that the cores finish together.
+    # Members with more selection parameters take longer. They come first, so that the cores finish together.
     by_cost = sorted(fits, key=lambda fit: -len(fit.member.selection.priors))
 
     # Step 1: find starting points. A member with two stages starts from the member that has only its second.

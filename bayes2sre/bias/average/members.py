@@ -103,7 +103,8 @@ class Member:
         embedded["coefficients"] = coefficients
         weights = {name: omega for name, (omega, _) in self.selection.derived(draws, np).items()}
         by_mechanism = {stage.mechanism: (stage, weights[name]) for name, stage in stages(self.selection.steps).items()}
-        # Each interval of the encompassing model takes the weight of the member's interval that contains it.
+        # Each interval of the encompassing model takes the weight of the member's interval that contains it. The
+        # first interval's weight is always 1, so the variable named `..._free` holds only the others.
         for name, joint in stages(whole.steps).items():
             embedded[f"{name}_free"] = np.ones((count, len(joint.steps)))
             if joint.mechanism in by_mechanism:
@@ -119,7 +120,7 @@ def _z_in_each_interval(steps: StepSelection) -> np.ndarray:
 
 
 def default_steps(direction: str) -> list[StepSelection]:
-    """The sets of steps that each selection model is tried with."""
+    """The sets of steps (cut points of the p-value) that each selection model is tried with."""
     two_sided = StepSelection([0.05], "two-sided")
     if direction == "two-sided":
         return [two_sided, StepSelection([0.05, 0.1], direction)]
@@ -152,8 +153,8 @@ def members_of(
 ) -> list[Member]:
     """List the members for these data, with prior probabilities that sum to 1.
 
-    With `null`, each comes twice: with a free mean, and with a mean of exactly 0. `given` has the user's priors for the
-    bias parameters.
+    `null` is the prior probability that the pooled mean is exactly 0. If it is positive, each member comes twice: with
+    a free mean, and with a mean of 0. `given` has the user's priors for the bias parameters.
     """
     models = [model for model in BIAS_MODELS if model.applies_to(sample)]
     left_for_selection = 1 - sum(model.weight for model in models if model.family != SELECTION)

@@ -81,7 +81,7 @@ def _scaled_variance(se: np.ndarray) -> np.ndarray:
 
 BIAS_MODELS = [
     BiasModel(NO_BIAS, NO_BIAS, 1 / 2, "there is no publication bias"),
-    # A search leaves its mark on every estimate, and so needs less help from its prior than the other two.
+    # A search affects every estimate, so the data detect it more easily. It gets less prior weight than the next two.
     BiasModel(
         "search",
         SELECTION,

@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from calibration import MODELS, calibration_ranks, decile_test, exact_chances, uniformity
+from calibration import MODELS, calibration_ranks, decile_test, exact_cdf_values, uniformity
 from helpers import BUNDLED, assert_same_posterior, dataset, random_frame, reference, run_python
 
 import bayes2sre as b2
@@ -92,9 +92,9 @@ def test_calibration(model):
 
 @pytest.mark.long
 def test_draws_follow_the_exact_distribution_functions():
-    chances = exact_chances(60, 0)
-    assert decile_test(chances)["p"].min() > 0.001 / 5
-    assert decile_test(chances**1.2)["p"].max() < 0.001
+    cdf_values = exact_cdf_values(60, 0)
+    assert decile_test(cdf_values)["p"].min() > 0.001 / 5
+    assert decile_test(cdf_values**1.2)["p"].max() < 0.001
 
 
 def test_compiled_code_serves_later_runs_and_other_data(assink):

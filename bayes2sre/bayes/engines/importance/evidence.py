@@ -51,7 +51,8 @@ def start_sampler(
 def laplace_approximation(mode: Mode, rng: np.random.Generator) -> Evidence:
     """Estimate the evidence and the posterior from the normal approximation at a mode.
 
-    It needs no further values of the likelihood, and serves for a model that is far too improbable to matter.
+    It needs no further values of the likelihood, and serves for a model that is far too improbable to matter. Its
+    `error` is a rough allowance: 1, plus what Newton's method was still expected to gain.
     """
     steps = rng.standard_normal((_LAPLACE_DRAWS // 2, len(mode.root))) @ mode.root.T
     weights = np.full(_LAPLACE_DRAWS, 1 / _LAPLACE_DRAWS)
@@ -63,8 +64,9 @@ def importance_evidence(
 ) -> Evidence | None:
     """Estimate the evidence by importance sampling, with an effective sample size of at least `min_ess`.
 
-    The sampler keeps its draws, so a second call adds to them. Only a costly model uses `accuracy`. The result is None
-    if there is no sampler, or if its weights cannot be trusted.
+    The sampler keeps its draws, so a second call adds to them. `accuracy` is that of the likelihood's integrals, and
+    applies only to a model that `is_costly`. The result is None if there is no sampler, or if its weights cannot be
+    trusted.
     """
     if sampler is None:
         return None
@@ -73,7 +75,8 @@ def importance_evidence(
     if (sample := sampler.sample_until(min_ess)) is None:
         return None
     evidence = Evidence(IMPORTANCE, sample.vectors, sample.weights, sample.log_evidence, sample.error, sample.pareto_k)
-    # An error of the integrals is stated, and is no reason to give up: bridge sampling would use the same ones.
+    # Only the sampling error can reject the estimate. A large quadrature error gives a warning instead, because the
+    # fallback, bridge sampling, would use the same integrals.
     evidence = corrected_for_quadrature(problem, evidence, cores, accuracy)
     return evidence if sample.error < MAX_EVIDENCE_ERROR and np.isfinite(evidence.error) else None
 

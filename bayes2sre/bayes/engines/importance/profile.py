@@ -30,12 +30,13 @@ _HELD_WIDTH = 0.4
 """A guess at the posterior sd of the held log sd, which the profile does not give."""
 _DIFFERENCE, _MAX_STEP = 0.5, 2.5
 """The finite difference and the longest Newton step for the bias parameters, on their unconstrained scales."""
-_ELSEWHERE = 9.0
+_MIN_SQUARED_DISTANCE = 9.0
 """A point differs from a mode if their squared distance, in the parameters that are not held, is above this."""
 _MIN_GAIN = 2.0
 """How much more the bias must add to the log density at a point than at the mode, for the point to be pursued."""
 _MAX_DROP, _SHOULDER_DROP = 6.0, 3.0
-"""How far below the highest mode a point's log density may be: to be a start, and to get draws though it is no mode."""
+"""How far below the highest mode a point's log density may be. The first limit is for a start of Newton's method. The
+second is for a shoulder, which is a point that is no mode, but is high enough to need a proposal."""
 
 
 class ProfilePoint(NamedTuple):
@@ -45,7 +46,8 @@ class ProfilePoint(NamedTuple):
     drop: float
     """How far its log density is below that of the model's mode."""
     moves_mean: bool
-    """Whether its coefficients differ from those nearer to the mode, which leaves bias something else to explain."""
+    """Whether its coefficients differ from those nearer to the mode, by more than about one posterior sd each. The
+    residuals then differ too, so that a model with bias may fit better here than it does at the mode."""
 
 
 class Profile(NamedTuple):
@@ -75,9 +77,8 @@ def _positions(problem: Problem) -> dict[str, np.ndarray]:
 
 
 def _sd_position(problem: Problem) -> int:
-    """The position of the between-study sd in a vector."""
-    positions = _positions(problem)
-    return int(positions["sigma_eta" if "sigma_eta" in positions else "sigma_total"][0])
+    """The position in a vector of the between-study sd, or of the total sd in a model that has only that."""
+    return int(_positions(problem)["sigma_eta" if problem.description.has_two_levels else "sigma_total"][0])
 
 
 def _marginal(mode: Mode, kept: np.ndarray) -> Mode:
@@ -97,6 +98,7 @@ def profile_over_sd(plain: Problem, density: Density, base: Mode) -> Profile:
         return density(np.insert(vectors, held, value, axis=1))
 
     def side(multiples: Sequence[float]) -> list[ProfilePoint]:
+        """Walk away from the mode, starting each maximisation where the last one ended."""
         rest, before, points = _marginal(base, others), mean, []
         for value in base.centre[held] + np.log(multiples):
             rest = newton_search(partial(given_sd, value), rest, iterations=_PROFILE_ITERATIONS)
@@ -125,7 +127,7 @@ def _is_tail_of(mode: Mode, start: Mode, held: int) -> bool:
     return bool(
         np.linalg.norm(mode.root[held]) > REACHES_ZERO
         and start.log_density < mode.log_density
-        and _marginal(mode, others).squared_distances(start.centre[others]) < _ELSEWHERE
+        and _marginal(mode, others).squared_distances(start.centre[others]) < _MIN_SQUARED_DISTANCE
     )
 
 
@@ -162,7 +164,7 @@ def _carried_over(problem: Problem, mode: Mode, plain: Problem, point: Mode) -> 
 
 
 def _with_bias_refitted(density: Density, guess: Mode, bias: np.ndarray) -> Mode:
-    """Take one Newton step in each term of bias, and return the highest point that was tried."""
+    """Take one Newton step in each parameter at the positions `bias`, and return the highest point that was tried."""
     axes = np.eye(len(guess.centre))[bias]
     tried = guess.centre + _DIFFERENCE * np.vstack([np.zeros(len(guess.centre)), axes, -axes])
     values = density(tried)
@@ -183,7 +185,7 @@ def starts_with_bias(problem: Problem, density: Density, modes: Sequence[Mode], 
     """
     best, starts = max(modes, key=lambda mode: mode.log_density), []
     held, plain_held = _sd_position(problem), _sd_position(profile.plain)
-    # The model's own mode may be the narrow one, and then the mode without bias is the other explanation.
+    # This model's best mode may have a small sd. The mode without bias is then a candidate too, so it is tried first.
     for side in ([ProfilePoint(profile.base, 0.0, profile.base.converged)], profile.narrower):
         candidates, worth_trying = [], False
         for point in side:
@@ -194,7 +196,7 @@ def starts_with_bias(problem: Problem, density: Density, modes: Sequence[Mode], 
             drop = best.log_density - start.log_density
             gain = point.drop - drop
             worth_trying = gain > _MIN_GAIN
-            # Where bias explains more than it does at the mode, it gains about as much again once the mean follows.
+            # Only the bias parameters were refitted. Refitting the mean as well gains about as much again.
             promising = worth_trying and drop - gain < _MAX_DROP
             if promising or drop < (_SHOULDER_DROP if point.drop else _MAX_DROP):
                 candidates.append(start)

@@ -20,6 +20,7 @@ _WIDENING = 2.0
 _MIN_SHARE = 1 / 8
 """The fewest draws that a minor mode gets, as a share of those around the mode with most mass."""
 _BITS = 30
+"""The number of binary digits in each coordinate of a Sobol point."""
 
 
 def pareto_smoothed_weights(log_ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -35,6 +36,7 @@ class WeightedSample:
     """Draws from a proposal, with the importance ratios that make them a weighted sample of the posterior."""
 
     vectors: np.ndarray
+    """One row for each draw, with the parameters on their unconstrained scales."""
     log_ratios: np.ndarray
     """The log of the unnormalised posterior density over the proposal's density, at each draw."""
 
@@ -64,11 +66,12 @@ class WeightedSample:
         return float(np.sqrt(max(1 / self.ess - 1 / len(self.weights), 0.0)))
 
     def as_normal(self, before: Mode) -> Mode:
-        """Fit a normal to the weighted draws. The smaller the sample, the more it is shrunk towards `before`."""
+        """Fit a normal to the weighted draws, shrunk towards the last proposal, `before`, if the sample is small."""
         sample_weight = self.ess / (self.ess + 2 * len(before.root))
         centre = sample_weight * self.weights @ self.vectors + (1 - sample_weight) * before.centre
         whitened = np.linalg.solve(before.root, (self.vectors - centre).T)
-        # A covariance has far more entries, and one fitted to few draws makes the evidence too low.
+        # The covariance is shrunk more than the centre. It has far more entries, and a proposal whose covariance was
+        # fitted to few draws makes the evidence too low.
         sample_weight = self.ess / (self.ess + len(centre) ** 2 + len(centre))
         covariance = sample_weight * (whitened * self.weights) @ whitened.T + (1 - sample_weight) * np.eye(len(centre))
         return Mode(centre, before.root @ np.linalg.cholesky(covariance))
@@ -113,7 +116,7 @@ class ImportanceSampler:
         for attempt in range(_MAX_ROUNDS):
             # Make up the shortfall in effective draws; or, if only k is too large, add half as many again.
             wanted = max(min_ess - self._ess, min_ess / 2) if self._ess < min_ess else len(self._log_posteriors) / 2
-            wanted *= 2 ** np.clip(attempt - 3, 0, 3)  # A poor proposal needs many more draws than it is worth.
+            wanted *= 2 ** np.clip(attempt - 3, 0, 3)  # Late rounds draw more, since the proposal must be poor.
             # Sobol points are evenly spread in runs of a power of two.
             counts = 2 ** np.ceil(np.log2(np.maximum(wanted * np.maximum(self._shares, _MIN_SHARE), 1))).astype(int)
             batch = list(zip(self._next_proposals, counts.tolist(), strict=True))
@@ -131,7 +134,7 @@ class ImportanceSampler:
             if sample.ess >= min_ess:
                 if sample.pareto_k < MAX_PARETO_K:
                     return sample
-                # The tails are at fault, so the next proposal is wide, and gets many draws.
+                # A large k means that the proposals' tails are too light, so the next ones are wider.
                 self._next_proposals = [Mode(mode.centre, _WIDENING * mode.root) for mode in self._next_proposals]
         return None
 
