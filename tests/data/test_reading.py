@@ -190,3 +190,14 @@ def test_a_last_row_that_may_be_a_summary_draws_a_warning(rows):
 
 def test_a_summary_word_beside_a_study_name_is_data():
     assert len(b2.read(io.StringIO("model,study,y,se\nFE,A,1,1\nRE,A,2,1\nPooled,B,3,1\n"))) == 3
+
+
+@pytest.mark.parametrize("marker", ["NA", "n/a", "nan", "<NA>", "NULL"])
+@pytest.mark.parametrize("names", [("1", "2"), ("Na 2004", "Nan 2010")])
+def test_a_study_name_that_may_be_a_missing_value_draws_a_warning(marker, names):
+    text = f"study,y,se\n{names[0]},1,1\n{marker},2,1\n{names[1]},3,1\n{marker},4,1\n"
+    data = b2.read(io.StringIO(text))
+    assert data.n_groups == 3
+    (notice,) = data.notices
+    assert f"rows 3, 5 is {marker!r}, which is fitted as one study" in notice
+    assert b2.read(io.StringIO(text), where=f"study != {marker!r}").notices == ()

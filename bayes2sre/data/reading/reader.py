@@ -13,7 +13,7 @@ from bayes2sre.data.cells.column_types import as_labels, near_duplicates, tidy_l
 from bayes2sre.data.cells.dates import ORDERS, DateStyle
 from bayes2sre.data.cells.layout import SUMMARY
 from bayes2sre.data.cells.missing import MissingCodes
-from bayes2sre.data.cells.numbers import SPREADSHEET_ERRORS, plain_floats
+from bayes2sre.data.cells.numbers import SPREADSHEET_ERRORS, is_missing, plain_floats
 from bayes2sre.data.columns import Request
 from bayes2sre.data.expressions.filters import matching_rows
 from bayes2sre.data.limits import MAX_GROUP_SIZE, check_limit
@@ -28,7 +28,7 @@ from bayes2sre.data.reading.sources import Source
 from bayes2sre.data.transforms import TRANSFORMS
 from bayes2sre.errors import DataError, DataWarning, check_choice, check_fraction, emit, no_effect
 from bayes2sre.text.advice import option
-from bayes2sre.text.phrases import quoted
+from bayes2sre.text.phrases import name_rows, quoted
 
 _BLANKS_AND_DITTOS = ("", ".", '"', "''", "”", "〃", "ditto", "ibid", "ibid.", *SPREADSHEET_ERRORS)
 
@@ -242,7 +242,7 @@ def _read_labels(column: pd.Series, fill_down: bool, checks: RowChecks) -> pd.Se
 
 
 def _check_groups(labels: pd.Series, raw_labels: pd.Series, notices: list[str]) -> pd.Index:
-    """The studies as an index, after checking their size and noting names that look mistyped or like a total."""
+    """The studies as an index, after checking their size and noting names that may be typos, gaps or totals."""
     sizes = labels.value_counts()
     check_limit(sizes.iloc[0], MAX_GROUP_SIZE, f"rows in study {sizes.index[0]!r}", "Is this the study column?")
     if pd.api.types.is_numeric_dtype(labels):
@@ -252,6 +252,12 @@ def _check_groups(labels: pd.Series, raw_labels: pd.Series, notices: list[str]) 
             f"Some study names differ only in case or spacing: {alike}. Spaces around a name are "
             "ignored; any other difference makes a separate study. Correct the names if they are one study."
         )
+    notices += [
+        f"The study name in {name_rows(labels.index[labels == name])} is {name!r}, which is fitted as one study. If it "
+        "stands for a missing name, fill in the names or filter it out."
+        for name in sizes.index.tolist()
+        if is_missing(name)
+    ]
     if summaries := [name for name in sizes.index.tolist() if SUMMARY.fullmatch(name)]:
         notices.append(f"{quoted(summaries)} is fitted as a study. If it is a summary row, delete it or filter it out.")
     return pd.Index(labels)
