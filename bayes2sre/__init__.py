@@ -35,6 +35,8 @@ _HOMES = {
     "saving": "load save",
     "bias.average.fits": "fit_bias_average",
     "bias.average.result": "BiasAverage",
+    "bias.correction.rule": "correct_bias",
+    "bias.correction.result": "BiasCorrection",
     "moderators.fits": "fit_moderator_average",
     "moderators.result": "ModeratorAverage",
     "bayes.fit.fitting": "build_model fit_bayes sample_prior",
@@ -77,6 +79,8 @@ if TYPE_CHECKING:
     from bayes2sre.bias.baselines import fit_baseline
     from bayes2sre.bias.caliper import caliper_test
     from bayes2sre.bias.classic_tests import begg_test, fail_safe_n
+    from bayes2sre.bias.correction.result import BiasCorrection
+    from bayes2sre.bias.correction.rule import correct_bias
     from bayes2sre.bias.funnel import fit_funnel, fit_pet_peese
     from bayes2sre.bias.heckman import fit_heckman
     from bayes2sre.bias.instruments import InstrumentedFit
@@ -109,6 +113,7 @@ __all__ = [
     "BayesFit",
     "BiasAnalysis",
     "BiasAverage",
+    "BiasCorrection",
     "Comparison",
     "ConvergenceError",
     "ConvergenceWarning",
@@ -140,6 +145,7 @@ __all__ = [
     "caliper_test",
     "check_model",
     "compare",
+    "correct_bias",
     "datasets",
     "effect_sizes",
     "export",

@@ -6,6 +6,7 @@ from bayes2sre.bayes.fit.restoring import SavedFit, read
 from bayes2sre.bayes.fit.result import BayesFit
 from bayes2sre.bias.average.inference import AverageInference
 from bayes2sre.bias.average.result import BiasAverage
+from bayes2sre.bias.correction.result import restored_correction
 from bayes2sre.errors import DataError
 from bayes2sre.files import PathLike
 from bayes2sre.moderators.inference import ModeratorInference
@@ -29,6 +30,8 @@ def load(path: PathLike) -> BayesFit:
 
 
 def _rebuild(saved: SavedFit) -> BayesFit:
+    if "correction" in saved.description:
+        return restored_correction(saved)
     if "members" in saved.description:
         return BiasAverage(*AverageInference.restored(saved), saved.notices())
     if "subsets" in saved.description:

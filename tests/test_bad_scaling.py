@@ -213,8 +213,11 @@ def test_duplicated_rows_with_rho_estimated_are_fitted_or_named(assink):
     twice = pd.concat([assink.frame] * 2, ignore_index=True)
     assert b2.fit_bayes(b2.read(twice), engine="exact").summary().loc["sigma_eta", "se"] > 0
     pairs = twice[twice.esid == 1].reset_index(drop=True)
-    with pytest.raises(b2.ConvergenceError, match=r"rows 17, 18, .* duplicate an earlier row.*rho=0.5"):
-        b2.fit_bayes(b2.read(pairs), engine="exact", rho="estimate")
+    with pytest.warns(b2.InferenceWarning, match=r"no proper posterior, since in studies '1', '2'.*rho=0.5"):
+        fit = b2.fit_bayes(b2.read(pairs), engine="exact", rho="estimate")
+    assert 0.99 < fit.summary().loc["rho", "estimate"] < 0.999
+    once = b2.fit_bayes(b2.read(pairs[:17]), engine="exact").pooled()
+    assert fit.pooled()["estimate"] == pytest.approx(once["estimate"], abs=0.05 * once["se"])
 
 
 @pytest.mark.parametrize("name", LITERATURES)

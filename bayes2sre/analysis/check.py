@@ -61,7 +61,7 @@ class ModelCheck(AnalysisResult):
     comparison: Comparison
     preferred: str
     """The name of `best` in `comparison`."""
-    _notices: list[Warning]
+    warnings: list[Any]
 
     @property
     def table(self) -> pd.DataFrame:
@@ -101,7 +101,7 @@ class ModelCheck(AnalysisResult):
             return f"No other model is tried, since {COMPOSITE}."
         if self.preferred == self._given:
             return "No other model does clearly better in leave-one-study-out cross-validation, so it is kept."
-        preferred = f"The {self.preferred!r} model ({_options(self.best)}) is preferred"
+        preferred = f"The {self.preferred!r} model ({model_arguments(self.best)}) is preferred"
         gain, error = _gain(self.comparison, self.preferred, self._given)
         if gain > _CLEAR_GAIN:
             return (
@@ -191,8 +191,8 @@ def check_model(fit: BayesFit, *, engine: str = "auto", level: float = 0.95) -> 
     view = BayesView(fit)
     if not view.inference.has_one_prior:
         raise DataError(
-            "check_model cannot check a model average. Fit the model that its members share with fit_bayes, "
-            "and check that."
+            "check_model cannot check a model average or a correction for bias. Fit the underlying model with "
+            "fit_bayes, and check that."
         )
     check_fraction("level", level)
     description, composite = view.description, view.inference.composite
@@ -235,7 +235,7 @@ def _refitted(fit: BayesFit, kinds: dict[str, Any], engine: str) -> BayesFit:
     return fit_problem(view.design, replace(problem.with_parts(**parts), effort=1.0), view.inference.settings, engine)
 
 
-def _options(fit: BayesFit) -> str:
+def model_arguments(fit: BayesFit) -> str:
     """The arguments or flags that ask for this fit's model."""
     description = BayesView(fit).description
     tails = option("tails", "t" if description.has_heavy_tails else "normal")

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes2sre.analysis.loo import COMPOSITE, loo_by_study
+from bayes2sre.analysis.loo import loo_by_study, loo_obstacle
 from bayes2sre.analysis.result import distinct
 from bayes2sre.bayes.engines.summaries import summarise_mixture
 from bayes2sre.bayes.fit.result import CENTRE, BayesFit
@@ -151,12 +151,8 @@ def build_comparison(fits: Mapping[str, Fit], *, loo: bool, refit: bool, bayes_f
     """Do the work of `compare`. Without `bayes_factors` there are none, and no notes on why they are missing."""
     comparison = Comparison({str(name): fit for name, fit in fits.items()})
     bayesian = {name: fit for name, fit in comparison.fits.items() if isinstance(fit, BayesFit)}
-    refusals = [
-        f"{name!r} is left out of LOO: {COMPOSITE}."
-        for name, fit in bayesian.items()
-        if BayesView(fit).inference.composite
-    ]
-    ranked = {name: fit for name, fit in bayesian.items() if not BayesView(fit).inference.composite}
+    refusals = [f"{name!r} is left out of LOO: {why}." for name, fit in bayesian.items() if (why := loo_obstacle(fit))]
+    ranked = {name: fit for name, fit in bayesian.items() if not loo_obstacle(fit)}
     orders = _common_order(ranked)
     if orders is None:
         refusals.append(

@@ -21,6 +21,12 @@ COMPOSITE = "its composite likelihood (the 'censor' mechanism) is not a density 
 _MAX_REFITS = 50
 
 
+def loo_obstacle(fit: BayesFit) -> str | None:
+    """The clause that says why a fit cannot be cross-validated, or None if it can."""
+    inference = BayesView(fit).inference
+    return COMPOSITE if inference.composite else inference.no_likelihood
+
+
 def refits_without(fit: BayesFit, groups: Iterable[int]) -> Iterator[tuple[int, Inference]]:
     """Yield each study with the model refitted without it.
 
@@ -56,8 +62,8 @@ def loo_by_study(fit: BayesFit, refit: bool) -> Any:
         raise DataError(f"LOO needs a Bayesian fit, not {type(fit).__name__}.")
     view = BayesView(fit)
     inference = view.inference
-    if inference.composite:
-        raise DataError(f"LOO has no meaning for this fit: {COMPOSITE}.")
+    if obstacle := loo_obstacle(fit):
+        raise DataError(f"LOO has no meaning for this fit: {obstacle}.")
     check_enough_draws(fit, "LOO")
     pointwise = view.labeller.dataset({"y": (inference.log_likelihood, "group")})
     tree = as_tree({"posterior": pointwise.isel(group=0, drop=True), "log_likelihood": pointwise})

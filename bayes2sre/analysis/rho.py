@@ -59,7 +59,7 @@ class RhoSensitivity(AnalysisResult):
     """The posterior summary of rho when it is estimated; None where rho plays no part."""
     data: MetaData
     selection: StepSelection | None
-    _notices: list[Warning]
+    warnings: list[Any]
     _sds: set[str]
     """The parameters in `table` that are standard deviations of true effects."""
     _has_heavy_tails: bool = False
@@ -245,7 +245,7 @@ def sweep_rho(
         rho_posterior=learned,
         data=design.data,
         selection=model.selection,
-        _notices=distinct([*map(DataWarning, design.data.notices), *notices]),
+        warnings=distinct([*map(DataWarning, design.data.notices), *notices]),
         _sds={*sds, *description.sds, *description.levels.priors},
         _has_heavy_tails=description.has_heavy_tails,
         _pooled_name=pooled_name_of(fits[grid[0]]),

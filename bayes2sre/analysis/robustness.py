@@ -41,7 +41,7 @@ class PriorSensitivity(AnalysisResult):
     """The pooled mean and the sds under narrower and wider priors; `shift` is in standard errors."""
     power_scaling: pd.DataFrame | None
     """ArviZ's sensitivity of each parameter to the prior and to the likelihood. None for `censor` or an average."""
-    _notices: list[Warning]
+    warnings: list[Any]
     _pooled_name: str = POOLED
 
     @property
@@ -126,7 +126,7 @@ class Influence(AnalysisResult):
     """The pooled mean without each study; `shift` is in standard errors of the full fit."""
     pooled: pd.Series
     """The pooled mean with every study."""
-    _notices: list[Warning]
+    warnings: list[Any]
     _data: MetaData | None = None
     _pooled_name: str = POOLED
 

@@ -24,6 +24,10 @@ class FrequentistView(FitView):
         """What reruns the estimator on other sets of studies, or None if it cannot be rerun as a whole."""
         return self._fit._resampler
 
+    def pooled_with_df(self) -> np.ndarray:
+        """The pooled mean, its standard error and the degrees of freedom of its t interval."""
+        return np.ravel(self._fit._contrasts(self.design.average[None]))
+
     def pooled_test(self) -> list[float]:
         """The t-statistic and two-sided p-value of the pooled mean against zero."""
         return self._fit._pooled_test()

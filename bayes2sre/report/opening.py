@@ -23,7 +23,7 @@ from bayes2sre.report.analyses import Analyses
 from bayes2sre.report.blocks import Block, Part
 from bayes2sre.report.opening_plot import WIDTH, Line, answer_plot, height_of
 from bayes2sre.text.advice import option
-from bayes2sre.text.phrases import counted
+from bayes2sre.text.phrases import counted, joined
 from bayes2sre.text.rounding import percent, prediction_range, probability_words, rounder_of, with_interval
 
 _LONG_TAILED = 5
@@ -227,13 +227,13 @@ class Opening:
         sensitivities = list(self._sensitivities())
         words = [each.finding for each in sensitivities if each.matters]
         if harmless := [each.subject for each in sensitivities if not each.matters]:
-            words.append(f"The conclusion does not depend on {_joined(harmless, ', on ', ' or on ')}.")
+            words.append(f"The conclusion does not depend on {joined(harmless, ', on ', ' or on ')}.")
         return blocks.text(" ".join(words))
 
     def choice(self) -> Block:
         """Which model the report uses, and why."""
         run, check = self.run, self.run.check.or_none()
-        misfit = _joined(misfit_names(run.initial_fit), ", ", " and ")
+        misfit = joined(misfit_names(run.initial_fit))
         clearly_better = "does clearly better in leave-one-study-out cross-validation"
         if run.choices.model_was_given or check is None:
             if run.choices.model_was_given:
@@ -257,11 +257,6 @@ class Opening:
         if run.omits_moderators:
             words += " There are many moderators, so they are left out here and have a section of their own."
         return Block("aside", words)
-
-
-def _joined(words: list[str], between: str, before_last: str) -> str:
-    """Words as a list in a sentence, such as "a, b and c"."""
-    return before_last.join(filter(None, [between.join(words[:-1]), *words[-1:]]))
 
 
 def _described(fit: BayesFit) -> str:

@@ -14,6 +14,11 @@ def listing(items: Iterable[Any], limit: int = 12) -> str:
     return shown if len(values) <= limit else f"{shown} and {len(values) - limit:,} more"
 
 
+def joined(words: list[str], between: str = ", ", before_last: str = " and ") -> str:
+    """Words as a list in a sentence, such as "a, b and c"."""
+    return before_last.join(filter(None, [between.join(words[:-1]), *words[-1:]]))
+
+
 def quoted(items: Iterable[Any], limit: int = 12) -> str:
     """Like `listing`, with each item in quotes."""
     return listing((repr(str(item)[:80]) for item in items), limit)

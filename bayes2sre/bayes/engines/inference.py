@@ -28,6 +28,8 @@ from bayes2sre.bayes.engines.summaries import Mixture, Summary, summarise_draws,
 from bayes2sre.bayes.model import pointwise
 from bayes2sre.bayes.model.description import Description
 from bayes2sre.bayes.model.parts.part import Draws
+from bayes2sre.bayes.model.parts.tails import TAIL_WEIGHT
+from bayes2sre.bayes.model.parts.variances import LOG_SD_SCORE
 from bayes2sre.bayes.model.problem import Problem
 from bayes2sre.core.steps import known_weights
 from bayes2sre.results.printable import POOLED
@@ -57,6 +59,8 @@ class Inference:
 
     has_one_prior: ClassVar = True
     """Whether it is a single model, rather than an average over models with different priors."""
+    no_likelihood: ClassVar[str | None] = None
+    """For draws that are not the posterior of any likelihood, the clause that says so."""
 
     def __post_init__(self) -> None:
         self.problem = replace(self.problem, effort=self.posterior.facts.get("effort", 1.0))
@@ -203,6 +207,14 @@ class Inference:
         """The posterior means of the study-level latent variables."""
         draws = self.some_draws(_DRAWS_FOR_A_MEAN)
         return {variable.name: draws[variable.name].mean(axis=0) for variable in self.problem.study_latents}
+
+    @property
+    def typical_values(self) -> Draws:
+        """The posterior means, including that of each study's sd but not that of its tail weight."""
+        means = self.posterior.means()
+        if self.description.has_free_within:
+            means[LOG_SD_SCORE] = self.study_latent_means[LOG_SD_SCORE]
+        return {name: value for name, value in means.items() if name != TAIL_WEIGHT}
 
     def _completed(self, draws: Draws) -> Draws:
         """Add draws of the study-level latent variables, if the engine integrated them out."""

@@ -18,6 +18,11 @@ def summarise_draws(values: np.ndarray, level: float) -> Summary:
     return float(values.mean()), float(values.std(ddof=1)) if np.ptp(values) else 0.0, float(lower), float(upper)
 
 
+def summarise_about_median(values: np.ndarray, level: float) -> Summary:
+    """Like `summarise_draws`, but with the median in place of the mean."""
+    return float(np.median(values)), *summarise_draws(values, level)[1:]
+
+
 def summarise_weighted(values: np.ndarray, weights: np.ndarray, level: float) -> Summary:
     lower, upper = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], weights=weights, method="inverted_cdf")
     mean = float(weights @ values)

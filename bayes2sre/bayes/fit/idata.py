@@ -69,8 +69,9 @@ class Labeller:
         groups = {
             "posterior": self.parameters(draws),
             "sample_stats": self.dataset({name: (x, None) for name, x in statistics.items()}),
-            "log_likelihood": self.dataset({"y": (inference.log_likelihood, "group")}),
         }
+        if not inference.no_likelihood:
+            groups["log_likelihood"] = self.dataset({"y": (inference.log_likelihood, "group")})
         if inference.has_one_prior:
             groups["log_prior"] = self.dataset({v.name: (v.prior.log_density(values[v.name]), v.dim) for v in chosen})
         return groups | self.data()

@@ -69,6 +69,11 @@ class Misfit:
     outlier_rows: pd.Index
 
     @property
+    def tests_shape(self) -> bool:
+        """Whether there were enough studies to test for skew and heavy tails."""
+        return SKEW in self.table.index
+
+    @property
     def findings(self) -> str:
         """The misfits that are both significant and large, in words; or an empty string."""
         gross = self.table[self.table["gross"]]
@@ -120,7 +125,7 @@ class Misfit:
 
 def find_misfit(inference: Inference, design: Design) -> Misfit:
     """Test a fitted model for unequal variances, heavy tails, skew and outliers."""
-    problem, at_means = inference.problem, _posterior_means(inference)
+    problem, at_means = inference.problem, inference.typical_values
     sample, description = problem.sample, problem.description
     scores = _scores(problem, at_means, sample.y)
     has_common_within = description.has_two_levels and not description.has_free_within
@@ -156,14 +161,6 @@ def find_misfit(inference: Inference, design: Design) -> Misfit:
     return Misfit(
         table.rename_axis("misfit"), scores, (expected[0], expected[1]), design.data.rows[design.order][outliers]
     )
-
-
-def _posterior_means(inference: Inference) -> Draws:
-    """The posterior means, including that of each study's sd but not that of its tail weight."""
-    at_means = inference.posterior.means()
-    if inference.description.has_free_within:
-        at_means[LOG_SD_SCORE] = inference.study_latent_means[LOG_SD_SCORE]
-    return {name: value for name, value in at_means.items() if name != TAIL_WEIGHT}
 
 
 def _scores(problem: Problem, at_means: Draws, y: np.ndarray) -> Scores:

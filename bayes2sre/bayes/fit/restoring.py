@@ -51,7 +51,7 @@ class SavedFit:
 
     def design(self, added_columns: int = 0) -> Design:
         """The design of the user's formula. The fit appended `added_columns` of its own, which are left out."""
-        description, arrays = self.description, self._arrays("saved_")
+        description, arrays = self.description, self.arrays("saved_")
         data = restored_data(description["data"], description["table"], arrays)
         restore = partial(restore_design, exact_errors_only=not description.get("inexact_errors"))
         count = len(description["terms"]) - added_columns
@@ -61,23 +61,23 @@ class SavedFit:
             design = replace(design, data=scale.data, scale=scale)
         return with_levels(design, list(description.get("levels", ())))
 
+    def problem(self, design: Design) -> Problem:
+        """The model on its data, for a design that has all of its columns."""
+        sample, arrays = sample_of(design), self.arrays("saved_")
+        sample = replace(sample, x=sample.x - arrays["centre"][:, None], rho=arrays["rho"])
+        return Problem(sample, Description.restored(self.description | arrays))
+
     def inference(self, design: Design, engine: Engine | None = None) -> Inference:
         """The posterior, on a design that has all of its columns. `engine` is for one that is not among `ENGINES`."""
-        description, arrays, engine = (
-            self.description,
-            self._arrays("saved_"),
-            engine or ENGINES[self.description["engine"]],
-        )
-        sample = sample_of(design)
-        sample = replace(sample, x=sample.x - arrays["centre"][:, None], rho=arrays["rho"])
-        problem = Problem(sample, Description.restored(description | arrays))
-        draws = problem.gather(self._group("posterior"))
+        description, problem = self.description, self.problem(design)
+        engine = engine or ENGINES[description["engine"]]
+        draws = problem.gather(self.group("posterior"))
         posterior: Posterior
         if engine.is_exact:
-            nodes, curves = self._arrays("saved_node_"), self._arrays("saved_curve_")
+            nodes, curves = self.arrays("saved_node_"), self.arrays("saved_curve_")
             posterior = GridPosterior(engine, nodes, curves, description["facts"], partial(dict, draws))
         else:
-            posterior = SampledPosterior(engine, draws, self._group("sample_stats"), description["facts"])
+            posterior = SampledPosterior(engine, draws, self.group("sample_stats"), description["facts"])
         inference = Inference(problem, Settings(**description["settings"]), posterior)
         inference.log_likelihood = self.log_likelihood
         return inference
@@ -97,11 +97,13 @@ class SavedFit:
         ]
         return notices + [MisfitWarning(text) for text in self.description.get("misfits", ())]
 
-    def _group(self, name: str) -> dict[str, np.ndarray]:
+    def group(self, name: str) -> dict[str, np.ndarray]:
+        """The arrays of one of the file's groups."""
         return {str(key): array.to_numpy() for key, array in self.groups[name].items()}
 
-    def _arrays(self, prefix: str) -> dict[str, np.ndarray]:
-        arrays = self._group("constant_data").items()
+    def arrays(self, prefix: str) -> dict[str, np.ndarray]:
+        """The constant arrays whose names have this prefix, which is taken off."""
+        arrays = self.group("constant_data").items()
         return {name.removeprefix(prefix): values for name, values in arrays if name.startswith(prefix)}
 
 

@@ -67,6 +67,10 @@ class BayesFit(Fit):
         emit(self._notices)
         return self
 
+    def _with_inference(self, inference: Inference) -> BayesFit:
+        """The same kind of fit, with another posterior on the same design."""
+        return type(self)(self._design, inference)
+
     def __getstate__(self) -> dict[str, Any]:
         """Leave other libraries' objects out of a pickle. They are made again on demand."""
         return {name: value for name, value in vars(self).items() if name not in ("idata", "model", "_groups")}

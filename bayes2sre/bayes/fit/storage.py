@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import json
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from typing import Any
+
+import numpy as np
 
 from bayes2sre._version import __version__
 from bayes2sre.bayes.engines.inference import Inference
@@ -23,12 +25,25 @@ FORMAT_VERSION = 3
 _ROLES_IN_FORMAT_1 = {"estimate", "se", "variance", "t", "lower", "upper", "group"}
 
 
-def write(path: PathLike, design: Design, inference: Inference, notices: list[Warning]) -> None:
+@dataclass(frozen=True)
+class Extras:
+    """What a result saves beyond its posterior: entries of the JSON description, and arrays."""
+
+    entries: dict[str, Any]
+    arrays: dict[str, np.ndarray]
+
+
+def write(
+    path: PathLike, design: Design, inference: Inference, notices: list[Warning], extras: Extras | None = None
+) -> None:
     """Save a fit with its data. An existing file is replaced only once the new one is whole."""
     posterior = inference.posterior
     with atomic_path(path) as unfinished:
         arrays, table = saved_table(design.data)
         arrays |= {"x": design.matrix, "rho": inference.problem.sample.rho, "centre": inference.description.mean.centre}
+        described = _describe(design, inference, notices)
+        if extras:
+            arrays, described = arrays | extras.arrays, described | extras.entries
         if design.scale is not None:
             arrays["scale_columns"] = design.scale.matrix
         if isinstance(posterior, GridPosterior):
@@ -40,8 +55,8 @@ def write(path: PathLike, design: Design, inference: Inference, notices: list[Wa
         }
         groups = Labeller(inference.problem, design).posterior(inference)
         tree = as_tree(groups | {"constant_data": groups["constant_data"].assign(stored)})
-        description = json.dumps(jsonable(_describe(design, inference, notices)) | {"table": table}, allow_nan=False)
-        version = _oldest_format(design, inference)
+        description = json.dumps(jsonable(described) | {"table": table}, allow_nan=False)
+        version = 3 if extras else _oldest_format(design, inference)
         tree.attrs.update(bayes2sre_format=version, bayes2sre_version=__version__, bayes2sre_model=description)
         tree.to_netcdf(unfinished, engine="h5netcdf")
 

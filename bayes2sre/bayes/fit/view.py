@@ -65,4 +65,4 @@ class BayesView(FitView):
 
     def refitted(self, description: Description) -> BayesFit:
         """The same kind of fit under other priors. Its convergence is checked, and its misfit is not tested again."""
-        return type(self._fit)(self.design, self.inference.refit(description))._checked(misfit=False)
+        return self._fit._with_inference(self.inference.refit(description))._checked(misfit=False)

@@ -28,16 +28,15 @@ def redundant_rows(sample: Sample) -> np.ndarray:
     return on_line * np.maximum(groups.sizes - 1 - varies, 0)
 
 
-def with_proper_rho(problem: Problem, design: Design, also_equal: bool = False) -> tuple[Problem, list[Warning]]:
+def with_proper_rho(problem: Problem, design: Design) -> tuple[Problem, list[Warning]]:
     """Cap the prior on rho below 1 if its posterior would be improper, and return the problem with any warning.
 
     As rho goes to 1 and the sd of a study with redundant rows goes to 0, that study's density grows without limit. With
-    one sd for all, this needs every study to have such rows. A single fit then reports the failure itself, so that case
-    is capped only with `also_equal`.
+    one sd for all, this needs every study to have such rows.
     """
     prior = problem.description.correlation.priors.get("rho")
     free = problem.description.has_free_within
-    if prior is None or prior.support[1] < 1 or not (free or also_equal):
+    if prior is None or prior.support[1] < 1:
         return problem, []
     redundant = redundant_rows(problem.sample)
     # In powers of 1 / sqrt(1 - rho): each redundant row gains one, rho's prior costs two, and the sds' priors the rest.

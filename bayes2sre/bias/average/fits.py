@@ -87,6 +87,11 @@ def split_priors(model: ModelOptions, design: Design, names: Sequence[str]) -> t
     return replace(model, priors=kept), taken
 
 
+def has_error_terms(design: Design) -> bool:
+    """Whether the formula has a term in the standard error."""
+    return design.terms is not None and None in design.terms.columns.values()
+
+
 @explains_failures
 def fit_average(
     design: Design, model: ModelOptions, bias: BiasOptions, settings: Settings, known: Inference | None = None
@@ -98,7 +103,7 @@ def fit_average(
     model, given = split_priors(model, design, bias_prior_names())
     if design.levels:
         raise DataError(f"The average cannot include additional random effects. Leave out {option_name('random')}.")
-    if design.terms is not None and None in design.terms.columns.values():
+    if has_error_terms(design):
         raise DataError("The average has its own terms in the standard error. Leave those out of the formula.")
     if clash := set(design.names) & set(funnel_terms()):
         raise DataError(f"The moderator {min(clash)!r} has the name of a term of the average. Write I({min(clash)}).")
@@ -109,7 +114,7 @@ def fit_average(
             f"{option_name('null')} refers to the mean at the average values of the moderators, so it needs a formula "
             "with an intercept. If there are moderators, the intercept must also keep its default prior."
         )
-    base, about_rho = with_proper_rho(base, design, also_equal=True)
+    base, about_rho = with_proper_rho(base, design)
     if not errors_vary(base.sample):
         notices.append(
             InferenceWarning("The standard errors hardly vary, so PET and PEESE are left out of the average.")

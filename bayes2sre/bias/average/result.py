@@ -23,6 +23,7 @@ from bayes2sre.errors import DataError, InferenceWarning, MisfitWarning, Warning
 from bayes2sre.frequentist.degeneracy import sign_flip_notices
 from bayes2sre.results.plain_values import jsonable
 from bayes2sre.results.printable import at_level
+from bayes2sre.text.advice import call, either
 from bayes2sre.text.rounding import number, probability_words, rounder, rounder_of, with_interval
 
 _NOTABLE = 0.05
@@ -68,9 +69,27 @@ class BiasAverage(BayesFit):
     @property
     def conclusion(self) -> str:
         """The corrected mean, the evidence for bias and any reason for caution, in a few sentences."""
+        return self._average_conclusion()
+
+    def _misfit_caution(self) -> list[str]:
+        """The sentences that open the conclusion if the model without bias does not fit."""
+        if not any(isinstance(notice, MisfitWarning) for notice in self._notices):
+            return []
+        flips = any(kind_of(notice) == WarningKind.SIGN_FLIP for notice in self._notices)
+        evidence = ", and the sign is opposite to that of the uncorrected mean" if flips else ""
+        instead = either(
+            "correct_bias with its default method", f"the answer that {call('publication_bias')} leads with"
+        )
+        return [
+            f"Do not rely on this figure: the underlying model does not fit these data{evidence}, so skew or outliers "
+            f"may have been mistaken for bias. Use {instead} instead."
+        ]
+
+    def _average_conclusion(self) -> str:
         pooled, uncorrected = self.pooled(self._level), self.families.loc[NO_BIAS, "estimate"]
         bias_prior = sum(member.prior for member in self._members if member.model.family != NO_BIAS)
         sentences = [
+            *self._misfit_caution(),
             f"Averaged over models of publication bias, the {self._pooled_name}{self._base.average_words} is "
             f"{with_interval(pooled, self._level)}, against {rounder_of(pooled)(uncorrected)} without correction.",
             f"The probability of some bias is {probability_words(self.bias_probability)}, with a prior probability of "
@@ -81,15 +100,6 @@ class BiasAverage(BayesFit):
             sentences.append(
                 f"The probability that the mean is exactly 0 is {probability_words(self.null_probability)}."
             )
-        flips = any(kind_of(notice) == WarningKind.SIGN_FLIP for notice in self._notices)
-        misfits = any(isinstance(notice, MisfitWarning) for notice in self._notices)
-        if flips and misfits:
-            sentences.append(
-                "Do not rely on this figure: its sign is opposite to that of the uncorrected mean, and the underlying "
-                "model does not fit, so skew or outliers may have been mistaken for bias."
-            )
-        elif misfits:
-            sentences.append("The underlying model does not fit these data, so some of the correction may be spurious.")
         return " ".join(sentences)
 
     @property

@@ -1,0 +1,5 @@
+"""One estimate corrected for publication bias, by the method that suits the data.
+
+`rule.py` tests the default model, and chooses the average over bias models or reweighting. `assumptions.py` sets the
+answer among those that weaker and stronger assumptions give, and `result.py` is what the user gets.
+"""

@@ -1,0 +1,218 @@
+"""The result of `correct_bias`, which is a Bayesian fit of either of two kinds."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Iterable
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from bayes2sre.bayes.engines.inference import Inference
+from bayes2sre.bayes.fit import storage
+from bayes2sre.bayes.fit.restoring import SavedFit
+from bayes2sre.bayes.fit.result import BayesFit
+from bayes2sre.bias.average.inference import AverageInference
+from bayes2sre.bias.average.result import BiasAverage
+from bayes2sre.bias.correction.assumptions import AS_REPORTED, JUMPS, Assumptions
+from bayes2sre.bias.reweighting.inference import ReweightedInference
+from bayes2sre.bias.reweighting.jumps import BIAS_PRIOR
+from bayes2sre.core import steps
+from bayes2sre.data.formulas.design import INTERCEPT, Design
+from bayes2sre.data.metadata import transform_of, with_original_scale
+from bayes2sre.files import PathLike
+from bayes2sre.frequentist.degeneracy import zero_means_no_effect
+from bayes2sre.results.plain_values import jsonable
+from bayes2sre.results.printable import at_level
+from bayes2sre.results.questions import SUMMARY_COLUMNS
+from bayes2sre.text.rounding import number, probability_words, rounder_of, with_interval
+
+BY_AVERAGE, BY_REWEIGHTING = "average", "reweighting"
+
+
+class BiasCorrection(BayesFit):
+    """A fit whose means and predictions are corrected for publication bias. Made by `correct_bias`.
+
+    Attributes
+    ----------
+    method : str
+        `"average"` or `"reweighting"`. The first kind is also a `BiasAverage`.
+    """
+
+    _title: str
+
+    def __init__(
+        self, design: Design, inference: Inference, notices: Iterable[Warning], table: Assumptions, reason: str
+    ) -> None:
+        super().__init__(design, inference, notices)
+        self._table_of_assumptions, self._reason = table, reason
+
+    @property
+    @abstractmethod
+    def bias_probability(self) -> float:
+        """The posterior probability that there is some publication bias."""
+
+    @property
+    @abstractmethod
+    def conclusion(self) -> str:
+        """The corrected estimate, the evidence for bias, and which method was used and why, in a few sentences."""
+
+    @property
+    def assumptions(self) -> pd.DataFrame:
+        """The pooled `estimate`, `se`, `lower` and `upper`, from the fewest assumptions about bias to the most."""
+        average = tuple(self.pooled(self._level)[SUMMARY_COLUMNS]) if self.method == BY_AVERAGE else None
+        rows = self._table_of_assumptions.rows(self._level, average)
+        table = pd.DataFrame.from_dict(rows, "index", columns=SUMMARY_COLUMNS).rename_axis("assumption")
+        return with_original_scale(table, self.data)
+
+    @property
+    def ratio_at_zero(self) -> float:
+        """How strongly journals would also have to favour whole studies for the reweighted interval to reach zero.
+
+        It is the ratio of the probabilities of publishing a study whose headline estimate is significant and one whose
+        is not. It is 1 if the interval includes zero already, and infinite if a ratio of 50 is not enough.
+        """
+        return self._table_of_assumptions.ratio_at_zero(self._level)
+
+    def save(self, path: PathLike) -> None:
+        """Write the correction, its table of assumptions and its data as NetCDF, for ArviZ and `bayes2sre.load`."""
+        extras = storage.Extras({"correction": {"reason": self._reason}}, self._table_of_assumptions.saved())
+        storage.write(path, self._design, self._inference, self._notices, extras)
+
+    def to_dict(self, level: float | None = None) -> dict[str, Any]:
+        shown = self if level is None else at_level(self, level)
+        names = ("bias_probability", "assumptions", "ratio_at_zero", "conclusion")
+        return super().to_dict(level) | jsonable({name: getattr(shown, name) for name in names})
+
+    def _ratio_sentences(self) -> list[str]:
+        """Say how much selection of whole studies would take the reweighted interval to zero."""
+        if not zero_means_no_effect(self.data):
+            return []
+        transform, ratio = transform_of(self.data), self.ratio_at_zero
+        zero = f"a {transform.noun} of {transform.zero}" if transform else "zero"
+        subject = "The interval" if self.method == BY_REWEIGHTING else "The interval that is corrected for the jumps"
+        if ratio == 1:
+            return [f"{subject} includes {zero}."]
+        if np.isinf(ratio):
+            largest = self._table_of_assumptions.ratios[-1]
+            return [f"{subject} would not reach {zero} even if journals also favoured whole studies {largest:g} to 1."]
+        return [f"{subject} would reach {zero} if journals also favoured whole studies {number(ratio, 2)} to 1."]
+
+    def _heading(self) -> dict[str, list[str]]:
+        return super()._heading() | {"method": [self._title]}
+
+    def _answer_blocks(self) -> list[list[str] | pd.DataFrame]:
+        """The conclusion and the table of assumptions, as they are printed."""
+        table = self.assumptions
+        table[""] = np.where(table.index == self._answer_row, "the answer", "")
+        return [[self.conclusion], table, self._ratio_sentences()]
+
+    @property
+    def _answer_row(self) -> str:
+        return JUMPS if self.method == BY_REWEIGHTING else self.assumptions.index[-2]
+
+
+class CorrectedByAverage(BiasCorrection, BiasAverage):
+    """The average over models of publication bias, with the table of assumptions and the reason for its choice."""
+
+    _title = "Corrected for publication bias, by the average over bias models"
+    bias_probability = BiasAverage.bias_probability
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.method = BY_AVERAGE
+
+    @property
+    def conclusion(self) -> str:
+        sentences = [self._average_conclusion()]
+        if self.bias_probability < BIAS_PRIOR:
+            sentences.append("That is no proof that there is none: mild selection leaves little trace.")
+        return " ".join([*sentences, self._reason])
+
+    def _with_inference(self, inference: Inference) -> BayesFit:
+        assert isinstance(inference, AverageInference)
+        return BiasAverage(self._design, inference)
+
+    def _blocks(self) -> list[list[str] | pd.DataFrame]:
+        heading, _, *rest = super()._blocks()
+        return [heading, *self._answer_blocks(), *rest]
+
+
+class CorrectedByReweighting(BiasCorrection):
+    """A fit that is corrected for the jumps in its z-statistics."""
+
+    _title = "Corrected for publication bias, by reweighting"
+    _inference: ReweightedInference
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.method = BY_REWEIGHTING
+
+    @property
+    def bias_probability(self) -> float:
+        return self._posterior.facts["bias_probability"]
+
+    @property
+    def conclusion(self) -> str:
+        pooled, as_reported = self.pooled(self._level), self.assumptions.loc[AS_REPORTED, "estimate"]
+        sentences = [
+            f"Corrected for the selection that the z-statistics show, the {self._pooled_name}"
+            f"{self._design.average_words} is {with_interval(pooled, self._level)}, against "
+            f"{rounder_of(pooled)(as_reported)} without correction.",
+            f"The probability of some bias is {probability_words(self.bias_probability)}, with a prior probability of "
+            f"{BIAS_PRIOR:.0%}.",
+        ]
+        if self.bias_probability < 0.9:
+            sentences.append(
+                "That is no proof that there is none: these data cannot rule out that an estimate which misses "
+                f"significance is only {self._posterior.facts['min_weight']:.0%} as likely to be reported."
+            )
+        if self._description.has_two_levels:
+            sentences.append("The z-statistics show little of any selection of whole studies, so some bias may remain.")
+        return " ".join([*sentences, self._reason])
+
+    def _needs_likelihood(self, *_: Any, **__: Any) -> NoReturn:
+        self._inference.refuse()
+
+    study_effects = row_effects = sample_posterior_predictive = sample_prior = _needs_likelihood
+    model = _misfit = property(_needs_likelihood)  # type: ignore[assignment]
+
+    @property
+    def _tail_weights(self) -> None:
+        return None
+
+    def to_dict(self, level: float | None = None) -> dict[str, Any]:
+        return super().to_dict(level) | {"direction": self._inference.direction}
+
+    def _meaning(self, name: str) -> str:
+        if name == INTERCEPT and not self._design.has_moderators:
+            return f"{self._pooled_name}, corrected"
+        stages = steps.as_selection([self._inference.steps, self._inference.headline_steps])
+        return steps.weight_meaning(stages, name) or super()._meaning(name)
+
+    def _heading(self) -> dict[str, list[str]]:
+        y, se = self.data.estimates, self.data.standard_errors
+        lines = steps.describe(self._inference.steps, y, se, grouped=True, with_mechanism=False)
+        return super()._heading() | {"selection": lines}
+
+    def _findings(self) -> list[str]:
+        lines = super()._findings()
+        return lines[1:] if self._design.has_moderators else lines  # The conclusion gives the pooled mean.
+
+    def _blocks(self) -> list[list[str] | pd.DataFrame]:
+        heading, *rest = super()._blocks()
+        return [heading, *self._answer_blocks(), *rest]
+
+
+def restored_correction(saved: SavedFit) -> BiasCorrection:
+    """Rebuild a saved correction of either kind."""
+    rest = saved.notices(), Assumptions.restored(saved.arrays("saved_")), saved.description["correction"]["reason"]
+    if "members" in saved.description:
+        return CorrectedByAverage(*AverageInference.restored(saved), *rest)
+    return CorrectedByReweighting(*ReweightedInference.restored(saved), *rest)
+
+
+def answer_row(correction: BiasCorrection) -> str:
+    """The label of the row of `assumptions` that is the answer."""
+    return correction._answer_row

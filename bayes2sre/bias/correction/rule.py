@@ -1,0 +1,235 @@
+"""Choosing between the average over bias models and reweighting, and running the one that is chosen."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from bayes2sre.analysis.check import check_model, misfit_names, model_arguments
+from bayes2sre.bayes.engines.settings import Settings
+from bayes2sre.bayes.fit.fitting import fit_model
+from bayes2sre.bayes.fit.result import BayesFit
+from bayes2sre.bayes.fit.view import BayesView
+from bayes2sre.bayes.model.options import BayesRho, ModelOptions
+from bayes2sre.bias.average.fits import BiasOptions, fit_average, has_error_terms, split_priors
+from bayes2sre.bias.average.result import BiasAverage
+from bayes2sre.bias.average.table import bias_prior_names
+from bayes2sre.bias.correction.assumptions import Assumptions
+from bayes2sre.bias.correction.result import (
+    BY_AVERAGE,
+    BY_REWEIGHTING,
+    BiasCorrection,
+    CorrectedByAverage,
+    CorrectedByReweighting,
+)
+from bayes2sre.bias.funnel import fit_pet_peese
+from bayes2sre.bias.reweighting.inference import JOURNAL_RATIOS, ReweightedInference, reweight
+from bayes2sre.core.steps import direction_caution
+from bayes2sre.data.formulas.design import Design
+from bayes2sre.data.hazards import explains_failures
+from bayes2sre.data.metadata import MetaData
+from bayes2sre.errors import (
+    Bayes2SREError,
+    DataError,
+    DataWarning,
+    InferenceWarning,
+    MisfitWarning,
+    caught_notices,
+    check_choice,
+    emit,
+    no_effect,
+)
+from bayes2sre.frequentist.degeneracy import sign_flip_notices
+from bayes2sre.frequentist.view import FrequentistView
+from bayes2sre.results.printable import notices_of, pooled_name_of
+from bayes2sre.text.phrases import joined
+
+METHODS = ("auto", BY_AVERAGE, BY_REWEIGHTING)
+_MIN_USABLE = 30
+"""With fewer z-statistics than this, the selection weights are little more than their prior."""
+
+
+@dataclass(frozen=True)
+class CorrectionOptions:
+    """The options of a correction, with its model."""
+
+    model: ModelOptions
+    model_was_given: bool
+    """Whether the user chose `within` or `tails`, which the check then does not replace."""
+    bias: BiasOptions
+    settings: Settings
+    method: str = "auto"
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, METHODS)
+
+
+def correct_bias(
+    data: MetaData,
+    formula: str = "~ 1",
+    *,
+    direction: str = "positive",
+    rho: BayesRho = 0.5,
+    method: str = "auto",
+    within: str | None = None,
+    tails: str | None = None,
+    scale: str | None = None,
+    priors: Mapping[str, Any] | None = None,
+    null: float = 0.0,
+    draws: int = 1000,
+    tune: int = 400,
+    chains: int = 4,
+    cores: int | None = None,
+    target_accept: float = 0.9,
+    random_seed: int | None = None,
+    progressbar: bool | None = None,
+) -> BiasCorrection:
+    """Correct the pooled estimate for publication bias, by the method that suits the data.
+
+    Where the default model passes its tests of fit, this is the average over bias models of `fit_bias_average`.
+    Elsewhere that average mistakes skew for bias. The selection weights are then measured from the jumps in the density
+    of the z-statistics, and the model that `check_model` prefers is refitted with their inverses.
+
+    Parameters
+    ----------
+    data : MetaData
+        The estimates, from `read`.
+    formula : str, default "~ 1"
+        The moderators. It may not contain the standard error.
+    direction : {"positive", "negative", "two-sided"}, default "positive"
+        Which significant results are favoured. It is never inferred from the data.
+    rho : float, mapping or "estimate", default 0.5
+        The correlation of the sampling errors within a study.
+    method : {"auto", "average", "reweighting"}, default "auto"
+        The correction. `"auto"` chooses as described above.
+    within, tails : str, optional
+        The model, as in `fit_bayes`. If either is given, the check does not choose one.
+    scale, priors : optional
+        As in `fit_bias_average`.
+    null : float, default 0
+        For the average, the prior probability that the pooled mean is exactly 0.
+    draws, tune, chains, cores, target_accept, random_seed, progressbar : optional
+        The sampler's settings, as in `fit_bayes`.
+
+    Returns
+    -------
+    BiasCorrection
+        A fit whose `pooled()` is the corrected estimate. Its `conclusion` says which `method` was used and why, and its
+        `assumptions` give the estimate under weaker and stronger assumptions.
+
+    Examples
+    --------
+    >>> import bayes2sre as b2
+    >>> b2.correct_bias(b2.datasets.load("hackshaw1998"), direction="positive", random_seed=1).method
+    'average'
+    """
+    settings = Settings(draws, tune, chains, cores, target_accept, random_seed, progressbar)
+    model = ModelOptions(
+        rho, "equal" if within is None else within, priors, None, "normal" if tails is None else tails, scale
+    )
+    options = CorrectionOptions(model, bool(within or tails), BiasOptions(direction, None, null), settings, method)
+    design = model.design(data, formula)
+    correction = run_correction(design, options)
+    if correction.method == BY_REWEIGHTING:
+        unused = [f"The prior for {name}" for name in split_priors(model, design, bias_prior_names())[1]]
+        if null:
+            unused.append("null")
+        correction._notices += [DataWarning(no_effect(name, "the correction is by reweighting")) for name in unused]
+    emit(correction._notices)
+    return correction
+
+
+@explains_failures
+def run_correction(design: Design, options: CorrectionOptions, average: BiasAverage | None = None) -> BiasCorrection:
+    """Choose a method and correct by it. The result holds its warnings, which are not issued.
+
+    `average` is the average over bias models under these options, if that has been fitted already.
+    """
+    if has_error_terms(design):
+        raise DataError(
+            "A term in the standard error is a correction for publication bias already. Leave it out of the formula: "
+            "the table of assumptions gives PET-PEESE."
+        )
+    model = split_priors(options.model, design, bias_prior_names())[0]
+    with caught_notices():
+        plain = fit_model(design, model, options.settings, "quick")
+        misfits = misfit_names(_default_fit(design, model, plain))
+        method = options.method
+        if method == "auto":
+            method = BY_REWEIGHTING if misfits else BY_AVERAGE
+        reason = _reason(options.method, method, misfits, plain)
+        if method == BY_REWEIGHTING:
+            if not options.model_was_given:
+                plain = check_model(plain, engine="quick").best
+            chooser = "that was asked for" if options.model_was_given else "that the check prefers"
+            reason += f" The model is the one {chooser} ({model_arguments(plain)})."
+        elif average is None:
+            average = fit_average(design, options.model, options.bias, options.settings, BayesView(plain).inference)
+        reweighted, table, notices = _assumptions(plain, options.bias.direction)
+    if method == BY_REWEIGHTING:
+        notices += _reweighting_notices(plain, reweighted)
+        return CorrectedByReweighting(design, reweighted, notices, table, reason)
+    assert average is not None
+    return CorrectedByAverage(average._design, average._inference, [*average._notices, *notices], table, reason)
+
+
+def _default_fit(design: Design, model: ModelOptions, given: BayesFit) -> BayesFit:
+    """The fit with normal tails and one within-study variance. `given` is the fit of `model`, which may be that."""
+    if (model.within, model.tails) == ("equal", "normal"):
+        return given
+    default = replace(model.without_priors({"kappa", "nu"}), within="equal", tails="normal")
+    return fit_model(design, default, BayesView(given).inference.settings, "quick")
+
+
+def _reason(asked: str, chosen: str, misfits: list[str], plain: BayesFit) -> str:
+    """Say why a method is used."""
+    name = "The average over bias models" if chosen == BY_AVERAGE else "Reweighting"
+    if asked != "auto":
+        found = f", although the default model shows {joined(misfits)}" if misfits and chosen == BY_AVERAGE else ""
+        return f"{name} is used because it was asked for{found}."
+    if misfits:
+        return (
+            f"{name} is used because the default model shows {joined(misfits)}, which the average over bias models "
+            "could mistake for bias."
+        )
+    if not BayesView(plain).misfit.tests_shape:
+        return f"{name} is used, since there are too few studies to test the default model's shape."
+    return f"{name} is used because the default model passes its tests of fit."
+
+
+def _assumptions(plain: BayesFit, direction: str) -> tuple[ReweightedInference, Assumptions, list[Warning]]:
+    """Reweight a fit, and compute its table of assumptions. The warnings say why a row is empty."""
+    view, notices = BayesView(plain), list[Warning]()
+    reweighted, by_ratio = reweight(view.inference, direction, view.design.average)
+    try:
+        pet_peese = FrequentistView(fit_pet_peese(plain.data, plain.formula)).pooled_with_df()
+    except Bayes2SREError as error:
+        pet_peese = np.full(3, np.nan)
+        notices.append(InferenceWarning(f"The table of assumptions has no estimate by PET-PEESE. {error}"))
+    as_reported = np.array(view.inference.mean_effect(view.design.average))
+    return reweighted, Assumptions(as_reported, np.array(JOURNAL_RATIOS), by_ratio, pet_peese), notices
+
+
+def _reweighting_notices(plain: BayesFit, reweighted: ReweightedInference) -> list[Warning]:
+    """The warnings of the fit that was reweighted, and those about the correction."""
+    data, row = plain.data, BayesView(plain).design.average
+    notices = [n for n in notices_of(plain) if not isinstance(n, MisfitWarning) and str(n) not in data.notices]
+    notices += map(InferenceWarning, direction_caution(reweighted.direction, data.estimates))
+    if (usable := int(reweighted.posterior.facts["n_usable"])) < _MIN_USABLE:
+        notices.append(
+            InferenceWarning(
+                f"Only {usable} of the z-statistics can show a jump, since the rest, if any, are repeated, rounded or "
+                "beyond 8 in size. So the correction and the probability of bias mostly reflect their prior."
+            )
+        )
+    if remaining := misfit_names(plain):
+        notices.append(
+            MisfitWarning(
+                f"The model that is reweighted still shows {joined(remaining)}. That is not taken for bias, but the "
+                f"{pooled_name_of(plain)} may be far from the median study's effect, with or without correction."
+            )
+        )
+    return notices + sign_flip_notices(data, plain.pooled()["estimate"], reweighted.contrast(row, 0.95)[0])

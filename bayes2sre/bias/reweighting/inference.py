@@ -1,0 +1,173 @@
+"""A posterior that is corrected by reweighting: the draws of a model without selection, each moved by a refit.
+
+A draw's shift is the difference between a refit with inverse selection weights and one without, both on the same
+Bayesian bootstrap sample of the studies. So a draw in which nothing was selected stays exactly where it was.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NoReturn
+
+import numpy as np
+
+from bayes2sre.bayes.engines.engine import Engine
+from bayes2sre.bayes.engines.importance.engine import resampled
+from bayes2sre.bayes.engines.inference import Inference
+from bayes2sre.bayes.engines.posterior import SampledPosterior
+from bayes2sre.bayes.engines.settings import Settings
+from bayes2sre.bayes.engines.summaries import Summary, summarise_about_median
+from bayes2sre.bayes.fit.restoring import SavedFit
+from bayes2sre.bayes.model.parts.part import Draws
+from bayes2sre.bias.reweighting.jumps import measure_jumps, steps_for
+from bayes2sre.bias.reweighting.refit import Refitted, WeightedRefit
+from bayes2sre.core.groups import batches
+from bayes2sre.core.steps import StepSelection, interval_of, weight_names
+from bayes2sre.data.formulas.design import Design
+from bayes2sre.errors import DataError
+
+JOURNAL_RATIOS = (1.0, 1.5, 2.0, 3.0, 5.0, 10.0, 20.0, 50.0)
+"""The assumed ratios by which journals also favour a study whose headline estimate is significant."""
+_REFITS = 500
+_ERRORS_REDRAWN, _SEARCH, _CENSOR = range(3)
+"""The ways in which single estimates may be selected. The jumps cannot tell them apart, so they are equally likely."""
+
+
+def _describe_run(facts: Mapping[str, float], settings: Settings) -> str:
+    return (
+        f"The jumps were measured from {facts['n_usable']:,.0f} z-statistics. {_REFITS} weighted refits, "
+        f"seed {settings.random_seed}; each estimate is a posterior median"
+    )
+
+
+REWEIGHTING = Engine("reweighting", "corrected by reweighting", _describe_run)
+
+
+class _MedianPosterior(SampledPosterior):
+    """A posterior whose point estimates are medians. A mean would follow the few draws with very strong selection."""
+
+    def scalar(self, name: str, level: float) -> Summary:
+        return summarise_about_median(self.draws[name], level)
+
+    def contrast(self, row: np.ndarray, level: float) -> Summary:
+        return summarise_about_median(self.draws["coefficients"] @ row, level)
+
+
+@dataclass(eq=False)
+class ReweightedInference(Inference):
+    """The corrected posterior. Its statistics hold each draw's selection weights, under the names in the summary."""
+
+    direction: str
+
+    has_one_prior: ClassVar = False
+    no_likelihood: ClassVar = "a correction by reweighting has no likelihood of its own"
+
+    @property
+    def steps(self) -> StepSelection:
+        return steps_for(self.direction)
+
+    @property
+    def headline_steps(self) -> StepSelection:
+        return replace(self.steps, mechanism="headline")
+
+    def summaries(self, level: float) -> dict[str, Summary]:
+        weights = self.posterior.statistics.items()
+        return super().summaries(level) | {name: summarise_about_median(draws, level) for name, draws in weights}
+
+    def _completed(self, draws: Draws) -> Draws:
+        """Return the draws as they are. Without a likelihood, the studies' latent variables have no posterior."""
+        return draws
+
+    def refuse(self, *_: Any, **__: Any) -> NoReturn:
+        """Raise the error for whatever needs the corrected model's likelihood."""
+        raise DataError(
+            f"This cannot be computed, since {self.no_likelihood}. Use the model as it is fitted without correction."
+        )
+
+    refit = repeated_draws = reweighted_contrasts = refuse
+    log_likelihood = property(refuse)  # type: ignore[assignment]
+
+    def saved(self) -> dict[str, Any]:
+        return {"reweighting": {"direction": self.direction}}
+
+    @classmethod
+    def restored(cls, saved: SavedFit) -> tuple[Design, ReweightedInference]:
+        """Rebuild the design and the posterior of a saved correction."""
+        design, about = saved.design(), saved.description
+        problem = saved.problem(design).marginal
+        draws, statistics = problem.gather(saved.group("posterior")), saved.group("sample_stats")
+        posterior = _MedianPosterior(REWEIGHTING, draws, statistics, about["facts"])
+        return design, cls(problem, Settings(**about["settings"]), posterior, about["reweighting"]["direction"])
+
+
+def reweight(plain: Inference, direction: str, row: np.ndarray) -> tuple[ReweightedInference, np.ndarray]:
+    """Correct a posterior without selection for the jumps in its z-statistics.
+
+    Also return the draws of the mean at `row` under each of the `JOURNAL_RATIOS`, with shape (ratios, draws).
+    """
+    problem, settings, steps = plain.problem.marginal, plain.settings, steps_for(direction)
+    jumps = measure_jumps(problem.sample.canonical()[0], steps)
+    chosen = resampled(jumps.probabilities, replace(settings, chains=1, draws=_REFITS))[0]
+    weights, is_headline = jumps.weights[chosen], jumps.is_headline[chosen, None]
+    omega, omega_headline = np.where(is_headline, 1.0, weights), np.where(is_headline, weights, 1.0)
+    shifts, sd_factors = _shifts(WeightedRefit.of(plain), steps, omega, omega_headline, settings.rng("reweighting"))
+
+    draws = problem.gather(problem.scatter(plain.posterior.draws))
+    refit_of_draw = np.resize(np.arange(_REFITS), draws["coefficients"].shape[:-1])
+    coefficients = draws["coefficients"] + shifts[:, refit_of_draw]
+    between_sd = problem.description.sds[0]
+    draws |= {"coefficients": coefficients[0], between_sd: draws[between_sd] * sd_factors[refit_of_draw]}
+    stages = {"omega": omega, "omega_headline": omega_headline}
+    if not problem.description.has_two_levels:  # A study's only estimate is its headline.
+        stages = {"omega": weights}
+    statistics = {
+        label: values[refit_of_draw]
+        for name, stage in stages.items()
+        for label, values in zip(weight_names(steps, name)[1:], stage.T[1:], strict=True)
+    }
+    facts = {"bias_probability": jumps.bias_probability, "min_weight": jumps.min_weight, "n_usable": jumps.n_usable}
+    posterior = _MedianPosterior(REWEIGHTING, draws, statistics, facts)
+    means = coefficients @ (row @ problem.description.mean.to_reported)
+    return ReweightedInference(problem, settings, posterior, direction), means.reshape(len(JOURNAL_RATIOS), -1)
+
+
+def _shifts(
+    refit: WeightedRefit, steps: StepSelection, omega: np.ndarray, omega_headline: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Refit under each draw of the selection weights.
+
+    Return the coefficients' shifts, with shape (journal ratios, draws, coefficients), and the factors on the
+    between-study sd at the first ratio.
+    """
+    sample, groups = refit.sample, refit.sample.groups
+    intervals, n_columns = interval_of(steps, sample.y, sample.se), len(sample.x) + 1
+    significant_share = groups.mean((intervals == 0).astype(float))
+    study_ranks = np.argsort(sample.canonical_order[0])
+    mechanisms = rng.permutation(np.arange(len(omega)) % 3)[:, None]
+    unweighted = refit.studies(np.ones((1, groups.n_rows)))
+    shifts, sd_factors = np.empty((len(JOURNAL_RATIOS), len(omega), n_columns - 1)), np.empty(len(omega))
+    for some in batches(len(omega), n_columns * (groups.n_rows + n_columns * len(groups))):
+        # The studies get their random weights in an order that the sorting of the table cannot change.
+        bootstrap = rng.exponential(size=(len(omega[some]), len(groups)))[:, study_ranks]
+        inverse = 1 / omega[some][:, intervals]
+        # If only the errors are redrawn, selection has moved a row by only their share of what a search would.
+        studies = refit.studies(np.where(mechanisms[some] == _ERRORS_REDRAWN, inverse**refit.sampling_shares, inverse))
+        # A study of one row has no others to stand in for a lost one, so it is always weighted as under censoring.
+        loses_rows = (mechanisms[some] == _CENSOR) | (groups.sizes == 1)
+        study_weights = bootstrap * np.where(loses_rows, groups.mean(inverse), 1.0)
+        study_weights /= groups.mean(omega_headline[some][:, intervals])
+
+        before = refit.solve(unweighted, bootstrap)
+        after = refit.solve(studies, study_weights, before)
+        is_selected = np.any(omega[some] * omega_headline[some] < 1, axis=1)
+        after = Refitted(
+            np.where(is_selected[:, None], after.shifts, before.shifts),
+            np.where(is_selected, after.variance_factor, before.variance_factor),
+        )
+        shifts[0, some] = after.shifts - before.shifts
+        sd_factors[some] = np.sqrt(after.variance_factor / before.variance_factor)
+        for position, ratio in enumerate(JOURNAL_RATIOS[1:], 1):
+            after = refit.solve(studies, study_weights / (1 + (ratio - 1) * significant_share), after)
+            shifts[position, some] = after.shifts - before.shifts
+    return shifts, sd_factors
