@@ -17,6 +17,8 @@ from bayes2sre.bias.average.fits import BiasOptions, fit_average, split_priors
 from bayes2sre.bias.average.result import BiasAverage
 from bayes2sre.bias.average.table import bias_prior_names
 from bayes2sre.bias.average.view import AverageView
+from bayes2sre.bias.correction.result import BY_AVERAGE, BiasCorrection, answer_blocks
+from bayes2sre.bias.correction.rule import CorrectionOptions, run_correction
 from bayes2sre.bias.corrections_table import MethodFitter, not_among, run_corrections, split_misfits
 from bayes2sre.bias.tests_table import run_tests
 from bayes2sre.catalogue import (
@@ -39,17 +41,18 @@ from bayes2sre.errors import (
     emit,
     no_effect,
     reworded,
+    unused_options,
 )
 from bayes2sre.frequentist.degeneracy import flip_words, zero_means_no_effect
 from bayes2sre.results.fit import Fit
 from bayes2sre.results.plain_values import jsonable
-from bayes2sre.results.printable import Printable, at_level
+from bayes2sre.results.printable import Printable, at_level, notices_of
 from bayes2sre.text.rounding import rounder_of
 
 
 @dataclass(repr=False)
 class BiasAnalysis(Printable):
-    """The tests for publication bias, the single corrections, and the average over bias models."""
+    """The tests for publication bias, the single corrections, the average over bias models, and one answer."""
 
     tests: pd.DataFrame
     estimates: pd.DataFrame
@@ -65,6 +68,8 @@ class BiasAnalysis(Printable):
     warnings: list[str]
     average: BiasAverage | None = None
     """The average over bias models. None if sampling was skipped, or if it failed, which a warning then says."""
+    correction: BiasCorrection | None = None
+    """The answer, as `correct_bias` gives it. It is None for the same reasons as `average`."""
 
     def __post_init__(self) -> None:
         self._notices: tuple[Warning, ...] = ()
@@ -76,8 +81,9 @@ class BiasAnalysis(Printable):
 
     @property
     def conclusion(self) -> str:
-        """The average's conclusion, if there is one, and then the range of the single corrections."""
-        return f"{self.average.conclusion} {range_sentence(self)}" if self.average else range_sentence(self)
+        """The conclusion of the answer, if there is one, and then the range of the single corrections."""
+        lead = self.correction or self.average
+        return f"{lead.conclusion} {range_sentence(self)}" if lead else range_sentence(self)
 
     def _all_notices(self) -> list[Warning]:
         known = {str(notice): notice for notice in self._notices}
@@ -97,16 +103,24 @@ class BiasAnalysis(Printable):
             *describe_data(self.data),
         ]
         tests = self.tests.drop(columns="note")
-        average = [[self.average.conclusion], AverageView(self.average).model_table()] if self.average else []
         return [
             heading,
-            *average,
+            *(answer_blocks(self.correction) if self.correction else []),
+            *self._average_blocks(),
             tests,
             row_notes(self.tests),
             estimates_by_family(self),
             row_notes(self.estimates),
             [range_sentence(self)],
         ]
+
+    def _average_blocks(self) -> list[list[str] | pd.DataFrame]:
+        """The average's table of members, after its conclusion unless that has been printed as the answer."""
+        if self.average is None:
+            return []
+        is_the_answer = self.correction is not None and self.correction.method == BY_AVERAGE
+        lines = [] if is_the_answer else ["The average over bias models, for comparison:", self.average.conclusion]
+        return [lines, AverageView(self.average).model_table()]
 
     def to_dict(self) -> dict[str, Any]:
         counts = {"n_estimates": self.data.n_estimates, "n_groups": self.data.n_groups, "columns": self.data.columns}
@@ -115,6 +129,7 @@ class BiasAnalysis(Printable):
         average = self.average and self.average.to_dict()
         tables = {
             "direction": self.selection.direction,
+            "correction": self.correction and self.correction.to_dict(),
             "average": average,
             "tests": self.tests,
             "estimates": self.estimates,
@@ -136,7 +151,7 @@ def range_sentence(analysis: BiasAnalysis) -> str:
     else:
         noun, texts = "mean", map(rounder_of(uncorrected), values)
     before, lowest, highest, median = texts
-    subject = "Single corrections" if analysis.average else "Corrections for publication bias"
+    subject = "Single corrections" if analysis.correction or analysis.average else "Corrections for publication bias"
     return (
         f"{subject} move the pooled {noun} from {before} (by 2SRE) to between {lowest} and {highest} "
         f"(median {median}). {_no_effect_sentence(analysis)}"
@@ -194,13 +209,15 @@ def publication_bias(
     null: float = 0.0,
     sample: bool = True,
     level: float = 0.95,
+    method: str = "auto",
     **bayes_options: Any,
 ) -> BiasAnalysis:
-    """Fit the average over bias models, and run every test and single correction.
+    """Correct for bias as `correct_bias` does, fit the average over bias models, and run every test and correction.
 
     One that cannot run gives its reason, and the rest go on. `direction` says which results are favoured, and is not
     inferred. `steps` default to the 5% two-sided level, and for the average to its own sets. `null` is that of
-    `fit_bias_average`. `sample=False` skips the average and the fits that need NUTS. `bayes_options`, such as
+    `fit_bias_average`, and `method` that of `correct_bias`, for which the check chooses the model unless `within` is
+    `"free"` or `tails` is `"t"`. `sample=False` skips both, and the fits that need NUTS. `bayes_options`, such as
     `random_seed`, go to the Bayesian fits.
     """
     # A mistaken option is an error, not a reason for each row to be empty.
@@ -208,6 +225,7 @@ def publication_bias(
     check_fraction("level", level)
     model, settings = split_options(bayes_options, rho=rho, within=within, tails=tails, scale=scale, selection=None)
     design, bias = model.design(data, formula), BiasOptions(direction, steps, null)
+    options = CorrectionOptions(model, (within, tails) != ("equal", "normal"), bias, settings, method)
     with caught_notices() as from_corrections:
         result = single_corrections(design, model, bias, settings, sample, level, "auto")
     misfits, notices = split_misfits(from_corrections)
@@ -220,6 +238,16 @@ def publication_bias(
             notices += [reworded(notice, f"In the average: {notice}") for notice in not_among(others, notices)]
         except Bayes2SREError as error:
             notices.append(InferenceWarning(f"There is no average over the models of bias. {error}"))
+        try:
+            result.correction = at_level(run_correction(design, options, result.average), level)
+            # Where the answer is the average, its warnings have been given.
+            known = [*notices, *(notices_of(result.average) if result.average else [])]
+            new = not_among(notices_of(result.correction), [*known, *map(DataWarning, design.data.notices)])
+            notices += [reworded(notice, f"In the corrected estimate: {notice}") for notice in new]
+        except Bayes2SREError as error:
+            notices.append(InferenceWarning(f"There is no one corrected estimate. {error}"))
+    else:
+        notices += unused_options(publication_bias, "sampling is skipped", method=method)
     return result._with_notices([*notices, *misfits])
 
 

@@ -16,13 +16,19 @@ def check_outputs(source: str, *paths: Path | None) -> None:
             raise DataError(f"'{path}' is the input file. Choose another name for the output.")
 
 
-def check_fit_outputs(source: str, export: Path | None, saved_fit: Path | None, plot: Path | None = None) -> None:
-    """Check the paths of --export, --output and --plot, and that the last two have a suitable extension."""
+def check_fit_outputs(
+    source: str,
+    export: Path | None,
+    saved_fit: Path | None,
+    plot: Path | None = None,
+    flags: tuple[str, str] = ("--output", "--plot"),
+) -> None:
+    """Check the paths of a table, a saved fit and a plot, and the extensions of the last two, which `flags` name."""
     check_outputs(source, saved_fit, plot, export)
     if plot is not None and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
-        raise DataError(f"--plot takes a name that ends in .png, .pdf or .svg; got '{plot}'.")
+        raise DataError(f"{flags[1]} takes a name that ends in .png, .pdf or .svg; got '{plot}'.")
     if saved_fit is not None and saved_fit.suffix.lower() in (".csv", ".xlsx", ".md", ".tex", ".html"):
-        raise DataError("--output saves the fit as NetCDF, such as fit.nc. For its table, use --export.")
+        raise DataError(f"{flags[0]} saves the fit as NetCDF, such as fit.nc. For its table, use --export.")
 
 
 def save_plot(draw: Callable[[], Any], path: Path) -> None:

@@ -1,4 +1,4 @@
-"""The small plot at the top of a report. Its labels lie above the lines, so that it can be read on a phone."""
+"""A small plot of a few estimates, as at the top of a report. Labels lie above the lines, to be read on a phone."""
 
 from __future__ import annotations
 
@@ -19,6 +19,7 @@ _STYLES = {
     "other": (BLUE, "o"),
     "moments": (ORANGE, "s"),
     "corrected": (GREEN, "^"),
+    "assumed": (GREY, "o"),
     "prediction": (GREY, ""),
 }
 
@@ -37,11 +38,11 @@ def height_of(lines: Sequence[Line]) -> float:
 
 
 def answer_plot(lines: Sequence[Line], figures: Sequence[str], data: MetaData, ax: Axes) -> None:
-    """Draw each line under its label and its `figures`. The last line must be the prediction interval."""
-    table = pd.DataFrame([line.row for line in lines[:-1]])
+    """Draw each line under its label and its `figures`."""
+    table = pd.DataFrame([line.row for line in lines if line.kind != "prediction"])
     # A very wide interval is cut short, so that the rest can be told apart.
     reach = 1.5 * np.ptp(table["estimate"]) + 4 * np.median(table["upper"] - table["lower"])
-    ends = [*table["lower"], *table["upper"], *lines[-1].row[["lower", "upper"]]]
+    ends = np.ravel([line.row[["lower", "upper"]].fillna(line.row["estimate"]) for line in lines])
     ends = np.clip(ends, table["estimate"].min() - reach / 2, table["estimate"].max() + reach / 2)
     low, high = np.nanmin(ends) - 0.03 * reach / 4, np.nanmax(ends) + 0.03 * reach / 4
     ax = style.axes_for(ax)

@@ -1,6 +1,7 @@
 """Plots. Each takes an optional matplotlib `ax` and returns the axes that it drew on."""
 
 from bayes2sre.report.analysis_plots import influence, relative_precision, rho_sensitivity
+from bayes2sre.report.assumptions_plot import assumptions
 from bayes2sre.report.bias_plots import begg, funnel, p_value_counts, weight_function, z_statistics
 from bayes2sre.report.fit_plots import arviz_check, estimators, forest, moderator, posterior
 from bayes2sre.report.misfit_plot import misfit
@@ -8,6 +9,7 @@ from bayes2sre.report.moderator_plots import inclusion
 
 __all__ = [
     "arviz_check",
+    "assumptions",
     "begg",
     "estimators",
     "forest",

@@ -13,7 +13,10 @@ from bayes2sre.core.sample import Sample
 from bayes2sre.frequentist.solution import Solution
 
 Outcomes = dict[str, np.ndarray]
-"""For each estimator, three rows over the replications: estimate, standard error, and whether it covered."""
+"""For each estimator, three rows over the replications: estimate, standard error, and whether it covered.
+
+An estimator that gives a probability of bias may have a fourth row: whether it was sure of bias.
+"""
 
 
 class Cell(Protocol):

@@ -9,30 +9,33 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes2sre.data.metadata import MetaData, check_rho
+from bayes2sre.data.metadata import MetaData, check_data, check_rho
 from bayes2sre.errors import DataError, check_choice, check_count, emit, unused_options
 from bayes2sre.files import PathLike
 from bayes2sre.results.plain_values import jsonable
 from bayes2sre.results.printable import Printable
+from bayes2sre.simulation.carter_design import carter_cells
 from bayes2sre.simulation.cells import Cell, Outcomes
 from bayes2sre.simulation.dependent_study import dependent_cells
 from bayes2sre.simulation.funnel_study import funnel_cells
+from bayes2sre.simulation.known_answer_study import SURE_OF_BIAS, known_answer_cells
 from bayes2sre.simulation.precision import PAPER_RHOS, REFERENCE, copied_cells, paper_cells
 from bayes2sre.simulation.public_designs import Condition, alinaghi_cells, bom_cells, stanley_cells
 from bayes2sre.simulation.runner import run_cells
 from bayes2sre.simulation.selection_study import selection_cells
-from bayes2sre.text.advice import either, option_name, stderr_is_terminal
+from bayes2sre.text.advice import either, option, option_name, stderr_is_terminal
 
+_KNOWN_ANSWERS = "known-answers"
 STUDIES = {"2sre": 2000, "pet-peese": 10_000, "selection": 1000, "selection-bayes": 200}
-STUDIES |= {"bom": 20, "stanley": 20, "alinaghi": 20, "dependent": 100}
+STUDIES |= {"bom": 20, "stanley": 20, "alinaghi": 20, "carter": 20, "dependent": 100, _KNOWN_ANSWERS: 10}
 """Each named study, with its default number of replications."""
-_PUBLIC = {"bom": bom_cells, "stanley": stanley_cells, "alinaghi": alinaghi_cells}
+_PUBLIC = {"bom": bom_cells, "stanley": stanley_cells, "alinaghi": alinaghi_cells, "carter": carter_cells}
 _USER_DATA = "own data"
 _USER_DATA_RHOS = ((0.0, 0.5), (0.5, 0.5), (0.8, 0.5))
 """The default pairs of true and assumed rho for a design that is copied from a user's data."""
 _PRINTED_COLUMNS = (
     "bias", "bias_mcse", "sd", "rmse", "rmse_jackknife", "relative_sd", "relative_sd_mcse", "coverage", "coverage_mcse",
-    "failed",
+    "bias_detected", "failed",
 )  # fmt: skip
 _PRINTED_LABELS = {"story": "mechanism"}
 """The names under which a cell's labels are printed, where they differ from those in the table."""
@@ -82,6 +85,11 @@ class SimulationResult(Printable):
                 "The figures are means over the conditions. rmse_jackknife corrects the downward bias of an RMSE from "
                 "few replications."
             )
+        if self.study == _KNOWN_ANSWERS:
+            heading.append(
+                "The truth is the median study's estimate without selection. bias_detected is the share of "
+                f"replications with a probability of bias over {SURE_OF_BIAS:.0%}."
+            )
         printed = summary[[name for name in _PRINTED_COLUMNS if name in summary]]
         if not (names := summary.index.names[:-1]):
             return [heading, printed]
@@ -101,6 +109,8 @@ def simulate(
     *,
     replications: int | None = None,
     rho: Sequence[tuple[float, float]] | None = None,
+    data: MetaData | None = None,
+    direction: str | None = None,
     random_seed: int = 0,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -110,10 +120,13 @@ def simulate(
     """Measure the bias, precision and coverage of the estimators by Monte Carlo simulation.
 
     `study` is `"2sre"`, `"pet-peese"`, `"selection"` or `"selection-bayes"`; for the average over bias models, `"bom"`,
-    `"stanley"`, `"alinaghi"` or `"dependent"`; or your own data, whose studies and standard errors are then copied.
-    `rho` lists pairs of true and assumed rho, for `"2sre"` and own data. Work is
-    spread over `workers` cores (by default all), or over the Dask cluster at `scheduler`. Finished cells are kept in
-    the folder `checkpoint`, and the same call resumes from there.
+    `"stanley"`, `"alinaghi"`, `"carter"` or `"dependent"`; or your own data, whose studies and standard errors are then
+    copied. `"known-answers"` tries `correct_bias` on twelve kinds of literature that are built from `data`, in which
+    significant results of this `direction` (by default positive) are favoured.
+
+    `rho` lists pairs of true and assumed rho, for `"2sre"` and own data. Work is spread over `workers` cores (by
+    default all), or over the Dask cluster at `scheduler`. Finished cells are kept in the folder `checkpoint`, and the
+    same call resumes from there.
     """
     name = _USER_DATA if isinstance(study, MetaData) else study
     if not isinstance(study, MetaData):
@@ -125,15 +138,18 @@ def simulate(
         check_count("workers", workers, 1)
     if scheduler:
         emit(unused_options(simulate, "the Dask cluster sets the number of workers", workers=workers))
-    cells = _cells(study, rho)
+    cells = _cells(study, rho, data, direction)
     shown = stderr_is_terminal() if progressbar is None else progressbar
     outcomes = run_cells(cells, int(replications), int(random_seed), workers or -1, scheduler, checkpoint, shown)
     rows = [row for cell, outcome in zip(cells, outcomes, strict=True) for row in summarise(cell, outcome)]
     return SimulationResult(pd.DataFrame(rows), name, replications, random_seed)
 
 
-def _cells(study: str | MetaData, rho: Any) -> Sequence[Cell]:
-    """List the cells of a study, after checking the pairs of rho."""
+def _cells(study: str | MetaData, rho: Any, data: MetaData | None, direction: str | None) -> Sequence[Cell]:
+    """List the cells of a study, after checking the options that only some studies take."""
+    if study != _KNOWN_ANSWERS and (data is not None or direction is not None):
+        given = option_name("direction") if data is None else "data"
+        raise DataError(f"{given} is only for {option('study', _KNOWN_ANSWERS)}.")
     if rho is not None:
         if not (isinstance(study, MetaData) or study == "2sre"):
             raise DataError(
@@ -147,6 +163,11 @@ def _cells(study: str | MetaData, rho: Any) -> Sequence[Cell]:
         rho = list(dict.fromkeys((check_rho(true), check_rho(assumed)) for true, assumed in rho))
     if isinstance(study, MetaData):
         return list(copied_cells(study, rho or _USER_DATA_RHOS))
+    if study == _KNOWN_ANSWERS:
+        if data is None:
+            raise DataError(f"The study {study!r} is built from your table: give it as {either('data=', 'FILE')}.")
+        check_data(data)
+        return list(known_answer_cells(data, direction or "positive"))
     if study == "2sre":
         return list(paper_cells(rho or PAPER_RHOS))
     if study in ("selection", "selection-bayes"):
@@ -162,7 +183,7 @@ def summarise(cell: Cell, outcomes: Outcomes) -> list[dict[str, Any]]:
         fitted = np.isfinite(values).all(axis=0)
         row = {**cell.labels, "estimator": name, "failed": int(np.sum(~fitted))}
         if fitted.sum() > 1:
-            estimates, errors, covered = values[:, fitted]
+            estimates, errors, covered, *detected = values[:, fitted]
             squares = (estimates - cell.truth) ** 2
             deviations = (estimates - estimates.mean()) ** 2
             sd, rmse = estimates.std(ddof=1), np.sqrt(squares.mean())
@@ -179,6 +200,8 @@ def summarise(cell: Cell, outcomes: Outcomes) -> list[dict[str, Any]]:
                 "coverage_mcse": _error_of_mean(covered),
                 "mean_se": errors.mean(),
             }
+            if detected:
+                row |= {"bias_detected": detected[0].mean(), "bias_detected_mcse": _error_of_mean(detected[0])}
             if REFERENCE in outcomes:
                 reference = outcomes[REFERENCE][0, fitted]
                 reference_deviations = (reference - reference.mean()) ** 2

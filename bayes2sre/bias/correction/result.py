@@ -15,7 +15,7 @@ from bayes2sre.bayes.fit.restoring import SavedFit
 from bayes2sre.bayes.fit.result import BayesFit
 from bayes2sre.bias.average.inference import AverageInference
 from bayes2sre.bias.average.result import BiasAverage
-from bayes2sre.bias.correction.assumptions import AS_REPORTED, JUMPS, Assumptions
+from bayes2sre.bias.correction.assumptions import AS_REPORTED, AVERAGE, JUMPS, Assumptions
 from bayes2sre.bias.reweighting.inference import ReweightedInference
 from bayes2sre.bias.reweighting.jumps import BIAS_PRIOR
 from bayes2sre.core import steps
@@ -102,16 +102,6 @@ class BiasCorrection(BayesFit):
     def _heading(self) -> dict[str, list[str]]:
         return super()._heading() | {"method": [self._title]}
 
-    def _answer_blocks(self) -> list[list[str] | pd.DataFrame]:
-        """The conclusion and the table of assumptions, as they are printed."""
-        table = self.assumptions
-        table[""] = np.where(table.index == self._answer_row, "the answer", "")
-        return [[self.conclusion], table, self._ratio_sentences()]
-
-    @property
-    def _answer_row(self) -> str:
-        return JUMPS if self.method == BY_REWEIGHTING else self.assumptions.index[-2]
-
 
 class CorrectedByAverage(BiasCorrection, BiasAverage):
     """The average over models of publication bias, with the table of assumptions and the reason for its choice."""
@@ -136,7 +126,7 @@ class CorrectedByAverage(BiasCorrection, BiasAverage):
 
     def _blocks(self) -> list[list[str] | pd.DataFrame]:
         heading, _, *rest = super()._blocks()
-        return [heading, *self._answer_blocks(), *rest]
+        return [heading, *answer_blocks(self), *rest]
 
 
 class CorrectedByReweighting(BiasCorrection):
@@ -163,7 +153,7 @@ class CorrectedByReweighting(BiasCorrection):
             f"The probability of some bias is {probability_words(self.bias_probability)}, with a prior probability of "
             f"{BIAS_PRIOR:.0%}.",
         ]
-        if self.bias_probability < 0.9:
+        if self.bias_probability < BIAS_PRIOR:
             sentences.append(
                 "That is no proof that there is none: these data cannot rule out that an estimate which misses "
                 f"significance is only {self._posterior.facts['min_weight']:.0%} as likely to be reported."
@@ -202,7 +192,7 @@ class CorrectedByReweighting(BiasCorrection):
 
     def _blocks(self) -> list[list[str] | pd.DataFrame]:
         heading, *rest = super()._blocks()
-        return [heading, *self._answer_blocks(), *rest]
+        return [heading, *answer_blocks(self), *rest]
 
 
 def restored_correction(saved: SavedFit) -> BiasCorrection:
@@ -215,4 +205,11 @@ def restored_correction(saved: SavedFit) -> BiasCorrection:
 
 def answer_row(correction: BiasCorrection) -> str:
     """The label of the row of `assumptions` that is the answer."""
-    return correction._answer_row
+    return JUMPS if correction.method == BY_REWEIGHTING else AVERAGE
+
+
+def answer_blocks(correction: BiasCorrection) -> list[list[str] | pd.DataFrame]:
+    """The conclusion and the table of assumptions, as they are printed."""
+    table = correction.assumptions
+    table[""] = np.where(table.index == answer_row(correction), "the answer", "")
+    return [[correction.conclusion], table, correction._ratio_sentences()]

@@ -25,7 +25,22 @@ def bias(
     steps: Steps = None,
     direction: Direction = None,
     null: Annotated[float, option("Selection", "Prior probability that the pooled mean is exactly 0.")] = 0.0,
+    method: Annotated[
+        str,
+        option(
+            "Selection",
+            "How to correct: average (over bias models), reweighting (by the jumps in the z-statistics) or auto (the "
+            "average if the default model passes its tests, and otherwise reweighting).",
+            metavar="NAME",
+        ),
+    ] = "auto",
     sample: RunSampling = True,
+    plot_assumptions: Annotated[
+        Path | None, option("Output", "Plot the estimate under each assumption to this .png, .pdf or .svg file.")
+    ] = None,
+    save_correction: Annotated[
+        Path | None, option("Output", "Save the corrected estimate to this NetCDF file, such as corrected.nc.")
+    ] = None,
     plot: Annotated[
         Path | None, option("Output", "Plot the distribution of the z-statistics to this .png, .pdf or .svg file.")
     ] = None,
@@ -35,30 +50,37 @@ def bias(
 ) -> None:
     """Test and correct for publication bias.
 
-    The main answer is a Bayesian average over models of publication bias. Every test and each single correction follow
-    it, including the precision-effect test (PET) and the precision-effect estimate with standard error (PEESE).
+    The main answer is one corrected estimate, with a table of what weaker and stronger assumptions would give. It is a
+    Bayesian average over models of publication bias where the default model fits, and a reweighting by the jumps in
+    the z-statistics where it does not. Every test and each single correction follow it, including the precision-effect
+    test (PET) and the precision-effect estimate with standard error (PEESE).
     """
     check_fit_outputs(table.file, out.export, output, plot)
-    if not sample and (plot or output or questions != Questions()):
+    check_fit_outputs(table.file, None, save_correction, plot_assumptions, ("--save-correction", "--plot-assumptions"))
+    if not sample and (plot or output or plot_assumptions or save_correction or questions != Questions()):
         raise DataError(
-            "--plot, --output and the questions about moderators need the average over bias models, which "
-            "--no-sample skips. Leave out either them or --no-sample."
+            "--plot, --output and the questions about moderators need the average over bias models or the corrected "
+            "estimate, as do --plot-assumptions and --save-correction. Leave out either them or --no-sample."
         )
     data = table.read()
     options = model.keywords(data) | bias_keywords(steps, direction, sample) | sampler.keywords
-    result = b2.publication_bias(data, **options, null=null, level=out.level)
-    if result.average is None:
-        show(result, out)
+    result = b2.publication_bias(data, **options, null=null, level=out.level, method=method)
+    answer = result.correction or result.average
+    show(result, out, **(questions.answers(answer, out.level) if answer else {}))
+    _write(result.correction, "The corrected estimate", "assumptions", plot_assumptions, save_correction)
+    _write(result.average, "The average over bias models", "z_statistics", plot, output)
+
+
+def _write(fit: "b2.BayesFit | None", name: str, plotter: str, plot: Path | None, output: Path | None) -> None:
+    """Plot and save a fit, where that was asked for. `plotter` names the function in `plots`."""
+    if fit is None:
         if plot or output:
-            raise ConvergenceError(
-                "The average over bias models could not be computed, so it was not plotted or saved."
-            )
+            raise ConvergenceError(f"{name} could not be computed, so it was not plotted or saved.")
         return
-    show(result, out, **questions.answers(result.average, out.level))
     if plot is not None:
-        save_plot(partial(b2.plots.z_statistics, result.average), plot)
+        save_plot(partial(getattr(b2.plots, plotter), fit), plot)
     if output is not None:
-        result.average.save(output)
+        fit.save(output)
 
 
 def sweep(

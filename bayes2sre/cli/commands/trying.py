@@ -31,7 +31,8 @@ def simulate(
         option(
             "Study",
             "Built-in design to simulate if no FILE is given: 2sre (the default), pet-peese, selection, "
-            "selection-bayes, bom, stanley, alinaghi or dependent.",
+            "selection-bayes, bom, stanley, alinaghi, carter or dependent. With a FILE, known-answers tries the "
+            "correction for publication bias on literatures that are built from it.",
         ),
     ] = None,
     replications: Annotated[
@@ -44,6 +45,14 @@ def simulate(
             "True correlation between the sampling errors within a study, and the one that the estimators assume, "
             "such as 0.8,0.5. Can be repeated.",
             metavar="TRUE,ASSUMED",
+        ),
+    ] = None,
+    direction: Annotated[
+        str | None,
+        option(
+            "Study",
+            "For known-answers, which results are favoured: positive (the default) or negative.",
+            metavar="NAME",
         ),
     ] = None,
     seed: Annotated[int, option("Study", "Random seed for the simulated data.")] = 0,
@@ -59,12 +68,14 @@ def simulate(
 
     The simulation copies the studies and standard errors in FILE, or follows the design that --study names.
     """
-    if table.file and study:
-        raise DataError("Give FILE or --study, not both.")
+    if table.file and study not in (None, "known-answers"):
+        raise DataError("Give FILE or --study, not both. Only --study known-answers is built from a FILE.")
     if not table.file:
         warn_unused(table, "there is no FILE to read")
     check_outputs(table.file, out.export)
     pairs: Any = [parse_numbers(pair, "--rho") for pair in rho] if rho else None
     running: dict[str, Any] = {"workers": workers, "scheduler": scheduler, "checkpoint": checkpoint}
-    design = table.read() if table.file else study or "2sre"
-    show(b2.simulate(design, replications=replications, rho=pairs, random_seed=seed, **running), out)
+    data = table.read() if table.file else None
+    design: dict[str, Any] = {"study": study, "data": data} if study else {"study": "2sre" if data is None else data}
+    design |= {"rho": pairs, "direction": direction}
+    show(b2.simulate(**design, replications=replications, random_seed=seed, **running), out)

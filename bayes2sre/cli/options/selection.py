@@ -25,7 +25,7 @@ RunSampling = Annotated[
     bool,
     option(
         "Selection",
-        "Run the average over bias models and the other fits that need sampling. --no-sample skips them to save time.",
+        "Run the correction for bias and the other fits that need sampling. --no-sample skips them to save time.",
     ),
 ]
 

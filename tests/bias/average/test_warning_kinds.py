@@ -11,7 +11,7 @@ import bayes2sre as b2
 from bayes2sre.errors import WarningKind, kind_of
 from bayes2sre.results.printable import notices_of
 
-CAUTION = "Do not rely on this figure"
+CAUTION = "the sign is opposite to that of the uncorrected mean"
 
 
 @pytest.fixture(scope="module")

@@ -1,0 +1,42 @@
+"""The plot of the pooled estimate under ever stronger assumptions about publication bias."""
+
+from __future__ import annotations
+
+from matplotlib.axes import Axes
+
+from bayes2sre.bias.correction.result import BiasCorrection, answer_row
+from bayes2sre.bias.overview import BiasAnalysis
+from bayes2sre.data.metadata import transform_of
+from bayes2sre.errors import DataError
+from bayes2sre.report import style
+from bayes2sre.report.opening_plot import Line, answer_plot, height_of
+from bayes2sre.results.printable import level_of, pooled_name_of
+from bayes2sre.text.rounding import with_interval
+
+
+def assumptions(answer: BiasCorrection | BiasAnalysis, ax: Axes | None = None) -> Axes:
+    """Plot the pooled estimate and its interval, from the fewest assumptions about publication bias to the most.
+
+    Parameters
+    ----------
+    answer : BiasCorrection or BiasAnalysis
+        The result of `correct_bias` or of `publication_bias`. The row that is its answer is drawn in bold.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    correction = answer.correction if isinstance(answer, BiasAnalysis) else answer
+    if not isinstance(correction, BiasCorrection):
+        raise DataError("The plot of assumptions needs a correction, from correct_bias or publication_bias.")
+    table, transform = correction.assumptions.dropna(subset="estimate"), transform_of(correction.data)
+    rows = table[["estimate", "se", "lower", "upper"]].iterrows()
+    lines = [Line(str(label), row, "main" if label == answer_row(correction) else "assumed") for label, row in rows]
+    figures = [with_interval(transform.back(line.row.drop("se")) if transform else line.row) for line in lines]
+    ax = style.axes_for(ax, height_of(lines) + 0.2)
+    answer_plot(lines, figures, correction.data, ax)
+    words = style.pooled_label(level_of(correction), pooled_name_of(correction))
+    style.estimate_axis(ax, "x", correction.data, words)
+    return ax
