@@ -159,7 +159,10 @@ class CorrectedByReweighting(BiasCorrection):
                 f"significance is only {self._posterior.facts['min_weight']:.0%} as likely to be reported."
             )
         if self._description.has_two_levels:
-            sentences.append("The z-statistics show little of any selection of whole studies, so some bias may remain.")
+            sentences.append(
+                "The z-statistics can show little of how journals select whole studies: the interval allows for that, "
+                "but the estimate may still be biased."
+            )
         return " ".join([*sentences, self._reason])
 
     def _needs_likelihood(self, *_: Any, **__: Any) -> NoReturn:
