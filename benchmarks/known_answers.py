@@ -9,6 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
+from literatures import ABOUT
 from studies import show
 from tools import DATA, literature, timed
 
@@ -25,7 +26,7 @@ from bayes2sre.simulation.known_literatures import Template
 from bayes2sre.simulation.public_designs import bom_cells, stanley_cells
 from bayes2sre.text.rounding import number, probability_words, with_interval
 
-DIRECTIONS = pd.read_csv(DATA / "literatures.csv", index_col="name")["direction"]
+DIRECTIONS = ABOUT["direction"]
 SEED = 2026
 """The settings of the reweighting were chosen on other seeds."""
 SAMPLER = {"draws": 250, "cores": 1, "random_seed": 1, "progressbar": False}
@@ -183,6 +184,7 @@ def real_literature(name: str) -> dict[str, str]:
         **{column: with_interval(table.loc[row]).replace("-", "−") for column, row in columns.items()},
         "probability of bias": probability_words(answer.bias_probability),
         "ratio at zero": number(ratio, 2) if np.isfinite(ratio) else "over 50",
+        "the paper": ABOUT.loc[name, "paper_conclusion"],
     }
 
 

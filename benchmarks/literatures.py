@@ -1,12 +1,10 @@
-"""Every real literature, by the default and robust models and corrected for bias: the tables of docs/literatures.md.
+"""Every real literature, by the default and the robust model: a table of docs/literatures.md.
 
-python benchmarks/literatures.py [robust corrected corrected-robust]
+python benchmarks/literatures.py
 """
 
 import resource
-import sys
 import time
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -16,10 +14,6 @@ from tools import DATA, literature, timed
 import bayes2sre as b2
 
 ROBUST = {"within": "free", "tails": "t", "rho": "estimate"}
-WARNINGS = {
-    "misfit": "does not fit", "families": "report both", "one sign": "have one sign", "flip": "flips the sign",
-    "rho": "rho is estimated at almost 1", "duplicates": "no proper posterior", "a member": "The model '",
-}  # fmt: skip
 ABOUT = pd.read_csv(DATA / "literatures.csv", index_col="name").fillna("")
 
 
@@ -50,24 +44,10 @@ def robust(name: str) -> dict[str, str]:
     }
 
 
-def corrected(name: str, **model: str) -> dict[str, str]:
-    fit = b2.fit_bias_average(literature(name), direction=ABOUT.loc[name, "direction"], random_seed=1, **model)
-    text, (_, selection, funnel) = " ".join(fit.warnings), fit.families["estimate"]
-    return {
-        "corrected": interval(fit),
-        "selection; PET and PEESE": f"{selection:.3g}; {funnel:.3g}".replace("-", "−"),
-        "mechanism": fit.models["probability"].groupby(lambda member: member.split(",")[0]).sum().idxmax(),
-        "warns of": ", ".join(label for label, words in WARNINGS.items() if words in text),
-    }
-
-
-PARTS = {"robust": robust, "corrected": corrected, "corrected-robust": partial(corrected, **ROBUST)}
-
 if __name__ == "__main__":
     for options in ({}, ROBUST):  # Compiling and importing are not counted.
         b2.loo(b2.fit_bayes(literature("learning"), **options))
-    for part in sys.argv[1:] or PARTS:
-        began = time.perf_counter()
-        show(pd.DataFrame({name: PARTS[part](name) for name in ABOUT.index}).T.rename_axis("literature"))
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-        print(f"\n{time.perf_counter() - began:.0f} s; peak memory so far {peak:.0f} MB")
+    began = time.perf_counter()
+    show(pd.DataFrame({name: robust(name) for name in ABOUT.index}).T.rename_axis("literature"))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    print(f"\n{time.perf_counter() - began:.0f} s; peak memory {peak:.0f} MB")

@@ -22,7 +22,7 @@ from bayes2sre.report import blocks
 from bayes2sre.report.analyses import Analyses
 from bayes2sre.report.blocks import Block, Part
 from bayes2sre.report.opening_plot import WIDTH, Line, answer_plot, height_of
-from bayes2sre.text.advice import option
+from bayes2sre.text.advice import corrected_answer, option
 from bayes2sre.text.phrases import counted, joined
 from bayes2sre.text.rounding import percent, prediction_range, probability_words, rounder_of, with_interval
 
@@ -169,6 +169,8 @@ class Opening:
             words.append("The estimates are skewed or heavy-tailed, and some of that may have been taken for bias.")
         elif view.supposes_hidden_sign():
             words.append("It implies unreported results of the other sign, which may not be possible.")
+        if misfit_names(run.initial_fit):
+            words.append(f"The default model does not fit, so prefer {corrected_answer()}.")
         return blocks.text(" ".join(words))
 
     def new_study(self) -> Block:

@@ -74,3 +74,8 @@ def option(name: str, value: Any = None) -> str:
 def call(function: str) -> str:
     """Name a public function, or on the command line the command that runs it."""
     return either(function, f"'bayes2sre {_COMMANDS[function]}'")
+
+
+def corrected_answer() -> str:
+    """Name the estimate of `correct_bias`, for advice to use it."""
+    return either("the answer that correct_bias gives by default", "the answer that 'bayes2sre bias' leads with")

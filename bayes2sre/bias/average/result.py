@@ -23,7 +23,7 @@ from bayes2sre.errors import DataError, InferenceWarning, MisfitWarning, Warning
 from bayes2sre.frequentist.degeneracy import sign_flip_notices
 from bayes2sre.results.plain_values import jsonable
 from bayes2sre.results.printable import at_level
-from bayes2sre.text.advice import call, either
+from bayes2sre.text.advice import corrected_answer
 from bayes2sre.text.rounding import number, probability_words, rounder, rounder_of, with_interval
 
 _NOTABLE = 0.05
@@ -77,12 +77,9 @@ class BiasAverage(BayesFit):
             return []
         flips = any(kind_of(notice) == WarningKind.SIGN_FLIP for notice in self._notices)
         evidence = ", and the sign is opposite to that of the uncorrected mean" if flips else ""
-        instead = either(
-            "correct_bias with its default method", f"the answer that {call('publication_bias')} leads with"
-        )
         return [
             f"Do not rely on this figure: the underlying model does not fit these data{evidence}, so skew or outliers "
-            f"may have been mistaken for bias. Use {instead} instead."
+            f"may have been mistaken for bias. Use {corrected_answer()} instead."
         ]
 
     def _average_conclusion(self) -> str:

@@ -68,7 +68,7 @@ def test_the_average_says_not_to_use_it_under_misfit():
     data = b2.read(skewed(0, 300))
     assert b2.fit_bias_average(data, **QUICK).conclusion.startswith("Do not rely on this figure")
     forced = b2.correct_bias(data, method="average", **QUICK)
-    assert "Use correct_bias" in forced.conclusion
+    assert "Use the answer that correct_bias gives" in forced.conclusion
     assert "although the default model shows" in forced.conclusion
 
 
