@@ -17,11 +17,12 @@ import bayes2sre as b2
 from bayes2sre.analysis.check import misfit_names
 from bayes2sre.bayes.fit.view import BayesView
 from bayes2sre.bias.correction.assumptions import AS_REPORTED, FUNNEL, JOURNALS, JUMPS
+from bayes2sre.bias.correction.result import SURE_OF_BIAS
 from bayes2sre.bias.reweighting.inference import reweight
 from bayes2sre.core.sample import Sample
 from bayes2sre.errors import caught_notices
 from bayes2sre.simulation.carter_design import carter_cells
-from bayes2sre.simulation.known_answer_study import SURE_OF_BIAS, KnownAnswerCell, known_answer_cells
+from bayes2sre.simulation.known_answer_study import KnownAnswerCell, known_answer_cells
 from bayes2sre.simulation.known_literatures import Template
 from bayes2sre.simulation.public_designs import bom_cells, stanley_cells
 from bayes2sre.text.rounding import number, probability_words, with_interval

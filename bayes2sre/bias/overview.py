@@ -284,7 +284,7 @@ def _unused_without_sampling(
 
 def _sign_flip_notices(estimates: pd.DataFrame, data: MetaData) -> list[Warning]:
     """One warning that lists all the corrections with a `sign_flip`, if there are any."""
-    flipped = ", ".join(map(printed_label, estimates.index[estimates["sign_flip"]]))
+    flipped = "; ".join(map(printed_label, estimates.index[estimates["sign_flip"]]))
     if not flipped:
         return []
     what = flip_words(transform_of(data))

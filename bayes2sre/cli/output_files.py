@@ -9,9 +9,13 @@ from bayes2sre.files import atomic_path, check_writable
 
 
 def check_outputs(source: str, *paths: Path | None) -> None:
-    """Check that each path can be written, and that none is the input file `source`."""
+    """Check that each path can be written, that none is the input file `source`, and that no two are the same."""
+    targets = set()
     for path in filter(None, paths):
         target, given = check_writable(path), Path(source).expanduser()
+        if target.resolve() in targets:
+            raise DataError(f"'{path}' is named for two outputs. Give each a name of its own.")
+        targets.add(target.resolve())
         if target.exists() and given.exists() and target.samefile(given):
             raise DataError(f"'{path}' is the input file. Choose another name for the output.")
 

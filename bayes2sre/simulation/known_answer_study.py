@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayes2sre.bias.correction.assumptions import AS_REPORTED
+from bayes2sre.bias.correction.result import SURE_OF_BIAS
 from bayes2sre.bias.correction.rule import correct_bias
 from bayes2sre.core.steps import SIDES
 from bayes2sre.data.formulas.building import build_design
@@ -20,8 +21,6 @@ from bayes2sre.results.samples import sample_of
 from bayes2sre.simulation.cells import Outcomes, join
 from bayes2sre.simulation.known_literatures import EFFECTS, RHO, SELECTION_WEIGHTS, Template
 
-SURE_OF_BIAS = 0.9
-"""The probability of bias above which a replication counts as having detected it."""
 _DRAWS = 250
 """Posterior draws per chain. With this many, their Monte Carlo error adds under 1% to an RMSE."""
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes2sre.bias.correction.result import SURE_OF_BIAS
 from bayes2sre.data.metadata import MetaData, check_data, check_rho
 from bayes2sre.errors import DataError, check_choice, check_count, emit, unused_options
 from bayes2sre.files import PathLike
@@ -18,7 +19,7 @@ from bayes2sre.simulation.carter_design import carter_cells
 from bayes2sre.simulation.cells import Cell, Outcomes
 from bayes2sre.simulation.dependent_study import dependent_cells
 from bayes2sre.simulation.funnel_study import funnel_cells
-from bayes2sre.simulation.known_answer_study import SURE_OF_BIAS, known_answer_cells
+from bayes2sre.simulation.known_answer_study import known_answer_cells
 from bayes2sre.simulation.precision import PAPER_RHOS, REFERENCE, copied_cells, paper_cells
 from bayes2sre.simulation.public_designs import Condition, alinaghi_cells, bom_cells, stanley_cells
 from bayes2sre.simulation.runner import run_cells
@@ -86,6 +87,10 @@ class SimulationResult(Printable):
                 "few replications."
             )
         if self.study == _KNOWN_ANSWERS:
+            heading.append(
+                "The true effects are your published estimates (real), log-normal (skewed) or normal. Unfavourable "
+                "estimates are redone (search) or lost (censor), or a study is judged by one of them (headline)."
+            )
             heading.append(
                 "The truth is the median study's estimate without selection. bias_detected is the share of "
                 f"replications with a probability of bias over {SURE_OF_BIAS:.0%}."

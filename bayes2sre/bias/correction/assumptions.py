@@ -13,7 +13,7 @@ from bayes2sre.bayes.engines.summaries import Summary, summarise_about_median, s
 AS_REPORTED = "As reported"
 JUMPS = "Corrected for the jumps in the z-statistics"
 JOURNALS = "If journals also favour whole studies 3 to 1"
-AVERAGE = "If true effects are symmetric (the average)"
+AVERAGE = "If true effects are symmetric (model average)"
 FUNNEL = "If all funnel asymmetry is bias (PET-PEESE)"
 _SHOWN_RATIO = 3.0
 

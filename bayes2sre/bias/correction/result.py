@@ -17,7 +17,7 @@ from bayes2sre.bias.average.inference import AverageInference
 from bayes2sre.bias.average.result import BiasAverage
 from bayes2sre.bias.correction.assumptions import AS_REPORTED, AVERAGE, JUMPS, Assumptions
 from bayes2sre.bias.reweighting.inference import ReweightedInference
-from bayes2sre.bias.reweighting.jumps import BIAS_PRIOR
+from bayes2sre.bias.reweighting.jumps import BIAS_PRIOR, steps_for
 from bayes2sre.core import steps
 from bayes2sre.data.formulas.design import INTERCEPT, Design
 from bayes2sre.data.metadata import transform_of, with_original_scale
@@ -26,9 +26,14 @@ from bayes2sre.frequentist.degeneracy import zero_means_no_effect
 from bayes2sre.results.plain_values import jsonable
 from bayes2sre.results.printable import at_level
 from bayes2sre.results.questions import SUMMARY_COLUMNS
-from bayes2sre.text.rounding import number, probability_words, rounder_of, with_interval
+from bayes2sre.text.advice import option
+from bayes2sre.text.rounding import probability_words, rounder_of, with_interval
 
 BY_AVERAGE, BY_REWEIGHTING = "average", "reweighting"
+SURE_OF_BIAS = 0.9
+"""The probability above which bias counts as detected."""
+_MIN_INSIGNIFICANT = 5
+"""Reweighting needs at least this many insignificant estimates, to stand in for those that were not reported."""
 
 
 class BiasCorrection(BayesFit):
@@ -41,6 +46,7 @@ class BiasCorrection(BayesFit):
     """
 
     _title: str
+    _direction: str
 
     def __init__(
         self, design: Design, inference: Inference, notices: Iterable[Warning], table: Assumptions, reason: str
@@ -85,19 +91,34 @@ class BiasCorrection(BayesFit):
         names = ("bias_probability", "assumptions", "ratio_at_zero", "conclusion")
         return super().to_dict(level) | jsonable({name: getattr(shown, name) for name in names})
 
+    @property
+    def _n_insignificant(self) -> int:
+        """The number of estimates that are not significant in the favoured direction."""
+        selection = steps_for(self._direction)
+        return int(steps.interval_counts(selection, self.data.estimates, self.data.standard_errors)[1:].sum())
+
     def _ratio_sentences(self) -> list[str]:
         """Say how much selection of whole studies would take the reweighted interval to zero."""
         if not zero_means_no_effect(self.data):
             return []
         transform, ratio = transform_of(self.data), self.ratio_at_zero
         zero = f"a {transform.noun} of {transform.zero}" if transform else "zero"
-        subject = "The interval" if self.method == BY_REWEIGHTING else "The interval that is corrected for the jumps"
+        subject = "The interval" if self.method == BY_REWEIGHTING else "The second row's interval (not the answer's)"
         if ratio == 1:
             return [f"{subject} includes {zero}."]
+        if self._n_insignificant < _MIN_INSIGNIFICANT:
+            return ["Too few estimates are insignificant to show what any selection of whole studies would do."]
         if np.isinf(ratio):
             largest = self._table_of_assumptions.ratios[-1]
             return [f"{subject} would not reach {zero} even if journals also favoured whole studies {largest:g} to 1."]
-        return [f"{subject} would reach {zero} if journals also favoured whole studies {number(ratio, 2)} to 1."]
+        rounded = f"{ratio:.1f}" if ratio < 2 else f"{ratio:.0f}"
+        return [f"{subject} would reach {zero} if journals also favoured whole studies about {rounded} to 1."]
+
+    def _original_scale_sentences(self) -> list[str]:
+        """Give the answer as a ratio, a correlation or a proportion, if the data are under a transform."""
+        if (transform := transform_of(self.data)) is None:
+            return []
+        return [f"As a {transform.noun}, the answer is {with_interval(self.back_transformed(self._level).iloc[0])}."]
 
     def _heading(self) -> dict[str, list[str]]:
         return super()._heading() | {"method": [self._title]}
@@ -118,7 +139,7 @@ class CorrectedByAverage(BiasCorrection, BiasAverage):
         sentences = [self._average_conclusion()]
         if self.bias_probability < BIAS_PRIOR:
             sentences.append("That is no proof that there is none: mild selection leaves little trace.")
-        return " ".join([*sentences, self._reason])
+        return " ".join([*sentences, *self._original_scale_sentences(), self._reason])
 
     def _with_inference(self, inference: Inference) -> BayesFit:
         assert isinstance(inference, AverageInference)
@@ -137,7 +158,7 @@ class CorrectedByReweighting(BiasCorrection):
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        self.method = BY_REWEIGHTING
+        self.method, self._direction = BY_REWEIGHTING, self._inference.direction
 
     @property
     def bias_probability(self) -> float:
@@ -150,13 +171,22 @@ class CorrectedByReweighting(BiasCorrection):
             f"Corrected for the selection that the z-statistics show, the {self._pooled_name}"
             f"{self._design.average_words} is {with_interval(pooled, self._level)}, against "
             f"{rounder_of(pooled)(as_reported)} without correction.",
+            *self._original_scale_sentences(),
             f"The probability of some bias is {probability_words(self.bias_probability)}, with a prior probability of "
             f"{BIAS_PRIOR:.0%}.",
         ]
-        if self.bias_probability < BIAS_PRIOR:
+        if self.bias_probability < SURE_OF_BIAS:
+            opening = "no proof that there is none" if self.bias_probability < BIAS_PRIOR else "no proof either way"
             sentences.append(
-                "That is no proof that there is none: these data cannot rule out that an estimate which misses "
-                f"significance is only {self._posterior.facts['min_weight']:.0%} as likely to be reported."
+                f"That is {opening}: these data cannot rule out that an estimate which misses significance is only "
+                f"{self._posterior.facts['min_weight']:.0%} as likely to be reported."
+            )
+        elif self._n_insignificant < _MIN_INSIGNIFICANT:
+            sentences.insert(
+                0,
+                "Do not rely on this figure: selection is evident, but too few insignificant estimates were reported "
+                f"({self._n_insignificant}) to stand in for the lost ones, so the true effect may be far smaller. "
+                f"Only a model can reach beyond the data, as {option('method', BY_AVERAGE)} does.",
             )
         if self._description.has_two_levels:
             sentences.append(
@@ -176,7 +206,7 @@ class CorrectedByReweighting(BiasCorrection):
         return None
 
     def to_dict(self, level: float | None = None) -> dict[str, Any]:
-        return super().to_dict(level) | {"direction": self._inference.direction}
+        return super().to_dict(level) | {"direction": self._direction}
 
     def _meaning(self, name: str) -> str:
         if name == INTERCEPT and not self._design.has_moderators:

@@ -131,13 +131,7 @@ def correct_bias(
         rho, "equal" if within is None else within, priors, None, "normal" if tails is None else tails, scale
     )
     options = CorrectionOptions(model, bool(within or tails), BiasOptions(direction, None, null), settings, method)
-    design = model.design(data, formula)
-    correction = run_correction(design, options)
-    if correction.method == BY_REWEIGHTING:
-        unused = [f"The prior for {name}" for name in split_priors(model, design, bias_prior_names())[1]]
-        if null:
-            unused.append("null")
-        correction._notices += [DataWarning(no_effect(name, "the correction is by reweighting")) for name in unused]
+    correction = run_correction(model.design(data, formula), options)
     emit(correction._notices)
     return correction
 
@@ -170,7 +164,7 @@ def run_correction(design: Design, options: CorrectionOptions, average: BiasAver
             average = fit_average(design, options.model, options.bias, options.settings, BayesView(plain).inference)
         reweighted, table, notices = _assumptions(plain, options.bias.direction)
     if method == BY_REWEIGHTING:
-        notices += _reweighting_notices(plain, reweighted)
+        notices += [*_reweighting_notices(plain, reweighted), *_unused_by_reweighting(design, options)]
         return CorrectedByReweighting(design, reweighted, notices, table, reason)
     assert average is not None
     return CorrectedByAverage(average._design, average._inference, [*average._notices, *notices], table, reason)
@@ -221,8 +215,9 @@ def _reweighting_notices(plain: BayesFit, reweighted: ReweightedInference) -> li
     if (usable := int(reweighted.posterior.facts["n_usable"])) < _MIN_USABLE:
         notices.append(
             InferenceWarning(
-                f"Only {usable} of the z-statistics can show a jump, since the rest, if any, are repeated, rounded or "
-                "beyond 8 in size. So the correction and the probability of bias mostly reflect their prior."
+                f"The jumps could be measured from only {usable} of the {len(data):,} z-statistics, so the correction "
+                "and the probability of bias mostly reflect their prior. Those that are repeated, rounded or beyond 8 "
+                "in size are not used."
             )
         )
     if remaining := misfit_names(plain):
@@ -233,3 +228,13 @@ def _reweighting_notices(plain: BayesFit, reweighted: ReweightedInference) -> li
             )
         )
     return notices + sign_flip_notices(data, plain.pooled()["estimate"], reweighted.contrast(row, 0.95)[0])
+
+
+def _unused_by_reweighting(design: Design, options: CorrectionOptions) -> list[Warning]:
+    """A warning for each option that was given, and that only the average would use."""
+    names = [f"The prior for {name}" for name in split_priors(options.model, design, bias_prior_names())[1]]
+    if options.bias.null:
+        names.append("null")
+    if options.bias.steps is not None:
+        names.append("steps")
+    return [DataWarning(no_effect(name, "the correction is by reweighting")) for name in names]

@@ -17,7 +17,7 @@ from bayes2sre.bayes.engines.importance.engine import resampled
 from bayes2sre.bayes.engines.inference import Inference
 from bayes2sre.bayes.engines.posterior import SampledPosterior
 from bayes2sre.bayes.engines.settings import Settings
-from bayes2sre.bayes.engines.summaries import Summary, summarise_about_median
+from bayes2sre.bayes.engines.summaries import Summary, summarise_about_median, summarise_draws
 from bayes2sre.bayes.fit.restoring import SavedFit
 from bayes2sre.bayes.model.parts.part import Draws
 from bayes2sre.bias.reweighting.jumps import measure_jumps, steps_for
@@ -37,7 +37,7 @@ _ERRORS_REDRAWN, _SEARCH, _CENSOR = range(3)
 def _describe_run(facts: Mapping[str, float], settings: Settings) -> str:
     return (
         f"The jumps were measured from {facts['n_usable']:,.0f} z-statistics. {_REFITS} weighted refits, "
-        f"seed {settings.random_seed}; each estimate is a posterior median"
+        f"seed {settings.random_seed}; the coefficients and sds are posterior medians"
     )
 
 
@@ -73,7 +73,7 @@ class ReweightedInference(Inference):
 
     def summaries(self, level: float) -> dict[str, Summary]:
         weights = self.posterior.statistics.items()
-        return super().summaries(level) | {name: summarise_about_median(draws, level) for name, draws in weights}
+        return super().summaries(level) | {name: summarise_draws(draws, level) for name, draws in weights}
 
     def _completed(self, draws: Draws) -> Draws:
         """Return the draws as they are. Without a likelihood, the studies' latent variables have no posterior."""

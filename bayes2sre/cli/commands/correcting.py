@@ -57,10 +57,11 @@ def bias(
     """
     check_fit_outputs(table.file, out.export, output, plot)
     check_fit_outputs(table.file, None, save_correction, plot_assumptions, ("--save-correction", "--plot-assumptions"))
+    check_outputs(table.file, output, save_correction, plot, plot_assumptions)
     if not sample and (plot or output or plot_assumptions or save_correction or questions != Questions()):
         raise DataError(
-            "--plot, --output and the questions about moderators need the average over bias models or the corrected "
-            "estimate, as do --plot-assumptions and --save-correction. Leave out either them or --no-sample."
+            "The plots, the saved fits and the questions about moderators need the average over bias models or the "
+            "corrected estimate, which --no-sample skips. Leave out either them or --no-sample."
         )
     data = table.read()
     options = model.keywords(data) | bias_keywords(steps, direction, sample) | sampler.keywords

@@ -186,7 +186,24 @@ def test_equal_errors_and_few_estimates_are_named():
     answer = b2.correct_bias(b2.read(pd.DataFrame({"y": [0.11, 0.52, 0.33, 0.9, -0.17], "se": 0.2})), **DEFAULT_MODEL)
     assert np.isnan(answer.assumptions.loc[FUNNEL]).all()
     assert "no estimate by PET-PEESE" in answer.warnings[0]
-    assert "Only 4 of the z-statistics" in answer.warnings[1]
+    assert "only 4 of the 5 z-statistics" in answer.warnings[1]
+
+
+def test_a_literature_of_only_significant_results_is_not_called_robust():
+    answer = b2.correct_bias(b2.read(skewed(0, 600, weights=(0, 0))), **DEFAULT_MODEL)
+    assert answer.conclusion.startswith("Do not rely on this figure: selection is evident")
+    assert "would not reach zero" not in str(answer)
+
+
+def test_ratios_are_also_given_as_ratios():
+    answer = b2.correct_bias(b2.read(skewed(0, 100), transform="log"), **DEFAULT_MODEL)
+    assert f"As a ratio, the answer is {np.exp(answer.pooled()['estimate']):.2f} (" in answer.conclusion
+    assert answer.assumptions["ratio"].to_numpy() == pytest.approx(np.exp(answer.assumptions["estimate"]))
+
+
+def test_one_file_cannot_take_two_outputs(cli, tmp_path):
+    files = "--output", tmp_path / "fit.nc", "--save-correction", tmp_path / "fit.nc"
+    assert "named for two outputs" in cli("bias", "example:hackshaw1998", *files, status=2).err
 
 
 @pytest.mark.long
