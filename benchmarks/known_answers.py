@@ -173,6 +173,10 @@ def rule(_: int) -> None:
     show(pd.DataFrame.from_dict(table, "index").rename_axis("design"))
 
 
+def in_docs(row: pd.Series) -> str:
+    return with_interval(row).replace("-", "−") if row.notna().all() else "none"
+
+
 def real_literature(name: str) -> dict[str, str]:
     with caught_notices():
         answer = b2.correct_bias(literature(name), direction=DIRECTIONS[name], cores=1, random_seed=1)
@@ -182,7 +186,7 @@ def real_literature(name: str) -> dict[str, str]:
     return {
         "direction": DIRECTIONS[name],
         "model": "`free`, t" if BayesView(answer).description.has_heavy_tails else "`free`",
-        **{column: with_interval(table.loc[row]).replace("-", "−") for column, row in columns.items()},
+        **{column: in_docs(table.loc[row]) for column, row in columns.items()},
         "probability of bias": probability_words(answer.bias_probability),
         "ratio at zero": number(ratio, 2) if np.isfinite(ratio) else "over 50",
         "the paper": ABOUT.loc[name, "paper_conclusion"],

@@ -177,9 +177,11 @@ class CorrectedByReweighting(BiasCorrection):
         ]
         if self.bias_probability < SURE_OF_BIAS:
             opening = "no proof that there is none" if self.bias_probability < BIAS_PRIOR else "no proof either way"
+            facts = self._posterior.facts
+            by_sign = f", or one of the other sign {facts['min_sign_weight']:.0%}" if "min_sign_weight" in facts else ""
             sentences.append(
                 f"That is {opening}: these data cannot rule out that an estimate which misses significance is only "
-                f"{self._posterior.facts['min_weight']:.0%} as likely to be reported."
+                f"{facts['min_weight']:.0%} as likely to be reported as a significant one{by_sign}."
             )
         elif self._n_insignificant < _MIN_INSIGNIFICANT:
             sentences.insert(

@@ -45,6 +45,7 @@ from bayes2sre.errors import (
 from bayes2sre.frequentist.degeneracy import sign_flip_notices
 from bayes2sre.frequentist.view import FrequentistView
 from bayes2sre.results.printable import notices_of, pooled_name_of
+from bayes2sre.text.advice import option
 from bayes2sre.text.phrases import joined
 
 METHODS = ("auto", BY_AVERAGE, BY_REWEIGHTING)
@@ -220,6 +221,15 @@ def _reweighting_notices(plain: BayesFit, reweighted: ReweightedInference) -> li
                 "in size are not used."
             )
         )
+    coefficients = np.moveaxis(reweighted.posterior.draws["coefficients"], -1, 0)
+    for (name, prior), draws in zip(reweighted.description.mean.priors.items(), coefficients, strict=True):
+        if outside := np.mean(prior.inside(draws) != draws):
+            notices.append(
+                InferenceWarning(
+                    f"Reweighting does not keep to the bounds of a prior, and {outside:.1%} of the corrected draws of "
+                    f"{name} lie outside those of {prior}. To keep to them, use {option('method', BY_AVERAGE)}."
+                )
+            )
     if remaining := misfit_names(plain):
         notices.append(
             MisfitWarning(

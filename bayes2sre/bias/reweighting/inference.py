@@ -126,10 +126,25 @@ def reweight(plain: Inference, direction: str, row: np.ndarray) -> tuple[Reweigh
         for name, stage in stages.items()
         for label, values in zip(weight_names(steps, name)[1:], stage.T[1:], strict=True)
     }
-    facts = {"bias_probability": jumps.bias_probability, "min_weight": jumps.min_weight, "n_usable": jumps.n_usable}
+    facts = {"bias_probability": jumps.bias_probability, "n_usable": jumps.n_usable}
+    facts |= dict(zip(("min_weight", "min_sign_weight"), jumps.min_weights, strict=False))
     posterior = _MedianPosterior(REWEIGHTING, draws, statistics, facts)
     means = coefficients @ (row @ problem.description.mean.to_reported)
     return ReweightedInference(problem, settings, posterior, direction), means.reshape(len(JOURNAL_RATIOS), -1)
+
+
+def _study_powers(refit: WeightedRefit) -> np.ndarray:
+    """The power of its mean inverse weight by which each study is weighted, with shape (mechanisms, studies).
+
+    Only censoring loses studies. But a study of one row has no other rows to be weighted against, so its own weight
+    has to undo the other mechanisms too, as far as they can move it: by the share of its variance that they redraw.
+    """
+    groups = refit.sample.groups
+    powers = np.ones((3, len(groups)))
+    if not groups.all_single:  # Otherwise the data cannot tell what a study would keep from what it would redraw.
+        powers[_SEARCH] = np.where(groups.sizes == 1, groups.mean(refit.redone_shares), 0.0)
+        powers[_ERRORS_REDRAWN] = powers[_SEARCH] * groups.mean(refit.sampling_shares)
+    return powers
 
 
 def _shifts(
@@ -145,6 +160,7 @@ def _shifts(
     significant_share = groups.mean((intervals == 0).astype(float))
     study_ranks = np.argsort(sample.canonical_order[0])
     mechanisms = rng.permutation(np.arange(len(omega)) % 3)[:, None]
+    study_powers = _study_powers(refit)
     unweighted = refit.studies(np.ones((1, groups.n_rows)))
     shifts, sd_factors = np.empty((len(JOURNAL_RATIOS), len(omega), n_columns - 1)), np.empty(len(omega))
     for some in batches(len(omega), n_columns * (groups.n_rows + n_columns * len(groups))):
@@ -153,9 +169,7 @@ def _shifts(
         inverse = 1 / omega[some][:, intervals]
         # If only the errors are redrawn, selection has moved a row by only their share of what a search would.
         studies = refit.studies(np.where(mechanisms[some] == _ERRORS_REDRAWN, inverse**refit.sampling_shares, inverse))
-        # A study of one row has no others to stand in for a lost one, so it is always weighted as under censoring.
-        loses_rows = (mechanisms[some] == _CENSOR) | (groups.sizes == 1)
-        study_weights = bootstrap * np.where(loses_rows, groups.mean(inverse), 1.0)
+        study_weights = bootstrap * groups.mean(inverse) ** study_powers[mechanisms[some, 0]]
         study_weights /= groups.mean(omega_headline[some][:, intervals])
 
         before = refit.solve(unweighted, bootstrap)

@@ -31,8 +31,6 @@ _IMPUTED_VALUES = -ndtri(np.array([0.1, 0.05, 0.01]) / 2)
 """The z-statistics that a table has where a study gave only its significance level."""
 _ROUNDING_TOLERANCE = 0.005
 _MAX_ITERATIONS = 5000
-_LIKELIHOOD_DROP = 1.92
-"""The fall in log-likelihood at the end of a 95% likelihood interval."""
 
 
 def _normal_bins(sd: float, spacing: float) -> np.ndarray:
@@ -59,8 +57,8 @@ class Jumps:
     is_headline: np.ndarray
     """Whether the weights apply to a whole study, through one of its estimates, instead of to each estimate."""
     probabilities: np.ndarray
-    min_weight: float
-    """The lower end of a 95% likelihood interval for the weight of single estimates that just miss significance."""
+    min_weights: tuple[float, ...]
+    """For single estimates, the lower end of a 95% likelihood interval for each weight after the first."""
     n_usable: int
     """The number of z-statistics from which the jumps were measured."""
 
@@ -81,14 +79,23 @@ def measure_jumps(sample: Sample, steps: StepSelection) -> Jumps:
     by_headline = _log_likelihood_ratios(counts, 1 / sizes, _diluted(weights, sample, steps), interval_of_bin)
     shares = BIAS_PRIOR * np.outer([1 - _HEADLINE_SHARE, _HEADLINE_SHARE], prior)
     log_joint = np.log([1 - BIAS_PRIOR, *shares.ravel()]) + np.concatenate([by_estimate, by_headline[1:]])
-    plausible = by_estimate >= by_estimate.max() - _LIKELIHOOD_DROP
     return Jumps(
         weights=np.vstack([weights, weights[1:]]),
         is_headline=np.arange(len(log_joint)) >= len(weights),
         probabilities=softmax(log_joint),
-        min_weight=float(weights[plausible, 1].min()),
+        min_weights=tuple(_lower_limit(weight, by_estimate) for weight in weights.T[1:]),
         n_usable=int(counts.sum()),
     )
+
+
+def _lower_limit(weight: np.ndarray, log_likelihood: np.ndarray) -> float:
+    """The lower end of a 95% profile likelihood interval for a weight, from its values on the grid of hypotheses."""
+    logs = np.log(weight).round(9)
+    grid = np.unique(logs)
+    best_so_far = np.array([log_likelihood[logs <= value].max() for value in grid])
+    # The root of the deviance is nearly linear in the log weight, so it can be interpolated between grid points.
+    roots, first = np.unique(np.sqrt(2 * (best_so_far[-1] - best_so_far)), return_index=True)
+    return float(np.exp(np.interp(_CRITICAL_Z, roots, grid[first])))
 
 
 def _weight_grid(n_steps: int) -> tuple[np.ndarray, np.ndarray]:

@@ -84,6 +84,13 @@ class WeightedRefit:
         """The share of each row's own variance that is sampling error."""
         return 1 - self.sample.groups.spread(self.within_variance) / self._row_variances
 
+    @property
+    def redone_shares(self) -> np.ndarray:
+        """The share of each row's whole variance that is its own, and so is drawn afresh if the estimate is redone."""
+        groups = self.sample.groups
+        shared = groups.spread(self.between_variance) + groups.spread(self.sample.rho) * self.sample.se**2
+        return self._row_variances / (self._row_variances + shared)
+
     def studies(self, row_weights: np.ndarray) -> Studies:
         """Reduce the rows to their studies. The weights are first scaled to a mean of 1 within each study."""
         groups = self.sample.groups

@@ -195,9 +195,30 @@ def test_a_literature_of_only_significant_results_is_not_called_robust():
     assert "would not reach zero" not in str(answer)
 
 
+def test_a_correction_that_leaves_the_bounds_of_a_prior_says_so():
+    data = b2.read(skewed(0, 400, weights=(0.3, 0.1)))
+    answer = b2.correct_bias(data, priors={"Intercept": "Uniform(0.35, 1)"}, **DEFAULT_MODEL)
+    assert answer.pooled()["lower"] < 0.35
+    assert any("does not keep to the bounds of a prior" in text for text in answer.warnings)
+
+
+def test_a_study_of_one_row_is_not_taken_for_lost_when_its_estimate_was_redone():
+    """Studies differ widely and are precise, so redoing an estimate hardly moves it. Censoring would move the mean."""
+    rng, study = np.random.default_rng(0), np.append(np.arange(1200), np.repeat(np.arange(1200, 1230), 4))
+    effects, y = rng.normal(1, 3, 1230)[study], np.full(len(study), np.nan)
+    while (waiting := np.isnan(y)).any():
+        tried = rng.normal(effects, 1)
+        kept = waiting & (rng.random(len(y)) < np.select([tried > 1.96, tried > 0], [1, 0.3], 0.1))
+        y[kept] = tried[kept]
+    answer = b2.correct_bias(b2.read(pd.DataFrame({"y": y, "se": 1.0, "study": study})), rho=0, **DEFAULT_MODEL)
+    assert answer.bias_probability > 0.9
+    assert answer.pooled()["estimate"] == pytest.approx(effects.mean(), abs=0.3)
+
+
 def test_ratios_are_also_given_as_ratios():
     answer = b2.correct_bias(b2.read(skewed(0, 100), transform="log"), **DEFAULT_MODEL)
-    assert f"As a ratio, the answer is {np.exp(answer.pooled()['estimate']):.2f} (" in answer.conclusion
+    printed = answer.conclusion.split("As a ratio, the answer is ")[1].split()[0]
+    assert float(printed) == pytest.approx(np.exp(answer.pooled()["estimate"]), abs=0.005)
     assert answer.assumptions["ratio"].to_numpy() == pytest.approx(np.exp(answer.assumptions["estimate"]))
 
 

@@ -133,7 +133,21 @@ def test_a_study_of_near_copies_counts_as_one_estimate():
 
 def test_without_usable_statistics_the_posterior_is_the_prior():
     found = measured(np.arange(-3.0, 20), np.ones(23))
-    assert (found.n_usable, found.bias_probability, found.min_weight) == (0, pytest.approx(0.5), pytest.approx(0.04))
+    assert (found.n_usable, found.bias_probability) == (0, pytest.approx(0.5))
+    assert found.min_weights == pytest.approx([0.04, 0.04**2])
+
+
+def test_the_lower_limit_of_a_weight_lies_between_the_points_of_the_grid():
+    weights = np.geomspace(1, 0.04, 16)
+    for best, se in ((1.0, 0.05), (0.6, 0.2), (0.3, 0.5)):
+        log_likelihood = -0.5 * (np.log(weights / best) / se) ** 2
+        assert jumps._lower_limit(weights, log_likelihood) == pytest.approx(best * np.exp(-1.96 * se), rel=0.03)
+
+
+def test_the_lower_limits_hold_the_true_weights():
+    limits = np.array([measured(*censored(seed, 3000, (1, 0.3))).min_weights for seed in range(10)])
+    assert np.all((limits > [0.4, 0.08]) & (limits < [0.99, 0.4]))
+    assert np.mean(limits[:, 1] < 0.3) >= 0.9
 
 
 def test_em_reaches_the_maximum_that_an_optimiser_finds():
