@@ -1,6 +1,6 @@
 """The average over bias models on the public designs and the dependent truths: tables of docs/validation.md.
 
-python benchmarks/bias.py [--checkpoint FOLDER] [stanley bom alinaghi dependent headline]
+python benchmarks/bias.py [--checkpoint FOLDER] [carter stanley bom alinaghi dependent headline known]
 """
 
 import argparse
@@ -10,17 +10,23 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 from studies import PUBLISHED, show
+from tools import DATA
 
 import bayes2sre as b2
 from bayes2sre.errors import caught_notices
 from bayes2sre.simulation.dependent_study import DependentCell
 
 ESTIMATORS = {"simple_mean": "plain mean", "wls": "UWLS", "average_null": "RoBMA-PSMA", "average": None}
+CARTER = {
+    "carter_rmse": {"plain mean": 0.249, "UWLS": 0.124, "RoBMA-PSMA": 0.135},
+    "carter_coverage": {"RoBMA-PSMA": 0.65},
+}
+"""The published figures for the design that the reference file lacks."""
 
 
 def public(name: str, checkpoint: str | None) -> None:
     table = b2.simulate(name, checkpoint=checkpoint).table
-    published, rows = pd.read_csv(PUBLISHED / "bias-benchmark.csv", index_col="method"), {}
+    published, rows = pd.read_csv(PUBLISHED / "bias-benchmark.csv", index_col="method").join(pd.DataFrame(CARTER)), {}
     designs = {name: table} | ({"panel": table[table["structure"] == "panel"]} if name == "alinaghi" else {})
     for design, cells in designs.items():
         for estimator, peer in ESTIMATORS.items():
@@ -74,7 +80,27 @@ def headline(*_: str | None) -> None:
         print(f"{name}: bias {errors.mean():+.4f} ({errors.std() / np.sqrt(count):.4f}), coverage {covered.mean():.1%}")
 
 
-PARTS = {"stanley": public, "bom": public, "alinaghi": public, "dependent": dependent, "headline": headline}
+def known(*_: str | None) -> None:
+    """The default average against Kvarven's replications, and on the Many Labs effects, which nobody selected."""
+    folder = DATA / "known-answers"
+    truth = pd.read_csv(folder / "kvarven-replications.csv", index_col="set")["replication"]
+    with caught_notices():
+        errors = [
+            b2.fit_bias_average(b2.read(rows), random_seed=1).pooled()["estimate"] - truth[name]
+            for name, rows in pd.read_csv(folder / "kvarven.csv").groupby("set")
+        ]
+        print(f"Kvarven's RMSE: {np.sqrt(np.mean(np.square(errors))):.3f}")
+        for n in (None, "n"):
+            probabilities = [
+                b2.fit_bias_average(b2.read(rows, "y", "se", False, n=n), random_seed=1).bias_probability
+                for _, rows in pd.read_csv(folder / "many-labs.csv").groupby("set")
+            ]
+            sure = np.sum(np.array(probabilities) > 0.9)
+            print(f"Many Labs, n={n}: over 90% sure of bias on {sure} of {len(probabilities)}")
+
+
+PARTS = dict.fromkeys(("carter", "stanley", "bom", "alinaghi"), public)
+PARTS |= {"dependent": dependent, "headline": headline, "known": known}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -16,6 +16,7 @@ from bayes2sre.bayes.engines.settings import Settings
 from bayes2sre.bayes.model import pointwise
 from bayes2sre.bayes.model.options import ModelOptions
 from bayes2sre.bayes.model.parts.part import Draws
+from bayes2sre.core.steps import StepSelection
 from bayes2sre.data.reading.reader import read
 
 KEPT_DRAWS = 99
@@ -26,22 +27,30 @@ MODELS: dict[str, tuple[str, dict[str, Any]]] = {
     "nuts, rho estimated": ("nuts", {"rho": "estimate"}),
     "nuts, free": ("nuts", {"within": "free"}),
     "nuts, everything": ("nuts", {"within": "free", "tails": "t", "scale": "~ log(se)", "rho": "estimate"}),
+    "nuts, p-hacking": ("nuts", {"selection": StepSelection([0.025, 0.05], mechanism="p-hacking")}),
 }
 _PRIORS = {"Intercept": "Normal(0, 2)", "x": "Normal(0, 1)", "sigma_eta": "HalfNormal(1)", "sigma_mu": "HalfNormal(1)"}
 
 
 def _simulated_fits(model: str, replications: int, random_seed: int) -> Iterator[tuple[Draws, Inference]]:
-    """Truths from the prior, each with the fit of its data: 12 studies of 1 to 6 estimates, with one moderator."""
+    """Truths from the prior, each with the fit of its data: 12 studies of 1 to 6 estimates, with one moderator.
+
+    Under p-hacking, each of those 42 estimates is a study.
+    """
     engine, options = MODELS[model]
     rng = np.random.default_rng(random_seed)
     labels = np.repeat(np.arange(12), np.tile(np.arange(1, 7), 2))
+    priors = _PRIORS
+    if "selection" in options:
+        labels = np.arange(len(labels))
+        priors = {"Intercept": "Normal(0, 1)", "x": _PRIORS["x"], "sigma_total": "HalfNormal(1)"}
     columns = {
         "y": rng.normal(size=len(labels)),
         "se": rng.uniform(0.3, 1.2, len(labels)),
         "x": rng.normal(size=len(labels)),
     }
     # The default prior on nu would seldom give tails heavy enough to test.
-    chosen = ModelOptions(priors=_PRIORS | ({"nu": "Gamma(4, 1)"} if "tails" in options else {}), **options)
+    chosen = ModelOptions(priors=priors | ({"nu": "Gamma(4, 1)"} if "tails" in options else {}), **options)
     problem, _ = chosen.set_up(chosen.design(read(pd.DataFrame(columns | {"study": labels})), "~ x"))
     for _ in range(replications):
         truth = problem.draw_prior(rng, (1,))

@@ -209,7 +209,7 @@ def average() -> None:
     agree("selmodel's mean", b2.fit_selection_ml(rows).pooled()["estimate"], theirs["estimate"][0], 1e-3)
     seconds = timed(lambda: b2.fit_bias_average(rows))
     against = f"one `selmodel` fit {metafor * 1e3:.0f} ms"
-    row("the average on 100 independent rows", f"{seconds * 1e3:.0f} ms", against, seconds / metafor, max_ratio=10)
+    row("the average on 100 independent rows", f"{seconds * 1e3:.0f} ms", against, seconds / metafor, max_ratio=1)
 
 
 PARTS = {

@@ -19,7 +19,7 @@ from bayes2sre.core.steps import SMALLEST_WEIGHT, StepSelection
 from bayes2sre.data.formulas.building import build_design
 from bayes2sre.data.hazards import explains_failures
 from bayes2sre.data.metadata import MetaData, Rho
-from bayes2sre.errors import ConvergenceError, InferenceWarning, check_choice, unused_options
+from bayes2sre.errors import ConvergenceError, DataError, InferenceWarning, check_choice, unused_options
 from bayes2sre.frequentist.likelihood import Likelihood
 from bayes2sre.frequentist.result import FrequentistFit, finish
 from bayes2sre.frequentist.support import Support
@@ -247,6 +247,11 @@ def fit_selection_ml(
     `"model"` or `"CR1"`; by default it is clustered only where the likelihood ignores dependence in the data.
     """
     selection = steps.as_selection(selection) or StepSelection(mechanism="censor")
+    if steps.is_p_hacking(selection) and selection.weights is None:
+        raise DataError(
+            "Under p-hacking the weights must fall, and maximum likelihood leaves them unordered. "
+            f"Use {call('fit_bayes')}, or fix the weights."
+        )
     design = build_design(data, formula)
     sample = sample_of(design, rho)
     composite = steps.is_composite(selection, sample.groups)

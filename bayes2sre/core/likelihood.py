@@ -18,11 +18,21 @@ from bayes2sre.core.kernels.jit import require_jit
 from bayes2sre.core.kernels.lattices import lattice_offset
 from bayes2sre.core.kernels.mixed import draw_latents, mixed_likelihood
 from bayes2sre.core.kernels.mixed_selected import mixed_selection_likelihood
+from bayes2sre.core.kernels.p_hacking import p_hacking_likelihood, p_hacking_values
 from bayes2sre.core.kernels.plain import plain_likelihood
 from bayes2sre.core.kernels.selected import selection_likelihood
 from bayes2sre.core.kernels.separate import separate_values
 from bayes2sre.core.sample import Point, Sample
-from bayes2sre.core.steps import StepSelection, cut_points, interval_of, kernel_steps, segments, side_of
+from bayes2sre.core.steps import (
+    P_HACKING,
+    StepSelection,
+    cut_points,
+    interval_of,
+    is_p_hacking,
+    kernel_steps,
+    segments,
+    side_of,
+)
 from bayes2sre.errors import DataError
 from bayes2sre.text.advice import call, option
 
@@ -35,7 +45,12 @@ LATTICE_TOLERANCE = 0.1
 
 
 def check_integrable(selection: StepSelection, groups: Groups) -> None:
-    """Refuse the `study` mechanism if a study has too many estimates for its integral to be accurate."""
+    """Refuse a mechanism whose integral cannot be computed for studies with this many estimates."""
+    if is_p_hacking(selection) and not groups.all_single:
+        raise DataError(
+            f"{option('mechanism', P_HACKING)} needs one estimate per study, and a study here has "
+            f"{groups.sizes.max()}. With several, use the mechanism 'search', in which authors redo each analysis."
+        )
     if selection.mechanism == "study" and groups.sizes.max() > _MAX_WHOLE_STUDY_SIZE:
         raise DataError(
             f"{option('mechanism', 'study')} cannot be integrated accurately for a study of {groups.sizes.max()} "
@@ -82,7 +97,10 @@ def likelihood(
 def _under_selection(
     kernel: Kernel, rows: Any, omega: np.ndarray, cuts: np.ndarray, options: np.ndarray, with_gradient: bool
 ) -> Any:
-    """Run the HEADLINE or the SELECTED kernel at one point."""
+    """Run the P_HACKING, the HEADLINE or the SELECTED kernel at one point."""
+    if kernel is Kernel.P_HACKING:
+        y, mean, se, _, sigma_eta, sigma_mu, _ = rows
+        return p_hacking_likelihood(y, mean, se, sigma_eta, sigma_mu, omega, cuts, int(options[SIDE]))
     if kernel is Kernel.HEADLINE:
         return headline_likelihood(*rows, omega, cuts, options, with_gradient)
     return selection_likelihood(*rows, omega, cuts, int(options[SIDE]), int(options[MECHANISM]), options[EFFORT])
@@ -110,8 +128,8 @@ def values_at(
         integrate_latents=bool(np.any(points.kappa) or np.isfinite(points.nu).any()),
         independent_rows=sample.groups.all_single and not np.any(points.sigma_eta),
     )
-    if kernel is Kernel.SEPARATE:
-        return _separate_values(sample, points, selection)
+    if kernel in (Kernel.SEPARATE, Kernel.P_HACKING):
+        return _separate_values(kernel, sample, points, selection)
     each = _each_point(sample, points)
     if kernel is Kernel.MIXED:
         return np.array([mixed_likelihood(*rows, kappa, nu, depth, False)[1][:, VALUE] for rows, _, kappa, nu in each])
@@ -131,18 +149,19 @@ def values_at(
     return np.array([by_group[:, VALUE] for _, by_group in results])
 
 
-def _separate_values(sample: Sample, points: Point, selection: StepSelection | None) -> np.ndarray:
-    """Run the SEPARATE kernel, which takes all the points in one call."""
+def _separate_values(kernel: Kernel, sample: Sample, points: Point, selection: StepSelection | None) -> np.ndarray:
+    """Run the SEPARATE or the P_HACKING kernel, which take all the points in one call."""
     y, se = np.array(sample.y, dtype=float), np.array(sample.se, dtype=float)
     means, sds = (np.multiply(values, np.ones(len(y)), order="C") for values in (points.mean, points.sigma_mu))
     if selection is None:
         cuts, side, observed = np.zeros(0), 1, np.zeros(len(y), dtype=np.int64)
     else:
         cuts, side, observed = cut_points(selection), side_of(selection), interval_of(selection, y, se)
+    omegas = np.array(points.omega, dtype=float, order="C")
+    if kernel is Kernel.P_HACKING:
+        return p_hacking_values(y, means, se, sds, omegas, cuts, side)
     edges, intervals = map(np.array, segments(cuts, side))
-    return separate_values(
-        y, means, se, sds, np.array(points.omega, dtype=float, order="C"), edges, intervals, observed
-    )
+    return separate_values(y, means, se, sds, omegas, edges, intervals, observed)
 
 
 def draw_study_latents(

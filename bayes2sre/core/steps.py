@@ -17,11 +17,13 @@ from bayes2sre.text.advice import either, option, option_name
 from bayes2sre.text.phrases import quoted
 
 SIDES = {"positive": 1, "negative": -1, "two-sided": 0}
+P_HACKING = "p-hacking"
 MECHANISM_DESCRIPTIONS = {
     "search": "every study appears, and each of its estimates is recomputed until a result is kept",
     "censor": "each estimate is reported or suppressed independently of the others",
     "study": "a whole study is published with a probability proportional to the product of its estimates' weights",
     "headline": "a whole study is published or not according to the weight of one of its estimates, chosen at random",
+    P_HACKING: "a share of the studies keep their true effects, and redraw their sampling errors until significant",
 }
 """What each selection mechanism assumes, as a clause for summaries and captions."""
 _FAVOURED = {
@@ -49,6 +51,9 @@ class StepSelection:
     `steps` are the cut points; by default there is one, at the usual 5% level: 0.025, or 0.05 if two-sided. The
     interval of the smallest p-values has weight `omega[1]` = 1. A Bayesian fit makes the others fall with p, unless
     `monotone` is false. `weights` fixes them: give one per interval, starting with 1.
+
+    Under `mechanism="p-hacking"`, a weight is the share of studies that would accept a result in that interval. The
+    others redraw their sampling errors until they get a smaller p-value.
     """
 
     steps: Sequence[float]
@@ -69,6 +74,11 @@ class StepSelection:
         check_choice("mechanism", mechanism, list(MECHANISM_DESCRIPTIONS))
         cuts = _checked_steps(steps) if steps is not None else (0.05 if direction == "two-sided" else 0.025,)
         fixed = None if weights is None else _checked_weights(weights, len(cuts) + 1)
+        if mechanism == P_HACKING and (not monotone or (fixed and any(np.diff(fixed) > 0))):
+            raise DataError(
+                "Under p-hacking, a weight is the share of studies that would accept a result, so the weights must "
+                "fall as the p-value rises."
+            )
         vars(self).update(steps=cuts, direction=direction, mechanism=mechanism, monotone=bool(monotone), weights=fixed)
 
 
@@ -117,6 +127,11 @@ def mechanism_of(selection: StepSelection) -> str:
 def has_headline(selection: StepSelection | None) -> bool:
     """Tell whether any stage selects by a headline."""
     return any(stage.mechanism == "headline" for stage in stages(selection).values())
+
+
+def is_p_hacking(selection: StepSelection | None) -> bool:
+    """Tell whether studies redraw their sampling errors, instead of results being selected."""
+    return selection is not None and selection.mechanism == P_HACKING
 
 
 def _checked_steps(given: Any) -> tuple[float, ...]:
@@ -212,6 +227,8 @@ def weight_meaning(selection: StepSelection | None, label: str) -> str | None:
         return "fixed weight"
     if label == weight_names(stage, name)[0]:
         return "reference weight"
+    if is_p_hacking(stage):
+        return "share of studies that would accept such a result"
     if stage.mechanism == "headline":
         return "relative probability of publication, by the headline estimate"
     return "relative probability of being reported"
@@ -242,10 +259,10 @@ def describe(
     lines = []
     for name, stage in stages(selection).items():
         lines.append(f"Selection: direction {stage.direction!r}, for {_FAVOURED[stage.direction]}")
-        if with_mechanism and grouped:
+        if with_mechanism and (grouped or is_p_hacking(stage)):
             lines.append(f"Mechanism: {stage.mechanism!r}: {MECHANISM_DESCRIPTIONS[stage.mechanism]}")
         elif with_mechanism:
-            lines.append("Mechanism: with one estimate per study, every mechanism is the ordinary Vevea-Hedges model")
+            lines.append("Mechanism: with one estimate per study, this is the ordinary Vevea-Hedges model")
         rows = zip(weight_names(stage, name), interval_names(stage), interval_counts(stage, y, se), strict=True)
         counts = "; ".join(f"{count} with {span} ({weight})" for weight, span, count in rows)
         lines.append(f"Estimates in each interval: {counts}")

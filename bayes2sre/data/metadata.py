@@ -57,6 +57,8 @@ class MetaData:
     """How the estimates and errors were made from the table, where they are not simply its columns."""
     transform: str | None = None
     """`"log"`, `"fisher_z"` or `"logit"`, if the estimates are on such a scale and are also shown on the original."""
+    _recorded_sizes: np.ndarray | None = None
+    """The sample sizes from which `effect_sizes` computed the estimates, where it did."""
 
     def __post_init__(self) -> None:
         if self.ratio:
@@ -135,6 +137,7 @@ class MetaData:
                 _groups=None if self._groups is None else self._groups[keep],
                 _table=self._table[keep],
                 _filters=filters,
+                _recorded_sizes=None if self._recorded_sizes is None else self._recorded_sizes[keep],
             ),
             notices,
         )

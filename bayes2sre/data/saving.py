@@ -44,6 +44,8 @@ def saved_table(data: MetaData) -> tuple[dict[str, np.ndarray], list[dict[str, A
             arrays[f"column_{position}"] = levels.codes.astype(np.int32)
             entry["levels"] = [str(level) for level in levels.categories]
         columns.append(entry)
+    if data._recorded_sizes is not None:
+        arrays["recorded_sizes"] = data._recorded_sizes
     return arrays | {"estimates": data.estimates, "standard_errors": data.standard_errors}, columns
 
 
@@ -66,5 +68,5 @@ def restored_data(facts: Mapping[str, Any], entries: list[dict[str, Any]], array
         arrays["estimates"], arrays["standard_errors"], None if group is None else pd.Index(table[group]), table,
         facts["columns"], facts["source"], tuple(facts["notices"]), unusable, tuple(facts["filters"]),
         facts["ci_level"], tuple(facts["dropped_rows"]), dates, facts.get("ratio", False),
-        tuple(facts.get("preparation", ())), facts.get("transform"),
+        tuple(facts.get("preparation", ())), facts.get("transform"), arrays.get("recorded_sizes"),
     )  # fmt: skip

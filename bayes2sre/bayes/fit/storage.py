@@ -12,8 +12,9 @@ from bayes2sre._version import __version__
 from bayes2sre.bayes.engines.inference import Inference
 from bayes2sre.bayes.engines.posterior import GridPosterior
 from bayes2sre.bayes.fit.idata import Labeller
+from bayes2sre.bayes.model.parts.hacking import SelectionOrHacking
 from bayes2sre.bayes.pymc.compat import as_tree
-from bayes2sre.core.steps import has_headline
+from bayes2sre.core.steps import has_headline, is_p_hacking
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.saving import saved_facts, saved_table
 from bayes2sre.errors import MisfitWarning, kind_of
@@ -64,6 +65,11 @@ def write(
 def _oldest_format(design: Design, inference: Inference) -> int:
     data, nested = design.data, any(len(level.columns) > 1 for level in design.levels)
     if nested or _has_inexact_errors(design) or (data.transform and not data.ratio):
+        return 3
+    selection = inference.description.selection
+    if is_p_hacking(selection.steps) or isinstance(selection, SelectionOrHacking):
+        return 3
+    if inference.saved().get("uses_sample_sizes"):
         return 3
     model = design.scale, design.levels, inference.description.has_heavy_tails, has_headline(inference.problem.steps)
     reading = data.preparation, set(data.columns) - _ROLES_IN_FORMAT_1

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from bayes2sre.bayes.model.parts.hacking import SelectionOrHacking
 from bayes2sre.bayes.model.parts.levels import Levels
 from bayes2sre.bayes.model.parts.mean import Mean
 from bayes2sre.bayes.model.parts.part import Draws, Part, Values
@@ -160,6 +161,6 @@ class Description:
 
     @classmethod
     def restored(cls, saved: Mapping[str, Any]) -> Description:
-        places: Any = (Mean,), *KINDS, TAILS, (Scale,), (Selection,), (Levels,)
+        places: Any = (Mean,), *KINDS, TAILS, (Scale,), (SelectionOrHacking, Selection), (Levels,)
         parts: list[Any] = [next(filter(None, (kind.restored(saved) for kind in kinds))) for kinds in places]
         return cls(*parts)

@@ -17,7 +17,16 @@ from bayes2sre.bayes.model.parts.selection import Selection
 from bayes2sre.bayes.model.parts.tails import NormalTails, RowStudentTails, StudentTails
 from bayes2sre.bayes.model.problem import Problem
 from bayes2sre.core.sample import Sample
-from bayes2sre.core.steps import NO_RHO, StepSelection, as_selection, cautions, is_composite, stages
+from bayes2sre.core.steps import (
+    NO_RHO,
+    P_HACKING,
+    StepSelection,
+    as_selection,
+    cautions,
+    is_composite,
+    is_p_hacking,
+    stages,
+)
 from bayes2sre.data.columns import fold
 from bayes2sre.data.formulas.design import Design, Level
 from bayes2sre.data.formulas.levels import Random, few_values_notices, level_columns, with_levels
@@ -104,6 +113,11 @@ class ModelOptions:
             raise DataError(
                 f"{censor} can estimate only the total heterogeneity, so it cannot go with {asked[0]}. "
                 f"Use {option('mechanism', 'search')}."
+            )
+        if is_p_hacking(self.selection) and self.tails == "t":
+            raise DataError(
+                f"{option('mechanism', P_HACKING)} takes true effects to be normal, so it cannot go with "
+                f"{option('tails', 't')}."
             )
         if composite or sample.groups.all_single:
             return [variances.NoBetween, variances.TotalWithin, variances.NoRho]

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from bayes2sre.bayes.model.parts.hacking import SelectionOrHacking
 from bayes2sre.bayes.model.parts.part import Draws
 from bayes2sre.bayes.model.parts.tails import TAIL_WEIGHT
 from bayes2sre.bayes.model.parts.variances import LOG_SD_SCORE
@@ -16,7 +18,7 @@ from bayes2sre.core.covariance import Covariance
 from bayes2sre.core.groups import batches
 from bayes2sre.core.kernels import DEPTH, EFFECT_MEAN, EFFECT_VARIANCE, REPORTED_DEPTH
 from bayes2sre.core.sample import Point
-from bayes2sre.core.steps import StepSelection, kernel_steps
+from bayes2sre.core.steps import StepSelection, is_p_hacking, kernel_steps
 from bayes2sre.core.threads import threaded
 
 _CHECKED_DRAWS = 20
@@ -40,6 +42,25 @@ def thin(draws: Draws, count: int) -> Draws:
 def _with_draw_axes(values: list[np.ndarray] | np.ndarray, draws: Draws) -> np.ndarray:
     """Stack batches of results, and give them the leading axes of the draws."""
     return np.vstack(list(values)).reshape(*draws["coefficients"].shape[:-1], -1)
+
+
+def _by_mechanism(compute: Callable[[Problem, Draws], np.ndarray], problem: Problem, draws: Draws) -> np.ndarray:
+    """Compute for an average's draws with and without p-hacking, each under its own model, and merge the results."""
+    part, flat = problem.description.selection, flatten(draws)
+    assert isinstance(part, SelectionOrHacking)
+    hacked = part.is_hacked(flat)
+    models = (part.selection_alone(), flat), part.hacking_alone(flat)
+    results = [
+        compute(problem.with_parts(selection=selection), {name: values[chosen] for name, values in its_draws.items()})
+        for (selection, its_draws), chosen in zip(models, (~hacked, hacked), strict=True)
+        if chosen.any()
+    ]
+    positions = np.argsort(np.argsort(hacked, kind="stable"))
+    return _with_draw_axes([np.concatenate(results)[positions]], draws)
+
+
+def _mixes_mechanisms(problem: Problem) -> bool:
+    return isinstance(problem.description.selection, SelectionOrHacking)
 
 
 def _normal_batches(problem: Problem, draws: Draws) -> Iterator[tuple[Covariance, np.ndarray]]:
@@ -82,16 +103,18 @@ def _in_batches(
 def _selection_given_latents(problem: Problem) -> StepSelection | None:
     """The selection function to use beside a study's latent variables.
 
-    With one variance component, all mechanisms are one model, and `censor` is the one that takes a study's effect as
-    the row's own.
+    With one variance component, all mechanisms of selection are one model, and `censor` is the one that takes a study's
+    effect as the row's own.
     """
-    if problem.steps is None or problem.description.has_two_levels:
+    if problem.steps is None or problem.description.has_two_levels or is_p_hacking(problem.steps):
         return problem.steps
     return replace(problem.steps, mechanism="censor")
 
 
 def log_likelihood(problem: Problem, draws: Draws, cores: int | None = 1, depth: float = REPORTED_DEPTH) -> np.ndarray:
     """Each study's log-likelihood at each draw, with its random effects and latent variables integrated out."""
+    if _mixes_mechanisms(problem):
+        return _by_mechanism(partial(log_likelihood, cores=cores, depth=depth), problem, draws)
     sample = problem.sample
     # NumPy spares a plain fit the import of numba. Importance sampling, which has `integrated` problems, needs speed.
     if problem.steps is None and not problem.study_latents and not (problem.integrated and sample.groups.all_single):
@@ -156,8 +179,13 @@ def mean_variances(problem: Problem, draws: Draws) -> np.ndarray:
 
 def study_effects(problem: Problem, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
     """The mean and variance of each study's random effect, given each draw. With one row per study, it is the row's."""
+    if _mixes_mechanisms(problem):
+        both = _by_mechanism(lambda *arguments: np.hstack(study_effects(*arguments)), problem, draws)
+        means, variances = np.split(both, 2, axis=-1)
+        return means, variances
     sample = problem.sample
-    if problem.steps is not None and problem.steps.mechanism == "search" and problem.description.has_two_levels:
+    is_search = problem.steps is not None and problem.steps.mechanism == "search" and problem.description.has_two_levels
+    if is_search or is_p_hacking(problem.steps):
         from bayes2sre.core.likelihood import likelihood
 
         results = (likelihood(sample, point, problem.steps, problem.effort)[1] for point in _points(problem, draws))
@@ -194,6 +222,8 @@ def true_effects(problem: Problem, draws: Draws, rng: np.random.Generator) -> np
 
 def replicate(problem: Problem, draws: Draws, rng: np.random.Generator) -> np.ndarray:
     """Simulate new estimates for the same rows, from new studies, once for each draw."""
+    if _mixes_mechanisms(problem):
+        return _by_mechanism(partial(replicate, rng=rng), problem, draws)
     if problem.steps is None:
         return _with_draw_axes(
             [mean + cov.draw(rng, mean.shape[:1]) for cov, mean in _normal_batches(problem, draws)], draws

@@ -16,7 +16,7 @@ from pytensor.link.numba.dispatch.basic import generate_fallback_impl, register_
 from pytensor.tensor.random.op import RandomVariable
 
 from bayes2sre.bayes.pymc.compat import graph_settings, quiet_import
-from bayes2sre.bayes.pymc.ops import GroupLikelihood, HeadlineLikelihood, SelectedLikelihood
+from bayes2sre.bayes.pymc.ops import GroupLikelihood, HeadlineLikelihood, PHackingLikelihood, SelectedLikelihood
 from bayes2sre.core.groups import Groups
 from bayes2sre.core.kernels.choice import Kernel, choose_kernel
 from bayes2sre.core.kernels.generators import draw_selected
@@ -68,6 +68,11 @@ class _HeadlineRV(_GroupedRV):
     signature, _print_name = _SelectedRV.signature, _SelectedRV._print_name
 
 
+class _PHackedRV(_GroupedRV):
+    name = "p_hacked"
+    signature, _print_name = _SelectedRV.signature, _SelectedRV._print_name
+
+
 @register_funcify_and_cache_key(_GroupedRV)
 def _draw_in_python(op: Any, node: Any = None, **kwargs: Any) -> tuple[Any, None]:
     """Make PyTensor's numba backend call the Python generator for random draws."""
@@ -114,7 +119,27 @@ class Headline(Plain):
         return _log_density(HeadlineLikelihood(), value, *parameters)
 
 
-DISTRIBUTIONS: dict[Kernel, Any] = {Kernel.PLAIN: Plain, Kernel.SELECTED: Selected, Kernel.HEADLINE: Headline}
+class PHacked(Plain):
+    """The distribution under p-hacking. It takes the same parameters as `Selected`."""
+
+    rv_op = _PHackedRV()
+
+    def logp(value: Any, *parameters: Any) -> Any:
+        omega = parameters[-3]
+        return pm.distributions.dist_math.check_parameters(
+            _log_density(PHackingLikelihood(), value, *parameters),
+            pt.eq(omega[0], 1),
+            omega[1:] <= omega[:-1],
+            msg="omega starts at 1 and falls",
+        )
+
+
+DISTRIBUTIONS: dict[Kernel, Any] = {
+    Kernel.PLAIN: Plain,
+    Kernel.SELECTED: Selected,
+    Kernel.HEADLINE: Headline,
+    Kernel.P_HACKING: PHacked,
+}
 """The distribution whose `logp` runs each kernel."""
 
 

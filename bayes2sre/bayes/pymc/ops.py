@@ -24,6 +24,7 @@ from bayes2sre.core.kernels.broadcasting import in_full, pull_back
 from bayes2sre.core.kernels.headline import FIRST_CUTS, headline_likelihood
 from bayes2sre.core.kernels.jit import KERNELS_KEY, source_key
 from bayes2sre.core.kernels.mixed import mixed_likelihood
+from bayes2sre.core.kernels.p_hacking import p_hacking_likelihood
 from bayes2sre.core.kernels.plain import plain_likelihood
 from bayes2sre.core.kernels.selected import selection_likelihood
 
@@ -33,7 +34,7 @@ _PARAMETERS = (1, 4, 5, 6, 7)
 
 
 def _plain(y: Any, mean: Any, se: Any, bounds: Any, sigma_eta: Any, sigma_mu: Any, rho: Any) -> Any:
-    """Run the PLAIN kernel. Like the next three, it returns each group's log-likelihood, `by_row` and `by_group`."""
+    """Run the PLAIN kernel. Like the next four, it returns each group's log-likelihood, `by_row` and `by_group`."""
     if not len(y) == len(mean) == len(se) == bounds[-1]:
         raise ValueError("the estimates, means, standard errors and groups must have one length")
     by_row, by_group = plain_likelihood(y, mean, se, bounds, *in_full(bounds, sigma_eta, sigma_mu, rho))
@@ -65,6 +66,17 @@ def _headline(
     by_row, by_group = headline_likelihood(
         y, mean, se, bounds, *terms, omega.copy(), cuts.copy(), options.copy(), np.bool_(True)
     )
+    return by_group[:, VALUE].copy(), by_row, by_group
+
+
+def _p_hacking(
+    y: Any, mean: Any, se: Any, bounds: Any, sigma_eta: Any, sigma_mu: Any, rho: Any,
+    omega: Any, cuts: Any, options: Any,
+) -> Any:  # fmt: skip
+    if not len(y) == len(mean) == len(se) == len(bounds) - 1 or len(omega) != len(cuts) + 1:
+        raise ValueError("each study must have one row, and omega one value for each interval")
+    between, within, _ = in_full(bounds, sigma_eta, sigma_mu, rho)
+    by_row, by_group = p_hacking_likelihood(y, mean, se, between, within, omega, cuts, int(options[0]))
     return by_group[:, VALUE].copy(), by_row, by_group
 
 
@@ -214,6 +226,12 @@ class HeadlineLikelihood(GroupLikelihood):
     """Each group's log-likelihood under selection by a headline. It also takes omega, the cuts and the options."""
 
     function: Any = staticmethod(_headline)
+
+
+class PHackingLikelihood(GroupLikelihood):
+    """Each study's log-likelihood under p-hacking. It also takes omega, the cuts and the options."""
+
+    function: Any = staticmethod(_p_hacking)
 
 
 class MixedLikelihood(GroupLikelihood):

@@ -59,9 +59,10 @@ class _FunnelTerms:
         return without_bias(self.base.matrix, self.names)
 
 
-def with_funnel(base: Design, names: Sequence[str], direction: str) -> Design:
-    """The design with these funnel terms appended."""
-    matrix = np.column_stack([base.matrix, *funnel_columns(names, base.data.standard_errors, direction)])
+def with_funnel(base: Design, names: Sequence[str], direction: str, predicted: np.ndarray | None = None) -> Design:
+    """The design with these funnel terms appended. They are of the `predicted` errors if given, or else of the real."""
+    errors = base.data.standard_errors if predicted is None else predicted
+    matrix = np.column_stack([base.matrix, *funnel_columns(names, errors, direction)])
     return replace(base, names=(*base.names, *names), matrix=matrix, terms=_FunnelTerms(base, names))
 
 

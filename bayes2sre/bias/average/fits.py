@@ -15,16 +15,18 @@ from bayes2sre.bayes.model.duplicates import with_proper_rho
 from bayes2sre.bayes.model.options import BayesRho, ModelOptions
 from bayes2sre.bayes.model.problem import Problem
 from bayes2sre.bias.average.design import with_funnel, without_bias
+from bayes2sre.bias.average.funnel_errors import funnel_notices
 from bayes2sre.bias.average.inference import AverageInference
-from bayes2sre.bias.average.members import default_steps, encompassing_problem, members_of
+from bayes2sre.bias.average.members import encompassing_problem, members_of
 from bayes2sre.bias.average.result import BiasAverage
-from bayes2sre.bias.average.table import bias_prior_names, errors_vary, funnel_terms
+from bayes2sre.bias.average.table import bias_prior_names, funnel_terms
 from bayes2sre.core.steps import SIDES, StepSelection
 from bayes2sre.data.columns import fold
 from bayes2sre.data.formulas.design import INTERCEPT, Design
 from bayes2sre.data.hazards import explains_failures
 from bayes2sre.data.metadata import MetaData
-from bayes2sre.errors import DataError, DataWarning, InferenceWarning, check_choice, no_effect
+from bayes2sre.data.sample_sizes import predicted_errors
+from bayes2sre.errors import DataError, DataWarning, check_choice, no_effect
 from bayes2sre.text.advice import option_name
 
 
@@ -44,10 +46,10 @@ class BiasOptions:
             raise DataError(f"{option_name('null')} must be a probability below 1, such as 0.5; got {self.null!r}.")
         self.step_sets()
 
-    def step_sets(self) -> list[StepSelection]:
-        """Check `steps`, and return the sets of cut points that each selection model is tried with."""
+    def step_sets(self) -> list[StepSelection] | None:
+        """Check `steps`, and return it as sets of cut points; or None, for each model's default sets."""
         if self.steps is None:
-            return default_steps(self.direction)
+            return None
         several = isinstance(self.steps, list | tuple) and any(
             isinstance(s, StepSelection) or np.ndim(s) for s in self.steps
         )
@@ -62,13 +64,22 @@ class BiasOptions:
             raise DataError(f"{option_name('steps')} lists one set of steps twice.")
         return sets
 
-    def infer(self, base: Problem, given: Mapping[str, Any], row: np.ndarray, settings: Settings) -> AverageInference:
+    def infer(
+        self,
+        base: Problem,
+        given: Mapping[str, Any],
+        row: np.ndarray,
+        settings: Settings,
+        predicted: np.ndarray | None = None,
+    ) -> AverageInference:
         """Build the members from `base`, the model without bias, and fit their average.
 
-        `given` has the user's priors for the bias parameters, and `row` is where the pooled mean is read.
+        `given` has the user's priors for the bias parameters, and `row` is where the pooled mean is read. The
+        funnel terms are of the `predicted` standard errors, if those are given.
         """
-        members = members_of(self.step_sets(), base.sample, float(self.null), given)
-        whole = encompassing_problem(base, members, self.direction, given)
+        errors = base.sample.se if predicted is None else predicted
+        members = members_of(base.description, errors, self.direction, self.step_sets(), float(self.null), given)
+        whole = encompassing_problem(base, errors, members, self.direction, given)
         return AverageInference.of_members(
             whole, members, without_bias(row, list(funnel_terms())), settings, self.skip_negligible
         )
@@ -115,18 +126,18 @@ def fit_average(
             "with an intercept. If there are moderators, the intercept must also keep its default prior."
         )
     base, about_rho = with_proper_rho(base, design)
-    if not errors_vary(base.sample):
-        notices.append(
-            InferenceWarning("The standard errors hardly vary, so PET and PEESE are left out of the average.")
-        )
+    predicted = predicted_errors(design.data)
+    notices += funnel_notices(design.data, predicted)
     if "omega_headline" in given and not base.description.has_two_levels:
         notices.append(DataWarning(no_effect("The prior for omega_headline", "each study has one estimate")))
-    inference = bias.infer(base, given, design.average, settings)
+    inference = bias.infer(
+        base, given, design.average, settings, None if predicted is None else predicted[design.order]
+    )
+    inference.uses_sample_sizes = predicted is not None
     if known is not None:
         inference.base = known
-    return BiasAverage(
-        with_funnel(design, list(funnel_terms()), bias.direction), inference, [*notices, *about_rho]
-    )._checked()
+    whole_design = with_funnel(design, list(funnel_terms()), bias.direction, predicted)
+    return BiasAverage(whole_design, inference, [*notices, *about_rho])._checked()
 
 
 def fit_bias_average(
@@ -149,7 +160,10 @@ def fit_bias_average(
     random_seed: int | None = None,
     progressbar: bool | None = None,
 ) -> BiasAverage:
-    """One posterior corrected for publication bias: models of no bias, selection, PET and PEESE, weighted by evidence.
+    """Correct for publication bias by averaging models of no bias, selection, p-hacking, PET and PEESE.
+
+    Each model is weighted by its marginal likelihood. Those of p-hacking need one estimate per study. If the data have
+    sample sizes, PET and PEESE use the standard errors that those predict.
 
     `direction` says which results are favoured, and is not inferred. `steps` replaces the default sets of cut points
     with one, such as `[0.025, 0.05]`, or with a list of them or of `StepSelection`s. `null` is the prior probability

@@ -36,6 +36,7 @@ from bayes2sre.bayes.engines.settings import Settings
 from bayes2sre.bayes.model import pointwise
 from bayes2sre.bayes.model.problem import Problem
 from bayes2sre.bias.average.members import Member
+from bayes2sre.core.steps import is_p_hacking
 from bayes2sre.core.threads import threaded
 from bayes2sre.errors import Bayes2SREError, ConvergenceError
 
@@ -115,7 +116,7 @@ def _share_of_draws(problem: Problem) -> float:
     """The effective sample size for a member's evidence, as a multiple of `draws`. Costlier likelihoods get less."""
     if problem.study_latents:
         return 1 / 16 if problem.steps else 1 / 4
-    if not problem.description.has_two_levels:
+    if not problem.description.has_two_levels and not is_p_hacking(problem.steps):
         return 2
     return 1 / 2 if problem.steps else 1
 

@@ -24,6 +24,7 @@ from bayes2sre.bias.average.design import funnel_names, with_funnel
 from bayes2sre.bias.average.fitting import fit_members, probabilities_of
 from bayes2sre.bias.average.members import Member
 from bayes2sre.data.formulas.design import Design
+from bayes2sre.data.sample_sizes import predicted_errors
 from bayes2sre.errors import ConvergenceError, ConvergenceWarning
 from bayes2sre.text.advice import option_name
 
@@ -41,6 +42,8 @@ class AverageInference(Inference):
 
     The column "doubt", whose name is saved with a fit, holds each member's `Evidence.warning`.
     """
+    uses_sample_sizes: bool = False
+    """Whether its funnel terms are of the standard errors that the sample sizes predict."""
 
     has_one_prior: ClassVar = False
 
@@ -113,7 +116,11 @@ class AverageInference(Inference):
         return self.log_likelihood.var(axis=(0, 1)) > _INFLUENTIAL_VARIANCE
 
     def saved(self) -> dict[str, Any]:
-        return {"members": [member.saved() for member in self.members], "models": self.table.to_dict("list")}
+        return {
+            "members": [member.saved() for member in self.members],
+            "models": self.table.to_dict("list"),
+            "uses_sample_sizes": self.uses_sample_sizes,
+        }
 
     @classmethod
     def restored(cls, saved: SavedFit) -> tuple[Design, AverageInference]:
@@ -121,12 +128,14 @@ class AverageInference(Inference):
         about = saved.description
         members = list(map(Member.restored, about["members"]))
         terms = funnel_names(about["terms"])
-        design = with_funnel(saved.design(added_columns=len(terms)), terms, about["selection"]["direction"])
+        base, uses_sizes = saved.design(added_columns=len(terms)), about.get("uses_sample_sizes", False)
+        predicted = predicted_errors(base.data) if uses_sizes else None
+        design = with_funnel(base, terms, about["selection"]["direction"], predicted)
         plain = saved.inference(design)
         table = pd.DataFrame(about["models"])
         table = table.astype(dict.fromkeys(table.columns.drop(["method", "doubt"]), float))
         index = pd.Index([member.name for member in members], name="model")
-        inference = cls(plain.problem, plain.settings, plain.posterior, members, table.set_axis(index))
+        inference = cls(plain.problem, plain.settings, plain.posterior, members, table.set_axis(index), uses_sizes)
         inference.log_likelihood = saved.log_likelihood
         return design, inference
 

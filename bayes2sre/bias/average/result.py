@@ -15,8 +15,9 @@ from bayes2sre.bayes.fit.misfit import DOES_NOT_FIT, Misfit, find_misfit
 from bayes2sre.bayes.fit.result import BayesFit
 from bayes2sre.bayes.fit.support import weak_support_notes
 from bayes2sre.bias.average.design import without_funnel
+from bayes2sre.bias.average.funnel_errors import USES_SAMPLE_SIZES, sample_size_advice
 from bayes2sre.bias.average.inference import AverageInference
-from bayes2sre.bias.average.table import BIAS_MODELS, FAMILIES, NO_BIAS, BiasModel, funnel_terms
+from bayes2sre.bias.average.table import BIAS_MODELS, FAMILIES, FUNNEL, NO_BIAS, BiasModel, funnel_terms
 from bayes2sre.core import steps
 from bayes2sre.data.formulas.design import INTERCEPT, Design
 from bayes2sre.errors import DataError, InferenceWarning, MisfitWarning, WarningKind, emit, kind_of
@@ -28,6 +29,8 @@ from bayes2sre.text.rounding import number, probability_words, rounder, rounder_
 
 _NOTABLE = 0.05
 """The posterior probability above which the members with a step at the sign are worth a warning."""
+_ADVISED_FROM = 0.25
+"""The posterior probability of PET and PEESE above which it matters which standard errors they use."""
 _NEARLY_ALL = 0.99
 """The share of the estimates with one sign, from which the other sign may be impossible."""
 _MIN_BAYES_FACTOR, _MAX_PRINTED_FACTOR = 3, 100
@@ -93,6 +96,8 @@ class BiasAverage(BayesFit):
             f"{bias_prior:.0%}.",
             *self._evidence_sentences(),
         ]
+        if self._inference.uses_sample_sizes and any(member.model.term for member in self._members):
+            sentences.append(f"{USES_SAMPLE_SIZES}.")
         if any(member.null for member in self._members):
             sentences.append(
                 f"The probability that the mean is exactly 0 is {probability_words(self.null_probability)}."
@@ -125,7 +130,8 @@ class BiasAverage(BayesFit):
         probabilities = {"bias_probability": self.bias_probability, "null_probability": self.null_probability}
         tables = {"direction": self._direction, "models": self.models, "families": self.families}
         conclusion = (self if level is None else at_level(self, level)).conclusion
-        return super().to_dict(level) | jsonable(probabilities | tables | {"conclusion": conclusion})
+        rest = {"uses_sample_sizes": self._inference.uses_sample_sizes, "conclusion": conclusion}
+        return super().to_dict(level) | jsonable(probabilities | tables | rest)
 
     def _probability(self, chosen: Iterable[bool]) -> float:
         """The total posterior probability of the chosen members."""
@@ -207,6 +213,8 @@ class BiasAverage(BayesFit):
             )
         (_, uncorrected, _), (_, selected, selected_se), (_, regressed, regressed_se) = self.families.to_numpy()
         notes += sign_flip_notices(self.data, uncorrected, self.pooled()["estimate"])
+        if self.families.loc[FUNNEL, "probability"] > _ADVISED_FROM:
+            notes += sample_size_advice(self.data)
         if self._conflicting_means():
             write = rounder(selected, min(selected_se, regressed_se))
             notes.append(

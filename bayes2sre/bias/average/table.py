@@ -4,17 +4,18 @@ A new funnel term is one row of `BIAS_MODELS`, after the existing ones, with the
 weight comes out of the selection models' share.
 
 A new selection mechanism needs more than its row. It needs a likelihood, as a mechanism of `StepSelection`, and a place
-in the encompassing model of `members.py`, which has only the two stages `search` and `headline`.
+in the encompassing model of `members.py`, which has only the stages `search` and `headline`, and p-hacking.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from bayes2sre.core.sample import Sample
+from bayes2sre.bayes.model.description import Description
+from bayes2sre.core.steps import P_HACKING, StepSelection
 from bayes2sre.errors import DataError
 
 NO_BIAS, SELECTION, FUNNEL = "no bias", "selection", "PET and PEESE"
@@ -44,7 +45,8 @@ class BiasModel:
     """The name that begins those of its members. It is saved with a fit, and so must never change."""
     family: str
     weight: float
-    """Its prior probability. The selection models share what the others leave, in proportion to their weights."""
+    """Its prior probability. The selection models share what the others leave, in proportion to their weights. That of
+    p-hacking, where it applies, is then taken from all the other models of bias in proportion."""
     explanation: str
     """The words that follow "The best-supported mechanism is that"."""
     stages: tuple[str, ...] = ()
@@ -59,16 +61,33 @@ class BiasModel:
         """Pickle a row by its name, as a saved fit does, so that its column may be any function."""
         return bias_model, (self.name,)
 
-    def applies_to(self, sample: Sample) -> bool:
-        """Whether these data can tell it from the other models."""
-        if self.needs_groups and sample.groups.all_single:
+    @property
+    def is_p_hacking(self) -> bool:
+        return self.stages == (P_HACKING,)
+
+    def applies_to(self, base: Description, funnel_errors: np.ndarray) -> bool:
+        """Whether it can be added to the model without bias, and the data can tell it from the other models."""
+        if self.is_p_hacking:
+            return not (base.has_two_levels or base.has_heavy_tails)
+        if self.needs_groups and not base.has_two_levels:
             return False
-        return self.term is None or errors_vary(sample)
+        return self.term is None or errors_vary(funnel_errors)
+
+    def step_sets(self, direction: str, given: Sequence[StepSelection] | None) -> list[StepSelection]:
+        """The sets of steps (cut points of the p-value) that it is tried with. `given` replaces the defaults."""
+        if given is not None:
+            return [steps for steps in given if steps.direction == direction or not self.is_p_hacking]
+        if direction == "two-sided":
+            return [StepSelection([0.05], direction), StepSelection([0.05, 0.1], direction)]
+        significant = StepSelection([0.025], direction)
+        if self.is_p_hacking:  # Some stop at a marginally significant result.
+            return [significant, StepSelection([0.025, 0.05], direction)]
+        return [significant, StepSelection([0.025, 0.5], direction), StepSelection([0.05], "two-sided")]
 
 
-def errors_vary(sample: Sample) -> bool:
+def errors_vary(se: np.ndarray) -> bool:
     """Whether the standard errors vary enough for a funnel term. If not, its correction would be just its prior."""
-    return bool(sample.se.std() > _MIN_VARIATION * sample.se.mean())
+    return bool(se.std() > _MIN_VARIATION * se.mean())
 
 
 def _standard_error(se: np.ndarray) -> np.ndarray:
@@ -119,6 +138,13 @@ BIAS_MODELS = [
         1 / 8,
         "estimates are inflated in proportion to their variances (PEESE)",
         term=FunnelTerm("peese", _scaled_variance, "bias per unit of se² / median se"),
+    ),
+    BiasModel(
+        P_HACKING,
+        SELECTION,
+        1 / 6,
+        "some authors reanalyse their data until the result is significant (p-hacking)",
+        stages=(P_HACKING,),
     ),
 ]
 """The model without bias comes first, since the search for the others' modes starts from it."""

@@ -114,12 +114,25 @@ def effect_sizes(
         print_data(as_csv(table, "\n"))
     else:
         b2.export(table, output)
-    if transform := MEASURES[measure].transform:
-        from bayes2sre.data.transforms import TRANSFORMS
+    sizes = _without_padding(totals) or [str(n or df)]
+    if len(sizes) > 1:  # They become the terms of an expression.
+        sizes = [f"`{name}`" if name in table and not name.isidentifier() else name for name in sizes]
+    _advise(MEASURES[measure].transform, sizes, output)
 
-        written = "FILE" if output is None else shell_word(str(output))
+
+def _advise(transform: str | None, sizes: list[str], output: Path | None) -> None:
+    """Print the flags that tell the next command what a file cannot record: the scale, and the sample sizes."""
+    from bayes2sre.data.transforms import TRANSFORMS
+
+    command = f"bayes2sre report {'FILE' if output is None else shell_word(str(output))}"
+    if transform:
+        command += f" --transform {transform}"
         print(
-            f"Next: to see results as {TRANSFORMS[transform].noun}s too, add --transform {transform}, as in: "
-            f"bayes2sre report {written} --transform {transform}",
+            f"Next: to see results as {TRANSFORMS[transform].noun}s too, add --transform {transform}, as in: {command}",
             file=sys.stderr,
         )
+    flag = f"--n {shell_word(' + '.join(sizes))}"
+    print(
+        f"A correction for publication bias is safer with the sample sizes. Add {flag}, as in: {command} {flag}",
+        file=sys.stderr,
+    )

@@ -42,7 +42,8 @@ class Selection:
             "Selection",
             "How results go missing: search (each estimate is redone until one is kept), headline (a study is judged "
             "by one of its estimates), both (search, then headline), censor (each estimate is kept or lost "
-            "separately) or study (a whole study is judged by all its estimates).",
+            "separately), study (a whole study is judged by all its estimates) or p-hacking (with one estimate per "
+            "study, some studies redraw their sampling errors until they are significant).",
             metavar="NAME",
         ),
     ] = None

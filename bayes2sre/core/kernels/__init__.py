@@ -28,6 +28,6 @@ D_KAPPA, D_NU = D_OMEGA, D_OMEGA + 1
 DEPTH, REPORTED_DEPTH = 6.0, 11.0
 """Minus the log of the error allowed in the lattices over the study-level latent variables, at the usual effort: for
 sampling, and for values that users see."""
-PLAIN, SEARCH, CENSOR, STUDY = range(4)
-MECHANISMS = {"search": SEARCH, "censor": CENSOR, "study": STUDY, "headline": PLAIN}
+PLAIN, SEARCH, CENSOR, STUDY, HACKING = range(5)
+MECHANISMS = {"search": SEARCH, "censor": CENSOR, "study": STUDY, "headline": PLAIN, "p-hacking": HACKING}
 """The code of the mechanism that acts before any headline does. A headline alone has none before it, so it is PLAIN."""

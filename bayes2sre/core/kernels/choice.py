@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from enum import Enum, auto
 
-from bayes2sre.core.steps import StepSelection, TwoStages, has_headline
+from bayes2sre.core.steps import StepSelection, TwoStages, has_headline, is_p_hacking
 
 
 class Kernel(Enum):
@@ -19,6 +19,8 @@ class Kernel(Enum):
     """Selection by `search`, `censor` or `study`."""
     HEADLINE = auto()
     """Selection by a headline, alone or after a search."""
+    P_HACKING = auto()
+    """Independent rows, some of whose sampling errors were redrawn."""
     MIXED = auto()
     """No selection, with the study-level latent variables integrated out."""
     MIXED_SELECTED = auto()
@@ -29,6 +31,8 @@ class Kernel(Enum):
 
 def choose_kernel(selection: StepSelection | None, *, integrate_latents: bool = False) -> Kernel:
     """Choose the kernel for a model. `integrate_latents` integrates out each study's z and tail weight."""
+    if is_p_hacking(selection):
+        return Kernel.P_HACKING
     if integrate_latents:
         return Kernel.MIXED if selection is None else Kernel.MIXED_SELECTED
     if selection is None:
@@ -42,6 +46,11 @@ def choose_value_kernel(selection: StepSelection | None, *, integrate_latents: b
     `independent_rows` says that each group is one row, with no between-study variance. The choice is never PLAIN,
     which always computes its gradient: MIXED has the same model as a special case.
     """
-    if independent_rows and not integrate_latents and not isinstance(selection, TwoStages):
+    if (
+        independent_rows
+        and not integrate_latents
+        and not isinstance(selection, TwoStages)
+        and not is_p_hacking(selection)
+    ):
         return Kernel.SEPARATE
     return choose_kernel(selection, integrate_latents=integrate_latents or selection is None)

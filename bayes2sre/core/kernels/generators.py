@@ -11,10 +11,10 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import expit, log_ndtr, ndtr, ndtri, ndtri_exp
 
 from bayes2sre.core.groups import Groups
-from bayes2sre.core.kernels import CENSOR, SEARCH
+from bayes2sre.core.kernels import CENSOR, HACKING, SEARCH
 from bayes2sre.core.kernels.headline import FIRST_CUTS, MECHANISM, SIDE, add_headline, segments_of
 from bayes2sre.core.kernels.jit import compiled
 from bayes2sre.core.kernels.probability import PRECISION, load_group, log_probability, scratch
@@ -40,6 +40,8 @@ def draw_selected(
             rng, groups, (mean, se, groups.bounds, sigma_eta, sigma_mu, rho), (omega, cuts, options)
         )
     side, mechanism = int(options[SIDE]), options[MECHANISM]
+    if mechanism == HACKING:
+        return _draw_p_hacked(rng, rng.normal(mean, np.hypot(sigma_eta, sigma_mu)), se, omega, cuts, side)
     edges, intervals = segments(cuts, side)
     weights = omega[intervals]
     if mechanism == CENSOR:
@@ -52,6 +54,20 @@ def draw_selected(
         a, u = np.transpose([draw_kept_study(rng, *study, omega, cuts, side) for study in studies])
     centre = mean + groups.spread(sigma_eta * a) + se * groups.spread(np.sqrt(rho) * u)
     return _draw_kept(rng, centre, np.sqrt(sigma_mu**2 + (1 - groups.spread(rho)) * se**2), se, edges, weights)
+
+
+def _draw_p_hacked(
+    rng: np.random.Generator, effects: np.ndarray, se: np.ndarray, omega: np.ndarray, cuts: np.ndarray, side: int
+) -> np.ndarray:
+    """Draw the cut point that each study insists on, if any, and then an estimate of its true effect that passes it."""
+    last_accepted = np.sum(rng.random((len(se), 1)) < omega[1:], axis=1)
+    critical, true_z = np.append(cuts, -np.inf)[last_accepted], effects / se
+    sign = np.full(len(se), side)
+    if not side:
+        share_positive = expit(log_ndtr(true_z - critical) - log_ndtr(-true_z - critical))
+        sign = np.where(rng.random(len(se)) < share_positive, 1, -1)
+    # In logs, since the power can be below the smallest double.
+    return effects - sign * se * ndtri_exp(log_ndtr(sign * true_z - critical) - rng.exponential(size=len(se)))
 
 
 def _draw_with_headline(rng: np.random.Generator, groups: Groups, rows: Any, steps: Any) -> np.ndarray:

@@ -71,7 +71,8 @@ def effect_sizes(
     The result records its scale in `DataFrame.attrs`, so after `read` a log ratio, Fisher's z or logit is also shown as
     a ratio, correlation or proportion. The record survives selecting rows or columns, `query`, `assign`, `rename`,
     `sort_values`, `dropna` and `copy`. pandas drops it in a `merge`, `join` or `concat` with another table: combine the
-    tables first, or restore the scale with `read(..., transform=)`.
+    tables first, or restore the scale with `read(..., transform=)`. The record also holds the sample sizes, for
+    `fit_bias_average`; `read(..., n=)` restores those.
     """
     check_choice("measure", measure, list(MEASURES))
     chosen = MEASURES[measure]
@@ -100,7 +101,7 @@ def effect_sizes(
     if lost_categories := either("", _notice_about_categories(frame)):
         opened.notices.append(lost_categories)
     emit(map(DataWarning, opened.notices))
-    return record_effect_sizes(frame.assign(yi=yi, vi=vi), chosen.transform)
+    return record_effect_sizes(frame.assign(yi=yi, vi=vi), chosen.transform, given[chosen.size_input].sum(axis=0))
 
 
 def _compute(

@@ -26,6 +26,11 @@ class Measure:
         """The arguments of `effect_sizes` that name its columns."""
         return list(inspect.signature(self.formula).parameters)
 
+    @property
+    def size_input(self) -> str:
+        """The argument whose columns add up to the sample size, or to the degrees of freedom that stand in for it."""
+        return next(name for name in ("totals", "n", "df") if name in self.inputs)
+
 
 def _partial_correlation(t: np.ndarray, df: np.ndarray) -> EstimateAndVariance:
     return t / np.sqrt(t**2 + df), 1 / (t**2 + df)

@@ -23,12 +23,39 @@ def _magnitudes(values: Any) -> np.ndarray:
     return magnitudes[np.isfinite(magnitudes)]
 
 
-def record_effect_sizes(frame: pd.DataFrame, transform: str | None) -> pd.DataFrame:
-    """Note on the frame that its `yi` and `vi` were computed together, and on which scale."""
-    # One string, since pandas copies attrs deeply at every step.
-    values = base64.b64encode(np.unique(_magnitudes(frame["yi"])).tobytes()).decode()
-    frame.attrs = {**frame.attrs, _KEY: {"transform": transform, "yi": values}}
+def _as_text(values: np.ndarray) -> str:
+    """Pack an array into one string, since pandas copies attrs deeply at every step."""
+    return base64.b64encode(values.tobytes()).decode()
+
+
+def _row_keys(estimates: Any, errors: Any) -> np.ndarray:
+    """One number for each row, by which it is recognised after sorting, filtering or reversing its sign."""
+    with np.errstate(over="ignore"):
+        return np.abs(np.column_stack([estimates, errors])).astype("<f4").view("<u8").ravel()
+
+
+def record_effect_sizes(frame: pd.DataFrame, transform: str | None, sizes: np.ndarray) -> pd.DataFrame:
+    """Note on the frame that its `yi` and `vi` were computed together, on which scale and from which sample sizes."""
+    record = {
+        "transform": transform,
+        "yi": _as_text(np.unique(_magnitudes(frame["yi"]))),
+        "rows": _as_text(_row_keys(frame["yi"], np.sqrt(frame["vi"]))),
+        "sizes": _as_text(sizes.astype("<f8")),
+    }
+    frame.attrs = {**frame.attrs, _KEY: record}
     return frame
+
+
+def recorded_sizes(source: Any, estimates: np.ndarray, errors: np.ndarray) -> np.ndarray | None:
+    """The sample size from which `effect_sizes` computed each of these rows, or NaN. It is None if none was."""
+    if not is_from_effect_sizes(source):
+        return None
+    record = source.attrs[_KEY]
+    keys, sizes = (
+        np.frombuffer(base64.b64decode(record[name]), kind) for name, kind in (("rows", "<u8"), ("sizes", "<f8"))
+    )
+    found = pd.Series(sizes).groupby(keys).mean().reindex(_row_keys(estimates, errors)).to_numpy()
+    return found if np.isfinite(found).any() else None
 
 
 def is_from_effect_sizes(source: Any) -> bool:

@@ -22,7 +22,12 @@ from bayes2sre.data.reading import suspicions
 from bayes2sre.data.reading.opening import FileOptions, OpenedTable
 from bayes2sre.data.reading.pairing import Pairing
 from bayes2sre.data.reading.precision import Precision, without_bounds
-from bayes2sre.data.reading.provenance import holds_recorded_estimates, is_from_effect_sizes, recorded_transform
+from bayes2sre.data.reading.provenance import (
+    holds_recorded_estimates,
+    is_from_effect_sizes,
+    recorded_sizes,
+    recorded_transform,
+)
 from bayes2sre.data.reading.row_checks import RowChecks
 from bayes2sre.data.reading.sources import Source
 from bayes2sre.data.transforms import TRANSFORMS
@@ -188,6 +193,7 @@ def _read(
         ratio=ratio,
         preparation=tuple(preparation),
         transform=transform or None,
+        _recorded_sizes=recorded_sizes(source, y[keep], errors[keep]),
     )
     data = winsorised(data, winsorise)
     emit(DataWarning(notice) for notice in notices)

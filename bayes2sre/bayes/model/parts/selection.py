@@ -103,7 +103,7 @@ class Selection(Part):
         return {"weight_priors": priors, "selection": self.steps and asdict(self.steps)}
 
     @classmethod
-    def restored(cls, saved: Mapping[str, Any]) -> Selection:
+    def restored(cls, saved: Mapping[str, Any]) -> Selection | None:
         first = dict(saved["selection"] or {})
         then = first.pop("then", None)
         steps = as_selection([StepSelection(**stage) for stage in (first, then) if stage] or None)

@@ -1,0 +1,71 @@
+"""Selection or p-hacking, whichever a draw has: the part that an average over both kinds of model needs."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from bayes2sre.bayes.model.parts.part import Draws, Variable
+from bayes2sre.bayes.model.parts.selection import Selection
+from bayes2sre.bayes.model.priors import Prior
+from bayes2sre.core.groups import Groups
+from bayes2sre.core.steps import StepSelection, interval_names, weight_names
+
+HACKING_WEIGHTS = "omega_hacking"
+
+
+@dataclass(frozen=True, eq=False)
+class SelectionOrHacking(Selection):
+    """A selection function, with a second set of weights for p-hacking. In each draw, at least one set is all 1.
+
+    No likelihood has both. So whatever needs one splits the draws by `is_hacked`, and takes each kind in turn.
+    """
+
+    hacking: StepSelection = field(kw_only=True)
+
+    @property
+    def _labels(self) -> list[str]:
+        return weight_names(self.hacking, HACKING_WEIGHTS)[1:]
+
+    def variables(self, groups: Groups) -> list[Variable]:
+        weights = Variable(HACKING_WEIGHTS, Prior("Uniform", (0.0, 1.0)), len(self._labels), "interval_hacking")
+        return [*super().variables(groups), weights]
+
+    def coordinates(self) -> dict[str, np.ndarray]:
+        return super().coordinates() | {"interval_hacking": np.arange(2, len(self._labels) + 2)}
+
+    def reported(self, draws: Draws) -> Draws:
+        weights = np.moveaxis(draws[HACKING_WEIGHTS], -1, 0)
+        return super().reported(draws) | dict(zip(self._labels, weights, strict=True))
+
+    def meaning(self, name: str) -> str | None:
+        if name not in self._labels:
+            return super().meaning(name)
+        return f"share of studies that accept {interval_names(self.hacking)[self._labels.index(name) + 1]}"
+
+    def is_hacked(self, draws: Draws) -> np.ndarray:
+        """Whether each draw has any p-hacking."""
+        return draws[HACKING_WEIGHTS][..., -1] < 1
+
+    def selection_alone(self) -> Selection:
+        """The part for the draws without p-hacking."""
+        return Selection(self.priors, self.steps)
+
+    def hacking_alone(self, draws: Draws) -> tuple[Selection, Draws]:
+        """The part for draws with p-hacking, and those draws in its variables."""
+        ratios = np.exp(np.diff(np.log(draws[HACKING_WEIGHTS]), prepend=0.0))
+        return Selection.of_steps(self.hacking, {}), draws | {"omega_ratio": ratios}
+
+    def saved(self) -> dict[str, Any]:
+        return super().saved() | {"hacking": asdict(self.hacking)}
+
+    @classmethod
+    def restored(cls, saved: Mapping[str, Any]) -> SelectionOrHacking | None:
+        if "hacking" not in saved:
+            return None
+        selection = Selection.restored(saved)
+        assert selection is not None
+        return cls(selection.priors, selection.steps, hacking=StepSelection(**saved["hacking"]))
