@@ -16,6 +16,7 @@ SCRIPTS = {
     "latent_common_variance": {None: EQUAL},
     "latent_group_variance": {None: FREE},
     "latent_heavy_tails": {None: FREE | {"tails": "t", "scale": "~ log(se)", "priors": PRIORS | {"nu": "Gamma(8, 2)"}}},
+    "p_hacking": {None: {"priors": TOTAL, "selection": b2.StepSelection(mechanism="p-hacking")}},
     "three_component": {"equal": EQUAL, "free": FREE},
     "vevea_hedges": {
         "selection": {"priors": TOTAL, "selection": b2.StepSelection()},

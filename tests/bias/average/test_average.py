@@ -65,6 +65,23 @@ def by_quadrature(y, se, member):
                 above + weights[0] * (positive - above) + weights[1] * (below - positive) + weights[2] * (1 - below)
             )
             terms.append(plain + np.log(np.array([1, *weights])[place] / reported).sum(-1) + log_mass)
+    if member.startswith("p-hacking"):
+        nodes, weights = np.polynomial.hermite_e.hermegauss(40)
+        share = (sd[:, None] / spread) ** 2
+        true_z = ((centre + share * (y - centre)) / se)[..., None] + np.sqrt(share)[..., None] * nodes
+        significant, marginal = (
+            (y / se > cut) * (np.exp(-stats.norm.logcdf(true_z - cut)) @ weights) / weights.sum()
+            for cut in (1.959964, 1.644854)
+        )
+        omega, step = middles(0, 1, 40)
+        if "0.05" in member:
+            grid = [(w, w * r, 2 * step + np.log(2 * w)) for w in omega for r in omega]
+        else:
+            grid = [(w, w, step) for w in omega]
+        terms = [
+            plain + np.log((1 - first) * significant + (first - last) * marginal + last).sum(-1) + log_mass
+            for first, last, log_mass in grid
+        ]
     joint = logsumexp(logsumexp(terms, axis=0) + prior, axis=1)
     return logsumexp(joint), np.exp(joint - logsumexp(joint)) @ mean
 
@@ -77,13 +94,13 @@ def test_evidences_and_means_against_dense_quadrature(single):
     assert models["log_evidence"].to_numpy() == pytest.approx(expected[:, 0], abs=0.05)
     assert (np.abs(models["estimate"] - expected[:, 1]) <= 0.1 * models["se"]).all()
     assert models["prior"].to_numpy() == pytest.approx(
-        np.outer([0.7, 0.3], [1 / 2, *[1 / 12] * 3, 1 / 8, 1 / 8]).ravel()
+        np.outer([0.7, 0.3], [1 / 2, *[1 / 18] * 3, *[1 / 12] * 4]).ravel()
     )
     probabilities = models["prior"] * np.exp(expected[:, 0])
     probabilities /= probabilities.sum()
     assert models["probability"].to_numpy() == pytest.approx(probabilities, abs=0.01)
     assert single.pooled()["estimate"] == pytest.approx(probabilities @ expected[:, 1], abs=0.005)
-    assert single.null_probability == pytest.approx(probabilities.iloc[6:].sum(), abs=0.01)
+    assert single.null_probability == pytest.approx(probabilities.iloc[8:].sum(), abs=0.01)
     assert single.bias_probability == pytest.approx(1 - probabilities.filter(like="no bias").sum(), abs=0.01)
     assert float((single.idata.posterior["Intercept"] == 0).mean()) == pytest.approx(single.null_probability, abs=0.002)
 
@@ -299,7 +316,7 @@ def test_equal_errors_leave_the_funnel_terms_out():
     data = b2.read(pd.DataFrame({"y": np.random.default_rng(0).normal(0.3, 0.25, 400), "se": 0.1}))
     with pytest.warns(b2.InferenceWarning, match="PET and PEESE are left out"):
         fit = b2.fit_bias_average(data, draws=200, random_seed=0)
-    assert fit.models["prior"].tolist() == pytest.approx([1 / 2, 1 / 6, 1 / 6, 1 / 6])
+    assert fit.models["prior"].tolist() == pytest.approx([1 / 2, *[1 / 9] * 3, 1 / 12, 1 / 12])
     assert fit.pooled()["lower"] > 0.2
 
 

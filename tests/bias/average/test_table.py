@@ -59,7 +59,9 @@ def by_quadrature(y, se):
 
 
 def test_its_prior_probability_comes_out_of_the_share_of_selection(average):
-    expected = {"no bias": 1 / 2, "search, step at 0.025": 1 / 8, "PET": 1 / 8, "PEESE": 1 / 8, "root": 1 / 8}
+    # Each would have 1/8, but p-hacking takes a third of every share of bias.
+    expected = dict.fromkeys(["search, step at 0.025", "PET", "PEESE", "root"], 1 / 12)
+    expected |= {"no bias": 1 / 2, "p-hacking, step at 0.025": 1 / 6}
     assert average.models["prior"].to_dict() == pytest.approx(expected)
     assert average.models[["prior", "probability"]].sum().tolist() == pytest.approx([1, 1])
     funnel = average.models.loc[["PET", "PEESE", "root"], "probability"].sum()
@@ -79,7 +81,7 @@ def test_it_is_printed(average):
     assert "with a prior probability of 50%" in text
     assert ROOT_MODEL.term.meaning in text
     assert average.priors["root_se"] == average.priors["pet"]
-    assert json.loads(json.dumps(average.to_dict()))["models"]["root"]["prior"] == 1 / 8
+    assert json.loads(json.dumps(average.to_dict()))["models"]["root"]["prior"] == pytest.approx(1 / 12)
 
 
 def test_it_takes_a_prior_and_predicts_at_no_bias(new_row, frame):
