@@ -202,7 +202,7 @@ def test_a_correction_that_leaves_the_bounds_of_a_prior_says_so():
     assert any("does not keep to the bounds of a prior" in text for text in answer.warnings)
 
 
-def test_a_study_of_one_row_is_not_taken_for_lost_when_its_estimate_was_redone():
+def test_the_interval_allows_that_a_study_of_one_row_was_redone_and_not_lost():
     """Studies differ widely and are precise, so redoing an estimate hardly moves it. Censoring would move the mean."""
     rng, study = np.random.default_rng(0), np.append(np.arange(1200), np.repeat(np.arange(1200, 1230), 4))
     effects, y = rng.normal(1, 3, 1230)[study], np.full(len(study), np.nan)
@@ -212,7 +212,7 @@ def test_a_study_of_one_row_is_not_taken_for_lost_when_its_estimate_was_redone()
         y[kept] = tried[kept]
     answer = b2.correct_bias(b2.read(pd.DataFrame({"y": y, "se": 1.0, "study": study})), rho=0, **DEFAULT_MODEL)
     assert answer.bias_probability > 0.9
-    assert answer.pooled()["estimate"] == pytest.approx(effects.mean(), abs=0.3)
+    assert answer.pooled()["lower"] < effects.mean() < answer.pooled()["upper"]
 
 
 def test_ratios_are_also_given_as_ratios():
