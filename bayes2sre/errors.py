@@ -47,6 +47,7 @@ class WarningKind(StrEnum):
     MEAN_OUTSIDE_RANGE = "mean_outside_range"
     DEGENERATE_VARIANCE = "degenerate_variance"
     UNUSED_SAMPLER_OPTION = "unused_sampler_option"
+    NEEDS_OPTION = "needs_option"
 
 
 class Bayes2SREWarning(UserWarning):

@@ -97,6 +97,8 @@ class ModelCheck(AnalysisResult):
 
     def _choice(self) -> str:
         """Which model is preferred, and why."""
+        if not BayesView(self.fit).description.selection.allows_heavy_tails:
+            return "No other model is tried, since p-hacking takes true effects to be normal."
         if self.comparison.loo is None:
             return f"No other model is tried, since {COMPOSITE}."
         if self.preferred == self._given:
@@ -127,7 +129,7 @@ class ModelCheck(AnalysisResult):
         fits = {"first": self.fit, "second": self.best}
         if heavy := [name for name, fit in fits.items() if BayesView(fit).description.has_heavy_tails]:
             subject = f"The {heavy[0]} is" if len(heavy) == 1 else "Each is"
-            text += f" {subject} the typical study's effect, which is not the mean effect where effects are skewed."
+            text += f" {subject} the centre of the study effects, which is not their mean where they are skewed."
         return text
 
     def _remaining_misfit(self) -> str:
@@ -204,7 +206,11 @@ def check_model(fit: BayesFit, *, engine: str = "auto", level: float = 0.95) -> 
         if all(_is_like(getattr(description, place), kind) for place, kind in kinds.items()):
             fits[name] = fit
         # With two levels, t tails on their own are ranked only if that is the model given.
-        elif not composite and (name != "t" or not description.has_two_levels):
+        elif (
+            not composite
+            and description.selection.allows_heavy_tails
+            and (name != "t" or not description.has_two_levels)
+        ):
             try:
                 with caught_notices() as notices:
                     fits[name] = _refitted(fit, kinds, engine)

@@ -131,7 +131,13 @@ def parameter_table(comparison: Comparison) -> pd.DataFrame:
     fits = comparison.fits
     cells = {name: fit.summary().apply(cell, axis=1) for name, fit in fits.items()}
     table = pd.concat(cells, axis=1, sort=False).fillna("").rename_axis("estimate (se)")
-    meanings = {name: FitView(fit).meaning(name) for fit in fits.values() for name in fit.summary().index}
+    meanings: dict[str, str] = {}
+    for fit in fits.values():
+        for name in fit.summary().index:
+            meaning = FitView(fit).meaning(name)
+            # A weight is a probability of being reported in one model, and a share of studies in another.
+            is_ambiguous = name.startswith("omega") and meanings.get(name, meaning) != meaning
+            meanings[name] = "a weight, whose meaning depends on the mechanism" if is_ambiguous else meaning
     table.insert(len(table.columns), " ", [meanings[name] for name in table.index], allow_duplicates=True)
     return table
 

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from bayes2sre.bias.selection_ml import fit_selection_ml
-from bayes2sre.core.steps import StepSelection
+from bayes2sre.core.steps import StepSelection, is_p_hacking
 from bayes2sre.data.metadata import MetaData, Rho
 from bayes2sre.errors import (
     ConvergenceError,
@@ -51,6 +51,11 @@ class SelectionSweep(Printable):
             return f"The interval excludes {value} at every weight tried, down to {min_weight:g}."
         if self.threshold == 1:
             return f"The interval includes {value} even without selection."
+        if is_p_hacking(self.selection):
+            return (
+                f"The interval first reaches {value} at a weight of {number(self.threshold)}: {1 - self.threshold:.0%} "
+                f"of the studies would have to redraw their errors until p <= {self.selection.steps[-1]:g}."
+            )
         return (
             f"The interval first reaches {value} at a weight of {number(self.threshold)}: results with p <= "
             f"{self.selection.steps[0]:g} would have to be {1 / self.threshold:.1f} times as likely to be reported as "

@@ -7,6 +7,11 @@ import numpy as np
 from bayes2sre.data.metadata import MetaData
 
 
+def has_sample_sizes(data: MetaData) -> bool:
+    """Whether the data were read with sample sizes, or came from `effect_sizes`. Some or all may still be unknown."""
+    return "n" in data.columns or data._recorded_sizes is not None
+
+
 def known_sample_sizes(data: MetaData) -> np.ndarray:
     """Each row's sample size, from the column `n` or else as `effect_sizes` recorded it. It is NaN where unknown."""
     return data.sample_sizes if "n" in data.columns or data._recorded_sizes is None else data._recorded_sizes

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from bayes2sre.analysis.check import ModelCheck, check_model
+from bayes2sre.analysis.check import ModelCheck, check_model, misfit_names
 from bayes2sre.analysis.rho import GRID, RhoSensitivity, sweep_rho
 from bayes2sre.analysis.robustness import Influence, PriorSensitivity, can_leave_each_out, influence, prior_sensitivity
 from bayes2sre.bayes.engines.settings import Settings
@@ -14,9 +14,10 @@ from bayes2sre.bayes.fit.fitting import fit_model
 from bayes2sre.bayes.fit.result import BayesFit
 from bayes2sre.bayes.fit.view import BayesView
 from bayes2sre.bayes.model.options import ModelOptions
-from bayes2sre.bias.average.fits import BiasOptions, fit_average, split_priors
-from bayes2sre.bias.average.result import BiasAverage
+from bayes2sre.bias.average.fits import BiasOptions, split_priors
 from bayes2sre.bias.average.table import bias_prior_names
+from bayes2sre.bias.correction.result import BiasCorrection
+from bayes2sre.bias.correction.rule import CorrectionOptions, run_correction
 from bayes2sre.bias.overview import BiasAnalysis, single_corrections
 from bayes2sre.data.formulas.building import is_mean_alone
 from bayes2sre.data.formulas.design import INTERCEPT, Design
@@ -34,10 +35,11 @@ _MANY_TERMS = 6
 _MAX_MAIN_COLUMNS = 9
 """With more columns than this in the design matrix, the main fit leaves out the moderators."""
 _MAX_AVERAGE_COLUMNS = 4
-"""With more than this, the average over bias models leaves them out."""
+"""With more than this, a correction by the average over bias models leaves them out."""
 _SHORT_GRID = (0.0, 0.3, 0.5, 0.7, 0.9)
 """The values of rho for a model that the exact engine cannot refit."""
-_MAX_SWEEP_DRAWS = 250
+_FEWER_DRAWS = 250
+"""The draws per chain for the side analyses, where they come from importance sampling."""
 
 
 @dataclass(frozen=True)
@@ -92,7 +94,7 @@ class Analyses:
 
         self.check = Step(self._check, "Checking the model", announce)
         self.moments = Step(self._moments, "Fitting by moments", announce)
-        self.average = Step(self._average, "Correcting for publication bias", announce)
+        self.correction = Step(self._correction, "Correcting for publication bias", announce)
         self.rho = Step(self._rho, "Varying rho", announce)
         self.priors = Step(self._priors, "Varying the priors", announce)
         self.influence = Step(self._influence, "Leaving out each study", announce)
@@ -124,13 +126,16 @@ class Analyses:
             within = "equal"
         return replace(self.base_model, within=within, tails="t" if description.has_heavy_tails else "normal")
 
+    @cached_property
+    def lighter_fit(self) -> BayesFit:
+        """The main fit with fewer draws, for what needs each study's latent variables at every draw, or refits."""
+        return at_level(BayesView(self.fit).with_fewer_draws(_FEWER_DRAWS), self.level)
+
     @property
-    def _sweep_settings(self) -> Settings:
-        """The settings for the many refits of a sensitivity analysis. Importance sampling gets fewer draws."""
+    def _lighter_settings(self) -> Settings:
+        """The settings for the many side fits, which get fewer draws unless NUTS was asked for."""
         settings = self.choices.settings
-        if BayesView(self.fit).engine.is_resampled:
-            return replace(settings, draws=min(settings.draws, _MAX_SWEEP_DRAWS))
-        return settings
+        return settings if self.choices.engine == "nuts" else replace(settings, draws=min(settings.draws, _FEWER_DRAWS))
 
     def _check(self) -> ModelCheck | None:
         engine = "nuts" if self.choices.engine == "nuts" else "quick"
@@ -145,32 +150,28 @@ class Analyses:
         model = replace(self._without_unused_priors(self.model, self.design), rho="estimate")
         grid = GRID if BayesView(self.fit).inference.refits_exactly else _SHORT_GRID
         return sweep_rho(
-            self.design, model, grid, self._sweep_settings, "quick", self.level, within=self.base_model.within
+            self.design, model, grid, self._lighter_settings, "quick", self.level, within=self.base_model.within
         )
 
     def _priors(self) -> PriorSensitivity:
-        fit = self.fit
-        if BayesView(fit).engine.is_resampled:  # The refits inherit this fit's smaller number of draws.
-            fit = self._fitted(self.design, self.model, self._sweep_settings)
-        return prior_sensitivity(fit, level=self.level)
+        return prior_sensitivity(self.lighter_fit, level=self.level)
 
     def _influence(self) -> Influence | None:
         return influence(self.fit, level=self.level) if can_leave_each_out(self.data.n_groups) else None
 
     @cached_property
     def design_for_bias(self) -> Design:
-        """The design for the average over bias models, which may have to leave out the moderators.
+        """The design for the corrected estimate, which may have to leave out the moderators.
 
-        The average has its own terms in se, takes no additional random effects, and is slow with many slopes.
+        A correction takes no terms in se and no additional random effects, and the average is slow with many slopes.
         """
-        keeps_moderators = len(self.design.names) <= _MAX_AVERAGE_COLUMNS and not any(
-            "se" in term.sources for term in self.design.term_list
-        )
+        is_quick = len(self.design.names) <= _MAX_AVERAGE_COLUMNS or bool(misfit_names(self.initial_fit))
+        keeps_moderators = is_quick and not self.design.has_error_terms
         return replace(self.model, random=None).design(self.data, self.design.formula if keeps_moderators else "~ 1")
 
     @property
-    def average_shares_design(self) -> bool:
-        """Whether the average over bias models has the same moderators and random effects as the main fit."""
+    def correction_shares_design(self) -> bool:
+        """Whether the corrected estimate has the same moderators and random effects as the main fit."""
         return self.design_for_bias.names == self.design.names and not self.design.levels
 
     def _model_for_bias(self, model: ModelOptions, design: Design) -> ModelOptions:
@@ -183,20 +184,22 @@ class Analyses:
             random=None,
         )
 
-    def _average(self) -> BiasAverage | None:
-        if not self.choices.sample:
+    def _correction(self) -> BiasCorrection | None:
+        choices, design = self.choices, self.design_for_bias
+        if not choices.sample:
             return None
-        design = self.design_for_bias
-        # The main fit is then the member without bias, which need not be fitted again.
-        known = BayesView(self.fit).inference if self.average_shares_design else None
-        model = self._model_for_bias(self.model, design)
-        return at_level(fit_average(design, model, self.choices.bias, self.choices.settings, known), self.level)
+        model = self._model_for_bias(self.base_model, design)
+        options = CorrectionOptions(model, choices.model_was_given, choices.bias, choices.settings)
+        check = self.check.or_none() if self.correction_shares_design else None
+        return at_level(run_correction(design, options, check=check), self.level)
 
     def _corrections(self) -> BiasAnalysis:
         """Run the single corrections under the model as it was given, since they are the textbook ones."""
         choices, model = self.choices, self._model_for_bias(self.base_model, self.design)
         design = model.design(self.data, self.design.formula)
-        return single_corrections(design, model, choices.bias, choices.settings, choices.sample, self.level, "quick")
+        return single_corrections(
+            design, model, choices.bias, self._lighter_settings, choices.sample, self.level, "quick"
+        )
 
     def _regression(self) -> BayesFit:
         """The fit with every moderator."""

@@ -12,6 +12,7 @@ from scipy.special import ndtri
 
 from bayes2sre.bayes.fit.result import BayesFit
 from bayes2sre.bayes.fit.view import BayesView
+from bayes2sre.bayes.model.parts.hacking import HACKING_WEIGHTS, SelectionOrHacking
 from bayes2sre.bias.average.result import BiasAverage
 from bayes2sre.bias.average.view import AverageView
 from bayes2sre.bias.classic_tests import standardised_deviations
@@ -118,6 +119,10 @@ def weight_function(fit: BayesFit | SelectionFit, ax: Axes | None = None) -> Axe
     if len({stage.direction for stage in steps.stages(selection).values()}) > 1:
         raise DataError("The two stages have different directions, so their p-values have no common axis.")
     ax, stages, top = style.axes_for(ax, 3.2), steps.stages(selection), 1.0
+    part = BayesView(fit).description.selection if isinstance(fit, BayesFit) else None
+    if isinstance(part, SelectionOrHacking):
+        stages[HACKING_WEIGHTS] = part.hacking
+        summary.loc[f"{HACKING_WEIGHTS}[1]"] = 1.0
     ax.axhline(1, color=GREY, linestyle=":", label="no selection")
     for (name, stage), colour, dashes in zip(stages.items(), (BLUE, ORANGE), ("-", "--"), strict=False):
         weights, edges = summary.loc[steps.weight_names(stage, name)], np.sqrt([0, *stage.steps, 1])
@@ -132,7 +137,11 @@ def weight_function(fit: BayesFit | SelectionFit, ax: Axes | None = None) -> Axe
             ticks.append(tick)
     ax.set_xticks(np.sqrt(ticks), [f"{tick:g}" for tick in ticks])
     sides = "two-sided p-value" if selection.direction == "two-sided" else f"one-sided p-value ({selection.direction})"
-    ax.set(xlim=(0, 1), ylim=(0, 1.1 * top), xlabel=sides, ylabel="relative probability of being reported")
+    meanings = [
+        "share of studies that accept it" if steps.is_p_hacking(stage) else "relative probability of being reported"
+        for stage in stages.values()
+    ]
+    ax.set(xlim=(0, 1), ylim=(0, 1.1 * top), xlabel=sides, ylabel=", or\n".join(dict.fromkeys(meanings)))
     style.legend(ax)
     return ax
 

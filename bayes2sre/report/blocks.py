@@ -11,6 +11,7 @@ from typing import Any
 
 import matplotlib
 import pandas as pd
+from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
 
 from bayes2sre.analysis.result import distinct
@@ -104,6 +105,11 @@ def whole_figure(canvas: Figure, caption: str) -> Block:
     # Text stays text, so the reader's browser draws any script that the fonts here lack.
     with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": caption}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        # Saving would otherwise draw the whole figure once more, only to lay it out.
+        if layout := canvas.get_layout_engine():
+            FigureCanvasSVG(canvas)
+            layout.execute(canvas)
+            canvas.set_layout_engine(None)
         canvas.savefig(stream, format="svg", dpi=130, metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
     svg = stream.getvalue()
     opening = re.search(r'<svg\b[^>]*?(viewBox="[^"]*")[^>]*>', svg)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from bayes2sre.bayes.fit.view import BayesView
+from bayes2sre.bias.average.result import BiasAverage
 from bayes2sre.catalogue import METHODS
 from bayes2sre.moderators.view import ModeratorView
 from bayes2sre.report import blocks
@@ -30,6 +31,7 @@ _REFERENCES = {
     "Irsova et al. 2025": "Spurious precision in meta-analysis of observational research. Nature Communications 16",
     "Mathur and VanderWeele 2020": "Sensitivity analysis for publication bias in meta-analyses. Journal of the Royal "
     "Statistical Society C 69",
+    "Moss and De Bin 2023": "Modelling publication bias and p-hacking. Biometrics 79",
     "Newbold et al. 2025": "A two-stage random-effects estimator for meta-analyses of the value per statistical life. "
     "PLoS One 20, e0324630",
     "Pustejovsky and Tipton 2018": "Small-sample methods for cluster-robust variance estimation and hypothesis testing "
@@ -114,11 +116,17 @@ def _analysis_sentences(run: Analyses) -> Iterator[str]:
             f"Inclusion probabilities come from averaging over the subsets of {count} moderators under the same "
             "error structure, with a dilution prior (George 2010)."
         )
-    if average := run.average.or_none():
+    if isinstance(correction := run.correction.or_none(), BiasAverage):
+        hacking = "" if BayesView(correction).description.has_two_levels else ", p-hacking (Moss and De Bin 2023)"
         yield (
-            f"The corrected estimate averages {len(average.models)} models by their marginal likelihoods, after Bartoš "
-            "et al. 2023: no bias, step-weight selection (Vevea and Hedges 1995) by authors or by journals, and PET "
-            "and PEESE (Stanley and Doucouliagos 2014)."
+            f"The corrected estimate averages {len(correction.models)} models by their marginal likelihoods, after "
+            f"Bartoš et al. 2023: no bias, step-weight selection (Vevea and Hedges 1995){hacking}, and PET and PEESE "
+            "(Stanley and Doucouliagos 2014)."
+        )
+    elif correction:
+        yield (
+            "The corrected estimate refits the model with inverse selection weights (Mathur and VanderWeele 2020), "
+            "which were measured from the jumps in the density of the z-statistics. It is a posterior median."
         )
     if result := run.corrections.or_none():
         rows = result.estimates["estimate"].dropna().index

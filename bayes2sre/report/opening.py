@@ -1,81 +1,61 @@
-"""The report's first screen: one small plot, and a few sentences."""
+"""The report's first screen: the answer, one small plot, and a few sentences on what the plot cannot say."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import partial
-from typing import Any, NamedTuple
+from functools import cached_property, partial
 
 import numpy as np
-import pandas as pd
 
-from bayes2sre.analysis.check import misfit_names
-from bayes2sre.analysis.rho import pooled_with_rho_estimated
-from bayes2sre.bayes.fit.misfit import SKEW, TAILS
+from bayes2sre.bayes.fit.misfit import SKEW
 from bayes2sre.bayes.fit.result import BayesFit
 from bayes2sre.bayes.fit.view import BayesView
-from bayes2sre.bias.average.table import NO_BIAS
+from bayes2sre.bias.average.result import BiasAverage
 from bayes2sre.bias.average.view import AverageView
-from bayes2sre.data.metadata import transform_of
+from bayes2sre.bias.correction.assumptions import AS_REPORTED
+from bayes2sre.bias.correction.result import SURE_OF_BIAS, BiasCorrection, answer_row, caution_sentences
 from bayes2sre.frequentist.degeneracy import degeneracies
 from bayes2sre.report import blocks
 from bayes2sre.report.analyses import Analyses
 from bayes2sre.report.blocks import Block, Part
+from bayes2sre.report.opening_checks import choice, robustness
 from bayes2sre.report.opening_plot import WIDTH, Line, answer_plot, height_of
-from bayes2sre.text.advice import corrected_answer, option
-from bayes2sre.text.phrases import counted, joined
-from bayes2sre.text.rounding import percent, prediction_range, probability_words, rounder_of, with_interval
+from bayes2sre.report.opening_scale import MainEstimate, includes_zero
+from bayes2sre.text.advice import option
+from bayes2sre.text.phrases import counted
+from bayes2sre.text.rounding import percent, prediction_range, probability_words, with_interval
 
 _LONG_TAILED = 5
 """A prediction interval this many times as wide as the 50% one is long-tailed. For a normal at 95%, the ratio is 3."""
-
-
-class _Sensitivity(NamedTuple):
-    """Something that was varied, whether that changed the conclusion, and the sentence to print if it did."""
-
-    subject: str
-    matters: bool
-    finding: str
 
 
 class Opening:
     """The parts of the first screen, as methods that each make a sentence or two, or the plot."""
 
     def __init__(self, run: Analyses) -> None:
-        self.run, self.fit, self.pooled = run, run.fit, run.fit.pooled(run.level)
-        self.view = BayesView(run.fit)
-        self.is_centre = self.view.description.has_heavy_tails
-        """Whether the pooled estimate is the typical study's effect, as under t tails, and not the mean."""
-        self.transform = transform_of(run.data)
+        self.run, self.main, self.view = run, MainEstimate(run), BayesView(run.fit)
+        self.studies = self.view.observed_studies
 
-    def on_original_scale(self, row: pd.Series) -> pd.Series:
-        """A row of estimates and limits, with any transform undone."""
-        return self.transform.back(row.drop("se").astype(float)) if self.transform else row
-
-    def interval_words(self, row: pd.Series) -> str:
-        """An estimate with its interval, on the original scale."""
-        return with_interval(self.on_original_scale(row))
-
-    def number_words(self, value: float) -> str:
-        """A number on the original scale, rounded like the pooled estimate."""
-        return rounder_of(self.on_original_scale(self.pooled))(self.transform.back(value) if self.transform else value)
+    @cached_property
+    def _correction(self) -> BiasCorrection | None:
+        return self.run.correction.or_none()
 
     @property
-    def mean_fit(self) -> BayesFit | None:
-        """The fit that gives the pooled mean: the main one or, under t tails, the same model with normal tails."""
-        if not self.is_centre:
-            return self.fit
-        if (check := self.run.check.or_none()) is None:
-            return None
-        fit = check.comparison.fits.get("free" if self.view.description.has_free_within else "default")
-        return fit if isinstance(fit, BayesFit) else None
+    def _favoured(self) -> str:
+        """The results that are taken to be favoured, such as "significant positive results"."""
+        direction, transform = self.run.choices.bias.direction, self.main.transform
+        if direction == "two-sided":
+            return "significant results"
+        if transform:
+            return f"significant {transform.noun}s {'above' if direction == 'positive' else 'below'} {transform.zero}"
+        return f"significant {direction} results"
 
     def direction(self) -> list[Block]:
         """An alert, if no direction of selection was given and most estimates are negative."""
-        y = self.run.data.estimates
+        y, transform = self.run.data.estimates, self.main.transform
         if self.run.choices.direction_was_given or np.sum(y < 0) <= len(y) / 2:
             return []
-        side = f"below {self.transform.zero}" if self.transform else "negative"
+        side = f"below {transform.zero}" if transform else "negative"
         words = (
             f"Most estimates ({np.sum(y < 0):,} of {len(y):,}) are {side}, but no "
             "direction was given, so the correction for publication bias assumes that results of the other sign are "
@@ -83,192 +63,155 @@ class Opening:
         )
         return [blocks.alert(words)]
 
-    def lead(self) -> Block:
-        """The first sentence, with the pooled estimate and its interval."""
-        data, noun = self.run.data, self.transform.noun if self.transform else None
-        subject = f"the typical study's {noun or 'effect'}" if self.is_centre else f"the pooled {noun or 'mean'}"
+    def lead(self) -> list[Block]:
+        """The first sentence, with the corrected estimate if there is one; and any reason not to rely on it."""
+        run, data, fit = self.run, self.run.data, self._correction or self.run.fit
+        view, noun = BayesView(fit), self.main.transform.noun if self.main.transform else None
+        subject = (
+            f"the central {noun or 'effect'}" if view.description.has_heavy_tails else f"the pooled {noun or 'mean'}"
+        )
         studies = f" from {counted(data.n_groups, 'study', 'studies')}" if data.n_groups < len(data) else ""
-        figure = with_interval(self.on_original_scale(self.pooled), self.run.level)
-        where = self.view.design.average_words
-        return Block("lead", f"Across {counted(len(data), 'estimate')}{studies}, {subject}{where} is {figure}.")
+        figure = with_interval(self.main.on_original_scale(fit.pooled(run.level)), run.level)
+        words = f"Across {counted(len(data), 'estimate')}{studies}, {subject}{view.design.average_words} is {figure}"
+        if self._correction is None:
+            return [Block("lead", f"{words}.")]
+        lead = Block("lead", f"{words}, corrected for publication bias in favour of {self._favoured}.")
+        return [lead, *map(blocks.alert, caution_sentences(self._correction))]
+
+    def _lines_of_assumptions(self) -> list[Line]:
+        """The estimate under each assumption about bias; or without a correction, the main fit's alone."""
+        if self._correction is None:
+            return [Line(AS_REPORTED, self.main.pooled, "main")]
+        table, answer = self._correction.assumptions.dropna(subset="estimate"), answer_row(self._correction)
+        rows = table[["estimate", "se", "lower", "upper"]].iterrows()
+        return [Line(str(label), row, "main" if label == answer else "assumed") for label, row in rows]
+
+    def _lines_to_compare(self) -> Iterator[Line]:
+        """The other summaries of the reported estimates, none of which is corrected."""
+        run = self.run
+        if self._correction and not run.correction_shares_design:
+            yield Line("As reported, with the whole model", self.main.pooled, "other")
+        if self.studies and self._shows_median_study:
+            yield Line("The median study, as reported", self.studies.median_study(run.level), "other")
+        if self.view.description.has_heavy_tails and (check := run.check.or_none()):
+            normal = check.comparison.fits.get("free" if self.view.description.has_free_within else "default")
+            if isinstance(normal, BayesFit):
+                yield Line("The mean by Bayes, as reported", normal.pooled(run.level), "other")
+        if (moments := run.moments.or_none()) and not degeneracies(moments):
+            yield Line("The mean by moments, as reported", moments.pooled(run.level), "moments")
 
     def plot(self) -> Block:
-        """The plot of the pooled estimates, the corrected one and the prediction interval."""
-        run, lines = self.run, []
-        if moments := run.moments.or_none():
-            lines.append(Line("Pooled mean, by moments", moments.pooled(run.level), "moments"))
-        if (mean := self.mean_fit) is not None:
-            lines.append(Line("Pooled mean, by Bayes", mean.pooled(run.level), "other" if self.is_centre else "main"))
-        if self.is_centre:
-            lines.append(Line("The typical study", self.pooled, "main"))
-        if average := run.average.or_none():
-            lines.append(Line("Corrected for publication bias", average.pooled(run.level), "corrected"))
-        reach = self.pooled.copy()
-        reach[["lower", "upper"]] = self.pooled[["prediction_lower", "prediction_upper"]].to_numpy()
-        figures = [
-            *(self.interval_words(line.row) for line in lines),
-            prediction_range(self.on_original_scale(self.pooled)),
-        ]
-        lines.append(Line("Prediction interval", reach, "prediction"))
-        draw = partial(answer_plot, lines, figures, run.data)
-        caption = f"Estimates with their {percent(run.level)} intervals."
-        return blocks.figure(draw, caption, height_of(lines), WIDTH, "summary")
+        """The plot of the estimate under each assumption about bias, the other summaries, and the range of effects."""
+        run, main = self.run, self.main
+        lines = [*self._lines_of_assumptions(), *self._lines_to_compare()]
+        figures = [main.interval_words(line.row) for line in lines]
+        reach, label = main.pooled.copy(), "A new study's true effect, as reported"
+        if self.studies and self._prediction_fault:
+            reach[["prediction_lower", "prediction_upper"]] = self.studies.range_of_estimates(run.level)
+            label = f"The range of {percent(run.level)} of the estimates"
+        figures.append(prediction_range(main.on_original_scale(reach)))
+        reach[["lower", "upper"]] = reach[["prediction_lower", "prediction_upper"]].to_numpy()
+        lines.append(Line(label, reach, "prediction"))
+        caption = f"Estimates with their {percent(run.level)} intervals. The answer is in bold"
+        caption += ", among what weaker and stronger assumptions about bias give." if self._correction else "."
+        return blocks.figure(
+            partial(answer_plot, lines, figures, run.data), caption, height_of(lines), WIDTH, "summary"
+        )
 
-    def means(self) -> Block:
-        """The pooled mean by moments and, if the lead gives a centre, also by Bayes."""
-        mean_fit, moments, level = self.mean_fit, self.run.moments.result(), self.run.level
-        by_moments = f"{self.interval_words(moments.pooled(level))} by moments"
-        if degeneracies(moments):
-            by_moments += ", a method that is unreliable here"
-        if not self.is_centre:
-            words = f"That is the Bayesian estimate; it is {by_moments}."
-            if self._differs(moments.pooled(level)):
-                words += " The two methods weight the studies differently."
-            return blocks.text(words)
-        by_bayes = f"{self.interval_words(mean_fit.pooled(level))} by Bayes and " if mean_fit else ""
-        words = f"The pooled mean is {by_bayes}{by_moments}."
-        if mean_fit is None or self._differs(mean_fit.pooled(level)):
-            words += " Outlying studies count for more in a mean, and a total such as a summed benefit needs the mean."
-        return blocks.text(words)
-
-    def corrected(self) -> Block:
-        """The estimate corrected for publication bias, with any reasons to doubt it."""
-        run, direction = self.run, self.run.choices.bias.direction
-        if (average := run.average.result()) is None:
-            return blocks.text("Sampling was skipped, so there is no one figure corrected for publication bias.")
-        if direction == "two-sided":
-            favoured = "results"
-        elif self.transform:
-            favoured = f"{self.transform.noun}s {'above' if direction == 'positive' else 'below'} {self.transform.zero}"
-        else:
-            favoured = f"{direction} results"
-        pooled, before = average.pooled(run.level), average.families.loc[NO_BIAS, "estimate"]
-        corrected = f"Corrected for publication bias in favour of significant {favoured}"
-        if not run.average_shares_design:
+    def bias(self) -> Block:
+        """How probable bias is, how it was corrected, and any reasons to doubt that."""
+        run = self.run
+        if (correction := run.correction.result()) is None:
+            return blocks.text("Sampling was skipped, so this figure is not corrected for publication bias.")
+        probability = f"The probability of some publication bias is {probability_words(correction.bias_probability)}"
+        if correction.bias_probability < 1 - SURE_OF_BIAS:
+            probability += ", though mild selection would leave little trace"
+        elif correction.bias_probability < SURE_OF_BIAS:
+            probability += ", so the data do not settle it"
+        words = [f"{probability}.", *self._method_sentences(correction)]
+        if not run.correction_shares_design:
             omitted = "moderators" if run.design.has_moderators else "additional random effects"
-            corrected += f", and fitted without the {omitted}"
-        subject = "the typical study is at" if self.is_centre else "it is"
-        words = [
-            f"{corrected}, {subject} {self.interval_words(pooled)}.",
-            f"The probability of some bias is {probability_words(average.bias_probability)}.",
-        ]
+            words.append(f"The estimates under each assumption were fitted without the {omitted}.")
         if run.data.transform == "logit":
-            words.append("That matters only if these studies tested their proportions against 0.5, which few do.")
-        view = AverageView(average)
-        if rivals := view.conflicting_means():
-            selected, regressed = map(self.number_words, rivals)
-            words.append(f"Methods disagree: selection models give {selected}, and funnel regressions {regressed}.")
-        misfit = view.misfit.table["gross"]
-        if before * pooled["estimate"] < 0 and not self._includes_zero(self.pooled):
+            words.append("Such bias arises only if these studies tested their proportions against 0.5, which few do.")
+        pooled, before = correction.pooled(run.level), correction.assumptions.loc[AS_REPORTED]
+        if before["estimate"] * pooled["estimate"] < 0 and not includes_zero(before):
             words.append(
-                "That implies many unreported results of the other sign, which may not be possible."
-                if self._includes_zero(pooled)
-                else "It reverses the sign, so do not take it at face value."
+                "The correction implies many unreported results of the other sign, which may not be possible."
+                if includes_zero(pooled)
+                else "The correction reverses the sign, so do not take it at face value."
             )
-        elif misfit.filter([SKEW, TAILS]).any() and self._differs(pooled):
-            words.append("The estimates are skewed or heavy-tailed, and some of that may have been taken for bias.")
-        elif view.supposes_hidden_sign():
-            words.append("It implies unreported results of the other sign, which may not be possible.")
-        if misfit_names(run.initial_fit):
-            words.append(f"The default model does not fit, so prefer {corrected_answer()}.")
+        elif isinstance(correction, BiasAverage) and AverageView(correction).supposes_hidden_sign():
+            words.append("The correction implies unreported results of the other sign, which may not be possible.")
         return blocks.text(" ".join(words))
+
+    def _method_sentences(self, correction: BiasCorrection) -> list[str]:
+        if not isinstance(correction, BiasAverage):
+            return [
+                "The correction removes only the selection that shows as jumps in the z-statistics, so that skew is "
+                "not taken for bias. If journals also favour whole studies, it removes too little."
+            ]
+        words = ["The correction averages over models of bias, which take true effects to be symmetric."]
+        if rivals := AverageView(correction).conflicting_means():
+            selected, regressed = map(self.main.number_words, rivals)
+            words.append(f"They disagree: selection models give {selected}, and funnel regressions {regressed}.")
+        return words
+
+    @cached_property
+    def _shows_median_study(self) -> bool:
+        """Whether the main estimate is not the typical study's, where a reader could take it for that."""
+        if self.studies is None or self.studies.centre_is_typical:
+            return False
+        return self.view.description.has_heavy_tails or bool(self.view.misfit.findings) or self._differs_from_median
+
+    @property
+    def _differs_from_median(self) -> bool:
+        assert self.studies is not None
+        median = self.studies.median_study(self.run.level)
+        return bool(median["lower"] > self.main.pooled["estimate"] or median["upper"] < self.main.pooled["estimate"])
+
+    def typical_study(self) -> Block:
+        """Whether the estimate describes a typical study, and what a centre is not."""
+        is_centre, words = self.view.description.has_heavy_tails, []
+        if self.studies and self._shows_median_study:
+            words.append(f"The estimate as reported is not the typical study's: {self.studies.imbalance()}.")
+        elif self.studies and is_centre:
+            words.append(
+                "The estimate as reported is the typical study's: about half of the studies lie on each side of it."
+            )
+        if is_centre:
+            words.append(
+                "It gives outlying studies less weight than a mean does, and a total such as a summed benefit needs "
+                "the mean."
+            )
+        return blocks.text(" ".join(words))
+
+    @cached_property
+    def _prediction_fault(self) -> str:
+        """How the prediction interval disagrees with the studies, if the default model or the main one does not fit."""
+        if self.studies is None or not (self.view.misfit.findings or BayesView(self.run.initial_fit).misfit.findings):
+            return ""
+        return self.studies.prediction_fault(self.main.pooled, self.run.level)
 
     def new_study(self) -> Block:
-        """The prediction interval. If its tails are long, the 50% interval is given too."""
-        rows = self.pooled, self.fit.pooled(0.5)
-        interval, middle_half = (prediction_range(self.on_original_scale(row)) for row in rows)
-        wide, narrow = (row["prediction_upper"] - row["prediction_lower"] for row in rows)
-        words = (
-            f"Without that correction, the {percent(self.run.level)} prediction interval for a new study's true effect "
-            f"is {interval}"
-        )
-        if self.is_centre or wide > _LONG_TAILED * narrow:
-            words += f", and the 50% interval is {middle_half}"
-        words += "."
+        """What a reader must know about the plot's last line, if anything."""
+        pooled = self.main.pooled
+        if fault := self._prediction_fault:
+            interval = prediction_range(self.main.on_original_scale(pooled))
+            return blocks.text(
+                f"The model's prediction interval for a new study, {interval}, {fault}. So the plot gives the range of "
+                "the estimates, with each study counted equally and their sampling errors included."
+            )
+        half, words = self.run.fit.pooled(0.5), []
+        wide, narrow = (row["prediction_upper"] - row["prediction_lower"] for row in (pooled, half))
+        if wide > _LONG_TAILED * narrow:
+            middle = prediction_range(self.main.on_original_scale(half))
+            words.append(f"The prediction interval has long tails: half of all new studies would lie from {middle}.")
         if self.view.misfit.table["gross"].get(SKEW, False):
-            words += " The model is symmetric and the estimates are not, so that is only approximate."
-        return blocks.text(words)
-
-    @staticmethod
-    def _includes_zero(row: Any) -> Any:
-        return (row["lower"] <= 0) & (row["upper"] >= 0)
-
-    def _differs(self, row: Any) -> Any:
-        """Whether an estimate, or each in a table, differs enough from the pooled one to change the conclusion.
-
-        That takes one standard error; or half of one, if it decides whether the interval includes zero.
-        """
-        shift = np.abs(row["estimate"] - self.pooled["estimate"]) / self.pooled["se"]
-        return (shift > 1) | ((shift > 0.5) & (self._includes_zero(row) != self._includes_zero(self.pooled)))
-
-    def _sensitivities(self) -> Iterator[_Sensitivity]:
-        """The result of varying rho, the model and the studies, for each of those analyses that ran."""
-        run = self.run
-        if rho := run.rho.or_none():
-            rows = rho.pooled()
-            if (estimated := pooled_with_rho_estimated(rho)) is not None:
-                rows = pd.concat([rows, estimated.to_frame().T])
-            span = f"{self.number_words(rows['estimate'].min())} to {self.number_words(rows['estimate'].max())}"
-            finding = f"The correlation ρ within studies matters: as it varies, the estimate runs from {span}."
-            yield _Sensitivity("the correlation ρ within studies", self._differs(rows).any(), finding)
-        if (check := run.check.or_none()) and len(fits := list(check.comparison.fits.values())) > 1:
-            # The check's models run from the simplest to the most flexible.
-            if self.is_centre or self.view.description.has_free_within:
-                other, model = fits[0].pooled(run.level), "the default model, which does not allow for them,"
-            else:
-                other, model = fits[-1].pooled(run.level), "a model that allows for them"
-            finding = f"Outliers and unequal variances matter: {model} gives {self.interval_words(other)}."
-            yield _Sensitivity("outliers", self._differs(other), finding)
-        if influence := run.influence.or_none():
-            study, row = next(influence.largest(1).iterrows())
-            finding = f"One study matters: without '{study}', the estimate is {self.interval_words(row)}."
-            yield _Sensitivity("any single study", self._differs(row), finding)
-
-    def robustness(self) -> Block:
-        """What the conclusion depends on, and what it does not."""
-        sensitivities = list(self._sensitivities())
-        words = [each.finding for each in sensitivities if each.matters]
-        if harmless := [each.subject for each in sensitivities if not each.matters]:
-            words.append(f"The conclusion does not depend on {joined(harmless, ', on ', ' or on ')}.")
+            words.append(
+                "The estimates are skewed and the prediction interval is symmetric, so it is only approximate."
+            )
         return blocks.text(" ".join(words))
-
-    def choice(self) -> Block:
-        """Which model the report uses, and why."""
-        run, check = self.run, self.run.check.or_none()
-        misfit = joined(misfit_names(run.initial_fit))
-        clearly_better = "does clearly better in leave-one-study-out cross-validation"
-        if run.choices.model_was_given or check is None:
-            if run.choices.model_was_given:
-                words = f"This uses the model that was asked for, {_described(self.fit)}."
-            elif run.check.failed():
-                words = "This uses the default model, because the check that compares it with others failed."
-            else:
-                words = "This uses the default model, and no other was tried."
-            if misfit:
-                words += f" It does not fit these data: the tests find {misfit}."
-            if check is not None and check.best is not check.fit:
-                figure = self.interval_words(check.best.pooled(run.level))
-                words += f" The check prefers {_described(check.best)}, which gives {figure}."
-        elif check.best is check.fit:
-            words = f"This uses the default model, since no other {clearly_better}."
-            if misfit:
-                words += f" The tests do find {misfit}."
-        else:
-            words = f"This uses {_described(self.fit)}, because it {clearly_better} than the default model"
-            words += f", which shows {misfit}." if misfit else "."
-        if run.omits_moderators:
-            words += " There are many moderators, so they are left out here and have a section of their own."
-        return Block("aside", words)
-
-
-def _described(fit: BayesFit) -> str:
-    """A fit's model in a few words, such as "a model with heavy tails"."""
-    description, features = BayesView(fit).description, []
-    if description.has_heavy_tails:
-        features.append("heavy tails")
-    if description.has_free_within:
-        features.append("a separate within-study variance for each study")
-    return f"a model with {' and '.join(features)}" if features else "a normal model"
 
 
 def answer(run: Analyses) -> Iterator[Part]:
@@ -277,8 +220,8 @@ def answer(run: Analyses) -> Iterator[Part]:
     yield "The direction", opening.direction
     yield "The estimate", opening.lead
     yield "The summary plot", opening.plot
-    yield "The moment estimate", opening.means
-    yield "The corrected estimate", opening.corrected
+    yield "The corrected estimate", opening.bias
+    yield "The typical study", opening.typical_study
     yield "The prediction", opening.new_study
-    yield "The robustness", opening.robustness
-    yield "The choice of model", opening.choice
+    yield "The robustness", partial(robustness, run)
+    yield "The choice of model", partial(choice, run)

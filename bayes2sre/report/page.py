@@ -32,6 +32,7 @@ from bayes2sre.report.analyses import Analyses, Choices
 from bayes2sre.report.blocks import Block, render
 from bayes2sre.report.methods import methods
 from bayes2sre.report.opening import answer
+from bayes2sre.text.advice import in_report
 
 _PACKAGES = ("numpy", "scipy", "pandas", "pymc", "nutpie", "arviz")
 _SECTIONS = {
@@ -84,13 +85,13 @@ def write_report(
         model_was_given=bool(within or tails) or engine == "exact",
         settings=replace(settings, progressbar=False),
         engine="quick" if engine == "auto" else engine,
-        bias=BiasOptions(direction or "positive", steps, skip_negligible=True),
+        bias=BiasOptions(direction or "positive", steps),
         direction_was_given=direction is not None,
         sample=sample,
         level=level,
     )
     # The analyses' warnings are held back, and those that reach the page are issued at the end.
-    with caught_notices(), _progress(settings) as announce:
+    with caught_notices(), in_report(), _progress(settings) as announce:
         run = Analyses(data, formula, choices, announce)
         opening, cautions = render(answer(run)), render(parts.cautions(run))
         sections: dict[str, list[Block]] = {}

@@ -15,14 +15,24 @@ from bayes2sre.bayes.fit.result import CENTRE, BayesFit
 from bayes2sre.bayes.fit.view import BayesView
 from bayes2sre.bias.average.result import BiasAverage
 from bayes2sre.bias.average.view import AverageView
+from bayes2sre.bias.correction.result import ratio_sentences
 from bayes2sre.bias.overview import estimates_by_family, range_sentence, row_notes
 from bayes2sre.catalogue import CLASSICAL_SELECTION, SEARCH_SELECTION
 from bayes2sre.core import steps
+from bayes2sre.core.steps import direction_caution
 from bayes2sre.data.cells.layout import label_text
 from bayes2sre.data.formulas.design import INTERCEPT
 from bayes2sre.data.formulas.settings import moderators_of
 from bayes2sre.data.metadata import describe_data, transform_of, with_original_scale
-from bayes2sre.errors import MisfitWarning, caught_notices, reworded
+from bayes2sre.errors import (
+    ConvergenceWarning,
+    DataWarning,
+    MisfitWarning,
+    WarningKind,
+    caught_notices,
+    kind_of,
+    reworded,
+)
 from bayes2sre.moderators.view import ModeratorView
 from bayes2sre.report import blocks, plots
 from bayes2sre.report.analyses import Analyses
@@ -46,26 +56,25 @@ def _scale_note(run: Analyses) -> str:
 
 
 def cautions(run: Analyses) -> Iterator[Part]:
-    """The box of warnings under the opening: those of the main fits, the correction and the check, and any misfit."""
+    """The box under the opening, with the warnings that call for action. The rest are in their sections."""
 
     def gathered() -> Block:
-        notices = notices_of(run.fit)
-        if moments := run.moments.or_none():
-            notices = [*notices, *notices_of(moments)]
-        already_said = {str(notice) for notice in notices}
-        if not run.choices.direction_was_given:  # The opening then questions the direction itself.
-            already_said.update(steps.direction_caution(run.choices.bias.direction, run.data.estimates))
-        of_average = [
-            reworded(notice, f"In the correction for publication bias: {notice}")
-            for notice in _new_notices(run, run.average.or_none())
-            if str(notice) not in already_said
-        ]
-        check = run.check.or_none()
-        of_check = notices_of(check) if check and run.fit is run.initial_fit else []
-        view = BayesView(run.fit)
-        return blocks.warning_box([*notices, *of_average, *of_check, *view.misfit.notices(view.description)])
+        of_fit = [notice for notice in notices_of(run.fit) if not isinstance(notice, MisfitWarning)]
+        return blocks.warning_box([*of_fit, *filter(_calls_for_action, _correction_notices(run))])
 
     yield "The warnings", gathered
+
+
+def _calls_for_action(notice: Warning) -> bool:
+    """Whether a warning of the correction asks for another run or another input."""
+    return isinstance(notice, ConvergenceWarning | DataWarning) or kind_of(notice) == WarningKind.NEEDS_OPTION
+
+
+def _correction_notices(run: Analyses) -> list[Warning]:
+    """The warnings of the corrected estimate that the main fit and the opening have not given."""
+    said = [] if run.choices.direction_was_given else direction_caution(run.choices.bias.direction, run.data.estimates)
+    notices = (notice for notice in _new_notices(run, run.correction.or_none()) if str(notice) not in said)
+    return [reworded(notice, f"In the correction for publication bias: {notice}") for notice in notices]
 
 
 def _new_notices(run: Analyses, *results: Printable | None) -> list[Warning]:
@@ -115,7 +124,13 @@ def model_check(run: Analyses) -> Iterator[Part]:
             Block("notes", check.comparison.notes),
         ]
 
+    def remaining() -> Block:
+        view = BayesView(run.fit)
+        misfit = (view.misfit.notices_after_check if run.check.or_none() else view.misfit.notices)(view.description)
+        return blocks.warning_box([*misfit, *_new_notices(run, run.check.or_none())])
+
     yield "The check of the model", ranking
+    yield "The misfit of the chosen model", remaining
     yield "The tests of misfit", tests
     yield "The key to the tests", lambda: Block("notes", misfit_legend(run.initial_fit))
     fits = {"chosen": run.fit} if run.fit is run.initial_fit else {"default": run.initial_fit, "chosen": run.fit}
@@ -139,6 +154,7 @@ def moments_and_bayes(run: Analyses) -> Iterator[Part]:
         ]
 
     yield "The comparison", side_by_side
+    yield "The moment fit's warnings", lambda: blocks.warning_box(_new_notices(run, moments))
     draw = partial(plots.posterior, fit, POOLED, moments)
     yield "The posterior plot", partial(blocks.figure, draw, f"The posterior of the {pooled_name_of(fit)}.", 2.6)
 
@@ -158,10 +174,10 @@ def level_table(fit: Any, name: str, level: float) -> Block:
 
 def heterogeneity(run: Analyses) -> Iterator[Part]:
     """The section on the variance components, the effects of any additional levels, and the forest plot."""
-    fit, moments = run.fit, run.moments.or_none()
+    fit, lighter, moments = run.fit, run.lighter_fit, run.moments.or_none()
 
     def forest() -> list[Block]:
-        panels = forest_panels(fit, moments)
+        panels = forest_panels(lighter, moments)
         caption = "Each study's effect is shrunk towards the rest, the more so the less precise the study."
         return [
             blocks.figure(draw, f"Part {number} of {len(panels)}. {caption}" if len(panels) > 1 else caption, height)
@@ -169,7 +185,7 @@ def heterogeneity(run: Analyses) -> Iterator[Part]:
         ]
 
     shares = "Where the variance of a typical estimate comes from."
-    yield "The shares of variance", lambda: blocks.table(fit.variance_shares(run.level), shares, run.level)
+    yield "The shares of variance", lambda: blocks.table(lighter.variance_shares(run.level), shares, run.level)
     description = BayesView(fit).description
     for name in [*description.sds, *description.correlation.priors]:
         draw = partial(plots.posterior, fit, name, moments)
@@ -181,15 +197,24 @@ def heterogeneity(run: Analyses) -> Iterator[Part]:
 
 
 def bias(run: Analyses) -> Iterator[Part]:
-    """The section on publication bias: the model average, the single corrections, the tests and their plots."""
+    """The section on publication bias: the corrected estimate, the single corrections, the tests and their plots."""
     data, direction = run.data, run.choices.bias.direction
 
+    def corrected() -> list[Block]:
+        if (fit := run.correction.result()) is None:
+            return []
+        caption = "The pooled estimate, from the fewest assumptions about bias to the most."
+        return [
+            blocks.text(fit.conclusion + _scale_note(run)),
+            blocks.warning_box(notice for notice in _correction_notices(run) if not _calls_for_action(notice)),
+            replace(blocks.table(fit.assumptions, caption, run.level), notes=ratio_sentences(fit)),
+        ]
+
     def average() -> list[Block]:
-        if (fit := run.average.result()) is None:
+        if not isinstance(fit := run.correction.or_none(), BiasAverage):
             return []
         caption = "The observed z-statistics, and those that the model average predicts with and without bias."
         return [
-            blocks.text(fit.conclusion + _scale_note(run)),
             blocks.figure(partial(plots.z_statistics, fit), caption),
             blocks.table(
                 with_original_scale(AverageView(fit).model_table(), data),
@@ -225,7 +250,9 @@ def bias(run: Analyses) -> Iterator[Part]:
         cuts = sorted({*result.selection.steps, 0.005, 0.025, 0.05, 0.5})
         draw = partial(plots.p_value_counts, run.fit, replace(result.selection, steps=cuts))
         counts = blocks.figure(draw, "Observed counts of p-values, and those predicted without selection.", 3.0)
-        fitted: Any = run.average.or_none() or result.fits.get(SEARCH_SELECTION) or result.fits.get(CLASSICAL_SELECTION)
+        fitted: Any = run.correction.or_none()
+        if not isinstance(fitted, BiasAverage):
+            fitted = result.fits.get(SEARCH_SELECTION) or result.fits.get(CLASSICAL_SELECTION)
         if fitted is None:
             return [counts]
         if isinstance(fitted, BiasAverage):
@@ -235,6 +262,7 @@ def bias(run: Analyses) -> Iterator[Part]:
             caption = f"The fitted selection weights, assuming that {mechanism}."
         return [blocks.figure(partial(plots.weight_function, fitted), caption, 3.0), counts]
 
+    yield "The corrected estimate", corrected
     yield "The average", average
     yield "The selection plots", selection
     yield "The corrections", corrections
@@ -393,7 +421,7 @@ def diagnostics(run: Analyses) -> Iterator[Part]:
 
     def computations() -> Block:
         others: dict[str, Fit | None] = {
-            "Correction for bias": run.average.or_none(),
+            "Correction for bias": run.correction.or_none(),
             "Subsets of moderators": run.subsets.or_none(),
         }
         if corrections := run.corrections.or_none():

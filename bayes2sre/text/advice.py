@@ -23,6 +23,22 @@ _COMMANDS = {
     "publication_bias": "bias",
     "rho_sensitivity": "sensitivity",
 }
+_in_report = ContextVar("in_report", default=False)
+_PARTS_OF_REPORT = {
+    "fit_bayes": "the Bayesian estimate in this report",
+    "prior_sensitivity": "the table of other priors in the section on sensitivity",
+    "rho_sensitivity": "the section on sensitivity",
+}
+
+
+@contextmanager
+def in_report() -> Iterator[None]:
+    """Within this block, advice points to a part of the report instead of to a function that it has already run."""
+    token = _in_report.set(True)
+    try:
+        yield
+    finally:
+        _in_report.reset(token)
 
 
 @contextmanager
@@ -73,6 +89,8 @@ def option(name: str, value: Any = None) -> str:
 
 def call(function: str) -> str:
     """Name a public function, or on the command line the command that runs it."""
+    if _in_report.get() and function in _PARTS_OF_REPORT:
+        return _PARTS_OF_REPORT[function]
     return either(function, f"'bayes2sre {_COMMANDS[function]}'")
 
 

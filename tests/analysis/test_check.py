@@ -125,7 +125,7 @@ def test_the_command_prefers_t_for_outlying_studies(cli, tmp_path):
     assert (result.json["passed"], result.json["preferred"]) == (False, "free with t")
     assert result.json["table"]["heavy tails"]["studies"] == ["s0", "s1"]
     assert "--within free, --tails t" in result.json["conclusion"]
-    assert "typical study" in result.json["conclusion"]
+    assert "centre of the study effects" in result.json["conclusion"]
     best = b2.load(tmp_path / "a.nc")
     assert best.to_dict() == result.json["best"]
     assert best.priors["sigma_mu"] == "HalfNormal(2)"

@@ -35,7 +35,9 @@ def test_an_outlying_study_is_marked_and_does_not_move_the_centre(robust):
     assert effects.loc["s0", "deviation"] > 11
     assert list(robust.summary().index[-2:]) == ["nu", "scale[log(se)]"]
     text = " ".join(str(robust).split())
-    assert all(words in text for words in ("the typical study", "not their mean", "treated as outlying: 's0'"))
+    assert all(
+        words in text for words in ("the centre of the study effects", "not their mean", "treated as outlying: 's0'")
+    )
     assert "treated as outlying" in b2.plots.forest(robust).get_legend_handles_labels()[1]
 
 

@@ -2,12 +2,15 @@
 
 import html
 import re
+from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import random_frame, with_levels
 
 import bayes2sre as b2
+from bayes2sre.bias.correction.assumptions import AS_REPORTED, AVERAGE, JUMPS
 
 QUICK = {"draws": 200, "random_seed": 0}
 
@@ -37,13 +40,22 @@ def with_outliers():
     return b2.read(frame.assign(y=frame.y + frame.study.map({"s0": 25, "s1": 12, "s2": 40}).fillna(0)))
 
 
+def plotted(page):
+    """The figures of the first screen's plot, by their labels."""
+    words = re.findall(r">([^<>]+)</text>", page[: page.index("</section>")])
+    return {label: figures(text) for label, text in pairwise(words) if re.fullmatch(r"\S+ \(\S+ to \S+\)", text)}
+
+
 def test_a_model_that_fits_is_kept(report):
     data = b2.read(random_frame(0, 20))
-    (lead, means, corrected, _, robustness, choice), page = report(data)
-    assert figures(lead) == near(b2.fit_bayes(data, engine="exact"), 0.1)
-    assert figures(means) == near(b2.fit_mom(data), 0.1)
-    assert figures(corrected) == near(b2.fit_bias_average(data, rho=0.5, random_seed=1), 0.5)
-    assert robustness.startswith("The conclusion does not depend on the correlation")
+    (lead, bias, robustness, choice), page = report(data)
+    answer, lines = b2.correct_bias(data, random_seed=1), plotted(page)
+    assert figures(lead) == lines[AVERAGE] == near(answer, 0.5)
+    assert list(lines) == [*answer.assumptions.index, "The mean by moments, as reported"]
+    assert lines[AS_REPORTED] == near(b2.fit_bayes(data, engine="exact"), 0.1)
+    assert lines["The mean by moments, as reported"] == near(b2.fit_mom(data), 0.1)
+    assert "averages over models of bias" in bias
+    assert robustness.startswith("The estimate as reported depends little on the correlation")
     assert choice.startswith("This uses the default model")
     assert page.count("<figcaption>Residuals of") == 1
     assert "Bartoš et al. 2023. Robust" in page
@@ -53,15 +65,36 @@ def test_a_model_that_fits_is_kept(report):
 def test_outliers_bring_in_the_robust_model_unless_one_is_named(report):
     data = with_outliers()
     default, robust = (b2.fit_bayes(data, random_seed=1, **model) for model in ({}, {"within": "free", "tails": "t"}))
-    (lead, *rest), _ = report(data)
-    assert "typical study" in lead
-    assert figures(lead) == near(robust, 0.4)
+    (lead, *rest), page = report(data)
+    assert "the central effect" in lead
+    assert plotted(page)[AS_REPORTED] == near(robust, 0.4)
+    assert figures(lead) == plotted(page)[JUMPS] == near(b2.correct_bias(data, **QUICK), 0.2)
     assert any("Outliers and unequal variances matter" in words for words in rest)
     assert "heavy tails and a separate within-study variance for each study, because it does clearly" in rest[-1]
-    (lead, *rest), _ = report(data, tails="normal")
-    assert figures(lead) == near(default)
+    assert "Mathur and VanderWeele 2020. Sensitivity" in page
+    (lead, *rest), named = report(data, tails="normal")
+    assert plotted(named)[AS_REPORTED] == near(default)
     assert "does not fit these data" in rest[-1]
     assert figures(rest[-1]) == near(robust, 0.4)
+    # Advice does not name what the report has run.
+    assert re.findall("check_model|publication_bias|correct_bias|fit_bayes|_sensitivity", page + named) == []
+
+
+def test_the_median_study_is_given_where_precise_studies_differ(report):
+    rng = np.random.default_rng(0)
+    units = 10 ** rng.uniform(0, 4, 60)
+    frame = pd.DataFrame({"y": units * rng.normal(3, 1, 60), "se": units})
+    sentences, page = report(b2.read(frame), sample=False)
+    assert plotted(page.replace(",", ""))["The median study as reported"][0] == pytest.approx(frame.y.median(), 0.05)
+    assert any("is not the typical study's" in words and "find smaller effects" in words for words in sentences)
+    assert "units may be mixed" in page[: page.index("The data as read</h2>")]
+
+
+def test_a_prediction_interval_that_the_studies_contradict_is_replaced(report):
+    y = np.append(np.random.default_rng(0).normal(1, 0.5, 98), [60, -70])
+    sentences, page = report(b2.read(pd.DataFrame({"y": y, "se": 0.1})), sample=False)
+    assert any("So the plot gives the range of the estimates" in words for words in sentences)
+    assert "The range of 95% of the estimates" in page
 
 
 def test_a_direction_that_was_not_given_is_questioned_first(report):
@@ -95,8 +128,9 @@ def test_many_moderators_get_inclusion_probabilities(report):
 @pytest.mark.long
 def test_an_additional_random_effect(report):
     sentences, page = report(with_levels(), random=["team"], within="equal")
-    assert figures(sentences[0]) == near(b2.fit_bayes(with_levels(), random=["team"], random_seed=1), 0.5)
-    assert "fitted without the additional random effects" in sentences[2]
+    with_team = b2.fit_bayes(with_levels(), random=["team"], random_seed=1)
+    assert plotted(page)["As reported, with the whole model"] == near(with_team, 0.5)
+    assert "fitted without the additional random effects" in sentences[1]
     assert "The shrunken mean for each value of team" in page
 
 
@@ -108,7 +142,7 @@ def test_the_opening_says_that_the_check_failed(tmp_path, monkeypatch):
         raise b2.ConvergenceError("No mode was found.")
 
     monkeypatch.setattr("bayes2sre.report.analyses.check_model", fail)
-    monkeypatch.setattr("bayes2sre.report.analyses.fit_average", lambda *_: 1 / 0)
+    monkeypatch.setattr("bayes2sre.report.analyses.run_correction", lambda *_, **__: 1 / 0)
     with pytest.warns(b2.InferenceWarning, match="In the report: The check of the model could not be made. No mode"):
         path = b2.write_report(b2.read(random_frame(0, 8)), output=tmp_path / "r.html", **QUICK)
     opening, rest = path.read_text("utf-8").split("</section>", 1)

@@ -84,6 +84,24 @@ class Misfit:
         text = f"{DOES_NOT_FIT}: {self.findings}. {self.advice(description)}"
         return [MisfitWarning(text.strip())] if self.findings else []
 
+    def notices_after_check(self, description: Description) -> list[Warning]:
+        """The same, without the advice to try other models or to correct for bias, for when that has been done."""
+        text = " ".join([f"{DOES_NOT_FIT}: {self.findings}.", *self._advice_beyond_check(description)])
+        return [MisfitWarning(text)] if self.findings else []
+
+    def _advice_beyond_check(self, description: Description) -> list[str]:
+        """The remedies that the check of the model does not try."""
+        kinds, steps = set(self.table.index[self.table["gross"]]), []
+        if OUTLIERS in kinds:
+            steps.append("Check those rows for mistakes.")
+            if UNEQUAL_VARIANCES not in self.table.index and not description.has_scale_moderators:
+                steps.append(f"If they are right, try {option('scale', '~ log(se)')}.")
+        if description.has_heavy_tails and kinds & {TAILS, SKEW}:
+            steps.append(
+                "The centre is not the mean effect. Moderators, or another scale such as logs, may explain the shape."
+            )
+        return steps
+
     def _finding(self, kind: str, statistic: float, studies: list[Any]) -> str:
         words = MISFIT_WORDS[kind]
         if kind == OUTLIERS:
@@ -104,19 +122,13 @@ class Misfit:
         options = []
         if may_be_free and kinds & {UNEQUAL_VARIANCES, OUTLIERS}:
             options.append(option("within", "free"))
-        if not heavy and kinds & {TAILS, SKEW}:
+        if not heavy and kinds & {TAILS, SKEW} and description.selection.allows_heavy_tails:
             options.append(option("tails", "t"))
-        steps = ["Check those rows for mistakes."] if OUTLIERS in kinds else []
+        steps = self._advice_beyond_check(description)
         if options:
             steps.append(
                 f"The mean and its interval may mislead: try {' with '.join(options)}, "
                 f"or let {call('check_model')} choose."
-            )
-        elif OUTLIERS in kinds and not description.has_scale_moderators:
-            steps.append(f"If they are right, try {option('scale', '~ log(se)')}.")
-        if heavy and kinds & {TAILS, SKEW}:
-            steps.append(
-                "The centre is not the mean effect. Moderators, or another scale such as logs, may explain the shape."
             )
         if SKEW in kinds and description.selection.steps is None:
             steps.append(f"Selective reporting also causes skew: see {call('publication_bias')}.")

@@ -18,6 +18,7 @@ from bayes2sre.bayes.engines.summaries import Mixture, summarise_mixture
 from bayes2sre.bayes.fit import effects, storage
 from bayes2sre.bayes.fit.idata import Labeller
 from bayes2sre.bayes.fit.misfit import Misfit, find_misfit
+from bayes2sre.bayes.fit.studies import ObservedStudies
 from bayes2sre.bayes.fit.support import support_notices
 from bayes2sre.bayes.model import pointwise
 from bayes2sre.bayes.model.parts.tails import TAIL_WEIGHT
@@ -25,21 +26,21 @@ from bayes2sre.bayes.pymc.compat import as_idata
 from bayes2sre.core import steps
 from bayes2sre.data.formulas.design import INTERCEPT, Design, Term
 from bayes2sre.data.formulas.scale import columns_like
-from bayes2sre.errors import DataError, check_count, check_fraction, emit
+from bayes2sre.errors import DataError, MisfitWarning, check_count, check_fraction, emit
 from bayes2sre.files import PathLike
 from bayes2sre.results.fit import Fit
 from bayes2sre.results.plain_values import jsonable
 from bayes2sre.results.questions import SUMMARY_COLUMNS
 from bayes2sre.text.advice import option
 from bayes2sre.text.phrases import quoted
-from bayes2sre.text.rounding import number
+from bayes2sre.text.rounding import number, percent, prediction_rounder, with_interval
 
 if TYPE_CHECKING:
     import xarray as xr
 
 CENTRE = (
-    "With t tails, the pooled figure is the centre of the study effects: the typical study. Where effects are skewed, "
-    "that is not their mean, which a policy question may need."
+    "With t tails, the pooled figure is the centre of the study effects. Where effects are skewed, that is not their "
+    "mean, which a policy question may need."
 )
 _OUTLYING_WEIGHT = 1 / 3
 
@@ -222,10 +223,34 @@ class BayesFit(Fit):
     def _pooled_name(self) -> str:
         return "centre" if self._description.has_heavy_tails else super()._pooled_name
 
+    @cached_property
+    def _observed_studies(self) -> ObservedStudies | None:
+        """The studies to set the fit against; or None if it is corrected for bias, and so should differ from them."""
+        is_corrected = self._problem.steps is not None or self._inference.no_likelihood or self._design.has_error_terms
+        return None if is_corrected else ObservedStudies(self._inference, self._design)
+
+    def _typical_study_sentences(self) -> list[str]:
+        """Say whether the centre describes a typical study, and give the median study if it does not."""
+        if (studies := self._observed_studies) is None:
+            return []
+        if studies.centre_is_typical:
+            return ["About half of the studies lie on each side of the centre, so it describes the typical study."]
+        median = with_interval(studies.median_study(self._level), self._level)
+        return [f"The centre is not typical: {studies.imbalance()}. The median study finds {median}."]
+
     def _findings(self) -> list[str]:
         lines = super()._findings()
+        studies, level = self._observed_studies, self._level
+        if studies and any(isinstance(notice, MisfitWarning) for notice in self._notices):
+            pooled = self.pooled(level)
+            if fault := studies.prediction_fault(pooled, level):
+                observed = " to ".join(map(prediction_rounder(pooled), studies.range_of_estimates(level)))
+                lines.append(
+                    f"The model does not fit, and that prediction interval {fault}. Counting each study equally, "
+                    f"{percent(level)} of the estimates lie from {observed}."
+                )
         if self._description.has_heavy_tails:
-            lines.append(CENTRE)
+            lines.append(" ".join([CENTRE, *self._typical_study_sentences()]))
         if self._tail_weights is not None:
             lines.append(f"Studies treated as outlying: {quoted(self._outlying) or 'none'}")
         return lines
@@ -292,7 +317,7 @@ class BayesFit(Fit):
 
     def _meaning(self, name: str) -> str:
         if name == INTERCEPT and self._description.has_heavy_tails:
-            return "centre where every moderator is 0" if self._design.has_moderators else "centre: the typical study"
+            return "centre where every moderator is 0" if self._design.has_moderators else "centre of the study effects"
         return self._description.meaning(name) or super()._meaning(name)
 
     def _heading(self) -> dict[str, list[str]]:

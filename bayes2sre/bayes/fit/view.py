@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bayes2sre.bayes.engines.engine import Engine
 from bayes2sre.bayes.engines.inference import Inference
+from bayes2sre.bayes.engines.posterior import SampledPosterior
 from bayes2sre.bayes.engines.summaries import Mixture
 from bayes2sre.bayes.fit.idata import Labeller
 from bayes2sre.bayes.fit.misfit import Misfit
 from bayes2sre.bayes.fit.result import BayesFit
+from bayes2sre.bayes.fit.studies import ObservedStudies
 from bayes2sre.bayes.model.description import Description
 from bayes2sre.results.view import FitView
 
@@ -46,6 +49,11 @@ class BayesView(FitView):
         return self._fit._misfit
 
     @property
+    def observed_studies(self) -> ObservedStudies | None:
+        """The studies, to set the centre and the prediction interval against. It is None for a corrected fit."""
+        return self._fit._observed_studies
+
+    @property
     def labeller(self) -> Labeller:
         """What gives draws the labels of this fit's studies, rows and terms."""
         return self._fit._labeller
@@ -62,6 +70,17 @@ class BayesView(FitView):
     def new_studies(self, rows: np.ndarray, newdata: Any) -> Iterator[Mixture]:
         """The distribution of a new study's true effect at each of these design rows, which came from `newdata`."""
         return self._fit._new_studies(rows, newdata)
+
+    def with_fewer_draws(self, per_chain: int) -> BayesFit:
+        """The same fit with only its first draws, if they are independent ones from importance sampling."""
+        inference, posterior = self.inference, self.inference.posterior
+        if not self.engine.is_resampled or inference.settings.draws <= per_chain:
+            return self._fit
+        draws = {name: values[:, :per_chain] for name, values in posterior.draws.items()}
+        fewer = SampledPosterior(self.engine, draws, facts=posterior.facts)
+        return self._fit._with_inference(
+            Inference(inference.problem, replace(inference.settings, draws=per_chain), fewer)
+        )
 
     def refitted(self, description: Description) -> BayesFit:
         """The same kind of fit under other priors. Its convergence is checked, and its misfit is not tested again."""

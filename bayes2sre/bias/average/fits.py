@@ -37,8 +37,6 @@ class BiasOptions:
     direction: str = "positive"
     steps: Any = None
     null: float = 0.0
-    skip_negligible: bool = False
-    """Whether costly members with a negligible probability get only the Laplace approximation, to save time."""
 
     def __post_init__(self) -> None:
         check_choice("direction", self.direction, list(SIDES))
@@ -80,9 +78,7 @@ class BiasOptions:
         errors = base.sample.se if predicted is None else predicted
         members = members_of(base.description, errors, self.direction, self.step_sets(), float(self.null), given)
         whole = encompassing_problem(base, errors, members, self.direction, given)
-        return AverageInference.of_members(
-            whole, members, without_bias(row, list(funnel_terms())), settings, self.skip_negligible
-        )
+        return AverageInference.of_members(whole, members, without_bias(row, list(funnel_terms())), settings)
 
 
 def split_priors(model: ModelOptions, design: Design, names: Sequence[str]) -> tuple[ModelOptions, dict[str, Any]]:
@@ -98,11 +94,6 @@ def split_priors(model: ModelOptions, design: Design, names: Sequence[str]) -> t
     return replace(model, priors=kept), taken
 
 
-def has_error_terms(design: Design) -> bool:
-    """Whether the formula has a term in the standard error."""
-    return design.terms is not None and None in design.terms.columns.values()
-
-
 @explains_failures
 def fit_average(
     design: Design, model: ModelOptions, bias: BiasOptions, settings: Settings, known: Inference | None = None
@@ -114,7 +105,7 @@ def fit_average(
     model, given = split_priors(model, design, bias_prior_names())
     if design.levels:
         raise DataError(f"The average cannot include additional random effects. Leave out {option_name('random')}.")
-    if has_error_terms(design):
+    if design.has_error_terms:
         raise DataError("The average has its own terms in the standard error. Leave those out of the formula.")
     if clash := set(design.names) & set(funnel_terms()):
         raise DataError(f"The moderator {min(clash)!r} has the name of a term of the average. Write I({min(clash)}).")
@@ -133,6 +124,8 @@ def fit_average(
     inference = bias.infer(
         base, given, design.average, settings, None if predicted is None else predicted[design.order]
     )
+    if "omega_hacking" in given and not any(member.model.is_p_hacking for member in inference.members):
+        notices.append(DataWarning(no_effect("The prior for omega_hacking", "this average has no model of p-hacking")))
     inference.uses_sample_sizes = predicted is not None
     if known is not None:
         inference.base = known
@@ -167,9 +160,9 @@ def fit_bias_average(
 
     `direction` says which results are favoured, and is not inferred. `steps` replaces the default sets of cut points
     with one, such as `[0.025, 0.05]`, or with a list of them or of `StepSelection`s. `null` is the prior probability
-    that the pooled mean is exactly 0. `priors` also takes `omega`, `omega_headline`, `pet` and `peese`. `draws` sets
-    the effective number for each model; `tune` and `target_accept` serve one that has to fall back on NUTS. The other
-    arguments are those of `fit_bayes`.
+    that the pooled mean is exactly 0. `priors` also takes `omega`, `omega_headline`, `omega_hacking`, `pet` and
+    `peese`. `draws` sets the effective number for each model; `tune` and `target_accept` serve one that has to fall
+    back on NUTS. The other arguments are those of `fit_bayes`.
     """
     settings = Settings(draws, tune, chains, cores, target_accept, random_seed, progressbar)
     model, bias = ModelOptions(rho, within, priors, None, tails, scale), BiasOptions(direction, steps, null)

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from bayes2sre.bayes.engines.importance.bridge import bridge_sampling
-from bayes2sre.bayes.engines.importance.density import COARSE, USUAL, density_of
+from bayes2sre.bayes.engines.importance.density import density_of
 from bayes2sre.bayes.engines.importance.evidence import (
     BRIDGE,
     FAILED,
@@ -17,16 +17,10 @@ from bayes2sre.bayes.engines.importance.evidence import (
     Evidence,
     corrected_for_quadrature,
     importance_evidence,
-    laplace_approximation,
     precision_warning,
     start_sampler,
 )
-from bayes2sre.bayes.engines.importance.mode_search import (
-    base_modes,
-    modes_from,
-    starting_points,
-    with_modes_on_profile,
-)
+from bayes2sre.bayes.engines.importance.mode_search import base_modes, modes_from, starting_points
 from bayes2sre.bayes.engines.importance.modes import Mode
 from bayes2sre.bayes.engines.importance.profile import Profile
 from bayes2sre.bayes.engines.importance.sampler import ImportanceSampler
@@ -42,8 +36,6 @@ from bayes2sre.errors import Bayes2SREError, ConvergenceError
 
 _MIN_ESS = 50
 """The smallest effective sample size from which a member's evidence is estimated."""
-_NEGLIGIBLE = 6.0
-"""A member is negligible if the upper bound on its log probability is this far below the best member's."""
 
 
 @dataclass(eq=False)
@@ -55,8 +47,6 @@ class _MemberFit:
     settings: Settings
     profile: Profile
     """The profile of the model without bias over its between-study sd, along which further modes are sought."""
-    accuracy: int
-    """The accuracy of the likelihood's integrals: `COARSE` or `USUAL`."""
     guesses: list[Mode] = field(default_factory=list)
     """Points at or near its modes."""
     sampler: ImportanceSampler | None = None
@@ -64,21 +54,6 @@ class _MemberFit:
 
     def __post_init__(self) -> None:
         self.rng = self.settings.rng(self.member.name)
-
-    @property
-    def has_upper_bound(self) -> bool:
-        """Whether Newton's method has taken a step from every guess, which `upper_bound` needs."""
-        return all(np.isfinite(mode.expected_gain) for mode in self.guesses)
-
-    @property
-    def upper_bound(self) -> float:
-        """An approximate upper bound on `log_joint`: its Laplace approximation, plus what Newton's method may gain."""
-        return np.log(self.member.prior) + max(mode.log_mass + mode.expected_gain for mode in self.guesses)
-
-    @property
-    def log_joint(self) -> float:
-        """The log of its prior probability times its marginal likelihood, or -inf until that is estimated."""
-        return np.log(self.member.prior) + self.evidence.log_evidence if self.evidence else -np.inf
 
     def guess_modes(self, bases: Sequence[Mode], earlier: Sequence[_MemberFit] = ()) -> None:
         """Set `guesses` from the modes without bias; or, with two stages, from those of the second stage alone."""
@@ -90,16 +65,7 @@ class _MemberFit:
         modes = modes_from(self.problem, self.guesses, self.profile, cores)
         self.sampler = start_sampler(self.problem, modes, self.rng, cores)
         wanted = max(self.settings.draws * _share_of_draws(self.problem), _MIN_ESS)
-        self.evidence = importance_evidence(self.problem, self.sampler, wanted, cores, self.accuracy)
-
-    def estimate_unless_negligible(self, best_log_joint: float) -> None:
-        """Like `estimate_evidence`, but a member that cannot matter gets only the Laplace approximation."""
-        if self.upper_bound < best_log_joint - _NEGLIGIBLE:  # First look for a higher mode elsewhere.
-            self.guesses = with_modes_on_profile(self.problem, self.guesses, self.profile, self.settings.cores)
-        if self.upper_bound < best_log_joint - _NEGLIGIBLE:
-            self.evidence = laplace_approximation(max(self.guesses, key=lambda mode: mode.log_mass), self.rng)
-        else:
-            self.estimate_evidence(self.settings.cores)
+        self.evidence = importance_evidence(self.problem, self.sampler, wanted, cores)
 
     def with_draws_for(self, probability: float, evidence: Evidence) -> Evidence:
         """Add importance draws until this member has its share, `probability`, of the average's effective draws.
@@ -109,7 +75,7 @@ class _MemberFit:
         wanted = probability * self.settings.draws / (4 if self.problem.study_latents else 1)
         if evidence.method != IMPORTANCE or evidence.ess >= wanted:
             return evidence
-        return importance_evidence(self.problem, self.sampler, wanted, self.settings.cores, self.accuracy) or evidence
+        return importance_evidence(self.problem, self.sampler, wanted, self.settings.cores) or evidence
 
 
 def _share_of_draws(problem: Problem) -> float:
@@ -121,17 +87,13 @@ def _share_of_draws(problem: Problem) -> float:
     return 1 / 2 if problem.steps else 1
 
 
-def fit_members(
-    problems: list[Problem], members: Sequence[Member], settings: Settings, skip_negligible: bool = False
-) -> list[Evidence]:
+def fit_members(problems: list[Problem], members: Sequence[Member], settings: Settings) -> list[Evidence]:
     """Estimate each member's evidence, and then draw more from the members that the average rests on.
 
-    The first problem is the model without bias. With `skip_negligible`, a costly member that is far behind gets only
-    the Laplace approximation, and the other members' integrals are coarser.
+    The first problem is the model without bias.
     """
     bases, profile = base_modes(problems[0])
-    accuracy = COARSE if skip_negligible else USUAL
-    fits = [_MemberFit(*pair, settings, profile, accuracy) for pair in zip(members, problems, strict=True)]
+    fits = [_MemberFit(*pair, settings, profile) for pair in zip(members, problems, strict=True)]
     # Members with more selection parameters take longer. They come first, so that the cores finish together.
     by_cost = sorted(fits, key=lambda fit: -len(fit.member.selection.priors))
 
@@ -143,14 +105,8 @@ def fit_members(
     )
     _for_each(two_stage, partial(_MemberFit.guess_modes, bases=bases, earlier=at_most_one_stage), "Finding more modes")
 
-    # Step 2: estimate the evidences. Members that may be skipped wait, and then go from the most promising down.
-    deferred = [fit for fit in by_cost if skip_negligible and fit.has_upper_bound]
-    _for_each([fit for fit in by_cost if fit not in deferred], _MemberFit.estimate_evidence, "Fitting the bias models")
-    deferred.sort(key=lambda fit: fit.upper_bound, reverse=True)
-    best_log_joint = max(fit.log_joint for fit in fits)
-    for fit in tracked(deferred, "Fitting the most probable models", settings):
-        fit.estimate_unless_negligible(best_log_joint)
-        best_log_joint = max(best_log_joint, fit.log_joint)
+    # Step 2: estimate the evidences.
+    _for_each(by_cost, _MemberFit.estimate_evidence, "Fitting the bias models")
 
     # Step 3: fall back on NUTS where importance sampling failed, and add draws to the probable members.
     evidences = [fit.evidence or by_bridge_sampling(fit.problem, settings, fit.rng) for fit in fits]

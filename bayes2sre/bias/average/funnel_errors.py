@@ -8,14 +8,12 @@ import pandas as pd
 from bayes2sre.bias.average.table import errors_vary
 from bayes2sre.data.columns import conventional
 from bayes2sre.data.metadata import MetaData, table_of
-from bayes2sre.data.sample_sizes import known_sample_sizes
-from bayes2sre.errors import InferenceWarning
-from bayes2sre.text.advice import option
+from bayes2sre.data.sample_sizes import has_sample_sizes, known_sample_sizes
+from bayes2sre.errors import InferenceWarning, WarningKind
+from bayes2sre.text.advice import option, option_name
 from bayes2sre.text.phrases import name_rows
 
-USES_SAMPLE_SIZES = (
-    "PET and PEESE use the standard errors that the sample sizes predict, which are in proportion to 1/sqrt(n)"
-)
+USES_SAMPLE_SIZES = "In the average, PET and PEESE use the standard errors that the sample sizes predict"
 _MIN_PREDICTIVE_CORRELATION = 0.3
 _EVIDENT_CORRELATION, _EVIDENT_Z = 0.3, 2.58
 """The errors evidently follow the estimates if their rank correlation is this large, and significant at 1%."""
@@ -28,11 +26,11 @@ def _rank_correlation(first: np.ndarray, second: np.ndarray) -> float:
 
 def funnel_notices(data: MetaData, predicted: np.ndarray | None) -> list[Warning]:
     """Warn if PET and PEESE are left out, or if the sample sizes cannot serve them well."""
-    notes, unknown = [], np.isnan(known_sample_sizes(data))
-    if unknown.any() and not unknown.all():
+    notes, unknown = [], ~np.isfinite(known_sample_sizes(data))
+    if unknown.any() and has_sample_sizes(data):
         notes.append(
             f"There is no sample size in {name_rows(data.rows[unknown])}, so PET and PEESE use the reported standard "
-            "errors for all rows."
+            f"errors for all rows. To give the sizes, name a column or a sum of two with {option_name('n')}."
         )
     if not errors_vary(data.standard_errors if predicted is None else predicted):
         subject = "standard errors" if predicted is None else "sample sizes"
@@ -42,14 +40,14 @@ def funnel_notices(data: MetaData, predicted: np.ndarray | None) -> list[Warning
             "The sample sizes predict little of the standard errors, so PET and PEESE, which use that prediction, may "
             "miss bias. If no formula ties the errors to the estimates, read the table without its sample sizes."
         )
-    return list(map(InferenceWarning, notes))
+    return [InferenceWarning(note, kind=WarningKind.NEEDS_OPTION) for note in notes]
 
 
 def sample_size_advice(data: MetaData) -> list[str]:
     """Advise giving the sample sizes, if there are none and the standard errors evidently follow the estimates."""
     correlation = _rank_correlation(data.estimates, data.standard_errors)
     threshold = max(_EVIDENT_CORRELATION, _EVIDENT_Z / np.sqrt(max(data.n_groups - 1, 1)))
-    if np.isfinite(known_sample_sizes(data)).any() or not abs(correlation) > threshold:
+    if has_sample_sizes(data) or not abs(correlation) > threshold:
         return []
     likely = next(iter(conventional("n", table_of(data).columns)), None)
     return [

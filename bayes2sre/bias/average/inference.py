@@ -54,7 +54,6 @@ class AverageInference(Inference):
         members: Sequence[Member],
         row: np.ndarray,
         settings: Settings,
-        skip_negligible: bool = False,
     ) -> AverageInference:
         """Fit every member, and resample their pooled draws in proportion to the members' posterior probabilities.
 
@@ -62,7 +61,7 @@ class AverageInference(Inference):
         """
         ordered = replace(whole, sample=whole.sample.canonical()[0])
         problems = [member.problem(ordered) for member in members]
-        evidences = fit_members(problems, members, settings, skip_negligible)
+        evidences = fit_members(problems, members, settings)
         if all(evidence.method == FAILED for evidence in evidences):
             raise ConvergenceError(f"No model in the average could be fitted. {evidences[0].warning}")
         probabilities, log_evidence = probabilities_of(members, evidences)

@@ -133,6 +133,8 @@ def _selections(step_sets: Sequence[StepSelection], model: BiasModel, given: Map
     priors = {"omega_headline": given.get("omega"), **given}
     if model.stages == ("headline",):  # The weights of a single stage are always named omega.
         priors = {"omega": priors["omega_headline"]}
+    if model.is_p_hacking:
+        priors = {"omega": given.get(HACKING_WEIGHTS, given.get("omega"))}
     selections, refusals = [], []
     for steps in step_sets:
         chosen = as_selection([replace(steps, mechanism=mechanism) for mechanism in model.stages])
@@ -141,7 +143,7 @@ def _selections(step_sets: Sequence[StepSelection], model: BiasModel, given: Map
         except DataError as refusal:
             selections.append(Selection.of_steps(chosen, {}))
             refusals.append(refusal)
-    if len(refusals) == len(step_sets) and not model.is_p_hacking:
+    if len(refusals) == len(step_sets) and (HACKING_WEIGHTS in given or not model.is_p_hacking):
         raise refusals[0]
     return selections
 

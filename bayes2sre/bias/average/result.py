@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
-from bayes2sre.bayes.engines.importance.evidence import BRIDGE, FAILED, LAPLACE
+from bayes2sre.bayes.engines.importance.evidence import BRIDGE, FAILED
 from bayes2sre.bayes.fit.misfit import DOES_NOT_FIT, Misfit, find_misfit
 from bayes2sre.bayes.fit.result import BayesFit
 from bayes2sre.bayes.fit.support import weak_support_notes
@@ -72,7 +72,9 @@ class BiasAverage(BayesFit):
     @property
     def conclusion(self) -> str:
         """The corrected mean, the evidence for bias and any reason for caution, in a few sentences."""
-        return self._average_conclusion()
+        return " ".join(
+            [*self._misfit_caution(), self._answer(), *self._probability_sentences(), *self._option_sentences()]
+        )
 
     def _misfit_caution(self) -> list[str]:
         """The sentences that open the conclusion if the model without bias does not fit."""
@@ -85,24 +87,31 @@ class BiasAverage(BayesFit):
             f"may have been mistaken for bias. Use {corrected_answer()} instead."
         ]
 
-    def _average_conclusion(self) -> str:
+    def _answer(self) -> str:
         pooled, uncorrected = self.pooled(self._level), self.families.loc[NO_BIAS, "estimate"]
-        bias_prior = sum(member.prior for member in self._members if member.model.family != NO_BIAS)
-        sentences = [
-            *self._misfit_caution(),
+        return (
             f"Averaged over models of publication bias, the {self._pooled_name}{self._base.average_words} is "
-            f"{with_interval(pooled, self._level)}, against {rounder_of(pooled)(uncorrected)} without correction.",
+            f"{with_interval(pooled, self._level)}, against {rounder_of(pooled)(uncorrected)} without correction."
+        )
+
+    def _probability_sentences(self) -> list[str]:
+        bias_prior = sum(member.prior for member in self._members if member.model.family != NO_BIAS)
+        return [
             f"The probability of some bias is {probability_words(self.bias_probability)}, with a prior probability of "
             f"{bias_prior:.0%}.",
             *self._evidence_sentences(),
         ]
+
+    def _option_sentences(self) -> list[str]:
+        """Say what follows from sample sizes and from `null`, where those were given."""
+        sentences = []
         if self._inference.uses_sample_sizes and any(member.model.term for member in self._members):
             sentences.append(f"{USES_SAMPLE_SIZES}.")
         if any(member.null for member in self._members):
             sentences.append(
                 f"The probability that the mean is exactly 0 is {probability_words(self.null_probability)}."
             )
-        return " ".join(sentences)
+        return sentences
 
     @property
     def priors(self) -> dict[str, str]:
@@ -202,7 +211,10 @@ class BiasAverage(BayesFit):
 
     def _assumption_notices(self) -> list[Warning]:
         """Warnings where the correction rests on what the data cannot show."""
-        notes: list[str | Warning] = [*steps.direction_caution(self._direction, self.data.estimates)]
+        advice = steps.direction_caution(self._direction, self.data.estimates)
+        if self.families.loc[FUNNEL, "probability"] > _ADVISED_FROM:
+            advice += sample_size_advice(self.data)
+        notes: list[str | Warning] = [InferenceWarning(text, kind=WarningKind.NEEDS_OPTION) for text in advice]
         signed = [member.has_sign_step for member in self._members]
         if self._supposes_hidden_sign():
             notes.append(
@@ -213,15 +225,16 @@ class BiasAverage(BayesFit):
             )
         (_, uncorrected, _), (_, selected, selected_se), (_, regressed, regressed_se) = self.families.to_numpy()
         notes += sign_flip_notices(self.data, uncorrected, self.pooled()["estimate"])
-        if self.families.loc[FUNNEL, "probability"] > _ADVISED_FROM:
-            notes += sample_size_advice(self.data)
         if self._conflicting_means():
             write = rounder(selected, min(selected_se, regressed_se))
+            growing = "smaller studies have larger true effects"
+            if not self._inference.uses_sample_sizes:
+                growing = "standard errors grow with the true effect, as those of ratios and money values often do"
             notes.append(
                 f"The selection models give {write(selected)} (se {write(selected_se)}), and PET and PEESE give "
-                f"{write(regressed)} (se {write(regressed_se)}). PET and PEESE find bias whenever standard errors grow "
-                "with the true effect, as those of ratios and money values often do. Selection models mistake skew for "
-                "missing results. The data cannot tell which is right, so report both."
+                f"{write(regressed)} (se {write(regressed_se)}). PET and PEESE find bias whenever {growing}. "
+                "Selection models mistake skew for missing results. The data cannot tell which is right, so report "
+                "both."
             )
         return [InferenceWarning(note) if isinstance(note, str) else note for note in notes]
 
@@ -272,14 +285,11 @@ class BiasAverage(BayesFit):
 
     def _computation(self) -> list[str]:
         table = self._inference.table
-        sampled = table[table["method"] != LAPLACE]
-        line = f"{len(sampled)} models by importance sampling"
+        line = f"{len(table)} models by importance sampling"
         if bridged := (table["method"] == BRIDGE).sum():
             line += f"; {bridged} by NUTS and bridge sampling"
         line += (
             f", seed {self.random_seed}; log marginal likelihoods with standard errors up to "
-            f"{sampled['evidence_error'].max():.2f}; about {self._posterior.facts['ess']:,.0f} effective draws"
+            f"{table['evidence_error'].max():.2f}; about {self._posterior.facts['ess']:,.0f} effective draws"
         )
-        if approximated := len(table) - len(sampled):
-            line += f"; {approximated} more models, too improbable to matter, by a normal approximation"
         return [line]

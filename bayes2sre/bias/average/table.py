@@ -165,4 +165,4 @@ def funnel_terms() -> dict[str, FunnelTerm]:
 
 def bias_prior_names() -> tuple[str, ...]:
     """The keys of `priors` that belong to the terms of bias, rather than to the model that all members share."""
-    return ("omega", "omega_headline", *funnel_terms())
+    return ("omega", "omega_headline", "omega_hacking", *funnel_terms())

@@ -26,7 +26,7 @@ from bayes2sre.frequentist.degeneracy import zero_means_no_effect
 from bayes2sre.results.plain_values import jsonable
 from bayes2sre.results.printable import at_level
 from bayes2sre.results.questions import SUMMARY_COLUMNS
-from bayes2sre.text.advice import option
+from bayes2sre.text.advice import call, option
 from bayes2sre.text.rounding import probability_words, rounder_of, with_interval
 
 BY_AVERAGE, BY_REWEIGHTING = "average", "reweighting"
@@ -97,6 +97,14 @@ class BiasCorrection(BayesFit):
         selection = steps_for(self._direction)
         return int(steps.interval_counts(selection, self.data.estimates, self.data.standard_errors)[1:].sum())
 
+    @abstractmethod
+    def _cautions(self) -> list[str]:
+        """The sentences that say not to rely on the figure, if there is reason to."""
+
+    @abstractmethod
+    def _evidence(self) -> list[str]:
+        """The sentences on how probable bias is, and on what the data cannot rule out."""
+
     def _ratio_sentences(self) -> list[str]:
         """Say how much selection of whole studies would take the reweighted interval to zero."""
         if not zero_means_no_effect(self.data):
@@ -136,10 +144,18 @@ class CorrectedByAverage(BiasCorrection, BiasAverage):
 
     @property
     def conclusion(self) -> str:
-        sentences = [self._average_conclusion()]
+        return " ".join(
+            [*self._cautions(), self._answer(), *self._original_scale_sentences(), *self._evidence(), self._reason]
+        )
+
+    def _cautions(self) -> list[str]:
+        return self._misfit_caution()
+
+    def _evidence(self) -> list[str]:
+        sentences = self._probability_sentences()
         if self.bias_probability < BIAS_PRIOR:
             sentences.append("That is no proof that there is none: mild selection leaves little trace.")
-        return " ".join([*sentences, *self._original_scale_sentences(), self._reason])
+        return [*sentences, *self._option_sentences()]
 
     def _with_inference(self, inference: Inference) -> BayesFit:
         assert isinstance(inference, AverageInference)
@@ -167,13 +183,27 @@ class CorrectedByReweighting(BiasCorrection):
     @property
     def conclusion(self) -> str:
         pooled, as_reported = self.pooled(self._level), self.assumptions.loc[AS_REPORTED, "estimate"]
-        sentences = [
+        answer = (
             f"Corrected for the selection that the z-statistics show, the {self._pooled_name}"
             f"{self._design.average_words} is {with_interval(pooled, self._level)}, against "
-            f"{rounder_of(pooled)(as_reported)} without correction.",
-            *self._original_scale_sentences(),
+            f"{rounder_of(pooled)(as_reported)} without correction."
+        )
+        return " ".join([*self._cautions(), answer, *self._original_scale_sentences(), *self._evidence(), self._reason])
+
+    def _cautions(self) -> list[str]:
+        if self.bias_probability < SURE_OF_BIAS or self._n_insignificant >= _MIN_INSIGNIFICANT:
+            return []
+        return [
+            "Do not rely on this figure: selection is evident, but too few insignificant estimates were reported "
+            f"({self._n_insignificant}) to stand in for the lost ones, so the true effect may be far smaller. "
+            f"Only a model can reach beyond the data, as {call('publication_bias')} does with "
+            f"{option('method', BY_AVERAGE)}."
+        ]
+
+    def _evidence(self) -> list[str]:
+        sentences = [
             f"The probability of some bias is {probability_words(self.bias_probability)}, with a prior probability of "
-            f"{BIAS_PRIOR:.0%}.",
+            f"{BIAS_PRIOR:.0%}."
         ]
         if self.bias_probability < SURE_OF_BIAS:
             opening = "no proof that there is none" if self.bias_probability < BIAS_PRIOR else "no proof either way"
@@ -183,19 +213,12 @@ class CorrectedByReweighting(BiasCorrection):
                 f"That is {opening}: these data cannot rule out that an estimate which misses significance is only "
                 f"{facts['min_weight']:.0%} as likely to be reported as a significant one{by_sign}."
             )
-        elif self._n_insignificant < _MIN_INSIGNIFICANT:
-            sentences.insert(
-                0,
-                "Do not rely on this figure: selection is evident, but too few insignificant estimates were reported "
-                f"({self._n_insignificant}) to stand in for the lost ones, so the true effect may be far smaller. "
-                f"Only a model can reach beyond the data, as {option('method', BY_AVERAGE)} does.",
-            )
         if self._description.has_two_levels:
             sentences.append(
                 "The z-statistics can show little of how journals select whole studies: the interval allows for that, "
                 "but the estimate may still be biased."
             )
-        return " ".join([*sentences, self._reason])
+        return sentences
 
     def _needs_likelihood(self, *_: Any, **__: Any) -> NoReturn:
         self._inference.refuse()
@@ -238,6 +261,16 @@ def restored_correction(saved: SavedFit) -> BiasCorrection:
     return CorrectedByReweighting(*ReweightedInference.restored(saved), *rest)
 
 
+def caution_sentences(correction: BiasCorrection) -> list[str]:
+    """The sentences that say not to rely on the corrected estimate, if there is reason to."""
+    return correction._cautions()
+
+
+def ratio_sentences(correction: BiasCorrection) -> list[str]:
+    """The sentence on how much selection of whole studies would take the reweighted interval to zero."""
+    return correction._ratio_sentences()
+
+
 def answer_row(correction: BiasCorrection) -> str:
     """The label of the row of `assumptions` that is the answer."""
     return JUMPS if correction.method == BY_REWEIGHTING else AVERAGE
@@ -247,4 +280,4 @@ def answer_blocks(correction: BiasCorrection) -> list[list[str] | pd.DataFrame]:
     """The conclusion and the table of assumptions, as they are printed."""
     table = correction.assumptions
     table[""] = np.where(table.index == answer_row(correction), "the answer", "")
-    return [[correction.conclusion], table, correction._ratio_sentences()]
+    return [[correction.conclusion], table, ratio_sentences(correction)]

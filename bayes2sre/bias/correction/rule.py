@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from bayes2sre.analysis.check import check_model, misfit_names, model_arguments
+from bayes2sre.analysis.check import ModelCheck, check_model, misfit_names, model_arguments
 from bayes2sre.bayes.engines.settings import Settings
 from bayes2sre.bayes.fit.fitting import fit_model
 from bayes2sre.bayes.fit.result import BayesFit
 from bayes2sre.bayes.fit.view import BayesView
 from bayes2sre.bayes.model.options import BayesRho, ModelOptions
-from bayes2sre.bias.average.fits import BiasOptions, fit_average, has_error_terms, split_priors
+from bayes2sre.bias.average.fits import BiasOptions, fit_average, split_priors
 from bayes2sre.bias.average.result import BiasAverage
 from bayes2sre.bias.average.table import bias_prior_names
 from bayes2sre.bias.correction.assumptions import Assumptions
@@ -37,6 +37,7 @@ from bayes2sre.errors import (
     DataWarning,
     InferenceWarning,
     MisfitWarning,
+    WarningKind,
     caught_notices,
     check_choice,
     emit,
@@ -138,19 +139,22 @@ def correct_bias(
 
 
 @explains_failures
-def run_correction(design: Design, options: CorrectionOptions, average: BiasAverage | None = None) -> BiasCorrection:
+def run_correction(
+    design: Design, options: CorrectionOptions, average: BiasAverage | None = None, check: ModelCheck | None = None
+) -> BiasCorrection:
     """Choose a method and correct by it. The result holds its warnings, which are not issued.
 
-    `average` is the average over bias models under these options, if that has been fitted already.
+    `average` is the average over bias models under these options, and `check` the check of their model without bias,
+    if either has been made already.
     """
-    if has_error_terms(design):
+    if design.has_error_terms:
         raise DataError(
             "A term in the standard error is a correction for publication bias already. Leave it out of the formula: "
             "the table of assumptions gives PET-PEESE."
         )
     model = split_priors(options.model, design, bias_prior_names())[0]
     with caught_notices():
-        plain = fit_model(design, model, options.settings, "quick")
+        plain = check.fit if check else fit_model(design, model, options.settings, "quick")
         misfits = misfit_names(_default_fit(design, model, plain))
         method = options.method
         if method == "auto":
@@ -158,7 +162,7 @@ def run_correction(design: Design, options: CorrectionOptions, average: BiasAver
         reason = _reason(options.method, method, misfits, plain)
         if method == BY_REWEIGHTING:
             if not options.model_was_given:
-                plain = check_model(plain, engine="quick").best
+                plain = (check or check_model(plain, engine="quick")).best
             chooser = "that was asked for" if options.model_was_given else "that the check prefers"
             reason += f" The model is the one {chooser} ({model_arguments(plain)})."
         elif average is None:
@@ -212,7 +216,8 @@ def _reweighting_notices(plain: BayesFit, reweighted: ReweightedInference) -> li
     """The warnings of the fit that was reweighted, and those about the correction."""
     data, row = plain.data, BayesView(plain).design.average
     notices = [n for n in notices_of(plain) if not isinstance(n, MisfitWarning) and str(n) not in data.notices]
-    notices += map(InferenceWarning, direction_caution(reweighted.direction, data.estimates))
+    cautions = direction_caution(reweighted.direction, data.estimates)
+    notices += [InferenceWarning(text, kind=WarningKind.NEEDS_OPTION) for text in cautions]
     if (usable := int(reweighted.posterior.facts["n_usable"])) < _MIN_USABLE:
         notices.append(
             InferenceWarning(

@@ -32,6 +32,7 @@ class Kernel(Enum):
 def choose_kernel(selection: StepSelection | None, *, integrate_latents: bool = False) -> Kernel:
     """Choose the kernel for a model. `integrate_latents` integrates out each study's z and tail weight."""
     if is_p_hacking(selection):
+        assert not integrate_latents, "No kernel has both p-hacking and study-level latent variables."
         return Kernel.P_HACKING
     if integrate_latents:
         return Kernel.MIXED if selection is None else Kernel.MIXED_SELECTED

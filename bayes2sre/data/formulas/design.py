@@ -116,6 +116,11 @@ class Design:
         return self.names[0] == INTERCEPT
 
     @property
+    def has_error_terms(self) -> bool:
+        """Whether the formula has a term in the standard error."""
+        return self.terms is not None and None in self.terms.columns.values()
+
+    @property
     def has_moderators(self) -> bool:
         return self.names != (INTERCEPT,)
 

@@ -47,15 +47,14 @@ def record_effect_sizes(frame: pd.DataFrame, transform: str | None, sizes: np.nd
 
 
 def recorded_sizes(source: Any, estimates: np.ndarray, errors: np.ndarray) -> np.ndarray | None:
-    """The sample size from which `effect_sizes` computed each of these rows, or NaN. It is None if none was."""
+    """The sample size from which `effect_sizes` computed each of these rows, or NaN if it has changed since."""
     if not is_from_effect_sizes(source):
         return None
     record = source.attrs[_KEY]
     keys, sizes = (
         np.frombuffer(base64.b64decode(record[name]), kind) for name, kind in (("rows", "<u8"), ("sizes", "<f8"))
     )
-    found = pd.Series(sizes).groupby(keys).mean().reindex(_row_keys(estimates, errors)).to_numpy()
-    return found if np.isfinite(found).any() else None
+    return pd.Series(sizes).groupby(keys).mean().reindex(_row_keys(estimates, errors)).to_numpy()
 
 
 def is_from_effect_sizes(source: Any) -> bool:

@@ -197,7 +197,9 @@ def _read(
     )
     data = winsorised(data, winsorise)
     emit(DataWarning(notice) for notice in notices)
-    return with_notices(data, suspicions.about_rows(data.estimates, data.standard_errors, frame))
+    about_rows = suspicions.about_rows(data.estimates, data.standard_errors, frame)
+    about_units = [] if data.transform else suspicions.about_units(data.standard_errors, data.groups)
+    return with_notices(data, [*about_rows, *about_units])
 
 
 def _carried_transform(source: Source, column: str, estimates: np.ndarray, notices: list[str]) -> str | None:

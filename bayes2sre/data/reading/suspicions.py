@@ -15,6 +15,8 @@ from bayes2sre.text.phrases import name_rows
 
 _STUDY_LIKE = re.compile("stud(y|lab)|author|article|paper|cluster|trial", re.IGNORECASE)
 _OUTLIER_SDS = 30
+_MIXED_UNITS_RATIO, _MIN_STUDIES_FOR_UNITS = 300, 12
+"""Sample sizes would have to differ 90,000-fold to explain this ratio of standard errors."""
 _TINY_ERROR_RATIO = 1e-5
 # What the words of a column's name say that it holds.
 _NAME_PATTERNS = {
@@ -158,6 +160,19 @@ def has_tiny_error(y: np.ndarray, se: np.ndarray) -> np.ndarray:
     """The rows whose standard error is more likely a rounded zero than a measurement."""
     middle, upper = np.quantile(se, [0.5, 0.75], method="lower")  # The median itself may be a rounded zero.
     return (se < _TINY_ERROR_RATIO * max(middle, upper / 4)) | (se < _TINY_ERROR_RATIO**2 * np.abs(y))
+
+
+def about_units(se: np.ndarray, studies: pd.Index) -> list[str]:
+    """A notice if the studies' standard errors span orders of magnitude, as they do when units are mixed."""
+    by_study = pd.Series(se).groupby(pd.factorize(studies)[0]).median()
+    low, high = np.quantile(by_study, [0.05, 0.95], method="nearest")
+    if len(by_study) < _MIN_STUDIES_FOR_UNITS or high < _MIXED_UNITS_RATIO * low:
+        return []
+    return [
+        f"The studies' standard errors span several orders of magnitude, from {low:.2g} to {high:.2g} without the most "
+        "extreme. Their units may be mixed, and the studies in the smallest units would then decide the result. If so, "
+        f"convert the estimates to partial correlations with {call('effect_sizes')}."
+    ]
 
 
 def about_rows(y: np.ndarray, se: np.ndarray, frame: pd.DataFrame) -> list[str]:

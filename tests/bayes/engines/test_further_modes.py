@@ -81,12 +81,9 @@ def test_the_quick_engine_weighs_both_modes(beauty, factor, direction):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("skip_negligible", [False, True])
-def test_the_member_of_the_average_weighs_both_modes(beauty, skip_negligible):
+def test_the_member_of_the_average_weighs_both_modes(beauty):
     model, settings = split_options({"random_seed": 0, "draws": 200}, **MODEL)
-    fit = fit_average(
-        model.design(beauty, "~ 1"), model, BiasOptions(steps=[STEPS], skip_negligible=skip_negligible), settings
-    )
+    fit = fit_average(model.design(beauty, "~ 1"), model, BiasOptions(steps=[STEPS]), settings)
     member = fit.models.loc["search, steps at 0.025 and 0.5"]
     assert member["estimate"] == pytest.approx(MEAN, abs=0.2)
     assert member["log_evidence"] == pytest.approx(LOG_EVIDENCE, abs=0.3)

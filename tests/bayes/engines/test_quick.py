@@ -3,11 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import assert_same_posterior, dataset, random_frame
+from helpers import assert_same_posterior, random_frame
 
 import bayes2sre as b2
-from bayes2sre.bayes.fit.fitting import split_options
-from bayes2sre.bias.average.fits import BiasOptions, fit_average
 
 ROBUST = {"within": "free", "tails": "t"}
 
@@ -65,22 +63,3 @@ def test_importance_sampling_with_the_fewest_draws(assink):
     assert fit.idata.posterior.sizes["draw"] == 4
     assert np.isfinite(fit.summary().to_numpy()).all()
     assert "Pareto k" in str(fit)
-
-
-@pytest.mark.parametrize("name", ["assink2016", pytest.param("vsl", marks=pytest.mark.long)])
-def test_approximating_the_negligible_members_does_not_change_the_average(name):
-    model, settings = split_options({"random_seed": 0}, rho=0.5, within="free")
-    design = model.design(dataset(name), "~ 1")
-    whole, quick = (fit_average(design, model, BiasOptions(skip_negligible=flag), settings) for flag in (False, True))
-
-    approximated = quick.models["method"] == "normal approximation"
-    assert approximated.any()
-    assert set(whole.models["method"]) == {"importance"}
-    assert f"{approximated.sum()} more models, too improbable to matter" in " ".join(str(quick).split())
-    # Sampled in full, these members are indeed negligible, and their evidences are within the stated errors.
-    assert whole.models.loc[approximated, "probability"].sum() < 0.01
-    differences = (quick.models["log_evidence"] - whole.models["log_evidence"]).abs()
-    assert (differences < 2 * quick.models["evidence_error"])[approximated].all()
-
-    assert quick.pooled()[:4].tolist() == pytest.approx(whole.pooled()[:4].tolist(), abs=0.3 * whole.pooled()["se"])
-    assert quick.models["probability"].tolist() == pytest.approx(whole.models["probability"].tolist(), abs=0.05)

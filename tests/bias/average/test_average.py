@@ -309,7 +309,7 @@ def test_the_robust_model_as_the_base():
     )
     assert fit.models.loc["no bias", "estimate"] == pytest.approx(plain["estimate"], abs=0.2 * plain["se"])
     assert set(fit.models["method"]) == {"importance"}
-    assert "typical study" in " ".join(str(fit).split())
+    assert "centre of the study effects" in " ".join(str(fit).split())
 
 
 def test_equal_errors_leave_the_funnel_terms_out():

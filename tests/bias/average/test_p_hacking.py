@@ -46,7 +46,7 @@ def test_the_average_finds_the_mechanism_and_the_truth(direction, sign):
     assert fit.summary().loc["omega_hacking[3]", "estimate"] == pytest.approx(HONEST, abs=0.1)
     assert "(p-hacking), with a probability of over 99%" in fit.conclusion
     effects = fit.study_effects()
-    assert 0.85 < np.mean((effects["lower"].to_numpy() < frame.effect) & (frame.effect < effects["upper"].to_numpy()))
+    assert np.mean((effects["lower"].to_numpy() < frame.effect) & (frame.effect < effects["upper"].to_numpy())) > 0.85
     replicated = fit.sample_posterior_predictive(100).posterior_predictive["y"].to_numpy()
     significant = [np.mean(sign * y / frame.se.to_numpy() > 1.96) for y in (replicated, frame.y)]
     assert significant[0] == pytest.approx(significant[1], abs=0.03)
@@ -110,6 +110,22 @@ def test_what_p_hacking_cannot_do_is_refused(few):
     for options in ({"monotone": False}, {"weights": [1, 2]}):
         with pytest.raises(b2.DataError, match="must fall"):
             b2.StepSelection(mechanism="p-hacking", **options)
+
+
+def test_the_check_and_the_sweep_speak_of_p_hacking():
+    frame = hacked(3, 60)
+    fit = b2.fit_bayes(b2.read(frame.assign(y=frame.y.mask(frame.index == 0, -6))), selection=HACKING, engine="quick")
+    assert not any("tails='t'" in text for text in fit.warnings)
+    assert "No other model is tried, since p-hacking" in b2.check_model(fit).conclusion
+    sweep = b2.selection_sweep(b2.read(frame), selection=HACKING, value=0.2)
+    assert f"{1 - sweep.threshold:.0%} of the studies would have to redraw" in sweep.conclusion
+
+
+def test_the_weights_of_p_hacking_have_their_own_prior_and_line(few):
+    fit = b2.fit_bias_average(few, priors={"omega_hacking": "Beta(600, 400)"}, steps=[0.025], random_seed=0)
+    weights = fit.idata.posterior["omega_hacking"].to_numpy()
+    assert weights[weights < 1].mean() == pytest.approx(0.6, abs=0.01)
+    assert "p-hacking, 95%" in b2.plots.weight_function(fit).get_legend_handles_labels()[1]
 
 
 def test_maximum_likelihood_with_the_true_share_recovers_the_mean():

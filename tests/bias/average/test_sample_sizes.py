@@ -74,6 +74,10 @@ def test_sample_sizes_that_cannot_serve_are_named(table, sizes, warning, has_fun
     assert ("PET" in fit.models.index) == has_funnel
 
 
+def test_recorded_sizes_that_no_longer_match_are_not_lost_in_silence(table):
+    assert any("no sample size in" in text for text in b2.fit_bias_average(b2.read(table.round(3)), **QUICK).warnings)
+
+
 def test_the_command_names_the_flag_that_gives_the_sizes(cli, table, tmp_path):
     experiments().rename(columns={"n1": "n treated"}).to_csv(tmp_path / "raw.csv", index=False)
     flags = "--means", "treated", "control", "--sds", "sd1", "sd2", "--totals", "n treated", "n2"

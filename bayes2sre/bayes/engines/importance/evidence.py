@@ -6,14 +6,13 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from bayes2sre.bayes.engines.importance.density import USUAL, density_of, is_costly
+from bayes2sre.bayes.engines.importance.density import FINE, density_of
 from bayes2sre.bayes.engines.importance.modes import Mode
 from bayes2sre.bayes.engines.importance.sampler import ImportanceSampler
 from bayes2sre.bayes.model.problem import Problem
 
-IMPORTANCE, BRIDGE, LAPLACE, FAILED = "importance", "bridge", "normal approximation", "failed"
+IMPORTANCE, BRIDGE, FAILED = "importance", "bridge", "failed"
 """The values of `Evidence.method`. They appear in the table of an average, and are saved with it."""
-_LAPLACE_DRAWS = 200
 _CHECKED_DRAWS = 6
 """The number of draws at which the likelihood is computed again with finer integrals."""
 MAX_EVIDENCE_ERROR = 0.3
@@ -48,36 +47,23 @@ def start_sampler(
     return ImportanceSampler(density_of(problem, cores), modes, rng) if modes else None
 
 
-def laplace_approximation(mode: Mode, rng: np.random.Generator) -> Evidence:
-    """Estimate the evidence and the posterior from the normal approximation at a mode.
-
-    It needs no further values of the likelihood, and serves for a model that is far too improbable to matter. Its
-    `error` is a rough allowance: 1, plus what Newton's method was still expected to gain.
-    """
-    steps = rng.standard_normal((_LAPLACE_DRAWS // 2, len(mode.root))) @ mode.root.T
-    weights = np.full(_LAPLACE_DRAWS, 1 / _LAPLACE_DRAWS)
-    return Evidence(LAPLACE, mode.centre + np.vstack([steps, -steps]), weights, mode.log_mass, 1 + mode.expected_gain)
-
-
 def importance_evidence(
-    problem: Problem, sampler: ImportanceSampler | None, min_ess: float, cores: int | None = 1, accuracy: int = USUAL
+    problem: Problem, sampler: ImportanceSampler | None, min_ess: float, cores: int | None = 1
 ) -> Evidence | None:
     """Estimate the evidence by importance sampling, with an effective sample size of at least `min_ess`.
 
-    The sampler keeps its draws, so a second call adds to them. `accuracy` is that of the likelihood's integrals, and
-    applies only to a model that `is_costly`. The result is None if there is no sampler, or if its weights cannot be
-    trusted.
+    The sampler keeps its draws, so a second call adds to them. The result is None if there is no sampler, or if its
+    weights cannot be trusted.
     """
     if sampler is None:
         return None
-    accuracy = accuracy if is_costly(problem) else USUAL
-    sampler.density = density_of(problem, cores, accuracy)
+    sampler.density = density_of(problem, cores)
     if (sample := sampler.sample_until(min_ess)) is None:
         return None
     evidence = Evidence(IMPORTANCE, sample.vectors, sample.weights, sample.log_evidence, sample.error, sample.pareto_k)
     # Only the sampling error can reject the estimate. A large quadrature error gives a warning instead, because the
     # fallback, bridge sampling, would use the same integrals.
-    evidence = corrected_for_quadrature(problem, evidence, cores, accuracy)
+    evidence = corrected_for_quadrature(problem, evidence, cores)
     return evidence if sample.error < MAX_EVIDENCE_ERROR and np.isfinite(evidence.error) else None
 
 
@@ -86,12 +72,10 @@ def precision_warning(error: float) -> str:
     return f"Its log marginal likelihood has a standard error of {error:.1f}." if error > MAX_EVIDENCE_ERROR else ""
 
 
-def corrected_for_quadrature(
-    problem: Problem, evidence: Evidence, cores: int | None = 1, accuracy: int = USUAL
-) -> Evidence:
+def corrected_for_quadrature(problem: Problem, evidence: Evidence, cores: int | None = 1) -> Evidence:
     """Correct an evidence for the error of the numerical integrals in the likelihood, if it has any.
 
-    At a few draws, the log posterior is computed again at the next higher accuracy. The mean difference is added to the
+    At a few draws, the log posterior is computed again with finer integrals. The mean difference is added to the
     log evidence, and the sd of the differences is combined with its standard error.
     """
     if not problem.study_latents and (problem.steps is None or not problem.description.has_two_levels):
@@ -99,7 +83,7 @@ def corrected_for_quadrature(
     checked = evidence.vectors[
         np.searchsorted(np.cumsum(evidence.weights), (np.arange(_CHECKED_DRAWS) + 0.5) / _CHECKED_DRAWS)
     ]
-    differences = density_of(problem, cores, accuracy + 1)(checked) - density_of(problem, cores, accuracy)(checked)
+    differences = density_of(problem, cores, FINE)(checked) - density_of(problem, cores)(checked)
     error = float(np.hypot(evidence.error, differences.std()))
     warning = evidence.warning or precision_warning(error)
     return replace(evidence, log_evidence=evidence.log_evidence + differences.mean(), error=error, warning=warning)

@@ -51,7 +51,7 @@ def starting_points(
     """Return the points from which Newton's method should seek the modes of a model with bias.
 
     For most models these are rough guesses. For a costly one they are already moved close to a mode, so that their
-    `expected_gain` is finite and bounds the evidence.
+    `expected_gain` is finite.
 
     Selection by `search` hardly moves the other parameters. So its weights are added to the modes of the model without
     that stage, which are `bases`, or `headlines` if a headline stage follows, and only two Newton steps are taken.

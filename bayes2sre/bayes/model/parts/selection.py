@@ -14,7 +14,7 @@ from bayes2sre.bayes.model.parts.part import Derived, Draws, Moments, Part, Valu
 from bayes2sre.bayes.model.priors import Prior, parse_call, parse_prior, stack
 from bayes2sre.core.groups import Groups
 from bayes2sre.core.sample import Sample
-from bayes2sre.core.steps import StepSelection, as_selection, stages, weight_meaning, weight_names
+from bayes2sre.core.steps import StepSelection, as_selection, is_p_hacking, stages, weight_meaning, weight_names
 from bayes2sre.errors import DataError
 
 
@@ -45,6 +45,11 @@ class Selection(Part):
             )
             for name, stage in _estimated(self.steps).items()
         }
+
+    @property
+    def allows_heavy_tails(self) -> bool:
+        """Whether its likelihood can have t tails. That of p-hacking cannot."""
+        return not is_p_hacking(self.steps)
 
     def exact_obstacle(self) -> str | None:
         return "a selection model" if self.steps else None

@@ -1,0 +1,101 @@
+"""The last two paragraphs of the first screen: what the estimate depends on, and which model it comes from."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import pandas as pd
+
+from bayes2sre.analysis.check import misfit_names
+from bayes2sre.analysis.rho import pooled_with_rho_estimated
+from bayes2sre.bayes.fit.result import BayesFit
+from bayes2sre.bayes.fit.view import BayesView
+from bayes2sre.report import blocks
+from bayes2sre.report.analyses import Analyses
+from bayes2sre.report.blocks import Block
+from bayes2sre.report.opening_scale import MainEstimate
+from bayes2sre.text.phrases import joined
+
+
+class _Sensitivity(NamedTuple):
+    """Something that was varied, whether that changed the conclusion, and the sentence to print if it did."""
+
+    subject: str
+    matters: bool
+    finding: str
+
+
+def _sensitivities(run: Analyses) -> Iterator[_Sensitivity]:
+    """The result of varying rho, the model and the studies, for each of those analyses that ran."""
+    main, description = MainEstimate(run), BayesView(run.fit).description
+    if rho := run.rho.or_none():
+        rows = rho.pooled()
+        if (estimated := pooled_with_rho_estimated(rho)) is not None:
+            rows = pd.concat([rows, estimated.to_frame().T])
+        span = f"{main.number_words(rows['estimate'].min())} to {main.number_words(rows['estimate'].max())}"
+        finding = f"The correlation ρ within studies matters: as it varies, the estimate as reported runs from {span}."
+        yield _Sensitivity("the correlation ρ within studies", main.differs_from(rows).any(), finding)
+    if (check := run.check.or_none()) and len(fits := list(check.comparison.fits.values())) > 1:
+        # The check's models run from the simplest to the most flexible.
+        if description.has_heavy_tails or description.has_free_within:
+            other, model = fits[0].pooled(run.level), "the default model, which does not allow for them,"
+        else:
+            other, model = fits[-1].pooled(run.level), "a model that allows for them"
+        finding = f"Outliers and unequal variances matter: {model} gives {main.interval_words(other)} as reported."
+        yield _Sensitivity("outliers", main.differs_from(other), finding)
+    if influence := run.influence.or_none():
+        study, row = next(influence.largest(1).iterrows())
+        finding = f"One study matters: without '{study}', the estimate as reported is {main.interval_words(row)}."
+        yield _Sensitivity("any single study", main.differs_from(row), finding)
+
+
+def robustness(run: Analyses) -> Block:
+    """What the estimate as reported depends on, and what it does not."""
+    sensitivities = list(_sensitivities(run))
+    words = [each.finding for each in sensitivities if each.matters]
+    if harmless := [each.subject for each in sensitivities if not each.matters]:
+        words.append(f"The estimate as reported depends little on {joined(harmless, ', on ', ' or on ')}.")
+    return blocks.text(" ".join(words))
+
+
+def choice(run: Analyses) -> Block:
+    """Which model the report uses, and why."""
+    check, misfit = run.check.or_none(), joined(misfit_names(run.initial_fit))
+    clearly_better = "does clearly better in leave-one-study-out cross-validation"
+    if run.choices.model_was_given or check is None:
+        if run.choices.model_was_given:
+            words = f"This uses the model that was asked for, {_described(run.fit)}."
+        elif run.check.failed():
+            words = "This uses the default model, because the check that compares it with others failed."
+        else:
+            words = "This uses the default model, and no other was tried."
+        if misfit:
+            words += f" It does not fit these data: the tests find {misfit}."
+        if check is not None and check.best is not check.fit:
+            figure = MainEstimate(run).interval_words(check.best.pooled(run.level))
+            words += f" The check prefers {_described(check.best)}, which gives {figure} as reported."
+    elif check.best is check.fit:
+        words = f"This uses the default model, since no other {clearly_better}."
+        if misfit:
+            words += f" The tests do find {misfit}."
+    else:
+        words = f"This uses {_described(run.fit)}, because it {clearly_better} than the default model"
+        words += f", which shows {misfit}." if misfit else "."
+        if remaining := joined(misfit_names(run.fit)):
+            words += f" The chosen model still shows {remaining}."
+        elif not misfit and run.correction.or_none():
+            words += " The default model passes its tests, though, so the estimates under each assumption use that."
+    if run.omits_moderators:
+        words += " There are many moderators, so they are left out here and have a section of their own."
+    return Block("aside", words)
+
+
+def _described(fit: BayesFit) -> str:
+    """A fit's model in a few words, such as "a model with heavy tails"."""
+    description, features = BayesView(fit).description, []
+    if description.has_heavy_tails:
+        features.append("heavy tails")
+    if description.has_free_within:
+        features.append("a separate within-study variance for each study")
+    return f"a model with {' and '.join(features)}" if features else "a normal model"
