@@ -84,7 +84,7 @@ def test_the_median_study_is_given_where_precise_studies_differ(report):
     rng = np.random.default_rng(0)
     units = 10 ** rng.uniform(0, 4, 60)
     frame = pd.DataFrame({"y": units * rng.normal(3, 1, 60), "se": units})
-    sentences, page = report(b2.read(frame), sample=False)
+    sentences, page = report(b2.read(frame), tails="t", sample=False)
     assert plotted(page.replace(",", ""))["The median study as reported"][0] == pytest.approx(frame.y.median(), 0.05)
     assert any("is not the typical study's" in words and "find smaller effects" in words for words in sentences)
     assert "units may be mixed" in page[: page.index("The data as read</h2>")]

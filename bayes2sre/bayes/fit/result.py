@@ -33,7 +33,7 @@ from bayes2sre.results.plain_values import jsonable
 from bayes2sre.results.questions import SUMMARY_COLUMNS
 from bayes2sre.text.advice import option
 from bayes2sre.text.phrases import quoted
-from bayes2sre.text.rounding import number, percent, prediction_rounder, with_interval
+from bayes2sre.text.rounding import PREDICTION_LIMITS, number, percent, prediction_range, with_interval
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -244,10 +244,10 @@ class BayesFit(Fit):
         if studies and any(isinstance(notice, MisfitWarning) for notice in self._notices):
             pooled = self.pooled(level)
             if fault := studies.prediction_fault(pooled, level):
-                observed = " to ".join(map(prediction_rounder(pooled), studies.range_of_estimates(level)))
+                pooled[list(PREDICTION_LIMITS)] = studies.range_of_estimates(level)
                 lines.append(
                     f"The model does not fit, and that prediction interval {fault}. Counting each study equally, "
-                    f"{percent(level)} of the estimates lie from {observed}."
+                    f"{percent(level)} of the estimates lie from {prediction_range(pooled)}."
                 )
         if self._description.has_heavy_tails:
             lines.append(" ".join([CENTRE, *self._typical_study_sentences()]))

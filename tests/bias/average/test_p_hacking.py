@@ -113,7 +113,7 @@ def test_what_p_hacking_cannot_do_is_refused(few):
 
 
 def test_the_check_and_the_sweep_speak_of_p_hacking():
-    frame = hacked(3, 60)
+    frame = hacked(3, 60).drop(columns="effect")
     fit = b2.fit_bayes(b2.read(frame.assign(y=frame.y.mask(frame.index == 0, -6))), selection=HACKING, engine="quick")
     assert not any("tails='t'" in text for text in fit.warnings)
     assert "No other model is tried, since p-hacking" in b2.check_model(fit).conclusion
