@@ -31,11 +31,12 @@ from bayes2sre.errors import (
     emit,
     reworded,
 )
-from bayes2sre.results.plain_values import jsonable
+from bayes2sre.results.plain_values import with_version
 from bayes2sre.results.printable import at_level, level_of, notices_of
 from bayes2sre.results.questions import SUMMARY_COLUMNS
 from bayes2sre.results.view import FitView
 from bayes2sre.text.advice import option
+from bayes2sre.text.docstrings import documented
 from bayes2sre.text.phrases import listing
 from bayes2sre.text.rounding import with_interval
 
@@ -54,13 +55,23 @@ _ONE_LEVEL: dict[str, dict[str, Any]] = {"default": {"tails": NormalTails}, "t":
 
 @dataclass(repr=False)
 class ModelCheck(AnalysisResult):
-    """The tests of a fit, and its ranking among more and less flexible models. Made by `check_model`."""
+    """The tests of a fit, and its ranking among more and less flexible models. Made by `check_model`.
+
+    Attributes
+    ----------
+    fit : BayesFit
+        The fit that was checked.
+    comparison : Comparison
+        The models side by side, with their ranking.
+    preferred : str
+        The name of `best` in `comparison`.
+    warnings : list of str
+        The warnings of the fit and of the other models.
+    """
 
     fit: BayesFit
-    """The fit that was checked."""
     comparison: Comparison
     preferred: str
-    """The name of `best` in `comparison`."""
     warnings: list[Any]
 
     @property
@@ -152,7 +163,7 @@ class ModelCheck(AnalysisResult):
             "notes": self.comparison.notes,
         }
         best = {"preferred": self.preferred, "best": self.best.to_dict(self._level), "level": self._level}
-        return jsonable(
+        return with_version(
             {"passed": self.passed, **tables, **best, "conclusion": self.conclusion, "warnings": self.warnings}
         )
 
@@ -182,11 +193,36 @@ def misfit_names(fit: BayesFit) -> list[str]:
     return [MISFIT_WORDS[kind] for kind in table.index[table["gross"]]]
 
 
+@documented
 @explains_failures
 def check_model(fit: BayesFit, *, engine: str = "auto", level: float = 0.95) -> ModelCheck:
-    """Test a Bayesian fit for misfit, and rank it by LOO against the default model, `free`, and `free` with t tails.
+    """Test a Bayesian fit for misfit, and rank it against more and less flexible models.
 
-    The other models keep its formulas, rho, selection, stated priors and sampler settings, and are fitted by `engine`.
+    The others are the default model, `within="free"`, and that with t tails. They keep the fit's formulas, rho,
+    selection, stated priors and sampler settings.
+
+    Parameters
+    ----------
+    fit : BayesFit
+        The fit to check, from `fit_bayes`.
+    engine : str
+        How the other models are fitted, as in `fit_bayes`. `"quick"` compiles no model.
+
+    Returns
+    -------
+    ModelCheck
+        The tests and the ranking. Its `best` is the simplest model that no other clearly beats.
+
+    Notes
+    -----
+    The ranking is by leave-one-study-out cross-validation (Vehtari et al. 2017).
+
+    Examples
+    --------
+    >>> import bayes2sre as b2
+    >>> data = b2.datasets.load("assink2016")
+    >>> b2.check_model(b2.fit_bayes(data, engine="exact", random_seed=1), engine="quick").preferred
+    'default'
     """
     if not isinstance(fit, BayesFit):
         raise DataError(f"check_model needs a Bayesian fit, not {type(fit).__name__}.")

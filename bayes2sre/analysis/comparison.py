@@ -20,12 +20,13 @@ from bayes2sre.bayes.pymc.compat import as_ranking, quiet_import
 from bayes2sre.data.metadata import describe_data, with_original_scale
 from bayes2sre.errors import DataError, InferenceWarning, caught_notices, check_fraction, emit, unused_options
 from bayes2sre.results.fit import Fit
-from bayes2sre.results.plain_values import jsonable
+from bayes2sre.results.plain_values import with_version
 from bayes2sre.results.printable import Printable, notices_of
 from bayes2sre.results.questions import PREDICTION_COLUMNS
 from bayes2sre.results.samples import sample_of
 from bayes2sre.results.view import FitView
 from bayes2sre.text.advice import either
+from bayes2sre.text.docstrings import documented
 from bayes2sre.text.phrases import quoted
 from bayes2sre.text.rounding import rounder_of, with_interval
 
@@ -34,19 +35,36 @@ _LOO_COLUMNS = ["elpd", "se", "p", "elpd_diff", "dse", "weight", "refits"]
 
 @dataclass(repr=False)
 class Comparison(Printable):
-    """Several fits side by side, with the Bayesian ones ranked. Made by `compare`."""
+    """Several fits side by side, with the Bayesian ones ranked. Made by `compare`.
+
+    Attributes
+    ----------
+    fits : dict
+        The fits, by name.
+    loo : pandas.DataFrame or None
+        ArviZ's ranking by leave-one-study-out cross-validation, with the stacking weights.
+    bayes_factors : pandas.DataFrame or None
+        The Bayes factors among the fits whose priors were all stated.
+    notes : list of str
+        Why a fit is not ranked, or why its rank is in doubt.
+    """
 
     fits: dict[str, Fit]
     loo: pd.DataFrame | None = None
-    """The ranking, best first: `elpd`, `se`, `p`, `elpd_diff` (at most 0), `dse`, stacking `weight` and `refits`."""
     bayes_factors: pd.DataFrame | None = None
     notes: list[str] = field(default_factory=list)
-    """Why a fit is not ranked, or has no Bayes factor."""
     _pointwise: dict[str, np.ndarray] = field(default_factory=dict)
     """Each ranked fit's held-out log densities, with the studies in one order."""
 
+    @documented
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Every fit's summary, indexed by (fit, parameter)."""
+        """Summarise the parameters of every fit.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The fits' summaries, indexed by fit and parameter.
+        """
         return pd.concat({name: fit.summary(level) for name, fit in self.fits.items()}, names=["fit"])
 
     @property
@@ -54,12 +72,26 @@ class Comparison(Printable):
         """The point estimates, with a column for each fit."""
         return pd.concat({name: fit.summary()["estimate"] for name, fit in self.fits.items()}, axis=1, sort=False)
 
+    @documented
     def pooled(self, level: float = 0.95) -> pd.DataFrame:
-        """Each fit's pooled mean and prediction interval."""
+        """Give each fit's pooled mean.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each fit, with its prediction interval.
+        """
         return pd.DataFrame([fit.pooled(level) for fit in self.fits.values()], pd.Index(list(self.fits), name="fit"))
 
+    @documented
     def predict(self, newdata: Any = None, level: float = 0.95) -> pd.DataFrame:
-        """The stacked prediction: the ranked fits' posteriors, mixed by their stacking weights."""
+        """Predict by stacking: mix the ranked fits' posteriors by their stacking weights.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The same columns as `Fit.predict`.
+        """
         check_fraction("level", level)
         if self.loo is None or len(self.loo) < 2:
             raise DataError(" ".join(["Stacking needs at least two Bayesian fits that LOO can rank.", *self.notes]))
@@ -118,7 +150,7 @@ class Comparison(Printable):
         fits = {name: fit.to_dict(self._level) for name, fit in self.fits.items()}
         ranking = None if self.loo is None else self.loo[_LOO_COLUMNS]
         tables = {"loo": ranking, "stacked": stacked, "bayes_factors": self.bayes_factors}
-        return jsonable({"fits": fits, **tables, "notes": self.notes, "warnings": self.warnings})
+        return with_version({"fits": fits, **tables, "notes": self.notes, "warnings": self.warnings})
 
 
 def parameter_table(comparison: Comparison) -> pd.DataFrame:
@@ -142,11 +174,34 @@ def parameter_table(comparison: Comparison) -> pd.DataFrame:
     return table
 
 
+@documented
 def compare(fits: Mapping[str, Fit], *, loo: bool = True, refit: bool = True) -> Comparison:
     """Set fits side by side, and rank the Bayesian ones by leave-one-study-out cross-validation (LOO).
 
     Fits of different data are shown but never ranked. Bayes factors are given only among fits whose priors were all
     stated, since a default prior's arbitrary width would decide them.
+
+    Parameters
+    ----------
+    fits : mapping or list of Fit
+        The fits, by the names under which to show them.
+    loo : bool
+        Whether to rank the Bayesian fits.
+    refit : bool
+        Whether to refit without a study for which importance sampling is unreliable.
+
+    Returns
+    -------
+    Comparison
+        The estimates side by side, and the ranking.
+
+    Examples
+    --------
+    >>> import bayes2sre as b2
+    >>> data = b2.datasets.load("assink2016")
+    >>> fits = {"moments": b2.fit_mom(data), "bayes": b2.fit_bayes(data, engine="exact")}
+    >>> b2.compare(fits, loo=False).pooled()["estimate"].round(2).to_dict()
+    {'moments': 0.39, 'bayes': 0.38}
     """
     if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise DataError("compare takes a mapping from names to fits, such as {'moments': mom, 'bayes': fit}.")

@@ -15,6 +15,7 @@ from bayes2sre.bayes.fit.view import BayesView
 from bayes2sre.bayes.pymc.compat import as_elpd, as_tree, quiet_import
 from bayes2sre.data.hazards import explains_failures
 from bayes2sre.errors import ConvergenceWarning, DataError, emit
+from bayes2sre.text.docstrings import documented
 from bayes2sre.text.phrases import quoted
 
 COMPOSITE = "its composite likelihood (the 'censor' mechanism) is not a density of a study's estimates"
@@ -45,13 +46,28 @@ def refits_without(fit: BayesFit, groups: Iterable[int]) -> Iterator[tuple[int, 
         emit([ConvergenceWarning(text)])
 
 
+@documented
 @explains_failures
 def loo(fit: BayesFit, *, refit: bool = True) -> Any:
-    """Leave-one-study-out cross-validation by Pareto-smoothed importance sampling, as ArviZ's `ELPDData`.
+    """Estimate how well a Bayesian fit predicts a new study, by leave-one-study-out cross-validation (LOO).
 
-    Where a study's Pareto k is too high, the model is refitted without that study. `pareto_k` keeps the original
-    values, and the result's `refitted` lists the studies. With additional random effects it still leaves out one
-    study: the others from the same country, say, stay in.
+    With additional random effects it still leaves out one study: the others from the same country, say, stay in.
+
+    Parameters
+    ----------
+    fit : BayesFit
+        The fit to assess.
+    refit : bool
+        Whether to refit the model without each study whose Pareto k is too high.
+
+    Returns
+    -------
+    ELPDData
+        ArviZ's result. `pareto_k` keeps the original values, and `refitted` lists the studies that were refitted.
+
+    Notes
+    -----
+    It uses Pareto-smoothed importance sampling (Vehtari et al. 2017).
     """
     return as_elpd(loo_by_study(fit, refit))
 

@@ -33,10 +33,11 @@ from bayes2sre.errors import (
 )
 from bayes2sre.frequentist.fits import fit_mom
 from bayes2sre.results.fit import Fit
-from bayes2sre.results.plain_values import jsonable
+from bayes2sre.results.plain_values import with_version
 from bayes2sre.results.printable import POOLED, at_level, notices_of, pooled_name_of
 from bayes2sre.results.questions import SUMMARY_COLUMNS
 from bayes2sre.text.advice import either, option_name
+from bayes2sre.text.docstrings import documented
 from bayes2sre.text.rounding import rounder_of, with_interval
 
 if TYPE_CHECKING:
@@ -49,14 +50,27 @@ _ESTIMATED = "estimated"
 
 @dataclass(repr=False)
 class RhoSensitivity(AnalysisResult):
-    """Moment and Bayesian fits over a grid of values of rho. Made by `rho_sensitivity`."""
+    """Moment and Bayesian fits over a grid of values of rho. Made by `rho_sensitivity`.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        A row for each `rho`, `estimator` and `parameter`, with the pooled mean among the parameters.
+    evidence : pandas.Series or None
+        From the exact engine, the log marginal likelihood at each rho, less its maximum.
+    rho_posterior : pandas.Series or None
+        The estimate of rho, with its interval. It is None if rho plays no part.
+    data : MetaData
+        The data that were fitted.
+    selection : StepSelection or None
+        The selection in the Bayesian fits. The moment fits are never corrected for it.
+    warnings : list of str
+        The warnings of all the fits.
+    """
 
     table: pd.DataFrame
-    """A long table, with a row for each `rho`, `estimator` and `parameter`, the pooled mean among them."""
     evidence: pd.Series | None
-    """The log marginal likelihood at each rho, minus its maximum. Only the exact engine gives it."""
     rho_posterior: pd.Series | None
-    """The posterior summary of rho when it is estimated; None where rho plays no part."""
     data: MetaData
     selection: StepSelection | None
     warnings: list[Any]
@@ -78,13 +92,37 @@ class RhoSensitivity(AnalysisResult):
             dataset["log_evidence"] = ("rho", self.evidence.to_numpy())
         return dataset.assign_attrs(conclusion=self.conclusion)
 
+    @documented
     def pooled(self, estimator: str = "bayes") -> pd.DataFrame:
-        """The pooled mean at each rho, by `"bayes"` or by `"moments"`."""
+        """Give the pooled mean at each value of rho.
+
+        Parameters
+        ----------
+        estimator : {"bayes", "moments"}
+            The method.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each value.
+        """
         rows = (self.table["parameter"] == POOLED) & (self.table["estimator"] == estimator)
         return self.table[rows].set_index("rho")[SUMMARY_COLUMNS]
 
+    @documented
     def movement(self, estimator: str = "bayes") -> float:
-        """The range of the pooled mean over the grid, in units of its median standard error."""
+        """Measure how far the pooled mean moves over the values of rho.
+
+        Parameters
+        ----------
+        estimator : {"bayes", "moments"}
+            The method.
+
+        Returns
+        -------
+        float
+            Its range, in units of its median standard error.
+        """
         pooled = self.pooled(estimator)
         return float(np.ptp(pooled["estimate"]) / pooled["se"].median()) if pooled["se"].median() > 0 else np.nan
 
@@ -108,8 +146,20 @@ class RhoSensitivity(AnalysisResult):
             return ""
         return f"Estimated from the data, rho is {with_interval(self.rho_posterior, self._level)}."
 
+    @documented
     def wide(self, estimator: str = "bayes") -> pd.DataFrame:
-        """A table with a row for each rho, which gives the pooled mean and the standard deviations."""
+        """Give the pooled mean and the standard deviations at each value of rho.
+
+        Parameters
+        ----------
+        estimator : {"bayes", "moments"}
+            The method.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each value.
+        """
         rows = self.table[(self.table["estimator"] == estimator) & self.table["parameter"].isin(self._sds)]
         table = self.pooled(estimator).join(rows.pivot(index="rho", columns="parameter", values="estimate"))
         return table if estimator != "bayes" or self.evidence is None else table.assign(log_evidence=self.evidence)
@@ -128,7 +178,7 @@ class RhoSensitivity(AnalysisResult):
         return [*blocks, closing]
 
     def to_dict(self) -> dict[str, Any]:
-        return jsonable(
+        return with_version(
             {
                 "table": self.table.to_dict("records"),
                 "level": self._level,
@@ -146,6 +196,7 @@ def pooled_with_rho_estimated(result: RhoSensitivity) -> pd.Series | None:
     return result._estimated
 
 
+@documented
 def rho_sensitivity(
     data: MetaData,
     formula: str = "~ 1",
@@ -162,10 +213,28 @@ def rho_sensitivity(
     level: float = 0.95,
     **sampler: Any,
 ) -> RhoSensitivity:
-    """Fit by moments and by Bayes at each value in `rho`, and once more with rho estimated.
+    """Find how much the answer depends on the correlation of the sampling errors within a study.
 
-    The exact engine is used where it applies; otherwise one compiled model serves the whole grid. `sampler` takes
-    `draws`, `random_seed` and the other sampler arguments of `fit_bayes`.
+    It fits by moments and by Bayes at each value of rho, and once more with rho estimated.
+
+    Parameters
+    ----------
+    rho : list of float
+        The values to try.
+    engine : str
+        How the Bayesian fits are computed, as in `fit_bayes`.
+
+    Returns
+    -------
+    RhoSensitivity
+        The estimates at each value, and what the data say of rho.
+
+    Examples
+    --------
+    >>> import bayes2sre as b2
+    >>> data = b2.datasets.load("assink2016")
+    >>> b2.rho_sensitivity(data, rho=[0, 0.5]).pooled().index.tolist()
+    [0.0, 0.5]
     """
     if isinstance(rho, str | Mapping) or np.ndim(rho) != 1 or len(set(rho)) < 2:
         raise DataError(f"{option_name('rho')} must list at least two values, such as {either('[0, 0.9]', '0,0.9')}.")

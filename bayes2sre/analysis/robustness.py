@@ -22,10 +22,11 @@ from bayes2sre.errors import ConvergenceWarning, DataError, caught_notices, emit
 from bayes2sre.frequentist.result import FrequentistFit
 from bayes2sre.frequentist.view import FrequentistView
 from bayes2sre.results.fit import Fit
-from bayes2sre.results.plain_values import jsonable
+from bayes2sre.results.plain_values import with_version
 from bayes2sre.results.printable import POOLED, at_level, pooled_name_of
 from bayes2sre.results.questions import SUMMARY_COLUMNS
 from bayes2sre.results.view import FitView
+from bayes2sre.text.docstrings import documented
 from bayes2sre.text.rounding import rounder_of
 
 _SENSITIVE = 0.05
@@ -35,12 +36,20 @@ _MAX_STUDIES = 2000
 
 @dataclass(repr=False)
 class PriorSensitivity(AnalysisResult):
-    """How the pooled mean depends on the width of the priors. Made by `prior_sensitivity`."""
+    """How the pooled mean depends on the width of the priors. Made by `prior_sensitivity`.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        The pooled mean and the sds under each factor, with the mean's `shift` in standard errors.
+    power_scaling : pandas.DataFrame or None
+        Each parameter's sensitivity to the prior and to the likelihood. Above 0.05, the first is a concern.
+    warnings : list of str
+        Any warnings about the convergence of the refits.
+    """
 
     table: pd.DataFrame
-    """The pooled mean and the sds under narrower and wider priors; `shift` is in standard errors."""
     power_scaling: pd.DataFrame | None
-    """ArviZ's sensitivity of each parameter to the prior and to the likelihood. None for `censor` or an average."""
     warnings: list[Any]
     _pooled_name: str = POOLED
 
@@ -62,14 +71,28 @@ class PriorSensitivity(AnalysisResult):
     def to_dict(self) -> dict[str, Any]:
         table = self.table.reset_index().to_dict("records")
         tables = {"table": table, "power_scaling": self.power_scaling}
-        return jsonable(tables | {"conclusion": self.conclusion, "warnings": self.warnings})
+        return with_version(tables | {"conclusion": self.conclusion, "warnings": self.warnings})
 
 
+@documented
 @explains_failures
 def prior_sensitivity(
     fit: BayesFit, *, factors: Sequence[float] = (0.25, 0.5, 2.0, 4.0), level: float = 0.95
 ) -> PriorSensitivity:
-    """Refit with the priors on the coefficients and sds scaled by each factor, and run ArviZ's power-scaling."""
+    """Refit with narrower and wider priors on the coefficients and sds, and run ArviZ's power-scaling.
+
+    Parameters
+    ----------
+    fit : BayesFit
+        The fit whose priors are varied.
+    factors : list of float
+        The factors on the priors' widths.
+
+    Returns
+    -------
+    PriorSensitivity
+        The pooled mean under each factor, and each parameter's sensitivity.
+    """
     if not isinstance(fit, BayesFit):
         raise DataError(f"prior_sensitivity needs a Bayesian fit, not {type(fit).__name__}.")
     if not all(0 < factor < np.inf for factor in factors):
@@ -120,12 +143,20 @@ def _power_scaling(fit: BayesFit) -> pd.DataFrame:
 
 @dataclass(repr=False)
 class Influence(AnalysisResult):
-    """The pooled mean with each study left out in turn. Made by `influence`."""
+    """The pooled mean with each study left out in turn. Made by `influence`.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        The pooled mean without each study, with its `shift` in standard errors.
+    pooled : pandas.Series
+        The pooled mean with all the studies.
+    warnings : list of str
+        The warnings of the refits.
+    """
 
     table: pd.DataFrame
-    """The pooled mean without each study; `shift` is in standard errors of the full fit."""
     pooled: pd.Series
-    """The pooled mean with every study."""
     warnings: list[Any]
     _data: MetaData | None = None
     _pooled_name: str = POOLED
@@ -152,8 +183,20 @@ class Influence(AnalysisResult):
         """
         return (self.table["estimate"] - self.pooled["estimate"]).abs()
 
+    @documented
     def largest(self, count: int) -> pd.DataFrame:
-        """The rows of `table` for the `count` most influential studies, largest shift first."""
+        """List the most influential studies.
+
+        Parameters
+        ----------
+        count : int
+            How many to list.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Their rows of `table`, with the largest shift first.
+        """
         return self.table.iloc[np.argsort(-self._moves.to_numpy(), kind="stable")[:count]]
 
     def _blocks(self) -> list[list[str] | pd.DataFrame]:
@@ -163,7 +206,7 @@ class Influence(AnalysisResult):
         return [["The pooled mean without each study, largest shifts first"], table, [self.conclusion]]
 
     def to_dict(self) -> dict[str, Any]:
-        return jsonable(
+        return with_version(
             {"table": self.table, "pooled": self.pooled, "conclusion": self.conclusion, "warnings": self.warnings}
         )
 
@@ -178,12 +221,23 @@ def data_of(result: Influence) -> MetaData | None:
     return result._data
 
 
+@documented
 @explains_failures
 def influence(fit: Fit, *, level: float = 0.95) -> Influence:
     """Refit without each study in turn. The priors and the moderators' averages stay those of the full fit.
 
-    A model that needs sampling reweights its draws instead, where Pareto's k allows. A frequentist fit gets
-    the shifts alone, without intervals.
+    A model that needs sampling reweights its draws instead, where Pareto's k allows. A frequentist fit gets the shifts
+    alone, without intervals.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fit to repeat.
+
+    Returns
+    -------
+    Influence
+        The pooled mean without each study.
     """
     if not isinstance(fit, Fit):
         raise DataError(f"influence needs a fit, not {type(fit).__name__}.")

@@ -21,6 +21,7 @@ from bayes2sre.frequentist.result import FrequentistFit, finish
 from bayes2sre.frequentist.support import Support
 from bayes2sre.frequentist.uncertainty import Resampler, Uncertainty
 from bayes2sre.results.samples import sample_of
+from bayes2sre.text.docstrings import documented
 
 _LOG_NU_BOUNDS = (np.log(0.3), np.log(300.0))
 _LOG_WEIGHT_BOUNDS = (np.log(steps.SMALLEST_WEIGHT), -np.log(steps.SMALLEST_WEIGHT))
@@ -131,14 +132,28 @@ def _refit(selection: StepSelection, sample: Sample) -> np.ndarray:
     return again.likelihood.beta(again.position)
 
 
+@documented
 @explains_failures
 def fit_andrews_kasy(
     data: MetaData, formula: str = "~ 1", *, selection: StepSelection | None = None, vcov: str | None = None
 ) -> FrequentistFit:
-    """Fit the classical step model by maximum likelihood, with a Student t for (y - mean) / sqrt(scale² + se²).
+    """Fit a step-weight selection model with Student t errors, by maximum likelihood.
 
-    `selection` gives the steps and the direction. `vcov` is `"CR1"`, which is the default on grouped data, or
-    `"model"`.
+    Parameters
+    ----------
+    selection : StepSelection
+        The steps and the direction. By default there is one step, for positive results at the 5% level.
+    vcov : {"CR1", "model"}
+        The standard errors. By default they are clustered if studies have several estimates.
+
+    Returns
+    -------
+    FrequentistFit
+        The fit, whose `pooled()` is the corrected mean.
+
+    Notes
+    -----
+    As in Andrews and Kasy 2019, (y - mean) / sqrt(scale² + se²) has a t distribution before selection.
     """
     selection = steps.as_selection(selection) or StepSelection()
     if selection.weights or len(steps.stages(selection)) > 1 or selection.mechanism not in ("search", "censor"):

@@ -16,6 +16,7 @@ from bayes2sre.frequentist.result import FrequentistFit, assemble, finish, solve
 from bayes2sre.frequentist.solution import Estimator, mirrored
 from bayes2sre.frequentist.uncertainty import unused_resampling_options
 from bayes2sre.results.samples import describe_rho, sample_of, unused_when_ungrouped
+from bayes2sre.text.docstrings import documented
 
 
 def baseline(name: str) -> Estimator:
@@ -24,6 +25,7 @@ def baseline(name: str) -> Estimator:
     return getattr(importlib.import_module(f"bayes2sre.{module}"), function)
 
 
+@documented
 @explains_failures
 def fit_baseline(
     data: MetaData,
@@ -36,12 +38,20 @@ def fit_baseline(
     replicates: int = 1000,
     random_seed: int | None = 0,
 ) -> FrequentistFit:
-    """A conventional estimator, for comparison.
+    """Fit a conventional estimator, or one of five single corrections for publication bias, for comparison.
 
-    `method` is `simple_mean`, `group_means`, `fixed_effect`, `wls`, `dersimonian_laird`, `top10`, `sampling_gls`,
-    `robumeta_corr`, `robumeta_hier` or `aggregate`; or one of the corrections `waap`, `kink`, `stem`,
-    `p_uniform_star` and `worst_case`, which take the `direction` of the favoured results and no moderators. Errors are
-    CR2 on grouped data and model-based otherwise.
+    Parameters
+    ----------
+    method : str
+        The estimator: `simple_mean`, `group_means`, `fixed_effect`, `wls`, `dersimonian_laird`, `top10`,
+        `sampling_gls`, `robumeta_corr`, `robumeta_hier` or `aggregate`. Or a correction, which takes a `direction` and
+        no moderators: `waap` (Ioannidis et al. 2017), `kink` (Bom and Rachinger 2019), `stem` (Furukawa 2019),
+        `p_uniform_star` (van Aert and van Assen 2026) or `worst_case` (Mathur and VanderWeele 2020).
+
+    Returns
+    -------
+    FrequentistFit
+        The fit.
     """
     check_choice("method", method, list(BASELINES))
     listed, estimator = BASELINES[method], baseline(method)

@@ -12,19 +12,35 @@ from bayes2sre.core.steps import SIDES
 from bayes2sre.data.metadata import MetaData, check_data, study_codes
 from bayes2sre.errors import DataError, InferenceWarning, check_choice, emit
 from bayes2sre.text.advice import option_name
+from bayes2sre.text.docstrings import documented
 from bayes2sre.text.phrases import counted
 
 _MIN_STUDIES = 6
 """With fewer studies in the caliper, p cannot be below 0.05."""
 
 
+@documented
 def caliper_test(
     data: MetaData, *, threshold: float = 1.96, width: float = 0.2, direction: str = "positive"
 ) -> pd.Series:
-    """Test whether half of the estimates with z within `width` of `threshold` lie above it.
+    """Test whether more z-statistics lie just above a threshold of significance than just below it.
 
-    The result has the `share` above it, and a two-sided `p`. The test is exact, and allows for dependence: each study's
-    excess above the threshold is given either sign.
+    Parameters
+    ----------
+    threshold : float
+        The critical value.
+    width : float
+        How far from the threshold a z-statistic may lie, on each side.
+
+    Returns
+    -------
+    pandas.Series
+        The `share` above the threshold, and a two-sided `p` against a half.
+
+    Notes
+    -----
+    This is the test of Gerber and Malhotra 2008. Here it is exact, and allows for dependence: each study's excess above
+    the threshold is given either sign.
     """
     check_data(data)
     check_choice("direction", direction, list(SIDES))

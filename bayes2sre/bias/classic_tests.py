@@ -12,6 +12,7 @@ from scipy.special import ndtr, ndtri
 from bayes2sre.bias.funnel import check_errors_vary
 from bayes2sre.data.metadata import MetaData, check_data
 from bayes2sre.errors import DataError, check_choice, check_fraction, emit, unused_options
+from bayes2sre.text.docstrings import documented
 
 _MAX_ROWS_FOR_EXACT_P = 9
 
@@ -23,8 +24,24 @@ def standardised_deviations(data: MetaData) -> np.ndarray:
     return (data.estimates - np.average(data.estimates, weights=weights)) * np.sqrt(weights / others)
 
 
+@documented
 def begg_test(data: MetaData, *, method: str = "kendall") -> pd.Series:
-    """The rank correlation (`"kendall"` or `"spearman"`) of standardised estimates with their variances."""
+    """Test for publication bias by the rank correlation of the standardised estimates with their variances.
+
+    Parameters
+    ----------
+    method : {"kendall", "spearman"}
+        The rank correlation.
+
+    Returns
+    -------
+    pandas.Series
+        The correlation and its two-sided p-value.
+
+    Notes
+    -----
+    This is the test of Begg and Mazumdar 1994. It takes the estimates to be independent.
+    """
     from scipy import stats
 
     check_choice("method", method, ("kendall", "spearman"))
@@ -41,13 +58,26 @@ def begg_test(data: MetaData, *, method: str = "kendall") -> pd.Series:
     return pd.Series({"correlation": result.statistic, "p": p}, name=f"Begg's test ({method.title()})")
 
 
+@documented
 def fail_safe_n(
     data: MetaData, *, method: str = "rosenthal", alpha: float = 0.05, target: float | None = None
 ) -> pd.Series:
-    """How many unreported null results would undo the finding.
+    """Count the unreported null results that would undo the finding.
 
-    `"rosenthal"`: enough to lift the combined one-sided p-value to `alpha`. `"orwin"`: enough to bring the plain
-    mean down to `target`, by default half of it.
+    Parameters
+    ----------
+    method : {"rosenthal", "orwin"}
+        Whether they are to lift the combined one-sided p-value to `alpha` (Rosenthal 1979), or to bring the plain mean
+        down to `target` (Orwin 1983).
+    alpha : float
+        The significance level, for Rosenthal's method.
+    target : float
+        The mean to reach, for Orwin's method. By default it is half of the plain mean.
+
+    Returns
+    -------
+    pandas.Series
+        The count `n`, with the figures that it rests on.
     """
     check_data(data)
     check_choice("method", method, ("rosenthal", "orwin"))

@@ -23,6 +23,7 @@ from bayes2sre.frequentist.support import Support
 from bayes2sre.frequentist.uncertainty import Resampler, analytic, unused_resampling_options
 from bayes2sre.results.samples import sample_of
 from bayes2sre.text.advice import option
+from bayes2sre.text.docstrings import documented
 from bayes2sre.text.phrases import quoted
 from bayes2sre.text.rounding import number
 
@@ -58,6 +59,7 @@ def funnel_columns(sample: Sample, powers: Sequence[int]) -> Sample:
     )
 
 
+@documented
 @explains_failures
 def fit_funnel(
     data: MetaData,
@@ -72,13 +74,36 @@ def fit_funnel(
     replicates: int = 1000,
     random_seed: int | None = 0,
 ) -> FrequentistFit:
-    """Regress the estimates on their standard errors, by default with weights 1 / se² and an estimated scale.
+    """Regress the estimates on their standard errors, and take the mean at an error of 0 as the corrected one.
 
-    `form` is `"pet"` (the coefficient of `se` is the FAT, or Egger's test), `"peese"`, `"quadratic"` or `"cubic"`.
-    The formula moderates the effect, and `selection_moderators` the funnel terms. `pooled()` is the corrected mean.
-    `effects` is `"pooled"`, `"fixed"` (by study) or `"between"` (study means). `weights` is `"precision"`, `"study"`
-    (one over its number of estimates), `"both"` or `"none"`. `instrument` uses 1 / sqrt(n) for the standard error.
-    `vcov="wild"` gives intervals and p-values by the wild cluster bootstrap.
+    Parameters
+    ----------
+    formula : str
+        The moderators of the effect.
+    form : {"pet", "peese", "quadratic", "cubic"}
+        The terms in the standard error. Under the precision-effect test (PET) it is `se`, whose coefficient is the
+        funnel asymmetry test (FAT), or Egger's test. Under the precision-effect estimate with standard error (PEESE) it
+        is its square.
+    selection_moderators : list of str
+        Moderators that interact with those terms.
+    effects : {"pooled", "fixed", "between"}
+        Whether to use all the rows, to add a fixed effect for each study, or to use the studies' means.
+    weights : {"precision", "study", "both", "none"}
+        The rows' weights: 1 / se², one over the study's number of estimates, their product, or equal.
+    instrument : bool
+        Whether to instrument the standard error by 1 / sqrt(n). The data then need sample sizes.
+    vcov : str
+        As in `fit_mom`, or `"wild"` for intervals and p-values by the wild cluster bootstrap. By default it is CR2 if
+        studies have several estimates.
+
+    Returns
+    -------
+    FrequentistFit or InstrumentedFit
+        The regression, whose `pooled()` is the corrected mean.
+
+    Notes
+    -----
+    See Egger et al. 1997, and Stanley and Doucouliagos 2014.
     """
     check_choice("form", form, list(POWERS))
     check_choice("effects", effects, list(EFFECTS))
@@ -185,6 +210,7 @@ class PetPeese:
         return np.where(np.isnan(t)[..., None], np.nan, chosen)
 
 
+@documented
 @explains_failures
 def fit_pet_peese(
     data: MetaData,
@@ -195,10 +221,19 @@ def fit_pet_peese(
     replicates: int = 1000,
     random_seed: int | None = 0,
 ) -> FrequentistFit:
-    """Fit PEESE or its alternative, chosen by a test on PET. `vcov="bootstrap"` repeats the choice in each replicate.
+    """Fit PEESE or its alternative, as a test on PET decides. `fit_funnel` describes both.
 
-    `"standard"`: PEESE if PET's mean differs from 0 (two-sided, 5%), else PET. `"published"`, as in the VSL tables:
-    PEESE if PET's slope has a classical t above 1.96, else the mean weighted by 1 / se².
+    Parameters
+    ----------
+    rule : {"standard", "published"}
+        The standard rule takes PEESE if PET's mean differs from 0 at 5%, two-sided, and otherwise PET (Stanley and
+        Doucouliagos 2014). That of Newbold et al. 2025 takes PEESE if PET's slope has a classical t above 1.96, and
+        otherwise the mean weighted by 1 / se². `vcov="bootstrap"` repeats the choice in each replicate.
+
+    Returns
+    -------
+    FrequentistFit
+        The fit, whose `pooled()` is the corrected mean.
     """
     check_choice("rule", rule, ("standard", "published"))
     check_errors_vary(data)

@@ -22,6 +22,7 @@ from bayes2sre.errors import ConvergenceError, DataError, InferenceWarning, chec
 from bayes2sre.frequentist.result import FrequentistFit, finish
 from bayes2sre.frequentist.support import Support
 from bayes2sre.frequentist.uncertainty import Resampler, Uncertainty
+from bayes2sre.text.docstrings import documented
 
 
 def _inverse_mills(index: np.ndarray) -> np.ndarray:
@@ -105,6 +106,7 @@ def _refit(p: int, sample: Sample) -> np.ndarray:
     return _TwoSteps(sample, p).fit(clustered=False).beta[:p]
 
 
+@documented
 def fit_heckman(
     source: Source,
     formula: str = "~ 1",
@@ -115,10 +117,31 @@ def fit_heckman(
     vcov: str | None = None,
     **read_options: Any,
 ) -> FrequentistFit:
-    """Fit a probit for which rows report an estimate, then least squares with the inverse Mills ratio.
+    """Correct for unreported estimates by Heckman's two steps, from a table that lists the studies without one.
 
-    `source` is a file or DataFrame in which the studies left out have a blank `estimate`. `selection` is the probit's
-    formula. Errors allow for the first step: Heckman's (`"model"`), or clustered by `group` (`"CR1"`).
+    Parameters
+    ----------
+    source : DataFrame, path or file
+        The table, in which the studies that report no estimate have a blank one.
+    selection : str
+        The formula of the probit for whether a row reports an estimate.
+    estimate : str
+        The column of estimates.
+    group : str
+        The column that names each row's study.
+    vcov : {"model", "CR1"}
+        Heckman's standard errors, or ones that are clustered by `group`. Both allow for the first step.
+    **read_options
+        Further options of `read`, such as `where`.
+
+    Returns
+    -------
+    FrequentistFit
+        The fit, whose `pooled()` is the corrected mean.
+
+    Notes
+    -----
+    The second step is least squares with the inverse Mills ratio (Heckman 1979).
     """
     if isinstance(source, MetaData):
         raise DataError("Heckman's method needs the rows without an estimate, which read drops. Pass the table itself.")

@@ -16,6 +16,7 @@ from bayes2sre.frequentist.result import FrequentistFit
 from bayes2sre.frequentist.solution import Solution
 from bayes2sre.frequentist.uncertainty import analytic
 from bayes2sre.results.plain_values import jsonable
+from bayes2sre.text.docstrings import documented
 from bayes2sre.text.rounding import percent, rounder_of
 
 _MIN_STRONG_F = 10.0
@@ -77,10 +78,15 @@ class InstrumentedFit(FrequentistFit):
 
     _test: AndersonRubin | None = None
 
+    @documented
     def weak_instrument_set(self, level: float = 0.95) -> list[tuple[float, float]]:
-        """The pooled means that a clustered Anderson–Rubin test accepts: an interval, two rays, or the whole line.
+        """Find the pooled means that a clustered Anderson–Rubin test accepts, however weak the instrument is.
 
-        Empty if there are several funnel terms, for which it is not computed.
+        Returns
+        -------
+        list of tuple
+            An interval, two rays or the whole line. It is empty if there are several funnel terms, for which it is not
+            computed.
         """
         check_fraction("level", level)
         return [] if self._test is None else self._test.accepted(level)

@@ -20,6 +20,7 @@ from bayes2sre.frequentist.solution import Solution
 from bayes2sre.frequentist.uncertainty import analytic, unused_resampling_options
 from bayes2sre.results.samples import sample_of
 from bayes2sre.text.advice import option
+from bayes2sre.text.docstrings import documented
 from bayes2sre.text.rounding import number
 
 _LEAST_SQUARES = FunnelRegression(weights="none")
@@ -112,6 +113,7 @@ def _first_stage_details(stage: Solution, sample: Sample, vcov: str) -> list[str
     ]
 
 
+@documented
 @explains_failures
 def fit_maive(
     data: MetaData,
@@ -124,14 +126,30 @@ def fit_maive(
     replicates: int = 1000,
     random_seed: int | None = 0,
 ) -> InstrumentedFit:
-    """The instrumental-variable estimator of Irsova et al., for standard errors that may themselves be selected.
+    """Fit the meta-analysis instrumental-variable estimator (MAIVE), for standard errors that may be selected too.
 
-    The data need sample sizes: `read(..., n=)`. `first_stage` regresses se² on 1 / n (`"levels"`), or their `"logs"`.
-    `weights` is `"none"`, or `"fitted"` for one over the fitted variance. `form` is `"pet"`, `"peese"`, or
-    `"pet_peese"`: PEESE if PET's mean differs from 0. Errors are CR2; `"bootstrap"` repeats both stages and the choice.
+    The data need sample sizes, from `read(..., n=)`.
 
-    The authors' R package tests PET's mean on the number of estimates less two, where this uses the degrees of freedom
-    of the error, and the fit warns if that changes the choice. `first_stage_F` is by CR1 whatever `vcov` is.
+    Parameters
+    ----------
+    first_stage : {"levels", "logs"}
+        Whether se² is regressed on 1 / n, or their logs on each other.
+    weights : {"none", "fitted"}
+        Whether the rows count equally, or by one over the fitted variance.
+    form : {"pet", "peese", "pet_peese"}
+        The second stage, as in `fit_funnel`. The last takes PEESE if PET's mean differs from 0. `vcov="bootstrap"`
+        repeats both stages and that choice.
+
+    Returns
+    -------
+    InstrumentedFit
+        The fit, whose `pooled()` is the corrected mean.
+
+    Notes
+    -----
+    This is the estimator of Irsova et al. 2025. Their R package tests PET's mean on the number of estimates less two,
+    where this uses the degrees of freedom of the error, and the fit warns if that changes the choice. `first_stage_F`
+    is by CR1 whatever `vcov` is.
     """
     check_choice("first_stage", first_stage, ("levels", "logs"))
     check_choice("weights", weights, ("none", "fitted"))

@@ -45,31 +45,46 @@ from bayes2sre.errors import (
 )
 from bayes2sre.frequentist.degeneracy import flip_words, zero_means_no_effect
 from bayes2sre.results.fit import Fit
-from bayes2sre.results.plain_values import jsonable
+from bayes2sre.results.plain_values import with_version
 from bayes2sre.results.printable import Printable, at_level, notices_of
+from bayes2sre.text.docstrings import documented
 from bayes2sre.text.rounding import rounder_of
 
 
 @dataclass(repr=False)
 class BiasAnalysis(Printable):
-    """The tests for publication bias, the single corrections, the average over bias models, and one answer."""
+    """The corrected estimate, with the tests and the single corrections. Made by `publication_bias`.
+
+    Attributes
+    ----------
+    correction : BiasCorrection or None
+        The answer, as `correct_bias` gives it. It is None if sampling was skipped, or if it failed, which a warning
+        then says.
+    average : BiasAverage or None
+        The average over bias models. It is None for the same reasons.
+    tests : pandas.DataFrame
+        Each test's `statistic` and `p`, and whether it allows for dependence.
+    estimates : pandas.DataFrame
+        The pooled mean by each method, with the rows of one `family` together. `sign_flip` marks a correction with the
+        other sign, except among logits, whose sign does not matter. `note` says why a row is empty or doubtful.
+    fits : dict
+        The fit behind each row of `estimates` that could be run.
+    selection : StepSelection
+        The steps and the direction of the single corrections.
+    data : MetaData
+        The data that were analysed.
+    warnings : list of str
+        The warnings that concern the whole analysis.
+    """
 
     tests: pd.DataFrame
     estimates: pd.DataFrame
-    """The pooled mean by each method, with the rows of one `family` together.
-
-    `sign_flip` marks a correction with the other sign, except among logits, whose sign does not matter. `note` says
-    why a row is empty or doubtful.
-    """
     fits: dict[str, Fit]
-    """The fit behind each row of `estimates` that could be run."""
     selection: StepSelection
     data: MetaData
     warnings: list[str]
     average: BiasAverage | None = None
-    """The average over bias models. None if sampling was skipped, or if it failed, which a warning then says."""
     correction: BiasCorrection | None = None
-    """The answer, as `correct_bias` gives it. It is None for the same reasons as `average`."""
 
     def __post_init__(self) -> None:
         self._notices: tuple[Warning, ...] = ()
@@ -134,7 +149,7 @@ class BiasAnalysis(Printable):
             "tests": self.tests,
             "estimates": self.estimates,
         }
-        return jsonable(counts | tables | {"conclusion": self.conclusion, "warnings": self.warnings})
+        return with_version(counts | tables | {"conclusion": self.conclusion, "warnings": self.warnings})
 
 
 def range_sentence(analysis: BiasAnalysis) -> str:
@@ -195,6 +210,7 @@ def row_notes(table: pd.DataFrame) -> list[str]:
     return [f"{'; '.join(map(printed_label, rows))}: {note}" for note, rows in rows_by_note.items()]
 
 
+@documented
 @explains_failures
 def publication_bias(
     data: MetaData,
@@ -212,13 +228,29 @@ def publication_bias(
     method: str = "auto",
     **bayes_options: Any,
 ) -> BiasAnalysis:
-    """Correct for bias as `correct_bias` does, fit the average over bias models, and run every test and correction.
+    """Correct for publication bias as `correct_bias` does, and also run every test and every single correction.
 
-    One that cannot run gives its reason, and the rest go on. `direction` says which results are favoured, and is not
-    inferred. `steps` default to the 5% two-sided level, and for the average to its own sets. `null` is that of
-    `fit_bias_average`, and `method` that of `correct_bias`, for which the check chooses the model unless `within` is
-    `"free"` or `tails` is `"t"`. `sample=False` skips both, and the fits that need NUTS. `bayes_options`, such as
-    `random_seed`, go to the Bayesian fits.
+    A method that cannot run gives its reason, and the rest go on.
+
+    Parameters
+    ----------
+    method : {"auto", "average", "reweighting"}
+        The correction, as in `correct_bias`. The check chooses its model, unless `within` is `"free"` or `tails` is
+        `"t"`.
+    **bayes_options
+        Further arguments of the Bayesian fits, such as `priors`, `draws` and `random_seed`.
+
+    Returns
+    -------
+    BiasAnalysis
+        The corrected estimate, the average over bias models, a table of tests and a table of corrections.
+
+    Examples
+    --------
+    >>> import bayes2sre as b2
+    >>> data = b2.datasets.load("assink2016")
+    >>> b2.publication_bias(data, direction="positive", sample=False).tests.index[0]
+    "FAT (Egger): t of the funnel's slope"
     """
     # A mistaken option is an error, not a reason for each row to be empty.
     StepSelection(steps, direction)

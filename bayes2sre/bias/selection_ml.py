@@ -27,6 +27,7 @@ from bayes2sre.frequentist.uncertainty import Resampler, Uncertainty
 from bayes2sre.results.plain_values import jsonable
 from bayes2sre.results.samples import describe_rho, sample_of, unused_when_ungrouped
 from bayes2sre.text.advice import call, option
+from bayes2sre.text.docstrings import documented
 
 _LOG_WEIGHT_LIMIT = -np.log(SMALLEST_WEIGHT)
 _HESSIAN_STEP = 1e-3
@@ -213,7 +214,17 @@ def maximise_selection(sample: Sample, selection: StepSelection, thorough: bool 
 
 
 class SelectionFit(FrequentistFit):
-    """A selection model fitted by maximum likelihood."""
+    """A selection model fitted by maximum likelihood. Made by `fit_selection_ml`.
+
+    Attributes
+    ----------
+    selection : StepSelection or list of StepSelection
+        The model of selection.
+    tests : pandas.DataFrame
+        The likelihood ratio, a clustered Wald test, and Pearson's test of the counts of p-values.
+    counts : pandas.DataFrame
+        The number of estimates in each interval of p-values: as observed, and as expected without selection.
+    """
 
     selection: Any
     """The selection model that was fitted: a `StepSelection`, or a list of two."""
@@ -232,6 +243,7 @@ class SelectionFit(FrequentistFit):
         return super().to_dict(level) | jsonable({"tests": self.tests, "counts": self.counts})
 
 
+@documented
 @explains_failures
 def fit_selection_ml(
     data: MetaData,
@@ -241,10 +253,20 @@ def fit_selection_ml(
     rho: Rho = 0.5,
     vcov: str | None = None,
 ) -> SelectionFit:
-    """A step-weight selection model by maximum likelihood, with unordered weights, as metafor's `selmodel` has them.
+    """Fit a step-weight selection model by maximum likelihood, with unordered weights as in metafor's `selmodel`.
 
-    The classical Vevea–Hedges fit is `mechanism="censor"`, which is used if no `selection` is given. `vcov` is
-    `"model"` or `"CR1"`; by default it is clustered only where the likelihood ignores dependence in the data.
+    Parameters
+    ----------
+    selection : StepSelection or list of StepSelection
+        The steps and the mechanism. By default it is the classical model of Vevea and Hedges 1995, which is
+        `mechanism="censor"`, with one step for positive results at the 5% level.
+    vcov : {"model", "CR1"}
+        The standard errors. By default they are clustered only where the likelihood ignores dependence in the data.
+
+    Returns
+    -------
+    SelectionFit
+        The fit, with its tests for selection.
     """
     selection = steps.as_selection(selection) or StepSelection(mechanism="censor")
     if steps.is_p_hacking(selection) and selection.weights is None:

@@ -23,9 +23,10 @@ from bayes2sre.errors import (
     emit,
     no_effect,
 )
-from bayes2sre.results.plain_values import jsonable
+from bayes2sre.results.plain_values import with_version
 from bayes2sre.results.printable import Printable, at_level
 from bayes2sre.results.questions import SUMMARY_COLUMNS
+from bayes2sre.text.docstrings import documented
 from bayes2sre.text.rounding import number
 
 _DEFAULT_WEIGHTS = (1.0, 0.8, 0.6, 0.4, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01)
@@ -33,18 +34,31 @@ _DEFAULT_WEIGHTS = (1.0, 0.8, 0.6, 0.4, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01)
 
 @dataclass(repr=False)
 class SelectionSweep(Printable):
-    """The pooled mean under ever stronger selection, and the strength at which its interval reaches `value`."""
+    """The pooled mean under ever stronger selection. Made by `selection_sweep`.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        The pooled mean at each weight.
+    value : float
+        The value that the interval was to include.
+    threshold : float or None
+        The largest weight at which it does so, or None if it never does.
+    selection : StepSelection
+        The steps, the direction and the mechanism.
+    warnings : list of str
+        The warnings of the fits.
+    """
 
     table: pd.DataFrame
-    """The pooled mean at each fixed weight."""
     value: float
     threshold: float | None
-    """The largest weight at which the interval includes `value`; None if it never does."""
     selection: StepSelection
     warnings: list[str]
 
     @property
     def conclusion(self) -> str:
+        """The strength of selection at which the interval reaches `value`, in a sentence."""
         value = f"{self.value:g}"
         min_weight = self.table["estimate"].dropna().index.min()
         if self.threshold is None:
@@ -71,9 +85,10 @@ class SelectionSweep(Printable):
     def to_dict(self) -> dict[str, Any]:
         table = self.table.reset_index().to_dict("records")
         figures = {"table": table, "value": self.value, "threshold": self.threshold, "level": self._level}
-        return jsonable(figures | {"conclusion": self.conclusion, "warnings": self.warnings})
+        return with_version(figures | {"conclusion": self.conclusion, "warnings": self.warnings})
 
 
+@documented
 def selection_sweep(
     data: MetaData,
     formula: str = "~ 1",
@@ -84,10 +99,24 @@ def selection_sweep(
     rho: Rho = 0.5,
     level: float = 0.95,
 ) -> SelectionSweep:
-    """Refit by maximum likelihood with the last interval's weight fixed at each of `weights`.
+    """Find how strong publication selection must be for the pooled mean's interval to reach a value.
 
-    With several steps, the weights between fall geometrically. The weight at which the interval first reaches `value`
-    is found by bisection.
+    It refits by maximum likelihood with the last interval's weight fixed. With several steps, the weights between fall
+    geometrically.
+
+    Parameters
+    ----------
+    selection : StepSelection
+        The steps, the direction and the mechanism. By default it is `StepSelection()`.
+    value : float
+        The value that the interval is to include.
+    weights : list of float
+        The weights to try. The one at which the interval first reaches `value` is then found by bisection.
+
+    Returns
+    -------
+    SelectionSweep
+        The pooled mean at each weight.
     """
     base = StepSelection() if selection is None else selection
     if not isinstance(base, StepSelection):

@@ -24,12 +24,19 @@ from bayes2sre.frequentist.two_stage import TwoStage
 from bayes2sre.frequentist.uncertainty import VCOV_CHOICES, Resampler, analytic, unused_resampling_options
 from bayes2sre.results.samples import describe_rho, sample_of
 from bayes2sre.text.advice import option
+from bayes2sre.text.docstrings import documented
 
 _MAX_ITERATIONS = 100
 
 
 class TrimFillFit(FrequentistFit):
-    """The result of trim-and-fill, with the estimates that it imputed."""
+    """The result of trim-and-fill. Made by `fit_trim_fill`.
+
+    Attributes
+    ----------
+    filled : pandas.DataFrame
+        The estimates that it imputed, with their standard errors.
+    """
 
     filled: pd.DataFrame
     """The estimates and standard errors that were imputed; none under the `published` variant."""
@@ -87,6 +94,7 @@ def _refit(trim: Callable[[Sample], _Outcome], sign: int, sample: Sample) -> np.
     return sign * trim(replace(sample, y=sign * sample.y)).solution.beta
 
 
+@documented
 @explains_failures
 def fit_trim_fill(
     data: MetaData,
@@ -100,11 +108,23 @@ def fit_trim_fill(
     replicates: int = 1000,
     random_seed: int | None = 0,
 ) -> TrimFillFit:
-    """Correct the mean for estimates missing on the side opposite to `direction`.
+    """Correct the mean by trim-and-fill, for estimates that are missing on the side opposite to `direction`.
 
-    `"standard"` is Duval and Tweedie's method (`estimator` L0 or R0) on a DerSimonian–Laird mean, with rows taken as
-    independent. `"published"` trims the largest estimates from a 2SRE fit, as the VSL papers do, and fills none.
-    Only `vcov="bootstrap"` allows for the trimming itself.
+    Parameters
+    ----------
+    direction : {"positive", "negative"}
+        The side of the funnel on which results are favoured.
+    variant : {"standard", "published"}
+        The standard one is that of Duval and Tweedie 2000, on a DerSimonian–Laird mean with the rows taken as
+        independent. The other trims the largest estimates from a moment fit and fills none, as Newbold et al. 2025 do.
+        Only `vcov="bootstrap"` allows for the trimming itself.
+    estimator : {"L0", "R0"}
+        The estimator of the number of missing estimates.
+
+    Returns
+    -------
+    TrimFillFit
+        The fit, with the estimates that it imputed.
     """
     check_choice("direction", direction, ("positive", "negative"))
     check_choice("variant", variant, ("standard", "published"))

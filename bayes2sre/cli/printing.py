@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import bayes2sre as b2
+from bayes2sre._version import __version__
 from bayes2sre.cli.options.output import Output, PlainOutput
 from bayes2sre.errors import Bayes2SREWarning
 
@@ -114,7 +115,9 @@ def show_written(path: Path, as_json: bool) -> None:
 def _print_json(content: dict[str, Any]) -> None:
     """Print one JSON object, with every warning of this run added to its `warnings`."""
     all_warnings = list(dict.fromkeys([*content.get("warnings", []), *_printed_warnings]))
-    print(json.dumps(content | {"warnings": all_warnings}, indent=2, allow_nan=False))
+    print(
+        json.dumps({"bayes2sre_version": __version__} | content | {"warnings": all_warnings}, indent=2, allow_nan=False)
+    )
 
 
 def _extra_as_text(name: str, part: Any, level: float) -> str:

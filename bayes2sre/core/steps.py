@@ -14,6 +14,7 @@ from bayes2sre.core.groups import Groups
 from bayes2sre.core.kernels import MECHANISMS
 from bayes2sre.errors import DataError, check_choice, no_effect
 from bayes2sre.text.advice import either, option, option_name
+from bayes2sre.text.docstrings import documented
 from bayes2sre.text.phrases import quoted
 
 SIDES = {"positive": 1, "negative": -1, "two-sided": 0}
@@ -44,16 +45,36 @@ def _numbers(name: str, values: Any) -> tuple[float, ...]:
         raise DataError(f"{name} must be a list of numbers, not {values!r}.") from error
 
 
+@documented
 @dataclass(frozen=True, init=False)
 class StepSelection:
-    """A Vevea–Hedges model: the probability that an estimate is reported is a step function of its p-value.
+    """A model of publication selection, in which what is reported depends on the p-value by a step function.
 
-    `steps` are the cut points; by default there is one, at the usual 5% level: 0.025, or 0.05 if two-sided. The
-    interval of the smallest p-values has weight `omega[1]` = 1. A Bayesian fit makes the others fall with p, unless
-    `monotone` is false. `weights` fixes them: give one per interval, starting with 1.
+    Parameters
+    ----------
+    steps : list of float
+        The cut points of the p-value. By default there is one, at the usual 5% level: 0.025, or 0.05 if two-sided.
+    mechanism : {"search", "headline", "censor", "study", "p-hacking"}
+        How results go missing. Under `search`, each estimate is redone until one is kept. Under `headline`, a study is
+        judged by one of its estimates, and under `study` by all of them. Under `censor`, each estimate is kept or lost
+        separately. Under `p-hacking`, which needs one estimate per study, some studies keep their true effects and
+        redraw their sampling errors until they are significant.
+    monotone : bool
+        Whether a Bayesian fit makes the weights fall as the p-value rises.
+    weights : list of float
+        Fixed weights, one for each interval and starting with 1. By default they are estimated.
 
-    Under `mechanism="p-hacking"`, a weight is the share of studies that would accept a result in that interval. The
-    others redraw their sampling errors until they get a smaller p-value.
+    Notes
+    -----
+    The weight `omega[k]` is the probability that a result in interval k is reported, relative to one in the first
+    (Vevea and Hedges 1995). Under p-hacking it is the share of studies that would accept such a result (Moss and De Bin
+    2023). The parameters are also its attributes.
+
+    Examples
+    --------
+    >>> import bayes2sre as b2
+    >>> b2.StepSelection([0.025, 0.5], direction="negative").steps
+    (0.025, 0.5)
     """
 
     steps: Sequence[float]

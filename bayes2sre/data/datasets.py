@@ -14,6 +14,7 @@ from bayes2sre.data.metadata import MetaData
 from bayes2sre.data.reading.reader import read
 from bayes2sre.errors import DataError, check_choice
 from bayes2sre.files import PathLike, atomic_path, cache_folder
+from bayes2sre.text.docstrings import documented
 
 __all__ = ["credit", "load", "names"]
 
@@ -40,18 +41,50 @@ _CPI = {
 
 
 def names() -> list[str]:
-    """The names that `load` takes."""
+    """List the example data sets.
+
+    Returns
+    -------
+    list of str
+        The names that `load` takes.
+    """
     return list(_CREDITS)
 
 
+@documented
 def credit(name: str) -> str:
-    """The authors, source and licence of an example data set."""
+    """Say where an example data set comes from.
+
+    Parameters
+    ----------
+    name : str
+        One of `names()`.
+
+    Returns
+    -------
+    str
+        Its authors, source and licence.
+    """
     check_choice("The data set", name, names())
     return _CREDITS[name]
 
 
+@documented
 def load(name: str, path: PathLike | None = None) -> MetaData:
-    """An example data set. `"vsl"` is prepared from its authors' workbook: at `path`, or else downloaded once."""
+    """Load an example data set.
+
+    Parameters
+    ----------
+    name : str
+        One of `names()`.
+    path : path
+        For `"vsl"`, a copy of its authors' workbook. Without it the workbook is downloaded once.
+
+    Returns
+    -------
+    MetaData
+        The data, as `read` would give them.
+    """
     check_choice("The data set", name, names())
     if name == "vsl":
         return replace(_prepare_vsl(_fetch_vsl() if path is None else path), source="the example 'vsl'")

@@ -20,6 +20,7 @@ from bayes2sre.data.expressions.filters import matching_rows
 from bayes2sre.data.transforms import TRANSFORMS, Transform
 from bayes2sre.errors import DataError, DataWarning, emit
 from bayes2sre.text.advice import call, option, option_name
+from bayes2sre.text.docstrings import documented
 from bayes2sre.text.phrases import counted, name_rows, quoted
 
 Rho: TypeAlias = float | Mapping[Any, float] | pd.Series
@@ -33,7 +34,27 @@ def _read_only(values: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MetaData:
-    """Estimates with their standard errors, studies and moderators. Made by `read`, and never changed after."""
+    """Estimates with their standard errors, studies and moderators. Made by `read`, and never changed after.
+
+    Attributes
+    ----------
+    estimates : numpy.ndarray
+        The estimates, on the scale on which they are analysed.
+    standard_errors : numpy.ndarray
+        Their standard errors.
+    source : str
+        Where the table came from, in words.
+    notices : tuple of str
+        What was dropped or looked doubtful on reading.
+    dropped_rows : tuple
+        The rows that were left out for a missing or invalid value.
+    ratio : bool
+        Whether the estimates are the logs of ratios that were read.
+    preparation : tuple of str
+        How the estimates and errors were made from the table, where they are not simply its columns.
+    transform : str or None
+        `"log"`, `"fisher_z"` or `"logit"`, if the estimates are on such a scale and are also shown on the original.
+    """
 
     estimates: np.ndarray
     standard_errors: np.ndarray
@@ -43,20 +64,15 @@ class MetaData:
     """The name of the column for each role that has one, such as "estimate", "se" or "group"."""
     source: str
     notices: tuple[str, ...] = ()
-    """What was dropped or looked doubtful on reading."""
     _unusable: dict[str, str] = field(default_factory=dict)
     """For each column that cannot be used as a number, the reason."""
     _filters: tuple[str, ...] = ()
     _ci_level: float = 0.95
     dropped_rows: tuple[Hashable, ...] = ()
-    """The rows left out for a missing or invalid value."""
     _dates: DateStyle = field(default_factory=lambda: DateStyle({}))
     ratio: bool = False
-    """Whether the estimates are the logs of ratios that were read."""
     preparation: tuple[str, ...] = ()
-    """How the estimates and errors were made from the table, where they are not simply its columns."""
     transform: str | None = None
-    """`"log"`, `"fisher_z"` or `"logit"`, if the estimates are on such a scale and are also shown on the original."""
     _recorded_sizes: np.ndarray | None = None
     """The sample sizes from which `effect_sizes` computed the estimates, where it did."""
 
@@ -71,10 +87,12 @@ class MetaData:
 
     @property
     def n_estimates(self) -> int:
+        """The number of estimates."""
         return len(self)
 
     @property
     def n_groups(self) -> int:
+        """The number of studies."""
         return len(self._codes_and_labels[1])
 
     @property
@@ -110,10 +128,20 @@ class MetaData:
         codes, labels = pd.factorize(self.groups)
         return codes, pd.Index(labels, name="group")
 
+    @documented
     def subset(self, rows: str | np.ndarray | pd.Series) -> MetaData:
-        """The rows that meet a condition such as `"year >= 2000"`, or where a boolean array is true.
+        """Keep some of the rows.
 
-        A boolean Series that has exactly the labels of the rows is aligned by label, as in pandas.
+        Parameters
+        ----------
+        rows : str or array of bool
+            A condition such as `"year >= 2000"`, or a value for each row. A Series that has exactly the labels of the
+            rows is aligned by label, as in pandas.
+
+        Returns
+        -------
+        MetaData
+            The rows that meet the condition.
         """
         filters = self._filters
         notices: list[str] = []
@@ -147,7 +175,13 @@ class MetaData:
         return type_column(self._table[name], NumberStyle(self._table, "."))
 
     def ungrouped(self) -> MetaData:
-        """The same rows, each taken as a study of its own."""
+        """Take each row as a study of its own.
+
+        Returns
+        -------
+        MetaData
+            The same rows, without their studies.
+        """
         roles = {role: name for role, name in self._roles.items() if role != "group"}
         return replace(self, _groups=None, _roles=roles)
 

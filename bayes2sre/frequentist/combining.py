@@ -27,15 +27,32 @@ from bayes2sre.results.plain_values import jsonable
 from bayes2sre.results.samples import describe_rho, sample_of, unused_when_ungrouped
 from bayes2sre.results.view import FitView
 from bayes2sre.text.advice import option
+from bayes2sre.text.docstrings import documented
 from bayes2sre.text.phrases import name_rows
 from bayes2sre.text.rounding import number
 
 
+@documented
 @explains_failures
 def fit_balanced(
     data: MetaData, *, by: str, estimator: Callable[..., FrequentistFit] = fit_mom, **options: Any
 ) -> FrequentistFit:
-    """The plain mean of the pooled means of separate fits, `estimator(stratum, **options)`, to each value of `by`."""
+    """Average the pooled means of separate fits to parts of the data, with each part counted equally.
+
+    Parameters
+    ----------
+    by : str
+        The column whose values divide the rows into K parts.
+    estimator : callable
+        The function that fits each part.
+    **options
+        Further arguments of `estimator`.
+
+    Returns
+    -------
+    FrequentistFit
+        The plain mean of the pooled means, whose standard error is the root of the sum of their variances, over K.
+    """
     check_data(data)
     strata = table_of(data)[find_column(by, list(table_of(data).columns), "the strata")]
     if strata.isna().any():
@@ -76,8 +93,22 @@ def fit_balanced(
     return finish(result, corrects=any(fit._corrects for fit in fits.values()))
 
 
+@documented
 def rmse(wider: Fit, reference: Fit) -> float:
-    """The root mean squared error of a wider sample's pooled mean, if the reference sample's is unbiased."""
+    """Compute the root mean squared error of a wider sample's pooled mean, if a reference sample's is unbiased.
+
+    Parameters
+    ----------
+    wider : Fit
+        The fit to the wider sample.
+    reference : Fit
+        The fit that is taken as unbiased.
+
+    Returns
+    -------
+    float
+        The root of the first's squared standard error plus the squared difference of the two means.
+    """
     pooled = wider.pooled()
     return float(np.hypot(pooled["se"], pooled["estimate"] - reference.pooled()["estimate"]))
 
@@ -125,6 +156,7 @@ def _minimise_on_simplex(errors: np.ndarray) -> np.ndarray:
     return nnls(stacked, np.append(np.zeros(len(errors)), 1.0))[0]
 
 
+@documented
 @explains_failures
 def fit_model_average(
     data: MetaData,
@@ -137,10 +169,21 @@ def fit_model_average(
     replicates: int = 1000,
     random_seed: int | None = 0,
 ) -> FrequentistFit:
-    """Average 2SRE regressions, with a term that a model lacks counted as zero.
+    """Average several regressions by the moment estimator, with a term that a model lacks counted as zero.
 
-    `"jackknife"` weights minimise the cross-validation error of the average, with rows weighted by the mean of the
-    models' weights; `"inverse_rss"` weights are the authors'. Only `vcov="bootstrap"` allows for their estimation.
+    Parameters
+    ----------
+    formulas : list or mapping of str
+        The formula of each model.
+    weighting : {"jackknife", "inverse_rss"}
+        Jackknife weights minimise the cross-validation error of the average, with rows weighted by the mean of the
+        models' weights. The others are those of Newbold et al. 2025. Only `vcov="bootstrap"` allows for their
+        estimation.
+
+    Returns
+    -------
+    FrequentistFit
+        The averaged coefficients.
     """
     check_choice("weighting", weighting, ("jackknife", "inverse_rss"))
     check_choice("vcov", vcov, ("CR1", "CR0", "bootstrap"))

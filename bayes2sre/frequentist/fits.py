@@ -21,13 +21,14 @@ from bayes2sre.frequentist.uncertainty import unused_resampling_options
 from bayes2sre.results.heterogeneity import WITHIN_WORDS
 from bayes2sre.results.samples import describe_rho, sample_of, unused_when_ungrouped
 from bayes2sre.text.advice import call, either, option
+from bayes2sre.text.docstrings import documented
 from bayes2sre.text.phrases import quoted
 
 CONVENTIONS = ("published", "equations")
 
 
 class MomentFit(FrequentistFit):
-    """A 2SRE fit, with its weights."""
+    """A fit by the two-stage moment estimator (2SRE), with its weights. Made by `fit_mom`."""
 
     _sample: Sample
     _solution: Solution
@@ -80,6 +81,7 @@ def two_stage(within: str, convention: str, max_iterations: int = 2000) -> TwoSt
     return TwoStage(within, convention == "published", max_iterations)
 
 
+@documented
 @explains_failures
 def fit_mom(
     data: MetaData,
@@ -93,10 +95,29 @@ def fit_mom(
     random_seed: int | None = 0,
     max_iterations: int = 2000,
 ) -> MomentFit:
-    """The two-stage moment estimator (2SRE).
+    """Fit the three-component model by the two-stage random-effects (2SRE) moment estimator.
 
-    `convention="published"` follows the authors' code and reproduces their tables; `"equations"` follows their
-    printed equations. `vcov` is `"CR2"`, `"CR1"`, `"CR0"`, `"model"` or `"bootstrap"` (with `replicates`).
+    Parameters
+    ----------
+    max_iterations : int
+        With moderators, the number of steps towards the fixed point, after which a root finder takes over.
+
+    Returns
+    -------
+    MomentFit
+        The coefficients, the between- and within-study sds, and the weights.
+
+    Notes
+    -----
+    This is the estimator of Newbold et al. 2025. Its first stage combines each study's estimates into one, and its
+    second pools the studies with weights that are the inverses of their estimated variances.
+
+    Examples
+    --------
+    >>> import bayes2sre as b2
+    >>> data = b2.datasets.load("assink2016")
+    >>> print(f"{b2.fit_mom(data, rho=0.5).pooled()['estimate']:.3f}")
+    0.386
     """
     estimator = two_stage(within, convention, max_iterations)
     design = build_design(data, formula)
@@ -142,6 +163,7 @@ def _few_multiple_estimates_notices(sizes: np.ndarray) -> list[Warning]:
     ]
 
 
+@documented
 @explains_failures
 def fit_reml(
     data: MetaData,
@@ -154,10 +176,28 @@ def fit_reml(
     replicates: int = 1000,
     random_seed: int | None = 0,
 ) -> RemlFit:
-    """The three-level model by `"REML"` or `"ML"`, as metafor's `rma.mv` fits it. `vcov="CR2"` is clubSandwich's.
+    """Fit the three-level model by restricted or plain maximum likelihood, as metafor's `rma.mv` does.
 
-    `random` lists columns, such as `["country"]`, whose values each get a random effect. `"study/sample"` nests one
-    in another.
+    Parameters
+    ----------
+    method : {"REML", "ML"}
+        Restricted maximum likelihood, or maximum likelihood.
+
+    Returns
+    -------
+    RemlFit
+        The coefficients and the sds.
+
+    Notes
+    -----
+    `vcov="CR2"` gives the cluster-robust errors of Pustejovsky and Tipton 2018, as clubSandwich does.
+
+    Examples
+    --------
+    >>> import bayes2sre as b2
+    >>> data = b2.datasets.load("assink2016")
+    >>> b2.fit_reml(data).summary().index.tolist()
+    ['Intercept', 'sigma_eta', 'sigma_mu']
     """
     method = str(method).upper()
     check_choice("method", method, ("REML", "ML"))
@@ -200,9 +240,21 @@ def _absorbs_studies(sample: Sample) -> bool:
     return bool(np.allclose(np.sum(groups.sum(basis) ** 2, axis=0), groups.sizes))
 
 
+@documented
 @explains_failures
 def bootstrap(fit: FrequentistFit, replicates: int = 1000, random_seed: int | None = 0) -> FrequentistFit:
-    """A copy of a frequentist fit with errors from resampling whole studies. Replicates that fail are counted."""
+    """Replace a frequentist fit's standard errors by those from resampling whole studies.
+
+    Parameters
+    ----------
+    fit : FrequentistFit
+        The fit to repeat on each sample.
+
+    Returns
+    -------
+    FrequentistFit
+        A copy of the fit with the new errors. It counts the replicates that failed.
+    """
     if not isinstance(fit, FrequentistFit):
         raise DataError(f"bootstrap takes a frequentist fit, such as fit_mom(data), not {type(fit).__name__}.")
     return fit.bootstrap(replicates, random_seed)

@@ -15,6 +15,7 @@ from bayes2sre.frequentist.uncertainty import Uncertainty
 from bayes2sre.results.heterogeneity import SHARES, Nesting, level_table, typical_sampling_variance
 from bayes2sre.results.questions import PREDICTION_COLUMNS
 from bayes2sre.results.samples import sample_of
+from bayes2sre.text.docstrings import documented
 
 
 class RemlFit(FrequentistFit):
@@ -23,8 +24,28 @@ class RemlFit(FrequentistFit):
     _levels: LevelSolution
 
     @classmethod
+    @documented
     def with_levels(cls, design: Design, sample: Sample, method: str, title: str, assumptions: str) -> RemlFit:
-        """Fit a design that has additional random effects. Its standard errors are model-based."""
+        """Fit a design that has additional random effects. `fit_reml` calls this, and users need not.
+
+        Parameters
+        ----------
+        design : Design
+            The formula and the additional random effects, applied to the data.
+        sample : Sample
+            The same as arrays.
+        method : {"REML", "ML"}
+            The likelihood to maximise.
+        title : str
+            The first line of the printed fit.
+        assumptions : str
+            What the model assumes, in words.
+
+        Returns
+        -------
+        RemlFit
+            The fit, whose standard errors are model-based.
+        """
         found = solve_with_levels(sample, [len(level.labels) for level in design.levels], method == "REML")
         names = ["sigma_total"] if sample.groups.all_single else ["sigma_eta", "sigma_mu"]
         sds = dict(zip([*names, *(level.parameter for level in design.levels)], found.sds, strict=True))
@@ -41,21 +62,41 @@ class RemlFit(FrequentistFit):
             fit.statistics["log_likelihood"] = found.log_likelihood
         return fit
 
+    @documented
     def variance_shares(self, level: float = 0.95) -> pd.DataFrame:
-        """The share of an estimate's variance at each level, with Higgins and Thompson's typical sampling variance.
+        """Split the variance of an estimate among the levels, with Higgins and Thompson's typical sampling variance.
 
-        Unlike a Bayesian fit's, they have no intervals at any `level`.
+        Parameters
+        ----------
+        level : float
+            It is accepted so that all fits can be asked alike. These shares have no intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The share of each level, and that of sampling error.
         """
         names = SHARES | {level.parameter: level.share for level in self._design.levels}
         parts = {names[name]: sd**2 for name, sd in self._positive.items()}
         shares = pd.Series(parts | {"sampling error": typical_sampling_variance(self.data.standard_errors)})
         return (shares / shares.sum()).rename_axis("share of variance").to_frame("estimate")
 
+    @documented
     def level_effects(self, column: str | None = None, level: float = 0.95) -> pd.DataFrame:
         """The shrunken mean for each value of an additional random effect, at the average moderators.
 
         The mean includes the effects that the value is nested in, such as its study's, while `deviation` is its own
         effect alone. The prediction interval is for a new true effect that has this value.
+
+        Parameters
+        ----------
+        column : str
+            The additional random effect. It can be left out if there is only one.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each of its values.
         """
         check_fraction("level", level)
         nesting, found = Nesting.of(self._design, column), self._levels

@@ -27,6 +27,7 @@ from bayes2sre.results.plain_values import jsonable
 from bayes2sre.results.questions import SUMMARY_COLUMNS
 from bayes2sre.results.view import FitView
 from bayes2sre.text.advice import call, option
+from bayes2sre.text.docstrings import documented
 from bayes2sre.text.phrases import quoted
 
 _HETEROGENEITY_SDS = ("sigma_total", "sigma_eta", "sigma_mu")
@@ -77,14 +78,27 @@ class FrequentistFit(Fit):
         return pd.DataFrame(root @ root.T, index=self._design.names, columns=self._design.names)
 
     def coefficient_tests(self) -> pd.DataFrame:
-        """Each coefficient's t-statistic against zero, its degrees of freedom and its two-sided p-value."""
+        """Test each coefficient against zero.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Each coefficient's t-statistic, degrees of freedom and two-sided p-value.
+        """
         estimate, se, df = self._coefficients
         t = estimate / np.where(self._vanishing_errors(), np.nan, se)
         table = {"estimate": estimate, "se": se, "t": t, "df": df, "p": self._p_values(np.eye(len(t)), t, df)}
         return pd.DataFrame(table, index=pd.Index(self._design.names, name="parameter"))
 
+    @documented
     def bootstrap(self, replicates: int = 1000, random_seed: int | None = 0) -> Self:
-        """A copy of this fit in which the coefficients' errors come from resampling whole studies."""
+        """Replace the coefficients' standard errors by those from resampling whole studies.
+
+        Returns
+        -------
+        FrequentistFit
+            A copy of this fit with the new errors.
+        """
         if self._resampler is None:
             raise DataError(
                 f"'{self.method}' cannot be resampled as a whole. Fit its parts with {option('vcov', 'bootstrap')}."

@@ -22,8 +22,10 @@ from bayes2sre.moderators.inference import ENGINE_CHOICES, ModeratorInference, w
 from bayes2sre.moderators.result import ModeratorAverage
 from bayes2sre.moderators.space import MODEL_PRIORS, Space
 from bayes2sre.text.advice import option
+from bayes2sre.text.docstrings import documented
 
 
+@documented
 @explains_failures
 def fit_moderator_average(
     data: MetaData,
@@ -47,11 +49,35 @@ def fit_moderator_average(
 ) -> ModeratorAverage:
     """Find which moderators matter, by averaging the posterior over every subset of the formula's terms.
 
-    `always` is a formula of terms that every model has, such as `"~ se"`. `errors="independent"` is the model of R's
-    BMS package, for comparison: it ignores studies and standard errors. `model_prior` is `"uniform"` or
-    `"beta-binomial"`. `dilution` discounts collinear subsets; it is on by default, except with independent errors.
-    `engine` is `"exact"` or `"enumeration"` to fit every subset, `"sample"` or `"gibbs"` for Gibbs sampling, or
-    `"auto"`. The other arguments are as in `fit_bayes`.
+    Parameters
+    ----------
+    formula : str
+        The candidate moderators, such as `"~ year + method + region"`.
+    always : str
+        A formula of the terms that every model has, such as `"~ se"`.
+    errors : {"three-component", "independent"}
+        The model of the errors. The second is that of R's BMS package, for comparison: it ignores studies and standard
+        errors.
+    model_prior : {"uniform", "beta-binomial"}
+        Whether the prior is uniform over the subsets, or over their sizes.
+    dilution : bool
+        Whether to discount collinear subsets (George 2010). By default they are, except with independent errors.
+    engine : {"auto", "exact", "sample"}
+        Whether to fit every subset, or to draw subsets by Gibbs sampling. `"auto"` fits them all if they are few.
+        `"enumeration"` and `"gibbs"` are other names for the two.
+
+    Returns
+    -------
+    ModeratorAverage
+        The averaged posterior, with each term's probability of inclusion.
+
+    Examples
+    --------
+    >>> import bayes2sre as b2
+    >>> data = b2.datasets.load("assink2016")
+    >>> average = b2.fit_moderator_average(data, "~ deltype + year + pubstatus", always="~ se", random_seed=1)
+    >>> print(average.inclusion.loc["deltype", "probability"] > 0.9)
+    True
     """
     check_data(data)
     check_choice("errors", errors, ("three-component", "independent"))

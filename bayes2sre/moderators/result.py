@@ -99,6 +99,7 @@ class ModeratorAverage(BayesFit):
 
     @property
     def model(self) -> NoReturn:
+        """An average has no single PyMC model, so this raises `DataError`."""
         raise DataError("An average has no single PyMC model. Call build_model with the formula of one subset.")
 
     def sample_prior(self, draws: int = 1000) -> NoReturn:

@@ -16,13 +16,26 @@ from bayes2sre.report.style import BAYES, BLUE, GREEN, GREY, MOMENTS, ORANGE
 from bayes2sre.results.printable import level_of, pooled_name_of
 from bayes2sre.simulation.precision import REFERENCE
 from bayes2sre.simulation.study import SimulationResult
+from bayes2sre.text.docstrings import documented
 from bayes2sre.text.rounding import percent
 
 MAX_INFLUENTIAL = 20
 
 
+@documented
 def rho_sensitivity(result: RhoSensitivity, ax: Axes | None = None) -> Axes:
-    """The pooled mean against rho by both methods, with their intervals, and the estimate of rho."""
+    """Plot the pooled mean against rho, by moments and by Bayes, with the estimate of rho.
+
+    Parameters
+    ----------
+    result : RhoSensitivity
+        The result of `rho_sensitivity`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
     ax, bayes, moments = style.axes_for(ax), result.pooled("bayes"), result.pooled("moments")
     ax.fill_between(bayes.index, bayes["lower"], bayes["upper"], color=BLUE, alpha=0.15, linewidth=0)
     ax.plot(bayes["estimate"], markersize=4, label="Bayesian", **BAYES)
@@ -48,8 +61,22 @@ def rho_sensitivity(result: RhoSensitivity, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@documented
 def influence(result: Influence, most: int = MAX_INFLUENTIAL, ax: Axes | None = None) -> Axes:
-    """The pooled mean without each of the most influential studies."""
+    """Plot the pooled mean without each of the most influential studies.
+
+    Parameters
+    ----------
+    result : Influence
+        The result of `influence`.
+    most : int
+        The largest number of studies to show.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
     table = result.largest(most).sort_values("estimate")
     ax, positions = style.axes_for(ax, style.height_for(len(table))), np.arange(len(table))
     ax.axvspan(result.pooled["lower"], result.pooled["upper"], color=GREY, alpha=0.12, linewidth=0)
@@ -63,8 +90,20 @@ def influence(result: Influence, most: int = MAX_INFLUENTIAL, ax: Axes | None = 
     return ax
 
 
+@documented
 def relative_precision(result: SimulationResult, ax: Axes | None = None) -> Axes:
-    """Each estimator's sd as a multiple of that with known variances, averaged over the designs."""
+    """Plot each estimator's sd as a multiple of that with known variances, averaged over the designs.
+
+    Parameters
+    ----------
+    result : SimulationResult
+        The result of `simulate`, for `"2sre"` or for your own data.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
     if "relative_sd" not in result.table:
         raise DataError("Relative precision belongs to the '2sre' study, and to simulations from your own data.")
     summary = result.summary().drop(REFERENCE, level="estimator")

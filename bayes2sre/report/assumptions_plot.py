@@ -11,9 +11,11 @@ from bayes2sre.errors import DataError
 from bayes2sre.report import style
 from bayes2sre.report.opening_plot import Line, answer_plot, height_of
 from bayes2sre.results.printable import level_of, pooled_name_of
+from bayes2sre.text.docstrings import documented
 from bayes2sre.text.rounding import with_interval
 
 
+@documented
 def assumptions(answer: BiasCorrection | BiasAnalysis, ax: Axes | None = None) -> Axes:
     """Plot the pooled estimate and its interval, from the fewest assumptions about publication bias to the most.
 
@@ -21,12 +23,11 @@ def assumptions(answer: BiasCorrection | BiasAnalysis, ax: Axes | None = None) -
     ----------
     answer : BiasCorrection or BiasAnalysis
         The result of `correct_bias` or of `publication_bias`. The row that is its answer is drawn in bold.
-    ax : matplotlib.axes.Axes, optional
-        The axes to draw on. By default a new figure is made.
 
     Returns
     -------
     matplotlib.axes.Axes
+        The axes that were drawn on.
     """
     correction = answer.correction if isinstance(answer, BiasAnalysis) else answer
     if not isinstance(correction, BiasCorrection):

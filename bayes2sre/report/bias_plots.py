@@ -27,6 +27,7 @@ from bayes2sre.frequentist.view import FrequentistView
 from bayes2sre.report import style
 from bayes2sre.report.style import BLUE, GREEN, GREY, ORANGE, PALE
 from bayes2sre.results.printable import level_of
+from bayes2sre.text.docstrings import documented
 from bayes2sre.text.rounding import percent
 
 if TYPE_CHECKING:
@@ -48,8 +49,17 @@ def _fit_or_warn(name: str, fit: Callable[[], Any]) -> Any:
         return None
 
 
+@documented
 def funnel(data: MetaData, direction: str = "positive", ax: Axes | None = None) -> Axes:
-    """Estimates against their standard errors, with significance contours, PET, PEESE and trim-and-fill's points."""
+    """Plot the estimates against their standard errors, with contours of significance and three corrections.
+
+    The corrections are the curves of PET and PEESE, and the points that trim-and-fill adds.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
     check_data(data)
     check_choice("direction", direction, list(steps.SIDES))
     ax, y, se = style.axes_for(ax, 4.6), data.estimates, data.standard_errors
@@ -93,8 +103,15 @@ def funnel(data: MetaData, direction: str = "positive", ax: Axes | None = None) 
     return ax
 
 
+@documented
 def begg(data: MetaData, ax: Axes | None = None) -> Axes:
-    """Standardised estimates against their standard errors. Without bias there is no trend."""
+    """Plot the standardised estimates against their standard errors. Without bias there is no trend.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
     check_data(data)
     ax, deviations = style.axes_for(ax, 3.4), standardised_deviations(data)
     ax.axhline(0, color="black", linewidth=0.6)
@@ -113,8 +130,20 @@ def _selection_of(fit: Any) -> StepSelection:
     return selection
 
 
+@documented
 def weight_function(fit: BayesFit | SelectionFit, ax: Axes | None = None) -> Axes:
-    """The relative probability of being reported at each p-value, with its band. The p axis is stretched near 0."""
+    """Plot the selection weight at each p-value, with its interval. The axis of p is stretched near 0.
+
+    Parameters
+    ----------
+    fit : BayesFit or SelectionFit
+        A selection model, or an average over bias models.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
     selection, summary = _selection_of(fit), fit.summary(level_of(fit))
     if len({stage.direction for stage in steps.stages(selection).values()}) > 1:
         raise DataError("The two stages have different directions, so their p-values have no common axis.")
@@ -146,8 +175,20 @@ def weight_function(fit: BayesFit | SelectionFit, ax: Axes | None = None) -> Axe
     return ax
 
 
+@documented
 def z_statistics(fit: BiasAverage | BiasAnalysis, ax: Axes | None = None) -> Axes:
-    """A histogram of the z-statistics, against those that the model average predicts with and without bias."""
+    """Plot the z-statistics, against those that the average over bias models predicts with and without bias.
+
+    Parameters
+    ----------
+    fit : BiasAverage or BiasAnalysis
+        The average, or an analysis that holds it.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
     average = fit.average if isinstance(fit, BiasAnalysis) else fit
     if not isinstance(average, BiasAverage):
         raise DataError("The plot of z-statistics needs an average, from fit_bias_average or publication_bias.")
@@ -177,13 +218,24 @@ def z_statistics(fit: BiasAverage | BiasAnalysis, ax: Axes | None = None) -> Axe
     return ax
 
 
+@documented
 def p_value_counts(
     fit: BayesFit | SelectionFit, selection: StepSelection | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Observed and predicted counts in each p-value interval.
+    """Plot the observed and predicted numbers of estimates in each interval of p-values.
 
-    A Bayesian fit predicts under its own model; `selection` may give other intervals, and must if it has none.
-    A maximum-likelihood fit shows the counts expected without selection, as in the Pearson test.
+    Parameters
+    ----------
+    fit : BayesFit or SelectionFit
+        A Bayesian fit predicts under its own model. A fit by maximum likelihood shows the counts expected without
+        selection, as in Pearson's test.
+    selection : StepSelection
+        Other intervals for a Bayesian fit. They are needed if it has no selection.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
     """
     selection = selection if selection is not None and isinstance(fit, BayesFit) else _selection_of(fit)
     ax, spots = style.axes_for(ax, 3.2), np.arange(len(selection.steps) + 1)

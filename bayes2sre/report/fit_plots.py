@@ -29,6 +29,7 @@ from bayes2sre.report.style import BLUE, GREY, ORANGE, PALE
 from bayes2sre.results.fit import Fit
 from bayes2sre.results.printable import POOLED, level_of, pooled_name_of
 from bayes2sre.results.view import FitView
+from bayes2sre.text.docstrings import documented
 from bayes2sre.text.phrases import suggest
 from bayes2sre.text.rounding import number, percent
 
@@ -49,8 +50,22 @@ def _forest_height(studies: int) -> float:
     return style.height_for(min(studies, _MAX_LABELLED) + 4)
 
 
+@documented
 def forest(fit: BayesFit, moments: Fit | None = None, ax: Axes | None = None) -> Axes:
-    """Each study's estimates and shrunken effect, sorted; below them, the pooled means and the prediction interval."""
+    """Plot each study's estimates and shrunken effect, above the pooled means and the prediction interval.
+
+    Parameters
+    ----------
+    fit : BayesFit
+        The fit that gives the shrunken effects.
+    moments : FrequentistFit
+        A moment fit, whose pooled mean is added.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
     _require_bayesian(fit, "forest")
     return _forest(
         fit, moments, fit.study_effects(level_of(fit)).sort_values("estimate", kind="stable"), slice(None), ax
@@ -139,8 +154,24 @@ def _forest(fit: BayesFit, moments: Fit | None, all_effects: pd.DataFrame, part:
     return ax
 
 
+@documented
 def posterior(fit: BayesFit, parameter: str = POOLED, moments: Fit | None = None, ax: Axes | None = None) -> Axes:
-    """A parameter's posterior with its prior, and the moment estimate if there is one."""
+    """Plot a parameter's posterior with its prior.
+
+    Parameters
+    ----------
+    fit : BayesFit
+        The fit.
+    parameter : str
+        A name in the fit's summary, or the pooled mean.
+    moments : FrequentistFit
+        A moment fit, whose estimate is marked.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
     _require_bayesian(fit, "posterior")
 
     view = BayesView(fit)
@@ -199,8 +230,22 @@ def _density(draws: np.ndarray, grid: np.ndarray, ends: tuple[float, float]) -> 
     )
 
 
+@documented
 def moderator(fit: Fit, column: str, ax: Axes | None = None) -> Axes:
-    """The mean effect against one moderator, with the others averaged over the data and `se` at 0."""
+    """Plot the mean effect against one moderator, with the others averaged over the data and `se` at 0.
+
+    Parameters
+    ----------
+    fit : Fit
+        A fit that has the moderator in its formula.
+    column : str
+        The moderator.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
     design, data = FitView(fit).design, fit.data
     column = find_moderator(design, column, "the plot")
     values, as_categories = table_of(data)[column], is_categorical(design, column)
@@ -242,8 +287,20 @@ def moderator(fit: Fit, column: str, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@documented
 def estimators(results: Mapping[str, Fit] | Comparison | BiasAnalysis, ax: Axes | None = None) -> Axes:
-    """Pooled means with their intervals, side by side. The dashed line marks the first."""
+    """Plot several pooled means with their intervals. A dashed line marks the first.
+
+    Parameters
+    ----------
+    results : mapping of Fit or BiasAnalysis
+        The fits, by name, or the result of `publication_bias`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
     if isinstance(results, BiasAnalysis):
         table = results.estimates.dropna(subset="estimate").rename(printed_label)
     else:
@@ -276,8 +333,22 @@ def estimators(results: Mapping[str, Fit] | Comparison | BiasAnalysis, ax: Axes 
     return ax
 
 
+@documented
 def arviz_check(fit: BayesFit, kind: str = "trace") -> Figure:
-    """ArviZ's `"trace"`, `"rank"` or posterior `"predictive"` plot of a fit. These make a whole figure."""
+    """Draw one of ArviZ's diagnostic plots of a fit, as a whole figure.
+
+    Parameters
+    ----------
+    fit : BayesFit
+        The fit to check.
+    kind : {"trace", "rank", "predictive"}
+        The trace of each chain, the ranks of its draws, or the data against data sets simulated from the fit.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The new figure.
+    """
     _require_bayesian(fit, kind)
     check_choice("kind", kind, ("trace", "rank", "predictive"))
     if kind == "predictive":

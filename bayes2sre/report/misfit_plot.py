@@ -15,16 +15,28 @@ from bayes2sre.bayes.fit.view import BayesView
 from bayes2sre.errors import DataError
 from bayes2sre.report import style
 from bayes2sre.report.style import BLUE, GREY, ORANGE
+from bayes2sre.text.docstrings import documented
 
 _LINEAR_UP_TO = 4.0
 _MAX_POINTS = 600
 _MAX_NAMED = 3
 
 
+@documented
 def misfit(result: BayesFit | ModelCheck, ax: Axes | None = None) -> Axes:
-    """The residuals of the studies, and of the estimates within them, against those that the model expects.
+    """Plot the residuals of the studies, and of the estimates within them, against those that the model expects.
 
     A model that fits keeps both on the line. Beyond 4 sds the scale is logarithmic.
+
+    Parameters
+    ----------
+    result : BayesFit or ModelCheck
+        The fit, or its check.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
     """
     fit = result.fit if isinstance(result, ModelCheck) else result
     if not isinstance(fit, BayesFit):

@@ -11,16 +11,28 @@ from bayes2sre.moderators.result import ModeratorAverage
 from bayes2sre.moderators.view import ModeratorView
 from bayes2sre.report import style
 from bayes2sre.report.style import BLUE, GREY
+from bayes2sre.text.docstrings import documented
 from bayes2sre.text.phrases import counted
 from bayes2sre.text.rounding import share
 
 _LIGHT_ORANGE = "#F0A868"
 
 
+@documented
 def inclusion(fit: ModeratorAverage, ax: Axes | None = None) -> Axes:
-    """The most probable subsets of moderators, as columns whose width is their probability.
+    """Plot the most probable subsets of moderators, as columns whose width is their probability.
 
     Each moderator has a row, coloured by the sign of its coefficient in the subsets that include it.
+
+    Parameters
+    ----------
+    fit : ModeratorAverage
+        The result of `fit_moderator_average`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
     """
     if not isinstance(fit, ModeratorAverage):
         raise DataError(f"The inclusion plot needs the result of fit_moderator_average, not {type(fit).__name__}.")

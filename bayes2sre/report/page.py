@@ -33,6 +33,7 @@ from bayes2sre.report.blocks import Block, render
 from bayes2sre.report.methods import methods
 from bayes2sre.report.opening import answer
 from bayes2sre.text.advice import in_report
+from bayes2sre.text.docstrings import documented
 
 _PACKAGES = ("numpy", "scipy", "pandas", "pymc", "nutpie", "arviz")
 _SECTIONS = {
@@ -48,6 +49,7 @@ _SECTIONS = {
 }
 
 
+@documented
 def write_report(
     data: MetaData,
     formula: str = "~ 1",
@@ -68,11 +70,29 @@ def write_report(
     command: str | None = None,
     **sampler: Any,
 ) -> Path:
-    """Run the whole analysis and write it as one HTML page that needs no other file and no network.
+    """Run the whole analysis, and write it as one HTML page that needs no other file and no network.
 
     It checks the model and uses the one that the check prefers, unless `within`, `tails` or `engine="exact"` names one.
-    `direction` (by default positive), `steps`, `sample` and `level` are those of `publication_bias`; the rest are those
-    of `fit_bayes`. `command` replaces the Python call that the page gives for repeating it.
+    Its first screen gives the answer of `correct_bias`.
+
+    Parameters
+    ----------
+    output : path
+        The file to write.
+    title : str
+        The title at the top of the page.
+    direction : {"positive", "negative", "two-sided"}
+        Which significant results are favoured. Without it the positive ones are, and the page warns if most estimates
+        are negative.
+    engine : str
+        How the main fit is computed, as in `fit_bayes`. Here `"auto"` means `"quick"`.
+    command : str
+        The command that the page gives for repeating it, in place of the Python call.
+
+    Returns
+    -------
+    pathlib.Path
+        The file that was written.
     """
     path = check_writable(output)
     asked = {"rho": rho, "within": within, "tails": tails, "scale": scale, "random": random, "priors": priors}

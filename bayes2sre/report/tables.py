@@ -17,6 +17,7 @@ from bayes2sre.frequentist.degeneracy import degeneracies
 from bayes2sre.results.fit import Fit
 from bayes2sre.results.printable import level_of
 from bayes2sre.results.view import FitView
+from bayes2sre.text.docstrings import documented
 from bayes2sre.text.phrases import listing
 from bayes2sre.text.rounding import number
 from bayes2sre.text.tables import printable
@@ -36,10 +37,18 @@ def check_table_path(path: PathLike) -> None:
     check_writable(path)
 
 
+@documented
 def export(result: Any, path: PathLike) -> None:
-    """Write a DataFrame, or a result's main table, in the format that the suffix names: .csv, .xlsx, .md or .tex.
+    """Write a DataFrame, or a result's main table, to a file.
 
     CSV and Excel keep every digit. In CSV, text that a spreadsheet would run as a formula gets a leading apostrophe.
+
+    Parameters
+    ----------
+    result : DataFrame or result
+        The table, or any fit or analysis.
+    path : path
+        The file to write. Its suffix chooses the format: .csv, .xlsx, .md or .tex.
     """
     check_table_path(path)
     table, suffix = flat_table(result), Path(path).suffix.lower()

@@ -15,16 +15,25 @@ from bayes2sre.data.formulas.design import INTERCEPT, Design
 from bayes2sre.data.metadata import MetaData, describe_data, table_of, transform_of, with_original_scale
 from bayes2sre.errors import DataError, DataWarning, InferenceWarning, check_fraction, emit
 from bayes2sre.results.heterogeneity import MEANINGS
-from bayes2sre.results.plain_values import jsonable
+from bayes2sre.results.plain_values import with_version
 from bayes2sre.results.printable import POOLED, Printable
 from bayes2sre.results.questions import PREDICTION_COLUMNS, SUMMARY_COLUMNS, Questions
 from bayes2sre.text.advice import either, option
+from bayes2sre.text.docstrings import documented
 from bayes2sre.text.phrases import quoted, suggest
 from bayes2sre.text.rounding import figure, percent, prediction_range, with_interval
 
 
 class Fit(Printable, Questions):
-    """The result of any estimator."""
+    """The result of any estimator. It prints itself in words, and displays in a notebook.
+
+    Attributes
+    ----------
+    method : str
+        The name of the method.
+    statistics : dict
+        Further figures that belong to the method, such as R² or Cochran's Q.
+    """
 
     _predicted = "True effect in a new study"
 
@@ -48,6 +57,7 @@ class Fit(Printable, Questions):
 
     @property
     def formula(self) -> str:
+        """The formula of the moderators."""
         return self._design.formula
 
     @property
@@ -58,37 +68,68 @@ class Fit(Printable, Questions):
     def _all_notices(self) -> list[Warning]:
         return [*map(DataWarning, self.data.notices), *self._notices]
 
+    @documented
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Each parameter's `estimate`, `se`, `lower` and `upper`."""
+        """Summarise the parameters.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Each parameter's `estimate`, `se`, `lower` and `upper`. For a Bayesian fit, `se` is the posterior sd.
+        """
         check_fraction("level", level)
         return self._summary(level).rename_axis("parameter")
 
+    @documented
     def predict(self, newdata: Any = None, level: float = 0.95) -> pd.DataFrame:
-        """The mean effect at given moderators, with the prediction interval for the true effect in a new study.
+        """Estimate the mean effect at given moderators, and predict the true effect in a new study.
 
-        Without `newdata`, the moderators are at their averages. `se`, if the formula has it, is 0 unless given.
+        Returns
+        -------
+        pandas.DataFrame
+            For each row, the `estimate`, `se`, `lower` and `upper`, with `prediction_lower` and `prediction_upper`.
         """
         check_fraction("level", level)
         rows, index = self._design.rows_for(newdata)
         values = np.reshape(self._predict(rows, level, newdata), (-1, len(PREDICTION_COLUMNS)))
         return pd.DataFrame(values, index=index, columns=PREDICTION_COLUMNS)
 
+    @documented
     def pooled(self, level: float = 0.95) -> pd.Series:
-        """The pooled mean with its intervals: `predict()` as a Series."""
+        """Estimate the pooled mean: the mean effect at the average moderators, with `se` at 0.
+
+        Returns
+        -------
+        pandas.Series
+            The one row of `predict()`.
+        """
         return self.predict(level=level).iloc[0].rename("pooled mean")
 
+    @documented
     def ratios(self, level: float = 0.95) -> pd.DataFrame:
-        """For log ratios: the pooled mean and the coefficients as ratios, with their limits."""
+        """For log ratios, give the pooled mean and the coefficients as ratios.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The ratios with their limits.
+        """
         if self.data.transform != "log":
             raise DataError(
                 f"These data were not read as ratios, with {option('ratio', True)} or {option('transform', 'log')}."
             )
         return self.back_transformed(level)
 
+    @documented
     def back_transformed(self, level: float = 0.95) -> pd.DataFrame:
-        """The pooled mean, with its limits and prediction interval, as a ratio, a correlation or a proportion.
+        """Give the pooled mean as a ratio, a correlation or a proportion.
 
         For ratios the slopes are given too. A slope in logits or in Fisher's z has no value on the original scale.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The estimate with its limits and its prediction interval, on the original scale.
         """
         if (transform := transform_of(self.data)) is None:
             raise DataError(
@@ -100,10 +141,21 @@ class Fit(Printable, Questions):
             table = pd.concat([table, self.summary(level).loc[slopes]])
         return transform.back(table.drop(columns="se"))
 
+    @documented
     def elasticity(self, column: str, at: float | None = None, level: float = 0.95) -> pd.Series:
-        """The elasticity at the means: a slope times mean(x) / mean(y).
+        """Compute a moderator's elasticity at the means: its slope times mean(x) / mean(y).
 
-        If the column was centred before it was read, give its original mean as `at`.
+        Parameters
+        ----------
+        column : str
+            The moderator, which must be a linear term of the formula.
+        at : float
+            The moderator's original mean, if it was centred before it was read.
+
+        Returns
+        -------
+        pandas.Series
+            The `estimate`, `se`, `lower` and `upper`.
         """
         names = self._design.names
         terms = matching(column, names) or matching(f"center({column})", names)
@@ -131,14 +183,27 @@ class Fit(Printable, Questions):
         estimate, se, *limits = self.summary(level).loc[terms[0]] * ratio
         return pd.Series([estimate, abs(se), *sorted(limits)], index=SUMMARY_COLUMNS, name=f"elasticity to {column}")
 
+    @documented
     def to_dict(self, level: float | None = None) -> dict[str, Any]:
+        """Give the fit as plain values, which is what `--json` prints.
+
+        Parameters
+        ----------
+        level : float
+            The level of the intervals. By default it is 0.95, or that of the analysis which made this fit.
+
+        Returns
+        -------
+        dict
+            The parameters, the pooled mean, the warnings and the version of bayes2sre, with what the method adds.
+        """
         level = self._level if level is None else level
         original: dict[str, Any] = {}
         if self.data.transform is not None:
             original = {"transform": self.data.transform, "back_transformed": self.back_transformed(level)}
         if self.data.transform == "log":
             original["ratios"] = original["back_transformed"]
-        return jsonable(
+        return with_version(
             {
                 "method": self.method,
                 "formula": self.formula,

@@ -8,6 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes2sre._version import __version__
+
+
+def with_version(values: dict[str, Any]) -> dict[str, Any]:
+    """Convert a whole result to plain values, and record which version of the package computed it."""
+    return jsonable(values | {"bayes2sre_version": __version__})
+
 
 def jsonable(value: Any) -> Any:
     """Convert tables, arrays and NumPy numbers to plain JSON values, with None for a number that does not exist."""

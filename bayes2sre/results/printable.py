@@ -37,7 +37,13 @@ class Printable(ABC):
 
     @abstractmethod
     def to_dict(self) -> dict[str, Any]:
-        """The result as plain values, which is what `--json` prints."""
+        """Give the result as plain values, which is what `--json` prints.
+
+        Returns
+        -------
+        dict
+            Its tables and sentences, with the version of bayes2sre.
+        """
 
     def _all_notices(self) -> list[Warning]:
         """Its `warnings`, each with its class and kind."""

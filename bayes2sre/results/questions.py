@@ -16,6 +16,7 @@ from bayes2sre.data.formulas.design import Design, Term, as_frame
 from bayes2sre.data.formulas.feasibility import feasibility_warnings
 from bayes2sre.data.metadata import with_original_scale
 from bayes2sre.errors import DataError, check_fraction, emit
+from bayes2sre.text.docstrings import documented
 
 SUMMARY_COLUMNS = ["estimate", "se", "lower", "upper"]
 PREDICTION_COLUMNS = [*SUMMARY_COLUMNS, "prediction_lower", "prediction_upper"]
@@ -40,11 +41,21 @@ class Questions(ABC):
     def _joint_test(self, rows: np.ndarray, terms: list[Term]) -> dict[str, float]:
         """Test that all of these combinations of coefficients are 0."""
 
+    @documented
     def test(self, terms: str | Sequence[str] | None = None) -> pd.Series:
-        """Whether a factor, or a set of terms, matters: `statistic`, `df` and `p`. By default, all the moderators.
+        """Test whether a factor, or a set of terms, matters.
 
-        A frequentist fit gives Wald's chi-squared, or an F with `df_denominator`: under CR2, the HTZ test. For a
-        Bayesian fit, `p` is the posterior probability outside the credible ellipsoid that just reaches 0.
+        Parameters
+        ----------
+        terms : str or list of str
+            The terms of the formula to test together. By default, all the moderators.
+
+        Returns
+        -------
+        pandas.Series
+            The `statistic`, `df` and `p`. A frequentist fit gives Wald's chi-squared, or an F with `df_denominator`,
+            which under CR2 is the approximate Hotelling test (HTZ). For a Bayesian fit, `p` is the posterior
+            probability outside the credible ellipsoid that just reaches 0.
         """
         given = [] if terms is None else terms
         names = list(given) if isinstance(given, list | tuple | pd.Index) else [given]
@@ -52,16 +63,41 @@ class Questions(ABC):
         rows = settings.hypothesis(self._design, found)
         return pd.Series(self._joint_test(rows, found), name=" + ".join(term.name for term in found), dtype=float)
 
+    @documented
     def marginal_means(self, column: str, at: Sequence[Any] | None = None, level: float = 0.95) -> pd.DataFrame:
-        """The mean effect at each value of a moderator, with the others averaged over the data and `se` at 0.
+        """Estimate the mean effect at each value of a moderator, with the others averaged and `se` at 0.
 
-        The values are `at`, or else the categories, or the quartiles of a number with many values.
+        Parameters
+        ----------
+        column : str
+            The moderator.
+        at : list
+            Its values. By default they are its categories, or the quartiles of a number with many values.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each value, as in `predict`.
         """
         rows, index = self._rows_along(column, at, "marginal means")
         return self._answers(rows, index, level)
 
+    @documented
     def contrasts(self, column: str, at: Sequence[Any] | None = None, level: float = 0.95) -> pd.DataFrame:
-        """The difference between each pair of `marginal_means`. `p_holm` allows for the number of pairs."""
+        """Estimate the difference between each pair of `marginal_means`.
+
+        Parameters
+        ----------
+        column : str
+            The moderator.
+        at : list
+            Its values, as in `marginal_means`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each pair. In a frequentist fit, `p_holm` allows for the number of pairs.
+        """
         rows, index = self._rows_along(column, at, "contrasts")
         if len(rows) < 2:
             raise DataError("Contrasts need at least two different values.")
@@ -74,11 +110,21 @@ class Questions(ABC):
             table["p_holm"] = (ranked * np.arange(len(ranked), 0, -1)).cummax().clip(upper=1)
         return table
 
+    @documented
     def scenario(self, values: Any, level: float = 0.95) -> pd.Series | pd.DataFrame:
-        """A best-practice estimate: the mean effect with some moderators set, the rest averaged, and `se` at 0.
+        """Give a best-practice estimate: the mean effect with some moderators set, the rest averaged, and `se` at 0.
 
-        A value may also be `"min"`, `"max"`, `"mean"`, `"median"` or a percentile such as `"90%"`. One mapping gives
-        a Series. A list of them, a mapping of them by name, or a DataFrame gives a table.
+        Parameters
+        ----------
+        values : mapping, list or DataFrame
+            A value for each moderator that is set. It may also be `"min"`, `"max"`, `"mean"`, `"median"` or a
+            percentile such as `"90%"`. For several scenarios, give a list of such mappings, a mapping of them by name,
+            or a DataFrame.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            The estimate and the prediction interval, with a row for each scenario if there are several.
         """
         scenarios, several = _scenarios(values)
         parts = []

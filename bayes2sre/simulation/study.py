@@ -13,7 +13,7 @@ from bayes2sre.bias.correction.result import SURE_OF_BIAS
 from bayes2sre.data.metadata import MetaData, check_data, check_rho
 from bayes2sre.errors import DataError, check_choice, check_count, emit, unused_options
 from bayes2sre.files import PathLike
-from bayes2sre.results.plain_values import jsonable
+from bayes2sre.results.plain_values import with_version
 from bayes2sre.results.printable import Printable
 from bayes2sre.simulation.carter_design import carter_cells
 from bayes2sre.simulation.cells import Cell, Outcomes
@@ -25,6 +25,7 @@ from bayes2sre.simulation.public_designs import Condition, alinaghi_cells, bom_c
 from bayes2sre.simulation.runner import run_cells
 from bayes2sre.simulation.selection_study import selection_cells
 from bayes2sre.text.advice import either, option, option_name, stderr_is_terminal
+from bayes2sre.text.docstrings import documented
 
 _KNOWN_ANSWERS = "known-answers"
 STUDIES = {"2sre": 2000, "pet-peese": 10_000, "selection": 1000, "selection-bayes": 200}
@@ -44,10 +45,21 @@ _PRINTED_LABELS = {"story": "mechanism"}
 
 @dataclass(repr=False)
 class SimulationResult(Printable):
-    """The bias, precision and coverage of each estimator in each condition of a simulation."""
+    """The bias, precision and coverage of each estimator in each condition of a simulation. Made by `simulate`.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        A row for each condition and estimator. Each figure's Monte Carlo error follows it, with the suffix `_mcse`.
+    study : str
+        The name of the design.
+    replications : int
+        The number of data sets in each condition.
+    random_seed : int
+        The seed that repeats it.
+    """
 
     table: pd.DataFrame
-    """A row for each cell and estimator. Each figure's Monte Carlo error follows it, as `*_mcse`."""
     study: str
     replications: int
     random_seed: int
@@ -57,6 +69,11 @@ class SimulationResult(Printable):
 
         The precision studies ("2sre" and your own data) are averaged over their conditions for each pair of rhos. The
         public designs are averaged too, for each structure of effects. The other studies keep a row for each condition.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of `table`, with their Monte Carlo errors.
         """
         table = self.table
         labels = list(table.columns[: table.columns.get_loc("estimator") + 1])
@@ -106,9 +123,10 @@ class SimulationResult(Printable):
 
     def to_dict(self) -> dict[str, Any]:
         settings = {"study": self.study, "replications": self.replications, "random_seed": self.random_seed}
-        return jsonable(settings | {"table": self.table.to_dict("records")})
+        return with_version(settings | {"table": self.table.to_dict("records")})
 
 
+@documented
 def simulate(
     study: str | MetaData = "2sre",
     *,
@@ -124,14 +142,34 @@ def simulate(
 ) -> SimulationResult:
     """Measure the bias, precision and coverage of the estimators by Monte Carlo simulation.
 
-    `study` is `"2sre"`, `"pet-peese"`, `"selection"` or `"selection-bayes"`; for the average over bias models, `"bom"`,
-    `"stanley"`, `"alinaghi"`, `"carter"` or `"dependent"`; or your own data, whose studies and standard errors are then
-    copied. `"known-answers"` tries `correct_bias` on twelve kinds of literature that are built from `data`, in which
-    significant results of this `direction` (by default positive) are favoured.
+    Parameters
+    ----------
+    study : str or MetaData
+        The design: `"2sre"`, `"pet-peese"`, `"selection"` or `"selection-bayes"`; for the average over bias models,
+        `"bom"`, `"stanley"`, `"alinaghi"`, `"carter"` or `"dependent"`; or `"known-answers"`, which tries
+        `correct_bias` on twelve kinds of literature that are built from `data`. Given your own data, it copies their
+        studies and standard errors.
+    replications : int
+        The number of data sets in each condition. Each design has its own default.
+    rho : list of pairs
+        Pairs of true and assumed rho, for `"2sre"` and for your own data.
+    data : MetaData
+        For `"known-answers"`, the table from which the literatures are built.
+    direction : {"positive", "negative"}
+        For `"known-answers"`, which significant results are favoured. By default the positive ones are.
+    random_seed : int
+        The seed of the random numbers.
+    workers : int
+        The number of cores to use. By default, all of them.
+    scheduler : str
+        The address of a Dask cluster to use instead.
+    checkpoint : path
+        A folder in which finished conditions are kept, so that the same call resumes from there.
 
-    `rho` lists pairs of true and assumed rho, for `"2sre"` and own data. Work is spread over `workers` cores (by
-    default all), or over the Dask cluster at `scheduler`. Finished cells are kept in the folder `checkpoint`, and the
-    same call resumes from there.
+    Returns
+    -------
+    SimulationResult
+        Each estimator's performance in each condition, with Monte Carlo errors.
     """
     name = _USER_DATA if isinstance(study, MetaData) else study
     if not isinstance(study, MetaData):

@@ -20,6 +20,7 @@ from bayes2sre.data.formulas.levels import Random
 from bayes2sre.data.hazards import explains_failures
 from bayes2sre.data.metadata import MetaData
 from bayes2sre.errors import emit
+from bayes2sre.text.docstrings import documented
 
 
 def split_options(keywords: Mapping[str, Any], **known: Any) -> tuple[ModelOptions, Settings]:
@@ -51,6 +52,7 @@ def fit_problem(
     return BayesFit(design, Inference.run(problem, settings, engine), [*notices, *about_rho])._checked(misfit)
 
 
+@documented
 def fit_bayes(
     data: MetaData,
     formula: str = "~ 1",
@@ -71,16 +73,34 @@ def fit_bayes(
     random_seed: int | None = None,
     progressbar: bool | None = None,
 ) -> BayesFit:
-    """Fit the Bayesian three-component model.
+    """Fit the three-component model as a Bayesian hierarchical model.
 
-    `rho` is a number, a mapping by study, or `"estimate"`. `tails="t"` makes the study effects Student's t, and `scale`
-    is a formula for the log of the within-study sd. `random` lists columns, such as `["country"]`, whose values each
-    get an additional random effect; `"study/sample"` nests one in another. `priors` maps parameter names to text such
-    as `"HalfNormal(5)"` or to PreliZ distributions.
+    Parameters
+    ----------
+    engine : {"nuts", "exact", "importance", "auto", "quick"}
+        How the posterior is computed: by the No-U-Turn sampler (NUTS); by numerical integration, which suits the
+        default model with any `rho`; or by importance sampling. `"auto"` is exact where that applies, and otherwise
+        NUTS. `"quick"` also tries importance sampling before NUTS.
 
-    `engine` is `"nuts"`, `"exact"` (numerical integration, for the default model with any `rho`) or `"importance"`
-    (importance sampling). `"auto"` is exact where that applies, and else NUTS; `"quick"` also tries importance sampling
-    before NUTS. The progress bar is shown on a terminal by default.
+    Returns
+    -------
+    BayesFit
+        The posterior, which has been tested for convergence and for misfit.
+
+    Notes
+    -----
+    Estimate j of study i is y_ij = x_ij'β + η_i + μ_ij + ε_ij (Newbold et al. 2025). The study effect η has the sd
+    `sigma_eta`, and the estimate's own effect μ has the sd `sigma_mu`. The sampling errors ε have the known standard
+    errors, and the correlation `rho` within a study. All three are integrated out, and the chains start at the moment
+    estimates.
+
+    Examples
+    --------
+    >>> import bayes2sre as b2
+    >>> data = b2.datasets.load("assink2016")
+    >>> fit = b2.fit_bayes(data, rho=0.5, engine="exact")
+    >>> fit.pooled()[["estimate", "lower", "upper"]].round(2).tolist()
+    [0.38, 0.17, 0.6]
     """
     settings = Settings(draws, tune, chains, cores, target_accept, random_seed, progressbar)
     model = ModelOptions(rho, within, priors, selection, tails, scale, random)
@@ -91,6 +111,7 @@ def fit_bayes(
     return fit
 
 
+@documented
 def build_model(
     data: MetaData,
     formula: str = "~ 1",
@@ -104,11 +125,26 @@ def build_model(
     selection: Stages = None,
     add_to_mean: Callable[[pd.DataFrame], Any] | None = None,
 ) -> Any:
-    """The plain `pm.Model`, to extend and sample. Its observed variable `y` has one log-likelihood value per study.
+    """Build the model of `fit_bayes` as a plain PyMC model, to extend and sample as you like.
 
-    The model's rows are sorted by study, in order of first appearance: `model.coords["row"]` lists their labels in
-    `data.rows`. `add_to_mean` is called inside the model with the rows in use, as a frame in your own order, and
-    returns a term for each, such as `lambda rows: pm.Normal("slope") * rows["year"].to_numpy()`.
+    Parameters
+    ----------
+    add_to_mean : callable
+        A function that is called inside the model with the rows in use, as a frame in your own order. It returns a
+        further term for each, such as `lambda rows: pm.Normal("slope") * rows["year"].to_numpy()`.
+
+    Returns
+    -------
+    pymc.Model
+        The model. Its observed variable `y` has one log-likelihood value per study. Its rows are sorted by study, in
+        order of first appearance, and `model.coords["row"]` lists their labels in `data.rows`.
+
+    Examples
+    --------
+    >>> import bayes2sre as b2
+    >>> data = b2.datasets.load("assink2016")
+    >>> [variable.name for variable in b2.build_model(data).free_RVs]
+    ['Intercept', 'sigma_eta', 'sigma_mu']
     """
     from bayes2sre.bayes.pymc.model import labelled_model
 
@@ -119,6 +155,7 @@ def build_model(
     return labelled_model(problem, design, add_to_mean)
 
 
+@documented
 def sample_prior(
     data: MetaData,
     formula: str = "~ 1",
@@ -133,7 +170,18 @@ def sample_prior(
     draws: int = 1000,
     random_seed: int | None = None,
 ) -> Any:
-    """Draws from the priors alone, and the data sets that they imply, for ArviZ."""
+    """Draw from a model's priors alone, and simulate the data sets that they imply.
+
+    Parameters
+    ----------
+    draws : int
+        The number of draws.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        The groups `prior` and `prior_predictive`, in the container that the installed ArviZ takes.
+    """
     model = ModelOptions(rho, within, priors, selection, tails, scale, random)
     design = model.design(data, formula)
     problem, notices = model.set_up(design)

@@ -32,6 +32,7 @@ from bayes2sre.results.fit import Fit
 from bayes2sre.results.plain_values import jsonable
 from bayes2sre.results.questions import SUMMARY_COLUMNS
 from bayes2sre.text.advice import option
+from bayes2sre.text.docstrings import documented
 from bayes2sre.text.phrases import quoted
 from bayes2sre.text.rounding import PREDICTION_LIMITS, number, percent, prediction_range, with_interval
 
@@ -46,7 +47,10 @@ _OUTLYING_WEIGHT = 1 / 3
 
 
 class BayesFit(Fit):
-    """A Bayesian fit. Whatever needs a pass over the draws, `idata` included, is computed on first use."""
+    """A Bayesian fit. Made by `fit_bayes`.
+
+    Whatever needs a pass over the draws, `idata` included, is computed on first use.
+    """
 
     def __init__(self, design: Design, inference: Inference, notices: Iterable[Warning] = ()) -> None:
         self._inference, self._description = inference, inference.description
@@ -123,17 +127,28 @@ class BayesFit(Fit):
 
         return labelled_model(self._problem, self._design)
 
+    @documented
     def save(self, path: PathLike) -> None:
         """Write the fit and its data as NetCDF, which ArviZ, and `bayes2sre.load` in any later release, can open.
 
         Use this, and not `pickle`, to keep a fit. A pickle is for passing one between processes of the same release.
+
+        Parameters
+        ----------
+        path : path
+            The file to write, such as `"fit.nc"`.
         """
         storage.write(path, self._design, self._inference, self._notices)
 
+    @documented
     def study_effects(self, level: float = 0.95) -> pd.DataFrame:
-        """Each study's shrunken effect, at its own average moderators, and its `deviation` from the regression.
+        """Estimate each study's true effect, shrunk towards the rest, at its own average moderators.
 
-        Under t tails, a study is `outlying` if its `tail_weight`, which is 1 for a usual study, is below a third.
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each study, with its `deviation` from the regression. Under t tails, a study is `outlying` if its
+            `tail_weight`, which is 1 for a usual study, is below a third.
         """
         check_fraction("level", level)
         if self._problem.composite:
@@ -145,17 +160,35 @@ class BayesFit(Fit):
             return table
         return table.assign(tail_weight=tail_weights, outlying=tail_weights < _OUTLYING_WEIGHT)
 
+    @documented
     def level_effects(self, column: str | None = None, level: float = 0.95) -> pd.DataFrame:
         """The shrunken mean for each value of an additional random effect, at the average moderators.
 
         The mean includes the effects that the value is nested in, such as its study's, while `deviation` is its own
         effect alone. The prediction interval is for a new true effect that has this value.
+
+        Parameters
+        ----------
+        column : str
+            The additional random effect. It can be left out if there is only one.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each of its values.
         """
         check_fraction("level", level)
         return effects.level_effects(self._inference, self._design, column, level)
 
+    @documented
     def row_effects(self, level: float = 0.95) -> pd.DataFrame:
-        """The shrunken true effect behind each estimate."""
+        """Estimate the true effect behind each estimate, shrunk towards the rest, in a model without selection.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each estimate, in the order of the data.
+        """
         check_fraction("level", level)
         if self.selection is not None:
             raise DataError(
@@ -163,19 +196,50 @@ class BayesFit(Fit):
             )
         return effects.row_effects(self._inference, self._design, level)
 
+    @documented
     def variance_shares(self, level: float = 0.95) -> pd.DataFrame:
-        """The share of an estimate's variance at each level, with Higgins and Thompson's typical sampling variance."""
+        """Split the variance of an estimate among the levels, with Higgins and Thompson's typical sampling variance.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The share of each level and that of sampling error, with their intervals.
+        """
         check_fraction("level", level)
         return effects.variance_shares(self._inference, self._design, level)
 
+    @documented
     def sample_posterior_predictive(self, draws: int = 500) -> Any:
-        """Replicated data sets beside the observed one, for ArviZ's predictive checks."""
+        """Simulate data sets from the fit, for ArviZ's predictive checks.
+
+        Parameters
+        ----------
+        draws : int
+            The number of data sets.
+
+        Returns
+        -------
+        InferenceData or DataTree
+            The group `posterior_predictive`, beside the observed data.
+        """
         check_count("draws", draws, 1)
         chosen = {name: values[None] for name, values in self._inference.some_draws(draws).items()}
         return self._labeller.predictive(chosen, "posterior", self._settings)
 
+    @documented
     def sample_prior(self, draws: int = 1000) -> Any:
-        """Draws from this model's priors alone, with the data sets that they imply."""
+        """Draw from this model's priors alone, and simulate the data sets that they imply.
+
+        Parameters
+        ----------
+        draws : int
+            The number of draws.
+
+        Returns
+        -------
+        InferenceData or DataTree
+            The groups `prior` and `prior_predictive`.
+        """
         return self._labeller.prior_predictive(replace(self._settings, draws=draws))
 
     def to_dict(self, level: float | None = None) -> dict[str, Any]:

@@ -24,6 +24,7 @@ from bayes2sre.core.likelihood import check_integrable
 from bayes2sre.core.sample import Point
 from bayes2sre.core.steps import as_selection, kernel_steps, known_weights
 from bayes2sre.errors import DataError, DataWarning, emit, no_effect
+from bayes2sre.text.docstrings import documented
 
 pm = quiet_import("pymc")
 
@@ -189,12 +190,17 @@ def checked_vector(name: str, values: Any, lengths: dict[str, int], or_one: bool
 
 
 class ThreeComponent(pm.Continuous):  # type: ignore[name-defined]
-    """The likelihood with the random effects integrated out, for your own PyMC model. `logp` has one value per study.
+    """The three-component likelihood with the random effects integrated out, for your own PyMC model.
 
-    Rows may be in any order. Each parameter is a scalar or a vector: `mu` by row, `sigma_eta` and `rho` by study, and
-    `sigma_mu` by study or by row. Studies are in order of first appearance in `group`, as `pandas.factorize` has
-    them. With `selection`, `omega` has one weight per interval; with two stages, the first's and then the
-    second's. Other keywords, such as `observed`, go to PyMC.
+    Its `logp` has one value per study. Rows may be in any order, and values by study follow the studies' first
+    appearance in `group`, as `pandas.factorize` numbers them.
+
+    Parameters
+    ----------
+    name : str
+        The name of the variable.
+    **kwargs
+        The parameters of `dist`, and PyMC's own keywords such as `observed`.
     """
 
     def __new__(cls, name: str, **kwargs: Any) -> Any:
@@ -203,6 +209,7 @@ class ThreeComponent(pm.Continuous):  # type: ignore[name-defined]
         return super().__new__(cls, name, **kwargs)
 
     @classmethod
+    @documented
     def dist(
         cls,
         *,
@@ -216,6 +223,33 @@ class ThreeComponent(pm.Continuous):  # type: ignore[name-defined]
         omega: Any = None,
         **kwargs: Any,
     ) -> Any:
+        """Make the distribution without adding a variable to a model.
+
+        Parameters
+        ----------
+        mu : tensor
+            The mean: one value, or one for each row.
+        se : array
+            Each row's standard error.
+        group : array
+            Each row's study.
+        sigma_eta : tensor
+            The between-study sd: one value, or one for each study.
+        sigma_mu : tensor
+            The within-study sd: one value, or one for each study, or one for each row.
+        rho : tensor
+            The correlation of the sampling errors within a study: one value, or one for each study.
+        omega : tensor
+            Under `selection`, a weight for each interval of p-values. With two stages, the first's and then the
+            second's.
+        **kwargs
+            PyMC's own keywords, such as `shape`.
+
+        Returns
+        -------
+        TensorVariable
+            The random vector of all the estimates.
+        """
         if isinstance(group, Variable) or np.ndim(group) != 1 or pd.isna(np.asarray(group, dtype=object)).any():
             raise DataError("group takes a list or array of labels, with a study for every row.")
         codes = pd.factorize(np.asarray(group))[0]

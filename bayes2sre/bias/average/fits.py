@@ -28,6 +28,7 @@ from bayes2sre.data.metadata import MetaData
 from bayes2sre.data.sample_sizes import predicted_errors
 from bayes2sre.errors import DataError, DataWarning, check_choice, no_effect
 from bayes2sre.text.advice import option_name
+from bayes2sre.text.docstrings import documented
 
 
 @dataclass(frozen=True)
@@ -133,6 +134,7 @@ def fit_average(
     return BiasAverage(whole_design, inference, [*notices, *about_rho])._checked()
 
 
+@documented
 def fit_bias_average(
     data: MetaData,
     formula: str = "~ 1",
@@ -155,14 +157,37 @@ def fit_bias_average(
 ) -> BiasAverage:
     """Correct for publication bias by averaging models of no bias, selection, p-hacking, PET and PEESE.
 
-    Each model is weighted by its marginal likelihood. Those of p-hacking need one estimate per study. If the data have
-    sample sizes, PET and PEESE use the standard errors that those predict.
+    PET is the precision-effect test, and PEESE the precision-effect estimate with standard error. If the data have
+    sample sizes, those two use the standard errors that the sizes predict. The models of p-hacking need one estimate
+    per study and normal tails. The average suits data that the default model fits, and `correct_bias` uses it only
+    there.
 
-    `direction` says which results are favoured, and is not inferred. `steps` replaces the default sets of cut points
-    with one, such as `[0.025, 0.05]`, or with a list of them or of `StepSelection`s. `null` is the prior probability
-    that the pooled mean is exactly 0. `priors` also takes `omega`, `omega_headline`, `omega_hacking`, `pet` and
-    `peese`. `draws` sets the effective number for each model; `tune` and `target_accept` serve one that has to fall
-    back on NUTS. The other arguments are those of `fit_bayes`.
+    Parameters
+    ----------
+    steps : list
+        A set of cut points of the p-value, such as `[0.025, 0.05]`, or a list of such sets or of `StepSelection`
+        objects. It replaces the default sets.
+    priors : mapping
+        As in `fit_bayes`. It also takes `omega`, `omega_headline`, `omega_hacking`, `pet` and `peese`.
+    draws : int
+        The number of posterior draws per chain. It also sets the effective number for each model.
+
+    Returns
+    -------
+    BiasAverage
+        The averaged posterior, whose means and predictions are corrected.
+
+    Notes
+    -----
+    Each model is weighted by its prior probability times its marginal likelihood, as in robust Bayesian meta-analysis
+    (RoBMA; Bartoš et al. 2023). `tune` and `target_accept` serve only a model that has to fall back on NUTS.
+
+    Examples
+    --------
+    >>> import bayes2sre as b2
+    >>> average = b2.fit_bias_average(b2.datasets.load("hackshaw1998"), direction="positive", random_seed=1)
+    >>> average.families.index.tolist()
+    ['no bias', 'selection', 'PET and PEESE']
     """
     settings = Settings(draws, tune, chains, cores, target_accept, random_seed, progressbar)
     model, bias = ModelOptions(rho, within, priors, None, tails, scale), BiasOptions(direction, steps, null)

@@ -38,7 +38,10 @@ _MIN_BAYES_FACTOR, _MAX_PRINTED_FACTOR = 3, 100
 
 
 class BiasAverage(BayesFit):
-    """A posterior averaged over models of publication bias. Its means and predictions are corrected for that bias."""
+    """A posterior averaged over models of publication bias. Made by `fit_bias_average`.
+
+    Its means and predictions are corrected for that bias.
+    """
 
     _inference: AverageInference
 
@@ -130,6 +133,7 @@ class BiasAverage(BayesFit):
 
     @property
     def model(self) -> NoReturn:
+        """An average has no single PyMC model, so this raises `DataError`."""
         raise DataError("An average has no single PyMC model. build_model makes that of any one member.")
 
     def sample_prior(self, draws: int = 1000) -> NoReturn:

@@ -27,6 +27,7 @@ from bayes2sre.results.plain_values import jsonable
 from bayes2sre.results.printable import at_level
 from bayes2sre.results.questions import SUMMARY_COLUMNS
 from bayes2sre.text.advice import call, option
+from bayes2sre.text.docstrings import documented
 from bayes2sre.text.rounding import probability_words, rounder_of, with_interval
 
 BY_AVERAGE, BY_REWEIGHTING = "average", "reweighting"
@@ -81,8 +82,15 @@ class BiasCorrection(BayesFit):
         """
         return self._table_of_assumptions.ratio_at_zero(self._level)
 
+    @documented
     def save(self, path: PathLike) -> None:
-        """Write the correction, its table of assumptions and its data as NetCDF, for ArviZ and `bayes2sre.load`."""
+        """Write the correction, its table of assumptions and its data as NetCDF, for ArviZ and `bayes2sre.load`.
+
+        Parameters
+        ----------
+        path : path
+            The file to write, such as `"corrected.nc"`.
+        """
         extras = storage.Extras({"correction": {"reason": self._reason}}, self._table_of_assumptions.saved())
         storage.write(path, self._design, self._inference, self._notices, extras)
 

@@ -47,6 +47,7 @@ from bayes2sre.frequentist.degeneracy import sign_flip_notices
 from bayes2sre.frequentist.view import FrequentistView
 from bayes2sre.results.printable import notices_of, pooled_name_of
 from bayes2sre.text.advice import option
+from bayes2sre.text.docstrings import documented
 from bayes2sre.text.phrases import joined
 
 METHODS = ("auto", BY_AVERAGE, BY_REWEIGHTING)
@@ -69,6 +70,7 @@ class CorrectionOptions:
         check_choice("method", self.method, METHODS)
 
 
+@documented
 def correct_bias(
     data: MetaData,
     formula: str = "~ 1",
@@ -97,30 +99,24 @@ def correct_bias(
 
     Parameters
     ----------
-    data : MetaData
-        The estimates, from `read`.
-    formula : str, default "~ 1"
+    formula : str
         The moderators. It may not contain the standard error.
-    direction : {"positive", "negative", "two-sided"}, default "positive"
-        Which significant results are favoured. It is never inferred from the data.
-    rho : float, mapping or "estimate", default 0.5
-        The correlation of the sampling errors within a study.
-    method : {"auto", "average", "reweighting"}, default "auto"
+    method : {"auto", "average", "reweighting"}
         The correction. `"auto"` chooses as described above.
-    within, tails : str, optional
-        The model, as in `fit_bayes`. If either is given, the check does not choose one.
-    scale, priors : optional
-        As in `fit_bias_average`.
-    null : float, default 0
-        For the average, the prior probability that the pooled mean is exactly 0.
-    draws, tune, chains, cores, target_accept, random_seed, progressbar : optional
-        The sampler's settings, as in `fit_bayes`.
+    within : {"equal", "free"}
+        As in `fit_bayes`. If this or `tails` is given, the check does not choose the model.
+    tails : {"normal", "t"}
+        As in `fit_bayes`.
 
     Returns
     -------
     BiasCorrection
         A fit whose `pooled()` is the corrected estimate. Its `conclusion` says which `method` was used and why, and its
         `assumptions` give the estimate under weaker and stronger assumptions.
+
+    Notes
+    -----
+    The reweighting is the estimator of Mathur and VanderWeele 2020, with weights that are measured instead of assumed.
 
     Examples
     --------

@@ -19,6 +19,7 @@ from bayes2sre.data.reading.row_checks import RowChecks
 from bayes2sre.data.reading.sources import Source
 from bayes2sre.errors import DataError, DataWarning, check_choice, emit, unused_options
 from bayes2sre.text.advice import either, option, option_name
+from bayes2sre.text.docstrings import documented
 from bayes2sre.text.phrases import listing, name_rows, quoted
 
 # For each input, a test for values that cannot occur, and the words that follow "The values of ...".
@@ -35,6 +36,7 @@ _IMPOSSIBLE: dict[str, tuple[Callable[[dict[str, np.ndarray]], np.ndarray], str]
 }
 
 
+@documented
 def effect_sizes(
     source: Source,
     measure: str,
@@ -53,26 +55,67 @@ def effect_sizes(
     drop_invalid: bool = False,
     **file_options: Any,
 ) -> pd.DataFrame:
-    """Return a copy of a DataFrame, or a file's table, with each row's effect size `yi` and its variance `vi` added.
+    """Compute effect sizes and their variances from t-statistics, correlations, means or counts.
 
-    `"partial_correlation"` takes `t` and `df`, and `"fisher_z"` takes `r` and `n`. `"proportion"` and
-    `"logit_proportion"` take one column each for `events` and `totals`. The other measures compare two groups, and take
-    pairs of columns with the treated group first: `"hedges_g"`, `"mean_difference"` and `"log_response_ratio"` take
-    `means`, `sds` and `totals`; `"log_odds_ratio"`, `"log_risk_ratio"` and `"risk_difference"` take `events` and
-    `totals`. Any column may be an expression.
+    Any column may be an expression. A pair of columns has the treated group first.
 
-    Zero cells are handled as in metafor's `escalc`. `add` is added to each count of the rows that `to` chooses: those
-    with a zero (`"only0"`), `"all"`, all if any has a zero (`"if0all"`), or `"none"`. `drop00` leaves a row blank if
-    both of its groups have no events, or both have only events.
+    Parameters
+    ----------
+    source : DataFrame, path or file
+        The table, with a row for each estimate.
+    measure : str
+        The effect size. `"partial_correlation"` takes `t` and `df`, and `"fisher_z"` takes `r` and `n`. `"hedges_g"`,
+        `"mean_difference"` and `"log_response_ratio"` take pairs for `means`, `sds` and `totals`. `"log_odds_ratio"`,
+        `"log_risk_ratio"` and `"risk_difference"` take pairs for `events` and `totals`, and `"proportion"` and
+        `"logit_proportion"` take one column for each.
+    t : str
+        The column of t-statistics.
+    df : str
+        The column of their degrees of freedom.
+    r : str
+        The column of correlations.
+    n : str
+        The column of their sample sizes.
+    means : pair of str
+        The columns of the two groups' means.
+    sds : pair of str
+        The columns of their standard deviations.
+    events : str or pair of str
+        The columns of the numbers of events.
+    totals : str or pair of str
+        The columns of the groups' sizes.
+    add : float
+        The continuity correction, which is added to each count in the rows that `to` chooses.
+    to : {"only0", "all", "if0all", "none"}
+        The rows that get the correction: those with a zero cell, all, all if any has a zero cell, or none.
+    drop00 : bool
+        Whether to leave a row blank if both of its groups have no events, or both have only events.
+    drop_invalid : bool
+        Whether to leave rows with impossible values blank. They are otherwise an error.
+    **file_options
+        The options of `read` for opening a file: `sheet`, `decimal`, `delimiter`, `encoding` and `missing`.
 
-    `drop_invalid` leaves impossible rows blank, and `file_options` are those of `read`. A file's categorical columns
-    keep their categories.
+    Returns
+    -------
+    pandas.DataFrame
+        A copy of the table, with each row's effect size `yi` and its variance `vi` added.
 
-    The result records its scale in `DataFrame.attrs`, so after `read` a log ratio, Fisher's z or logit is also shown as
-    a ratio, correlation or proportion. The record survives selecting rows or columns, `query`, `assign`, `rename`,
-    `sort_values`, `dropna` and `copy`. pandas drops it in a `merge`, `join` or `concat` with another table: combine the
-    tables first, or restore the scale with `read(..., transform=)`. The record also holds the sample sizes, for
-    `fit_bias_average`; `read(..., n=)` restores those.
+    Notes
+    -----
+    The formulas and the handling of zero cells are those of `escalc` in metafor (Viechtbauer 2010), except that a
+    partial correlation's variance is (1 - r²) / df.
+
+    The result records its scale and its sample sizes in `DataFrame.attrs`, for `read`. The record survives selecting,
+    sorting and renaming. pandas drops it in a `merge`, `join` or `concat`: combine the tables first, or give `read` its
+    `transform` and `n`.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import bayes2sre as b2
+    >>> table = pd.DataFrame({"r": [0.5], "n": [103]})
+    >>> b2.effect_sizes(table, "fisher_z", r="r", n="n").loc[0, ["yi", "vi"]].round(3).tolist()
+    [0.549, 0.01]
     """
     check_choice("measure", measure, list(MEASURES))
     chosen = MEASURES[measure]

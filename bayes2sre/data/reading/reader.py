@@ -33,11 +33,13 @@ from bayes2sre.data.reading.sources import Source
 from bayes2sre.data.transforms import TRANSFORMS
 from bayes2sre.errors import DataError, DataWarning, check_choice, check_fraction, emit, no_effect
 from bayes2sre.text.advice import option
+from bayes2sre.text.docstrings import documented
 from bayes2sre.text.phrases import name_rows, quoted
 
 _BLANKS_AND_DITTOS = ("", ".", '"', "''", "”", "〃", "ditto", "ibid", "ibid.", *SPREADSHEET_ERRORS)
 
 
+@documented
 def read(
     source: Source,
     estimate: str | None = None,
@@ -64,19 +66,75 @@ def read(
     missing: MissingCodes | None = None,
     date_order: str | None = None,
 ) -> MetaData:
-    """Read estimates from a DataFrame, or a text, spreadsheet, Stata, SPSS, SAS, R or Parquet file (`"-"` is stdin).
+    """Read estimates from a DataFrame, or from a text, spreadsheet, Stata, SPSS, SAS, R or Parquet file.
 
-    Give the precision by `se`, `variance`, `t`, `ci` (a pair of columns) or `p` (two-sided, with `df` if known). With
-    several, a row uses the first that it has. Each may be an expression, such as `"log(HR)"`, and columns with
-    conventional names need not be named. `n` is the sample size. `ratio` analyses odds, risk or hazard ratios in logs.
-    `transform` says that the estimates are already `"log"` ratios, `"fisher_z"` values or `"logit"` proportions, so
-    that results are also shown on the original scale. A frame from `effect_sizes` records one; False ignores it.
-    `winsorise` clips estimates and errors at that quantile in each tail, such as 0.01.
+    Give the precision by `se`, `variance`, `t`, `ci` or `p`. With several, a row uses the first that it has. Any column
+    may be an expression, such as `"log(HR)"`, and columns with conventional names need not be named. Rows with a
+    missing value are dropped with a notice.
 
-    `group=False` takes every row as independent. `where` keeps the rows that meet a condition. Rows with a missing
-    value are dropped with a notice. Impossible values are errors, unless `drop_invalid` drops their rows; `fill_down`
-    gives a blank study name the one above it. `missing` lists codes for a missing value, such as `[-999]` or
-    `{"age": [99]}`. `date_order` is `"dmy"`, `"mdy"` or `"ymd"`, for dates that leave it in doubt.
+    Parameters
+    ----------
+    source : DataFrame, path or file
+        The table, with a row for each estimate. `"-"` is standard input.
+    estimate : str
+        The column of estimates.
+    se : str
+        The column of standard errors.
+    group : str or False
+        The column that names each row's study. False takes every row as independent.
+    variance : str
+        The column of sampling variances.
+    t : str
+        The column of t-statistics.
+    ci : pair of str
+        The columns of lower and upper confidence limits.
+    ci_level : float
+        The confidence level of those limits.
+    p : str
+        The column of two-sided p-values.
+    df : str
+        The column of degrees of freedom for `p` and `ci`, which are otherwise taken from the normal distribution.
+    n : str
+        The column of sample sizes. The average over bias models and the instrumented corrections use it.
+    ratio : bool
+        Whether the estimates are odds, risk or hazard ratios, which are then analysed in logs.
+    transform : {"log", "fisher_z", "logit"} or False
+        The scale that the estimates are on already, so that results are also shown on the original one. A frame from
+        `effect_sizes` records its own, and False ignores that.
+    winsorise : float
+        The quantile in each tail, such as 0.01, at which to clip the estimates and their errors.
+    where : str
+        A condition that rows must meet, such as `"year >= 2000"`.
+    drop_invalid : bool
+        Whether to drop rows with impossible values, which are otherwise an error.
+    fill_down : bool
+        Whether a blank study name takes the one above it.
+    sheet : str
+        The sheet of a workbook, or the table in an archive or an R workspace. By default it is found by its columns.
+    decimal : {".", ","}
+        The decimal mark, if the numbers leave it in doubt.
+    delimiter : str
+        The delimiter of a text file. By default it is detected.
+    encoding : str
+        The encoding of the file's text. By default it is detected.
+    missing : list or mapping
+        Codes for a missing value, such as `[-999]`, or by column, such as `{"age": [99]}`.
+    date_order : {"dmy", "mdy", "ymd"}
+        The order of day, month and year, for dates that leave it in doubt.
+
+    Returns
+    -------
+    MetaData
+        The validated data, which every estimator takes.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import bayes2sre as b2
+    >>> table = pd.DataFrame({"paper": ["a", "a", "b"], "effect": [0.2, 0.3, 0.1], "error": [0.1, 0.1, 0.2]})
+    >>> data = b2.read(table, estimate="effect", se="error", group="paper")
+    >>> data.n_estimates, data.n_groups
+    (3, 2)
     """
     check_fraction("ci_level", ci_level)
     request = Request.of(group, ci, estimate=estimate, se=se, variance=variance, t=t, p=p, df=df, n=n)
