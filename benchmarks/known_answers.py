@@ -1,6 +1,6 @@
 """`correct_bias` where the answer is known, and on real literatures: tables of docs/validation.md and literatures.md.
 
-python benchmarks/known_answers.py [--replications 3] [kinds replications rule literatures speed]
+python benchmarks/known_answers.py [--replications 3] [kinds scale replications rule literatures speed]
 """
 
 import argparse
@@ -64,6 +64,13 @@ def rmse(errors: pd.Series) -> str:
     return f"{np.sqrt(squares.mean()):.2f} ({squares.sem() / (2 * np.sqrt(squares.mean())):.2f})"
 
 
+def rmse_ratio(errors: pd.Series, reference: pd.Series) -> str:
+    """The ratio of two RMSEs on the same data sets, with its Monte Carlo error."""
+    after, before = errors**2, reference**2
+    ratio = np.sqrt(after.mean() / before.mean())
+    return f"{ratio:.3f} ({ratio * (after / after.mean() - before / before.mean()).sem() / 2:.3f})"
+
+
 def share(flags: pd.Series) -> str:
     flags = flags.dropna().astype(float)
     return f"{flags.mean():.0%} ({100 * flags.sem():.0f})"
@@ -94,12 +101,32 @@ def kinds(replications: int) -> None:
     rows = {kind: kind_row(part) for kind, part in runs.groupby(["effects", "selection"], sort=False)}
     rows["all", "none"], rows["all", "all"] = kind_row(runs[runs["selection"] == "none"]), kind_row(runs)
     show(pd.DataFrame.from_dict(rows, "index").rename_axis(["effects", "selection"]))
-    after, before = runs["corrected error"] ** 2, runs["uncorrected error"] ** 2
-    ratio = np.sqrt(after.mean() / before.mean())
-    print(f"\n{len(runs)} literatures. Ratio of RMSEs {ratio:.3f}", end=" ")
-    print(f"({ratio * (after / after.mean() - before / before.mean()).sem() / 2:.3f})", end="; ")
+    ratio = rmse_ratio(runs["corrected error"], runs["uncorrected error"])
+    print(f"\n{len(runs)} literatures. Ratio of RMSEs {ratio}", end="; ")
     print(f"coverage {runs['corrected covers'].mean():.1%} ({100 * runs['corrected covers'].sem():.1f})")
     print("The average was chosen for:", runs.groupby("effects", sort=False)["averaged"].mean().round(2).to_dict())
+
+
+def with_and_without_scale(cell: KnownAnswerCell, seed: list[int]) -> dict[str, float]:
+    data, result = cell.generate(np.random.default_rng(seed)), {}
+    with caught_notices():
+        for name, formula in (("without", None), ("with", "~ log(se)")):
+            answer = b2.correct_bias(data, direction=cell.direction, scale=formula, **SAMPLER)
+            result |= scored(name, answer.pooled(), cell.truth, cell.template.unit)
+    return result
+
+
+def scale(_: int) -> None:
+    """Whether a within-study sd that follows the standard error helps, on the kinds that the default model misfits."""
+    jobs = [
+        delayed(with_and_without_scale)(cell, [SEED, position, 0])
+        for position, (_, cell) in enumerate(all_cells())
+        if cell.effects != "normal"
+    ]
+    runs = pd.DataFrame(Parallel(n_jobs=-1)(jobs))
+    for name in ("without", "with"):
+        print(f"{name} scale: RMSE {rmse(runs[f'{name} error'])}, coverage {share(runs[f'{name} covers'])}")
+    print(f"{len(runs)} literatures. Ratio of RMSEs {rmse_ratio(runs['with error'], runs['without error'])}")
 
 
 def replications(_: int) -> None:
@@ -218,7 +245,7 @@ def speed(_: int) -> None:
         print(f"{len(table):,} rows, default model: {seconds_to_reweight(fit, 'positive'):.2f} s")
 
 
-PARTS = {"kinds": kinds, "replications": replications, "rule": rule, "literatures": literatures, "speed": speed}
+PARTS = {part.__name__: part for part in (kinds, scale, replications, rule, literatures, speed)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

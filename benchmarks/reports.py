@@ -1,79 +1,46 @@
-"""The report on every real literature: its first screen's figures, and its time beside an earlier commit's.
+"""The report's time on every real literature, beside the import of pandas, and its first run beside a commit's.
 
 python benchmarks/reports.py COMMIT FOLDER [literature ...]    # the pages are left in FOLDER
 """
 
-import html
 import re
-import subprocess
 import sys
 import tempfile
 from functools import partial
-from itertools import pairwise
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 from literatures import ABOUT
 from studies import show
 from tools import DATA, HERE, VSL, checkout_of, python, timed, with_caches_in
 
-PATIENCE = 120
-
 
 def seconds(checkout: Path | str, caches: Path, page: Path, arguments: list[object]) -> float:
+    """The time of the whole process that writes one report. It stops if any part of the page failed."""
     environment = with_caches_in(caches) | {"PYTHONPATH": str(checkout), "PYTHONDONTWRITEBYTECODE": ""}
     command = ["-m", "bayes2sre", "report", *arguments, "--seed", 1, "--output", page]
-    try:
-        return timed(partial(python, *command, cwd=checkout, env=environment, timeout=PATIENCE), 1)
-    except subprocess.TimeoutExpired:
-        return np.inf
-
-
-def opening(page: Path) -> dict[str, str]:
-    text = page.read_text(encoding="utf-8")
-    if failures := re.findall('class="failure">(.*?)<', text):
+    elapsed = timed(partial(python, *command, cwd=checkout, env=environment), 1)
+    if failures := re.findall('class="failure">(.*?)<', page.read_text(encoding="utf-8")):
         sys.exit(f"{page.name} has failed parts: {failures}")
-    screen = html.unescape(text[text.index('<section id="answer">') : text.index("</section>")]).replace("-", "−")
-    words = re.findall(r">([^<>]+)</text>", screen)
-    figures = dict(pairwise(words))
-    model = (
-        "`free`" if "separate within-study variance" in screen else "",
-        "t" if "The typical study" in figures else "",
-    )
-    return {
-        "model": ", ".join(filter(None, model)) or "default",
-        "answer": figures.get("The typical study") or figures["Pooled mean, by Bayes"],
-        "corrected": figures["Corrected for publication bias"],
-    }
+    return elapsed
 
 
 def main(commit: str, folder: str, *names: str) -> None:
     pages, rows = Path(folder).resolve(), {}
     pages.mkdir(exist_ok=True)
+    tables = {
+        name: [DATA / "literatures" / f"{name}.csv", "--direction", ABOUT.loc[name, "direction"]]
+        for name in names or ABOUT.index
+    }
     with checkout_of(commit) as before, tempfile.TemporaryDirectory() as scratch:
-
-        def both(name: str, arguments: list[object], rounds: int = 1) -> None:
-            sides = (
-                (before, Path(scratch, "before"), Path(scratch, "page.html")),
-                (HERE.parent, Path(scratch, "now"), pages / f"{name}.html"),
-            )
-            then, now = np.median([[seconds(*side, arguments) for side in sides] for _ in range(rounds)], axis=0)
-            times = {
-                commit: f"{then:.0f} s" if then < np.inf else "stopped",
-                "now": f"{now:.0f} s",
-                "ratio": f"{now / then:.2f}",
-            }
-            rows[name] = (
-                opening(pages / f"{name}.html") | {"the paper": ABOUT["paper_conclusion"].get(name, "")} | times
-            )
-            print(name, rows[name], file=sys.stderr, flush=True)
-
-        both("vsl, first run", VSL)
-        both("vsl", VSL, 3)
-        for name in names or ABOUT.index:
-            both(name, [DATA / "literatures" / f"{name}.csv", "--direction", ABOUT.loc[name, "direction"]])
-    show(pd.DataFrame(rows).T.rename_axis("table"))
+        ours = partial(seconds, HERE.parent, Path(scratch, "now"))
+        then = seconds(before, Path(scratch, "before"), Path(scratch, "page.html"), VSL)
+        print(f"The first run ever, on vsl.csv: {ours(pages / 'vsl.html', VSL):.0f} s, and at {commit} {then:.0f} s")
+        ours(Path(scratch, "page.html"), next(iter(tables.values())))  # This compiles what reweighting needs.
+        for name, arguments in {"vsl": VSL, **tables}.items():
+            elapsed, pandas = ours(pages / f"{name}.html", arguments), timed(partial(python, "-c", "import pandas"), 3)
+            rows[name] = {"seconds": elapsed, "import pandas": pandas, "ratio": elapsed / pandas}
+    show(pd.DataFrame(rows).T.map("{:.2f}".format).rename_axis("table"))
 
 
 if __name__ == "__main__":
