@@ -73,7 +73,7 @@ def sampling() -> None:
         check_draws(name, draws["Intercept"])
         rate = least_ess(draws) / seconds
         row(
-            "NUTS on `vsl.csv`, least bulk ESS a second",
+            "NUTS on `vsl.csv`, minimum bulk ESS per second",
             f"{ours:,.0f}",
             f"{name} {rate:,.0f}",
             ours / rate,
@@ -162,9 +162,7 @@ def study() -> None:
     workers, sets = os.cpu_count() or 1, 16 * len(PAPER_RHOS) * 2000
     seconds = timed(lambda: b2.simulate("2sre", workers=workers), 1)
     each = seconds * workers / sets
-    work = (
-        f"the 2SRE study ({sets:,} data sets, {seconds:.0f} s on {workers} cores): core time a data set, all estimators"
-    )
+    work = f"the 2SRE study ({sets:,} data sets, {seconds:.0f} s on {workers} cores): core time per data set, all estimators"
     row(work, f"{each * 1e3:.1f} ms", f"one `rma.mv` fit {metafor * 1e3:.0f} ms", metafor / each, min_ratio=10)
 
 

@@ -18,7 +18,8 @@ CLASSES = {name: value for name, value in NAMES.items() if inspect.isclass(value
 def members(cls):
     """The public methods and properties that this package gives to a class."""
     ours = [base for base in cls.__mro__ if base.__module__.startswith("bayes2sre")]
-    return {name: getattr(cls, name) for base in ours for name in vars(base) if not name.startswith("_")}
+    names = {name for base in ours for name in vars(base) if not name.startswith("_")}
+    return {name: getattr(cls, name) for name in names - {"rv_op", "rv_type"}}  # Those two are for PyMC.
 
 
 FUNCTIONS = {name: value for name, value in NAMES.items() if inspect.isfunction(value)}

@@ -9,6 +9,7 @@ from helpers import ROOT, random_frame, run_python, shared_file
 from nbclient import NotebookClient
 
 import bayes2sre as b2
+from bayes2sre.report.references import bibliography
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -51,6 +52,22 @@ def test_the_reference_lists_every_public_name():
     names = [*b2.__all__, *b2.plots.__all__]
     assert [name for name in names if not re.search(rf"[`.]{name}\b", text)] == []
     assert all(getattr(b2, name) is not None for name in b2.__all__)
+
+
+def test_the_gallery_draws_every_plot():
+    cells = nbformat.read(ROOT / "notebooks" / "7-gallery.ipynb", 4).cells
+    drawn = [
+        cell.source for cell in cells if any("image/png" in out.get("data", {}) for out in cell.get("outputs", []))
+    ]
+    assert sorted(re.findall(r"b2\.plots\.(\w+)\(", "\n".join(drawn))) == b2.plots.__all__
+
+
+def test_every_work_that_is_cited_is_in_the_bibliography():
+    texts = [path.read_text(encoding="utf-8") for path in [*PAGES, *(ROOT / "bayes2sre").rglob("*.py")]]
+    pattern = r"([A-Z][\w-]+ (?:et al\.|and (?:van |De )?[A-Z]\w+))(?:'s)? \(?((?:19|20)\d\d)\b"
+    cited = {" ".join(found) for text in texts for found in re.findall(pattern, " ".join(text.split()))}
+    assert "Vevea and Hedges 1995" in cited
+    assert [work for work in cited if not any(entry.endswith(work) for entry in bibliography())] == []
 
 
 @pytest.mark.parametrize("name", ["common_variance", "group_variance", "meta_regression", "selection"])

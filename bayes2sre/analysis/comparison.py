@@ -183,7 +183,7 @@ def compare(fits: Mapping[str, Fit], *, loo: bool = True, refit: bool = True) ->
 
     Parameters
     ----------
-    fits : mapping or list of Fit
+    fits : mapping of Fit
         The fits, by the names under which to show them.
     loo : bool
         Whether to rank the Bayesian fits.

@@ -173,7 +173,7 @@ def fit_model_average(
 
     Parameters
     ----------
-    formulas : list or mapping of str
+    formulas : list of str
         The formula of each model.
     weighting : {"jackknife", "inverse_rss"}
         Jackknife weights minimise the cross-validation error of the average, with rows weighted by the mean of the

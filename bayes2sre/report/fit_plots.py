@@ -293,8 +293,8 @@ def estimators(results: Mapping[str, Fit] | Comparison | BiasAnalysis, ax: Axes 
 
     Parameters
     ----------
-    results : mapping of Fit or BiasAnalysis
-        The fits, by name, or the result of `publication_bias`.
+    results : mapping of Fit, Comparison or BiasAnalysis
+        The fits by name, or the result of `compare` or of `publication_bias`.
 
     Returns
     -------

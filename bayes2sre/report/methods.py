@@ -11,46 +11,9 @@ from bayes2sre.moderators.view import ModeratorView
 from bayes2sre.report import blocks
 from bayes2sre.report.analyses import Analyses
 from bayes2sre.report.blocks import Block, Part
+from bayes2sre.report.references import references_for
 from bayes2sre.text.phrases import counted
 from bayes2sre.text.rounding import percent
-
-_REFERENCES = {
-    "Andrews and Kasy 2019": "Identification of and correction for publication bias. American Economic Review 109",
-    "Bartoš et al. 2023": "Robust Bayesian meta-analysis: model-averaging across complementary publication bias "
-    "adjustment methods. Research Synthesis Methods 14",
-    "Bom and Rachinger 2019": "A kinked meta-regression model for publication bias correction. Research Synthesis "
-    "Methods 10",
-    "Duval and Tweedie 2000": "Trim and fill: a simple funnel-plot-based method of testing and adjusting for "
-    "publication bias in meta-analysis. Biometrics 56",
-    "Furukawa 2019": "Publication bias under aggregation frictions: theory, evidence, and a new correction method. "
-    "Working paper",
-    "George 2010": "Dilution priors: compensating for model space redundancy. IMS Collections 6",
-    "Hoffman and Gelman 2014": "The No-U-Turn sampler: adaptively setting path lengths in Hamiltonian Monte Carlo. "
-    "Journal of Machine Learning Research 15",
-    "Ioannidis et al. 2017": "The power of bias in economics research. Economic Journal 127",
-    "Irsova et al. 2025": "Spurious precision in meta-analysis of observational research. Nature Communications 16",
-    "Mathur and VanderWeele 2020": "Sensitivity analysis for publication bias in meta-analyses. Journal of the Royal "
-    "Statistical Society C 69",
-    "Moss and De Bin 2023": "Modelling publication bias and p-hacking. Biometrics 79",
-    "Newbold et al. 2025": "A two-stage random-effects estimator for meta-analyses of the value per statistical life. "
-    "PLoS One 20, e0324630",
-    "Pustejovsky and Tipton 2018": "Small-sample methods for cluster-robust variance estimation and hypothesis testing "
-    "in fixed effects models. Journal of Business and Economic Statistics 36",
-    "Stanley and Doucouliagos 2014": "Meta-regression approximations to reduce publication selection bias. Research "
-    "Synthesis Methods 5",
-    "van Aert and van Assen 2026": "Correcting for publication bias in a meta-analysis with the p-uniform* method. "
-    "Psychonomic Bulletin & Review 33, doi:10.3758/s13423-025-02812-4",
-    "Vehtari et al. 2017": "Practical Bayesian model evaluation using leave-one-out cross-validation and WAIC. "
-    "Statistics and Computing 27",
-    "Vehtari et al. 2024": "Pareto smoothed importance sampling. Journal of Machine Learning Research 25",
-    "Vevea and Hedges 1995": "A general linear model for estimating effect size in the presence of publication bias. "
-    "Psychometrika 60",
-}
-
-
-def references_for(text: str) -> list[str]:
-    """The full reference for each work that a text cites as "Authors year"."""
-    return [f"{citation}. {source}." for citation, source in _REFERENCES.items() if citation in text]
 
 
 def methods(run: Analyses) -> Iterator[Part]:

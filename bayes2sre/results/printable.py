@@ -13,7 +13,7 @@ import pandas as pd
 
 from bayes2sre.data.metadata import MetaData, describe_data
 from bayes2sre.errors import InferenceWarning, check_fraction
-from bayes2sre.results.plain_values import jsonable
+from bayes2sre.results.plain_values import with_version
 from bayes2sre.text.tables import displayed, printable, text_table
 
 POOLED = "pooled mean"
@@ -122,4 +122,4 @@ class Figures(Printable):
         return [describe_data(self.data), self.table]
 
     def to_dict(self) -> dict[str, Any]:
-        return jsonable({"method": self.figures.name, **self.figures, "columns": self.data.columns})
+        return with_version({"method": self.figures.name, **self.figures, "columns": self.data.columns})

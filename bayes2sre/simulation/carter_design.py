@@ -1,4 +1,4 @@
-"""The design of Carter, Schönbrodt, Gervais and Hilgard (2019): two-arm experiments under p-hacking and selection."""
+"""The design of Carter et al. (2019): two-arm experiments under p-hacking and selection."""
 
 from __future__ import annotations
 

@@ -23,7 +23,7 @@ from bayes2sre.catalogue import METHODS
 from bayes2sre.errors import WarningKind, emit, kind_of
 from bayes2sre.report import sections
 from bayes2sre.report.fit_plots import forest_panels
-from bayes2sre.report.methods import references_for
+from bayes2sre.report.references import references_for
 from bayes2sre.report.step import Step
 
 LABELS = ["<script>alert(1)</script>", r"$\frac{ and $5", "=1+1", "山田 & Иванов", "a|b_c%"]
@@ -147,6 +147,10 @@ def test_the_references_are_given_in_full():
     assert references_for(NUTS.describe_method(Settings())) == [
         "Hoffman and Gelman 2014. The No-U-Turn sampler: adaptively setting path lengths in Hamiltonian Monte Carlo. "
         "Journal of Machine Learning Research 15."
+    ]
+    assert references_for("as in van Aert and van Assen 2026") == [
+        "van Aert and van Assen 2026. Correcting for publication bias in a meta-analysis with the p-uniform* method. "
+        "Psychonomic Bulletin & Review 33. doi:10.3758/s13423-025-02812-4"
     ]
     citing = {method.cited_as for method in METHODS if re.search(r"\d{4}\)", method.cited_as)}
     assert "p-uniform* (van Aert and van Assen 2026)" in citing
