@@ -162,7 +162,8 @@ def study() -> None:
     workers, sets = os.cpu_count() or 1, 16 * len(PAPER_RHOS) * 2000
     seconds = timed(lambda: b2.simulate("2sre", workers=workers), 1)
     each = seconds * workers / sets
-    work = f"the 2SRE study ({sets:,} data sets, {seconds:.0f} s on {workers} cores): core time per data set, all estimators"
+    work = f"the 2SRE study ({sets:,} data sets, {seconds:.0f} s on {workers} cores): "
+    work += "core time per data set, all estimators"
     row(work, f"{each * 1e3:.1f} ms", f"one `rma.mv` fit {metafor * 1e3:.0f} ms", metafor / each, min_ratio=10)
 
 

@@ -22,7 +22,7 @@ def _entry(parameter: Any) -> str:
     else:
         usage = ", ".join([*parameter.opts, *parameter.secondary_opts])
         if not parameter.is_flag:
-            usage += f" {parameter.metavar or parameter.type.name.upper()}"
+            usage += f" {parameter.metavar or 'VALUE'}"
     words, default = _plain(parameter.help or ""), parameter.default
     if parameter.required:
         words += " This is required."

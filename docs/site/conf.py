@@ -1,18 +1,25 @@
 """Sphinx's settings. `build.py` gathers the pages and runs Sphinx."""
 
+import sys
+from pathlib import Path
+
 from docutils import nodes
 from latex2mathml.converter import convert
+from numpydoc.xref import DEFAULT_LINKS
 from sphinx.application import Sphinx
 from sphinx.writers.html5 import HTML5Translator
 
 import bayes2sre
+
+# These two are attributes of the package, and Sphinx can document only what it can import by name.
+sys.modules |= {"bayes2sre.plots": bayes2sre.plots, "bayes2sre.datasets": bayes2sre.datasets}
 
 project = "bayes2sre"
 author = "the bayes2sre developers"
 release = bayes2sre.__version__
 
 extensions = ["myst_nb", "numpydoc", "sphinx.ext.autodoc", "sphinx.ext.autosummary"]
-templates_path = ["templates"]
+templates_path = [str(Path(__file__).parent / "templates")]
 default_role = "code"
 
 myst_enable_extensions = ["deflist", "dollarmath"]
@@ -25,12 +32,18 @@ numpydoc_show_class_members = False
 numpydoc_xref_param_type = True
 numpydoc_xref_ignore = "all"
 numpydoc_xref_aliases = {name: f"bayes2sre.{name}" for name in bayes2sre.__all__ if name[0].isupper()}
-# Some file systems do not tell these functions' pages from those of the classes with the same names.
+numpydoc_xref_aliases |= {name: name for name in DEFAULT_LINKS}  # Those would link to Python's manual, on the network.
+# A file system that ignores case would confuse this page with that of the class Influence.
 autosummary_filename_map = {"bayes2sre.influence": "bayes2sre.influence-function"}
 
 html_theme = "sphinx_book_theme"
 html_title = f"bayes2sre {release}"
-html_theme_options = {"use_download_button": False, "use_fullscreen_button": False, "home_page_in_toc": True}
+html_theme_options = {
+    "home_page_in_toc": True,
+    "navbar_persistent": [],
+    "use_download_button": False,
+    "use_fullscreen_button": False,
+}
 html_static_path = ["static"]
 html_css_files = ["site.css"]
 html_copy_source = False

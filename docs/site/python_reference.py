@@ -25,10 +25,12 @@ _NAMES = {name for names in _sections().values() for name in names}
 
 def python_reference() -> str:
     """The index of the reference, in reStructuredText. Each name in it gets a page of its own."""
-    lines = ["Functions and classes", "=" * 21, "", ".. currentmodule:: bayes2sre", ""]
+    lines = ["Functions and classes", "=" * 21, ""]
     for heading, names in _sections().items():
-        lines += [heading, "-" * len(heading), "", ".. autosummary::", "   :toctree: api", "   :nosignatures:", ""]
-        lines += [*(f"   {name}" for name in names), ""]
+        module = f"bayes2sre.{names[0]}".rpartition(".")[0]
+        lines += [heading, "-" * len(heading), "", f".. currentmodule:: {module}", ""]
+        lines += [".. autosummary::", "   :toctree: api", "   :nosignatures:", ""]
+        lines += [*(f"   {name.rpartition('.')[2]}" for name in names), ""]
     return "\n".join(lines)
 
 
