@@ -28,6 +28,7 @@ smartquotes = False  # It would turn the two hyphens of a flag into a dash.
 nb_execution_mode = "off"  # The notebooks hold their results, and the tests run them.
 
 autodoc_typehints = "none"  # The docstrings give the types in words.
+toc_object_entries_show_parents = "hide"
 numpydoc_show_class_members = False
 numpydoc_xref_param_type = True
 numpydoc_xref_ignore = "all"

@@ -102,7 +102,7 @@ def test_python_advises_no_flags():
 def test_the_report_advises_flags_and_keeps_the_level(cli, tmp_path):
     cli("report", CASES / "one-vague-study.csv", "--no-sample", "--level", 0.8, "--output", tmp_path / "r.html")
     text = re.sub(r"<style.*?</style>|<[^>]*>", " ", (tmp_path / "r.html").read_text(encoding="utf-8"), flags=re.S)
-    assert all(words in text for words in ("cut to zero", "bayes2sre fit", "80% interval", "10%", "90%"))
+    assert all(words in text for words in ("cut to zero", "--method reml", "80% interval", "10%", "90%"))
     assert not re.search(rf"{PYTHON_TERMS}|95%|97\.5%|19 times", text)
 
 

@@ -85,7 +85,8 @@ def test_categories_are_kept_in_python_and_their_loss_is_named_on_the_command_li
         found = b2.fit_reml(b2.read(output), f"~ {advised}").summary()["estimate"]
         assert sorted(found) == pytest.approx(sorted(expected), abs=1e-6)
     plain.to_parquet(path)
-    assert cli(*command).err == ""
+    (only_line,) = cli(*command).err.splitlines()
+    assert only_line.endswith("bayes2sre report FILE --n n")
 
 
 def test_if0all_corrects_nothing_without_a_zero():

@@ -168,7 +168,9 @@ def run_correction(
         notices += [*_reweighting_notices(plain, reweighted), *_unused_by_reweighting(design, options)]
         return CorrectedByReweighting(design, reweighted, notices, table, reason)
     assert average is not None
-    return CorrectedByAverage(average._design, average._inference, [*average._notices, *notices], table, reason)
+    return CorrectedByAverage(
+        BayesView(average).design, average._inference, [*notices_of(average), *notices], table, reason
+    )
 
 
 def _default_fit(design: Design, model: ModelOptions, given: BayesFit) -> BayesFit:
