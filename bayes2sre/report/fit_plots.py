@@ -224,10 +224,10 @@ def posterior(fit: BayesFit, parameter: str = POOLED, moments: Fit | None = None
 def _density(draws: np.ndarray, grid: np.ndarray, ends: tuple[float, float]) -> np.ndarray:
     """A kernel density estimate on a grid, reflected at the ends of the support so that it does not sag there."""
     width = 0.8 * np.subtract(*np.quantile(draws, [0.75, 0.25])) * len(draws) ** -0.2
-    points = np.concatenate([draws, *(2 * end - draws for end in ends if np.isfinite(end))])
-    return np.array([np.exp(-0.5 * ((at - points) / width) ** 2).sum() for at in grid]) / (
-        len(draws) * width * np.sqrt(2 * np.pi)
-    )
+    points = np.sort(np.concatenate([draws, *(2 * end - draws for end in ends if np.isfinite(end))]))
+    near = (points[first:last] for first, last in np.searchsorted(points, grid[:, None] + [-5 * width, 5 * width]))
+    sums = [np.exp(-0.5 * ((at - some) / width) ** 2).sum() for at, some in zip(grid, near, strict=True)]
+    return np.array(sums) / (len(draws) * width * np.sqrt(2 * np.pi))
 
 
 @documented

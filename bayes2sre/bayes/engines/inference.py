@@ -114,8 +114,8 @@ class Inference:
     def _modes(self) -> list[Mode]:
         """The posterior's modes, including any that the draws missed. Each evidence is sought from all of them."""
         problem, cores = _integrated(self.problem), self.settings.cores
-        near = find_modes(problem, self.posterior.means())
-        searched = modes_of(problem, *base_modes(without_selection(problem)), cores=cores)
+        near = find_modes(problem, self.posterior.means(), cores)
+        searched = modes_of(problem, *base_modes(without_selection(problem), cores=cores), cores=cores)
         return near + [mode for mode in searched if is_new(mode, near)]
 
     def _evidence_of(self, problem: Problem) -> float | None:

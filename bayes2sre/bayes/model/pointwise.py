@@ -23,6 +23,8 @@ from bayes2sre.core.threads import threaded
 
 _CHECKED_DRAWS = 20
 _CELLS_PER_TASK = 30_000
+_CELLS_PER_LATTICE_TASK = 10_000
+"""Few enough rows times draws that the points of one Newton step are shared among the threads."""
 _CELLS_PER_COSTLY_TASK = 4_000
 
 
@@ -84,13 +86,10 @@ def _points(problem: Problem, draws: Draws) -> Iterator[Point]:
 
 
 def _in_batches(
-    compute: Callable[[Point, slice], np.ndarray], problem: Problem, draws: Draws, cores: int | None
+    compute: Callable[[Point, slice], np.ndarray], problem: Problem, draws: Draws, cores: int | None, cells: int
 ) -> Any:
     """Apply `compute` to batches of draws on several threads, and return the results in the order of the draws."""
     flat = flatten(draws)
-    cells = (
-        _CELLS_PER_COSTLY_TASK if problem.integrated and problem.study_latents and problem.steps else _CELLS_PER_TASK
-    )
     tasks = list(batches(len(flat["coefficients"]), problem.sample.groups.n_rows, cells))
 
     def run(some: slice) -> np.ndarray:
@@ -131,7 +130,10 @@ def log_likelihood(problem: Problem, draws: Draws, cores: int | None = 1, depth:
         values = values_at(units, points, steps, problem.effort, depth + DEPTH * (problem.effort - 1))
         return sample.groups.sum(values) if by_row else values
 
-    return _with_draw_axes([_in_batches(compute, problem.marginal, draws, cores)], draws)
+    cells = _CELLS_PER_TASK
+    if problem.study_latents:
+        cells = _CELLS_PER_COSTLY_TASK if problem.steps else _CELLS_PER_LATTICE_TASK
+    return _with_draw_axes([_in_batches(compute, problem.marginal, draws, cores, cells)], draws)
 
 
 def sample_study_latents(problem: Problem, draws: Draws, rng: np.random.Generator, cores: int | None = 1) -> Draws:
@@ -145,7 +147,8 @@ def sample_study_latents(problem: Problem, draws: Draws, rng: np.random.Generato
         uniform_draws = (stream.random((len(order), 4)) for _ in range(some.start, some.stop))
         return draw_study_latents(sample, points, steps, DEPTH if steps else REPORTED_DEPTH, uniform_draws)
 
-    both = _in_batches(compute, replace(problem, sample=sample, integrated=True), draws, cores)
+    cells = _CELLS_PER_COSTLY_TASK if problem.steps else _CELLS_PER_TASK
+    both = _in_batches(compute, replace(problem, sample=sample, integrated=True), draws, cores, cells)
     rows, back = {LOG_SD_SCORE: 0, TAIL_WEIGHT: 1}, np.argsort(order)
     return {
         variable.name: _with_draw_axes([both[:, rows[variable.name], back]], draws)

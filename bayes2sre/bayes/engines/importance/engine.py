@@ -46,7 +46,7 @@ def solve(problem: Problem, settings: Settings) -> SampledPosterior:
     problem = replace(problem, sample=problem.sample.canonical()[0], integrated=True)
     _check_suitable(problem)
     plain = without_selection(problem)
-    bases, profile = base_modes(plain)
+    bases, profile = base_modes(plain, cores=settings.cores)
     if problem.steps is not None:
         check_integrable(problem.steps, problem.sample.groups)
         check_affordable(problem.sample, plain.point(plain.constrain(bases[0].centre)), problem.steps)

@@ -30,15 +30,15 @@ _PRELIMINARY_STEPS = 2
 """The Newton steps that bring a guess for a costly model close to its mode."""
 
 
-def base_modes(plain: Problem, start: Draws | None = None) -> tuple[list[Mode], Profile]:
+def base_modes(plain: Problem, start: Draws | None = None, cores: int | None = 1) -> tuple[list[Mode], Profile]:
     """Find the modes of the model without bias, and its profile over the between-study sd.
 
     The search for any other model's modes starts from these. If Newton's method fails, the one "mode" is the
     unconverged first guess.
     """
     start = moment_start(plain) if start is None else start
-    density = density_of(plain)
-    modes = find_modes(plain, start) or [first_guess(plain, start)]
+    density = density_of(plain, cores)
+    modes = find_modes(plain, start, cores) or [first_guess(plain, start)]
     profile = profile_over_sd(plain, density, modes[0])
     if starts := starts_without_bias(profile, modes):
         modes = [mode for mode in with_further_modes(density, modes, starts) if mode.converged] or modes

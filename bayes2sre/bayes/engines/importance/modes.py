@@ -174,10 +174,10 @@ def by_falling_mass(modes: Iterable[Mode]) -> list[Mode]:
     return [mode for mode in modes if mode.log_mass > modes[0].log_mass - _NEGLIGIBLE]
 
 
-def find_modes(problem: Problem, start: Draws) -> list[Mode]:
+def find_modes(problem: Problem, start: Draws, cores: int | None = 1) -> list[Mode]:
     """Find the modes near `start`. An estimated rho gets two starts, since it can have a mode near 1 and one below."""
     starts = [start]
     if (prior := problem.description.correlation.priors.get("rho")) is not None:
         starts = [start | {"rho": prior.inside(np.array(rho))} for rho in (0.3, 0.99)]
-    density = partial(log_posterior, problem, depth=SMOOTH_DEPTH)
+    density = partial(log_posterior, problem, cores=cores, depth=SMOOTH_DEPTH)
     return distinct_modes(density, (first_guess(problem, point) for point in starts))
