@@ -72,7 +72,9 @@ class Opening:
         )
         studies = f" from {counted(data.n_groups, 'study', 'studies')}" if data.n_groups < len(data) else ""
         figure = with_interval(self.main.on_original_scale(fit.pooled(run.level)), run.level)
-        words = f"Across {counted(len(data), 'estimate')}{studies}, {subject}{view.design.average_words} is {figure}"
+        # The average's own design has the funnel terms too, which are not the user's moderators.
+        where = (run.design_for_bias if self._correction else run.design).average_words
+        words = f"Across {counted(len(data), 'estimate')}{studies}, {subject}{where} is {figure}"
         if self._correction is None:
             return [Block("lead", f"{words}.")]
         lead = Block("lead", f"{words}, corrected for publication bias in favour of {self._favoured}.")
@@ -181,8 +183,8 @@ class Opening:
             )
         if is_centre:
             words.append(
-                "It gives outlying studies less weight than a mean does, and a total such as a summed benefit needs "
-                "the mean."
+                "A central effect gives outlying studies less weight than a mean does. For a total, such as a benefit "
+                "summed over people, use the mean."
             )
         return blocks.text(" ".join(words))
 

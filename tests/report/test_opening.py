@@ -51,6 +51,7 @@ def test_a_model_that_fits_is_kept(report):
     (lead, bias, robustness, choice), page = report(data)
     answer, lines = b2.correct_bias(data, random_seed=1), plotted(page)
     assert figures(lead) == lines[AVERAGE] == near(answer, 0.5)
+    assert "from 20 studies, the pooled mean is " in lead
     assert list(lines) == [*answer.assumptions.index, "The mean by moments, as reported"]
     assert lines[AS_REPORTED] == near(b2.fit_bayes(data, engine="exact"), 0.1)
     assert lines["The mean by moments, as reported"] == near(b2.fit_mom(data), 0.1)
