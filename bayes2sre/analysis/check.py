@@ -113,7 +113,7 @@ class ModelCheck(AnalysisResult):
         if self.comparison.loo is None:
             return f"No other model is tried, since {COMPOSITE}."
         if self.preferred == self._given:
-            return "No other model does clearly better in leave-one-study-out cross-validation, so it is kept."
+            return "No other model does clearly better in leave-one-study-out cross-validation, so this one is kept."
         preferred = f"The {self.preferred!r} model ({model_arguments(self.best)}) is preferred"
         gain, error = _gain(self.comparison, self.preferred, self._given)
         if gain > _CLEAR_GAIN:

@@ -33,9 +33,9 @@ class Transform:
             return self.inverse(values)
 
     def add_columns(self, table: pd.DataFrame) -> pd.DataFrame:
-        """The table with its estimates and limits repeated on the original scale."""
+        """The table with its estimates, and any limits, repeated on the original scale."""
         names = {"estimate": self.noun, "lower": f"{self.noun}_lower", "upper": f"{self.noun}_upper"}
-        return table.assign(**{new: self.back(table[old]) for old, new in names.items()})
+        return table.assign(**{new: self.back(table[old]) for old, new in names.items() if old in table})
 
     @property
     def description(self) -> str:

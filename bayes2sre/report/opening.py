@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from functools import cached_property, partial
 
 import numpy as np
+import pandas as pd
 
 from bayes2sre.bayes.fit.misfit import SKEW
 from bayes2sre.bayes.fit.result import BayesFit
@@ -14,6 +15,7 @@ from bayes2sre.bias.average.result import BiasAverage
 from bayes2sre.bias.average.view import AverageView
 from bayes2sre.bias.correction.assumptions import AS_REPORTED
 from bayes2sre.bias.correction.result import SURE_OF_BIAS, BiasCorrection, answer_row, caution_sentences
+from bayes2sre.data.formulas.settings import moderators_of
 from bayes2sre.frequentist.degeneracy import degeneracies
 from bayes2sre.report import blocks
 from bayes2sre.report.analyses import Analyses
@@ -22,7 +24,7 @@ from bayes2sre.report.opening_checks import choice, robustness
 from bayes2sre.report.opening_plot import WIDTH, Line, answer_plot, height_of
 from bayes2sre.report.opening_scale import MainEstimate, includes_zero
 from bayes2sre.text.advice import option
-from bayes2sre.text.phrases import counted
+from bayes2sre.text.phrases import counted, joined
 from bayes2sre.text.rounding import percent, prediction_range, probability_words, with_interval
 
 _LONG_TAILED = 5
@@ -102,15 +104,22 @@ class Opening:
         if (moments := run.moments.or_none()) and not degeneracies(moments):
             yield Line("The mean by moments, as reported", moments.pooled(run.level), "moments")
 
+    @property
+    def _range_of_estimates(self) -> pd.Series:
+        """The main estimate, with the estimates' own range in place of its prediction interval."""
+        assert self.studies is not None
+        row = self.main.pooled.copy()
+        row[["prediction_lower", "prediction_upper"]] = self.studies.range_of_estimates(self.run.level)
+        return row
+
     def plot(self) -> Block:
         """The plot of the estimate under each assumption about bias, the other summaries, and the range of effects."""
         run, main = self.run, self.main
         lines = [*self._lines_of_assumptions(), *self._lines_to_compare()]
         figures = [main.interval_words(line.row) for line in lines]
         reach, label = main.pooled.copy(), "A new study's true effect, as reported"
-        if self.studies and self._prediction_fault:
-            reach[["prediction_lower", "prediction_upper"]] = self.studies.range_of_estimates(run.level)
-            label = f"The range of {percent(run.level)} of the estimates"
+        if self._prediction_fault:
+            reach, label = self._range_of_estimates, f"The range of {percent(run.level)} of the estimates"
         figures.append(prediction_range(main.on_original_scale(reach)))
         reach[["lower", "upper"]] = reach[["prediction_lower", "prediction_upper"]].to_numpy()
         lines.append(Line(label, reach, "prediction"))
@@ -150,13 +159,16 @@ class Opening:
     def _method_sentences(self, correction: BiasCorrection) -> list[str]:
         if not isinstance(correction, BiasAverage):
             return [
-                "The correction removes only the selection that shows as jumps in the z-statistics, so that skew is "
-                "not taken for bias. If journals also favour whole studies, it removes too little."
+                "The correction removes only the selection that shows as a jump in the number of estimates, where "
+                "their z-statistics turn positive or significant. If journals also reject whole studies by their main "
+                "result, it removes too little."
             ]
         words = ["The correction averages over models of bias, which take true effects to be symmetric."]
         if rivals := AverageView(correction).conflicting_means():
             selected, regressed = map(self.main.number_words, rivals)
-            words.append(f"They disagree: selection models give {selected}, and funnel regressions {regressed}.")
+            words.append(
+                f"They disagree, so report both: selection models give {selected}, and funnel regressions {regressed}."
+            )
         return words
 
     @cached_property
@@ -204,16 +216,29 @@ class Opening:
                 f"The model's prediction interval for a new study, {interval}, {fault}. So the plot gives the range of "
                 "the estimates, with each study counted equally and their sampling errors included."
             )
-        half, words = self.run.fit.pooled(0.5), []
-        wide, narrow = (row["prediction_upper"] - row["prediction_lower"] for row in (pooled, half))
-        if wide > _LONG_TAILED * narrow:
-            middle = prediction_range(self.main.on_original_scale(half))
-            words.append(f"The prediction interval has long tails: half of all new studies would lie from {middle}.")
         if self.view.misfit.table["gross"].get(SKEW, False):
-            words.append(
-                "The estimates are skewed and the prediction interval is symmetric, so it is only approximate."
+            words = "The estimates are skewed, and the prediction interval is symmetric"
+            if self.studies is None:
+                return blocks.text(f"{words}, so it is only approximate.")
+            return blocks.text(
+                f"{words}. With each study counted equally, {percent(self.run.level)} of the estimates themselves lie "
+                f"from {prediction_range(self.main.on_original_scale(self._range_of_estimates))}."
             )
-        return blocks.text(" ".join(words))
+        half = self.run.fit.pooled(0.5)
+        wide, narrow = (row["prediction_upper"] - row["prediction_lower"] for row in (pooled, half))
+        if wide <= _LONG_TAILED * narrow:
+            return blocks.text("")
+        middle = prediction_range(self.main.on_original_scale(half))
+        return blocks.text(f"The prediction interval has long tails: half of all new studies would lie from {middle}.")
+
+    def moderators(self) -> Block:
+        """A reminder that the figures are for average moderators, which no single study need have."""
+        if not (names := moderators_of(self.run.design)):
+            return blocks.text("")
+        return blocks.text(
+            f"These figures, the prediction interval included, are for the average of {joined(list(names))} over the "
+            "estimates. Studies with other values can lie far from them: see the section on moderators."
+        )
 
 
 def answer(run: Analyses) -> Iterator[Part]:
@@ -225,5 +250,6 @@ def answer(run: Analyses) -> Iterator[Part]:
     yield "The corrected estimate", opening.bias
     yield "The typical study", opening.typical_study
     yield "The prediction", opening.new_study
+    yield "The moderators", opening.moderators
     yield "The robustness", partial(robustness, run)
     yield "The choice of model", partial(choice, run)

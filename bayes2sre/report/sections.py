@@ -42,6 +42,7 @@ from bayes2sre.report.fit_plots import forest_panels
 from bayes2sre.report.style import WIDTH, height_for
 from bayes2sre.results.fit import Fit
 from bayes2sre.results.printable import POOLED, Printable, notices_of, pooled_name_of
+from bayes2sre.text.advice import option
 
 _MAX_MODERATOR_PLOTS = 6
 _MAX_FOREST_STUDIES = 2000
@@ -362,7 +363,7 @@ def sensitivity(run: Analyses) -> Iterator[Part]:
             words.append(f"This report assumes that it is {assumed:g}.")
         words.append(result.learned)
         if isinstance(assumed, float) and assumed > 0 and not low <= assumed <= high:
-            words.append("That is at odds with the assumption, so consider estimating rho.")
+            words.append(f"That is at odds with the assumption, so run this again with {option('rho', 'estimate')}.")
         caption = "The Bayesian fit at each ρ."
         if result.evidence is not None:
             caption += " A difference of 2 or more in log evidence (log marginal likelihood) is worth noting."
@@ -375,8 +376,8 @@ def sensitivity(run: Analyses) -> Iterator[Part]:
     def to_priors() -> list[Block]:
         result = run.priors.result()
         scaling = (
-            "Each parameter's sensitivity to the prior and to the likelihood, by ArviZ's power-scaling. Above 0.05, "
-            "the first is a concern and the second is not."
+            "Each parameter's sensitivity to the prior and to the likelihood, by ArviZ's power-scaling. A sensitivity "
+            "to the prior above 0.05 is a concern."
         )
         return [
             blocks.text(result.conclusion + _scale_note(run)),

@@ -100,7 +100,7 @@ def test_the_simpler_model_is_kept_on_normal_data():
     assert check.passed
     assert check.best is fit
     assert set(check.comparison.loo.index) == {"default", "free", "free with t"}
-    assert "so it is kept" in check.conclusion
+    assert "so this one is kept" in check.conclusion
     assert str(pickle.loads(pickle.dumps(check))) == str(check)
     assert b2.check_model(check.comparison.fits["free with t"]).preferred == "default"
 

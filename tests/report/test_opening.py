@@ -117,6 +117,27 @@ def test_ratios_are_reported_as_ratios(report):
 
 
 @pytest.mark.long
+@pytest.mark.parametrize(("transform", "back"), [("log", np.exp), ("fisher_z", np.tanh)])
+def test_the_average_is_reported_on_the_original_scale(report, transform, back):
+    data = b2.read(random_frame(0, 20).eval("y = y / 5\nse = se / 5"), transform=transform)
+    (lead, *_), page = report(data)
+    assert figures(lead)[0] == pytest.approx(back(b2.correct_bias(data, **QUICK).pooled()["estimate"]), abs=0.02)
+    assert "The models in the average" in page
+
+
+def test_skewed_estimates_are_given_their_own_range(report):
+    y = np.random.default_rng(0).lognormal(0, 0.7, 200)
+    sentences, _ = report(b2.read(pd.DataFrame({"y": y, "se": 0.1})), sample=False)
+    ends = re.search(r"of the estimates themselves lie from (\S+) to (\S+)\.$", " ".join(sentences[:-2])).groups()
+    assert list(map(float, ends)) == pytest.approx(np.quantile(y, [0.025, 0.975]), abs=0.15)
+
+
+def test_the_opening_names_the_moderators_that_it_averages(report):
+    sentences, _ = report(b2.read(random_frame(0, 8)), "~ x", sample=False)
+    assert any("are for the average of x over the estimates" in words for words in sentences)
+
+
+@pytest.mark.long
 def test_many_moderators_get_inclusion_probabilities(report):
     frame, rng = random_frame(0, 40), np.random.default_rng(0)
     noise = {f"noise{number}": rng.normal(size=len(frame)) for number in range(9)}

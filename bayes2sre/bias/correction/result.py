@@ -119,7 +119,7 @@ class BiasCorrection(BayesFit):
             return []
         transform, ratio = transform_of(self.data), self.ratio_at_zero
         zero = f"a {transform.noun} of {transform.zero}" if transform else "zero"
-        subject = "The interval" if self.method == BY_REWEIGHTING else "The second row's interval (not the answer's)"
+        subject = "The interval" if self.method == BY_REWEIGHTING else "Corrected for the jumps alone, the interval"
         if ratio == 1:
             return [f"{subject} includes {zero}."]
         if self._n_insignificant < _MIN_INSIGNIFICANT:
