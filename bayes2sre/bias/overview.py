@@ -226,6 +226,7 @@ def publication_bias(
     sample: bool = True,
     level: float = 0.95,
     method: str = "auto",
+    choose_model: bool = True,
     **bayes_options: Any,
 ) -> BiasAnalysis:
     """Correct for publication bias as `correct_bias` does, and also run every test and every single correction.
@@ -235,8 +236,10 @@ def publication_bias(
     Parameters
     ----------
     method : {"auto", "average", "reweighting"}
-        The correction, as in `correct_bias`. The check chooses its model, unless `within` is `"free"` or `tails` is
-        `"t"`.
+        The correction, as in `correct_bias`.
+    choose_model : bool
+        Whether the check chooses the model of the corrected estimate. It never does if `within` is `"free"` or `tails`
+        is `"t"`.
     **bayes_options
         Further arguments of the Bayesian fits, such as `priors`, `draws` and `random_seed`.
 
@@ -257,7 +260,8 @@ def publication_bias(
     check_fraction("level", level)
     model, settings = split_options(bayes_options, rho=rho, within=within, tails=tails, scale=scale, selection=None)
     design, bias = model.design(data, formula), BiasOptions(direction, steps, null)
-    options = CorrectionOptions(model, (within, tails) != ("equal", "normal"), bias, settings, method)
+    model_was_given = not choose_model or (within, tails) != ("equal", "normal")
+    options = CorrectionOptions(model, model_was_given, bias, settings, method)
     with caught_notices() as from_corrections:
         result = single_corrections(design, model, bias, settings, sample, level, "auto")
     misfits, notices = split_misfits(from_corrections)
@@ -280,6 +284,9 @@ def publication_bias(
             notices.append(InferenceWarning(f"There is no one corrected estimate. {error}"))
     else:
         notices += unused_options(publication_bias, "sampling is skipped", method=method)
+    if result.correction and result.correction.method != BY_AVERAGE and not model_was_given:
+        place = "In the average and the single corrections, which use the default model"
+        misfits = [reworded(notice, f"{place}: {notice}") for notice in misfits]
     return result._with_notices([*notices, *misfits])
 
 

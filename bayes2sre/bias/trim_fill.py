@@ -23,7 +23,7 @@ from bayes2sre.frequentist.support import Support
 from bayes2sre.frequentist.two_stage import TwoStage
 from bayes2sre.frequentist.uncertainty import VCOV_CHOICES, Resampler, analytic, unused_resampling_options
 from bayes2sre.results.samples import describe_rho, sample_of
-from bayes2sre.text.advice import option
+from bayes2sre.text.advice import either
 from bayes2sre.text.docstrings import documented
 
 _MAX_ITERATIONS = 100
@@ -153,9 +153,10 @@ def fit_trim_fill(
     else:
         uncertainty = analytic(outcome.sample, outcome.solution, vcov)
         if standard and not sample.groups.all_single:
-            notices.append(
-                InferenceWarning(f"Trim-and-fill's errors ignore dependence; {option('vcov', 'bootstrap')} does not.")
+            remedy = either(
+                "fit_trim_fill with vcov='bootstrap'", "'bayes2sre estimate --method trim_fill --vcov bootstrap'"
             )
+            notices.append(InferenceWarning(f"Trim-and-fill's errors ignore dependence; those of {remedy} do not."))
     method = f"Trim-and-fill ({estimator})" if standard else f"Trim-and-fill as published (2SRE-{within})"
     details = [f"Direction: {direction} results are favoured"]
     if not standard:

@@ -8,12 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.font_manager import FontProperties
+from matplotlib.textpath import text_to_path
 
 from bayes2sre.data.metadata import MetaData
 from bayes2sre.report import style
 from bayes2sre.report.style import BLUE, GREEN, GREY, ORANGE, PALE
 
-WIDTH = 4.9
+WIDTH = 5.4
+_FONT_SIZE = 10.0
 _STYLES = {
     "main": (BLUE, "D"),
     "other": (BLUE, "o"),
@@ -37,6 +40,21 @@ def height_of(lines: Sequence[Line]) -> float:
     return 0.55 + 0.37 * len(lines)
 
 
+def _font_size(lines: Sequence[Line], figures: Sequence[str], inches: float) -> float:
+    """The size at which every label fits beside its figures in a plot this wide, and at most the usual one."""
+    widths = [
+        text_to_path.get_text_width_height_descent(
+            f"{line.label}   {figure}", FontProperties(size=_FONT_SIZE, weight=_weight(line.kind)), ismath=False
+        )[0]
+        for line, figure in zip(lines, figures, strict=True)
+    ]
+    return _FONT_SIZE * min(1.0, 72 * (inches - 0.3) / max(widths))
+
+
+def _weight(kind: str) -> str:
+    return "bold" if kind == "main" else "normal"
+
+
 def answer_plot(lines: Sequence[Line], figures: Sequence[str], data: MetaData, ax: Axes) -> None:
     """Draw each line under its label and its `figures`."""
     table = pd.DataFrame([line.row for line in lines if line.kind != "prediction"])
@@ -48,17 +66,18 @@ def answer_plot(lines: Sequence[Line], figures: Sequence[str], data: MetaData, a
     ax = style.axes_for(ax)
     if low < 0 < high:
         ax.axvline(0, color=PALE, linewidth=0.9, zorder=0)
-    text: dict[str, Any] = {"transform": ax.get_yaxis_transform(), "fontsize": 10, "va": "bottom", "zorder": 1}
+    size = _font_size(lines, figures, ax.figure.bbox.width / ax.figure.dpi)
+    text: dict[str, Any] = {"transform": ax.get_yaxis_transform(), "fontsize": size, "va": "bottom", "zorder": 1}
     text |= {"bbox": {"boxstyle": "square,pad=0", "facecolor": "white", "linewidth": 0}, "in_layout": False}
     for position, ((label, row, kind), figure) in enumerate(zip(lines, figures, strict=True)):
-        (colour, marker), weight = _STYLES[kind], "bold" if kind == "main" else "normal"
+        colour, marker = _STYLES[kind]
         ax.plot(np.clip(row[["lower", "upper"]], low, high), [-position] * 2, color=colour, linewidth=2)
         ax.plot(row["estimate"], -position, marker=marker, color=colour, markersize=6)
         for edge, cut, arrow in ((low, row["lower"] < low, "<"), (high, row["upper"] > high, ">")):
             if cut:
                 ax.plot(edge, -position, arrow, color=colour, markersize=6, clip_on=False)
         for side, align, words in ((0, "left", label), (1, "right", figure)):
-            ax.text(side, 0.16 - position, words, ha=align, weight=weight, **text)
+            ax.text(side, 0.16 - position, words, ha=align, weight=_weight(kind), **text)
     ax.spines["left"].set_visible(False)
     ax.set(xlim=(low, high), ylim=(0.65 - len(lines), 0.7), yticks=[])
     ax.locator_params(axis="x", nbins=7)

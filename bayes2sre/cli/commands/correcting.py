@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import bayes2sre as b2
-from bayes2sre.cli.options.model import Model, Sampler, StandardErrors
+from bayes2sre.cli.options.model import CheckedModel, CheckedSampler, Model, StandardErrors
 from bayes2sre.cli.options.output import Output
 from bayes2sre.cli.options.parsing import option, warn_unused
 from bayes2sre.cli.options.questions import Questions
@@ -18,8 +18,8 @@ from bayes2sre.errors import ConvergenceError, DataError
 
 def bias(
     table: Table,
-    model: Model,
-    sampler: Sampler,
+    model: CheckedModel,
+    sampler: CheckedSampler,
     questions: Questions,
     out: Output,
     steps: Steps = None,
@@ -35,6 +35,14 @@ def bias(
         ),
     ] = "auto",
     sample: RunSampling = True,
+    export_assumptions: Annotated[
+        Path | None,
+        option(
+            "Output",
+            "Write the corrected estimate, with its table of assumptions, to this .csv, .xlsx, .md or .tex file. "
+            "--export writes the single corrections.",
+        ),
+    ] = None,
     plot_assumptions: Annotated[
         Path | None, option("Output", "Plot the estimate under each assumption to this .png, .pdf or .svg file.")
     ] = None,
@@ -54,22 +62,44 @@ def bias(
     Bayesian average over models of publication bias where the default model fits, and a reweighting by the jumps in
     the z-statistics where it does not. Every test and each single correction follow it, including the precision-effect
     test (PET) and the precision-effect estimate with standard error (PEESE).
+
+    Unless --within or --tails is given, the model check chooses the model of a reweighting. The other results then use
+    one within-study variance and normal tails.
     """
+    from bayes2sre.report.tables import check_table_path
+
     check_fit_outputs(table.file, out.export, output, plot)
     check_fit_outputs(table.file, None, save_correction, plot_assumptions, ("--save-correction", "--plot-assumptions"))
-    check_outputs(table.file, output, save_correction, plot, plot_assumptions)
-    if not sample and (plot or output or plot_assumptions or save_correction or questions != Questions()):
+    files = (output, save_correction, plot, plot_assumptions, export_assumptions)
+    check_outputs(table.file, out.export, *files)
+    if export_assumptions is not None:
+        check_table_path(export_assumptions)
+    if not sample and (any(files) or questions != Questions()):
         raise DataError(
-            "The plots, the saved fits and the questions about moderators need the average over bias models or the "
-            "corrected estimate, which --no-sample skips. Leave out either them or --no-sample."
+            "The plots, the saved fits, the table of assumptions and the questions about moderators need the average "
+            "over bias models or the corrected estimate, which --no-sample skips. Leave out either them or --no-sample."
         )
     data = table.read()
     options = model.keywords(data) | bias_keywords(steps, direction, sample) | sampler.keywords
+    options |= {"within": model.within or "equal", "tails": sampler.tails or "normal"}
+    options["choose_model"] = model.within is None and sampler.tails is None
     result = b2.publication_bias(data, **options, null=null, level=out.level, method=method)
     answer = result.correction or result.average
     show(result, out, **(questions.answers(answer, out.level) if answer else {}))
     _write(result.correction, "The corrected estimate", "assumptions", plot_assumptions, save_correction)
+    if export_assumptions is not None:
+        _export_assumptions(result.correction, export_assumptions)
     _write(result.average, "The average over bias models", "z_statistics", plot, output)
+
+
+def _export_assumptions(correction: "b2.BiasCorrection | None", path: Path) -> None:
+    """Write the table of assumptions, with a column that marks the answer."""
+    from bayes2sre.bias.correction.result import answer_row
+
+    if correction is None:
+        raise ConvergenceError("The corrected estimate could not be computed, so it was not exported.")
+    table = correction.assumptions
+    b2.export(table.assign(is_answer=table.index == answer_row(correction)), path)
 
 
 def _write(fit: "b2.BayesFit | None", name: str, plotter: str, plot: Path | None, output: Path | None) -> None:
@@ -111,7 +141,7 @@ def heckman(
     selection: Annotated[
         str, option("Model", 'Formula of the probit model for whether a row has an estimate, such as "~ year".')
     ],
-    formula: Annotated[str, option("Model", "Formula of the moderators of the effect. The default has none.")] = "~ 1",
+    formula: Annotated[str, option("Model", "Formula of the moderators of the effect; ~ 1 means none.")] = "~ 1",
 ) -> None:
     """Correct for sample selection by Heckman's two-step method.
 

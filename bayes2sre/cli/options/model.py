@@ -56,7 +56,7 @@ class Model:
     """The moderators and the covariance within studies, which Bayesian and frequentist fits share."""
 
     formula: Annotated[
-        str, option("Model", 'Formula of the moderators, such as "~ year + method". The default has none.')
+        str, option("Model", 'Formula of the moderators, such as "~ year + method"; ~ 1 means none.')
     ] = "~ 1"
     rho: Annotated[
         str,
@@ -173,13 +173,13 @@ class Sampler:
 
 @dataclass
 class CheckedModel(Model):
-    """The model of a report, where the model check chooses --within unless it is given."""
+    """The model of a report or a correction, where the model check chooses --within unless it is given."""
 
     within: Annotated[str | None, option("Model", f"{_WITHIN} {_CHOSEN_BY_CHECK}", metavar="equal|free")] = None  # type: ignore[assignment]
 
 
 @dataclass
 class CheckedSampler(Sampler):
-    """The Bayesian options of a report, where the model check chooses --tails unless it is given."""
+    """The Bayesian options of a report or a correction, where the check chooses --tails unless it is given."""
 
     tails: Annotated[str | None, option("Model", f"{_TAILS} {_CHOSEN_BY_CHECK}", metavar="normal|t")] = None  # type: ignore[assignment]

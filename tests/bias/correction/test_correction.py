@@ -240,7 +240,19 @@ def test_the_command_leads_with_the_correction(cli, tmp_path):
     assert result["conclusion"].startswith("Corrected for the selection that the z-statistics show")
     assert result["average"]["conclusion"].startswith("Do not rely on this figure")
     assert str(answer.scenario({"x": 1})["estimate"]) in json.dumps(result)
+    assert any(words.startswith("In the average and the single corrections") for words in result["warnings"])
     assert (tmp_path / "a.png").stat().st_size > 1000
+
+
+@pytest.mark.long
+def test_the_command_keeps_a_model_that_is_named_and_exports_the_answer(cli, tmp_path):
+    table, exported = tmp_path / "table.csv", tmp_path / "answer.csv"
+    skewed(0, 300).to_csv(table, index=False)
+    options = "--tails", "normal", "--draws", 250, "--chains", 2, "--seed", 0, "--export-assumptions", exported
+    result = cli("bias", table, *options)
+    expected = b2.correct_bias(b2.read(table), **DEFAULT_MODEL).pooled()["estimate"]
+    assert pd.read_csv(exported).query("is_answer")["estimate"].tolist() == pytest.approx([expected])
+    assert "the one that was asked for" in " ".join(result.out.split())
 
 
 @pytest.mark.long
