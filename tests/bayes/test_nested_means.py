@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 from helpers import dense_covariance
 
@@ -69,6 +70,12 @@ def test_the_posterior_agrees_with_reml_given_the_sds(frame):
         ours, theirs = bayes.level_effects(name), reml.level_effects(name)
         for column in ("estimate", "se", "prediction_upper"):
             assert ((ours[column] - theirs[column]).abs() < 4 * error * theirs["se"]).all(), (name, column)
+
+
+def test_a_prior_with_a_location_reaches_the_sd_of_an_additional_effect(frame):
+    priors = {"sigma[country]": "LogNormal(-2, 0.001)", "sigma_mu": "LogNormal(1, 0.001)"}
+    model = b2.build_model(b2.read(frame), random=["country"], priors=priors)
+    assert pm.draw(model["sigma"], random_seed=0, mode="FAST_COMPILE") == pytest.approx([np.exp(-2)], rel=0.01)
 
 
 def test_the_means_are_also_shown_on_the_original_scale(frame):

@@ -87,7 +87,7 @@ def test_page_in_a_browser(awkward, tmp_path):
         tune=200,
         random_seed=0,
     )
-    pooled = b2.fit_bayes(awkward, "~ x + kind", draws=200, tune=200, random_seed=0).pooled()
+    pooled = b2.correct_bias(awkward, "~ x + kind", within="equal", draws=200, tune=200, random_seed=0).pooled()
     for width in (1200, 360):
         seen = in_chromium(page, width)
         assert seen["failures"] == []

@@ -67,7 +67,7 @@ class Problem:
         for part in self.description.parts:
             inputs |= part.inputs(self.sample)
         for variable in (variable for variable in self.variables if not variable.latent):
-            inputs |= {f"{variable.name}_{key}": value for key, value in variable.prior.finite_parameters.items()}
+            inputs |= {variable.input_name(key): value for key, value in variable.prior.finite_parameters.items()}
         if self.steps is not None:
             inputs["cuts"], inputs["options"] = kernel_steps(self.steps, self.effort)
         elif self.integrated and self.study_latents:

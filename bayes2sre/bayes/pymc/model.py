@@ -63,7 +63,7 @@ def _dim_if_defined(dim: str | None) -> str | None:
 def from_prior(variable: Variable, values: Values) -> Any:
     """Create a variable from its prior. Where `values` holds the prior's parameters, they are taken from there."""
     parameters = {
-        key: values.get(f"{variable.name}_{key}", value) for key, value in variable.prior.finite_parameters.items()
+        key: values.get(variable.input_name(key), value) for key, value in variable.prior.finite_parameters.items()
     }
     if variable.given:
         parameters = variable.prior_given(values).parameters

@@ -60,6 +60,13 @@ class Variable:
     given: Callable[[Values], tuple[Any, ...]] | None = None
     """Its prior's parameters, where they depend on other variables."""
 
+    def input_name(self, key: str) -> str:
+        """The name of one of its prior's parameters among the model's inputs.
+
+        It must differ from every variable's name: the `mu` of `sigma` cannot be called `sigma_mu`.
+        """
+        return f"prior_{key}_of_{self.name}"
+
     @property
     def by_study(self) -> bool:
         """Whether it has a value for each study, or each row."""
