@@ -3,16 +3,19 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal
 
-.PHONY: demo test test-long lint docs notebooks
+.PHONY: demo test test-long test-studies lint docs notebooks
 
 demo: $(VENV)/.installed
 	$(BIN)/python -m bayes2sre demo
 
 test: $(VENV)/.installed-dev
-	$(PYTEST) -m "not long"
+	$(PYTEST) -m "not long and not study"
 
 test-long: $(VENV)/.installed-dev
 	$(PYTEST) -m long
+
+test-studies: $(VENV)/.installed-dev
+	$(PYTEST) -m study
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -1,5 +1,6 @@
 """The mean of a value of a nested effect holds the effects that enclose it."""
 
+import h5netcdf
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -59,7 +60,7 @@ def test_reml_against_dense_matrices(frame, name, enclosing):
 
 
 @pytest.mark.long
-def test_the_posterior_agrees_with_reml_given_the_sds(frame):
+def test_the_posterior_agrees_with_reml_given_the_sds(frame, tmp_path):
     data, random = b2.read(frame), ["country/region", "study/sample"]
     reml = b2.fit_reml(data, "~ x", random=random)
     sds = reml.summary()["estimate"].filter(like="sigma")
@@ -70,6 +71,13 @@ def test_the_posterior_agrees_with_reml_given_the_sds(frame):
         ours, theirs = bayes.level_effects(name), reml.level_effects(name)
         for column in ("estimate", "se", "prediction_upper"):
             assert ((ours[column] - theirs[column]).abs() < 4 * error * theirs["se"]).all(), (name, column)
+
+    # The first release misread such priors, so its files get a warning.
+    bayes.save(tmp_path / "fit.nc")
+    assert b2.load(tmp_path / "fit.nc").warnings == bayes.warnings
+    with h5netcdf.File(tmp_path / "fit.nc", "a") as file:
+        file.attrs["bayes2sre_version"] = "0.1.0"
+    assert "could misread the prior of sigma[country]" in b2.load(tmp_path / "fit.nc").warnings[-1]
 
 
 def test_a_prior_with_a_location_reaches_the_sd_of_an_additional_effect(frame):

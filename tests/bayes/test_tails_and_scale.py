@@ -200,7 +200,7 @@ def test_a_study_of_duplicates_is_named_and_rho_is_kept_from_one():
     assert fit.priors["rho"].startswith("Uniform(0, 0.999)")
 
 
-@pytest.mark.long
+@pytest.mark.study
 @pytest.mark.parametrize("name", ["competition", "inflation", "risk", "water"])
 def test_literatures_that_stalled_the_sampler_converge(name):
     fit = b2.fit_bayes(literature(name), within="free", tails="t", rho="estimate", random_seed=0)

@@ -107,7 +107,7 @@ def test_falling_weights_have_the_dirichlet_prior(assink):
 
 @pytest.mark.parametrize(("name", "direction"), [("wage", "negative"), ("sigma", "positive")])
 @pytest.mark.parametrize("mechanism", ["search", "censor"])
-@pytest.mark.long
+@pytest.mark.study
 def test_large_real_data_converges(name, direction, mechanism):
     fit = b2.fit_bayes(
         dataset(name), selection=b2.StepSelection(direction=direction, mechanism=mechanism), random_seed=0

@@ -147,7 +147,7 @@ def test_many_moderators_get_inclusion_probabilities(report):
     assert all(words in page for words in ("Joint tests", "Marginal means", "George 2010. Dilution"))
 
 
-@pytest.mark.long
+@pytest.mark.study
 def test_an_additional_random_effect(report):
     sentences, page = report(with_levels(), random=["team"], within="equal")
     with_team = b2.fit_bayes(with_levels(), random=["team"], random_seed=1)

@@ -19,14 +19,16 @@ from bayes2sre.bayes.engines.posterior import GridPosterior, Posterior, SampledP
 from bayes2sre.bayes.engines.settings import Settings
 from bayes2sre.bayes.fit.storage import FORMAT_VERSION
 from bayes2sre.bayes.model.description import Description
+from bayes2sre.bayes.model.priors import Prior
 from bayes2sre.bayes.model.problem import Problem
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.formulas.levels import with_levels
 from bayes2sre.data.formulas.saved import restore_design
 from bayes2sre.data.saving import restored_data
-from bayes2sre.errors import Bayes2SREWarning, DataError, MisfitWarning, WarningKind
+from bayes2sre.errors import Bayes2SREWarning, DataError, InferenceWarning, MisfitWarning, WarningKind
 from bayes2sre.files import PathLike
 from bayes2sre.results.samples import sample_of
+from bayes2sre.text.phrases import joined
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -48,6 +50,8 @@ class SavedFit:
 
     description: dict[str, Any]
     groups: dict[str, xr.Dataset]
+    version: str
+    """The version of the package that wrote it."""
 
     def design(self, added_columns: int = 0) -> Design:
         """The design of the user's formula. The fit appended `added_columns` of its own, which are left out."""
@@ -95,7 +99,15 @@ class SavedFit:
         notices: list[Warning] = [
             _WARNING_CLASSES[name](text, kind=known.get(kind)) for (name, text), kind in zip(saved, kinds, strict=True)
         ]
-        return notices + [MisfitWarning(text) for text in self.description.get("misfits", ())]
+        return notices + [MisfitWarning(text) for text in self.description.get("misfits", ())] + self._known_faults()
+
+    def _known_faults(self) -> list[Warning]:
+        """Warn of a result that the version which saved it computed wrongly."""
+        priors = {name: Prior.restored(entry) for name, entry in self.description.get("level_priors", {}).items()}
+        if self.version != "0.1.0" or not (names := [name for name in priors if "mu" in priors[name].parameters]):
+            return []
+        text = f"Version 0.1.0, which saved this fit, could misread the prior of {joined(names)}. Fit the model again."
+        return [InferenceWarning(text)]
 
     def group(self, name: str) -> dict[str, np.ndarray]:
         """The arrays of one of the file's groups."""
@@ -130,7 +142,8 @@ def read(path: PathLike, rebuild: Callable[[SavedFit], _Result]) -> _Result:
                 raise DataError(f"'{path}' unpacks to more than the limit of {_MAX_BYTES:,} bytes.")
             groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
             description = json.loads(tree.attrs["bayes2sre_model"])
-        return rebuild(SavedFit(description, groups))
+            version = tree.attrs.get("bayes2sre_version", "")
+        return rebuild(SavedFit(description, groups, version))
     except DataError:
         raise
     except Exception as error:  # A damaged file can fail anywhere in HDF5, JSON or the shapes of its arrays.

@@ -83,14 +83,16 @@ def test_idata_suits_the_installed_arviz(assink):
     assert len(az.loo(fit.idata, pointwise=True).pareto_k) == 17
 
 
-@pytest.mark.parametrize("model", MODELS)
-@pytest.mark.long
+@pytest.mark.parametrize(
+    "model",
+    [pytest.param(name, marks=pytest.mark.study if "rho" in MODELS[name][1] else pytest.mark.long) for name in MODELS],
+)
 def test_calibration(model):
     p_values = uniformity(calibration_ranks(model, 100, 0), bins=5)
     assert p_values.min() > 0.001 / len(p_values)
 
 
-@pytest.mark.long
+@pytest.mark.study
 def test_draws_follow_the_exact_distribution_functions():
     cdf_values = exact_cdf_values(60, 0)
     assert decile_test(cdf_values)["p"].min() > 0.001 / 5
