@@ -1,10 +1,11 @@
 """The average over bias models on the public designs and the dependent truths: tables of docs/validation.md.
 
-python benchmarks/bias.py [--checkpoint FOLDER] [carter stanley bom alinaghi dependent headline known]
+python benchmarks/bias.py [--checkpoint FOLDER] [--replications N] [carter stanley bom alinaghi dependent headline known]
 """
 
 import argparse
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,8 +25,8 @@ CARTER = {
 """The published figures for the design that the reference file lacks."""
 
 
-def public(name: str, checkpoint: str | None) -> None:
-    table = b2.simulate(name, checkpoint=checkpoint).table
+def public(name: str, **options: Any) -> None:
+    table = b2.simulate(name, **options).table
     published, rows = pd.read_csv(PUBLISHED / "bias-benchmark.csv", index_col="method").join(pd.DataFrame(CARTER)), {}
     designs = {name: table} | ({"panel": table[table["structure"] == "panel"]} if name == "alinaghi" else {})
     for design, cells in designs.items():
@@ -46,8 +47,8 @@ def public(name: str, checkpoint: str | None) -> None:
     show(pd.DataFrame.from_dict(rows, "index").fillna("").rename_axis(["design", "estimator"]))
 
 
-def dependent(_: str, checkpoint: str | None) -> None:
-    table = b2.simulate("dependent", checkpoint=checkpoint).table.set_index(["estimator", "story"])
+def dependent(_: str, **options: Any) -> None:
+    table = b2.simulate("dependent", **options).table.set_index(["estimator", "story"])
     average = table.loc["average"]
     columns = {
         "plain mean's bias": table.loc["simple_mean", "bias"].map("{:+.3f}".format),
@@ -73,14 +74,14 @@ def fit_true_model(seed: int, sampled: bool) -> tuple[float, bool]:
     return row["estimate"] - 0.2, row["lower"] <= 0.2 <= row["upper"]
 
 
-def headline(*_: str | None) -> None:
+def headline(_: str, **__: Any) -> None:
     for name, count in (("maximum likelihood", 1000), ("NUTS", 200)):
         runs = Parallel(n_jobs=-1)(delayed(fit_true_model)(seed, name == "NUTS") for seed in range(count))
         errors, covered = np.transpose(runs)
         print(f"{name}: bias {errors.mean():+.4f} ({errors.std() / np.sqrt(count):.4f}), coverage {covered.mean():.1%}")
 
 
-def known(*_: str | None) -> None:
+def known(_: str, **__: Any) -> None:
     """The default average against Kvarven's replications, and on the Many Labs effects, which nobody selected."""
     folder = DATA / "known-answers"
     truth = pd.read_csv(folder / "kvarven-replications.csv", index_col="set")["replication"]
@@ -106,6 +107,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(PARTS))
     parser.add_argument("--checkpoint")
+    parser.add_argument("--replications", type=int, help="for each condition of a simulated design")
     arguments = parser.parse_args()
     for part in arguments.parts:
-        PARTS[part](part, arguments.checkpoint)
+        PARTS[part](part, checkpoint=arguments.checkpoint, replications=arguments.replications)
