@@ -1,6 +1,7 @@
 """The average over bias models on the public designs and the dependent truths: tables of docs/validation.md.
 
-python benchmarks/bias.py [--checkpoint FOLDER] [--replications N] [carter stanley bom alinaghi dependent headline known]
+python benchmarks/bias.py [--checkpoint FOLDER] [--replications N]
+    [carter stanley bom alinaghi dependent headline known]
 """
 
 import argparse
@@ -42,7 +43,9 @@ def public(name: str, **options: Any) -> None:
                 "coverage": f"{part['coverage'].mean():.1%} ({coverage_error:.1%})",
                 "failed": part["failed"].sum(),
                 "published": peer
-                and "{}: {:.3f}, {:.1%}".format(peer, *published.loc[peer, [f"{design}_rmse", f"{design}_coverage"]]),
+                and "{}: {:.3f}, {:.1%}".format(
+                    peer, *published.loc[peer, [f"{design}_rmse", f"{design}_coverage"]]
+                ).removesuffix(", nan%"),
             }
     show(pd.DataFrame.from_dict(rows, "index").fillna("").rename_axis(["design", "estimator"]))
 
