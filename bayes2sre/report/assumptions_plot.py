@@ -15,6 +15,12 @@ from bayes2sre.text.docstrings import documented
 from bayes2sre.text.rounding import with_interval
 
 
+def assumption_lines(correction: BiasCorrection) -> list[Line]:
+    """A line for each assumption that has an estimate. The answer's is the main one."""
+    rows = correction.assumptions.dropna(subset="estimate")[["estimate", "se", "lower", "upper"]].iterrows()
+    return [Line(str(label), row, "main" if label == answer_row(correction) else "assumed") for label, row in rows]
+
+
 @documented
 def assumptions(answer: BiasCorrection | BiasAnalysis, ax: Axes | None = None) -> Axes:
     """Plot the pooled estimate and its interval, from the fewest assumptions about publication bias to the most.
@@ -32,9 +38,7 @@ def assumptions(answer: BiasCorrection | BiasAnalysis, ax: Axes | None = None) -
     correction = answer.correction if isinstance(answer, BiasAnalysis) else answer
     if not isinstance(correction, BiasCorrection):
         raise DataError("The plot of assumptions needs a correction, from correct_bias or publication_bias.")
-    table, transform = correction.assumptions.dropna(subset="estimate"), transform_of(correction.data)
-    rows = table[["estimate", "se", "lower", "upper"]].iterrows()
-    lines = [Line(str(label), row, "main" if label == answer_row(correction) else "assumed") for label, row in rows]
+    lines, transform = assumption_lines(correction), transform_of(correction.data)
     figures = [with_interval(transform.back(line.row.drop("se")) if transform else line.row) for line in lines]
     ax = style.axes_for(ax, height_of(lines) + 0.2)
     answer_plot(lines, figures, correction.data, ax)

@@ -14,11 +14,12 @@ from bayes2sre.bayes.fit.view import BayesView
 from bayes2sre.bias.average.result import BiasAverage
 from bayes2sre.bias.average.view import AverageView
 from bayes2sre.bias.correction.assumptions import AS_REPORTED
-from bayes2sre.bias.correction.result import SURE_OF_BIAS, BiasCorrection, answer_row, caution_sentences
+from bayes2sre.bias.correction.result import SURE_OF_BIAS, BiasCorrection, caution_sentences
 from bayes2sre.data.formulas.settings import moderators_of
 from bayes2sre.frequentist.degeneracy import degeneracies
 from bayes2sre.report import blocks
 from bayes2sre.report.analyses import Analyses
+from bayes2sre.report.assumptions_plot import assumption_lines
 from bayes2sre.report.blocks import Block, Part
 from bayes2sre.report.opening_checks import choice, robustness
 from bayes2sre.report.opening_plot import WIDTH, Line, answer_plot, height_of
@@ -86,9 +87,7 @@ class Opening:
         """The estimate under each assumption about bias; or without a correction, the main fit's alone."""
         if self._correction is None:
             return [Line(AS_REPORTED, self.main.pooled, "main")]
-        table, answer = self._correction.assumptions.dropna(subset="estimate"), answer_row(self._correction)
-        rows = table[["estimate", "se", "lower", "upper"]].iterrows()
-        return [Line(str(label), row, "main" if label == answer else "assumed") for label, row in rows]
+        return assumption_lines(self._correction)
 
     def _lines_to_compare(self) -> Iterator[Line]:
         """The other summaries of the reported estimates, none of which is corrected."""
