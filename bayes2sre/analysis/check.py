@@ -12,6 +12,7 @@ from bayes2sre.analysis.comparison import Comparison, build_comparison
 from bayes2sre.analysis.loo import COMPOSITE
 from bayes2sre.analysis.result import AnalysisResult
 from bayes2sre.analysis.smoothing import check_enough_draws
+from bayes2sre.bayes.engines.reuse import ReusingInference
 from bayes2sre.bayes.fit.fitting import fit_problem
 from bayes2sre.bayes.fit.misfit import MEASURES, MISFIT_WORDS
 from bayes2sre.bayes.fit.result import BayesFit
@@ -274,7 +275,8 @@ def _refitted(fit: BayesFit, kinds: dict[str, Any], engine: str) -> BayesFit:
         part = kind.chosen(problem.sample.scale, {})
         kept = getattr(view.description, place).priors
         parts[place] = replace(part, priors={name: kept.get(name, prior) for name, prior in part.priors.items()})
-    return fit_problem(view.design, replace(problem.with_parts(**parts), effort=1.0), view.inference.settings, engine)
+    problem = replace(problem.with_parts(**parts), effort=1.0)
+    return fit_problem(view.design, problem, view.inference.settings, engine, inference=ReusingInference)
 
 
 def model_arguments(fit: BayesFit) -> str:

@@ -13,10 +13,11 @@ import pandas as pd
 
 from bayes2sre.analysis.result import AnalysisResult, distinct
 from bayes2sre.bayes.engines.settings import Settings
-from bayes2sre.bayes.fit.fitting import fit_model, split_options
+from bayes2sre.bayes.fit.fitting import fit_problem, split_options
 from bayes2sre.bayes.fit.result import CENTRE, BayesFit
 from bayes2sre.bayes.fit.view import BayesView
 from bayes2sre.bayes.model.options import ModelOptions, Stages
+from bayes2sre.bayes.model.parts.part import Draws
 from bayes2sre.core.steps import StepSelection, mechanism_of
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.formulas.levels import Random
@@ -262,9 +263,13 @@ def sweep_rho(
     settings: Settings,
     engine: str,
     level: float,
+    start: Draws | None = None,
     **for_moments: Any,
 ) -> RhoSensitivity:
-    """Do the work of `rho_sensitivity` on a design. `model` must be the one that estimates rho."""
+    """Do the work of `rho_sensitivity` on a design. `model` must be the one that estimates rho.
+
+    `start` is the mode of a fit at some value of rho, from which importance sampling finds the others sooner.
+    """
     records: list[tuple[Any, ...]] = []
     fits: dict[float, BayesFit] = {}
     sds: set[str] = set()
@@ -272,6 +277,10 @@ def sweep_rho(
     def record(value: float, estimator: str, fit: Fit) -> None:
         rows = [(POOLED, *fit.pooled(level).tolist()[: len(SUMMARY_COLUMNS)]), *fit.summary(level).itertuples()]
         records.extend((value, estimator, *row) for row in rows)
+
+    def fitted(options: ModelOptions, misfit: bool) -> BayesFit:
+        problem, notices = options.set_up(design)
+        return fit_problem(design, replace(problem, start=start or {}), settings, engine, notices, misfit)
 
     rho_matters = design.sizes.max() > 1 and not (model.selection and model.selection.mechanism == "censor")
     model = model if rho_matters else replace(model, rho=0.5)
@@ -291,16 +300,16 @@ def sweep_rho(
         with caught_notices():
             # Misfit is tested once: here if rho plays no part, and otherwise in the fit that estimates rho.
             if rho_matters:
-                fits[value] = fit_model(design, model.at_rho(value), settings, engine, False)
+                fits[value] = fitted(model.at_rho(value), misfit=False)
             elif value == grid[0]:
-                fits[value] = fit_model(design, model, settings, engine, True)
+                fits[value] = fitted(model, misfit=True)
             else:
                 fits[value] = fits[grid[0]]
         by_rho[f"{value:g}"] += [notice for notice in notices_of(fits[value]) if str(notice) not in design.data.notices]
         record(value, "bayes", fits[value])
     if rho_matters:
         with caught_notices() as by_rho[_ESTIMATED]:
-            estimated = fit_model(design, model, settings, engine)
+            estimated = fitted(model, misfit=True)
         learned, pooled = estimated.summary(level).loc["rho"], estimated.pooled(level)[SUMMARY_COLUMNS]
     notices = _with_rho_values(by_rho, len(grid))
     if all(BayesView(fit).engine.is_exact for fit in fits.values()):

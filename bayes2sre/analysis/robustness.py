@@ -100,7 +100,7 @@ def prior_sensitivity(
     view, rows = BayesView(fit), {}
     with caught_notices() as caught:
         for factor in sorted({1.0, *map(float, factors)}):
-            refit = view.refitted(view.description.widened(factor))
+            refit = view.with_priors_widened(factor)
             estimates = refit.summary()["estimate"]
             rows[factor] = pd.concat([refit.pooled(level)[SUMMARY_COLUMNS], estimates[list(view.description.scalars)]])
     notices = [

@@ -176,13 +176,24 @@ def _adjust(update: np.ndarray, influence: np.ndarray, working: Covariance) -> n
         nodes, weights = _nodes(lowest[members], highest[members], leverage[members].max())
         columns = np.vstack([update[:, rows], kept[:, rows]])
         for some in batches(len(nodes), 3 * p * (block.n_rows + 2 * p * len(block)), 100_000):
-            shift = -1j * block.spread(nodes[some])[:, None, :]
-            solved = Covariance(block, working.se[rows], *parameters, shift).solve(columns).real  # type: ignore[call-arg, arg-type, misc]
+            solved = _solve_shifted(block, working.se[rows], parameters, block.spread(nodes[some])[:, None], columns)
             inner = middle @ block.cross(update[:, rows], solved)
             mix = np.linalg.solve(np.eye(2 * p) + inner[..., : 2 * p], inner[..., 2 * p :])
             mix *= weights[some][..., None, None]
-            adjusted[:, rows] -= np.einsum("tkn,tnkp->pn", solved[:, : 2 * p], mix[:, block.codes])
+            adjusted[:, rows] -= np.einsum("tkn,tkpn->pn", solved[:, : 2 * p], block.spread(np.moveaxis(mix, 1, -1)))
     return adjusted
+
+
+def _solve_shifted(
+    groups: Groups, se: np.ndarray, parameters: list[np.ndarray], shifts: np.ndarray, columns: np.ndarray
+) -> np.ndarray:
+    """Return the real part of inv(Phi - i t) times the columns, for each t. `parameters` are those of Phi."""
+    var_eta, var_mu, rho = parameters
+    if var_eta.any() or rho.any():
+        return Covariance(groups, se, var_eta, var_mu, rho, -1j * shifts).solve(columns).real
+    # Weighted least squares has a diagonal Phi, which needs no complex numbers.
+    diagonal = groups.spread(var_mu) + se**2
+    return columns / (diagonal + shifts * (shifts / diagonal))
 
 
 def _nodes(lowest: np.ndarray, highest: np.ndarray, leverage: float) -> tuple[np.ndarray, np.ndarray]:

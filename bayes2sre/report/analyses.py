@@ -9,8 +9,9 @@ from functools import cached_property
 from bayes2sre.analysis.check import ModelCheck, check_model, misfit_names
 from bayes2sre.analysis.rho import GRID, RhoSensitivity, sweep_rho
 from bayes2sre.analysis.robustness import Influence, PriorSensitivity, can_leave_each_out, influence, prior_sensitivity
+from bayes2sre.bayes.engines.reuse import ReusingInference
 from bayes2sre.bayes.engines.settings import Settings
-from bayes2sre.bayes.fit.fitting import fit_model
+from bayes2sre.bayes.fit.fitting import fit_problem
 from bayes2sre.bayes.fit.result import BayesFit
 from bayes2sre.bayes.fit.view import BayesView
 from bayes2sre.bayes.model.options import ModelOptions
@@ -107,8 +108,9 @@ class Analyses:
         return model.without_priors(set(self.full_design.names) - set(design.names))
 
     def _fitted(self, design: Design, model: ModelOptions, settings: Settings) -> BayesFit:
-        model = self._without_unused_priors(model, design)
-        return at_level(fit_model(design, model, settings, self.choices.engine, False), self.level)
+        problem, notices = self._without_unused_priors(model, design).set_up(design)
+        fit = fit_problem(design, problem, settings, self.choices.engine, notices, False, ReusingInference)
+        return at_level(fit, self.level)
 
     @cached_property
     def fit(self) -> BayesFit:
@@ -148,10 +150,9 @@ class Analyses:
         if not BayesView(self.fit).description.has_two_levels:
             return None
         model = replace(self._without_unused_priors(self.model, self.design), rho="estimate")
-        grid = GRID if BayesView(self.fit).inference.refits_exactly else _SHORT_GRID
-        return sweep_rho(
-            self.design, model, grid, self._lighter_settings, "quick", self.level, within=self.base_model.within
-        )
+        inference, settings = BayesView(self.fit).inference, self._lighter_settings
+        grid, start = GRID if inference.refits_exactly else _SHORT_GRID, inference.start_for_similar
+        return sweep_rho(self.design, model, grid, settings, "quick", self.level, start, within=self.base_model.within)
 
     def _priors(self) -> PriorSensitivity:
         return prior_sensitivity(self.lighter_fit, level=self.level)

@@ -13,6 +13,7 @@ import matplotlib
 import pandas as pd
 from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import TightLayoutEngine
 
 from bayes2sre.analysis.result import distinct
 from bayes2sre.errors import Bayes2SREError, InferenceWarning
@@ -94,7 +95,8 @@ def figure(
     draw: Callable[..., Any], caption: str, height: float = 3.6, width: float = WIDTH, kind: str = "figure"
 ) -> Block:
     """A figure with one pair of axes, which `draw` is given as `ax`. The sizes are in inches."""
-    canvas = Figure(figsize=(width, height), layout="constrained")
+    # With one pair of axes, the tight layout does in one pass what the constrained one does in two.
+    canvas = Figure(figsize=(width, height), layout=TightLayoutEngine(pad=0.7))
     draw(ax=canvas.subplots())
     return replace(whole_figure(canvas, caption), kind=kind)
 

@@ -39,6 +39,7 @@ from bayes2sre.report.analyses import Analyses
 from bayes2sre.report.analysis_plots import MAX_INFLUENTIAL
 from bayes2sre.report.blocks import Block, Part
 from bayes2sre.report.fit_plots import forest_panels
+from bayes2sre.report.predictive_plot import predictive
 from bayes2sre.report.style import WIDTH, height_for
 from bayes2sre.results.fit import Fit
 from bayes2sre.results.printable import POOLED, Printable, notices_of, pooled_name_of
@@ -437,5 +438,5 @@ def diagnostics(run: Analyses) -> Iterator[Part]:
         yield "The convergence table", lambda: blocks.table(fit.diagnostics.head(20), rule)
         yield "The trace plot", partial(from_arviz, "trace", "Trace plots. The chains should overlap, without drift.")
         yield "The rank plot", partial(from_arviz, "rank", "Rank plots. The chains should look alike.")
-    predictive = "The distribution of the estimates (dark), against data sets simulated from the fit (light)."
-    yield "The predictive check", partial(from_arviz, "predictive", predictive)
+    caption = "The distribution of the estimates, against data sets simulated from the fit."
+    yield "The predictive check", partial(blocks.figure, partial(predictive, fit), caption, 3.2)

@@ -22,7 +22,7 @@ from bayes2sre.bayes.engines.importance.modes import (
     log_posterior,
 )
 from bayes2sre.bayes.engines.importance.sampler import MAX_PARETO_K, ImportanceSampler, pareto_smoothed_weights
-from bayes2sre.bayes.engines.posterior import Posterior
+from bayes2sre.bayes.engines.posterior import Posterior, SampledPosterior
 from bayes2sre.bayes.engines.settings import Settings
 from bayes2sre.bayes.engines.summaries import Mixture, Summary, summarise_draws, summarise_weighted
 from bayes2sre.bayes.model import pointwise
@@ -79,6 +79,21 @@ class Inference:
         if without is not None:
             problem = problem.without(without)
         return self.run(problem, replace(self.settings, progressbar=False), self.engine.refit_with)
+
+    def with_priors_widened(self, factor: float) -> Inference:
+        """The posterior under priors on the coefficients and sds that are `factor` times as wide."""
+        return self.refit(self.description.widened(factor))
+
+    def with_fewer_draws(self, per_chain: int) -> Inference:
+        """The same posterior with only the first draws of each chain. That suits draws that are independent."""
+        draws = {name: values[:, :per_chain] for name, values in self.posterior.draws.items()}
+        fewer = SampledPosterior(self.engine, draws, facts=self.posterior.facts)
+        return Inference(self.problem, replace(self.settings, draws=per_chain), fewer)
+
+    @property
+    def start_for_similar(self) -> Draws:
+        """The `start` for a problem that differs little from this one. It is empty unless one mode is known."""
+        return {}
 
     @property
     def refits_exactly(self) -> bool:

@@ -46,10 +46,11 @@ def fit_problem(
     engine: str,
     notices: Iterable[Warning] = (),
     misfit: bool = True,
+    inference: type[Inference] = Inference,
 ) -> BayesFit:
     """Fit a model that is already on its data, check the result, and issue its warnings."""
     problem, about_rho = with_proper_rho(problem, design)
-    return BayesFit(design, Inference.run(problem, settings, engine), [*notices, *about_rho])._checked(misfit)
+    return BayesFit(design, inference.run(problem, settings, engine), [*notices, *about_rho])._checked(misfit)
 
 
 @documented

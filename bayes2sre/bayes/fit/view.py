@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bayes2sre.bayes.engines.engine import Engine
 from bayes2sre.bayes.engines.inference import Inference
-from bayes2sre.bayes.engines.posterior import SampledPosterior
 from bayes2sre.bayes.engines.summaries import Mixture
 from bayes2sre.bayes.fit.idata import Labeller
 from bayes2sre.bayes.fit.misfit import Misfit
@@ -73,15 +71,10 @@ class BayesView(FitView):
 
     def with_fewer_draws(self, per_chain: int) -> BayesFit:
         """The same fit with only its first draws, if they are independent ones from importance sampling."""
-        inference, posterior = self.inference, self.inference.posterior
-        if not self.engine.is_resampled or inference.settings.draws <= per_chain:
+        if not self.engine.is_resampled or self.inference.settings.draws <= per_chain:
             return self._fit
-        draws = {name: values[:, :per_chain] for name, values in posterior.draws.items()}
-        fewer = SampledPosterior(self.engine, draws, facts=posterior.facts)
-        return self._fit._with_inference(
-            Inference(inference.problem, replace(inference.settings, draws=per_chain), fewer)
-        )
+        return self._fit._with_inference(self.inference.with_fewer_draws(per_chain))
 
-    def refitted(self, description: Description) -> BayesFit:
-        """The same kind of fit under other priors. Its convergence is checked, and its misfit is not tested again."""
-        return self._fit._with_inference(self.inference.refit(description))._checked(misfit=False)
+    def with_priors_widened(self, factor: float) -> BayesFit:
+        """The same kind of fit under wider or narrower priors. Its convergence is checked, and its misfit is not."""
+        return self._fit._with_inference(self.inference.with_priors_widened(factor))._checked(misfit=False)

@@ -75,6 +75,8 @@ class _MemberFit:
         wanted = probability * self.settings.draws / (4 if self.problem.study_latents else 1)
         if evidence.method != IMPORTANCE or evidence.ess >= wanted:
             return evidence
+        assert self.sampler is not None
+        self.sampler.density = density_of(self.problem, self.settings.cores)  # The first draws may have had one core.
         return importance_evidence(self.problem, self.sampler, wanted, self.settings.cores) or evidence
 
 

@@ -10,8 +10,9 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from bayes2sre.bayes.engines.importance.engine import IMPORTANCE_SAMPLING, resampled
+from bayes2sre.bayes.engines.importance.engine import IMPORTANCE_SAMPLING
 from bayes2sre.bayes.engines.importance.evidence import FAILED, Evidence
+from bayes2sre.bayes.engines.importance.run import resampled
 from bayes2sre.bayes.engines.inference import Inference
 from bayes2sre.bayes.engines.posterior import SampledPosterior
 from bayes2sre.bayes.engines.settings import Settings

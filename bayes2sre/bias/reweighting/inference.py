@@ -13,7 +13,7 @@ from typing import Any, ClassVar, NoReturn
 import numpy as np
 
 from bayes2sre.bayes.engines.engine import Engine
-from bayes2sre.bayes.engines.importance.engine import resampled
+from bayes2sre.bayes.engines.importance.run import resampled
 from bayes2sre.bayes.engines.inference import Inference
 from bayes2sre.bayes.engines.posterior import SampledPosterior
 from bayes2sre.bayes.engines.settings import Settings

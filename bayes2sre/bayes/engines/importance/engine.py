@@ -10,10 +10,12 @@ import numpy as np
 from bayes2sre.bayes.engines.engine import Engine
 from bayes2sre.bayes.engines.importance.evidence import importance_evidence, start_sampler
 from bayes2sre.bayes.engines.importance.mode_search import base_modes, modes_of, without_selection
+from bayes2sre.bayes.engines.importance.run import PosteriorWithRun, Run, resampled
 from bayes2sre.bayes.engines.posterior import SampledPosterior
 from bayes2sre.bayes.engines.settings import Settings
 from bayes2sre.bayes.engines.widening import widen
 from bayes2sre.bayes.model.problem import Problem
+from bayes2sre.bayes.model.start import moment_start
 from bayes2sre.errors import ConvergenceError, UnsuitableEngine
 from bayes2sre.text.advice import option
 
@@ -21,6 +23,7 @@ _MIN_ESS = 32
 """Pareto smoothing needs about this many draws, however few were asked for."""
 _MAX_PARAMETERS = 20
 """With more parameters than this, NUTS is quicker."""
+_MAX_KEPT_STUDIES = 2000
 
 
 def _describe_run(facts: Mapping[str, float], settings: Settings) -> str:
@@ -43,26 +46,37 @@ def solve(problem: Problem, settings: Settings) -> SampledPosterior:
     """Sample by importance until the effective sample size reaches `draws`, and resample to equal weights."""
     from bayes2sre.core.likelihood import check_affordable, check_integrable
 
-    problem = replace(problem, sample=problem.sample.canonical()[0], integrated=True)
+    sample, order = problem.sample.canonical()
+    problem = replace(problem, sample=sample, integrated=True)
     _check_suitable(problem)
     plain = without_selection(problem)
-    bases, profile = base_modes(plain, cores=settings.cores)
+    bases, profile = base_modes(plain, moment_start(plain) | dict(problem.start), settings.cores)
     if problem.steps is not None:
         check_integrable(problem.steps, problem.sample.groups)
         check_affordable(problem.sample, plain.point(plain.constrain(bases[0].centre)), problem.steps)
     modes = modes_of(problem, bases, profile, settings.cores)
-    sampler = start_sampler(problem, modes, settings.rng("importance"), settings.cores)
+    record: list[np.ndarray] | None = [] if _keeps_run(problem) else None
+    sampler = start_sampler(problem, modes, settings.rng("importance"), settings.cores, record)
     evidence = importance_evidence(problem, sampler, max(settings.draws, _MIN_ESS), settings.cores)
     if evidence is None or evidence.warning:
         raise ConvergenceError(
             f"Importance sampling did not give a reliable posterior for these data. Use {option('engine', 'nuts')}."
         )
-    draws = problem.constrain(evidence.vectors[resampled(evidence.weights, settings)])
+    positions = resampled(evidence.weights, settings)
+    draws = problem.constrain(evidence.vectors[positions])
     facts = {"ess": evidence.ess, "pareto_k": evidence.pareto_k}
+    if record:
+        run = Run(modes, evidence.vectors, evidence.weights, np.vstack(record)[:, np.argsort(order)])
+        return PosteriorWithRun(IMPORTANCE_SAMPLING, draws, facts=facts, run=run, positions=positions)
     if problem.composite:
         widened, facts["widening"] = widen(problem, draws)
         draws |= widened
     return SampledPosterior(IMPORTANCE_SAMPLING, draws, facts=facts)
+
+
+def _keeps_run(problem: Problem) -> bool:
+    """Whether the model is one that the check compares, and small enough to keep its likelihood at every point."""
+    return bool(problem.study_latents) and problem.steps is None and len(problem.sample.groups) <= _MAX_KEPT_STUDIES
 
 
 def _check_suitable(problem: Problem) -> None:
@@ -74,14 +88,3 @@ def _check_suitable(problem: Problem) -> None:
         raise UnsuitableEngine(
             f"Importance sampling fits at most {_MAX_PARAMETERS} parameters, and this model has {count}. {advice}"
         )
-
-
-def resampled(weights: np.ndarray, settings: Settings) -> np.ndarray:
-    """Choose the positions of equally weighted draws from a weighted sample, on axes (chain, draw).
-
-    The resampling is systematic, so that any part of the sample has its share of the draws to within one. The positions
-    are then shuffled.
-    """
-    rng, count = settings.rng("resample"), settings.chains * settings.draws
-    chosen = np.searchsorted(np.cumsum(weights), (np.arange(count) + rng.random()) / count * weights.sum())
-    return rng.permutation(np.minimum(chosen, len(weights) - 1)).reshape(settings.chains, settings.draws)

@@ -41,10 +41,17 @@ class Evidence:
 
 
 def start_sampler(
-    problem: Problem, modes: list[Mode], rng: np.random.Generator, cores: int | None = 1
+    problem: Problem,
+    modes: list[Mode],
+    rng: np.random.Generator,
+    cores: int | None = 1,
+    record: list[np.ndarray] | None = None,
 ) -> ImportanceSampler | None:
-    """Set up an importance sampler around the modes, or return None if no mode was found."""
-    return ImportanceSampler(density_of(problem, cores), modes, rng) if modes else None
+    """Set up an importance sampler around the modes, or return None if no mode was found.
+
+    It appends to any `record` the studies' log-likelihoods at each round of its draws.
+    """
+    return ImportanceSampler(density_of(problem, cores, record=record), modes, rng) if modes else None
 
 
 def importance_evidence(
@@ -57,7 +64,6 @@ def importance_evidence(
     """
     if sampler is None:
         return None
-    sampler.density = density_of(problem, cores)
     if (sample := sampler.sample_until(min_ess)) is None:
         return None
     evidence = Evidence(IMPORTANCE, sample.vectors, sample.weights, sample.log_evidence, sample.error, sample.pareto_k)

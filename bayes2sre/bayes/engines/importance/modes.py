@@ -37,8 +37,8 @@ SMOOTH_DEPTH = 9.0
 """The depth of the likelihood's integrals at which it is smooth enough for finite differences."""
 
 
-def log_posterior(problem: Problem, vectors: np.ndarray, cores: int | None = 1, depth: float = DEPTH) -> np.ndarray:
-    """Compute the log of prior times likelihood, with the Jacobian, at each row of unconstrained parameters."""
+def log_prior(problem: Problem, vectors: np.ndarray) -> np.ndarray:
+    """Compute the log prior density, with the Jacobian, at each row of unconstrained parameters."""
     values, parts = np.zeros(len(vectors)), problem.split(vectors)
     with np.errstate(all="ignore"):
         for variable in problem.variables:
@@ -47,9 +47,28 @@ def log_posterior(problem: Problem, vectors: np.ndarray, cores: int | None = 1, 
             terms = variable.prior.log_density(constrained) + log_jacobian
             terms = np.where((np.abs(real) < _MAX_UNCONSTRAINED) | (not any(variable.prior.form[1:])), terms, -np.inf)
             values += terms.reshape(len(vectors), -1).sum(axis=1)
+    return values
+
+
+def log_posterior(
+    problem: Problem,
+    vectors: np.ndarray,
+    cores: int | None = 1,
+    depth: float = DEPTH,
+    record: list[np.ndarray] | None = None,
+) -> np.ndarray:
+    """Compute the log of prior times likelihood, with the Jacobian, at each row of unconstrained parameters.
+
+    Each study's log-likelihood at each row is appended to `record`, if that is given.
+    """
+    values = log_prior(problem, vectors)
+    by_study = np.full((len(vectors), len(problem.sample.groups)), -np.inf)
+    with np.errstate(all="ignore"):
         if (inside := np.isfinite(values)).any():
-            draws = problem.constrain(vectors[inside])
-            values[inside] += pointwise.log_likelihood(problem, draws, cores, depth).sum(axis=1)
+            by_study[inside] = pointwise.log_likelihood(problem, problem.constrain(vectors[inside]), cores, depth)
+        values += by_study.sum(axis=1)
+    if record is not None:
+        record.append(by_study)
     return np.where(np.isfinite(values), values, -np.inf)
 
 

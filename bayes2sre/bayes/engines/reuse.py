@@ -1,0 +1,79 @@
+"""An inference that answers later questions from its own run of importance sampling, where a new run would be slow."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from bayes2sre.bayes.engines.importance.modes import Mode, log_prior
+from bayes2sre.bayes.engines.importance.run import PosteriorWithRun, resampled
+from bayes2sre.bayes.engines.importance.sampler import MAX_PARETO_K, WeightedSample
+from bayes2sre.bayes.engines.inference import Inference
+from bayes2sre.bayes.engines.settings import Settings
+from bayes2sre.bayes.model.parts.part import Draws
+from bayes2sre.bayes.model.problem import Problem
+
+_MIN_SHARE_OF_ESS = 0.8
+"""Other priors must leave this share of the effective draws. If they matter more than that, the model is refitted."""
+
+
+class ReusingInference(Inference):
+    """The inference of the check's candidates and of the report's main fit.
+
+    Its log-likelihood is the one that the sampler computed. That is good to about 0.001 for a study, which is far less
+    than the Monte Carlo error of cross-validation.
+    """
+
+    posterior: PosteriorWithRun
+
+    @classmethod
+    def run(cls, problem: Problem, settings: Settings, engine: str) -> Inference:
+        """Fit a problem. The result is a plain `Inference` if its engine kept no run."""
+        plain = Inference.run(problem, settings, engine)
+        return cls(problem, settings, plain.posterior) if isinstance(plain.posterior, PosteriorWithRun) else plain
+
+    @cached_property
+    def log_likelihood(self) -> np.ndarray:
+        return self.posterior.run.log_likelihood[self.posterior.positions]
+
+    @cached_property
+    def _modes(self) -> list[Mode]:
+        return self.posterior.run.modes
+
+    @property
+    def start_for_similar(self) -> Draws:
+        main, *others = self._modes
+        return {} if others else self.problem.marginal.constrain(main.centre)
+
+    def with_fewer_draws(self, per_chain: int) -> Inference:
+        fewer = super().with_fewer_draws(per_chain)
+        positions = self.posterior.positions[:, :per_chain]
+        posterior = replace(self.posterior, draws=fewer.posterior.draws, positions=positions)
+        return type(self)(self.problem, fewer.settings, posterior)
+
+    def with_priors_widened(self, factor: float) -> Inference:
+        """Reweight the run's points by the ratio of the priors, where that is safe, and otherwise refit.
+
+        A stated prior can be narrow enough to hide a mode, which no reweighting would find. The defaults are not.
+        """
+        if any(prior.stated for part in self.description.parts for prior in part.priors.values()):
+            return super().with_priors_widened(factor)
+        run, problem = self.posterior.run, replace(self.problem, description=self.description.widened(factor))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            change = log_prior(problem.marginal, run.vectors) - log_prior(self.problem.marginal, run.vectors)
+            sample = WeightedSample(run.vectors, np.where(run.weights > 0, np.log(run.weights) + change, -np.inf))
+        if not (sample.ess > _MIN_SHARE_OF_ESS * self.posterior.facts["ess"] and sample.pareto_k < MAX_PARETO_K):
+            return super().with_priors_widened(factor)
+        # Sorted by the first coefficient, the points are resampled with next to no error in its mean.
+        order = np.argsort(run.vectors[:, 0])
+        positions = order[resampled(sample.weights[order], self.settings)]
+        posterior = replace(
+            self.posterior,
+            draws=problem.marginal.constrain(run.vectors[positions]),
+            facts={"ess": sample.ess, "pareto_k": sample.pareto_k},
+            run=replace(run, weights=sample.weights),
+            positions=positions,
+        )
+        return type(self)(problem, self.settings, posterior)
