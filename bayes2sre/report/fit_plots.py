@@ -39,6 +39,8 @@ _MAX_PER_PANEL = 50
 _MAX_IN_PANELS = 500
 """The report draws a forest plot of more studies than this in one panel."""
 _MAX_TRACED_COEFFICIENTS = 4
+_MAX_KERNELS = 2000
+"""The most draws from which a density is estimated at one point."""
 
 
 def _require_bayesian(fit: Any, plot: str) -> None:
@@ -225,8 +227,10 @@ def _density(draws: np.ndarray, grid: np.ndarray, ends: tuple[float, float]) -> 
     """A kernel density estimate on a grid, reflected at the ends of the support so that it does not sag there."""
     width = 0.8 * np.subtract(*np.quantile(draws, [0.75, 0.25])) * len(draws) ** -0.2
     points = np.sort(np.concatenate([draws, *(2 * end - draws for end in ends if np.isfinite(end))]))
-    near = (points[first:last] for first, last in np.searchsorted(points, grid[:, None] + [-5 * width, 5 * width]))
-    sums = [np.exp(-0.5 * ((at - some) / width) ** 2).sum() for at, some in zip(grid, near, strict=True)]
+    sums = []
+    for at, (first, last) in zip(grid, np.searchsorted(points, grid[:, None] + [-5 * width, 5 * width]), strict=True):
+        step = 1 + (last - first) // _MAX_KERNELS  # The points are sorted, so one can stand for its neighbours.
+        sums.append(step * np.exp(-0.5 * ((at - points[first + step // 2 : last : step]) / width) ** 2).sum())
     return np.array(sums) / (len(draws) * width * np.sqrt(2 * np.pi))
 
 

@@ -29,9 +29,13 @@ from bayes2sre.errors import caught_notices, check_choice, check_fraction, emit
 from bayes2sre.files import PathLike, check_writable, write_text
 from bayes2sre.report import sections as parts
 from bayes2sre.report.analyses import Analyses, Choices
+from bayes2sre.report.bias_section import bias
 from bayes2sre.report.blocks import Block, render
 from bayes2sre.report.methods import methods
+from bayes2sre.report.moderators_section import moderators
+from bayes2sre.report.notices import cautions
 from bayes2sre.report.opening import answer
+from bayes2sre.report.sensitivity_section import sensitivity
 from bayes2sre.text.advice import in_report
 from bayes2sre.text.docstrings import documented
 
@@ -40,10 +44,10 @@ _SECTIONS = {
     "The data as read": parts.data_as_read,
     "Does the model fit?": parts.model_check,
     "Moment and Bayesian estimates": parts.moments_and_bayes,
-    "Publication bias": parts.bias,
-    "Moderators": parts.moderators,
+    "Publication bias": bias,
+    "Moderators": moderators,
     "Heterogeneity": parts.heterogeneity,
-    "Sensitivity": parts.sensitivity,
+    "Sensitivity": sensitivity,
     "Diagnostics": parts.diagnostics,
     "Methods": methods,
 }
@@ -113,7 +117,7 @@ def write_report(
     # The analyses' warnings are held back, and those that reach the page are issued at the end.
     with caught_notices(), in_report(), _progress(settings) as announce:
         run = Analyses(data, formula, choices, announce)
-        opening, cautions = render(answer(run)), render(parts.cautions(run))
+        opening, warnings = render(answer(run)), render(cautions(run))
         sections: dict[str, list[Block]] = {}
         for heading, section in _SECTIONS.items():
             announce(f"Writing: {heading}")
@@ -136,10 +140,10 @@ def write_report(
     heading = title or f"Meta-analysis of {data.columns['estimate']}"
     sections = {name: blocks for name, blocks in sections.items() if blocks}
     write_text(
-        path, template.render(title=heading, source=data.source, opening=opening, cautions=cautions, sections=sections)
+        path, template.render(title=heading, source=data.source, opening=opening, cautions=warnings, sections=sections)
     )
 
-    every = [*opening, *cautions, *(block for blocks in sections.values() for block in blocks)]
+    every = [*opening, *warnings, *(block for blocks in sections.values() for block in blocks)]
     shown = distinct(notice for block in every for notice in block.notices)
     emit(notice for notice in shown if str(notice) not in data.notices)  # Those were issued on reading.
     return path

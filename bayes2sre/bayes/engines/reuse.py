@@ -12,11 +12,13 @@ from bayes2sre.bayes.engines.importance.run import PosteriorWithRun, resampled
 from bayes2sre.bayes.engines.importance.sampler import MAX_PARETO_K, WeightedSample
 from bayes2sre.bayes.engines.inference import Inference
 from bayes2sre.bayes.engines.settings import Settings
+from bayes2sre.bayes.model.description import Description
 from bayes2sre.bayes.model.parts.part import Draws
 from bayes2sre.bayes.model.problem import Problem
 
 _MIN_SHARE_OF_ESS = 0.8
 """Other priors must leave this share of the effective draws. If they matter more than that, the model is refitted."""
+_DRAWS_WITHOUT_A_STUDY = 250
 
 
 class ReusingInference(Inference):
@@ -42,6 +44,16 @@ class ReusingInference(Inference):
     def _modes(self) -> list[Mode]:
         return self.posterior.run.modes
 
+    @cached_property
+    def _importance_log_evidence(self) -> float:
+        return self.posterior.run.sample.log_evidence
+
+    def refit(self, description: Description | None = None, without: int | None = None) -> Inference:
+        """Fit the model again. A refit without a study is one of many, and so gets fewer draws."""
+        if without is None or self.settings.draws <= _DRAWS_WITHOUT_A_STUDY:
+            return super().refit(description, without)
+        return self.with_fewer_draws(_DRAWS_WITHOUT_A_STUDY).refit(description, without)
+
     @property
     def start_for_similar(self) -> Draws:
         main, *others = self._modes
@@ -61,19 +73,20 @@ class ReusingInference(Inference):
         if any(prior.stated for part in self.description.parts for prior in part.priors.values()):
             return super().with_priors_widened(factor)
         run, problem = self.posterior.run, replace(self.problem, description=self.description.widened(factor))
-        with np.errstate(divide="ignore", invalid="ignore"):
-            change = log_prior(problem.marginal, run.vectors) - log_prior(self.problem.marginal, run.vectors)
-            sample = WeightedSample(run.vectors, np.where(run.weights > 0, np.log(run.weights) + change, -np.inf))
-        if not (sample.ess > _MIN_SHARE_OF_ESS * self.posterior.facts["ess"] and sample.pareto_k < MAX_PARETO_K):
-            return super().with_priors_widened(factor)
+        vectors, log_ratios = run.sample.vectors, run.sample.log_ratios
+        with np.errstate(invalid="ignore"):
+            change = log_prior(problem.marginal, vectors) - log_prior(self.problem.marginal, vectors)
+        sample = WeightedSample(vectors, np.where(np.isfinite(log_ratios), log_ratios + change, -np.inf))
+        if not (sample.ess > _MIN_SHARE_OF_ESS * run.sample.ess and sample.pareto_k < MAX_PARETO_K):
+            return self.run(replace(problem, start=self.start_for_similar), self.settings, self.engine.refit_with)
         # Sorted by the first coefficient, the points are resampled with next to no error in its mean.
-        order = np.argsort(run.vectors[:, 0])
+        order = np.argsort(vectors[:, 0])
         positions = order[resampled(sample.weights[order], self.settings)]
         posterior = replace(
             self.posterior,
-            draws=problem.marginal.constrain(run.vectors[positions]),
+            draws=problem.marginal.constrain(vectors[positions]),
             facts={"ess": sample.ess, "pareto_k": sample.pareto_k},
-            run=replace(run, weights=sample.weights),
+            run=replace(run, sample=sample),
             positions=positions,
         )
         return type(self)(problem, self.settings, posterior)

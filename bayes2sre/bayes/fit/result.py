@@ -339,6 +339,18 @@ class BayesFit(Fit):
         return map(self._inference.new_study, rows, columns_like(self._design.scale, newdata) or repeat(None))
 
     def _predict(self, rows: np.ndarray, level: float, newdata: Any = None) -> np.ndarray:
+        if newdata is not None or len(rows) != 1:
+            return self._summarise_predictions(rows, level, newdata)
+        # The pooled estimate is asked for again and again, and its prediction interval is slow to find.
+        if (key := (rows.tobytes(), level)) not in self._known_predictions:
+            self._known_predictions[key] = self._summarise_predictions(rows, level, None)
+        return self._known_predictions[key].copy()
+
+    @cached_property
+    def _known_predictions(self) -> dict[tuple[bytes, float], np.ndarray]:
+        return {}
+
+    def _summarise_predictions(self, rows: np.ndarray, level: float, newdata: Any) -> np.ndarray:
         pairs = zip(rows, self._new_studies(rows, newdata), strict=True)
         return np.array(
             [(*self._inference.contrast(row, level), *summarise_mixture(*new, level)[2:]) for row, new in pairs]

@@ -164,6 +164,27 @@ def _approximate_log_kernel(mean: Any, variance: Any, study: Study) -> Any:
     return larger(log_density, outlying)
 
 
+@inlined
+def _weighted_sums(rows: Any, study: Study, factor: Any) -> tuple[Any, Any, Any, Any, Any, Any]:
+    """Sum the products of 1, s and r over the rows, weighted by 1 / d, in the order 11, 1s, ss, 1r, sr and rr."""
+    s11 = s1s = sss = s1r = ssr = srr = filled(0.0)
+    for j in range(np.uint64(study.start), np.uint64(study.end)):
+        w, r, s = 1 / (factor * rows[WITHIN, j] + rows[SAMPLING, j]), rows[RESIDUAL, j], rows[SE, j]
+        s11, s1s, sss = s11 + w, s1s + w * s, sss + w * (s * s)
+        s1r, ssr, srr = s1r + w * r, ssr + w * (s * r), srr + w * (r * r)
+    return s11, s1s, sss, s1r, ssr, srr
+
+
+@inlined
+def _variance_product(rows: Any, study: Study, factor: Any) -> tuple[Any, Any]:
+    """Return the product of the d_j as a mantissa and a power of two, so that one log serves and nothing overflows."""
+    product, powers = filled(1.0), filled(0.0)
+    for j in range(np.uint64(study.start), np.uint64(study.end)):
+        product = product * (factor * rows[WITHIN, j] + rows[SAMPLING, j])
+        product, powers = lanes.mantissa(product), powers + lanes.exponent(product)
+    return product, powers
+
+
 @compiled
 def fill_table(rows: Any, study: Study, first: float, step: float, count: int, table: Any) -> float:
     """Fill the first ten rows of `table` for `count` values of z, and return the largest LOG_MASS."""
@@ -172,17 +193,9 @@ def fill_table(rows: Any, study: Study, first: float, step: float, count: int, t
     growth = math.exp(2 * study.kappa * step * WIDTH)
     for node in range(0, count, WIDTH):
         z = first + step * (node + counting())
-        # The sums of the products of 1, s and r, weighted by 1 / d.
-        s11 = s1s = sss = s1r = ssr = srr = within_share = powers = filled(0.0)
-        product = filled(1.0)
-        for j in range(np.uint64(study.start), np.uint64(study.end)):
-            variance, r, s = factor * rows[WITHIN, j] + rows[SAMPLING, j], rows[RESIDUAL, j], rows[SE, j]
-            w = 1 / variance
-            ws, wr = w * s, w * r
-            s11, s1s, sss, s1r, ssr, srr = s11 + w, s1s + ws, sss + ws * s, s1r + wr, ssr + ws * r, srr + wr * r
-            within_share, product = within_share + w * rows[WITHIN, j], product * variance
-            # The product of the d_j is kept as a mantissa and a power of two, so one log serves and none overflows.
-            powers, product = powers + lanes.exponent(product), lanes.mantissa(product)
+        # There are two passes over the rows, since all the running totals would not fit in the processor's registers.
+        s11, s1s, sss, s1r, ssr, srr = _weighted_sums(rows, study, factor)
+        product, powers = _variance_product(rows, study, factor)
         inflation = 1 + study.rho * sss
         u_variance = 1 / inflation
         u_slope = s1s * u_variance
@@ -195,7 +208,7 @@ def fill_table(rows: Any, study: Study, first: float, step: float, count: int, t
         log_mass = remainder + _approximate_log_kernel(mean + study.centre, variance, study)
         store(table, LOG_MASS, node, log_mass)
         store(table, REMAINDER, node, remainder)
-        store(table, INFORMATION, node, within_share * factor)
+        store(table, INFORMATION, node, study.end - study.start - (1 - study.rho) * sss)
         store(table, FACTOR, node, factor)
         store(table, MEAN, node, mean)
         store(table, VARIANCE, node, variance)

@@ -65,8 +65,8 @@ def solve(problem: Problem, settings: Settings) -> SampledPosterior:
     positions = resampled(evidence.weights, settings)
     draws = problem.constrain(evidence.vectors[positions])
     facts = {"ess": evidence.ess, "pareto_k": evidence.pareto_k}
-    if record:
-        run = Run(modes, evidence.vectors, evidence.weights, np.vstack(record)[:, np.argsort(order)])
+    if record and sampler and sampler.sample:
+        run = Run(modes, sampler.sample, np.vstack(record)[:, np.argsort(order)])
         return PosteriorWithRun(IMPORTANCE_SAMPLING, draws, facts=facts, run=run, positions=positions)
     if problem.composite:
         widened, facts["widening"] = widen(problem, draws)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bayes2sre.bayes.engines.importance.modes import Mode
+from bayes2sre.bayes.engines.importance.sampler import WeightedSample
 from bayes2sre.bayes.engines.posterior import SampledPosterior
 from bayes2sre.bayes.engines.settings import Settings
 
@@ -16,11 +17,9 @@ class Run:
     """What the sampler computed on the way to a posterior, which later analyses need not compute again."""
 
     modes: list[Mode]
-    vectors: np.ndarray
-    """One row for each point that was drawn, with the parameters on their unconstrained scales."""
-    weights: np.ndarray
+    sample: WeightedSample
     log_likelihood: np.ndarray
-    """Each study's log-likelihood at each point, with the studies in the order of the problem's data."""
+    """Each study's log-likelihood at each point of the sample, with the studies in the problem's order."""
 
 
 @dataclass(kw_only=True)

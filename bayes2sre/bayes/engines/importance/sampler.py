@@ -106,7 +106,8 @@ class ImportanceSampler:
         self._proposals: list[tuple[Mode, int]] = []
         """Every proposal so far, with the number of draws from it."""
         self._vectors, self._log_posteriors = np.empty((0, size)), np.empty(0)
-        self._ess = 0.0
+        self.sample: WeightedSample | None = None
+        """All the draws so far, with their weights."""
 
     def sample_until(self, min_ess: float) -> WeightedSample | None:
         """Add rounds of draws until the effective sample size reaches `min_ess` and Pareto's k is below 0.7.
@@ -115,7 +116,8 @@ class ImportanceSampler:
         """
         for attempt in range(_MAX_ROUNDS):
             # Make up the shortfall in effective draws; or, if only k is too large, add half as many again.
-            wanted = max(min_ess - self._ess, min_ess / 2) if self._ess < min_ess else len(self._log_posteriors) / 2
+            ess = self.sample.ess if self.sample else 0.0
+            wanted = max(min_ess - ess, min_ess / 2) if ess < min_ess else len(self._log_posteriors) / 2
             wanted *= 2 ** np.clip(attempt - 3, 0, 3)  # Late rounds draw more, since the proposal must be poor.
             # Sobol points are evenly spread in runs of a power of two.
             counts = 2 ** np.ceil(np.log2(np.maximum(wanted * np.maximum(self._shares, _MIN_SHARE), 1))).astype(int)
@@ -129,7 +131,7 @@ class ImportanceSampler:
             log_mixture = np.logaddexp.reduce(
                 [np.log(drawn / len(self._log_posteriors)) + self._log_density(mode) for mode, drawn in self._proposals]
             )
-            sample = WeightedSample(self._vectors, self._log_posteriors - log_mixture)
+            self.sample = sample = WeightedSample(self._vectors, self._log_posteriors - log_mixture)
             self._adapt(sample)
             if sample.ess >= min_ess:
                 if sample.pareto_k < MAX_PARETO_K:
@@ -146,7 +148,7 @@ class ImportanceSampler:
         parts = [WeightedSample(sample.vectors, sample.log_ratios + log_part) for log_part in log_parts]
         masses = np.array([part.log_evidence for part in parts])
         self._next_proposals = [part.as_normal(mode) for part, mode in zip(parts, self._next_proposals, strict=True)]
-        self._shares, self._ess = np.exp(masses - masses.max()), sample.ess
+        self._shares = np.exp(masses - masses.max())
 
     def _draw(self, proposal: Mode, count: int) -> np.ndarray:
         """Draw from a multivariate t: normal draws, each divided by the root of a chi-squared draw over its df."""

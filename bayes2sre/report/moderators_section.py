@@ -1,0 +1,97 @@
+"""The report's section on moderators."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+
+import pandas as pd
+
+from bayes2sre.data.cells.layout import label_text
+from bayes2sre.data.formulas.design import INTERCEPT
+from bayes2sre.data.formulas.settings import moderators_of
+from bayes2sre.errors import (
+    caught_notices,
+)
+from bayes2sre.moderators.view import ModeratorView
+from bayes2sre.report import blocks, plots
+from bayes2sre.report.analyses import Analyses
+from bayes2sre.report.blocks import Block, Part
+from bayes2sre.report.notices import new_notices
+from bayes2sre.report.style import height_for
+
+_MAX_MODERATOR_PLOTS = 6
+
+
+def moderators(run: Analyses) -> Iterator[Part]:
+    """The section on the moderators: inclusion probabilities, joint tests, marginal means and plots."""
+    if not run.full_design.has_moderators:
+        return
+    terms, columns = (
+        [term for term in run.full_design.term_list if term.name != INTERCEPT],
+        moderators_of(run.full_design),
+    )
+
+    def inclusion() -> list[Block]:
+        if (fit := run.subsets.result()) is None:
+            return []
+        caption = "The best subsets of moderators, with each moderator's inclusion probability."
+        return [
+            blocks.text(fit.conclusion),
+            blocks.figure(partial(plots.inclusion, fit), caption, height_for(len(ModeratorView(fit).space))),
+            blocks.table(
+                ModeratorView(fit).table(),
+                "Inclusion probabilities, and coefficients averaged over the subsets.",
+                run.level,
+            ),
+            blocks.warning_box(new_notices(run, fit)),
+        ]
+
+    def tests() -> Block:
+        # A term is tested with the interactions that it is part of.
+        sets = {term.name: [other.name for other in terms if term.factors <= other.factors] for term in terms}
+        if len(terms) > 1:
+            sets["all together"] = [term.name for term in terms]
+        table = pd.DataFrame(
+            [run.regression.result().test(names) for names in sets.values()], pd.Index(list(sets), name="term")
+        )
+        caption = (
+            "Joint tests in the model with every moderator, each with its interactions. p is the posterior probability "
+            "outside the credible region that just reaches no effect."
+        )
+        return blocks.table(table, caption)
+
+    def means() -> list[Block]:
+        fit = run.regression.result()
+        with caught_notices() as notices:
+            parts = [fit.marginal_means(name, level=run.level) for name in columns]
+        named = [part.rename(lambda value, name=part.index.name: f"{name} = {_short(value)}") for part in parts]
+        if not named:
+            return []
+        table = pd.concat(named).drop(columns=["prediction_lower", "prediction_upper", "probability_positive"])
+        return [
+            blocks.table(table.rename_axis(""), "Marginal means, with the other moderators averaged.", run.level),
+            blocks.warning_box(notices),
+        ]
+
+    def plot(column: str) -> Block:
+        caption = f"The mean effect by {column}, with any other moderators averaged."
+        return blocks.figure(partial(plots.moderator, run.regression.result(), column), caption)
+
+    yield "The inclusion probabilities", inclusion
+    yield "The joint tests", tests
+    yield "The marginal means", means
+    plotted = list(columns)
+    if subsets := run.subsets.or_none():  # Among many moderators, only the probable ones are plotted.
+        probabilities = subsets.inclusion["probability"].sort_values(ascending=False, kind="stable")
+        sources = {term.name: sorted(term.sources) for term in terms}
+        probable = probabilities.index[probabilities > 0.5]
+        plotted = [name for term in probable for name in sources[term] if name in columns]
+    for column in list(dict.fromkeys(plotted))[:_MAX_MODERATOR_PLOTS]:
+        yield f"The plot of {column}", partial(plot, column)
+    yield "The regression's warnings", lambda: blocks.warning_box(new_notices(run, run.regression.or_none()))
+
+
+def _short(value: object) -> str:
+    """A moderator's value as a short label."""
+    return f"{value:.6g}" if isinstance(value, float) else label_text(value)
