@@ -21,6 +21,7 @@ from bayes2sre.bayes.engines.importance.modes import (
     is_new,
     log_posterior,
 )
+from bayes2sre.bayes.engines.importance.run import PosteriorWithRun
 from bayes2sre.bayes.engines.importance.sampler import MAX_PARETO_K, ImportanceSampler, pareto_smoothed_weights
 from bayes2sre.bayes.engines.posterior import Posterior, SampledPosterior
 from bayes2sre.bayes.engines.settings import Settings
@@ -71,7 +72,10 @@ class Inference:
     @classmethod
     def run(cls, problem: Problem, settings: Settings, engine: str) -> Inference:
         """Fit a problem with the engine, or the first suitable one of the engines, that `engine` names."""
-        return cls(problem, settings, choice.solve(problem, settings, engine))
+        posterior = choice.solve(problem, settings, engine)
+        if isinstance(posterior, PosteriorWithRun):  # The run is large, and only a `ReusingInference` reads it.
+            posterior = SampledPosterior(posterior.engine, posterior.draws, facts=posterior.facts)
+        return cls(problem, settings, posterior)
 
     def refit(self, description: Description | None = None, without: int | None = None) -> Inference:
         """Fit the model again with other priors, or without one study. The refit is exact where that is possible."""

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
+from bayes2sre.bayes.engines import choice
 from bayes2sre.bayes.engines.importance.modes import Mode, log_prior
 from bayes2sre.bayes.engines.importance.run import PosteriorWithRun, resampled
 from bayes2sre.bayes.engines.importance.sampler import MAX_PARETO_K, WeightedSample
@@ -15,6 +17,7 @@ from bayes2sre.bayes.engines.settings import Settings
 from bayes2sre.bayes.model.description import Description
 from bayes2sre.bayes.model.parts.part import Draws
 from bayes2sre.bayes.model.problem import Problem
+from bayes2sre.errors import ConvergenceError
 
 _MIN_SHARE_OF_ESS = 0.8
 """Other priors must leave this share of the effective draws. If they matter more than that, the model is refitted."""
@@ -24,8 +27,8 @@ _DRAWS_WITHOUT_A_STUDY = 250
 class ReusingInference(Inference):
     """The inference of the check's candidates and of the report's main fit.
 
-    Its log-likelihood is the one that the sampler computed. That is good to about 0.001 for a study, which is far less
-    than the Monte Carlo error of cross-validation.
+    Its log-likelihood is the one that the sampler computed. That is good to 0.01 for a study, which is less than
+    the Monte Carlo error of cross-validation.
     """
 
     posterior: PosteriorWithRun
@@ -33,8 +36,8 @@ class ReusingInference(Inference):
     @classmethod
     def run(cls, problem: Problem, settings: Settings, engine: str) -> Inference:
         """Fit a problem. The result is a plain `Inference` if its engine kept no run."""
-        plain = Inference.run(problem, settings, engine)
-        return cls(problem, settings, plain.posterior) if isinstance(plain.posterior, PosteriorWithRun) else plain
+        posterior = choice.solve(problem, settings, engine)
+        return (cls if isinstance(posterior, PosteriorWithRun) else Inference)(problem, settings, posterior)
 
     @cached_property
     def log_likelihood(self) -> np.ndarray:
@@ -50,9 +53,12 @@ class ReusingInference(Inference):
 
     def refit(self, description: Description | None = None, without: int | None = None) -> Inference:
         """Fit the model again. A refit without a study is one of many, and so gets fewer draws."""
-        if without is None or self.settings.draws <= _DRAWS_WITHOUT_A_STUDY:
-            return super().refit(description, without)
-        return self.with_fewer_draws(_DRAWS_WITHOUT_A_STUDY).refit(description, without)
+        if without is not None:
+            fewer = replace(self.settings, draws=min(self.settings.draws, _DRAWS_WITHOUT_A_STUDY))
+            problem = replace(self.problem, description=description or self.description).without(without)
+            with suppress(ConvergenceError):  # NUTS is the fallback, and needs all the draws.
+                return Inference.run(problem, fewer, "importance")
+        return super().refit(description, without)
 
     @property
     def start_for_similar(self) -> Draws:
@@ -78,7 +84,8 @@ class ReusingInference(Inference):
             change = log_prior(problem.marginal, vectors) - log_prior(self.problem.marginal, vectors)
         sample = WeightedSample(vectors, np.where(np.isfinite(log_ratios), log_ratios + change, -np.inf))
         if not (sample.ess > _MIN_SHARE_OF_ESS * run.sample.ess and sample.pareto_k < MAX_PARETO_K):
-            return self.run(replace(problem, start=self.start_for_similar), self.settings, self.engine.refit_with)
+            quietly = replace(self.settings, progressbar=False)
+            return self.run(replace(problem, start=self.start_for_similar), quietly, self.engine.refit_with)
         # Sorted by the first coefficient, the points are resampled with next to no error in its mean.
         order = np.argsort(vectors[:, 0])
         positions = order[resampled(sample.weights[order], self.settings)]

@@ -142,7 +142,9 @@ class Problem:
 
     def covariance(self, draws: Draws) -> Covariance:
         """The covariance of the estimates at each draw."""
-        return self.point(draws).covariance(self.sample.groups, self.sample.se)
+        # Once a composite likelihood's tail weights are integrated out, each row has a study effect of its own.
+        by_row = self.composite and self.integrated and self.study_latents
+        return self.point(draws).covariance((self.sample.ungrouped() if by_row else self.sample).groups, self.sample.se)
 
     def draw_prior(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Draws:
         """Draw every variable from its prior."""

@@ -6,6 +6,7 @@ import pytest
 from helpers import assert_same_posterior, random_frame
 
 import bayes2sre as b2
+from bayes2sre.errors import caught_notices
 
 ROBUST = {"within": "free", "tails": "t"}
 
@@ -63,3 +64,17 @@ def test_importance_sampling_with_the_fewest_draws(assink):
     assert fit.idata.posterior.sizes["draw"] == 4
     assert np.isfinite(fit.summary().to_numpy()).all()
     assert "Pareto k" in str(fit)
+
+
+def test_censoring_with_t_tails_and_a_scale_has_the_centre_of_the_same_rows_ungrouped():
+    """The composite likelihood takes the rows as independent, so the studies only widen the posterior."""
+    table = b2.datasets.load("assink2016")
+    rows = pd.DataFrame({"y": table.estimates, "se": table.standard_errors, "study": table.groups})
+    options = {"tails": "t", "scale": "~ log(se)", "selection": b2.StepSelection(mechanism="censor")}
+    with caught_notices():
+        grouped, ungrouped = (
+            b2.fit_bayes(b2.read(rows, "y", "se", group), **options, engine="importance", random_seed=1).pooled()
+            for group in ("study", False)
+        )
+    assert grouped["estimate"] == pytest.approx(ungrouped["estimate"], abs=0.15 * ungrouped["se"])
+    assert grouped["se"] > ungrouped["se"]

@@ -75,7 +75,7 @@ def solve(problem: Problem, settings: Settings) -> SampledPosterior:
 
 
 def _keeps_run(problem: Problem) -> bool:
-    """Whether the model is one that the check compares, and small enough to keep its likelihood at every point."""
+    """Whether the likelihood at every point is worth keeping: slow to compute again, accurate, and not too large."""
     return bool(problem.study_latents) and problem.steps is None and len(problem.sample.groups) <= _MAX_KEPT_STUDIES
 
 
