@@ -1,4 +1,4 @@
-"""The report's predictive check. ArviZ has one too, but importing it for that alone would take a tenth of the time."""
+"""The report's predictive check. ArviZ has one too, but importing it for that alone would slow every report."""
 
 from __future__ import annotations
 

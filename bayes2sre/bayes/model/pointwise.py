@@ -140,7 +140,8 @@ def sample_study_latents(problem: Problem, draws: Draws, rng: np.random.Generato
     """Draw each study's latent variables from their exact distribution, given draws that had them integrated out."""
     from bayes2sre.core.likelihood import draw_study_latents
 
-    (sample, order), seed, steps = problem.sample.canonical(), rng.integers(2**63), _selection_given_latents(problem)
+    units = problem.sample.ungrouped() if problem.composite else problem.sample  # Each row then has a tail weight.
+    (sample, order), seed, steps = units.canonical(), rng.integers(2**63), _selection_given_latents(problem)
 
     def compute(points: Point, some: slice) -> np.ndarray:
         stream = np.random.default_rng([seed, some.start])

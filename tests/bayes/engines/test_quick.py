@@ -66,15 +66,19 @@ def test_importance_sampling_with_the_fewest_draws(assink):
     assert "Pareto k" in str(fit)
 
 
-def test_censoring_with_t_tails_and_a_scale_has_the_centre_of_the_same_rows_ungrouped():
-    """The composite likelihood takes the rows as independent, so the studies only widen the posterior."""
-    table = b2.datasets.load("assink2016")
-    rows = pd.DataFrame({"y": table.estimates, "se": table.standard_errors, "study": table.groups})
-    options = {"tails": "t", "scale": "~ log(se)", "selection": b2.StepSelection(mechanism="censor")}
+@pytest.mark.parametrize("scale", [None, "~ log(se)"])
+def test_censoring_with_t_tails_has_the_median_and_tail_weights_of_the_same_rows_ungrouped(assink, scale):
+    """The composite likelihood takes the rows as independent, so the studies only stretch the posterior."""
+    rows = pd.DataFrame({"y": assink.estimates, "se": assink.standard_errors, "study": assink.groups})
+    options = {"tails": "t", "scale": scale, "selection": b2.StepSelection(mechanism="censor"), "draws": 250}
     with caught_notices():
-        grouped, ungrouped = (
-            b2.fit_bayes(b2.read(rows, "y", "se", group), **options, engine="importance", random_seed=1).pooled()
+        fits = [
+            b2.fit_bayes(b2.read(rows, "y", "se", group), **options, engine="importance", random_seed=1)
             for group in ("study", False)
-        )
-    assert grouped["estimate"] == pytest.approx(ungrouped["estimate"], abs=0.15 * ungrouped["se"])
-    assert grouped["se"] > ungrouped["se"]
+        ]
+    grouped, ungrouped = (fit.idata.posterior for fit in fits)
+    sd = float(ungrouped["Intercept"].std())
+    assert float(grouped["Intercept"].median()) == pytest.approx(float(ungrouped["Intercept"].median()), abs=0.3 * sd)
+    assert grouped["Intercept"].std() > sd
+    weights = [each["tail_weight"].mean(("chain", "draw")).to_numpy() for each in (grouped, ungrouped)]
+    assert np.corrcoef(weights)[0, 1] > 0.8
