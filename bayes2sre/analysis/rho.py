@@ -13,7 +13,7 @@ import pandas as pd
 
 from bayes2sre.analysis.result import AnalysisResult, distinct
 from bayes2sre.bayes.engines.settings import Settings
-from bayes2sre.bayes.fit.fitting import fit_problem, split_options
+from bayes2sre.bayes.fit.fitting import fit_model, split_options
 from bayes2sre.bayes.fit.result import CENTRE, BayesFit
 from bayes2sre.bayes.fit.view import BayesView
 from bayes2sre.bayes.model.options import ModelOptions, Stages
@@ -278,10 +278,6 @@ def sweep_rho(
         rows = [(POOLED, *fit.pooled(level).tolist()[: len(SUMMARY_COLUMNS)]), *fit.summary(level).itertuples()]
         records.extend((value, estimator, *row) for row in rows)
 
-    def fitted(options: ModelOptions, misfit: bool) -> BayesFit:
-        problem, notices = options.set_up(design)
-        return fit_problem(design, replace(problem, start=start or {}), settings, engine, notices, misfit)
-
     rho_matters = design.sizes.max() > 1 and not (model.selection and model.selection.mechanism == "censor")
     model = model if rho_matters else replace(model, rho=0.5)
     model.set_up(design)  # refuses bad options before any work is done
@@ -300,16 +296,16 @@ def sweep_rho(
         with caught_notices():
             # Misfit is tested once: here if rho plays no part, and otherwise in the fit that estimates rho.
             if rho_matters:
-                fits[value] = fitted(model.at_rho(value), misfit=False)
+                fits[value] = fit_model(design, model.at_rho(value), settings, engine, misfit=False, start=start)
             elif value == grid[0]:
-                fits[value] = fitted(model, misfit=True)
+                fits[value] = fit_model(design, model, settings, engine, start=start)
             else:
                 fits[value] = fits[grid[0]]
         by_rho[f"{value:g}"] += [notice for notice in notices_of(fits[value]) if str(notice) not in design.data.notices]
         record(value, "bayes", fits[value])
     if rho_matters:
         with caught_notices() as by_rho[_ESTIMATED]:
-            estimated = fitted(model, misfit=True)
+            estimated = fit_model(design, model, settings, engine, start=start)
         learned, pooled = estimated.summary(level).loc["rho"], estimated.pooled(level)[SUMMARY_COLUMNS]
     notices = _with_rho_values(by_rho, len(grid))
     if all(BayesView(fit).engine.is_exact for fit in fits.values()):

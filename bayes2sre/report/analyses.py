@@ -11,7 +11,7 @@ from bayes2sre.analysis.rho import GRID, RhoSensitivity, sweep_rho
 from bayes2sre.analysis.robustness import Influence, PriorSensitivity, can_leave_each_out, influence, prior_sensitivity
 from bayes2sre.bayes.engines.reuse import ReusingInference
 from bayes2sre.bayes.engines.settings import Settings
-from bayes2sre.bayes.fit.fitting import fit_problem
+from bayes2sre.bayes.fit.fitting import fit_model
 from bayes2sre.bayes.fit.result import BayesFit
 from bayes2sre.bayes.fit.view import BayesView
 from bayes2sre.bayes.model.options import ModelOptions
@@ -108,8 +108,8 @@ class Analyses:
         return model.without_priors(set(self.full_design.names) - set(design.names))
 
     def _fitted(self, design: Design, model: ModelOptions, settings: Settings) -> BayesFit:
-        problem, notices = self._without_unused_priors(model, design).set_up(design)
-        fit = fit_problem(design, problem, settings, self.choices.engine, notices, False, ReusingInference)
+        model = self._without_unused_priors(model, design)
+        fit = fit_model(design, model, settings, self.choices.engine, misfit=False, inference=ReusingInference)
         return at_level(fit, self.level)
 
     @cached_property

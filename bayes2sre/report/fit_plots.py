@@ -39,7 +39,7 @@ _MAX_PER_PANEL = 50
 _MAX_IN_PANELS = 500
 """The report draws a forest plot of more studies than this in one panel."""
 _MAX_TRACED_COEFFICIENTS = 4
-_MAX_KERNELS = 2000
+_MAX_DENSITY_DRAWS = 2000
 """The most draws from which a density is estimated at one point."""
 
 
@@ -229,7 +229,7 @@ def _density(draws: np.ndarray, grid: np.ndarray, ends: tuple[float, float]) -> 
     points = np.sort(np.concatenate([draws, *(2 * end - draws for end in ends if np.isfinite(end))]))
     sums = []
     for at, (first, last) in zip(grid, np.searchsorted(points, grid[:, None] + [-5 * width, 5 * width]), strict=True):
-        step = 1 + (last - first) // _MAX_KERNELS  # The points are sorted, so one can stand for its neighbours.
+        step = 1 + (last - first) // _MAX_DENSITY_DRAWS  # Being sorted, a point can stand for its neighbours.
         sums.append(step * np.exp(-0.5 * ((at - points[first + step // 2 : last : step]) / width) ** 2).sum())
     return np.array(sums) / (len(draws) * width * np.sqrt(2 * np.pi))
 

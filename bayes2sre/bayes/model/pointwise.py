@@ -122,13 +122,11 @@ def log_likelihood(problem: Problem, draws: Draws, cores: int | None = 1, depth:
         )
     from bayes2sre.core.likelihood import values_at
 
-    by_row = problem.composite and bool(problem.study_latents)
-    units = sample.ungrouped() if by_row else sample
-    steps = _selection_given_latents(problem)
+    units, steps = problem.sample_for_latents, _selection_given_latents(problem)
 
     def compute(points: Point, _: slice) -> np.ndarray:
         values = values_at(units, points, steps, problem.effort, depth + DEPTH * (problem.effort - 1))
-        return sample.groups.sum(values) if by_row else values
+        return values if units is sample else sample.groups.sum(values)
 
     cells = _CELLS_PER_TASK
     if problem.study_latents:
@@ -140,8 +138,8 @@ def sample_study_latents(problem: Problem, draws: Draws, rng: np.random.Generato
     """Draw each study's latent variables from their exact distribution, given draws that had them integrated out."""
     from bayes2sre.core.likelihood import draw_study_latents
 
-    units = problem.sample.ungrouped() if problem.composite else problem.sample  # Each row then has a tail weight.
-    (sample, order), seed, steps = units.canonical(), rng.integers(2**63), _selection_given_latents(problem)
+    sample, order = problem.sample_for_latents.canonical()
+    seed, steps = rng.integers(2**63), _selection_given_latents(problem)
 
     def compute(points: Point, some: slice) -> np.ndarray:
         stream = np.random.default_rng([seed, some.start])

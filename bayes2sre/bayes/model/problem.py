@@ -58,6 +58,11 @@ class Problem:
         """The latent variables that each study has, whether or not they are integrated out."""
         return [variable for variable in replace(self, integrated=False).variables if variable.by_study]
 
+    @property
+    def sample_for_latents(self) -> Sample:
+        """The data, grouped as the latent variables are. A composite likelihood has a tail weight for each row."""
+        return self.sample.ungrouped() if self.composite and self.study_latents else self.sample
+
     @cached_property
     def marginal(self) -> Problem:
         """The same problem with each study's latent variables integrated out."""
@@ -142,9 +147,8 @@ class Problem:
 
     def covariance(self, draws: Draws) -> Covariance:
         """The covariance of the estimates at each draw."""
-        # Once a composite likelihood's tail weights are integrated out, each row has a study effect of its own.
-        by_row = self.composite and self.integrated and self.study_latents
-        return self.point(draws).covariance((self.sample.ungrouped() if by_row else self.sample).groups, self.sample.se)
+        sample = self.sample_for_latents if self.integrated else self.sample
+        return self.point(draws).covariance(sample.groups, sample.se)
 
     def draw_prior(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Draws:
         """Draw every variable from its prior."""

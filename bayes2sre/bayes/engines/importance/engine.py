@@ -24,6 +24,7 @@ _MIN_ESS = 32
 _MAX_PARAMETERS = 20
 """With more parameters than this, NUTS is quicker."""
 _MAX_KEPT_STUDIES = 2000
+"""With more studies than this, their log-likelihoods at every point would take too much memory to keep."""
 
 
 def _describe_run(facts: Mapping[str, float], settings: Settings) -> str:
@@ -50,7 +51,7 @@ def solve(problem: Problem, settings: Settings) -> SampledPosterior:
     problem = replace(problem, sample=sample, integrated=True)
     _check_suitable(problem)
     plain = without_selection(problem)
-    bases, profile = base_modes(plain, moment_start(plain) | dict(problem.start), settings.cores)
+    bases, profile = base_modes(plain, moment_start(plain) | problem.start, settings.cores)
     if problem.steps is not None:
         check_integrable(problem.steps, problem.sample.groups)
         check_affordable(problem.sample, plain.point(plain.constrain(bases[0].centre)), problem.steps)
