@@ -9,10 +9,14 @@ import tempfile
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 from literatures import ABOUT
 from studies import show
 from tools import DATA, HERE, VSL, checkout_of, python, timed, with_caches_in
+
+IMPORT_PANDAS = partial(python, "-c", "import pandas")
+TURNS = 3
 
 
 def seconds(checkout: Path | str, caches: Path, page: Path, arguments: list[object]) -> float:
@@ -38,7 +42,9 @@ def main(commit: str, folder: str, *names: str) -> None:
         print(f"The first run ever, on vsl.csv: {ours(pages / 'vsl.html', VSL):.0f} s, and at {commit} {then:.0f} s")
         ours(Path(scratch, "page.html"), next(iter(tables.values())))  # This compiles what reweighting needs.
         for name, arguments in {"vsl": VSL, **tables}.items():
-            elapsed, pandas = ours(pages / f"{name}.html", arguments), timed(partial(python, "-c", "import pandas"), 3)
+            # They take turns, since a shared machine's speed drifts from one minute to the next.
+            turns = [(ours(pages / f"{name}.html", arguments), timed(IMPORT_PANDAS, 3)) for _ in range(TURNS)]
+            elapsed, pandas = np.median(turns, axis=0)
             rows[name] = {"seconds": elapsed, "import pandas": pandas, "ratio": elapsed / pandas}
     show(pd.DataFrame(rows).T.map("{:.2f}".format).rename_axis("table"))
 

@@ -264,11 +264,13 @@ def sweep_rho(
     engine: str,
     level: float,
     start: Draws | None = None,
+    known: Mapping[float, BayesFit] | None = None,
     **for_moments: Any,
 ) -> RhoSensitivity:
     """Do the work of `rho_sensitivity` on a design. `model` must be the one that estimates rho.
 
     `start` is the mode of a fit at some value of rho, from which importance sampling finds the others sooner.
+    `known` has the fits that were already made, by their values of rho.
     """
     records: list[tuple[Any, ...]] = []
     fits: dict[float, BayesFit] = {}
@@ -295,7 +297,9 @@ def sweep_rho(
     for value in grid:
         with caught_notices():
             # Misfit is tested once: here if rho plays no part, and otherwise in the fit that estimates rho.
-            if rho_matters:
+            if known and value in known:
+                fits[value] = known[value]
+            elif rho_matters:
                 fits[value] = fit_model(design, model.at_rho(value), settings, engine, misfit=False, start=start)
             elif value == grid[0]:
                 fits[value] = fit_model(design, model, settings, engine, start=start)

@@ -77,11 +77,13 @@ def _check_quotes(arguments: list[str]) -> None:
             )
 
 
-def _tune_memory() -> None:
+def _tune_memory(arguments: list[str]) -> None:
     """Suit the handling of memory to a process that runs one command and ends."""
     # Imports make a million objects that live to the end, and searching them for garbage takes a fifth of a short run.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
+    if arguments[:1] == ["report"]:  # It keeps nearly all that it computes until the page is written.
+        gc.disable()
     # glibc gives freed memory back to the system, so each large temporary array pays for fresh pages. It stops doing
     # so for sizes up to that of the largest block freed so far. This block is never touched, and so costs nothing.
     bytes(30 * 2**20)
@@ -90,7 +92,7 @@ def _tune_memory() -> None:
 def main() -> None:
     """Run the command in `sys.argv`. Bad input exits with status 2, and a method that fails with status 1."""
     prepare_streams()
-    _tune_memory()
+    _tune_memory(sys.argv[1:])
     try:
         with plain_warnings(), command_line():
             _check_quotes(sys.argv[1:])

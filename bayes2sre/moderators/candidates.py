@@ -9,7 +9,6 @@ import numpy as np
 from bayes2sre.data.formulas.building import build_design, is_mean_alone
 from bayes2sre.data.formulas.design import Design, Term, drop_incomplete
 from bayes2sre.data.formulas.rank import dependencies
-from bayes2sre.data.formulas.terms import Terms
 from bayes2sre.data.metadata import MetaData, check_data, study_codes, table_of
 from bayes2sre.errors import DataError, DataWarning, InferenceWarning, caught_notices
 from bayes2sre.text.advice import option_name
@@ -123,6 +122,8 @@ def _terms_of(data: MetaData, formula: str) -> list[Term]:
         raise DataError(f'The formula and {option_name("always")} must be text such as "~ se", not {formula!r}.')
     if is_mean_alone(formula):
         return []
+    from bayes2sre.data.formulas.terms import Terms  # It imports formulaic, which is slow.
+
     if not (terms := Terms(formula, data)).has_intercept:
         raise DataError("Every model in the average has an intercept. Leave the 0 or the -1 out of the formula.")
     return terms.outline()

@@ -152,7 +152,10 @@ class Analyses:
         model = replace(self._without_unused_priors(self.model, self.design), rho="estimate")
         inference, settings = BayesView(self.fit).inference, self._lighter_settings
         grid, start = GRID if inference.refits_exactly else _SHORT_GRID, inference.start_for_similar
-        return sweep_rho(self.design, model, grid, settings, "quick", self.level, start, within=self.base_model.within)
+        assumed, within = self.model.rho, self.base_model.within
+        # The main fit stands for its own rho, so that the page does not give two Monte Carlo answers for one model.
+        known = {assumed: self.fit} if inference.engine.is_resampled and isinstance(assumed, float) else {}
+        return sweep_rho(self.design, model, grid, settings, "quick", self.level, start, known, within=within)
 
     def _priors(self) -> PriorSensitivity:
         return prior_sensitivity(self.lighter_fit, level=self.level)

@@ -81,6 +81,13 @@ def test_outliers_bring_in_the_robust_model_unless_one_is_named(report):
     assert re.findall("check_model|publication_bias|correct_bias|fit_bayes|_sensitivity", page + named) == []
 
 
+def test_the_table_of_rho_repeats_the_main_fit_at_the_assumed_value(report):
+    _, page = report(b2.read(random_frame(0, 20)), within="free", sample=False)
+    sections = {"Bayesian": "Moment and Bayesian estimates</h2>", "0.5": "Sensitivity</h2>"}
+    main, at_rho = (re.search(rf"{start}.*?>{row}</t[dh]>(.*?)</tr>", page, re.S)[1] for row, start in sections.items())
+    assert re.findall(r">([^<>\s]+)<", at_rho)[:4] == re.findall(r">([^<>\s]+)<", main)[:4]
+
+
 def test_the_median_study_is_given_where_precise_studies_differ(report):
     rng = np.random.default_rng(0)
     units = 10 ** rng.uniform(0, 4, 60)

@@ -34,7 +34,7 @@ from bayes2sre.results.questions import SUMMARY_COLUMNS
 from bayes2sre.text.advice import option
 from bayes2sre.text.docstrings import documented
 from bayes2sre.text.phrases import quoted
-from bayes2sre.text.rounding import PREDICTION_LIMITS, number, percent, prediction_range, with_interval
+from bayes2sre.text.rounding import number
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -293,28 +293,13 @@ class BayesFit(Fit):
         is_corrected = self._problem.steps is not None or self._inference.no_likelihood or self._design.has_error_terms
         return None if is_corrected else ObservedStudies(self._inference, self._design)
 
-    def _typical_study_sentences(self) -> list[str]:
-        """Say whether the centre describes a typical study, and give the median study if it does not."""
-        if (studies := self._observed_studies) is None:
-            return []
-        if studies.centre_is_typical:
-            return ["About half of the studies lie on each side of the centre, so it describes the typical study."]
-        median = with_interval(studies.median_study(self._level), self._level)
-        return [f"The centre is not typical: {studies.imbalance()}. The median study finds {median}."]
-
     def _findings(self) -> list[str]:
         lines = super()._findings()
         studies, level = self._observed_studies, self._level
         if studies and any(isinstance(notice, MisfitWarning) for notice in self._notices):
-            pooled = self.pooled(level)
-            if fault := studies.prediction_fault(pooled, level):
-                pooled[list(PREDICTION_LIMITS)] = studies.range_of_estimates(level)
-                lines.append(
-                    f"The model does not fit, and that prediction interval {fault}. Counting each study equally, "
-                    f"{percent(level)} of the estimates lie from {prediction_range(pooled)}."
-                )
+            lines += studies.describe_prediction(self.pooled(level), level)
         if self._description.has_heavy_tails:
-            lines.append(" ".join([CENTRE, *self._typical_study_sentences()]))
+            lines.append(f"{CENTRE} {studies.describe_centre(level)}" if studies else CENTRE)
         if self._tail_weights is not None:
             lines.append(f"Studies treated as outlying: {quoted(self._outlying) or 'none'}")
         return lines

@@ -10,9 +10,10 @@ import pandas as pd
 from scipy.special import bdtr, bdtrc, ndtr
 
 from bayes2sre.bayes.engines.inference import Inference
+from bayes2sre.core.ranks import rank_correlation
 from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.design import Design
-from bayes2sre.text.rounding import percent
+from bayes2sre.text.rounding import PREDICTION_LIMITS, percent, prediction_range, with_interval
 
 _ABOUT_HALF = 0.1
 """A centre is typical if the share of the studies above it is within this of a half."""
@@ -74,11 +75,17 @@ class ObservedStudies:
             f"{max(self._n_above, count - self._n_above)} of the {count} studies lie "
             f"{'above' if side > 0 else 'below'} it"
         )
-        ranks = pd.DataFrame({"y": side * medians.y, "se": medians.se}).corr("spearman")
-        if ranks.loc["y", "se"] > _CLEAR_CORRELATION:
+        if rank_correlation(side * medians.y, medians.se) > _CLEAR_CORRELATION:
             size = "smaller" if abs(self._pooled) < abs(np.median(medians.y)) else "larger"
             words += f", because precise studies count for more and find {size} effects"
         return words
+
+    def describe_centre(self, level: float) -> str:
+        """Say whether the centre describes a typical study, and give the median study if it does not."""
+        if self.centre_is_typical:
+            return "About half of the studies lie on each side of the centre, so it describes the typical study."
+        median = with_interval(self.median_study(level), level)
+        return f"The centre is not typical: {self.imbalance()}. The median study finds {median}."
 
     def range_of_estimates(self, level: float) -> tuple[float, float]:
         """The central range that holds this share of the estimates, if each study counts equally."""
@@ -117,3 +124,14 @@ class ObservedStudies:
         if (ratio := (pooled["prediction_upper"] - pooled["prediction_lower"]) / (upper - lower or np.inf)) > _TOO_WIDE:
             return f"is {ratio:,.1f} times as wide as the range that the studies show"
         return ""
+
+    def describe_prediction(self, pooled: pd.Series, level: float) -> list[str]:
+        """For a model that does not fit, a line with the studies' own range if they contradict its prediction."""
+        if not (fault := self.prediction_fault(pooled, level)):
+            return []
+        shown = pooled.copy()
+        shown[list(PREDICTION_LIMITS)] = self.range_of_estimates(level)
+        return [
+            f"The model does not fit, and that prediction interval {fault}. Counting each study equally, "
+            f"{percent(level)} of the estimates lie from {prediction_range(shown)}."
+        ]

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
-import pandas as pd
 
 from bayes2sre.bias.average.table import errors_vary
+from bayes2sre.core.ranks import rank_correlation
 from bayes2sre.data.columns import conventional
 from bayes2sre.data.metadata import MetaData, table_of
 from bayes2sre.data.sample_sizes import has_sample_sizes, known_sample_sizes
@@ -19,11 +19,6 @@ _EVIDENT_CORRELATION, _EVIDENT_Z = 0.3, 2.58
 """The errors evidently follow the estimates if their rank correlation is this large, and significant at 1%."""
 
 
-def _rank_correlation(first: np.ndarray, second: np.ndarray) -> float:
-    """Spearman's correlation, which is NaN if either is constant."""
-    return float(pd.DataFrame({"first": first, "second": second}).corr("spearman").iloc[0, 1])
-
-
 def funnel_notices(data: MetaData, predicted: np.ndarray | None) -> list[Warning]:
     """Warn if PET and PEESE are left out, or if the sample sizes cannot serve them well."""
     notes, unknown = [], ~np.isfinite(known_sample_sizes(data))
@@ -35,7 +30,7 @@ def funnel_notices(data: MetaData, predicted: np.ndarray | None) -> list[Warning
     if not errors_vary(data.standard_errors if predicted is None else predicted):
         subject = "standard errors" if predicted is None else "sample sizes"
         notes.append(f"The {subject} hardly vary, so PET and PEESE are left out of the average.")
-    elif predicted is not None and _rank_correlation(predicted, data.standard_errors) < _MIN_PREDICTIVE_CORRELATION:
+    elif predicted is not None and rank_correlation(predicted, data.standard_errors) < _MIN_PREDICTIVE_CORRELATION:
         notes.append(
             "The sample sizes predict little of the standard errors, so PET and PEESE, which use that prediction, may "
             "miss bias. If no formula ties the errors to the estimates, read the table without its sample sizes."
@@ -45,7 +40,7 @@ def funnel_notices(data: MetaData, predicted: np.ndarray | None) -> list[Warning
 
 def sample_size_advice(data: MetaData) -> list[str]:
     """Advise giving the sample sizes, if there are none and the standard errors evidently follow the estimates."""
-    correlation = _rank_correlation(data.estimates, data.standard_errors)
+    correlation = rank_correlation(data.estimates, data.standard_errors)
     threshold = max(_EVIDENT_CORRELATION, _EVIDENT_Z / np.sqrt(max(data.n_groups - 1, 1)))
     if has_sample_sizes(data) or not abs(correlation) > threshold:
         return []
