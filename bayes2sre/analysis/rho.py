@@ -17,7 +17,6 @@ from bayes2sre.bayes.fit.fitting import fit_model, split_options
 from bayes2sre.bayes.fit.result import CENTRE, BayesFit
 from bayes2sre.bayes.fit.view import BayesView
 from bayes2sre.bayes.model.options import ModelOptions, Stages
-from bayes2sre.bayes.model.parts.part import Draws
 from bayes2sre.core.steps import StepSelection, mechanism_of
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.formulas.levels import Random
@@ -263,13 +262,11 @@ def sweep_rho(
     settings: Settings,
     engine: str,
     level: float,
-    start: Draws | None = None,
     known: Mapping[float, BayesFit] | None = None,
     **for_moments: Any,
 ) -> RhoSensitivity:
     """Do the work of `rho_sensitivity` on a design. `model` must be the one that estimates rho.
 
-    `start` is the mode of a fit at some value of rho, from which importance sampling finds the others sooner.
     `known` has the fits that were already made, by their values of rho.
     """
     records: list[tuple[Any, ...]] = []
@@ -300,16 +297,16 @@ def sweep_rho(
             if known and value in known:
                 fits[value] = known[value]
             elif rho_matters:
-                fits[value] = fit_model(design, model.at_rho(value), settings, engine, misfit=False, start=start)
+                fits[value] = fit_model(design, model.at_rho(value), settings, engine, misfit=False)
             elif value == grid[0]:
-                fits[value] = fit_model(design, model, settings, engine, start=start)
+                fits[value] = fit_model(design, model, settings, engine)
             else:
                 fits[value] = fits[grid[0]]
         by_rho[f"{value:g}"] += [notice for notice in notices_of(fits[value]) if str(notice) not in design.data.notices]
         record(value, "bayes", fits[value])
     if rho_matters:
         with caught_notices() as by_rho[_ESTIMATED]:
-            estimated = fit_model(design, model, settings, engine, start=start)
+            estimated = fit_model(design, model, settings, engine)
         learned, pooled = estimated.summary(level).loc["rho"], estimated.pooled(level)[SUMMARY_COLUMNS]
     notices = _with_rho_values(by_rho, len(grid))
     if all(BayesView(fit).engine.is_exact for fit in fits.values()):

@@ -84,8 +84,8 @@ def _tune_memory(arguments: list[str]) -> None:
     atexit.register(gc.freeze)
     if arguments[:1] == ["report"]:  # It keeps nearly all that it computes until the page is written.
         gc.disable()
-    # glibc gives freed memory back to the system, so each large temporary array pays for fresh pages. It stops doing
-    # so for sizes up to that of the largest block freed so far. This block is never touched, and so costs nothing.
+    # glibc asks the system for fresh pages for each array above its dynamic mmap threshold, which is slow. Freeing a
+    # large block raises that threshold to the block's size. This one is never touched, and so costs nothing.
     bytes(30 * 2**20)
 
 

@@ -151,11 +151,10 @@ class Analyses:
             return None
         model = replace(self._without_unused_priors(self.model, self.design), rho="estimate")
         inference, settings = BayesView(self.fit).inference, self._lighter_settings
-        grid, start = GRID if inference.refits_exactly else _SHORT_GRID, inference.start_for_similar
-        assumed, within = self.model.rho, self.base_model.within
-        # The main fit stands for its own rho, so that the page does not give two Monte Carlo answers for one model.
-        known = {assumed: self.fit} if inference.engine.is_resampled and isinstance(assumed, float) else {}
-        return sweep_rho(self.design, model, grid, settings, "quick", self.level, start, known, within=within)
+        grid, known = GRID if inference.refits_exactly else _SHORT_GRID, {}
+        if inference.engine.is_resampled and not inference.refits_exactly and isinstance(self.model.rho, float):
+            known = {self.model.rho: self.fit}  # The page then does not give two Monte Carlo answers for one model.
+        return sweep_rho(self.design, model, grid, settings, "quick", self.level, known, within=self.base_model.within)
 
     def _priors(self) -> PriorSensitivity:
         return prior_sensitivity(self.lighter_fit, level=self.level)

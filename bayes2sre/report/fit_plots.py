@@ -229,7 +229,8 @@ def _density(draws: np.ndarray, grid: np.ndarray, ends: tuple[float, float]) -> 
     points = np.sort(np.concatenate([draws, *(2 * end - draws for end in ends if np.isfinite(end))]))
     sums = []
     for at, (first, last) in zip(grid, np.searchsorted(points, grid[:, None] + [-5 * width, 5 * width]), strict=True):
-        step = 1 + (last - first) // _MAX_DENSITY_DRAWS  # Being sorted, a point can stand for its neighbours.
+        # Of very many sorted points, every `step`-th is used, and counted `step` times.
+        step = 1 + (last - first) // _MAX_DENSITY_DRAWS
         sums.append(step * np.exp(-0.5 * ((at - points[first + step // 2 : last : step]) / width) ** 2).sum())
     return np.array(sums) / (len(draws) * width * np.sqrt(2 * np.pi))
 

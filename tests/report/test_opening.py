@@ -88,6 +88,11 @@ def test_the_table_of_rho_repeats_the_main_fit_at_the_assumed_value(report):
     assert re.findall(r">([^<>\s]+)<", at_rho)[:4] == re.findall(r">([^<>\s]+)<", main)[:4]
 
 
+def test_the_table_of_rho_is_exact_where_it_can_be_whatever_the_main_engine(report):
+    _, page = report(b2.read(random_frame(0, 20)), engine="importance", sample=False)
+    assert "A difference of 2 or more in log evidence" in page
+
+
 def test_the_median_study_is_given_where_precise_studies_differ(report):
     rng = np.random.default_rng(0)
     units = 10 ** rng.uniform(0, 4, 60)

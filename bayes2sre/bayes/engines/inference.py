@@ -95,11 +95,6 @@ class Inference:
         return Inference(self.problem, replace(self.settings, draws=per_chain), fewer)
 
     @property
-    def start_for_similar(self) -> Draws:
-        """The `start` for a problem that differs little from this one. It is empty unless one mode is known."""
-        return {}
-
-    @property
     def refits_exactly(self) -> bool:
         return self.description.exact_obstacle is None
 

@@ -15,7 +15,6 @@ from bayes2sre.bayes.engines.importance.sampler import MAX_PARETO_K, WeightedSam
 from bayes2sre.bayes.engines.inference import Inference
 from bayes2sre.bayes.engines.settings import Settings
 from bayes2sre.bayes.model.description import Description
-from bayes2sre.bayes.model.parts.part import Draws
 from bayes2sre.bayes.model.problem import Problem
 from bayes2sre.errors import ConvergenceError
 
@@ -27,8 +26,8 @@ _DRAWS_WITHOUT_A_STUDY = 250
 class ReusingInference(Inference):
     """The inference of the check's candidates and of the report's main fit.
 
-    Its log-likelihood is the one that the sampler computed. That is good to 0.01 for a study, which is less than
-    the Monte Carlo error of cross-validation.
+    Its log-likelihood is the one that the sampler computed. A study's value is off by at most about 0.01, which is less
+    than the Monte Carlo error of cross-validation.
     """
 
     posterior: PosteriorWithRun
@@ -60,11 +59,6 @@ class ReusingInference(Inference):
                 return Inference.run(problem, fewer, "importance")
         return super().refit(description, without)
 
-    @property
-    def start_for_similar(self) -> Draws:
-        main, *others = self._modes
-        return {} if others else self.problem.marginal.constrain(main.centre)
-
     def with_fewer_draws(self, per_chain: int) -> Inference:
         fewer = super().with_fewer_draws(per_chain)
         positions = self.posterior.positions[:, :per_chain]
@@ -74,7 +68,8 @@ class ReusingInference(Inference):
     def with_priors_widened(self, factor: float) -> Inference:
         """Reweight the run's points by the ratio of the priors, where that is safe, and otherwise refit.
 
-        A stated prior can be narrow enough to hide a mode, which no reweighting would find. The defaults are not.
+        No reweighting finds a mode that the run did not visit. A stated prior can be narrow enough to hide one, and
+        priors that matter can favour one. So a refit seeks its modes afresh, and does not start from this run's.
         """
         if any(prior.stated for part in self.description.parts for prior in part.priors.values()):
             return super().with_priors_widened(factor)
@@ -84,8 +79,7 @@ class ReusingInference(Inference):
             change = log_prior(problem.marginal, vectors) - log_prior(self.problem.marginal, vectors)
         sample = WeightedSample(vectors, np.where(np.isfinite(log_ratios), log_ratios + change, -np.inf))
         if not (sample.ess > _MIN_SHARE_OF_ESS * run.sample.ess and sample.pareto_k < MAX_PARETO_K):
-            quietly = replace(self.settings, progressbar=False)
-            return self.run(replace(problem, start=self.start_for_similar), quietly, self.engine.refit_with)
+            return super().with_priors_widened(factor)
         # Sorted by the first coefficient, the points are resampled with next to no error in its mean.
         order = np.argsort(vectors[:, 0])
         positions = order[resampled(sample.weights[order], self.settings)]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import fields, replace
+from dataclasses import fields
 from typing import Any
 
 import pandas as pd
@@ -14,7 +14,6 @@ from bayes2sre.bayes.fit.idata import Labeller
 from bayes2sre.bayes.fit.result import BayesFit
 from bayes2sre.bayes.model.duplicates import with_proper_rho
 from bayes2sre.bayes.model.options import BayesRho, ModelOptions, Stages
-from bayes2sre.bayes.model.parts.part import Draws
 from bayes2sre.bayes.model.problem import Problem
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.formulas.levels import Random
@@ -37,16 +36,15 @@ def fit_model(
     engine: str,
     misfit: bool = True,
     *,
-    start: Draws | None = None,
     inference: type[Inference] = Inference,
 ) -> BayesFit:
     """Fit the model that these options choose.
 
     Without `misfit`, the tests of fit draw no warning. That is for the variants of a model that has been tested.
-    `start` is the mode of a similar model, if one is known, and `inference` is the class that holds the posterior.
+    `inference` is the class that holds the posterior.
     """
     problem, notices = model.set_up(design)
-    return fit_problem(design, replace(problem, start=start or {}), settings, engine, notices, misfit, inference)
+    return fit_problem(design, problem, settings, engine, notices, misfit, inference)
 
 
 @explains_failures

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
 from typing import Any
@@ -34,8 +34,6 @@ class Problem:
     """How many nodes the likelihood's integrals get, as a multiple of the usual number."""
     integrated: bool = False
     """Whether each study's latent variables are integrated out, and so are not among `variables`."""
-    start: Draws = field(default_factory=dict)
-    """Values from a fit of a similar model, with which the search for modes starts in place of the moment estimates."""
 
     @property
     def steps(self) -> StepSelection | None:

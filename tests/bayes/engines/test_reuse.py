@@ -1,10 +1,9 @@
 """What the check and the report take from a run of importance sampling, against computing it afresh."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import shared_file
 
 import bayes2sre as b2
 from bayes2sre.bayes.engines.importance import engine
@@ -13,7 +12,7 @@ from bayes2sre.bayes.engines.reuse import ReusingInference
 from bayes2sre.bayes.engines.settings import Settings
 from bayes2sre.bayes.model.options import ModelOptions
 
-MEAN = np.ones(1)
+ROBUST = {"within": "free", "tails": "t"}
 
 
 def fitted(kind, studies=60, **options):
@@ -24,7 +23,7 @@ def fitted(kind, studies=60, **options):
     within = 0.2 * np.exp(0.5 * rng.standard_normal(studies))[study] * rng.standard_normal(len(study))
     y = 0.3 + 0.3 * rng.standard_t(3, studies)[study] + within + se * rng.standard_normal(len(study))
     data = b2.read(pd.DataFrame({"y": y, "se": se, "study": study}), "y", "se", "study")
-    model = ModelOptions(within="free", tails="t", **options)
+    model = ModelOptions(**ROBUST, **options)
     return kind.run(model.set_up(model.design(data, "~ 1"))[0], Settings(random_seed=1), "importance")
 
 
@@ -66,12 +65,21 @@ def test_priors_are_reweighted_only_if_they_are_defaults_that_matter_little(reus
     assert not is_reweighted(fitted(ReusingInference, priors={"Intercept": "Normal(0, 10)"}), 2.0)
 
 
-def test_a_start_from_a_similar_model_leads_to_the_same_posterior(reusing):
-    other = fitted(Inference, rho=0.9)
-    started = Inference.run(replace(other.problem, start=reusing.start_for_similar), other.settings, "importance")
-    mean, sd, *_ = other.contrast(MEAN, 0.95)
-    assert reusing.start_for_similar
-    assert started.contrast(MEAN, 0.95)[:2] == pytest.approx((mean, sd), abs=0.1 * sd)
+@pytest.mark.parametrize(
+    "studies",
+    [
+        [5, 10, 13, 21, 35, 41, 43, 46, 49, 53, 54, 80, 83, 91],
+        [5, 10, 13, 18, 21, 30, 35, 41, 43, 48, 49, 54, 68, 72, 75, 85],
+    ],
+)
+def test_narrow_priors_lead_to_the_mode_that_they_favour(studies):
+    """In these studies of risk aversion, narrow priors move nearly all the mass to a mode with very heavy tails."""
+    table = pd.read_csv(shared_file("literatures/risk.csv"))
+    data, model = b2.read(table.loc[table.study.isin(studies), ["y", "se", "study"]]), ModelOptions(**ROBUST)
+    wide = ReusingInference.run(model.set_up(model.design(data, "~ 1"))[0], Settings(random_seed=1), "importance")
+    narrow = wide.with_priors_widened(0.25)
+    assert wide.summaries(0.95)["nu"][0] > 5
+    assert narrow.summaries(0.95)["nu"][0] < 1.5
 
 
 def test_no_run_is_kept_for_very_many_studies(monkeypatch):

@@ -15,7 +15,6 @@ from bayes2sre.bayes.engines.posterior import SampledPosterior
 from bayes2sre.bayes.engines.settings import Settings
 from bayes2sre.bayes.engines.widening import widen
 from bayes2sre.bayes.model.problem import Problem
-from bayes2sre.bayes.model.start import moment_start
 from bayes2sre.errors import ConvergenceError, UnsuitableEngine
 from bayes2sre.text.advice import option
 
@@ -51,7 +50,7 @@ def solve(problem: Problem, settings: Settings) -> SampledPosterior:
     problem = replace(problem, sample=sample, integrated=True)
     _check_suitable(problem)
     plain = without_selection(problem)
-    bases, profile = base_modes(plain, moment_start(plain) | problem.start, settings.cores)
+    bases, profile = base_modes(plain, cores=settings.cores)
     if problem.steps is not None:
         check_integrable(problem.steps, problem.sample.groups)
         check_affordable(problem.sample, plain.point(plain.constrain(bases[0].centre)), problem.steps)
