@@ -53,6 +53,7 @@ def test_refits_by_nuts_agree_with_importance_sampling_where_it_is_reliable(fram
     assert fit._inference.held_out_density(*refitted) == pytest.approx(float(result.elpd_i[safest]), abs=0.1)
 
 
+@pytest.mark.long
 def test_refits_that_do_not_converge_say_so(frame, monkeypatch):
     monkeypatch.setattr(Inference, "importance_held_out_density", lambda *_: None)
     fit = b2.fit_bayes(b2.read(frame), within="free", priors=PRIORS, draws=40, tune=40, random_seed=0)

@@ -54,6 +54,7 @@ def by_brute_force(y, se, point):
     return logsumexp(terms) + np.log(0.25) - (len(y) + 3) / 2 * np.log(2 * np.pi)
 
 
+@pytest.mark.long
 def test_both_modes_are_found_and_brute_force_prefers_the_same_one(beauty):
     problem = replace(problem_of(beauty, selection=b2.StepSelection(STEPS), **MODEL), integrated=True)
     sample, bounds = problem.sample, problem.sample.groups.bounds

@@ -109,6 +109,7 @@ print("pymc" in sys.modules)
     assert run_python("-c", code).stdout.strip() == "False"
 
 
+@pytest.mark.long
 def test_a_failing_c_compiler_and_an_unwritable_cache_do_not_matter(tmp_path):
     for name in ("g++", "gcc", "c++", "cc"):
         (tmp_path / name).write_text("#!/bin/sh\nexit 1\n")
