@@ -18,7 +18,7 @@ QUICK = {"draws": 200, "random_seed": 0}
 @pytest.fixture
 def report(tmp_path):
     def write(data, formula="~ 1", **options):
-        page = b2.write_report(data, formula, output=tmp_path / "r.html", **QUICK, **options).read_text("utf-8")
+        page = b2.write_report(data, formula, output=tmp_path / "r.html", **QUICK | options).read_text("utf-8")
         assert re.findall('class="failure">(.*?)<', page) == []
         top = page[page.index('<section id="answer') : page.index("</section>")]
         return [html.unescape(words) for words in re.findall(r"<p [^>]*>(.*?)</p>", top)], html.unescape(page)
@@ -82,7 +82,8 @@ def test_outliers_bring_in_the_robust_model_unless_one_is_named(report):
 
 
 def test_the_table_of_rho_repeats_the_main_fit_at_the_assumed_value(report):
-    _, page = report(b2.read(random_frame(0, 20)), within="free", sample=False)
+    # With more draws than the side analyses get, a refit would differ from the main fit.
+    _, page = report(b2.read(random_frame(0, 20)), within="free", sample=False, draws=1000)
     sections = {"Bayesian": "Moment and Bayesian estimates</h2>", "0.5": "Sensitivity</h2>"}
     main, at_rho = (re.search(rf"{start}.*?>{row}</t[dh]>(.*?)</tr>", page, re.S)[1] for row, start in sections.items())
     assert re.findall(r">([^<>\s]+)<", at_rho)[:4] == re.findall(r">([^<>\s]+)<", main)[:4]

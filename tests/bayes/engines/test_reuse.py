@@ -77,7 +77,7 @@ def test_narrow_priors_lead_to_the_mode_that_they_favour(studies):
     table = pd.read_csv(shared_file("literatures/risk.csv"))
     data, model = b2.read(table.loc[table.study.isin(studies), ["y", "se", "study"]]), ModelOptions(**ROBUST)
     wide = ReusingInference.run(model.set_up(model.design(data, "~ 1"))[0], Settings(random_seed=1), "importance")
-    narrow = wide.with_priors_widened(0.25)
+    narrow = wide.with_fewer_draws(250).with_priors_widened(0.25)  # as in the report
     assert wide.summaries(0.95)["nu"][0] > 5
     assert narrow.summaries(0.95)["nu"][0] < 1.5
 
