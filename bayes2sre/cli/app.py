@@ -82,7 +82,8 @@ def _tune_memory(arguments: list[str]) -> None:
     # Imports make a million objects that live to the end, and searching them for garbage takes a fifth of a short run.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
-    if arguments[:1] == ["report"]:  # It keeps nearly all that it computes until the page is written.
+    # A report keeps nearly all that it computes until the page is written, so it leaves little garbage to find.
+    if arguments[:1] == ["report"]:
         gc.disable()
     # glibc asks the system for fresh pages for each array above its dynamic mmap threshold, which is slow. Freeing a
     # large block raises that threshold to the block's size. This one is never touched, and so costs nothing.

@@ -151,7 +151,8 @@ class Analyses:
             return None
         model = replace(self._without_unused_priors(self.model, self.design), rho="estimate")
         inference, settings = BayesView(self.fit).inference, self._lighter_settings
-        grid, known = GRID if inference.refits_exactly else _SHORT_GRID, {}
+        grid = GRID if inference.refits_exactly else _SHORT_GRID
+        known = {}
         if inference.engine.is_resampled and not inference.refits_exactly and isinstance(self.model.rho, float):
             known = {self.model.rho: self.fit}  # The page then does not give two Monte Carlo answers for one model.
         return sweep_rho(self.design, model, grid, settings, "quick", self.level, known, within=self.base_model.within)
