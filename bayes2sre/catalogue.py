@@ -96,8 +96,8 @@ METHODS = (
     ),
     *_family(
         "Funnel regressions",
-        Method("pet", "fit_funnel", {"form": "pet"}, PET),
-        Method("peese", "fit_funnel", {"form": "peese"}, "PEESE"),
+        Method("pet", "fit_funnel", {"form": "pet"}, PET, printed_as="PET (precision weights)"),
+        Method("peese", "fit_funnel", {"form": "peese"}, "PEESE", printed_as="PEESE (precision weights)"),
         Method("quadratic", "fit_funnel", {"form": "quadratic"}),
         Method("cubic", "fit_funnel", {"form": "cubic"}),
         Method("pet_peese", "fit_pet_peese", row="PET-PEESE"),

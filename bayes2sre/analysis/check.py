@@ -139,7 +139,7 @@ class ModelCheck(AnalysisResult):
             f"{with_interval(after, self._level)}, or by {shift:.1f} standard errors of the first."
         )
         fits = {"first": self.fit, "second": self.best}
-        if heavy := [name for name, fit in fits.items() if BayesView(fit).description.has_heavy_tails]:
+        if heavy := [name for name, fit in fits.items() if BayesView(fit).gives_centre]:
             subject = f"The {heavy[0]} is" if len(heavy) == 1 else "Each is"
             text += f" {subject} the centre of the study effects, which is not their mean where they are skewed."
         return text

@@ -17,9 +17,11 @@ from bayes2sre.bayes.engines.summaries import summarise_mixture
 from bayes2sre.bayes.fit.result import CENTRE, BayesFit
 from bayes2sre.bayes.fit.view import BayesView
 from bayes2sre.bayes.pymc.compat import as_ranking, quiet_import
+from bayes2sre.core.log_link import Smearing
 from bayes2sre.data.metadata import describe_data, with_original_scale
 from bayes2sre.errors import DataError, InferenceWarning, caught_notices, check_fraction, emit, unused_options
 from bayes2sre.results.fit import Fit
+from bayes2sre.results.link import means_of, with_medians
 from bayes2sre.results.plain_values import with_version
 from bayes2sre.results.printable import Printable, notices_of
 from bayes2sre.results.questions import PREDICTION_COLUMNS
@@ -109,7 +111,12 @@ class Comparison(Printable):
             return summarise_mixture(weights / weights.sum(), centres, variances, level)
 
         pairs = zip(zip(*means, strict=True), zip(*effects, strict=True), strict=True)
-        return pd.DataFrame([(*mixed(mean), *mixed(effect)[2:]) for mean, effect in pairs], index, PREDICTION_COLUMNS)
+        table = pd.DataFrame([(*mixed(mean), *mixed(effect)[2:]) for mean, effect in pairs], index, PREDICTION_COLUMNS)
+        if not fit.data.link:
+            return with_original_scale(table, fit.data)
+        smearings = [FitView(self.fits[name]).smearing for name in self.loo.index]
+        smearing = Smearing(*np.average(smearings, axis=0, weights=self.loo["weight"]))
+        return with_medians(means_of(table, smearing, level, fit.data.n_groups), table)
 
     def _blocks(self) -> list[list[str] | pd.DataFrame]:
         heading = list(dict.fromkeys(line for fit in self.fits.values() for line in describe_data(fit.data)))
@@ -124,9 +131,7 @@ class Comparison(Printable):
             pooled = with_original_scale(pooled, next(iter(self.fits.values())).data)
         blocks: list[list[str] | pd.DataFrame] = [heading, parameter_table(self), pooled]
         if heavy := [
-            name
-            for name, fit in self.fits.items()
-            if isinstance(fit, BayesFit) and BayesView(fit).description.has_heavy_tails
+            name for name, fit in self.fits.items() if isinstance(fit, BayesFit) and BayesView(fit).gives_centre
         ]:
             blocks.append([f"{quoted(heavy)}: {CENTRE}"])
         if self.loo is not None:
@@ -170,6 +175,8 @@ def parameter_table(comparison: Comparison) -> pd.DataFrame:
             # A weight is a probability of being reported in one model, and a share of studies in another.
             is_ambiguous = name.startswith("omega") and meanings.get(name, meaning) != meaning
             meanings[name] = "a weight, whose meaning depends on the mechanism" if is_ambiguous else meaning
+            if name in FitView(fit).design.names and len({each.data.link for each in fits.values()}) > 1:
+                meanings[name] = "in logs under a link, and otherwise in the data's units"
     table.insert(len(table.columns), " ", [meanings[name] for name in table.index], allow_duplicates=True)
     return table
 

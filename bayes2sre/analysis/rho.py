@@ -76,7 +76,7 @@ class RhoSensitivity(AnalysisResult):
     warnings: list[Any]
     _sds: set[str]
     """The parameters in `table` that are standard deviations of true effects."""
-    _has_heavy_tails: bool = False
+    _gives_centre: bool = False
     _pooled_name: str = POOLED
     _estimated: pd.Series | None = None
     """The pooled mean when rho is estimated."""
@@ -173,7 +173,7 @@ class RhoSensitivity(AnalysisResult):
         for estimator in self.table["estimator"].unique():
             blocks += [[titles[estimator]], self.wide(estimator)]
         closing = [line for line in (self.learned, self.conclusion) if line]
-        if self._has_heavy_tails:
+        if self._gives_centre:
             closing.append(CENTRE)
         return [*blocks, closing]
 
@@ -322,7 +322,7 @@ def sweep_rho(
         selection=model.selection,
         warnings=distinct([*map(DataWarning, design.data.notices), *notices]),
         _sds={*sds, *description.sds, *description.levels.priors},
-        _has_heavy_tails=description.has_heavy_tails,
+        _gives_centre=BayesView(fits[grid[0]]).gives_centre,
         _pooled_name=pooled_name_of(fits[grid[0]]),
         _estimated=pooled,
     )

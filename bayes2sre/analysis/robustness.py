@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 from warnings import catch_warnings
 
@@ -16,12 +16,14 @@ from bayes2sre.analysis.smoothing import asking_for_draws
 from bayes2sre.bayes.fit.result import BayesFit
 from bayes2sre.bayes.fit.view import BayesView
 from bayes2sre.bayes.pymc.compat import as_tree, quiet_import
+from bayes2sre.core.log_link import Smearing
 from bayes2sre.data.hazards import explains_failures
 from bayes2sre.data.metadata import MetaData
 from bayes2sre.errors import ConvergenceWarning, DataError, caught_notices, emit, reworded
 from bayes2sre.frequentist.result import FrequentistFit
 from bayes2sre.frequentist.view import FrequentistView
 from bayes2sre.results.fit import Fit
+from bayes2sre.results.link import means_of
 from bayes2sre.results.plain_values import with_version
 from bayes2sre.results.printable import POOLED, at_level, pooled_name_of
 from bayes2sre.results.questions import SUMMARY_COLUMNS
@@ -265,5 +267,15 @@ def influence(fit: Fit, *, level: float = 0.95) -> Influence:
     else:
         raise DataError(f"'{fit.method}' cannot be refitted without each study in turn.")
     table = pd.DataFrame(rows, index=design.labels, columns=SUMMARY_COLUMNS)
+    if fit.data.link:
+        table, pooled = _means_without_each(fit, table, level), fit.pooled(level)[SUMMARY_COLUMNS]
     table["shift"] = (table["estimate"] - pooled["estimate"]) / pooled["se"]
     return at_level(Influence(table.assign(n=design.sizes), pooled, notices, fit.data, pooled_name_of(fit)), level)
+
+
+def _means_without_each(fit: Fit, log_medians: pd.DataFrame, level: float) -> pd.DataFrame:
+    """Under a link, turn the log median without each study into the mean without it, at the full fit's sds."""
+    values, rows = FitView(fit).true_values(), []
+    for study, shift in enumerate(log_medians["estimate"] - np.log(fit.pooled()["median"])):
+        rows.append(replace(values, log_medians=values.log_medians + shift).smearing(without=study))
+    return means_of(log_medians, Smearing(*np.transpose(rows)), level, len(rows) - 1)

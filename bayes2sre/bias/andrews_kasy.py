@@ -15,6 +15,7 @@ from bayes2sre.core.sample import Sample
 from bayes2sre.core.steps import StepSelection
 from bayes2sre.data.formulas.building import build_design
 from bayes2sre.data.hazards import explains_failures
+from bayes2sre.data.links import NEEDS_SIGNIFICANCE, refuse_under_link
 from bayes2sre.data.metadata import MetaData
 from bayes2sre.errors import ConvergenceError, DataError, InferenceWarning, check_choice
 from bayes2sre.frequentist.result import FrequentistFit, finish
@@ -159,6 +160,7 @@ def fit_andrews_kasy(
     if selection.weights or len(steps.stages(selection)) > 1 or selection.mechanism not in ("search", "censor"):
         raise DataError("Andrews and Kasy's model takes steps and a direction, and neither weights nor a mechanism.")
     design = build_design(data, formula)
+    refuse_under_link(data, NEEDS_SIGNIFICANCE)
     sample, p = sample_of(design), len(design.names)
     vcov = vcov or ("model" if sample.groups.all_single else "CR1")
     check_choice("vcov", vcov, ("model", "CR1"))

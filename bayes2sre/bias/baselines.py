@@ -9,6 +9,7 @@ from bayes2sre.catalogue import BASELINES
 from bayes2sre.core.steps import SIDES
 from bayes2sre.data.formulas.building import build_design
 from bayes2sre.data.hazards import explains_failures
+from bayes2sre.data.links import NEEDS_SIGNIFICANCE, NEEDS_ZERO, refuse_under_link
 from bayes2sre.data.metadata import MetaData, Rho
 from bayes2sre.errors import DataError, check_choice, unused_options
 from bayes2sre.frequentist.degeneracy import variance_notices
@@ -17,6 +18,8 @@ from bayes2sre.frequentist.solution import Estimator, mirrored
 from bayes2sre.frequentist.uncertainty import unused_resampling_options
 from bayes2sre.results.samples import describe_rho, sample_of, unused_when_ungrouped
 from bayes2sre.text.docstrings import documented
+
+_NOT_UNDER_LINK = {"waap": NEEDS_ZERO, "kink": NEEDS_ZERO, "stem": NEEDS_ZERO, "p_uniform_star": NEEDS_SIGNIFICANCE}
 
 
 def baseline(name: str) -> Estimator:
@@ -57,6 +60,8 @@ def fit_baseline(
     listed, estimator = BASELINES[method], baseline(method)
     title, uses_rho = listed.title, "rho" in listed.needs
     design = build_design(data, formula)
+    if method in _NOT_UNDER_LINK:
+        refuse_under_link(data, _NOT_UNDER_LINK[method])
     sample = sample_of(design, rho)
     if "formula" not in listed.needs and design.has_moderators:
         raise DataError(f"{title} takes no moderators.")

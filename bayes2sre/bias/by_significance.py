@@ -26,7 +26,8 @@ _SEARCH_RANGE = 30.0
 
 def worst_case(sample: Sample) -> Solution:
     """Mathur and VanderWeele's bound: the mean if significant results were infinitely more likely to be published."""
-    kept = sample.y / sample.se < _CRITICAL_Z
+    reported = sample.as_reported()
+    kept = reported.y / reported.se < _CRITICAL_Z
     if np.count_nonzero(sample.groups.sum(kept.astype(int))) < 2:
         raise DataError("The worst case needs two studies with an estimate that is not significant in that direction.")
     variance = Likelihood()(sample.ungrouped()).var_mu

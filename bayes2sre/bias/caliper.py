@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import bdtr
 
 from bayes2sre.core.steps import SIDES
-from bayes2sre.data.metadata import MetaData, check_data, study_codes
+from bayes2sre.data.metadata import MetaData, as_reported, check_data, study_codes
 from bayes2sre.errors import DataError, InferenceWarning, check_choice, emit
 from bayes2sre.text.advice import option_name
 from bayes2sre.text.docstrings import documented
@@ -49,7 +49,7 @@ def caliper_test(
             raise DataError(f"{option_name(name)} must be a number that is not negative, not {value!r}.")
     if direction == "two-sided" and width > threshold:
         raise DataError(f"A two-sided caliper cannot reach below 0: {option_name('width')} is at most the threshold.")
-    z = data.estimates / data.standard_errors
+    z = np.divide(*as_reported(data))
     # Rounded, so that a reported t of 1.96 is at the threshold whatever the division made of it.
     gaps = np.round((SIDES[direction] * z if SIDES[direction] else np.abs(z)) - threshold, 9)
     near = np.abs(gaps) <= width

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from bayes2sre.bias.funnel import check_errors_vary
-from bayes2sre.data.metadata import MetaData, check_data
+from bayes2sre.data.metadata import MetaData, as_reported, check_data
 from bayes2sre.errors import DataError, check_choice, check_fraction, emit, unused_options
 from bayes2sre.text.docstrings import documented
 
@@ -84,12 +84,13 @@ def fail_safe_n(
     check_fraction("alpha", alpha)
     unused = {"target": target} if method == "rosenthal" else {"alpha": alpha}
     emit(unused_options(fail_safe_n, f"{method.title()}'s method does not use it", **unused))
+    y, se = as_reported(data)
     if method == "rosenthal":
-        total = abs(np.sum(data.estimates / data.standard_errors))
+        total = abs(np.sum(y / se))
         needed = (total / ndtri(alpha)) ** 2 - len(data)
         extra = {"p": ndtr(-total / math.sqrt(len(data)))}
     else:
-        mean = float(data.estimates.mean())
+        mean = float(y.mean())
         target = mean / 2 if target is None else target
         if not target * mean > 0:
             raise DataError(f"Orwin's target must be non-zero and on the same side of 0 as the mean, {mean:.4g}.")

@@ -98,7 +98,7 @@ def run_corrections(fitter: MethodFitter, level: float, setup_notices: list[Warn
             values = result.fits[name].pooled(level)[SUMMARY_COLUMNS].tolist()
             # A flipped sign has a column of its own.
             misfits, notices = split_misfits([each for each in caught if kind_of(each) != WarningKind.SIGN_FLIP])
-            result.misfits += misfits
+            result.misfits += not_among(misfits, result.misfits)
             notices = not_among(notices, result.notices)
             note = " ".join(map(str, notices))
             if name == UNCORRECTED:

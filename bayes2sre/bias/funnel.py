@@ -197,6 +197,8 @@ class PetPeese:
             variance, critical = uncertainty.errors(contrast) ** 2, stdtrit(uncertainty.df(contrast), 0.975)
         with np.errstate(all="ignore"):
             t = pet.beta @ contrast / np.sqrt(variance)
+        if self.rule == "standard" and sample.reported is not None:  # Under a link the value cannot be 0.
+            return np.ones_like(t, dtype=bool), t
         return (t if self.rule == "published" else np.abs(t)) > critical, t
 
     def __call__(self, sample: Sample) -> np.ndarray:
@@ -228,7 +230,8 @@ def fit_pet_peese(
     rule : {"standard", "published"}
         The standard rule takes PEESE if PET's mean differs from 0 at 5%, two-sided, and otherwise PET (Stanley and
         Doucouliagos 2014). That of Newbold et al. 2025 takes PEESE if PET's slope has a classical t above 1.96, and
-        otherwise the mean weighted by 1 / se². `vcov="bootstrap"` repeats the choice in each replicate.
+        otherwise the mean weighted by 1 / se². `vcov="bootstrap"` repeats the choice in each replicate. Under a link
+        the value cannot be 0, so the standard rule takes PEESE.
 
     Returns
     -------
@@ -263,7 +266,8 @@ def fit_pet_peese(
         uncertainty = resampler.bootstrap(replicates, random_seed)
     tested = "slope" if rule == "published" else "mean"
     outcome = "has no standard error to test it by" if np.isnan(t) else f"has t = {number(float(t))}"
-    details = [f"Chosen: {chosen}, since PET's {tested} {outcome}"]
+    reason = "the value is positive under a link" if data.link and rule == "standard" else f"PET's {tested} {outcome}"
+    details = [f"Chosen: {chosen}, since {reason}"]
     fit = FrequentistFit(
         design, f"PET-PEESE ({rule} rule)", solution.beta[reported], uncertainty, details=details, resampler=resampler
     )

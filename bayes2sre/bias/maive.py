@@ -161,6 +161,7 @@ def fit_maive(
     if design.terms is not None and None in design.terms.columns.values():
         raise DataError("MAIVE adds the term in the standard error itself. Leave such terms out of the formula.")
     sample = replace(sample_of(design), w=design.data.sample_sizes[None, design.order])
+    form = "peese" if data.link and form == "pet_peese" else form  # Under a link the value cannot be 0.
     estimator = Maive(first_stage, weights, form, design.average, "CR2" if vcov == "bootstrap" else vcov)
     solution = solve(design.data, sample, estimator, "MAIVE")
     details = [f"First stage in {first_stage}; {'no weights' if weights == 'none' else 'weights 1 / fitted variance'}"]

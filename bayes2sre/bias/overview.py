@@ -28,6 +28,7 @@ from bayes2sre.catalogue import (
     printed_label,
 )
 from bayes2sre.core.steps import StepSelection
+from bayes2sre.data.error_growth import growth_notices
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.hazards import explains_failures
 from bayes2sre.data.metadata import MetaData, describe_data, transform_of
@@ -61,7 +62,7 @@ class BiasAnalysis(Printable):
         The answer, as `correct_bias` gives it. It is None if sampling was skipped, or if it failed, which a warning
         then says.
     average : BiasAverage or None
-        The average over bias models. It is None for the same reasons.
+        The average over bias models. It is None for the same reasons, and under a link.
     tests : pandas.DataFrame
         Each test's `statistic` and `p`, and whether it allows for dependence.
     estimates : pandas.DataFrame
@@ -175,6 +176,8 @@ def range_sentence(analysis: BiasAnalysis) -> str:
 
 def _no_effect_sentence(analysis: BiasAnalysis) -> str:
     """How many corrections include no effect or reverse it. For proportions, a caution takes the place of that."""
+    if analysis.data.link:
+        return "The methods that do not apply under a link are left empty."
     if not zero_means_no_effect(analysis.data):
         return (
             "Corrections that use p-values take them against a proportion of 0.5, and significance against 0.5 is "
@@ -265,7 +268,7 @@ def publication_bias(
     with caught_notices() as from_corrections:
         result = single_corrections(design, model, bias, settings, sample, level, "auto")
     misfits, notices = split_misfits(from_corrections)
-    if sample:
+    if sample and not data.link:
         try:
             with caught_notices() as from_average:
                 result.average = at_level(fit_average(design, model, bias, settings), level)
@@ -274,10 +277,11 @@ def publication_bias(
             notices += [reworded(notice, f"In the average: {notice}") for notice in not_among(others, notices)]
         except Bayes2SREError as error:
             notices.append(InferenceWarning(f"There is no average over the models of bias. {error}"))
+    if sample:
         try:
             result.correction = at_level(run_correction(design, options, result.average), level)
             # Where the answer is the average, its warnings have been given.
-            known = [*notices, *(notices_of(result.average) if result.average else [])]
+            known = [*notices, *misfits, *(notices_of(result.average) if result.average else [])]
             new = not_among(notices_of(result.correction), [*known, *map(DataWarning, design.data.notices)])
             notices += [reworded(notice, f"In the corrected estimate: {notice}") for notice in new]
         except Bayes2SREError as error:
@@ -286,7 +290,8 @@ def publication_bias(
         notices += unused_options(publication_bias, "sampling is skipped", method=method)
     if result.correction and result.correction.method != BY_AVERAGE and not model_was_given:
         place = "In the average and the single corrections, which use the default model"
-        misfits = [reworded(notice, f"{place}: {notice}") for notice in misfits]
+        general = growth_notices(design.data)
+        misfits = [*(reworded(notice, f"{place}: {notice}") for notice in not_among(misfits, general)), *general]
     return result._with_notices([*notices, *misfits])
 
 
@@ -298,13 +303,13 @@ def single_corrections(
     # Of the average's priors, the single selection models use only that of the weights.
     priors_of_average = [name for name in bias_prior_names() if name != "omega"]
     model, _ = split_priors(replace(given, selection=selection), design, priors_of_average)
-    setup_notices = list(model.set_up(design)[1])
+    setup_notices = list((model.with_selection(None) if data.link else model).set_up(design)[1])
     if not sample:
         setup_notices += _unused_without_sampling(design, given, bias, settings)
     fitter = MethodFitter(data, design.formula, selection, model, settings, sample, engine)
     corrections = run_corrections(fitter, level, setup_notices)
     notices = [*corrections.notices, *_sign_flip_notices(corrections.estimates, data)]
-    if model.tails == "t":
+    if model.tails == "t" and not data.link:
         notices.append(InferenceWarning(f"In the Bayesian rows: {CENTRE}"))
     result = BiasAnalysis(run_tests(fitter, corrections), corrections.estimates, corrections.fits, selection, data, [])
     return at_level(result._with_notices([*notices, *corrections.misfits]), level)

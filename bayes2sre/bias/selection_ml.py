@@ -18,6 +18,7 @@ from bayes2sre.core.sample import Point, Sample
 from bayes2sre.core.steps import SMALLEST_WEIGHT, StepSelection
 from bayes2sre.data.formulas.building import build_design
 from bayes2sre.data.hazards import explains_failures
+from bayes2sre.data.links import NEEDS_SIGNIFICANCE, refuse_under_link
 from bayes2sre.data.metadata import MetaData, Rho
 from bayes2sre.errors import ConvergenceError, DataError, InferenceWarning, check_choice, unused_options
 from bayes2sre.frequentist.likelihood import Likelihood
@@ -275,6 +276,7 @@ def fit_selection_ml(
             f"Use {call('fit_bayes')}, or fix the weights."
         )
     design = build_design(data, formula)
+    refuse_under_link(data, NEEDS_SIGNIFICANCE)
     sample = sample_of(design, rho)
     composite = steps.is_composite(selection, sample.groups)
     vcov = vcov or ("CR1" if composite else "model")

@@ -44,6 +44,11 @@ class Covariance:
         along_se = spread(np.sqrt(self.rho / self._shared_sampling)) * self.se * self._inverse
         return self._inverse, (along_se, spread(np.sqrt(shrinkage)) * self.ones_within)
 
+    def inverse_diagonal(self) -> np.ndarray:
+        """Return the diagonal of Sigma^-1."""
+        diagonal, vectors = self.inverse_parts()
+        return diagonal - sum(vector**2 for vector in vectors)
+
     def within_residual_variances(self) -> np.ndarray:
         """Return the variances of C^-1 e, where e holds the rows' deviations from their group's GLS mean."""
         along_se = self.groups.spread(self.rho / self._shared_sampling) * (self.se * self._inverse) ** 2
@@ -57,6 +62,14 @@ class Covariance:
         """Return the mean and variance of each study effect, given its group's residuals."""
         variance = self.var_eta / (1 + self.var_eta * self.precision)
         return variance * self.groups.sum(self.ones_within * residuals), variance
+
+    def row_effects(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean and variance of each row's true effect, eta + mu, given its group's residuals."""
+        groups, weights = self.groups, self.solve(np.ones(self.groups.n_rows))
+        between, within = groups.spread(self.var_eta), groups.spread(self.var_mu)
+        explained = between * (between * groups.spread(groups.sum(weights)) + 2 * within * weights)
+        explained = explained + within**2 * self.inverse_diagonal()
+        return self.multiply_effects(self.solve(residuals)), np.maximum(between + within - explained, 0)
 
     def solve(self, values: np.ndarray) -> np.ndarray:
         """Return Sigma^-1 values."""
@@ -78,6 +91,11 @@ class Covariance:
         groups = self.groups
         shared = self.se * groups.spread(self.rho * groups.sum(self.se * values))
         return self.diagonal * values + shared + groups.spread(self.var_eta * groups.sum(values))
+
+    def multiply_effects(self, values: np.ndarray) -> np.ndarray:
+        """Return the covariance of the true effects, which is Sigma without the sampling errors, times values."""
+        groups = self.groups
+        return groups.spread(self.var_mu) * values + groups.spread(self.var_eta * groups.sum(values))
 
     def log_determinant(self) -> np.ndarray:
         """Return the log determinant of each group's covariance."""

@@ -31,6 +31,8 @@ class Sample:
     """The centred moderators of the within-study sd, or the instruments, with shape (columns, rows)."""
     levels: np.ndarray | None = None
     """Each row's level of each additional random effect, numbered through all of them, with shape (factors, rows)."""
+    reported: np.ndarray | None = None
+    """Under a link, the estimates and errors from which the working ones were made, with shape (2, rows)."""
 
     @classmethod
     def of_mean(cls, y: np.ndarray, se: np.ndarray, groups: Groups | None = None, rho: float = 0.0) -> Sample:
@@ -83,8 +85,12 @@ class Sample:
         return self._take(keep, Groups(sizes[sizes > 0]), self.rho[sizes > 0])
 
     def _take(self, rows: np.ndarray, groups: Groups, rho: np.ndarray) -> Sample:
-        w, levels = (None if values is None else values[:, rows] for values in (self.w, self.levels))
-        return Sample(self.y[..., rows], self.se[..., rows], self.x[..., rows], groups, rho, w=w, levels=levels)
+        others = (None if values is None else values[:, rows] for values in (self.w, self.levels, self.reported))
+        return Sample(self.y[..., rows], self.se[..., rows], self.x[..., rows], groups, rho, None, *others)
+
+    def as_reported(self) -> Sample:
+        """Return the sample with the estimates and errors whose ratio decides significance."""
+        return self if self.reported is None else replace(self, y=self.reported[0], se=self.reported[1], reported=None)
 
     def medians(self) -> Sample:
         """Reduce each study to one row, with its median estimate and its median standard error."""

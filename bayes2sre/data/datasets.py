@@ -10,6 +10,7 @@ from pathlib import Path
 import pandas as pd
 
 from bayes2sre.data.columns import find_column
+from bayes2sre.data.links import with_link
 from bayes2sre.data.metadata import MetaData
 from bayes2sre.data.reading.reader import read
 from bayes2sre.errors import DataError, check_choice
@@ -70,7 +71,7 @@ def credit(name: str) -> str:
 
 
 @documented
-def load(name: str, path: PathLike | None = None) -> MetaData:
+def load(name: str, path: PathLike | None = None, *, link: str | None = None) -> MetaData:
     """Load an example data set.
 
     Parameters
@@ -79,6 +80,8 @@ def load(name: str, path: PathLike | None = None) -> MetaData:
         One of `names()`.
     path : path
         For `"vsl"`, a copy of its authors' workbook. Without it the workbook is downloaded once.
+    link : {"log"}
+        As in `read`.
 
     Returns
     -------
@@ -87,12 +90,13 @@ def load(name: str, path: PathLike | None = None) -> MetaData:
     """
     check_choice("The data set", name, names())
     if name == "vsl":
-        return replace(_prepare_vsl(_fetch_vsl() if path is None else path), source="the example 'vsl'")
-    if path is not None:
+        data = _prepare_vsl(_fetch_vsl() if path is None else path)
+    elif path is not None:
         raise DataError(f"{name!r} is bundled, so it takes no path.")
-    with (resources.files("bayes2sre.data") / "examples" / f"{name}.csv").open("rb") as stream:
-        data = read(stream, estimate="yi", variance="vi", group=_GROUPS[name] or False)
-    return replace(data, source=f"the example {name!r}")
+    else:
+        with (resources.files("bayes2sre.data") / "examples" / f"{name}.csv").open("rb") as stream:
+            data = read(stream, estimate="yi", variance="vi", group=_GROUPS[name] or False)
+    return with_link(replace(data, source=f"the example {name!r}"), link)
 
 
 def _fetch_vsl() -> Path:

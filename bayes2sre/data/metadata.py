@@ -39,7 +39,7 @@ class MetaData:
     Attributes
     ----------
     estimates : numpy.ndarray
-        The estimates, on the scale on which they are analysed.
+        The estimates, on the scale on which they are analysed. Under a link they are the working estimates, in logs.
     standard_errors : numpy.ndarray
         Their standard errors.
     source : str
@@ -54,6 +54,8 @@ class MetaData:
         How the estimates and errors were made from the table, where they are not simply its columns.
     transform : str or None
         `"log"`, `"fisher_z"` or `"logit"`, if the estimates are on such a scale and are also shown on the original.
+    link : str or None
+        `"log"`, if the true values are modelled in logs and the results are given in the data's units.
     """
 
     estimates: np.ndarray
@@ -75,6 +77,9 @@ class MetaData:
     transform: str | None = None
     _recorded_sizes: np.ndarray | None = None
     """The sample sizes from which `effect_sizes` computed the estimates, where it did."""
+    link: str | None = None
+    _reported: np.ndarray | None = None
+    """Under a link, the estimates and standard errors in the data's units, with shape (2, rows)."""
 
     def __post_init__(self) -> None:
         if self.ratio:
@@ -146,7 +151,7 @@ class MetaData:
         filters = self._filters
         notices: list[str] = []
         if isinstance(rows, str):
-            known = {"se": pd.Series(self.standard_errors, self._table.index)}
+            known = {"se": pd.Series(as_reported(self)[1], self._table.index)}
             keep, notices = matching_rows(rows, self._table, self._retyped, self._dates, known)
             filters = (*filters, rows)
         else:
@@ -166,6 +171,7 @@ class MetaData:
                 _table=self._table[keep],
                 _filters=filters,
                 _recorded_sizes=None if self._recorded_sizes is None else self._recorded_sizes[keep],
+                _reported=None if self._reported is None else self._reported[:, keep],
             ),
             notices,
         )
@@ -187,6 +193,11 @@ class MetaData:
 
     def __repr__(self) -> str:
         return "\n".join([*describe_data(self), *(f"Note: {notice}" for notice in self.notices)])
+
+
+def as_reported(data: MetaData) -> tuple[np.ndarray, np.ndarray]:
+    """The estimates and standard errors whose ratio decides significance: under a link, those in the data's units."""
+    return (data.estimates, data.standard_errors) if data._reported is None else (data._reported[0], data._reported[1])
 
 
 def transform_of(data: MetaData | None) -> Transform | None:

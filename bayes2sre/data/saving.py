@@ -25,6 +25,7 @@ def saved_facts(data: MetaData) -> dict[str, Any]:
         "ci_level": data._ci_level,
         "ratio": data.ratio,
         "transform": data.transform,
+        "link": data.link,
         "preparation": data.preparation,
         "dates": asdict(data._dates),
         "dropped_rows": [row if isinstance(row, int) else str(row) for row in data.dropped_rows],
@@ -46,6 +47,8 @@ def saved_table(data: MetaData) -> tuple[dict[str, np.ndarray], list[dict[str, A
         columns.append(entry)
     if data._recorded_sizes is not None:
         arrays["recorded_sizes"] = data._recorded_sizes
+    if data._reported is not None:
+        arrays["reported"] = data._reported
     return arrays | {"estimates": data.estimates, "standard_errors": data.standard_errors}, columns
 
 
@@ -69,4 +72,5 @@ def restored_data(facts: Mapping[str, Any], entries: list[dict[str, Any]], array
         facts["columns"], facts["source"], tuple(facts["notices"]), unusable, tuple(facts["filters"]),
         facts["ci_level"], tuple(facts["dropped_rows"]), dates, facts.get("ratio", False),
         tuple(facts.get("preparation", ())), facts.get("transform"), arrays.get("recorded_sizes"),
+        facts.get("link"), arrays.get("reported"),
     )  # fmt: skip

@@ -34,7 +34,8 @@ class Transform:
 
     def add_columns(self, table: pd.DataFrame) -> pd.DataFrame:
         """The table with its estimates, and any limits, repeated on the original scale."""
-        names = {"estimate": self.noun, "lower": f"{self.noun}_lower", "upper": f"{self.noun}_upper"}
+        limits = ("lower", "upper", "prediction_lower", "prediction_upper")
+        names = {"estimate": self.noun} | {limit: f"{self.noun}_{limit}" for limit in limits}
         return table.assign(**{new: self.back(table[old]) for old, new in names.items() if old in table})
 
     @property

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes2sre.core.log_link import Smearing
 from bayes2sre.core.sample import Sample
 from bayes2sre.data.cells.layout import label_text
 from bayes2sre.data.columns import find_column
@@ -82,11 +83,16 @@ def fit_balanced(
     ]
     if (strata.groupby(np.asarray(data.groups)).nunique() > 1).any():
         notices.append(InferenceWarning("Some studies are in several strata, so the standard error may be too small."))
-    parts = "; ".join(f"{by} = {name}: {number(mean)}" for name, mean in zip(fits, estimate, strict=True))
+    pooled = pd.DataFrame({name: fit.pooled() for name, fit in fits.items()}).T
+    parts = "; ".join(f"{by} = {name}: {number(mean)}" for name, mean in pooled["estimate"].items())
     method = f"Balanced over {by}: {next(iter(fits.values())).method}"
     design, mean = build_design(data, "~ 1"), np.array([estimate.mean()])
     result = FrequentistFit(design, method, mean, uncertainty, details=[f"Strata: {parts}"], notices=notices)
     result.statistics["strata"] = jsonable({name: fit.pooled() for name, fit in fits.items()})
+    if data.link:  # The mean is still the plain mean of the strata's. The median is the geometric mean of theirs.
+        total = pooled["estimate"].sum()
+        excess = np.sum(pooled["se"] ** 2) / total**2 - np.sum(se**2) / len(fits) ** 2
+        result._smearing = Smearing(np.log(total / len(fits)) - mean[0], max(0.0, excess))
     if all(fit._shares is not None for fit in fits.values()):
         shares = pd.concat([fit.pooled_weights for fit in fits.values()]) / len(fits)
         result._shares = shares.reindex(data.rows, fill_value=0.0).to_numpy()

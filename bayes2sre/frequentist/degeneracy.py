@@ -79,8 +79,11 @@ def degeneracies(fit: Fit) -> str:
 
 
 def zero_means_no_effect(data: MetaData) -> bool:
-    """Whether the sign of an estimate matters. It does not for logits, whose 0 is merely a proportion of 0.5."""
-    return data.transform != "logit"
+    """Whether the sign of an estimate matters. It does not for logits, whose 0 is merely a proportion of 0.5.
+
+    Nor does it under a link, where every value is positive.
+    """
+    return data.transform != "logit" and not data.link
 
 
 def flip_words(transform: Transform | None) -> str:

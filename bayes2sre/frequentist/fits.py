@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayes2sre.core.sample import Sample
+from bayes2sre.data.error_growth import growth_notices
 from bayes2sre.data.formulas.building import build_design
 from bayes2sre.data.formulas.levels import Random, few_values_notices, level_columns, level_words, with_levels
 from bayes2sre.data.hazards import explains_failures
@@ -137,11 +138,12 @@ def fit_mom(
         assumptions=assumed, details=details, solution=solution, kind=MomentFit,
     )  # fmt: skip
     fit._sample, fit._solution = sample, solution
-    fit.statistics.update(explained_variation(sample, solution))
+    fit.statistics.update(explained_variation(sample, solution, centred=bool(design.data.link)))
     iterates = design.has_moderators and not sample.groups.all_single
     unused = [] if iterates else unused_options(fit_mom, "this fit needs no iteration", max_iterations=max_iterations)
     return finish(
         fit,
+        *growth_notices(design.data),
         *_few_multiple_estimates_notices(design.sizes),
         *variance_notices(design, sample, solution, "2SRE"),
         *unused_when_ungrouped(fit_mom, design, rho=rho, within=within, convention=convention),
@@ -225,6 +227,7 @@ def fit_reml(
         )
     return finish(
         fit,
+        *growth_notices(design.data),
         *few_values_notices(design),
         *unused_when_ungrouped(fit_reml, design, rho=rho),
         *unused_resampling_options(fit_reml, vcov, replicates=replicates, random_seed=random_seed),

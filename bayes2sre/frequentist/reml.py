@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from bayes2sre.core.covariance import Covariance
+from bayes2sre.core.log_link import TrueValues
 from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.errors import check_fraction
@@ -58,6 +62,8 @@ class RemlFit(FrequentistFit):
             assumptions=assumptions,
         )
         fit._levels, fit._shares = found, design.in_data_order(design.average @ found.influence)
+        between, within = sds.get("sigma_eta", 0.0), sds[names[-1]]
+        fit._fitted_covariance = Covariance(sample.groups, sample.se, between**2, within**2, sample.rho)
         if method == "ML":
             fit.statistics["log_likelihood"] = found.log_likelihood
         return fit
@@ -86,7 +92,8 @@ class RemlFit(FrequentistFit):
         """The shrunken mean for each value of an additional random effect, at the average moderators.
 
         The mean includes the effects that the value is nested in, such as its study's, while `deviation` is its own
-        effect alone. The prediction interval is for a new true effect that has this value.
+        effect alone. The prediction interval is for a new true effect that has this value. Under a link, the estimate
+        is a median in the data's units, and `deviation` is in logs.
 
         Parameters
         ----------
@@ -108,6 +115,10 @@ class RemlFit(FrequentistFit):
         means, places = dict(zip(PREDICTION_COLUMNS, values, strict=True)), nesting.positions[0]
         variance = np.diag(found.effect_covariance)[places] + self._uncertainty.errors(found.absorbed[places]) ** 2
         return level_table(self._design, nesting.levels[0], means, found.effects[places], np.sqrt(variance))
+
+    def _true_values(self) -> TrueValues:
+        values, codes = super()._true_values(), sample_of(self._design).levels
+        return values if codes is None else replace(values, level_effects=self._levels.effects[codes].sum(axis=0))
 
     def _nested_means(self, nesting: Nesting) -> tuple[np.ndarray, np.ndarray]:
         """The prediction of each value's mean, and its standard error.

@@ -12,19 +12,25 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, stdtr, stdtrit
 
+from bayes2sre.core.covariance import Covariance
+from bayes2sre.core.log_link import TrueValues
 from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.design import Design, Term
 from bayes2sre.data.hazards import extreme_errors
+from bayes2sre.data.links import NEEDS_ZERO, refuse_under_link
 from bayes2sre.data.metadata import MetaData
 from bayes2sre.errors import ConvergenceError, DataError, DataWarning, InferenceWarning, check_choice, emit
 from bayes2sre.frequentist.degeneracy import pooled_notices
+from bayes2sre.frequentist.likelihood import Likelihood
 from bayes2sre.frequentist.solution import Estimator, Solution
 from bayes2sre.frequentist.support import Support
 from bayes2sre.frequentist.support_notices import support_notices
 from bayes2sre.frequentist.uncertainty import VCOV_CHOICES, Resampler, Uncertainty, analytic, wild_bootstrap
 from bayes2sre.results.fit import Fit
+from bayes2sre.results.link import plain_mean_notices
 from bayes2sre.results.plain_values import jsonable
 from bayes2sre.results.questions import SUMMARY_COLUMNS
+from bayes2sre.results.samples import sample_of
 from bayes2sre.results.view import FitView
 from bayes2sre.text.advice import call, option
 from bayes2sre.text.docstrings import documented
@@ -60,6 +66,8 @@ class FrequentistFit(Fit):
         self._positive_se = dict(positive_se or {})
         self._shares: np.ndarray | None = None
         self._corrects = False
+        # For the mean under a link: the covariance of the rows at the fitted sds, if the estimator has them.
+        self._fitted_covariance: Covariance | None = None
         self.statistics.update(uncertainty.statistics)
 
     @property
@@ -83,10 +91,12 @@ class FrequentistFit(Fit):
         Returns
         -------
         pandas.DataFrame
-            Each coefficient's t-statistic, degrees of freedom and two-sided p-value.
+            Each coefficient's t-statistic, degrees of freedom and two-sided p-value. Under a link the intercept has no
+            test, since a log of 0 is merely one unit of the data.
         """
         estimate, se, df = self._coefficients
-        t = estimate / np.where(self._vanishing_errors(), np.nan, se)
+        untested = self._vanishing_errors() | self._design.depends_on_units(np.eye(len(se)))
+        t = estimate / np.where(untested, np.nan, se)
         table = {"estimate": estimate, "se": se, "t": t, "df": df, "p": self._p_values(np.eye(len(t)), t, df)}
         return pd.DataFrame(table, index=pd.Index(self._design.names, name="parameter"))
 
@@ -112,6 +122,7 @@ class FrequentistFit(Fit):
 
     def _pooled_test(self) -> list[float]:
         """The t-statistic and p-value of the pooled mean."""
+        refuse_under_link(self.data, NEEDS_ZERO)
         (estimate,), (se,), (df,) = self._contrasts(self._design.average[None])
         t = estimate / se if se > 1e-7 * self.data.standard_errors.min() else np.nan
         return [t, *self._p_values(self._design.average[None], np.array([t]), df)]
@@ -125,7 +136,8 @@ class FrequentistFit(Fit):
         inversion = self._uncertainty.inversion
         if inversion is None:
             return 2 * stdtr(df, -np.abs(t))
-        return np.where(self._uncertainty.lacks_error(rows), np.nan, list(map(inversion.p, rows)))
+        untested = self._uncertainty.lacks_error(rows) | self._design.depends_on_units(rows)
+        return np.where(untested, np.nan, list(map(inversion.p, rows)))
 
     def _limits(self, rows: np.ndarray, level: float, estimate: np.ndarray, half: np.ndarray) -> np.ndarray:
         """The lower and upper limits of each contrast: `estimate` ± `half`, or found by inverting a test."""
@@ -146,7 +158,8 @@ class FrequentistFit(Fit):
         return result
 
     def _table(self) -> pd.DataFrame:
-        return super()._table().assign(p=self.coefficient_tests()["p"])
+        table = super()._table()
+        return table if self.data.link and not self._slopes else table.assign(p=self.coefficient_tests()["p"])
 
     def to_dict(self, level: float | None = None) -> dict[str, Any]:
         return super().to_dict(level) | jsonable({"coefficient_tests": self.coefficient_tests()[["t", "df", "p"]]})
@@ -179,6 +192,15 @@ class FrequentistFit(Fit):
         return np.column_stack(
             [estimate, se, *self._limits(rows, level, estimate, half), estimate - wide, estimate + wide]
         )
+
+    def _true_values(self) -> TrueValues:
+        """A method that does not model the heterogeneity of the rows borrows that of REML, without terms in `se`."""
+        sample, covariance, beta = sample_of(self._design, 0.5), self._fitted_covariance, self._beta
+        if covariance is None:
+            sample = replace(sample, x=sample.x[self._design.without_se])
+            solution = Likelihood()(sample)
+            covariance, beta = solution.working(sample), solution.beta
+        return TrueValues(covariance, sample.y, sample.fitted(beta))
 
     def _heterogeneity_variance(self) -> float:
         """The total variance of the true effects, or NaN for a method that estimates none."""
@@ -248,6 +270,8 @@ def finish(fit: _Fit, *notices: Warning, corrects: bool = False) -> _Fit:
     design = FitView(fit).design
     fit._corrects = corrects or design.is_evaluated_at_zero_se
     fit._add_notices([*notices, *pooled_notices(design, design.average @ fit._beta, corrects)])
+    if fit._fitted_covariance is not None and not corrects:
+        fit._add_notices(plain_mean_notices(design, fit._true_values))
     emit(fit._fit_notices())
     return fit
 
@@ -323,6 +347,9 @@ def assemble(
         resampler=resampler,
     )
     fit._add_notices(map(InferenceWarning, solution.notes))
+    models_each_row = "sigma_mu" in solution.sds or (solution.sds and sample.groups.all_single)
+    if design.data.link and models_each_row and solution.fitted_to is None:
+        fit._fitted_covariance = solution.working(sample)
     if len(used.y) == len(sample.y) and solution.profile is None:
         record_pooled_weights(fit, solution.influence[reported])
     fit.statistics.update({name: np.asarray(value).item() for name, value in solution.statistics.items()})

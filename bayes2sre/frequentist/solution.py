@@ -92,7 +92,8 @@ Estimator = Callable[[Sample], Solution]
 
 def mirrored(estimator: Estimator, sample: Sample) -> Solution:
     """Apply an estimator that takes positive results as favoured to data in which negative ones are."""
-    solution = estimator(replace(sample, y=-sample.y))
+    reported = None if sample.reported is None else sample.reported * [[-1], [1]]
+    solution = estimator(replace(sample, y=-sample.y, reported=reported))
     fitted_to = solution.fitted_to and replace(solution.fitted_to, y=-solution.fitted_to.y)
     return replace(
         solution, beta=-solution.beta, fitted_to=fitted_to, profile=solution.profile and solution.profile.negated()

@@ -160,10 +160,14 @@ def cross_validation_residuals(sample: Sample, solution: Solution) -> np.ndarray
     return (sample.y - sample.fitted(solution.beta)) / np.where(np.abs(remainder) > 1e-10, remainder, np.nan)
 
 
-def explained_variation(sample: Sample, solution: Solution) -> dict[str, float]:
-    """R² and its cross-validated form, as published. Negative weights have no square root, and so no R²."""
+def explained_variation(sample: Sample, solution: Solution, centred: bool = False) -> dict[str, float]:
+    """R² and its cross-validated form, as published. Negative weights have no square root, and so no R².
+
+    It changes if a constant is added to the estimates, as other units do to logs, unless they are first `centred`.
+    """
     weights = solution.weights
     assert weights is not None
-    total = len(weights) * np.var(np.sqrt(weights) * sample.y) if (weights >= 0).all() else 0.0
+    y = sample.y - weights @ sample.y if centred else sample.y
+    total = len(weights) * np.var(np.sqrt(weights) * y) if (weights >= 0).all() else 0.0
     residuals = {"r2": sample.y - sample.fitted(solution.beta), "r2_cv": cross_validation_residuals(sample, solution)}
     return {name: float(1 - weights @ errors**2 / total) if total > 0 else np.nan for name, errors in residuals.items()}

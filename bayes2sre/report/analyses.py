@@ -20,8 +20,10 @@ from bayes2sre.bias.average.table import bias_prior_names
 from bayes2sre.bias.correction.result import BiasCorrection
 from bayes2sre.bias.correction.rule import CorrectionOptions, run_correction
 from bayes2sre.bias.overview import BiasAnalysis, single_corrections
+from bayes2sre.data.error_growth import growth_notices
 from bayes2sre.data.formulas.building import is_mean_alone
 from bayes2sre.data.formulas.design import INTERCEPT, Design
+from bayes2sre.data.links import with_link
 from bayes2sre.data.metadata import MetaData, with_notices
 from bayes2sre.errors import DataError
 from bayes2sre.frequentist.fits import MomentFit, fit_mom
@@ -96,6 +98,7 @@ class Analyses:
         self.check = Step(self._check, "Checking the model", announce)
         self.moments = Step(self._moments, "Fitting by moments", announce)
         self.correction = Step(self._correction, "Correcting for publication bias", announce)
+        self.linked = Step(self._linked, "Fitting under the log link", announce)
         self.rho = Step(self._rho, "Varying rho", announce)
         self.priors = Step(self._priors, "Varying the priors", announce)
         self.influence = Step(self._influence, "Leaving out each study", announce)
@@ -196,6 +199,18 @@ class Analyses:
         options = CorrectionOptions(model, choices.model_was_given, choices.bias, choices.settings)
         check = self.check.or_none() if self.correction_shares_design else None
         return at_level(run_correction(design, options, check=check), self.level)
+
+    def _linked(self) -> BayesFit | None:
+        """If the errors grow with the values, the fit that a report under the log link would lead with.
+
+        The user's priors are left out, since they are not in logs.
+        """
+        if not growth_notices(self.data):
+            return None
+        model = replace(self.choices.model, priors=None)
+        choices = replace(self.choices, model=model)
+        run = Analyses(with_link(self.data, "log"), self.full_design.formula, choices, lambda _: None)
+        return run.correction.or_none() or run.fit
 
     def _corrections(self) -> BiasAnalysis:
         """Run the single corrections under the model as it was given, since they are the textbook ones."""

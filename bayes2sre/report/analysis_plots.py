@@ -36,7 +36,8 @@ def rho_sensitivity(result: RhoSensitivity, ax: Axes | None = None) -> Axes:
     matplotlib.axes.Axes
         The axes that were drawn on.
     """
-    ax, bayes, moments = style.axes_for(ax), result.pooled("bayes"), result.pooled("moments")
+    ax = style.axes_for(ax)
+    bayes, moments = (style.on_axis(result.pooled(name), result.data) for name in ("bayes", "moments"))
     ax.fill_between(bayes.index, bayes["lower"], bayes["upper"], color=BLUE, alpha=0.15, linewidth=0)
     ax.plot(bayes["estimate"], markersize=4, label="Bayesian", **BAYES)
     ax.plot(moments["estimate"], markersize=4, label="moments", **MOMENTS)
@@ -77,10 +78,11 @@ def influence(result: Influence, most: int = MAX_INFLUENTIAL, ax: Axes | None = 
     matplotlib.axes.Axes
         The axes that were drawn on.
     """
-    table = result.largest(most).sort_values("estimate")
+    table = style.on_axis(result.largest(most).sort_values("estimate"), data_of(result))
+    pooled = style.on_axis(result.pooled, data_of(result))
     ax, positions = style.axes_for(ax, style.height_for(len(table))), np.arange(len(table))
-    ax.axvspan(result.pooled["lower"], result.pooled["upper"], color=GREY, alpha=0.12, linewidth=0)
-    ax.axvline(result.pooled["estimate"], color=GREY, linestyle="--", label="all studies")
+    ax.axvspan(pooled["lower"], pooled["upper"], color=GREY, alpha=0.12, linewidth=0)
+    ax.axvline(pooled["estimate"], color=GREY, linestyle="--", label="all studies")
     ax.hlines(positions, table["lower"], table["upper"], color=BLUE, linewidth=1)
     ax.plot(table["estimate"], positions, "o", color=BLUE, markersize=5, label="without this study")
     style.label_rows(ax, positions, list(table.index))

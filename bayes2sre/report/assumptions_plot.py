@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from matplotlib.axes import Axes
 
+from bayes2sre.bias.average.result import BiasAverage
+from bayes2sre.bias.average.view import AverageView
+from bayes2sre.bias.correction.assumptions import AVERAGE
 from bayes2sre.bias.correction.result import BiasCorrection, answer_row
 from bayes2sre.bias.overview import BiasAnalysis
 from bayes2sre.data.metadata import transform_of
@@ -16,9 +19,20 @@ from bayes2sre.text.rounding import with_interval
 
 
 def assumption_lines(correction: BiasCorrection) -> list[Line]:
-    """A line for each assumption that has an estimate. The answer's is the main one."""
+    """A line for each assumption that has an estimate. The answer's is the main one.
+
+    Where the average's selection and funnel models disagree there is no main one, and each of the two has a line.
+    """
     rows = correction.assumptions.dropna(subset="estimate")[["estimate", "se", "lower", "upper"]].iterrows()
-    return [Line(str(label), row, "main" if label == answer_row(correction) else "assumed") for label, row in rows]
+    lines = [Line(str(label), row, "main" if label == answer_row(correction) else "assumed") for label, row in rows]
+    rivals = AverageView(correction).rivals(level_of(correction)) if isinstance(correction, BiasAverage) else None
+    if rivals is not None:
+        after = [line.label for line in lines].index(AVERAGE) + 1
+        names = "   by its selection models", "   by its funnel models"
+        lines[after:after] = [
+            Line(name, row, "corrected") for name, (_, row) in zip(names, rivals.iterrows(), strict=True)
+        ]
+    return lines
 
 
 @documented
@@ -28,7 +42,8 @@ def assumptions(answer: BiasCorrection | BiasAnalysis, ax: Axes | None = None) -
     Parameters
     ----------
     answer : BiasCorrection or BiasAnalysis
-        The result of `correct_bias` or of `publication_bias`. The row that is its answer is drawn in bold.
+        The result of `correct_bias` or of `publication_bias`. The row that is its answer is drawn in bold, unless
+        the selection and the funnel models of an average disagree.
 
     Returns
     -------

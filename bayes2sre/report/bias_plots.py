@@ -21,6 +21,7 @@ from bayes2sre.bias.overview import BiasAnalysis
 from bayes2sre.bias.trim_fill import fit_trim_fill
 from bayes2sre.core import steps
 from bayes2sre.core.steps import StepSelection
+from bayes2sre.data.links import NEEDS_SIGNIFICANCE, refuse_under_link
 from bayes2sre.data.metadata import MetaData, check_data
 from bayes2sre.errors import Bayes2SREError, DataError, InferenceWarning, caught_notices, check_choice, emit
 from bayes2sre.frequentist.view import FrequentistView
@@ -35,8 +36,13 @@ if TYPE_CHECKING:
 
 _CRITICAL_Z = float(ndtri(0.975))
 _REPLICATES = 200
+_CONTOURS = (0.01, "#f0f0f0", "0.01 < p < 0.05"), (0.05, "#dedede", "0.05 < p < 0.1"), (0.1, "white", None)
 _BINS = ((250, 2), (1500, 4), (np.inf, 6))
 """For fewer estimates than the first number, the number of bins from z = 0 to the critical value."""
+
+
+def _error_name(data: MetaData) -> str:
+    return "relative standard error" if data.link else "standard error"
 
 
 def _fit_or_warn(name: str, fit: Callable[[], Any]) -> Any:
@@ -53,7 +59,8 @@ def _fit_or_warn(name: str, fit: Callable[[], Any]) -> Any:
 def funnel(data: MetaData, direction: str = "positive", ax: Axes | None = None) -> Axes:
     """Plot the estimates against their standard errors, with contours of significance and three corrections.
 
-    The corrections are the curves of PET and PEESE, and the points that trim-and-fill adds.
+    The corrections are the curves of PET and PEESE, and the points that trim-and-fill adds. Under a link it shows the
+    working estimates against their relative errors, which have no contours.
 
     Returns
     -------
@@ -73,13 +80,9 @@ def funnel(data: MetaData, direction: str = "positive", ax: Axes | None = None) 
         else _fit_or_warn("Trim-and-fill", partial(fit_trim_fill, data, direction=direction))
     )
     filled = np.empty((0, 2)) if trimmed is None else trimmed.filled.to_numpy()
-    max_se, limits = style.bulk_limits(se)[1], style.bulk_limits(np.append(y, filled[:, 0]), [0.0])
+    max_se, limits = style.bulk_limits(se)[1], style.bulk_limits(np.append(y, filled[:, 0]), [] if data.link else [0.0])
     grid, imprecise = np.linspace(0, max_se, 100), se > max_se
-    for p, shade, name in (
-        (0.01, "#f0f0f0", "0.01 < p < 0.05"),
-        (0.05, "#dedede", "0.05 < p < 0.1"),
-        (0.1, "white", None),
-    ):
+    for p, shade, name in () if data.link else _CONTOURS:
         ax.fill_betweenx(
             grid, ndtri(p / 2) * grid, -ndtri(p / 2) * grid, color=shade, linewidth=0, label=name, zorder=0
         )
@@ -97,8 +100,8 @@ def funnel(data: MetaData, direction: str = "positive", ax: Axes | None = None) 
         if fit is not None:
             intercept, slope = FrequentistView(fit).coefficients
             ax.plot(intercept + slope * grid ** POWERS[form][0], grid, dashes, color=colour, label=form.upper())
-    ax.set(xlim=limits, ylim=(max_se, 0), ylabel="standard error")
-    style.estimate_axis(ax, "x", data)
+    ax.set(xlim=limits, ylim=(max_se, 0), ylabel=_error_name(data))
+    style.estimate_axis(ax, "x", data, style.WORKING if data.link else None)
     style.legend(ax, 4)
     return ax
 
@@ -119,7 +122,7 @@ def begg(data: MetaData, ax: Axes | None = None) -> Axes:
         ax, data.standard_errors, deviations, style.bulk_limits(deviations, [-2, 2]), "y", "estimates", color=BLUE
     )
     style.plain_log_scale(ax, "x")
-    ax.set(xlabel="standard error (log scale)", ylabel="standardised estimate")
+    ax.set(xlabel=f"{_error_name(data)} (log scale)", ylabel="standardised estimate")
     style.legend(ax)
     return ax
 
@@ -237,6 +240,7 @@ def p_value_counts(
     matplotlib.axes.Axes
         The axes that were drawn on.
     """
+    refuse_under_link(fit.data, NEEDS_SIGNIFICANCE, "The plot of predicted p-values")
     selection = selection if selection is not None and isinstance(fit, BayesFit) else _selection_of(fit)
     ax, spots = style.axes_for(ax, 3.2), np.arange(len(selection.steps) + 1)
     observed = steps.interval_counts(selection, fit.data.estimates, fit.data.standard_errors)

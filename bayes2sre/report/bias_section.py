@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -50,7 +51,10 @@ def bias(run: Analyses) -> Iterator[Part]:
 
     def corrections() -> list[Block]:
         result = run.corrections.result()
-        caveat = "Each assumes a different mechanism by which results go missing."
+        if run.design_for_bias.names != run.design.names:  # The table of assumptions then has another PET-PEESE.
+            result = copy.copy(result)
+            result.estimates = result.estimates.rename({"PET-PEESE": "PET-PEESE (with the moderators)"})
+        caveat = "Each correction assumes a different mechanism by which results go missing."
         if run.fit is not run.initial_fit:
             caveat += " They are the standard methods, and do not use the model that the check chose."
         height, tests = height_for(result.estimates["estimate"].count()), result.tests.drop(columns="note")
@@ -89,9 +93,11 @@ def bias(run: Analyses) -> Iterator[Part]:
 
     yield "The corrected estimate", corrected
     yield "The average", average
-    yield "The selection plots", selection
+    if not data.link:
+        yield "The selection plots", selection
     yield "The corrections", corrections
-    funnel = "The funnel plot. Shading marks two-sided significance."
+    funnel = "The funnel plot, with PET and PEESE under precision weights."
+    funnel += "" if data.link else " Shading marks two-sided significance."
     if run.design.has_moderators:
         funnel += " Unlike the table above, its curves and filled points ignore the moderators."
     yield "The funnel plot", partial(blocks.figure, partial(plots.funnel, data, direction), funnel, 4.6)

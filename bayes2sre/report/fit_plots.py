@@ -22,11 +22,12 @@ from bayes2sre.catalogue import printed_label
 from bayes2sre.data.cells.dates import years_of
 from bayes2sre.data.formulas.design import INTERCEPT
 from bayes2sre.data.formulas.settings import find_moderator, is_categorical, row_at
-from bayes2sre.data.metadata import date_style_of, table_of, transform_of
+from bayes2sre.data.metadata import as_reported, date_style_of, table_of, transform_of
 from bayes2sre.errors import DataError, caught_notices, check_choice
 from bayes2sre.report import style
 from bayes2sre.report.style import BLUE, GREY, ORANGE, PALE
 from bayes2sre.results.fit import Fit
+from bayes2sre.results.link import median_of
 from bayes2sre.results.printable import POOLED, level_of, pooled_name_of
 from bayes2sre.results.view import FitView
 from bayes2sre.text.docstrings import documented
@@ -87,33 +88,35 @@ def forest_panels(fit: BayesFit, moments: Fit | None) -> list[tuple[Callable[...
 
 def _forest(fit: BayesFit, moments: Fit | None, all_effects: pd.DataFrame, part: slice, ax: Axes | None = None) -> Axes:
     """Draw one slice of the sorted study effects, on a scale that suits all of them."""
-    effects, data, transform = all_effects.iloc[part], fit.data, transform_of(fit.data)
-    ax, pooled, count = style.axes_for(ax, _forest_height(len(effects))), fit.pooled(level_of(fit)), len(effects)
+    data, transform, limit_names = fit.data, transform_of(fit.data), ["estimate", "lower", "upper"]
+    values = all_effects["estimate"].iloc[part]
+    all_effects = all_effects.assign(**style.on_axis(all_effects[limit_names], data))
+    effects, estimates = all_effects.iloc[part], style.on_axis(as_reported(data)[0], data)
+    ax, count = style.axes_for(ax, _forest_height(len(effects))), len(effects)
+    pooled = style.on_axis(fit.pooled(level_of(fit)), data)
     positions = np.arange(count) / max(1.0, count / _MAX_LABELLED)
-    lines = [(f"{pooled_name_of(fit).capitalize()}, Bayesian", pooled[["estimate", "lower", "upper"]], BLUE, "D")]
+    lines = [(f"{pooled_name_of(fit).capitalize()}, Bayesian", pooled[limit_names], BLUE, "D")]
+    if data.link:
+        lines.append(("Median, Bayesian", median_of(pooled), BLUE, "o"))
     if moments is not None:
-        lines.append(
-            ("Pooled mean, moments", moments.pooled(level_of(fit))[["estimate", "lower", "upper"]], ORANGE, "s")
-        )
+        by_moments = style.on_axis(moments.pooled(level_of(fit))[limit_names], data)
+        lines.append(("Pooled mean, moments", by_moments, ORANGE, "s"))
     lines.append(("Prediction interval", pooled[["estimate", "prediction_lower", "prediction_upper"]], "black", ""))
     # Under heavy tails a few studies, and the prediction, can lie far beyond the rest.
     bulk = style.bulk_limits(all_effects[["lower", "upper"]].to_numpy().ravel(), pooled[["lower", "upper"]])
     near = partial(np.clip, a_min=1.5 * bulk[0] - 0.5 * bulk[1], a_max=1.5 * bulk[1] - 0.5 * bulk[0])
     wanted = all_effects[["lower", "upper"]].to_numpy(), *(values.to_numpy() for _, values, *_ in lines)
-    limits = style.bulk_limits(near(data.estimates), *map(near, wanted))
+    limits = style.bulk_limits(near(estimates), *map(near, wanted))
 
     ax.axvspan(pooled["lower"], pooled["upper"], color=BLUE, alpha=0.09, linewidth=0)
     ax.axvline(pooled["estimate"], color=BLUE, linewidth=0.8)
-    if limits[0] < 0 < limits[1]:
-        ax.axvline(0, color=GREY, linewidth=0.6, linestyle=":")
+    style.mark_zero(ax, limits, data, color=GREY, linewidth=0.6, linestyle=":")
     places = effects.index.get_indexer(data.groups)
-    style.scatter_within(
-        ax, data.estimates[places >= 0], positions[places[places >= 0]] + 0.25, limits, "x", "estimates"
-    )
-    for position, effect in zip(positions, effects["estimate"], strict=True):
+    style.scatter_within(ax, estimates[places >= 0], positions[places[places >= 0]] + 0.25, limits, "x", "estimates")
+    for position, effect, value in zip(positions, effects["estimate"], values, strict=True):
         if not limits[0] <= effect <= limits[1]:
             high = effect > limits[1]
-            words = number(transform.back(effect) if transform else effect)
+            words = number(transform.back(value) if transform else value)
             ax.text(
                 0.975 if high else 0.025,
                 position,
@@ -181,9 +184,13 @@ def posterior(fit: BayesFit, parameter: str = POOLED, moments: Fit | None = None
     if parameter not in (named := inference.parameter_draws(average)):
         raise DataError(f"There is no parameter {parameter!r} to plot. {suggest(parameter, named)}")
     draws, prior = named[parameter].ravel(), inference.parameter_draws(average, from_prior=40_000)[parameter].ravel()
+    if parameter == POOLED and fit.data.link:  # Those are draws of the log median.
+        draws, prior = view.log_mean_draws(draws), prior + np.log(fit.pooled()["estimate"] / fit.pooled()["median"])
     mark = None
-    if moments is not None:
-        mark = moments.pooled()["estimate"] if parameter == POOLED else moments.summary()["estimate"].get(parameter)
+    if moments is not None and parameter == POOLED:
+        mark = style.on_axis(moments.pooled()["estimate"], fit.data)
+    elif moments is not None:
+        mark = moments.summary()["estimate"].get(parameter)
     low, high = np.quantile(draws, [0.001, 0.999])
     far = mark is not None and not 3 * low - 2 * high <= mark <= 3 * high - 2 * low
     if mark is not None and not far:
@@ -215,6 +222,8 @@ def posterior(fit: BayesFit, parameter: str = POOLED, moments: Fit | None = None
     words = style.short(pooled_name_of(fit) if parameter == POOLED else parameter)
     if is_positive:
         words += f" ({view.meaning(parameter)})"
+    if fit.data.link and parameter not in (POOLED, INTERCEPT, *description.correlation.priors, "nu"):
+        words += ", in logs"
     has_original_scale = parameter in (POOLED, INTERCEPT) or (
         parameter in view.design.names and fit.data.transform == "log"
     )
@@ -265,22 +274,24 @@ def moderator(fit: Fit, column: str, ax: Axes | None = None) -> Axes:
         levels = np.linspace(values.min(), values.max(), 40) if continuous else sorted(values.unique())
     with caught_notices():  # The warnings are about empty cells, which the fit has already named.
         rows = np.array([row_at(design, {column: level}) for level in levels])
-    middle, _, lower, upper = FitView(fit).predict(rows, level_of(fit))[:, :4].T
+    means = FitView(fit).predict(rows, level_of(fit))[["estimate", "lower", "upper"]]
+    (middle, lower, upper), estimates = (
+        style.on_axis(means.to_numpy().T, data),
+        style.on_axis(as_reported(data)[0], data),
+    )
     label = f"adjusted mean, {percent(level_of(fit))}"
 
     ax = style.axes_for(ax)
-    band = np.clip([lower, upper], data.estimates.min(), data.estimates.max())
-    limits = style.bulk_limits(data.estimates, middle, band)
+    band = np.clip([lower, upper], estimates.min(), estimates.max())
+    limits = style.bulk_limits(estimates, middle, band)
     if continuous:
         levels = levels if dates is None else years_of(np.array([dates.known[text] for text in levels]))
-        style.scatter_within(ax, values.to_numpy(), data.estimates, limits, "y", "estimates")
+        style.scatter_within(ax, values.to_numpy(), estimates, limits, "y", "estimates")
         ax.fill_between(levels, lower, upper, color=BLUE, alpha=0.18, linewidth=0)
         ax.plot(levels, middle, color=BLUE, label=label)
     else:
         jitter = np.random.default_rng(0).uniform(-0.25, -0.05, len(data))
-        style.scatter_within(
-            ax, pd.Index(levels).get_indexer(values) + jitter, data.estimates, limits, "y", "estimates"
-        )
+        style.scatter_within(ax, pd.Index(levels).get_indexer(values) + jitter, estimates, limits, "y", "estimates")
         spots = np.arange(len(levels))
         ax.errorbar(spots + 0.1, middle, [middle - lower, upper - middle], fmt="o", color=BLUE, label=label)
         names = [style.short(f"{level:g}" if isinstance(level, float) else level, 20) for level in levels]
@@ -311,6 +322,9 @@ def estimators(results: Mapping[str, Fit] | Comparison | BiasAnalysis, ax: Axes 
     else:
         results = results if isinstance(results, Comparison) else compare(results, loo=False)
         table = results.pooled(level_of(results))
+    scales = {(fit.data.transform, fit.data.link): fit.data for fit in results.fits.values()}
+    data = next(iter(scales.values())) if len(scales) == 1 else None
+    table = table.assign(**style.on_axis(table[["estimate", "lower", "upper"]], data))
     ax, positions = style.axes_for(ax, style.height_for(len(table))), -np.arange(len(table))
     reach = 1.5 * np.nanmedian(table["upper"] - table["lower"])
     span = table["estimate"].min() - reach, table["estimate"].max() + reach
@@ -318,8 +332,7 @@ def estimators(results: Mapping[str, Fit] | Comparison | BiasAnalysis, ax: Axes 
         table["estimate"].to_numpy(), table["estimate"], np.clip(table[["lower", "upper"]], *span)
     )
     ax.axvline(table["estimate"].iloc[0], color=GREY, linestyle="--", linewidth=0.8)
-    if limits[0] < 0 < limits[1]:
-        ax.axvline(0, color="black", linewidth=0.6)
+    style.mark_zero(ax, limits, data, color="black", linewidth=0.6)
     ax.hlines(positions, table["lower"], table["upper"], color=BLUE)
     ax.plot(table["estimate"], positions, "o", color=BLUE, markersize=5)
     no_interval = table["lower"].isna().to_numpy()
@@ -332,9 +345,7 @@ def estimators(results: Mapping[str, Fit] | Comparison | BiasAnalysis, ax: Axes 
         ax.axhline(-boundary - 0.5, color=PALE, linewidth=0.6, zorder=0)
     style.label_rows(ax, positions, list(table.index))
     ax.set(xlim=limits, ylim=(positions[-1] - 0.7, 0.7))
-    data = [fit.data for fit in results.fits.values()]
-    one_scale = len({each.transform for each in data}) == 1
-    style.estimate_axis(ax, "x", data[0] if one_scale else None, style.pooled_label(level_of(results)))
+    style.estimate_axis(ax, "x", data, style.pooled_label(level_of(results)))
     return ax
 
 
@@ -366,6 +377,8 @@ def arviz_check(fit: BayesFit, kind: str = "trace") -> Figure:
         figure = arviz_plot(kind, idata, [])
         figure.axes[0].set_xlim(low, high)
         figure.axes[0].set(title="", xlabel="estimate", ylabel="share of estimates below")
+        if fit.data.link:
+            style.estimate_axis(figure.axes[0], "x", fit.data, style.WORKING)
         return figure
     view = BayesView(fit)
     named = view.inference.parameter_draws()

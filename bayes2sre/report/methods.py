@@ -35,6 +35,12 @@ def _model_sentences(run: Analyses) -> Iterator[str]:
     moderators = f", with the moderators {fit.formula.lstrip('~ ')}" if view.design.has_moderators else ""
     model = model if grouped else "a random-effects model"
     yield f"We fitted {model}{moderators}, taking the standard errors as known."
+    if run.data.link:
+        yield (
+            "The model was fitted to working estimates, which linearise the log of each true value. The mean averages "
+            "the expected true values within each study and then over the studies, and the median is the exponential "
+            "of the regression."
+        )
     if check := run.check.or_none():
         others = "Student t study effects"
         if grouped:

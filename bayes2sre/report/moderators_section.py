@@ -19,6 +19,7 @@ from bayes2sre.report.analyses import Analyses
 from bayes2sre.report.blocks import Block, Part
 from bayes2sre.report.notices import new_notices
 from bayes2sre.report.style import height_for
+from bayes2sre.results.view import FitView
 
 _MAX_MODERATOR_PLOTS = 6
 
@@ -61,6 +62,14 @@ def moderators(run: Analyses) -> Iterator[Part]:
         )
         return blocks.table(table, caption)
 
+    def changes() -> Block:
+        caption = (
+            "The percentage change in the value with one unit of each moderator. The coefficient of a logged "
+            "moderator, in the first column, is an elasticity."
+        )
+        table = FitView(run.regression.result()).table().dropna(subset="percent_change")
+        return blocks.table(table.rename_axis("in logs"), caption, run.level)
+
     def means() -> list[Block]:
         fit = run.regression.result()
         with caught_notices() as notices:
@@ -68,7 +77,7 @@ def moderators(run: Analyses) -> Iterator[Part]:
         named = [part.rename(lambda value, name=part.index.name: f"{name} = {_short(value)}") for part in parts]
         if not named:
             return []
-        table = pd.concat(named).drop(columns=["prediction_lower", "prediction_upper", "probability_positive"])
+        table = pd.concat(named).filter(regex="^(?!.*prediction_|probability_positive)")
         return [
             blocks.table(table.rename_axis(""), "Marginal means, with the other moderators averaged.", run.level),
             blocks.warning_box(notices),
@@ -79,6 +88,8 @@ def moderators(run: Analyses) -> Iterator[Part]:
         return blocks.figure(partial(plots.moderator, run.regression.result(), column), caption)
 
     yield "The inclusion probabilities", inclusion
+    if run.data.link and run.full_design.has_intercept:
+        yield "The percentage changes", changes
     yield "The joint tests", tests
     yield "The marginal means", means
     plotted = list(columns)

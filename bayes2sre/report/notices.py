@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from bayes2sre.core.steps import direction_caution
-from bayes2sre.data.metadata import transform_of
+from bayes2sre.data.metadata import as_reported, transform_of
 from bayes2sre.errors import (
     ConvergenceWarning,
     DataWarning,
@@ -43,7 +43,11 @@ def calls_for_action(notice: Warning) -> bool:
 
 def correction_notices(run: Analyses) -> list[Warning]:
     """The warnings of the corrected estimate that the main fit and the opening have not given."""
-    said = [] if run.choices.direction_was_given else direction_caution(run.choices.bias.direction, run.data.estimates)
+    said = (
+        []
+        if run.choices.direction_was_given
+        else direction_caution(run.choices.bias.direction, as_reported(run.data)[0])
+    )
     notices = (notice for notice in new_notices(run, run.correction.or_none()) if str(notice) not in said)
     return [reworded(notice, f"In the correction for publication bias: {notice}") for notice in notices]
 

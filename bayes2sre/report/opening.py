@@ -13,9 +13,12 @@ from bayes2sre.bayes.fit.result import BayesFit
 from bayes2sre.bayes.fit.view import BayesView
 from bayes2sre.bias.average.result import BiasAverage
 from bayes2sre.bias.average.view import AverageView
-from bayes2sre.bias.correction.assumptions import AS_REPORTED
+from bayes2sre.bias.correction.assumptions import AS_REPORTED, FUNNEL
 from bayes2sre.bias.correction.result import SURE_OF_BIAS, BiasCorrection, caution_sentences
+from bayes2sre.data.error_growth import growth_notices
 from bayes2sre.data.formulas.settings import moderators_of
+from bayes2sre.data.links import plain_mean
+from bayes2sre.data.metadata import as_reported
 from bayes2sre.frequentist.degeneracy import degeneracies
 from bayes2sre.report import blocks
 from bayes2sre.report.analyses import Analyses
@@ -24,10 +27,13 @@ from bayes2sre.report.blocks import Block, Part
 from bayes2sre.report.opening_checks import choice, robustness
 from bayes2sre.report.opening_plot import WIDTH, Line, answer_plot, height_of
 from bayes2sre.report.opening_scale import MainEstimate, includes_zero
+from bayes2sre.report.style import on_axis
+from bayes2sre.results.link import median_of
 from bayes2sre.text.advice import option
 from bayes2sre.text.phrases import counted, joined
-from bayes2sre.text.rounding import percent, prediction_range, probability_words, with_interval
+from bayes2sre.text.rounding import PREDICTION_LIMITS, percent, prediction_range, probability_words, with_interval
 
+_NEARLY_ALL = 0.95
 _LONG_TAILED = 5
 """A prediction interval this many times as wide as the 50% one is long-tailed. For a normal at 95%, the ratio is 3."""
 
@@ -43,6 +49,12 @@ class Opening:
     def _correction(self) -> BiasCorrection | None:
         return self.run.correction.or_none()
 
+    @cached_property
+    def _rivals(self) -> pd.DataFrame | None:
+        """The selection models' mean and the funnel models', if the correction averages them and they disagree."""
+        is_average = isinstance(self._correction, BiasAverage)
+        return AverageView(self._correction).rivals(self.run.level) if is_average else None  # type: ignore[arg-type]
+
     @property
     def _favoured(self) -> str:
         """The results that are taken to be favoured, such as "significant positive results"."""
@@ -55,7 +67,7 @@ class Opening:
 
     def direction(self) -> list[Block]:
         """An alert, if no direction of selection was given and most estimates are negative."""
-        y, transform = self.run.data.estimates, self.main.transform
+        y, transform = as_reported(self.run.data)[0], self.main.transform
         if self.run.choices.direction_was_given or np.sum(y < 0) <= len(y) / 2:
             return []
         side = f"below {transform.zero}" if transform else "negative"
@@ -70,33 +82,70 @@ class Opening:
         """The first sentence, with the corrected estimate if there is one; and any reason not to rely on it."""
         run, data, fit = self.run, self.run.data, self._correction or self.run.fit
         view, noun = BayesView(fit), self.main.transform.noun if self.main.transform else None
-        subject = (
-            f"the central {noun or 'effect'}" if view.description.has_heavy_tails else f"the pooled {noun or 'mean'}"
-        )
+        subject = f"the central {noun or 'effect'}" if view.gives_centre else f"the pooled {noun or 'mean'}"
         studies = f" from {counted(data.n_groups, 'study', 'studies')}" if data.n_groups < len(data) else ""
         figure = with_interval(self.main.on_original_scale(fit.pooled(run.level)), run.level)
         # The average's own design has the funnel terms too, which are not the user's moderators.
         where = (run.design_for_bias if self._correction else run.design).average_words
-        words = f"Across {counted(len(data), 'estimate')}{studies}, {subject}{where} is {figure}"
+        across = f"Across {counted(len(data), 'estimate')}{studies}"
         if self._correction is None:
-            return [Block("lead", f"{words}.")]
-        lead = Block("lead", f"{words}, corrected for publication bias in favour of {self._favoured}.")
-        return [lead, *map(blocks.alert, caution_sentences(self._correction))]
+            return [Block("lead", f"{across}, {subject}{where} is {figure}.")]
+        words = f"{subject}{where} is {figure}, corrected for publication bias in favour of {self._favoured}"
+        if self._rivals is not None:
+            selected, regressed = (
+                with_interval(self.main.on_original_scale(row), run.level) for _, row in self._rivals.iterrows()
+            )
+            words = (
+                f"the corrections for publication bias in favour of {self._favoured} disagree about {subject}{where}: "
+                f"selection models give {selected}, and funnel models {regressed}"
+            )
+        return [Block("lead", f"{across}, {words}."), *map(blocks.alert, caution_sentences(self._correction))]
+
+    def mean_and_median(self) -> Block:
+        """Under a link, the median and the plain mean, with which figure to quote."""
+        if not self.run.data.link:
+            return blocks.text("")
+        pooled = (self._correction or self.run.fit).pooled(self.run.level)
+        return blocks.text(
+            "That is the figure for a cost-benefit analysis, which adds values up. The median, which half of the true "
+            f"values lie below, is {with_interval(median_of(pooled))}. The plain mean of the studies, which assumes "
+            f"nothing and is not corrected, is {self.main.number_words(plain_mean(self.run.data))}."
+        )
+
+    def growing_errors(self) -> list[Block]:
+        """An alert if the errors grow with the values, with the mean under the log link."""
+        if not (notices := growth_notices(self.run.data)):
+            return []
+        words = [str(notices[0])]
+        if linked := self.run.linked.or_none():
+            pooled = linked.pooled(self.run.level)
+            words.append(
+                f"The mean is then {with_interval(pooled, self.run.level)}, and is the better figure to quote. The "
+                f"median is {with_interval(median_of(pooled))}."
+            )
+            words += [text for text in linked.warnings if text not in self.run.fit.warnings]
+        return [blocks.alert(" ".join(words))]
 
     def _lines_of_assumptions(self) -> list[Line]:
         """The estimate under each assumption about bias; or without a correction, the main fit's alone."""
         if self._correction is None:
             return [Line(AS_REPORTED, self.main.pooled, "main")]
-        return assumption_lines(self._correction)
+        lines = assumption_lines(self._correction)
+        # Errors that grow with the values explain the funnel's asymmetry, so that assumption is known to be false.
+        return [line for line in lines if line.label != FUNNEL] if growth_notices(self.run.data) else lines
 
     def _lines_to_compare(self) -> Iterator[Line]:
         """The other summaries of the reported estimates, none of which is corrected."""
         run = self.run
+        if linked := run.linked.or_none():
+            yield Line("The mean under the log link", linked.pooled(run.level), "corrected")
+        if run.data.link:
+            yield Line("The median", median_of((self._correction or run.fit).pooled(run.level)), "other")
         if self._correction and not run.correction_shares_design:
             yield Line("As reported, with the whole model", self.main.pooled, "other")
         if self.studies and self._shows_median_study:
             yield Line("The median study, as reported", self.studies.median_study(run.level), "other")
-        if self.view.description.has_heavy_tails and (check := run.check.or_none()):
+        if self.view.gives_centre and (check := run.check.or_none()):
             normal = check.comparison.fits.get("free" if self.view.description.has_free_within else "default")
             if isinstance(normal, BayesFit):
                 yield Line("The mean by Bayes, as reported", normal.pooled(run.level), "other")
@@ -111,19 +160,31 @@ class Opening:
         row[["prediction_lower", "prediction_upper"]] = self.studies.range_of_estimates(self.run.level)
         return row
 
+    @property
+    def _better_prediction(self) -> BayesFit | None:
+        """The fit under the log link, if there is one and the estimates leave no doubt that the values are positive."""
+        is_positive = np.mean(self.run.data.estimates > 0) >= _NEARLY_ALL
+        return self.run.linked.or_none() if is_positive else None
+
     def plot(self) -> Block:
         """The plot of the estimate under each assumption about bias, the other summaries, and the range of effects."""
         run, main = self.run, self.main
         lines = [*self._lines_of_assumptions(), *self._lines_to_compare()]
         figures = [main.interval_words(line.row) for line in lines]
         reach, label = main.pooled.copy(), "A new study's true effect, as reported"
-        if self._prediction_fault:
+        if linked := self._better_prediction:
+            reach, label = linked.pooled(run.level), "A new study's true value, under the log link"
+        elif self._prediction_fault:
             reach, label = self._range_of_estimates, f"The range of {percent(run.level)} of the estimates"
         figures.append(prediction_range(main.on_original_scale(reach)))
         reach[["lower", "upper"]] = reach[["prediction_lower", "prediction_upper"]].to_numpy()
         lines.append(Line(label, reach, "prediction"))
-        caption = f"Estimates with their {percent(run.level)} intervals. The answer is in bold"
-        caption += ", among what weaker and stronger assumptions about bias give." if self._correction else "."
+        caption = f"Estimates with their {percent(run.level)} intervals"
+        if self._rivals is not None:
+            caption += ", under weaker and stronger assumptions about bias."
+        else:
+            caption += ". The additive estimate is in bold" if run.linked.or_none() else ". The answer is in bold"
+            caption += ", among what weaker and stronger assumptions about bias give." if self._correction else "."
         return blocks.figure(
             partial(answer_plot, lines, figures, run.data), caption, height_of(lines), WIDTH, "summary"
         )
@@ -163,11 +224,8 @@ class Opening:
                 "result, it removes too little."
             ]
         words = ["The correction averages over models of bias, which take true effects to be symmetric."]
-        if rivals := AverageView(correction).conflicting_means():
-            selected, regressed = map(self.main.number_words, rivals)
-            words.append(
-                f"They disagree, so report both: selection models give {selected}, and funnel regressions {regressed}."
-            )
+        if self._rivals is not None:
+            words.append("The data cannot tell whether the selection or the funnel models are right, so report both.")
         return words
 
     @cached_property
@@ -185,7 +243,7 @@ class Opening:
 
     def typical_study(self) -> Block:
         """Whether the estimate describes a typical study, and what a centre is not."""
-        is_centre, words = self.view.description.has_heavy_tails, []
+        is_centre, words = self.view.gives_centre, []
         if self.studies and self._shows_median_study:
             words.append(f"The estimate as reported is not the typical study's: {self.studies.imbalance()}.")
         elif self.studies and is_centre:
@@ -209,6 +267,8 @@ class Opening:
     def new_study(self) -> Block:
         """What a reader must know about the plot's last line, if anything."""
         pooled = self.main.pooled
+        if self._better_prediction:
+            return blocks.text("")
         if fault := self._prediction_fault:
             interval = prediction_range(self.main.on_original_scale(pooled))
             return blocks.text(
@@ -217,6 +277,8 @@ class Opening:
             )
         if self.view.misfit.table["gross"].get(SKEW, False):
             words = "The estimates are skewed, and the prediction interval is symmetric"
+            if self.run.data.link:
+                words = "Even in logs the estimates are skewed, and the prediction interval is symmetric in logs"
             if self.studies is None:
                 return blocks.text(f"{words}, so it is only approximate.")
             return blocks.text(
@@ -224,7 +286,7 @@ class Opening:
                 f"from {prediction_range(self.main.on_original_scale(self._range_of_estimates))}."
             )
         half = self.run.fit.pooled(0.5)
-        wide, narrow = (row["prediction_upper"] - row["prediction_lower"] for row in (pooled, half))
+        wide, narrow = (np.ptp(on_axis(row[list(PREDICTION_LIMITS)], self.run.data)) for row in (pooled, half))
         if wide <= _LONG_TAILED * narrow:
             return blocks.text("")
         middle = prediction_range(self.main.on_original_scale(half))
@@ -245,6 +307,8 @@ def answer(run: Analyses) -> Iterator[Part]:
     opening = Opening(run)
     yield "The direction", opening.direction
     yield "The estimate", opening.lead
+    yield "The median", opening.mean_and_median
+    yield "The mean under the log link", opening.growing_errors
     yield "The summary plot", opening.plot
     yield "The corrected estimate", opening.bias
     yield "The typical study", opening.typical_study

@@ -11,6 +11,7 @@ from bayes2sre.analysis.check import misfit_names
 from bayes2sre.analysis.rho import pooled_with_rho_estimated
 from bayes2sre.bayes.fit.result import BayesFit
 from bayes2sre.bayes.fit.view import BayesView
+from bayes2sre.bias.average.result import BiasAverage
 from bayes2sre.report import blocks
 from bayes2sre.report.analyses import Analyses
 from bayes2sre.report.blocks import Block
@@ -84,7 +85,7 @@ def choice(run: Analyses) -> Block:
         words += f", which shows {misfit}." if misfit else "."
         if remaining := joined(misfit_names(run.fit)):
             words += f" The chosen model still shows {remaining}."
-        elif not misfit and run.correction.or_none():
+        elif not misfit and isinstance(run.correction.or_none(), BiasAverage):
             words += " The default model passes its tests, though, so the estimates under each assumption use that."
     if run.omits_moderators:
         words += " There are many moderators, so they are left out here and have a section of their own."

@@ -57,6 +57,7 @@ def _weight(kind: str) -> str:
 
 def answer_plot(lines: Sequence[Line], figures: Sequence[str], data: MetaData, ax: Axes) -> None:
     """Draw each line under its label and its `figures`."""
+    lines = [line._replace(row=style.on_axis(line.row, data)) for line in lines]
     table = pd.DataFrame([line.row for line in lines if line.kind != "prediction"])
     # A very wide interval is cut short, so that the rest can be told apart.
     reach = 1.5 * np.ptp(table["estimate"]) + 4 * np.median(table["upper"] - table["lower"])
@@ -64,8 +65,7 @@ def answer_plot(lines: Sequence[Line], figures: Sequence[str], data: MetaData, a
     ends = np.clip(ends, table["estimate"].min() - reach / 2, table["estimate"].max() + reach / 2)
     low, high = np.nanmin(ends) - 0.03 * reach / 4, np.nanmax(ends) + 0.03 * reach / 4
     ax = style.axes_for(ax)
-    if low < 0 < high:
-        ax.axvline(0, color=PALE, linewidth=0.9, zorder=0)
+    style.mark_zero(ax, (low, high), data, color=PALE, linewidth=0.9, zorder=0)
     size = _font_size(lines, figures, ax.figure.bbox.width / ax.figure.dpi)
     text: dict[str, Any] = {"transform": ax.get_yaxis_transform(), "fontsize": size, "va": "bottom", "zorder": 1}
     text |= {"bbox": {"boxstyle": "square,pad=0", "facecolor": "white", "linewidth": 0}, "in_layout": False}

@@ -28,6 +28,6 @@ def predictive(fit: BayesFit, ax: Axes | None = None) -> Axes:
     lines[0].set_label("simulated from the fit")
     ax.plot(grid, share_below(observed), color="black", linewidth=1.8, label="observed")
     ax.set(xlim=limits, ylabel="share of estimates below")
-    style.estimate_axis(ax, "x", fit.data)
+    style.estimate_axis(ax, "x", fit.data, style.WORKING if fit.data.link else None)
     style.legend(ax)
     return ax

@@ -13,7 +13,9 @@ from bayes2sre.analysis.check import misfit_legend, misfit_table, model_table
 from bayes2sre.analysis.comparison import compare, parameter_table
 from bayes2sre.bayes.fit.result import CENTRE, BayesFit
 from bayes2sre.bayes.fit.view import BayesView
-from bayes2sre.data.metadata import describe_data, with_original_scale
+from bayes2sre.bias.corrections_table import not_among
+from bayes2sre.data.error_growth import growth_notices
+from bayes2sre.data.metadata import as_reported, describe_data, with_original_scale
 from bayes2sre.report import blocks, plots
 from bayes2sre.report.analyses import Analyses
 from bayes2sre.report.blocks import Block, Part
@@ -34,11 +36,8 @@ def data_as_read(run: Analyses) -> Iterator[Part]:
     data = run.data
 
     def overview() -> Block:
-        columns = {
-            "estimate": data.estimates,
-            "standard error": data.standard_errors,
-            "estimates per study": run.design.sizes,
-        }
+        y, se = as_reported(data)
+        columns = {"estimate": y, "standard error": se, "estimates per study": run.design.sizes}
         quantiles = {name: pd.Series(values).quantile([0, 0.25, 0.5, 0.75, 1]) for name, values in columns.items()}
         table = pd.DataFrame(quantiles).T.set_axis(["min", "25%", "median", "75%", "max"], axis=1)
         return blocks.table(table.rename_axis(""), f"The rows that were used.{scale_note(run)}")
@@ -72,6 +71,7 @@ def model_check(run: Analyses) -> Iterator[Part]:
     def remaining() -> Block:
         view = BayesView(run.fit)
         misfit = (view.misfit.notices_after_check if run.check.or_none() else view.misfit.notices)(view.description)
+        misfit = not_among(misfit, growth_notices(run.data))  # That one is on the first screen.
         return blocks.warning_box([*misfit, *new_notices(run, run.check.or_none())])
 
     yield "The check of the model", ranking
@@ -91,11 +91,14 @@ def moments_and_bayes(run: Analyses) -> Iterator[Part]:
     def side_by_side() -> list[Block]:
         comparison = compare({"moments": run.moments.result(), "Bayesian": fit}, loo=False)
         caption = "The pooled estimate, and the prediction interval for a new study's true effect." + scale_note(run)
-        about_centre = [blocks.text(CENTRE)] if BayesView(fit).description.has_heavy_tails else []
+        logs = " in logs" if run.data.link else ""
+        about_centre = [blocks.text(CENTRE)] if BayesView(fit).gives_centre else []
         return [
             *about_centre,
             blocks.table(with_original_scale(comparison.pooled(run.level), run.data), caption, run.level),
-            blocks.table(parameter_table(comparison), "Every parameter, with its standard error or posterior sd."),
+            blocks.table(
+                parameter_table(comparison), f"Every parameter{logs}, with its standard error or posterior sd."
+            ),
         ]
 
     yield "The comparison", side_by_side
@@ -107,10 +110,11 @@ def moments_and_bayes(run: Analyses) -> Iterator[Part]:
 def level_table(fit: Any, name: str, level: float) -> Block:
     """The shrunken means of an additional random effect. Of very many, only the lowest and highest are shown."""
     table = fit.level_effects(name, level).drop(columns=["deviation", "deviation_se"])
-    caption, notes = f"The shrunken mean for each value of {name}.", []
+    noun = "median" if fit.data.link else "mean"
+    caption, notes = f"The shrunken {noun} for each value of {name}.", []
     if len(table) > _MAX_LEVEL_ROWS:
         half = _MAX_LEVEL_ROWS // 2
-        caption = f"The {half} lowest and {half} highest shrunken means among the {len(table):,} values of {name}."
+        caption = f"The {half} lowest and {half} highest shrunken {noun}s among the {len(table):,} values of {name}."
         notes = [f"In Python, fit.level_effects({name!r}) gives all of them."]
         table = table.sort_values("estimate", kind="stable")
         table = pd.concat([table.head(half), table.tail(half)])

@@ -21,6 +21,8 @@ BLUE, ORANGE, GREEN, GREY, PALE = "#0072B2", "#D55E00", "#009E73", "#666666", "#
 BAYES: dict[str, Any] = {"color": BLUE, "marker": "o", "linestyle": "-"}
 MOMENTS: dict[str, Any] = {"color": ORANGE, "marker": "s", "linestyle": "--"}
 WIDTH = 6.8
+WORKING = "working estimate"
+"""The name of an axis that shows, under a link, what the model is fitted to."""
 _ROW_HEIGHTS = ((20, 0.24), (38, 0.19), (np.inf, 0.145))
 """For up to so many rows, the height of each in inches."""
 
@@ -109,7 +111,7 @@ def legend(ax: Axes, columns: int = 3, above_ticks: bool = False) -> None:
 
 def bulk_limits(values: np.ndarray, *needed: Any) -> tuple[float, float]:
     """Limits around most of `values` and all of `needed`, so that a few outliers cannot squash the rest."""
-    low, high = np.quantile(values, [0.1, 0.9])
+    low, high = np.quantile(values[np.isfinite(values)], [0.1, 0.9])
     inside = values[(values >= low - 1.2 * (high - low)) & (values <= high + 1.2 * (high - low))]
     shown = np.concatenate([inside, *map(np.ravel, needed)])
     shown = shown[np.isfinite(shown)]
@@ -151,14 +153,37 @@ def plain_log_scale(ax: Axes, axis: str) -> None:
 
 
 def estimate_axis(ax: Axes, axis: str, data: MetaData | None, words: str | None = None) -> None:
-    """Name an axis that is on the estimates' scale. Under a transform, its ticks show values on the original scale."""
-    words = words or short(data.columns["estimate"] if data else "estimate")
-    ticks = getattr(ax, f"{axis}axis")
-    if transform := transform_of(data):
-        words = f"{words} ({transform.noun}, on {transform.axis})"
+    """Name an axis that is on the estimates' scale. Under a link or a transform, its ticks show original values."""
+    column, is_linked = short(data.columns["estimate"] if data else "estimate"), bool(data and data.link)
+    words, ticks = words or column, getattr(ax, f"{axis}axis")
+    if transform := TRANSFORMS["log"] if is_linked else transform_of(data):
+        unit = column if is_linked else transform.noun
+        words = (
+            f"{words} (on {transform.axis})"
+            if words == column and is_linked
+            else f"{words} ({unit}, on {transform.axis})"
+        )
         locator = _RatioLocator() if transform is TRANSFORMS["log"] else _BoundedLocator(transform)
-        ticks.set(major_locator=locator, major_formatter=FuncFormatter(lambda at, _: f"{transform.back(at):z.6g}"))
+        ticks.set(major_locator=locator, major_formatter=FuncFormatter(lambda at, _: _tick(transform.back(at))))
     ticks.set_label_text(words, **as_text(words))
+
+
+def _tick(value: float) -> str:
+    return f"{value:,.0f}" if 1e4 <= value < 1e9 else f"{value:z.6g}"
+
+
+def on_axis(values: Any, data: MetaData | None) -> Any:
+    """Where results lie on an `estimate_axis`. Under a link that is at their logs, and 0 or less is off the scale."""
+    if data is None or not data.link:
+        return values
+    with np.errstate(divide="ignore"):
+        return np.log(np.maximum(values, 0))
+
+
+def mark_zero(ax: Axes, limits: tuple[float, float], data: MetaData | None, **style: Any) -> None:
+    """Draw a vertical line at no effect, if that is within the limits. Under a link there is no such place."""
+    if limits[0] < 0 < limits[1] and not (data and data.link):
+        ax.axvline(0, **style)
 
 
 class _RatioLocator(Locator):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from abc import abstractmethod
 from collections.abc import Iterable
 from typing import Any
@@ -10,18 +9,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes2sre.data.columns import matching
 from bayes2sre.data.formulas.design import INTERCEPT, Design
-from bayes2sre.data.metadata import MetaData, describe_data, table_of, transform_of, with_original_scale
-from bayes2sre.errors import DataError, DataWarning, InferenceWarning, check_fraction, emit
+from bayes2sre.data.links import plain_mean
+from bayes2sre.data.metadata import MetaData, describe_data, transform_of, with_original_scale
+from bayes2sre.errors import DataError, DataWarning, check_fraction
+from bayes2sre.results.elasticity import elasticity_row
 from bayes2sre.results.heterogeneity import MEANINGS
+from bayes2sre.results.link import median_of, with_percent_changes
 from bayes2sre.results.plain_values import with_version
 from bayes2sre.results.printable import POOLED, Printable
-from bayes2sre.results.questions import PREDICTION_COLUMNS, SUMMARY_COLUMNS, Questions
-from bayes2sre.text.advice import either, option
+from bayes2sre.results.questions import SUMMARY_COLUMNS, Questions
+from bayes2sre.text.advice import option
 from bayes2sre.text.docstrings import documented
-from bayes2sre.text.phrases import quoted, suggest
-from bayes2sre.text.rounding import figure, percent, prediction_range, with_interval
+from bayes2sre.text.rounding import figure, percent, prediction_range, rounder_of, with_interval
 
 
 class Fit(Printable, Questions):
@@ -88,11 +88,10 @@ class Fit(Printable, Questions):
         -------
         pandas.DataFrame
             For each row, the `estimate`, `se`, `lower` and `upper`, with `prediction_lower` and `prediction_upper`.
+            Under a transform, further columns repeat them on the original scale. Under a link they are in the data's
+            units, `estimate` is the mean, and `median`, `median_lower` and `median_upper` follow.
         """
-        check_fraction("level", level)
-        rows, index = self._design.rows_for(newdata)
-        values = np.reshape(self._predict(rows, level, newdata), (-1, len(PREDICTION_COLUMNS)))
-        return pd.DataFrame(values, index=index, columns=PREDICTION_COLUMNS)
+        return with_original_scale(self._predictions(*self._design.rows_for(newdata), level, newdata), self.data)
 
     @documented
     def pooled(self, level: float = 0.95) -> pd.Series:
@@ -101,9 +100,9 @@ class Fit(Printable, Questions):
         Returns
         -------
         pandas.Series
-            The one row of `predict()`.
+            The one row of `predict()`, without the columns that a transform adds.
         """
-        return self.predict(level=level).iloc[0].rename("pooled mean")
+        return self._predictions(*self._design.rows_for(None), level).iloc[0].rename(POOLED)
 
     @documented
     def ratios(self, level: float = 0.95) -> pd.DataFrame:
@@ -131,24 +130,51 @@ class Fit(Printable, Questions):
         pandas.DataFrame
             The estimate with its limits and its prediction interval, on the original scale.
         """
+        if self.data.link:
+            raise DataError("Under a link, pooled() is in the data's units already. See also percent_changes().")
         if (transform := transform_of(self.data)) is None:
             raise DataError(
                 f"These data have no original scale to go back to. Give {option('transform')} when reading."
             )
-        table = self.predict(level=level).set_axis([POOLED])
+        table = self.pooled(level).to_frame().T
         if transform.applies_to_differences:
             slopes = [name for name in self._design.names if name != INTERCEPT]
             table = pd.concat([table, self.summary(level).loc[slopes]])
         return transform.back(table.drop(columns="se"))
 
     @documented
+    def percent_changes(self, level: float = 0.95) -> pd.DataFrame:
+        """Under a log link, give the percentage by which the value changes with one unit of each moderator.
+
+        The coefficient of a logged moderator is better read as it stands, since it is an elasticity.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The `estimate`, `lower` and `upper` of each slope, in percent.
+        """
+        if not self.data.link:
+            raise DataError(f"Percentage changes need data that were read with {option('link', 'log')}.")
+        changes = with_percent_changes(self.summary(level).loc[self._slopes]).filter(like="percent_change")
+        return changes.set_axis(["estimate", "lower", "upper"], axis=1)
+
+    @property
+    def _slopes(self) -> list[str]:
+        """The coefficients that are differences, and not the level of the whole table or of a category."""
+        return [name for name, level in zip(self._design.names, self._design.constant, strict=True) if not level]
+
+    @documented
     def elasticity(self, column: str, at: float | None = None, level: float = 0.95) -> pd.Series:
         """Compute a moderator's elasticity at the means: its slope times mean(x) / mean(y).
+
+        If the outcome is in logs, by a link or a transform, there is no division by mean(y). If the moderator is in the
+        formula as `log(x)`, there is no multiplication by mean(x).
 
         Parameters
         ----------
         column : str
-            The moderator, which must be a linear term of the formula.
+            A numeric moderator, whose slope is taken at its mean. If the outcome has no link or transform and the
+            moderator has a linear term, the slope is that term's alone.
         at : float
             The moderator's original mean, if it was centred before it was read.
 
@@ -157,31 +183,8 @@ class Fit(Printable, Questions):
         pandas.Series
             The `estimate`, `se`, `lower` and `upper`.
         """
-        names = self._design.names
-        terms = matching(column, names) or matching(f"center({column})", names)
-        columns = matching(column, list(table_of(self.data).columns))
-        if not terms or not columns:
-            raise DataError(f"An elasticity needs {column!r} as a linear term of the formula. {suggest(column, names)}")
-        values = table_of(self.data)[columns[0]]
-        if not pd.api.types.is_numeric_dtype(values):
-            raise DataError(f"Column {column!r} holds dates, which have no zero, and so no elasticity.")
-        if at is None and abs(values.mean()) < 1e-4 * values.std():
-            remedy = either("Give its uncentred mean as at=.", "Use the column as it was before centring.")
-            raise DataError(f"Column {column!r} is centred, so its elasticity would be 0. {remedy}")
-        if self.data.estimates.mean() == 0:
-            raise DataError("The estimates average 0, so there is no elasticity at the means.")
-        pattern = rf"(?<!\w){re.escape(column)}(?!\w)"
-        if others := [name for name in names if name != terms[0] and re.search(pattern, name, re.IGNORECASE)]:
-            emit(
-                [
-                    InferenceWarning(
-                        f"The elasticity uses the slope of {terms[0]!r} alone, and ignores {quoted(others)}."
-                    )
-                ]
-            )
-        ratio = (values.mean() if at is None else at) / self.data.estimates.mean()
-        estimate, se, *limits = self.summary(level).loc[terms[0]] * ratio
-        return pd.Series([estimate, abs(se), *sorted(limits)], index=SUMMARY_COLUMNS, name=f"elasticity to {column}")
+        row = elasticity_row(self._design, column, at)
+        return self._linear(row[None], pd.Index([f"elasticity to {column}"]), level).iloc[0][SUMMARY_COLUMNS]
 
     @documented
     def to_dict(self, level: float | None = None) -> dict[str, Any]:
@@ -203,6 +206,9 @@ class Fit(Printable, Questions):
             original = {"transform": self.data.transform, "back_transformed": self.back_transformed(level)}
         if self.data.transform == "log":
             original["ratios"] = original["back_transformed"]
+        if self.data.link:
+            original = {"link": self.data.link, "plain_mean": plain_mean(self.data)}
+            original["percent_changes"] = self.percent_changes(level)
         return with_version(
             {
                 "method": self.method,
@@ -222,19 +228,26 @@ class Fit(Printable, Questions):
 
     def _meaning(self, name: str) -> str:
         """What a parameter of the summary is, in a few words."""
-        if name == "Intercept":
+        if name == INTERCEPT and self.data.link:
+            return "log of the median" + (" where every moderator is 0" if self._design.has_moderators else "")
+        if name == INTERCEPT:
             return "mean where every moderator is 0" if self._design.has_moderators else "pooled mean"
         return (MEANINGS | {level.parameter: f"sd {level.share}" for level in self._design.levels}).get(name, "")
 
     def _findings(self) -> list[str]:
         """The lines that follow the printed table of parameters."""
         pooled, lines = self.pooled(self._level), []
-        if self._design.has_moderators:
+        if self._design.has_moderators or self.data.link:
             lines.append(
                 f"{self._pooled_name.capitalize()}{self._design.average_words}: {with_interval(pooled, self._level)}"
             )
+        if self.data.link:
+            lines.append(f"Median{self._design.average_words}: {with_interval(median_of(pooled), self._level)}")
         if np.isfinite(pooled["prediction_lower"]):
             lines.append(f"{self._predicted} ({percent(self._level)} prediction interval): {prediction_range(pooled)}")
+        if self.data.link:
+            plain = rounder_of(pooled)(plain_mean(self.data))
+            lines.append(f"Plain mean of the studies, as a check that assumes nothing: {plain}")
         if transform := transform_of(self.data):
             original = self.back_transformed(self._level).iloc[0]
             new = (
@@ -253,6 +266,12 @@ class Fit(Printable, Questions):
     def _table(self) -> pd.DataFrame:
         """The summary as it is printed and exported."""
         table = self.summary(self._level)
+        if self.data.link:
+            return (
+                table.join(with_percent_changes(table.loc[self._slopes]).filter(like="percent_change"))
+                if self._slopes
+                else table
+            )
         means, coefficients = int(self._design.has_intercept), len(self._design.names)
         parts = [
             with_original_scale(table[:means], self.data),

@@ -11,6 +11,7 @@ import pandas as pd
 from bayes2sre.data.formulas.design import Design, Level
 from bayes2sre.data.formulas.levels import find_level
 from bayes2sre.data.metadata import study_codes, with_original_scale
+from bayes2sre.results.link import exponentiated
 from bayes2sre.results.questions import PREDICTION_COLUMNS
 
 MEANINGS = {
@@ -68,4 +69,4 @@ def level_table(
     table = pd.DataFrame(means, pd.Index(level.labels, name=level.name), PREDICTION_COLUMNS)
     studies = pd.Series(study_codes(design.data)).groupby(level.codes).nunique().to_numpy()
     table = table.assign(deviation=deviation, deviation_se=deviation_se, n=np.bincount(level.codes), studies=studies)
-    return with_original_scale(table, design.data)
+    return exponentiated(table) if design.data.link else with_original_scale(table, design.data)

@@ -4,18 +4,23 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayes2sre.core.log_link import Smearing, TrueValues
 from bayes2sre.data.cells.layout import label_text
 from bayes2sre.data.formulas import settings
 from bayes2sre.data.formulas.design import Design, Term, as_frame
 from bayes2sre.data.formulas.feasibility import feasibility_warnings
+from bayes2sre.data.formulas.scale import columns_like
 from bayes2sre.data.metadata import with_original_scale
-from bayes2sre.errors import DataError, check_fraction, emit
+from bayes2sre.errors import DataError, InferenceWarning, check_fraction, emit
+from bayes2sre.results.link import differences_of_means, means_of, with_medians
+from bayes2sre.text.advice import option_name
 from bayes2sre.text.docstrings import documented
 
 SUMMARY_COLUMNS = ["estimate", "se", "lower", "upper"]
@@ -23,7 +28,7 @@ PREDICTION_COLUMNS = [*SUMMARY_COLUMNS, "prediction_lower", "prediction_upper"]
 
 
 class Questions(ABC):
-    """The methods of a fit that ask about its moderators. A subclass supplies the three computations below."""
+    """The methods of a fit that ask about its moderators. A subclass supplies the four computations below."""
 
     _design: Design
     _complete_sets: Sequence[Sequence[str]] = ()
@@ -32,6 +37,14 @@ class Questions(ABC):
     @abstractmethod
     def _predict(self, rows: np.ndarray, level: float, newdata: Any = None) -> np.ndarray:
         """Compute `PREDICTION_COLUMNS` for each design row. `newdata` is what the rows were made from."""
+
+    @abstractmethod
+    def _true_values(self) -> TrueValues:
+        """Under a link, what the fitted model says of the true value behind each row."""
+
+    @cached_property
+    def _smearing(self) -> Smearing:
+        return self._true_values().smearing()
 
     @abstractmethod
     def _against_zero(self, rows: np.ndarray) -> dict[str, np.ndarray]:
@@ -61,6 +74,8 @@ class Questions(ABC):
         names = list(given) if isinstance(given, list | tuple | pd.Index) else [given]
         found = settings.find_terms(self._design, names)  # type: ignore[arg-type]
         rows = settings.hypothesis(self._design, found)
+        if self._design.depends_on_units(rows).any():
+            raise DataError("Under a link, that would test whether a value is one unit of the data. Test a difference.")
         return pd.Series(self._joint_test(rows, found), name=" + ".join(term.name for term in found), dtype=float)
 
     @documented
@@ -96,15 +111,20 @@ class Questions(ABC):
         Returns
         -------
         pandas.DataFrame
-            A row for each pair. In a frequentist fit, `p_holm` allows for the number of pairs.
+            A row for each pair. In a frequentist fit, `p_holm` allows for the number of pairs. Under a link, the
+            difference is in the data's units, and is also given as a `percent_change`.
         """
         rows, index = self._rows_along(column, at, "contrasts")
         if len(rows) < 2:
             raise DataError("Contrasts need at least two different values.")
         first, second = np.transpose(list(combinations(range(len(rows)), 2)))
         names = [f"{label_text(index[j])} - {label_text(index[i])}" for i, j in zip(first, second, strict=True)]
-        table = self._answers(rows[second] - rows[first], pd.Index(names, name=index.name), level, differences=True)
-        table = table.drop(columns=PREDICTION_COLUMNS[-2:])
+        differences, pairs = rows[second] - rows[first], pd.Index(names, name=index.name)
+        table = self._linear(differences, pairs, level)[SUMMARY_COLUMNS]
+        if self._design.data.link:
+            table = differences_of_means(table, self._predictions((rows[second] + rows[first]) / 2, pairs, level))
+        table = with_original_scale(table, self._design.data, differences=True)
+        table = table.assign(**self._against_zero(differences))
         if "p" in table:
             ranked = table["p"].sort_values()
             table["p_holm"] = (ranked * np.arange(len(ranked), 0, -1)).cummax().clip(upper=1)
@@ -145,13 +165,33 @@ class Questions(ABC):
         emit(feasibility_warnings(self._design, chosen, f"A marginal mean of {column!r}"))
         return rows, pd.Index(values, name=column)
 
-    def _answers(
-        self, rows: np.ndarray, index: pd.Index, level: float, newdata: Any = None, differences: bool = False
-    ) -> pd.DataFrame:
-        """The table of results for these design rows, which are `differences` of means in a contrast."""
+    def _linear(self, rows: np.ndarray, index: pd.Index, level: float, newdata: Any = None) -> pd.DataFrame:
+        """The table of `_predict`, which under a link is in logs."""
         check_fraction("level", level)
-        table = pd.DataFrame(self._predict(rows, level, newdata), index, PREDICTION_COLUMNS)
-        return with_original_scale(table, self._design.data, differences).assign(**self._against_zero(rows))
+        values = np.reshape(self._predict(rows, level, newdata), (-1, len(PREDICTION_COLUMNS)))
+        return pd.DataFrame(values, index, PREDICTION_COLUMNS)
+
+    def _predictions(self, rows: np.ndarray, index: pd.Index, level: float, newdata: Any = None) -> pd.DataFrame:
+        """The mean and the prediction interval at these design rows. Under a link they are in the data's units."""
+        table, design = self._linear(rows, index, level, newdata), self._design
+        if not design.data.link:
+            return table
+        if columns_like(design.scale, newdata):
+            note = (
+                f"The ratio of the mean to the median is that of the whole table. Where {option_name('scale')} gives "
+                "a larger sd than usual, the mean is higher than this, and where it gives a smaller one, lower."
+            )
+            emit([InferenceWarning(note)])
+        return with_medians(self._means(rows, table, level), table)
+
+    def _means(self, rows: np.ndarray, log_medians: pd.DataFrame, level: float) -> pd.DataFrame:
+        """Under a link, the means at these design rows, from the table of their log medians."""
+        return means_of(log_medians, self._smearing, level, self._design.data.n_groups)
+
+    def _answers(self, rows: np.ndarray, index: pd.Index, level: float, newdata: Any = None) -> pd.DataFrame:
+        """The `_predictions`, with the evidence that each mean is not 0. Under a link, none can be."""
+        table, data = self._predictions(rows, index, level, newdata), self._design.data
+        return table if data.link else with_original_scale(table, data).assign(**self._against_zero(rows))
 
 
 def _scenarios(values: Any) -> tuple[list[tuple[Any, Mapping[str, Any]]], bool]:

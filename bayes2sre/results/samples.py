@@ -12,7 +12,7 @@ from bayes2sre.core.robust import lone_coefficients
 from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.formulas.scale import centred_columns
-from bayes2sre.data.metadata import rho_by_group
+from bayes2sre.data.metadata import as_reported, rho_by_group
 from bayes2sre.errors import InferenceWarning, unused_options
 from bayes2sre.text.advice import call
 from bayes2sre.text.phrases import quoted
@@ -30,7 +30,9 @@ def sample_of(design: Design, rho: Any = 0.0) -> Sample:
     firsts = np.cumsum([0, *(len(level.labels) for level in design.levels)])
     codes = [level.codes[order] + first for level, first in zip(design.levels, firsts, strict=False)]
     levels = np.array(codes) if codes else None
-    return Sample(data.estimates[order], data.standard_errors[order], x, groups, correlations, w=w, levels=levels)
+    y, se = data.estimates[order], data.standard_errors[order]
+    reported = np.array(as_reported(data))[:, order] if data.link else None
+    return Sample(y, se, x, groups, correlations, w=w, levels=levels, reported=reported)
 
 
 def describe_rho(sample: Sample) -> str:

@@ -8,6 +8,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from bayes2sre.core.log_link import Smearing, TrueValues
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.results.fit import Fit
 
@@ -36,6 +37,15 @@ class FitView:
         """The summary as it is printed and exported."""
         return self._fit._table()
 
-    def predict(self, rows: np.ndarray, level: float) -> np.ndarray:
-        """The columns of `Fit.predict` for these rows of the design matrix."""
-        return self._fit._predict(rows, level)
+    @property
+    def smearing(self) -> Smearing:
+        """Under a link, what takes the fit's median to its mean."""
+        return self._fit._smearing
+
+    def true_values(self) -> TrueValues:
+        """Under a link, what the fitted model says of the true value behind each row."""
+        return self._fit._true_values()
+
+    def predict(self, rows: np.ndarray, level: float) -> pd.DataFrame:
+        """The columns of `Fit.pooled` for these rows of the design matrix."""
+        return self._fit._predictions(rows, pd.RangeIndex(len(rows)), level)

@@ -27,6 +27,14 @@ _MAX_ROWS, _MAX_STUDIES = 30, 120
 _STUDIES_FOR_TRUTH = 100_000
 
 
+def thinned(sample: Sample, max_rows: int) -> Sample:
+    """Keep evenly spaced rows of each study that has more than `max_rows`."""
+    groups = sample.groups
+    position, size = np.arange(groups.n_rows) - groups.bounds[groups.codes], groups.sizes[groups.codes]
+    step = np.minimum(max_rows / size, 1.0)
+    return sample.take_rows(np.floor((position + 1) * step + 0.5) > np.floor(position * step + 0.5))
+
+
 @dataclass(frozen=True, eq=False)
 class Template:
     """A real literature, from which others are generated. Its favoured direction is positive."""
@@ -35,13 +43,10 @@ class Template:
 
     @classmethod
     def of(cls, sample: Sample) -> Template:
-        """Leave out errors so small that they must be mistakes, and keep evenly spaced rows of each large study."""
+        """Leave out errors so small that they must be mistakes, and thin each large study."""
         sample = sample.canonical()[0]
         sample = sample.take_rows(sample.se >= _MIN_RELATIVE_ERROR * np.median(sample.se))
-        groups = sample.groups
-        position, size = np.arange(groups.n_rows) - groups.bounds[groups.codes], groups.sizes[groups.codes]
-        step = np.minimum(_MAX_ROWS / size, 1.0)
-        return cls(sample.take_rows(np.floor((position + 1) * step + 0.5) > np.floor(position * step + 0.5)))
+        return cls(thinned(sample, _MAX_ROWS))
 
     @cached_property
     def _medians(self) -> Sample:

@@ -20,6 +20,7 @@ from bayes2sre.simulation.cells import Cell, Outcomes
 from bayes2sre.simulation.dependent_study import dependent_cells
 from bayes2sre.simulation.funnel_study import funnel_cells
 from bayes2sre.simulation.known_answer_study import known_answer_cells
+from bayes2sre.simulation.known_means import known_mean_cells
 from bayes2sre.simulation.precision import PAPER_RHOS, REFERENCE, copied_cells, paper_cells
 from bayes2sre.simulation.public_designs import Condition, alinaghi_cells, bom_cells, stanley_cells
 from bayes2sre.simulation.runner import run_cells
@@ -27,9 +28,17 @@ from bayes2sre.simulation.selection_study import selection_cells
 from bayes2sre.text.advice import either, option, option_name, stderr_is_terminal
 from bayes2sre.text.docstrings import documented
 
-_KNOWN_ANSWERS = "known-answers"
+_KNOWN_ANSWERS, _KNOWN_MEANS = "known-answers", "known-means"
 STUDIES = {"2sre": 2000, "pet-peese": 10_000, "selection": 1000, "selection-bayes": 200}
-STUDIES |= {"bom": 20, "stanley": 20, "alinaghi": 20, "carter": 20, "dependent": 100, _KNOWN_ANSWERS: 10}
+STUDIES |= {
+    "bom": 20,
+    "stanley": 20,
+    "alinaghi": 20,
+    "carter": 20,
+    "dependent": 100,
+    _KNOWN_ANSWERS: 10,
+    _KNOWN_MEANS: 25,
+}
 """Each named study, with its default number of replications."""
 _PUBLIC = {"bom": bom_cells, "stanley": stanley_cells, "alinaghi": alinaghi_cells, "carter": carter_cells}
 _USER_DATA = "own data"
@@ -112,6 +121,12 @@ class SimulationResult(Printable):
                 "The truth is the median study's estimate without selection. bias_detected is the share of "
                 f"replications with a probability of bias over {SURE_OF_BIAS:.0%}."
             )
+        if self.study == _KNOWN_MEANS:
+            heading.append(
+                "The true values are your published estimates (real), log-normal or gamma, and their mean is the "
+                "truth. The errors follow the value, follow the estimate, or stay fixed as published. Under censor, "
+                "four in five insignificant estimates are lost."
+            )
         printed = summary[[name for name in _PRINTED_COLUMNS if name in summary]]
         if not (names := summary.index.names[:-1]):
             return [heading, printed]
@@ -146,15 +161,16 @@ def simulate(
     ----------
     study : str or MetaData
         The design: `"2sre"`, `"pet-peese"`, `"selection"` or `"selection-bayes"`; for the average over bias models,
-        `"bom"`, `"stanley"`, `"alinaghi"`, `"carter"` or `"dependent"`; or `"known-answers"`, which tries
-        `correct_bias` on twelve kinds of literature that are built from `data`. Given your own data, it copies their
+        `"bom"`, `"stanley"`, `"alinaghi"`, `"carter"` or `"dependent"`; `"known-answers"`, which tries
+        `correct_bias` on twelve kinds of literature that are built from `data`; or `"known-means"`, which tries the log
+        link on seven kinds of table of positive values that are built from `data`. Given your own data, it copies their
         studies and standard errors.
     replications : int
         The number of data sets in each condition. Each design has its own default.
     rho : list of pairs
         Pairs of true and assumed rho, for `"2sre"` and for your own data.
     data : MetaData
-        For `"known-answers"`, the table from which the literatures are built.
+        For `"known-answers"` and `"known-means"`, the table from which the others are built.
     direction : {"positive", "negative"}
         For `"known-answers"`, which significant results are favoured. By default the positive ones are.
     random_seed : int
@@ -190,9 +206,16 @@ def simulate(
 
 def _cells(study: str | MetaData, rho: Any, data: MetaData | None, direction: str | None) -> Sequence[Cell]:
     """List the cells of a study, after checking the options that only some studies take."""
-    if study != _KNOWN_ANSWERS and (data is not None or direction is not None):
-        given = option_name("direction") if data is None else "data"
-        raise DataError(f"{given} is only for {option('study', _KNOWN_ANSWERS)}.")
+    needs_data = study in (_KNOWN_ANSWERS, _KNOWN_MEANS)
+    if data is not None and not needs_data:
+        raise DataError(f"data is only for {option('study', _KNOWN_ANSWERS)} and {option('study', _KNOWN_MEANS)}.")
+    if direction is not None and study != _KNOWN_ANSWERS:
+        raise DataError(f"{option_name('direction')} is only for {option('study', _KNOWN_ANSWERS)}.")
+    if study != _KNOWN_MEANS and getattr(study if data is None else data, "link", None):
+        raise DataError(
+            "This study is of the additive model. Read the table without a link, or use "
+            f"{option('study', _KNOWN_MEANS)}."
+        )
     if rho is not None:
         if not (isinstance(study, MetaData) or study == "2sre"):
             raise DataError(
@@ -206,10 +229,12 @@ def _cells(study: str | MetaData, rho: Any, data: MetaData | None, direction: st
         rho = list(dict.fromkeys((check_rho(true), check_rho(assumed)) for true, assumed in rho))
     if isinstance(study, MetaData):
         return list(copied_cells(study, rho or _USER_DATA_RHOS))
-    if study == _KNOWN_ANSWERS:
+    if needs_data:
         if data is None:
             raise DataError(f"The study {study!r} is built from your table: give it as {either('data=', 'FILE')}.")
         check_data(data)
+        if study == _KNOWN_MEANS:
+            return known_mean_cells(data)
         return list(known_answer_cells(data, direction or "positive"))
     if study == "2sre":
         return list(paper_cells(rho or PAPER_RHOS))

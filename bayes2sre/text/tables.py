@@ -11,7 +11,7 @@ import pandas as pd
 from bayes2sre.text.rounding import PREDICTION_LIMITS, figure, percent, prediction_rounder, rounder_of, share
 
 _ON_ITS_SCALE = ("estimate", "se", "lower", "upper", "deviation", "deviation_se")
-_ORIGINAL_SCALES = ("ratio", "correlation", "proportion")
+_ORIGINAL_SCALES = ("ratio", "correlation", "proportion", "median", "percent_change")
 
 
 def limit_names(level: float) -> dict[str, str]:
@@ -43,8 +43,12 @@ def displayed(table: pd.DataFrame, level: float) -> tuple[pd.DataFrame, list[boo
     ]
     limits = limit_names(level)
     names = limits | {"allows_dependence": "allows for dependence", "probability_positive": "above 0"}
-    for prefix, words in (("prediction", "prediction"), *((noun, noun) for noun in _ORIGINAL_SCALES)):
+    names["percent_change"] = "% change"
+    for prefix in ("prediction", *_ORIGINAL_SCALES, *(f"{noun}_prediction" for noun in _ORIGINAL_SCALES)):
+        words = names.get(prefix, prefix.replace("_", " "))
         names |= {f"{prefix}_{end}": f"{words} {name}" for end, name in limits.items()}
+    if "median" in table and "estimate" in table:
+        names["estimate"] = "mean"
     text = pd.DataFrame(dict(enumerate(columns)), table.index, dtype=object)
     return text.set_axis([names.get(name, name) for name in table.columns], axis=1), numeric
 

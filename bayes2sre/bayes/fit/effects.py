@@ -13,8 +13,10 @@ from bayes2sre.bayes.model import pointwise
 from bayes2sre.bayes.model.parts.tails import NormalTails
 from bayes2sre.bayes.model.parts.variances import NoBetween
 from bayes2sre.core.groups import batches
+from bayes2sre.core.log_link import TrueValues
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.results.heterogeneity import Nesting, level_table, typical_sampling_variance
+from bayes2sre.results.link import exponentiated
 from bayes2sre.results.questions import SUMMARY_COLUMNS
 
 
@@ -31,6 +33,7 @@ def study_effects(inference: Inference, design: Design, study_columns: np.ndarra
     weights = np.full(len(means), 1 / len(means))
     rows = [summarise_mixture(weights, *pair, level) for pair in zip(means.T, variances.T, strict=True)]
     table = pd.DataFrame(rows, index=design.labels, columns=SUMMARY_COLUMNS)
+    table = exponentiated(table) if design.data.link else table
     return table.assign(deviation=deviations.mean(axis=0), n=sample.groups.sizes)
 
 
@@ -62,7 +65,17 @@ def row_effects(inference: Inference, design: Design, level: float) -> pd.DataFr
     draws, rng = pointwise.flatten(inference.draws), inference.settings.rng("rows")
     effects = design.in_data_order(pointwise.true_effects(inference.problem, draws, rng))
     rows = [summarise_draws(column, level) for column in effects.T]
-    return pd.DataFrame(rows, index=design.data.rows, columns=SUMMARY_COLUMNS).assign(group=design.data.groups)
+    table = pd.DataFrame(rows, index=design.data.rows, columns=SUMMARY_COLUMNS).assign(group=design.data.groups)
+    return exponentiated(table) if design.data.link else table
+
+
+def true_values(inference: Inference) -> TrueValues:
+    """Under a link, what the model says of each row's true value, at the posterior means of its parameters."""
+    problem, at_means = inference.problem, inference.posterior.means()
+    if problem.study_latents:
+        at_means |= inference.study_latent_means
+    regression = problem.sample.fitted(at_means["coefficients"])
+    return TrueValues(problem.covariance(at_means), problem.sample.y, regression, problem.fitted(at_means) - regression)
 
 
 def variance_shares(inference: Inference, design: Design, level: float) -> pd.DataFrame:

@@ -22,20 +22,25 @@ from bayes2sre.bayes.model.problem import Problem
 from bayes2sre.core import shape_tests
 from bayes2sre.core.covariance import Covariance
 from bayes2sre.core.groups import batches
+from bayes2sre.data.error_growth import error_growth, growth_notices
 from bayes2sre.data.formulas.design import Design
+from bayes2sre.data.metadata import MetaData
 from bayes2sre.errors import MisfitWarning
 from bayes2sre.text.advice import call, option
 from bayes2sre.text.phrases import name_rows, quoted
 
 UNEQUAL_VARIANCES, TAILS, SKEW, OUTLIERS = "unequal spread", "heavy tails", "skew", "wild estimates"
+GROWING_ERRORS = "growing errors"
 DOES_NOT_FIT = "The model does not fit these data"
 MISFIT_WORDS = {UNEQUAL_VARIANCES: "unequal variances", TAILS: "heavy tails", SKEW: "skew", OUTLIERS: "outliers"}
+MISFIT_WORDS[GROWING_ERRORS] = "errors that grow with the values"
 """What is printed for each test. The keys label the rows of a public table, and so cannot change."""
 MEASURES = {
     UNEQUAL_VARIANCES: "typical ratio of a study's sd to the fitted one",
     TAILS: "excess kurtosis of the study effects",
     SKEW: "skewness of the study effects",
     OUTLIERS: "largest residual within a study, in sds",
+    GROWING_ERRORS: "slope of the log error on the log estimate; serious only where selection cannot explain it",
 }
 _SIGNIFICANCE_LEVELS = {UNEQUAL_VARIANCES: 0.0001, TAILS: 0.002, SKEW: 0.002, OUTLIERS: 0.002}
 """Bartlett's test is the strictest, since it also responds to a rho that is somewhat off."""
@@ -67,6 +72,7 @@ class Misfit:
     expected: tuple[np.ndarray, np.ndarray]
     """The sorted scores of the studies and of the rows that the model expects."""
     outlier_rows: pd.Index
+    data: MetaData
 
     @property
     def tests_shape(self) -> bool:
@@ -75,14 +81,14 @@ class Misfit:
 
     @property
     def findings(self) -> str:
-        """The misfits that are both significant and large, in words; or an empty string."""
-        gross = self.table[self.table["gross"]]
+        """The misfits of the residuals that are both significant and large, in words; or an empty string."""
+        gross = self.table[self.table["gross"]].drop(GROWING_ERRORS, errors="ignore")
         return "; ".join(self._finding(str(kind), row["statistic"], row["studies"]) for kind, row in gross.iterrows())
 
     def notices(self, description: Description) -> list[Warning]:
-        """One warning with the findings and advice, if there are any findings."""
+        """One warning with the findings and advice, if there are any; and one if errors grow with the values."""
         text = f"{DOES_NOT_FIT}: {self.findings}. {self.advice(description)}"
-        return [MisfitWarning(text.strip())] if self.findings else []
+        return [*([MisfitWarning(text.strip())] if self.findings else []), *growth_notices(self.data)]
 
     def notices_after_check(self, description: Description) -> list[Warning]:
         """The same, without the advice to try other models or to correct for bias, for when that has been done."""
@@ -96,7 +102,7 @@ class Misfit:
             steps.append("Check those rows for mistakes.")
             if UNEQUAL_VARIANCES not in self.table.index and not description.has_scale_moderators:
                 steps.append(f"If they are right, try {option('scale', '~ log(se)')}.")
-        if description.has_heavy_tails and kinds & {TAILS, SKEW}:
+        if description.has_heavy_tails and kinds & {TAILS, SKEW} and not self.data.link:
             steps.append(
                 "The centre is not the mean effect. Moderators, or another scale such as logs, may explain the shape."
             )
@@ -130,13 +136,13 @@ class Misfit:
                 f"The mean and its interval may mislead: try {' with '.join(options)}, "
                 f"or let {call('check_model')} choose."
             )
-        if SKEW in kinds and description.selection.steps is None:
+        if SKEW in kinds and description.selection.steps is None and not self.data.link:
             steps.append(f"Selective reporting also causes skew: see {call('publication_bias')}.")
         return " ".join(steps)
 
 
 def find_misfit(inference: Inference, design: Design) -> Misfit:
-    """Test a fitted model for unequal variances, heavy tails, skew and outliers."""
+    """Test a fitted model for unequal variances, heavy tails, skew, outliers, and errors that grow with values."""
     problem, at_means = inference.problem, inference.typical_values
     sample, description = problem.sample, problem.description
     scores = _scores(problem, at_means, sample.y)
@@ -167,12 +173,13 @@ def find_misfit(inference: Inference, design: Design) -> Misfit:
                 else _studies_responsible(kind, float(statistic), scores, df)
             )
         rows[kind] = float(statistic), float(p), gross, design.labels[responsible].tolist()
+    if growth := error_growth(design.data):
+        rows[GROWING_ERRORS] = growth.slope, growth.p, growth.is_evident, []
     table = pd.DataFrame.from_dict(rows, "index", columns=["statistic", "p", "gross", "studies"]).astype(
         {"gross": bool}
     )
-    return Misfit(
-        table.rename_axis("misfit"), scores, (expected[0], expected[1]), design.data.rows[design.order][outliers]
-    )
+    outlier_rows = design.data.rows[design.order][outliers]
+    return Misfit(table.rename_axis("misfit"), scores, (expected[0], expected[1]), outlier_rows, design.data)
 
 
 def _scores(problem: Problem, at_means: Draws, y: np.ndarray) -> Scores:

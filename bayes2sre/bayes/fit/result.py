@@ -24,11 +24,13 @@ from bayes2sre.bayes.model import pointwise
 from bayes2sre.bayes.model.parts.tails import TAIL_WEIGHT
 from bayes2sre.bayes.pymc.compat import as_idata
 from bayes2sre.core import steps
+from bayes2sre.core.log_link import TrueValues
 from bayes2sre.data.formulas.design import INTERCEPT, Design, Term
 from bayes2sre.data.formulas.scale import columns_like
 from bayes2sre.errors import DataError, MisfitWarning, check_count, check_fraction, emit
 from bayes2sre.files import PathLike
 from bayes2sre.results.fit import Fit
+from bayes2sre.results.link import plain_mean_notices
 from bayes2sre.results.plain_values import jsonable
 from bayes2sre.results.questions import SUMMARY_COLUMNS
 from bayes2sre.text.advice import option
@@ -67,6 +69,7 @@ class BayesFit(Fit):
         if self._inference.engine.is_hamiltonian:
             self._notices += self._inference.convergence_notices(self._sampled_convergence)
         self._notices += support_notices(self._problem, self._design, self._posterior)
+        self._notices += plain_mean_notices(self._design, self._true_values)
         if misfit:
             self._notices += self._misfit.notices(self._description)
         emit(self._notices)
@@ -148,7 +151,8 @@ class BayesFit(Fit):
         -------
         pandas.DataFrame
             A row for each study, with its `deviation` from the regression. Under t tails, a study is `outlying` if its
-            `tail_weight`, which is 1 for a usual study, is below a third.
+            `tail_weight`, which is 1 for a usual study, is below a third. Under a link, the estimate is the study's
+            median value in the data's units, and `deviation` is in logs.
         """
         check_fraction("level", level)
         if self._problem.composite:
@@ -165,7 +169,8 @@ class BayesFit(Fit):
         """The shrunken mean for each value of an additional random effect, at the average moderators.
 
         The mean includes the effects that the value is nested in, such as its study's, while `deviation` is its own
-        effect alone. The prediction interval is for a new true effect that has this value.
+        effect alone. The prediction interval is for a new true effect that has this value. Under a link, the estimate
+        is a median in the data's units, and `deviation` is in logs.
 
         Parameters
         ----------
@@ -285,20 +290,32 @@ class BayesFit(Fit):
 
     @property
     def _pooled_name(self) -> str:
-        return "centre" if self._description.has_heavy_tails else super()._pooled_name
+        return "centre" if self._gives_centre else super()._pooled_name
+
+    @property
+    def _gives_centre(self) -> bool:
+        """Whether the pooled figure is the centre of t tails. Under a link it is a mean, whatever the tails."""
+        return self._description.has_heavy_tails and not self.data.link
+
+    def _true_values(self) -> TrueValues:
+        return effects.true_values(self._inference)
+
+    def _log_mean_draws(self, log_medians: np.ndarray) -> np.ndarray:
+        factor, variance = self._smearing
+        return self._settings.rng("mean").normal(log_medians + factor, np.sqrt(variance))
 
     @cached_property
     def _observed_studies(self) -> ObservedStudies | None:
-        """The studies to set the fit against; or None if it is corrected for bias, and so should differ from them."""
+        """The studies to set the fit against; or None under a link or a correction, where it should differ."""
         is_corrected = self._problem.steps is not None or self._inference.no_likelihood or self._design.has_error_terms
-        return None if is_corrected else ObservedStudies(self._inference, self._design)
+        return None if is_corrected or self.data.link else ObservedStudies(self._inference, self._design)
 
     def _findings(self) -> list[str]:
         lines = super()._findings()
         studies, level = self._observed_studies, self._level
         if studies and any(isinstance(notice, MisfitWarning) for notice in self._notices):
             lines += studies.describe_prediction(self.pooled(level), level)
-        if self._description.has_heavy_tails:
+        if self._gives_centre:
             lines.append(f"{CENTRE} {studies.describe_centre(level)}" if studies else CENTRE)
         if self._tail_weights is not None:
             lines.append(f"Studies treated as outlying: {quoted(self._outlying) or 'none'}")
@@ -377,7 +394,7 @@ class BayesFit(Fit):
         return self._labeller.posterior(self._inference)
 
     def _meaning(self, name: str) -> str:
-        if name == INTERCEPT and self._description.has_heavy_tails:
+        if name == INTERCEPT and self._gives_centre:
             return "centre where every moderator is 0" if self._design.has_moderators else "centre of the study effects"
         return self._description.meaning(name) or super()._meaning(name)
 

@@ -21,7 +21,7 @@ from bayes2sre.errors import MisfitWarning, kind_of
 from bayes2sre.files import PathLike, atomic_path
 from bayes2sre.results.plain_values import jsonable
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 """The newest format. A fit is written in the oldest one that can hold it, so that earlier releases can open it."""
 _ROLES_IN_FORMAT_1 = {"estimate", "se", "variance", "t", "lower", "upper", "group"}
 
@@ -57,13 +57,15 @@ def write(
         groups = Labeller(inference.problem, design).posterior(inference)
         tree = as_tree(groups | {"constant_data": groups["constant_data"].assign(stored)})
         description = json.dumps(jsonable(described) | {"table": table}, allow_nan=False)
-        version = 3 if extras else _oldest_format(design, inference)
+        version = max(3 if extras else 1, _oldest_format(design, inference))
         tree.attrs.update(bayes2sre_format=version, bayes2sre_version=__version__, bayes2sre_model=description)
         tree.to_netcdf(unfinished, engine="h5netcdf")
 
 
 def _oldest_format(design: Design, inference: Inference) -> int:
     data, nested = design.data, any(len(level.columns) > 1 for level in design.levels)
+    if data.link:
+        return 4
     if nested or _has_inexact_errors(design) or (data.transform and not data.ratio):
         return 3
     selection = inference.description.selection

@@ -42,13 +42,18 @@ class BayesView(FitView):
         return self._fit._inference
 
     @property
+    def gives_centre(self) -> bool:
+        """Whether the pooled figure is the centre of t tails, and not a mean."""
+        return self._fit._gives_centre
+
+    @property
     def misfit(self) -> Misfit:
         """The tests of whether the model suits the data."""
         return self._fit._misfit
 
     @property
     def observed_studies(self) -> ObservedStudies | None:
-        """The studies, to set the centre and the prediction interval against. It is None for a corrected fit."""
+        """The studies, to set the centre and the prediction interval against. None if corrected, or under a link."""
         return self._fit._observed_studies
 
     @property
@@ -60,6 +65,10 @@ class BayesView(FitView):
     def arviz_groups(self) -> dict[str, xr.Dataset]:
         """The groups of `idata`, without the copy that it makes."""
         return self._fit._groups
+
+    def log_mean_draws(self, log_medians: np.ndarray) -> np.ndarray:
+        """Under a link, draws of the log mean, one for each of the posterior's draws of a log median."""
+        return self._fit._log_mean_draws(log_medians)
 
     def computation(self) -> list[str]:
         """How the posterior was computed and how accurately, in words."""

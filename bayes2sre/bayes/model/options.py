@@ -31,6 +31,7 @@ from bayes2sre.data.columns import fold
 from bayes2sre.data.formulas.design import Design, Level
 from bayes2sre.data.formulas.levels import Random, few_values_notices, level_columns, with_levels
 from bayes2sre.data.formulas.scale import build_with_scale
+from bayes2sre.data.links import NEEDS_SIGNIFICANCE, refuse_under_link
 from bayes2sre.data.metadata import MetaData, Rho
 from bayes2sre.errors import DataError, DataWarning, InferenceWarning, check_choice, emit, no_effect, unused_options
 from bayes2sre.results.samples import sample_of, unused_when_ungrouped
@@ -157,6 +158,8 @@ class ModelOptions:
 
     def set_up(self, design: Design) -> tuple[Problem, list[Warning]]:
         """Return the model on these data, and warnings about options that do not suit them."""
+        if self.selection:
+            refuse_under_link(design.data, NEEDS_SIGNIFICANCE)
         sample, steps = sample_of(design, self.for_moments["rho"]), self.selection
         problem = self.problem(sample, design.names, design.scale.names[1:] if design.scale else (), design.levels)
         notices = unused_when_ungrouped(ModelOptions, design, rho=self.rho, within=self.within)

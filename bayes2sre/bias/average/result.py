@@ -8,9 +8,10 @@ from typing import Any, NoReturn, Self
 
 import numpy as np
 import pandas as pd
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 
 from bayes2sre.bayes.engines.importance.evidence import BRIDGE, FAILED
+from bayes2sre.bayes.engines.summaries import summarise_mixture
 from bayes2sre.bayes.fit.misfit import DOES_NOT_FIT, Misfit, find_misfit
 from bayes2sre.bayes.fit.result import BayesFit
 from bayes2sre.bayes.fit.support import weak_support_notes
@@ -19,11 +20,13 @@ from bayes2sre.bias.average.funnel_errors import USES_SAMPLE_SIZES, sample_size_
 from bayes2sre.bias.average.inference import AverageInference
 from bayes2sre.bias.average.table import BIAS_MODELS, FAMILIES, FUNNEL, NO_BIAS, BiasModel, funnel_terms
 from bayes2sre.core import steps
+from bayes2sre.data.error_growth import growth_notices
 from bayes2sre.data.formulas.design import INTERCEPT, Design
 from bayes2sre.errors import DataError, InferenceWarning, MisfitWarning, WarningKind, emit, kind_of
 from bayes2sre.frequentist.degeneracy import sign_flip_notices
 from bayes2sre.results.plain_values import jsonable
 from bayes2sre.results.printable import at_level
+from bayes2sre.results.questions import SUMMARY_COLUMNS
 from bayes2sre.text.advice import corrected_answer
 from bayes2sre.text.rounding import number, probability_words, rounder, rounder_of, with_interval
 
@@ -69,8 +72,7 @@ class BiasAverage(BayesFit):
     @cached_property
     def families(self) -> pd.DataFrame:
         """The `probability`, `estimate` and `se` of no bias, of the selection models, and of PET with PEESE."""
-        rows = {name: self._among(member.model.family == name for member in self._members) for name in FAMILIES}
-        return pd.DataFrame.from_dict(rows, "index", columns=["probability", "estimate", "se"]).rename_axis("family")
+        return self._by_family(0.95)[["probability", "estimate", "se"]]
 
     @property
     def conclusion(self) -> str:
@@ -92,10 +94,14 @@ class BiasAverage(BayesFit):
 
     def _answer(self) -> str:
         pooled, uncorrected = self.pooled(self._level), self.families.loc[NO_BIAS, "estimate"]
-        return (
+        text = (
             f"Averaged over models of publication bias, the {self._pooled_name}{self._base.average_words} is "
             f"{with_interval(pooled, self._level)}, against {rounder_of(pooled)(uncorrected)} without correction."
         )
+        if (rivals := self._rivals(self._level)) is None:
+            return text
+        selected, regressed = (with_interval(row) for _, row in rivals.iterrows())
+        return f"{text} But the models disagree: those of selection give {selected}, and the funnel models {regressed}."
 
     def _probability_sentences(self) -> list[str]:
         bias_prior = sum(member.prior for member in self._members if member.model.family != NO_BIAS)
@@ -181,15 +187,21 @@ class BiasAverage(BayesFit):
             sentences.append(f"The best-supported mechanism is that {mechanism}, with a probability of {probability}.")
         return sentences
 
-    def _among(self, chosen: Iterable[bool]) -> tuple[float, float, float]:
-        """The probability of these members, and the mean and sd given them, however improbable they are."""
+    def _among(self, chosen: Iterable[bool], level: float = 0.95) -> tuple[float, ...]:
+        """The probability of these members, and the mean, sd and interval given them, however improbable they are.
+
+        An improbable member has no draws, so the interval takes each member's posterior to be normal.
+        """
         table = self._inference.table[list(chosen)].dropna(subset="log_evidence")
         if table.empty:
-            return 0.0, np.nan, np.nan
-        odds = table["prior"] * np.exp(table["log_evidence"] - table["log_evidence"].max())
-        mean = np.average(table["estimate"], weights=odds)
-        variance = np.average(table["se"] ** 2 + (table["estimate"] - mean) ** 2, weights=odds)
-        return float(table["probability"].sum()), float(mean), float(np.sqrt(variance))
+            return 0.0, *[np.nan] * len(SUMMARY_COLUMNS)
+        shares = softmax(np.log(table["prior"].to_numpy()) + table["log_evidence"].to_numpy())
+        mixture = shares, table["estimate"].to_numpy(), table["se"].to_numpy() ** 2
+        return float(table["probability"].sum()), *summarise_mixture(*mixture, level)
+
+    def _by_family(self, level: float) -> pd.DataFrame:
+        rows = {name: self._among([each.model.family == name for each in self._members], level) for name in FAMILIES}
+        return pd.DataFrame.from_dict(rows, "index", columns=["probability", *SUMMARY_COLUMNS]).rename_axis("family")
 
     def _checked(self, misfit: bool = True) -> Self:
         """Add the warnings about convergence, assumptions and misfit to the fit, and issue them."""
@@ -200,6 +212,7 @@ class BiasAverage(BayesFit):
             advice = self._misfit.advice(self._description)
             caution = "Any correction relies on that model, and may mistake its misfit for bias."
             self._notices.append(MisfitWarning(f"{DOES_NOT_FIT} without bias: {found}. {caution} {advice}"))
+        self._notices += growth_notices(self.data) if misfit else []
         emit(self._notices)
         return self
 
@@ -208,10 +221,10 @@ class BiasAverage(BayesFit):
         y, signed = self.data.estimates, [member.has_sign_step for member in self._members]
         return bool(max(np.mean(y >= 0), np.mean(y <= 0)) >= _NEARLY_ALL) and self._probability(signed) > _NOTABLE
 
-    def _conflicting_means(self) -> tuple[float, float] | None:
+    def _rivals(self, level: float = 0.95) -> pd.DataFrame | None:
         """The means under the selection and the funnel models, if they differ by over their joint standard error."""
-        _, (_, selected, selected_se), (_, regressed, regressed_se) = self.families.to_numpy()
-        return (selected, regressed) if abs(selected - regressed) > np.hypot(selected_se, regressed_se) else None
+        rivals = self._by_family(level).drop(index=NO_BIAS, columns="probability")
+        return rivals if np.ptp(rivals["estimate"].to_numpy()) > np.hypot(*rivals["se"]) else None
 
     def _assumption_notices(self) -> list[Warning]:
         """Warnings where the correction rests on what the data cannot show."""
@@ -229,14 +242,14 @@ class BiasAverage(BayesFit):
             )
         (_, uncorrected, _), (_, selected, selected_se), (_, regressed, regressed_se) = self.families.to_numpy()
         notes += sign_flip_notices(self.data, uncorrected, self.pooled()["estimate"])
-        if self._conflicting_means():
+        if self._rivals() is not None:
             write = rounder(selected, min(selected_se, regressed_se))
             growing = "smaller studies have larger true effects"
             if not self._inference.uses_sample_sizes:
                 growing = "standard errors grow with the true effect, as those of ratios and money values often do"
             notes.append(
-                f"The selection models give {write(selected)} (se {write(selected_se)}), and PET and PEESE give "
-                f"{write(regressed)} (se {write(regressed_se)}). PET and PEESE find bias whenever {growing}. "
+                f"The selection models give {write(selected)} (se {write(selected_se)}), and the funnel models give "
+                f"{write(regressed)} (se {write(regressed_se)}). Funnel models find bias whenever {growing}. "
                 "Selection models mistake skew for missing results. The data cannot tell which is right, so report "
                 "both."
             )
@@ -266,7 +279,10 @@ class BiasAverage(BayesFit):
     def _model_table(self) -> pd.DataFrame:
         """The table of members as it is printed."""
         table = self.models[["prior", "probability", "estimate", "se"]].rename(columns={"prior": "prior probability"})
-        failed = self.models["method"] == FAILED
+        failed = self.models["method"].to_numpy() == FAILED
+        # The single corrections have a PET and a PEESE too, with other figures.
+        pairs = zip(table.index, self._members, strict=True)
+        table = table.rename({name: f"{name} (in the average)" for name, member in pairs if member.model.term})
         return table.assign(**{"": np.where(failed, FAILED, "")}) if failed.any() else table
 
     def _heading(self) -> dict[str, list[str]]:

@@ -22,9 +22,9 @@ class AverageView(BayesView):
         """The members as they are printed."""
         return self._fit._model_table()
 
-    def conflicting_means(self) -> tuple[float, float] | None:
-        """The means under the selection models and under the funnel models, if they disagree."""
-        return self._fit._conflicting_means()
+    def rivals(self, level: float) -> pd.DataFrame | None:
+        """The means under the selection models and under the funnel models, with intervals, if they disagree."""
+        return self._fit._rivals(level)
 
     def supposes_hidden_sign(self) -> bool:
         """Whether the correction supposes hidden estimates of a sign that hardly any reported one has."""

@@ -30,6 +30,10 @@ class Assumptions:
     """The draws that are corrected for the jumps and for each of those ratios, with shape (ratios, draws)."""
     pet_peese: np.ndarray
     """PET-PEESE's estimate, standard error and degrees of freedom. They are NaN if it could not be fitted."""
+    smearings: np.ndarray | None = None
+    """Under a link, where the rest are log medians: the `Smearing` of the model that is reweighted, and PET-PEESE's."""
+    factor_shifts: np.ndarray | None = None
+    """Under a link, how much further than the log median each of the `reweighted` draws moves the log mean."""
 
     def rows(self, level: float, average: Summary | None = None) -> dict[str, Summary]:
         """Summarise the estimate under each assumption. The average over bias models has a row if it is given."""
@@ -61,8 +65,10 @@ class Assumptions:
         return float(np.exp(np.interp(0, limits[around], np.log(self.ratios[around]))))
 
     def saved(self) -> dict[str, np.ndarray]:
-        return {f"assumptions_{name}": values for name, values in vars(self).items()}
+        return {f"assumptions_{name}": values for name, values in vars(self).items() if values is not None}
 
     @classmethod
     def restored(cls, arrays: Mapping[str, np.ndarray]) -> Assumptions:
-        return cls(**{name: arrays[f"assumptions_{name}"] for name in cls.__dataclass_fields__})
+        return cls(
+            **{name.removeprefix("assumptions_"): arrays[name] for name in arrays if name.startswith("assumptions_")}
+        )

@@ -4,25 +4,30 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Iterable
+from dataclasses import replace
+from functools import cached_property
 from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
 from bayes2sre.bayes.engines.inference import Inference
+from bayes2sre.bayes.engines.summaries import summarise_about_median
 from bayes2sre.bayes.fit import storage
 from bayes2sre.bayes.fit.restoring import SavedFit
 from bayes2sre.bayes.fit.result import BayesFit
 from bayes2sre.bias.average.inference import AverageInference
 from bayes2sre.bias.average.result import BiasAverage
-from bayes2sre.bias.correction.assumptions import AS_REPORTED, AVERAGE, JUMPS, Assumptions
+from bayes2sre.bias.correction.assumptions import AS_REPORTED, AVERAGE, FUNNEL, JUMPS, Assumptions
 from bayes2sre.bias.reweighting.inference import ReweightedInference
 from bayes2sre.bias.reweighting.jumps import BIAS_PRIOR, steps_for
 from bayes2sre.core import steps
+from bayes2sre.core.log_link import Smearing
 from bayes2sre.data.formulas.design import INTERCEPT, Design
-from bayes2sre.data.metadata import transform_of, with_original_scale
+from bayes2sre.data.metadata import as_reported, transform_of, with_original_scale
 from bayes2sre.files import PathLike
 from bayes2sre.frequentist.degeneracy import zero_means_no_effect
+from bayes2sre.results.link import means_of, median_of, with_medians
 from bayes2sre.results.plain_values import jsonable
 from bayes2sre.results.printable import at_level
 from bayes2sre.results.questions import SUMMARY_COLUMNS
@@ -78,9 +83,10 @@ class BiasCorrection(BayesFit):
         """How strongly journals would also have to favour whole studies for the reweighted interval to reach zero.
 
         It is the ratio of the probabilities of publishing a study whose headline estimate is significant and one whose
-        is not. It is 1 if the interval includes zero already, and infinite if a ratio of 50 is not enough.
+        is not. It is 1 if the interval includes zero already, and infinite if a ratio of 50 is not enough, as it
+        always is under a link.
         """
-        return self._table_of_assumptions.ratio_at_zero(self._level)
+        return np.inf if self.data.link else self._table_of_assumptions.ratio_at_zero(self._level)
 
     @documented
     def save(self, path: PathLike) -> None:
@@ -103,7 +109,7 @@ class BiasCorrection(BayesFit):
     def _n_insignificant(self) -> int:
         """The number of estimates that are not significant in the favoured direction."""
         selection = steps_for(self._direction)
-        return int(steps.interval_counts(selection, self.data.estimates, self.data.standard_errors)[1:].sum())
+        return int(steps.interval_counts(selection, *as_reported(self.data))[1:].sum())
 
     @abstractmethod
     def _cautions(self) -> list[str]:
@@ -131,7 +137,12 @@ class BiasCorrection(BayesFit):
         return [f"{subject} would reach {zero} if journals also favoured whole studies about {rounded} to 1."]
 
     def _original_scale_sentences(self) -> list[str]:
-        """Give the answer as a ratio, a correlation or a proportion, if the data are under a transform."""
+        """Give the answer as a ratio, a correlation or a proportion, if the data are under a transform.
+
+        Under a link, give the median.
+        """
+        if self.data.link:
+            return [f"The median is {with_interval(median_of(self.pooled(self._level)))}."]
         if (transform := transform_of(self.data)) is None:
             return []
         return [f"As a {transform.noun}, the answer is {with_interval(self.back_transformed(self._level).iloc[0])}."]
@@ -190,11 +201,11 @@ class CorrectedByReweighting(BiasCorrection):
 
     @property
     def conclusion(self) -> str:
-        pooled, as_reported = self.pooled(self._level), self.assumptions.loc[AS_REPORTED, "estimate"]
+        pooled, uncorrected = self.pooled(self._level), self.assumptions.loc[AS_REPORTED, "estimate"]
         answer = (
             f"Corrected for the selection that the z-statistics show, the {self._pooled_name}"
             f"{self._design.average_words} is {with_interval(pooled, self._level)}, against "
-            f"{rounder_of(pooled)(as_reported)} without correction."
+            f"{rounder_of(pooled)(uncorrected)} without correction."
         )
         return " ".join([*self._cautions(), answer, *self._original_scale_sentences(), *self._evidence(), self._reason])
 
@@ -235,6 +246,36 @@ class CorrectedByReweighting(BiasCorrection):
     model = _misfit = property(_needs_likelihood)  # type: ignore[assignment]
 
     @property
+    def assumptions(self) -> pd.DataFrame:
+        table, known = super().assumptions, self._table_of_assumptions
+        if known.smearings is None:
+            return table
+        rows = replace(known, reweighted=known.reweighted + known.factor_shifts).rows(self._level)
+        moved = pd.DataFrame(list(rows.values()), table.index, SUMMARY_COLUMNS)
+        by_row = Smearing(*known.smearings[(table.index == FUNNEL).astype(int)].T)
+        return with_medians(means_of(moved, by_row, self._level, self.data.n_groups), table)
+
+    @cached_property
+    def _smearing(self) -> Smearing:
+        """That of the model that was reweighted."""
+        assert self._table_of_assumptions.smearings is not None
+        return Smearing(*self._table_of_assumptions.smearings[0])
+
+    @property
+    def _factor_shifts(self) -> np.ndarray:
+        """How far the weights move the log of the mean over the median, in each draw."""
+        assert self._table_of_assumptions.factor_shifts is not None
+        return self._table_of_assumptions.factor_shifts[0]
+
+    def _means(self, rows: np.ndarray, log_medians: pd.DataFrame, level: float) -> pd.DataFrame:
+        moved, draws = log_medians.copy(), (self._inference.mean_effect(row)[1] for row in rows)
+        moved[SUMMARY_COLUMNS] = [summarise_about_median(each + self._factor_shifts, level) for each in draws]
+        return super()._means(rows, moved, level)
+
+    def _log_mean_draws(self, log_medians: np.ndarray) -> np.ndarray:
+        return super()._log_mean_draws(log_medians + self._factor_shifts)
+
+    @property
     def _tail_weights(self) -> None:
         return None
 
@@ -243,18 +284,18 @@ class CorrectedByReweighting(BiasCorrection):
 
     def _meaning(self, name: str) -> str:
         if name == INTERCEPT and not self._design.has_moderators:
-            return f"{self._pooled_name}, corrected"
+            return f"{super()._meaning(name) if self.data.link else self._pooled_name}, corrected"
         stages = steps.as_selection([self._inference.steps, self._inference.headline_steps])
         return steps.weight_meaning(stages, name) or super()._meaning(name)
 
     def _heading(self) -> dict[str, list[str]]:
-        y, se = self.data.estimates, self.data.standard_errors
-        lines = steps.describe(self._inference.steps, y, se, grouped=True, with_mechanism=False)
+        lines = steps.describe(self._inference.steps, *as_reported(self.data), grouped=True, with_mechanism=False)
         return super()._heading() | {"selection": lines}
 
     def _findings(self) -> list[str]:
         lines = super()._findings()
-        return lines[1:] if self._design.has_moderators else lines  # The conclusion gives the pooled mean.
+        # The conclusion gives the pooled mean, and under a link the median.
+        return lines[2 if self.data.link else int(self._design.has_moderators) :]
 
     def _blocks(self) -> list[list[str] | pd.DataFrame]:
         heading, *rest = super()._blocks()
@@ -279,9 +320,11 @@ def ratio_sentences(correction: BiasCorrection) -> list[str]:
     return correction._ratio_sentences()
 
 
-def answer_row(correction: BiasCorrection) -> str:
-    """The label of the row of `assumptions` that is the answer."""
-    return JUMPS if correction.method == BY_REWEIGHTING else AVERAGE
+def answer_row(correction: BiasCorrection) -> str | None:
+    """The label of the row of `assumptions` that is the answer; or None, if the average's families disagree."""
+    if not isinstance(correction, BiasAverage):
+        return JUMPS
+    return AVERAGE if correction._rivals(correction._level) is None else None
 
 
 def answer_blocks(correction: BiasCorrection) -> list[list[str] | pd.DataFrame]:

@@ -11,6 +11,7 @@ import numpy as np
 from bayes2sre.analysis.check import ModelCheck, check_model, misfit_names, model_arguments
 from bayes2sre.bayes.engines.settings import Settings
 from bayes2sre.bayes.fit.fitting import fit_model
+from bayes2sre.bayes.fit.misfit import GROWING_ERRORS, MISFIT_WORDS
 from bayes2sre.bayes.fit.result import BayesFit
 from bayes2sre.bayes.fit.view import BayesView
 from bayes2sre.bayes.model.options import BayesRho, ModelOptions
@@ -28,9 +29,10 @@ from bayes2sre.bias.correction.result import (
 from bayes2sre.bias.funnel import fit_pet_peese
 from bayes2sre.bias.reweighting.inference import JOURNAL_RATIOS, ReweightedInference, reweight
 from bayes2sre.core.steps import direction_caution
+from bayes2sre.data.error_growth import growth_notices
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.hazards import explains_failures
-from bayes2sre.data.metadata import MetaData
+from bayes2sre.data.metadata import MetaData, as_reported
 from bayes2sre.errors import (
     Bayes2SREError,
     DataError,
@@ -95,7 +97,8 @@ def correct_bias(
 
     Where the default model passes its tests of fit, this is the average over bias models of `fit_bias_average`.
     Elsewhere that average mistakes skew for bias. The selection weights are then measured from the jumps in the density
-    of the z-statistics, and the model that `check_model` prefers is refitted with their inverses.
+    of the z-statistics, and the model that `check_model` prefers is refitted with their inverses. Reweighting is
+    also used where the errors grow with the values, and under a link.
 
     Parameters
     ----------
@@ -154,7 +157,7 @@ def run_correction(
         misfits = misfit_names(_default_fit(design, model, plain))
         method = options.method
         if method == "auto":
-            method = BY_REWEIGHTING if misfits else BY_AVERAGE
+            method = BY_REWEIGHTING if misfits or design.data.link else BY_AVERAGE
         reason = _reason(options.method, method, misfits, plain)
         if method == BY_REWEIGHTING:
             if not options.model_was_given:
@@ -187,6 +190,8 @@ def _reason(asked: str, chosen: str, misfits: list[str], plain: BayesFit) -> str
     if asked != "auto":
         found = f", although the default model shows {joined(misfits)}" if misfits and chosen == BY_AVERAGE else ""
         return f"{name} is used because it was asked for{found}."
+    if plain.data.link:
+        return f"{name} is used because the average over bias models does not apply under a link."
     if misfits:
         return (
             f"{name} is used because the default model shows {joined(misfits)}, which the average over bias models "
@@ -200,21 +205,26 @@ def _reason(asked: str, chosen: str, misfits: list[str], plain: BayesFit) -> str
 def _assumptions(plain: BayesFit, direction: str) -> tuple[ReweightedInference, Assumptions, list[Warning]]:
     """Reweight a fit, and compute its table of assumptions. The warnings say why a row is empty."""
     view, notices = BayesView(plain), list[Warning]()
-    reweighted, by_ratio = reweight(view.inference, direction, view.design.average)
+    values = view.true_values() if plain.data.link else None
+    reweighted, by_ratio, factor_shifts = reweight(view.inference, direction, view.design.average, values)
     try:
-        pet_peese = FrequentistView(fit_pet_peese(plain.data, plain.formula)).pooled_with_df()
+        funnel: Any = FrequentistView(fit_pet_peese(plain.data, plain.formula))
+        pet_peese = funnel.pooled_with_df()
     except Bayes2SREError as error:
-        pet_peese = np.full(3, np.nan)
+        funnel, pet_peese = view, np.full(3, np.nan)
         notices.append(InferenceWarning(f"The table of assumptions has no estimate by PET-PEESE. {error}"))
-    as_reported = np.array(view.inference.mean_effect(view.design.average))
-    return reweighted, Assumptions(as_reported, np.array(JOURNAL_RATIOS), by_ratio, pet_peese), notices
+    uncorrected = np.array(view.inference.mean_effect(view.design.average))
+    table = Assumptions(uncorrected, np.array(JOURNAL_RATIOS), by_ratio, pet_peese)
+    if plain.data.link:
+        table = replace(table, smearings=np.array([view.smearing, funnel.smearing]), factor_shifts=factor_shifts)
+    return reweighted, table, notices
 
 
 def _reweighting_notices(plain: BayesFit, reweighted: ReweightedInference) -> list[Warning]:
     """The warnings of the fit that was reweighted, and those about the correction."""
     data, row = plain.data, BayesView(plain).design.average
     notices = [n for n in notices_of(plain) if not isinstance(n, MisfitWarning) and str(n) not in data.notices]
-    cautions = direction_caution(reweighted.direction, data.estimates)
+    cautions = direction_caution(reweighted.direction, as_reported(data)[0])
     notices += [InferenceWarning(text, kind=WarningKind.NEEDS_OPTION) for text in cautions]
     if (usable := int(reweighted.posterior.facts["n_usable"])) < _MIN_USABLE:
         notices.append(
@@ -233,7 +243,9 @@ def _reweighting_notices(plain: BayesFit, reweighted: ReweightedInference) -> li
                     f"{name} lie outside those of {prior}. To keep to them, use {option('method', BY_AVERAGE)}."
                 )
             )
-    if remaining := misfit_names(plain):
+    notices += growth_notices(data)
+    remaining = [name for name in misfit_names(plain) if name != MISFIT_WORDS[GROWING_ERRORS]]
+    if remaining and not data.link:  # The mean under a link assumes no shape.
         notices.append(
             MisfitWarning(
                 f"The model that is reweighted still shows {joined(remaining)}. That is not taken for bias, but the "

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NoReturn
+from typing import Any, ClassVar, NamedTuple, NoReturn
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from bayes2sre.bayes.model.parts.part import Draws
 from bayes2sre.bias.reweighting.jumps import measure_jumps, steps_for
 from bayes2sre.bias.reweighting.refit import Refitted, WeightedRefit
 from bayes2sre.core.groups import batches
+from bayes2sre.core.log_link import TrueValues
 from bayes2sre.core.steps import StepSelection, interval_of, weight_names
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.errors import DataError
@@ -101,17 +102,25 @@ class ReweightedInference(Inference):
         return design, cls(problem, Settings(**about["settings"]), posterior, about["reweighting"]["direction"])
 
 
-def reweight(plain: Inference, direction: str, row: np.ndarray) -> tuple[ReweightedInference, np.ndarray]:
-    """Correct a posterior without selection for the jumps in its z-statistics.
+class Reweighted(NamedTuple):
+    """A corrected posterior, and draws under each of the `JOURNAL_RATIOS`, with shape (ratios, draws)."""
 
-    Also return the draws of the mean at `row` under each of the `JOURNAL_RATIOS`, with shape (ratios, draws).
-    """
+    inference: ReweightedInference
+    by_ratio: np.ndarray
+    """The regression at the average moderators."""
+    factor_shifts: np.ndarray
+    """Under a link, how far the weights move the log of the mean over the median. Otherwise they are 0."""
+
+
+def reweight(plain: Inference, direction: str, row: np.ndarray, values: TrueValues | None = None) -> Reweighted:
+    """Correct a posterior without selection for the jumps in its z-statistics. Under a link, `values` are its own."""
     problem, settings, steps = plain.problem.marginal, plain.settings, steps_for(direction)
-    jumps = measure_jumps(problem.sample.canonical()[0], steps)
+    jumps = measure_jumps(problem.sample.as_reported().canonical()[0], steps)
     chosen = resampled(jumps.probabilities, replace(settings, chains=1, draws=_REFITS))[0]
     weights, is_headline = jumps.weights[chosen], jumps.is_headline[chosen, None]
     omega, omega_headline = np.where(is_headline, 1.0, weights), np.where(is_headline, weights, 1.0)
-    shifts, sd_factors = _shifts(WeightedRefit.of(plain), steps, omega, omega_headline, settings.rng("reweighting"))
+    refit, rng = WeightedRefit.of(plain), settings.rng("reweighting")
+    shifts, sd_factors, factor_shifts = _shifts(refit, steps, omega, omega_headline, rng, values)
 
     draws = problem.gather(problem.scatter(plain.posterior.draws))
     refit_of_draw = np.resize(np.arange(_REFITS), draws["coefficients"].shape[:-1])
@@ -130,7 +139,8 @@ def reweight(plain: Inference, direction: str, row: np.ndarray) -> tuple[Reweigh
     facts |= dict(zip(("min_weight", "min_sign_weight"), jumps.min_weights, strict=False))
     posterior = _MedianPosterior(REWEIGHTING, draws, statistics, facts)
     means = coefficients @ (row @ problem.description.mean.to_reported)
-    return ReweightedInference(problem, settings, posterior, direction), means.reshape(len(JOURNAL_RATIOS), -1)
+    inference = ReweightedInference(problem, settings, posterior, direction)
+    return Reweighted(inference, means.reshape(len(JOURNAL_RATIOS), -1), factor_shifts[:, refit_of_draw.ravel()])
 
 
 def _study_powers(refit: WeightedRefit) -> np.ndarray:
@@ -148,27 +158,35 @@ def _study_powers(refit: WeightedRefit) -> np.ndarray:
 
 
 def _shifts(
-    refit: WeightedRefit, steps: StepSelection, omega: np.ndarray, omega_headline: np.ndarray, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
+    refit: WeightedRefit,
+    steps: StepSelection,
+    omega: np.ndarray,
+    omega_headline: np.ndarray,
+    rng: np.random.Generator,
+    values: TrueValues | None,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Refit under each draw of the selection weights.
 
-    Return the coefficients' shifts, with shape (journal ratios, draws, coefficients), and the factors on the
-    between-study sd at the first ratio.
+    Return the coefficients' shifts, with shape (journal ratios, draws, coefficients), the factors on the
+    between-study sd at the first ratio, and the `factor_shifts`.
     """
     sample, groups = refit.sample, refit.sample.groups
-    intervals, n_columns = interval_of(steps, sample.y, sample.se), len(sample.x) + 1
+    reported = sample.as_reported()
+    intervals, n_columns = interval_of(steps, reported.y, reported.se), len(sample.x) + 1
     significant_share = groups.mean((intervals == 0).astype(float))
     study_ranks = np.argsort(sample.canonical_order[0])
     mechanisms = rng.permutation(np.arange(len(omega)) % 3)[:, None]
     study_powers = _study_powers(refit)
     unweighted = refit.studies(np.ones((1, groups.n_rows)))
     shifts, sd_factors = np.empty((len(JOURNAL_RATIOS), len(omega), n_columns - 1)), np.empty(len(omega))
+    factor_shifts = np.zeros(shifts.shape[:2])
     for some in batches(len(omega), n_columns * (groups.n_rows + n_columns * len(groups))):
         # The studies get their random weights in an order that the sorting of the table cannot change.
         bootstrap = rng.exponential(size=(len(omega[some]), len(groups)))[:, study_ranks]
         inverse = 1 / omega[some][:, intervals]
         # If only the errors are redrawn, selection has moved a row by only their share of what a search would.
-        studies = refit.studies(np.where(mechanisms[some] == _ERRORS_REDRAWN, inverse**refit.sampling_shares, inverse))
+        row_weights = np.where(mechanisms[some] == _ERRORS_REDRAWN, inverse**refit.sampling_shares, inverse)
+        studies = refit.studies(row_weights)
         study_weights = bootstrap * groups.mean(inverse) ** study_powers[mechanisms[some, 0]]
         study_weights /= groups.mean(omega_headline[some][:, intervals])
 
@@ -179,9 +197,12 @@ def _shifts(
             np.where(is_selected[:, None], after.shifts, before.shifts),
             np.where(is_selected, after.variance_factor, before.variance_factor),
         )
-        shifts[0, some] = after.shifts - before.shifts
         sd_factors[some] = np.sqrt(after.variance_factor / before.variance_factor)
-        for position, ratio in enumerate(JOURNAL_RATIOS[1:], 1):
-            after = refit.solve(studies, study_weights / (1 + (ratio - 1) * significant_share), after)
+        for position, ratio in enumerate(JOURNAL_RATIOS):
+            weights = study_weights / (1 + (ratio - 1) * significant_share)
+            after = refit.solve(studies, weights, after) if position else after
             shifts[position, some] = after.shifts - before.shifts
-    return shifts, sd_factors
+            if values is not None:
+                weighted = values.log_factors(weights, row_weights, sample.fitted(shifts[position, some]))
+                factor_shifts[position, some] = weighted - values.log_factors(bootstrap)
+    return shifts, sd_factors, factor_shifts

@@ -32,7 +32,8 @@ def simulate(
             "Study",
             "Built-in design to simulate if no FILE is given: 2sre (the default), pet-peese, selection, "
             "selection-bayes, bom, stanley, alinaghi, carter or dependent. With a FILE, known-answers tries the "
-            "correction for publication bias on literatures that are built from it.",
+            "correction for publication bias on literatures that are built from it, and known-means tries the "
+            "log link.",
         ),
     ] = None,
     replications: Annotated[
@@ -68,8 +69,8 @@ def simulate(
 
     The simulation copies the studies and standard errors in FILE, or follows the design that --study names.
     """
-    if table.file and study not in (None, "known-answers"):
-        raise DataError("Give FILE or --study, not both. Only --study known-answers is built from a FILE.")
+    if table.file and study not in (None, "known-answers", "known-means"):
+        raise DataError("Give FILE or --study, not both. Only known-answers and known-means are built from a FILE.")
     if not table.file:
         warn_unused(table, "there is no FILE to read")
     check_outputs(table.file, out.export)

@@ -10,7 +10,7 @@ from bayes2sre.cli.options.parsing import column_option, option
 from bayes2sre.errors import DataError
 
 EXAMPLE_PREFIX = "example:"
-PRECISION_OPTIONS = ("variance", "t", "ci", "ci_level", "p", "df", "n", "ratio", "transform", "winsorise")
+PRECISION_OPTIONS = ("variance", "t", "ci", "ci_level", "p", "df", "n", "ratio", "transform", "link", "winsorise")
 """The options, besides --se, from which `read` derives the standard errors and the scale of the estimates."""
 _INSTEAD_OF_SE = "used where there is no standard error."
 
@@ -78,6 +78,15 @@ class Table:
             "Columns",
             "Scale that the estimates are already on: log, fisher_z or logit. Results are then also shown as ratios, "
             "correlations or proportions.",
+            metavar="NAME",
+        ),
+    ] = None
+    link: Annotated[
+        str | None,
+        option(
+            "Columns",
+            "Give log for positive values whose errors grow with them, such as money values. They are then modelled "
+            "in logs, and their mean and median are given in the data's units.",
             metavar="NAME",
         ),
     ] = None
@@ -150,19 +159,21 @@ class Table:
         return b2.read(self.file, self.estimate, self.se, group, **precision, **self.reading)
 
     def _load_example(self) -> "b2.MetaData":
+        from bayes2sre.data.links import with_link
         from bayes2sre.data.metadata import winsorised
 
-        if self != type(self)(self.file, conditions=self.conditions, no_group=self.no_group, winsorise=self.winsorise):
+        allowed = {name: getattr(self, name) for name in ("conditions", "no_group", "winsorise", "link")}
+        if self != type(self)(self.file, **allowed):
             raise DataError(
-                "An example's columns are already chosen. Of the options for reading, only --where, --no-group and "
-                "--winsorise apply to it."
+                "An example's columns are already chosen. Of the options for reading, only --where, --no-group, "
+                "--winsorise and --link apply to it."
             )
         data = b2.datasets.load(self.file.removeprefix(EXAMPLE_PREFIX))
         if self.no_group:
             data = data.ungrouped()
         if self.where is not None:
             data = data.subset(self.where)
-        return winsorised(data, self.winsorise)
+        return with_link(winsorised(data, self.winsorise), self.link)
 
 
 @dataclass

@@ -12,6 +12,7 @@ from bayes2sre.data.formulas.design import INTERCEPT, Design, Term, drop_incompl
 from bayes2sre.data.formulas.rank import check_rank
 from bayes2sre.data.metadata import MetaData, check_data, with_notices
 from bayes2sre.errors import DataError
+from bayes2sre.text.advice import option
 from bayes2sre.text.phrases import counted
 
 
@@ -57,6 +58,11 @@ def build_design(data: MetaData, formula: str, checked: bool = True, exact_error
         )
     if design.has_moderators:
         check_rank(design.matrix, design.names)
+    if data.link and not np.allclose(design.matrix @ design.constant, 1):
+        raise DataError(
+            f"Under {option('link', data.link)} the formula needs an intercept, or a coefficient for each category. "
+            "Without one, the results would depend on the units of the values."
+        )
     return design
 
 

@@ -124,6 +124,18 @@ class Design:
     def has_moderators(self) -> bool:
         return self.names != (INTERCEPT,)
 
+    @cached_property
+    def constant(self) -> np.ndarray:
+        """The coefficients that come nearest to adding 1 to every row. Under a link, a change of units moves these."""
+        if self.has_intercept:
+            return np.eye(len(self.names))[0]
+        coefficients = np.linalg.lstsq(self.matrix, np.ones(len(self.matrix)))[0]
+        return np.where(np.abs(coefficients) * np.abs(self.matrix).max(axis=0) > 1e-8, coefficients, 0.0)
+
+    def depends_on_units(self, rows: np.ndarray) -> np.ndarray:
+        """For each combination of the coefficients, whether it is under a link and is no ratio of values."""
+        return (np.abs(rows @ self.constant) > 1e-8) & bool(self.data.link)
+
     def in_data_order(self, values: np.ndarray) -> np.ndarray:
         """Undo the sorting by study, along the last axis."""
         restored = np.empty_like(values)

@@ -17,6 +17,7 @@ from bayes2sre.data.cells.numbers import SPREADSHEET_ERRORS, is_missing, plain_f
 from bayes2sre.data.columns import Request
 from bayes2sre.data.expressions.filters import matching_rows
 from bayes2sre.data.limits import MAX_GROUP_SIZE, check_limit
+from bayes2sre.data.links import with_link
 from bayes2sre.data.metadata import MetaData, winsorised, with_notices
 from bayes2sre.data.reading import suspicions
 from bayes2sre.data.reading.opening import FileOptions, OpenedTable
@@ -55,6 +56,7 @@ def read(
     n: str | None = None,
     ratio: bool = False,
     transform: str | Literal[False] | None = None,
+    link: str | None = None,
     winsorise: float | None = None,
     where: str | None = None,
     drop_invalid: bool = False,
@@ -101,6 +103,9 @@ def read(
     transform : {"log", "fisher_z", "logit"} or False
         The scale that the estimates are on already, so that results are also shown on the original one. A frame from
         `effect_sizes` records its own, and False ignores that.
+    link : {"log"}
+        For positive values whose errors grow with them, such as money values. The true values are then modelled in
+        logs, and their mean and median are given in the data's units. An estimate may still be negative.
     winsorise : float
         The quantile in each tail, such as 0.01, at which to clip the estimates and their errors.
     where : str
@@ -147,7 +152,7 @@ def read(
     }
     return _read(
         source, request, ci_level, where, drop_invalid, fill_down, date_order, bool(ratio), transform, winsorise,
-        **file_options,
+        link, **file_options,
     )  # fmt: skip
 
 
@@ -168,6 +173,7 @@ def _read(
     ratio: bool = False,
     transform: str | Literal[False] | None = None,
     winsorise: float | None = None,
+    link: str | None = None,
     **file_options: Any,
 ) -> MetaData:
     """Open the source, compute estimates and standard errors, filter and check the rows, and type the other columns."""
@@ -256,8 +262,8 @@ def _read(
     data = winsorised(data, winsorise)
     emit(DataWarning(notice) for notice in notices)
     about_rows = suspicions.about_rows(data.estimates, data.standard_errors, frame)
-    about_units = [] if data.transform else suspicions.about_units(data.standard_errors, data.groups)
-    return with_notices(data, [*about_rows, *about_units])
+    about_units = [] if data.transform or link else suspicions.about_units(data.standard_errors, data.groups)
+    return with_link(with_notices(data, [*about_rows, *about_units]), link)
 
 
 def _carried_transform(source: Source, column: str, estimates: np.ndarray, notices: list[str]) -> str | None:

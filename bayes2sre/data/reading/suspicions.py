@@ -72,6 +72,7 @@ def about_columns(frame: pd.DataFrame, roles: dict[str, str], ratio: bool, trans
             notices += suspected_codes(frame[name])
     if ratio:
         return notices + _logged_ratios(roles["estimate"])
+    notices += _logged_values(roles["estimate"])
     return notices + _unlogged_ratios(frame, roles) + _untransformed(frame[roles["estimate"]], transform)
 
 
@@ -121,6 +122,18 @@ def _logged_ratios(name: str) -> list[str]:
         f"{name!r} is named like a log already, and {option('ratio', True)} takes its log again. Give the ratio itself."
     )
     return [note] if re.match(r"log|ln", _name_as_words(name)) else []
+
+
+def _logged_values(name: str) -> list[str]:
+    """A notice that points to the link, if the estimate is the log of a column that is not named like a ratio."""
+    logged = re.fullmatch(r"(?:log|ln|log2|log10|log1p)\s*\(([^/()]*|[^()]*/[\s\d.e]+)\)", name.strip(), re.IGNORECASE)
+    if not logged or re.search(rf"{_RATIO}|\bratios?\b", _name_as_words(logged[1])):
+        return []
+    return [
+        f"The estimates are logs, {name}. If these are values such as money, and not ratios, then significance is "
+        "tested against one unit of them, and the pooled figure is the log of a median and not of a mean. Give the "
+        f"values and their errors as they are, with {option('link', 'log')}."
+    ]
 
 
 def _unlogged_ratios(frame: pd.DataFrame, roles: dict[str, str]) -> list[str]:

@@ -1,0 +1,94 @@
+"""The test of whether the standard errors grow with the true values, in which case the log link suits the data."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtr
+
+from bayes2sre.data.metadata import MetaData, study_codes
+from bayes2sre.data.sample_sizes import known_sample_sizes
+from bayes2sre.errors import MisfitWarning
+from bayes2sre.text.advice import option
+
+_MIN_STUDIES = 8
+_MIN_MEDIAN_Z = 3.3
+_MIN_SLOPE, _SIGNIFICANCE = 0.35, 0.1
+_MIN_CONCORDANCE = 0.15
+_MAX_PAIRED_ROWS = 500
+
+
+class ErrorGrowth(NamedTuple):
+    """The test of whether the standard errors grow with the true values."""
+
+    slope: float
+    """The slope of the log error on the log estimate. It is 1 where errors are proportional to values."""
+    p: float
+    is_evident: bool
+    is_positive: bool
+    """Whether the values are positive, and not negative."""
+
+
+def error_growth(data: MetaData) -> ErrorGrowth | None:
+    """Test whether the errors grow with the values; or return None under a link or a transform, or for too few studies.
+
+    Selection also ties errors to estimates, but it heaps the z-statistics just above 1.96. So the growth is put down
+    to the values only if the median study is far beyond that.
+    """
+    if data.link or data.transform or data.n_groups < _MIN_STUDIES:
+        return None
+    z, codes = data.estimates / data.standard_errors, study_codes(data)
+    median_z = pd.Series(z).groupby(codes).median().median()
+    used = np.sign(median_z) * z > 1
+    log_y, log_se = np.log(np.abs(data.estimates[used])), np.log(data.standard_errors[used])
+    if len(np.unique(codes[used])) < _MIN_STUDIES or np.ptp(log_y) < 1e-9:
+        return None
+    slope, p = _clustered_slope(log_y, log_se, codes[used])
+    is_evident = abs(median_z) > _MIN_MEDIAN_Z and slope > _MIN_SLOPE and p < _SIGNIFICANCE
+    is_evident = is_evident and _concordance(log_y, log_se, codes[used]) > _MIN_CONCORDANCE
+    if is_evident and np.isfinite(sizes := known_sample_sizes(data)[used]).all():
+        # Small studies of a standardised effect may find more, but then their sizes explain their errors.
+        is_evident = _clustered_slope(log_y, log_se + np.log(sizes) / 2, codes[used])[0] > _MIN_SLOPE
+    return ErrorGrowth(slope, p, bool(is_evident), bool(median_z > 0))
+
+
+def _clustered_slope(x: np.ndarray, y: np.ndarray, studies: np.ndarray) -> tuple[float, float]:
+    """The slope of y on x, with a study's J rows each weighted by 1 / sqrt(J), and its one-sided clustered p-value."""
+    _, studies, sizes = np.unique(studies, return_inverse=True, return_counts=True)
+    weights, count = sizes[studies] ** -0.5, len(sizes)
+    x, y = x - np.average(x, weights=weights), y - np.average(y, weights=weights)
+    influence = weights * x / (weights @ x**2)
+    slope = influence @ y
+    se = np.linalg.norm(np.bincount(studies, influence * (y - slope * x))) * np.sqrt(count / (count - 1))
+    return float(slope), float(stdtr(count - 1, -slope / max(se, 1e-12)))
+
+
+def _concordance(log_y: np.ndarray, log_se: np.ndarray, studies: np.ndarray) -> float:
+    """Kendall's tau, over the pairs of rows that would both still have a z above 1 if they swapped errors.
+
+    Where errors vary widely, leaving out the rows with a z below 1 makes a slope by itself. These pairs are free of it.
+    """
+    rows = np.lexsort((log_se, log_y))[:: 1 + len(log_y) // _MAX_PAIRED_ROWS]
+    y, se, weights = log_y[rows], log_se[rows], np.bincount(studies)[studies[rows]] ** -0.5
+    pairs = np.triu(np.outer(weights, weights) * (np.minimum.outer(y, y) > np.maximum.outer(se, se)), 1)
+    signs = np.sign(np.subtract.outer(y, y) * np.subtract.outer(se, se))
+    return float(np.sum(pairs * signs) / pairs.sum()) if pairs.any() else 0.0
+
+
+def growth_words(growth: ErrorGrowth) -> str:
+    """Say what errors that grow with the values do to the additive model."""
+    return (
+        "The standard errors grow with the values, as those of money values do. Weighting by precision then favours "
+        f"the small values, so the additive mean is likely too {'low' if growth.is_positive else 'close to zero'}, and "
+        "funnel and selection models mistake the pattern for publication bias."
+    )
+
+
+def growth_notices(data: MetaData) -> list[Warning]:
+    """A warning that points to the link, if the errors evidently grow with the values."""
+    if (growth := error_growth(data)) is None or not growth.is_evident:
+        return []
+    remedy = "positive, read the table" if growth.is_positive else "negative, reverse their sign and read the table"
+    return [MisfitWarning(f"{growth_words(growth)} If the true values are all {remedy} with {option('link', 'log')}.")]
