@@ -92,7 +92,7 @@ def fit_balanced(
     if data.link:  # The mean is still the plain mean of the strata's. The median is the geometric mean of theirs.
         total = pooled["estimate"].sum()
         excess = np.sum(pooled["se"] ** 2) / total**2 - np.sum(se**2) / len(fits) ** 2
-        result._smearing = Smearing(np.log(total / len(fits)) - mean[0], max(0.0, excess))
+        result._set_smearing(Smearing(np.log(total / len(fits)) - mean[0], max(0.0, excess)))
     if all(fit._shares is not None for fit in fits.values()):
         shares = pd.concat([fit.pooled_weights for fit in fits.values()]) / len(fits)
         result._shares = shares.reindex(data.rows, fill_value=0.0).to_numpy()

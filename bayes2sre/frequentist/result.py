@@ -13,7 +13,7 @@ import pandas as pd
 from scipy.special import chdtrc, stdtr, stdtrit
 
 from bayes2sre.core.covariance import Covariance
-from bayes2sre.core.log_link import TrueValues
+from bayes2sre.core.log_link import Smearing, TrueValues
 from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.design import Design, Term
 from bayes2sre.data.hazards import extreme_errors
@@ -253,6 +253,10 @@ class FrequentistFit(Fit):
 
     def _add_notices(self, notices: Iterable[Warning]) -> None:
         self._notices += notices
+
+    def _set_smearing(self, smearing: Smearing) -> None:
+        """Under a link, fix the ratio of the mean to the median, for a fit that is made from others."""
+        self._smearing = smearing
 
     def _add_detail(self, line: str) -> None:
         """Add a line to the printed heading."""

@@ -324,7 +324,7 @@ def answer_row(correction: BiasCorrection) -> str | None:
     """The label of the row of `assumptions` that is the answer; or None, if the average's families disagree."""
     if not isinstance(correction, BiasAverage):
         return JUMPS
-    return AVERAGE if correction._rivals(correction._level) is None else None
+    return AVERAGE if correction._rivals() is None else None
 
 
 def answer_blocks(correction: BiasCorrection) -> list[list[str] | pd.DataFrame]:
