@@ -119,3 +119,18 @@ def with_levels():
     row = np.arange(1, len(frame) + 1)
     frame = frame.assign(row=row, arm=np.array(list("abc"))[row % 3], team=row % 7, region=frame.study % 5)
     return b2.read(frame.assign(yi=frame.yi + 0.3 * np.sin(frame.team) + 0.4 * np.cos(2 * frame.region)))
+
+
+def money_frame(seed, n_groups=25, most=4, relative=(0.05, 0.4)):
+    """Log-normal values with an income elasticity of 0.5, 30% lower where `iv` is 1, and errors that follow them."""
+    rng = np.random.default_rng(seed)
+    study = np.repeat(np.arange(n_groups), [most, *rng.integers(1, most + 1, n_groups - 1)])
+    income, iv = rng.lognormal(10, 0.5, n_groups)[study], rng.integers(2, size=len(study))
+    value = income**0.5 * 0.7**iv * np.exp(rng.normal(0, 0.5, n_groups)[study] + rng.normal(0, 0.3, len(study)))
+    se = value * rng.uniform(*relative, len(study))
+    y = value + se * np.sqrt(0.5) * (rng.normal(size=n_groups)[study] + rng.normal(size=len(study)))
+    return pd.DataFrame({"y": y, "se": se, "study": study, "income": income, "iv": iv, "country": study % 6})
+
+
+def linked(frame, **options):
+    return b2.read(frame, "y", "se", "study", link="log", **options)

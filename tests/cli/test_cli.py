@@ -24,7 +24,8 @@ def test_mom_json(cli):
     result = cli(
         "mom", shared_file("vsl.csv"), "--estimate", "vsl", "--se", "se", "--group", "study", "--vcov", "CR0", "--json"
     ).json
-    assert (result["n_estimates"], result["n_groups"], result["warnings"]) == (88, 18, [])
+    assert (result["n_estimates"], result["n_groups"]) == (88, 18)
+    assert [text.endswith("read the table with --link log.") for text in result["warnings"]] == [True]
     assert result["parameters"]["Intercept"]["se"] == pytest.approx(0.901, abs=5e-4)
     assert result["parameters"]["sigma_eta"] == {
         "estimate": pytest.approx(2.728, abs=5e-4),

@@ -111,7 +111,9 @@ def test_standard_errors_that_are_rounded_zeros(n_tiny):
 @pytest.mark.parametrize("name", [*BUNDLED, "vsl"])
 def test_nothing_fires_on_sound_data(name):
     data = dataset(name)
-    assert b2.fit_mom(data).warnings == []
+    assert ["errors grow with the values" in text for text in b2.fit_mom(data).warnings] == (
+        [True] if name == "vsl" else []
+    )
     for column in set(data.frame.select_dtypes("number").dropna(axis=1)) - set(data.columns.values()):
         assert b2.fit_baseline(data, f"~ `{column}`", method="wls").data.notices == ()
 

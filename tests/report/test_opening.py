@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import random_frame, with_levels
+from helpers import linked, money_frame, random_frame, with_levels
 
 import bayes2sre as b2
 from bayes2sre.bias.correction.assumptions import AS_REPORTED, AVERAGE, JUMPS
@@ -190,3 +190,36 @@ def test_the_opening_says_that_the_check_failed(tmp_path, monkeypatch):
 def test_a_check_that_was_skipped_has_not_failed(report):
     sentences, _ = report(b2.read(random_frame(0, 8)), sample=False)
     assert sentences[-1].startswith("This uses the default model, and no other was tried.")
+
+
+@pytest.mark.long
+def test_money_values_with_and_without_the_link(report):
+    frame = money_frame(0)
+    answer = b2.correct_bias(linked(frame), **QUICK)
+    (lead, median, *_), page = report(linked(frame))
+    assert figures(lead) == near(answer, 0.05)
+    assert figures(median)[0] == pytest.approx(answer.pooled()["median"], abs=1)
+    assert "on a log scale" in page and "The link is logarithmic" in page
+
+    (_, alert, *_), page = report(b2.read(frame))
+    assert "likely too low" in alert and figures(alert) == figures(lead)
+    top = page[: page.index("</section>")]
+    assert "The mean under the log link" in top and "PET-PEESE" not in top
+    assert not re.search(r">[^<>]*[-−]\d[^<>]*</text>", top)
+
+
+@pytest.mark.long
+def test_where_the_families_disagree_neither_is_the_answer(report):
+    """Small studies truly find more, which the funnel models take for bias and the selection models do not."""
+    rng = np.random.default_rng(0)
+    se = rng.uniform(0.1, 0.5, 60)
+    data = b2.read(pd.DataFrame({"y": rng.normal(-0.9 + 1.5 * se, se), "se": se}))
+    answer = b2.correct_bias(data, **QUICK)
+    (lead, *_), page = report(data, direction="positive")
+    _, selected, regressed = answer.families.to_numpy()
+    for words, (_, estimate, se) in zip(lead.split("and funnel models"), (selected, regressed), strict=True):
+        assert figures(words) == pytest.approx(estimate + np.array([0, -2, 2]) * se, abs=0.6 * se)
+    assert "disagree" in lead and "The answer is in bold" not in page
+    assert "disagree" in answer.conclusion and "the answer" not in str(answer)
+    rows = re.findall(r'<th scope="row">\s*(P(?:ET|EESE)[^<]*)</th>', page)
+    assert len(rows) == len(set(rows)) > 10 and not {"PET", "PEESE"} & set(rows)

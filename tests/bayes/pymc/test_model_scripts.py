@@ -4,7 +4,7 @@ import runpy
 
 import numpy as np
 import pytest
-from helpers import ROOT
+from helpers import ROOT, shared_file
 
 import bayes2sre as b2
 from bayes2sre.bayes.pymc.compat import quiet_import
@@ -41,3 +41,12 @@ def test_a_script_agrees_with_fit_bayes(name, capsys):
             theirs = float(az.ess(idata, var_names=[variable], method="mean")[variable])
             assert theirs > 100, parameter
             assert abs(float(idata.posterior[variable].mean()) - estimate) < 4 * sd * np.sqrt(1 / ess + 1 / theirs)
+
+
+@pytest.mark.study
+def test_the_log_link_agrees_with_the_latent_model_to_a_third_of_an_sd(monkeypatch):
+    monkeypatch.setenv("VSL_WORKBOOK", str(workbook := shared_file("vsl-workbook.xlsx")))
+    posterior = runpy.run_path(str(ROOT / "models" / "latent_log_link.py"), run_name="__main__")["idata"].posterior
+    pooled = b2.fit_bayes(b2.datasets.load("vsl", workbook, link="log"), engine="exact").pooled()
+    for name, ours in (("mean", pooled["estimate"]), ("median", pooled["median"])):
+        assert abs(float(posterior[name].mean()) - ours) < float(posterior[name].std()) / 3

@@ -238,7 +238,7 @@ def test_it_warns_where_the_correction_relies_on_what_the_data_cannot_show(vsl):
     outliers = random_frame(0, 40, most=1).assign(y=lambda f: f.y + 15 * np.isin(f.index, [0, 1]) - 15 * (f.index == 2))
     with pytest.warns(b2.MisfitWarning, match="heavy tails.*relies on that model"):
         b2.fit_bias_average(b2.read(outliers), draws=200, random_seed=0)
-    with pytest.warns(b2.InferenceWarning, match="The selection models give 6.*PET and PEESE give 4.*report both"):
+    with pytest.warns(b2.InferenceWarning, match="The selection models give 6.*funnel models give 4.*report both"):
         b2.fit_bias_average(vsl, draws=400, random_seed=0)
 
 
