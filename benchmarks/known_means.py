@@ -1,11 +1,12 @@
 """The log link on tables with a known mean, and beside the latent model: the tables of docs/validation.md.
 
-python benchmarks/known_means.py [--replications 50] [accuracy censored alarms specificity latent]
+python benchmarks/known_means.py [--replications 50] [accuracy noise censored alarms specificity latent]
 """
 
 import argparse
 import runpy
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -82,6 +83,16 @@ def accuracy(replications: int) -> None:
         print(f"All five, {name} under the link: {cell_of(runs, name)}")
 
 
+def noise(replications: int) -> None:
+    """Log-normal values whose errors are all one large share of them, with the studies of `water`."""
+    cell = known_mean_cells(literature("water"))[0]
+    for relative in (0.4, 0.7, 1.0):
+        noisy = replace(cell, template=replace(cell.template, se=relative * cell.template.y))
+        tables = (noisy.generate(np.random.default_rng([SEED, count])) for count in range(4 * replications))
+        runs = pd.DataFrame([uncorrected(data, cell.truth) for data in tables])
+        print(f"Relative errors of {relative}: {cell_of(runs, 'log link')}; additive {cell_of(runs, 'additive')}")
+
+
 def corrected(data: b2.MetaData, truth: float) -> dict[str, Any]:
     answer = b2.correct_bias(data, **SAMPLER)
     before = scored("as reported", answer.assumptions.loc[AS_REPORTED], truth, truth)
@@ -147,7 +158,7 @@ def latent(_: int) -> None:
     show(pd.DataFrame.from_dict(rows, "index").rename_axis(["table", "figure"]))
 
 
-PARTS = {part.__name__: part for part in (accuracy, censored, alarms, specificity, latent)}
+PARTS = {part.__name__: part for part in (accuracy, noise, censored, alarms, specificity, latent)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

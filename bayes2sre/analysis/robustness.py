@@ -23,7 +23,7 @@ from bayes2sre.errors import ConvergenceWarning, DataError, caught_notices, emit
 from bayes2sre.frequentist.result import FrequentistFit
 from bayes2sre.frequentist.view import FrequentistView
 from bayes2sre.results.fit import Fit
-from bayes2sre.results.link import means_of
+from bayes2sre.results.link import means_of, shift_in_errors
 from bayes2sre.results.plain_values import with_version
 from bayes2sre.results.printable import POOLED, at_level, pooled_name_of
 from bayes2sre.results.questions import SUMMARY_COLUMNS
@@ -150,7 +150,7 @@ class Influence(AnalysisResult):
     Attributes
     ----------
     table : pandas.DataFrame
-        The pooled mean without each study, with its `shift` in standard errors.
+        The pooled mean without each study, with its `shift` in standard errors. Under a link, that is measured in logs.
     pooled : pandas.Series
         The pooled mean with all the studies.
     warnings : list of str
@@ -269,7 +269,7 @@ def influence(fit: Fit, *, level: float = 0.95) -> Influence:
     table = pd.DataFrame(rows, index=design.labels, columns=SUMMARY_COLUMNS)
     if fit.data.link:
         table, pooled = _means_without_each(fit, table, level), fit.pooled(level)[SUMMARY_COLUMNS]
-    table["shift"] = (table["estimate"] - pooled["estimate"]) / pooled["se"]
+    table["shift"] = shift_in_errors(table["estimate"], pooled, fit.data)
     return at_level(Influence(table.assign(n=design.sizes), pooled, notices, fit.data, pooled_name_of(fit)), level)
 
 

@@ -170,7 +170,7 @@ def range_sentence(analysis: BiasAnalysis) -> str:
     subject = "Single corrections" if analysis.correction or analysis.average else "Corrections for publication bias"
     return (
         f"{subject} move the pooled {noun} from {before} (by 2SRE) to between {lowest} and {highest} "
-        f"(median {median}). {_no_effect_sentence(analysis)}"
+        f"({'the middle one is' if analysis.data.link else 'median'} {median}). {_no_effect_sentence(analysis)}"
     )
 
 
@@ -289,7 +289,7 @@ def publication_bias(
     else:
         notices += unused_options(publication_bias, "sampling is skipped", method=method)
     if result.correction and result.correction.method != BY_AVERAGE and not model_was_given:
-        place = "In the average and the single corrections, which use the default model"
+        place = f"In {'the average and ' if result.average else ''}the single corrections, which use the default model"
         general = growth_notices(design.data)
         misfits = [*(reworded(notice, f"{place}: {notice}") for notice in not_among(misfits, general)), *general]
     return result._with_notices([*notices, *misfits])

@@ -77,9 +77,9 @@ class TrueValues:
         # A degenerate fit can be far out of range, and is warned of.
         return np.exp(np.clip(self.level_effects + means + variances / 2, -100, 100))
 
-    def mean_over_studies(self) -> float:
-        """The mean of the studies' mean values, each at its own moderators."""
-        return float(self.covariance.groups.mean(np.exp(self.log_medians) * self.multiples).mean())
+    def study_means(self) -> np.ndarray:
+        """The mean of each study's expected values, at its own moderators."""
+        return self.covariance.groups.mean(np.exp(self.log_medians) * self.multiples)
 
     def log_factors(self, study_weights: np.ndarray, row_weights: Values = 1.0, shifts: Values = 0.0) -> np.ndarray:
         """The log of the mean over the median, with weights on studies and on the rows within them.

@@ -18,6 +18,7 @@ _MIN_MEDIAN_Z = 3.3
 _MIN_SLOPE, _SIGNIFICANCE = 0.35, 0.1
 _MIN_CONCORDANCE = 0.15
 _MAX_PAIRED_ROWS = 500
+_NEARLY_ALL = 0.95
 
 
 class ErrorGrowth(NamedTuple):
@@ -27,6 +28,8 @@ class ErrorGrowth(NamedTuple):
     """The slope of the log error on the log estimate. It is 1 where errors are proportional to values."""
     p: float
     is_evident: bool
+    is_possible: bool
+    """Whether the errors grow with estimates that are nearly all positive, even if selection could be the cause."""
     is_positive: bool
     """Whether the values are positive, and not negative."""
 
@@ -46,12 +49,12 @@ def error_growth(data: MetaData) -> ErrorGrowth | None:
     if len(np.unique(codes[used])) < _MIN_STUDIES or np.ptp(log_y) < 1e-9:
         return None
     slope, p = _clustered_slope(log_y, log_se, codes[used])
-    is_evident = abs(median_z) > _MIN_MEDIAN_Z and slope > _MIN_SLOPE and p < _SIGNIFICANCE
-    is_evident = is_evident and _concordance(log_y, log_se, codes[used]) > _MIN_CONCORDANCE
-    if is_evident and np.isfinite(sizes := known_sample_sizes(data)[used]).all():
+    grows = slope > _MIN_SLOPE and p < _SIGNIFICANCE and _concordance(log_y, log_se, codes[used]) > _MIN_CONCORDANCE
+    if grows and np.isfinite(sizes := known_sample_sizes(data)[used]).all():
         # Small studies of a standardised effect may find more, but then their sizes explain their errors.
-        is_evident = _clustered_slope(log_y, log_se + np.log(sizes) / 2, codes[used])[0] > _MIN_SLOPE
-    return ErrorGrowth(slope, p, bool(is_evident), bool(median_z > 0))
+        grows = _clustered_slope(log_y, log_se + np.log(sizes) / 2, codes[used])[0] > _MIN_SLOPE
+    is_evident, is_possible = grows and abs(median_z) > _MIN_MEDIAN_Z, grows and np.mean(z > 0) >= _NEARLY_ALL
+    return ErrorGrowth(slope, p, bool(is_evident), bool(is_possible), bool(median_z > 0))
 
 
 def _clustered_slope(x: np.ndarray, y: np.ndarray, studies: np.ndarray) -> tuple[float, float]:
@@ -77,18 +80,16 @@ def _concordance(log_y: np.ndarray, log_se: np.ndarray, studies: np.ndarray) -> 
     return float(np.sum(pairs * signs) / pairs.sum()) if pairs.any() else 0.0
 
 
-def growth_words(growth: ErrorGrowth) -> str:
-    """Say what errors that grow with the values do to the additive model."""
-    return (
-        "The standard errors grow with the values, as those of money values do. Weighting by precision then favours "
-        f"the small values, so the additive mean is likely too {'low' if growth.is_positive else 'close to zero'}, and "
-        "funnel and selection models mistake the pattern for publication bias."
-    )
-
-
 def growth_notices(data: MetaData) -> list[Warning]:
     """A warning that points to the link, if the errors evidently grow with the values."""
     if (growth := error_growth(data)) is None or not growth.is_evident:
         return []
     remedy = "positive, read the table" if growth.is_positive else "negative, reverse their sign and read the table"
-    return [MisfitWarning(f"{growth_words(growth)} If the true values are all {remedy} with {option('link', 'log')}.")]
+    return [
+        MisfitWarning(
+            "The standard errors grow with the values, as those of money values do. Weighting by precision then "
+            "favours the small values, so the additive mean is likely too "
+            f"{'low' if growth.is_positive else 'close to zero'}, and funnel and selection models mistake the pattern "
+            f"for publication bias. If the true values are all {remedy} with {option('link', 'log')}."
+        )
+    ]

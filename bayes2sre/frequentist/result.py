@@ -27,7 +27,7 @@ from bayes2sre.frequentist.support import Support
 from bayes2sre.frequentist.support_notices import support_notices
 from bayes2sre.frequentist.uncertainty import VCOV_CHOICES, Resampler, Uncertainty, analytic, wild_bootstrap
 from bayes2sre.results.fit import Fit
-from bayes2sre.results.link import plain_mean_notices
+from bayes2sre.results.link_checks import link_notices
 from bayes2sre.results.plain_values import jsonable
 from bayes2sre.results.questions import SUMMARY_COLUMNS
 from bayes2sre.results.samples import sample_of
@@ -68,6 +68,7 @@ class FrequentistFit(Fit):
         self._corrects = False
         # For the mean under a link: the covariance of the rows at the fitted sds, if the estimator has them.
         self._fitted_covariance: Covariance | None = None
+        self._has_own_smearing = False
         self.statistics.update(uncertainty.statistics)
 
     @property
@@ -211,6 +212,12 @@ class FrequentistFit(Fit):
     def _heading(self) -> dict[str, list[str]]:
         return super()._heading() | {"errors": [f"Standard errors: {self._uncertainty.words}"]}
 
+    def _findings(self) -> list[str]:
+        lines = super()._findings()
+        if self.data.link and self._fitted_covariance is None and not self._has_own_smearing:
+            lines.append("This method gives the median. The mean is that times the ratio of the two under REML.")
+        return lines
+
     def _vanishing_errors(self) -> np.ndarray:
         """Which coefficients have a standard error that is undefined, or zero but for rounding."""
         min_se = 1e-7 * self.data.standard_errors.min() / np.abs(self._design.matrix).max(axis=0)
@@ -256,7 +263,7 @@ class FrequentistFit(Fit):
 
     def _set_smearing(self, smearing: Smearing) -> None:
         """Under a link, fix the ratio of the mean to the median, for a fit that is made from others."""
-        self._smearing = smearing
+        self._smearing, self._has_own_smearing = smearing, True
 
     def _add_detail(self, line: str) -> None:
         """Add a line to the printed heading."""
@@ -275,7 +282,7 @@ def finish(fit: _Fit, *notices: Warning, corrects: bool = False) -> _Fit:
     fit._corrects = corrects or design.is_evaluated_at_zero_se
     fit._add_notices([*notices, *pooled_notices(design, design.average @ fit._beta, corrects)])
     if fit._fitted_covariance is not None and not corrects:
-        fit._add_notices(plain_mean_notices(design, fit._true_values))
+        fit._add_notices(link_notices(design, fit._true_values))
     emit(fit._fit_notices())
     return fit
 

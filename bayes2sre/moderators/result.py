@@ -15,7 +15,7 @@ from bayes2sre.bayes.model.pointwise import flatten
 from bayes2sre.data.formulas.design import Design, Term
 from bayes2sre.errors import DataError, emit
 from bayes2sre.moderators.inference import GIBBS, ModeratorInference
-from bayes2sre.results.link import plain_mean_notices
+from bayes2sre.results.link_checks import link_notices
 from bayes2sre.results.plain_values import jsonable
 from bayes2sre.text.advice import option
 from bayes2sre.text.phrases import counted, listing
@@ -150,7 +150,7 @@ class ModeratorAverage(BayesFit):
             }
             problem = self._problem.with_parts(mean=replace(mean, priors=priors))
             self._notices += support_notices(problem, self._design, self._posterior)
-            self._notices += plain_mean_notices(self._design, self._true_values)
+            self._notices += link_notices(self._design, self._true_values)
             if misfit:
                 self._notices += self._misfit.notices(self._description)
         emit(self._notices)

@@ -99,7 +99,8 @@ def funnel(data: MetaData, direction: str = "positive", ax: Axes | None = None) 
     for (form, fit), colour, dashes in zip(curves.items(), (BLUE, ORANGE), ("-", "--"), strict=True):
         if fit is not None:
             intercept, slope = FrequentistView(fit).coefficients
-            ax.plot(intercept + slope * grid ** POWERS[form][0], grid, dashes, color=colour, label=form.upper())
+            label = f"{form.upper()}, for the median" if data.link else form.upper()
+            ax.plot(intercept + slope * grid ** POWERS[form][0], grid, dashes, color=colour, label=label)
     ax.set(xlim=limits, ylim=(max_se, 0), ylabel=_error_name(data))
     style.estimate_axis(ax, "x", data, style.WORKING if data.link else None)
     style.legend(ax, 4)

@@ -222,11 +222,13 @@ def posterior(fit: BayesFit, parameter: str = POOLED, moments: Fit | None = None
     words = style.short(pooled_name_of(fit) if parameter == POOLED else parameter)
     if is_positive:
         words += f" ({view.meaning(parameter)})"
-    if fit.data.link and parameter not in (POOLED, INTERCEPT, *description.correlation.priors, "nu"):
+    if fit.data.link and parameter not in (POOLED, *description.correlation.priors, "nu"):
         words += ", in logs"
     has_original_scale = parameter in (POOLED, INTERCEPT) or (
         parameter in view.design.names and fit.data.transform == "log"
     )
+    if fit.data.link:
+        has_original_scale = parameter == POOLED
     style.estimate_axis(ax, "x", fit.data if has_original_scale else None, words)
     style.legend(ax, 4)
     return ax

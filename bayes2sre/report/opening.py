@@ -15,7 +15,7 @@ from bayes2sre.bias.average.result import BiasAverage
 from bayes2sre.bias.average.view import AverageView
 from bayes2sre.bias.correction.assumptions import AS_REPORTED, FUNNEL
 from bayes2sre.bias.correction.result import SURE_OF_BIAS, BiasCorrection, caution_sentences
-from bayes2sre.data.error_growth import growth_notices
+from bayes2sre.data.error_growth import error_growth, growth_notices
 from bayes2sre.data.formulas.settings import moderators_of
 from bayes2sre.data.links import plain_mean
 from bayes2sre.data.metadata import as_reported
@@ -33,7 +33,6 @@ from bayes2sre.text.advice import option
 from bayes2sre.text.phrases import counted, joined
 from bayes2sre.text.rounding import PREDICTION_LIMITS, percent, prediction_range, probability_words, with_interval
 
-_NEARLY_ALL = 0.95
 _LONG_TAILED = 5
 """A prediction interval this many times as wide as the 50% one is long-tailed. For a normal at 95%, the ratio is 3."""
 
@@ -106,16 +105,28 @@ class Opening:
         if not self.run.data.link:
             return blocks.text("")
         pooled = (self._correction or self.run.fit).pooled(self.run.level)
+        where = (
+            ", over the studies as they are and not at the average moderators" if self.run.design.has_moderators else ""
+        )
         return blocks.text(
-            "That is the figure for a cost-benefit analysis, which adds values up. The median, which half of the true "
-            f"values lie below, is {with_interval(median_of(pooled))}. The plain mean of the studies, which assumes "
-            f"nothing and is not corrected, is {self.main.number_words(plain_mean(self.run.data))}."
+            "A cost-benefit analysis adds values up, and so needs the mean. The median, which half of the true values "
+            f"lie below, is {with_interval(median_of(pooled))}. The plain mean of the studies, which assumes nothing "
+            f"and is not corrected, is {self.main.number_words(plain_mean(self.run.data))}{where}."
         )
 
     def growing_errors(self) -> list[Block]:
-        """An alert if the errors grow with the values, with the mean under the log link."""
+        """An alert if the errors grow with the values, with the mean under the log link; or a hint if they may."""
         if not (notices := growth_notices(self.run.data)):
-            return []
+            if (growth := error_growth(self.run.data)) is None or not growth.is_possible:
+                return []
+            return [
+                blocks.text(
+                    "The estimates are nearly all positive, and their errors grow with them. Selection can cause that. "
+                    "But if they are values such as money, whose errors grow by nature, this mean is likely too low: "
+                    f"the plain mean of the studies is {self.main.number_words(plain_mean(self.run.data))}. Read such "
+                    f"values with {option('link', 'log')}."
+                )
+            ]
         words = [str(notices[0])]
         if linked := self.run.linked.or_none():
             pooled = linked.pooled(self.run.level)
@@ -140,7 +151,11 @@ class Opening:
         if linked := run.linked.or_none():
             yield Line("The mean under the log link", linked.pooled(run.level), "corrected")
         if run.data.link:
-            yield Line("The median", median_of((self._correction or run.fit).pooled(run.level)), "other")
+            yield Line(
+                "The median, corrected" if self._correction else "The median",
+                median_of((self._correction or run.fit).pooled(run.level)),
+                "other",
+            )
         if self._correction and not run.correction_shares_design:
             yield Line("As reported, with the whole model", self.main.pooled, "other")
         if self.studies and self._shows_median_study:
@@ -163,8 +178,8 @@ class Opening:
     @property
     def _better_prediction(self) -> BayesFit | None:
         """The fit under the log link, if there is one and the estimates leave no doubt that the values are positive."""
-        is_positive = np.mean(self.run.data.estimates > 0) >= _NEARLY_ALL
-        return self.run.linked.or_none() if is_positive else None
+        growth = error_growth(self.run.data)
+        return self.run.linked.or_none() if growth and growth.is_possible else None
 
     def plot(self) -> Block:
         """The plot of the estimate under each assumption about bias, the other summaries, and the range of effects."""

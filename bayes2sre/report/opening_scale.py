@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayes2sre.data.metadata import transform_of
 from bayes2sre.report.analyses import Analyses
+from bayes2sre.results.link import shift_in_errors
 from bayes2sre.text.rounding import rounder_of, with_interval
 
 
@@ -22,6 +23,7 @@ class MainEstimate:
 
     def __init__(self, run: Analyses) -> None:
         self.pooled, self.transform = run.fit.pooled(run.level), transform_of(run.data)
+        self._data = run.data
 
     def on_original_scale(self, row: pd.Series) -> pd.Series:
         """A row of estimates and limits, with any transform undone."""
@@ -40,5 +42,5 @@ class MainEstimate:
 
         That takes one standard error; or half of one, if it decides whether the interval includes zero.
         """
-        shift = np.abs(row["estimate"] - self.pooled["estimate"]) / self.pooled["se"]
+        shift = np.abs(shift_in_errors(row["estimate"], self.pooled, self._data))
         return (shift > 1) | ((shift > 0.5) & (includes_zero(row) != includes_zero(self.pooled)))

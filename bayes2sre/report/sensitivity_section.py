@@ -17,6 +17,8 @@ from bayes2sre.text.advice import option
 def sensitivity(run: Analyses) -> Iterator[Part]:
     """The section on sensitivity to rho, to the priors and to single studies."""
 
+    about_sds = " The sds are in logs." if run.data.link else ""
+
     def to_rho() -> list[Block]:
         if (result := run.rho.result()) is None or result.rho_posterior is None:
             return [blocks.text("With one estimate per study, the correlation rho plays no part.")]
@@ -27,7 +29,7 @@ def sensitivity(run: Analyses) -> Iterator[Part]:
         words.append(result.learned)
         if isinstance(assumed, float) and assumed > 0 and not low <= assumed <= high:
             words.append(f"That is at odds with the assumption, so run this again with {option('rho', 'estimate')}.")
-        caption = "The Bayesian fit at each ρ."
+        caption = f"The Bayesian fit at each ρ.{about_sds}"
         if result.evidence is not None:
             caption += " A difference of 2 or more in log evidence (log marginal likelihood) is worth noting."
         return [
@@ -45,7 +47,9 @@ def sensitivity(run: Analyses) -> Iterator[Part]:
         return [
             blocks.text(result.conclusion + scale_note(run)),
             blocks.table(
-                result.table.rename("× {:g}".format), "The pooled estimate under narrower and wider priors.", run.level
+                result.table.rename("× {:g}".format),
+                f"The pooled estimate under narrower and wider priors.{about_sds}",
+                run.level,
             ),
             *([] if result.power_scaling is None else [blocks.table(result.power_scaling, scaling)]),
         ]

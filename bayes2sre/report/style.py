@@ -23,6 +23,7 @@ MOMENTS: dict[str, Any] = {"color": ORANGE, "marker": "s", "linestyle": "--"}
 WIDTH = 6.8
 WORKING = "working estimate"
 """The name of an axis that shows, under a link, what the model is fitted to."""
+_MAX_UPRIGHT_LABEL = 45
 _ROW_HEIGHTS = ((20, 0.24), (38, 0.19), (np.inf, 0.145))
 """For up to so many rows, the height of each in inches."""
 
@@ -165,11 +166,15 @@ def estimate_axis(ax: Axes, axis: str, data: MetaData | None, words: str | None 
         )
         locator = _RatioLocator() if transform is TRANSFORMS["log"] else _BoundedLocator(transform)
         ticks.set(major_locator=locator, major_formatter=FuncFormatter(lambda at, _: _tick(transform.back(at))))
+        words = words.replace(" (", "\n(", 1) if axis == "y" and len(words) > _MAX_UPRIGHT_LABEL else words
     ticks.set_label_text(words, **as_text(words))
 
 
 def _tick(value: float) -> str:
-    return f"{value:,.0f}" if 1e4 <= value < 1e9 else f"{value:z.6g}"
+    """A tick's label, which is short also for money values."""
+    if 1e6 <= value < 1e12:
+        return f"{value / 1e6:,.6g}M"
+    return f"{value:,.0f}" if 1e4 <= value < 1e6 else f"{value:z.6g}"
 
 
 def on_axis(values: Any, data: MetaData | None) -> Any:
@@ -194,7 +199,7 @@ class _RatioLocator(Locator):
         low, high = np.exp(np.clip(sorted(self.axis.get_view_interval()), -300, 300))
         locator: Any
         if high < 5 * low:
-            locator = MaxNLocator(6, steps=[1, 2, 5, 10])
+            locator = MaxNLocator(7, steps=[1, 2, 5, 10])
         else:
             locator = LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,), numticks=8)
         ratios = np.asarray(locator.tick_values(low, high))

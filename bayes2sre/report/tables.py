@@ -15,7 +15,9 @@ from bayes2sre.errors import DataError
 from bayes2sre.files import PathLike, atomic_path, check_writable, write_text
 from bayes2sre.frequentist.degeneracy import degeneracies
 from bayes2sre.results.fit import Fit
-from bayes2sre.results.printable import level_of
+from bayes2sre.results.link import median_of
+from bayes2sre.results.printable import POOLED, level_of
+from bayes2sre.results.questions import SUMMARY_COLUMNS
 from bayes2sre.results.view import FitView
 from bayes2sre.text.docstrings import documented
 from bayes2sre.text.phrases import listing
@@ -70,6 +72,8 @@ def flat_table(result: Any) -> pd.DataFrame:
         # A fit's warning of degeneracy goes on its first row.
         notes = ["" if row else degeneracies(fit) for fit in fits for row in range(len(fit.summary()))]
         table = table.assign(warning=notes) if any(notes) else table
+        if any(fit.data.link for fit in fits):
+            table = _with_values(table, result)
     elif isinstance(result, BiasAnalysis):
         table = result.estimates
     else:
@@ -79,6 +83,20 @@ def flat_table(result: Any) -> pd.DataFrame:
     table = pd.DataFrame(table)
     unlabelled = isinstance(table.index, pd.RangeIndex) and table.index.name is None
     return table.reset_index(drop=unlabelled, allow_duplicates=True).rename(columns=str)
+
+
+def _with_values(parameters: pd.DataFrame, result: Fit | Comparison) -> pd.DataFrame:
+    """Under a link, the parameters with rows for the mean and the median, and a column that says which are in logs."""
+    fits, level = result.fits if isinstance(result, Comparison) else {"": result}, level_of(result)
+    parts = {}
+    for name, fit in fits.items():
+        own = parameters.loc[name] if isinstance(result, Comparison) else parameters
+        parts[name] = own.assign(scale="logs" if fit.data.link else "the data's units")
+        if fit.data.link:
+            pooled = fit.pooled(level)
+            values = pd.DataFrame({POOLED: pooled[SUMMARY_COLUMNS], "median": median_of(pooled)}).T[SUMMARY_COLUMNS]
+            parts[name] = pd.concat([values.assign(scale="the data's units"), parts[name]]).rename_axis("parameter")
+    return pd.concat(parts, names=["fit"]) if isinstance(result, Comparison) else parts[""]
 
 
 def stacked(tables: Mapping[str, Any]) -> pd.DataFrame:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from abc import abstractmethod
 from collections.abc import Iterable
 from typing import Any
@@ -176,7 +177,7 @@ class Fit(Printable, Questions):
             A numeric moderator, whose slope is taken at its mean. If the outcome has no link or transform and the
             moderator has a linear term, the slope is that term's alone.
         at : float
-            The moderator's original mean, if it was centred before it was read.
+            The moderator's original mean, if it was centred before it was read. It needs a linear term.
 
         Returns
         -------
@@ -228,8 +229,11 @@ class Fit(Printable, Questions):
 
     def _meaning(self, name: str) -> str:
         """What a parameter of the summary is, in a few words."""
-        if name == INTERCEPT and self.data.link:
-            return "log of the median" + (" where every moderator is 0" if self._design.has_moderators else "")
+        if self.data.link and name in self._slopes:
+            return "an elasticity" if re.fullmatch(r"(center\()?(log|ln)\([^()]*\)\)?", name) else ""
+        if self.data.link and name in self._design.names:
+            has_others = name == INTERCEPT and self._design.has_moderators
+            return "log of the median" + (" where every moderator is 0" if has_others else "")
         if name == INTERCEPT:
             return "mean where every moderator is 0" if self._design.has_moderators else "pooled mean"
         return (MEANINGS | {level.parameter: f"sd {level.share}" for level in self._design.levels}).get(name, "")
@@ -247,7 +251,8 @@ class Fit(Printable, Questions):
             lines.append(f"{self._predicted} ({percent(self._level)} prediction interval): {prediction_range(pooled)}")
         if self.data.link:
             plain = rounder_of(pooled)(plain_mean(self.data))
-            lines.append(f"Plain mean of the studies, as a check that assumes nothing: {plain}")
+            where = " at their own moderators" if self._design.has_moderators else ""
+            lines.append(f"Plain mean of the studies{where}, as a check that assumes nothing: {plain}")
         if transform := transform_of(self.data):
             original = self.back_transformed(self._level).iloc[0]
             new = (

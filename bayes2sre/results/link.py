@@ -1,23 +1,19 @@
-"""Results under the log link: from logs back to the data's units, and the words that go with them."""
+"""Results under the log link: from logs back to the data's units."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from bayes2sre.core.log_link import Smearing, TrueValues
-from bayes2sre.data.formulas.design import Design
-from bayes2sre.data.links import plain_mean
-from bayes2sre.errors import InferenceWarning
-from bayes2sre.text.advice import option
-from bayes2sre.text.rounding import PREDICTION_LIMITS, number
+from bayes2sre.core.log_link import Smearing
+from bayes2sre.data.metadata import MetaData
+from bayes2sre.text.rounding import PREDICTION_LIMITS
 
 _WITH_LIMITS = ["estimate", "lower", "upper"]
 MEDIAN_COLUMNS = ["median", "median_lower", "median_upper"]
-_FAR_FROM_PLAIN = 0.1
 
 
 def _exp(logs: pd.DataFrame) -> pd.DataFrame:
@@ -79,20 +75,12 @@ def differences_of_means(log_ratios: pd.DataFrame, midway: pd.DataFrame) -> pd.D
     return with_percent_changes(log_ratios).assign(**differences, se=se)
 
 
-def plain_mean_notices(design: Design, true_values: Callable[[], TrueValues]) -> list[Warning]:
-    """Warn if a fit's mean over the studies, each at its own moderators, is far from their plain mean."""
-    if not design.data.link or design.has_error_terms:
-        return []
-    values, plain = true_values(), plain_mean(design.data)
-    if abs((fitted := values.mean_over_studies()) - plain) <= _FAR_FROM_PLAIN * abs(plain):
-        return []
-    side, cause = "above", "takes negative and small estimates with large errors to be mostly sampling error"
-    if fitted < plain:
-        side, cause = "below", "takes large estimates with large errors to be partly sampling error"
-    return [
-        InferenceWarning(
-            f"The mean under {option('link', 'log')} is over {_FAR_FROM_PLAIN:.0%} {side} the plain mean of the "
-            f"studies, which is {number(plain)}. The model {cause}, and the data cannot confirm that. Check those "
-            "estimates, and report both figures."
-        )
-    ]
+def shift_in_errors(estimates: Any, pooled: pd.Series, data: MetaData) -> Any:
+    """How many standard errors other estimates lie from a pooled one.
+
+    Under a link that is judged in logs. Otherwise a study that makes up most of a mean, and so of its error, could
+    never move it by more than one.
+    """
+    if data.link:
+        return np.log(estimates / pooled["estimate"]) * pooled["estimate"] / pooled["se"]
+    return (estimates - pooled["estimate"]) / pooled["se"]

@@ -102,7 +102,7 @@ def with_interval(row: pd.Series, level: float | None = None) -> str:
 def prediction_rounder(row: Any) -> Callable[[float], str]:
     """Return the `rounder` for a row's prediction interval."""
     lower, upper = (row.get(name, np.nan) for name in PREDICTION_LIMITS)
-    write = rounder(row["estimate"], np.nan, lower, upper)
+    write = rounder(row.get("median", row["estimate"]), np.nan, lower, upper)
     return write if "se" in row and "median" not in row else _with_two_figures(write, lower)
 
 

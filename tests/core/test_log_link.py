@@ -50,6 +50,6 @@ def test_smearing_has_the_mean_and_the_sd_of_brute_force_draws(seed):
     values = TrueValues(Covariance(groups, w, 0.7**2, 0.35**2, 0.5), t, np.full(len(t), centre))
     factor, excess = values.smearing()
     assert np.exp(centre + factor) == pytest.approx(means.mean(), rel=0.005)
-    assert values.mean_over_studies() == pytest.approx(np.exp(centre + factor))
+    assert values.study_means().mean() == pytest.approx(np.exp(centre + factor))
     assert excess > 0
     assert np.sqrt(excess + 1 / weights.sum()) == pytest.approx(means.std() / means.mean(), rel=0.07)

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import linked, money_frame, random_frame, with_levels
+from helpers import linked, literature, money_frame, random_frame, with_levels
 
 import bayes2sre as b2
 from bayes2sre.bias.correction.assumptions import AS_REPORTED, AVERAGE, JUMPS
@@ -223,3 +223,8 @@ def test_where_the_families_disagree_neither_is_the_answer(report):
     assert "disagree" in answer.conclusion and "the answer" not in str(answer)
     rows = re.findall(r'<th scope="row">\s*(P(?:ET|EESE)[^<]*)</th>', page)
     assert len(rows) == len(set(rows)) > 10 and not {"PET", "PEESE"} & set(rows)
+
+
+def test_where_selection_could_explain_growing_errors_the_link_is_only_mentioned(report):
+    paragraphs, _ = report(literature("scc"), sample=False)
+    assert "the plain mean of the studies is 228" in paragraphs[1] and "link='log'" in paragraphs[1]

@@ -285,3 +285,46 @@ def test_predictions_under_a_transform_are_back_transformed():
 def test_logs_taken_by_hand_draw_a_pointer_to_the_link(estimate, points):
     data = b2.read(FRAME.assign(wtp=FRAME.y, HR=FRAME.y), estimate, "se / y", "study", transform="log")
     assert any("link='log'" in notice for notice in data.notices) == points
+
+
+def test_a_study_in_other_units_is_named_and_counts_as_influential():
+    frame = FRAME.copy()
+    frame.loc[frame.study == 3, ["y", "se"]] *= 1000
+    for fit in (b2.fit_reml, exact):
+        with pytest.warns(b2.InferenceWarning, match="Study '?3'? makes up over a third of the mean"):
+            result = fit(linked(frame))
+        assert b2.influence(result).table.loc[3, "shift"] < -2
+
+
+def test_a_spread_that_changes_with_a_moderator_draws_a_warning():
+    """Both kinds have a mean of 100, and their medians differ."""
+    rng, study = np.random.default_rng(0), np.repeat(np.arange(200), 2)
+    sd = np.where(study % 2, 1.2, 0.2)
+    value = 100 * np.exp(rng.normal(size=200)[study] * sd - sd**2 / 2)
+    frame = pd.DataFrame({"study": study, "kind": study % 2, "se": 0.1 * value, "y": rng.normal(value, 0.1 * value)})
+    with pytest.warns(b2.InferenceWarning, match="spread of the values changes with 'kind'.*compare medians"):
+        b2.fit_reml(linked(frame), "~ kind")
+    alarms = [b2.fit_reml(linked(money_frame(seed)), FORMULA).warnings for seed in range(20)]
+    assert sum(map(bool, alarms)) <= 2
+
+
+def test_an_export_has_the_mean_and_says_what_is_in_logs(tmp_path):
+    fit, additive = b2.fit_mom(linked(FRAME), "~ iv"), b2.fit_mom(b2.read(FRAME))
+    b2.export(fit, tmp_path / "fit.csv")
+    table = pd.read_csv(tmp_path / "fit.csv", index_col="parameter")
+    assert list(table["estimate"][:2]) == pytest.approx(list(fit.pooled()[["estimate", "median"]]))
+    assert list(table["scale"][1:3]) == ["the data's units", "logs"]
+    b2.export(b2.compare({"link": fit, "additive": additive}), tmp_path / "both.csv")
+    both = pd.read_csv(tmp_path / "both.csv", index_col=["fit", "parameter"])["scale"]
+    assert (both["link", "Intercept"], both["additive", "Intercept"]) == ("logs", "the data's units")
+
+
+def test_an_elasticity_that_may_be_wrong_says_so():
+    data = b2.read(FRAME.assign(log_wtp=np.log(FRAME.y)), "log_wtp", "se / y", "study")
+    with pytest.warns(b2.InferenceWarning, match="'log_wtp' is named like a log"):
+        b2.fit_reml(data, "~ log(income)").elasticity("income")
+    with pytest.raises(b2.DataError, match="centred column with a linear term"):
+        b2.fit_reml(linked(FRAME), "~ log(income)").elasticity("income", at=5000)
+    nested, declared = (b2.read(FRAME, "log((y))", "se / y", "study", transform=name) for name in (None, "log"))
+    first, second = (b2.fit_reml(each, "~ income + I(income ** 2)").elasticity("income") for each in (nested, declared))
+    assert list(first) == list(second)

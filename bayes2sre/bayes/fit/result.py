@@ -30,7 +30,7 @@ from bayes2sre.data.formulas.scale import columns_like
 from bayes2sre.errors import DataError, MisfitWarning, check_count, check_fraction, emit
 from bayes2sre.files import PathLike
 from bayes2sre.results.fit import Fit
-from bayes2sre.results.link import plain_mean_notices
+from bayes2sre.results.link_checks import link_notices
 from bayes2sre.results.plain_values import jsonable
 from bayes2sre.results.questions import SUMMARY_COLUMNS
 from bayes2sre.text.advice import option
@@ -69,7 +69,7 @@ class BayesFit(Fit):
         if self._inference.engine.is_hamiltonian:
             self._notices += self._inference.convergence_notices(self._sampled_convergence)
         self._notices += support_notices(self._problem, self._design, self._posterior)
-        self._notices += plain_mean_notices(self._design, self._true_values)
+        self._notices += link_notices(self._design, self._true_values)
         if misfit:
             self._notices += self._misfit.notices(self._description)
         emit(self._notices)

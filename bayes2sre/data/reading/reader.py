@@ -261,7 +261,7 @@ def _read(
     )
     data = winsorised(data, winsorise)
     emit(DataWarning(notice) for notice in notices)
-    about_rows = suspicions.about_rows(data.estimates, data.standard_errors, frame)
+    about_rows = suspicions.about_rows(data.estimates, data.standard_errors, frame, link)
     about_units = [] if data.transform or link else suspicions.about_units(data.standard_errors, data.groups)
     return with_link(with_notices(data, [*about_rows, *about_units]), link)
 

@@ -188,7 +188,7 @@ def about_units(se: np.ndarray, studies: pd.Index) -> list[str]:
     ]
 
 
-def about_rows(y: np.ndarray, se: np.ndarray, frame: pd.DataFrame) -> list[str]:
+def about_rows(y: np.ndarray, se: np.ndarray, frame: pd.DataFrame, link: str | None = None) -> list[str]:
     """Notices of tiny standard errors, a row with most of the weight, outliers, and a table pasted twice."""
     notices = []
     weights = se**-2.0 / np.sum(se**-2.0)
@@ -200,7 +200,7 @@ def about_rows(y: np.ndarray, se: np.ndarray, frame: pd.DataFrame) -> list[str]:
         )
     if len(y) < 5:
         return notices
-    if weights.max() > 0.5:
+    if weights.max() > 0.5 and not link:  # Under a link, a small value's small error gives it no such weight.
         notices.append(
             f"Row {frame.index[weights.argmax()]} holds {weights.max():.0%} of the inverse-variance weight. Check its "
             f"standard error ({se.min():g}): fixed-effect, PET and PEESE results rest mostly on it."
