@@ -116,7 +116,9 @@ def censored(replications: int) -> None:
 
 def alarms(replications: int) -> None:
     """The whole correction where nothing was selected."""
-    describe_correction("Under the link", replicated(corrected_under_link, GROWING, replications // 5))
+    runs = replicated(corrected_under_link, GROWING, replications // 2)
+    describe_correction("Under the link", runs)
+    print(f"Sure on {runs['sure'].sum()}; by kind:", runs.groupby("kind", sort=False)["sure"].agg(share).to_dict())
     runs = replicated(corrected, GROWING, replications, ["vsl"])
     describe_correction("Shaped like vsl, without the link", runs)
     print(f"The test of growing errors fires on {share(runs['fired'])}")

@@ -17,7 +17,6 @@ from bayes2sre.bias.correction.assumptions import AS_REPORTED, FUNNEL
 from bayes2sre.bias.correction.result import SURE_OF_BIAS, BiasCorrection, caution_sentences
 from bayes2sre.data.error_growth import error_growth, growth_notices
 from bayes2sre.data.formulas.settings import moderators_of
-from bayes2sre.data.links import plain_mean
 from bayes2sre.data.metadata import as_reported
 from bayes2sre.frequentist.degeneracy import degeneracies
 from bayes2sre.report import blocks
@@ -25,6 +24,7 @@ from bayes2sre.report.analyses import Analyses
 from bayes2sre.report.assumptions_plot import assumption_lines
 from bayes2sre.report.blocks import Block, Part
 from bayes2sre.report.opening_checks import choice, robustness
+from bayes2sre.report.opening_link import about_the_link
 from bayes2sre.report.opening_plot import WIDTH, Line, answer_plot, height_of
 from bayes2sre.report.opening_scale import MainEstimate, includes_zero
 from bayes2sre.report.style import on_axis
@@ -51,8 +51,9 @@ class Opening:
     @cached_property
     def _rivals(self) -> pd.DataFrame | None:
         """The selection models' mean and the funnel models', if the correction averages them and they disagree."""
-        is_average = isinstance(self._correction, BiasAverage)
-        return AverageView(self._correction).rivals(self.run.level) if is_average else None  # type: ignore[arg-type]
+        if not isinstance(self._correction, BiasAverage):
+            return None
+        return AverageView(self._correction).rivals(self.run.level)
 
     @property
     def _favoured(self) -> str:
@@ -100,43 +101,6 @@ class Opening:
             )
         return [Block("lead", f"{across}, {words}."), *map(blocks.alert, caution_sentences(self._correction))]
 
-    def mean_and_median(self) -> Block:
-        """Under a link, the median and the plain mean, with which figure to quote."""
-        if not self.run.data.link:
-            return blocks.text("")
-        pooled = (self._correction or self.run.fit).pooled(self.run.level)
-        where = (
-            ", over the studies as they are and not at the average moderators" if self.run.design.has_moderators else ""
-        )
-        return blocks.text(
-            "A cost-benefit analysis adds values up, and so needs the mean. The median, which half of the true values "
-            f"lie below, is {with_interval(median_of(pooled))}. The plain mean of the studies, which assumes nothing "
-            f"and is not corrected, is {self.main.number_words(plain_mean(self.run.data))}{where}."
-        )
-
-    def growing_errors(self) -> list[Block]:
-        """An alert if the errors grow with the values, with the mean under the log link; or a hint if they may."""
-        if not (notices := growth_notices(self.run.data)):
-            if (growth := error_growth(self.run.data)) is None or not growth.is_possible:
-                return []
-            return [
-                blocks.text(
-                    "The estimates are nearly all positive, and their errors grow with them. Selection can cause that. "
-                    "But if they are values such as money, whose errors grow by nature, this mean is likely too low: "
-                    f"the plain mean of the studies is {self.main.number_words(plain_mean(self.run.data))}. Read such "
-                    f"values with {option('link', 'log')}."
-                )
-            ]
-        words = [str(notices[0])]
-        if linked := self.run.linked.or_none():
-            pooled = linked.pooled(self.run.level)
-            words.append(
-                f"The mean is then {with_interval(pooled, self.run.level)}, and is the better figure to quote. The "
-                f"median is {with_interval(median_of(pooled))}."
-            )
-            words += [text for text in linked.warnings if text not in self.run.fit.warnings]
-        return [blocks.alert(" ".join(words))]
-
     def _lines_of_assumptions(self) -> list[Line]:
         """The estimate under each assumption about bias; or without a correction, the main fit's alone."""
         if self._correction is None:
@@ -151,11 +115,8 @@ class Opening:
         if linked := run.linked.or_none():
             yield Line("The mean under the log link", linked.pooled(run.level), "corrected")
         if run.data.link:
-            yield Line(
-                "The median, corrected" if self._correction else "The median",
-                median_of((self._correction or run.fit).pooled(run.level)),
-                "other",
-            )
+            median = median_of((self._correction or run.fit).pooled(run.level))
+            yield Line("The median, corrected" if self._correction else "The median", median, "other")
         if self._correction and not run.correction_shares_design:
             yield Line("As reported, with the whole model", self.main.pooled, "other")
         if self.studies and self._shows_median_study:
@@ -322,8 +283,7 @@ def answer(run: Analyses) -> Iterator[Part]:
     opening = Opening(run)
     yield "The direction", opening.direction
     yield "The estimate", opening.lead
-    yield "The median", opening.mean_and_median
-    yield "The mean under the log link", opening.growing_errors
+    yield "The paragraph on the log link", partial(about_the_link, run)
     yield "The summary plot", opening.plot
     yield "The corrected estimate", opening.bias
     yield "The typical study", opening.typical_study

@@ -159,11 +159,7 @@ def estimate_axis(ax: Axes, axis: str, data: MetaData | None, words: str | None 
     words, ticks = words or column, getattr(ax, f"{axis}axis")
     if transform := TRANSFORMS["log"] if is_linked else transform_of(data):
         unit = column if is_linked else transform.noun
-        words = (
-            f"{words} (on {transform.axis})"
-            if words == column and is_linked
-            else f"{words} ({unit}, on {transform.axis})"
-        )
+        words += f" (on {transform.axis})" if words == unit else f" ({unit}, on {transform.axis})"
         locator = _RatioLocator() if transform is TRANSFORMS["log"] else _BoundedLocator(transform)
         ticks.set(major_locator=locator, major_formatter=FuncFormatter(lambda at, _: _tick(transform.back(at))))
         words = words.replace(" (", "\n(", 1) if axis == "y" and len(words) > _MAX_UPRIGHT_LABEL else words

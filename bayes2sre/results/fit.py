@@ -272,11 +272,8 @@ class Fit(Printable, Questions):
         """The summary as it is printed and exported."""
         table = self.summary(self._level)
         if self.data.link:
-            return (
-                table.join(with_percent_changes(table.loc[self._slopes]).filter(like="percent_change"))
-                if self._slopes
-                else table
-            )
+            changes = with_percent_changes(table.loc[self._slopes]).filter(like="percent_change")
+            return table.join(changes) if self._slopes else table
         means, coefficients = int(self._design.has_intercept), len(self._design.names)
         parts = [
             with_original_scale(table[:means], self.data),
