@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -16,9 +17,11 @@ from bayes2sre.text.advice import option
 _MIN_STUDIES = 8
 _MIN_MEDIAN_Z = 3.3
 _MIN_SLOPE, _SIGNIFICANCE = 0.35, 0.1
+_MIN_LOG_SD = 0.4
+"""Values that vary less than this lose little by being weighted, and are more likely standardised effects."""
 _MIN_CONCORDANCE = 0.15
-_MAX_PAIRED_ROWS = 500
-_NEARLY_ALL = 0.95
+_MAX_PAIRED_ROWS = 300
+_MOST, _NEARLY_ALL = 0.85, 0.95
 
 
 class ErrorGrowth(NamedTuple):
@@ -34,25 +37,39 @@ class ErrorGrowth(NamedTuple):
     """Whether the values are positive, and not negative."""
 
 
-def error_growth(data: MetaData) -> ErrorGrowth | None:
-    """Test whether the errors grow with the values; or return None under a link or a transform, or for too few studies.
+_RESULTS: WeakKeyDictionary[MetaData, ErrorGrowth | None] = WeakKeyDictionary()
+"""Every fit asks, and a report makes dozens of one table."""
 
-    Selection also ties errors to estimates, but it heaps the z-statistics just above 1.96. So the growth is put down
-    to the values only if the median study is far beyond that.
+
+def error_growth(data: MetaData) -> ErrorGrowth | None:
+    """Test whether the errors grow with the values. It is None under a link or a transform, or with too few studies."""
+    if data not in _RESULTS:
+        _RESULTS[data] = None if data.link or data.transform or data.n_groups < _MIN_STUDIES else _tested(data)
+    return _RESULTS[data]
+
+
+def _tested(data: MetaData) -> ErrorGrowth | None:
+    """Selection also ties errors to estimates, but it heaps the z-statistics just above 1.96.
+
+    So the growth is put down to the values only if the median study is far beyond that.
     """
-    if data.link or data.transform or data.n_groups < _MIN_STUDIES:
-        return None
     z, codes = data.estimates / data.standard_errors, study_codes(data)
     median_z = pd.Series(z).groupby(codes).median().median()
-    used = np.sign(median_z) * z > 1
-    log_y, log_se = np.log(np.abs(data.estimates[used])), np.log(data.standard_errors[used])
-    if len(np.unique(codes[used])) < _MIN_STUDIES or np.ptp(log_y) < 1e-9:
+    used, one_sign = np.sign(median_z) * z > 1, np.mean(np.sign(median_z) * z > 0)
+    log_y, log_se, studies = np.log(np.abs(data.estimates[used])), np.log(data.standard_errors[used]), codes[used]
+    if len(np.unique(studies)) < _MIN_STUDIES or np.ptp(log_y) < 1e-9:
         return None
-    slope, p = _clustered_slope(log_y, log_se, codes[used])
-    grows = slope > _MIN_SLOPE and p < _SIGNIFICANCE and _concordance(log_y, log_se, codes[used]) > _MIN_CONCORDANCE
-    if grows and np.isfinite(sizes := known_sample_sizes(data)[used]).all():
+    slope, p = _clustered_slope(log_y, log_se, studies)
+    sizes, spread = known_sample_sizes(data)[used], np.cov(log_y, aweights=np.bincount(studies)[studies] ** -0.5) ** 0.5
+    grows = (
+        slope > _MIN_SLOPE
+        and p < _SIGNIFICANCE
+        and spread > _MIN_LOG_SD
+        and one_sign >= _MOST
+        and _concordance(log_y, log_se, studies) > _MIN_CONCORDANCE
         # Small studies of a standardised effect may find more, but then their sizes explain their errors.
-        grows = _clustered_slope(log_y, log_se + np.log(sizes) / 2, codes[used])[0] > _MIN_SLOPE
+        and (np.isnan(sizes).any() or _clustered_slope(log_y, log_se + np.log(sizes) / 2, studies)[0] > _MIN_SLOPE)
+    )
     is_evident, is_possible = grows and abs(median_z) > _MIN_MEDIAN_Z, grows and np.mean(z > 0) >= _NEARLY_ALL
     return ErrorGrowth(slope, p, bool(is_evident), bool(is_possible), bool(median_z > 0))
 

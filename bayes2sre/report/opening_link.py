@@ -46,9 +46,7 @@ def _figures_under_link(run: Analyses) -> list[str]:
     """The mean and median that a report under the link would lead with, and the warnings that only they have."""
     if (linked := run.linked.or_none()) is None:
         return []
-    pooled = linked.pooled(run.level)
-    return [
-        f"The mean is then {with_interval(pooled, run.level)}, and is the better figure to quote.",
-        f"The median is {with_interval(median_of(pooled))}.",
-        *(text for text in linked.warnings if text not in run.fit.warnings),
-    ]
+    pooled, doubts = linked.pooled(run.level), [text for text in linked.warnings if text not in run.fit.warnings]
+    advice = "" if doubts else ", and is the better figure to quote"
+    mean = f"The mean is then {with_interval(pooled, run.level)}{advice}."
+    return [mean, f"The median is {with_interval(median_of(pooled))}.", *doubts]

@@ -30,7 +30,8 @@ def elasticity_row(design: Design, name: str, at: float | None) -> np.ndarray:
     if _NAMED_LIKE_A_LOG.match(outcome := design.data.columns["estimate"]) and not _has_own_scale(design.data):
         note = (
             f"Column {outcome!r} is named like a log. If it is one, this elasticity is wrong, and depends on the "
-            f"units: read the table with {option('transform', 'log')}, or the values themselves with {option('link', 'log')}."
+            f"units: read the table with {option('transform', 'log')}, or the values themselves with "
+            f"{option('link', 'log')}."
         )
         emit([InferenceWarning(note)])
     if _NAMED_LIKE_A_LOG.match(column):

@@ -52,7 +52,7 @@ def test_selection_alone_does_not_fire_it():
 
 def test_errors_that_sample_sizes_explain_do_not_fire_it():
     n = np.geomspace(30, 3000, 40)
-    frame = pd.DataFrame({"n": n, "se": 2 / np.sqrt(n), "y": 0.5 + 8 / np.sqrt(n) + 0.05 * np.sin(np.arange(40))})
+    frame = pd.DataFrame({"n": n, "se": 2 / np.sqrt(n), "y": 0.1 + 10 / np.sqrt(n) + 0.05 * np.sin(np.arange(40))})
     assert fires(frame) and not fires(frame, n="n")
 
 
