@@ -48,6 +48,7 @@ class WarningKind(StrEnum):
     DEGENERATE_VARIANCE = "degenerate_variance"
     UNUSED_SAMPLER_OPTION = "unused_sampler_option"
     NEEDS_OPTION = "needs_option"
+    QUALIFIES_ANSWER = "qualifies_answer"
 
 
 class Bayes2SREWarning(UserWarning):

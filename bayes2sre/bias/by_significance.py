@@ -15,11 +15,12 @@ from scipy.special import chdtrc, log_ndtr, ndtri
 
 from bayes2sre.core.linear import weighted_fit
 from bayes2sre.core.sample import Sample
+from bayes2sre.core.steps import StepSelection, cut_points
 from bayes2sre.errors import ConvergenceError, DataError
 from bayes2sre.frequentist.likelihood import Likelihood
 from bayes2sre.frequentist.solution import Solution
 
-_CRITICAL_Z = float(ndtri(0.975))
+_CRITICAL_Z = float(cut_points(StepSelection())[0])
 _SEARCH_RANGE = 30.0
 """How far the search goes, in sds of the data. A maximum or a limit beyond it is taken to be infinite."""
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import bdtr
 
+from bayes2sre.core.heaps import heaps
 from bayes2sre.core.steps import SIDES
 from bayes2sre.data.metadata import MetaData, as_reported, check_data, study_codes
 from bayes2sre.errors import DataError, InferenceWarning, check_choice, emit
@@ -40,7 +41,7 @@ def caliper_test(
     Notes
     -----
     This is the test of Gerber and Malhotra 2008. Here it is exact, and allows for dependence: each study's excess above
-    the threshold is given either sign.
+    the threshold is given either sign. A heap of z-statistics on a critical value, of which `read` warns, is left out.
     """
     check_data(data)
     check_choice("direction", direction, list(SIDES))
@@ -53,6 +54,8 @@ def caliper_test(
     # Rounded, so that a reported t of 1.96 is at the threshold whatever the division made of it.
     gaps = np.round((SIDES[direction] * z if SIDES[direction] else np.abs(z)) - threshold, 9)
     near = np.abs(gaps) <= width
+    for rows in heaps(z).values():
+        near &= ~rows
     studies = study_codes(data)
     if not near.any():
         raise DataError(f"No estimate has a z within {width:g} of {threshold:g}. Raise {option_name('width')}.")

@@ -32,6 +32,7 @@ from bayes2sre.data.error_growth import growth_notices
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.hazards import explains_failures
 from bayes2sre.data.metadata import MetaData, describe_data, transform_of
+from bayes2sre.data.proportions import proportion_at_zero
 from bayes2sre.errors import (
     Bayes2SREError,
     DataWarning,
@@ -44,7 +45,7 @@ from bayes2sre.errors import (
     reworded,
     unused_options,
 )
-from bayes2sre.frequentist.degeneracy import flip_words, zero_means_no_effect
+from bayes2sre.frequentist.degeneracy import flip_words
 from bayes2sre.results.fit import Fit
 from bayes2sre.results.plain_values import with_version
 from bayes2sre.results.printable import Printable, at_level, notices_of
@@ -134,7 +135,7 @@ class BiasAnalysis(Printable):
         """The average's table of members, after its conclusion unless that has been printed as the answer."""
         if self.average is None:
             return []
-        is_the_answer = self.correction is not None and self.correction.method == BY_AVERAGE
+        is_the_answer = isinstance(self.correction, BiasAverage) and len(self.correction.data) == len(self.data)
         lines = [] if is_the_answer else ["The average over bias models, for comparison:", self.average.conclusion]
         return [lines, AverageView(self.average).model_table()]
 
@@ -178,10 +179,10 @@ def _no_effect_sentence(analysis: BiasAnalysis) -> str:
     """How many corrections include no effect or reverse it. For proportions, a caution takes the place of that."""
     if analysis.data.link:
         return "The methods that do not apply under a link are left empty."
-    if not zero_means_no_effect(analysis.data):
+    if zero := proportion_at_zero(analysis.data):
         return (
-            "Corrections that use p-values take them against a proportion of 0.5, and significance against 0.5 is "
-            "seldom what studies of a proportion are selected on."
+            f"Corrections that use p-values take them against a proportion of {zero}, and significance against {zero} "
+            "is seldom what studies of a proportion are selected on."
         )
     rows, transform = analysis.estimates.loc[analysis.corrected.index], transform_of(analysis.data)
     intervals = rows.dropna(subset=["lower", "upper"])

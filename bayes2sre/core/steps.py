@@ -189,9 +189,13 @@ def side_of(selection: StepSelection) -> int:
 
 
 def cut_points(selection: StepSelection) -> np.ndarray:
-    """Return the critical z value of each step, in falling order."""
+    """Return the critical z value of each step, in falling order.
+
+    Each is lowered by a few rounding errors. A z on the cut, as from a limit of 0, is then significant in any units.
+    """
     tails = 2 if selection.direction == "two-sided" else 1
-    return np.array([-NormalDist().inv_cdf(step / tails) for step in selection.steps])
+    cuts = np.array([-NormalDist().inv_cdf(step / tails) for step in selection.steps])
+    return cuts - 1e-12 * np.abs(cuts)
 
 
 def kernel_steps(selection: StepSelection, effort: float) -> tuple[np.ndarray, np.ndarray]:

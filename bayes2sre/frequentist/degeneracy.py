@@ -11,6 +11,7 @@ from bayes2sre.core.covariance import Covariance
 from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.metadata import MetaData, transform_of
+from bayes2sre.data.proportions import proportion_at_zero
 from bayes2sre.data.transforms import Transform
 from bayes2sre.errors import InferenceWarning, WarningKind, kind_of
 from bayes2sre.frequentist.solution import Solution
@@ -79,11 +80,11 @@ def degeneracies(fit: Fit) -> str:
 
 
 def zero_means_no_effect(data: MetaData) -> bool:
-    """Whether the sign of an estimate matters. It does not for logits, whose 0 is merely a proportion of 0.5.
+    """Whether the sign of an estimate matters. It does not for proportions, or logits, whose 0 is merely one of 0.5.
 
     Nor does it under a link, where every value is positive.
     """
-    return data.transform != "logit" and not data.link
+    return not proportion_at_zero(data) and not data.link
 
 
 def flip_words(transform: Transform | None) -> str:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from bayes2sre.bias.cautions import cautions_among
 from bayes2sre.core.steps import direction_caution
 from bayes2sre.data.metadata import as_reported, transform_of
 from bayes2sre.errors import (
@@ -48,7 +49,8 @@ def correction_notices(run: Analyses) -> list[Warning]:
         if run.choices.direction_was_given
         else direction_caution(run.choices.bias.direction, as_reported(run.data)[0])
     )
-    notices = (notice for notice in new_notices(run, run.correction.or_none()) if str(notice) not in said)
+    notices = new_notices(run, run.correction.or_none())
+    notices = [notice for notice in notices if str(notice) not in (*said, *cautions_among(notices))]
     return [reworded(notice, f"In the correction for publication bias: {notice}") for notice in notices]
 
 

@@ -13,6 +13,7 @@ from bayes2sre.bayes.fit.result import BayesFit
 from bayes2sre.bayes.fit.view import BayesView
 from bayes2sre.bias.average.result import BiasAverage
 from bayes2sre.bias.average.view import AverageView
+from bayes2sre.bias.cautions import about_proportions
 from bayes2sre.bias.correction.assumptions import AS_REPORTED, FUNNEL
 from bayes2sre.bias.correction.result import SURE_OF_BIAS, BiasCorrection, caution_sentences
 from bayes2sre.data.error_growth import error_growth, growth_notices
@@ -46,7 +47,8 @@ class Opening:
 
     @cached_property
     def _correction(self) -> BiasCorrection | None:
-        return self.run.correction.or_none()
+        """The correction, if the report leads with one."""
+        return None if about_proportions(self.run.data) else self.run.correction.or_none()
 
     @cached_property
     def _rivals(self) -> pd.DataFrame | None:
@@ -68,7 +70,7 @@ class Opening:
     def direction(self) -> list[Block]:
         """An alert, if no direction of selection was given and most estimates are negative."""
         y, transform = as_reported(self.run.data)[0], self.main.transform
-        if self.run.choices.direction_was_given or np.sum(y < 0) <= len(y) / 2:
+        if self.run.choices.direction_was_given or about_proportions(self.run.data) or np.sum(y < 0) <= len(y) / 2:
             return []
         side = f"below {transform.zero}" if transform else "negative"
         words = (
@@ -80,7 +82,8 @@ class Opening:
 
     def lead(self) -> list[Block]:
         """The first sentence, with the corrected estimate if there is one; and any reason not to rely on it."""
-        run, data, fit = self.run, self.run.data, self._correction or self.run.fit
+        run, fit = self.run, self._correction or self.run.fit
+        data = fit.data
         view, noun = BayesView(fit), self.main.transform.noun if self.main.transform else None
         subject = f"the central {noun or 'effect'}" if view.gives_centre else f"the pooled {noun or 'mean'}"
         studies = f" from {counted(data.n_groups, 'study', 'studies')}" if data.n_groups < len(data) else ""
@@ -117,7 +120,9 @@ class Opening:
         if run.data.link:
             median = median_of((self._correction or run.fit).pooled(run.level))
             yield Line("The median, corrected" if self._correction else "The median", median, "other")
-        if self._correction and not run.correction_shares_design:
+        if self._correction and len(self._correction.data) < len(run.data):
+            yield Line("As reported, with the outlier", self.main.pooled, "other")
+        elif self._correction and not run.correction_shares_design:
             yield Line("As reported, with the whole model", self.main.pooled, "other")
         if self.studies and self._shows_median_study:
             yield Line("The median study, as reported", self.studies.median_study(run.level), "other")
@@ -168,6 +173,8 @@ class Opening:
     def bias(self) -> Block:
         """How probable bias is, how it was corrected, and any reasons to doubt that."""
         run = self.run
+        if sentences := about_proportions(run.data):
+            return blocks.text(sentences[0])
         if (correction := run.correction.result()) is None:
             return blocks.text("Sampling was skipped, so this figure is not corrected for publication bias.")
         probability = f"The probability of some publication bias is {probability_words(correction.bias_probability)}"
@@ -179,8 +186,6 @@ class Opening:
         if not run.correction_shares_design:
             omitted = "moderators" if run.design.has_moderators else "additional random effects"
             words.append(f"The estimates under each assumption were fitted without the {omitted}.")
-        if run.data.transform == "logit":
-            words.append("Such bias arises only if these studies tested their proportions against 0.5, which few do.")
         pooled, before = correction.pooled(run.level), correction.assumptions.loc[AS_REPORTED]
         if before["estimate"] * pooled["estimate"] < 0 and not includes_zero(before):
             words.append(
@@ -193,16 +198,21 @@ class Opening:
         return blocks.text(" ".join(words))
 
     def _method_sentences(self, correction: BiasCorrection) -> list[str]:
+        odds = (
+            'The line "3 to 1" supposes that a study is three times as likely to be published if its main result is '
+            "significant."
+        )
         if not isinstance(correction, BiasAverage):
             return [
                 "The correction removes only the selection that shows as a jump in the number of estimates, where "
-                "their z-statistics turn positive or significant. If journals also reject whole studies by their main "
-                "result, it removes too little."
+                "their z-statistics turn positive or significant. If journals also reject whole studies, it removes "
+                "too little.",
+                odds,
             ]
         words = ["The correction averages over models of bias, which take true effects to be symmetric."]
         if self._rivals is not None:
             words.append("The data cannot tell whether the selection or the funnel models are right, so report both.")
-        return words
+        return [*words, odds]
 
     @cached_property
     def _shows_median_study(self) -> bool:

@@ -73,6 +73,17 @@ class Misfit:
     """The sorted scores of the studies and of the rows that the model expects."""
     outlier_rows: pd.Index
     data: MetaData
+    most_outlying: int
+    """The position of the study that is most behind the misfit; or with no misfit, of the furthest from the rest."""
+
+    @property
+    def severity(self) -> float:
+        """The largest ratio of a test's significance level to its p-value. It is above 1 if a misfit is serious."""
+        ratios = [
+            _SIGNIFICANCE_LEVELS[kind] / max(row["p"], 1e-300) * (abs(row["statistic"]) >= _MIN_STATISTICS[kind])
+            for kind, row in self.table.drop(GROWING_ERRORS, errors="ignore").T.items()
+        ]
+        return np.inf if self.table["gross"].get(GROWING_ERRORS, False) else max(ratios, default=0.0)
 
     @property
     def tests_shape(self) -> bool:
@@ -161,7 +172,7 @@ def find_misfit(inference: Inference, design: Design) -> Misfit:
 
     sizes = np.nan_to_num(np.abs(scores.rows))
     outliers = _largest_few(sizes, _MIN_STATISTICS[OUTLIERS])
-    rows = {}
+    rows, worst = {}, {}
     for kind, (statistic, z) in results.items():
         p = 2 * ndtr(-abs(z)) if kind == SKEW else ndtr(-z)
         gross = bool(p < _SIGNIFICANCE_LEVELS[kind] and abs(statistic) >= _MIN_STATISTICS[kind])
@@ -172,6 +183,7 @@ def find_misfit(inference: Inference, design: Design) -> Misfit:
                 if kind == OUTLIERS
                 else _studies_responsible(kind, float(statistic), scores, df)
             )
+            worst[kind] = responsible[0]
         rows[kind] = float(statistic), float(p), gross, design.labels[responsible].tolist()
     if growth := error_growth(design.data):
         rows[GROWING_ERRORS] = growth.slope, growth.p, growth.is_evident, []
@@ -179,7 +191,9 @@ def find_misfit(inference: Inference, design: Design) -> Misfit:
         {"gross": bool}
     )
     outlier_rows = design.data.rows[design.order][outliers]
-    return Misfit(table.rename_axis("misfit"), scores, (expected[0], expected[1]), outlier_rows, design.data)
+    furthest = np.argmax(np.abs(scores.studies - np.median(scores.studies)))
+    study = int(next((worst[kind] for kind in (OUTLIERS, TAILS, SKEW, UNEQUAL_VARIANCES) if kind in worst), furthest))
+    return Misfit(table.rename_axis("misfit"), scores, (expected[0], expected[1]), outlier_rows, design.data, study)
 
 
 def _scores(problem: Problem, at_means: Draws, y: np.ndarray) -> Scores:

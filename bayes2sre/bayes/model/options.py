@@ -23,6 +23,7 @@ from bayes2sre.core.steps import (
     StepSelection,
     as_selection,
     cautions,
+    direction_caution,
     is_composite,
     is_p_hacking,
     stages,
@@ -33,6 +34,7 @@ from bayes2sre.data.formulas.levels import Random, few_values_notices, level_col
 from bayes2sre.data.formulas.scale import build_with_scale
 from bayes2sre.data.links import NEEDS_SIGNIFICANCE, refuse_under_link
 from bayes2sre.data.metadata import MetaData, Rho
+from bayes2sre.data.proportions import proportion_at_zero
 from bayes2sre.errors import DataError, DataWarning, InferenceWarning, check_choice, emit, no_effect, unused_options
 from bayes2sre.results.samples import sample_of, unused_when_ungrouped
 from bayes2sre.text.advice import option, option_name
@@ -165,6 +167,8 @@ class ModelOptions:
         notices = unused_when_ungrouped(ModelOptions, design, rho=self.rho, within=self.within)
         notices += unused_options(ModelOptions, NO_RHO, rho=self.rho) if problem.composite else []
         notes = cautions(steps, sample.y, sample.se, not sample.groups.all_single) if steps else []
+        if steps and proportion_at_zero(design.data):  # Most logits are negative, which says nothing of the direction.
+            notes = [note for note in notes if note not in direction_caution(steps.direction, sample.y)]
         if (
             problem.description.estimates_rho
             and np.max(sample.groups.variance(sample.se) / sample.groups.mean(sample.se) ** 2) < 1e-4

@@ -19,7 +19,9 @@ from bayes2sre.bias.average.design import without_funnel
 from bayes2sre.bias.average.funnel_errors import USES_SAMPLE_SIZES, sample_size_advice
 from bayes2sre.bias.average.inference import AverageInference
 from bayes2sre.bias.average.table import BIAS_MODELS, FAMILIES, FUNNEL, NO_BIAS, BiasModel, funnel_terms
+from bayes2sre.bias.cautions import about_proportions, about_range, as_cautions, cautions_among
 from bayes2sre.core import steps
+from bayes2sre.core.heaps import misleading_heap
 from bayes2sre.data.error_growth import growth_notices
 from bayes2sre.data.formulas.design import INTERCEPT, Design
 from bayes2sre.errors import DataError, InferenceWarning, MisfitWarning, WarningKind, emit, kind_of
@@ -77,19 +79,18 @@ class BiasAverage(BayesFit):
     @property
     def conclusion(self) -> str:
         """The corrected mean, the evidence for bias and any reason for caution, in a few sentences."""
-        return " ".join(
-            [*self._misfit_caution(), self._answer(), *self._probability_sentences(), *self._option_sentences()]
-        )
+        return " ".join([*self._cautions(), self._answer(), *self._probability_sentences(), *self._option_sentences()])
 
-    def _misfit_caution(self) -> list[str]:
-        """The sentences that open the conclusion if the model without bias does not fit."""
+    def _cautions(self) -> list[str]:
+        """The sentences that open the conclusion, if there is reason not to rely on the figure."""
         if not any(isinstance(notice, MisfitWarning) for notice in self._notices):
-            return []
+            return cautions_among(self._notices)
         flips = any(kind_of(notice) == WarningKind.SIGN_FLIP for notice in self._notices)
         evidence = ", and the sign is opposite to that of the uncorrected mean" if flips else ""
         return [
             f"Do not rely on this figure: the underlying model does not fit these data{evidence}, so skew or outliers "
-            f"may have been mistaken for bias. Use {corrected_answer()} instead."
+            f"may have been mistaken for bias. Use {corrected_answer()} instead.",
+            *cautions_among(self._notices),
         ]
 
     def _answer(self) -> str:
@@ -226,12 +227,22 @@ class BiasAverage(BayesFit):
         rivals = self._by_family(level).drop(index=NO_BIAS, columns="probability")
         return rivals if np.ptp(rivals["estimate"].to_numpy()) > np.hypot(*rivals["se"]) else None
 
+    def _headline_estimates(self) -> list[float]:
+        """The estimates that the conclusion gives: the average's, and its two families' if they disagree."""
+        return [self.pooled()["estimate"], *([] if (rivals := self._rivals()) is None else rivals["estimate"])]
+
     def _assumption_notices(self) -> list[Warning]:
         """Warnings where the correction rests on what the data cannot show."""
+        if of_proportions := about_proportions(self.data):
+            return as_cautions(of_proportions)
         advice = steps.direction_caution(self._direction, self.data.estimates)
         if self.families.loc[FUNNEL, "probability"] > _ADVISED_FROM:
             advice += sample_size_advice(self.data)
         notes: list[str | Warning] = [InferenceWarning(text, kind=WarningKind.NEEDS_OPTION) for text in advice]
+        notes += as_cautions(about_range(self.data, self._headline_estimates()))
+        if heap := misleading_heap(self.data.estimates / self.data.standard_errors):
+            ignores = f"{corrected_answer()} ignores it"
+            notes += as_cautions([f"Do not rely on this figure: the average takes {heap} for bias, but {ignores}."])
         signed = [member.has_sign_step for member in self._members]
         if self._supposes_hidden_sign():
             notes.append(

@@ -18,6 +18,7 @@ from bayes2sre.bayes.fit.restoring import SavedFit
 from bayes2sre.bayes.fit.result import BayesFit
 from bayes2sre.bias.average.inference import AverageInference
 from bayes2sre.bias.average.result import BiasAverage
+from bayes2sre.bias.cautions import cautions_among
 from bayes2sre.bias.correction.assumptions import AS_REPORTED, AVERAGE, FUNNEL, JUMPS, Assumptions
 from bayes2sre.bias.reweighting.inference import ReweightedInference
 from bayes2sre.bias.reweighting.jumps import BIAS_PRIOR, steps_for
@@ -25,6 +26,7 @@ from bayes2sre.core import steps
 from bayes2sre.core.log_link import Smearing
 from bayes2sre.data.formulas.design import INTERCEPT, Design
 from bayes2sre.data.metadata import as_reported, transform_of, with_original_scale
+from bayes2sre.data.proportions import proportion_at_zero
 from bayes2sre.files import PathLike
 from bayes2sre.frequentist.degeneracy import zero_means_no_effect
 from bayes2sre.results.link import means_of, median_of, with_medians
@@ -119,6 +121,16 @@ class BiasCorrection(BayesFit):
     def _evidence(self) -> list[str]:
         """The sentences on how probable bias is, and on what the data cannot rule out."""
 
+    def _concluded(self, answer: str) -> str:
+        """The conclusion around this sentence with the corrected estimate. For proportions it opens without it."""
+        opening = []
+        if proportion_at_zero(self.data):
+            row, transform = self.assumptions.loc[AS_REPORTED, SUMMARY_COLUMNS], transform_of(self.data)
+            figure = with_interval(transform.back(row.drop("se")) if transform else row, self._level)
+            opening = [f"As reported, the pooled proportion is {figure}."]
+        scale = self._original_scale_sentences()
+        return " ".join([*opening, *self._cautions(), answer, *scale, *self._evidence(), self._reason])
+
     def _ratio_sentences(self) -> list[str]:
         """Say how much selection of whole studies would take the reweighted interval to zero."""
         if not zero_means_no_effect(self.data):
@@ -145,7 +157,8 @@ class BiasCorrection(BayesFit):
             return [f"The median is {with_interval(median_of(self.pooled(self._level)))}."]
         if (transform := transform_of(self.data)) is None:
             return []
-        return [f"As a {transform.noun}, the answer is {with_interval(self.back_transformed(self._level).iloc[0])}."]
+        subject = "that" if proportion_at_zero(self.data) else "the answer"
+        return [f"As a {transform.noun}, {subject} is {with_interval(self.back_transformed(self._level).iloc[0])}."]
 
     def _heading(self) -> dict[str, list[str]]:
         return super()._heading() | {"method": [self._title]}
@@ -156,6 +169,7 @@ class CorrectedByAverage(BiasCorrection, BiasAverage):
 
     _title = "Corrected for publication bias, by the average over bias models"
     bias_probability = BiasAverage.bias_probability
+    _cautions = BiasAverage._cautions
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
@@ -163,12 +177,7 @@ class CorrectedByAverage(BiasCorrection, BiasAverage):
 
     @property
     def conclusion(self) -> str:
-        return " ".join(
-            [*self._cautions(), self._answer(), *self._original_scale_sentences(), *self._evidence(), self._reason]
-        )
-
-    def _cautions(self) -> list[str]:
-        return self._misfit_caution()
+        return self._concluded(self._answer())
 
     def _evidence(self) -> list[str]:
         sentences = self._probability_sentences()
@@ -207,16 +216,17 @@ class CorrectedByReweighting(BiasCorrection):
             f"{self._design.average_words} is {with_interval(pooled, self._level)}, against "
             f"{rounder_of(pooled)(uncorrected)} without correction."
         )
-        return " ".join([*self._cautions(), answer, *self._original_scale_sentences(), *self._evidence(), self._reason])
+        return self._concluded(answer)
 
     def _cautions(self) -> list[str]:
         if self.bias_probability < SURE_OF_BIAS or self._n_insignificant >= _MIN_INSIGNIFICANT:
-            return []
+            return cautions_among(self._notices)
         return [
+            *cautions_among(self._notices),
             "Do not rely on this figure: selection is evident, but too few insignificant estimates were reported "
             f"({self._n_insignificant}) to stand in for the lost ones, so the true effect may be far smaller. "
             f"Only a model can reach beyond the data, as {call('publication_bias')} does with "
-            f"{option('method', BY_AVERAGE)}."
+            f"{option('method', BY_AVERAGE)}.",
         ]
 
     def _evidence(self) -> list[str]:
@@ -322,6 +332,8 @@ def ratio_sentences(correction: BiasCorrection) -> list[str]:
 
 def answer_row(correction: BiasCorrection) -> str | None:
     """The label of the row of `assumptions` that is the answer; or None, if the average's families disagree."""
+    if proportion_at_zero(correction.data):
+        return AS_REPORTED
     if not isinstance(correction, BiasAverage):
         return JUMPS
     return AVERAGE if correction._rivals() is None else None

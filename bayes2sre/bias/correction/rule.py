@@ -1,8 +1,9 @@
-"""Choosing between the average over bias models and reweighting, and running the one that is chosen."""
+"""`correct_bias`: running the correction that `choice` picks, with its table of assumptions and its warnings."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,7 +19,9 @@ from bayes2sre.bayes.model.options import BayesRho, ModelOptions
 from bayes2sre.bias.average.fits import BiasOptions, fit_average, split_priors
 from bayes2sre.bias.average.result import BiasAverage
 from bayes2sre.bias.average.table import bias_prior_names
+from bayes2sre.bias.cautions import about_proportions, about_range, as_cautions
 from bayes2sre.bias.correction.assumptions import Assumptions
+from bayes2sre.bias.correction.choice import Plan, choose
 from bayes2sre.bias.correction.result import (
     BY_AVERAGE,
     BY_REWEIGHTING,
@@ -51,6 +54,7 @@ from bayes2sre.results.printable import notices_of, pooled_name_of
 from bayes2sre.text.advice import option
 from bayes2sre.text.docstrings import documented
 from bayes2sre.text.phrases import joined
+from bayes2sre.text.rounding import with_interval
 
 METHODS = ("auto", BY_AVERAGE, BY_REWEIGHTING)
 _MIN_USABLE = 30
@@ -98,7 +102,10 @@ def correct_bias(
     Where the default model passes its tests of fit, this is the average over bias models of `fit_bias_average`.
     Elsewhere that average mistakes skew for bias. The selection weights are then measured from the jumps in the density
     of the z-statistics, and the model that `check_model` prefers is refitted with their inverses. Reweighting is
-    also used where the errors grow with the values, and under a link.
+    also used where the errors grow with the values, where many z-statistics are exactly 1.96, and under a link.
+
+    If the model fails only because of one outlying study, the average runs without that study, and a warning names it.
+    If the choice of method is close and changes the answer, a warning gives the other answer too.
 
     Parameters
     ----------
@@ -152,54 +159,68 @@ def run_correction(
             "the table of assumptions gives PET-PEESE."
         )
     model = split_priors(options.model, design, bias_prior_names())[0]
+
+    def corrected(plan: Plan) -> BiasCorrection:
+        if plan.design.data is design.data:
+            return _corrected(plan, plain, options, average, check)
+        return _corrected(plan, fit_model(plan.design, model, options.settings, "quick"), options)
+
     with caught_notices():
         plain = check.fit if check else fit_model(design, model, options.settings, "quick")
-        misfits = misfit_names(_default_fit(design, model, plain))
-        method = options.method
-        if method == "auto":
-            method = BY_REWEIGHTING if misfits or design.data.link else BY_AVERAGE
-        reason = _reason(options.method, method, misfits, plain)
-        if method == BY_REWEIGHTING:
-            if not options.model_was_given:
-                plain = (check or check_model(plain, engine="quick")).best
-            chooser = "that was asked for" if options.model_was_given else "that the check prefers"
-            reason += f" The model is the one {chooser} ({model_arguments(plain)})."
-        elif average is None:
-            average = fit_average(design, options.model, options.bias, options.settings, BayesView(plain).inference)
-        reweighted, table, notices = _assumptions(plain, options.bias.direction)
-    if method == BY_REWEIGHTING:
-        notices += [*_reweighting_notices(plain, reweighted), *_unused_by_reweighting(design, options)]
-        return CorrectedByReweighting(design, reweighted, notices, table, reason)
-    assert average is not None
-    return CorrectedByAverage(
-        BayesView(average).design, average._inference, [*notices_of(average), *notices], table, reason
+        design = BayesView(plain).design
+        plan, runner_up = choose(options.method, model, plain)
+        correction = corrected(plan)
+        cautions = [_set_aside(plan)] if plan.set_aside else []
+        if runner_up and not about_proportions(design.data):
+            with suppress(Bayes2SREError):  # The answer stands without a second opinion.
+                cautions += _second_answer(correction, corrected(runner_up), runner_up)
+    correction._notices += as_cautions(cautions)
+    return correction
+
+
+def _corrected(
+    plan: Plan,
+    plain: BayesFit,
+    options: CorrectionOptions,
+    average: BiasAverage | None = None,
+    check: ModelCheck | None = None,
+) -> BiasCorrection:
+    """Carry out a plan. `plain` is the fit without bias to the plan's studies."""
+    design, reason = plan.design, plan.reason
+    if plan.method == BY_AVERAGE:
+        average = average or fit_average(
+            design, options.model, options.bias, options.settings, BayesView(plain).inference
+        )
+        _, table, notices = _assumptions(plain, options.bias.direction)
+        notices = [*notices_of(average), *notices]
+        return CorrectedByAverage(BayesView(average).design, average._inference, notices, table, reason)
+    if not options.model_was_given:
+        plain = (check or check_model(plain, engine="quick")).best
+    chooser = "that was asked for" if options.model_was_given else "that the check prefers"
+    reason += f" The model is the one {chooser} ({model_arguments(plain)})."
+    reweighted, table, notices = _assumptions(plain, options.bias.direction)
+    notices += [*_reweighting_notices(plain, reweighted), *_unused_by_reweighting(design, options)]
+    return CorrectedByReweighting(design, reweighted, notices, table, reason)
+
+
+def _set_aside(plan: Plan) -> str:
+    return (
+        f"The correction sets aside {plan.set_aside}, an outlier that would otherwise decide the method. Check it for "
+        f"a mistake. To keep it in, use {option('method', BY_REWEIGHTING)}."
     )
 
 
-def _default_fit(design: Design, model: ModelOptions, given: BayesFit) -> BayesFit:
-    """The fit with normal tails and one within-study variance. `given` is the fit of `model`, which may be that."""
-    if (model.within, model.tails) == ("equal", "normal"):
-        return given
-    default = replace(model.without_priors({"kappa", "nu"}), within="equal", tails="normal")
-    return fit_model(design, default, BayesView(given).inference.settings, "quick")
-
-
-def _reason(asked: str, chosen: str, misfits: list[str], plain: BayesFit) -> str:
-    """Say why a method is used."""
-    name = "The average over bias models" if chosen == BY_AVERAGE else "Reweighting"
-    if asked != "auto":
-        found = f", although the default model shows {joined(misfits)}" if misfits and chosen == BY_AVERAGE else ""
-        return f"{name} is used because it was asked for{found}."
-    if plain.data.link:
-        return f"{name} is used because the average over bias models does not apply under a link."
-    if misfits:
-        return (
-            f"{name} is used because the default model shows {joined(misfits)}, which the average over bias models "
-            "could mistake for bias."
-        )
-    if not BayesView(plain).misfit.tests_shape:
-        return f"{name} is used, since there are too few studies to test the default model's shape."
-    return f"{name} is used because the default model passes its tests of fit."
+def _second_answer(chosen: BiasCorrection, other: BiasCorrection, plan: Plan) -> list[str]:
+    """A sentence with the result of the plan that was nearly chosen, if it is over a standard error away."""
+    first, second = chosen.pooled(), other.pooled()
+    if abs(first["estimate"] - second["estimate"]) <= first["se"]:
+        return []
+    figure = with_interval(other.back_transformed().iloc[0] if other.data.transform else second, 0.95)
+    if other.method == chosen.method:
+        return [f"The correction rests on an outlier: without {plan.set_aside}, it gives {figure}."]
+    name = "the average over bias models" if other.method == BY_AVERAGE else "reweighting"
+    without = f", without {plan.set_aside}," if plan.set_aside else ""
+    return [f"The choice of method is close, and it changes the answer: {name}{without} gives {figure}. Report both."]
 
 
 def _assumptions(plain: BayesFit, direction: str) -> tuple[ReweightedInference, Assumptions, list[Warning]]:
@@ -224,8 +245,10 @@ def _reweighting_notices(plain: BayesFit, reweighted: ReweightedInference) -> li
     """The warnings of the fit that was reweighted, and those about the correction."""
     data, row = plain.data, BayesView(plain).design.average
     notices = [n for n in notices_of(plain) if not isinstance(n, MisfitWarning) and str(n) not in data.notices]
-    cautions = direction_caution(reweighted.direction, as_reported(data)[0])
-    notices += [InferenceWarning(text, kind=WarningKind.NEEDS_OPTION) for text in cautions]
+    advice = direction_caution(reweighted.direction, as_reported(data)[0])
+    notices += as_cautions(about_proportions(data)) or [
+        InferenceWarning(text, kind=WarningKind.NEEDS_OPTION) for text in advice
+    ]
     if (usable := int(reweighted.posterior.facts["n_usable"])) < _MIN_USABLE:
         notices.append(
             InferenceWarning(
@@ -252,7 +275,9 @@ def _reweighting_notices(plain: BayesFit, reweighted: ReweightedInference) -> li
                 f"{pooled_name_of(plain)} may be far from the median study's effect, with or without correction."
             )
         )
-    return notices + sign_flip_notices(data, plain.pooled()["estimate"], reweighted.contrast(row, 0.95)[0])
+    corrected = reweighted.contrast(row, 0.95)[0]
+    notices += [] if data.link else as_cautions(about_range(data, [corrected]))
+    return notices + sign_flip_notices(data, plain.pooled()["estimate"], corrected)
 
 
 def _unused_by_reweighting(design: Design, options: CorrectionOptions) -> list[Warning]:

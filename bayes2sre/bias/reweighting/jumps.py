@@ -13,6 +13,7 @@ from itertools import product
 import numpy as np
 from scipy.special import ndtr, ndtri, softmax
 
+from bayes2sre.core.heaps import TOLERANCE, on_critical_value
 from bayes2sre.core.sample import Sample
 from bayes2sre.core.steps import StepSelection, interval_of
 
@@ -27,9 +28,6 @@ _CRITICAL_Z = ndtri(0.975)
 _BIN_WIDTH = 0.25
 _ROUND_VALUES = np.arange(-8, 8 + _BIN_WIDTH, _BIN_WIDTH)
 _EDGES = np.where(np.abs(_ROUND_VALUES) == 2, np.sign(_ROUND_VALUES) * _CRITICAL_Z, _ROUND_VALUES)
-_IMPUTED_VALUES = -ndtri(np.array([0.1, 0.05, 0.01]) / 2)
-"""The z-statistics that a table has where a study gave only its significance level."""
-_ROUNDING_TOLERANCE = 0.005
 _MAX_ITERATIONS = 5000
 
 
@@ -114,9 +112,9 @@ def _counts_by_study(sample: Sample) -> np.ndarray:
     density evenly, whereas leaving out only 0 and 2 would make dips beside the steps.
     """
     _, distinct = np.unique(sample.y + 1j * sample.se, return_index=True)
-    z, studies = sample.y[distinct] / sample.se[distinct], sample.groups.codes[distinct]
-    usable = (np.abs(z) < _EDGES[-1]) & (np.abs(z - _BIN_WIDTH * np.round(z / _BIN_WIDTH)) > _ROUNDING_TOLERANCE)
-    usable &= np.abs(np.abs(z)[:, None] - _IMPUTED_VALUES).min(axis=1) > _ROUNDING_TOLERANCE
+    z, studies = np.round(sample.y / sample.se, 10)[distinct], sample.groups.codes[distinct]  # alike in any units
+    usable = (np.abs(z) < _EDGES[-1]) & (np.abs(z - _BIN_WIDTH * np.round(z / _BIN_WIDTH)) > TOLERANCE)
+    usable &= ~on_critical_value(z)
     counts = np.zeros((len(sample.groups), len(_EDGES) - 1))
     np.add.at(counts, (studies[usable], np.searchsorted(_EDGES, z[usable]) - 1), 1)
     return counts

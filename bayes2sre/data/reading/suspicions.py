@@ -7,6 +7,7 @@ import re
 import numpy as np
 import pandas as pd
 
+from bayes2sre.core.heaps import heaps
 from bayes2sre.data.cells.missing import suspected_codes
 from bayes2sre.data.columns import ROLE_WORDS, conventional
 from bayes2sre.data.transforms import TRANSFORMS
@@ -189,7 +190,7 @@ def about_units(se: np.ndarray, studies: pd.Index) -> list[str]:
 
 
 def about_rows(y: np.ndarray, se: np.ndarray, frame: pd.DataFrame, link: str | None = None) -> list[str]:
-    """Notices of tiny standard errors, a row with most of the weight, outliers, and a table pasted twice."""
+    """Notices of tiny errors, a heap of z-statistics, a row with most of the weight, outliers, and a doubled table."""
     notices = []
     weights = se**-2.0 / np.sum(se**-2.0)
     if (tiny := has_tiny_error(y, se)).any():
@@ -197,6 +198,12 @@ def about_rows(y: np.ndarray, se: np.ndarray, frame: pd.DataFrame, link: str | N
             f"The standard error in {name_rows(frame.index[tiny])} is tiny (down to {se[tiny].min():.2g}), and may be "
             "a zero with rounding error. Such rows can take nearly all of the weight: correct them, or leave them "
             f"out with {option('where', f'se > {2 * se[tiny].max():.1g}')}."
+        )
+    for value, rows in heaps(y / se).items():
+        notices.append(
+            f"The z-statistic is {value:g}, a critical value, in {name_rows(frame.index[rows])}: more than chance "
+            "explains. If these results were rounded, or known only as significant, then this heap is no evidence of "
+            "publication bias, and their standard errors may be too large. Find the exact ones if you can."
         )
     if len(y) < 5:
         return notices
