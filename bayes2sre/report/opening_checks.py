@@ -18,12 +18,16 @@ from bayes2sre.report.blocks import Block
 from bayes2sre.report.opening_scale import MainEstimate
 from bayes2sre.text.phrases import joined
 
+_MATTERS = 2.0
+"""The movement, in standard errors, from which the report says that something matters, and does not only give it."""
+
 
 class _Sensitivity(NamedTuple):
-    """Something that was varied, whether that changed the conclusion, and the sentence to print if it did."""
+    """Something that was varied, the estimates that this gave, and the words for them."""
 
     subject: str
-    matters: bool
+    rows: pd.DataFrame
+    verdict: str
     finding: str
 
 
@@ -35,28 +39,40 @@ def _sensitivities(run: Analyses) -> Iterator[_Sensitivity]:
         if (estimated := pooled_with_rho_estimated(rho)) is not None:
             rows = pd.concat([rows, estimated.to_frame().T])
         span = f"{main.number_words(rows['estimate'].min())} to {main.number_words(rows['estimate'].max())}"
-        finding = f"The correlation ρ within studies matters: as it varies, the estimate as reported runs from {span}."
-        yield _Sensitivity("the correlation ρ within studies", main.differs_from(rows).any(), finding)
+        finding = (
+            f"as the correlation ρ within studies varies, the estimate as reported runs from {span}, a range of "
+            f"{main.movement(rows):.1f} standard errors."
+        )
+        yield _Sensitivity("the correlation ρ within studies", rows, "The choice of ρ matters", finding)
     if (check := run.check.or_none()) and len(fits := list(check.comparison.fits.values())) > 1:
         # The check's models run from the simplest to the most flexible.
         if description.has_heavy_tails or description.has_free_within:
-            other, model = fits[0].pooled(run.level), "the default model, which does not allow for them,"
+            other, model = fits[0].pooled(run.level), "the default model, which ignores outliers and unequal variances,"
         else:
-            other, model = fits[-1].pooled(run.level), "a model that allows for them"
-        finding = f"Outliers and unequal variances matter: {model} gives {main.interval_words(other)} as reported."
-        yield _Sensitivity("outliers", main.differs_from(other), finding)
-    if influence := run.influence.or_none():
+            other, model = fits[-1].pooled(run.level), "a model that allows for outliers and unequal variances"
+        finding = f"{model} gives {main.interval_words(other)} as reported."
+        yield _Sensitivity("outliers", other.to_frame().T, "The choice of model matters", finding)
+    correction = run.correction.or_none()
+    # A study that the correction set aside has been named already.
+    if (influence := run.influence.or_none()) and not (correction and len(correction.data) < len(run.data)):
         study, row = next(influence.largest(1).iterrows())
-        finding = f"One study matters: without '{study}', the estimate as reported is {main.interval_words(row)}."
-        yield _Sensitivity("any single study", main.differs_from(row), finding)
+        finding = f"without '{study}', the estimate as reported is {main.interval_words(row)}."
+        yield _Sensitivity("any single study", row.to_frame().T, "One study matters", finding)
 
 
 def robustness(run: Analyses) -> Block:
     """What the estimate as reported depends on, and what it does not."""
-    sensitivities = list(_sensitivities(run))
-    words = [each.finding for each in sensitivities if each.matters]
-    if harmless := [each.subject for each in sensitivities if not each.matters]:
-        words.append(f"The estimate as reported depends little on {joined(harmless, ', on ', ' or on ')}.")
+    main, words, harmless = MainEstimate(run), [], []
+    for subject, rows, verdict, finding in _sensitivities(run):
+        if (movement := main.movement(rows)) >= _MATTERS:
+            words.append(f"{verdict}: {finding}")
+        elif movement > 1 or main.differs_from(rows).any():
+            words.append(finding[0].upper() + finding[1:])
+        else:
+            harmless.append(subject)
+    if harmless:
+        subjects = joined(harmless, ", on ", " or on ")
+        words.append(f"The estimate as reported depends little on {subjects}: it moves by under a standard error.")
     return blocks.text(" ".join(words))
 
 

@@ -37,6 +37,10 @@ class MainEstimate:
         """A number on the original scale, rounded like the pooled estimate."""
         return rounder_of(self.on_original_scale(self.pooled))(self.transform.back(value) if self.transform else value)
 
+    def movement(self, rows: pd.DataFrame) -> float:
+        """The range of these estimates and the pooled one, in its standard errors."""
+        return float(np.ptp([0.0, *shift_in_errors(rows["estimate"].dropna().astype(float), self.pooled, self._data)]))
+
     def differs_from(self, row: Any) -> Any:
         """Whether an estimate, or each in a table, differs enough from the pooled one to change the conclusion.
 
