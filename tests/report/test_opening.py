@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import linked, literature, money_frame, random_frame, with_levels
+from helpers import CASES, linked, literature, money_frame, random_frame, with_levels
 
 import bayes2sre as b2
 from bayes2sre.bias.correction.assumptions import AS_REPORTED, AVERAGE, JUMPS
@@ -70,7 +70,7 @@ def test_outliers_bring_in_the_robust_model_unless_one_is_named(report):
     assert "the central effect" in lead
     assert plotted(page)[AS_REPORTED] == near(robust, 0.4)
     assert figures(lead) == plotted(page)[JUMPS] == near(b2.correct_bias(data, **QUICK), 0.2)
-    assert any("Outliers and unequal variances matter" in words for words in rest)
+    assert any("The choice of model matters" in words for words in rest)
     assert "heavy tails and a separate within-study variance for each study, because it does clearly" in rest[-1]
     assert "Mathur and VanderWeele 2020. Sensitivity" in page
     (lead, *rest), named = report(data, tails="normal")
@@ -228,3 +228,40 @@ def test_where_the_families_disagree_neither_is_the_answer(report):
 def test_where_selection_could_explain_growing_errors_the_link_is_only_mentioned(report):
     paragraphs, _ = report(literature("scc"), sample=False)
     assert "the plain mean of the studies is 228" in paragraphs[1] and "link='log'" in paragraphs[1]
+
+
+@pytest.mark.filterwarnings("ignore::bayes2sre.Bayes2SREWarning")
+def test_a_corrected_estimate_outside_the_data_has_its_warning_beside_it(report):
+    (lead, alert, *_), _ = report(b2.read(pd.DataFrame({"y": [0.2, 0.35, 0.5], "se": [0.1, 0.15, 0.2]})))
+    assert figures(lead)[0] < 0.2
+    assert "lies outside the range of all the estimates, 0.20 to 0.50" in alert
+
+
+@pytest.mark.filterwarnings("ignore::bayes2sre.Bayes2SREWarning")
+def test_proportions_do_not_lead_with_a_correction(report):
+    data = b2.read(b2.effect_sizes(CASES / "rare-events.csv", "logit_proportion", events="x", totals="n"))
+    (lead, why, *_), page = report(data)
+    assert figures(lead)[0] == pytest.approx(0.043, abs=0.003)
+    assert why.startswith("These are single proportions")
+    assert "direction='negative'" not in page
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::bayes2sre.Bayes2SREWarning")
+def test_a_study_that_is_set_aside_is_named_beside_the_figure(report):
+    frame = random_frame(0, 20)
+    (lead, alert, *rest), page = report(b2.read(frame.assign(y=frame.y + 12 * (frame.study == "s3"))))
+    assert "from 19 studies" in lead
+    assert alert.startswith("The correction sets aside study 's3'")
+    assert "any single study" not in " ".join(rest)
+    assert "As reported, with the outlier" in plotted(page)
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::bayes2sre.Bayes2SREWarning")
+@pytest.mark.parametrize("name", ["water", "esg"])
+def test_a_range_of_about_one_standard_error_is_given_without_a_verdict(report, name):
+    words = " ".join(report(literature(name), direction="positive")[0])
+    assert 1 <= float(re.search(r"As the correlation ρ .* a range of ([\d.]+) standard errors", words)[1]) < 2
+    assert "depends little on the correlation" not in words
+    assert "three times as likely to be published" in words
