@@ -9,6 +9,7 @@ import lzma
 import shutil
 import zipfile
 from pathlib import PurePosixPath
+from typing import Any
 
 from bayes2sre.data.columns import matching
 from bayes2sre.data.limits import MAX_FILE_BYTES, check_bytes
@@ -16,7 +17,14 @@ from bayes2sre.errors import DataError
 from bayes2sre.text.advice import option
 from bayes2sre.text.phrases import quoted, suggest
 
-_OPENERS = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ\x00": lzma.open, b"1AY&SY": bz2.open}
+
+def _open_zstd(stream: io.BytesIO) -> Any:
+    import pyarrow as pa
+
+    return pa.CompressedInputStream(stream, "zstd")
+
+
+_OPENERS = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ\x00": lzma.open, b"1AY&SY": bz2.open, b"\x28\xb5\x2f\xfd": _open_zstd}
 _TABLES = {
     ".csv", ".tsv", ".tab", ".xlsx", ".xlsm", ".xls", ".ods", ".dta", ".parquet", ".sav", ".zsav", ".sas7bdat", ".xpt",
     ".por", ".rds", ".rda", ".rdata",
@@ -24,8 +32,8 @@ _TABLES = {
 _PERHAPS_TABLES = {".txt", ".dat", ""}
 
 
-def _opener(content: bytes) -> object:
-    """The function that opens this content if it is gzip, xz or bzip2, and otherwise None."""
+def _opener(content: bytes) -> Any:
+    """The function that opens this content if it is gzip, xz, bzip2 or zstd, and otherwise None."""
     start = content[4:] if content.startswith(b"BZh") else content
     return next((opener for mark, opener in _OPENERS.items() if start.startswith(mark)), None)
 
@@ -35,13 +43,13 @@ def is_compressed(content: bytes) -> bool:
 
 
 def decompress(content: bytes) -> bytes:
-    """Unpack gzip, xz or bzip2 content. A first pass only measures it, so that too much is never held."""
+    """Unpack gzip, xz, bzip2 or zstd content. A first pass only measures it, so that too much is never held."""
     size = 0
-    with _opener(content)(io.BytesIO(content)) as stream:  # type: ignore[operator]
+    with _opener(content)(io.BytesIO(content)) as stream:
         while block := stream.read(1 << 22):
             size += len(block)
             check_bytes(size)
-        stream.seek(0)
+    with _opener(content)(io.BytesIO(content)) as stream:
         shutil.copyfileobj(stream, unpacked := io.BytesIO())  # A plain read would hold the content twice.
         return unpacked.getvalue()
 

@@ -18,6 +18,7 @@ from bayes2sre.data.reading.value_labels import with_labels
 _NUMBERS = (r.LOGICAL, r.INTEGER, r.DOUBLE)
 _ATOMIC = (*_NUMBERS, r.COMPLEX, r.CHARACTER)
 _NULLABLE_DTYPES = {r.LOGICAL: "boolean", r.INTEGER: "Int64"}
+_PACKED = UnreadCell("values that only the R package that made them can unpack", "Export the table with write.csv.")
 
 
 def is_data_frame(vector: RVector) -> bool:
@@ -55,7 +56,8 @@ def convert_frame(frame: RVector) -> tuple[pd.DataFrame, list[str]]:
         width = _width(vector, n_rows)
         if cells is None or len(cells) != n_rows * width:
             contents = "lists" if vector.is_list else "R objects that are not numbers, text or dates"
-            columns.append(pd.Series([UnreadCell(contents)] * n_rows, name=name, dtype=object))
+            unread = _PACKED if vector.type == r.ALTREP else UnreadCell(contents)
+            columns.append(pd.Series([unread] * n_rows, name=name, dtype=object))
             continue
         for position, part in enumerate(_matrix_names(vector, name, width)):
             columns.append(cells.iloc[position * n_rows : (position + 1) * n_rows].reset_index(drop=True).rename(part))

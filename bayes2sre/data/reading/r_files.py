@@ -8,7 +8,7 @@ from bayes2sre.data.columns import Request, matching
 from bayes2sre.data.limits import MAX_TABLE_CELLS, MAX_TABLE_COLUMNS, check_limit
 from bayes2sre.data.reading.decoding import TextDecoder
 from bayes2sre.data.reading.r_columns import convert_frame, is_data_frame
-from bayes2sre.data.reading.r_serialization import RFile
+from bayes2sre.data.reading.r_serialization import LOGICAL, NULL, RFile
 from bayes2sre.data.reading.r_vectors import RVector
 from bayes2sre.errors import DataError
 from bayes2sre.text.advice import option
@@ -23,12 +23,28 @@ def read_r(
     decoder = TextDecoder(source, encoding, file.native_encoding)
 
     def convert() -> tuple[str, pd.DataFrame, list[str]]:
-        frames = _data_frames(RVector(file, file.root, decoder), source, chosen)
+        root = RVector(file, file.root, decoder)
+        frames = _data_frames(root, source, chosen)
         name = _choose(frames, source, request, chosen)
-        return name, *convert_frame(frames[name])
+        cells, notices = convert_frame(frames[name])
+        return name, _fitted_rows(cells, root, name, notices), notices
 
     name, cells, notices = decoder.run(convert)
     return cells, f"{source}, data frame {name!r}" if name else source, decoder.notices + notices
+
+
+def _fitted_rows(cells: pd.DataFrame, root: RVector, name: str, notices: list[str]) -> pd.DataFrame:
+    """The rows that a model was fitted to. Those of metafor and meta keep the whole table, beside their `subset`."""
+    model = root if name == "data" else dict(root.members()).get(name[:-5]) if name.endswith("$data") else None
+    subset = dict(model.members()).get("subset") if model and model.classes() else None
+    if subset is None or subset.type == NULL:
+        return cells
+    if subset.type != LOGICAL or subset.length != len(cells):
+        notices.append(f"The model was fitted to a subset, but its whole table was read. Choose with {option('where')}.")
+        return cells
+    if not (fitted := subset.values() == 1).all():
+        notices.append(f"Read only the {fitted.sum():,} of {len(cells):,} rows in the subset that the model was fitted to.")
+    return cells[fitted]
 
 
 def _data_frames(root: RVector, source: str, chosen: str | None) -> dict[str, RVector]:

@@ -22,6 +22,9 @@ class RVector:
             state = stored.parts[0][1]
             wrapped = state.parts[0][1] if state.parts else next(file.elements(state))
             stored = replace(wrapped, attributes=stored.attributes)
+        if stored.type == r.ALTREP and stored.name[0].startswith(b"arrow::"):  # Its state is the plain vector.
+            plain = stored.parts[0][1]
+            stored = replace(plain, attributes=plain.attributes | stored.attributes)
         self._file, self._stored, self._decoder = file, stored, decoder
         self.type, self.length = stored.type, stored.length
         if stored.type == r.ALTREP and stored.name[0] in _COMPACT_TYPES:

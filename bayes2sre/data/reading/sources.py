@@ -97,7 +97,7 @@ def _open(source: Source, request: Request, sheet: str | None, encoding: str | N
             from bayes2sre.data.reading.readstat_files import read_spss_or_sas
 
             cells, notices = read_spss_or_sas(content, name, kind, encoding)
-    cells.index = pd.RangeIndex(1, len(cells) + 1)
+    cells.index = cells.index + 1 if kind == "R" else pd.RangeIndex(1, len(cells) + 1)
     cells = _widen_floats(cells).set_axis(header_names(list(cells.columns)), axis=1)
     _refuse_unread_roles(cells, request)
     return RawTable(cells, name, notices=notices, decoded=kind in _TAKE_AN_ENCODING)

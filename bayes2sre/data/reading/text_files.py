@@ -28,6 +28,7 @@ _BYTE_ORDER_MARKS = (
 )
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _DELIMITER_WORDS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+_MARKUP = re.compile(r"\s*<(\?xml|!doctype|[a-z][^<>]*>\s*<[a-z!])", re.IGNORECASE)
 _CELLS_PER_CHUNK = 200_000
 _MAX_LINE_LENGTH = 1_000_000
 
@@ -47,6 +48,8 @@ def read_text(content: bytes, source: str, request: Request, encoding: str | Non
         head = list(itertools.islice(_lines(content, encoding), 2 * HEADER_SEARCH_ROWS))
         if any("\0" in line for line in head):
             raise DataError(f"{source} is not a table in any format that can be read.")
+        if _MARKUP.match("".join(head)):
+            raise DataError(f"{source} is XML or HTML, which is not read. Export the table as a CSV file.")
         delimiter = _choose_delimiter(head, request, delimiter)
         is_wide = "16" in encoding or "32" in encoding  # There, other characters can hold the byte of a line end.
         n_lines = 0 if is_wide else max(content.count(b"\n"), content.count(b"\r"))
