@@ -15,7 +15,7 @@ from bayes2sre.data.cells.column_types import type_column
 from bayes2sre.data.cells.dates import DateStyle
 from bayes2sre.data.cells.layout import label_text
 from bayes2sre.data.cells.numbers import NumberStyle
-from bayes2sre.data.columns import ROLE_WORDS, conventional
+from bayes2sre.data.columns import ROLE_WORDS, conventional, matching
 from bayes2sre.data.expressions.filters import matching_rows
 from bayes2sre.data.transforms import TRANSFORMS, Transform
 from bayes2sre.errors import DataError, DataWarning, emit
@@ -23,7 +23,7 @@ from bayes2sre.text.advice import call, option, option_name
 from bayes2sre.text.docstrings import documented
 from bayes2sre.text.phrases import counted, name_rows, quoted
 
-Rho: TypeAlias = float | Mapping[Any, float] | pd.Series
+Rho: TypeAlias = float | str | Mapping[Any, float] | pd.Series
 
 
 def _read_only(values: np.ndarray) -> np.ndarray:
@@ -230,12 +230,26 @@ def check_rho(value: Any, whose: str = "") -> float:
     return float(value)
 
 
-def rho_by_group(rho: Any, labels: pd.Index) -> np.ndarray:
-    """One correlation for each group, from a number or a mapping by label."""
+def rho_in_column(name: str, data: MetaData) -> pd.Series:
+    """Each study's correlation, from a column that is constant within studies."""
+    rho = option_name("rho")
+    if not (columns := matching(name, list(data._table.columns))):
+        raise DataError(f"{rho} takes a number from 0 up to 1, a column, or the word estimate; got {name!r}.")
+    by_study = data._table[columns[0]].groupby(data.groups.to_numpy())
+    if (by_study.nunique() > 1).any():
+        raise DataError(f"{rho} needs one value per study, but column {columns[0]!r} varies within a study.")
+    return by_study.first()
+
+
+def rho_by_group(rho: Any, data: MetaData) -> np.ndarray:
+    """One correlation for each study, from a number, a column's name or a mapping by label."""
+    labels = data._codes_and_labels[1]
     if isinstance(rho, str) and rho == "estimate":
         raise DataError(
             f"Only the Bayesian model can estimate rho. Give a number from 0 up to 1, or use {call('fit_bayes')}."
         )
+    if isinstance(rho, str):
+        rho = rho_in_column(rho, data)
     if not isinstance(rho, Mapping | pd.Series):
         return np.full(len(labels), check_rho(rho))
     given: dict[Hashable, Any] = {label_text(label).strip(): value for label, value in rho.items()}

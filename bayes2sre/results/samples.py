@@ -22,7 +22,7 @@ def sample_of(design: Design, rho: Any = 0.0) -> Sample:
     """Turn a design into the arrays that the estimators take, with the rows sorted by study."""
     data, order = design.data, design.order
     x = np.ascontiguousarray(design.matrix[order].T)
-    correlations = rho_by_group(rho, design.labels)
+    correlations = rho_by_group(rho, data)
     groups = Groups(design.sizes)
     # With one row per group, rho is only a way of splitting a known variance.
     correlations = np.zeros(len(groups)) if groups.all_single else correlations

@@ -9,9 +9,9 @@ level : float
     The level of the intervals, between 0 and 1.
 direction : {"positive", "negative", "two-sided"}
     Which significant results journals and authors favour. It is your judgement, and is never inferred from the data.
-rho : float or mapping
-    The correlation of the sampling errors within a study, from 0 up to 1: one number, or one for each study. A Bayesian
-    fit also takes `"estimate"`.
+rho : float, str or mapping
+    The correlation of the sampling errors within a study, from 0 up to 1: one number, one for each study, or the
+    name of a column that is constant within studies. A Bayesian fit also takes `"estimate"`.
 within : {"equal", "free"}
     Whether all studies have one within-study variance, or each has its own.
 tails : {"normal", "t"}

@@ -70,21 +70,12 @@ class Model:
 
     def rho_for(self, data: "b2.MetaData") -> Any:
         """Parse --rho into a number, the word "estimate", or a value for each study from a column of `data`."""
-        from bayes2sre.data.columns import matching
-        from bayes2sre.data.metadata import table_of
+        from bayes2sre.data.metadata import rho_in_column
 
         try:
             return float(self.rho)
         except ValueError:
-            if self.rho == "estimate":
-                return self.rho
-        columns = matching(self.rho, list(table_of(data).columns))
-        if not columns:
-            raise DataError(f"--rho takes a number from 0 up to 1, a column, or the word estimate; got {self.rho!r}.")
-        by_study = table_of(data)[columns[0]].groupby(data.groups.to_numpy())
-        if (by_study.nunique() > 1).any():
-            raise DataError(f"--rho needs one value per study, but column {columns[0]!r} varies within a study.")
-        return by_study.first()
+            return self.rho if self.rho == "estimate" else rho_in_column(self.rho, data)
 
     def keywords(self, data: "b2.MetaData") -> dict[str, Any]:
         """These options as the arguments of a fitting function."""
