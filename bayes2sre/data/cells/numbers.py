@@ -113,6 +113,8 @@ class NumberStyle:
     semicolons: bool = False
     number_columns: Collection[str] = ()
     """The columns known to hold numbers. Others can unsettle the mark but never settle it: a 2,3 may be a list."""
+    count_columns: Collection[str] = ()
+    """The columns of counts, in which 1,250 is a whole number unless the table shows otherwise."""
 
     @cached_property
     def _evidence(self) -> list[tuple[str, _Cell]]:
@@ -218,6 +220,11 @@ def _infer_mark(
     if not ambiguous_cells:
         return next(iter(mark_positions), ".")
     mark = style.mark_for(cells, (texts[position] for position in ambiguous_cells))
+    signs = {sign for position in ambiguous_cells for sign in ".," if sign in texts[position]}
+    if mark is None and name in style.count_columns and len(signs) == 1 and not mark_positions:
+        # Among semicolons, a column that is all like 12,000 may only be showing three decimals.
+        padded = style.semicolons and all(texts[position].endswith("000") for position in ambiguous_cells)
+        mark = None if padded and len(ambiguous_cells) == len(cells) else _OTHER_MARK[signs.pop()]
     if mark is None:
         first = ambiguous_cells[0]
         small, large = sorted(cells[first].readings.values(), key=abs)

@@ -42,20 +42,23 @@ class ZeroCells:
         check_choice("to", self.to, ("only0", "all", "if0all", "none"))
 
     def correct(
-        self, events: np.ndarray, totals: np.ndarray, rows: pd.Index, notices: list[str]
+        self, events: np.ndarray, totals: np.ndarray, blank: np.ndarray, rows: pd.Index, notices: list[str]
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The corrected events and totals, and which rows get no effect size. What was done joins `notices`."""
+        """The corrected events and totals, and which rows get no effect size. What was done joins `notices`.
+
+        A `blank` row lacks some value, but as in `escalc` a zero in it still counts for "if0all".
+        """
         double_zero = is_double_zero(events, totals)
         dropped = double_zero & bool(self.drop00)
         if self.drop00 and len(events) == 1:
             notices.append(no_effect("drop00", "a single proportion has only one group"))
-        if dropped.any():
+        if (dropped & ~blank).any():
             notices.append(
-                f"There is no effect size in {name_rows(rows[dropped])}, where both groups have no events, or "
+                f"There is no effect size in {name_rows(rows[dropped & ~blank])}, where both groups have no events, or "
                 "only events."
             )
         zero = has_zero_cell(events, totals) & ~dropped
-        corrected = self._rows_to_correct(zero)
+        corrected = self._rows_to_correct(zero) & ~blank
         amount = "A half" if self.add == 0.5 else f"{self.add:g}"
         if corrected.any() and self.to == "only0":
             notices.append(f"{amount} was added to each count in {name_rows(rows[corrected])}, where {ZERO_CELL}.")

@@ -160,11 +160,14 @@ def _compute(
         if name in given:
             problem = f"The values of {option_name(name)} {complaint}"
             checks.invalid.append((is_impossible(given).max(axis=0), problem, "Correct them"))
+    if measure == "hedges_g" and (tiny := ~blank & (given["totals"].sum(axis=0) <= 3)).any():
+        notices.append(f"There is no effect size in {name_rows(rows[tiny])}: Hedges' g needs more than 3 subjects.")
+        blank = blank | tiny
     uncorrected_zero = np.zeros_like(blank)
     if "events" in given:
         impossible = np.any([mask for mask, *_ in checks.invalid], axis=0)
-        events = np.where(blank | impossible, np.nan, given["events"])
-        events, totals, dropped = zero_cells.correct(events, given["totals"], rows, notices)
+        events = np.where(impossible, np.nan, given["events"])
+        events, totals, dropped = zero_cells.correct(events, given["totals"], blank, rows, notices)
         given = {"events": events, "totals": totals}
         blank = blank | dropped
         uncorrected_zero = has_zero_cell(events, totals)

@@ -59,7 +59,9 @@ class OpenedTable:
         table, notices = trim(raw, numbers, roles.get("group"))
         if table.empty:
             raise DataError(f"There are no rows of data in {raw.source}.")
-        style = NumberStyle(table, options.decimal, raw.semicolons, numbers)
+        counted = [name for role, name in roles.items() if role.split()[-1] in ("events", "totals", "n", "df")]
+        counts = [used for name in counted if "*" not in name for used in _columns_used(name, columns)]
+        style = NumberStyle(table, options.decimal, raw.semicolons, numbers, counts)
         unusable = {
             name: duplicate_header_message(name, [name] * headers.count(name))
             for name in table.columns[table.columns.duplicated()]
