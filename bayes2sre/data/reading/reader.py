@@ -19,7 +19,7 @@ from bayes2sre.data.expressions.filters import matching_rows
 from bayes2sre.data.limits import MAX_GROUP_SIZE, check_limit
 from bayes2sre.data.links import with_link
 from bayes2sre.data.metadata import MetaData, winsorised, with_notices
-from bayes2sre.data.reading import suspicions
+from bayes2sre.data.reading import suspicions, totals
 from bayes2sre.data.reading.opening import FileOptions, OpenedTable
 from bayes2sre.data.reading.pairing import Pairing
 from bayes2sre.data.reading.precision import Precision, without_bounds
@@ -218,6 +218,7 @@ def _read(
         if not wanted.any():
             raise DataError(" ".join([f"No row meets the filter {where!r}.", *filter_notices]))
         notices += filter_notices
+    wanted = totals.without_revman_totals(cells, wanted, notices)
     keep = checks.apply(wanted)
     notices += precision.notices(cells, wanted)
 
@@ -237,6 +238,8 @@ def _read(
     if groups is None and not request.ungrouped:
         notices += suspicions.overlooked_study_column(frame)
     notices += suspicions.about_columns(frame, roles, ratio, transform or None)
+    if request.needs_precision:
+        notices += totals.about_totals(y[keep], errors[keep], frame)
     preparation = precision.preparation(keep)
     if transform and not ratio:
         preparation.insert(0, TRANSFORMS[transform].description)
