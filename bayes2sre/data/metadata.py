@@ -15,7 +15,7 @@ from bayes2sre.data.cells.column_types import type_column
 from bayes2sre.data.cells.dates import DateStyle
 from bayes2sre.data.cells.layout import label_text
 from bayes2sre.data.cells.numbers import NumberStyle
-from bayes2sre.data.columns import ROLE_WORDS, conventional, matching
+from bayes2sre.data.columns import ROLE_WORDS, conventional, fold, matching
 from bayes2sre.data.expressions.filters import matching_rows
 from bayes2sre.data.transforms import TRANSFORMS, Transform
 from bayes2sre.errors import DataError, DataWarning, emit
@@ -80,6 +80,10 @@ class MetaData:
     link: str | None = None
     _reported: np.ndarray | None = None
     """Under a link, the estimates and standard errors in the data's units, with shape (2, rows)."""
+    _ids: dict[str, pd.Series] = field(default_factory=dict)
+    """The text of each column of numbers in which different ids, such as 1.1 and 1.10, became one number."""
+    _stored_as_text: tuple[str, ...] = ()
+    """The columns of numbers that the source marks as text, beside estimates that it marks as numbers."""
 
     def __post_init__(self) -> None:
         if self.ratio:
@@ -148,12 +152,20 @@ class MetaData:
         MetaData
             The rows that meet the condition.
         """
-        filters = self._filters
+        filters, table, unusable = self._filters, self._table, self._unusable
         notices: list[str] = []
         if isinstance(rows, str):
             known = {"se": pd.Series(as_reported(self)[1], self._table.index)}
-            keep, notices = matching_rows(rows, self._table, self._retyped, self._dates, known)
+            cells = table.assign(**{name: ids.loc[table.index] for name, ids in self._ids.items()})
+            known = {name: table[name] for name in self._ids} | known
+            keep, notices = matching_rows(rows, cells, NumberStyle(table, "."), self._dates, known)
             filters = (*filters, rows)
+            for name in (name for name in self._unusable if fold(name) in fold(rows)):
+                # The filter may have removed the words that stood among this column's numbers.
+                typed = type_column(table[name][keep], NumberStyle(table))[0]
+                if typed.dtype.kind == "f" and typed.notna().any() and table[name][~keep].notna().any():
+                    table = table.assign(**{name: typed})
+                    unusable = {other: reason for other, reason in unusable.items() if other != name}
         else:
             if isinstance(rows, pd.Series) and len(rows) == len(self) and self.rows.isin(rows.index).all():
                 rows = rows.reindex(self.rows)
@@ -168,17 +180,14 @@ class MetaData:
                 estimates=self.estimates[keep],
                 standard_errors=self.standard_errors[keep],
                 _groups=None if self._groups is None else self._groups[keep],
-                _table=self._table[keep],
+                _table=table[keep],
+                _unusable=unusable,
                 _filters=filters,
                 _recorded_sizes=None if self._recorded_sizes is None else self._recorded_sizes[keep],
                 _reported=None if self._reported is None else self._reported[:, keep],
             ),
             notices,
         )
-
-    def _retyped(self, name: str) -> tuple[pd.Series, str | None]:
-        """Run `type_column` again on one column, since a subset may have lost the rows that made it unusable."""
-        return type_column(self._table[name], NumberStyle(self._table, "."))
 
     def ungrouped(self) -> MetaData:
         """Take each row as a study of its own.
@@ -295,6 +304,16 @@ def with_notices(data: MetaData, notices: Iterable[str]) -> MetaData:
     new = [notice for notice in dict.fromkeys(notices) if notice not in data.notices]
     emit(map(DataWarning, new))
     return replace(data, notices=(*data.notices, *new)) if new else data
+
+
+def with_text_ids(data: MetaData, columns: Iterable[str]) -> MetaData:
+    """The data with these columns as text, where ids such as 1.1 and 1.10 would be one as numbers."""
+    ids = {name: data._ids[name].loc[data._table.index] for name in columns if name in data._ids}
+    if not ids:
+        return data
+    rest = {name: text for name, text in data._ids.items() if name not in ids}
+    notices = [f"Column {name!r} is used as ids, so values such as 1.1 and 1.10 stay apart." for name in ids]
+    return with_notices(replace(data, _table=data._table.assign(**ids), _ids=rest), notices)
 
 
 def winsorised(data: MetaData, share: float | None) -> MetaData:

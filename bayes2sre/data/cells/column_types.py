@@ -60,6 +60,20 @@ def _numbers_or_identifiers(values: np.ndarray, column: pd.Series) -> tuple[pd.S
     return _as_numbers(values, column), None
 
 
+def is_digits(cells: pd.Series) -> bool:
+    """Whether the cells are stored as text, and hold plain digits as codes do."""
+    is_text = pd.api.types.infer_dtype(cells) == "string"
+    return is_text and bool(as_text(cells).dropna().str.fullmatch(r"[\d.]+").all())
+
+
+def merged_ids(cells: pd.Series, typed: pd.Series) -> pd.Series | None:
+    """The cells as text, if they could be ids that differ, such as 1.1 and 1.10, yet were typed as one number."""
+    if cells.dtype.kind != "O" or typed.dtype.kind != "f" or cells.nunique() <= typed.nunique():
+        return None
+    ids = as_text(cells).str.replace(r"^(\d+)\.0+$", r"\1", regex=True)  # Programs write 7.0 for 7.
+    return ids if ids.nunique() > typed.nunique() and ids.dropna().str.fullmatch(r"[\d.,eE]+").all() else None
+
+
 def describe_non_numeric(column: pd.Series, non_numeric: np.ndarray) -> str:
     """A sentence that names the cells of a numeric column that are not numbers, and their rows."""
     return (

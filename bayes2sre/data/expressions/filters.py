@@ -2,30 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from bayes2sre.data.cells.column_types import as_text, type_column
 from bayes2sre.data.cells.dates import DateStyle
 from bayes2sre.data.cells.missing import suspected_codes
+from bayes2sre.data.cells.numbers import NumberStyle, is_number
 from bayes2sre.data.columns import find_column
-from bayes2sre.data.expression_parser import Call, Node, names_in, parse_expression, quote_names
+from bayes2sre.data.expression_parser import Call, Literal, Name, Node, names_in, parse_expression, quote_names
 from bayes2sre.data.expressions.evaluation import Evaluator, canonical
 from bayes2sre.data.expressions.values import DATE, TEXT, Value
 from bayes2sre.errors import DataError
 from bayes2sre.text.phrases import name_rows, quoted
 
-Typing = Callable[[str], tuple[pd.Series, str | None]]
-"""A function from a column's name to its typed values, and any reason not to trust them."""
+_EQUALITIES = ("==", "!=", "in", "not in", "inlist")
 
 
 def matching_rows(
-    condition: str, cells: pd.DataFrame, typing: Typing, dates: DateStyle, known: Mapping[str, pd.Series]
+    condition: str, cells: pd.DataFrame, style: NumberStyle, dates: DateStyle, known: Mapping[str, pd.Series]
 ) -> tuple[np.ndarray, list[str]]:
     """Find the rows that meet a condition such as `year >= 2000 and method == 'iv'`, and return them with notices.
 
-    The columns in `known` have their types already; `typing` gives those of the others.
+    The columns in `known` have their types already. A column of numbers may be compared with quoted text that one of
+    its cells holds, as in `dose != 'nd'`.
     """
     if not isinstance(condition, str):
         raise DataError(f"A filter must be text such as 'year >= 2000', not {type(condition).__name__}.")
@@ -37,10 +40,19 @@ def matching_rows(
             hint = "for a missing value, write is.na(x)" if name == "NA" else "text needs quotes"
             use = f"the filter {condition!r} ({hint})"
             column = name if name in known else find_column(name, columns, use)
-            typed, problem = (known[column], None) if column in known else typing(column)
+            typed, problem = (known[column], None) if column in known else type_column(cells[column], style)
+            texts = _texts_beside(name, node)
+            text = None
+            is_written = texts and column in cells and cells[column].dtype.kind == "O"
+            if is_written and (problem or typed.dtype.kind == "f") and as_text(cells[column]).isin(texts).any():
+                text = Value.of_column(written := as_text(cells[column]))
+                if problem:  # Without the quoted words it may be numbers, and otherwise it is text.
+                    words = [each for each in texts if not is_number(each)]
+                    typed, problem = type_column(written.mask(written.isin(words)), style)
+                    typed, problem = written if problem else typed, None
             if problem:
                 raise DataError(problem)
-            used[name] = Value.of_column(typed.rename(column), dates.column(typed.rename(column)))
+            used[name] = replace(Value.of_column(typed.rename(column), dates.column(typed.rename(column))), text=text)
         return used[name]
 
     node = parse_expression(quote_names(condition, columns))
@@ -51,7 +63,7 @@ def matching_rows(
     keep = result.data == 1
     notices = evaluate.notices
     tested = _tested_for_missing(node)
-    gaps = {name: value.missing for name, value in used.items() if name not in tested}
+    gaps = {name: (value.text or value).missing for name, value in used.items() if name not in tested}
     for rows, outcome in ((result.missing, "left out"), (keep & _depends_on_missing(gaps, node, used), "kept")):
         if rows.any():
             empty = [name for name, gap in gaps.items() if (gap & rows).any()]
@@ -71,12 +83,20 @@ def _depends_on_missing(gaps: Mapping[str, np.ndarray], node: Node, used: Mappin
     class Strict(Evaluator):
         def call(self, node: Call) -> Value:
             value = super().call(node)
-            if node.function not in ("==", "!=", "in", "not in", "inlist"):
+            if node.function not in _EQUALITIES:
                 return value
             blank = [gaps[name] for name in names_in(node) if name in gaps]
             return Value(value.kind, np.where(np.any(blank, axis=0), np.nan, value.data))
 
     return Strict(used.__getitem__)(node).missing if any(gap.any() for gap in gaps.values()) else np.array(False)
+
+
+def _texts_beside(name: str, node: Node, is_beside: bool = False) -> set[str]:
+    """The quoted texts that a condition tests a column for."""
+    if not isinstance(node, Call):
+        return {node.value} if is_beside and isinstance(node, Literal) and isinstance(node.value, str) else set()
+    is_beside = is_beside or (node.function in _EQUALITIES and Name(name) in node.arguments)
+    return set().union(*(_texts_beside(name, part, is_beside) for part in node.arguments))
 
 
 def _tested_for_missing(node: Node) -> set[str]:

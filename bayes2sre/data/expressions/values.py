@@ -33,6 +33,8 @@ class Value:
     """The table's column, if the value is that column unchanged."""
     dates: DateColumn | None = None
     """The dates of a column of dates, also of one that is left as text because they cannot all be read."""
+    text: Value | None = None
+    """A column of numbers as it was written, for comparing it with quoted text."""
 
     @classmethod
     def of_column(cls, column: pd.Series, dates: DateColumn | None = None) -> Value:
@@ -119,6 +121,8 @@ def compare(symbol: str, left: Value, right: Value, notices: list[str], context:
 
 def _comparable(left: Value, right: Value, ordering: bool) -> tuple[Value, Value]:
     """The two sides as values of one kind, with quoted text read as a date beside a column of dates."""
+    if left.text is not None and right.kind == TEXT and not ordering:
+        return left.text, right
     if ordering or not right.constant:
         left.check_dates()
         right.check_dates()

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayes2sre.data.formulas.design import INTERCEPT, Design, Term, drop_incomplete
 from bayes2sre.data.formulas.rank import check_rank
-from bayes2sre.data.metadata import MetaData, check_data, with_notices
+from bayes2sre.data.metadata import MetaData, check_data, with_notices, with_text_ids
 from bayes2sre.errors import DataError
 from bayes2sre.text.advice import option
 from bayes2sre.text.phrases import counted
@@ -41,6 +41,7 @@ def build_design(data: MetaData, formula: str, checked: bool = True, exact_error
         while len(complete := drop_incomplete(data, terms.columns.values())) < len(data):
             data = complete
             terms = Terms(formula, data, exact_errors_only)
+        data = _with_text_columns(data, terms.outline())
         names, matrix = terms.fit(data)
         data = with_notices(data, terms.notices)
         design = Design(data, formula.strip(), names, matrix, terms)
@@ -64,6 +65,26 @@ def build_design(data: MetaData, formula: str, checked: bool = True, exact_error
             "Without one, the results would depend on the units of the values."
         )
     return design
+
+
+def _with_text_columns(data: MetaData, terms: Sequence[Term]) -> MetaData:
+    """The data with the text ids in C(...) kept apart, and notices of other text that is fitted as numbers."""
+    numbers = {name for term in terms for name in term.sources - term.categories}
+    categories = {name for term in terms for name in term.categories} - numbers
+    data = with_text_ids(data, [name for name in data._stored_as_text if name in categories])
+    notices = [
+        f"Column {name!r} has values such as 1.1 and 1.10 that are one number, and so one category. If they are "
+        "different ids, put a letter before each."
+        for name in data._ids
+        if name in categories
+    ]
+    notices += [
+        f"Column {name!r} is stored as text, but holds digits and is fitted as a number. For categories, as R would "
+        f"fit, write C({name})."
+        for name in data._stored_as_text
+        if name in numbers and data._table[name].dtype.kind == "f"
+    ]
+    return with_notices(data, notices)
 
 
 def build_designs(data: MetaData, formulas: Sequence[str]) -> tuple[Design, list[Design]]:

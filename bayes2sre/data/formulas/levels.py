@@ -13,8 +13,9 @@ from bayes2sre.data.cells.column_types import as_labels, near_duplicates
 from bayes2sre.data.columns import find_column, matching
 from bayes2sre.data.formulas.design import Design, Level, drop_incomplete
 from bayes2sre.data.formulas.nesting import combinations_of, looks_restarted, nested_columns
+from bayes2sre.data.formulas.settings import moderators_of
 from bayes2sre.data.limits import MAX_LEVEL_VALUES, check_limit
-from bayes2sre.data.metadata import MetaData, check_data, study_codes, with_notices
+from bayes2sre.data.metadata import MetaData, check_data, study_codes, with_notices, with_text_ids
 from bayes2sre.errors import DataError, InferenceWarning
 from bayes2sre.text.advice import option, option_name
 from bayes2sre.text.phrases import quoted
@@ -52,9 +53,10 @@ def level_columns(data: MetaData, random: Any) -> tuple[MetaData, list[str]]:
     return with_notices(data, notices), [level.name for level in levels.values()]
 
 
-def _level(data: MetaData, columns: Sequence[str]) -> Level:
-    """The level whose values are the combinations of these columns."""
-    codes, labels = combinations_of(data._table, columns)
+def _level(data: MetaData, columns: Sequence[str], as_text: bool = True) -> Level:
+    """The level whose values are the combinations of these columns. With `as_text`, 1.1 and 1.10 differ."""
+    ids = {name: data._ids[name].loc[data._table.index] for name in columns if name in data._ids and as_text}
+    codes, labels = combinations_of(data._table.assign(**ids), columns)
     return Level("/".join(columns), tuple(labels), codes, tuple(columns))
 
 
@@ -96,10 +98,14 @@ def _nesting_notices(data: MetaData, level: Level, levels: list[Level]) -> list[
 def with_levels(design: Design, names: Sequence[str]) -> Design:
     """The design with one level for each name, as `level_columns` gives them and a saved fit holds them."""
     table = design.data._table
+    # A column that is also a moderator stays as the formula has it.
+    moderators = {column for part in (design, design.scale) if part for column in moderators_of(part)}
+    ids = [column for name in names for column in nested_columns(name, list(table)) if column not in moderators]
+    design = replace(design, data=with_text_ids(design.data, ids)) if ids else design
     levels: list[Level] = []
     notices = []
     for name in names:
-        levels.append(_level(design.data, nested_columns(name, list(table.columns))))
+        levels.append(_level(design.data, nested_columns(name, list(table.columns)), as_text=False))
         check_limit(
             sum(len(level.labels) for level in levels),
             MAX_LEVEL_VALUES,

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes2sre.data.cells.column_types import as_labels, type_column
+from bayes2sre.data.cells.column_types import as_labels, merged_ids, type_column
 from bayes2sre.data.cells.numbers import is_number
 from bayes2sre.data.columns import Request, conventional
 from bayes2sre.data.measures.counts import ZERO_CELL, ZeroCells, has_zero_cell, notices_about_fractions
@@ -199,13 +199,13 @@ def _columns_by_role(argument: str, given: Any, measure: str) -> dict[str, str]:
 
 
 def _typed_columns(opened: OpenedTable, names: list[str]) -> pd.DataFrame:
-    """The file's columns, as numbers where they hold numbers. A name such as 007 stays text."""
-    return pd.DataFrame(
-        {
-            name: column if as_labels(column).str.match(r"0\d").any() else type_column(column, opened.style)[0]
-            for name, column in opened.table[names].items()
-        }
-    ).reset_index(drop=True)
+    """The file's columns, as numbers where they hold numbers. Ids such as 007, or 1.1 and 1.10, stay text."""
+    columns = {}
+    for name, cells in opened.table[names].items():
+        typed = type_column(cells, opened.style)[0]
+        merges = name not in opened.style.number_columns and merged_ids(cells, typed) is not None
+        columns[name] = cells if merges or as_labels(cells).str.match(r"0\d").any() else typed
+    return pd.DataFrame(columns).reset_index(drop=True)
 
 
 def _notice_about_categories(frame: pd.DataFrame) -> str:

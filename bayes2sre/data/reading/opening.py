@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -70,6 +71,18 @@ class OpenedTable:
         if options.missing is not None:
             notices += blank_codes(table, options.missing, style, roles.get("group"))
         return cls(table, roles, style, raw.source, notices, unusable)
+
+    def to_natural_logs(self) -> None:
+        """If the estimate is an expression in `log10` or `log2`, convert it and its precision to natural logs."""
+        estimate = self.roles["estimate"]
+        call = r"log(10|2)\s*\((?:[^()]|\([^()]*\))*\)"
+        if estimate in self.table or not (found := re.fullmatch(rf"-?\s*{call}(?:\s*[-+]\s*{call})?", estimate)):
+            return
+        self.notices.append(f"{estimate} and its precision were multiplied by log({found[1]}), to give natural logs.")
+        self.roles = dict(self.roles)
+        for role in {"estimate", "se", "variance", "lower", "upper"} & set(self.roles):
+            term = f"`{name}`" if (name := self.roles[role]) in self.table else f"({name})"
+            self.roles[role] = f"{term} * log({found[1]}){'^2' if role == 'variance' else ''}"
 
     def numbers(self, name: str, checks: RowChecks, brackets: bool = False) -> np.ndarray:
         """The numbers in a column, or those of an expression, which is then added to the table as a column.

@@ -40,10 +40,14 @@ def _fitted_rows(cells: pd.DataFrame, root: RVector, name: str, notices: list[st
     if subset is None or subset.type == NULL:
         return cells
     if subset.type != LOGICAL or subset.length != len(cells):
-        notices.append(f"The model was fitted to a subset, but its whole table was read. Choose with {option('where')}.")
+        notices.append(
+            f"The model was fitted to a subset, but its whole table was read. Choose with {option('where')}."
+        )
         return cells
     if not (fitted := subset.values() == 1).all():
-        notices.append(f"Read only the {fitted.sum():,} of {len(cells):,} rows in the subset that the model was fitted to.")
+        notices.append(
+            f"Read only the {fitted.sum():,} of {len(cells):,} rows in the subset that the model was fitted to."
+        )
     return cells[fitted]
 
 

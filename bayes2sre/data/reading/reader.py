@@ -9,7 +9,14 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from bayes2sre.data.cells.column_types import as_labels, near_duplicates, tidy_labels, type_column
+from bayes2sre.data.cells.column_types import (
+    as_labels,
+    is_digits,
+    merged_ids,
+    near_duplicates,
+    tidy_labels,
+    type_column,
+)
 from bayes2sre.data.cells.dates import ORDERS, DateStyle
 from bayes2sre.data.cells.layout import SUMMARY
 from bayes2sre.data.cells.missing import MissingCodes
@@ -188,6 +195,9 @@ def _read(
     opened = OpenedTable.of(source, request, FileOptions(**file_options))
     if request.needs_precision:
         Pairing(opened, request, ci_level, ratio, is_from_effect_sizes(source)).settle()
+    as_given = opened.roles
+    if transform == "log" and not ratio:
+        opened.to_natural_logs()
     cells, roles, style, notices = opened.table, opened.roles, opened.style, opened.notices
     dates = DateStyle.of(cells, date_order)
     if ci_level != 0.95 and "lower" not in roles:
@@ -214,7 +224,7 @@ def _read(
     wanted = np.ones(len(cells), dtype=bool)
     if where is not None:
         ready = known | {"se": pd.Series(errors, cells.index)}
-        wanted, filter_notices = matching_rows(where, cells, lambda name: type_column(cells[name], style), dates, ready)
+        wanted, filter_notices = matching_rows(where, cells, style, dates, ready)
         if not wanted.any():
             raise DataError(" ".join([f"No row meets the filter {where!r}.", *filter_notices]))
         notices += filter_notices
@@ -222,7 +232,8 @@ def _read(
     keep = checks.apply(wanted)
     notices += precision.notices(cells, wanted)
 
-    typed = {}
+    typed, ids, stored_as_text = {}, {}, []
+    marks_numbers = any(dtype.kind == "f" for name, dtype in cells.dtypes.items() if name in style.number_columns)
     for name, column in cells.items():
         if name in known:
             typed[name] = known[name][keep]
@@ -230,6 +241,10 @@ def _read(
         typed[name], reason = type_column(column[keep], style)
         if reason:
             opened.unusable.setdefault(name, reason)
+        if (text := merged_ids(column[keep], typed[name])) is not None:
+            ids[name] = text
+        if marks_numbers and typed[name].dtype.kind == "f" and is_digits(column[keep]):
+            stored_as_text.append(name)
     groups = None
     if "group" in roles:
         groups = _check_groups(typed[roles["group"]], as_labels(cells[roles["group"]][keep]), notices)
@@ -238,6 +253,8 @@ def _read(
     if groups is None and not request.ungrouped:
         notices += suspicions.overlooked_study_column(frame)
     notices += suspicions.about_columns(frame, roles, ratio, transform or None)
+    if not ratio:
+        notices += suspicions.about_logs(frame, as_given, y[keep], errors[keep], transform == "log")
     if request.needs_precision:
         notices += totals.about_totals(y[keep], errors[keep], frame)
     preparation = precision.preparation(keep)
@@ -261,6 +278,8 @@ def _read(
         preparation=tuple(preparation),
         transform=transform or None,
         _recorded_sizes=recorded_sizes(source, y[keep], errors[keep]),
+        _ids=ids,
+        _stored_as_text=tuple(stored_as_text),
     )
     data = winsorised(data, winsorise)
     emit(DataWarning(notice) for notice in notices)

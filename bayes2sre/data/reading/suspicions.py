@@ -72,7 +72,6 @@ def about_columns(frame: pd.DataFrame, roles: dict[str, str], ratio: bool, trans
             notices += suspected_codes(frame[name])
     if ratio:
         return notices + _logged_ratios(roles["estimate"])
-    notices += _logged_values(roles["estimate"])
     return notices + _unlogged_ratios(frame, roles) + _untransformed(frame[roles["estimate"]], transform)
 
 
@@ -122,6 +121,34 @@ def _logged_ratios(name: str) -> list[str]:
         f"{name!r} is named like a log already, and {option('ratio', True)} takes its log again. Give the ratio itself."
     )
     return [note] if re.match(r"log|ln", _name_as_words(name)) else []
+
+
+def about_logs(frame: pd.DataFrame, roles: dict[str, str], y: np.ndarray, se: np.ndarray, declared: bool) -> list[str]:
+    """Notices about estimates that are logs, where `declared` says that they were given as natural ones."""
+    name, role = roles["estimate"], "se" if "se" in roles else "variance"
+    notices = _logged_values(name)
+    call = re.match(r"(?:ln|log|log2|log10|log1p)\s*\((.*)\)$", name)
+    if declared and not call and "(" not in name and re.search(r"\blog (10|2)\b", _name_as_words(name)):
+        notices.append(
+            f"{name!r} is named like a log to another base, but {option('transform', 'log')} takes it for a natural "
+            "log. If it is not one, multiply it and its errors by the log of that base."
+        )
+    if roles.get(role) not in frame or not (call or declared) or re.search(r"[/*]|log|ln", roles[role], re.IGNORECASE):
+        return notices
+    # An error in the values' units grows in proportion to them, so it varies less once it is divided by them.
+    grows = len(y) >= 5 and np.std(np.log(se) - y) < 0.7 * np.std(np.log(se))
+    with np.errstate(all="ignore"):
+        sources = [
+            key for key, column in frame.select_dtypes("number").items() if np.allclose(np.log(column), y, 0, 0.01)
+        ]
+    value = call[1] if call else next(iter(sources), None)
+    if value and (grows or _logged_values(name)):
+        divisor = (value if value.isidentifier() else f"({value})") + ("^2" if role == "variance" else "")
+        notices.append(
+            f"The estimates are logs, but column {roles[role]!r} is used as it stands. If it is in the units of "
+            f"{value!r}, the weights are wrong: for natural logs, give {option(role, f'{roles[role]} / {divisor}')}."
+        )
+    return notices
 
 
 def _logged_values(name: str) -> list[str]:
