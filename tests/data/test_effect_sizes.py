@@ -221,3 +221,31 @@ def test_precisions_that_disagree_are_named(frame, options, used, words):
     data = b2.read(frame, **options)
     assert used in data.columns.values()
     assert words in " ".join(data.notices)
+
+
+@pytest.mark.parametrize(
+    "text", ['a,n\n30,"1,250"\n4,80\n', "a;n\n30;1.250\n4;80\n", 'a,n,x\n30,"1,250",0.5\n4,80,1\n']
+)
+def test_a_count_with_a_thousands_separator(text):
+    table = b2.effect_sizes(io.StringIO(text), "proportion", events="a", totals="n")
+    assert table["yi"].tolist() == [30 / 1250, 4 / 80]
+    assert table["n"].tolist() == [1250, 80]
+    assert b2.read(io.StringIO(text), "a", "a / 2", n="n").sample_sizes.tolist() == [1250, 80]
+
+
+def test_counts_that_may_show_three_decimals_stay_in_doubt():
+    with pytest.raises(b2.DataError, match="could be 12000 or 12"):
+        b2.effect_sizes(io.StringIO("a;n\n3;12,000\n4;80,000\n"), "proportion", events="a", totals="n")
+
+
+def test_if0all_counts_a_zero_in_an_incomplete_row():
+    table = pd.DataFrame({"a": [0, 3], "n1": [10, 10], "c": [None, 4], "n2": [10, 12]})
+    found = b2.effect_sizes(table, "log_odds_ratio", **COUNTS, to="if0all")["yi"]
+    assert found.tolist() == pytest.approx([np.nan, np.log(3.5 / 7.5 * 8.5 / 4.5)], nan_ok=True)
+
+
+def test_hedges_g_from_three_subjects_is_missing():
+    table = pd.DataFrame({"m1": 2, "m2": 1, "s1": 1, "s2": 1, "n1": [2, 1, 2], "n2": [1, 1, 2]})
+    with pytest.warns(b2.DataWarning, match="more than 3 subjects"):
+        found = b2.effect_sizes(table, "hedges_g", **MEANS)["yi"]
+    assert found.tolist() == pytest.approx([np.nan, np.nan, np.pi**-0.5], nan_ok=True)

@@ -1,6 +1,5 @@
 """Whatever is typed ends in a result or a DataError, and whatever is well formed is read with the right values."""
 
-import contextlib
 import csv
 import gzip
 import io
@@ -9,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import TABLE
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import bayes2sre as b2
@@ -21,15 +20,27 @@ FORMS = st.sampled_from(["{:.2f}", "{:.4e}", " {:+.1f} ", "{:,.2f}", "{:.4f}**",
 ROWS = st.lists(st.tuples(st.floats(-1e6, 1e6), st.floats(0.1, 1e4), FORMS), min_size=1, max_size=6)
 
 
+def unless_refused(function, *arguments, **options):
+    """The result, or None for a DataError. Each test says which of its inputs must not be refused."""
+    try:
+        return function(*arguments, **options)
+    except b2.DataError:
+        return None
+
+
 def value_of(text):
     return float(text.strip(" $*").replace(",", ""))
 
 
+@example(["12", "(7)", "word"], None)
 @given(st.lists(CELLS, min_size=1, max_size=5), st.sampled_from([None, ".", ","]))
 def test_any_cells_give_numbers_or_a_data_error(cells, decimal):
     column = pd.Series(cells, name="x")
-    with contextlib.suppress(b2.DataError):
-        parsed = parse_numbers(column, NumberStyle(column.to_frame(), decimal), brackets=True)
+    parsed = unless_refused(parse_numbers, column, NumberStyle(column.to_frame(), decimal), brackets=True)
+    if parsed is None:  # Only a decimal mark that is in doubt is a reason to refuse.
+        assert decimal is None
+        assert set("".join(cells)) & set(".,．，")
+    else:
         assert np.isnan(parsed.values[parsed.non_numeric]).all()
 
 
@@ -47,6 +58,7 @@ def test_formatted_numbers_read_back(value, form, swapped):
     assert parse_numbers(column, NumberStyle(column.to_frame())).values[0] == value_of(text)
 
 
+@example("y,se", [["1", "2.5"], ["2.5", "1"]], ",", False)
 @given(
     st.sampled_from(["study,y,se,x", "y,se", "y,t_stat,x,x", "y,lower,upper", "", "Title\ny,vi,study"]),
     st.lists(st.lists(CELLS | st.sampled_from(["1", "2.5", "a", ""]), max_size=5), max_size=6),
@@ -55,8 +67,11 @@ def test_formatted_numbers_read_back(value, form, swapped):
 )
 def test_any_table_gives_data_or_a_data_error(header, rows, delimiter, drop):
     text = "\n".join([header.replace(",", delimiter), *(delimiter.join(row) for row in rows)])
-    with contextlib.suppress(b2.DataError):
-        data = b2.read(io.StringIO(text), drop_invalid=drop)
+    data = unless_refused(b2.read, io.StringIO(text), drop_invalid=drop)
+    if header == "y,se" and rows and all(len(row) == 2 and set(row) <= {"1", "2.5"} for row in rows):
+        assert data is not None
+        assert data.estimates.tolist() == [float(row[0]) for row in rows]
+    if data is not None:
         assert np.isfinite(data.estimates).all()
         assert (data.standard_errors > 0).all()
 
@@ -82,12 +97,17 @@ def test_every_well_formed_table_is_read_with_its_values(rows, delimiter, decima
     assert data.groups.tolist() == [f"Müller {row}" for row in range(len(rows))]
 
 
+@example(b"1,2\n", b"y,se\n")
 @given(st.binary(max_size=200), st.sampled_from([b"", b"PK\x03\x04", b"PAR1", b"<stata_dta>", b"\xff\xfe", b"y,se\n"]))
 def test_any_bytes_give_data_or_a_data_error(content, start):
-    with contextlib.suppress(b2.DataError):
-        assert len(b2.read(io.BytesIO(start + content))) > 0
+    data = unless_refused(b2.read, io.BytesIO(start + content))
+    assert data is None or len(data) > 0
+    if start + content == b"y,se\n1,2\n":
+        assert data is not None
+        assert (data.estimates.tolist(), data.standard_errors.tolist()) == ([1], [2])
 
 
+@example(["se", "+", "method"])
 @given(
     st.lists(
         st.sampled_from([*"+-*:/()~`{}|^.,'01 ", "se", "method", "I(", "C(", "log(", "**", "==", "gdp growth"]),
@@ -95,11 +115,11 @@ def test_any_bytes_give_data_or_a_data_error(content, start):
     )
 )
 def test_any_formula_gives_a_fit_or_a_data_error(parts):
-    with contextlib.suppress(b2.DataError):
-        assert (
-            len(b2.fit_baseline(b2.read(TABLE), "~" + "".join(parts), method="fixed_effect", vcov="model").summary())
-            > 0
-        )
+    fit = unless_refused(b2.fit_baseline, b2.read(TABLE), "~" + "".join(parts), method="fixed_effect", vcov="model")
+    assert fit is None or len(fit.summary()) > 0
+    if set(terms := "".join(parts).split("+")) <= {"se", "method", "gdp growth"}:
+        assert fit is not None
+        assert len(fit.summary()) == 1 + len(set(terms))
 
 
 TERMS = {

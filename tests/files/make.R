@@ -114,3 +114,8 @@ suppressWarnings(save(list = names(objects), envir = list2env(objects), file = "
 # A few kilobytes that hold six million rows.
 n <- 6e6
 saveRDS(data.frame(study = rep("a", n), yi = rep(0.1, n), vi = rep(0.1, n)), "long.rds", compress = "bzip2")
+
+# Ids that are text, and a workspace with a model of some of its table's rows.
+saveRDS(read.csv("../cases/text-ids.csv", colClasses = c(sample = "character"))[c(1, 2, 8:10)], "text-ids.rds")
+model <- metafor::rma(yi, vi, data = read.csv("../cases/r-table.csv"), subset = c(2, 3, 5, 8, 9))
+save(model, file = "subset.RData")

@@ -28,7 +28,7 @@ _BYTE_ORDER_MARKS = (
 )
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _DELIMITER_WORDS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
-_MARKUP = re.compile(r"\s*<(\?xml|!doctype|[a-z][^<>]*>\s*<[a-z!])", re.IGNORECASE)
+_MARKUP = re.compile(r"\s*<(\?xml|!doctype|[a-z][^<>]*>(\r?\n\s*)?<[a-z!])", re.IGNORECASE)
 _CELLS_PER_CHUNK = 200_000
 _MAX_LINE_LENGTH = 1_000_000
 
