@@ -60,6 +60,7 @@ def test_a_random_effects_total_and_a_labelled_one():
 def test_ordinary_tables_are_seldom_said_to_hold_totals():
     tables = (random_frame(seed, n_groups=4, most=3).round(2) for seed in range(60))
     assert sum(says(b2.read(table), "looks like a total") for table in tables) <= 1
+    assert not any(says(b2.read(CASES / name), "a total") for name in ("two-spreads.csv", "tiny-se.csv"))
 
 
 @pytest.mark.parametrize(
@@ -167,7 +168,9 @@ def test_logs_to_any_base_are_back_transformed_alike(options):
     assert fit.back_transformed()["estimate"].iloc[0] == pytest.approx(35.5, abs=0.05)
 
 
-def test_a_column_named_for_another_base():
+def test_columns_that_are_named_like_logs():
+    logged = MONEY.assign(ln_value=np.log(MONEY.value)).drop(columns="value")
+    assert says(b2.read(logged, "ln_value", transform="log"), "se='se / exp(ln_value)'")
     table = pd.DataFrame({"log2FoldChange": [1.0, 2.0], "se": [0.2, 0.3]})
     assert says(b2.read(table, "log2FoldChange", transform="log"), "another base")
 

@@ -141,9 +141,11 @@ def about_logs(frame: pd.DataFrame, roles: dict[str, str], y: np.ndarray, se: np
         sources = [
             key for key, column in frame.select_dtypes("number").items() if np.allclose(np.log(column), y, 0, 0.01)
         ]
-    value = call[1] if call else next(iter(sources), None)
+    value = call[1] if call else next(iter(sources), f"exp({name})" if re.match(r"log|ln", name) else None)
     if value and (grows or _logged_values(name)):
-        divisor = (value if value.isidentifier() else f"({value})") + ("^2" if role == "variance" else "")
+        divisor = (value if re.fullmatch(r"\w+(\(\w+\))?", value) else f"({value})") + (
+            "^2" if role == "variance" else ""
+        )
         notices.append(
             f"The estimates are logs, but column {roles[role]!r} is used as it stands. If it is in the units of "
             f"{value!r}, the weights are wrong: for natural logs, give {option(role, f'{roles[role]} / {divisor}')}."

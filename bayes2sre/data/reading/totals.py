@@ -59,6 +59,8 @@ def _closing_totals(y: np.ndarray, se: np.ndarray) -> np.ndarray:
 
 def _pools(total: float, error: float, y: np.ndarray, variances: np.ndarray) -> bool:
     """Whether a result is, up to rounding, the fixed-effect or the DerSimonian-Laird mean of these estimates."""
+    if error**2 == variances.min():  # It repeats a row's error, as rows of one design do.
+        return False
     shares = variances.min() / variances / np.sum(variances.min() / variances)
     excess = np.sum((y - shares @ y) ** 2 / variances) - (len(y) - 1)
     between = max(excess, 0) / max((1 - shares) @ (1 / variances), 1e-100)
