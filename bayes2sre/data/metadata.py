@@ -15,7 +15,8 @@ from bayes2sre.data.cells.column_types import type_column
 from bayes2sre.data.cells.dates import DateStyle
 from bayes2sre.data.cells.layout import label_text
 from bayes2sre.data.cells.numbers import NumberStyle
-from bayes2sre.data.columns import ROLE_WORDS, conventional, fold, matching
+from bayes2sre.data.columns import ROLE_WORDS, conventional, expression_in, matching
+from bayes2sre.data.expression_parser import names_in
 from bayes2sre.data.expressions.filters import matching_rows
 from bayes2sre.data.transforms import TRANSFORMS, Transform
 from bayes2sre.errors import DataError, DataWarning, emit
@@ -160,10 +161,13 @@ class MetaData:
             known = {name: table[name] for name in self._ids} | known
             keep, notices = matching_rows(rows, cells, NumberStyle(table, "."), self._dates, known)
             filters = (*filters, rows)
-            for name in (name for name in self._unusable if fold(name) in fold(rows)):
+            named = names_in(expression_in(rows, list(table)))
+            for name in (
+                name for name in self._unusable if matching(name, list(named)) and table[name].dtype.kind == "O"
+            ):
                 # The filter may have removed the words that stood among this column's numbers.
                 typed = type_column(table[name][keep], NumberStyle(table))[0]
-                if typed.dtype.kind == "f" and typed.notna().any() and table[name][~keep].notna().any():
+                if typed.dtype.kind == "f" and typed.notna().any():
                     table = table.assign(**{name: typed})
                     unusable = {other: reason for other, reason in unusable.items() if other != name}
         else:

@@ -204,3 +204,9 @@ def test_rho_may_name_a_column():
     for name, words in (("dose", "varies within a study"), ("high", "a column"), ("region", "must be a number")):
         with pytest.raises(b2.DataError, match=words):
             b2.fit_reml(data, rho=name)
+
+
+def test_a_subset_leaves_two_columns_of_one_name_in_doubt():
+    data = b2.read(io.StringIO("y,se,x,x,sex\n1,1,1,5,1\n2,1,2,3,1\n4,1,4,1,1\n3,1,3,2,0\n")).subset("sex == 1")
+    with pytest.raises(b2.DataError, match="More than one column is called 'x'"):
+        b2.fit_mom(data, "~ x")
