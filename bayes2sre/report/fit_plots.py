@@ -23,7 +23,7 @@ from bayes2sre.data.cells.dates import years_of
 from bayes2sre.data.formulas.design import INTERCEPT
 from bayes2sre.data.formulas.settings import find_moderator, is_categorical, row_at
 from bayes2sre.data.metadata import as_reported, date_style_of, table_of, transform_of
-from bayes2sre.errors import DataError, caught_notices, check_choice
+from bayes2sre.errors import DataError, caught_notices, check_choice, emit
 from bayes2sre.report import style
 from bayes2sre.report.style import BLUE, GREY, ORANGE, PALE
 from bayes2sre.results.fit import Fit
@@ -274,8 +274,9 @@ def moderator(fit: Fit, column: str, ax: Axes | None = None) -> Axes:
         levels = [levels[position] for position in np.unique(np.linspace(0, len(levels) - 1, 40).astype(int))]
     else:
         levels = np.linspace(values.min(), values.max(), 40) if continuous else sorted(values.unique())
-    with caught_notices():  # The warnings are about empty cells, which the fit has already named.
+    with caught_notices() as notices:
         rows = np.array([row_at(design, {column: level}) for level in levels])
+    emit([] if continuous else notices)  # Empty cells give categories unlike mixes of the other moderators.
     means = FitView(fit).predict(rows, level_of(fit))[["estimate", "lower", "upper"]]
     (middle, lower, upper), estimates = (
         style.on_axis(means.to_numpy().T, data),

@@ -16,7 +16,7 @@ from bayes2sre.data.cells.layout import label_text
 from bayes2sre.data.formulas import settings
 from bayes2sre.data.formulas.design import Design, Term, as_frame
 from bayes2sre.data.formulas.feasibility import feasibility_warnings
-from bayes2sre.data.formulas.scale import columns_like
+from bayes2sre.data.formulas.scale import columns_like, moderators_given
 from bayes2sre.data.metadata import with_original_scale
 from bayes2sre.errors import DataError, InferenceWarning, check_fraction, emit
 from bayes2sre.results.link import differences_of_means, means_of, with_medians
@@ -25,6 +25,7 @@ from bayes2sre.text.docstrings import documented
 
 SUMMARY_COLUMNS = ["estimate", "se", "lower", "upper"]
 PREDICTION_COLUMNS = [*SUMMARY_COLUMNS, "prediction_lower", "prediction_upper"]
+At = Sequence[Any] | Mapping[str, Any] | None
 
 
 class Questions(ABC):
@@ -79,34 +80,47 @@ class Questions(ABC):
         return pd.Series(self._joint_test(rows, found), name=" + ".join(term.name for term in found), dtype=float)
 
     @documented
-    def marginal_means(self, column: str, at: Sequence[Any] | None = None, level: float = 0.95) -> pd.DataFrame:
+    def marginal_means(self, column: str, at: At = None, level: float = 0.95) -> pd.DataFrame:
         """Estimate the mean effect at each value of a moderator, with the others averaged and `se` at 0.
 
         Parameters
         ----------
         column : str
             The moderator.
-        at : list
-            Its values. By default they are its categories, or the quartiles of a number with many values.
+        at : list or mapping
+            Its values. By default they are its categories, or the quartiles of a number with many values. A mapping
+            such as `{"region": "Asia"}` sets other moderators as in `scenario`, and may list this one's values too.
 
         Returns
         -------
         pandas.DataFrame
             A row for each value, as in `predict`.
         """
-        rows, index = self._rows_along(column, at, "marginal means")
-        return self._answers(rows, index, level)
+        chosen, index = self._settings_along(column, at, "marginal means")
+        rows = np.array([settings.row_at(self._design, each, required=False) for each in chosen.values()])
+        if not (known := ~np.isnan(rows).any(axis=1)).any():
+            raise DataError("Nothing can be predicted there: no fitted row has such a combination of moderators.")
+        newdata = pd.DataFrame(list(chosen.values()))[known]
+        try:
+            columns_like(self._design.scale, newdata)
+        except DataError as error:
+            emit([InferenceWarning(f"The prediction intervals are for the sd of the whole table. {error}")])
+            newdata = None
+        return self._answers(rows[known], index[known], level, newdata).reindex(index)
 
     @documented
-    def contrasts(self, column: str, at: Sequence[Any] | None = None, level: float = 0.95) -> pd.DataFrame:
-        """Estimate the difference between each pair of `marginal_means`.
+    def contrasts(self, column: str, at: At = None, level: float = 0.95) -> pd.DataFrame:
+        """Estimate the difference between each pair of `marginal_means`, with the other moderators alike in both.
+
+        Where an interaction has empty cells, each pair is averaged over the rows that could have both of its values.
+        If there are none, its difference is NaN.
 
         Parameters
         ----------
         column : str
             The moderator.
-        at : list
-            Its values, as in `marginal_means`.
+        at : list or mapping
+            Its values, or those at which other moderators are held, as in `marginal_means`.
 
         Returns
         -------
@@ -114,21 +128,23 @@ class Questions(ABC):
             A row for each pair. In a frequentist fit, `p_holm` allows for the number of pairs. Under a link, the
             difference is in the data's units, and is also given as a `percent_change`.
         """
-        rows, index = self._rows_along(column, at, "contrasts")
-        if len(rows) < 2:
+        chosen, index = self._settings_along(column, at, "contrasts")
+        if len(chosen) < 2:
             raise DataError("Contrasts need at least two different values.")
-        first, second = np.transpose(list(combinations(range(len(rows)), 2)))
-        names = [f"{label_text(index[j])} - {label_text(index[i])}" for i, j in zip(first, second, strict=True)]
-        differences, pairs = rows[second] - rows[first], pd.Index(names, name=index.name)
+        names = pd.Index([f"{label_text(b)} - {label_text(a)}" for a, b in combinations(index, 2)], name=index.name)
+        rows = np.array(list(settings.pairs_at(self._design, chosen)))
+        known = ~np.isnan(rows).any(axis=(1, 2))
+        differences, pairs = rows[known, 1] - rows[known, 0], names[known]
         table = self._linear(differences, pairs, level)[SUMMARY_COLUMNS]
         if self._design.data.link:
-            table = differences_of_means(table, self._predictions((rows[second] + rows[first]) / 2, pairs, level))
+            self._warn_of_one_ratio(next(iter(chosen.values())))
+            table = differences_of_means(table, self._predictions(rows[known].mean(axis=1), pairs, level))
         table = with_original_scale(table, self._design.data, differences=True)
         table = table.assign(**self._against_zero(differences))
         if "p" in table:
             ranked = table["p"].sort_values()
             table["p_holm"] = (ranked * np.arange(len(ranked), 0, -1)).cummax().clip(upper=1)
-        return table
+        return table if known.all() else table.reindex(names)
 
     @documented
     def scenario(self, values: Any, level: float = 0.95) -> pd.Series | pd.DataFrame:
@@ -150,20 +166,19 @@ class Questions(ABC):
         parts = []
         for name, given in scenarios:
             chosen = settings.scenario_values(self._design, given, self._complete_sets)
+            chosen = settings.completed(self._design, chosen, self._complete_sets)
             row = settings.row_at(self._design, chosen)[None]
             asked = f"The scenario {label_text(name)!r}" if several else "The scenario"
             emit(feasibility_warnings(self._design, [chosen], asked))
             parts.append(self._answers(row, pd.Index([name], name="scenario"), level, chosen or None))
         return pd.concat(parts) if several else parts[0].iloc[0]
 
-    def _rows_along(self, column: str, at: Sequence[Any] | None, use: str) -> tuple[np.ndarray, pd.Index]:
-        """The design rows for each value of one moderator, with the others averaged; and those values."""
+    def _settings_along(self, column: str, at: At, use: str) -> tuple[dict[Any, Any], pd.Index]:
+        """The moderators that are set at each value of one moderator; and those values."""
         column = settings.find_moderator(self._design, column, use)
-        values = settings.values_of(self._design, column, at)
-        chosen = [settings.completed(self._design, {column: value}, self._complete_sets) for value in values]
-        rows = np.array([settings.row_at(self._design, each) for each in chosen])
-        emit(feasibility_warnings(self._design, chosen, f"A marginal mean of {column!r}"))
-        return rows, pd.Index(values, name=column)
+        chosen = settings.settings_along(self._design, column, at, self._complete_sets)
+        emit(feasibility_warnings(self._design, list(chosen.values()), f"A marginal mean of {column!r}"))
+        return chosen, pd.Index(list(chosen), name=column)
 
     def _linear(self, rows: np.ndarray, index: pd.Index, level: float, newdata: Any = None) -> pd.DataFrame:
         """The table of `_predict`, which under a link is in logs."""
@@ -173,16 +188,21 @@ class Questions(ABC):
 
     def _predictions(self, rows: np.ndarray, index: pd.Index, level: float, newdata: Any = None) -> pd.DataFrame:
         """The mean and the prediction interval at these design rows. Under a link they are in the data's units."""
-        table, design = self._linear(rows, index, level, newdata), self._design
-        if not design.data.link:
+        table = self._linear(rows, index, level, newdata)
+        if not self._design.data.link:
             return table
-        if columns_like(design.scale, newdata):
+        self._warn_of_one_ratio(newdata)
+        return with_medians(self._means(rows, table, level), table)
+
+    def _warn_of_one_ratio(self, newdata: Any) -> None:
+        """Under a link, warn if these moderators change the sd, which the means do not follow."""
+        scale = self._design.scale
+        if scale and newdata is not None and moderators_given(scale, as_frame(newdata)):
             note = (
                 f"The ratio of the mean to the median is that of the whole table. Where {option_name('scale')} gives "
                 "a larger sd than usual, the mean is higher than this, and where it gives a smaller one, lower."
             )
             emit([InferenceWarning(note)])
-        return with_medians(self._means(rows, table, level), table)
 
     def _means(self, rows: np.ndarray, log_medians: pd.DataFrame, level: float) -> pd.DataFrame:
         """Under a link, the means at these design rows, from the table of their log medians."""

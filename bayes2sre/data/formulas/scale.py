@@ -42,6 +42,13 @@ def centred_columns(scale: Design, matrix: np.ndarray | None = None) -> np.ndarr
     return ((scale.matrix if matrix is None else matrix) - centre)[:, 1:].T
 
 
+def moderators_given(scale: Design, new: pd.DataFrame) -> dict[str, str]:
+    """For each moderator of the scale that new rows set, its column in them."""
+    columns = scale.terms.columns if scale.terms else {}
+    names = {*columns, *(column or "se" for column in columns.values())}
+    return {name: found[0] for name in names if (found := matching(name, list(map(str, new))))}
+
+
 def columns_like(scale: Design | None, new: Any) -> list[np.ndarray] | None:
     """For each new row, the scale's centred columns for the fitted rows with that row's moderators put in.
 
@@ -52,8 +59,7 @@ def columns_like(scale: Design | None, new: Any) -> list[np.ndarray] | None:
     frame = as_frame(new).rename(columns=str)
     data = scale.data
     used = {column or "se" for column in scale.terms.columns.values()}
-    given = {name: found[0] for name in used | set(scale.terms.columns) if (found := matching(name, list(frame)))}
-    if not given:
+    if not (given := moderators_given(scale, frame)):
         return None
     fitted = pd.DataFrame(
         {c or "se": data._table[c].to_numpy() if c else data.standard_errors for c in scale.terms.columns.values()}
@@ -68,4 +74,6 @@ def columns_like(scale: Design | None, new: Any) -> list[np.ndarray] | None:
         )
         for at, label in enumerate(frame.index)
     )
-    return [centred_columns(scale, scale.rows_for(rows)[0]) for rows in alike]
+    # Rows that would fall in an empty cell are left out. If all would, `rows_for` refuses them.
+    matrices = ((rows, pd.DataFrame(scale.terms.apply(rows)).dropna().to_numpy()) for rows in alike)
+    return [centred_columns(scale, matrix if len(matrix) else scale.rows_for(rows)[0]) for rows, matrix in matrices]

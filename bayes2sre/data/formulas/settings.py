@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence, Set
+from functools import cache
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from bayes2sre.data.cells.layout import label_text
 from bayes2sre.data.columns import find_column, fold, matching
 from bayes2sre.data.formulas.design import INTERCEPT, Design, Term
 from bayes2sre.errors import DataError, InferenceWarning, emit
+from bayes2sre.text.advice import option_name
 from bayes2sre.text.phrases import quoted, suggest
 
 _QUANTILES = {"min": 0.0, "median": 0.5, "max": 1.0}
@@ -48,10 +51,13 @@ def is_categorical(design: Design, column: str) -> bool:
     return values.dtype.kind not in "iuf" and design.data._dates.column(values) is None
 
 
-def row_at(design: Design, values: Mapping[str, Any]) -> np.ndarray:
-    """The average of the fitted rows with these moderators set, and `se` at 0 unless it is among them."""
+def rows_at(design: Design, values: Mapping[str, Any]) -> np.ndarray:
+    """The fitted rows with these moderators set, and `se` at 0 unless it is among them. NaN in an empty cell.
+
+    Where no row can fall in an empty cell, their average may stand for them all.
+    """
     if not values or design.terms is None:
-        return design.average
+        return design.average[None]
     frame = design.data._table[moderators_of(design)]
     if not design.is_evaluated_at_zero_se and not any(matching(name, list(values)) for name in _error_names(design)):
         frame = frame.assign(se=design.data.standard_errors)
@@ -60,32 +66,78 @@ def row_at(design: Design, values: Mapping[str, Any]) -> np.ndarray:
         moved = [c for term in design.term_list if term.sources & set(values) for c in term.columns]
         (row,) = design.terms.apply(pd.DataFrame({**frame.iloc[:1], **values}, frame.index[:1]))
         if np.isfinite(row).all() and set(values) <= set(frame):
-            return np.where(np.isin(design.names, moved), row, design.average)
-    rows = design.terms.apply(pd.DataFrame({**frame, **values}, frame.index))
+            return np.where(np.isin(design.names, moved), row, design.average)[None]
+    return design.terms.apply(pd.DataFrame({**frame, **values}, frame.index))
+
+
+def row_at(design: Design, values: Mapping[str, Any], required: bool = True) -> np.ndarray:
+    """The average of `rows_at`, without empty cells. If no row is left, it is NaN, or an error if it is `required`."""
+    rows = rows_at(design, values)
     known = ~np.isnan(rows).any(axis=1)
     setting = " and ".join(f"{name} = {label_text(value)}" for name, value in values.items())
     if not known.any():
-        raise DataError(f"Nothing can be predicted at {setting}: no fitted row has such a combination of moderators.")
+        note = f"Nothing can be predicted at {setting}: no fitted row has such a combination of moderators."
+        if required:
+            raise DataError(note)
+        emit([InferenceWarning(note)])
+        return np.full(rows.shape[1], np.nan)
     if not known.all():
         note = (
             f"The mean at {setting} is averaged over {known.mean():.0%} of the rows: the rest would have a "
-            "combination of moderators that no fitted row has (an empty cell)."
+            "combination of moderators that no fitted row has (an empty cell). So it cannot be compared with a mean "
+            f"over other rows. To compare like with like, use {option_name('contrasts')}."
         )
         emit([InferenceWarning(note)])
     return rows[known].mean(axis=0)
 
 
-def values_of(design: Design, column: str, at: Sequence[Any] | None) -> list[Any]:
+def pairs_at(design: Design, settings: Mapping[Any, Mapping[str, Any]]) -> Iterator[list[np.ndarray]]:
+    """For each pair of named settings, their two average rows over the fitted rows that can have both, or else NaN."""
+    known = {name: ~np.isnan(rows_at(design, values)).any(axis=1) for name, values in settings.items()}
+
+    @cache  # Most pairs share the same rows, and keeping the rows of every value could fill the memory.
+    def average(name: Any, shared: bytes) -> np.ndarray:
+        rows = rows_at(design, settings[name])
+        return (rows[np.frombuffer(shared, bool)] if len(rows) > 1 else rows).mean(axis=0)
+
+    for first, second in combinations(settings, 2):
+        shared = known[first] & known[second]
+        if not shared.all():
+            outcome = f"is averaged over {shared.mean():.0%} of the rows" if shared.any() else "cannot be estimated"
+            note = (
+                f"The contrast {label_text(second)} - {label_text(first)} {outcome}. It compares the two with other "
+                "moderators alike, and so leaves out the rows at which either would fall in an empty cell."
+            )
+            emit([InferenceWarning(note)])
+        missing = np.full(len(design.names), np.nan)
+        yield [average(name, shared.tobytes()) if shared.any() else missing for name in (first, second)]
+
+
+def values_of(design: Design, column: str, at: Any) -> list[Any]:
     """Where to read marginal means: at each category, or at the quartiles of a number with many values."""
     values = design.data._table[column]
     if at is not None:
-        if pd.isna(np.array(at, object)).any():
+        given = np.atleast_1d(np.array(list(at) if isinstance(at, Set) else at, object))
+        if pd.isna(given).any():
             raise DataError(f"A value at which to read {column!r} is missing. Give numbers or categories.")
-        return list(dict.fromkeys(_resolved(design, column, value) for value in np.atleast_1d(np.array(at, object))))
+        if not all(isinstance(value, Hashable) for value in given):
+            raise DataError(f"at takes a list of values of {column!r}, or one mapping from moderators to values.")
+        return list(dict.fromkeys(_resolved(design, column, value) for value in given))
     if is_categorical(design, column) or (values.dtype.kind in "iuf" and values.nunique() <= _MAX_NUMERIC_LEVELS):
         return values.drop_duplicates().sort_values().tolist()
     quartiles = values_of(design, column, ["25%", "50%", "75%"])
     return quartiles if len(quartiles) > 1 else values_of(design, column, ["min", "max"])
+
+
+def settings_along(design: Design, column: str, at: Any, complete_sets: Sequence[Sequence[str]]) -> dict[Any, Any]:
+    """For each value of a moderator, all that is set there. `at` is its values, or a mapping that may hold others."""
+    held = dict(at) if isinstance(at, Mapping) else {column: at}
+    own = [held.pop(key) for key in list(held) if column in matching(str(key), [*design.data._table, column])[:1]]
+    if several := [key for key, value in held.items() if np.ndim(value)]:
+        raise DataError(f"at takes one value for {several[0]!r}. Ask once for each of its values.")
+    held = scenario_values(design, held, complete_sets)
+    values = values_of(design, column, own[0] if own else None)
+    return {value: completed(design, {column: value} | held, complete_sets) for value in values}
 
 
 def _resolved(design: Design, column: str, value: Any) -> Any:
@@ -134,7 +186,7 @@ def scenario_values(design: Design, given: Mapping[Any, Any], complete_sets: Seq
             continue
         is_column = name in table and (name != "se" or design.data._roles.get("se") == name)
         values[name] = _resolved(design, name, value) if is_column else value
-    return completed(design, values, complete_sets)
+    return values
 
 
 def completed(design: Design, values: dict[str, Any], complete_sets: Sequence[Sequence[str]]) -> dict[str, Any]:
