@@ -5,11 +5,11 @@ from __future__ import annotations
 import os
 import sys
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from bayes2sre.errors import DataError
+from bayes2sre.errors import DataError, DataWarning, emit
 
 PathLike = str | os.PathLike[str]
 _IN_USE = "it is read-only, or open in another program such as Excel. Close it, or choose another name."
@@ -29,6 +29,13 @@ def check_writable(path: PathLike) -> Path:
     if sys.platform == "win32":
         _check_windows_rules(target)
     return target
+
+
+def warn_of_suffix(path: PathLike, content: str, suffixes: Sequence[str]) -> None:
+    """Warn if a file's name promises another format than its `content`, whose usual suffix comes first."""
+    suffix = Path(path).suffix.lower()
+    if suffix[1:2].isalpha() and suffix not in suffixes:
+        emit([DataWarning(f"'{path}' is written as {content}, and not as {suffix}. End its name in {suffixes[0]}.")])
 
 
 def _check_windows_rules(target: Path) -> None:

@@ -26,7 +26,7 @@ from bayes2sre.core.steps import StepSelection
 from bayes2sre.data.formulas.levels import Random
 from bayes2sre.data.metadata import MetaData, describe_data
 from bayes2sre.errors import caught_notices, check_choice, check_fraction, emit
-from bayes2sre.files import PathLike, check_writable, write_text
+from bayes2sre.files import PathLike, check_writable, warn_of_suffix, write_text
 from bayes2sre.report import sections as parts
 from bayes2sre.report.analyses import Analyses, Choices
 from bayes2sre.report.bias_section import bias
@@ -99,6 +99,7 @@ def write_report(
         The file that was written.
     """
     path = check_writable(output)
+    warn_of_suffix(output, "HTML", (".html", ".htm"))
     asked = {"rho": rho, "within": within, "tails": tails, "scale": scale, "random": random, "priors": priors}
     model, settings = split_options(sampler, **{name: x for name, x in asked.items() if x is not None}, selection=None)
     StepSelection(steps, direction or "positive")  # refuses bad options before any work is done

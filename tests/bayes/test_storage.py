@@ -2,6 +2,7 @@ import json
 import shutil
 
 import h5netcdf
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -125,3 +126,49 @@ def test_an_interrupted_save_leaves_the_old_file(saved, exact, monkeypatch):
         exact.save(saved)
     assert list(saved.parent.iterdir()) == [saved]
     assert saved.read_bytes() == before
+
+
+@pytest.fixture(scope="module")
+def small_file(tmp_path_factory):
+    path = tmp_path_factory.mktemp("saved") / "fit.nc"
+    b2.fit_bayes(b2.read(random_frame(0)), engine="exact", draws=100, chains=2, random_seed=0).save(path)
+    return path
+
+
+@pytest.mark.parametrize("step", [5 * 4096, pytest.param(2000, marks=pytest.mark.long)])
+def test_a_file_with_a_zeroed_block_is_refused_or_unchanged(small_file, tmp_path, step):
+    content, whole = small_file.read_bytes(), b2.load(small_file)
+    with h5py.File(small_file) as file:
+        draws = file["posterior/sigma_eta"].id.get_offset()
+    refused = []
+    # Zeros among the draws leave valid HDF5, and zeros in a heap of text would hang its library.
+    needed = {draws, content.find(b"GCOL") + 16, content.rfind(b"GCOL") + 16}
+    for offset in {*needed, *range(0, len(content), step)}:
+        damaged = tmp_path / f"{offset}.nc"
+        damaged.write_bytes((content[:offset] + bytes(4096) + content[offset + 4096 :])[: len(content)])
+        try:
+            loaded = b2.load(damaged)
+        except b2.DataError as error:
+            assert "damaged" in str(error)
+            refused.append(offset)
+        else:
+            assert loaded.to_dict() == whole.to_dict()
+            assert loaded.idata.posterior.equals(whole.idata.posterior)
+    assert needed <= set(refused)
+
+
+def test_checksums_allow_additions_and_notice_one_changed_number(small_file, tmp_path):
+    path = shutil.copyfile(small_file, tmp_path / "fit.nc")
+    xr.Dataset({"y": ("n", [1.0])}).to_netcdf(path, "a", group="predictions", engine="h5netcdf")
+    assert b2.load(path).to_dict() == b2.load(small_file).to_dict()
+    with h5py.File(path, "r+") as file:
+        assert file.attrs["bayes2sre_format"] == 1
+        file["posterior/sigma_eta"][0, 0] = 0
+    with pytest.raises(b2.DataError, match="checksums"):
+        b2.load(path)
+
+
+def test_a_misleading_suffix_draws_a_warning(exact, tmp_path):
+    with pytest.warns(b2.DataWarning, match="written as NetCDF, and not as .rds"):
+        exact.save(tmp_path / "fit.rds")
+    assert h5py.is_hdf5(tmp_path / "fit.rds")

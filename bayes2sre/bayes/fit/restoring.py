@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import json
+import mmap
+import struct
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -17,7 +19,7 @@ from bayes2sre.bayes.engines.engine import Engine
 from bayes2sre.bayes.engines.inference import Inference
 from bayes2sre.bayes.engines.posterior import GridPosterior, Posterior, SampledPosterior
 from bayes2sre.bayes.engines.settings import Settings
-from bayes2sre.bayes.fit.storage import FORMAT_VERSION
+from bayes2sre.bayes.fit.storage import CHECKSUMS, FORMAT_VERSION, checksums
 from bayes2sre.bayes.model.description import Description
 from bayes2sre.bayes.model.priors import Prior
 from bayes2sre.bayes.model.problem import Problem
@@ -123,14 +125,32 @@ def _kind_in_older_file(text: str) -> WarningKind | None:
     return next((kind for phrase, kind in _KINDS_IN_OLDER_FILES.items() if phrase in text), None)
 
 
+def _check_heaps(path: Path) -> None:
+    """Refuse a file with zeros in a global heap, where HDF5 keeps text. Its library would read one for ever."""
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+        end = 0
+        while (start := content.find(b"GCOL\x01\0\0\0", end)) >= 0:
+            position, end = start + 16, start + max(16, *struct.unpack_from("<8xQ", content, start))
+            while position + 16 <= end:
+                index, size = struct.unpack_from("<H6xQ", content, position)
+                if not (index or size):
+                    raise ValueError("a part of it is blank")
+                # Index 0 is the free space, whose size includes its header. Other entries are padded to 8 bytes.
+                position += 16 + size + -size % 8 if index else size
+
+
 def read(path: PathLike, rebuild: Callable[[SavedFit], _Result]) -> _Result:
     """Open a file and rebuild the fit in it, with a clear error for a file that is foreign, too new or damaged."""
+    import h5py
     import xarray as xr
 
-    if not Path(path).expanduser().is_file():
+    if not (source := Path(path).expanduser()).is_file():
         raise DataError(f"Cannot open '{path}': there is no such file.")
     try:
-        with xr.open_datatree(Path(path).expanduser(), engine="h5netcdf", create_default_indexes=False) as tree:
+        _check_heaps(source)
+        with h5py.File(source) as file:  # If h5netcdf met a damaged root first, it would print a traceback.
+            expected = json.loads(file.attrs[CHECKSUMS]) if CHECKSUMS in list(file.attrs) else {}
+        with xr.open_datatree(source, engine="h5netcdf", create_default_indexes=False) as tree:
             found = tree.attrs.get("bayes2sre_format")
             if found is None:
                 raise DataError(f"'{path}' is NetCDF, but not a fit saved by bayes2sre.")
@@ -140,6 +160,8 @@ def read(path: PathLike, rebuild: Callable[[SavedFit], _Result]) -> _Result:
                 )
             if tree.nbytes > _MAX_BYTES:
                 raise DataError(f"'{path}' unpacks to more than the limit of {_MAX_BYTES:,} bytes.")
+            if expected and not expected.items() <= checksums(source, tree).items():
+                raise ValueError("its checksums show that it has changed since it was saved")
             groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
             description = json.loads(tree.attrs["bayes2sre_model"])
             version = tree.attrs.get("bayes2sre_version", "")

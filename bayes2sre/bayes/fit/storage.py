@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import zlib
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -18,11 +19,13 @@ from bayes2sre.core.steps import has_headline, is_p_hacking
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.saving import saved_facts, saved_table
 from bayes2sre.errors import MisfitWarning, kind_of
-from bayes2sre.files import PathLike, atomic_path
+from bayes2sre.files import PathLike, atomic_path, warn_of_suffix
 from bayes2sre.results.plain_values import jsonable
 
 FORMAT_VERSION = 4
 """The newest format. A fit is written in the oldest one that can hold it, so that earlier releases can open it."""
+CHECKSUMS = "bayes2sre_checksums"
+"""An optional attribute in any format. Files from earlier releases lack it."""
 _ROLES_IN_FORMAT_1 = {"estimate", "se", "variance", "t", "lower", "upper", "group"}
 
 
@@ -38,7 +41,10 @@ def write(
     path: PathLike, design: Design, inference: Inference, notices: list[Warning], extras: Extras | None = None
 ) -> None:
     """Save a fit with its data. An existing file is replaced only once the new one is whole."""
+    import h5py
+
     posterior = inference.posterior
+    warn_of_suffix(path, "NetCDF", (".nc", ".nc4", ".netcdf", ".cdf", ".h5", ".hdf5"))
     with atomic_path(path) as unfinished:
         arrays, table = saved_table(design.data)
         arrays |= {"x": design.matrix, "rho": inference.problem.sample.rho, "centre": inference.description.mean.centre}
@@ -60,6 +66,24 @@ def write(
         version = max(3 if extras else 1, _oldest_format(design, inference))
         tree.attrs.update(bayes2sre_format=version, bayes2sre_version=__version__, bayes2sre_model=description)
         tree.to_netcdf(unfinished, engine="h5netcdf")
+        found = checksums(unfinished, tree)
+        with h5py.File(unfinished, "r+") as file:
+            file.attrs[CHECKSUMS] = json.dumps(found)
+
+
+def checksums(path: PathLike, tree: Any) -> dict[str, int]:
+    """The CRC-32 of the description and of each of a tree's arrays, as its file stores them.
+
+    Each has its own, so that a file to which ArviZ has added results still opens.
+    """
+    import h5py
+
+    found = {"description": zlib.crc32(tree.attrs["bayes2sre_model"].encode())}
+    with h5py.File(path) as file:
+        for name in (f"{node.path}/{variable}" for node in tree.children.values() for variable in node.variables):
+            values = np.asarray(file[name][()])
+            found[name] = zlib.crc32(b"\0".join(values.flat) if values.dtype.kind == "O" else values.tobytes())
+    return found
 
 
 def _oldest_format(design: Design, inference: Inference) -> int:
