@@ -3,13 +3,14 @@
 import importlib.metadata
 import pickle
 import shutil
+import tomllib
 import zipfile
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import CASES, run_python
+from helpers import CASES, ROOT, run_python
 from packaging.requirements import Requirement
 
 import bayes2sre as b2
@@ -187,3 +188,14 @@ def test_the_bounds_allow_pandas_2_and_no_broken_pymc():
     allowed = {r.name: r.specifier for r in map(Requirement, importlib.metadata.requires("bayes2sre")) if not r.marker}
     assert "2.2.2" in allowed["pandas"]
     assert "5.28.0" not in allowed["pymc"]
+
+
+@pytest.mark.parametrize(("machine", "is_allowed"), [("x86_64", False), ("arm64", True)])
+def test_an_intel_mac_gets_a_numba_that_has_wheels(machine, is_allowed):
+    listed = map(Requirement, tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"])
+    mac = {"sys_platform": "darwin", "platform_machine": machine}
+    limits = [
+        each.specifier for each in listed if each.name == "numba" and (not each.marker or each.marker.evaluate(mac))
+    ]
+    assert all("0.62.1" in limit for limit in limits)
+    assert all("0.63.0" in limit for limit in limits) == is_allowed
