@@ -168,17 +168,25 @@ def parameter_table(comparison: Comparison) -> pd.DataFrame:
     fits = comparison.fits
     cells = {name: fit.summary().apply(cell, axis=1) for name, fit in fits.items()}
     table = pd.concat(cells, axis=1, sort=False).fillna("").rename_axis("estimate (se)")
-    meanings: dict[str, str] = {}
-    for fit in fits.values():
-        for name in fit.summary().index:
-            meaning = FitView(fit).meaning(name)
-            # A weight is a probability of being reported in one model, and a share of studies in another.
-            is_ambiguous = name.startswith("omega") and meanings.get(name, meaning) != meaning
-            meanings[name] = "a weight, whose meaning depends on the mechanism" if is_ambiguous else meaning
-            if name in FitView(fit).design.names and len({each.data.link for each in fits.values()}) > 1:
-                meanings[name] = "in logs under a link, and otherwise in the data's units"
-    table.insert(len(table.columns), " ", [meanings[name] for name in table.index], allow_duplicates=True)
+    meanings = [_meaning_across(fits, name, [each for each in fits if name in cells[each]]) for name in table.index]
+    table.insert(len(table.columns), " ", meanings, allow_duplicates=True)
     return table
+
+
+def _meaning_across(fits: dict[str, Fit], parameter: str, having: list[str]) -> str:
+    """What a parameter is, with the fits named wherever it is not the same thing in all those `having` it."""
+    views = {name: FitView(fits[name]) for name in having}
+    is_coefficient = any(parameter in view.design.names for view in views.values())
+    if is_coefficient and len({fit.data.link for fit in fits.values()}) > 1:
+        return "in logs under a link, and otherwise in the data's units"
+    names: dict[str, list[str]] = {}
+    for name, view in views.items():
+        names.setdefault(view.meaning(parameter), []).append(name)
+    if len(names) == 1:
+        return next(iter(names))
+    if parameter.startswith("omega"):  # A probability of being reported in one model is a share of studies in another.
+        return "a weight, whose meaning depends on the mechanism"
+    return "; ".join(f"{', '.join(each)}: {meaning}" for meaning, each in names.items() if meaning)
 
 
 @documented

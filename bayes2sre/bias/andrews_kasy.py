@@ -17,10 +17,10 @@ from bayes2sre.data.formulas.building import build_design
 from bayes2sre.data.hazards import explains_failures
 from bayes2sre.data.links import NEEDS_SIGNIFICANCE, refuse_under_link
 from bayes2sre.data.metadata import MetaData
-from bayes2sre.errors import ConvergenceError, DataError, InferenceWarning, check_choice
+from bayes2sre.errors import ConvergenceError, DataError, InferenceWarning
 from bayes2sre.frequentist.result import FrequentistFit, finish
 from bayes2sre.frequentist.support import Support
-from bayes2sre.frequentist.uncertainty import Resampler, Uncertainty
+from bayes2sre.frequentist.uncertainty import Resampler, Uncertainty, chosen_vcov
 from bayes2sre.results.samples import sample_of
 from bayes2sre.text.docstrings import documented
 
@@ -162,8 +162,7 @@ def fit_andrews_kasy(
     design = build_design(data, formula)
     refuse_under_link(data, NEEDS_SIGNIFICANCE)
     sample, p = sample_of(design), len(design.names)
-    vcov = vcov or ("model" if sample.groups.all_single else "CR1")
-    check_choice("vcov", vcov, ("model", "CR1"))
+    vcov = chosen_vcov(vcov, "model" if sample.groups.all_single else "CR1", ("model", "CR1"))
     found = _maximise(sample, selection)
     count, clustered = len(sample.groups), vcov == "CR1"
     likelihood, position = found.likelihood, found.position

@@ -20,7 +20,7 @@ from bayes2sre.errors import DataError, check_choice
 from bayes2sre.frequentist.baselines import unrestricted_wls
 from bayes2sre.frequentist.result import FrequentistFit, assemble, finish, record_pooled_weights, solve
 from bayes2sre.frequentist.support import Support
-from bayes2sre.frequentist.uncertainty import Resampler, analytic, unused_resampling_options
+from bayes2sre.frequentist.uncertainty import VCOV_CHOICES, Resampler, analytic, chosen_vcov, unused_resampling_options
 from bayes2sre.results.samples import sample_of
 from bayes2sre.text.advice import option
 from bayes2sre.text.docstrings import documented
@@ -109,7 +109,7 @@ def fit_funnel(
     check_choice("effects", effects, list(EFFECTS))
     check_choice("weights", weights, list(WEIGHTS))
     check_errors_vary(data)
-    if instrument and vcov == "wild":
+    if instrument and chosen_vcov(vcov, "model", (*VCOV_CHOICES, "wild")) == "wild":
         raise DataError(f"The wild bootstrap does not hold under an instrument. Use {option('vcov', 'bootstrap')}.")
     names = [selection_moderators] if isinstance(selection_moderators, str) else selection_moderators
     data = rows_with_sample_sizes(data, "The instrumented regression") if instrument else data
@@ -244,9 +244,8 @@ def fit_pet_peese(
     build_design(design.data, with_funnel_terms(formula, "pet"))  # This refuses what PET cannot fit.
     sample = sample_of(design)
     default_vcov = "model" if sample.groups.all_single else "CR2"
-    analytic_vcov = default_vcov if vcov in (None, "bootstrap") else vcov
-    check_choice("vcov", analytic_vcov, ("CR2", "CR1", "CR0", "model"))
-    estimator = PetPeese(rule, design.average, str(analytic_vcov))
+    vcov = chosen_vcov(vcov, default_vcov, VCOV_CHOICES)
+    estimator = PetPeese(rule, design.average, default_vcov if vcov == "bootstrap" else vcov)
     solve(design.data, funnel_columns(sample, (1,)), unrestricted_wls, "PET-PEESE")
     use_peese, t = estimator.choose(sample)
     if use_peese:

@@ -18,10 +18,10 @@ from bayes2sre.data.formulas.building import build_design
 from bayes2sre.data.metadata import MetaData
 from bayes2sre.data.reading.reader import read_with_unreported
 from bayes2sre.data.reading.sources import Source
-from bayes2sre.errors import ConvergenceError, DataError, InferenceWarning, check_choice
+from bayes2sre.errors import ConvergenceError, DataError, InferenceWarning
 from bayes2sre.frequentist.result import FrequentistFit, finish
 from bayes2sre.frequentist.support import Support
-from bayes2sre.frequentist.uncertainty import Resampler, Uncertainty
+from bayes2sre.frequentist.uncertainty import Resampler, Uncertainty, chosen_vcov
 from bayes2sre.text.docstrings import documented
 
 
@@ -164,8 +164,7 @@ def fit_heckman(
     sample = Sample(
         everything.estimates[order], np.ones(len(order)), columns, Groups(outcome.sizes), 0.0 * outcome.sizes
     )
-    vcov = vcov or ("model" if sample.groups.all_single else "CR1")
-    check_choice("vcov", vcov, ("model", "CR1"))
+    vcov = chosen_vcov(vcov, "model" if sample.groups.all_single else "CR1", ("model", "CR1"))
     found = _TwoSteps(sample, p).fit(clustered=vcov == "CR1")
     beta, cov, support = found.beta, found.cov, found.support
     if not np.isfinite(cov).all() or kept.sum() <= p + 1:

@@ -17,7 +17,7 @@ from bayes2sre.data.metadata import MetaData, rows_with_sample_sizes
 from bayes2sre.errors import DataError, InferenceWarning, check_choice
 from bayes2sre.frequentist.result import assemble, finish, solve
 from bayes2sre.frequentist.solution import Solution
-from bayes2sre.frequentist.uncertainty import analytic, unused_resampling_options
+from bayes2sre.frequentist.uncertainty import analytic, chosen_vcov, unused_resampling_options
 from bayes2sre.results.samples import sample_of
 from bayes2sre.text.advice import option
 from bayes2sre.text.docstrings import documented
@@ -154,8 +154,7 @@ def fit_maive(
     check_choice("first_stage", first_stage, ("levels", "logs"))
     check_choice("weights", weights, ("none", "fitted"))
     check_choice("form", form, ("pet_peese", "pet", "peese"))
-    vcov = vcov or "CR2"
-    check_choice("vcov", vcov, ("CR2", "CR1", "CR0", "model", "bootstrap"))
+    vcov = chosen_vcov(vcov, "CR2", ("CR2", "CR1", "CR0", "model", "bootstrap"))
     check_errors_vary(data)
     design = build_design(rows_with_sample_sizes(data, "MAIVE"), formula)
     if design.terms is not None and None in design.terms.columns.values():

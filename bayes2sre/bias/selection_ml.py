@@ -20,11 +20,11 @@ from bayes2sre.data.formulas.building import build_design
 from bayes2sre.data.hazards import explains_failures
 from bayes2sre.data.links import NEEDS_SIGNIFICANCE, refuse_under_link
 from bayes2sre.data.metadata import MetaData, Rho
-from bayes2sre.errors import ConvergenceError, DataError, InferenceWarning, check_choice, unused_options
+from bayes2sre.errors import ConvergenceError, DataError, InferenceWarning, unused_options
 from bayes2sre.frequentist.likelihood import Likelihood
 from bayes2sre.frequentist.result import FrequentistFit, finish
 from bayes2sre.frequentist.support import Support
-from bayes2sre.frequentist.uncertainty import Resampler, Uncertainty
+from bayes2sre.frequentist.uncertainty import Resampler, Uncertainty, chosen_vcov
 from bayes2sre.results.plain_values import jsonable
 from bayes2sre.results.samples import describe_rho, sample_of, unused_when_ungrouped
 from bayes2sre.text.advice import call, option
@@ -279,8 +279,7 @@ def fit_selection_ml(
     refuse_under_link(data, NEEDS_SIGNIFICANCE)
     sample = sample_of(design, rho)
     composite = steps.is_composite(selection, sample.groups)
-    vcov = vcov or ("CR1" if composite else "model")
-    check_choice("vcov", vcov, ("model", "CR1"))
+    vcov = chosen_vcov(vcov, "CR1" if composite else "model", ("model", "CR1"))
     maximum = maximise_selection(sample, selection)
     objective = maximum.objective
     _, sds, omega = objective.unpack(maximum.position)

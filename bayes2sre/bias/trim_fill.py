@@ -21,7 +21,7 @@ from bayes2sre.frequentist.result import FrequentistFit, finish
 from bayes2sre.frequentist.solution import Solution
 from bayes2sre.frequentist.support import Support
 from bayes2sre.frequentist.two_stage import TwoStage
-from bayes2sre.frequentist.uncertainty import VCOV_CHOICES, Resampler, analytic, unused_resampling_options
+from bayes2sre.frequentist.uncertainty import VCOV_CHOICES, Resampler, analytic, chosen_vcov, unused_resampling_options
 from bayes2sre.results.samples import describe_rho, sample_of
 from bayes2sre.text.advice import either
 from bayes2sre.text.docstrings import documented
@@ -130,8 +130,7 @@ def fit_trim_fill(
     check_choice("variant", variant, ("standard", "published"))
     check_choice("estimator", estimator, ("L0", "R0"))
     standard = variant == "standard"
-    vcov = vcov or ("model" if standard else "CR2")
-    check_choice("vcov", vcov, ("model", "bootstrap") if standard else VCOV_CHOICES)
+    vcov = chosen_vcov(vcov, "model" if standard else "CR2", ("model", "bootstrap") if standard else VCOV_CHOICES)
     design = build_design(data, "~ 1")
     moments = two_stage(within, "published")
     sample = sample_of(design, rho)

@@ -22,7 +22,7 @@ from bayes2sre.frequentist.fits import fit_mom, two_stage
 from bayes2sre.frequentist.result import FrequentistFit, assemble, finish
 from bayes2sre.frequentist.solution import Solution
 from bayes2sre.frequentist.two_stage import TwoStage, cross_validation_residuals
-from bayes2sre.frequentist.uncertainty import Uncertainty, unused_resampling_options
+from bayes2sre.frequentist.uncertainty import Uncertainty, chosen_vcov, unused_resampling_options
 from bayes2sre.results.fit import Fit
 from bayes2sre.results.plain_values import jsonable
 from bayes2sre.results.samples import describe_rho, sample_of, unused_when_ungrouped
@@ -192,7 +192,7 @@ def fit_model_average(
         The averaged coefficients.
     """
     check_choice("weighting", weighting, ("jackknife", "inverse_rss"))
-    check_choice("vcov", vcov, ("CR1", "CR0", "bootstrap"))
+    vcov = chosen_vcov(vcov, None, ("CR1", "CR0", "bootstrap"))
     if isinstance(formulas, str) or len(set(formulas)) != len(formulas) or len(formulas) < 2:
         raise DataError("Model averaging needs a list of at least two different formulas.")
     union, designs = build_designs(data, formulas)

@@ -18,12 +18,13 @@ from bayes2sre.frequentist.reml import RemlFit
 from bayes2sre.frequentist.result import FrequentistFit, assemble, finish, solve
 from bayes2sre.frequentist.solution import Solution
 from bayes2sre.frequentist.two_stage import TwoStage, explained_variation
-from bayes2sre.frequentist.uncertainty import unused_resampling_options
+from bayes2sre.frequentist.uncertainty import VCOV_CHOICES, chosen_vcov, unused_resampling_options
 from bayes2sre.results.heterogeneity import WITHIN_WORDS
 from bayes2sre.results.samples import describe_rho, sample_of, unused_when_ungrouped
 from bayes2sre.text.advice import call, either, option
 from bayes2sre.text.docstrings import documented
 from bayes2sre.text.phrases import quoted
+from bayes2sre.text.rounding import figure
 
 CONVENTIONS = ("published", "equations")
 
@@ -33,6 +34,8 @@ class MomentFit(FrequentistFit):
 
     _sample: Sample
     _solution: Solution
+    _within: str
+    _unlisted_statistics = ("r2", "r2_cv")
 
     @property
     def weights(self) -> pd.DataFrame:
@@ -65,13 +68,23 @@ class MomentFit(FrequentistFit):
 
     @property
     def r2(self) -> float:
-        """The weighted R², as the 2SRE papers define it."""
+        """The weighted R², as the 2SRE papers define it. It is not predictive accuracy."""
         return self.statistics["r2"]
 
     @property
     def r2_cv(self) -> float:
         """The same R² from leave-one-out residuals."""
         return self.statistics["r2_cv"]
+
+    def _meaning(self, name: str) -> str:
+        return "mean within-study sd" if name == "sigma_mu" and self._within == "free" else super()._meaning(name)
+
+    def _findings(self) -> list[str]:
+        lines = super()._findings()
+        if self._design.has_moderators:
+            r2, r2_cv = (figure(name, self.statistics[name]) or "undefined" for name in self._unlisted_statistics)
+            lines.append(f"The 2SRE papers' weighted R², which is not predictive accuracy: r2 = {r2}; r2_cv = {r2_cv}")
+        return lines
 
 
 def two_stage(within: str, convention: str, max_iterations: int = 2000) -> TwoStage:
@@ -137,7 +150,7 @@ def fit_mom(
         design, sample, estimator, method, vcov, replicates, random_seed,
         assumptions=assumed, details=details, solution=solution, kind=MomentFit,
     )  # fmt: skip
-    fit._sample, fit._solution = sample, solution
+    fit._sample, fit._solution, fit._within = sample, solution, within
     fit.statistics.update(explained_variation(sample, solution, centred=bool(design.data.link)))
     iterates = design.has_moderators and not sample.groups.all_single
     unused = [] if iterates else unused_options(fit_mom, "this fit needs no iteration", max_iterations=max_iterations)
@@ -218,7 +231,7 @@ def fit_reml(
         fit = assemble(
             design, sample, estimator, title, vcov, replicates, random_seed, assumptions=assumed, kind=RemlFit
         )
-    elif vcov in ("model", None):
+    elif chosen_vcov(vcov, "model", (*VCOV_CHOICES, "wild")) == "model":
         fit = RemlFit.with_levels(design, sample, method, f"Multilevel model by {method}", assumed)
     else:
         raise DataError(

@@ -19,13 +19,20 @@ from bayes2sre.data.formulas.design import Design, Term
 from bayes2sre.data.hazards import extreme_errors
 from bayes2sre.data.links import NEEDS_ZERO, refuse_under_link
 from bayes2sre.data.metadata import MetaData
-from bayes2sre.errors import ConvergenceError, DataError, DataWarning, InferenceWarning, check_choice, emit
+from bayes2sre.errors import ConvergenceError, DataError, DataWarning, InferenceWarning, emit
 from bayes2sre.frequentist.degeneracy import pooled_notices
 from bayes2sre.frequentist.likelihood import Likelihood
 from bayes2sre.frequentist.solution import Estimator, Solution
 from bayes2sre.frequentist.support import Support
 from bayes2sre.frequentist.support_notices import support_notices
-from bayes2sre.frequentist.uncertainty import VCOV_CHOICES, Resampler, Uncertainty, analytic, wild_bootstrap
+from bayes2sre.frequentist.uncertainty import (
+    VCOV_CHOICES,
+    Resampler,
+    Uncertainty,
+    analytic,
+    chosen_vcov,
+    wild_bootstrap,
+)
 from bayes2sre.results.fit import Fit
 from bayes2sre.results.link_checks import link_notices
 from bayes2sre.results.plain_values import jsonable
@@ -335,8 +342,7 @@ def assemble(
     solution = solution or solve(design.data, sample, estimator, method)
     used = solution.sample(sample)
     reported = slice(len(design.names))
-    vcov = vcov or ("model" if used.groups.all_single else "CR2")
-    check_choice("vcov", vcov, (*VCOV_CHOICES, "wild"))
+    vcov = chosen_vcov(vcov, "model" if used.groups.all_single else "CR2", (*VCOV_CHOICES, "wild"))
     support = Support.of(used, solution) if solution.profile is None else None
     resampler = Resampler(sample, partial(_coefficients_by, estimator), batched, support)
     if vcov == "bootstrap":

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -13,11 +13,20 @@ from bayes2sre.core.groups import batches
 from bayes2sre.core.linear import compact, invert
 from bayes2sre.core.robust import SmallSample, scores, whiten
 from bayes2sre.core.sample import Sample
-from bayes2sre.errors import Bayes2SREError, ConvergenceError, DataError, InferenceWarning, check_count, unused_options
+from bayes2sre.errors import (
+    Bayes2SREError,
+    ConvergenceError,
+    DataError,
+    InferenceWarning,
+    check_choice,
+    check_count,
+    unused_options,
+)
 from bayes2sre.frequentist.solution import Inversion, Solution
 from bayes2sre.frequentist.support import Support
 from bayes2sre.frequentist.wild import WildBootstrap
 from bayes2sre.text.advice import option
+from bayes2sre.text.phrases import quoted
 
 VCOV_CHOICES = ("CR2", "CR1", "CR0", "model", "bootstrap")
 Refit = Callable[[Sample], np.ndarray]
@@ -99,10 +108,22 @@ class Uncertainty:
         return np.where(self.lacks_error(contrasts), np.nan, np.linalg.norm(contrasts @ self.root, axis=-1))
 
 
+def chosen_vcov(vcov: Any, default: str | None, choices: Sequence[str]) -> str:
+    """The kind of standard errors that was asked for, or else the default. A covariance matrix is refused."""
+    if getattr(vcov, "shape", ()) or (isinstance(vcov, list | tuple | dict) and vcov):
+        raise DataError(
+            f"vcov names the kind of standard errors, and is one of {quoted(choices)}. It does not take a matrix, and "
+            "no method here takes a known covariance of the estimates. Their variances come from the table, and their "
+            "correlation within studies is set by rho, in fit_mom, fit_reml and fit_bayes."
+        )
+    check_choice("vcov", vcov or default, choices)
+    return str(vcov or default)
+
+
 def unused_resampling_options(function: Callable[..., Any], vcov: str | None, **given: Any) -> list[Warning]:
     """A warning for each of these options of resampling that was set, though `vcov` does not resample."""
     reason = f"it is for {option('vcov', 'bootstrap')}"
-    return [] if vcov in ("bootstrap", "wild") else unused_options(function, reason, **given)
+    return [] if str(vcov) in ("bootstrap", "wild") else unused_options(function, reason, **given)
 
 
 def analytic(sample: Sample, solution: Solution, vcov: str) -> Uncertainty:

@@ -37,6 +37,8 @@ class Fit(Printable, Questions):
     """
 
     _predicted = "True effect in a new study"
+    _unlisted_statistics: tuple[str, ...] = ()
+    """Those that are left out of the printed line of statistics."""
 
     def __init__(
         self, design: Design, method: str, details: Iterable[str], notices: Iterable[Warning], assumptions: str = ""
@@ -264,7 +266,7 @@ class Fit(Printable, Questions):
                 f"As a {transform.noun}, the {self._pooled_name} is {with_interval(original, self._level)}{new}"
             )
         shown = {name: value for name, value in self.statistics.items() if not isinstance(value, dict | list)}
-        if shown:
+        if shown := {name: value for name, value in shown.items() if name not in self._unlisted_statistics}:
             lines.append("; ".join(f"{name} = {figure(name, value) or 'undefined'}" for name, value in shown.items()))
         return lines
 

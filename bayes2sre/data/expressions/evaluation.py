@@ -58,8 +58,10 @@ class Evaluator:
     def call(self, node: Call) -> Value:
         """Evaluate an operator or a function."""
         function, arguments = canonical(node.function), node.arguments
-        if node.options:
-            raise DataError(f"The option {node.options[0][0]!r} of {node.function} is not allowed. To compare, use ==.")
+        if node.options and function in (*_ARGUMENTS, *LISTS, "inlist"):
+            advice = "To compare, use ==." if function in ("I", "where") else "It takes no named arguments."
+            advice = "For another base, write log(x) / log(base)." if function == "log" else advice
+            raise DataError(f"The option {node.options[0][0]!r} of {node.function} is not allowed. {advice}")
         if function == "inlist" and len(arguments) > 1:
             return self._member(arguments[0], Call("[]", arguments[1:]))
         if function in ("in", "not in") or (function in ("==", "!=") and getattr(arguments[1], "function", "") == "[]"):
@@ -75,7 +77,7 @@ class Evaluator:
             names = [*self.extra_functions, *(name for name in _ARGUMENTS if name[0].isalpha())]
             raise DataError(
                 f"The function {node.function!r} is not allowed here. Use column names, numbers, arithmetic, "
-                f"comparisons and the functions {', '.join(names)}."
+                f"comparisons and the functions {', '.join(names)}. For anything else, make a column in the table."
             )
         if len(arguments) != _ARGUMENTS[function]:
             raise DataError(f"{node.function} takes {counted(_ARGUMENTS[function], 'argument')}, not {len(arguments)}.")

@@ -21,6 +21,20 @@ _BASES = ("poly", "bs", "cr")
 _CONTRASTS = {"Treatment": "Treatment", "Sum": "Sum", "contr.treatment": "treatment", "contr.sum": "sum"}
 _OPTIONS = {"degree", "df", "knots", "lower_bound", "upper_bound", "raw", "ddof", "levels", "contrasts"}
 _MAX_BASIS_COLUMNS = 20
+_INSTEAD = {
+    **dict.fromkeys(
+        ("ns", "rcs", "s"), "For a natural cubic spline, write cr(x, df=4), whose df counts the intercept too."
+    ),
+    **dict.fromkeys(("relevel", "fct_relevel"), "To choose the reference category, write C(x, Treatment('name'))."),
+    **dict.fromkeys(("ordered", "as.ordered", "as.character"), "For categories, write C(x)."),
+    **dict.fromkeys(("as.numeric", "as.integer"), "A column of numbers or a condition is fitted as a number already."),
+    "cut": "For ranges, write conditions such as I(x > 10), or make a column of categories in the table.",
+    "interaction": "For an interaction, write a:b or a * b.",
+    "mean": "To centre a moderator, write center(x).",
+    "sd": "To standardise a moderator, write scale(x).",
+    "offset": "Subtract the offset from the estimates instead.",
+}
+"""What to write in place of R's common functions that formulas lack."""
 
 
 def uses(node: Node, role: str = "plain") -> Iterator[tuple[str, str]]:
@@ -31,6 +45,8 @@ def uses(node: Node, role: str = "plain") -> Iterator[tuple[str, str]]:
         function = canonical(node.function)
         if function == "missing":
             raise DataError(f"{node.function} is for filters: a formula drops the rows with a missing value.")
+        if function in _INSTEAD:
+            raise DataError(f"The function {function!r} is not allowed in a formula. {_INSTEAD[function]}")
         if function in _CATEGORIES:
             role = "categories" if node.arguments and isinstance(node.arguments[0], Name) else "plain"
         elif function in (*ARITHMETIC, *_SCALINGS, *_BASES, "&", "|", "!"):
@@ -117,9 +133,22 @@ class Factors(Evaluator):
                     )
             if "knots" in options:
                 options["knots"] = sorted(np.ravel(options["knots"]).tolist())
-        result = TRANSFORMS[node.function](values, *settings, **options, _state=self.memory.setdefault(node, {}))
+        state = self.memory.setdefault(node, {})
+        if node.function == "bs":
+            _check_bounds(values, options | state)
+        result = TRANSFORMS[node.function](values, *settings, **options, _state=state)
         # The columns of this basis sum to 1, so beside an intercept one must go, as one category does.
         return FactorValues(result, spans_intercept=True, drop_field=1) if node.function == "cr" else result
+
+
+def _check_bounds(values: np.ndarray, spline: dict[str, Any]) -> None:
+    """Refuse a value beyond the bounds of a B-spline, which are given or are those of the fitted data."""
+    low, high = spline.get("lower_bound", np.nanmin(values)), spline.get("upper_bound", np.nanmax(values))
+    if len(outside := values[(values < low) | (values > high)]):
+        raise DataError(
+            f"The spline bs(...) is defined from {low:g} to {high:g}, and so not at {outside[0]:g}. Stay within that "
+            "range, widen it with lower_bound= and upper_bound= in bs, or use cr(x, df=4), which goes on in a line."
+        )
 
 
 def _is_basis(node: Node) -> bool:

@@ -133,6 +133,8 @@ def _mistake_in(outside: str, columns: list[str]) -> str | None:
         return "A formula cannot use '.' for all columns. List the moderators, as in '~ year + method'."
     if "#" in outside or re.search(r"(?<![\w.])[ic]\.[A-Za-z]", outside):
         return "In a formula, write C(x) for Stata's i.x, x for c.x, a:b for a#b, and a * b for a##b."
+    if package := re.search(r"[\w.]+:::?", outside):
+        return f"A formula cannot use R's packages. Leave out {package[0]!r}."
     if "|" in outside:
         return "Leave random effects out of the formula: the study column provides them."
     if re.search(r"[<>=&!\[]", outside):
