@@ -74,11 +74,13 @@ def write(
 def checksums(path: PathLike, tree: Any) -> dict[str, int]:
     """The CRC-32 of the description and of each of a tree's arrays, as its file stores them.
 
-    Each has its own, so that a file to which ArviZ has added results still opens.
+    Each has its own, so that a file to which ArviZ has added results still opens. The warnings may be reworded
+    too, since no number depends on them.
     """
     import h5py
 
-    found = {"description": zlib.crc32(tree.attrs["bayes2sre_model"].encode())}
+    model = json.loads(tree.attrs["bayes2sre_model"]) | {"warnings": None, "warning_kinds": None}
+    found = {"description": zlib.crc32(json.dumps(model, sort_keys=True).encode())}
     with h5py.File(path) as file:
         for name in (f"{node.path}/{variable}" for node in tree.children.values() for variable in node.variables):
             values = np.asarray(file[name][()])
