@@ -17,6 +17,7 @@ from bayes2sre.data.formulas.building import build_design
 from bayes2sre.data.hazards import explains_failures
 from bayes2sre.data.links import NEEDS_SIGNIFICANCE, refuse_under_link
 from bayes2sre.data.metadata import MetaData
+from bayes2sre.data.proportions import proportion_at_zero
 from bayes2sre.errors import ConvergenceError, DataError, InferenceWarning
 from bayes2sre.frequentist.result import FrequentistFit, finish
 from bayes2sre.frequentist.support import Support
@@ -173,7 +174,7 @@ def fit_andrews_kasy(
     derivatives = np.append(likelihood.unit, estimates[1:])  # For the delta method.
     errors = np.where(found.interior, np.sqrt(np.diag(covariance)), np.nan)[p:] * derivatives
     names = ["scale", "nu", *steps.weight_names(selection)[1:]]
-    notes = steps.cautions(selection, sample.y, sample.se, False)
+    notes = steps.cautions(selection, sample.y, sample.se, False, not proportion_at_zero(data))
     if not found.interior[p + 2 :].all():
         notes.append("A selection weight is at its limit, so the other standard errors are too small.")
     root = likelihood.root @ square_root(covariance[:p, :p])

@@ -20,6 +20,7 @@ from bayes2sre.data.formulas.building import build_design
 from bayes2sre.data.hazards import explains_failures
 from bayes2sre.data.links import NEEDS_SIGNIFICANCE, refuse_under_link
 from bayes2sre.data.metadata import MetaData, Rho
+from bayes2sre.data.proportions import proportion_at_zero
 from bayes2sre.errors import ConvergenceError, DataError, InferenceWarning, unused_options
 from bayes2sre.frequentist.likelihood import Likelihood
 from bayes2sre.frequentist.result import FrequentistFit, finish
@@ -288,7 +289,7 @@ def fit_selection_ml(
     weight_errors = np.zeros(len(omega))
     weight_errors[objective.free] = errors[objective.n_sds :] * omega[objective.free]
     names = [*objective.null.sds, *steps.known_weights(selection)]
-    notes = steps.cautions(selection, sample.y, sample.se, not sample.groups.all_single)
+    notes = steps.cautions(selection, sample.y, sample.se, not sample.groups.all_single, not proportion_at_zero(data))
     if not maximum.interior[objective.p + objective.n_sds :].all():
         notes.append(
             "A selection weight is at its limit, so the other standard errors are too small. "

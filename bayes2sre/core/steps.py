@@ -294,16 +294,21 @@ def describe(
     return lines
 
 
-def cautions(selection: StepSelection, y: np.ndarray, se: np.ndarray, grouped: bool) -> list[str]:
-    """List the warnings about how well a selection model suits these estimates, without repeats."""
-    notes = [note for stage in stages(selection).values() for note in _stage_cautions(stage, y, se)]
+def cautions(selection: StepSelection, y: np.ndarray, se: np.ndarray, grouped: bool, signed: bool) -> list[str]:
+    """List the warnings about how well a selection model suits these estimates, without repeats.
+
+    `signed` says that the estimates' signs show the favoured direction, as those of proportions' logits do not.
+    """
+    notes = []
+    for stage in stages(selection).values():
+        notes += _stage_cautions(stage, y, se) + (direction_caution(stage.direction, y) if signed else [])
     if isinstance(selection, TwoStages) and not grouped:
         notes.append("With one estimate per study, the data identify only the product of the two stages' weights.")
     return list(dict.fromkeys(notes))
 
 
 def _stage_cautions(selection: StepSelection, y: np.ndarray, se: np.ndarray) -> list[str]:
-    """List the warnings about one stage: an unused option, intervals with few estimates, and a doubtful direction."""
+    """List the warnings about one stage: an unused option, and intervals with few estimates."""
     notes = []
     if selection.weights is not None and not selection.monotone:
         notes.append(no_effect("monotone", "the weights are fixed"))
@@ -315,7 +320,7 @@ def _stage_cautions(selection: StepSelection, y: np.ndarray, se: np.ndarray) -> 
                     f"The interval {name} {state}, so the data say little about its weight. "
                     "Use fewer steps, or fix the weights."
                 )
-    return notes + direction_caution(selection.direction, y)
+    return notes
 
 
 def direction_caution(direction: str, y: np.ndarray) -> list[str]:

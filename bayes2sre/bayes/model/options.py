@@ -23,7 +23,6 @@ from bayes2sre.core.steps import (
     StepSelection,
     as_selection,
     cautions,
-    direction_caution,
     is_composite,
     is_p_hacking,
     stages,
@@ -166,9 +165,8 @@ class ModelOptions:
         problem = self.problem(sample, design.names, design.scale.names[1:] if design.scale else (), design.levels)
         notices = unused_when_ungrouped(ModelOptions, design, rho=self.rho, within=self.within)
         notices += unused_options(ModelOptions, NO_RHO, rho=self.rho) if problem.composite else []
-        notes = cautions(steps, sample.y, sample.se, not sample.groups.all_single) if steps else []
-        if steps and proportion_at_zero(design.data):  # Most logits are negative, which says nothing of the direction.
-            notes = [note for note in notes if note not in direction_caution(steps.direction, sample.y)]
+        grouped = not sample.groups.all_single
+        notes = cautions(steps, sample.y, sample.se, grouped, not proportion_at_zero(design.data)) if steps else []
         if (
             problem.description.estimates_rho
             and np.max(sample.groups.variance(sample.se) / sample.groups.mean(sample.se) ** 2) < 1e-4

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import bayes2sre as b2
+from bayes2sre.bias.cautions import cautions_among
 from bayes2sre.errors import WarningKind, kind_of
 from bayes2sre.results.printable import notices_of
 
@@ -55,8 +56,11 @@ def test_a_kind_survives_saving(flipped, tmp_path, texts):
 def test_a_file_without_kinds_gets_them_from_the_words_of_its_release(flipped, tmp_path):
     older = "The correction flips the sign of the pooled mean, which is 1.1 without it. Do not take it at face value."
     loaded = reloaded(flipped, tmp_path / "fit.nc", {"sign_flip": older}, with_kinds=False)
-    assert kinds(loaded) == kinds(flipped)
-    assert loaded.conclusion == flipped.conclusion
+    # No release that saved warnings without their kinds had one that qualifies the answer.
+    assert kinds(loaded) == [
+        (name, None if kind == WarningKind.QUALIFIES_ANSWER else kind) for name, kind in kinds(flipped)
+    ]
+    assert loaded.conclusion == flipped.conclusion.replace(f" {cautions_among(notices_of(flipped))[0]}", "")
 
     unknown = reloaded(flipped, tmp_path / "other.nc", {"sign_flip": "Quite different words."}, with_kinds=False)
     assert CAUTION not in unknown.conclusion
