@@ -12,7 +12,15 @@ from dataclasses import replace
 import numpy as np
 
 from bayes2sre.bayes.engines.importance.density import COARSE, density_of, is_costly
-from bayes2sre.bayes.engines.importance.modes import Mode, distinct_modes, find_modes, first_guess, newton_search
+from bayes2sre.bayes.engines.importance.modes import (
+    Mode,
+    by_falling_mass,
+    distinct_modes,
+    find_modes,
+    is_new,
+    first_guess,
+    newton_search,
+)
 from bayes2sre.bayes.engines.importance.profile import (
     Profile,
     profile_over_sd,
@@ -39,10 +47,30 @@ def base_modes(plain: Problem, start: Draws | None = None, cores: int | None = 1
     start = moment_start(plain) if start is None else start
     density = density_of(plain, cores)
     modes = find_modes(plain, start, cores) or [first_guess(plain, start)]
+    if plain.description.has_heavy_tails and modes[0].converged:
+        modes = _with_other_tails(plain, start, modes, cores)
     profile = profile_over_sd(plain, density, modes[0])
     if starts := starts_without_bias(profile, modes):
         modes = [mode for mode in with_further_modes(density, modes, starts) if mode.converged] or modes
     return modes, profile
+
+
+def _with_other_tails(plain: Problem, start: Draws, modes: list[Mode], cores: int | None) -> list[Mode]:
+    """Add the modes that explain outlying studies in another way.
+
+    They may be the very heavy tail of a narrow spread, part of a wide spread, or studies with a large sd of their own.
+    """
+    best, sd = plain.constrain(modes[0].centre), "sigma_eta" if plain.description.has_two_levels else "sigma_total"
+    changes = [(best, {"nu": 1.0, sd: best[sd] / 4}), (best, {"nu": 20.0, sd: best[sd] * 4, "kappa": 0.5})]
+    if plain.description.has_free_within:
+        changes += [(start, {"nu": 1.0, sd: start[sd] / 4, "kappa": 1.0}), (best, {"nu": 20.0, "kappa": 2.5})]
+    priors, density, found = {v.name: v.prior for v in plain.variables}, density_of(plain, cores), list(modes)
+    for point, changed in changes:
+        moved = {name: priors[name].inside(np.array(value)) for name, value in changed.items() if name in priors}
+        mode = newton_search(density, first_guess(plain, point | moved), found)
+        if mode.converged and is_new(mode, found):
+            found.append(mode)
+    return by_falling_mass(found)
 
 
 def starting_points(
