@@ -138,9 +138,9 @@ class Analyses:
 
     @property
     def _lighter_settings(self) -> Settings:
-        """The settings for the many side fits, which get fewer draws unless NUTS was asked for."""
+        """The settings for the many side fits, which get fewer draws unless they are by NUTS."""
         settings = self.choices.settings
-        return settings if self.choices.engine == "nuts" else replace(settings, draws=min(settings.draws, _FEWER_DRAWS))
+        return settings if self.choices.engine == "nuts" else settings.with_fewer_draws(_FEWER_DRAWS)
 
     def _check(self) -> ModelCheck | None:
         engine = "nuts" if self.choices.engine == "nuts" else "quick"

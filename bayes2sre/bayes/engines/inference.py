@@ -67,6 +67,7 @@ class Inference:
         self.problem = replace(self.problem, effort=self.posterior.facts.get("effort", 1.0))
         self.description, self.composite = self.problem.description, self.problem.composite
         self.engine = self.posterior.engine
+        self.settings = self.settings.for_nuts() if self.engine.is_hamiltonian else self.settings
         self.log_evidence = self.posterior.facts.get("log_marginal_likelihood")
 
     @classmethod
@@ -92,7 +93,7 @@ class Inference:
         """The same posterior with only the first draws of each chain. That suits draws that are independent."""
         draws = {name: values[:, :per_chain] for name, values in self.posterior.draws.items()}
         fewer = SampledPosterior(self.engine, draws, facts=self.posterior.facts)
-        return Inference(self.problem, replace(self.settings, draws=per_chain), fewer)
+        return Inference(self.problem, self.settings.with_fewer_draws(per_chain), fewer)
 
     @property
     def refits_exactly(self) -> bool:

@@ -53,7 +53,7 @@ class ReusingInference(Inference):
     def refit(self, description: Description | None = None, without: int | None = None) -> Inference:
         """Fit the model again. A refit without a study is one of many, and so gets fewer draws."""
         if without is not None:
-            fewer = replace(self.settings, draws=min(self.settings.draws, _DRAWS_WITHOUT_A_STUDY))
+            fewer = self.settings.with_fewer_draws(_DRAWS_WITHOUT_A_STUDY)
             problem = replace(self.problem, description=description or self.description).without(without)
             with suppress(ConvergenceError):  # NUTS is the fallback, and needs all the draws.
                 return Inference.run(problem, fewer, "importance")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import secrets
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -40,6 +40,14 @@ class Settings:
             self, "progressbar", stderr_is_terminal() if self.progressbar is None else bool(self.progressbar)
         )
 
+    def with_fewer_draws(self, count: int) -> Settings:
+        """These settings with at most `count` draws, where they are independent. NUTS still takes all of them."""
+        return _FewerDraws(**vars(self) | {"draws": min(self.draws, count), "all_draws": self.for_nuts().draws})
+
+    def for_nuts(self) -> Settings:
+        """The settings with which NUTS runs, so that its advice to raise `draws` is about the user's own number."""
+        return self
+
     def unused_by_exact_engine(self, draws_too: bool = False) -> list[Warning]:
         """A warning for each setting that was given, and that the exact engine has no use for."""
         return self.unused("the exact engine runs no sampler", draws_too)
@@ -55,3 +63,13 @@ class Settings:
     def rng(self, purpose: str) -> np.random.Generator:
         """Make a separate random stream for each purpose, so that no result depends on what was asked for before it."""
         return np.random.default_rng([self.random_seed, *purpose.encode()])
+
+
+@dataclass(frozen=True)
+class _FewerDraws(Settings):
+    """The settings of a side analysis, which remember the number of draws that the user asked for."""
+
+    all_draws: int = 1000
+
+    def for_nuts(self) -> Settings:
+        return replace(self, draws=self.all_draws)

@@ -26,4 +26,4 @@ def solve(problem: Problem, settings: Settings) -> SampledPosterior:
     """Sample the posterior of any model."""
     from bayes2sre.bayes.engines.nuts.sampling import sample
 
-    return SampledPosterior(NUTS, *sample(problem, settings))
+    return SampledPosterior(NUTS, *sample(problem, settings.for_nuts()))
