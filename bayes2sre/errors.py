@@ -110,6 +110,17 @@ def caught_notices() -> Iterator[list[Warning]]:
                 warnings.warn_explicit(other.message, other.category, other.filename, other.lineno)
 
 
+def raise_if_interrupted(error: BaseException | None) -> None:
+    """Raise any Ctrl-C behind this error, before a broad `except` takes it for a failure.
+
+    numba turns an interrupt of compiled code into a `SystemError`, and other libraries wrap it in errors of their own.
+    """
+    while error is not None:
+        if isinstance(error, KeyboardInterrupt):
+            raise KeyboardInterrupt from None
+        error = error.__cause__ or (None if error.__suppress_context__ else error.__context__)
+
+
 def no_effect(name: str, reason: str) -> str:
     """The message for an option that was given, and is not used."""
     return f"{option_name(name)} has no effect: {reason}."

@@ -20,7 +20,7 @@ from bayes2sre.cli.commands.reporting import load, report
 from bayes2sre.cli.commands.trying import demo, simulate
 from bayes2sre.cli.options.parsing import Command, option, with_groups
 from bayes2sre.cli.printing import plain_warnings, prepare_streams, print_problem
-from bayes2sre.errors import Bayes2SREError, DataError
+from bayes2sre.errors import Bayes2SREError, DataError, raise_if_interrupted
 from bayes2sre.text.advice import command_line
 
 _STAGES: dict[str, tuple[Callable[..., None], ...]] = {
@@ -91,14 +91,20 @@ def _tune_memory(arguments: list[str]) -> None:
 
 
 def main() -> None:
-    """Run the command in `sys.argv`. Bad input exits with status 2, and a method that fails with status 1."""
+    """Run the command in `sys.argv`. Bad input exits with status 2, a method that fails with 1, and Ctrl-C with 130."""
     prepare_streams()
     _tune_memory(sys.argv[1:])
     try:
-        with plain_warnings(), command_line():
-            _check_quotes(sys.argv[1:])
-            # On Windows, Typer would expand the ~ of a formula to the home folder, and %% to %.
-            app(sys.argv[1:], prog_name="bayes2sre", windows_expand_args=False)
+        try:
+            with plain_warnings(), command_line():
+                _check_quotes(sys.argv[1:])
+                # On Windows, Typer would expand the ~ of a formula to the home folder, and %% to %.
+                app(sys.argv[1:], prog_name="bayes2sre", windows_expand_args=False)
+        except Exception as error:
+            raise_if_interrupted(error)
+            raise
+    except KeyboardInterrupt:
+        sys.exit(130)
     except Bayes2SREError as error:
         print_problem("Error", error)
         sys.exit(2 if isinstance(error, DataError) else 1)

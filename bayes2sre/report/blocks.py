@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import TightLayoutEngine
 
 from bayes2sre.analysis.result import distinct
-from bayes2sre.errors import Bayes2SREError, InferenceWarning
+from bayes2sre.errors import Bayes2SREError, InferenceWarning, raise_if_interrupted
 from bayes2sre.report.style import WIDTH
 from bayes2sre.report.tables import flat_table, text_rows
 from bayes2sre.text.tables import displayed
@@ -63,6 +63,7 @@ def render(parts: Iterator[Part]) -> list[Block]:
         try:
             made = make()
         except Exception as error:
+            raise_if_interrupted(error)
             reason = str(error) if isinstance(error, Bayes2SREError) else f"{type(error).__name__}: {error}"
             words = f"{name} could not be made. {reason}"
             made = Block("failure", words, notices=[InferenceWarning(f"In the report: {words}")])

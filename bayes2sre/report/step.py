@@ -6,6 +6,8 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Generic, TypeVar
 
+from bayes2sre.errors import raise_if_interrupted
+
 _Result = TypeVar("_Result")
 
 
@@ -21,6 +23,7 @@ class Step(Generic[_Result]):
         try:
             return self._compute()
         except Exception as error:
+            raise_if_interrupted(error)
             return error
 
     def result(self) -> _Result:

@@ -11,7 +11,7 @@ import numba
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.ccallback import CFunc
 
-from bayes2sre.errors import DataError
+from bayes2sre.errors import DataError, raise_if_interrupted
 
 JIT_DISABLED = bool(getattr(numba.config, "DISABLE_JIT", False))
 
@@ -68,14 +68,17 @@ class _HealingCache(FunctionCache):
     def load_overload(self, *arguments: Any) -> Any:
         try:
             return super().load_overload(*arguments)
-        except Exception:  # Unpickling a damaged file can raise anything.
+        except Exception as error:  # Unpickling a damaged file can raise anything.
+            raise_if_interrupted(error)
             with suppress(OSError):
                 self.flush()
             return None
 
     def save_overload(self, *arguments: Any) -> None:
-        with suppress(Exception):
+        try:
             super().save_overload(*arguments)
+        except Exception as error:
+            raise_if_interrupted(error)
 
 
 def _cached(compiler: Any, function: Any) -> Any:
