@@ -18,6 +18,7 @@ PET_2SRE = "PET (2SRE weights)"
 CLASSICAL_SELECTION = "Selection, classical ML"
 SEARCH_SELECTION = "Selection, search (Bayesian)"
 WORST_CASE = "Worst case"
+_FUNNEL, _MOST_PRECISE, _TRIM_FILL = "Funnel regressions", "The most precise estimates", "Trim-and-fill"
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,11 @@ class Method:
     """The words for it in the report's methods paragraph. Variants of one method share them."""
     printed_as: str = ""
     """A clearer label to print in place of `row`, which stays in tables and JSON since users' code relies on it."""
+
+    @property
+    def reads_funnel(self) -> bool:
+        """Whether it takes any relation between the estimates and their reported standard errors for bias."""
+        return self.family in (_FUNNEL, _MOST_PRECISE, _TRIM_FILL)
 
     def load(self) -> Callable[..., Any]:
         """Import the public function that fits it."""
@@ -95,7 +101,7 @@ METHODS = (
         Method("model_average_published", "fit_model_average", {"weighting": "inverse_rss"}),
     ),
     *_family(
-        "Funnel regressions",
+        _FUNNEL,
         Method("pet", "fit_funnel", {"form": "pet"}, PET, printed_as="PET (precision weights)"),
         Method("peese", "fit_funnel", {"form": "peese"}, "PEESE", printed_as="PEESE (precision weights)"),
         Method("quadratic", "fit_funnel", {"form": "quadratic"}),
@@ -126,7 +132,7 @@ METHODS = (
         cited_as="MAIVE (Irsova et al. 2025)",
     ),
     *_family(
-        "The most precise estimates",
+        _MOST_PRECISE,
         _correction(
             "top10", "Top10: mean of the most precise tenth", "Top10", "most_precise.top10", "formula",
             cited_as="the mean of the most precise tenth",
@@ -139,7 +145,7 @@ METHODS = (
         _correction("stem", "The stem-based method", "Stem", "most_precise.stem", cited_as="the stem (Furukawa 2019)"),
     ),
     *_family(
-        "Trim-and-fill",
+        _TRIM_FILL,
         Method("trim_fill", "fit_trim_fill", {}, "Trim-and-fill (L0)", ("direction",), allows_dependence=False),
         Method("trim_fill_r0", "fit_trim_fill", {"estimator": "R0"}, needs=("direction",)),
         Method(

@@ -11,6 +11,7 @@ from bayes2sre.data.formulas.building import build_design
 from bayes2sre.data.hazards import explains_failures
 from bayes2sre.data.links import NEEDS_SIGNIFICANCE, NEEDS_ZERO, refuse_under_link
 from bayes2sre.data.metadata import MetaData, Rho
+from bayes2sre.data.sample_sizes import asymmetry_notices
 from bayes2sre.errors import DataError, check_choice, unused_options
 from bayes2sre.frequentist.degeneracy import variance_notices
 from bayes2sre.frequentist.result import FrequentistFit, assemble, finish, solve
@@ -82,6 +83,8 @@ def fit_baseline(
         notices += unused_options(fit_baseline, f"the weights of {method!r} do not use it", rho=rho)
     if listed.row is None:
         notices += unused_options(fit_baseline, f"{method!r} corrects for no bias", direction=direction)
+    if listed.reads_funnel:
+        notices += asymmetry_notices(data)
     if method == "robumeta_hier" or (method == "robumeta_corr" and 0 in solution.sds.values()):
         notices += variance_notices(design, sample, solution, repr(method))
     fit = assemble(

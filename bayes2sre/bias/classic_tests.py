@@ -11,6 +11,7 @@ from scipy.special import ndtr, ndtri
 
 from bayes2sre.bias.funnel import check_errors_vary
 from bayes2sre.data.metadata import MetaData, as_reported, check_data
+from bayes2sre.data.sample_sizes import asymmetry_notices
 from bayes2sre.errors import DataError, check_choice, check_fraction, emit, unused_options
 from bayes2sre.text.docstrings import documented
 
@@ -48,6 +49,7 @@ def begg_test(data: MetaData, *, method: str = "kendall") -> pd.Series:
     check_errors_vary(data)
     if len(data) < 3 or np.ptp(data.estimates) == 0:
         raise DataError("Begg's test needs at least three estimates that are not all equal.")
+    emit(asymmetry_notices(data))
     pair = standardised_deviations(data), data.standard_errors
     result = stats.kendalltau(*pair, method="asymptotic") if method == "kendall" else stats.spearmanr(*pair)
     p = result.pvalue

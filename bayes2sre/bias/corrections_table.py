@@ -15,8 +15,18 @@ from bayes2sre.catalogue import METHODS, UNCORRECTED, UNCORRECTED_BAYES, Method
 from bayes2sre.core.steps import StepSelection
 from bayes2sre.data.formulas.building import is_mean_alone
 from bayes2sre.data.metadata import MetaData, with_original_scale
-from bayes2sre.errors import Bayes2SREError, DataError, MisfitWarning, WarningKind, caught_notices, kind_of
+from bayes2sre.data.sample_sizes import for_funnel
+from bayes2sre.errors import (
+    Bayes2SREError,
+    DataError,
+    InferenceWarning,
+    MisfitWarning,
+    WarningKind,
+    caught_notices,
+    kind_of,
+)
 from bayes2sre.frequentist.degeneracy import zero_means_no_effect
+from bayes2sre.frequentist.result import why_no_interval
 from bayes2sre.results.fit import Fit
 from bayes2sre.results.printable import at_level
 from bayes2sre.results.questions import SUMMARY_COLUMNS
@@ -40,6 +50,8 @@ class MethodFitter:
 
     def fit(self, method: Method) -> Fit:
         """Fit one method, or raise a `Bayes2SREError` that says why it cannot be run."""
+        if method.reads_funnel and (data := for_funnel(self.data)) is not self.data:
+            return replace(self, data=data).fit(method)
         formula, direction = self.formula, self.selection.direction
         if "direction" in method.needs and direction == "two-sided":
             raise DataError("The method needs a one-sided direction.")
@@ -100,6 +112,8 @@ def run_corrections(fitter: MethodFitter, level: float, setup_notices: list[Warn
             misfits, notices = split_misfits([each for each in caught if kind_of(each) != WarningKind.SIGN_FLIP])
             result.misfits += not_among(misfits, result.misfits)
             notices = not_among(notices, result.notices)
+            if method.row != UNCORRECTED and (reason := why_no_interval(result.fits[name])):
+                values[1:], notices = [np.nan] * 3, [InferenceWarning(reason), *notices]
             note = " ".join(map(str, notices))
             if name == UNCORRECTED:
                 # Every correction is compared with this row, so its warnings concern them all.

@@ -15,7 +15,8 @@ from bayes2sre.data.formulas.building import build_design
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.formulas.settings import moderators_of
 from bayes2sre.data.hazards import explains_failures
-from bayes2sre.data.metadata import MetaData, check_data, rows_with_sample_sizes, table_of
+from bayes2sre.data.metadata import MetaData, check_data, table_of
+from bayes2sre.data.sample_sizes import asymmetry_notices, known_sample_sizes, rows_with_sample_sizes
 from bayes2sre.errors import DataError, check_choice
 from bayes2sre.frequentist.baselines import unrestricted_wls
 from bayes2sre.frequentist.result import FrequentistFit, assemble, finish, record_pooled_weights, solve
@@ -134,7 +135,7 @@ def fit_funnel(
 
 def _instruments(design: Design) -> np.ndarray:
     """The design with 1 / sqrt(n) wherever it has the standard error."""
-    frame = table_of(design.data)[moderators_of(design)].assign(se=design.data.sample_sizes**-0.5)
+    frame = table_of(design.data)[moderators_of(design)].assign(se=known_sample_sizes(design.data) ** -0.5)
     return np.ascontiguousarray(design.rows_for(frame)[0][design.order].T)
 
 
@@ -274,4 +275,4 @@ def fit_pet_peese(
     fit.statistics["chosen"] = chosen
     record_pooled_weights(fit, solution.influence[reported])
     unused = unused_resampling_options(fit_pet_peese, vcov, replicates=replicates, random_seed=random_seed)
-    return finish(fit, *unused, corrects=True)
+    return finish(fit, *unused, *asymmetry_notices(data), corrects=True)

@@ -13,7 +13,8 @@ from bayes2sre.bias.regression import FunnelRegression
 from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.building import build_design
 from bayes2sre.data.hazards import explains_failures
-from bayes2sre.data.metadata import MetaData, rows_with_sample_sizes
+from bayes2sre.data.metadata import MetaData
+from bayes2sre.data.sample_sizes import known_sample_sizes, rows_with_sample_sizes
 from bayes2sre.errors import DataError, InferenceWarning, check_choice
 from bayes2sre.frequentist.result import assemble, finish, solve
 from bayes2sre.frequentist.solution import Solution
@@ -128,7 +129,7 @@ def fit_maive(
 ) -> InstrumentedFit:
     """Fit the meta-analysis instrumental-variable estimator (MAIVE), for standard errors that may be selected too.
 
-    The data need sample sizes, from `read(..., n=)`.
+    The data need sample sizes, from `read(..., n=)` or from `effect_sizes`.
 
     Parameters
     ----------
@@ -160,7 +161,7 @@ def fit_maive(
     design = build_design(rows_with_sample_sizes(data, "MAIVE"), formula)
     if design.terms is not None and None in design.terms.columns.values():
         raise DataError("MAIVE adds the term in the standard error itself. Leave such terms out of the formula.")
-    sample = replace(sample_of(design), w=design.data.sample_sizes[None, design.order])
+    sample = replace(sample_of(design), w=known_sample_sizes(design.data)[None, design.order])
     form = "peese" if data.link and form == "pet_peese" else form  # Under a link the value cannot be 0.
     estimator = Maive(first_stage, weights, form, design.average, "CR2" if vcov == "bootstrap" else vcov)
     solution = solve(design.data, sample, estimator, "MAIVE")

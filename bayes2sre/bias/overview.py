@@ -14,6 +14,7 @@ from bayes2sre.bayes.fit.fitting import split_options
 from bayes2sre.bayes.fit.result import CENTRE
 from bayes2sre.bayes.model.options import BayesRho, ModelOptions
 from bayes2sre.bias.average.fits import BiasOptions, fit_average, split_priors
+from bayes2sre.bias.average.funnel_errors import single_funnel_notices
 from bayes2sre.bias.average.result import BiasAverage
 from bayes2sre.bias.average.table import bias_prior_names
 from bayes2sre.bias.average.view import AverageView
@@ -308,7 +309,7 @@ def single_corrections(
         setup_notices += _unused_without_sampling(design, given, bias, settings)
     fitter = MethodFitter(data, design.formula, selection, model, settings, sample, engine)
     corrections = run_corrections(fitter, level, setup_notices)
-    notices = [*corrections.notices, *_sign_flip_notices(corrections.estimates, data)]
+    notices = [*corrections.notices, *single_funnel_notices(data), *_sign_flip_notices(corrections.estimates, data)]
     if model.tails == "t" and not data.link:
         notices.append(InferenceWarning(f"In the Bayesian rows: {CENTRE}"))
     result = BiasAnalysis(run_tests(fitter, corrections), corrections.estimates, corrections.fits, selection, data, [])

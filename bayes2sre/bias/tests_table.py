@@ -13,8 +13,9 @@ from bayes2sre.bias.classic_tests import begg_test, fail_safe_n
 from bayes2sre.bias.corrections_table import Corrections, MethodFitter, not_run_note
 from bayes2sre.bias.funnel import fit_funnel
 from bayes2sre.catalogue import CLASSICAL_SELECTION, PET, PET_2SRE
-from bayes2sre.errors import Bayes2SREError, DataError, caught_notices
-from bayes2sre.frequentist.result import FrequentistFit
+from bayes2sre.data.sample_sizes import asymmetry_notices, for_funnel
+from bayes2sre.errors import Bayes2SREError, DataError, caught_notices, emit
+from bayes2sre.frequentist.result import FrequentistFit, why_no_interval
 from bayes2sre.frequentist.view import FrequentistView
 
 
@@ -45,6 +46,7 @@ def run_tests(fitter: MethodFitter, corrections: Corrections) -> pd.DataFrame:
 def _tests(fitter: MethodFitter, corrections: Corrections) -> Iterator[_Test]:
     """The tests that apply to these data, in the table's order. Most are read from the fits of the corrections."""
     data, direction = fitter.data, fitter.selection.direction
+    funnel = for_funnel(data)
 
     def fit_of(row: str) -> Any:
         if row in corrections.failures:
@@ -59,14 +61,15 @@ def _tests(fitter: MethodFitter, corrections: Corrections) -> Iterator[_Test]:
 
     def wild_bootstrap_test() -> Sequence[float]:
         with caught_notices():  # The row for PET has these warnings already.
-            return _slope_test(fit_funnel(data, fitter.formula, vcov="wild"))
+            fit = fit_funnel(funnel, fitter.formula, vcov="wild")
+        return _slope_test(fit)
 
     yield _Test("FAT (Egger): t of the funnel's slope", True, lambda: _slope_test(fit_of(PET)))
     yield _Test("FAT under 2SRE weights: t", True, lambda: _slope_test(fit_of(PET_2SRE)))
     yield _Test("FAT by the wild cluster bootstrap: t", True, wild_bootstrap_test)
-    yield _Test("PET: t of the mean at se = 0", True, lambda: FrequentistView(fit_of(PET)).pooled_test())
-    yield _Test("Begg: Kendall's tau", False, lambda: begg_test(data).tolist())
-    yield _Test("Begg: Spearman's correlation", False, lambda: begg_test(data, method="spearman").tolist())
+    yield _Test("PET: t of the mean at se = 0", True, lambda: FrequentistView(_testable(fit_of(PET))).pooled_test())
+    yield _Test("Begg: Kendall's tau", False, lambda: begg_test(funnel).tolist())
+    yield _Test("Begg: Spearman's correlation", False, lambda: begg_test(funnel, method="spearman").tolist())
     yield _Test("Selection: likelihood ratio", False, lambda: selection_test("likelihood ratio"))
     if data.n_groups < len(data):
         yield _Test("Selection: clustered Wald", True, lambda: selection_test("Wald, clustered"))
@@ -76,6 +79,14 @@ def _tests(fitter: MethodFitter, corrections: Corrections) -> Iterator[_Test]:
     yield _Test("Orwin: fail-safe N to halve the mean", False, lambda: [fail_safe_n(data, method="orwin")["n"], np.nan])
 
 
+def _testable(fit: FrequentistFit) -> FrequentistFit:
+    """This funnel regression, unless it has no honest error to test by. It warns of asymmetry that is built in."""
+    if reason := why_no_interval(fit):
+        raise DataError(reason)
+    emit(asymmetry_notices(fit.data))
+    return fit
+
+
 def _slope_test(fit: FrequentistFit) -> Sequence[float]:
     """The funnel-asymmetry test (FAT): the t-statistic and p-value of the coefficient of `se`."""
-    return fit.coefficient_tests().loc["se", ["t", "p"]].tolist()
+    return _testable(fit).coefficient_tests().loc["se", ["t", "p"]].tolist()

@@ -13,6 +13,7 @@ from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.building import build_design
 from bayes2sre.data.hazards import explains_failures
 from bayes2sre.data.metadata import MetaData, Rho
+from bayes2sre.data.sample_sizes import asymmetry_notices
 from bayes2sre.errors import ConvergenceError, DataError, InferenceWarning, check_choice, unused_options
 from bayes2sre.frequentist.baselines import dersimonian_laird
 from bayes2sre.frequentist.degeneracy import variance_notices
@@ -168,4 +169,4 @@ def fit_trim_fill(
     fit.statistics["n_filled" if standard else "n_trimmed"] = outcome.count
     added = slice(len(sample.y), None)
     fit.filled = pd.DataFrame({"estimate": sign * outcome.sample.y[added], "se": outcome.sample.se[added]})
-    return finish(fit, corrects=True)
+    return finish(fit, *asymmetry_notices(data), corrects=True)

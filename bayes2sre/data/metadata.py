@@ -15,13 +15,13 @@ from bayes2sre.data.cells.column_types import type_column
 from bayes2sre.data.cells.dates import DateStyle
 from bayes2sre.data.cells.layout import label_text
 from bayes2sre.data.cells.numbers import NumberStyle
-from bayes2sre.data.columns import ROLE_WORDS, conventional
+from bayes2sre.data.columns import ROLE_WORDS
 from bayes2sre.data.expressions.filters import matching_rows
 from bayes2sre.data.transforms import TRANSFORMS, Transform
 from bayes2sre.errors import DataError, DataWarning, emit
-from bayes2sre.text.advice import call, option, option_name
+from bayes2sre.text.advice import call, option_name
 from bayes2sre.text.docstrings import documented
-from bayes2sre.text.phrases import counted, name_rows, quoted
+from bayes2sre.text.phrases import counted, quoted
 
 Rho: TypeAlias = float | Mapping[Any, float] | pd.Series
 
@@ -80,6 +80,8 @@ class MetaData:
     link: str | None = None
     _reported: np.ndarray | None = None
     """Under a link, the estimates and standard errors in the data's units, with shape (2, rows)."""
+    _errors_follow: bool = False
+    """Whether `effect_sizes` computed the standard errors by a formula that depends on the estimates."""
 
     def __post_init__(self) -> None:
         if self.ratio:
@@ -297,19 +299,3 @@ def winsorised(data: MetaData, share: float | None) -> MetaData:
     changed = f"{counted(np.sum(y != before[0]), 'estimate')} and {counted(np.sum(se != before[1]), 'standard error')}"
     description = f"Winsorised at {100 * share:g}% in each tail of the {len(y):,} rows read: {changed} changed"
     return replace(data, estimates=y, standard_errors=se, preparation=(*data.preparation, description))
-
-
-def rows_with_sample_sizes(data: MetaData, method: str) -> MetaData:
-    """The rows that have a sample size, for a `method` that needs sample sizes that vary."""
-    if "n" not in data._roles:
-        likely = next(iter(conventional("n", data._table.columns)), None)
-        raise DataError(f"{method} needs sample sizes. Name their column when reading, with {option('n', likely)}.")
-    sizes = data._table[data._roles["n"]]
-    if sizes.nunique() < 2:
-        raise DataError(
-            f"{method} needs sample sizes that vary, and {sizes.name!r} has {counted(sizes.nunique(), 'value')}."
-        )
-    if not (blank := sizes.isna().to_numpy()).any():
-        return data
-    notice = f"{method} leaves out {counted(blank.sum(), 'row')} with no sample size: {name_rows(data.rows[blank])}."
-    return with_notices(data.subset(~blank), [notice])

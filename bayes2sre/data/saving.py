@@ -26,6 +26,7 @@ def saved_facts(data: MetaData) -> dict[str, Any]:
         "ratio": data.ratio,
         "transform": data.transform,
         "link": data.link,
+        "errors_follow": data._errors_follow,
         "preparation": data.preparation,
         "dates": asdict(data._dates),
         "dropped_rows": [row if isinstance(row, int) else str(row) for row in data.dropped_rows],
@@ -72,5 +73,5 @@ def restored_data(facts: Mapping[str, Any], entries: list[dict[str, Any]], array
         facts["columns"], facts["source"], tuple(facts["notices"]), unusable, tuple(facts["filters"]),
         facts["ci_level"], tuple(facts["dropped_rows"]), dates, facts.get("ratio", False),
         tuple(facts.get("preparation", ())), facts.get("transform"), arrays.get("recorded_sizes"),
-        facts.get("link"), arrays.get("reported"),
+        facts.get("link"), arrays.get("reported"), facts.get("errors_follow", False),
     )  # fmt: skip

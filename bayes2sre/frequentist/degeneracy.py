@@ -11,6 +11,7 @@ from bayes2sre.core.covariance import Covariance
 from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.metadata import MetaData, transform_of
+from bayes2sre.data.sample_sizes import asymmetry_notices
 from bayes2sre.data.transforms import Transform
 from bayes2sre.errors import InferenceWarning, WarningKind, kind_of
 from bayes2sre.frequentist.solution import Solution
@@ -119,7 +120,8 @@ def pooled_notices(design: Design, pooled: float, corrects: bool) -> list[Warnin
     """
     y = design.data.estimates
     if corrects or design.is_evaluated_at_zero_se:
-        return sign_flip_notices(design.data, _uncorrected_mean(design), pooled)
+        built_in = asymmetry_notices(design.data) if design.has_error_terms else []
+        return built_in + sign_flip_notices(design.data, _uncorrected_mean(design), pooled)
     margin = 1e-9 * np.abs(y).max() + 0.1 * design.data.standard_errors.min()
     if not design.has_intercept or not (pooled < y.min() - margin or pooled > y.max() + margin):
         return []

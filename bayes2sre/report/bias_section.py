@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from bayes2sre.bias.average.funnel_errors import single_funnel_notices
 from bayes2sre.bias.average.result import BiasAverage
 from bayes2sre.bias.average.view import AverageView
 from bayes2sre.bias.correction.result import ratio_sentences
@@ -15,6 +16,7 @@ from bayes2sre.bias.overview import estimates_by_family, range_sentence, row_not
 from bayes2sre.catalogue import CLASSICAL_SELECTION, SEARCH_SELECTION
 from bayes2sre.core import steps
 from bayes2sre.data.metadata import with_original_scale
+from bayes2sre.data.sample_sizes import BUILT_IN, asymmetry_notices
 from bayes2sre.report import blocks, plots
 from bayes2sre.report.analyses import Analyses
 from bayes2sre.report.blocks import Block, Part
@@ -64,6 +66,7 @@ def bias(run: Analyses) -> Iterator[Part]:
         )
         return [
             blocks.text(f"{range_sentence(result)} {caveat}"),
+            blocks.warning_box(single_funnel_notices(data)),
             blocks.figure(partial(plots.estimators, result), "Corrected and uncorrected means.", height),
             replace(
                 blocks.table(
@@ -100,6 +103,8 @@ def bias(run: Analyses) -> Iterator[Part]:
     funnel += "" if data.link else " Shading marks two-sided significance."
     if run.design.has_moderators:
         funnel += " Unlike the table above, its curves and filled points ignore the moderators."
+    if asymmetry_notices(data):
+        funnel += f" {BUILT_IN}"
     yield "The funnel plot", partial(blocks.figure, partial(plots.funnel, data, direction), funnel, 4.6)
     yield (
         "Begg's plot",

@@ -60,7 +60,7 @@ def answer_plot(lines: Sequence[Line], figures: Sequence[str], data: MetaData, a
     lines = [line._replace(row=style.on_axis(line.row, data)) for line in lines]
     table = pd.DataFrame([line.row for line in lines if line.kind != "prediction"])
     # A very wide interval is cut short, so that the rest can be told apart.
-    reach = 1.5 * np.ptp(table["estimate"]) + 4 * np.median(table["upper"] - table["lower"])
+    reach = 1.5 * np.ptp(table["estimate"]) + 4 * (table["upper"] - table["lower"]).median()
     ends = np.ravel([line.row[["lower", "upper"]].fillna(line.row["estimate"]) for line in lines])
     ends = np.clip(ends, table["estimate"].min() - reach / 2, table["estimate"].max() + reach / 2)
     low, high = np.nanmin(ends) - 0.03 * reach / 4, np.nanmax(ends) + 0.03 * reach / 4

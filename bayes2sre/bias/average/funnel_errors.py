@@ -8,7 +8,7 @@ from bayes2sre.bias.average.table import errors_vary
 from bayes2sre.core.ranks import rank_correlation
 from bayes2sre.data.columns import conventional
 from bayes2sre.data.metadata import MetaData, table_of
-from bayes2sre.data.sample_sizes import has_sample_sizes, known_sample_sizes
+from bayes2sre.data.sample_sizes import BUILT_IN, asymmetry_notices, for_funnel, has_sample_sizes, known_sample_sizes
 from bayes2sre.errors import InferenceWarning, WarningKind
 from bayes2sre.text.advice import option, option_name
 from bayes2sre.text.phrases import name_rows
@@ -38,11 +38,35 @@ def funnel_notices(data: MetaData, predicted: np.ndarray | None) -> list[Warning
     return [InferenceWarning(note, kind=WarningKind.NEEDS_OPTION) for note in notes]
 
 
+def single_funnel_notices(data: MetaData) -> list[Warning]:
+    """Say if the single funnel methods use the sample sizes, or if sizes that were named hint that they should."""
+    if for_funnel(data) is not data:
+        text = (
+            f"{BUILT_IN} So the funnel's tests and regressions, trim-and-fill and the methods of the most precise "
+            "estimates use the errors that the sample sizes predict. The funnel's plots show the reported errors."
+        )
+        return [InferenceWarning(text)]
+    sizes = data.sample_sizes
+    if data.link or data.transform == "fisher_z" or asymmetry_notices(data) or not np.isfinite(sizes).all():
+        return []
+    if not _is_evident(rank_correlation(data.estimates, data.standard_errors * np.sqrt(sizes)), data):
+        return []
+    text = (
+        "At a given sample size, the standard errors follow the estimates. If these are standardised mean differences, "
+        "odds ratios or correlations, that asymmetry is built in by their formula, and the funnel's tests and single "
+        "corrections take it for bias. MAIVE and the average use the sample sizes instead."
+    )
+    return [InferenceWarning(text)]
+
+
+def _is_evident(correlation: float, data: MetaData) -> bool:
+    return bool(abs(correlation) > max(_EVIDENT_CORRELATION, _EVIDENT_Z / np.sqrt(max(data.n_groups - 1, 1))))
+
+
 def sample_size_advice(data: MetaData) -> list[str]:
     """Advise giving the sample sizes, if there are none and the standard errors evidently follow the estimates."""
     correlation = rank_correlation(data.estimates, data.standard_errors)
-    threshold = max(_EVIDENT_CORRELATION, _EVIDENT_Z / np.sqrt(max(data.n_groups - 1, 1)))
-    if has_sample_sizes(data) or not abs(correlation) > threshold:
+    if has_sample_sizes(data) or not _is_evident(correlation, data):
         return []
     likely = next(iter(conventional("n", table_of(data).columns)), None)
     return [

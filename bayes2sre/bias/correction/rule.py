@@ -33,6 +33,7 @@ from bayes2sre.data.error_growth import growth_notices
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.hazards import explains_failures
 from bayes2sre.data.metadata import MetaData, as_reported
+from bayes2sre.data.sample_sizes import asymmetry_notices, for_funnel
 from bayes2sre.errors import (
     Bayes2SREError,
     DataError,
@@ -46,6 +47,7 @@ from bayes2sre.errors import (
     no_effect,
 )
 from bayes2sre.frequentist.degeneracy import sign_flip_notices
+from bayes2sre.frequentist.result import why_no_interval
 from bayes2sre.frequentist.view import FrequentistView
 from bayes2sre.results.printable import notices_of, pooled_name_of
 from bayes2sre.text.advice import option
@@ -208,8 +210,12 @@ def _assumptions(plain: BayesFit, direction: str) -> tuple[ReweightedInference, 
     values = view.true_values() if plain.data.link else None
     reweighted, by_ratio, factor_shifts = reweight(view.inference, direction, view.design.average, values)
     try:
-        funnel: Any = FrequentistView(fit_pet_peese(plain.data, plain.formula))
+        funnel: Any = FrequentistView(fit := fit_pet_peese(sized := for_funnel(plain.data), plain.formula))
         pet_peese = funnel.pooled_with_df()
+        cautions = [*map(str, asymmetry_notices(sized))]
+        if reason := why_no_interval(fit):
+            pet_peese[1:], cautions = np.nan, [*cautions, reason]
+        notices += [InferenceWarning(f"For PET-PEESE in the table of assumptions: {text}") for text in cautions]
     except Bayes2SREError as error:
         funnel, pet_peese = view, np.full(3, np.nan)
         notices.append(InferenceWarning(f"The table of assumptions has no estimate by PET-PEESE. {error}"))

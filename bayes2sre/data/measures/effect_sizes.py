@@ -144,7 +144,8 @@ def effect_sizes(
     if lost_categories := either("", _notice_about_categories(frame)):
         opened.notices.append(lost_categories)
     emit(map(DataWarning, opened.notices))
-    return record_effect_sizes(frame.assign(yi=yi, vi=vi), chosen.transform, given[chosen.size_input].sum(axis=0))
+    sizes = given[chosen.size_input].sum(axis=0)
+    return record_effect_sizes(frame.assign(yi=yi, vi=vi), chosen.transform, sizes, chosen.error_follows)
 
 
 def _compute(

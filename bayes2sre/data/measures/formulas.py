@@ -20,6 +20,8 @@ class Measure:
     two_groups: bool
     transform: str | None = None
     """The name of the scale that the effect size is on, if readers would rather see it on another."""
+    error_follows: bool = True
+    """Whether the variance depends on the estimate by its formula."""
 
     @property
     def inputs(self) -> list[str]:
@@ -81,9 +83,9 @@ def _risk_difference(events: np.ndarray, totals: np.ndarray) -> EstimateAndVaria
 
 MEASURES = {
     "partial_correlation": Measure(_partial_correlation, two_groups=False),
-    "fisher_z": Measure(_fisher_z, two_groups=False, transform="fisher_z"),
+    "fisher_z": Measure(_fisher_z, two_groups=False, transform="fisher_z", error_follows=False),
     "hedges_g": Measure(_hedges_g, two_groups=True),
-    "mean_difference": Measure(_mean_difference, two_groups=True),
+    "mean_difference": Measure(_mean_difference, two_groups=True, error_follows=False),
     "log_response_ratio": Measure(_log_response_ratio, two_groups=True, transform="log"),
     "log_odds_ratio": Measure(_log_odds_ratio, two_groups=True, transform="log"),
     "log_risk_ratio": Measure(_log_risk_ratio, two_groups=True, transform="log"),

@@ -34,10 +34,11 @@ def _row_keys(estimates: Any, errors: Any) -> np.ndarray:
         return np.abs(np.column_stack([estimates, errors])).astype("<f4").view("<u8").ravel()
 
 
-def record_effect_sizes(frame: pd.DataFrame, transform: str | None, sizes: np.ndarray) -> pd.DataFrame:
+def record_effect_sizes(frame: pd.DataFrame, transform: str | None, sizes: np.ndarray, follows: bool) -> pd.DataFrame:
     """Note on the frame that its `yi` and `vi` were computed together, on which scale and from which sample sizes."""
     record = {
         "transform": transform,
+        "errors_follow": follows,
         "yi": _as_text(np.unique(_magnitudes(frame["yi"]))),
         "rows": _as_text(_row_keys(frame["yi"], np.sqrt(frame["vi"]))),
         "sizes": _as_text(sizes.astype("<f8")),
@@ -65,6 +66,11 @@ def is_from_effect_sizes(source: Any) -> bool:
 def recorded_transform(source: Any) -> str | None:
     """The scale that `effect_sizes` gave to this frame's `yi`, if any."""
     return source.attrs[_KEY]["transform"] if is_from_effect_sizes(source) else None
+
+
+def recorded_errors_follow(source: Any, estimates: np.ndarray) -> bool:
+    """Whether `effect_sizes` computed these estimates, by a measure whose variance depends on the estimate."""
+    return bool(holds_recorded_estimates(source, estimates) and source.attrs[_KEY].get("errors_follow"))
 
 
 def holds_recorded_estimates(source: Any, estimates: np.ndarray) -> bool:

@@ -26,6 +26,7 @@ from bayes2sre.data.reading.precision import Precision, without_bounds
 from bayes2sre.data.reading.provenance import (
     holds_recorded_estimates,
     is_from_effect_sizes,
+    recorded_errors_follow,
     recorded_sizes,
     recorded_transform,
 )
@@ -258,6 +259,7 @@ def _read(
         preparation=tuple(preparation),
         transform=transform or None,
         _recorded_sizes=recorded_sizes(source, y[keep], errors[keep]),
+        _errors_follow=recorded_errors_follow(source, y[keep]),
     )
     data = winsorised(data, winsorise)
     emit(DataWarning(notice) for notice in notices)

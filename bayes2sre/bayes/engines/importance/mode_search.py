@@ -17,8 +17,8 @@ from bayes2sre.bayes.engines.importance.modes import (
     by_falling_mass,
     distinct_modes,
     find_modes,
-    is_new,
     first_guess,
+    is_new,
     newton_search,
 )
 from bayes2sre.bayes.engines.importance.profile import (
