@@ -10,23 +10,14 @@ import pandas as pd
 from bayes2sre.bayes.engines.settings import Settings
 from bayes2sre.bayes.fit.fitting import fit_model
 from bayes2sre.bayes.model.options import ModelOptions
-from bayes2sre.bias.funnel import check_errors_vary, with_funnel_terms
+from bayes2sre.bias.funnel import check_errors_vary, why_no_interval, with_funnel_terms
 from bayes2sre.catalogue import METHODS, UNCORRECTED, UNCORRECTED_BAYES, Method
 from bayes2sre.core.steps import StepSelection
 from bayes2sre.data.formulas.building import is_mean_alone
 from bayes2sre.data.metadata import MetaData, with_original_scale
 from bayes2sre.data.sample_sizes import for_funnel
-from bayes2sre.errors import (
-    Bayes2SREError,
-    DataError,
-    InferenceWarning,
-    MisfitWarning,
-    WarningKind,
-    caught_notices,
-    kind_of,
-)
+from bayes2sre.errors import Bayes2SREError, DataError, MisfitWarning, WarningKind, caught_notices, kind_of
 from bayes2sre.frequentist.degeneracy import zero_means_no_effect
-from bayes2sre.frequentist.result import why_no_interval
 from bayes2sre.results.fit import Fit
 from bayes2sre.results.printable import at_level
 from bayes2sre.results.questions import SUMMARY_COLUMNS
@@ -112,9 +103,9 @@ def run_corrections(fitter: MethodFitter, level: float, setup_notices: list[Warn
             misfits, notices = split_misfits([each for each in caught if kind_of(each) != WarningKind.SIGN_FLIP])
             result.misfits += not_among(misfits, result.misfits)
             notices = not_among(notices, result.notices)
-            if method.row != UNCORRECTED and (reason := why_no_interval(result.fits[name])):
-                values[1:], notices = [np.nan] * 3, [InferenceWarning(reason), *notices]
             note = " ".join(map(str, notices))
+            if reason := why_no_interval(result.fits[name]):
+                values[1:], note = [np.nan] * 3, f"No interval is given. {reason} {note}".strip()
             if name == UNCORRECTED:
                 # Every correction is compared with this row, so its warnings concern them all.
                 result.notices += notices

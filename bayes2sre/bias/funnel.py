@@ -15,17 +15,19 @@ from bayes2sre.data.formulas.building import build_design
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.formulas.settings import moderators_of
 from bayes2sre.data.hazards import explains_failures
-from bayes2sre.data.metadata import MetaData, check_data, table_of
+from bayes2sre.data.metadata import MetaData, check_data, study_codes, table_of
 from bayes2sre.data.sample_sizes import asymmetry_notices, known_sample_sizes, rows_with_sample_sizes
 from bayes2sre.errors import DataError, check_choice
 from bayes2sre.frequentist.baselines import unrestricted_wls
 from bayes2sre.frequentist.result import FrequentistFit, assemble, finish, record_pooled_weights, solve
 from bayes2sre.frequentist.support import Support
 from bayes2sre.frequentist.uncertainty import Resampler, analytic, unused_resampling_options
+from bayes2sre.frequentist.view import FrequentistView
+from bayes2sre.results.fit import Fit
 from bayes2sre.results.samples import sample_of
 from bayes2sre.text.advice import option
 from bayes2sre.text.docstrings import documented
-from bayes2sre.text.phrases import quoted
+from bayes2sre.text.phrases import name_rows, quoted
 from bayes2sre.text.rounding import number
 
 POWERS = {"pet": (1,), "peese": (2,), "quadratic": (1, 2), "cubic": (1, 2, 3)}
@@ -36,6 +38,8 @@ _TITLES = {
     "quadratic": "Quadratic funnel regression",
     "cubic": "Cubic funnel regression",
 }
+_DOMINANT_SHARES = (0.9, 0.97, 0.97)
+"""The shares of the weight above which one, two or three studies dominate a fit."""
 
 
 def with_funnel_terms(formula: str, form: str, selection_moderators: Sequence[str] = ()) -> str:
@@ -49,6 +53,34 @@ def check_errors_vary(data: MetaData) -> None:
     check_data(data)
     if np.ptp(data.standard_errors) <= 1e-9 * data.standard_errors.max():
         raise DataError("All standard errors are equal, so the funnel has no shape to test.")
+
+
+def why_no_interval(fit: Fit) -> str:
+    """Why a table gives no interval or test for this fit, or "" if it gives one.
+
+    A fit that follows one study, or two or three among many, has no residual there to show how true effects vary.
+    """
+    if not isinstance(fit, FrequentistFit):
+        return ""
+    data, codes, (_, se, df) = fit.data, study_codes(fit.data), FrequentistView(fit).pooled_with_df()
+    if stdtrit(df, 0.975) * se > 2 * np.median(np.abs(data.estimates - np.median(data.estimates))):
+        return ""  # The interval is about as wide as the scatter of the estimates, so it allows for that.
+    precisions = np.bincount(codes, data.standard_errors**-2.0)
+    dominant = [] if fit.pooled_weights is None else _dominant(np.bincount(codes, fit.pooled_weights.abs()))
+    # Any other method follows the most precise studies if its error is far below what the rest could give.
+    if not dominant and se**2 * np.delete(precisions, most := _dominant(precisions)).sum() < 1 - _DOMINANT_SHARES[0]:
+        dominant = most
+    if not dominant:
+        return ""
+    rows = name_rows(data.rows[np.isin(codes, dominant)])
+    return f"Nearly all the weight is on {rows}, so the fit's standard error leaves out how true effects vary."
+
+
+def _dominant(weights: np.ndarray) -> list[int]:
+    """The few studies that have nearly all of these weights, if there are such. Two or three must be among many."""
+    order = np.argsort(-weights)[: np.clip(np.count_nonzero(weights) // 5, 1, len(_DOMINANT_SHARES))]
+    reached = np.cumsum(weights[order]) > np.array(_DOMINANT_SHARES[: len(order)]) * weights.sum()
+    return order[: reached.argmax() + 1].tolist() if reached.any() else []
 
 
 def funnel_columns(sample: Sample, powers: Sequence[int]) -> Sample:

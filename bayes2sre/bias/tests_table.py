@@ -11,11 +11,11 @@ import pandas as pd
 from bayes2sre.bias.caliper import caliper_test
 from bayes2sre.bias.classic_tests import begg_test, fail_safe_n
 from bayes2sre.bias.corrections_table import Corrections, MethodFitter, not_run_note
-from bayes2sre.bias.funnel import fit_funnel
+from bayes2sre.bias.funnel import fit_funnel, why_no_interval
 from bayes2sre.catalogue import CLASSICAL_SELECTION, PET, PET_2SRE
 from bayes2sre.data.sample_sizes import asymmetry_notices, for_funnel
-from bayes2sre.errors import Bayes2SREError, DataError, caught_notices, emit
-from bayes2sre.frequentist.result import FrequentistFit, why_no_interval
+from bayes2sre.errors import Bayes2SREError, DataError, InferenceWarning, caught_notices, emit
+from bayes2sre.frequentist.result import FrequentistFit
 from bayes2sre.frequentist.view import FrequentistView
 
 
@@ -67,7 +67,7 @@ def _tests(fitter: MethodFitter, corrections: Corrections) -> Iterator[_Test]:
     yield _Test("FAT (Egger): t of the funnel's slope", True, lambda: _slope_test(fit_of(PET)))
     yield _Test("FAT under 2SRE weights: t", True, lambda: _slope_test(fit_of(PET_2SRE)))
     yield _Test("FAT by the wild cluster bootstrap: t", True, wild_bootstrap_test)
-    yield _Test("PET: t of the mean at se = 0", True, lambda: FrequentistView(_testable(fit_of(PET))).pooled_test())
+    yield _Test("PET: t of the mean at se = 0", True, lambda: _mean_test(fit_of(PET)))
     yield _Test("Begg: Kendall's tau", False, lambda: begg_test(funnel).tolist())
     yield _Test("Begg: Spearman's correlation", False, lambda: begg_test(funnel, method="spearman").tolist())
     yield _Test("Selection: likelihood ratio", False, lambda: selection_test("likelihood ratio"))
@@ -79,14 +79,16 @@ def _tests(fitter: MethodFitter, corrections: Corrections) -> Iterator[_Test]:
     yield _Test("Orwin: fail-safe N to halve the mean", False, lambda: [fail_safe_n(data, method="orwin")["n"], np.nan])
 
 
-def _testable(fit: FrequentistFit) -> FrequentistFit:
-    """This funnel regression, unless it has no honest error to test by. It warns of asymmetry that is built in."""
+def _mean_test(fit: FrequentistFit) -> Sequence[float]:
+    """The precision-effect test (PET): the t-statistic and p-value of the mean at se = 0."""
     if reason := why_no_interval(fit):
         raise DataError(reason)
     emit(asymmetry_notices(fit.data))
-    return fit
+    return FrequentistView(fit).pooled_test()
 
 
 def _slope_test(fit: FrequentistFit) -> Sequence[float]:
     """The funnel-asymmetry test (FAT): the t-statistic and p-value of the coefficient of `se`."""
-    return _testable(fit).coefficient_tests().loc["se", ["t", "p"]].tolist()
+    reason = why_no_interval(fit)
+    emit([*asymmetry_notices(fit.data), *([InferenceWarning(f"The test is unreliable. {reason}")] if reason else [])])
+    return fit.coefficient_tests().loc["se", ["t", "p"]].tolist()

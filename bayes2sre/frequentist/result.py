@@ -34,7 +34,7 @@ from bayes2sre.results.samples import sample_of
 from bayes2sre.results.view import FitView
 from bayes2sre.text.advice import call, option
 from bayes2sre.text.docstrings import documented
-from bayes2sre.text.phrases import counted, quoted
+from bayes2sre.text.phrases import quoted
 
 _HETEROGENEITY_SDS = ("sigma_total", "sigma_eta", "sigma_mu")
 
@@ -285,23 +285,6 @@ def finish(fit: _Fit, *notices: Warning, corrects: bool = False) -> _Fit:
         fit._add_notices(link_notices(design, fit._true_values))
     emit(fit._fit_notices())
     return fit
-
-
-def why_no_interval(fit: Fit) -> str:
-    """Why a table should leave out this fit's interval, or "". Least squares leaves no residual where its weight is."""
-    if not isinstance(fit, FrequentistFit) or fit._resampler is None or (support := fit._resampler.support) is None:
-        return ""
-    errors, row = fit._uncertainty, FitView(fit).design.average
-    if errors.allows_for_leverage:
-        count = int(support.lone_share(row) > 0.5)
-    else:
-        count = len(support.dominant_studies(row)) if errors.clustered or errors.has_estimated_scale else 0
-    if not count:
-        return ""
-    return (
-        f"Nearly all the weight is on {counted(count, 'study', 'studies')}, so the fit cannot show how much true "
-        "effects vary, and no interval or test is given."
-    )
 
 
 def record_pooled_weights(fit: FrequentistFit, influence: np.ndarray) -> None:

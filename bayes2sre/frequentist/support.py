@@ -71,13 +71,6 @@ class Support:
         total = by_study.sum(axis=-1)
         return by_study.max(axis=-1) / np.where(total > 0, total, np.inf)
 
-    def dominant_studies(self, contrast: np.ndarray) -> np.ndarray:
-        """The one study with 90% of a contrast's variance, or else the two or three, among many, with 99% of it."""
-        by_study = self.groups.sum((contrast @ self.loadings[: len(contrast)]) ** 2)
-        order = np.argsort(-by_study)[: np.clip(self.n_studies // 5, 1, 3)]
-        reached = np.cumsum(by_study[order]) > np.array([0.9, 0.99, 0.99])[: len(order)] * by_study.sum()
-        return order[: reached.argmax() + 1 if reached.any() else 0]
-
     def lacks_error(self, contrasts: np.ndarray) -> np.ndarray:
         """Which contrasts have no clustered or bootstrap error."""
         return self.lone_share(contrasts) > _WHOLE_SHARE

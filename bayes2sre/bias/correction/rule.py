@@ -26,7 +26,7 @@ from bayes2sre.bias.correction.result import (
     CorrectedByAverage,
     CorrectedByReweighting,
 )
-from bayes2sre.bias.funnel import fit_pet_peese
+from bayes2sre.bias.funnel import fit_pet_peese, why_no_interval
 from bayes2sre.bias.reweighting.inference import JOURNAL_RATIOS, ReweightedInference, reweight
 from bayes2sre.core.steps import direction_caution
 from bayes2sre.data.error_growth import growth_notices
@@ -47,7 +47,6 @@ from bayes2sre.errors import (
     no_effect,
 )
 from bayes2sre.frequentist.degeneracy import sign_flip_notices
-from bayes2sre.frequentist.result import why_no_interval
 from bayes2sre.frequentist.view import FrequentistView
 from bayes2sre.results.printable import notices_of, pooled_name_of
 from bayes2sre.text.advice import option
@@ -214,7 +213,7 @@ def _assumptions(plain: BayesFit, direction: str) -> tuple[ReweightedInference, 
         pet_peese = funnel.pooled_with_df()
         cautions = [*map(str, asymmetry_notices(sized))]
         if reason := why_no_interval(fit):
-            pet_peese[1:], cautions = np.nan, [*cautions, reason]
+            pet_peese[1:], cautions = np.nan, [*cautions, f"No interval is given. {reason}"]
         notices += [InferenceWarning(f"For PET-PEESE in the table of assumptions: {text}") for text in cautions]
     except Bayes2SREError as error:
         funnel, pet_peese = view, np.full(3, np.nan)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import shared_file
+from helpers import literature, shared_file
 from scipy.special import logsumexp, ndtr, ndtri
 
 import bayes2sre as b2
@@ -106,6 +106,17 @@ def test_one_mode_leaves_the_start_alone(assink):
     start = find_start(problem_of(assink, selection=b2.StepSelection(), **MODEL))
     assert not start.separate_modes
     assert start.draws["coefficients"] == find_start(problem_of(assink, **MODEL)).draws["coefficients"]
+
+
+@pytest.mark.parametrize(
+    ("studies", "share", "ess"), [([7, 19, 32, 60, 66, 87, 89], 0.382, 386), ([3, 13, 32, 52, 58, 72, 85], 0.053, 803)]
+)
+def test_outliers_are_weighed_both_as_heavy_tails_and_as_a_wide_spread(studies, share, ess):
+    """`share` is the probability that sigma_eta is above 8, from 131,072 Sobol points that use no search for modes."""
+    data = b2.read(literature("risk").frame.query("study in @studies"), "y", "se", "study")
+    fit = b2.fit_bayes(data, within="free", tails="t", engine="importance", cores=1, random_seed=1)
+    error = np.sqrt(share * (1 - share) * (1 / ess + 1 / 1000))
+    assert np.mean(fit._inference.posterior.draws["sigma_eta"] > 8) == pytest.approx(share, abs=4 * error)
 
 
 @pytest.fixture(scope="module")
