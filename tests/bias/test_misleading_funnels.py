@@ -96,13 +96,7 @@ def with_precise_rows(errors, size=1):
     return b2.read(pd.DataFrame({"y": y, "se": se, "study": np.arange(20) // size}))
 
 
-@pytest.mark.parametrize(
-    ("errors", "size"),
-    [
-        ([1e-3], 1),
-        *(pytest.param(*case, marks=pytest.mark.long) for case in [([1e-7], 1), ([1e-3] * 2, 1), ([1e-3], 2)]),
-    ],
-)
+@pytest.mark.parametrize(("errors", "size"), [([1e-3], 1), ([1e-7], 1), ([1e-3, 1e-3], 1), ([1e-3], 2)])
 def test_a_method_that_one_row_dominates_gives_a_reason_and_no_interval(errors, size):
     table = b2.publication_bias(with_precise_rows(errors, size), sample=False).estimates.dropna(subset="estimate")
     for name in ("PET", "PEESE", "PET-PEESE", "Endogenous kink"):

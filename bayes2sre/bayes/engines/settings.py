@@ -42,7 +42,7 @@ class Settings:
 
     def with_fewer_draws(self, count: int) -> Settings:
         """These settings with at most `count` draws, where they are independent. NUTS still takes all of them."""
-        return _FewerDraws(**vars(self) | {"draws": min(self.draws, count), "all_draws": self.for_nuts().draws})
+        return replace(_FewerDraws(**vars(self)), draws=min(self.draws, count), all_draws=self.for_nuts().draws)
 
     def for_nuts(self) -> Settings:
         """The settings with which NUTS runs, so that its advice to raise `draws` is about the user's own number."""
