@@ -10,11 +10,12 @@ import pandas as pd
 from bayes2sre.bayes.engines.settings import Settings
 from bayes2sre.bayes.fit.fitting import fit_model
 from bayes2sre.bayes.model.options import ModelOptions
-from bayes2sre.bias.funnel import check_errors_vary, with_funnel_terms
+from bayes2sre.bias.funnel import check_errors_vary, why_no_interval, with_funnel_terms
 from bayes2sre.catalogue import METHODS, UNCORRECTED, UNCORRECTED_BAYES, Method
 from bayes2sre.core.steps import StepSelection
 from bayes2sre.data.formulas.building import is_mean_alone
 from bayes2sre.data.metadata import MetaData, with_original_scale
+from bayes2sre.data.sample_sizes import for_funnel
 from bayes2sre.errors import Bayes2SREError, DataError, MisfitWarning, WarningKind, caught_notices, kind_of
 from bayes2sre.frequentist.degeneracy import zero_means_no_effect
 from bayes2sre.results.fit import Fit
@@ -40,6 +41,8 @@ class MethodFitter:
 
     def fit(self, method: Method) -> Fit:
         """Fit one method, or raise a `Bayes2SREError` that says why it cannot be run."""
+        if method.reads_funnel and (data := for_funnel(self.data)) is not self.data:
+            return replace(self, data=data).fit(method)
         formula, direction = self.formula, self.selection.direction
         if "direction" in method.needs and direction == "two-sided":
             raise DataError("The method needs a one-sided direction.")
@@ -101,6 +104,8 @@ def run_corrections(fitter: MethodFitter, level: float, setup_notices: list[Warn
             result.misfits += not_among(misfits, result.misfits)
             notices = not_among(notices, result.notices)
             note = " ".join(map(str, notices))
+            if reason := why_no_interval(result.fits[name]):
+                values[1:], note = [np.nan] * 3, f"No interval is given. {reason} {note}".strip()
             if name == UNCORRECTED:
                 # Every correction is compared with this row, so its warnings concern them all.
                 result.notices += notices

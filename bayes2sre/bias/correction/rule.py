@@ -29,13 +29,14 @@ from bayes2sre.bias.correction.result import (
     CorrectedByAverage,
     CorrectedByReweighting,
 )
-from bayes2sre.bias.funnel import fit_pet_peese
+from bayes2sre.bias.funnel import fit_pet_peese, why_no_interval
 from bayes2sre.bias.reweighting.inference import JOURNAL_RATIOS, ReweightedInference, reweight
 from bayes2sre.core.steps import direction_caution
 from bayes2sre.data.error_growth import growth_notices
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.hazards import explains_failures
 from bayes2sre.data.metadata import MetaData, as_reported
+from bayes2sre.data.sample_sizes import asymmetry_notices, for_funnel
 from bayes2sre.errors import (
     Bayes2SREError,
     DataError,
@@ -229,8 +230,12 @@ def _assumptions(plain: BayesFit, direction: str) -> tuple[ReweightedInference, 
     values = view.true_values() if plain.data.link else None
     reweighted, by_ratio, factor_shifts = reweight(view.inference, direction, view.design.average, values)
     try:
-        funnel: Any = FrequentistView(fit_pet_peese(plain.data, plain.formula))
+        funnel: Any = FrequentistView(fit := fit_pet_peese(sized := for_funnel(plain.data), plain.formula))
         pet_peese = funnel.pooled_with_df()
+        cautions = [*map(str, asymmetry_notices(sized))]
+        if reason := why_no_interval(fit):
+            pet_peese[1:], cautions = np.nan, [*cautions, f"No interval is given. {reason}"]
+        notices += [InferenceWarning(f"For PET-PEESE in the table of assumptions: {text}") for text in cautions]
     except Bayes2SREError as error:
         funnel, pet_peese = view, np.full(3, np.nan)
         notices.append(InferenceWarning(f"The table of assumptions has no estimate by PET-PEESE. {error}"))

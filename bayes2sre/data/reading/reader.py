@@ -33,6 +33,7 @@ from bayes2sre.data.reading.precision import Precision, without_bounds
 from bayes2sre.data.reading.provenance import (
     holds_recorded_estimates,
     is_from_effect_sizes,
+    recorded_errors_follow,
     recorded_sizes,
     recorded_transform,
 )
@@ -280,6 +281,7 @@ def _read(
         _recorded_sizes=recorded_sizes(source, y[keep], errors[keep]),
         _ids=ids,
         _stored_as_text=tuple(stored_as_text),
+        _errors_follow=recorded_errors_follow(source, y[keep]),
     )
     data = winsorised(data, winsorise)
     emit(DataWarning(notice) for notice in notices)
