@@ -201,7 +201,7 @@ def rule(_: int) -> None:
 
 
 def in_docs(row: pd.Series) -> str:
-    return with_interval(row).replace("-", "−") if row.notna().all() else "none"
+    return with_interval(row).replace("-", "−") if pd.notna(row["estimate"]) else "none"
 
 
 def real_literature(name: str) -> dict[str, str]:

@@ -35,6 +35,8 @@ class ErrorGrowth(NamedTuple):
     """Whether the errors grow with estimates that are nearly all positive, even if selection could be the cause."""
     is_positive: bool
     """Whether the values are positive, and not negative."""
+    is_wide: bool
+    """Whether the errors grow with estimates that span orders of magnitude, so that a very large one is no surprise."""
 
 
 _RESULTS: WeakKeyDictionary[MetaData, ErrorGrowth | None] = WeakKeyDictionary()
@@ -71,7 +73,7 @@ def _tested(data: MetaData) -> ErrorGrowth | None:
         and (np.isnan(sizes).any() or _clustered_slope(log_y, log_se + np.log(sizes) / 2, studies)[0] > _MIN_SLOPE)
     )
     is_evident, is_possible = grows and abs(median_z) > _MIN_MEDIAN_Z, grows and np.mean(z > 0) >= _NEARLY_ALL
-    return ErrorGrowth(slope, p, bool(is_evident), bool(is_possible), bool(median_z > 0))
+    return ErrorGrowth(slope, p, bool(is_evident), bool(is_possible), bool(median_z > 0), bool(grows and spread > 1))
 
 
 def _clustered_slope(x: np.ndarray, y: np.ndarray, studies: np.ndarray) -> tuple[float, float]:

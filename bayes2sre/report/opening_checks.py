@@ -53,7 +53,7 @@ def _sensitivities(run: Analyses) -> Iterator[_Sensitivity]:
         finding = f"{model} gives {main.interval_words(other)} as reported."
         yield _Sensitivity("outliers", other.to_frame().T, "The choice of model matters", finding)
     correction = run.correction.or_none()
-    # A study that the correction set aside has been named already.
+    # An outlier that the correction set aside has been named already.
     if (influence := run.influence.or_none()) and not (correction and len(correction.data) < len(run.data)):
         study, row = next(influence.largest(1).iterrows())
         finding = f"without '{study}', the estimate as reported is {main.interval_words(row)}."

@@ -61,6 +61,11 @@ class Scores(NamedTuple):
     squares: np.ndarray
     """Each study's within quadratic form."""
 
+    @property
+    def largest(self) -> float:
+        """The size of the largest residual, of a study or within one."""
+        return float(np.nanmax(np.abs(np.append(self.studies, self.rows))))
+
 
 @dataclass(frozen=True)
 class Misfit:
@@ -192,6 +197,7 @@ def find_misfit(inference: Inference, design: Design) -> Misfit:
     )
     outlier_rows = design.data.rows[design.order][outliers]
     furthest = np.argmax(np.abs(scores.studies - np.median(scores.studies)))
+    furthest = sample.groups.codes[outliers[0]] if sizes.max() == scores.largest else furthest
     study = int(next((worst[kind] for kind in (OUTLIERS, TAILS, SKEW, UNEQUAL_VARIANCES) if kind in worst), furthest))
     return Misfit(table.rename_axis("misfit"), scores, (expected[0], expected[1]), outlier_rows, design.data, study)
 

@@ -13,8 +13,9 @@ from bayes2sre.bayes.fit.view import BayesView
 from bayes2sre.bayes.model.options import ModelOptions
 from bayes2sre.bias.correction.result import BY_AVERAGE, BY_REWEIGHTING
 from bayes2sre.core.heaps import misleading_heap
+from bayes2sre.data.error_growth import error_growth
 from bayes2sre.data.formulas.design import Design
-from bayes2sre.data.metadata import MetaData, as_reported, study_codes
+from bayes2sre.data.metadata import as_reported, study_codes
 from bayes2sre.errors import Bayes2SREError
 from bayes2sre.text.phrases import joined, name_rows
 
@@ -22,7 +23,7 @@ _NAMES = {BY_AVERAGE: "The average over bias models", BY_REWEIGHTING: "Reweighti
 _CLOSE = 5.0
 """A test of fit is close if its p-value is within this factor of its significance level."""
 _OUTLYING = 3.0
-"""The standardised residual from which a study that fails no test is still worth leaving out, to see what changes."""
+"""The standardised residual from which a study or a row is outlying, whether or not it fails a test."""
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Plan:
     design: Design
     reason: str = ""
     set_aside: str = ""
-    """The outlying studies that the design lacks, in words."""
+    """The outlying studies or rows that the design lacks, in words."""
 
 
 def choose(asked: str, model: ModelOptions, plain: BayesFit) -> tuple[Plan, Plan | None]:
@@ -64,38 +65,43 @@ def choose(asked: str, model: ModelOptions, plain: BayesFit) -> tuple[Plan, Plan
         untested = f"{_NAMES[BY_AVERAGE]} is used, since there are too few studies to test the default model's shape."
         return reweighting if shown else replace(average, reason=untested), None
 
-    is_outlying = np.abs(misfit.scores.studies).max() > _OUTLYING
-    rest = _without_outlier(default, model) if misfit.severity > 1 / _CLOSE or is_outlying else None
+    is_doubtful = misfit.severity > 1 / _CLOSE or misfit.scores.largest > _OUTLYING
+    rest, outlier = _without_outlier(default, model) if is_doubtful else (None, "")
     if rest is None:
         return reweighting if shown else average, None
-    severity, trimmed = BayesView(rest).misfit.severity, _average_of(rest, design.data)
+    severity, trimmed = BayesView(rest).misfit.severity, Plan(BY_AVERAGE, BayesView(rest).design, set_aside=outlier)
     if not shown:
         return average, reweighting if min(severity, misfit.severity) > 1 / _CLOSE else trimmed
     if misleading_heap(np.divide(*as_reported(rest.data))):
         return reweighting, None
+    if severity <= 1 and (growth := error_growth(rest.data)) and growth.is_wide:
+        return reweighting, trimmed
     if severity <= 1:
         reason = f"{_NAMES[BY_AVERAGE]} is used because without the outlier the default model passes its tests of fit."
         return replace(trimmed, reason=reason), reweighting if severity > 1 / _CLOSE else None
     if min(severity, misfit.severity) < _CLOSE:
         return reweighting, average if misfit.severity < severity else trimmed
-    fewer = _without_outlier(rest, model)
-    return reweighting, _average_of(fewer, design.data) if fewer and not misfit_names(fewer) else None
+    fewer, second = _without_outlier(rest, model)
+    if fewer is None or misfit_names(fewer):
+        return reweighting, None
+    return reweighting, Plan(BY_AVERAGE, BayesView(fewer).design, set_aside=f"{outlier} and {second}")
 
 
-def _without_outlier(fit: BayesFit, model: ModelOptions) -> BayesFit | None:
-    """The fit without its most outlying study; or None, if the model cannot do without that study."""
-    view = BayesView(fit)
-    kept = study_codes(fit.data) != view.misfit.most_outlying
+def _without_outlier(fit: BayesFit, model: ModelOptions) -> tuple[BayesFit | None, str]:
+    """The fit without its most outlying study or row, and which that is. It is None if the model needs those rows.
+
+    A study whose mean is ordinary loses only its wildest row. If many of its rows scatter, that is a shape.
+    """
+    view, data = BayesView(fit), fit.data
+    position, scores = view.misfit.most_outlying, view.misfit.scores
+    dropped, study = study_codes(data) == position, f"study '{view.design.labels[position]}'"
+    words = f"{study} ({name_rows(data.rows[dropped])})" if "group" in data.columns else name_rows(data.rows[dropped])
+    if abs(scores.studies[position]) <= _OUTLYING and dropped.sum() > 2:  # Of two rows, either could be the wild one.
+        sizes = np.nan_to_num(np.abs(view.design.in_data_order(scores.rows)))
+        dropped = np.arange(len(data)) == np.argmax(np.where(dropped, sizes, -1))
+        words = f"{name_rows(data.rows[dropped])} (in {study})"
     try:
-        return fit_model(model.design(fit.data.subset(kept), fit.formula), model, view.inference.settings, "quick")
+        design = model.design(data.subset(~dropped), fit.formula)
+        return fit_model(design, model, view.inference.settings, "quick"), words
     except Bayes2SREError:
-        return None
-
-
-def _average_of(rest: BayesFit, whole: MetaData) -> Plan:
-    """The plan to average over the studies of `rest`, with the names of those in `whole` that it lacks."""
-    lacking = ~whole.groups.isin(rest.data.groups)
-    words, studies = name_rows(whole.rows[lacking]), whole.groups[lacking].unique()
-    if "group" in whole.columns:
-        words = f"{'study' if len(studies) == 1 else 'studies'} {joined([repr(str(s)) for s in studies])} ({words})"
-    return Plan(BY_AVERAGE, BayesView(rest).design, set_aside=words)
+        return None, words

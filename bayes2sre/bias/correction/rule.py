@@ -105,7 +105,7 @@ def correct_bias(
     of the z-statistics, and the model that `check_model` prefers is refitted with their inverses. Reweighting is
     also used where the errors grow with the values, where many z-statistics are exactly 1.96, and under a link.
 
-    If the model fails only because of one outlying study, the average runs without that study, and a warning names it.
+    If the model fails only because of one outlying study or row, the average runs without it, and a warning names it.
     If the choice of method is close and changes the answer, a warning gives the other answer too.
 
     Parameters

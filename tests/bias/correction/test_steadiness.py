@@ -40,16 +40,33 @@ def test_one_mistake_is_set_aside_and_named(name, expected, mistake):
     assert list(answer.data.rows) == list(frame.index.drop(row))
 
 
-def test_a_study_with_a_wild_row_is_set_aside_unless_a_method_is_named(tmp_path):
-    frame = random_frame(0, 20, most=3)[["y", "se", "study"]]
-    data = b2.read(with_row(frame, y=12.0, se=0.3, study="s3"))
-    with pytest.warns(b2.InferenceWarning, match="sets aside study 's3'"):
+def test_a_wild_row_of_a_study_is_set_aside_unless_a_method_is_named(tmp_path):
+    frame = random_frame(0, 20, most=4)[["y", "se", "study"]]
+    data = b2.read(with_row(frame, y=15.0, se=0.3, study="s0"))
+    with pytest.warns(b2.InferenceWarning, match=rf"sets aside row {len(frame)} \(in study 's0'\)"):
         answer = b2.correct_bias(data, **QUICK)
-    without = b2.correct_bias(b2.read(frame.query("study != 's3'")), method="average", **QUICK)
+    without = b2.correct_bias(b2.read(frame), **QUICK)
     assert answer.pooled()["estimate"] == pytest.approx(without.pooled()["estimate"])
     answer.save(tmp_path / "fit.nc")
     assert b2.load(tmp_path / "fit.nc").conclusion == answer.conclusion
     assert len(b2.correct_bias(data, method="reweighting", **QUICK).data) == len(data)
+
+
+@pytest.mark.long
+def test_a_wild_row_that_fails_no_test_is_named_if_it_moves_the_answer():
+    frame = random_frame(0, 20, most=4)[["y", "se", "study"]]
+    before = b2.correct_bias(b2.read(frame), **QUICK).pooled()
+    for y in (-6.0, 5.0, 8.0):
+        answer = b2.correct_bias(b2.read(with_row(frame, y=y, se=0.1, study="s0")), **QUICK)
+        shift = abs(answer.pooled()["estimate"] - before["estimate"]) / before["se"]
+        assert shift < 2 or f"row {len(frame)} " in answer.conclusion
+
+
+def test_a_study_whose_rows_all_scatter_is_no_outlier():
+    frame = random_frame(0, 20)
+    frame.loc[frame.study == "s0", "y"] += [-9, 9, -6, 6, -12, 12]
+    answer = b2.correct_bias(b2.read(frame), within="equal", **QUICK)
+    assert (answer.method, len(answer.data)) == ("reweighting", len(frame))
 
 
 def test_a_close_choice_of_method_gives_both_answers():
@@ -57,7 +74,7 @@ def test_a_close_choice_of_method_gives_both_answers():
     answer = b2.correct_bias(b2.read(frame), **QUICK)
     assert answer.method == "reweighting"
     assert answer.conclusion.startswith("The choice of method is close")
-    assert "the average over bias models, without rows 198, 199, gives 0.3" in answer.conclusion
+    assert "the average over bias models, without row 199 and row 198, gives 0.3" in answer.conclusion
 
 
 @pytest.mark.parametrize(("sign", "direction"), [(1, "positive"), (-1, "negative")])
