@@ -66,6 +66,11 @@ class Scores(NamedTuple):
         """The size of the largest residual, of a study or within one."""
         return float(np.nanmax(np.abs(np.append(self.studies, self.rows))))
 
+    @property
+    def has_outlier(self) -> bool:
+        """Whether the largest is too large at the 5% level, which is far less evidence than a misfit needs."""
+        return bool(2 * ndtr(-self.largest) * (self.studies.size + np.isfinite(self.rows).sum()) < 0.05)
+
 
 @dataclass(frozen=True)
 class Misfit:

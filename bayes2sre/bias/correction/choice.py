@@ -23,7 +23,7 @@ _NAMES = {BY_AVERAGE: "The average over bias models", BY_REWEIGHTING: "Reweighti
 _CLOSE = 5.0
 """A test of fit is close if its p-value is within this factor of its significance level."""
 _OUTLYING = 3.0
-"""The standardised residual from which a study or a row is outlying, whether or not it fails a test."""
+"""The standardised residual from which a study is outlying as a whole."""
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ def choose(asked: str, model: ModelOptions, plain: BayesFit) -> tuple[Plan, Plan
         untested = f"{_NAMES[BY_AVERAGE]} is used, since there are too few studies to test the default model's shape."
         return reweighting if shown else replace(average, reason=untested), None
 
-    is_doubtful = misfit.severity > 1 / _CLOSE or misfit.scores.largest > _OUTLYING
+    is_doubtful = misfit.severity > 1 / _CLOSE or misfit.scores.has_outlier
     rest, outlier = _without_outlier(default, model) if is_doubtful else (None, "")
     if rest is None:
         return reweighting if shown else average, None
