@@ -29,7 +29,7 @@ _HOMES = {
     "frequentist.result": "FrequentistFit",
     "frequentist.reml": "RemlFit",
     "frequentist.fits": "MomentFit bootstrap fit_mom fit_reml",
-    "bias.baselines": "fit_baseline",
+    "bias.single.baselines": "fit_baseline",
     "frequentist.combining": "fit_balanced fit_model_average rmse",
     "bayes.fit.result": "BayesFit",
     "saving": "load save",
@@ -41,16 +41,16 @@ _HOMES = {
     "moderators.result": "ModeratorAverage",
     "bayes.fit.fitting": "build_model fit_bayes sample_prior",
     "bayes.pymc.distributions": "ThreeComponent",
-    "bias.selection_ml": "SelectionFit fit_selection_ml",
-    "bias.sweep": "SelectionSweep selection_sweep",
-    "bias.funnel": "fit_funnel fit_pet_peese",
-    "bias.trim_fill": "TrimFillFit fit_trim_fill",
-    "bias.classic_tests": "begg_test fail_safe_n",
-    "bias.andrews_kasy": "fit_andrews_kasy",
-    "bias.caliper": "caliper_test",
-    "bias.instruments": "InstrumentedFit",
-    "bias.maive": "fit_maive",
-    "bias.heckman": "fit_heckman",
+    "bias.single.selection_ml": "SelectionFit fit_selection_ml",
+    "bias.single.sweep": "SelectionSweep selection_sweep",
+    "bias.single.funnel": "fit_funnel fit_pet_peese",
+    "bias.single.trim_fill": "TrimFillFit fit_trim_fill",
+    "bias.tests.classic": "begg_test fail_safe_n",
+    "bias.single.andrews_kasy": "fit_andrews_kasy",
+    "bias.tests.caliper": "caliper_test",
+    "bias.single.instruments": "InstrumentedFit",
+    "bias.single.maive": "fit_maive",
+    "bias.single.heckman": "fit_heckman",
     "bias.overview": "BiasAnalysis publication_bias",
     "analysis.check": "ModelCheck check_model",
     "analysis.comparison": "Comparison compare",
@@ -61,10 +61,11 @@ _HOMES = {
     "report.page": "write_report",
     "report.tables": "export",
 }
-_MODULES = {"datasets": "data.datasets", "plots": "report.plots"}
+_MODULES = {"datasets": "data.datasets", "plots": "plots"}
 _WHERE = {name: home for home, names in _HOMES.items() for name in names.split()}
 
 if TYPE_CHECKING:
+    from bayes2sre import plots
     from bayes2sre.analysis.check import ModelCheck, check_model
     from bayes2sre.analysis.comparison import Comparison, compare
     from bayes2sre.analysis.loo import loo
@@ -73,22 +74,22 @@ if TYPE_CHECKING:
     from bayes2sre.bayes.fit.fitting import build_model, fit_bayes, sample_prior
     from bayes2sre.bayes.fit.result import BayesFit
     from bayes2sre.bayes.pymc.distributions import ThreeComponent
-    from bayes2sre.bias.andrews_kasy import fit_andrews_kasy
     from bayes2sre.bias.average.fits import fit_bias_average
     from bayes2sre.bias.average.result import BiasAverage
-    from bayes2sre.bias.baselines import fit_baseline
-    from bayes2sre.bias.caliper import caliper_test
-    from bayes2sre.bias.classic_tests import begg_test, fail_safe_n
     from bayes2sre.bias.correction.result import BiasCorrection
     from bayes2sre.bias.correction.rule import correct_bias
-    from bayes2sre.bias.funnel import fit_funnel, fit_pet_peese
-    from bayes2sre.bias.heckman import fit_heckman
-    from bayes2sre.bias.instruments import InstrumentedFit
-    from bayes2sre.bias.maive import fit_maive
     from bayes2sre.bias.overview import BiasAnalysis, publication_bias
-    from bayes2sre.bias.selection_ml import SelectionFit, fit_selection_ml
-    from bayes2sre.bias.sweep import SelectionSweep, selection_sweep
-    from bayes2sre.bias.trim_fill import TrimFillFit, fit_trim_fill
+    from bayes2sre.bias.single.andrews_kasy import fit_andrews_kasy
+    from bayes2sre.bias.single.baselines import fit_baseline
+    from bayes2sre.bias.single.funnel import fit_funnel, fit_pet_peese
+    from bayes2sre.bias.single.heckman import fit_heckman
+    from bayes2sre.bias.single.instruments import InstrumentedFit
+    from bayes2sre.bias.single.maive import fit_maive
+    from bayes2sre.bias.single.selection_ml import SelectionFit, fit_selection_ml
+    from bayes2sre.bias.single.sweep import SelectionSweep, selection_sweep
+    from bayes2sre.bias.single.trim_fill import TrimFillFit, fit_trim_fill
+    from bayes2sre.bias.tests.caliper import caliper_test
+    from bayes2sre.bias.tests.classic import begg_test, fail_safe_n
     from bayes2sre.core.steps import StepSelection
     from bayes2sre.data import datasets
     from bayes2sre.data.measures.effect_sizes import effect_sizes
@@ -100,7 +101,6 @@ if TYPE_CHECKING:
     from bayes2sre.frequentist.result import FrequentistFit
     from bayes2sre.moderators.fits import fit_moderator_average
     from bayes2sre.moderators.result import ModeratorAverage
-    from bayes2sre.report import plots
     from bayes2sre.report.page import write_report
     from bayes2sre.report.tables import export
     from bayes2sre.results.fit import Fit

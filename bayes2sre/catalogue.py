@@ -70,7 +70,7 @@ def _baseline(name: str, title: str, solver: str = "", rho: bool = False) -> Met
 
 def _correction(name: str, title: str, row: str, solver: str, *needs: str, cited_as: str) -> Method:
     """A correction for publication bias that is a method of `fit_baseline`."""
-    options, path = {"method": name}, f"bias.{solver}"
+    options, path = {"method": name}, f"bias.single.{solver}"
     return Method(name, "fit_baseline", options, row, needs, title=title, solver=path, cited_as=cited_as)
 
 

@@ -13,7 +13,7 @@ from studies import PUBLISHED, show
 from tools import DATA
 
 import bayes2sre as b2
-from bayes2sre.bias.baselines import baseline
+from bayes2sre.bias.single.baselines import baseline
 from bayes2sre.errors import caught_notices
 from bayes2sre.simulation.cells import model_based
 from bayes2sre.simulation.public_designs import BomCell, bom_cells

@@ -1,4 +1,4 @@
-"""`publication_bias` and its result. `corrections_table` and `tests_table` compute the two tables."""
+"""`publication_bias` and its result. The `table` modules of `single` and `tests` compute its two tables."""
 
 from __future__ import annotations
 
@@ -20,8 +20,8 @@ from bayes2sre.bias.average.table import bias_prior_names
 from bayes2sre.bias.average.view import AverageView
 from bayes2sre.bias.correction.result import BY_AVERAGE, BiasCorrection, answer_blocks
 from bayes2sre.bias.correction.rule import CorrectionOptions, run_correction
-from bayes2sre.bias.corrections_table import MethodFitter, not_among, run_corrections, split_misfits
-from bayes2sre.bias.tests_table import run_tests
+from bayes2sre.bias.single.table import MethodFitter, not_among, run_corrections, split_misfits
+from bayes2sre.bias.tests.table import run_tests
 from bayes2sre.catalogue import (
     UNCORRECTED,
     UNCORRECTED_BAYES,

@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from bayes2sre import plots
 from bayes2sre.bias.average.funnel_errors import single_funnel_notices
 from bayes2sre.bias.average.result import BiasAverage
 from bayes2sre.bias.average.view import AverageView
@@ -17,11 +18,11 @@ from bayes2sre.catalogue import CLASSICAL_SELECTION, SEARCH_SELECTION
 from bayes2sre.core import steps
 from bayes2sre.data.metadata import with_original_scale
 from bayes2sre.data.sample_sizes import BUILT_IN, asymmetry_notices
-from bayes2sre.report import blocks, plots
+from bayes2sre.plots.style import height_for
+from bayes2sre.report import blocks
 from bayes2sre.report.analyses import Analyses
 from bayes2sre.report.blocks import Block, Part
 from bayes2sre.report.notices import calls_for_action, correction_notices, scale_note
-from bayes2sre.report.style import height_for
 
 
 def bias(run: Analyses) -> Iterator[Part]:

@@ -7,6 +7,7 @@ from functools import partial
 
 import pandas as pd
 
+from bayes2sre import plots
 from bayes2sre.data.cells.layout import label_text
 from bayes2sre.data.formulas.design import INTERCEPT
 from bayes2sre.data.formulas.settings import moderators_of
@@ -14,11 +15,11 @@ from bayes2sre.errors import (
     caught_notices,
 )
 from bayes2sre.moderators.view import ModeratorView
-from bayes2sre.report import blocks, plots
+from bayes2sre.plots.style import height_for
+from bayes2sre.report import blocks
 from bayes2sre.report.analyses import Analyses
 from bayes2sre.report.blocks import Block, Part
 from bayes2sre.report.notices import new_notices
-from bayes2sre.report.style import height_for
 from bayes2sre.results.view import FitView
 
 _MAX_MODERATOR_PLOTS = 6

@@ -9,20 +9,21 @@ from typing import Any
 
 import pandas as pd
 
+from bayes2sre import plots
 from bayes2sre.analysis.check import misfit_legend, misfit_table, model_table
 from bayes2sre.analysis.comparison import compare, parameter_table
 from bayes2sre.bayes.fit.result import CENTRE, BayesFit
 from bayes2sre.bayes.fit.view import BayesView
-from bayes2sre.bias.corrections_table import not_among
+from bayes2sre.bias.single.table import not_among
 from bayes2sre.data.error_growth import growth_notices
 from bayes2sre.data.metadata import as_reported, describe_data, with_original_scale
-from bayes2sre.report import blocks, plots
+from bayes2sre.plots.fit_plots import forest_panels
+from bayes2sre.plots.predictive_plot import predictive
+from bayes2sre.plots.style import WIDTH
+from bayes2sre.report import blocks
 from bayes2sre.report.analyses import Analyses
 from bayes2sre.report.blocks import Block, Part
-from bayes2sre.report.fit_plots import forest_panels
 from bayes2sre.report.notices import new_notices, scale_note
-from bayes2sre.report.predictive_plot import predictive
-from bayes2sre.report.style import WIDTH
 from bayes2sre.results.fit import Fit
 from bayes2sre.results.printable import POOLED, pooled_name_of
 

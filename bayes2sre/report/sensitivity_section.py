@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterator
 from functools import partial
 
-from bayes2sre.report import blocks, plots
+from bayes2sre import plots
+from bayes2sre.plots.analysis_plots import MAX_INFLUENTIAL
+from bayes2sre.plots.style import height_for
+from bayes2sre.report import blocks
 from bayes2sre.report.analyses import Analyses
-from bayes2sre.report.analysis_plots import MAX_INFLUENTIAL
 from bayes2sre.report.blocks import Block, Part
 from bayes2sre.report.notices import new_notices, scale_note
-from bayes2sre.report.style import height_for
 from bayes2sre.text.advice import option
 
 

@@ -10,7 +10,7 @@ from bayes2sre.bayes.engines.settings import Settings
 from bayes2sre.bayes.model.options import ModelOptions
 from bayes2sre.bias.average.design import without_bias
 from bayes2sre.bias.average.fits import BiasOptions
-from bayes2sre.bias.baselines import baseline
+from bayes2sre.bias.single.baselines import baseline
 from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.design import INTERCEPT
 from bayes2sre.errors import ConvergenceError

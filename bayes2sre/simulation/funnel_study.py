@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
-from bayes2sre.bias.baselines import baseline
-from bayes2sre.bias.funnel import POWERS, PetPeese, funnel_columns
+from bayes2sre.bias.single.baselines import baseline
+from bayes2sre.bias.single.funnel import POWERS, PetPeese, funnel_columns
 from bayes2sre.core.sample import Sample
 from bayes2sre.frequentist.baselines import unrestricted_wls
 from bayes2sre.simulation.cells import Outcomes, model_based

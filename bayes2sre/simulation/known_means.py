@@ -12,9 +12,9 @@ import pandas as pd
 from scipy.special import ndtri
 
 from bayes2sre.bayes.fit.fitting import fit_bayes
-from bayes2sre.bias.baselines import fit_baseline
 from bayes2sre.bias.correction.result import SURE_OF_BIAS
 from bayes2sre.bias.correction.rule import correct_bias
+from bayes2sre.bias.single.baselines import fit_baseline
 from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.building import build_design
 from bayes2sre.data.links import with_link

@@ -16,7 +16,7 @@ from bayes2sre.bayes.model.description import Description
 from bayes2sre.bayes.model.options import ModelOptions
 from bayes2sre.bayes.model.parts.mean import Mean, level_prior
 from bayes2sre.bayes.model.problem import Problem
-from bayes2sre.bias.baselines import baseline
+from bayes2sre.bias.single.baselines import baseline
 from bayes2sre.core.covariance import Covariance
 from bayes2sre.core.groups import Groups, batches
 from bayes2sre.core.robust import scores

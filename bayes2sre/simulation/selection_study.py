@@ -68,7 +68,7 @@ class SelectionCell:
 
     def _fits(self, data: MetaData, seed: int) -> dict[str, Any]:
         """Return a function that fits each model to these data, by the model's name."""
-        from bayes2sre.bias.selection_ml import fit_selection_ml
+        from bayes2sre.bias.single.selection_ml import fit_selection_ml
 
         if self.bayesian:
             options: dict[str, Any] = {"draws": 600, "tune": 200, "chains": 1, "cores": 1, "progressbar": False}

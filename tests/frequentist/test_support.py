@@ -10,8 +10,8 @@ from helpers import CASES, random_frame
 from scipy import stats
 
 import bayes2sre as b2
+from bayes2sre import plots
 from bayes2sre.frequentist.uncertainty import Resampler
-from bayes2sre.report import plots
 
 ONE_POWERED = CASES / "one-powered-study.csv"
 POWERED_MEAN = np.average([0.18, 0.22, 0.15, 0.25], weights=np.array([0.03, 0.035, 0.04, 0.033]) ** -2)

@@ -21,8 +21,8 @@ from bayes2sre.bayes.engines.nuts.engine import NUTS
 from bayes2sre.bayes.engines.settings import Settings
 from bayes2sre.catalogue import METHODS
 from bayes2sre.errors import WarningKind, emit, kind_of
+from bayes2sre.plots.fit_plots import forest_panels
 from bayes2sre.report import sections
-from bayes2sre.report.fit_plots import forest_panels
 from bayes2sre.report.references import references_for
 from bayes2sre.report.step import Step
 

@@ -29,8 +29,8 @@ from bayes2sre.bias.correction.result import (
     CorrectedByAverage,
     CorrectedByReweighting,
 )
-from bayes2sre.bias.funnel import fit_pet_peese, why_no_interval
 from bayes2sre.bias.reweighting.inference import JOURNAL_RATIOS, ReweightedInference, reweight
+from bayes2sre.bias.single.funnel import fit_pet_peese, why_no_interval
 from bayes2sre.core.steps import direction_caution
 from bayes2sre.data.error_growth import growth_notices
 from bayes2sre.data.formulas.design import Design

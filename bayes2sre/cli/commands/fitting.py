@@ -85,7 +85,7 @@ def compare(
     """
     from bayes2sre.bayes.fit.fitting import fit_model, split_options
     from bayes2sre.bayes.fit.view import BayesView
-    from bayes2sre.bias.funnel import with_funnel_terms
+    from bayes2sre.bias.single.funnel import with_funnel_terms
 
     check_outputs(table.file, out.export)
     data = table.read()

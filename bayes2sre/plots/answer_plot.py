@@ -12,8 +12,8 @@ from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
 
 from bayes2sre.data.metadata import MetaData
-from bayes2sre.report import style
-from bayes2sre.report.style import BLUE, GREEN, GREY, ORANGE, PALE
+from bayes2sre.plots import style
+from bayes2sre.plots.style import BLUE, GREEN, GREY, ORANGE, PALE
 
 WIDTH = 5.4
 _FONT_SIZE = 10.0

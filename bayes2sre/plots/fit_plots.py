@@ -24,8 +24,8 @@ from bayes2sre.data.formulas.design import INTERCEPT
 from bayes2sre.data.formulas.settings import find_moderator, is_categorical, row_at
 from bayes2sre.data.metadata import as_reported, date_style_of, table_of, transform_of
 from bayes2sre.errors import DataError, caught_notices, check_choice, emit
-from bayes2sre.report import style
-from bayes2sre.report.style import BLUE, GREY, ORANGE, PALE
+from bayes2sre.plots import style
+from bayes2sre.plots.style import BLUE, GREY, ORANGE, PALE
 from bayes2sre.results.fit import Fit
 from bayes2sre.results.link import median_of
 from bayes2sre.results.printable import POOLED, level_of, pooled_name_of

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes2sre.bias.selection_ml import fit_selection_ml
+from bayes2sre.bias.single.selection_ml import fit_selection_ml
 from bayes2sre.core.steps import StepSelection, is_p_hacking
 from bayes2sre.data.metadata import MetaData, Rho
 from bayes2sre.errors import (

@@ -11,8 +11,8 @@ from matplotlib.axes import Axes
 from bayes2sre.analysis.rho import RhoSensitivity
 from bayes2sre.analysis.robustness import Influence, data_of
 from bayes2sre.errors import DataError
-from bayes2sre.report import style
-from bayes2sre.report.style import BAYES, BLUE, GREEN, GREY, MOMENTS, ORANGE
+from bayes2sre.plots import style
+from bayes2sre.plots.style import BAYES, BLUE, GREEN, GREY, MOMENTS, ORANGE
 from bayes2sre.results.printable import level_of, pooled_name_of
 from bayes2sre.simulation.precision import REFERENCE
 from bayes2sre.simulation.study import SimulationResult

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from bayes2sre.bias.funnel import check_errors_vary
+from bayes2sre.bias.single.funnel import check_errors_vary
 from bayes2sre.data.metadata import MetaData, as_reported, check_data
 from bayes2sre.data.sample_sizes import asymmetry_notices
 from bayes2sre.errors import DataError, check_choice, check_fraction, emit, unused_options

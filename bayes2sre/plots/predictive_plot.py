@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 
 from bayes2sre.bayes.fit.result import BayesFit
 from bayes2sre.bayes.fit.view import BayesView
-from bayes2sre.report import style
-from bayes2sre.report.style import BLUE
+from bayes2sre.plots import style
+from bayes2sre.plots.style import BLUE
 
 _DATA_SETS = 50
 _GRID_POINTS = 200

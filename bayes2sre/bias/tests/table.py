@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes2sre.bias.caliper import caliper_test
-from bayes2sre.bias.classic_tests import begg_test, fail_safe_n
-from bayes2sre.bias.corrections_table import Corrections, MethodFitter, not_run_note
-from bayes2sre.bias.funnel import fit_funnel, why_no_interval
+from bayes2sre.bias.single.funnel import fit_funnel, why_no_interval
+from bayes2sre.bias.single.table import Corrections, MethodFitter, not_run_note
+from bayes2sre.bias.tests.caliper import caliper_test
+from bayes2sre.bias.tests.classic import begg_test, fail_safe_n
 from bayes2sre.catalogue import CLASSICAL_SELECTION, PET, PET_2SRE
 from bayes2sre.data.sample_sizes import asymmetry_notices, for_funnel
 from bayes2sre.errors import Bayes2SREError, DataError, InferenceWarning, caught_notices, emit

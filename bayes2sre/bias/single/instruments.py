@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
-from bayes2sre.bias.regression import FunnelRegression
+from bayes2sre.bias.single.regression import FunnelRegression
 from bayes2sre.core.robust import SmallSample, scores
 from bayes2sre.core.sample import Sample
 from bayes2sre.errors import InferenceWarning, check_fraction

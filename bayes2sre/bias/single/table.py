@@ -10,7 +10,7 @@ import pandas as pd
 from bayes2sre.bayes.engines.settings import Settings
 from bayes2sre.bayes.fit.fitting import fit_model
 from bayes2sre.bayes.model.options import ModelOptions
-from bayes2sre.bias.funnel import check_errors_vary, why_no_interval, with_funnel_terms
+from bayes2sre.bias.single.funnel import check_errors_vary, why_no_interval, with_funnel_terms
 from bayes2sre.catalogue import METHODS, UNCORRECTED, UNCORRECTED_BAYES, Method
 from bayes2sre.core.steps import StepSelection
 from bayes2sre.data.formulas.building import is_mean_alone

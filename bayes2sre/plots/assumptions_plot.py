@@ -11,8 +11,8 @@ from bayes2sre.bias.correction.result import BiasCorrection, answer_row
 from bayes2sre.bias.overview import BiasAnalysis
 from bayes2sre.data.metadata import transform_of
 from bayes2sre.errors import DataError
-from bayes2sre.report import style
-from bayes2sre.report.opening_plot import Line, answer_plot, height_of
+from bayes2sre.plots import style
+from bayes2sre.plots.answer_plot import Line, answer_plot, height_of
 from bayes2sre.results.printable import level_of, pooled_name_of
 from bayes2sre.text.docstrings import documented
 from bayes2sre.text.rounding import with_interval

@@ -13,8 +13,8 @@ from bayes2sre.bayes.fit.misfit import SKEW, TAILS
 from bayes2sre.bayes.fit.result import BayesFit
 from bayes2sre.bayes.fit.view import BayesView
 from bayes2sre.errors import DataError
-from bayes2sre.report import style
-from bayes2sre.report.style import BLUE, GREY, ORANGE
+from bayes2sre.plots import style
+from bayes2sre.plots.style import BLUE, GREY, ORANGE
 from bayes2sre.text.docstrings import documented
 
 _LINEAR_UP_TO = 4.0

@@ -15,24 +15,24 @@ from bayes2sre.bayes.fit.view import BayesView
 from bayes2sre.bayes.model.parts.hacking import HACKING_WEIGHTS, SelectionOrHacking
 from bayes2sre.bias.average.result import BiasAverage
 from bayes2sre.bias.average.view import AverageView
-from bayes2sre.bias.classic_tests import standardised_deviations
-from bayes2sre.bias.funnel import POWERS, fit_funnel
 from bayes2sre.bias.overview import BiasAnalysis
-from bayes2sre.bias.trim_fill import fit_trim_fill
+from bayes2sre.bias.single.funnel import POWERS, fit_funnel
+from bayes2sre.bias.single.trim_fill import fit_trim_fill
+from bayes2sre.bias.tests.classic import standardised_deviations
 from bayes2sre.core import steps
 from bayes2sre.core.steps import StepSelection
 from bayes2sre.data.links import NEEDS_SIGNIFICANCE, refuse_under_link
 from bayes2sre.data.metadata import MetaData, check_data
 from bayes2sre.errors import Bayes2SREError, DataError, InferenceWarning, caught_notices, check_choice, emit
 from bayes2sre.frequentist.view import FrequentistView
-from bayes2sre.report import style
-from bayes2sre.report.style import BLUE, GREEN, GREY, ORANGE, PALE
+from bayes2sre.plots import style
+from bayes2sre.plots.style import BLUE, GREEN, GREY, ORANGE, PALE
 from bayes2sre.results.printable import level_of
 from bayes2sre.text.docstrings import documented
 from bayes2sre.text.rounding import percent
 
 if TYPE_CHECKING:
-    from bayes2sre.bias.selection_ml import SelectionFit
+    from bayes2sre.bias.single.selection_ml import SelectionFit
 
 _CRITICAL_Z = float(ndtri(0.975))
 _REPLICATES = 200

@@ -9,8 +9,8 @@ from matplotlib.colors import ListedColormap
 from bayes2sre.errors import DataError
 from bayes2sre.moderators.result import ModeratorAverage
 from bayes2sre.moderators.view import ModeratorView
-from bayes2sre.report import style
-from bayes2sre.report.style import BLUE, GREY
+from bayes2sre.plots import style
+from bayes2sre.plots.style import BLUE, GREY
 from bayes2sre.text.docstrings import documented
 from bayes2sre.text.phrases import counted
 from bayes2sre.text.rounding import share

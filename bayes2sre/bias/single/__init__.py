@@ -1,0 +1,1 @@
+"""The single corrections for publication bias, each of which assumes one mechanism."""

@@ -1,0 +1,1 @@
+"""The tests that look for publication bias."""
