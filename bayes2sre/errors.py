@@ -24,6 +24,10 @@ class DataError(Bayes2SREError, ValueError):
     """The data, a file or an option cannot be used as given."""
 
 
+class Unavailable(DataError, AttributeError):
+    """This kind of fit does not have what was asked for. For a property, `hasattr` is therefore False."""
+
+
 class UnsuitableEngine(DataError):
     """An engine cannot fit this kind of model, though another can."""
 

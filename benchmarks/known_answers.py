@@ -15,7 +15,6 @@ from tools import DATA, literature, timed
 
 import bayes2sre as b2
 from bayes2sre.analysis.check import misfit_names
-from bayes2sre.bayes.fit.view import BayesView
 from bayes2sre.bias.correction.assumptions import AS_REPORTED, FUNNEL, JOURNALS, JUMPS
 from bayes2sre.bias.correction.result import SURE_OF_BIAS
 from bayes2sre.bias.reweighting.inference import reweight
@@ -212,7 +211,7 @@ def real_literature(name: str) -> dict[str, str]:
     assert answer.method == "reweighting"
     return {
         "direction": DIRECTIONS[name],
-        "model": "`free`, t" if BayesView(answer).description.has_heavy_tails else "`free`",
+        "model": "`free`, t" if answer._internals.description.has_heavy_tails else "`free`",
         **{column: in_docs(table.loc[row]) for column, row in columns.items()},
         "probability of bias": probability_words(answer.bias_probability),
         "ratio at zero": number(ratio, 2) if np.isfinite(ratio) else "over 50",
@@ -227,8 +226,8 @@ def literatures(_: int) -> None:
 
 def seconds_to_reweight(fit: b2.BayesFit, direction: str) -> float:
     """The time for the reweighting with all of its ratios, once the model is fitted and tested."""
-    view = BayesView(fit)
-    return timed(lambda: reweight(view.inference, direction, view.design.average), 3)
+    internals = fit._internals
+    return timed(lambda: reweight(internals.inference, direction, internals.design.average), 3)
 
 
 def speed(_: int) -> None:

@@ -12,7 +12,6 @@ from joblib import Parallel, delayed
 from studies import show
 
 import bayes2sre as b2
-from bayes2sre.results.printable import notices_of
 
 MEAN, BETWEEN, WITHIN = 0.2, 0.15, 0.1
 QUICK = {"draws": 600, "tune": 200, "chains": 1, "cores": 1, "progressbar": False}
@@ -57,7 +56,7 @@ def literature(
 
 
 def misfits(fit: b2.BayesFit) -> bool:
-    return any(isinstance(notice, b2.MisfitWarning) for notice in notices_of(fit))
+    return any(isinstance(notice, b2.MisfitWarning) for notice in fit._internals.notices)
 
 
 def alarm_rate(design: str, replications: int) -> float:

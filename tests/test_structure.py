@@ -43,7 +43,7 @@ def test_no_module_imports_a_private_name():
 
 
 def test_an_underscore_means_private_to_its_package():
-    """A subclass may use what it inherits, through `self` or `super()`."""
+    """A subclass may use what it inherits, through `self` or `super()`; and any package may use `_internals`."""
     owners = {}
     for path, node in nodes(ast.ClassDef):
         members = [
@@ -61,6 +61,7 @@ def test_an_underscore_means_private_to_its_package():
         f"{path}:{node.lineno}: {ast.unparse(node)}"
         for path, node in nodes(ast.Attribute)
         if path.parts[1] not in owners.get(node.attr, [path.parts[1]])
+        and node.attr != "_internals"
         and ast.unparse(node.value) not in ("self", "cls", "super()")
     ]
     assert trespasses == []

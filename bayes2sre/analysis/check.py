@@ -12,11 +12,10 @@ from bayes2sre.analysis.comparison import Comparison, build_comparison
 from bayes2sre.analysis.loo import COMPOSITE
 from bayes2sre.analysis.result import AnalysisResult
 from bayes2sre.analysis.smoothing import check_enough_draws
-from bayes2sre.bayes.engines.reuse import ReusingInference
+from bayes2sre.bayes.engines.inference import Need
 from bayes2sre.bayes.fit.fitting import fit_problem
 from bayes2sre.bayes.fit.misfit import MEASURES, MISFIT_WORDS
 from bayes2sre.bayes.fit.result import BayesFit
-from bayes2sre.bayes.fit.view import BayesView
 from bayes2sre.bayes.model.parts.part import Part
 from bayes2sre.bayes.model.parts.tails import NormalTails, StudentTails
 from bayes2sre.bayes.model.parts.variances import EqualWithin, FreeWithin
@@ -33,9 +32,8 @@ from bayes2sre.errors import (
     reworded,
 )
 from bayes2sre.results.plain_values import with_version
-from bayes2sre.results.printable import at_level, level_of, notices_of
+from bayes2sre.results.printable import at_level
 from bayes2sre.results.questions import SUMMARY_COLUMNS
-from bayes2sre.results.view import FitView
 from bayes2sre.text.advice import option
 from bayes2sre.text.docstrings import documented
 from bayes2sre.text.phrases import listing
@@ -78,7 +76,7 @@ class ModelCheck(AnalysisResult):
     @property
     def table(self) -> pd.DataFrame:
         """The tests of `fit`: `statistic`, `p`, whether misfit is serious (`gross`), and the `studies` behind it."""
-        table = BayesView(self.fit).misfit.table
+        table = self.fit._internals.misfit.table
         return table.assign(studies=table["studies"].map(listing))
 
     @property
@@ -109,7 +107,7 @@ class ModelCheck(AnalysisResult):
 
     def _choice(self) -> str:
         """Which model is preferred, and why."""
-        if not BayesView(self.fit).description.selection.allows_heavy_tails:
+        if not self.fit._internals.description.selection.allows_heavy_tails:
             return "No other model is tried, since p-hacking takes true effects to be normal."
         if self.comparison.loo is None:
             return f"No other model is tried, since {COMPOSITE}."
@@ -139,7 +137,7 @@ class ModelCheck(AnalysisResult):
             f"{with_interval(after, self._level)}, or by {shift:.1f} standard errors of the first."
         )
         fits = {"first": self.fit, "second": self.best}
-        if heavy := [name for name, fit in fits.items() if BayesView(fit).gives_centre]:
+        if heavy := [name for name, fit in fits.items() if fit._internals.gives_centre]:
             subject = f"The {heavy[0]} is" if len(heavy) == 1 else "Each is"
             text += f" {subject} the centre of the study effects, which is not their mean where they are skewed."
         return text
@@ -149,7 +147,7 @@ class ModelCheck(AnalysisResult):
         return f"The preferred model still shows {listing(findings)}." if findings else ""
 
     def _blocks(self) -> list[list[str] | pd.DataFrame]:
-        heading = ["Check of the model", *describe_data(self.fit.data), f"Assumes: {FitView(self.fit).assumptions}"]
+        heading = ["Check of the model", *describe_data(self.fit.data), f"Assumes: {self.fit._internals.assumptions}"]
         blocks: list[list[str] | pd.DataFrame] = [heading]
         if len(self.table):
             blocks += [misfit_table(self.fit), misfit_legend(self.fit)]
@@ -159,7 +157,7 @@ class ModelCheck(AnalysisResult):
 
     def to_dict(self) -> dict[str, Any]:
         tables = {
-            "table": BayesView(self.fit).misfit.table,
+            "table": self.fit._internals.misfit.table,
             "models": model_table(self),
             "notes": self.comparison.notes,
         }
@@ -172,25 +170,25 @@ class ModelCheck(AnalysisResult):
 def model_table(check: ModelCheck) -> pd.DataFrame:
     """The pooled estimate under each model of a check, with its elpd relative to the best where they were ranked."""
     comparison = check.comparison
-    table = comparison.pooled(level_of(check))[SUMMARY_COLUMNS].rename_axis("model")
+    table = comparison.pooled(check._internals.level)[SUMMARY_COLUMNS].rename_axis("model")
     return table if comparison.loo is None else table.join(comparison.loo[["elpd_diff", "dse"]])
 
 
 def misfit_table(fit: BayesFit) -> pd.DataFrame:
     """A fit's tests of misfit as they are printed, with clearer labels than those of the public table."""
-    table = BayesView(fit).misfit.table
+    table = fit._internals.misfit.table
     table = table.assign(studies=table["studies"].map(listing))
     return table.rename(index=MISFIT_WORDS, columns={"gross": "serious"})
 
 
 def misfit_legend(fit: BayesFit) -> list[str]:
     """A line for each row of `misfit_table`, which says what its statistic measures."""
-    return [f"{MISFIT_WORDS[kind]}: {MEASURES[kind]}" for kind in BayesView(fit).misfit.table.index]
+    return [f"{MISFIT_WORDS[kind]}: {MEASURES[kind]}" for kind in fit._internals.misfit.table.index]
 
 
 def misfit_names(fit: BayesFit) -> list[str]:
     """The kinds of serious misfit that the tests find in a fit, in the words that are printed."""
-    table = BayesView(fit).misfit.table
+    table = fit._internals.misfit.table
     return [MISFIT_WORDS[kind] for kind in table.index[table["gross"]]]
 
 
@@ -227,14 +225,14 @@ def check_model(fit: BayesFit, *, engine: str = "auto", level: float = 0.95) -> 
     """
     if not isinstance(fit, BayesFit):
         raise DataError(f"check_model needs a Bayesian fit, not {type(fit).__name__}.")
-    view = BayesView(fit)
-    if not view.inference.has_one_prior:
+    internals = fit._internals
+    if Need.ONE_MODEL in internals.inference.lacks:
         raise DataError(
             "check_model cannot check a model average or a correction for bias. Fit the underlying model with "
             "fit_bayes, and check that."
         )
     check_fraction("level", level)
-    description, composite = view.description, view.inference.composite
+    description, composite = internals.description, internals.inference.composite
     if not composite:
         check_enough_draws(fit, "Ranking the models by LOO")
     fits: dict[str, BayesFit] = {}
@@ -259,7 +257,7 @@ def check_model(fit: BayesFit, *, engine: str = "auto", level: float = 0.95) -> 
         comparison = at_level(build_comparison(fits, loo=not composite, refit=True, bayes_factors=False), level)
     emit(refit_notices)
     preferred = next(name for name in fits if not _beaten(comparison, name))
-    return at_level(ModelCheck(fit, comparison, preferred, [*notices_of(fit), *refit_notices]), level)
+    return at_level(ModelCheck(fit, comparison, preferred, [*fit._internals.notices, *refit_notices]), level)
 
 
 def _is_like(part: Part, kind: type[Part]) -> bool:
@@ -269,19 +267,19 @@ def _is_like(part: Part, kind: type[Part]) -> bool:
 
 def _refitted(fit: BayesFit, kinds: dict[str, Any], engine: str) -> BayesFit:
     """Refit with other kinds of part in these places of the model. A parameter that stays keeps its prior."""
-    view, parts = BayesView(fit), {}
-    problem = view.inference.problem
+    internals, parts = fit._internals, {}
+    problem = internals.inference.problem
     for place, kind in kinds.items():
         part = kind.chosen(problem.sample.scale, {})
-        kept = getattr(view.description, place).priors
+        kept = getattr(internals.description, place).priors
         parts[place] = replace(part, priors={name: kept.get(name, prior) for name, prior in part.priors.items()})
     problem = replace(problem.with_parts(**parts), effort=1.0)
-    return fit_problem(view.design, problem, view.inference.settings, engine, inference=ReusingInference)
+    return fit_problem(internals.design, problem, internals.inference.settings, engine)
 
 
 def model_arguments(fit: BayesFit) -> str:
     """The arguments or flags that ask for this fit's model."""
-    description = BayesView(fit).description
+    description = fit._internals.description
     tails = option("tails", "t" if description.has_heavy_tails else "normal")
     if not description.has_two_levels:
         return tails

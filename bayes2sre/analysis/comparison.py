@@ -12,21 +12,18 @@ import numpy as np
 import pandas as pd
 
 from bayes2sre.analysis.loo import loo_by_study, loo_obstacle
-from bayes2sre.analysis.result import distinct
 from bayes2sre.bayes.engines.summaries import summarise_mixture
 from bayes2sre.bayes.fit.result import CENTRE, BayesFit
-from bayes2sre.bayes.fit.view import BayesView
 from bayes2sre.bayes.pymc.compat import as_ranking, quiet_import
 from bayes2sre.core.log_link import Smearing
 from bayes2sre.data.metadata import describe_data, with_original_scale
 from bayes2sre.errors import DataError, InferenceWarning, caught_notices, check_fraction, emit, unused_options
-from bayes2sre.results.fit import Fit
+from bayes2sre.results.fit import Fit, summary_table
 from bayes2sre.results.link import means_of, with_medians
 from bayes2sre.results.plain_values import with_version
-from bayes2sre.results.printable import Printable, notices_of
+from bayes2sre.results.printable import Printable
 from bayes2sre.results.questions import PREDICTION_COLUMNS
 from bayes2sre.results.samples import sample_of
-from bayes2sre.results.view import FitView
 from bayes2sre.text.advice import either
 from bayes2sre.text.docstrings import documented
 from bayes2sre.text.phrases import quoted
@@ -100,10 +97,10 @@ class Comparison(Printable):
         means, effects = [], []
         for name, weight in self.loo["weight"].items():
             fit: Any = self.fits[name]
-            view = BayesView(fit)
-            rows, index = view.design.rows_for(newdata)
-            means.append([(weight, *view.inference.mean_effect(row)) for row in rows])
-            effects.append([(weight, *effect) for effect in view.new_studies(rows, newdata)])
+            internals = fit._internals
+            rows, index = internals.design.rows_for(newdata)
+            means.append([(weight, *internals.inference.mean_effect(row)) for row in rows])
+            effects.append([(weight, *effect) for effect in internals.new_studies(rows, newdata)])
 
         def mixed(parts: Any) -> tuple[float, ...]:
             weights = np.concatenate([share * inner for share, inner, *_ in parts])
@@ -114,24 +111,24 @@ class Comparison(Printable):
         table = pd.DataFrame([(*mixed(mean), *mixed(effect)[2:]) for mean, effect in pairs], index, PREDICTION_COLUMNS)
         if not fit.data.link:
             return with_original_scale(table, fit.data)
-        smearings = [FitView(self.fits[name]).smearing for name in self.loo.index]
+        smearings = [self.fits[name]._internals.smearing for name in self.loo.index]
         smearing = Smearing(*np.average(smearings, axis=0, weights=self.loo["weight"]))
         return with_medians(means_of(table, smearing, level, fit.data.n_groups), table)
 
     def _blocks(self) -> list[list[str] | pd.DataFrame]:
         heading = list(dict.fromkeys(line for fit in self.fits.values() for line in describe_data(fit.data)))
         for name, fit in self.fits.items():
-            heading.append(f"{name}: {fit.method}; {fit.formula}; {FitView(fit).assumptions}")
+            heading.append(f"{name}: {fit.method}; {fit.formula}; {fit._internals.assumptions}")
             if isinstance(fit, BayesFit):
                 heading.append("  Priors: " + "; ".join(f"{key} ~ {words}" for key, words in fit.priors.items()))
-                heading += [f"  {line}" for line in BayesView(fit).computation()]
+                heading += [f"  {line}" for line in fit._internals.computation()]
         level = self._level
         pooled = self.pooled(level).rename_axis("pooled mean")
         if len({fit.data.transform for fit in self.fits.values()}) == 1:
             pooled = with_original_scale(pooled, next(iter(self.fits.values())).data)
         blocks: list[list[str] | pd.DataFrame] = [heading, parameter_table(self), pooled]
         if heavy := [
-            name for name, fit in self.fits.items() if isinstance(fit, BayesFit) and BayesView(fit).gives_centre
+            name for name, fit in self.fits.items() if isinstance(fit, BayesFit) and fit._internals.gives_centre
         ]:
             blocks.append([f"{quoted(heavy)}: {CENTRE}"])
         if self.loo is not None:
@@ -145,10 +142,7 @@ class Comparison(Printable):
     @property
     def warnings(self) -> list[str]:
         """The text of each distinct warning of the fits."""
-        return [str(notice) for notice in self._all_notices()]
-
-    def _all_notices(self) -> list[Warning]:
-        return distinct(notice for fit in self.fits.values() for notice in notices_of(fit))
+        return list(dict.fromkeys(text for fit in self.fits.values() for text in fit.warnings))
 
     def to_dict(self) -> dict[str, Any]:
         stacked = self.predict(level=self._level).iloc[0] if self.loo is not None and len(self.loo) > 1 else None
@@ -168,20 +162,20 @@ def parameter_table(comparison: Comparison) -> pd.DataFrame:
     fits = comparison.fits
     cells = {name: fit.summary().apply(cell, axis=1) for name, fit in fits.items()}
     table = pd.concat(cells, axis=1, sort=False).fillna("").rename_axis("estimate (se)")
-    meanings = [_meaning_across(fits, name, [each for each in fits if name in cells[each]]) for name in table.index]
+    by_fit = pd.DataFrame({name: summary_table(fit, with_meanings=True)[""] for name, fit in fits.items()})
+    meanings = [_meaning_across(fits, name, by_fit.loc[name].dropna()) for name in table.index]
     table.insert(len(table.columns), " ", meanings, allow_duplicates=True)
     return table
 
 
-def _meaning_across(fits: dict[str, Fit], parameter: str, having: list[str]) -> str:
-    """What a parameter is, with the fits named wherever it is not the same thing in all those `having` it."""
-    views = {name: FitView(fits[name]) for name in having}
-    is_coefficient = any(parameter in view.design.names for view in views.values())
+def _meaning_across(fits: dict[str, Fit], parameter: str, meanings: pd.Series) -> str:
+    """What a parameter is, with the fits named wherever its `meanings` in those that have it differ."""
+    is_coefficient = any(parameter in fit._internals.design.names for fit in fits.values())
     if is_coefficient and len({fit.data.link for fit in fits.values()}) > 1:
         return "in logs under a link, and otherwise in the data's units"
     names: dict[str, list[str]] = {}
-    for name, view in views.items():
-        names.setdefault(view.meaning(parameter), []).append(name)
+    for name, meaning in meanings.items():
+        names.setdefault(meaning, []).append(name)
     if len(names) == 1:
         return next(iter(names))
     if parameter.startswith("omega"):  # A probability of being reported in one model is a share of studies in another.
@@ -250,7 +244,7 @@ def _common_order(fits: dict[str, BayesFit]) -> dict[str, np.ndarray] | None:
     """For each fit, the positions of its studies in an order shared by all; None if the fits' data differ."""
     orders, contents = {}, set()
     for name, fit in fits.items():
-        sample = sample_of(FitView(fit).design)
+        sample = sample_of(fit._internals.design)
         ordered, orders[name] = sample.of_mean(sample.y, sample.se, sample.groups).canonical()
         # Adding 0 turns -0.0 into 0.0, whose bytes differ.
         contents.add(tuple((values + 0).tobytes() for values in (ordered.y, ordered.se, ordered.groups.sizes)))
@@ -262,7 +256,7 @@ def _rank(
 ) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
     """The LOO table, best first, and each fit's held-out log densities. Any caveats are added to `notes`."""
     # A lone fit is ranked against nothing, which does not justify running its sampler many times over.
-    refit = refit and (len(fits) > 1 or all(BayesView(fit).inference.refits_exactly for fit in fits.values()))
+    refit = refit and (len(fits) > 1 or all(fit._internals.inference.refits_exactly for fit in fits.values()))
     results = {}
     for name, fit in fits.items():
         with caught_notices() as notices:
@@ -276,7 +270,7 @@ def _rank(
     levels = dict.fromkeys(
         level.name
         for fit in fits.values()
-        for level in FitView(fit).design.levels
+        for level in fit._internals.design.levels
         if fit.data.columns.get("group") not in level.columns
     )
     if levels:
@@ -320,8 +314,8 @@ def _bayes_factors(fits: dict[str, BayesFit], notes: list[str]) -> pd.DataFrame 
 
     The reason why a fit is not eligible is added to `notes`.
     """
-    stated = {name: fit for name, fit in fits.items() if BayesView(fit).description.all_stated}
-    eligible = {name: fit for name, fit in stated.items() if BayesView(fit).inference.like_refits.engine.is_exact}
+    stated = {name: fit for name, fit in fits.items() if fit._internals.description.all_stated}
+    eligible = {name: fit for name, fit in stated.items() if fit._internals.inference.like_refits.engine.is_exact}
     if defaults := [name for name in fits if name not in stated]:
         notes.append(
             f"No Bayes factor for {quoted(defaults)}: state every prior, since a default's width is arbitrary."
@@ -331,7 +325,7 @@ def _bayes_factors(fits: dict[str, BayesFit], notes: list[str]) -> pd.DataFrame 
     if len(eligible) < 2:
         return None
     evidence = pd.Series(
-        {name: BayesView(fit).inference.like_refits.log_evidence for name, fit in eligible.items()}, dtype=float
+        {name: fit._internals.inference.like_refits.log_evidence for name, fit in eligible.items()}, dtype=float
     )
     table = {"log_marginal_likelihood": evidence, "bayes_factor": np.exp(evidence - evidence.max())}
     return pd.DataFrame(table).rename_axis("against the best")

@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 
 from bayes2sre.analysis.smoothing import asking_for_draws, check_enough_draws
-from bayes2sre.bayes.engines.inference import Inference
+from bayes2sre.bayes.engines.inference import Inference, Need
 from bayes2sre.bayes.fit.result import BayesFit
-from bayes2sre.bayes.fit.view import BayesView
 from bayes2sre.bayes.pymc.compat import as_elpd, as_tree, quiet_import
 from bayes2sre.data.hazards import explains_failures
 from bayes2sre.errors import ConvergenceWarning, DataError, emit
@@ -24,8 +23,10 @@ _MAX_REFITS = 50
 
 def loo_obstacle(fit: BayesFit) -> str | None:
     """The clause that says why a fit cannot be cross-validated, or None if it can."""
-    inference = BayesView(fit).inference
-    return COMPOSITE if inference.composite else inference.no_likelihood
+    inference = fit._internals.inference
+    if Need.LIKELIHOOD in inference.lacks:
+        return inference.lacks[Need.LIKELIHOOD].reason
+    return COMPOSITE if inference.composite else None
 
 
 def refits_without(fit: BayesFit, groups: Iterable[int]) -> Iterator[tuple[int, Inference]]:
@@ -33,12 +34,12 @@ def refits_without(fit: BayesFit, groups: Iterable[int]) -> Iterator[tuple[int, 
 
     One warning at the end names the refits that did not converge.
     """
-    view = BayesView(fit)
+    internals = fit._internals
     unconverged = {}
     for group in groups:
-        refitted = view.inference.refit(without=group)
+        refitted = internals.inference.refit(without=group)
         if notices := refitted.convergence_notices():
-            unconverged[view.design.labels[group]] = notices[0]
+            unconverged[internals.design.labels[group]] = notices[0]
         yield group, refitted
     if unconverged:
         studies, first = quoted(unconverged, 5), next(iter(unconverged.values()))
@@ -76,15 +77,15 @@ def loo_by_study(fit: BayesFit, refit: bool) -> Any:
     """Compute what `loo` returns, in the form that arviz-stats uses, whichever version of ArviZ is installed."""
     if not isinstance(fit, BayesFit):
         raise DataError(f"LOO needs a Bayesian fit, not {type(fit).__name__}.")
-    view = BayesView(fit)
-    inference = view.inference
+    internals = fit._internals
+    inference = internals.inference
     if obstacle := loo_obstacle(fit):
         raise DataError(f"LOO has no meaning for this fit: {obstacle}.")
     check_enough_draws(fit, "LOO")
-    pointwise = view.labeller.dataset({"y": (inference.log_likelihood, "group")})
+    pointwise = internals.labeller.dataset({"y": (inference.log_likelihood, "group")})
     tree = as_tree({"posterior": pointwise.isel(group=0, drop=True), "log_likelihood": pointwise})
     n_draws = inference.log_likelihood[..., 0].size
-    efficiency = 1.0 if view.engine.is_exact else min(1.0, inference.convergence["ess_bulk"].mean() / n_draws)
+    efficiency = 1.0 if internals.engine.is_exact else min(1.0, inference.convergence["ess_bulk"].mean() / n_draws)
     with warnings.catch_warnings(), asking_for_draws(fit, "LOO"):
         warnings.filterwarnings("ignore", "Estimated shape parameter of Pareto")
         result = quiet_import("arviz_stats").loo(tree, pointwise=True, reff=efficiency)
@@ -101,5 +102,5 @@ def loo_by_study(fit: BayesFit, refit: bool) -> Any:
     result.elpd_i = result.elpd_i.copy(data=values)
     result.elpd, result.se = float(values.sum()), float(np.sqrt(len(values) * values.var()))
     result.warning = len(chosen) < len(unreliable)
-    result.refitted = view.design.labels[sorted(chosen)].tolist()
+    result.refitted = internals.design.labels[sorted(chosen)].tolist()
     return result

@@ -3,24 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any
+from dataclasses import dataclass, field
 
 from bayes2sre.errors import InferenceWarning
+from bayes2sre.results.internals import Internals
 from bayes2sre.results.printable import Printable
 
 
+@dataclass(repr=False)
 class AnalysisResult(Printable):
-    """A result that keeps its warnings as objects, so that the report can tell them apart by class and kind."""
+    """A result whose field `warnings` may be given as warning objects. It keeps those, and then holds their texts."""
 
-    warnings: list[Any]
-    """The text of each warning. The constructor also takes warning objects."""
+    _internals: Internals = field(default_factory=Internals, kw_only=True)
 
     def __post_init__(self) -> None:
-        self._notices = [each if isinstance(each, Warning) else InferenceWarning(each) for each in self.warnings]
-        self.warnings = [str(notice) for notice in self._notices]
-
-    def _all_notices(self) -> list[Warning]:
-        return list(self._notices)
+        given = vars(self)["warnings"]
+        self._internals.own_notices = [each if isinstance(each, Warning) else InferenceWarning(each) for each in given]
+        self.warnings = [str(notice) for notice in given]
 
 
 def distinct(notices: Iterable[Warning]) -> list[Warning]:

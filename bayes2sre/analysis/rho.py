@@ -15,7 +15,6 @@ from bayes2sre.analysis.result import AnalysisResult, distinct
 from bayes2sre.bayes.engines.settings import Settings
 from bayes2sre.bayes.fit.fitting import fit_model, split_options
 from bayes2sre.bayes.fit.result import CENTRE, BayesFit
-from bayes2sre.bayes.fit.view import BayesView
 from bayes2sre.bayes.model.options import ModelOptions, Stages
 from bayes2sre.core.steps import StepSelection, mechanism_of
 from bayes2sre.data.formulas.design import Design
@@ -33,8 +32,8 @@ from bayes2sre.errors import (
 )
 from bayes2sre.frequentist.fits import fit_mom
 from bayes2sre.results.fit import Fit
+from bayes2sre.results.internals import POOLED, Internals
 from bayes2sre.results.plain_values import with_version
-from bayes2sre.results.printable import POOLED, at_level, notices_of, pooled_name_of
 from bayes2sre.results.questions import SUMMARY_COLUMNS
 from bayes2sre.text.advice import either, option_name
 from bayes2sre.text.docstrings import documented
@@ -76,8 +75,6 @@ class RhoSensitivity(AnalysisResult):
     warnings: list[Any]
     _sds: set[str]
     """The parameters in `table` that are standard deviations of true effects."""
-    _gives_centre: bool = False
-    _pooled_name: str = POOLED
     _estimated: pd.Series | None = None
     """The pooled mean when rho is estimated."""
 
@@ -134,8 +131,9 @@ class RhoSensitivity(AnalysisResult):
             return "In this model rho plays no part, so the Bayesian pooled mean moves by 0 standard errors."
         moments, write = self.movement("moments"), rounder_of(self.pooled().median())
         return (
-            f"As rho goes from {means.index[0]:g} to {means.index[-1]:g}, the Bayesian {self._pooled_name} stays "
-            f"between {write(means.min())} and {write(means.max())}: it moves by {self.movement():.2f} standard errors"
+            f"As rho goes from {means.index[0]:g} to {means.index[-1]:g}, the Bayesian {self._internals.pooled_name} "
+            f"stays between {write(means.min())} and {write(means.max())}: it moves by {self.movement():.2f} "
+            "standard errors"
             + (f", and the moment estimate by {moments:.2f} standard errors." if np.isfinite(moments) else ".")
         )
 
@@ -173,7 +171,7 @@ class RhoSensitivity(AnalysisResult):
         for estimator in self.table["estimator"].unique():
             blocks += [[titles[estimator]], self.wide(estimator)]
         closing = [line for line in (self.learned, self.conclusion) if line]
-        if self._gives_centre:
+        if self._internals.pooled_name != POOLED:
             closing.append(CENTRE)
         return [*blocks, closing]
 
@@ -191,9 +189,10 @@ class RhoSensitivity(AnalysisResult):
         )
 
 
-def pooled_with_rho_estimated(result: RhoSensitivity) -> pd.Series | None:
-    """The pooled mean of the fit that estimates rho; None where rho plays no part."""
-    return result._estimated
+def pooled_at_any_rho(result: RhoSensitivity) -> pd.DataFrame:
+    """The Bayesian pooled mean at each value of rho, and with rho estimated where it plays a part."""
+    rows = result.pooled()
+    return rows if result._estimated is None else pd.concat([rows, result._estimated.to_frame().T])
 
 
 @documented
@@ -302,19 +301,21 @@ def sweep_rho(
                 fits[value] = fit_model(design, model, settings, engine)
             else:
                 fits[value] = fits[grid[0]]
-        by_rho[f"{value:g}"] += [notice for notice in notices_of(fits[value]) if str(notice) not in design.data.notices]
+        by_rho[f"{value:g}"] += [
+            notice for notice in fits[value]._internals.notices if str(notice) not in design.data.notices
+        ]
         record(value, "bayes", fits[value])
     if rho_matters:
         with caught_notices() as by_rho[_ESTIMATED]:
             estimated = fit_model(design, model, settings, engine)
         learned, pooled = estimated.summary(level).loc["rho"], estimated.pooled(level)[SUMMARY_COLUMNS]
     notices = _with_rho_values(by_rho, len(grid))
-    if all(BayesView(fit).engine.is_exact for fit in fits.values()):
+    if all(fit._internals.engine.is_exact for fit in fits.values()):
         notices += settings.unused_by_exact_engine()
     emit(notices)
     evidence = pd.Series({value: fit.log_marginal_likelihood for value, fit in fits.items()}, dtype=float)
-    description = BayesView(fits[grid[0]]).description
-    result = RhoSensitivity(
+    description = fits[grid[0]]._internals.description
+    return RhoSensitivity(
         table=pd.DataFrame(records, columns=["rho", "estimator", "parameter", *SUMMARY_COLUMNS]),
         evidence=None if evidence.isna().any() else (evidence - evidence.max()).rename_axis("rho"),
         rho_posterior=learned,
@@ -322,11 +323,9 @@ def sweep_rho(
         selection=model.selection,
         warnings=distinct([*map(DataWarning, design.data.notices), *notices]),
         _sds={*sds, *description.sds, *description.levels.priors},
-        _gives_centre=BayesView(fits[grid[0]]).gives_centre,
-        _pooled_name=pooled_name_of(fits[grid[0]]),
+        _internals=Internals(level=level, pooled_name=fits[grid[0]]._internals.pooled_name),
         _estimated=pooled,
     )
-    return at_level(result, level)
 
 
 def _with_rho_values(by_rho: dict[str, list[Warning]], grid_size: int) -> list[Warning]:

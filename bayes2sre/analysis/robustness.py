@@ -13,21 +13,19 @@ import pandas as pd
 from bayes2sre.analysis.loo import refits_without
 from bayes2sre.analysis.result import AnalysisResult
 from bayes2sre.analysis.smoothing import asking_for_draws
+from bayes2sre.bayes.engines.inference import Need
+from bayes2sre.bayes.fit.fitting import refit_under
 from bayes2sre.bayes.fit.result import BayesFit
-from bayes2sre.bayes.fit.view import BayesView
 from bayes2sre.bayes.pymc.compat import as_tree, quiet_import
 from bayes2sre.core.log_link import Smearing
 from bayes2sre.data.hazards import explains_failures
-from bayes2sre.data.metadata import MetaData
 from bayes2sre.errors import ConvergenceWarning, DataError, caught_notices, emit, reworded
 from bayes2sre.frequentist.result import FrequentistFit
-from bayes2sre.frequentist.view import FrequentistView
 from bayes2sre.results.fit import Fit
+from bayes2sre.results.internals import Internals
 from bayes2sre.results.link import means_of, shift_in_errors
 from bayes2sre.results.plain_values import with_version
-from bayes2sre.results.printable import POOLED, at_level, pooled_name_of
 from bayes2sre.results.questions import SUMMARY_COLUMNS
-from bayes2sre.results.view import FitView
 from bayes2sre.text.docstrings import documented
 from bayes2sre.text.rounding import rounder_of
 
@@ -53,7 +51,6 @@ class PriorSensitivity(AnalysisResult):
     table: pd.DataFrame
     power_scaling: pd.DataFrame | None
     warnings: list[Any]
-    _pooled_name: str = POOLED
 
     @property
     def conclusion(self) -> str:
@@ -61,8 +58,8 @@ class PriorSensitivity(AnalysisResult):
         factors, shift = self.table.index, self.table["shift"].abs().max()
         widths = self.table["se"] / self.table.loc[1.0, "se"]
         return (
-            f"With priors {factors.min():g} to {factors.max():g} times as wide, the {self._pooled_name} moves by at "
-            f"most {shift:.2f} standard errors, and its standard error changes by at most "
+            f"With priors {factors.min():g} to {factors.max():g} times as wide, the {self._internals.pooled_name} "
+            f"moves by at most {shift:.2f} standard errors, and its standard error changes by at most "
             f"{(widths - 1).abs().max():.0%}."
         )
 
@@ -99,12 +96,14 @@ def prior_sensitivity(
         raise DataError(f"prior_sensitivity needs a Bayesian fit, not {type(fit).__name__}.")
     if not all(0 < factor < np.inf for factor in factors):
         raise DataError("factors must be positive numbers.")
-    view, rows = BayesView(fit), {}
+    internals, rows = fit._internals, {}
     with caught_notices() as caught:
         for factor in sorted({1.0, *map(float, factors)}):
-            refit = view.with_priors_widened(factor)
+            refit = refit_under(fit, internals.description.widened(factor))
             estimates = refit.summary()["estimate"]
-            rows[factor] = pd.concat([refit.pooled(level)[SUMMARY_COLUMNS], estimates[list(view.description.scalars)]])
+            rows[factor] = pd.concat(
+                [refit.pooled(level)[SUMMARY_COLUMNS], estimates[list(internals.description.scalars)]]
+            )
     notices = [
         reworded(notice, f"In a refit with other priors: {notice}")
         for notice in caught
@@ -113,22 +112,23 @@ def prior_sensitivity(
     emit(notices)
     table = pd.DataFrame(rows).T.rename_axis("prior_width")
     table["shift"] = (table["estimate"] - table.loc[1.0, "estimate"]) / table.loc[1.0, "se"]
-    can_power_scale = view.inference.has_one_prior and not view.inference.composite
+    can_power_scale = Need.ONE_MODEL not in internals.inference.lacks and not internals.inference.composite
     power_scaling = _power_scaling(fit) if can_power_scale else None
-    return at_level(PriorSensitivity(table, power_scaling, notices, pooled_name_of(fit)), level)
+    shown = Internals(level=level, pooled_name=internals.pooled_name)
+    return PriorSensitivity(table, power_scaling, notices, _internals=shown)
 
 
 def _power_scaling(fit: BayesFit) -> pd.DataFrame:
     """Each parameter's sensitivity to power-scaling the prior and the likelihood, with a diagnosis."""
     import xarray as xr
 
-    view = BayesView(fit)
-    draws = view.inference.parameter_draws()
+    internals = fit._internals
+    draws = internals.inference.parameter_draws()
     posterior = xr.Dataset({"value": (("chain", "draw", "parameter"), np.stack(list(draws.values()), axis=-1))})
     tree = as_tree(
         {
             "posterior": posterior,
-            **{name: view.arviz_groups[name] for name in ("log_prior", "log_likelihood")},
+            **{name: internals.arviz_groups[name] for name in ("log_prior", "log_likelihood")},
         }
     )
     with catch_warnings(action="ignore"), asking_for_draws(fit, "Power-scaling"):
@@ -160,8 +160,6 @@ class Influence(AnalysisResult):
     table: pd.DataFrame
     pooled: pd.Series
     warnings: list[Any]
-    _data: MetaData | None = None
-    _pooled_name: str = POOLED
 
     @property
     def conclusion(self) -> str:
@@ -171,7 +169,7 @@ class Influence(AnalysisResult):
             return "No study can be left out."
         study, write = moves.idxmax(), rounder_of(self.pooled)
         text = (
-            f"The most influential study is {study}: without it the {self._pooled_name} goes from "
+            f"The most influential study is {study}: without it the {self._internals.pooled_name} goes from "
             f"{write(self.pooled['estimate'])} to {write(self.table.loc[study, 'estimate'])}"
         )
         shift = abs(self.table.loc[study, "shift"])
@@ -218,11 +216,6 @@ def can_leave_each_out(n_groups: int) -> bool:
     return 3 <= n_groups <= _MAX_STUDIES
 
 
-def data_of(result: Influence) -> MetaData | None:
-    """The data of the fit whose studies were left out."""
-    return result._data
-
-
 @documented
 @explains_failures
 def influence(fit: Fit, *, level: float = 0.95) -> Influence:
@@ -243,14 +236,14 @@ def influence(fit: Fit, *, level: float = 0.95) -> Influence:
     """
     if not isinstance(fit, Fit):
         raise DataError(f"influence needs a fit, not {type(fit).__name__}.")
-    design, pooled = FitView(fit).design, fit.pooled(level)[SUMMARY_COLUMNS]
+    design, pooled = fit._internals.design, fit.pooled(level)[SUMMARY_COLUMNS]
     n_groups = len(design.sizes)
     if not can_leave_each_out(n_groups):
         raise DataError(f"Leaving out each study in turn needs from 3 to {_MAX_STUDIES:,} studies, not {n_groups:,}.")
     rows: list[Any]
     notices: list[Warning] = []
     if isinstance(fit, BayesFit):
-        inference = BayesView(fit).inference
+        inference = fit._internals.inference
         pooled[:] = inference.like_refits.contrast(design.average, level)
         with asking_for_draws(fit, "Leaving out each study"):
             found = inference.reweighted_contrasts(design.average, level)
@@ -259,7 +252,7 @@ def influence(fit: Fit, *, level: float = 0.95) -> Influence:
             found |= {group: rest.contrast(design.average, level) for group, rest in others}
         rows = [found[group] for group in range(n_groups)]
         emit(notices)
-    elif isinstance(fit, FrequentistFit) and (resampler := FrequentistView(fit).resampler) is not None:
+    elif isinstance(fit, FrequentistFit) and (resampler := fit._internals.resampler) is not None:
         studies = np.arange(n_groups)
         with np.errstate(all="ignore"):
             refits = [resampler.try_fit(resampler.sample.take_groups(np.delete(studies, group))) for group in studies]
@@ -270,12 +263,13 @@ def influence(fit: Fit, *, level: float = 0.95) -> Influence:
     if fit.data.link:
         table, pooled = _means_without_each(fit, table, level), fit.pooled(level)[SUMMARY_COLUMNS]
     table["shift"] = shift_in_errors(table["estimate"], pooled, fit.data)
-    return at_level(Influence(table.assign(n=design.sizes), pooled, notices, fit.data, pooled_name_of(fit)), level)
+    shown = Internals(level=level, pooled_name=fit._internals.pooled_name, data=fit.data)
+    return Influence(table.assign(n=design.sizes), pooled, notices, _internals=shown)
 
 
 def _means_without_each(fit: Fit, log_medians: pd.DataFrame, level: float) -> pd.DataFrame:
     """Under a link, turn the log median without each study into the mean without it, at the full fit's sds."""
-    values, rows = FitView(fit).true_values(), []
+    values, rows = fit._internals.true_values(), []
     for study, shift in enumerate(log_medians["estimate"] - np.log(fit.pooled()["median"])):
         rows.append(replace(values, log_medians=values.log_medians + shift).smearing(without=study))
     return means_of(log_medians, Smearing(*np.transpose(rows)), level, len(rows) - 1)

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from bayes2sre.bayes.fit.result import BayesFit
-from bayes2sre.bayes.fit.view import BayesView
 from bayes2sre.errors import Bayes2SREError, DataError
 from bayes2sre.text.advice import option
 
@@ -15,11 +14,11 @@ _MIN_DRAWS = 25
 
 
 def _n_draws(fit: BayesFit) -> int:
-    return int(BayesView(fit).inference.log_likelihood[..., 0].size)
+    return int(fit._internals.inference.log_likelihood[..., 0].size)
 
 
 def _advice(fit: BayesFit) -> str:
-    more = max(1000, 2 * BayesView(fit).inference.settings.draws)
+    more = max(1000, 2 * fit._internals.inference.settings.draws)
     return f"Fit it again with more draws, such as {option('draws', more)}."
 
 

@@ -17,7 +17,6 @@ from bayes2sre.bias.average.fits import BiasOptions, fit_average, split_priors
 from bayes2sre.bias.average.funnel_errors import single_funnel_notices
 from bayes2sre.bias.average.result import BiasAverage
 from bayes2sre.bias.average.table import bias_prior_names
-from bayes2sre.bias.average.view import AverageView
 from bayes2sre.bias.correction.result import BY_AVERAGE, BiasCorrection, answer_blocks
 from bayes2sre.bias.correction.rule import CorrectionOptions, run_correction
 from bayes2sre.bias.single.table import MethodFitter, not_among, run_corrections, split_misfits
@@ -49,7 +48,7 @@ from bayes2sre.errors import (
 from bayes2sre.frequentist.degeneracy import flip_words
 from bayes2sre.results.fit import Fit
 from bayes2sre.results.plain_values import with_version
-from bayes2sre.results.printable import Printable, at_level, notices_of
+from bayes2sre.results.printable import Printable, at_level
 from bayes2sre.text.docstrings import documented
 from bayes2sre.text.rounding import rounder_of
 
@@ -89,9 +88,6 @@ class BiasAnalysis(Printable):
     average: BiasAverage | None = None
     correction: BiasCorrection | None = None
 
-    def __post_init__(self) -> None:
-        self._notices: tuple[Warning, ...] = ()
-
     @property
     def corrected(self) -> pd.Series:
         """The estimate of each correction that could be run. The worst case is a bound, and is not among them."""
@@ -103,15 +99,10 @@ class BiasAnalysis(Printable):
         lead = self.correction or self.average
         return f"{lead.conclusion} {range_sentence(self)}" if lead else range_sentence(self)
 
-    def _all_notices(self) -> list[Warning]:
-        known = {str(notice): notice for notice in self._notices}
-        return [known.get(text) or InferenceWarning(text) for text in self.warnings]
-
     def _with_notices(self, notices: list[Warning]) -> BiasAnalysis:
         """Issue these warnings, and record them after those about the data."""
         emit(notices)
-        self._notices = (*map(DataWarning, self.data.notices), *notices)
-        self.warnings = [str(notice) for notice in self._notices]
+        self.warnings = [*self.data.notices, *map(str, notices)]
         return self
 
     def _blocks(self) -> list[list[str] | pd.DataFrame]:
@@ -138,7 +129,7 @@ class BiasAnalysis(Printable):
             return []
         is_the_answer = isinstance(self.correction, BiasAverage) and len(self.correction.data) == len(self.data)
         lines = [] if is_the_answer else ["The average over bias models, for comparison:", self.average.conclusion]
-        return [lines, AverageView(self.average).model_table()]
+        return [lines, self.average._internals.inference.model_table()]
 
     def to_dict(self) -> dict[str, Any]:
         counts = {"n_estimates": self.data.n_estimates, "n_groups": self.data.n_groups, "columns": self.data.columns}
@@ -283,8 +274,8 @@ def publication_bias(
         try:
             result.correction = at_level(run_correction(design, options, result.average), level)
             # Where the answer is the average, its warnings have been given.
-            known = [*notices, *misfits, *(notices_of(result.average) if result.average else [])]
-            new = not_among(notices_of(result.correction), [*known, *map(DataWarning, design.data.notices)])
+            known = [*notices, *misfits, *(result.average._internals.notices if result.average else [])]
+            new = not_among(result.correction._internals.notices, [*known, *map(DataWarning, design.data.notices)])
             notices += [reworded(notice, f"In the corrected estimate: {notice}") for notice in new]
         except Bayes2SREError as error:
             notices.append(InferenceWarning(f"There is no one corrected estimate. {error}"))

@@ -1,7 +1,5 @@
 """The program: it lists the commands, runs the one that was asked for, and turns errors into exit codes."""
 
-import atexit
-import gc
 import inspect
 import sys
 from collections.abc import Callable
@@ -77,23 +75,9 @@ def _check_quotes(arguments: list[str]) -> None:
             )
 
 
-def _tune_memory(arguments: list[str]) -> None:
-    """Suit the handling of memory to a process that runs one command and ends."""
-    # Imports make a million objects that live to the end, and searching them for garbage takes a fifth of a short run.
-    gc.set_threshold(100_000)
-    atexit.register(gc.freeze)
-    # A report keeps nearly all that it computes until the page is written, so it leaves little garbage to find.
-    if arguments[:1] == ["report"]:
-        gc.disable()
-    # glibc asks the system for fresh pages for each array above its dynamic mmap threshold, which is slow. Freeing a
-    # large block raises that threshold to the block's size. This one is never touched, and so costs nothing.
-    bytes(30 * 2**20)
-
-
 def main() -> None:
     """Run the command in `sys.argv`. Bad input exits with status 2, a method that fails with 1, and Ctrl-C with 130."""
     prepare_streams()
-    _tune_memory(sys.argv[1:])
     try:
         try:
             with plain_warnings(), command_line():

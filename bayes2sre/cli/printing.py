@@ -83,7 +83,7 @@ def show(result: Any, output: PlainOutput, **extras: Any) -> None:
     `extras` are other results, tables or numbers to print after it. Their names are their keys in the JSON.
     """
     from bayes2sre.results.plain_values import jsonable
-    from bayes2sre.results.printable import Printable, at_level, level_of, text_without_warnings
+    from bayes2sre.results.printable import Printable, as_text, at_level
 
     if isinstance(output, Output):
         result = at_level(result, output.level)
@@ -94,9 +94,9 @@ def show(result: Any, output: PlainOutput, **extras: Any) -> None:
             content[name] = part.to_dict() if isinstance(part, Printable) else jsonable(part)
         _print_json(content)
     else:
-        print(text_without_warnings(result))
+        print(as_text(result, with_warnings=False))
         for name, part in extras.items():
-            print(_extra_as_text(name, part, level_of(result)))
+            print(_extra_as_text(name, part, result._internals.level))
     if output.export is not None:
         from bayes2sre.report.tables import stacked
 
@@ -124,13 +124,13 @@ def _extra_as_text(name: str, part: Any, level: float) -> str:
     """Lay out a result or a table after a blank line, or numbers on one line after their `name`."""
     import pandas as pd
 
-    from bayes2sre.results.printable import Printable, text_without_warnings
+    from bayes2sre.results.printable import Printable, as_text
     from bayes2sre.text.phrases import counted
     from bayes2sre.text.rounding import number
     from bayes2sre.text.tables import text_table
 
     if isinstance(part, Printable):
-        return f"\n{text_without_warnings(part)}"
+        return f"\n{as_text(part, with_warnings=False)}"
     if isinstance(part, AbridgedTable):
         text = f"\n{text_table(part.printed, level)}"
         if omitted := len(part.whole) - len(part.printed):

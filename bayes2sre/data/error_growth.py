@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtr
 
-from bayes2sre.data.metadata import MetaData, study_codes
+from bayes2sre.data.metadata import MetaData
 from bayes2sre.data.sample_sizes import known_sample_sizes
 from bayes2sre.errors import MisfitWarning
 from bayes2sre.text.advice import option
@@ -55,7 +55,7 @@ def _tested(data: MetaData) -> ErrorGrowth | None:
 
     So the growth is put down to the values only if the median study is far beyond that.
     """
-    z, codes = data.estimates / data.standard_errors, study_codes(data)
+    z, codes = data.estimates / data.standard_errors, data._internals.study_codes
     median_z = pd.Series(z).groupby(codes).median().median()
     used, one_sign = np.sign(median_z) * z > 1, np.mean(np.sign(median_z) * z > 0)
     log_y, log_se, studies = np.log(np.abs(data.estimates[used])), np.log(data.standard_errors[used]), codes[used]

@@ -9,7 +9,7 @@ from typing import Any, ParamSpec, TypeVar
 import numpy as np
 import pandas as pd
 
-from bayes2sre.data.metadata import MetaData, study_codes
+from bayes2sre.data.metadata import MetaData
 from bayes2sre.data.reading.suspicions import has_tiny_error
 from bayes2sre.errors import Breakdown, ConvergenceError
 from bayes2sre.text.advice import option
@@ -45,7 +45,7 @@ def extreme_errors(data: MetaData) -> str:
 
 def _duplicated_rows(data: MetaData) -> str:
     """A sentence that names the estimates repeated within a study, or "". They pull an estimated rho to 1."""
-    rows = pd.DataFrame({"study": study_codes(data), "y": data.estimates, "se": data.standard_errors})
+    rows = pd.DataFrame({"study": data._internals.study_codes, "y": data.estimates, "se": data.standard_errors})
     if not (repeats := rows.duplicated().to_numpy()).any():
         return ""
     return (

@@ -9,7 +9,7 @@ import numpy as np
 from bayes2sre.core.groups import Groups
 from bayes2sre.core.log_link import working_estimates
 from bayes2sre.core.sample import Sample
-from bayes2sre.data.metadata import MetaData, as_reported, study_codes, with_notices
+from bayes2sre.data.metadata import MetaData, as_reported, with_notices
 from bayes2sre.errors import DataError, check_choice
 from bayes2sre.text.advice import corrected_answer, option
 from bayes2sre.text.phrases import name_rows
@@ -46,7 +46,7 @@ def with_link(data: MetaData, link: str | None) -> MetaData:
             "before the name of their column."
         )
     # No positive value explains a clearly negative estimate, and one with a tiny error would upset every other row.
-    codes, widened = study_codes(data), np.maximum(se, y / _CLEARLY_NEGATIVE_Z)
+    codes, widened = data._internals.study_codes, np.maximum(se, y / _CLEARLY_NEGATIVE_Z)
     order = np.argsort(codes, kind="stable")
     sample = Sample.of_mean(y[order], widened[order], Groups(np.bincount(codes)), _RHO)
     estimates, errors = (values[np.argsort(order)] for values in working_estimates(sample))
@@ -72,5 +72,5 @@ def refuse_under_link(data: MetaData, reason: str, method: str = "This method") 
 
 def plain_mean(data: MetaData) -> float:
     """The mean of the studies' mean estimates, as they were reported."""
-    codes = study_codes(data)
+    codes = data._internals.study_codes
     return float(np.mean(np.bincount(codes, as_reported(data)[0]) / np.bincount(codes)))

@@ -6,7 +6,7 @@ from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -31,6 +31,17 @@ def _read_only(values: np.ndarray) -> np.ndarray:
     values = np.array(values)
     values.flags.writeable = False
     return values
+
+
+class DataInternals(NamedTuple):
+    """What the package's layers may read of a `MetaData`, beyond its public attributes."""
+
+    table: pd.DataFrame
+    """The table itself, without the copy that `frame` makes. It must not be changed."""
+    dates: DateStyle
+    study_codes: np.ndarray
+    """Each row's study, numbered from 0 in order of first appearance."""
+    study_labels: pd.Index
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -105,7 +116,7 @@ class MetaData:
     @property
     def n_groups(self) -> int:
         """The number of studies."""
-        return len(self._codes_and_labels[1])
+        return len(self._internals.study_labels)
 
     @property
     def rows(self) -> pd.Index:
@@ -135,10 +146,9 @@ class MetaData:
         return dict(self._roles)
 
     @cached_property
-    def _codes_and_labels(self) -> tuple[np.ndarray, pd.Index]:
-        """Each row's study as a code from 0, and the label of each code."""
+    def _internals(self) -> DataInternals:
         codes, labels = pd.factorize(self.groups)
-        return codes, pd.Index(labels, name="group")
+        return DataInternals(self._table, self._dates, codes, pd.Index(labels, name="group"))
 
     @documented
     def subset(self, rows: str | np.ndarray | pd.Series) -> MetaData:
@@ -258,7 +268,7 @@ def rho_in_column(name: str, data: MetaData) -> pd.Series:
 
 def rho_by_group(rho: Any, data: MetaData) -> np.ndarray:
     """One correlation for each study, from a number, a column's name or a mapping by label."""
-    labels = data._codes_and_labels[1]
+    labels = data._internals.study_labels
     if isinstance(rho, str) and rho == "estimate":
         raise DataError(
             f"Only the Bayesian model can estimate rho. Give a number from 0 up to 1, or use {call('fit_bayes')}."
@@ -272,21 +282,6 @@ def rho_by_group(rho: Any, data: MetaData) -> np.ndarray:
     if missing := [name for name in names if name not in given]:
         raise DataError(f"rho has no value for {quoted(missing)}. Give one for every study.")
     return np.array([check_rho(given[name], f" for {name!r}") for name in names])
-
-
-def table_of(data: MetaData) -> pd.DataFrame:
-    """The table itself, without the copy that `frame` makes. It must not be changed."""
-    return data._table
-
-
-def study_codes(data: MetaData) -> np.ndarray:
-    """Each row's study, numbered from 0 in order of first appearance."""
-    return data._codes_and_labels[0]
-
-
-def date_style_of(data: MetaData) -> DateStyle:
-    """Which columns hold dates, and in what order of day, month and year."""
-    return data._dates
 
 
 def describe_data(data: MetaData) -> list[str]:

@@ -15,7 +15,7 @@ from bayes2sre.data.cells.layout import label_text
 from bayes2sre.data.columns import find_column
 from bayes2sre.data.formulas.building import build_design, build_designs
 from bayes2sre.data.hazards import explains_failures, extreme_errors
-from bayes2sre.data.metadata import MetaData, Rho, check_data, table_of
+from bayes2sre.data.metadata import MetaData, Rho, check_data
 from bayes2sre.errors import DataError, InferenceWarning, caught_notices, check_choice
 from bayes2sre.frequentist.degeneracy import variance_notices
 from bayes2sre.frequentist.fits import fit_mom, two_stage
@@ -26,7 +26,6 @@ from bayes2sre.frequentist.uncertainty import Uncertainty, chosen_vcov, unused_r
 from bayes2sre.results.fit import Fit
 from bayes2sre.results.plain_values import jsonable
 from bayes2sre.results.samples import describe_rho, sample_of, unused_when_ungrouped
-from bayes2sre.results.view import FitView
 from bayes2sre.text.advice import option
 from bayes2sre.text.docstrings import documented
 from bayes2sre.text.phrases import name_rows
@@ -55,7 +54,7 @@ def fit_balanced(
         The plain mean of the pooled means, whose standard error is the root of the sum of their variances, over K.
     """
     check_data(data)
-    strata = table_of(data)[find_column(by, list(table_of(data).columns), "the strata")]
+    strata = data._internals.table[find_column(by, list(data._internals.table.columns), "the strata")]
     if strata.isna().any():
         raise DataError(f"Column {by!r} gives no stratum in {name_rows(data.rows[strata.isna().to_numpy()])}.")
     if strata.nunique() < 2:
@@ -69,7 +68,7 @@ def fit_balanced(
             raise DataError(f"In the stratum {by} = {label_text(value)}: {error}") from error
     if not all(isinstance(fit, FrequentistFit) for fit in fits.values()):
         raise DataError("fit_balanced needs a frequentist estimator, such as fit_mom or fit_reml.")
-    estimate, se, df = np.hstack([fit._contrasts(FitView(fit).design.average[None]) for fit in fits.values()])
+    estimate, se, df = np.transpose([fit._internals.pooled_with_df() for fit in fits.values()])
     welch_df = np.sum(se**2) ** 2 / np.sum(se**4 / df) if np.isfinite(df).any() and se.any() else np.inf
     words = "from those of the strata, taken as independent"
     if np.isnan(se).any():
@@ -92,7 +91,8 @@ def fit_balanced(
     if data.link:  # The mean is still the plain mean of the strata's. The median is the geometric mean of theirs.
         total = pooled["estimate"].sum()
         excess = np.sum(pooled["se"] ** 2) / total**2 - np.sum(se**2) / len(fits) ** 2
-        result._set_smearing(Smearing(np.log(total / len(fits)) - mean[0], max(0.0, excess)))
+        result._internals.smearing = Smearing(np.log(total / len(fits)) - mean[0], max(0.0, excess))
+        result._has_own_smearing = True
     if all(fit._shares is not None for fit in fits.values()):
         shares = pd.concat([fit.pooled_weights for fit in fits.values()]) / len(fits)
         result._shares = shares.reindex(data.rows, fill_value=0.0).to_numpy()
@@ -212,7 +212,7 @@ def fit_model_average(
         part = sample_of(design, rho)
         name = f"the 2SRE fit of {design.formula!r}"
         if share > 0:
-            fit._add_notices(variance_notices(design, part, estimator.estimator(part), name))
+            fit._internals.own_notices += variance_notices(design, part, estimator.estimator(part), name)
     return finish(
         fit,
         *unused_when_ungrouped(fit_model_average, union, rho=rho, within=within),

@@ -19,7 +19,6 @@ from bayes2sre.frequentist.solution import Solution
 from bayes2sre.frequentist.two_stage import TwoStage
 from bayes2sre.results.fit import Fit
 from bayes2sre.results.heterogeneity import MEANINGS
-from bayes2sre.results.printable import notices_of
 from bayes2sre.results.samples import sample_of
 from bayes2sre.text.advice import call
 from bayes2sre.text.phrases import name_rows, quoted
@@ -77,7 +76,7 @@ def variance_notices(design: Design, sample: Sample, solution: Solution, method:
 
 def degeneracies(fit: Fit) -> str:
     """A fit's warnings of degeneracy as one text, for a table that omits its other warnings."""
-    return " ".join(str(notice) for notice in notices_of(fit) if kind_of(notice) in _DEGENERATE_KINDS)
+    return " ".join(str(notice) for notice in fit._internals.notices if kind_of(notice) in _DEGENERATE_KINDS)
 
 
 def zero_means_no_effect(data: MetaData) -> bool:

@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
 from bayes2sre.core.covariance import Covariance
-from bayes2sre.core.log_link import TrueValues
 from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.errors import check_fraction
@@ -63,7 +60,8 @@ class RemlFit(FrequentistFit):
         )
         fit._levels, fit._shares = found, design.in_data_order(design.average @ found.influence)
         between, within = sds.get("sigma_eta", 0.0), sds[names[-1]]
-        fit._fitted_covariance = Covariance(sample.groups, sample.se, between**2, within**2, sample.rho)
+        fit._internals.fitted_covariance = Covariance(sample.groups, sample.se, between**2, within**2, sample.rho)
+        fit._internals.level_effects = found.effects[sample.levels].sum(axis=0)
         if method == "ML":
             fit.statistics["log_likelihood"] = found.log_likelihood
         return fit
@@ -83,7 +81,7 @@ class RemlFit(FrequentistFit):
             The share of each level, and that of sampling error.
         """
         names = SHARES | {level.parameter: level.share for level in self._design.levels}
-        parts = {names[name]: sd**2 for name, sd in self._positive.items()}
+        parts = {names[name]: sd**2 for name, sd in self._internals.positive.items()}
         shares = pd.Series(parts | {"sampling error": typical_sampling_variance(self.data.standard_errors)})
         return (shares / shares.sum()).rename_axis("share of variance").to_frame("estimate")
 
@@ -109,16 +107,14 @@ class RemlFit(FrequentistFit):
         nesting, found = Nesting.of(self._design, column), self._levels
         estimate, se = self._nested_means(nesting)
         known = [each.parameter for each in nesting.levels] + ([] if nesting.studies is None else ["sigma_eta"])
-        unexplained = sum(sd**2 for name, sd in self._positive.items() if name not in known)
+        unexplained = sum(sd**2 for name, sd in self._internals.positive.items() if name not in known)
         half, wide = ndtri((1 + level) / 2) * np.sqrt([se**2, se**2 + unexplained])
         values = estimate, se, estimate - half, estimate + half, estimate - wide, estimate + wide
         means, places = dict(zip(PREDICTION_COLUMNS, values, strict=True)), nesting.positions[0]
-        variance = np.diag(found.effect_covariance)[places] + self._uncertainty.errors(found.absorbed[places]) ** 2
+        variance = (
+            np.diag(found.effect_covariance)[places] + self._internals.uncertainty.errors(found.absorbed[places]) ** 2
+        )
         return level_table(self._design, nesting.levels[0], means, found.effects[places], np.sqrt(variance))
-
-    def _true_values(self) -> TrueValues:
-        values, codes = super()._true_values(), sample_of(self._design).levels
-        return values if codes is None else replace(values, level_effects=self._levels.effects[codes].sum(axis=0))
 
     def _nested_means(self, nesting: Nesting) -> tuple[np.ndarray, np.ndarray]:
         """The prediction of each value's mean, and its standard error.
@@ -137,7 +133,7 @@ class RemlFit(FrequentistFit):
                 np.add.at(by_study, (groups.codes, values), weights)
             on_beta, on_effects = on_beta - groups.sum(weights * sample.x).T[studies], on_effects - by_study[studies]
             constant = groups.sum(weights * sample.y)[studies]
-            variance = self._positive["sigma_eta"] ** 2 * (1 - groups.sum(weights))[studies]
+            variance = self._internals.positive["sigma_eta"] ** 2 * (1 - groups.sum(weights))[studies]
         variance = variance + np.sum(on_effects @ found.effect_covariance * on_effects, axis=1)
-        variance = variance + self._uncertainty.errors(on_beta - on_effects @ found.absorbed) ** 2
-        return constant + on_beta @ self._beta + on_effects @ found.effects, np.sqrt(variance)
+        variance = variance + self._internals.uncertainty.errors(on_beta - on_effects @ found.absorbed) ** 2
+        return constant + on_beta @ self._internals.beta + on_effects @ found.effects, np.sqrt(variance)

@@ -10,7 +10,6 @@ from bayes2sre.core.robust import lone_coefficients
 from bayes2sre.data.cells.layout import label_text
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.formulas.settings import moderators_of
-from bayes2sre.data.metadata import table_of
 from bayes2sre.errors import InferenceWarning
 from bayes2sre.frequentist.support import Support
 from bayes2sre.frequentist.uncertainty import Uncertainty
@@ -78,7 +77,7 @@ def _describe_lone_studies(design: Design) -> str:
     """The studies that alone determine a combination of the coefficients, each with its category if it has one."""
     basis = np.linalg.qr(design.matrix[design.order])[0]
     groups, clauses = Groups(design.sizes), []
-    moderators = table_of(design.data)[moderators_of(design)].iloc[design.order]
+    moderators = design.data._internals.table[moderators_of(design)].iloc[design.order]
     categories = [column for _, column in moderators.items() if not is_numeric_dtype(column) or column.nunique() == 2]
     # Such a study's block of the hat matrix has an eigenvalue of 1, which needs leverages that sum to at least 1.
     for study in np.flatnonzero(groups.sum(np.sum(basis**2, axis=1)) > _FULL_LEVERAGE):

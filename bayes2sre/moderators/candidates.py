@@ -9,7 +9,7 @@ import numpy as np
 from bayes2sre.data.formulas.building import build_design, is_mean_alone
 from bayes2sre.data.formulas.design import Design, Term, drop_incomplete
 from bayes2sre.data.formulas.rank import dependencies
-from bayes2sre.data.metadata import MetaData, check_data, study_codes, table_of
+from bayes2sre.data.metadata import MetaData, check_data
 from bayes2sre.errors import DataError, DataWarning, InferenceWarning, caught_notices
 from bayes2sre.text.advice import option_name
 from bayes2sre.text.phrases import counted, listing, quoted
@@ -70,7 +70,7 @@ class Candidates:
 
         While that would lose more than half the rows, the candidate with the most missing values is left out instead.
         """
-        blank = table_of(self.data).isna()
+        blank = self.data._internals.table.isna()
         blank = blank[~blank[self._columns(self.always)].any(axis=1)]
         while blank[self._columns(self.optional)].any(axis=1).mean() > 0.5:
             counts = blank[self._columns(self.optional)].sum()
@@ -81,7 +81,9 @@ class Candidates:
     def _drop_constant(self) -> None:
         """Leave out the candidates that use a column with only one value."""
         for term in self.optional:
-            if term in self.optional and any(table_of(self.data)[name].nunique() < 2 for name in self._columns([term])):
+            if term in self.optional and any(
+                self.data._internals.table[name].nunique() < 2 for name in self._columns([term])
+            ):
                 self._leave_out(term, f"{term.name!r} has one value in all the rows that are used.")
 
     def _drop_one_redundant(self) -> bool:
@@ -98,7 +100,7 @@ class Candidates:
         optional = [term for term in involved if term.factors in {other.factors for other in self.optional}]
         if not optional:
             return False  # The terms that are in every model are collinear, which the final design reports.
-        dummies = np.isin(columns, (0, 1)).all() and set(names) <= set(table_of(self.data).columns)
+        dummies = np.isin(columns, (0, 1)).all() and set(names) <= set(self.data._internals.table.columns)
         if dummies and len(names) > 1 and (columns.sum(axis=1) == 1).all():
             counts = dict(zip(names, columns.sum(axis=0), strict=True))
             self.complete_sets.append(names)
@@ -132,7 +134,7 @@ def _terms_of(data: MetaData, formula: str) -> list[Term]:
 def rarity_notices(design: Design, terms: list[Term]) -> list[Warning]:
     """Warn of the candidates that differ from their usual value in only a few rows, or in only one study."""
     rare = []
-    studies = study_codes(design.data)
+    studies = design.data._internals.study_codes
     for name in (name for term in terms for name in term.columns):
         column = design.matrix[:, design.names.index(name)]
         unusual = column != np.median(column)

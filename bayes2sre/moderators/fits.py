@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes2sre.bayes.engines.settings import Settings
+from bayes2sre.bayes.fit.fitting import options_among
 from bayes2sre.bayes.model.duplicates import with_proper_rho
 from bayes2sre.bayes.model.options import BayesRho, ModelOptions
 from bayes2sre.bayes.model.priors import Prior
@@ -83,8 +83,7 @@ def fit_moderator_average(
     check_choice("errors", errors, ("three-component", "independent"))
     check_choice("model_prior", model_prior, MODEL_PRIORS)
     check_choice("engine", engine, list(ENGINE_CHOICES))
-    settings = Settings(draws, tune, chains, random_seed=random_seed, progressbar=progressbar)
-    model = ModelOptions(rho, within, priors, None, tails, scale)
+    model, settings = options_among(locals())
     independent = errors == "independent"
     unused: list[Warning] = []
     if independent:

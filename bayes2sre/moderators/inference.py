@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes2sre.bayes.engines.convergence import convergence_table
 from bayes2sre.bayes.engines.engine import Engine
-from bayes2sre.bayes.engines.inference import Inference
+from bayes2sre.bayes.engines.inference import Inference, Need, Obstacle
 from bayes2sre.bayes.engines.posterior import SampledPosterior
 from bayes2sre.bayes.engines.settings import Settings
 from bayes2sre.bayes.engines.summaries import Summary
@@ -73,7 +73,20 @@ class ModeratorInference(Inference):
     complete_sets: Sequence[Sequence[str]] = ()
     """The sets of dummy columns that add up to 1 in every row, which a scenario must respect."""
 
-    has_one_prior: ClassVar = False
+    @property
+    def lacks(self) -> dict[Need, Obstacle]:
+        advice = "The functions build_model and sample_prior take the formula of one subset."
+        lacking = {Need.ONE_MODEL: Obstacle("an average has no single PyMC model, and no single prior", advice)}
+        if self.independent:
+            reason = f"{option('errors', 'independent')} does not separate true effects from sampling error"
+            lacking[Need.COMPONENTS] = Obstacle(reason, f"Refit with {option('errors', 'three-component')}.")
+        return lacking
+
+    def describe_run(self) -> str:
+        line = super().describe_run()
+        if self.engine == GIBBS:
+            line += f"; the Monte Carlo error of an inclusion probability is at most {self.search.error.max():.3f}"
+        return line
 
     @classmethod
     def of_space(

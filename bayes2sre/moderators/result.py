@@ -4,20 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any, NoReturn, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
+from bayes2sre.bayes.fit.internals import BayesInternals
 from bayes2sre.bayes.fit.result import BayesFit
 from bayes2sre.bayes.fit.support import support_notices
 from bayes2sre.bayes.model.pointwise import flatten
 from bayes2sre.data.formulas.design import Design, Term
-from bayes2sre.errors import DataError, emit
-from bayes2sre.moderators.inference import GIBBS, ModeratorInference
+from bayes2sre.errors import emit
+from bayes2sre.moderators.inference import ModeratorInference
 from bayes2sre.results.link_checks import link_notices
 from bayes2sre.results.plain_values import jsonable
-from bayes2sre.text.advice import option
 from bayes2sre.text.phrases import counted, listing
 from bayes2sre.text.rounding import number, share
 
@@ -28,6 +28,7 @@ class ModeratorAverage(BayesFit):
     """A posterior averaged over subsets of moderators. A coefficient counts as 0 in the models that lack it."""
 
     _inference: ModeratorInference
+    _internals: BayesInternals[ModeratorInference]
 
     def __init__(self, design: Design, inference: ModeratorInference, notices: Iterable[Warning] = ()) -> None:
         super().__init__(design, inference, notices)
@@ -36,7 +37,9 @@ class ModeratorAverage(BayesFit):
         self._search = inference.search
         self._complete_sets = inference.complete_sets
         if inference.independent:
-            self._assumptions = "independent rows with one error variance, whatever their standard errors (BMS)"
+            self._internals.assumptions = (
+                "independent rows with one error variance, whatever their standard errors (BMS)"
+            )
             self._predicted = "A new estimate"
 
     @property
@@ -98,34 +101,6 @@ class ModeratorAverage(BayesFit):
             priors["a candidate's slope"] = f"Normal(0, {number(tau)} / sd(x)), if it is in (default)"
         return priors | subsets
 
-    @property
-    def model(self) -> NoReturn:
-        """An average has no single PyMC model, so this raises `DataError`."""
-        raise DataError("An average has no single PyMC model. Call build_model with the formula of one subset.")
-
-    def sample_prior(self, draws: int = 1000) -> NoReturn:
-        raise DataError(
-            "An average has no single prior. Call the function sample_prior with the formula of one subset."
-        )
-
-    def study_effects(self, level: float = 0.95) -> pd.DataFrame:
-        return self._with_components().study_effects(level)
-
-    def row_effects(self, level: float = 0.95) -> pd.DataFrame:
-        return self._with_components().row_effects(level)
-
-    def variance_shares(self, level: float = 0.95) -> pd.DataFrame:
-        return self._with_components().variance_shares(level)
-
-    def _with_components(self) -> BayesFit:
-        """Return this fit with the methods of `BayesFit`, provided that its errors have separate components."""
-        if self._inference.independent:
-            raise DataError(
-                f"With {option('errors', 'independent')}, the model does not separate true effects from sampling "
-                f"error. Refit with {option('errors', 'three-component')}."
-            )
-        return super()  # type: ignore[return-value]
-
     def to_dict(self, level: float | None = None) -> dict[str, Any]:
         errors = "independent" if self._inference.independent else "three-component"
         tables = {"errors": errors, "inclusion": self.inclusion, "models": self.models.to_dict("records")}
@@ -141,7 +116,7 @@ class ModeratorAverage(BayesFit):
 
     def _checked(self, misfit: bool = True) -> Self:
         """Add and emit the warnings about convergence, the priors and, if asked, misfit."""
-        self._notices += self._inference.convergence_notices()
+        self._internals.own_notices += self._inference.convergence_notices()
         if not self._inference.independent:
             # The candidates' priors are meant to shrink, so they count as stated and draw no warning for it.
             mean = self._description.mean
@@ -149,16 +124,17 @@ class ModeratorAverage(BayesFit):
                 name: replace(p, stated=p.stated or name in self._space.optional) for name, p in mean.priors.items()
             }
             problem = self._problem.with_parts(mean=replace(mean, priors=priors))
-            self._notices += support_notices(problem, self._design, self._posterior)
-            self._notices += link_notices(self._design, self._true_values)
+            self._internals.own_notices += support_notices(problem, self._design, self._posterior)
+            self._internals.own_notices += link_notices(self._design, self._internals.true_values)
             if misfit:
-                self._notices += self._misfit.notices(self._description)
-        emit(self._notices)
+                self._internals.own_notices += self._internals.misfit.notices(self._description)
+        emit(self._internals.own_notices)
         return self
 
     @property
-    def _convergence(self) -> pd.DataFrame:  # type: ignore[override]
-        return self._inference.convergence
+    def diagnostics(self) -> pd.DataFrame:
+        """R-hat and effective sample sizes of the parameters that are in every model."""
+        return self._inference.convergence.copy()
 
     def _meaning(self, name: str) -> str:
         if self._inference.independent and name == "sigma_total":
@@ -186,9 +162,3 @@ class ModeratorAverage(BayesFit):
             f"  {share(row.probability):>5}  {row.terms or '(none)'}" for row in self.models[:_BEST_SHOWN].itertuples()
         ]
         return [heading, [self.conclusion], parameters, ["The most probable subsets:", *best], priors, *rest]
-
-    def _computation(self) -> list[str]:
-        (line,) = super()._computation()
-        if self._inference.engine == GIBBS:
-            line += f"; the Monte Carlo error of an inclusion probability is at most {self._search.error.max():.3f}"
-        return [line]

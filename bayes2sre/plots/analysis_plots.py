@@ -9,11 +9,10 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from bayes2sre.analysis.rho import RhoSensitivity
-from bayes2sre.analysis.robustness import Influence, data_of
+from bayes2sre.analysis.robustness import Influence
 from bayes2sre.errors import DataError
 from bayes2sre.plots import style
 from bayes2sre.plots.style import BAYES, BLUE, GREEN, GREY, MOMENTS, ORANGE
-from bayes2sre.results.printable import level_of, pooled_name_of
 from bayes2sre.simulation.precision import REFERENCE
 from bayes2sre.simulation.study import SimulationResult
 from bayes2sre.text.docstrings import documented
@@ -49,7 +48,7 @@ def rho_sensitivity(result: RhoSensitivity, ax: Axes | None = None) -> Axes:
             learned[["lower", "upper"]],
             [0.04] * 2,
             marker="|",
-            label=f"ρ from the data, {percent(level_of(result))}",
+            label=f"ρ from the data, {percent(result._internals.level)}",
             **at_foot,
         )
         ax.plot(learned["estimate"], 0.04, "D", markersize=4, **at_foot)
@@ -57,7 +56,9 @@ def rho_sensitivity(result: RhoSensitivity, ax: Axes | None = None) -> Axes:
         xlim=(-0.02, 1.02),
         xlabel="ρ, the correlation of a study's sampling errors",
     )
-    style.estimate_axis(ax, "y", result.data, style.pooled_label(level_of(result), pooled_name_of(result)))
+    style.estimate_axis(
+        ax, "y", result.data, style.pooled_label(result._internals.level, result._internals.pooled_name)
+    )
     style.legend(ax)
     return ax
 
@@ -78,8 +79,8 @@ def influence(result: Influence, most: int = MAX_INFLUENTIAL, ax: Axes | None = 
     matplotlib.axes.Axes
         The axes that were drawn on.
     """
-    table = style.on_axis(result.largest(most).sort_values("estimate"), data_of(result))
-    pooled = style.on_axis(result.pooled, data_of(result))
+    table = style.on_axis(result.largest(most).sort_values("estimate"), result._internals.data)
+    pooled = style.on_axis(result.pooled, result._internals.data)
     ax, positions = style.axes_for(ax, style.height_for(len(table))), np.arange(len(table))
     ax.axvspan(pooled["lower"], pooled["upper"], color=GREY, alpha=0.12, linewidth=0)
     ax.axvline(pooled["estimate"], color=GREY, linestyle="--", label="all studies")
@@ -87,7 +88,9 @@ def influence(result: Influence, most: int = MAX_INFLUENTIAL, ax: Axes | None = 
     ax.plot(table["estimate"], positions, "o", color=BLUE, markersize=5, label="without this study")
     style.label_rows(ax, positions, list(table.index))
     ax.set_ylim(-0.7, len(table) - 0.3)
-    style.estimate_axis(ax, "x", data_of(result), style.pooled_label(level_of(result), pooled_name_of(result)))
+    style.estimate_axis(
+        ax, "x", result._internals.data, style.pooled_label(result._internals.level, result._internals.pooled_name)
+    )
     style.legend(ax)
     return ax
 

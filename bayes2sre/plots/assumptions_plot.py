@@ -5,7 +5,6 @@ from __future__ import annotations
 from matplotlib.axes import Axes
 
 from bayes2sre.bias.average.result import BiasAverage
-from bayes2sre.bias.average.view import AverageView
 from bayes2sre.bias.correction.assumptions import AVERAGE
 from bayes2sre.bias.correction.result import BiasCorrection, answer_row
 from bayes2sre.bias.overview import BiasAnalysis
@@ -13,7 +12,6 @@ from bayes2sre.data.metadata import transform_of
 from bayes2sre.errors import DataError
 from bayes2sre.plots import style
 from bayes2sre.plots.answer_plot import Line, answer_plot, height_of
-from bayes2sre.results.printable import level_of, pooled_name_of
 from bayes2sre.text.docstrings import documented
 from bayes2sre.text.rounding import with_interval
 
@@ -25,7 +23,11 @@ def assumption_lines(correction: BiasCorrection) -> list[Line]:
     """
     rows = correction.assumptions.dropna(subset="estimate")[["estimate", "se", "lower", "upper"]].iterrows()
     lines = [Line(str(label), row, "main" if label == answer_row(correction) else "assumed") for label, row in rows]
-    rivals = AverageView(correction).rivals(level_of(correction)) if isinstance(correction, BiasAverage) else None
+    rivals = (
+        correction._internals.inference.rivals(correction._internals.level)
+        if isinstance(correction, BiasAverage)
+        else None
+    )
     if rivals is not None:
         after = [line.label for line in lines].index(AVERAGE) + 1
         names = "   by its selection models", "   by its funnel models"
@@ -57,6 +59,6 @@ def assumptions(answer: BiasCorrection | BiasAnalysis, ax: Axes | None = None) -
     figures = [with_interval(transform.back(line.row.drop("se")) if transform else line.row) for line in lines]
     ax = style.axes_for(ax, height_of(lines) + 0.2)
     answer_plot(lines, figures, correction.data, ax)
-    words = style.pooled_label(level_of(correction), pooled_name_of(correction))
+    words = style.pooled_label(correction._internals.level, correction._internals.pooled_name)
     style.estimate_axis(ax, "x", correction.data, words)
     return ax

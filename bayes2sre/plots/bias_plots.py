@@ -11,10 +11,8 @@ from matplotlib.axes import Axes
 from scipy.special import ndtri
 
 from bayes2sre.bayes.fit.result import BayesFit
-from bayes2sre.bayes.fit.view import BayesView
 from bayes2sre.bayes.model.parts.hacking import HACKING_WEIGHTS, SelectionOrHacking
 from bayes2sre.bias.average.result import BiasAverage
-from bayes2sre.bias.average.view import AverageView
 from bayes2sre.bias.overview import BiasAnalysis
 from bayes2sre.bias.single.funnel import POWERS, fit_funnel
 from bayes2sre.bias.single.trim_fill import fit_trim_fill
@@ -24,10 +22,8 @@ from bayes2sre.core.steps import StepSelection
 from bayes2sre.data.links import NEEDS_SIGNIFICANCE, refuse_under_link
 from bayes2sre.data.metadata import MetaData, check_data
 from bayes2sre.errors import Bayes2SREError, DataError, InferenceWarning, caught_notices, check_choice, emit
-from bayes2sre.frequentist.view import FrequentistView
 from bayes2sre.plots import style
 from bayes2sre.plots.style import BLUE, GREEN, GREY, ORANGE, PALE
-from bayes2sre.results.printable import level_of
 from bayes2sre.text.docstrings import documented
 from bayes2sre.text.rounding import percent
 
@@ -98,7 +94,7 @@ def funnel(data: MetaData, direction: str = "positive", ax: Axes | None = None) 
         ax.scatter(filled[:, 0], filled[:, 1], s=5 if many else 14, label=label, rasterized=many, **hollow)
     for (form, fit), colour, dashes in zip(curves.items(), (BLUE, ORANGE), ("-", "--"), strict=True):
         if fit is not None:
-            intercept, slope = FrequentistView(fit).coefficients
+            intercept, slope = fit._internals.beta
             label = f"{form.upper()}, for the median" if data.link else form.upper()
             ax.plot(intercept + slope * grid ** POWERS[form][0], grid, dashes, color=colour, label=label)
     ax.set(xlim=limits, ylim=(max_se, 0), ylabel=_error_name(data))
@@ -148,11 +144,11 @@ def weight_function(fit: BayesFit | SelectionFit, ax: Axes | None = None) -> Axe
     matplotlib.axes.Axes
         The axes that were drawn on.
     """
-    selection, summary = _selection_of(fit), fit.summary(level_of(fit))
+    selection, summary = _selection_of(fit), fit.summary(fit._internals.level)
     if len({stage.direction for stage in steps.stages(selection).values()}) > 1:
         raise DataError("The two stages have different directions, so their p-values have no common axis.")
     ax, stages, top = style.axes_for(ax, 3.2), steps.stages(selection), 1.0
-    part = BayesView(fit).description.selection if isinstance(fit, BayesFit) else None
+    part = fit._internals.description.selection if isinstance(fit, BayesFit) else None
     if isinstance(part, SelectionOrHacking):
         stages[HACKING_WEIGHTS] = part.hacking
         summary.loc[f"{HACKING_WEIGHTS}[1]"] = 1.0
@@ -160,7 +156,7 @@ def weight_function(fit: BayesFit | SelectionFit, ax: Axes | None = None) -> Axe
     for (name, stage), colour, dashes in zip(stages.items(), (BLUE, ORANGE), ("-", "--"), strict=False):
         weights, edges = summary.loc[steps.weight_names(stage, name)], np.sqrt([0, *stage.steps, 1])
         lower, upper = (weights[limit].fillna(weights["estimate"]) for limit in ("lower", "upper"))
-        label = f"{stage.mechanism if len(stages) > 1 else 'weight'}, {percent(level_of(fit))}"
+        label = f"{stage.mechanism if len(stages) > 1 else 'weight'}, {percent(fit._internals.level)}"
         ax.stairs(upper, edges, baseline=lower, fill=True, color=colour, alpha=0.18, linewidth=0)
         ax.stairs(weights["estimate"], edges, baseline=None, color=colour, linestyle=dashes, linewidth=2, label=label)
         top = max(top, min(upper.max(), 4 * weights["estimate"].max()))
@@ -204,7 +200,7 @@ def z_statistics(fit: BiasAverage | BiasAnalysis, ax: Axes | None = None) -> Axe
     middles, counts = (edges[1:] + edges[:-1]) / 2, np.histogram(z, edges)[0]
     beyond = f" ({len(z) - counts.sum():,} off the scale)" if counts.sum() < len(z) else ""
     ax.bar(middles, counts, 0.94 * width, color=PALE, label=f"observed{beyond}")
-    inference = AverageView(average).inference
+    inference = average._internals.inference
     styles = (
         ("with bias", BLUE, "-", inference.replicate),
         ("without bias", ORANGE, "--", inference.replicate_without_bias),
@@ -213,7 +209,9 @@ def z_statistics(fit: BiasAverage | BiasAnalysis, ax: Axes | None = None) -> Axe
         replicated, se = replicate(_REPLICATES)
         predicted = np.array([np.histogram(y / se, edges)[0] for y in replicated])
         ax.plot(middles, predicted.mean(axis=0), dashes, color=colour, label=f"predicted {label}")
-        limits = np.quantile(predicted, [(1 - level_of(average)) / 2, (1 + level_of(average)) / 2], axis=0)
+        limits = np.quantile(
+            predicted, [(1 - average._internals.level) / 2, (1 + average._internals.level) / 2], axis=0
+        )
         ax.fill_between(middles, *limits, color=colour, alpha=0.15, linewidth=0)
     for cut in (-_CRITICAL_Z, 0, _CRITICAL_Z):
         ax.axvline(cut, color=GREY, linewidth=0.7, linestyle=":")
@@ -247,10 +245,12 @@ def p_value_counts(
     observed = steps.interval_counts(selection, fit.data.estimates, fit.data.standard_errors)
     ax.bar(spots, observed, 0.6, color=PALE, label="observed")
     if isinstance(fit, BayesFit):
-        replicated, se = BayesView(fit).inference.replicate(400)
+        replicated, se = fit._internals.inference.replicate(400)
         counts = [steps.interval_counts(selection, y, se) for y in replicated]
-        low, middle, high = np.quantile(counts, [(1 - level_of(fit)) / 2, 0.5, (1 + level_of(fit)) / 2], axis=0)
-        label = f"predicted {'with' if fit.selection else 'without'} selection, {percent(level_of(fit))}"
+        low, middle, high = np.quantile(
+            counts, [(1 - fit._internals.level) / 2, 0.5, (1 + fit._internals.level) / 2], axis=0
+        )
+        label = f"predicted {'with' if fit.selection else 'without'} selection, {percent(fit._internals.level)}"
         ax.errorbar(spots, middle, [middle - low, high - middle], fmt="o", color=BLUE, capsize=4, label=label)
     else:
         ax.plot(spots, fit.counts["expected"], "s", color=ORANGE, label="expected without selection")

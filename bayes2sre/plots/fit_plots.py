@@ -15,21 +15,20 @@ from matplotlib.figure import Figure
 
 from bayes2sre.analysis.comparison import Comparison, compare
 from bayes2sre.bayes.fit.result import BayesFit
-from bayes2sre.bayes.fit.view import BayesView
 from bayes2sre.bayes.pymc.compat import arviz_plot, as_idata
 from bayes2sre.bias.overview import BiasAnalysis
 from bayes2sre.catalogue import printed_label
 from bayes2sre.data.cells.dates import years_of
 from bayes2sre.data.formulas.design import INTERCEPT
-from bayes2sre.data.formulas.settings import find_moderator, is_categorical, row_at
-from bayes2sre.data.metadata import as_reported, date_style_of, table_of, transform_of
+from bayes2sre.data.formulas.settings import find_moderator, is_categorical
+from bayes2sre.data.metadata import as_reported, transform_of
 from bayes2sre.errors import DataError, caught_notices, check_choice, emit
 from bayes2sre.plots import style
 from bayes2sre.plots.style import BLUE, GREY, ORANGE, PALE
-from bayes2sre.results.fit import Fit
+from bayes2sre.results.fit import Fit, summary_table
+from bayes2sre.results.internals import POOLED
 from bayes2sre.results.link import median_of
-from bayes2sre.results.printable import POOLED, level_of, pooled_name_of
-from bayes2sre.results.view import FitView
+from bayes2sre.results.questions import means_along
 from bayes2sre.text.docstrings import documented
 from bayes2sre.text.phrases import suggest
 from bayes2sre.text.rounding import number, percent
@@ -71,13 +70,13 @@ def forest(fit: BayesFit, moments: Fit | None = None, ax: Axes | None = None) ->
     """
     _require_bayesian(fit, "forest")
     return _forest(
-        fit, moments, fit.study_effects(level_of(fit)).sort_values("estimate", kind="stable"), slice(None), ax
+        fit, moments, fit.study_effects(fit._internals.level).sort_values("estimate", kind="stable"), slice(None), ax
     )
 
 
 def forest_panels(fit: BayesFit, moments: Fit | None) -> list[tuple[Callable[..., Axes], float]]:
     """The forest plot in panels that each fit a page, from the top down: a drawing function and a height for each."""
-    effects, count = fit.study_effects(level_of(fit)).sort_values("estimate", kind="stable"), fit.data.n_groups
+    effects, count = fit.study_effects(fit._internals.level).sort_values("estimate", kind="stable"), fit.data.n_groups
     n_panels = math.ceil(count / _MAX_PER_PANEL) if count <= _MAX_IN_PANELS else 1
     edges = np.linspace(count, 0, n_panels + 1).astype(int)
     return [
@@ -93,13 +92,13 @@ def _forest(fit: BayesFit, moments: Fit | None, all_effects: pd.DataFrame, part:
     all_effects = all_effects.assign(**style.on_axis(all_effects[limit_names], data))
     effects, estimates = all_effects.iloc[part], style.on_axis(as_reported(data)[0], data)
     ax, count = style.axes_for(ax, _forest_height(len(effects))), len(effects)
-    pooled = style.on_axis(fit.pooled(level_of(fit)), data)
+    pooled = style.on_axis(fit.pooled(fit._internals.level), data)
     positions = np.arange(count) / max(1.0, count / _MAX_LABELLED)
-    lines = [(f"{pooled_name_of(fit).capitalize()}, Bayesian", pooled[limit_names], BLUE, "D")]
+    lines = [(f"{fit._internals.pooled_name.capitalize()}, Bayesian", pooled[limit_names], BLUE, "D")]
     if data.link:
         lines.append(("Median, Bayesian", median_of(pooled), BLUE, "o"))
     if moments is not None:
-        by_moments = style.on_axis(moments.pooled(level_of(fit))[limit_names], data)
+        by_moments = style.on_axis(moments.pooled(fit._internals.level)[limit_names], data)
         lines.append(("Pooled mean, moments", by_moments, ORANGE, "s"))
     lines.append(("Prediction interval", pooled[["estimate", "prediction_lower", "prediction_upper"]], "black", ""))
     # Under heavy tails a few studies, and the prediction, can lie far beyond the rest.
@@ -134,7 +133,7 @@ def _forest(fit: BayesFit, moments: Fit | None, all_effects: pd.DataFrame, part:
         "o",
         color=BLUE,
         markersize=4 if count <= 50 else 2.8,
-        label=f"study effect, {percent(level_of(fit))}",
+        label=f"study effect, {percent(fit._internals.level)}",
     )
     if (outlying := effects.get("outlying", pd.Series([False])).to_numpy()).any():
         ring: dict[str, Any] = {
@@ -179,13 +178,16 @@ def posterior(fit: BayesFit, parameter: str = POOLED, moments: Fit | None = None
     """
     _require_bayesian(fit, "posterior")
 
-    view = BayesView(fit)
-    inference, description, average = view.inference, view.description, view.design.average
+    internals = fit._internals
+    inference, description, average = internals.inference, internals.description, internals.design.average
     if parameter not in (named := inference.parameter_draws(average)):
         raise DataError(f"There is no parameter {parameter!r} to plot. {suggest(parameter, named)}")
     draws, prior = named[parameter].ravel(), inference.parameter_draws(average, from_prior=40_000)[parameter].ravel()
     if parameter == POOLED and fit.data.link:  # Those are draws of the log median.
-        draws, prior = view.log_mean_draws(draws), prior + np.log(fit.pooled()["estimate"] / fit.pooled()["median"])
+        draws, prior = (
+            internals.log_mean_draws(draws),
+            prior + np.log(fit.pooled()["estimate"] / fit.pooled()["median"]),
+        )
     mark = None
     if moments is not None and parameter == POOLED:
         mark = style.on_axis(moments.pooled()["estimate"], fit.data)
@@ -195,7 +197,7 @@ def posterior(fit: BayesFit, parameter: str = POOLED, moments: Fit | None = None
     far = mark is not None and not 3 * low - 2 * high <= mark <= 3 * high - 2 * low
     if mark is not None and not far:
         low, high = min(low, mark), max(high, mark)
-    is_positive = parameter not in (POOLED, *view.design.names, *description.scale.priors)
+    is_positive = parameter not in (POOLED, *internals.design.names, *description.scale.priors)
     # Selection weights can exceed 1 unless they are monotone, which their prior shows.
     is_fraction = parameter in (*description.correlation.priors, *description.selection.priors) and prior.max() <= 1
     ends = (0.0 if is_positive else -np.inf, 1.0 if is_fraction else np.inf)
@@ -203,7 +205,7 @@ def posterior(fit: BayesFit, parameter: str = POOLED, moments: Fit | None = None
 
     ax, density = style.axes_for(ax, 3.0), _density(draws, grid, ends)
     ax.plot(grid, density, color=BLUE, label="posterior")
-    lower, upper = np.quantile(draws, [(1 - level_of(fit)) / 2, (1 + level_of(fit)) / 2])
+    lower, upper = np.quantile(draws, [(1 - fit._internals.level) / 2, (1 + fit._internals.level) / 2])
     ax.fill_between(
         grid,
         density,
@@ -211,7 +213,7 @@ def posterior(fit: BayesFit, parameter: str = POOLED, moments: Fit | None = None
         color=BLUE,
         alpha=0.18,
         linewidth=0,
-        label=percent(level_of(fit)),
+        label=percent(fit._internals.level),
     )
     ax.plot(grid, _density(prior, grid, ends), color=GREY, linestyle=":", linewidth=1.8, label="prior")
     if mark is not None:
@@ -219,13 +221,13 @@ def posterior(fit: BayesFit, parameter: str = POOLED, moments: Fit | None = None
         ax.axvline(mark, color=ORANGE, linestyle="--", label=label)
     ax.set(yticks=[], ylim=(0, None), xlim=(grid[0], grid[-1]))
     ax.spines["left"].set_visible(False)
-    words = style.short(pooled_name_of(fit) if parameter == POOLED else parameter)
+    words = style.short(fit._internals.pooled_name if parameter == POOLED else parameter)
     if is_positive:
-        words += f" ({view.meaning(parameter)})"
+        words += f" ({summary_table(fit, with_meanings=True).loc[parameter, '']})"
     if fit.data.link and parameter not in (POOLED, *description.correlation.priors, "nu"):
         words += ", in logs"
     has_original_scale = parameter in (POOLED, INTERCEPT) or (
-        parameter in view.design.names and fit.data.transform == "log"
+        parameter in internals.design.names and fit.data.transform == "log"
     )
     if fit.data.link:
         has_original_scale = parameter == POOLED
@@ -262,10 +264,10 @@ def moderator(fit: Fit, column: str, ax: Axes | None = None) -> Axes:
     matplotlib.axes.Axes
         The axes that were drawn on.
     """
-    design, data = FitView(fit).design, fit.data
+    design, data = fit._internals.design, fit.data
     column = find_moderator(design, column, "the plot")
-    values, as_categories = table_of(data)[column], is_categorical(design, column)
-    dates = None if as_categories else date_style_of(data).column(values)
+    values, as_categories = data._internals.table[column], is_categorical(design, column)
+    dates = None if as_categories else data._internals.dates.column(values)
     continuous = dates is not None or (values.dtype.kind in "iuf" and values.nunique() > 2 and not as_categories)
     levels: Any
     if dates is not None:
@@ -275,14 +277,13 @@ def moderator(fit: Fit, column: str, ax: Axes | None = None) -> Axes:
     else:
         levels = np.linspace(values.min(), values.max(), 40) if continuous else sorted(values.unique())
     with caught_notices() as notices:
-        rows = np.array([row_at(design, {column: level}) for level in levels])
+        means = means_along(fit, column, levels)[["estimate", "lower", "upper"]]
     emit([] if continuous else notices)  # Empty cells give categories unlike mixes of the other moderators.
-    means = FitView(fit).predict(rows, level_of(fit))[["estimate", "lower", "upper"]]
     (middle, lower, upper), estimates = (
         style.on_axis(means.to_numpy().T, data),
         style.on_axis(as_reported(data)[0], data),
     )
-    label = f"adjusted mean, {percent(level_of(fit))}"
+    label = f"adjusted mean, {percent(fit._internals.level)}"
 
     ax = style.axes_for(ax)
     band = np.clip([lower, upper], estimates.min(), estimates.max())
@@ -324,7 +325,7 @@ def estimators(results: Mapping[str, Fit] | Comparison | BiasAnalysis, ax: Axes 
         table = results.estimates.dropna(subset="estimate").rename(printed_label)
     else:
         results = results if isinstance(results, Comparison) else compare(results, loo=False)
-        table = results.pooled(level_of(results))
+        table = results.pooled(results._internals.level)
     scales = {(fit.data.transform, fit.data.link): fit.data for fit in results.fits.values()}
     data = next(iter(scales.values())) if len(scales) == 1 else None
     table = table.assign(**style.on_axis(table[["estimate", "lower", "upper"]], data))
@@ -348,7 +349,7 @@ def estimators(results: Mapping[str, Fit] | Comparison | BiasAnalysis, ax: Axes 
         ax.axhline(-boundary - 0.5, color=PALE, linewidth=0.6, zorder=0)
     style.label_rows(ax, positions, list(table.index))
     ax.set(xlim=limits, ylim=(positions[-1] - 0.7, 0.7))
-    style.estimate_axis(ax, "x", data, style.pooled_label(level_of(results)))
+    style.estimate_axis(ax, "x", data, style.pooled_label(results._internals.level))
     return ax
 
 
@@ -383,13 +384,13 @@ def arviz_check(fit: BayesFit, kind: str = "trace") -> Figure:
         if fit.data.link:
             style.estimate_axis(figure.axes[0], "x", fit.data, style.WORKING)
         return figure
-    view = BayesView(fit)
-    named = view.inference.parameter_draws()
-    omitted = view.design.names[_MAX_TRACED_COEFFICIENTS:]
+    internals = fit._internals
+    named = internals.inference.parameter_draws()
+    omitted = internals.design.names[_MAX_TRACED_COEFFICIENTS:]
     # ArviZ puts names in titles as they are, and a slash cannot be in the name of a variable.
     shown = {
         name.replace("$", r"\$").replace("/", "÷"): (values, None)
         for name, values in named.items()
         if name not in omitted
     }
-    return arviz_plot(kind, as_idata({"posterior": view.labeller.dataset(shown)}), list(shown))
+    return arviz_plot(kind, as_idata({"posterior": internals.labeller.dataset(shown)}), list(shown))

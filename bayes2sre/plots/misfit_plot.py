@@ -11,7 +11,6 @@ from matplotlib.ticker import FixedLocator, NullLocator
 from bayes2sre.analysis.check import ModelCheck
 from bayes2sre.bayes.fit.misfit import SKEW, TAILS
 from bayes2sre.bayes.fit.result import BayesFit
-from bayes2sre.bayes.fit.view import BayesView
 from bayes2sre.errors import DataError
 from bayes2sre.plots import style
 from bayes2sre.plots.style import BLUE, GREY, ORANGE
@@ -41,7 +40,7 @@ def misfit(result: BayesFit | ModelCheck, ax: Axes | None = None) -> Axes:
     fit = result.fit if isinstance(result, ModelCheck) else result
     if not isinstance(fit, BayesFit):
         raise DataError(f"The misfit plot needs a Bayesian fit or its check, not {type(result).__name__}.")
-    ax, found = style.axes_for(ax, 4.2), BayesView(fit).misfit
+    ax, found = style.axes_for(ax, 4.2), fit._internals.misfit
     styles: list[dict[str, Any]] = [
         {"label": "studies", "color": BLUE, "marker": "o", "markersize": 4.5, "zorder": 3},
         {"label": "estimates within studies", "color": ORANGE, "marker": "+", "markersize": 4.5},
@@ -68,8 +67,8 @@ def misfit(result: BayesFit | ModelCheck, ax: Axes | None = None) -> Axes:
 
 def _name_studies(ax: Axes, fit: BayesFit) -> None:
     """Label the most outlying studies, in a column in an empty corner, each with a line to its point."""
-    view = BayesView(fit)
-    found, labels = view.misfit, view.design.labels
+    internals = fit._internals
+    found, labels = internals.misfit, internals.design.labels
     names = dict.fromkeys(name for names in found.table["studies"].filter([TAILS, SKEW]) for name in names)
     scores, ranks = found.scores.studies, np.argsort(np.argsort(found.scores.studies))
     for side, (across, up), align in ((1, (0.62, 0.96), "right"), (-1, (0.38, 0.04), "left")):

@@ -8,7 +8,6 @@ from matplotlib.colors import ListedColormap
 
 from bayes2sre.errors import DataError
 from bayes2sre.moderators.result import ModeratorAverage
-from bayes2sre.moderators.view import ModeratorView
 from bayes2sre.plots import style
 from bayes2sre.plots.style import BLUE, GREY
 from bayes2sre.text.docstrings import documented
@@ -36,8 +35,7 @@ def inclusion(fit: ModeratorAverage, ax: Axes | None = None) -> Axes:
     """
     if not isinstance(fit, ModeratorAverage):
         raise DataError(f"The inclusion plot needs the result of fit_moderator_average, not {type(fit).__name__}.")
-    view = ModeratorView(fit)
-    search, space = view.search, view.space
+    search, space = fit._internals.inference.search, fit._internals.inference.space
     starts, ends = space.spans.T
     order = np.argsort(search.inclusion, kind="stable")
     ax, edges = style.axes_for(ax, style.height_for(len(order))), np.append(0, np.cumsum(search.probabilities))

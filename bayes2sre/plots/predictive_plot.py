@@ -6,7 +6,6 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from bayes2sre.bayes.fit.result import BayesFit
-from bayes2sre.bayes.fit.view import BayesView
 from bayes2sre.plots import style
 from bayes2sre.plots.style import BLUE
 
@@ -16,7 +15,7 @@ _GRID_POINTS = 200
 
 def predictive(fit: BayesFit, ax: Axes | None = None) -> Axes:
     """Plot the distribution function of the estimates over those of data sets simulated from the fit."""
-    observed, (simulated, _) = fit.data.estimates, BayesView(fit).inference.replicate(_DATA_SETS)
+    observed, (simulated, _) = fit.data.estimates, fit._internals.inference.replicate(_DATA_SETS)
     limits = style.bulk_limits(observed, style.bulk_limits(simulated.ravel()))
     grid = np.linspace(*limits, _GRID_POINTS)
 

@@ -9,11 +9,9 @@ from functools import cached_property
 from bayes2sre.analysis.check import ModelCheck, check_model, misfit_names
 from bayes2sre.analysis.rho import GRID, RhoSensitivity, sweep_rho
 from bayes2sre.analysis.robustness import Influence, PriorSensitivity, can_leave_each_out, influence, prior_sensitivity
-from bayes2sre.bayes.engines.reuse import ReusingInference
 from bayes2sre.bayes.engines.settings import Settings
 from bayes2sre.bayes.fit.fitting import fit_model
 from bayes2sre.bayes.fit.result import BayesFit
-from bayes2sre.bayes.fit.view import BayesView
 from bayes2sre.bayes.model.options import ModelOptions
 from bayes2sre.bias.average.fits import BiasOptions, split_priors
 from bayes2sre.bias.average.table import bias_prior_names
@@ -112,7 +110,7 @@ class Analyses:
 
     def _fitted(self, design: Design, model: ModelOptions, settings: Settings) -> BayesFit:
         model = self._without_unused_priors(model, design)
-        fit = fit_model(design, model, settings, self.choices.engine, misfit=False, inference=ReusingInference)
+        fit = fit_model(design, model, settings, self.choices.engine, misfit=False)
         return at_level(fit, self.level)
 
     @cached_property
@@ -124,7 +122,7 @@ class Analyses:
     @cached_property
     def model(self) -> ModelOptions:
         """The options that give the main fit's model."""
-        description, within = BayesView(self.fit).description, self.base_model.within
+        description, within = self.fit._internals.description, self.base_model.within
         if description.has_free_within:
             within = "free"
         elif description.has_two_levels:
@@ -134,7 +132,10 @@ class Analyses:
     @cached_property
     def lighter_fit(self) -> BayesFit:
         """The main fit with fewer draws, for what needs each study's latent variables at every draw, or refits."""
-        return at_level(BayesView(self.fit).with_fewer_draws(_FEWER_DRAWS), self.level)
+        inference = self.fit._internals.inference
+        if not inference.engine.is_resampled or inference.settings.draws <= _FEWER_DRAWS:
+            return self.fit
+        return at_level(BayesFit(self.fit._internals.design, inference.with_fewer_draws(_FEWER_DRAWS)), self.level)
 
     @property
     def _lighter_settings(self) -> Settings:
@@ -150,10 +151,10 @@ class Analyses:
         return at_level(fit_mom(self.data, self.design.formula, **self.base_model.for_moments), self.level)
 
     def _rho(self) -> RhoSensitivity | None:
-        if not BayesView(self.fit).description.has_two_levels:
+        if not self.fit._internals.description.has_two_levels:
             return None
         model = replace(self._without_unused_priors(self.model, self.design), rho="estimate")
-        inference, settings = BayesView(self.fit).inference, self._lighter_settings
+        inference, settings = self.fit._internals.inference, self._lighter_settings
         grid = GRID if inference.refits_exactly else _SHORT_GRID
         known = {}
         if inference.engine.is_resampled and not inference.refits_exactly and isinstance(self.model.rho, float):

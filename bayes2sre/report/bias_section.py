@@ -11,7 +11,6 @@ from typing import Any
 from bayes2sre import plots
 from bayes2sre.bias.average.funnel_errors import single_funnel_notices
 from bayes2sre.bias.average.result import BiasAverage
-from bayes2sre.bias.average.view import AverageView
 from bayes2sre.bias.correction.result import ratio_sentences
 from bayes2sre.bias.overview import estimates_by_family, range_sentence, row_notes
 from bayes2sre.catalogue import CLASSICAL_SELECTION, SEARCH_SELECTION
@@ -46,7 +45,7 @@ def bias(run: Analyses) -> Iterator[Part]:
         return [
             blocks.figure(partial(plots.z_statistics, fit), caption),
             blocks.table(
-                with_original_scale(AverageView(fit).model_table(), data),
+                with_original_scale(fit._internals.inference.model_table(), data),
                 "The models in the average, with the pooled estimate under each.",
                 run.level,
             ),

@@ -4,10 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from bayes2sre.bayes.fit.view import BayesView
 from bayes2sre.bias.average.result import BiasAverage
 from bayes2sre.catalogue import METHODS
-from bayes2sre.moderators.view import ModeratorView
 from bayes2sre.report import blocks
 from bayes2sre.report.analyses import Analyses
 from bayes2sre.report.blocks import Block, Part
@@ -28,11 +26,11 @@ def methods(run: Analyses) -> Iterator[Part]:
 
 def _model_sentences(run: Analyses) -> Iterator[str]:
     """The sentences on the model, its priors and how it was fitted."""
-    fit, view = run.fit, BayesView(run.fit)
-    grouped = view.description.has_two_levels
+    fit, internals = run.fit, run.fit._internals
+    grouped = internals.description.has_two_levels
     yield from (f"{line}." for line in run.data.preparation)
     model = "the three-component model of Newbold et al. 2025, with between-study, within-study and sampling error"
-    moderators = f", with the moderators {fit.formula.lstrip('~ ')}" if view.design.has_moderators else ""
+    moderators = f", with the moderators {fit.formula.lstrip('~ ')}" if internals.design.has_moderators else ""
     model = model if grouped else "a random-effects model"
     yield f"We fitted {model}{moderators}, taking the standard errors as known."
     if run.data.link:
@@ -55,10 +53,10 @@ def _model_sentences(run: Analyses) -> Iterator[str]:
             f"We tested its residuals, compared the normal model with {alternatives} ({others}) by "
             f"leave-one-study-out cross-validation (Vehtari et al. 2017), and {kept}."
         )
-    yield f"Assumptions: {view.assumptions}."
+    yield f"Assumptions: {internals.assumptions}."
     yield "The priors were " + "; ".join(f"{name} ~ {words}" for name, words in fit.priors.items()) + "."
-    if describe_method := view.engine.describe_method:
-        yield describe_method(view.inference.settings)
+    if describe_method := internals.engine.describe_method:
+        yield describe_method(internals.inference.settings)
     yield f"We report posterior means and equal-tailed {percent(run.level)} intervals."
     if run.moments.or_none():
         at_rho = " at rho = 0.5" if grouped and run.model.estimates_rho else ""
@@ -80,13 +78,13 @@ def _analysis_sentences(run: Analyses) -> Iterator[str]:
     if run.full_design.has_moderators and run.regression.or_none():
         yield "Marginal means fix one moderator and average the others over the data."
     if subsets := run.subsets.or_none():
-        count = len(ModeratorView(subsets).space)
+        count = len(subsets._internals.inference.space)
         yield (
             f"Inclusion probabilities come from averaging over the subsets of {count} moderators under the same "
             "error structure, with a dilution prior (George 2010)."
         )
     if isinstance(correction := run.correction.or_none(), BiasAverage):
-        hacking = "" if BayesView(correction).description.has_two_levels else ", p-hacking (Moss and De Bin 2023)"
+        hacking = "" if correction._internals.description.has_two_levels else ", p-hacking (Moss and De Bin 2023)"
         yield (
             f"The corrected estimate averages {len(correction.models)} models by their marginal likelihoods, after "
             f"Bartoš et al. 2023: no bias, step-weight selection (Vevea and Hedges 1995){hacking}, and PET and PEESE "

@@ -14,13 +14,12 @@ from bayes2sre.data.formulas.settings import moderators_of
 from bayes2sre.errors import (
     caught_notices,
 )
-from bayes2sre.moderators.view import ModeratorView
 from bayes2sre.plots.style import height_for
 from bayes2sre.report import blocks
 from bayes2sre.report.analyses import Analyses
 from bayes2sre.report.blocks import Block, Part
 from bayes2sre.report.notices import new_notices
-from bayes2sre.results.view import FitView
+from bayes2sre.results.fit import summary_table
 
 _MAX_MODERATOR_PLOTS = 6
 
@@ -40,9 +39,9 @@ def moderators(run: Analyses) -> Iterator[Part]:
         caption = "The best subsets of moderators, with each moderator's inclusion probability."
         return [
             blocks.text(fit.conclusion),
-            blocks.figure(partial(plots.inclusion, fit), caption, height_for(len(ModeratorView(fit).space))),
+            blocks.figure(partial(plots.inclusion, fit), caption, height_for(len(fit._internals.inference.space))),
             blocks.table(
-                ModeratorView(fit).table(),
+                summary_table(fit),
                 "Inclusion probabilities, and coefficients averaged over the subsets.",
                 run.level,
             ),
@@ -68,7 +67,7 @@ def moderators(run: Analyses) -> Iterator[Part]:
             "The percentage change in the value with one unit of each moderator. The coefficient of a logged "
             "moderator, in the first column, is an elasticity."
         )
-        table = FitView(run.regression.result()).table().dropna(subset="percent_change")
+        table = summary_table(run.regression.result()).dropna(subset="percent_change")
         return blocks.table(table.rename_axis("in logs"), caption, run.level)
 
     def means() -> list[Block]:

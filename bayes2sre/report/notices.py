@@ -18,7 +18,7 @@ from bayes2sre.errors import (
 from bayes2sre.report import blocks
 from bayes2sre.report.analyses import Analyses
 from bayes2sre.report.blocks import Block, Part
-from bayes2sre.results.printable import Printable, notices_of
+from bayes2sre.results.printable import Printable
 
 
 def scale_note(run: Analyses) -> str:
@@ -31,7 +31,7 @@ def cautions(run: Analyses) -> Iterator[Part]:
     """The box under the opening, with the warnings that call for action. The rest are in their sections."""
 
     def gathered() -> Block:
-        of_fit = [notice for notice in notices_of(run.fit) if not isinstance(notice, MisfitWarning)]
+        of_fit = [notice for notice in run.fit._internals.notices if not isinstance(notice, MisfitWarning)]
         return blocks.warning_box([*of_fit, *filter(calls_for_action, correction_notices(run))])
 
     yield "The warnings", gathered
@@ -57,5 +57,5 @@ def correction_notices(run: Analyses) -> list[Warning]:
 def new_notices(run: Analyses, *results: Printable | None) -> list[Warning]:
     """The warnings of these results that the main fit does not have. Misfit is reported for the main fit alone."""
     known = set(run.fit.warnings)
-    notices = [notice for result in results if result is not None for notice in notices_of(result)]
+    notices = [notice for result in results if result is not None for notice in result._internals.notices]
     return [notice for notice in notices if str(notice) not in known and not isinstance(notice, MisfitWarning)]

@@ -10,9 +10,7 @@ import pandas as pd
 
 from bayes2sre.bayes.fit.misfit import SKEW
 from bayes2sre.bayes.fit.result import BayesFit
-from bayes2sre.bayes.fit.view import BayesView
 from bayes2sre.bias.average.result import BiasAverage
-from bayes2sre.bias.average.view import AverageView
 from bayes2sre.bias.cautions import about_proportions
 from bayes2sre.bias.correction.assumptions import AS_REPORTED, FUNNEL
 from bayes2sre.bias.correction.result import SURE_OF_BIAS, BiasCorrection, caution_sentences
@@ -42,8 +40,8 @@ class Opening:
     """The parts of the first screen, as methods that each make a sentence or two, or the plot."""
 
     def __init__(self, run: Analyses) -> None:
-        self.run, self.main, self.view = run, MainEstimate(run), BayesView(run.fit)
-        self.studies = self.view.observed_studies
+        self.run, self.main, self.internals = run, MainEstimate(run), run.fit._internals
+        self.studies = self.internals.observed_studies
 
     @cached_property
     def _correction(self) -> BiasCorrection | None:
@@ -55,7 +53,7 @@ class Opening:
         """The selection models' mean and the funnel models', if the correction averages them and they disagree."""
         if not isinstance(self._correction, BiasAverage):
             return None
-        return AverageView(self._correction).rivals(self.run.level)
+        return self._correction._internals.inference.rivals(self.run.level)
 
     @property
     def _favoured(self) -> str:
@@ -84,8 +82,8 @@ class Opening:
         """The first sentence, with the corrected estimate if there is one; and any reason not to rely on it."""
         run, fit = self.run, self._correction or self.run.fit
         data = fit.data
-        view, noun = BayesView(fit), self.main.transform.noun if self.main.transform else None
-        subject = f"the central {noun or 'effect'}" if view.gives_centre else f"the pooled {noun or 'mean'}"
+        internals, noun = fit._internals, self.main.transform.noun if self.main.transform else None
+        subject = f"the central {noun or 'effect'}" if internals.gives_centre else f"the pooled {noun or 'mean'}"
         studies = f" from {counted(data.n_groups, 'study', 'studies')}" if data.n_groups < len(data) else ""
         figure = with_interval(self.main.on_original_scale(fit.pooled(run.level)), run.level)
         # The average's own design has the funnel terms too, which are not the user's moderators.
@@ -126,8 +124,8 @@ class Opening:
             yield Line("As reported, with the whole model", self.main.pooled, "other")
         if self.studies and self._shows_median_study:
             yield Line("The median study, as reported", self.studies.median_study(run.level), "other")
-        if self.view.gives_centre and (check := run.check.or_none()):
-            normal = check.comparison.fits.get("free" if self.view.description.has_free_within else "default")
+        if self.internals.gives_centre and (check := run.check.or_none()):
+            normal = check.comparison.fits.get("free" if self.internals.description.has_free_within else "default")
             if isinstance(normal, BayesFit):
                 yield Line("The mean by Bayes, as reported", normal.pooled(run.level), "other")
         if (moments := run.moments.or_none()) and not degeneracies(moments):
@@ -193,7 +191,7 @@ class Opening:
                 if includes_zero(pooled)
                 else "The correction reverses the sign, so do not take it at face value."
             )
-        elif isinstance(correction, BiasAverage) and AverageView(correction).supposes_hidden_sign():
+        elif isinstance(correction, BiasAverage) and correction._internals.inference.supposes_hidden_sign():
             words.append("The correction implies unreported results of the other sign, which may not be possible.")
         return blocks.text(" ".join(words))
 
@@ -219,7 +217,11 @@ class Opening:
         """Whether the main estimate is not the typical study's, where a reader could take it for that."""
         if self.studies is None or self.studies.centre_is_typical:
             return False
-        return self.view.description.has_heavy_tails or bool(self.view.misfit.findings) or self._differs_from_median
+        return (
+            self.internals.description.has_heavy_tails
+            or bool(self.internals.misfit.findings)
+            or self._differs_from_median
+        )
 
     @property
     def _differs_from_median(self) -> bool:
@@ -229,7 +231,7 @@ class Opening:
 
     def typical_study(self) -> Block:
         """Whether the estimate describes a typical study, and what a centre is not."""
-        is_centre, words = self.view.gives_centre, []
+        is_centre, words = self.internals.gives_centre, []
         if self.studies and self._shows_median_study:
             words.append(f"The estimate as reported is not the typical study's: {self.studies.imbalance()}.")
         elif self.studies and is_centre:
@@ -246,7 +248,9 @@ class Opening:
     @cached_property
     def _prediction_fault(self) -> str:
         """How the prediction interval disagrees with the studies, if the default model or the main one does not fit."""
-        if self.studies is None or not (self.view.misfit.findings or BayesView(self.run.initial_fit).misfit.findings):
+        if self.studies is None or not (
+            self.internals.misfit.findings or self.run.initial_fit._internals.misfit.findings
+        ):
             return ""
         return self.studies.prediction_fault(self.main.pooled, self.run.level)
 
@@ -261,7 +265,7 @@ class Opening:
                 f"The model's prediction interval for a new study, {interval}, {fault}. So the plot gives the range of "
                 "the estimates, with each study counted equally and their sampling errors included."
             )
-        if self.view.misfit.table["gross"].get(SKEW, False):
+        if self.internals.misfit.table["gross"].get(SKEW, False):
             words = "The estimates are skewed, and the prediction interval is symmetric"
             if self.run.data.link:
                 words = "Even in logs the estimates are skewed, and the prediction interval is symmetric in logs"

@@ -8,9 +8,8 @@ from typing import NamedTuple
 import pandas as pd
 
 from bayes2sre.analysis.check import misfit_names
-from bayes2sre.analysis.rho import pooled_with_rho_estimated
+from bayes2sre.analysis.rho import pooled_at_any_rho
 from bayes2sre.bayes.fit.result import BayesFit
-from bayes2sre.bayes.fit.view import BayesView
 from bayes2sre.bias.average.result import BiasAverage
 from bayes2sre.report import blocks
 from bayes2sre.report.analyses import Analyses
@@ -33,11 +32,9 @@ class _Sensitivity(NamedTuple):
 
 def _sensitivities(run: Analyses) -> Iterator[_Sensitivity]:
     """The result of varying rho, the model and the studies, for each of those analyses that ran."""
-    main, description = MainEstimate(run), BayesView(run.fit).description
+    main, description = MainEstimate(run), run.fit._internals.description
     if rho := run.rho.or_none():
-        rows = rho.pooled()
-        if (estimated := pooled_with_rho_estimated(rho)) is not None:
-            rows = pd.concat([rows, estimated.to_frame().T])
+        rows = pooled_at_any_rho(rho)
         span = f"{main.number_words(rows['estimate'].min())} to {main.number_words(rows['estimate'].max())}"
         finding = (
             f"as the correlation ρ within studies varies, the estimate as reported runs from {span}, a range of "
@@ -110,7 +107,7 @@ def choice(run: Analyses) -> Block:
 
 def _described(fit: BayesFit) -> str:
     """A fit's model in a few words, such as "a model with heavy tails"."""
-    description, features = BayesView(fit).description, []
+    description, features = fit._internals.description, []
     if description.has_heavy_tails:
         features.append("heavy tails")
     if description.has_free_within:

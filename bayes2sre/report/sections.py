@@ -13,7 +13,6 @@ from bayes2sre import plots
 from bayes2sre.analysis.check import misfit_legend, misfit_table, model_table
 from bayes2sre.analysis.comparison import compare, parameter_table
 from bayes2sre.bayes.fit.result import CENTRE, BayesFit
-from bayes2sre.bayes.fit.view import BayesView
 from bayes2sre.bias.single.table import not_among
 from bayes2sre.data.error_growth import growth_notices
 from bayes2sre.data.metadata import as_reported, describe_data, with_original_scale
@@ -25,7 +24,7 @@ from bayes2sre.report.analyses import Analyses
 from bayes2sre.report.blocks import Block, Part
 from bayes2sre.report.notices import new_notices, scale_note
 from bayes2sre.results.fit import Fit
-from bayes2sre.results.printable import POOLED, pooled_name_of
+from bayes2sre.results.internals import POOLED
 
 _MAX_FOREST_STUDIES = 2000
 _MAX_LEVEL_ROWS = 100
@@ -70,8 +69,10 @@ def model_check(run: Analyses) -> Iterator[Part]:
         ]
 
     def remaining() -> Block:
-        view = BayesView(run.fit)
-        misfit = (view.misfit.notices_after_check if run.check.or_none() else view.misfit.notices)(view.description)
+        internals = run.fit._internals
+        misfit = (internals.misfit.notices_after_check if run.check.or_none() else internals.misfit.notices)(
+            internals.description
+        )
         misfit = not_among(misfit, growth_notices(run.data))  # That one is on the first screen.
         return blocks.warning_box([*misfit, *new_notices(run, run.check.or_none())])
 
@@ -93,7 +94,7 @@ def moments_and_bayes(run: Analyses) -> Iterator[Part]:
         comparison = compare({"moments": run.moments.result(), "Bayesian": fit}, loo=False)
         caption = "The pooled estimate, and the prediction interval for a new study's true effect." + scale_note(run)
         logs = " in logs" if run.data.link else ""
-        about_centre = [blocks.text(CENTRE)] if BayesView(fit).gives_centre else []
+        about_centre = [blocks.text(CENTRE)] if fit._internals.gives_centre else []
         return [
             *about_centre,
             blocks.table(with_original_scale(comparison.pooled(run.level), run.data), caption, run.level),
@@ -105,7 +106,7 @@ def moments_and_bayes(run: Analyses) -> Iterator[Part]:
     yield "The comparison", side_by_side
     yield "The moment fit's warnings", lambda: blocks.warning_box(new_notices(run, moments))
     draw = partial(plots.posterior, fit, POOLED, moments)
-    yield "The posterior plot", partial(blocks.figure, draw, f"The posterior of the {pooled_name_of(fit)}.", 2.6)
+    yield "The posterior plot", partial(blocks.figure, draw, f"The posterior of the {fit._internals.pooled_name}.", 2.6)
 
 
 def level_table(fit: Any, name: str, level: float) -> Block:
@@ -136,7 +137,7 @@ def heterogeneity(run: Analyses) -> Iterator[Part]:
 
     shares = "Where the variance of a typical estimate comes from."
     yield "The shares of variance", lambda: blocks.table(lighter.variance_shares(run.level), shares, run.level)
-    description = BayesView(fit).description
+    description = fit._internals.description
     for name in [*description.sds, *description.correlation.priors]:
         draw = partial(plots.posterior, fit, name, moments)
         yield f"The plot of {name}", partial(blocks.figure, draw, f"The posterior of {name}.", 2.3)
@@ -168,12 +169,16 @@ def diagnostics(run: Analyses) -> Iterator[Part]:
         }
         if corrections := run.corrections.or_none():
             others |= corrections.fits
-        views = {name: BayesView(other) for name, other in others.items() if isinstance(other, BayesFit)}
-        views = {"Main fit": BayesView(fit)} | {name: view for name, view in views.items() if not view.engine.is_exact}
-        return Block("list", [f"{name}: {view.computation()[0]}." for name, view in views.items()])
+        internals_by_name = {name: other._internals for name, other in others.items() if isinstance(other, BayesFit)}
+        internals_by_name = {"Main fit": fit._internals} | {
+            name: internals for name, internals in internals_by_name.items() if not internals.engine.is_exact
+        }
+        return Block(
+            "list", [f"{name}: {internals.computation()[0]}." for name, internals in internals_by_name.items()]
+        )
 
     yield "The account of the computation", computations
-    if BayesView(fit).engine.is_hamiltonian:
+    if fit._internals.engine.is_hamiltonian:
         rule = "R-hat should be below 1.01, and the effective sample size (ESS) above 400."
         yield "The convergence table", lambda: blocks.table(fit.diagnostics.head(20), rule)
         yield "The trace plot", partial(from_arviz, "trace", "Trace plots. The chains should overlap, without drift.")

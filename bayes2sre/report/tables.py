@@ -14,11 +14,10 @@ from bayes2sre.bias.overview import BiasAnalysis
 from bayes2sre.errors import DataError
 from bayes2sre.files import PathLike, atomic_path, check_writable, write_text
 from bayes2sre.frequentist.degeneracy import degeneracies
-from bayes2sre.results.fit import Fit
+from bayes2sre.results.fit import Fit, summary_table
+from bayes2sre.results.internals import POOLED
 from bayes2sre.results.link import median_of
-from bayes2sre.results.printable import POOLED, level_of
 from bayes2sre.results.questions import SUMMARY_COLUMNS
-from bayes2sre.results.view import FitView
 from bayes2sre.text.docstrings import documented
 from bayes2sre.text.phrases import listing
 from bayes2sre.text.rounding import number
@@ -67,7 +66,7 @@ def export(result: Any, path: PathLike) -> None:
 def flat_table(result: Any) -> pd.DataFrame:
     """The main table, with its labels as ordinary columns."""
     if isinstance(result, Fit | Comparison):
-        table = FitView(result).table() if isinstance(result, Fit) else result.summary(level_of(result))
+        table = summary_table(result) if isinstance(result, Fit) else result.summary(result._internals.level)
         fits = result.fits.values() if isinstance(result, Comparison) else [result]
         # A fit's warning of degeneracy goes on its first row.
         notes = ["" if row else degeneracies(fit) for fit in fits for row in range(len(fit.summary()))]
@@ -87,7 +86,7 @@ def flat_table(result: Any) -> pd.DataFrame:
 
 def _with_values(parameters: pd.DataFrame, result: Fit | Comparison) -> pd.DataFrame:
     """Under a link, the parameters with rows for the mean and the median, and a column that says which are in logs."""
-    fits, level = result.fits if isinstance(result, Comparison) else {"": result}, level_of(result)
+    fits, level = result.fits if isinstance(result, Comparison) else {"": result}, result._internals.level
     parts = {}
     for name, fit in fits.items():
         own = parameters.loc[name] if isinstance(result, Comparison) else parameters

@@ -10,7 +10,7 @@ import pandas as pd
 from bayes2sre.data.columns import matching
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.formulas.settings import is_categorical, moderators_of, row_at
-from bayes2sre.data.metadata import MetaData, table_of, transform_of
+from bayes2sre.data.metadata import MetaData, transform_of
 from bayes2sre.errors import DataError, InferenceWarning, emit
 from bayes2sre.text.advice import either, option
 from bayes2sre.text.phrases import quoted, suggest
@@ -23,7 +23,7 @@ _LOG_BASES = {"log": np.e, "ln": np.e, "log2": 2.0, "log10": 10.0}
 def elasticity_row(design: Design, name: str, at: float | None) -> np.ndarray:
     """The combination of the coefficients that is the elasticity to this moderator."""
     column = _numeric_moderator(design, name)
-    values = table_of(design.data)[column]
+    values = design.data._internals.table[column]
     if at is None and abs(values.mean()) < 1e-4 * values.std():
         remedy = either("Give its uncentred mean as at=.", "Use the column as it was before centring.")
         raise DataError(f"Column {name!r} is centred, so its elasticity would be 0. {remedy}")
@@ -48,13 +48,13 @@ def elasticity_row(design: Design, name: str, at: float | None) -> np.ndarray:
 def _numeric_moderator(design: Design, name: str) -> str:
     """The table's column for a moderator, or for a term that has only that moderator in it."""
     sources = [term.sources for term in design.term_list if matching(name, [term.name]) and len(term.sources) == 1]
-    table, is_used = list(table_of(design.data)), matching(name, [*moderators_of(design), *design.names])
+    table, is_used = list(design.data._internals.table), matching(name, [*moderators_of(design), *design.names])
     columns = (is_used and matching(name, table)) or (sources and matching(min(sources[0]), table))
     if not columns or is_categorical(design, columns[0]):
         raise DataError(
             f"An elasticity needs {name!r} as a numeric moderator of the formula. {suggest(name, design.names)}"
         )
-    if not pd.api.types.is_numeric_dtype(table_of(design.data)[columns[0]]):
+    if not pd.api.types.is_numeric_dtype(design.data._internals.table[columns[0]]):
         raise DataError(f"Column {name!r} holds dates, which have no zero, and so no elasticity.")
     return columns[0]
 

@@ -10,15 +10,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes2sre.data.formulas.design import INTERCEPT, Design
+from bayes2sre.data.formulas.design import INTERCEPT
 from bayes2sre.data.links import plain_mean
 from bayes2sre.data.metadata import MetaData, describe_data, transform_of, with_original_scale
-from bayes2sre.errors import DataError, DataWarning, check_fraction
+from bayes2sre.errors import DataError, check_fraction
 from bayes2sre.results.elasticity import elasticity_row
 from bayes2sre.results.heterogeneity import MEANINGS
+from bayes2sre.results.internals import POOLED, FitInternals
 from bayes2sre.results.link import median_of, with_percent_changes
 from bayes2sre.results.plain_values import with_version
-from bayes2sre.results.printable import POOLED, Printable
+from bayes2sre.results.printable import Printable
 from bayes2sre.results.questions import SUMMARY_COLUMNS, Questions
 from bayes2sre.text.advice import option
 from bayes2sre.text.docstrings import documented
@@ -36,15 +37,13 @@ class Fit(Printable, Questions):
         Further figures that belong to the method, such as R² or Cochran's Q.
     """
 
+    _internals: FitInternals
     _predicted = "True effect in a new study"
     _unlisted_statistics: tuple[str, ...] = ()
     """Those that are left out of the printed line of statistics."""
 
-    def __init__(
-        self, design: Design, method: str, details: Iterable[str], notices: Iterable[Warning], assumptions: str = ""
-    ) -> None:
-        self._design, self._details, self._notices = design, list(details), list(notices)
-        self._assumptions = assumptions
+    def __init__(self, internals: FitInternals, method: str, details: Iterable[str] = ()) -> None:
+        self._internals, self._design, self._details = internals, internals.design, list(details)
         self.method = method
         self.statistics: dict[str, Any] = {}
         """Further figures that belong to the method, such as R² or Q."""
@@ -66,10 +65,7 @@ class Fit(Printable, Questions):
     @property
     def warnings(self) -> list[str]:
         """Every notice about the data and the fit."""
-        return [str(notice) for notice in self._all_notices()]
-
-    def _all_notices(self) -> list[Warning]:
-        return [*map(DataWarning, self.data.notices), *self._notices]
+        return [str(notice) for notice in self._internals.notices]
 
     @documented
     def summary(self, level: float = 0.95) -> pd.DataFrame:
@@ -242,11 +238,9 @@ class Fit(Printable, Questions):
 
     def _findings(self) -> list[str]:
         """The lines that follow the printed table of parameters."""
-        pooled, lines = self.pooled(self._level), []
+        pooled, name, lines = self.pooled(self._level), self._internals.pooled_name, []
         if self._design.has_moderators or self.data.link:
-            lines.append(
-                f"{self._pooled_name.capitalize()}{self._design.average_words}: {with_interval(pooled, self._level)}"
-            )
+            lines.append(f"{name.capitalize()}{self._design.average_words}: {with_interval(pooled, self._level)}")
         if self.data.link:
             lines.append(f"Median{self._design.average_words}: {with_interval(median_of(pooled), self._level)}")
         if np.isfinite(pooled["prediction_lower"]):
@@ -262,9 +256,7 @@ class Fit(Printable, Questions):
                 if np.isfinite(pooled["prediction_lower"])
                 else ""
             )
-            lines.append(
-                f"As a {transform.noun}, the {self._pooled_name} is {with_interval(original, self._level)}{new}"
-            )
+            lines.append(f"As a {transform.noun}, the {name} is {with_interval(original, self._level)}{new}")
         shown = {name: value for name, value in self.statistics.items() if not isinstance(value, dict | list)}
         if shown := {name: value for name, value in shown.items() if name not in self._unlisted_statistics}:
             lines.append("; ".join(f"{name} = {figure(name, value) or 'undefined'}" for name, value in shown.items()))
@@ -285,8 +277,7 @@ class Fit(Printable, Questions):
         return pd.concat([part for part in parts if len(part)])
 
     def _blocks(self) -> list[list[str] | pd.DataFrame]:
-        table = self._table()
-        table[""] = [self._meaning(name) for name in table.index]
+        table = summary_table(self, with_meanings=True)
         return [[line for lines in self._heading().values() for line in lines], table, self._findings()]
 
     def _heading(self) -> dict[str, list[str]]:
@@ -295,6 +286,12 @@ class Fit(Printable, Questions):
             "method": [self.method],
             "data": describe_data(self.data),
             "formula": [f"Formula: {self.formula}"],
-            "assumptions": [f"Assumes: {self._assumptions}"] if self._assumptions else [],
+            "assumptions": [f"Assumes: {self._internals.assumptions}"] if self._internals.assumptions else [],
             "details": self._details,
         }
+
+
+def summary_table(fit: Fit, with_meanings: bool = False) -> pd.DataFrame:
+    """The summary as it is exported; or as it is printed, with a last column "" that says what each parameter is."""
+    table = fit._table()
+    return table.assign(**{"": list(map(fit._meaning, table.index))}) if with_meanings else table

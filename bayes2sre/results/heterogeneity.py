@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayes2sre.data.formulas.design import Design, Level
 from bayes2sre.data.formulas.levels import find_level
-from bayes2sre.data.metadata import study_codes, with_original_scale
+from bayes2sre.data.metadata import with_original_scale
 from bayes2sre.results.link import exponentiated
 from bayes2sre.results.questions import PREDICTION_COLUMNS
 
@@ -58,7 +58,7 @@ class Nesting:
 
         levels = [chosen, *(other for other in design.levels if other is not chosen and encloses(other.codes))]
         positions = [find_level(design, each.name)[1].start + each.codes[first_rows] for each in levels]
-        studies = study_codes(design.data)
+        studies = design.data._internals.study_codes
         return cls(levels, np.array(positions), studies[first_rows] if encloses(studies) else None)
 
 
@@ -67,6 +67,6 @@ def level_table(
 ) -> pd.DataFrame:
     """The result of `level_effects`, from each value's `PREDICTION_COLUMNS` and its own random effect."""
     table = pd.DataFrame(means, pd.Index(level.labels, name=level.name), PREDICTION_COLUMNS)
-    studies = pd.Series(study_codes(design.data)).groupby(level.codes).nunique().to_numpy()
+    studies = pd.Series(design.data._internals.study_codes).groupby(level.codes).nunique().to_numpy()
     table = table.assign(deviation=deviation, deviation_se=deviation_se, n=np.bincount(level.codes), studies=studies)
     return exponentiated(table) if design.data.link else with_original_scale(table, design.data)

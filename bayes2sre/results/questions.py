@@ -4,14 +4,12 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes2sre.core.log_link import Smearing, TrueValues
 from bayes2sre.data.cells.layout import label_text
 from bayes2sre.data.formulas import settings
 from bayes2sre.data.formulas.design import Design, Term, as_frame
@@ -19,6 +17,7 @@ from bayes2sre.data.formulas.feasibility import feasibility_warnings
 from bayes2sre.data.formulas.scale import columns_like, moderators_given
 from bayes2sre.data.metadata import with_original_scale
 from bayes2sre.errors import DataError, InferenceWarning, check_fraction, emit
+from bayes2sre.results.internals import FitInternals
 from bayes2sre.results.link import differences_of_means, means_of, with_medians
 from bayes2sre.text.advice import option_name
 from bayes2sre.text.docstrings import documented
@@ -29,8 +28,9 @@ At = Sequence[Any] | Mapping[str, Any] | None
 
 
 class Questions(ABC):
-    """The methods of a fit that ask about its moderators. A subclass supplies the four computations below."""
+    """The methods of a fit that ask about its moderators. A subclass supplies the three computations below."""
 
+    _internals: FitInternals
     _design: Design
     _complete_sets: Sequence[Sequence[str]] = ()
     """Dummies that add up to 1, of which the formula lacks one."""
@@ -38,14 +38,6 @@ class Questions(ABC):
     @abstractmethod
     def _predict(self, rows: np.ndarray, level: float, newdata: Any = None) -> np.ndarray:
         """Compute `PREDICTION_COLUMNS` for each design row. `newdata` is what the rows were made from."""
-
-    @abstractmethod
-    def _true_values(self) -> TrueValues:
-        """Under a link, what the fitted model says of the true value behind each row."""
-
-    @cached_property
-    def _smearing(self) -> Smearing:
-        return self._true_values().smearing()
 
     @abstractmethod
     def _against_zero(self, rows: np.ndarray) -> dict[str, np.ndarray]:
@@ -206,12 +198,18 @@ class Questions(ABC):
 
     def _means(self, rows: np.ndarray, log_medians: pd.DataFrame, level: float) -> pd.DataFrame:
         """Under a link, the means at these design rows, from the table of their log medians."""
-        return means_of(log_medians, self._smearing, level, self._design.data.n_groups)
+        return means_of(log_medians, self._internals.smearing, level, self._design.data.n_groups)
 
     def _answers(self, rows: np.ndarray, index: pd.Index, level: float, newdata: Any = None) -> pd.DataFrame:
         """The `_predictions`, with the evidence that each mean is not 0. Under a link, none can be."""
         table, data = self._predictions(rows, index, level, newdata), self._design.data
         return table if data.link else with_original_scale(table, data).assign(**self._against_zero(rows))
+
+
+def means_along(fit: Questions, column: str, values: Sequence[Any]) -> pd.DataFrame:
+    """The columns of `Fit.pooled` at each value of one moderator, with the others averaged and none of them checked."""
+    rows = np.array([settings.row_at(fit._design, {column: value}) for value in values])
+    return fit._predictions(rows, pd.RangeIndex(len(rows)), fit._internals.level)
 
 
 def _scenarios(values: Any) -> tuple[list[tuple[Any, Mapping[str, Any]]], bool]:

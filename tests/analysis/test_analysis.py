@@ -6,7 +6,6 @@ from scipy.special import logsumexp
 
 import bayes2sre as b2
 from bayes2sre.bayes.engines.inference import Inference
-from bayes2sre.results.printable import notices_of
 
 PRIORS = {"Intercept": "Normal(0, 3)", "sigma_eta": "HalfNormal(1)", "sigma_mu": "HalfNormal(1)"}
 
@@ -62,7 +61,9 @@ def test_refits_that_do_not_converge_say_so(frame, monkeypatch):
     assert "Warning: The refits that leave out" in str(result)
     priors = b2.prior_sensitivity(fit)
     assert "In a refit with other priors" in priors.to_dict()["warnings"][0]
-    assert {type(notice) for notice in [*notices_of(result), *notices_of(priors)]} == {b2.ConvergenceWarning}
+    assert {type(notice) for notice in [*result._internals.notices, *priors._internals.notices]} == {
+        b2.ConvergenceWarning
+    }
     comparison = b2.compare({"free": fit, "equal": b2.fit_bayes(fit.data, engine="exact")})
     assert any(note.startswith("LOO for 'free': The refits that leave out") for note in comparison.notes)
 

@@ -9,7 +9,6 @@ from scipy import stats
 
 import bayes2sre as b2
 from bayes2sre.core import shape_tests
-from bayes2sre.results.printable import notices_of
 
 
 def exact(frame, formula="~ x"):
@@ -140,8 +139,8 @@ def test_the_check_prints_clear_labels_and_keeps_those_of_its_table():
     assert check.table.loc["wild estimates", "gross"]
     assert "outliers" in check.conclusion
     assert not any(words in str(check) for words in ("wild", "gross", "Bayes factor"))
-    assert b2.MisfitWarning in map(type, notices_of(check))
-    assert check.warnings == [str(notice) for notice in notices_of(check)]
+    assert b2.MisfitWarning in map(type, check._internals.notices)
+    assert check.warnings == [str(notice) for notice in check._internals.notices]
 
 
 def test_bad_input(cli, assink):

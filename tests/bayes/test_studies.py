@@ -9,7 +9,6 @@ from helpers import literature, random_frame
 from scipy.stats import binom
 
 import bayes2sre as b2
-from bayes2sre.bayes.fit.view import BayesView
 
 ROBUST = {"tails": "t", "engine": "quick", "draws": 250, "random_seed": 0}
 
@@ -53,7 +52,7 @@ def test_a_corrected_centre_is_not_set_against_the_reported_studies():
 def test_the_interval_of_the_median_study_is_the_narrowest_that_its_level_allows(count):
     y = np.random.default_rng(count).permutation(count) + 1.0
     fit = b2.fit_bayes(b2.read(pd.DataFrame({"y": y, "se": 1.0})), engine="exact")
-    row = BayesView(fit).observed_studies.median_study(0.95)
+    row = fit._internals.observed_studies.median_study(0.95)
     coverages = {rank: 1 - 2 * binom.cdf(rank - 1, count, 0.5) for rank in range(1, count // 2 + 1)}
     rank = max((rank for rank, coverage in coverages.items() if coverage >= 0.95), default=np.nan)
     expected = [(count + 1) / 2, rank, count + 1 - rank]
@@ -74,7 +73,7 @@ def test_a_prediction_interval_that_misses_too_many_estimates_says_so():
     for upper, is_narrow in ((0.5, True), (5, False)):
         fit = b2.fit_bayes(data, engine="exact", priors={"sigma_total": f"Uniform(0, {upper})"})
         pooled = fit.pooled()
-        fault = BayesView(fit).observed_studies.prediction_fault(pooled, 0.95)
+        fault = fit._internals.observed_studies.prediction_fault(pooled, 0.95)
         inside = np.mean((pooled["prediction_lower"] < y) & (y < pooled["prediction_upper"]))
         assert bool(fault) == is_narrow
         if is_narrow:

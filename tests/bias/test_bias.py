@@ -9,7 +9,6 @@ from scipy import optimize, stats
 
 import bayes2sre as b2
 from bayes2sre.errors import WarningKind, kind_of
-from bayes2sre.results.printable import notices_of
 
 R = reference("r-packages")["ungrouped"]
 
@@ -104,7 +103,7 @@ def test_a_proportion_may_cross_a_half_without_a_warning():
 
 def test_the_overviews_warnings_keep_their_class_and_kind():
     result = b2.publication_bias(b2.read(FLIPPED), sample=False, null=0.1)
-    notices = notices_of(result)
+    notices = result._internals.notices
     assert list(map(str, notices)) == result.warnings
     assert [kind_of(notice) for notice in notices if "flip the sign" in str(notice)] == [WarningKind.SIGN_FLIP]
     assert [type(notice) for notice in notices if "has no effect" in str(notice)] == [b2.DataWarning]

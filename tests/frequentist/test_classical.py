@@ -12,7 +12,6 @@ from scipy.optimize import minimize
 
 import bayes2sre as b2
 from bayes2sre.catalogue import BASELINES
-from bayes2sre.frequentist.view import FrequentistView
 
 R = reference("r-packages")
 GROUPED = [(name, case) for name, cases in R["grouped"].items() for case in cases]
@@ -96,7 +95,7 @@ BATCHED = {name: partial(b2.fit_baseline, method=name) for name in BASELINES if 
 
 @pytest.mark.parametrize("name", BATCHED)
 def test_all_replicates_at_once_equal_one_by_one(name):
-    resampler = FrequentistView(BATCHED[name](b2.read(random_frame(2, 20)), "~ x")).resampler
+    resampler = BATCHED[name](b2.read(random_frame(2, 20)), "~ x")._internals.resampler
     assert resampler.batched
     one_by_one = replace(resampler, batched=False).replicates(15, 0)
     assert np.isfinite(one_by_one).all(axis=1).sum() >= 10

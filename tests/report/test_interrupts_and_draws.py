@@ -22,7 +22,6 @@ def interrupted_kernel(*_, **__):
 def test_a_wrapped_interrupt_stops_the_command_and_keeps_the_old_file(cli, monkeypatch, tmp_path, module, name):
     (output := tmp_path / "report.html").write_text("old")
     monkeypatch.setattr(module, name, interrupted_kernel)
-    monkeypatch.setattr("gc.disable", lambda: None)
     cli("report", EXAMPLE, "--no-sample", "--output", output, status=130)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
 

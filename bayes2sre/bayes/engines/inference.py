@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 from functools import cached_property, partial
-from typing import Any, ClassVar
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,7 +22,6 @@ from bayes2sre.bayes.engines.importance.modes import (
     is_new,
     log_posterior,
 )
-from bayes2sre.bayes.engines.importance.run import PosteriorWithRun
 from bayes2sre.bayes.engines.importance.sampler import MAX_PARETO_K, ImportanceSampler, pareto_smoothed_weights
 from bayes2sre.bayes.engines.posterior import Posterior, SampledPosterior
 from bayes2sre.bayes.engines.settings import Settings
@@ -33,13 +33,31 @@ from bayes2sre.bayes.model.parts.tails import TAIL_WEIGHT
 from bayes2sre.bayes.model.parts.variances import LOG_SD_SCORE
 from bayes2sre.bayes.model.problem import Problem
 from bayes2sre.core.steps import known_weights
-from bayes2sre.results.printable import POOLED
+from bayes2sre.data.formulas.design import Design
+from bayes2sre.errors import Unavailable
+from bayes2sre.results.internals import POOLED
 
 _DRAWS_FOR_A_MEAN = 200
 """The number of draws from which the posterior means of study-level latent variables are taken."""
 _COSTLY_DRAWS = 12
 """The number of draws of study-level latent variables where selection makes each of them costly."""
 _MIN_WEIGHTED_ESS = 200
+
+
+class Need(Enum):
+    """What a method or an analysis may need of a fit, and an average or a correction may lack."""
+
+    LIKELIHOOD = auto()
+    ONE_MODEL = auto()
+    COMPONENTS = auto()
+    """True effects that are told apart from sampling errors."""
+
+
+class Obstacle(NamedTuple):
+    """Why a fit lacks something, as a clause, and a sentence on what to do instead."""
+
+    reason: str
+    advice: str
 
 
 def _integrated(problem: Problem) -> Problem:
@@ -58,11 +76,6 @@ class Inference:
     settings: Settings
     posterior: Posterior
 
-    has_one_prior: ClassVar = True
-    """Whether it is a single model, rather than an average over models with different priors."""
-    no_likelihood: ClassVar[str | None] = None
-    """For draws that are not the posterior of any likelihood, the clause that says so."""
-
     def __post_init__(self) -> None:
         self.problem = replace(self.problem, effort=self.posterior.facts.get("effort", 1.0))
         self.description, self.composite = self.problem.description, self.problem.composite
@@ -73,21 +86,37 @@ class Inference:
     @classmethod
     def run(cls, problem: Problem, settings: Settings, engine: str) -> Inference:
         """Fit a problem with the engine, or the first suitable one of the engines, that `engine` names."""
-        posterior = choice.solve(problem, settings, engine)
-        if isinstance(posterior, PosteriorWithRun):  # The run is large, and only a `ReusingInference` reads it.
-            posterior = SampledPosterior(posterior.engine, posterior.draws, facts=posterior.facts)
-        return cls(problem, settings, posterior)
+        return cls(problem, settings, choice.solve(problem, settings, engine))
+
+    @property
+    def lacks(self) -> dict[Need, Obstacle]:
+        """What this kind of fit does not have. A single model's posterior lacks nothing."""
+        return {}
+
+    def require(self, *needs: Need) -> None:
+        """Refuse to go on if this kind of fit lacks any of these."""
+        if obstacle := next(filter(None, map(self.lacks.get, needs)), None):
+            raise Unavailable(f"This cannot be computed, since {obstacle.reason}. {obstacle.advice}")
+
+    def without_bias(self, design: Design) -> tuple[Inference, Design]:
+        """The model whose fit is tested, and its part of this posterior's design."""
+        return self, design
+
+    def describe_run(self) -> str:
+        """How the posterior was computed, in one line."""
+        return self.engine.describe_run(self.posterior.facts, self.settings)
+
+    @property
+    def divergences(self) -> int:
+        return int(np.sum(self.posterior.statistics.get("diverging", 0)))
 
     def refit(self, description: Description | None = None, without: int | None = None) -> Inference:
         """Fit the model again with other priors, or without one study. The refit is exact where that is possible."""
+        self.require(Need.LIKELIHOOD)
         problem = replace(self.problem, description=description or self.description)
         if without is not None:
             problem = problem.without(without)
         return self.run(problem, replace(self.settings, progressbar=False), self.engine.refit_with)
-
-    def with_priors_widened(self, factor: float) -> Inference:
-        """The posterior under priors on the coefficients and sds that are `factor` times as wide."""
-        return self.refit(self.description.widened(factor))
 
     def with_fewer_draws(self, per_chain: int) -> Inference:
         """The same posterior with only the first draws of each chain. That suits draws that are independent."""
@@ -146,6 +175,7 @@ class Inference:
 
         This saves refits that would need sampling. Studies whose weights cannot be trusted are left out of the result.
         """
+        self.require(Need.LIKELIHOOD)
         if self.refits_exactly or self.composite:
             return {}
         weights, pareto_k = pareto_smoothed_weights(-self.log_likelihood.reshape(-1, len(self.problem.sample.groups)).T)
@@ -256,6 +286,7 @@ class Inference:
 
     def repeated_draws(self, count: int) -> Draws:
         """Like `some_draws`, but a few draws are reused where study-level latent variables are costly to draw."""
+        self.require(Need.LIKELIHOOD)
         if not (self.engine.is_resampled and self.problem.study_latents and self.problem.steps):
             return self.some_draws(count)
         return {name: np.resize(values, (count, *values.shape[1:])) for name, values in self._few_draws.items()}
@@ -267,6 +298,7 @@ class Inference:
     @cached_property
     def log_likelihood(self) -> np.ndarray:
         """Each study's log-likelihood at each draw, on axes (chain, draw, study)."""
+        self.require(Need.LIKELIHOOD)
         if not self.engine.is_resampled:
             return pointwise.log_likelihood(self.problem, self.posterior.draws, self.settings.cores)
         # Resampling repeats draws, and each is computed once.

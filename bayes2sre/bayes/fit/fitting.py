@@ -12,6 +12,7 @@ from bayes2sre.bayes.engines.inference import Inference
 from bayes2sre.bayes.engines.settings import Settings
 from bayes2sre.bayes.fit.idata import Labeller
 from bayes2sre.bayes.fit.result import BayesFit
+from bayes2sre.bayes.model.description import Description
 from bayes2sre.bayes.model.duplicates import with_proper_rho
 from bayes2sre.bayes.model.options import BayesRho, ModelOptions, Stages
 from bayes2sre.bayes.model.problem import Problem
@@ -29,22 +30,22 @@ def split_options(keywords: Mapping[str, Any], **known: Any) -> tuple[ModelOptio
     return ModelOptions(**known, **model), Settings(**{key: keywords[key] for key in keywords if key not in model})
 
 
-def fit_model(
-    design: Design,
-    model: ModelOptions,
-    settings: Settings,
-    engine: str,
-    misfit: bool = True,
-    *,
-    inference: type[Inference] = Inference,
-) -> BayesFit:
+def options_among(arguments: Mapping[str, Any]) -> tuple[ModelOptions, Settings]:
+    """Pick the model's options and the sampler's settings out of a public function's `locals()`.
+
+    A new option is then a field of one of these two, and an argument of the functions that offer it.
+    """
+    names = {field.name for kind in (ModelOptions, Settings) for field in fields(kind)}
+    return split_options({name: value for name, value in arguments.items() if name in names})
+
+
+def fit_model(design: Design, model: ModelOptions, settings: Settings, engine: str, misfit: bool = True) -> BayesFit:
     """Fit the model that these options choose.
 
     Without `misfit`, the tests of fit draw no warning. That is for the variants of a model that has been tested.
-    `inference` is the class that holds the posterior.
     """
     problem, notices = model.set_up(design)
-    return fit_problem(design, problem, settings, engine, notices, misfit, inference)
+    return fit_problem(design, problem, settings, engine, notices, misfit)
 
 
 @explains_failures
@@ -55,11 +56,15 @@ def fit_problem(
     engine: str,
     notices: Iterable[Warning] = (),
     misfit: bool = True,
-    inference: type[Inference] = Inference,
 ) -> BayesFit:
     """Fit a model that is already on its data, check the result, and issue its warnings."""
     problem, about_rho = with_proper_rho(problem, design)
-    return BayesFit(design, inference.run(problem, settings, engine), [*notices, *about_rho])._checked(misfit)
+    return BayesFit(design, Inference.run(problem, settings, engine), [*notices, *about_rho])._checked(misfit)
+
+
+def refit_under(fit: BayesFit, description: Description) -> BayesFit:
+    """The same kind of fit under other priors. Its convergence is checked, and its misfit is not."""
+    return fit._with_inference(fit._inference.refit(description))._checked(misfit=False)
 
 
 @documented
@@ -112,11 +117,10 @@ def fit_bayes(
     >>> fit.pooled()[["estimate", "lower", "upper"]].round(2).tolist()
     [0.38, 0.17, 0.6]
     """
-    settings = Settings(draws, tune, chains, cores, target_accept, random_seed, progressbar)
-    model = ModelOptions(rho, within, priors, selection, tails, scale, random)
+    model, settings = options_among(locals())
     fit = fit_model(model.design(data, formula), model, settings, engine)
     unused = settings.unused_by_exact_engine() if fit._inference.engine.is_exact else []
-    fit._notices += unused
+    fit._internals.own_notices += unused
     emit(unused)
     return fit
 
@@ -158,7 +162,7 @@ def build_model(
     """
     from bayes2sre.bayes.pymc.model import labelled_model
 
-    model = ModelOptions(rho, within, priors, selection, tails, scale, random)
+    model, _ = options_among(locals())
     design = model.design(data, formula)
     problem, notices = model.set_up(design)
     emit(notices)
@@ -192,8 +196,8 @@ def sample_prior(
     InferenceData or DataTree
         The groups `prior` and `prior_predictive`, in the container that the installed ArviZ takes.
     """
-    model = ModelOptions(rho, within, priors, selection, tails, scale, random)
+    model, settings = options_among(locals())
     design = model.design(data, formula)
     problem, notices = model.set_up(design)
     emit(notices)
-    return Labeller(problem, design).prior_predictive(Settings(draws, random_seed=random_seed))
+    return Labeller(problem, design).prior_predictive(settings)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bayes2sre._version import __version__
-from bayes2sre.bayes.engines.inference import Inference
+from bayes2sre.bayes.engines.inference import Inference, Need
 from bayes2sre.bayes.engines.settings import Settings
 from bayes2sre.bayes.model import pointwise
 from bayes2sre.bayes.model.labels import coordinates
@@ -70,9 +70,9 @@ class Labeller:
             "posterior": self.parameters(draws),
             "sample_stats": self.dataset({name: (x, None) for name, x in statistics.items()}),
         }
-        if not inference.no_likelihood:
+        if Need.LIKELIHOOD not in inference.lacks:
             groups["log_likelihood"] = self.dataset({"y": (inference.log_likelihood, "group")})
-        if inference.has_one_prior:
+        if Need.ONE_MODEL not in inference.lacks:
             groups["log_prior"] = self.dataset({v.name: (v.prior.log_density(values[v.name]), v.dim) for v in chosen})
         return groups | self.data()
 

@@ -2,31 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
-from itertools import repeat
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from bayes2sre.bayes.engines.convergence import convergence_table
-from bayes2sre.bayes.engines.inference import Inference
-from bayes2sre.bayes.engines.summaries import Mixture, summarise_mixture
+from bayes2sre.bayes.engines.inference import Inference, Need
+from bayes2sre.bayes.engines.summaries import summarise_mixture
 from bayes2sre.bayes.fit import effects, storage
-from bayes2sre.bayes.fit.idata import Labeller
-from bayes2sre.bayes.fit.misfit import Misfit, find_misfit
-from bayes2sre.bayes.fit.studies import ObservedStudies
+from bayes2sre.bayes.fit.internals import BayesInternals
 from bayes2sre.bayes.fit.support import support_notices
 from bayes2sre.bayes.model import pointwise
 from bayes2sre.bayes.model.parts.tails import TAIL_WEIGHT
 from bayes2sre.bayes.pymc.compat import as_idata
 from bayes2sre.core import steps
-from bayes2sre.core.log_link import TrueValues
 from bayes2sre.data.formulas.design import INTERCEPT, Design, Term
-from bayes2sre.data.formulas.scale import columns_like
 from bayes2sre.errors import DataError, MisfitWarning, check_count, check_fraction, emit
 from bayes2sre.files import PathLike
 from bayes2sre.results.fit import Fit
@@ -36,10 +30,6 @@ from bayes2sre.results.questions import SUMMARY_COLUMNS
 from bayes2sre.text.advice import option
 from bayes2sre.text.docstrings import documented
 from bayes2sre.text.phrases import quoted
-from bayes2sre.text.rounding import number
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 CENTRE = (
     "With t tails, the pooled figure is the centre of the study effects. Where effects are skewed, that is not their "
@@ -54,25 +44,27 @@ class BayesFit(Fit):
     Whatever needs a pass over the draws, `idata` included, is computed on first use.
     """
 
+    _internals: BayesInternals[Inference]
+
     def __init__(self, design: Design, inference: Inference, notices: Iterable[Warning] = ()) -> None:
         self._inference, self._description = inference, inference.description
         self._problem, self._settings, self._posterior = inference.problem, inference.settings, inference.posterior
         kind = "three-component model" if self._description.has_two_levels else "random-effects model"
         kind = kind if self._problem.steps is None else f"selection model ({steps.mechanism_of(self._problem.steps)})"
         method = f"Bayesian {kind}, {inference.engine.title}"
-        super().__init__(design, method, [], notices, self._description.assumptions(self._problem.sample))
+        super().__init__(BayesInternals(design=design, inference=inference, own_notices=list(notices)), method)
         if self._inference.engine.is_exact:
             self.statistics["log_marginal_likelihood"] = self.log_marginal_likelihood
 
     def _checked(self, misfit: bool = True) -> Self:
         """Check the sampler, the data's support and the model's fit, and issue every notice."""
         if self._inference.engine.is_hamiltonian:
-            self._notices += self._inference.convergence_notices(self._sampled_convergence)
-        self._notices += support_notices(self._problem, self._design, self._posterior)
-        self._notices += link_notices(self._design, self._true_values)
+            self._internals.own_notices += self._inference.convergence_notices(self._internals.sampled_convergence)
+        self._internals.own_notices += support_notices(self._problem, self._design, self._posterior)
+        self._internals.own_notices += link_notices(self._design, self._internals.true_values)
         if misfit:
-            self._notices += self._misfit.notices(self._description)
-        emit(self._notices)
+            self._internals.own_notices += self._internals.misfit.notices(self._description)
+        emit(self._internals.own_notices)
         return self
 
     def _with_inference(self, inference: Inference) -> BayesFit:
@@ -81,7 +73,7 @@ class BayesFit(Fit):
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave other libraries' objects out of a pickle. They are made again on demand."""
-        return {name: value for name, value in vars(self).items() if name not in ("idata", "model", "_groups")}
+        return {name: value for name, value in vars(self).items() if name not in ("idata", "model")}
 
     @property
     def engine(self) -> str:
@@ -111,23 +103,24 @@ class BayesFit(Fit):
     @property
     def diagnostics(self) -> pd.DataFrame:
         """R-hat and effective sample sizes."""
-        return self._convergence.copy()
+        return self._internals.convergence.copy()
 
     @property
     def divergences(self) -> int:
         """The number of divergent transitions of NUTS."""
-        return int(np.sum(self._posterior.statistics.get("diverging", 0)))
+        return self._inference.divergences
 
     @cached_property
     def idata(self) -> Any:
         """Draws for ArviZ. The log-likelihood has one value per study, so LOO leaves out a study."""
-        return as_idata({name: dataset.copy(deep=True) for name, dataset in self._groups.items()})
+        return as_idata({name: dataset.copy(deep=True) for name, dataset in self._internals.arviz_groups.items()})
 
     @cached_property
     def model(self) -> Any:
         """The `pm.Model` of this fit."""
         from bayes2sre.bayes.pymc.model import labelled_model
 
+        self._inference.require(Need.ONE_MODEL)
         return labelled_model(self._problem, self._design)
 
     @documented
@@ -141,7 +134,7 @@ class BayesFit(Fit):
         path : path
             The file to write, such as `"fit.nc"`.
         """
-        storage.write(path, self._design, self._inference, self._notices)
+        storage.write(path, self._design, self._inference, self._internals.own_notices)
 
     @documented
     def study_effects(self, level: float = 0.95) -> pd.DataFrame:
@@ -154,6 +147,7 @@ class BayesFit(Fit):
             `tail_weight`, which is 1 for a usual study, is below a third. Under a link, the estimate is the study's
             median value in the data's units, and `deviation` is in logs.
         """
+        self._inference.require(Need.LIKELIHOOD, Need.COMPONENTS)
         check_fraction("level", level)
         if self._problem.composite:
             raise DataError(
@@ -194,6 +188,7 @@ class BayesFit(Fit):
         pandas.DataFrame
             A row for each estimate, in the order of the data.
         """
+        self._inference.require(Need.LIKELIHOOD, Need.COMPONENTS)
         check_fraction("level", level)
         if self.selection is not None:
             raise DataError(
@@ -210,6 +205,7 @@ class BayesFit(Fit):
         pandas.DataFrame
             The share of each level and that of sampling error, with their intervals.
         """
+        self._inference.require(Need.COMPONENTS)
         check_fraction("level", level)
         return effects.variance_shares(self._inference, self._design, level)
 
@@ -227,9 +223,10 @@ class BayesFit(Fit):
         InferenceData or DataTree
             The group `posterior_predictive`, beside the observed data.
         """
+        self._inference.require(Need.LIKELIHOOD)
         check_count("draws", draws, 1)
         chosen = {name: values[None] for name, values in self._inference.some_draws(draws).items()}
-        return self._labeller.predictive(chosen, "posterior", self._settings)
+        return self._internals.labeller.predictive(chosen, "posterior", self._settings)
 
     @documented
     def sample_prior(self, draws: int = 1000) -> Any:
@@ -245,12 +242,13 @@ class BayesFit(Fit):
         InferenceData or DataTree
             The groups `prior` and `prior_predictive`.
         """
-        return self._labeller.prior_predictive(replace(self._settings, draws=draws))
+        self._inference.require(Need.ONE_MODEL)
+        return self._internals.labeller.prior_predictive(replace(self._settings, draws=draws))
 
     def to_dict(self, level: float | None = None) -> dict[str, Any]:
         extras: dict[str, Any] = {"engine": self.engine, "random_seed": self.random_seed, "priors": self.priors}
         if self._inference.engine.is_hamiltonian:
-            extras["diagnostics"] = self._worst_diagnostics()
+            extras["diagnostics"] = self._internals.worst_diagnostics()
         if self._design.scale is not None:
             extras["scale"] = self._design.scale.formula
         if self._design.levels:
@@ -271,14 +269,10 @@ class BayesFit(Fit):
         """The moderators at which each study's effect is read."""
         return self._problem.sample.groups.mean(self._problem.sample.x)
 
-    @cached_property
-    def _misfit(self) -> Misfit:
-        return find_misfit(self._inference, self._design)
-
     @property
     def _tail_weights(self) -> pd.Series | None:
         """Each study's posterior mean tail weight, under t tails."""
-        if not self._description.has_heavy_tails or self._problem.composite:
+        if not self._description.has_heavy_tails or self._problem.composite or Need.LIKELIHOOD in self._inference.lacks:
             return None
         return pd.Series(self._inference.study_latent_means[TAIL_WEIGHT], self._design.labels)
 
@@ -288,34 +282,12 @@ class BayesFit(Fit):
         weights = self._tail_weights
         return [] if weights is None else weights[weights < _OUTLYING_WEIGHT].sort_values().index.tolist()
 
-    @property
-    def _pooled_name(self) -> str:
-        return "centre" if self._gives_centre else super()._pooled_name
-
-    @property
-    def _gives_centre(self) -> bool:
-        """Whether the pooled figure is the centre of t tails. Under a link it is a mean, whatever the tails."""
-        return self._description.has_heavy_tails and not self.data.link
-
-    def _true_values(self) -> TrueValues:
-        return effects.true_values(self._inference)
-
-    def _log_mean_draws(self, log_medians: np.ndarray) -> np.ndarray:
-        factor, variance = self._smearing
-        return self._settings.rng("mean").normal(log_medians + factor, np.sqrt(variance))
-
-    @cached_property
-    def _observed_studies(self) -> ObservedStudies | None:
-        """The studies to set the fit against; or None under a link or a correction, where it should differ."""
-        is_corrected = self._problem.steps is not None or self._inference.no_likelihood or self._design.has_error_terms
-        return None if is_corrected or self.data.link else ObservedStudies(self._inference, self._design)
-
     def _findings(self) -> list[str]:
         lines = super()._findings()
-        studies, level = self._observed_studies, self._level
-        if studies and any(isinstance(notice, MisfitWarning) for notice in self._notices):
+        studies, level = self._internals.observed_studies, self._level
+        if studies and any(isinstance(notice, MisfitWarning) for notice in self._internals.own_notices):
             lines += studies.describe_prediction(self.pooled(level), level)
-        if self._gives_centre:
+        if self._internals.gives_centre:
             lines.append(f"{CENTRE} {studies.describe_centre(level)}" if studies else CENTRE)
         if self._tail_weights is not None:
             lines.append(f"Studies treated as outlying: {quoted(self._outlying) or 'none'}")
@@ -337,9 +309,6 @@ class BayesFit(Fit):
         distances = np.sum(scores @ precision * scores, axis=1)
         return {"statistic": distances[0], "df": len(rows), "p": np.mean(distances[1:] >= distances[0] * (1 - 1e-9))}
 
-    def _new_studies(self, rows: np.ndarray, newdata: Any) -> Iterator[Mixture]:
-        return map(self._inference.new_study, rows, columns_like(self._design.scale, newdata) or repeat(None))
-
     def _predict(self, rows: np.ndarray, level: float, newdata: Any = None) -> np.ndarray:
         if newdata is not None or len(rows) != 1:
             return self._summarise_predictions(rows, level, newdata)
@@ -353,48 +322,13 @@ class BayesFit(Fit):
         return {}
 
     def _summarise_predictions(self, rows: np.ndarray, level: float, newdata: Any) -> np.ndarray:
-        pairs = zip(rows, self._new_studies(rows, newdata), strict=True)
+        pairs = zip(rows, self._internals.new_studies(rows, newdata), strict=True)
         return np.array(
             [(*self._inference.contrast(row, level), *summarise_mixture(*new, level)[2:]) for row, new in pairs]
         )
 
-    @cached_property
-    def _convergence(self) -> pd.DataFrame:
-        """R-hat and ESS for the summary's parameters, and for the sds of the largest studies."""
-        largest, labels = np.argsort(-self._design.sizes, kind="stable")[:200], self._design.labels
-        by_study = {
-            f"{name}[{labels[index]}]": values[..., index]
-            for name, (values, _) in self._description.within.derived(self._inference.draws, np).items()
-            for index in largest
-        }
-        return pd.concat([self._inference.convergence, *([convergence_table(by_study)] if by_study else [])])
-
-    @property
-    def _sampled_convergence(self) -> pd.DataFrame:
-        """The same for only what a sampler drew.
-
-        A study's latent variables need no check where they are drawn exactly. Older saved fits sampled them.
-        """
-        drawn_exactly = self._inference.engine.is_resampled or (
-            self.selection is None and "quadrature_error" in self._posterior.facts
-        )
-        return self._inference.convergence if drawn_exactly else self._convergence
-
-    def _worst_diagnostics(self) -> dict[str, float]:
-        table = self._sampled_convergence
-        minima = {f"min_{name}": table[name].min() for name in ("ess_bulk", "ess_tail")}
-        return {"max_r_hat": table["r_hat"].max(), **minima, "divergences": self.divergences}
-
-    @property
-    def _labeller(self) -> Labeller:
-        return Labeller(self._problem, self._design)
-
-    @cached_property
-    def _groups(self) -> dict[str, xr.Dataset]:
-        return self._labeller.posterior(self._inference)
-
     def _meaning(self, name: str) -> str:
-        if name == INTERCEPT and self._gives_centre:
+        if name == INTERCEPT and self._internals.gives_centre:
             return "centre where every moderator is 0" if self._design.has_moderators else "centre of the study effects"
         return self._description.meaning(name) or super()._meaning(name)
 
@@ -406,21 +340,4 @@ class BayesFit(Fit):
     def _blocks(self) -> list[list[str] | pd.DataFrame]:
         heading, *rest = super()._blocks()
         priors = ["Priors:", *(f"  {name} ~ {words}" for name, words in self.priors.items())]
-        return [heading, priors, *rest, self._computation()]
-
-    def _computation(self) -> list[str]:
-        """How the posterior was computed and how accurately, in words."""
-        facts, engine = self._posterior.facts, self._inference.engine
-        lines = [engine.describe_run(facts, self._settings)]
-        if engine.is_hamiltonian:
-            worst = self._worst_diagnostics()
-            lines[0] += (
-                f"; R-hat at most {worst['max_r_hat']:.3f}, bulk ESS at least {worst['min_ess_bulk']:,.0f}, "
-                f"{self.divergences} divergences"
-            )
-        if "widening" in facts:
-            lines.append(
-                "This composite likelihood ignores dependence within studies, so the posterior was widened to the "
-                f"cluster-robust covariance, by a factor of up to {number(facts['widening'])}"
-            )
-        return lines
+        return [heading, priors, *rest, self._internals.computation()]

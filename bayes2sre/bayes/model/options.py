@@ -45,7 +45,7 @@ BayesRho: TypeAlias = Rho | Literal["estimate"]
 Stages: TypeAlias = StepSelection | Sequence[StepSelection] | None
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class ModelOptions:
     """What chooses a Bayesian model, besides the formula. The analyses and the report pass these on whole."""
 

@@ -2,22 +2,16 @@
 
 from __future__ import annotations
 
-import builtins
 import importlib
-import sys
-import threading
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from importlib.metadata import version
-from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
-
-_NUTPIE_LOCK = threading.Lock()
 
 
 def quiet_import(name: str) -> Any:
@@ -25,49 +19,6 @@ def quiet_import(name: str) -> Any:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
         return importlib.import_module(name)
-
-
-class _Deferred(ModuleType):
-    """A stand-in for ArviZ inside nutpie, which imports ArviZ when something in it is used."""
-
-    nutpie_is_loading = True
-
-    def __getattr__(self, name: str) -> Any:
-        if self.nutpie_is_loading and name == "InferenceData":  # in annotations
-            return object
-        return getattr(quiet_import("arviz"), name)
-
-
-@contextmanager
-def _arviz_deferred_in_nutpie() -> Iterator[None]:
-    """Give a stand-in to nutpie's own `import arviz`. It stays out of `sys.modules`, which other threads read."""
-    stand_in, usual_import = _Deferred("arviz"), builtins.__import__
-
-    def deferring_import(
-        name: str, globals: Any = None, locals: Any = None, fromlist: Any = (), level: int = 0
-    ) -> ModuleType:
-        if name == "arviz" and not fromlist and not level and (globals or {}).get("__package__") == "nutpie":
-            return stand_in
-        return usual_import(name, globals, locals, fromlist, level)
-
-    builtins.__import__ = deferring_import
-    try:
-        yield
-    finally:
-        builtins.__import__, stand_in.nutpie_is_loading = usual_import, False
-
-
-def import_nutpie() -> Any:
-    """Import nutpie without ArviZ, which it needs only for conversions that we never use.
-
-    Importing ArviZ, and with it matplotlib, is slower than a fit.
-    """
-    with _NUTPIE_LOCK:
-        if "arviz" not in sys.modules and "nutpie" not in sys.modules:
-            # A release that cannot load with the stand-in is imported as usual.
-            with _arviz_deferred_in_nutpie(), suppress(AttributeError, ImportError):
-                importlib.import_module("nutpie")
-    return quiet_import("nutpie")
 
 
 def _is_new(package: str, major: int) -> bool:

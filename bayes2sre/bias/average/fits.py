@@ -11,6 +11,7 @@ import numpy as np
 
 from bayes2sre.bayes.engines.inference import Inference
 from bayes2sre.bayes.engines.settings import Settings
+from bayes2sre.bayes.fit.fitting import options_among
 from bayes2sre.bayes.model.duplicates import with_proper_rho
 from bayes2sre.bayes.model.options import BayesRho, ModelOptions
 from bayes2sre.bayes.model.problem import Problem
@@ -191,9 +192,8 @@ def fit_bias_average(
     >>> average.families.index.tolist()
     ['no bias', 'selection', 'PET and PEESE']
     """
-    settings = Settings(draws, tune, chains, cores, target_accept, random_seed, progressbar)
-    model, bias = ModelOptions(rho, within, priors, None, tails, scale), BiasOptions(direction, steps, null)
-    design = model.design(data, formula)
+    model, settings = options_among(locals())
+    bias, design = BiasOptions(direction, steps, null), model.design(data, formula)
     # With one estimate per study rho plays no part, and the default should draw no warning.
     model = replace(model, rho=0.5) if model.estimates_rho and design.sizes.max() == 1 else model
     return fit_average(design, model, bias, settings)

@@ -7,7 +7,7 @@ import numpy as np
 from bayes2sre.bias.average.table import errors_vary
 from bayes2sre.core.ranks import rank_correlation
 from bayes2sre.data.columns import conventional
-from bayes2sre.data.metadata import MetaData, table_of
+from bayes2sre.data.metadata import MetaData
 from bayes2sre.data.sample_sizes import BUILT_IN, asymmetry_notices, for_funnel, has_sample_sizes, known_sample_sizes
 from bayes2sre.errors import InferenceWarning, WarningKind
 from bayes2sre.text.advice import option, option_name
@@ -68,7 +68,7 @@ def sample_size_advice(data: MetaData) -> list[str]:
     correlation = rank_correlation(data.estimates, data.standard_errors)
     if has_sample_sizes(data) or not _is_evident(correlation, data):
         return []
-    likely = next(iter(conventional("n", table_of(data).columns)), None)
+    likely = next(iter(conventional("n", data._internals.table.columns)), None)
     return [
         f"The standard errors follow the estimates, with a rank correlation of {correlation:.2f}. That can be bias. "
         "But the error of a standardised mean difference, an odds ratio or a correlation also depends on the estimate "

@@ -2,33 +2,41 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import softmax
 
 from bayes2sre.bayes.engines.importance.engine import IMPORTANCE_SAMPLING
-from bayes2sre.bayes.engines.importance.evidence import FAILED, Evidence
-from bayes2sre.bayes.engines.importance.run import resampled
-from bayes2sre.bayes.engines.inference import Inference
+from bayes2sre.bayes.engines.importance.evidence import BRIDGE, FAILED, Evidence
+from bayes2sre.bayes.engines.importance.sampler import resampled
+from bayes2sre.bayes.engines.inference import Inference, Need, Obstacle
 from bayes2sre.bayes.engines.posterior import SampledPosterior
 from bayes2sre.bayes.engines.settings import Settings
+from bayes2sre.bayes.engines.summaries import summarise_mixture
 from bayes2sre.bayes.fit.restoring import SavedFit
 from bayes2sre.bayes.model import pointwise
 from bayes2sre.bayes.model.description import Description
 from bayes2sre.bayes.model.parts.part import Draws
 from bayes2sre.bayes.model.problem import Problem
-from bayes2sre.bias.average.design import funnel_names, with_funnel
+from bayes2sre.bias.average.design import funnel_names, with_funnel, without_funnel
 from bayes2sre.bias.average.fitting import fit_members, probabilities_of
 from bayes2sre.bias.average.members import Member
+from bayes2sre.bias.average.table import FAMILIES, NO_BIAS
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.sample_sizes import predicted_errors
 from bayes2sre.errors import ConvergenceError, ConvergenceWarning
+from bayes2sre.results.questions import SUMMARY_COLUMNS
 from bayes2sre.text.advice import option_name
 
+_NOTABLE = 0.05
+"""The posterior probability above which the members with a step at the sign are worth a warning."""
+_NEARLY_ALL = 0.99
+"""The share of the estimates with one sign, from which the other sign may be impossible."""
 _INFLUENTIAL_VARIANCE = 0.2
 """A study is influential if the posterior variance of its log-likelihood is above this."""
 
@@ -46,7 +54,13 @@ class AverageInference(Inference):
     uses_sample_sizes: bool = False
     """Whether its funnel terms are of the standard errors that the sample sizes predict."""
 
-    has_one_prior: ClassVar = False
+    @property
+    def lacks(self) -> dict[Need, Obstacle]:
+        advice = "The functions build_model and sample_prior take any one member."
+        return {Need.ONE_MODEL: Obstacle("an average has no single PyMC model, and no single prior", advice)}
+
+    def without_bias(self, design: Design) -> tuple[Inference, Design]:
+        return self.base, without_funnel(design)
 
     @classmethod
     def of_members(
@@ -94,7 +108,7 @@ class AverageInference(Inference):
         """The funnel terms, which are the last columns of its design."""
         return funnel_names(list(self.description.mean.priors))
 
-    def _without_bias(self, coefficients: np.ndarray) -> np.ndarray:
+    def _without_funnel(self, coefficients: np.ndarray) -> np.ndarray:
         """A copy with 0 in the places of the funnel terms, along the last axis."""
         return np.where(np.isin(list(self.description.mean.priors), self.funnel_names), 0.0, coefficients)
 
@@ -102,7 +116,7 @@ class AverageInference(Inference):
         """Fit the whole average again, with other priors or without one study."""
         problem = replace(self.problem, description=description or self.description)
         problem = problem if without is None else problem.without(without)
-        row = self._without_bias(self.problem.sample.x.mean(axis=1) + self.description.mean.centre)
+        row = self._without_funnel(self.problem.sample.x.mean(axis=1) + self.description.mean.centre)
         return self.of_members(problem, self.members, row, replace(self.settings, progressbar=False))
 
     def importance_held_out_density(self, group: int) -> None:
@@ -157,7 +171,7 @@ class AverageInference(Inference):
     def replicate_without_bias(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Like `replicate`, but with the funnel terms at 0 and no selection: what would be reported without bias."""
         draws = dict(self.repeated_draws(count))
-        draws["coefficients"] = self._without_bias(draws["coefficients"])
+        draws["coefficients"] = self._without_funnel(draws["coefficients"])
         for variable in self.description.selection.variables(self.problem.sample.groups):
             draws[variable.name] = np.ones_like(draws[variable.name])
         return pointwise.replicate(self.problem, draws, self.settings.rng("plot")), self.problem.sample.se
@@ -176,6 +190,56 @@ class AverageInference(Inference):
         if (ess := self.posterior.facts["ess"]) < 200:
             notes.append(f"The average has only about {ess:.0f} effective draws. Raise {option_name('draws')}.")
         return list(map(ConvergenceWarning, notes))
+
+    def probability(self, chosen: Iterable[bool]) -> float:
+        """The total posterior probability of the chosen members."""
+        return min(1.0, float(self.table["probability"][list(chosen)].sum()))
+
+    def among(self, chosen: Iterable[bool], level: float = 0.95) -> tuple[float, ...]:
+        """The probability of these members, and the mean, sd and interval given them, however improbable they are.
+
+        An improbable member has no draws, so the interval takes each member's posterior to be normal.
+        """
+        table = self.table[list(chosen)].dropna(subset="log_evidence")
+        if table.empty:
+            return 0.0, *[np.nan] * len(SUMMARY_COLUMNS)
+        shares = softmax(np.log(table["prior"].to_numpy()) + table["log_evidence"].to_numpy())
+        mixture = shares, table["estimate"].to_numpy(), table["se"].to_numpy() ** 2
+        return float(table["probability"].sum()), *summarise_mixture(*mixture, level)
+
+    def by_family(self, level: float) -> pd.DataFrame:
+        rows = {name: self.among([each.model.family == name for each in self.members], level) for name in FAMILIES}
+        return pd.DataFrame.from_dict(rows, "index", columns=["probability", *SUMMARY_COLUMNS]).rename_axis("family")
+
+    def rivals(self, level: float = 0.95) -> pd.DataFrame | None:
+        """The means under the selection and the funnel models, if they differ by over their joint standard error."""
+        rivals = self.by_family(level).drop(index=NO_BIAS, columns="probability")
+        return rivals if np.ptp(rivals["estimate"].to_numpy()) > np.hypot(*rivals["se"]) else None
+
+    def supposes_hidden_sign(self) -> bool:
+        """Whether the correction assumes unreported estimates of a sign that hardly any reported one has."""
+        y, signed = self.problem.sample.y, [member.has_sign_step for member in self.members]
+        return bool(max(np.mean(y >= 0), np.mean(y <= 0)) >= _NEARLY_ALL) and self.probability(signed) > _NOTABLE
+
+    def model_table(self) -> pd.DataFrame:
+        """The table of members as it is printed."""
+        table = self.table[["prior", "probability", "estimate", "se"]].rename(columns={"prior": "prior probability"})
+        failed = self.table["method"].to_numpy() == FAILED
+        # The single corrections have a PET and a PEESE too, with other figures.
+        pairs = zip(table.index, self.members, strict=True)
+        table = table.rename({name: f"{name} (in the average)" for name, member in pairs if member.model.term})
+        return table.assign(**{"": np.where(failed, FAILED, "")}) if failed.any() else table
+
+    def describe_run(self) -> str:
+        table = self.table
+        line = f"{len(table)} models by importance sampling"
+        if bridged := (table["method"] == BRIDGE).sum():
+            line += f"; {bridged} by NUTS and bridge sampling"
+        line += (
+            f", seed {self.settings.random_seed}; log marginal likelihoods with standard errors up to "
+            f"{table['evidence_error'].max():.2f}; about {self.posterior.facts['ess']:,.0f} effective draws"
+        )
+        return line
 
 
 def _row(member: Member, probability: float, evidence: Evidence, draws: Draws, at: np.ndarray) -> dict[str, Any]:

@@ -4,40 +4,35 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from functools import cached_property
-from typing import Any, NoReturn, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy.special import logsumexp, softmax
+from scipy.special import logsumexp
 
-from bayes2sre.bayes.engines.importance.evidence import BRIDGE, FAILED
-from bayes2sre.bayes.engines.summaries import summarise_mixture
-from bayes2sre.bayes.fit.misfit import DOES_NOT_FIT, Misfit, find_misfit
+from bayes2sre.bayes.engines.importance.evidence import FAILED
+from bayes2sre.bayes.fit.internals import BayesInternals
+from bayes2sre.bayes.fit.misfit import DOES_NOT_FIT
 from bayes2sre.bayes.fit.result import BayesFit
 from bayes2sre.bayes.fit.support import weak_support_notes
 from bayes2sre.bias.average.design import without_funnel
 from bayes2sre.bias.average.funnel_errors import USES_SAMPLE_SIZES, sample_size_advice
 from bayes2sre.bias.average.inference import AverageInference
-from bayes2sre.bias.average.table import BIAS_MODELS, FAMILIES, FUNNEL, NO_BIAS, BiasModel, funnel_terms
+from bayes2sre.bias.average.table import BIAS_MODELS, FUNNEL, NO_BIAS, BiasModel, funnel_terms
 from bayes2sre.bias.cautions import about_proportions, about_range, as_cautions, cautions_among
 from bayes2sre.core import steps
 from bayes2sre.core.heaps import misleading_heap
 from bayes2sre.data.error_growth import growth_notices
 from bayes2sre.data.formulas.design import INTERCEPT, Design
-from bayes2sre.errors import DataError, InferenceWarning, MisfitWarning, WarningKind, emit, kind_of
+from bayes2sre.errors import InferenceWarning, MisfitWarning, WarningKind, emit, kind_of
 from bayes2sre.frequentist.degeneracy import sign_flip_notices
 from bayes2sre.results.plain_values import jsonable
 from bayes2sre.results.printable import at_level
-from bayes2sre.results.questions import SUMMARY_COLUMNS
 from bayes2sre.text.advice import corrected_answer
 from bayes2sre.text.rounding import number, probability_words, rounder, rounder_of, with_interval
 
-_NOTABLE = 0.05
-"""The posterior probability above which the members with a step at the sign are worth a warning."""
 _ADVISED_FROM = 0.25
 """The posterior probability of PET and PEESE above which it matters which standard errors they use."""
-_NEARLY_ALL = 0.99
-"""The share of the estimates with one sign, from which the other sign may be impossible."""
 _MIN_BAYES_FACTOR, _MAX_PRINTED_FACTOR = 3, 100
 """The smallest Bayes factor that counts as evidence on Jeffreys' scale, and the largest that is printed."""
 
@@ -49,6 +44,7 @@ class BiasAverage(BayesFit):
     """
 
     _inference: AverageInference
+    _internals: BayesInternals[AverageInference]
 
     def __init__(self, design: Design, inference: AverageInference, notices: Iterable[Warning] = ()) -> None:
         super().__init__(design, inference, notices)
@@ -64,17 +60,17 @@ class BiasAverage(BayesFit):
     @property
     def bias_probability(self) -> float:
         """The posterior probability that there is some publication bias."""
-        return self._probability(member.model.family != NO_BIAS for member in self._members)
+        return self._inference.probability(member.model.family != NO_BIAS for member in self._members)
 
     @property
     def null_probability(self) -> float:
         """The posterior probability that the pooled mean is exactly 0. It is 0 unless `null` was above 0."""
-        return self._probability(member.null for member in self._members)
+        return self._inference.probability(member.null for member in self._members)
 
     @cached_property
     def families(self) -> pd.DataFrame:
         """The `probability`, `estimate` and `se` of no bias, of the selection models, and of PET with PEESE."""
-        return self._by_family(0.95)[["probability", "estimate", "se"]]
+        return self._inference.by_family(0.95)[["probability", "estimate", "se"]]
 
     @property
     def conclusion(self) -> str:
@@ -83,23 +79,23 @@ class BiasAverage(BayesFit):
 
     def _cautions(self) -> list[str]:
         """The sentences that open the conclusion, if there is reason not to rely on the figure."""
-        if not any(isinstance(notice, MisfitWarning) for notice in self._notices):
-            return cautions_among(self._notices)
-        flips = any(kind_of(notice) == WarningKind.SIGN_FLIP for notice in self._notices)
+        if not any(isinstance(notice, MisfitWarning) for notice in self._internals.own_notices):
+            return cautions_among(self._internals.own_notices)
+        flips = any(kind_of(notice) == WarningKind.SIGN_FLIP for notice in self._internals.own_notices)
         evidence = ", and the sign is opposite to that of the uncorrected mean" if flips else ""
         return [
             f"Do not rely on this figure: the underlying model does not fit these data{evidence}, so skew or outliers "
             f"may have been mistaken for bias. Use {corrected_answer()} instead.",
-            *cautions_among(self._notices),
+            *cautions_among(self._internals.own_notices),
         ]
 
     def _answer(self) -> str:
         pooled, uncorrected = self.pooled(self._level), self.families.loc[NO_BIAS, "estimate"]
         text = (
-            f"Averaged over models of publication bias, the {self._pooled_name}{self._base.average_words} is "
+            f"Averaged over models of publication bias, the {self._internals.pooled_name}{self._base.average_words} is "
             f"{with_interval(pooled, self._level)}, against {rounder_of(pooled)(uncorrected)} without correction."
         )
-        if (rivals := self._rivals(self._level)) is None:
+        if (rivals := self._inference.rivals(self._level)) is None:
             return text
         selected, regressed = (with_interval(row) for _, row in rivals.iterrows())
         return f"{text} But the models disagree: those of selection give {selected}, and the funnel models {regressed}."
@@ -138,24 +134,12 @@ class BiasAverage(BayesFit):
             "omega": f"{', '.join(dict.fromkeys(map(str, weights)))}, on a weight's ratio to the one before"
         }
 
-    @property
-    def model(self) -> NoReturn:
-        """An average has no single PyMC model, so this raises `DataError`."""
-        raise DataError("An average has no single PyMC model. build_model makes that of any one member.")
-
-    def sample_prior(self, draws: int = 1000) -> NoReturn:
-        raise DataError("An average has no single prior. sample_prior draws from that of any one member.")
-
     def to_dict(self, level: float | None = None) -> dict[str, Any]:
         probabilities = {"bias_probability": self.bias_probability, "null_probability": self.null_probability}
         tables = {"direction": self._direction, "models": self.models, "families": self.families}
         conclusion = (self if level is None else at_level(self, level)).conclusion
         rest = {"uses_sample_sizes": self._inference.uses_sample_sizes, "conclusion": conclusion}
         return super().to_dict(level) | jsonable(probabilities | tables | rest)
-
-    def _probability(self, chosen: Iterable[bool]) -> float:
-        """The total posterior probability of the chosen members."""
-        return min(1.0, float(self._inference.table["probability"][list(chosen)].sum()))
 
     def _log_evidence(self, models: Sequence[BiasModel]) -> float:
         """The log marginal likelihood of the fitted members of these models, taken as one model."""
@@ -184,52 +168,35 @@ class BiasAverage(BayesFit):
             mechanism = best.explanation
             if best.ungrouped_explanation and not self._description.has_two_levels:
                 mechanism = best.ungrouped_explanation
-            probability = probability_words(self._probability(member.model == best for member in self._members))
+            probability = probability_words(
+                self._inference.probability(member.model == best for member in self._members)
+            )
             sentences.append(f"The best-supported mechanism is that {mechanism}, with a probability of {probability}.")
         return sentences
 
-    def _among(self, chosen: Iterable[bool], level: float = 0.95) -> tuple[float, ...]:
-        """The probability of these members, and the mean, sd and interval given them, however improbable they are.
-
-        An improbable member has no draws, so the interval takes each member's posterior to be normal.
-        """
-        table = self._inference.table[list(chosen)].dropna(subset="log_evidence")
-        if table.empty:
-            return 0.0, *[np.nan] * len(SUMMARY_COLUMNS)
-        shares = softmax(np.log(table["prior"].to_numpy()) + table["log_evidence"].to_numpy())
-        mixture = shares, table["estimate"].to_numpy(), table["se"].to_numpy() ** 2
-        return float(table["probability"].sum()), *summarise_mixture(*mixture, level)
-
-    def _by_family(self, level: float) -> pd.DataFrame:
-        rows = {name: self._among([each.model.family == name for each in self._members], level) for name in FAMILIES}
-        return pd.DataFrame.from_dict(rows, "index", columns=["probability", *SUMMARY_COLUMNS]).rename_axis("family")
-
     def _checked(self, misfit: bool = True) -> Self:
         """Add the warnings about convergence, assumptions and misfit to the fit, and issue them."""
-        self._notices += self._inference.convergence_notices()
-        self._notices += map(InferenceWarning, weak_support_notes(self._problem, self._base, self._posterior))
-        self._notices += self._assumption_notices()
-        if misfit and self.models["method"].iloc[0] != FAILED and (found := self._misfit.findings):
-            advice = self._misfit.advice(self._description)
+        self._internals.own_notices += self._inference.convergence_notices()
+        self._internals.own_notices += map(
+            InferenceWarning, weak_support_notes(self._problem, self._base, self._posterior)
+        )
+        self._internals.own_notices += self._assumption_notices()
+        if misfit and self.models["method"].iloc[0] != FAILED and (found := self._internals.misfit.findings):
+            advice = self._internals.misfit.advice(self._description)
             caution = "Any correction relies on that model, and may mistake its misfit for bias."
-            self._notices.append(MisfitWarning(f"{DOES_NOT_FIT} without bias: {found}. {caution} {advice}"))
-        self._notices += growth_notices(self.data) if misfit else []
-        emit(self._notices)
+            self._internals.own_notices.append(
+                MisfitWarning(f"{DOES_NOT_FIT} without bias: {found}. {caution} {advice}")
+            )
+        self._internals.own_notices += growth_notices(self.data) if misfit else []
+        emit(self._internals.own_notices)
         return self
-
-    def _supposes_hidden_sign(self) -> bool:
-        """Whether the correction assumes unreported estimates of a sign that hardly any reported one has."""
-        y, signed = self.data.estimates, [member.has_sign_step for member in self._members]
-        return bool(max(np.mean(y >= 0), np.mean(y <= 0)) >= _NEARLY_ALL) and self._probability(signed) > _NOTABLE
-
-    def _rivals(self, level: float = 0.95) -> pd.DataFrame | None:
-        """The means under the selection and the funnel models, if they differ by over their joint standard error."""
-        rivals = self._by_family(level).drop(index=NO_BIAS, columns="probability")
-        return rivals if np.ptp(rivals["estimate"].to_numpy()) > np.hypot(*rivals["se"]) else None
 
     def _headline_estimates(self) -> list[float]:
         """The estimates that the conclusion gives: the average's, and its two families' if they disagree."""
-        return [self.pooled()["estimate"], *([] if (rivals := self._rivals()) is None else rivals["estimate"])]
+        return [
+            self.pooled()["estimate"],
+            *([] if (rivals := self._inference.rivals()) is None else rivals["estimate"]),
+        ]
 
     def _assumption_notices(self) -> list[Warning]:
         """Warnings where the correction rests on what the data cannot show."""
@@ -244,16 +211,17 @@ class BiasAverage(BayesFit):
             ignores = f"{corrected_answer()} ignores it"
             notes += as_cautions([f"Do not rely on this figure: the average takes {heap} for bias, but {ignores}."])
         signed = [member.has_sign_step for member in self._members]
-        if self._supposes_hidden_sign():
+        if self._inference.supposes_hidden_sign():
             notes.append(
                 f"Nearly all estimates have one sign. The models that select on the sign, whose posterior probability "
-                f"is {probability_words(self._probability(signed))}, assume that estimates of the opposite sign went "
-                "unreported. If the quantity cannot have that sign, they over-correct. Without those models the "
-                f"{self._pooled_name} is {number(self._among(not sign for sign in signed)[1])}."
+                f"is {probability_words(self._inference.probability(signed))}, assume that estimates of the "
+                "opposite sign went unreported. If the quantity cannot have that sign, they over-correct. Without "
+                f"those models the {self._internals.pooled_name} is "
+                f"{number(self._inference.among(not sign for sign in signed)[1])}."
             )
         (_, uncorrected, _), (_, selected, selected_se), (_, regressed, regressed_se) = self.families.to_numpy()
         notes += sign_flip_notices(self.data, uncorrected, self.pooled()["estimate"])
-        if self._rivals() is not None:
+        if self._inference.rivals() is not None:
             write = rounder(selected, min(selected_se, regressed_se))
             growing = "smaller studies have larger true effects"
             if not self._inference.uses_sample_sizes:
@@ -266,10 +234,6 @@ class BiasAverage(BayesFit):
             )
         return [InferenceWarning(note) if isinstance(note, str) else note for note in notes]
 
-    @cached_property
-    def _misfit(self) -> Misfit:
-        return find_misfit(self._inference.base, self._base)
-
     @property
     def _study_columns(self) -> np.ndarray:
         return super()._study_columns * self._design.without_se[:, None]
@@ -281,20 +245,11 @@ class BiasAverage(BayesFit):
 
     def _meaning(self, name: str) -> str:
         if name == INTERCEPT and not self._base.has_moderators:
-            return f"{self._pooled_name}, corrected"
+            return f"{self._internals.pooled_name}, corrected"
         return funnel_terms()[name].meaning if name in self._inference.funnel_names else super()._meaning(name)
 
     def _findings(self) -> list[str]:
         return super()._findings()[1:]  # The conclusion gives the pooled mean.
-
-    def _model_table(self) -> pd.DataFrame:
-        """The table of members as it is printed."""
-        table = self.models[["prior", "probability", "estimate", "se"]].rename(columns={"prior": "prior probability"})
-        failed = self.models["method"].to_numpy() == FAILED
-        # The single corrections have a PET and a PEESE too, with other figures.
-        pairs = zip(table.index, self._members, strict=True)
-        table = table.rename({name: f"{name} (in the average)" for name, member in pairs if member.model.term})
-        return table.assign(**{"": np.where(failed, FAILED, "")}) if failed.any() else table
 
     def _heading(self) -> dict[str, list[str]]:
         assert self._problem.steps is not None
@@ -307,20 +262,9 @@ class BiasAverage(BayesFit):
         return [
             heading,
             [self.conclusion],
-            self._model_table(),
+            self._inference.model_table(),
             priors,
             parameters,
             findings,
             computation,
         ]
-
-    def _computation(self) -> list[str]:
-        table = self._inference.table
-        line = f"{len(table)} models by importance sampling"
-        if bridged := (table["method"] == BRIDGE).sum():
-            line += f"; {bridged} by NUTS and bridge sampling"
-        line += (
-            f", seed {self.random_seed}; log marginal likelihoods with standard errors up to "
-            f"{table['evidence_error'].max():.2f}; about {self._posterior.facts['ess']:,.0f} effective draws"
-        )
-        return [line]

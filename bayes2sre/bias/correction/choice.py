@@ -9,13 +9,12 @@ import numpy as np
 from bayes2sre.analysis.check import misfit_names
 from bayes2sre.bayes.fit.fitting import fit_model
 from bayes2sre.bayes.fit.result import BayesFit
-from bayes2sre.bayes.fit.view import BayesView
 from bayes2sre.bayes.model.options import ModelOptions
 from bayes2sre.bias.correction.result import BY_AVERAGE, BY_REWEIGHTING
 from bayes2sre.core.heaps import misleading_heap
 from bayes2sre.data.error_growth import error_growth
 from bayes2sre.data.formulas.design import Design
-from bayes2sre.data.metadata import as_reported, study_codes
+from bayes2sre.data.metadata import as_reported
 from bayes2sre.errors import Bayes2SREError
 from bayes2sre.text.phrases import joined, name_rows
 
@@ -42,11 +41,11 @@ def choose(asked: str, model: ModelOptions, plain: BayesFit) -> tuple[Plan, Plan
 
     `plain` is the fit of `model`, without bias.
     """
-    design, default = BayesView(plain).design, plain
+    design, default = plain._internals.design, plain
     if (model.within, model.tails) != ("equal", "normal"):
         model = replace(model.without_priors({"kappa", "nu"}), within="equal", tails="normal")
-        default = fit_model(design, model, BayesView(plain).inference.settings, "quick")
-    misfit, shown = BayesView(default).misfit, joined(misfit_names(default))
+        default = fit_model(design, model, plain._internals.inference.settings, "quick")
+    misfit, shown = default._internals.misfit, joined(misfit_names(default))
 
     def because(method: str, reason: str) -> Plan:
         return Plan(method, design, f"{_NAMES[method]} is used because {reason}.")
@@ -69,7 +68,7 @@ def choose(asked: str, model: ModelOptions, plain: BayesFit) -> tuple[Plan, Plan
     rest, outlier = _without_outlier(default, model) if is_doubtful else (None, "")
     if rest is None:
         return reweighting if shown else average, None
-    severity, trimmed = BayesView(rest).misfit.severity, Plan(BY_AVERAGE, BayesView(rest).design, set_aside=outlier)
+    severity, trimmed = rest._internals.misfit.severity, Plan(BY_AVERAGE, rest._internals.design, set_aside=outlier)
     if not shown:
         return average, reweighting if min(severity, misfit.severity) > 1 / _CLOSE else trimmed
     if misleading_heap(np.divide(*as_reported(rest.data))):
@@ -84,7 +83,7 @@ def choose(asked: str, model: ModelOptions, plain: BayesFit) -> tuple[Plan, Plan
     fewer, second = _without_outlier(rest, model)
     if fewer is None or misfit_names(fewer):
         return reweighting, None
-    return reweighting, Plan(BY_AVERAGE, BayesView(fewer).design, set_aside=f"{outlier} and {second}")
+    return reweighting, Plan(BY_AVERAGE, fewer._internals.design, set_aside=f"{outlier} and {second}")
 
 
 def _without_outlier(fit: BayesFit, model: ModelOptions) -> tuple[BayesFit | None, str]:
@@ -92,16 +91,16 @@ def _without_outlier(fit: BayesFit, model: ModelOptions) -> tuple[BayesFit | Non
 
     A study whose mean is ordinary loses only its wildest row. If many of its rows scatter, that is a shape.
     """
-    view, data = BayesView(fit), fit.data
-    position, scores = view.misfit.most_outlying, view.misfit.scores
-    dropped, study = study_codes(data) == position, f"study '{view.design.labels[position]}'"
+    internals, data = fit._internals, fit.data
+    position, scores = internals.misfit.most_outlying, internals.misfit.scores
+    dropped, study = data._internals.study_codes == position, f"study '{internals.design.labels[position]}'"
     words = f"{study} ({name_rows(data.rows[dropped])})" if "group" in data.columns else name_rows(data.rows[dropped])
     if abs(scores.studies[position]) <= _OUTLYING and dropped.sum() > 2:  # Of two rows, either could be the wild one.
-        sizes = np.nan_to_num(np.abs(view.design.in_data_order(scores.rows)))
+        sizes = np.nan_to_num(np.abs(internals.design.in_data_order(scores.rows)))
         dropped = np.arange(len(data)) == np.argmax(np.where(dropped, sizes, -1))
         words = f"{name_rows(data.rows[dropped])} (in {study})"
     try:
         design = model.design(data.subset(~dropped), fit.formula)
-        return fit_model(design, model, view.inference.settings, "quick"), words
+        return fit_model(design, model, internals.inference.settings, "quick"), words
     except Bayes2SREError:
         return None, words

@@ -5,8 +5,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import cached_property
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -100,7 +99,7 @@ class BiasCorrection(BayesFit):
             The file to write, such as `"corrected.nc"`.
         """
         extras = storage.Extras({"correction": {"reason": self._reason}}, self._table_of_assumptions.saved())
-        storage.write(path, self._design, self._inference, self._notices, extras)
+        storage.write(path, self._design, self._inference, self._internals.own_notices, extras)
 
     def to_dict(self, level: float | None = None) -> dict[str, Any]:
         shown = self if level is None else at_level(self, level)
@@ -114,10 +113,6 @@ class BiasCorrection(BayesFit):
         return int(steps.interval_counts(selection, *as_reported(self.data))[1:].sum())
 
     @abstractmethod
-    def _cautions(self) -> list[str]:
-        """The sentences that say not to rely on the figure, if there is reason to."""
-
-    @abstractmethod
     def _evidence(self) -> list[str]:
         """The sentences on how probable bias is, and on what the data cannot rule out."""
 
@@ -129,24 +124,7 @@ class BiasCorrection(BayesFit):
             figure = with_interval(transform.back(row.drop("se")) if transform else row, self._level)
             opening = [f"As reported, the pooled proportion is {figure}."]
         scale = self._original_scale_sentences()
-        return " ".join([*opening, *self._cautions(), answer, *scale, *self._evidence(), self._reason])
-
-    def _ratio_sentences(self) -> list[str]:
-        """Say how much selection of whole studies would take the reweighted interval to zero."""
-        if not zero_means_no_effect(self.data):
-            return []
-        transform, ratio = transform_of(self.data), self.ratio_at_zero
-        zero = f"a {transform.noun} of {transform.zero}" if transform else "zero"
-        subject = "The interval" if self.method == BY_REWEIGHTING else "Corrected for the jumps alone, the interval"
-        if ratio == 1:
-            return [f"{subject} includes {zero}."]
-        if self._n_insignificant < _MIN_INSIGNIFICANT:
-            return ["Too few estimates are insignificant to show what any selection of whole studies would do."]
-        if np.isinf(ratio):
-            largest = self._table_of_assumptions.ratios[-1]
-            return [f"{subject} would not reach {zero} even if journals also favoured whole studies {largest:g} to 1."]
-        rounded = f"{ratio:.1f}" if ratio < 2 else f"{ratio:.0f}"
-        return [f"{subject} would reach {zero} if journals also favoured whole studies about {rounded} to 1."]
+        return " ".join([*opening, *caution_sentences(self), answer, *scale, *self._evidence(), self._reason])
 
     def _original_scale_sentences(self) -> list[str]:
         """Give the answer as a ratio, a correlation or a proportion, if the data are under a transform.
@@ -169,7 +147,6 @@ class CorrectedByAverage(BiasCorrection, BiasAverage):
 
     _title = "Corrected for publication bias, by the average over bias models"
     bias_probability = BiasAverage.bias_probability
-    _cautions = BiasAverage._cautions
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
@@ -203,6 +180,10 @@ class CorrectedByReweighting(BiasCorrection):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self.method, self._direction = BY_REWEIGHTING, self._inference.direction
+        table = self._table_of_assumptions
+        if table.smearings is not None and table.factor_shifts is not None:  # Under a link.
+            self._internals.smearing = Smearing(*table.smearings[0])
+            self._internals.factor_shifts = table.factor_shifts[0]
 
     @property
     def bias_probability(self) -> float:
@@ -212,22 +193,11 @@ class CorrectedByReweighting(BiasCorrection):
     def conclusion(self) -> str:
         pooled, uncorrected = self.pooled(self._level), self.assumptions.loc[AS_REPORTED, "estimate"]
         answer = (
-            f"Corrected for the selection that the z-statistics show, the {self._pooled_name}"
+            f"Corrected for the selection that the z-statistics show, the {self._internals.pooled_name}"
             f"{self._design.average_words} is {with_interval(pooled, self._level)}, against "
             f"{rounder_of(pooled)(uncorrected)} without correction."
         )
         return self._concluded(answer)
-
-    def _cautions(self) -> list[str]:
-        if self.bias_probability < SURE_OF_BIAS or self._n_insignificant >= _MIN_INSIGNIFICANT:
-            return cautions_among(self._notices)
-        return [
-            *cautions_among(self._notices),
-            "Do not rely on this figure: selection is evident, but too few insignificant estimates were reported "
-            f"({self._n_insignificant}) to stand in for the lost ones, so the true effect may be far smaller. "
-            f"Only a model can reach beyond the data, as {call('publication_bias')} does with "
-            f"{option('method', BY_AVERAGE)}.",
-        ]
 
     def _evidence(self) -> list[str]:
         sentences = [
@@ -249,12 +219,6 @@ class CorrectedByReweighting(BiasCorrection):
             )
         return sentences
 
-    def _needs_likelihood(self, *_: Any, **__: Any) -> NoReturn:
-        self._inference.refuse()
-
-    study_effects = row_effects = sample_posterior_predictive = sample_prior = _needs_likelihood
-    model = _misfit = property(_needs_likelihood)  # type: ignore[assignment]
-
     @property
     def assumptions(self) -> pd.DataFrame:
         table, known = super().assumptions, self._table_of_assumptions
@@ -265,36 +229,17 @@ class CorrectedByReweighting(BiasCorrection):
         by_row = Smearing(*known.smearings[(table.index == FUNNEL).astype(int)].T)
         return with_medians(means_of(moved, by_row, self._level, self.data.n_groups), table)
 
-    @cached_property
-    def _smearing(self) -> Smearing:
-        """That of the model that was reweighted."""
-        assert self._table_of_assumptions.smearings is not None
-        return Smearing(*self._table_of_assumptions.smearings[0])
-
-    @property
-    def _factor_shifts(self) -> np.ndarray:
-        """How far the weights move the log of the mean over the median, in each draw."""
-        assert self._table_of_assumptions.factor_shifts is not None
-        return self._table_of_assumptions.factor_shifts[0]
-
     def _means(self, rows: np.ndarray, log_medians: pd.DataFrame, level: float) -> pd.DataFrame:
         moved, draws = log_medians.copy(), (self._inference.mean_effect(row)[1] for row in rows)
-        moved[SUMMARY_COLUMNS] = [summarise_about_median(each + self._factor_shifts, level) for each in draws]
+        moved[SUMMARY_COLUMNS] = [summarise_about_median(each + self._internals.factor_shifts, level) for each in draws]
         return super()._means(rows, moved, level)
-
-    def _log_mean_draws(self, log_medians: np.ndarray) -> np.ndarray:
-        return super()._log_mean_draws(log_medians + self._factor_shifts)
-
-    @property
-    def _tail_weights(self) -> None:
-        return None
 
     def to_dict(self, level: float | None = None) -> dict[str, Any]:
         return super().to_dict(level) | {"direction": self._direction}
 
     def _meaning(self, name: str) -> str:
         if name == INTERCEPT and not self._design.has_moderators:
-            return f"{super()._meaning(name) if self.data.link else self._pooled_name}, corrected"
+            return f"{super()._meaning(name) if self.data.link else self._internals.pooled_name}, corrected"
         stages = steps.as_selection([self._inference.steps, self._inference.headline_steps])
         return steps.weight_meaning(stages, name) or super()._meaning(name)
 
@@ -322,12 +267,34 @@ def restored_correction(saved: SavedFit) -> BiasCorrection:
 
 def caution_sentences(correction: BiasCorrection) -> list[str]:
     """The sentences that say not to rely on the corrected estimate, if there is reason to."""
-    return correction._cautions()
+    if isinstance(correction, BiasAverage):
+        return correction._cautions()
+    cautions, count = cautions_among(correction._internals.own_notices), correction._n_insignificant
+    if correction.bias_probability >= SURE_OF_BIAS and count < _MIN_INSIGNIFICANT:
+        cautions.append(
+            "Do not rely on this figure: selection is evident, but too few insignificant estimates were reported "
+            f"({count}) to stand in for the lost ones, so the true effect may be far smaller. Only a model can reach "
+            f"beyond the data, as {call('publication_bias')} does with {option('method', BY_AVERAGE)}."
+        )
+    return cautions
 
 
 def ratio_sentences(correction: BiasCorrection) -> list[str]:
-    """The sentence on how much selection of whole studies would take the reweighted interval to zero."""
-    return correction._ratio_sentences()
+    """Say how much selection of whole studies would take the reweighted interval to zero."""
+    if not zero_means_no_effect(correction.data):
+        return []
+    transform, ratio = transform_of(correction.data), correction.ratio_at_zero
+    zero = f"a {transform.noun} of {transform.zero}" if transform else "zero"
+    subject = "The interval" if correction.method == BY_REWEIGHTING else "Corrected for the jumps alone, the interval"
+    if ratio == 1:
+        return [f"{subject} includes {zero}."]
+    if correction._n_insignificant < _MIN_INSIGNIFICANT:
+        return ["Too few estimates are insignificant to show what any selection of whole studies would do."]
+    if np.isinf(ratio):
+        largest = correction._table_of_assumptions.ratios[-1]
+        return [f"{subject} would not reach {zero} even if journals also favoured whole studies {largest:g} to 1."]
+    rounded = f"{ratio:.1f}" if ratio < 2 else f"{ratio:.0f}"
+    return [f"{subject} would reach {zero} if journals also favoured whole studies about {rounded} to 1."]
 
 
 def answer_row(correction: BiasCorrection) -> str | None:
@@ -336,7 +303,7 @@ def answer_row(correction: BiasCorrection) -> str | None:
         return AS_REPORTED
     if not isinstance(correction, BiasAverage):
         return JUMPS
-    return AVERAGE if correction._rivals() is None else None
+    return AVERAGE if correction._inference.rivals() is None else None
 
 
 def answer_blocks(correction: BiasCorrection) -> list[list[str] | pd.DataFrame]:

@@ -11,10 +11,9 @@ import numpy as np
 
 from bayes2sre.analysis.check import ModelCheck, check_model, misfit_names, model_arguments
 from bayes2sre.bayes.engines.settings import Settings
-from bayes2sre.bayes.fit.fitting import fit_model
+from bayes2sre.bayes.fit.fitting import fit_model, options_among
 from bayes2sre.bayes.fit.misfit import GROWING_ERRORS, MISFIT_WORDS
 from bayes2sre.bayes.fit.result import BayesFit
-from bayes2sre.bayes.fit.view import BayesView
 from bayes2sre.bayes.model.options import BayesRho, ModelOptions
 from bayes2sre.bias.average.fits import BiasOptions, fit_average, split_priors
 from bayes2sre.bias.average.result import BiasAverage
@@ -50,8 +49,6 @@ from bayes2sre.errors import (
     no_effect,
 )
 from bayes2sre.frequentist.degeneracy import sign_flip_notices
-from bayes2sre.frequentist.view import FrequentistView
-from bayes2sre.results.printable import notices_of, pooled_name_of
 from bayes2sre.text.advice import option
 from bayes2sre.text.docstrings import documented
 from bayes2sre.text.phrases import joined
@@ -135,13 +132,11 @@ def correct_bias(
     >>> b2.correct_bias(b2.datasets.load("hackshaw1998"), direction="positive", random_seed=1).method
     'average'
     """
-    settings = Settings(draws, tune, chains, cores, target_accept, random_seed, progressbar)
-    model = ModelOptions(
-        rho, "equal" if within is None else within, priors, None, "normal" if tails is None else tails, scale
-    )
+    unchosen = {name for name, value in (("within", within), ("tails", tails)) if value is None}
+    model, settings = options_among({name: value for name, value in locals().items() if name not in unchosen})
     options = CorrectionOptions(model, bool(within or tails), BiasOptions(direction, None, null), settings, method)
     correction = run_correction(model.design(data, formula), options)
-    emit(correction._notices)
+    emit(correction._internals.own_notices)
     return correction
 
 
@@ -168,14 +163,14 @@ def run_correction(
 
     with caught_notices():
         plain = check.fit if check else fit_model(design, model, options.settings, "quick")
-        design = BayesView(plain).design
+        design = plain._internals.design
         plan, runner_up = choose(options.method, model, plain)
         correction = corrected(plan)
         cautions = [_set_aside(plan)] if plan.set_aside else []
         if runner_up and not about_proportions(design.data):
             with suppress(Bayes2SREError):  # The answer stands without a second opinion.
                 cautions += _second_answer(correction, corrected(runner_up), runner_up)
-    correction._notices += as_cautions(cautions)
+    correction._internals.own_notices += as_cautions(cautions)
     return correction
 
 
@@ -190,11 +185,11 @@ def _corrected(
     design, reason = plan.design, plan.reason
     if plan.method == BY_AVERAGE:
         average = average or fit_average(
-            design, options.model, options.bias, options.settings, BayesView(plain).inference
+            design, options.model, options.bias, options.settings, plain._internals.inference
         )
         _, table, notices = _assumptions(plain, options.bias.direction)
-        notices = [*notices_of(average), *notices]
-        return CorrectedByAverage(BayesView(average).design, average._inference, notices, table, reason)
+        notices = [*average._internals.notices, *notices]
+        return CorrectedByAverage(average._internals.design, average._inference, notices, table, reason)
     if not options.model_was_given:
         plain = (check or check_model(plain, engine="quick")).best
     chooser = "that was asked for" if options.model_was_given else "that the check prefers"
@@ -226,30 +221,30 @@ def _second_answer(chosen: BiasCorrection, other: BiasCorrection, plan: Plan) ->
 
 def _assumptions(plain: BayesFit, direction: str) -> tuple[ReweightedInference, Assumptions, list[Warning]]:
     """Reweight a fit, and compute its table of assumptions. The warnings say why a row is empty."""
-    view, notices = BayesView(plain), list[Warning]()
-    values = view.true_values() if plain.data.link else None
-    reweighted, by_ratio, factor_shifts = reweight(view.inference, direction, view.design.average, values)
+    internals, notices = plain._internals, list[Warning]()
+    values = internals.true_values() if plain.data.link else None
+    reweighted, by_ratio, factor_shifts = reweight(internals.inference, direction, internals.design.average, values)
     try:
-        funnel: Any = FrequentistView(fit := fit_pet_peese(sized := for_funnel(plain.data), plain.formula))
+        funnel: Any = (fit := fit_pet_peese(sized := for_funnel(plain.data), plain.formula))._internals
         pet_peese = funnel.pooled_with_df()
         cautions = [*map(str, asymmetry_notices(sized))]
         if reason := why_no_interval(fit):
             pet_peese[1:], cautions = np.nan, [*cautions, f"No interval is given. {reason}"]
         notices += [InferenceWarning(f"For PET-PEESE in the table of assumptions: {text}") for text in cautions]
     except Bayes2SREError as error:
-        funnel, pet_peese = view, np.full(3, np.nan)
+        funnel, pet_peese = internals, np.full(3, np.nan)
         notices.append(InferenceWarning(f"The table of assumptions has no estimate by PET-PEESE. {error}"))
-    uncorrected = np.array(view.inference.mean_effect(view.design.average))
+    uncorrected = np.array(internals.inference.mean_effect(internals.design.average))
     table = Assumptions(uncorrected, np.array(JOURNAL_RATIOS), by_ratio, pet_peese)
     if plain.data.link:
-        table = replace(table, smearings=np.array([view.smearing, funnel.smearing]), factor_shifts=factor_shifts)
+        table = replace(table, smearings=np.array([internals.smearing, funnel.smearing]), factor_shifts=factor_shifts)
     return reweighted, table, notices
 
 
 def _reweighting_notices(plain: BayesFit, reweighted: ReweightedInference) -> list[Warning]:
     """The warnings of the fit that was reweighted, and those about the correction."""
-    data, row = plain.data, BayesView(plain).design.average
-    notices = [n for n in notices_of(plain) if not isinstance(n, MisfitWarning) and str(n) not in data.notices]
+    data, row = plain.data, plain._internals.design.average
+    notices = [n for n in plain._internals.notices if not isinstance(n, MisfitWarning) and str(n) not in data.notices]
     advice = direction_caution(reweighted.direction, as_reported(data)[0])
     notices += as_cautions(about_proportions(data)) or [
         InferenceWarning(text, kind=WarningKind.NEEDS_OPTION) for text in advice
@@ -277,7 +272,7 @@ def _reweighting_notices(plain: BayesFit, reweighted: ReweightedInference) -> li
         notices.append(
             MisfitWarning(
                 f"The model that is reweighted still shows {joined(remaining)}. That is not taken for bias, but the "
-                f"{pooled_name_of(plain)} may be far from the median study's effect, with or without correction."
+                f"{plain._internals.pooled_name} may be far from the median study's effect, with or without correction."
             )
         )
     corrected = reweighted.contrast(row, 0.95)[0]

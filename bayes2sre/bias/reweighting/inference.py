@@ -8,13 +8,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple, NoReturn
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayes2sre.bayes.engines.engine import Engine
-from bayes2sre.bayes.engines.importance.run import resampled
-from bayes2sre.bayes.engines.inference import Inference
+from bayes2sre.bayes.engines.importance.sampler import resampled
+from bayes2sre.bayes.engines.inference import Inference, Need, Obstacle
 from bayes2sre.bayes.engines.posterior import SampledPosterior
 from bayes2sre.bayes.engines.settings import Settings
 from bayes2sre.bayes.engines.summaries import Summary, summarise_about_median, summarise_draws
@@ -26,7 +26,6 @@ from bayes2sre.core.groups import batches
 from bayes2sre.core.log_link import TrueValues
 from bayes2sre.core.steps import StepSelection, interval_of, weight_names
 from bayes2sre.data.formulas.design import Design
-from bayes2sre.errors import DataError
 
 JOURNAL_RATIOS = (1.0, 1.5, 2.0, 3.0, 5.0, 10.0, 20.0, 50.0)
 """The assumed ratios by which journals also favour a study whose headline estimate is significant."""
@@ -61,8 +60,11 @@ class ReweightedInference(Inference):
 
     direction: str
 
-    has_one_prior: ClassVar = False
-    no_likelihood: ClassVar = "a correction by reweighting has no likelihood of its own"
+    @property
+    def lacks(self) -> dict[Need, Obstacle]:
+        advice = "Use the model as it is fitted without correction."
+        obstacle = Obstacle("a correction by reweighting has no likelihood of its own", advice)
+        return {Need.LIKELIHOOD: obstacle, Need.ONE_MODEL: obstacle}
 
     @property
     def steps(self) -> StepSelection:
@@ -79,15 +81,6 @@ class ReweightedInference(Inference):
     def _completed(self, draws: Draws) -> Draws:
         """Return the draws as they are. Without a likelihood, the studies' latent variables have no posterior."""
         return draws
-
-    def refuse(self, *_: Any, **__: Any) -> NoReturn:
-        """Raise the error for whatever needs the corrected model's likelihood."""
-        raise DataError(
-            f"This cannot be computed, since {self.no_likelihood}. Use the model as it is fitted without correction."
-        )
-
-    refit = repeated_draws = reweighted_contrasts = refuse
-    log_likelihood = property(refuse)  # type: ignore[assignment]
 
     def saved(self) -> dict[str, Any]:
         return {"reweighting": {"direction": self.direction}}

@@ -15,14 +15,13 @@ from bayes2sre.data.formulas.building import build_design
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.formulas.settings import moderators_of
 from bayes2sre.data.hazards import explains_failures
-from bayes2sre.data.metadata import MetaData, check_data, study_codes, table_of
+from bayes2sre.data.metadata import MetaData, check_data
 from bayes2sre.data.sample_sizes import asymmetry_notices, known_sample_sizes, rows_with_sample_sizes
 from bayes2sre.errors import DataError, check_choice
 from bayes2sre.frequentist.baselines import unrestricted_wls
 from bayes2sre.frequentist.result import FrequentistFit, assemble, finish, record_pooled_weights, solve
 from bayes2sre.frequentist.support import Support
 from bayes2sre.frequentist.uncertainty import VCOV_CHOICES, Resampler, analytic, chosen_vcov, unused_resampling_options
-from bayes2sre.frequentist.view import FrequentistView
 from bayes2sre.results.fit import Fit
 from bayes2sre.results.samples import sample_of
 from bayes2sre.text.advice import option
@@ -62,7 +61,7 @@ def why_no_interval(fit: Fit) -> str:
     """
     if not isinstance(fit, FrequentistFit):
         return ""
-    data, codes, (_, se, df) = fit.data, study_codes(fit.data), FrequentistView(fit).pooled_with_df()
+    data, codes, (_, se, df) = fit.data, fit.data._internals.study_codes, fit._internals.pooled_with_df()
     if stdtrit(df, 0.975) * se > 2 * np.median(np.abs(data.estimates - np.median(data.estimates))):
         return ""  # The interval is about as wide as the scatter of the estimates, so it allows for that.
     precisions = np.bincount(codes, data.standard_errors**-2.0)
@@ -167,7 +166,7 @@ def fit_funnel(
 
 def _instruments(design: Design) -> np.ndarray:
     """The design with 1 / sqrt(n) wherever it has the standard error."""
-    frame = table_of(design.data)[moderators_of(design)].assign(se=known_sample_sizes(design.data) ** -0.5)
+    frame = design.data._internals.table[moderators_of(design)].assign(se=known_sample_sizes(design.data) ** -0.5)
     return np.ascontiguousarray(design.rows_for(frame)[0][design.order].T)
 
 

@@ -107,7 +107,7 @@ class InstrumentedFit(FrequentistFit):
         allowed = (
             f" The Anderson–Rubin test, which allows for that, accepts {self._describe_set()} (95%)." if test else ""
         )
-        if np.isnan(self._uncertainty.root).all():
+        if np.isnan(self._internals.uncertainty.root).all():
             text = (
                 f"There are too few estimates: {data.n_estimates:,}, from {data.n_groups:,} studies, leave the "
                 "regression no residual degrees of freedom. It has no standard error, and the strength of the "

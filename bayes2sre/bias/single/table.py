@@ -21,7 +21,6 @@ from bayes2sre.frequentist.degeneracy import zero_means_no_effect
 from bayes2sre.results.fit import Fit
 from bayes2sre.results.printable import at_level
 from bayes2sre.results.questions import SUMMARY_COLUMNS
-from bayes2sre.results.view import FitView
 
 _MIN_ESTIMATES_PER_COEFFICIENT = 5
 
@@ -60,7 +59,7 @@ class MethodFitter:
             options["selection"] = selection
         fit = method.load()(self.data, **options, **method.options)
         n_used = fit.statistics.get("n_used", np.inf)
-        n_coefficients = len(FitView(fit).design.names)
+        n_coefficients = len(fit._internals.design.names)
         if n_coefficients > 1 and n_used < _MIN_ESTIMATES_PER_COEFFICIENT * n_coefficients:
             raise DataError(f"The method uses {n_used} estimates: too few for {n_coefficients} coefficients.")
         return fit

@@ -10,7 +10,7 @@ from scipy.special import bdtr
 
 from bayes2sre.core.heaps import heaps
 from bayes2sre.core.steps import SIDES
-from bayes2sre.data.metadata import MetaData, as_reported, check_data, study_codes
+from bayes2sre.data.metadata import MetaData, as_reported, check_data
 from bayes2sre.errors import DataError, InferenceWarning, check_choice, emit
 from bayes2sre.text.advice import option_name
 from bayes2sre.text.docstrings import documented
@@ -56,7 +56,7 @@ def caliper_test(
     near = np.abs(gaps) <= width
     for rows in heaps(z).values():
         near &= ~rows
-    studies = study_codes(data)
+    studies = data._internals.study_codes
     if not near.any():
         raise DataError(f"No estimate has a z within {width:g} of {threshold:g}. Raise {option_name('width')}.")
     excess = np.bincount(studies[near], np.where(gaps[near] >= 0, 1, -1)).astype(int)

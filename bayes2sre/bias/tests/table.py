@@ -16,7 +16,6 @@ from bayes2sre.catalogue import CLASSICAL_SELECTION, PET, PET_2SRE
 from bayes2sre.data.sample_sizes import asymmetry_notices, for_funnel
 from bayes2sre.errors import Bayes2SREError, DataError, InferenceWarning, caught_notices, emit
 from bayes2sre.frequentist.result import FrequentistFit
-from bayes2sre.frequentist.view import FrequentistView
 
 
 class _Test(NamedTuple):
@@ -84,7 +83,7 @@ def _mean_test(fit: FrequentistFit) -> Sequence[float]:
     if reason := why_no_interval(fit):
         raise DataError(reason)
     emit(asymmetry_notices(fit.data))
-    return FrequentistView(fit).pooled_test()
+    return fit._internals.pooled_test()
 
 
 def _slope_test(fit: FrequentistFit) -> Sequence[float]:

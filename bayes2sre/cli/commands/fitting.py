@@ -45,14 +45,12 @@ def fit(
 
     Giving any option under Selection adds a selection model, which corrects for publication bias.
     """
-    from bayes2sre.bayes.fit.view import BayesView
-
     check_fit_outputs(table.file, out.export, output)
     data = table.read()
     result = b2.fit_bayes(
         data, **model.keywords(data), random=random, selection=selection.if_asked(), engine=engine, **sampler.keywords
     )
-    if BayesView(result).engine.is_exact and output is None:
+    if result._internals.engine.is_exact and output is None:
         warn_unused(sampler, "the exact engine needs draws only to save them with --output", "draws", "chains")
     if output is not None:  # First, so that a mistyped question does not lose the fit.
         result.save(output)
@@ -84,7 +82,6 @@ def compare(
     leave-one-study-out cross-validation (LOO).
     """
     from bayes2sre.bayes.fit.fitting import fit_model, split_options
-    from bayes2sre.bayes.fit.view import BayesView
     from bayes2sre.bias.single.funnel import with_funnel_terms
 
     check_outputs(table.file, out.export)
@@ -103,7 +100,7 @@ def compare(
         for form in ("pet", "peese"):
             funnel_design = options.design(data, with_funnel_terms(model.formula, form))
             bayesian[form] = fit_model(funnel_design, without_selection, settings, engine, misfit=False)
-    if all(BayesView(each).engine.is_exact for each in bayesian.values()):
+    if all(each._internals.engine.is_exact for each in bayesian.values()):
         emit(settings.unused_by_exact_engine(draws_too=not funnel))
     fits: dict[str, b2.Fit] = {"moments": moments, **bayesian}
     show(b2.compare(fits, loo=len(bayesian) > 1), out)

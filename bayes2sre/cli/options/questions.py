@@ -47,9 +47,7 @@ class Questions:
         """Compute the tables that were asked for, and those of any additional random effects, by their JSON keys."""
         import pandas as pd
 
-        from bayes2sre.results.view import FitView
-
-        design = FitView(fit).design
+        design = fit._internals.design
         tables: dict[str, Any] = {}
         if self.test:
             has_term_named_all = any(term.name == "all" for term in design.term_list)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
-from bayes2sre.data.metadata import MetaData, study_codes, with_notices
+from bayes2sre.data.metadata import MetaData, with_notices
 from bayes2sre.errors import DataError
 from bayes2sre.text.phrases import counted, name_rows, quoted
 
@@ -99,17 +99,17 @@ class Design:
     @cached_property
     def order(self) -> np.ndarray:
         """The positions that sort the rows by study."""
-        return np.argsort(study_codes(self.data), kind="stable")
+        return np.argsort(self.data._internals.study_codes, kind="stable")
 
     @cached_property
     def sizes(self) -> np.ndarray:
         """The number of estimates in each study."""
-        return np.bincount(study_codes(self.data))
+        return np.bincount(self.data._internals.study_codes)
 
     @property
     def labels(self) -> pd.Index:
         """The studies' names, in order of first appearance."""
-        return self.data._codes_and_labels[1]
+        return self.data._internals.study_labels
 
     @property
     def has_intercept(self) -> bool:

@@ -53,7 +53,7 @@ def _studies(data: MetaData) -> np.ndarray:
     """
     if "group" not in data._roles and (named := conventional("group", data._table.columns)):
         return pd.factorize(data._table[named[0]], use_na_sentinel=False)[0]
-    return data._codes_and_labels[0]
+    return data._internals.study_codes
 
 
 def feasibility_warnings(design: Design, settings: Sequence[Mapping[str, Any]], asked: str) -> list[Warning]:

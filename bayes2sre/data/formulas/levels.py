@@ -15,7 +15,7 @@ from bayes2sre.data.formulas.design import Design, Level, drop_incomplete
 from bayes2sre.data.formulas.nesting import combinations_of, looks_restarted, nested_columns
 from bayes2sre.data.formulas.settings import moderators_of
 from bayes2sre.data.limits import MAX_LEVEL_VALUES, check_limit
-from bayes2sre.data.metadata import MetaData, check_data, study_codes, with_notices, with_text_ids
+from bayes2sre.data.metadata import MetaData, check_data, with_notices, with_text_ids
 from bayes2sre.errors import DataError, InferenceWarning
 from bayes2sre.text.advice import option, option_name
 from bayes2sre.text.phrases import quoted
@@ -64,7 +64,7 @@ def _part_of_every_model(data: MetaData, level: Level) -> str:
     """The words that say which part of every model a level repeats, or "" if it repeats none."""
     if len(level.labels) == len(data):
         return "has a value for each row. That is the variation between single estimates"
-    if _same_partition(level.codes, study_codes(data)):
+    if _same_partition(level.codes, data._internals.study_codes):
         return "has one value for each study. That is the variation between studies"
     return ""
 
@@ -72,7 +72,7 @@ def _part_of_every_model(data: MetaData, level: Level) -> str:
 def _nesting_notices(data: MetaData, level: Level, levels: list[Level]) -> list[str]:
     """Notices where the data suggest another nesting than was asked for."""
     study = data._roles.get("group")
-    studies = study_codes(data)
+    studies = data._internals.study_codes
     if len(level.columns) > 1:
         if level.columns[-1] != study:
             return []
@@ -124,7 +124,7 @@ def _why_unidentified(design: Design, level: Level, others: list[Level]) -> str:
     remedy = f"Leave it out of {option_name('random')}."
     if len(level.labels) < 2:
         return f"has one value, so it cannot be distinguished from the mean. {remedy}"
-    if _same_partition(level.codes, study_codes(design.data)):
+    if _same_partition(level.codes, design.data._internals.study_codes):
         return f"cannot be distinguished from the study: it has exactly one value for each study. {remedy}"
     if len(level.labels) == len(level.codes):
         return f"has a value for each row, so it cannot be distinguished from within-study variation. {remedy}"

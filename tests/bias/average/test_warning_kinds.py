@@ -10,7 +10,6 @@ import pytest
 import bayes2sre as b2
 from bayes2sre.bias.cautions import cautions_among
 from bayes2sre.errors import WarningKind, kind_of
-from bayes2sre.results.printable import notices_of
 
 CAUTION = "the sign is opposite to that of the uncorrected mean"
 
@@ -26,7 +25,7 @@ def flipped():
 
 
 def kinds(fit):
-    return [(type(notice), kind_of(notice)) for notice in notices_of(fit)]
+    return [(type(notice), kind_of(notice)) for notice in fit._internals.notices]
 
 
 def reloaded(fit, path, texts=None, with_kinds=True):
@@ -60,7 +59,7 @@ def test_a_file_without_kinds_gets_them_from_the_words_of_its_release(flipped, t
     assert kinds(loaded) == [
         (name, None if kind == WarningKind.QUALIFIES_ANSWER else kind) for name, kind in kinds(flipped)
     ]
-    assert loaded.conclusion == flipped.conclusion.replace(f" {cautions_among(notices_of(flipped))[0]}", "")
+    assert loaded.conclusion == flipped.conclusion.replace(f" {cautions_among(flipped._internals.notices)[0]}", "")
 
     unknown = reloaded(flipped, tmp_path / "other.nc", {"sign_flip": "Quite different words."}, with_kinds=False)
     assert CAUTION not in unknown.conclusion

@@ -7,14 +7,13 @@ from scipy import stats
 from scipy.optimize import minimize
 
 import bayes2sre as b2
-from bayes2sre.bayes.fit.view import BayesView
 from bayes2sre.bias.reweighting.refit import WeightedRefit
 from bayes2sre.core.sample import Sample
 
 
 def test_the_coefficients_solve_the_dense_weighted_equations():
     fit = b2.fit_bayes(b2.read(random_frame(0, 20)), "~ x", rho=0.3, engine="exact", priors={"x": "Normal(1, 0.1)"})
-    inference, rng = BayesView(fit).inference, np.random.default_rng(0)
+    inference, rng = fit._internals.inference, np.random.default_rng(0)
     refit, fitted = WeightedRefit.of(inference), fit.summary()["estimate"]
     sample, codes = refit.sample, refit.sample.groups.codes
     row_weights, study_weights = rng.uniform(1, 6, len(codes)), rng.exponential(size=20)

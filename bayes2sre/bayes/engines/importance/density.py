@@ -19,9 +19,7 @@ _NESTED = (0.4, 3.3), (0.6, DEPTH), (1.4, 1.4 * DEPTH)
 """For each accuracy: the effort of the integrals under selection, and the depth of the lattices around them."""
 
 
-def density_of(
-    problem: Problem, cores: int | None = 1, accuracy: int = USUAL, record: list[np.ndarray] | None = None
-) -> Callable[[np.ndarray], np.ndarray]:
+def density_of(problem: Problem, cores: int | None = 1, accuracy: int = USUAL) -> Callable[[np.ndarray], np.ndarray]:
     """Return the unnormalised log posterior, as a function of rows of unconstrained parameters.
 
     `effort` multiplies the number of quadrature nodes, and `depth` is how far below its peak a log integrand is
@@ -37,7 +35,7 @@ def density_of(
     else:
         effort, depth = 2.0, DEPTH
     depth -= DEPTH * (effort - 1)
-    return partial(log_posterior, replace(problem, effort=effort), cores=cores, depth=depth, record=record)
+    return partial(log_posterior, replace(problem, effort=effort), cores=cores, depth=depth)
 
 
 def is_costly(problem: Problem) -> bool:

@@ -5,12 +5,10 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import replace
 
-import numpy as np
-
 from bayes2sre.bayes.engines.engine import Engine
 from bayes2sre.bayes.engines.importance.evidence import importance_evidence, start_sampler
 from bayes2sre.bayes.engines.importance.mode_search import base_modes, modes_of, without_selection
-from bayes2sre.bayes.engines.importance.run import PosteriorWithRun, Run, resampled
+from bayes2sre.bayes.engines.importance.sampler import resampled
 from bayes2sre.bayes.engines.posterior import SampledPosterior
 from bayes2sre.bayes.engines.settings import Settings
 from bayes2sre.bayes.engines.widening import widen
@@ -22,8 +20,6 @@ _MIN_ESS = 32
 """Pareto smoothing needs about this many draws, however few were asked for."""
 _MAX_PARAMETERS = 20
 """With more parameters than this, NUTS is quicker."""
-_MAX_KEPT_STUDIES = 2000
-"""With more studies than this, their log-likelihoods at every point would take too much memory to keep."""
 
 
 def _describe_run(facts: Mapping[str, float], settings: Settings) -> str:
@@ -46,8 +42,7 @@ def solve(problem: Problem, settings: Settings) -> SampledPosterior:
     """Sample by importance until the effective sample size reaches `draws`, and resample to equal weights."""
     from bayes2sre.core.likelihood import check_affordable, check_integrable
 
-    sample, order = problem.sample.canonical()
-    problem = replace(problem, sample=sample, integrated=True)
+    problem = replace(problem, sample=problem.sample.canonical()[0], integrated=True)
     _check_suitable(problem)
     plain = without_selection(problem)
     bases, profile = base_modes(plain, cores=settings.cores)
@@ -55,28 +50,18 @@ def solve(problem: Problem, settings: Settings) -> SampledPosterior:
         check_integrable(problem.steps, problem.sample.groups)
         check_affordable(problem.sample, plain.point(plain.constrain(bases[0].centre)), problem.steps)
     modes = modes_of(problem, bases, profile, settings.cores)
-    record: list[np.ndarray] | None = [] if _keeps_run(problem) else None
-    sampler = start_sampler(problem, modes, settings.rng("importance"), settings.cores, record)
+    sampler = start_sampler(problem, modes, settings.rng("importance"), settings.cores)
     evidence = importance_evidence(problem, sampler, max(settings.draws, _MIN_ESS), settings.cores)
     if evidence is None or evidence.warning:
         raise ConvergenceError(
             f"Importance sampling did not give a reliable posterior for these data. Use {option('engine', 'nuts')}."
         )
-    positions = resampled(evidence.weights, settings)
-    draws = problem.constrain(evidence.vectors[positions])
+    draws = problem.constrain(evidence.vectors[resampled(evidence.weights, settings)])
     facts = {"ess": evidence.ess, "pareto_k": evidence.pareto_k}
-    if record and sampler and sampler.sample:
-        run = Run(modes, sampler.sample, np.vstack(record)[:, np.argsort(order)])
-        return PosteriorWithRun(IMPORTANCE_SAMPLING, draws, facts=facts, run=run, positions=positions)
     if problem.composite:
         widened, facts["widening"] = widen(problem, draws)
         draws |= widened
     return SampledPosterior(IMPORTANCE_SAMPLING, draws, facts=facts)
-
-
-def _keeps_run(problem: Problem) -> bool:
-    """Whether the likelihood at every point is worth keeping: slow to compute again, accurate, and not too large."""
-    return bool(problem.study_latents) and problem.steps is None and len(problem.sample.groups) <= _MAX_KEPT_STUDIES
 
 
 def _check_suitable(problem: Problem) -> None:

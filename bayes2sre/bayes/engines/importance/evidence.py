@@ -41,17 +41,10 @@ class Evidence:
 
 
 def start_sampler(
-    problem: Problem,
-    modes: list[Mode],
-    rng: np.random.Generator,
-    cores: int | None = 1,
-    record: list[np.ndarray] | None = None,
+    problem: Problem, modes: list[Mode], rng: np.random.Generator, cores: int | None = 1
 ) -> ImportanceSampler | None:
-    """Set up an importance sampler around the modes, or return None if no mode was found.
-
-    It appends to any `record` the studies' log-likelihoods at each round of its draws.
-    """
-    return ImportanceSampler(density_of(problem, cores, record=record), modes, rng) if modes else None
+    """Set up an importance sampler around the modes, or return None if no mode was found."""
+    return ImportanceSampler(density_of(problem, cores), modes, rng) if modes else None
 
 
 def importance_evidence(

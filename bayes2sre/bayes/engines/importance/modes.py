@@ -50,25 +50,12 @@ def log_prior(problem: Problem, vectors: np.ndarray) -> np.ndarray:
     return values
 
 
-def log_posterior(
-    problem: Problem,
-    vectors: np.ndarray,
-    cores: int | None = 1,
-    depth: float = DEPTH,
-    record: list[np.ndarray] | None = None,
-) -> np.ndarray:
-    """Compute the log of prior times likelihood, with the Jacobian, at each row of unconstrained parameters.
-
-    Each study's log-likelihood at each row is appended to `record`, if that is given.
-    """
+def log_posterior(problem: Problem, vectors: np.ndarray, cores: int | None = 1, depth: float = DEPTH) -> np.ndarray:
+    """Compute the log of prior times likelihood, with the Jacobian, at each row of unconstrained parameters."""
     values = log_prior(problem, vectors)
-    by_study = np.full((len(vectors), len(problem.sample.groups)), -np.inf)
     with np.errstate(all="ignore"):
         if (inside := np.isfinite(values)).any():
-            by_study[inside] = pointwise.log_likelihood(problem, problem.constrain(vectors[inside]), cores, depth)
-        values += by_study.sum(axis=1)
-    if record is not None:
-        record.append(by_study)
+            values[inside] += pointwise.log_likelihood(problem, problem.constrain(vectors[inside]), cores, depth).sum(1)
     return np.where(np.isfinite(values), values, -np.inf)
 
 

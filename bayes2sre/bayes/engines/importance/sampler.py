@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import gammaincinv, gammaln, ndtri
 
 from bayes2sre.bayes.engines.importance.modes import Mode
+from bayes2sre.bayes.engines.settings import Settings
 from bayes2sre.bayes.pymc.compat import quiet_import
 
 MAX_PARETO_K = 0.7
@@ -29,6 +30,17 @@ def pareto_smoothed_weights(log_ratios: np.ndarray) -> tuple[np.ndarray, np.ndar
     floor = log_ratios.max(axis=-1, keepdims=True) - 700
     log_weights, shapes = statistics.psislw(-np.maximum(log_ratios, floor), axis=-1)
     return np.exp(log_weights), np.nan_to_num(shapes, nan=np.inf)
+
+
+def resampled(weights: np.ndarray, settings: Settings) -> np.ndarray:
+    """Choose the positions of equally weighted draws from a weighted sample, on axes (chain, draw).
+
+    The resampling is systematic, so that any part of the sample has its share of the draws to within one. The positions
+    are then shuffled.
+    """
+    rng, count = settings.rng("resample"), settings.chains * settings.draws
+    chosen = np.searchsorted(np.cumsum(weights), (np.arange(count) + rng.random()) / count * weights.sum())
+    return rng.permutation(np.minimum(chosen, len(weights) - 1)).reshape(settings.chains, settings.draws)
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from bayes2sre.bayes.engines.widening import widen
 from bayes2sre.bayes.model.parts.part import Draws
 from bayes2sre.bayes.model.pointwise import quadrature_error_of
 from bayes2sre.bayes.model.problem import Problem
-from bayes2sre.bayes.pymc.compat import import_nutpie, quiet_import
+from bayes2sre.bayes.pymc.compat import quiet_import
 from bayes2sre.core.likelihood import check_integrable
 from bayes2sre.errors import Breakdown, ConvergenceError
 from bayes2sre.text.advice import option
@@ -119,7 +119,7 @@ def _for_nutpie(target: Target) -> Any:
 
 def _run(target: Target, settings: Settings, depth: int) -> tuple[Draws, Draws, float]:
     """Run nutpie once, and return the draws, the sampler's statistics and the seconds that it took."""
-    nutpie, model = import_nutpie(), _for_nutpie(target)
+    nutpie, model = quiet_import("nutpie"), _for_nutpie(target)
     began = time.perf_counter()
     try:
         with _deferred_interrupt() as interrupted:
