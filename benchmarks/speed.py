@@ -22,7 +22,7 @@ from tools import DATA, PRIORS, VSL, agree, as_table, literature, load, peer, py
 import bayes2sre as b2
 from bayes2sre.bayes.engines.convergence import convergence_table
 from bayes2sre.bayes.pymc.compat import quiet_import
-from bayes2sre.core.covariance import Covariance
+from bayes2sre.core.covariance import three_components
 from bayes2sre.simulation.precision import PAPER_RHOS, paper_cells
 from bayes2sre.simulation.public_designs import BomCell
 
@@ -154,7 +154,7 @@ def study() -> None:
     rng, tables = np.random.default_rng(0), []
     for number, cell in enumerate(paper_cells([(0.5, 0.5)])):
         truth = cell.layout(rng)
-        y = 10 + Covariance(truth.groups, truth.se, truth.sigma_eta**2, truth.sigma_mu**2, 0.5).draw(rng)
+        y = 10 + three_components(truth.groups, truth.se, truth.sigma_eta**2, truth.sigma_mu**2, 0.5).draw(rng)
         tables.append(pd.DataFrame({"y": y, "se": truth.se, "study": truth.groups.codes + 1, "set": number}))
     metafor, results = peer("metafor", pd.concat(tables))
     for table, estimate in zip(tables, results["estimate"], strict=True):

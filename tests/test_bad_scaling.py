@@ -11,7 +11,7 @@ from helpers import CASES, LITERATURES, shared_file
 
 import bayes2sre as b2
 from bayes2sre.catalogue import BASELINES
-from bayes2sre.core.covariance import Covariance
+from bayes2sre.core.covariance import three_components
 from bayes2sre.core.groups import Groups
 from bayes2sre.core.sample import Sample
 from bayes2sre.core.surface import quadratic_forms
@@ -181,7 +181,9 @@ def test_the_algebra_keeps_its_digits_beside_tiny_errors(se, var_mu):
     found = quadratic_forms(sample, np.array([0.8]), np.array([var_mu]), None)
     assert [found.xx.item(), found.xy.item(), found.yy.item()] == pytest.approx(forms[np.triu_indices(2)], rel=1e-9)
     assert found.log_determinant.item() == pytest.approx(log_determinant + 3 * np.log(2 * np.pi))
-    assert columns @ Covariance(sample.groups, se, 0.8, var_mu, 0.5).solve(columns).T == pytest.approx(forms, rel=1e-6)
+    assert columns @ three_components(sample.groups, se, 0.8, var_mu, 0.5).solve(columns).T == pytest.approx(
+        forms, rel=1e-6
+    )
 
 
 @pytest.mark.parametrize("name", ["tiny-se", "tiny-se-crash"])

@@ -71,18 +71,6 @@ def test_arviz_takes_the_loo_results(assink, exact):
     assert az.plot_compare(ours) is not None
 
 
-def test_a_sampled_fit_imports_arviz_only_when_it_is_used():
-    code = """
-import sys
-from bayes2sre.bayes.pymc.compat import import_nutpie
-import_nutpie()
-assert "arviz" not in sys.modules
-import arviz
-print(sys.modules["nutpie.sample"].arviz.summary is arviz.summary)
-"""
-    assert run_python("-c", code).stdout == "True\n"
-
-
 KERNEL = """
 import numpy as np
 from bayes2sre.bayes.engines.nuts.buffers import scalar

@@ -1,6 +1,14 @@
-"""A group's covariance, diag(d) + rho s s' + var_eta 1 1', without ever forming it."""
+"""The covariance of the estimates, which for each group is diag(d) + B B', without ever forming it.
+
+`true_effects` and `sampling_errors` say what each component of the model adds to d and to the columns of B. All other
+code asks the `Covariance` that results.
+"""
 
 from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,98 +17,125 @@ from bayes2sre.core.groups import Groups
 Values = np.ndarray | float
 LOG_2PI = float(np.log(2 * np.pi))
 _MAX_VARIANCE_RATIO = 1e9
-"""The ratio of var_eta to the variance of a group's mean above which `solve` guards against cancellation."""
+"""The ratio of a column's variance to that of its estimate above which `solve` guards against cancellation."""
+
+
+class Column(NamedTuple):
+    """A column of B: a term that a group's rows share, with its variance and each row's multiple of it."""
+
+    variance: Values
+    """A number, or an array whose last axis is the groups or has length 1."""
+    loadings: np.ndarray | None = None
+    """None stands for 1 in every row."""
+
+    def times(self, values: np.ndarray) -> np.ndarray:
+        return values if self.loadings is None else self.loadings * values
 
 
 class Covariance:
-    """The block-diagonal covariance of the estimates, Sigma = C + var_eta 1 1', where C = diag(d) + rho s s'.
+    """A block-diagonal covariance Sigma. Leading axes hold many, and the diagonal may be complex.
 
-    s holds the standard errors, and d = var_mu + (1 - rho) s^2. The variances and `rho` are numbers, or arrays whose
-    last axis is the groups or has length 1. `var_mu` may also be by row. `shift` is added to the diagonal, row by row.
-    It may be complex.
+    It is solved one column at a time, by the Sherman–Morrison formula. In a model's covariance the last column is the
+    study effect, so `within` is then the covariance of a study's rows given that effect.
     """
 
-    def __init__(
-        self, groups: Groups, se: np.ndarray, var_eta: Values, var_mu: Values, rho: Values, shift: Values = 0.0
-    ) -> None:
-        self.groups, self.se, self.var_eta, self.var_mu, self.rho = groups, se, var_eta, var_mu, rho
-        self.diagonal = groups.spread(var_mu) + (1 - groups.spread(rho)) * se**2 + shift
-        self._inverse = 1 / self.diagonal
-        self._shared_sampling = 1 + rho * groups.sum(se**2 * self._inverse)
-        self.ones_within = self.solve_within(np.ones(groups.n_rows))
-        """C^-1 1, where C leaves out the between-study term."""
-        self.precision = groups.sum(self.ones_within)
-        """1' C^-1 1: how precisely a group measures its own effect."""
+    def __init__(self, groups: Groups, diagonal: np.ndarray, columns: Sequence[Column] = ()) -> None:
+        self.groups, self.diagonal, self.columns = groups, diagonal, columns
 
-    def solve_within(self, values: np.ndarray) -> np.ndarray:
-        """Return C^-1 values, which leaves out the between-study term."""
-        along_se = self.rho * self.groups.sum(self.se * self._inverse * values) / self._shared_sampling
-        return self._inverse * (values - self.se * self.groups.spread(along_se))
+    def with_diagonal(self, diagonal: np.ndarray) -> Covariance:
+        return Covariance(self.groups, diagonal, self.columns)
 
-    def inverse_parts(self) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]:
-        """Return a diagonal and two vectors. A group's inverse is the diagonal less each vector's outer product."""
-        spread = self.groups.spread
-        shrinkage = self.var_eta / (1 + self.var_eta * self.precision)
-        along_se = spread(np.sqrt(self.rho / self._shared_sampling)) * self.se * self._inverse
-        return self._inverse, (along_se, spread(np.sqrt(shrinkage)) * self.ones_within)
+    def restricted(self, groups: Groups, members: slice | np.ndarray, rows: slice | np.ndarray) -> Covariance:
+        """The covariance of these rows, which lie in the groups `members` and make up the new `groups`."""
+        columns = [
+            Column(np.broadcast_to(variance, len(self.groups))[members], None if loadings is None else loadings[rows])
+            for variance, loadings in self.columns
+        ]
+        return Covariance(groups, self.diagonal[rows], columns)
+
+    @cached_property
+    def within(self) -> Covariance:
+        """The covariance C that lacks the last column b."""
+        return Covariance(self.groups, self.diagonal, self.columns[:-1])
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """C^-1 b: the weight of each row in the estimate of its group's last term, before scaling."""
+        return self.within.solve(self.columns[-1].times(np.ones(self.groups.n_rows)))
+
+    @cached_property
+    def precision(self) -> np.ndarray:
+        """b' C^-1 b: how precisely a group measures its last term."""
+        return self.groups.sum(self.columns[-1].times(self.weights))
+
+    @cached_property
+    def _variance_ratio(self) -> np.ndarray:
+        return self.columns[-1].variance * self.precision
+
+    @cached_property
+    def _inverse(self) -> np.ndarray:
+        return 1 / self.diagonal
+
+    @property
+    def shared_variances(self) -> np.ndarray:
+        """The diagonal of B B'."""
+        spread, ones = self.groups.spread, np.ones(self.groups.n_rows)
+        return sum((spread(column.variance) * column.times(ones) ** 2 for column in self.columns), 0 * ones)
+
+    def study_means(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return each group's generalised least squares (GLS) mean, and its variance given the study effect."""
+        return self.groups.sum(self.weights * residuals) / self.precision, 1 / self.precision
+
+    def study_effects(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean and variance of each study effect, given its group's residuals."""
+        variance = self.columns[-1].variance / (1 + self._variance_ratio)
+        return variance * self.groups.sum(self.weights * residuals), variance
+
+    def within_residual_variances(self) -> np.ndarray:
+        """Return the variances of C^-1 e, where e holds the rows' deviations from their group's GLS mean."""
+        return self.within.inverse_diagonal() - self.weights**2 / self.groups.spread(self.precision)
+
+    def solve(self, values: np.ndarray) -> np.ndarray:
+        """Return Sigma^-1 values."""
+        if not self.columns:
+            return self._inverse * values
+        last, groups = self.columns[-1], self.groups
+        if not (np.abs(self._variance_ratio) > _MAX_VARIANCE_RATIO).any():
+            return self.within.solve(values - last.times(groups.spread(self.study_effects(values)[0])))
+        # A study effect would cancel a very precise row to the last digit. So take out the group's GLS mean,
+        # and again what rounding left of it, and shrink that mean separately.
+        mean: Values = 0.0
+        for _ in range(4):
+            rest = self.study_means(values)[0]
+            values, mean = values - last.times(groups.spread(rest)), mean + rest
+        solved = self.within.solve(values)
+        residue = groups.sum(last.times(solved)) / self.precision
+        return solved + self.weights * groups.spread(mean / (1 + self._variance_ratio) - residue)
+
+    def inverse_parts(self) -> tuple[np.ndarray, list[np.ndarray]]:
+        """Return a diagonal and a vector for each column. The inverse is the diagonal less their outer products."""
+        if not self.columns:
+            return self._inverse, []
+        diagonal, vectors = self.within.inverse_parts()
+        shrinkage = self.columns[-1].variance / (1 + self._variance_ratio)
+        return diagonal, [*vectors, self.groups.spread(np.sqrt(shrinkage)) * self.weights]
 
     def inverse_diagonal(self) -> np.ndarray:
         """Return the diagonal of Sigma^-1."""
         diagonal, vectors = self.inverse_parts()
         return diagonal - sum(vector**2 for vector in vectors)
 
-    def within_residual_variances(self) -> np.ndarray:
-        """Return the variances of C^-1 e, where e holds the rows' deviations from their group's GLS mean."""
-        along_se = self.groups.spread(self.rho / self._shared_sampling) * (self.se * self._inverse) ** 2
-        return self._inverse - along_se - self.ones_within**2 / self.groups.spread(self.precision)
-
-    def study_means(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return each group's generalised least squares (GLS) mean, and its variance given the study effect."""
-        return self.groups.sum(self.ones_within * residuals) / self.precision, 1 / self.precision
-
-    def study_effects(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the mean and variance of each study effect, given its group's residuals."""
-        variance = self.var_eta / (1 + self.var_eta * self.precision)
-        return variance * self.groups.sum(self.ones_within * residuals), variance
-
-    def row_effects(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the mean and variance of each row's true effect, eta + mu, given its group's residuals."""
-        groups, weights = self.groups, self.solve(np.ones(self.groups.n_rows))
-        between, within = groups.spread(self.var_eta), groups.spread(self.var_mu)
-        explained = between * (between * groups.spread(groups.sum(weights)) + 2 * within * weights)
-        explained = explained + within**2 * self.inverse_diagonal()
-        return self.multiply_effects(self.solve(residuals)), np.maximum(between + within - explained, 0)
-
-    def solve(self, values: np.ndarray) -> np.ndarray:
-        """Return Sigma^-1 values."""
-        variance_ratio = self.var_eta * self.precision
-        if not np.any(np.abs(variance_ratio) > _MAX_VARIANCE_RATIO):
-            return self.solve_within(values - self.groups.spread(self.study_effects(values)[0]))
-        # A study effect would cancel a very precise row to the last digit. So take out the group's GLS mean,
-        # and again what rounding left of it, and shrink that mean separately.
-        mean: Values = 0.0
-        for _ in range(4):
-            rest = self.groups.sum(self.ones_within * values) / self.precision
-            values, mean = values - self.groups.spread(rest), mean + rest
-        solved = self.solve_within(values)
-        residue = self.groups.sum(solved) / self.precision
-        return solved + self.ones_within * self.groups.spread(mean / (1 + variance_ratio) - residue)
-
     def multiply(self, values: np.ndarray) -> np.ndarray:
         """Return Sigma values."""
         groups = self.groups
-        shared = self.se * groups.spread(self.rho * groups.sum(self.se * values))
-        return self.diagonal * values + shared + groups.spread(self.var_eta * groups.sum(values))
-
-    def multiply_effects(self, values: np.ndarray) -> np.ndarray:
-        """Return the covariance of the true effects, which is Sigma without the sampling errors, times values."""
-        groups = self.groups
-        return groups.spread(self.var_mu) * values + groups.spread(self.var_eta * groups.sum(values))
+        shared = (each.times(groups.spread(each.variance * groups.sum(each.times(values)))) for each in self.columns)
+        return sum(shared, self.diagonal * values)
 
     def log_determinant(self) -> np.ndarray:
         """Return the log determinant of each group's covariance."""
-        low_rank = self._shared_sampling * (1 + self.var_eta * self.precision)
-        return self.groups.sum(np.log(self.diagonal)) + np.log(low_rank)
+        if not self.columns:
+            return self.groups.sum(np.log(self.diagonal))
+        return self.within.log_determinant() + np.log(1 + self._variance_ratio)
 
     def log_density(self, residuals: np.ndarray) -> np.ndarray:
         """The normal log-density of each group."""
@@ -109,7 +144,44 @@ class Covariance:
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...] = ()) -> np.ndarray:
         """Draw normal errors with this covariance."""
-        independent = np.sqrt(self.diagonal) * rng.standard_normal((*shape, self.groups.n_rows))
-        between, shared = rng.standard_normal((2, *shape, len(self.groups)))
-        spread = self.groups.spread
-        return independent + spread(np.sqrt(self.var_eta) * between) + self.se * spread(np.sqrt(self.rho) * shared)
+        errors = np.sqrt(self.diagonal) * rng.standard_normal((*shape, self.groups.n_rows))
+        for column in reversed(self.columns):
+            terms = np.sqrt(column.variance) * rng.standard_normal((*shape, len(self.groups)))
+            errors = errors + column.times(self.groups.spread(terms))
+        return errors
+
+
+class ModelCovariance(Covariance):
+    """The sum of the covariances of the true `effects` and of the sampling `errors`."""
+
+    def __init__(self, effects: Covariance, errors: Covariance) -> None:
+        super().__init__(errors.groups, effects.diagonal + errors.diagonal, [*errors.columns, *effects.columns])
+        self.effects, self.errors = effects, errors
+
+    def row_effects(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean and variance of each row's true effect, given its group's residuals."""
+        effects = self.effects
+        variances = effects.diagonal + effects.shared_variances - effects.diagonal**2 * self.inverse_diagonal()
+        for column in effects.columns:
+            solved = self.solve(column.times(np.ones(self.groups.n_rows)))
+            explained = column.times(effects.diagonal * solved + effects.multiply(solved))
+            variances = variances - self.groups.spread(column.variance) * explained
+        return effects.multiply(self.solve(residuals)), np.maximum(variances, 0)
+
+
+def true_effects(groups: Groups, var_eta: Values, var_mu: Values) -> Covariance:
+    """The covariance of an effect of the study, plus one of the row. `var_mu` may be by row or by group."""
+    own = groups.spread(var_mu)
+    return Covariance(groups, np.broadcast_to(own, (*own.shape[:-1], groups.n_rows)), [Column(var_eta)])
+
+
+def sampling_errors(groups: Groups, se: np.ndarray, rho: Values) -> Covariance:
+    """The covariance of errors with these sds, any two of which have the correlation `rho` within a group."""
+    return Covariance(groups, (1 - groups.spread(rho)) * se**2, [Column(rho, se)])
+
+
+def three_components(
+    groups: Groups, se: np.ndarray, var_eta: Values = 0.0, var_mu: Values = 0.0, rho: Values = 0.0
+) -> ModelCovariance:
+    """The covariance of the three-component model. By default it is that of independent sampling errors alone."""
+    return ModelCovariance(true_effects(groups, var_eta, var_mu), sampling_errors(groups, se, rho))

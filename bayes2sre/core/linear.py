@@ -101,8 +101,8 @@ class GlsFit:
 
 def gls(sample: Sample, sigma_eta: np.ndarray, sigma_mu: np.ndarray) -> GlsFit:
     """Generalised least squares at one pair of sds for each data set."""
-    covariance = Covariance(sample.groups, sample.se, sigma_eta[..., None] ** 2, sigma_mu[..., None] ** 2, sample.rho)
-    weighted_x = solve_columns(covariance, sample.x, covariance.ones_within.ndim - 1)
+    covariance = sample.covariance(sigma_eta[..., None] ** 2, sigma_mu[..., None] ** 2)
+    weighted_x = solve_columns(covariance, sample.x, covariance.diagonal.ndim - 1)
     if sample.counts is not None:
         weighted_x = weighted_x * sample.row_counts[..., None, :]
     gram = weighted_x @ sample.x.T

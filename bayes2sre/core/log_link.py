@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from bayes2sre.core.covariance import Covariance, Values
+from bayes2sre.core.covariance import ModelCovariance, Values
 from bayes2sre.core.sample import Sample
 
 _ROUNDS = 40
@@ -35,7 +35,7 @@ def working_estimates(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
     # The number of rounds is fixed, since a rule for stopping could act a round later in other units.
     for _ in range(_ROUNDS):
         estimates, errors = points + sample.y * np.exp(-points) - 1 - variances / 2, sample.se * np.exp(-points)
-        covariance = Covariance(groups, errors, between, within, sample.rho)
+        covariance = replace(sample, se=errors).covariance(between, within)
         weights = covariance.solve(ones)
         centre = weights @ estimates / weights.sum()
         effects, variances = covariance.row_effects(estimates - centre)
@@ -63,7 +63,7 @@ class Smearing(NamedTuple):
 class TrueValues:
     """The true value behind each working estimate, given a fitted model, as a multiple of the median at its row."""
 
-    covariance: Covariance
+    covariance: ModelCovariance
     estimates: np.ndarray
     log_medians: np.ndarray
     """The fitted regression at each row."""
@@ -88,7 +88,7 @@ class TrueValues:
         Leading axes hold many sets of weights.
         """
         groups, ones = self.covariance.groups, np.ones(len(self.estimates))
-        stays = np.clip(self.covariance.multiply_effects(self.covariance.solve(ones)), 0, 1)
+        stays = np.clip(self.covariance.effects.multiply(self.covariance.solve(ones)), 0, 1)
         by_study = groups.sum(row_weights * self.multiples * np.exp(-stays * shifts)) / groups.sum(row_weights * ones)
         return np.log(np.sum(study_weights * by_study, axis=-1) / study_weights.sum(axis=-1))
 
@@ -102,7 +102,7 @@ class TrueValues:
         kept = np.arange(len(groups)) != without
         by_study = groups.mean(multiples)[kept]
         shares = multiples * (kept / groups.sizes)[groups.codes] / by_study.sum()
-        loads, weights = covariance.multiply_effects(shares), covariance.solve(np.ones(groups.n_rows))
+        loads, weights = covariance.effects.multiply(shares), covariance.solve(np.ones(groups.n_rows))
         of_median = 1 / groups.sum(weights)[kept].sum()
         of_sampling = np.var(by_study / by_study.mean(), ddof=1) / kept.sum()
         of_values = loads @ (shares - covariance.solve(loads)) + (1 - loads @ weights) ** 2 * of_median

@@ -126,7 +126,7 @@ def lone_coefficients(x: np.ndarray, groups: Groups) -> np.ndarray:
     axes, sizes, basis = np.linalg.svd(x / np.linalg.norm(x, axis=1, keepdims=True), full_matrices=False)
     rank = int(np.sum(sizes > 1e-10))
     root = axes[:, :rank] / sizes[:rank]
-    identity = Covariance(groups, np.ones(groups.n_rows), 0.0, 0.0, 0.0)
+    identity = Covariance(groups, np.ones(groups.n_rows))
     hidden = sum(np.sum((root @ lone) ** 2, axis=1) for _, lone in _lone_directions(basis[:rank], identity))
     return hidden > 0.01 * np.sum(root**2, axis=1)
 
@@ -137,7 +137,7 @@ def lone_loadings(loadings: np.ndarray, groups: Groups) -> tuple[np.ndarray, np.
     axes, sizes, basis = np.linalg.svd(loadings / np.where(norms > 0, norms, 1), full_matrices=False)
     rank = int(np.sum(sizes > 1e-13))
     root = norms * axes[:, :rank] * sizes[:rank]
-    identity = Covariance(groups, np.ones(groups.n_rows), 0.0, 0.0, 0.0)
+    identity = Covariance(groups, np.ones(groups.n_rows))
     directions = [lone for _, lone in _lone_directions(basis[:rank], identity)]
     return root, root @ np.hstack([np.empty((rank, 0)), *directions])
 
@@ -168,15 +168,13 @@ def _adjust(update: np.ndarray, influence: np.ndarray, working: Covariance) -> n
     adjusted = kept.copy()
     leverage = np.abs(groups.sum(np.sum(x * influence, axis=0))) + groups.sum(np.sum(x * working.solve(x), axis=0))
     lowest = groups.min(working.diagonal)
-    highest = groups.sum(working.se**2) + groups.sizes * working.var_eta + working.var_mu
+    highest = groups.sum(working.shared_variances) - groups.min(-working.diagonal)
     for members, rows, block in groups.blocks(20_000 // p**2 + 1):
-        parameters = [
-            np.broadcast_to(value, len(groups))[members] for value in (working.var_eta, working.var_mu, working.rho)
-        ]
+        part = working.restricted(block, members, rows)
         nodes, weights = _nodes(lowest[members], highest[members], leverage[members].max())
         columns = np.vstack([update[:, rows], kept[:, rows]])
         for some in batches(len(nodes), 3 * p * (block.n_rows + 2 * p * len(block)), 100_000):
-            solved = _solve_shifted(block, working.se[rows], parameters, block.spread(nodes[some])[:, None], columns)
+            solved = _solve_shifted(part, block.spread(nodes[some])[:, None], columns)
             inner = middle @ block.cross(update[:, rows], solved)
             mix = np.linalg.solve(np.eye(2 * p) + inner[..., : 2 * p], inner[..., 2 * p :])
             mix *= weights[some][..., None, None]
@@ -184,16 +182,12 @@ def _adjust(update: np.ndarray, influence: np.ndarray, working: Covariance) -> n
     return adjusted
 
 
-def _solve_shifted(
-    groups: Groups, se: np.ndarray, parameters: list[np.ndarray], shifts: np.ndarray, columns: np.ndarray
-) -> np.ndarray:
-    """Return the real part of inv(Phi - i t) times the columns, for each t. `parameters` are those of Phi."""
-    var_eta, var_mu, rho = parameters
-    if var_eta.any() or rho.any():
-        return Covariance(groups, se, var_eta, var_mu, rho, -1j * shifts).solve(columns).real
+def _solve_shifted(working: Covariance, shifts: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Return the real part of inv(Phi - i t) times the columns, for each t."""
+    if any(np.any(column.variance) for column in working.columns):
+        return working.with_diagonal(working.diagonal - 1j * shifts).solve(columns).real
     # Weighted least squares has a diagonal Phi, which needs no complex numbers.
-    diagonal = groups.spread(var_mu) + se**2
-    return columns / (diagonal + shifts * (shifts / diagonal))
+    return columns / (working.diagonal + shifts * (shifts / working.diagonal))
 
 
 def _nodes(lowest: np.ndarray, highest: np.ndarray, leverage: float) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,14 @@ from functools import cached_property
 
 import numpy as np
 
-from bayes2sre.core.covariance import Covariance, Values
+from bayes2sre.core.covariance import (
+    Covariance,
+    ModelCovariance,
+    Values,
+    sampling_errors,
+    three_components,
+    true_effects,
+)
 from bayes2sre.core.groups import Groups
 
 
@@ -65,6 +72,15 @@ class Sample:
     def total(self, by_group: np.ndarray) -> np.ndarray:
         """A sum over groups in which a group drawn twice counts twice."""
         return np.sum(by_group if self.counts is None else by_group * self.counts, axis=-1)
+
+    @cached_property
+    def errors(self) -> Covariance:
+        """The covariance of the sampling errors."""
+        return sampling_errors(self.groups, self.se, self.rho)
+
+    def covariance(self, var_eta: Values, var_mu: Values) -> ModelCovariance:
+        """The covariance of the estimates, given the between- and the within-study variance."""
+        return ModelCovariance(true_effects(self.groups, var_eta, var_mu), self.errors)
 
     def fitted(self, beta: np.ndarray) -> np.ndarray:
         return beta @ self.x if self.x.ndim == 2 else np.einsum("...p,...pn->...n", beta, self.x)
@@ -146,8 +162,8 @@ class Point:
     nu: Values = np.inf
     """A positive `kappa` or a finite `nu` means that study-level latent variables are still to be integrated out."""
 
-    def covariance(self, groups: Groups, se: np.ndarray) -> Covariance:
-        return Covariance(groups, se, self.sigma_eta**2, self.sigma_mu**2, self.rho)
+    def covariance(self, groups: Groups, se: np.ndarray) -> ModelCovariance:
+        return three_components(groups, se, self.sigma_eta**2, self.sigma_mu**2, self.rho)
 
     def in_full(self, groups: Groups) -> list[np.ndarray]:
         """Return `mean`, `sigma_eta`, `sigma_mu` and `rho` as new arrays of full length.

@@ -1,7 +1,8 @@
 """The likelihood over a whole grid of variances, with the coefficients integrated out.
 
 Passes over the rows are needed only for each (sigma_mu, rho). Each sigma_eta then costs a pass over the groups,
-and data sets that share their standard errors share nearly all of the work.
+and data sets that share their standard errors share nearly all of the work. It is tuned to a
+covariance with two columns: one of the sampling errors, and the constant one of the study effect.
 """
 
 from __future__ import annotations
@@ -10,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayes2sre.core.covariance import LOG_2PI
+from bayes2sre.core.covariance import LOG_2PI, Covariance, sampling_errors
 from bayes2sre.core.groups import Groups, batches
 from bayes2sre.core.sample import Sample
 
@@ -50,7 +51,8 @@ def quadratic_forms(sample: Sample, var_eta: np.ndarray, var_mu: np.ndarray, rho
         cells = groups.n_rows + len(groups) * (2 * len(left) + len(var_eta))
         for nodes in batches(len(var_mu), cells, 250_000):
             correlations = sample.rho[None, members] if rho is None else rho[nodes, None]
-            more_forms, more_determinant = block.evaluate(var_eta, var_mu[nodes], correlations)
+            errors = sampling_errors(groups, sample.se[rows], correlations)
+            more_forms, more_determinant = block.evaluate(var_eta, var_mu[nodes], errors)
             forms[nodes] += more_forms
             log_determinant[nodes] += more_determinant
 
@@ -70,7 +72,7 @@ class _Block:
     def __init__(
         self, groups: Groups, se: np.ndarray, columns: np.ndarray, left: np.ndarray, right: np.ndarray, p: int
     ) -> None:
-        self.groups, self.se, self.left, self.right, self.p = groups, se, left, right, p
+        self.groups, self.left, self.right, self.p = groups, left, right, p
         pivots = groups.argmin(se)
         self.pivot_se, self.pivot_columns = se[pivots], columns[:, pivots].T
         self.columns = columns = columns - groups.spread(columns[:, pivots])
@@ -86,19 +88,19 @@ class _Block:
             return weights @ self.products
         return np.array([((self.columns * row) @ self.columns.T)[self.left, self.right] for row in weights])
 
-    def evaluate(self, var_eta: np.ndarray, var_mu: np.ndarray, rho: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def evaluate(self, var_eta: np.ndarray, var_mu: np.ndarray, errors: Covariance) -> tuple[np.ndarray, np.ndarray]:
         """Return this block's terms of the quadratic forms and of log det Sigma, at each (within, between) node."""
-        diagonal = var_mu[:, None] + (1 - self.groups.spread(rho)) * self.se**2
+        diagonal, ((variance, _),) = var_mu[:, None] + errors.diagonal, errors.columns
         weights = 1 / diagonal
         sums = self.groups.cross(weights, self.factors).transpose(1, 0, 2)
         total = sums[..., 0]
         totals, se_totals = np.split(sums[..., 3:], 2, axis=-1)
 
-        # Within each group, a regression on se whose slope has prior variance rho.
+        # Within each group, a regression on the errors' loadings, se, whose slope has their column's variance.
         mean_se, means = sums[..., 1] / total, totals / total[..., None]
         with_se = se_totals - sums[..., 1:2] * means
-        shared = 1 + rho * np.maximum(sums[..., 2] - sums[..., 1] * mean_se, 0)
-        shrinkage = rho / shared
+        shared = 1 + variance * np.maximum(sums[..., 2] - sums[..., 1] * mean_se, 0)
+        shrinkage = variance / shared
         explained = self._summed_pairs(total[:, None], means) + self._summed_pairs(shrinkage[:, None], with_se)
         within = self._weighted_products(weights) - explained[:, 0]
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from bayes2sre.core.covariance import three_components
 from bayes2sre.core.groups import Groups
 from bayes2sre.core.linear import gls, invert, orthogonalise, weighted_fit
 from bayes2sre.core.sample import Sample
@@ -32,7 +33,14 @@ def with_estimated_scale(
     # A perfect fit has scale 0, but a working covariance must be positive.
     scale = np.maximum(squares / np.where(df > 0, df, np.nan), 1e-30 * np.mean(weights * sample.se**2, axis=-1))
     se = np.sqrt(scale[..., None] / np.where(weights > 0, weights, 1))
-    return Solution(beta, influence, se, model_df=float(np.min(df)), weights=weights, kept=weights > 0)
+    return Solution(
+        beta,
+        influence,
+        three_components(sample.groups, se),
+        model_df=float(np.min(df)),
+        weights=weights,
+        kept=weights > 0,
+    )
 
 
 def simple_mean(sample: Sample) -> Solution:
@@ -48,7 +56,7 @@ def group_means(sample: Sample) -> Solution:
     df = max(len(groups) - sample.x.shape[-2], 1)
     variance = sample.total(groups.mean(sample.y - sample.fitted(beta)) ** 2) / df
     se = np.sqrt(np.maximum(variance, 1e-30 * np.mean(sample.se**2))[..., None] * sizes)
-    return Solution(beta, influence, se, model_df=df)
+    return Solution(beta, influence, three_components(sample.groups, se), model_df=df)
 
 
 def unrestricted_wls(sample: Sample) -> Solution:
@@ -60,7 +68,7 @@ def fixed_effect(sample: Sample) -> Solution:
     """The fixed-effect model: weights 1 / se², with the variances taken as known. It also gives Cochran's Q."""
     beta, influence = weighted_fit(sample, sample.se**-2.0)
     q, df = _residual_sum(sample, beta, sample.se**-2.0)
-    return Solution(beta, influence, sample.se, statistics={"Q": q, "Q_df": df})
+    return Solution(beta, influence, three_components(sample.groups, sample.se), statistics={"Q": q, "Q_df": df})
 
 
 def dersimonian_laird(sample: Sample) -> Solution:
@@ -71,15 +79,15 @@ def dersimonian_laird(sample: Sample) -> Solution:
     with np.errstate(all="ignore"):
         tau2 = np.maximum((q - df) / np.sum(weights * (sample.row_counts - leverages), axis=-1), 0)
     beta, influence = weighted_fit(sample, 1 / (sample.se**2 + tau2[..., None]))
-    sds = {"sigma_total": np.sqrt(tau2)}
-    return replace(fixed, beta=beta, influence=influence, var_mu=tau2[..., None], sds=sds)
+    working = three_components(sample.groups, sample.se, var_mu=tau2[..., None])
+    return Solution(beta, influence, working, {"sigma_total": np.sqrt(tau2)}, fixed.statistics)
 
 
 def sampling_gls(sample: Sample) -> Solution:
     """GLS with the covariance of the sampling errors and no random effect."""
     sample, back = orthogonalise(sample)
     fit = gls(sample, np.zeros(()), np.zeros(()))
-    return Solution(fit.beta @ back.T, back @ fit.influence, sample.se, rho=sample.rho)
+    return Solution(fit.beta @ back.T, back @ fit.influence, sample.errors)
 
 
 class _Moments:
@@ -115,15 +123,15 @@ def robumeta_correlated(sample: Sample) -> Solution:
     groups, x = sample.groups, sample.orthogonal[0]
     sizes, variances = groups.sizes, groups.mean(sample.se**2)
     moments = _Moments(sample, groups.spread(1 / (sizes * variances)))
-    share = 1 / (sizes**2 * variances)
-    independent = moments.over_rows(x * groups.spread((1 - sample.rho) * share), x)
-    shared = moments.over_groups(moments.x_sums * sample.rho * share, moments.x_sums)
-    excess = moments.q - sample.group_counts.sum(axis=-1) + _trace(moments.bread @ (independent + shared))
+    # They take each row of a study to have its mean variance.
+    weighted_errors = replace(sample, se=(sizes**2 * variances)[groups.codes] ** -0.5).errors
+    meat = moments.over_rows(weighted_errors.multiply(x), x)
+    excess = moments.q - sample.group_counts.sum(axis=-1) + _trace(moments.bread @ meat)
     with np.errstate(all="ignore"):
         tau2 = np.maximum(excess / (moments.total_weight - _trace(moments.between)), 0)
     weights = groups.spread(1 / (sizes * (variances + tau2[..., None])))
     beta, influence = weighted_fit(sample, weights)
-    return Solution(beta, influence, sample.se, tau2[..., None], 0.0, sample.rho, {"sigma_total": np.sqrt(tau2)})
+    return Solution(beta, influence, sample.covariance(tau2[..., None], 0.0), {"sigma_total": np.sqrt(tau2)})
 
 
 def robumeta_hierarchical(sample: Sample) -> Solution:
@@ -151,17 +159,17 @@ def robumeta_hierarchical(sample: Sample) -> Solution:
         var_eta = np.maximum((q2 - var_mu * b2) / a2, 0)
     beta, influence = weighted_fit(sample, 1 / (sample.se**2 + (var_eta + var_mu)[..., None]))
     sds = {"sigma_eta": np.sqrt(var_eta), "sigma_mu": np.sqrt(var_mu)}
-    return Solution(beta, influence, sample.se, var_eta[..., None], var_mu[..., None], 0.0, sds)
+    return Solution(beta, influence, three_components(groups, sample.se, var_eta[..., None], var_mu[..., None]), sds)
 
 
 def aggregate_then_reml(sample: Sample) -> Solution:
     """REML on one row per study: its plain mean, with the variance of that mean under rho."""
-    groups, se = sample.groups, sample.se
-    variances = ((1 - sample.rho) * groups.sum(se**2) + sample.rho * groups.sum(se) ** 2) / groups.sizes**2
+    groups = sample.groups
+    variances = groups.sum(sample.errors.multiply(np.ones(groups.n_rows))) / groups.sizes**2
     singles = Groups.singletons(len(groups))
     means = Sample(
         groups.mean(sample.y), np.sqrt(variances), groups.mean(sample.x), singles, 0 * sample.rho, sample.counts
     )
     fit = Likelihood()(means)
     influence = groups.spread(fit.influence / groups.sizes)
-    return Solution(fit.beta, influence, se, fit.var_mu, 0.0, sample.rho, fit.sds)
+    return Solution(fit.beta, influence, sample.covariance(fit.sds["sigma_total"][..., None] ** 2, 0.0), fit.sds)

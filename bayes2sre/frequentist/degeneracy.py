@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import chdtrc
 
-from bayes2sre.core.covariance import Covariance
 from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.metadata import MetaData, transform_of
@@ -34,16 +33,15 @@ def variance_notices(design: Design, sample: Sample, solution: Solution, method:
 
     Such estimators subtract an average sampling variance, which a few imprecise rows can make arbitrarily large.
     """
-    groups, sds = sample.groups, solution.sds
-    within = Covariance(groups, sample.se, 0.0, solution.var_mu, solution.rho)
+    groups, sds, working = sample.groups, solution.sds, solution.working
     residuals = sample.y - sample.fitted(solution.beta)
-    means = groups.sum(within.ones_within * residuals) / within.precision
-    weights = 1 / (1 / within.precision + solution.var_eta)
+    means, of_means = working.study_means(residuals)
+    weights = 1 / (of_means + working.columns[-1].variance)
     q_between = weights @ (means - np.average(means, weights=weights)) ** 2
     tests = {next(iter(sds)): (q_between, len(groups) - 1)}
     if "sigma_mu" in sds:
         deviations = residuals - groups.spread(means)
-        tests["sigma_mu"] = deviations @ within.solve(deviations), groups.n_rows - len(groups)
+        tests["sigma_mu"] = deviations @ working.within.solve(deviations), groups.n_rows - len(groups)
     notices: list[Warning] = []
     for name, (q, df) in tests.items():
         p = chdtrc(df, q)
@@ -55,7 +53,7 @@ def variance_notices(design: Design, sample: Sample, solution: Solution, method:
             state = "is far too large for most of the estimates"
         else:
             continue
-        variances = 1 / within.precision if name == "sigma_eta" else sample.se**2
+        variances = of_means if name == "sigma_eta" else sample.se**2
         imprecise = variances > max(_IMPRECISE_RATIO * np.median(variances), variances.mean())
         if groups.n_rows != len(design.data) or not imprecise.any():
             cause = "very unequal standard errors"

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from bayes2sre.core.covariance import ModelCovariance
 from bayes2sre.core.sample import Sample
 from bayes2sre.data.error_growth import growth_notices
 from bayes2sre.data.formulas.building import build_design
@@ -53,10 +54,12 @@ class MomentFit(FrequentistFit):
     def group_weights(self) -> pd.DataFrame:
         """A table by study of its size, first-stage estimate, within-study sd, and share of the weight (h)."""
         groups, weights = self._sample.groups, self._row_weights
+        working = self._solution.working
+        assert isinstance(working, ModelCovariance)
         table = {
             "n": groups.sizes,
             "estimate": groups.sum(weights * self._sample.y) / groups.sum(weights),
-            "sigma_mu": np.sqrt(self._solution.var_mu),
+            "sigma_mu": np.sqrt(groups.min(working.effects.diagonal)),
             "weight": groups.sum(weights),
         }
         return pd.DataFrame(table, index=self._design.labels)

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import stdtr
 
-from bayes2sre.core.covariance import Covariance, Values
+from bayes2sre.core.covariance import Covariance, ModelCovariance, Values
 from bayes2sre.core.log_link import TrueValues
 from bayes2sre.data.links import NEEDS_ZERO, refuse_under_link
 from bayes2sre.errors import DataWarning, InferenceWarning
@@ -86,7 +86,8 @@ class FrequentistInternals(FitInternals):
         if covariance is None:
             sample = replace(sample, x=sample.x[self.design.without_se])
             solution = Likelihood()(sample)
-            covariance, beta = solution.working(sample), solution.beta
+            covariance, beta = solution.working, solution.beta
+        assert isinstance(covariance, ModelCovariance)
         return TrueValues(covariance, sample.y, sample.fitted(beta), self.level_effects)
 
     def fit_notices(self) -> list[Warning]:

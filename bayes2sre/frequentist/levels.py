@@ -48,7 +48,7 @@ class _Surface:
         self.sums = lru_cache(3)(self._sums)
 
     def covariance(self, *plain: float) -> Covariance:
-        return Covariance(self.sample.groups, self.sample.se, sum(plain[:-1]) ** 2, plain[-1] ** 2, self.sample.rho)
+        return self.sample.covariance(sum(plain[:-1]) ** 2, plain[-1] ** 2)
 
     def _sums(self, *plain: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
         """The cross-products that take a pass over the rows. They do not depend on the additional effects' sds."""
@@ -114,5 +114,5 @@ def solve_with_levels(sample: Sample, counts: list[int], restricted: bool) -> Le
         absorbed[:, -1] - absorbed[:, :-1] @ shift,
         scales[:, None] * inverse * scales,
         absorbed[:, :-1] @ np.linalg.inv(back),
-        covariance.var_eta * covariance.solve(np.ones_like(sample.y)),
+        sum(sds[: len(plain) - 1]) ** 2 * covariance.solve(np.ones_like(sample.y)),
     )

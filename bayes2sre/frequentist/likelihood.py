@@ -53,10 +53,7 @@ class Likelihood:
         return Solution(
             np.where(failed[..., None], np.nan, fit.beta @ back.T),
             back @ fit.influence,
-            sample.se,
-            sigma_eta[..., None] ** 2,
-            sigma_mu[..., None] ** 2,
-            sample.rho,
+            sample.covariance(sigma_eta[..., None] ** 2, sigma_mu[..., None] ** 2),
             heterogeneity(sample, sigma_eta, sigma_mu),
             {} if self.restricted else {"log_likelihood": fit.log_likelihood},
         )

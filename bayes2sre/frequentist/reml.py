@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from bayes2sre.core.covariance import Covariance
 from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.errors import check_fraction
@@ -60,7 +59,7 @@ class RemlFit(FrequentistFit):
         )
         fit._levels, fit._shares = found, design.in_data_order(design.average @ found.influence)
         between, within = sds.get("sigma_eta", 0.0), sds[names[-1]]
-        fit._internals.fitted_covariance = Covariance(sample.groups, sample.se, between**2, within**2, sample.rho)
+        fit._internals.fitted_covariance = sample.covariance(between**2, within**2)
         fit._internals.level_effects = found.effects[sample.levels].sum(axis=0)
         if method == "ML":
             fit.statistics["log_likelihood"] = found.log_likelihood

@@ -284,7 +284,7 @@ def assemble(
     fit._internals.own_notices += map(InferenceWarning, solution.notes)
     models_each_row = "sigma_mu" in solution.sds or (solution.sds and sample.groups.all_single)
     if design.data.link and models_each_row and solution.fitted_to is None:
-        fit._internals.fitted_covariance = solution.working(sample)
+        fit._internals.fitted_covariance = solution.working
     if len(used.y) == len(sample.y) and solution.profile is None:
         record_pooled_weights(fit, solution.influence[reported])
     fit.statistics.update({name: np.asarray(value).item() for name, value in solution.statistics.items()})

@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from bayes2sre.core.covariance import Covariance, Values
+from bayes2sre.core.covariance import Covariance
 from bayes2sre.core.sample import Sample
 
 
@@ -44,10 +44,7 @@ class Solution:
 
     beta: np.ndarray
     influence: np.ndarray
-    se: np.ndarray
-    var_eta: Values = 0.0
-    var_mu: Values = 0.0
-    rho: Values = 0.0
+    working: Covariance
     sds: dict[str, np.ndarray] = field(default_factory=dict)
     """The heterogeneity parameters to report."""
     statistics: dict[str, np.ndarray] = field(default_factory=dict)
@@ -61,7 +58,7 @@ class Solution:
     notes: tuple[str, ...] = ()
     """Texts that the fit issues as warnings."""
     kept: np.ndarray | None = None
-    """Which rows carry weight, for an estimator that may give some none. Its variances are common to all studies."""
+    """Which rows carry weight, for an estimator that may give some none."""
     n_studies_in_slopes: int | None = None
     """Under study fixed effects, the number of studies whose rows differ. The others inform the intercept alone."""
 
@@ -73,18 +70,14 @@ class Solution:
         """The sample and this solution without the rows that carry no weight, which are no part of its errors."""
         if self.kept is None or self.kept.all():
             return sample, self
-        kept = self.kept
-        rest = replace(self, influence=self.influence[:, kept], se=self.se[kept], weights=None, kept=None)
-        return sample.take_rows(kept), rest
+        kept, rest = self.kept, sample.take_rows(self.kept)
+        working = self.working.restricted(rest.groups, np.unique(sample.groups.codes[kept]), kept)
+        return rest, replace(self, influence=self.influence[:, kept], working=working, weights=None, kept=None)
 
-    def working(self, sample: Sample) -> Covariance:
-        """The covariance of the rows that the estimator assumed."""
-        return Covariance(sample.groups, self.se, self.var_eta, self.var_mu, self.rho)
-
-    def model_variance(self, sample: Sample, contrast: np.ndarray) -> np.ndarray:
+    def model_variance(self, contrast: np.ndarray) -> np.ndarray:
         """The variance of a contrast of the coefficients, if the working covariance is true."""
         weights = contrast @ self.influence
-        return np.sum(weights * self.working(sample).multiply(weights), axis=-1)
+        return np.sum(weights * self.working.multiply(weights), axis=-1)
 
 
 Estimator = Callable[[Sample], Solution]

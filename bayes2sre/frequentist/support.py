@@ -33,7 +33,7 @@ class Support:
     def of(cls, sample: Sample, solution: Solution) -> Support:
         """The support of a linear estimator, from its influence on the rows that carry weight."""
         sample, solution = solution.on_kept_rows(sample)
-        sds = np.sqrt(solution.working(sample).diagonal)
+        sds = np.sqrt(solution.working.diagonal)
         loadings = solution.influence * (sds if np.isfinite(sds).all() else sample.se)
         return cls(sample.groups, loadings, solution.n_studies_in_slopes)
 

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayes2sre.core.covariance import Covariance
 from bayes2sre.core.linear import weighted_fit
 from bayes2sre.core.sample import Sample
 from bayes2sre.frequentist.solution import Solution, heterogeneity
@@ -53,10 +52,10 @@ class TwoStage:
     def at(self, sample: Sample, sigma_mu: np.ndarray, sigma_eta: float | None = None) -> Solution:
         """Run both stages, given the within-study sds. A known `sigma_eta` makes this the papers' "2SRE-true"."""
         groups = sample.groups
-        within = Covariance(groups, sample.se, 0.0, sigma_mu**2, sample.rho)
-        row_shares = np.maximum(within.ones_within, 0) if self.published else within.ones_within
+        first = sample.covariance(0.0, sigma_mu**2)
+        row_shares = np.maximum(first.weights, 0) if self.published else first.weights
         row_shares = row_shares / groups.spread(groups.sum(row_shares))
-        variances = groups.sum(row_shares * within.multiply(row_shares))
+        variances = groups.sum(row_shares * first.within.multiply(row_shares))
         if sigma_eta is None:
             var_eta = self._between_variance(sample, groups.sum(row_shares * sample.y), variances)
         else:
@@ -65,7 +64,7 @@ class TwoStage:
         weights = row_shares * groups.spread(group_shares / sample.total(group_shares)[..., None])
         beta, influence = weighted_fit(sample, weights)
         sds = heterogeneity(sample, np.sqrt(var_eta), sample.total(sigma_mu) / sample.group_counts.sum(axis=-1))
-        return Solution(beta, influence, sample.se, var_eta[..., None], sigma_mu**2, sample.rho, sds, weights=weights)
+        return Solution(beta, influence, sample.covariance(var_eta[..., None], sigma_mu**2), sds, weights=weights)
 
     def _between_variance(self, sample: Sample, means: np.ndarray, variances: np.ndarray) -> np.ndarray:
         """The variance of the study means less their average variance, and at least 0.
@@ -149,9 +148,9 @@ def _tolerance(sample: Sample) -> Callable[[np.ndarray], np.ndarray]:
 
 def _excess_variance(sample: Sample) -> np.ndarray:
     """Each group's sample variance, less what the papers take sampling error to account for."""
-    groups, se = sample.groups, sample.se
-    cross_products = groups.sum(se) ** 2 - groups.sum(se**2)
-    return groups.variance(sample.y) - groups.mean(se**2) + sample.rho * cross_products / groups.sizes**2
+    groups, variances = sample.groups, sample.se**2
+    covariances = groups.sum(sample.errors.multiply(np.ones(groups.n_rows)) - variances)
+    return groups.variance(sample.y) - groups.mean(variances) + covariances / groups.sizes**2
 
 
 def cross_validation_residuals(sample: Sample, solution: Solution) -> np.ndarray:

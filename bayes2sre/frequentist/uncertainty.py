@@ -137,8 +137,8 @@ def analytic(sample: Sample, solution: Solution, vcov: str) -> Uncertainty:
         words = "from the curvature of the likelihood, with profile intervals"
         return Uncertainty(np.full((1, 1), solution.profile.se), np.inf, words, inversion=solution.profile)
     sample, solution = solution.on_kept_rows(sample)
-    influence, working, n_groups = solution.influence, solution.working(sample), len(sample.groups)
-    if not np.isfinite(solution.se).all():
+    influence, working, n_groups = solution.influence, solution.working, len(sample.groups)
+    if not np.isfinite(working.diagonal).all():
         words = "none, since no residual degrees of freedom are left"
         return Uncertainty.with_df(np.full((len(influence), 1), np.nan), np.nan, words)
     if vcov == "model":

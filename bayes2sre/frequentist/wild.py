@@ -40,7 +40,7 @@ class WildBootstrap:
             weights = row @ influence
             # The draws go to the studies in an order that depends neither on that of the rows nor on the sign of y.
             order = replace(sample, y=np.abs(sample.y)).canonical_order[0]
-            covariances = influence @ self.solution.working(sample).multiply(weights)
+            covariances = influence @ self.solution.working.multiply(weights)
             # The residuals under the null are those of the fit, plus t times this shift.
             shift = self._se(row) * sample.fitted(covariances / (row @ covariances))
             residuals = np.array([sample.y - sample.fitted(self.solution.beta), shift])

@@ -91,14 +91,14 @@ class ThreeComponentErrors:
         draws = self._current()
         if problem.study_latents:
             draws |= pointwise.sample_study_latents(problem, draws, self.rng)
-        _, between, within, rho = problem.point(draws).in_full(sample.groups)
-        diagonal = within**2 + (1 - sample.groups.spread(rho)) * sample.se**2
-        grams = []
-        whitened = np.empty_like(self.columns)
-        units = np.append(self.units, 1.0)
-        for each in zip(diagonal, rho, between**2, strict=True):
-            whiten(self.columns, sample.se, sample.groups.bounds, *each, whitened)
-            grams.append(whitened.T @ whitened)
+        covariance = problem.point(draws).covariance(sample.groups, sample.se)
+        columns, shape = covariance.columns, (len(self.position), len(sample.groups))
+        rows = np.column_stack([self.columns, *(column.times(np.ones(len(sample.y))) for column in reversed(columns))])
+        variances = np.stack([np.broadcast_to(column.variance, shape) for column in columns], axis=1)
+        grams, whitened, units = [], np.empty_like(rows), np.append(self.units, 1.0)
+        for each in zip(covariance.diagonal, variances, strict=True):
+            whiten(rows, sample.groups.bounds, *each, whitened)
+            grams.append((whitened.T @ whitened)[: len(units), : len(units)])
         return np.array(grams) * units * units[:, None] + np.diag(np.append(np.ones(len(self.units)), 0.0))
 
     def draw(self, swept: np.ndarray, included: np.ndarray, tuning: bool) -> Draws:

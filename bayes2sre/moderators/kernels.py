@@ -23,42 +23,37 @@ from bayes2sre.core.kernels.jit import compiled
 
 
 @compiled
-def whiten(columns: Any, se: Any, bounds: Any, diagonal: Any, rho: Any, var_eta: Any, out: Any) -> None:
-    """Fill `out` with W such that W'W = columns' inv(Sigma) columns.
+def whiten(rows: Any, bounds: Any, diagonal: Any, variances: Any, out: Any) -> None:
+    """Fill the first columns of `out` with W such that W'W = Z' inv(Sigma) Z.
 
-    Both have a row for each estimate, and the first of `columns` must be all 1. A study's covariance Sigma is
-    diag(`diagonal`) + rho se se' + var_eta 1 1'. The rows are scaled by the diagonal, and then the two terms of rank
-    one are removed in turn. The first column, as whitened so far, is the direction of the second term.
+    `rows` holds Z, and then the loadings of the covariance's columns in reverse order. `variances` has those columns'
+    variances, on axes (column, study). The rows are scaled by the diagonal, and then the columns are removed in turn.
     """
-    projection = np.empty(columns.shape[1])
-    direction = np.empty(len(se))
-    for g in range(len(rho)):
-        start, end = bounds[g], bounds[g + 1]
-        for j in range(start, end):
+    size = rows.shape[1]
+    projection = np.empty(size)
+    for g in range(len(bounds) - 1):
+        for j in range(bounds[g], bounds[g + 1]):
             scale = 1 / math.sqrt(diagonal[j])
-            direction[j] = se[j] * scale
-            for k in range(len(projection)):
-                out[j, k] = columns[j, k] * scale
-        _shrink(out, direction, start, end, rho[g], projection)
-        for j in range(start, end):
-            direction[j] = out[j, 0]
-        _shrink(out, direction, start, end, var_eta[g], projection)
+            for k in range(size):
+                out[j, k] = rows[j, k] * scale
+        for column in range(len(variances)):
+            _shrink(out, size - 1 - column, bounds[g], bounds[g + 1], variances[column, g], projection)
 
 
 @compiled
-def _shrink(rows: Any, direction: Any, start: int, end: int, variance: float, projection: Any) -> None:
-    """Multiply these rows by the inverse square root of I + variance * direction direction'."""
-    squared_length = 0.0
-    for k in range(len(projection)):
+def _shrink(rows: Any, last: int, start: int, end: int, variance: float, projection: Any) -> None:
+    """Multiply these rows by the inverse square root of I + variance b b', where b is their column `last`."""
+    for k in range(last + 1):
         projection[k] = 0.0
     for j in range(start, end):
-        squared_length += direction[j] * direction[j]
-        for k in range(len(projection)):
-            projection[k] += direction[j] * rows[j, k]
-    factor = (1 - 1 / math.sqrt(1 + variance * squared_length)) / squared_length
+        loading = rows[j, last]
+        for k in range(last + 1):
+            projection[k] += loading * rows[j, k]
+    factor = (1 - 1 / math.sqrt(1 + variance * projection[last])) / projection[last]
     for j in range(start, end):
-        for k in range(len(projection)):
-            rows[j, k] -= factor * direction[j] * projection[k]
+        share = factor * rows[j, last]
+        for k in range(last):
+            rows[j, k] -= share * projection[k]
 
 
 @compiled

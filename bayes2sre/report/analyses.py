@@ -1,10 +1,11 @@
-"""The analyses behind a report. Each is run once, when it is first asked for, and one that fails stops no other."""
+"""The analyses behind a report. All are run before the page is written, and one that fails stops no other."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Generic, TypeVar, cast
 
 from bayes2sre.analysis.check import ModelCheck, check_model, misfit_names
 from bayes2sre.analysis.rho import GRID, RhoSensitivity, sweep_rho
@@ -23,12 +24,11 @@ from bayes2sre.data.formulas.building import is_mean_alone
 from bayes2sre.data.formulas.design import INTERCEPT, Design
 from bayes2sre.data.links import with_link
 from bayes2sre.data.metadata import MetaData, with_notices
-from bayes2sre.errors import DataError
+from bayes2sre.errors import DataError, raise_if_interrupted
 from bayes2sre.frequentist.fits import MomentFit, fit_mom
 from bayes2sre.moderators.candidates import Candidates
 from bayes2sre.moderators.fits import fit_moderator_average
 from bayes2sre.moderators.result import ModeratorAverage
-from bayes2sre.report.step import Step
 from bayes2sre.results.printable import at_level
 
 _MANY_TERMS = 6
@@ -41,6 +41,22 @@ _SHORT_GRID = (0.0, 0.3, 0.5, 0.7, 0.9)
 """The values of rho for a model that the exact engine cannot refit."""
 _FEWER_DRAWS = 250
 """The draws per chain for the side analyses, where they come from importance sampling."""
+
+_Result = TypeVar("_Result")
+
+
+@dataclass(frozen=True)
+class Outcome(Generic[_Result]):
+    """What an analysis found, or the error that stopped it. One that does not apply finds None."""
+
+    found: _Result | None = None
+    error: Exception | None = None
+
+    def result(self) -> _Result:
+        """What was found. If the analysis failed, its error is raised again, for the page to report."""
+        if self.error is not None:
+            raise self.error
+        return cast(_Result, self.found)
 
 
 @dataclass(frozen=True)
@@ -71,14 +87,14 @@ def _full_design(data: MetaData, formula: str, model: ModelOptions) -> Design:
     return model.design(with_notices(found.data, map(str, found.notices)), found.formula)
 
 
-class Analyses:
-    """The main fit of a report, and a `Step` for each further analysis. A step that does not apply gives None.
+class Headline:
+    """The analyses behind a report's first sentence: the main fit, its check, and the corrected estimate.
 
-    Only the first fit is made at once: without it there is no report, so its errors are raised.
+    Without a first fit there is no report, so its errors are raised.
     """
 
     def __init__(self, data: MetaData, formula: str, choices: Choices, announce: Callable[[str], None]) -> None:
-        self.choices, self.level = choices, choices.level
+        self.choices, self.level, self._announce = choices, choices.level, announce
         self.full_design = _full_design(data, formula, choices.model)
         """The design with every moderator of the formula."""
         self.data = self.full_design.data
@@ -93,16 +109,19 @@ class Analyses:
         self.initial_fit = self._fitted(self.design, self.base_model, choices.settings)
         """The fit of `base_model`, which the check may replace."""
 
-        self.check = Step(self._check, "Checking the model", announce)
-        self.moments = Step(self._moments, "Fitting by moments", announce)
-        self.correction = Step(self._correction, "Correcting for publication bias", announce)
-        self.linked = Step(self._linked, "Fitting under the log link", announce)
-        self.rho = Step(self._rho, "Varying rho", announce)
-        self.priors = Step(self._priors, "Varying the priors", announce)
-        self.influence = Step(self._influence, "Leaving out each study", announce)
-        self.corrections = Step(self._corrections, "Running the single corrections", announce)
-        self.regression = Step(self._regression, "Fitting the moderators", announce)
-        self.subsets = Step(self._subsets, "Averaging over the moderators", announce)
+        self.check = self._attempt(self._check, "Checking the model")
+        check = None if choices.model_was_given else self.check.found
+        self.fit = at_level(check.best, self.level) if check and check.best is not check.fit else self.initial_fit
+        """The main fit: the one that the check prefers, unless the user chose the model."""
+        self.correction = self._attempt(self._correction, "Correcting for publication bias")
+
+    def _attempt(self, analysis: Callable[[], _Result], title: str) -> Outcome[_Result]:
+        self._announce(title)
+        try:
+            return Outcome(analysis())
+        except Exception as error:
+            raise_if_interrupted(error)
+            return Outcome(error=error)
 
     def _without_unused_priors(self, model: ModelOptions, design: Design) -> ModelOptions:
         """The model without its priors for the coefficients that this design leaves out."""
@@ -114,12 +133,6 @@ class Analyses:
         return at_level(fit, self.level)
 
     @cached_property
-    def fit(self) -> BayesFit:
-        """The main fit: the one that the check prefers, unless the user chose the model."""
-        check = None if self.choices.model_was_given else self.check.or_none()
-        return at_level(check.best, self.level) if check and check.best is not check.fit else self.initial_fit
-
-    @cached_property
     def model(self) -> ModelOptions:
         """The options that give the main fit's model."""
         description, within = self.fit._internals.description, self.base_model.within
@@ -129,43 +142,9 @@ class Analyses:
             within = "equal"
         return replace(self.base_model, within=within, tails="t" if description.has_heavy_tails else "normal")
 
-    @cached_property
-    def lighter_fit(self) -> BayesFit:
-        """The main fit with fewer draws, for what needs each study's latent variables at every draw, or refits."""
-        inference = self.fit._internals.inference
-        if not inference.engine.is_resampled or inference.settings.draws <= _FEWER_DRAWS:
-            return self.fit
-        return at_level(BayesFit(self.fit._internals.design, inference.with_fewer_draws(_FEWER_DRAWS)), self.level)
-
-    @property
-    def _lighter_settings(self) -> Settings:
-        """The settings for the many side fits, which get fewer draws unless they are by NUTS."""
-        settings = self.choices.settings
-        return settings if self.choices.engine == "nuts" else settings.with_fewer_draws(_FEWER_DRAWS)
-
     def _check(self) -> ModelCheck | None:
         engine = "nuts" if self.choices.engine == "nuts" else "quick"
         return check_model(self.initial_fit, engine=engine, level=self.level) if self.choices.sample else None
-
-    def _moments(self) -> MomentFit:
-        return at_level(fit_mom(self.data, self.design.formula, **self.base_model.for_moments), self.level)
-
-    def _rho(self) -> RhoSensitivity | None:
-        if not self.fit._internals.description.has_two_levels:
-            return None
-        model = replace(self._without_unused_priors(self.model, self.design), rho="estimate")
-        inference, settings = self.fit._internals.inference, self._lighter_settings
-        grid = GRID if inference.refits_exactly else _SHORT_GRID
-        known = {}
-        if inference.engine.is_resampled and not inference.refits_exactly and isinstance(self.model.rho, float):
-            known = {self.model.rho: self.fit}  # The page then does not give two Monte Carlo answers for one model.
-        return sweep_rho(self.design, model, grid, settings, "quick", self.level, known, within=self.base_model.within)
-
-    def _priors(self) -> PriorSensitivity:
-        return prior_sensitivity(self.lighter_fit, level=self.level)
-
-    def _influence(self) -> Influence | None:
-        return influence(self.fit, level=self.level) if can_leave_each_out(self.data.n_groups) else None
 
     @cached_property
     def design_for_bias(self) -> Design:
@@ -198,8 +177,57 @@ class Analyses:
             return None
         model = self._model_for_bias(self.base_model, design)
         options = CorrectionOptions(model, choices.model_was_given, choices.bias, choices.settings)
-        check = self.check.or_none() if self.correction_shares_design else None
+        check = self.check.found if self.correction_shares_design else None
         return at_level(run_correction(design, options, check=check), self.level)
+
+
+class Analyses(Headline):
+    """Every analysis of a report."""
+
+    def __init__(self, data: MetaData, formula: str, choices: Choices, announce: Callable[[str], None]) -> None:
+        super().__init__(data, formula, choices, announce)
+        self.moments = self._attempt(self._moments, "Fitting by moments")
+        self.linked = self._attempt(self._linked, "Fitting under the log link")
+        self.rho = self._attempt(self._rho, "Varying rho")
+        self.priors = self._attempt(self._priors, "Varying the priors")
+        self.influence = self._attempt(self._influence, "Leaving out each study")
+        self.corrections = self._attempt(self._corrections, "Running the single corrections")
+        self.regression = self._attempt(self._regression, "Fitting the moderators")
+        self.subsets = self._attempt(self._subsets, "Averaging over the moderators")
+
+    @cached_property
+    def lighter_fit(self) -> BayesFit:
+        """The main fit with fewer draws, for what needs each study's latent variables at every draw, or refits."""
+        inference = self.fit._internals.inference
+        if not inference.engine.is_resampled or inference.settings.draws <= _FEWER_DRAWS:
+            return self.fit
+        return at_level(BayesFit(self.fit._internals.design, inference.with_fewer_draws(_FEWER_DRAWS)), self.level)
+
+    @property
+    def _lighter_settings(self) -> Settings:
+        """The settings for the many side fits, which get fewer draws unless they are by NUTS."""
+        settings = self.choices.settings
+        return settings if self.choices.engine == "nuts" else settings.with_fewer_draws(_FEWER_DRAWS)
+
+    def _moments(self) -> MomentFit:
+        return at_level(fit_mom(self.data, self.design.formula, **self.base_model.for_moments), self.level)
+
+    def _rho(self) -> RhoSensitivity | None:
+        if not self.fit._internals.description.has_two_levels:
+            return None
+        model = replace(self._without_unused_priors(self.model, self.design), rho="estimate")
+        inference, settings = self.fit._internals.inference, self._lighter_settings
+        grid = GRID if inference.refits_exactly else _SHORT_GRID
+        known = {}
+        if inference.engine.is_resampled and not inference.refits_exactly and isinstance(self.model.rho, float):
+            known = {self.model.rho: self.fit}  # The page then does not give two Monte Carlo answers for one model.
+        return sweep_rho(self.design, model, grid, settings, "quick", self.level, known, within=self.base_model.within)
+
+    def _priors(self) -> PriorSensitivity:
+        return prior_sensitivity(self.lighter_fit, level=self.level)
+
+    def _influence(self) -> Influence | None:
+        return influence(self.fit, level=self.level) if can_leave_each_out(self.data.n_groups) else None
 
     def _linked(self) -> BayesFit | None:
         """If the errors grow with the values, the fit that a report under the log link would lead with.
@@ -210,8 +238,8 @@ class Analyses:
             return None
         model = replace(self.choices.model, priors=None)
         choices = replace(self.choices, model=model)
-        run = Analyses(with_link(self.data, "log"), self.full_design.formula, choices, lambda _: None)
-        return run.correction.or_none() or run.fit
+        run = Headline(with_link(self.data, "log"), self.full_design.formula, choices, lambda _: None)
+        return run.correction.found or run.fit
 
     def _corrections(self) -> BiasAnalysis:
         """Run the single corrections under the model as it was given, since they are the textbook ones."""

@@ -39,7 +39,7 @@ def bias(run: Analyses) -> Iterator[Part]:
         ]
 
     def average() -> list[Block]:
-        if not isinstance(fit := run.correction.or_none(), BiasAverage):
+        if not isinstance(fit := run.correction.found, BiasAverage):
             return []
         caption = "The observed z-statistics, and those that the model average predicts with and without bias."
         return [
@@ -82,7 +82,7 @@ def bias(run: Analyses) -> Iterator[Part]:
         cuts = sorted({*result.selection.steps, 0.005, 0.025, 0.05, 0.5})
         draw = partial(plots.p_value_counts, run.fit, replace(result.selection, steps=cuts))
         counts = blocks.figure(draw, "Observed counts of p-values, and those predicted without selection.", 3.0)
-        fitted: Any = run.correction.or_none()
+        fitted: Any = run.correction.found
         if not isinstance(fitted, BiasAverage):
             fitted = result.fits.get(SEARCH_SELECTION) or result.fits.get(CLASSICAL_SELECTION)
         if fitted is None:

@@ -39,7 +39,7 @@ def _model_sentences(run: Analyses) -> Iterator[str]:
             "the expected true values within each study and then over the studies, and the median is the exponential "
             "of the regression."
         )
-    if check := run.check.or_none():
+    if check := run.check.found:
         others = "Student t study effects"
         if grouped:
             others = f"a separate within-study variance for each study, without and with {others}"
@@ -58,7 +58,7 @@ def _model_sentences(run: Analyses) -> Iterator[str]:
     if describe_method := internals.engine.describe_method:
         yield describe_method(internals.inference.settings)
     yield f"We report posterior means and equal-tailed {percent(run.level)} intervals."
-    if run.moments.or_none():
+    if run.moments.found:
         at_rho = " at rho = 0.5" if grouped and run.model.estimates_rho else ""
         yield (
             f"For comparison we computed the two-stage moment estimator (Newbold et al. 2025){at_rho}, with CR2 "
@@ -69,21 +69,21 @@ def _model_sentences(run: Analyses) -> Iterator[str]:
 def _analysis_sentences(run: Analyses) -> Iterator[str]:
     """The sentences on the further analyses. One that failed or was skipped is not mentioned."""
     refits = {
-        "rho from 0 to 0.9, and with rho estimated": run.rho.or_none(),
-        "priors from a quarter to four times as wide": run.priors.or_none(),
-        "each study left out": run.influence.or_none(),
+        "rho from 0 to 0.9, and with rho estimated": run.rho.found,
+        "priors from a quarter to four times as wide": run.priors.found,
+        "each study left out": run.influence.found,
     }
     if done := [words for words, result in refits.items() if result]:
         yield f"We refitted with {'; with '.join(done)}."
-    if run.full_design.has_moderators and run.regression.or_none():
+    if run.full_design.has_moderators and run.regression.found:
         yield "Marginal means fix one moderator and average the others over the data."
-    if subsets := run.subsets.or_none():
+    if subsets := run.subsets.found:
         count = len(subsets._internals.inference.space)
         yield (
             f"Inclusion probabilities come from averaging over the subsets of {count} moderators under the same "
             "error structure, with a dilution prior (George 2010)."
         )
-    if isinstance(correction := run.correction.or_none(), BiasAverage):
+    if isinstance(correction := run.correction.found, BiasAverage):
         hacking = "" if correction._internals.description.has_two_levels else ", p-hacking (Moss and De Bin 2023)"
         yield (
             f"The corrected estimate averages {len(correction.models)} models by their marginal likelihoods, after "
@@ -95,7 +95,7 @@ def _analysis_sentences(run: Analyses) -> Iterator[str]:
             "The corrected estimate refits the model with inverse selection weights (Mathur and VanderWeele 2020), "
             "which were measured from the jumps in the density of the z-statistics. It is a posterior median."
         )
-    if result := run.corrections.or_none():
+    if result := run.corrections.found:
         rows = result.estimates["estimate"].dropna().index
         used = dict.fromkeys(method.cited_as for method in METHODS if method.cited_as and method.row in rows)
         cuts = ", ".join(f"{step:g}" for step in result.selection.steps)

@@ -93,14 +93,14 @@ def moderators(run: Analyses) -> Iterator[Part]:
     yield "The joint tests", tests
     yield "The marginal means", means
     plotted = list(columns)
-    if subsets := run.subsets.or_none():  # Among many moderators, only the probable ones are plotted.
+    if subsets := run.subsets.found:  # Among many moderators, only the probable ones are plotted.
         probabilities = subsets.inclusion["probability"].sort_values(ascending=False, kind="stable")
         sources = {term.name: sorted(term.sources) for term in terms}
         probable = probabilities.index[probabilities > 0.5]
         plotted = [name for term in probable for name in sources[term] if name in columns]
     for column in list(dict.fromkeys(plotted))[:_MAX_MODERATOR_PLOTS]:
         yield f"The plot of {column}", partial(plot, column)
-    yield "The regression's warnings", lambda: blocks.warning_box(new_notices(run, run.regression.or_none()))
+    yield "The regression's warnings", lambda: blocks.warning_box(new_notices(run, run.regression.found))
 
 
 def _short(value: object) -> str:

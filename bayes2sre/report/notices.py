@@ -49,7 +49,7 @@ def correction_notices(run: Analyses) -> list[Warning]:
         if run.choices.direction_was_given
         else direction_caution(run.choices.bias.direction, as_reported(run.data)[0])
     )
-    notices = new_notices(run, run.correction.or_none())
+    notices = new_notices(run, run.correction.found)
     notices = [notice for notice in notices if str(notice) not in (*said, *cautions_among(notices))]
     return [reworded(notice, f"In the correction for publication bias: {notice}") for notice in notices]
 

@@ -46,7 +46,7 @@ class Opening:
     @cached_property
     def _correction(self) -> BiasCorrection | None:
         """The correction, if the report leads with one."""
-        return None if about_proportions(self.run.data) else self.run.correction.or_none()
+        return None if about_proportions(self.run.data) else self.run.correction.found
 
     @cached_property
     def _rivals(self) -> pd.DataFrame | None:
@@ -113,7 +113,7 @@ class Opening:
     def _lines_to_compare(self) -> Iterator[Line]:
         """The other summaries of the reported estimates, none of which is corrected."""
         run = self.run
-        if linked := run.linked.or_none():
+        if linked := run.linked.found:
             yield Line("The mean under the log link", linked.pooled(run.level), "corrected")
         if run.data.link:
             median = median_of((self._correction or run.fit).pooled(run.level))
@@ -124,11 +124,11 @@ class Opening:
             yield Line("As reported, with the whole model", self.main.pooled, "other")
         if self.studies and self._shows_median_study:
             yield Line("The median study, as reported", self.studies.median_study(run.level), "other")
-        if self.internals.gives_centre and (check := run.check.or_none()):
+        if self.internals.gives_centre and (check := run.check.found):
             normal = check.comparison.fits.get("free" if self.internals.description.has_free_within else "default")
             if isinstance(normal, BayesFit):
                 yield Line("The mean by Bayes, as reported", normal.pooled(run.level), "other")
-        if (moments := run.moments.or_none()) and not degeneracies(moments):
+        if (moments := run.moments.found) and not degeneracies(moments):
             yield Line("The mean by moments, as reported", moments.pooled(run.level), "moments")
 
     @property
@@ -143,7 +143,7 @@ class Opening:
     def _better_prediction(self) -> BayesFit | None:
         """The fit under the log link, if there is one and the estimates leave no doubt that the values are positive."""
         growth = error_growth(self.run.data)
-        return self.run.linked.or_none() if growth and growth.is_possible else None
+        return self.run.linked.found if growth and growth.is_possible else None
 
     def plot(self) -> Block:
         """The plot of the estimate under each assumption about bias, the other summaries, and the range of effects."""
@@ -162,7 +162,7 @@ class Opening:
         if self._rivals is not None:
             caption += ", under weaker and stronger assumptions about bias."
         else:
-            caption += ". The additive estimate is in bold" if run.linked.or_none() else ". The answer is in bold"
+            caption += ". The additive estimate is in bold" if run.linked.found else ". The answer is in bold"
             caption += ", among what weaker and stronger assumptions about bias give." if self._correction else "."
         return blocks.figure(
             partial(answer_plot, lines, figures, run.data), caption, height_of(lines), WIDTH, "summary"

@@ -33,7 +33,7 @@ class _Sensitivity(NamedTuple):
 def _sensitivities(run: Analyses) -> Iterator[_Sensitivity]:
     """The result of varying rho, the model and the studies, for each of those analyses that ran."""
     main, description = MainEstimate(run), run.fit._internals.description
-    if rho := run.rho.or_none():
+    if rho := run.rho.found:
         rows = pooled_at_any_rho(rho)
         span = f"{main.number_words(rows['estimate'].min())} to {main.number_words(rows['estimate'].max())}"
         finding = (
@@ -41,7 +41,7 @@ def _sensitivities(run: Analyses) -> Iterator[_Sensitivity]:
             f"{main.movement(rows):.1f} standard errors."
         )
         yield _Sensitivity("the correlation ρ within studies", rows, "The choice of ρ matters", finding)
-    if (check := run.check.or_none()) and len(fits := list(check.comparison.fits.values())) > 1:
+    if (check := run.check.found) and len(fits := list(check.comparison.fits.values())) > 1:
         # The check's models run from the simplest to the most flexible.
         if description.has_heavy_tails or description.has_free_within:
             other, model = fits[0].pooled(run.level), "the default model, which ignores outliers and unequal variances,"
@@ -49,9 +49,9 @@ def _sensitivities(run: Analyses) -> Iterator[_Sensitivity]:
             other, model = fits[-1].pooled(run.level), "a model that allows for outliers and unequal variances"
         finding = f"{model} gives {main.interval_words(other)} as reported."
         yield _Sensitivity("outliers", other.to_frame().T, "The choice of model matters", finding)
-    correction = run.correction.or_none()
+    correction = run.correction.found
     # An outlier that the correction set aside has been named already.
-    if (influence := run.influence.or_none()) and not (correction and len(correction.data) < len(run.data)):
+    if (influence := run.influence.found) and not (correction and len(correction.data) < len(run.data)):
         study, row = next(influence.largest(1).iterrows())
         finding = f"without '{study}', the estimate as reported is {main.interval_words(row)}."
         yield _Sensitivity("any single study", row.to_frame().T, "One study matters", finding)
@@ -75,12 +75,12 @@ def robustness(run: Analyses) -> Block:
 
 def choice(run: Analyses) -> Block:
     """Which model the report uses, and why."""
-    check, misfit = run.check.or_none(), joined(misfit_names(run.initial_fit))
+    check, misfit = run.check.found, joined(misfit_names(run.initial_fit))
     clearly_better = "does clearly better in leave-one-study-out cross-validation"
     if run.choices.model_was_given or check is None:
         if run.choices.model_was_given:
             words = f"This uses the model that was asked for, {_described(run.fit)}."
-        elif run.check.failed():
+        elif run.check.error:
             words = "This uses the default model, because the check that compares it with others failed."
         else:
             words = "This uses the default model, and no other was tried."
@@ -98,7 +98,7 @@ def choice(run: Analyses) -> Block:
         words += f", which shows {misfit}." if misfit else "."
         if remaining := joined(misfit_names(run.fit)):
             words += f" The chosen model still shows {remaining}."
-        elif not misfit and isinstance(run.correction.or_none(), BiasAverage):
+        elif not misfit and isinstance(run.correction.found, BiasAverage):
             words += " The default model passes its tests, though, so the estimates under each assumption use that."
     if run.omits_moderators:
         words += " There are many moderators, so they are left out here and have a section of their own."

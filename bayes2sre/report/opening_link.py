@@ -33,7 +33,7 @@ def _plain_mean_words(run: Analyses) -> str:
 
 
 def _mean_and_median(run: Analyses) -> Block:
-    median = median_of((run.correction.or_none() or run.fit).pooled(run.level))
+    median = median_of((run.correction.found or run.fit).pooled(run.level))
     where = ", over the studies as they are and not at the average moderators" if run.design.has_moderators else ""
     return blocks.text(
         "A cost-benefit analysis adds values up, and so needs the mean. The median, which half of the true values lie "
@@ -44,7 +44,7 @@ def _mean_and_median(run: Analyses) -> Block:
 
 def _figures_under_link(run: Analyses) -> list[str]:
     """The mean and median that a report under the link would lead with, and the warnings that only they have."""
-    if (linked := run.linked.or_none()) is None:
+    if (linked := run.linked.found) is None:
         return []
     pooled, doubts = linked.pooled(run.level), [text for text in linked.warnings if text not in run.fit.warnings]
     advice = "" if doubts else ", and is the better figure to quote"

@@ -70,11 +70,11 @@ def model_check(run: Analyses) -> Iterator[Part]:
 
     def remaining() -> Block:
         internals = run.fit._internals
-        misfit = (internals.misfit.notices_after_check if run.check.or_none() else internals.misfit.notices)(
+        misfit = (internals.misfit.notices_after_check if run.check.found else internals.misfit.notices)(
             internals.description
         )
         misfit = not_among(misfit, growth_notices(run.data))  # That one is on the first screen.
-        return blocks.warning_box([*misfit, *new_notices(run, run.check.or_none())])
+        return blocks.warning_box([*misfit, *new_notices(run, run.check.found)])
 
     yield "The check of the model", ranking
     yield "The misfit of the chosen model", remaining
@@ -88,7 +88,7 @@ def model_check(run: Analyses) -> Iterator[Part]:
 
 def moments_and_bayes(run: Analyses) -> Iterator[Part]:
     """The section that sets the moment estimates beside the Bayesian ones."""
-    fit, moments = run.fit, run.moments.or_none()
+    fit, moments = run.fit, run.moments.found
 
     def side_by_side() -> list[Block]:
         comparison = compare({"moments": run.moments.result(), "Bayesian": fit}, loo=False)
@@ -125,7 +125,7 @@ def level_table(fit: Any, name: str, level: float) -> Block:
 
 def heterogeneity(run: Analyses) -> Iterator[Part]:
     """The section on the variance components, the effects of any additional levels, and the forest plot."""
-    fit, lighter, moments = run.fit, run.lighter_fit, run.moments.or_none()
+    fit, lighter, moments = run.fit, run.lighter_fit, run.moments.found
 
     def forest() -> list[Block]:
         panels = forest_panels(lighter, moments)
@@ -164,10 +164,10 @@ def diagnostics(run: Analyses) -> Iterator[Part]:
 
     def computations() -> Block:
         others: dict[str, Fit | None] = {
-            "Correction for bias": run.correction.or_none(),
-            "Subsets of moderators": run.subsets.or_none(),
+            "Correction for bias": run.correction.found,
+            "Subsets of moderators": run.subsets.found,
         }
-        if corrections := run.corrections.or_none():
+        if corrections := run.corrections.found:
             others |= corrections.fits
         internals_by_name = {name: other._internals for name, other in others.items() if isinstance(other, BayesFit)}
         internals_by_name = {"Main fit": fit._internals} | {

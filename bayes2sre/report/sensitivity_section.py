@@ -65,7 +65,7 @@ def sensitivity(run: Analyses) -> Iterator[Part]:
         ]
 
     def refit_warnings() -> Block:
-        return blocks.warning_box(new_notices(run, run.rho.or_none(), run.priors.or_none(), run.influence.or_none()))
+        return blocks.warning_box(new_notices(run, run.rho.found, run.priors.found, run.influence.found))
 
     yield "The sensitivity to rho", to_rho
     yield "The sensitivity to the priors", to_priors

@@ -58,7 +58,7 @@ def outcome(estimate: Any, se: Any, df: Any, truth: float) -> np.ndarray:
 
 def model_based(sample: Sample, solution: Solution, truth: float) -> np.ndarray:
     """The outcome of a solution's first coefficient, under its model-based standard error."""
-    variance = solution.model_variance(sample, np.eye(solution.beta.shape[-1])[0])
+    variance = solution.model_variance(np.eye(solution.beta.shape[-1])[0])
     return outcome(
         solution.beta[..., 0], np.sqrt(variance) * np.ones(solution.beta.shape[:-1]), solution.model_df, truth
     )

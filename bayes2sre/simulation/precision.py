@@ -17,7 +17,7 @@ from bayes2sre.bayes.model.options import ModelOptions
 from bayes2sre.bayes.model.parts.mean import Mean, level_prior
 from bayes2sre.bayes.model.problem import Problem
 from bayes2sre.bias.single.baselines import baseline
-from bayes2sre.core.covariance import Covariance
+from bayes2sre.core.covariance import three_components
 from bayes2sre.core.groups import Groups, batches
 from bayes2sre.core.robust import scores
 from bayes2sre.core.sample import Sample
@@ -55,7 +55,7 @@ class Truth:
 
     def study(self, rng: np.random.Generator, replications: int, rho_assumed: float) -> Outcomes:
         """Simulate data sets from this model, and apply every estimator to them under the assumed rho."""
-        errors = Covariance(self.groups, self.se, self.sigma_eta**2, self.sigma_mu**2, self.rho)
+        errors = three_components(self.groups, self.se, self.sigma_eta**2, self.sigma_mu**2, self.rho)
         parts = []
         for some in batches(replications, self.groups.n_rows, 400_000):
             y = self.mean + errors.draw(rng, (some.stop - some.start,))
@@ -182,8 +182,6 @@ def copied_cells(data: MetaData, rhos: Sequence[tuple[float, float]]) -> Iterato
     for rho, assumed in rhos:
         sample, _ = sample_of(design, rho).canonical()
         fit = solve(data, sample, Likelihood(), "REML")
-        sigma_eta, sigma_mu = (float(np.sqrt(np.ravel(variance)[0])) for variance in (fit.var_eta, fit.var_mu))
-        if sample.groups.all_single:
-            sigma_eta, sigma_mu = sigma_mu, 0.0
+        sigma_eta, sigma_mu, *_ = *map(float, fit.sds.values()), 0.0  # With one row a study, there is one sd.
         within = np.full(len(sample.groups), sigma_mu)
         yield CopiedCell(Truth(sample.groups, sample.se, float(fit.beta[0]), sigma_eta, within, rho), assumed)

@@ -6,7 +6,8 @@ from helpers import dense_covariance
 from scipy import stats
 
 from bayes2sre.core import kernels
-from bayes2sre.core.covariance import Covariance
+from bayes2sre.core.covariance import Column, Covariance, ModelCovariance, three_components
+from bayes2sre.core.crossed import Indicators
 from bayes2sre.core.groups import Groups
 from bayes2sre.core.kernels.probability import cdf_and_density
 from bayes2sre.core.likelihood import likelihood
@@ -14,6 +15,7 @@ from bayes2sre.core.linear import influence_of
 from bayes2sre.core.robust import SmallSample, scores
 from bayes2sre.core.sample import Point, Sample
 from bayes2sre.core.surface import quadratic_forms
+from bayes2sre.moderators.kernels import whiten
 
 
 def layout(seed, n_groups=7, by_row=False):
@@ -26,7 +28,7 @@ def layout(seed, n_groups=7, by_row=False):
         rng.uniform(0, 0.95, n_groups),
     )
     dense = dense_covariance(se, groups.codes, eta[groups.codes], mu if by_row else mu[groups.codes], rho[groups.codes])
-    return rng, groups, Covariance(groups, se, eta**2, mu**2, rho), dense
+    return rng, groups, three_components(groups, se, eta**2, mu**2, rho), dense
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -39,8 +41,9 @@ def test_covariance_matches_dense(seed, by_row):
     assert covariance.log_density(y) == pytest.approx(expected, abs=1e-9)
     assert covariance.solve(y) == pytest.approx(np.linalg.solve(dense, y), abs=1e-9)
     assert covariance.multiply(y) == pytest.approx(dense @ y, abs=1e-9)
-    point = Point(0.0, np.sqrt(covariance.var_eta), np.sqrt(covariance.var_mu), covariance.rho)
-    compiled = likelihood(Sample.of_mean(y, covariance.se, groups), point, None)[1]
+    (rho, se), (var_eta, _) = covariance.columns
+    point = Point(0.0, np.sqrt(var_eta), np.sqrt(covariance.effects.diagonal), rho)
+    compiled = likelihood(Sample.of_mean(y, se, groups), point, None)[1]
     assert compiled[:, kernels.VALUE] == pytest.approx(expected, abs=1e-9)
 
 
@@ -55,9 +58,10 @@ def test_surface_matches_dense(block_cells, monkeypatch):
     monkeypatch.setattr("bayes2sre.core.surface._BLOCK_CELLS", block_cells)
     rng, groups, covariance, _ = layout(1)
     x, y = rng.normal(size=(2, groups.n_rows)), rng.normal(size=(3, groups.n_rows))
-    sample = Sample(y, covariance.se, x, groups, covariance.rho)
+    rho, se = covariance.columns[0]
+    sample = Sample(y, se, x, groups, rho)
     forms = quadratic_forms(sample, np.array([0.0, 0.49]), np.array([0.0, 0.09]), np.array([0.2, 0.8]))
-    dense = dense_covariance(covariance.se, groups.codes, 0.7, 0.3, 0.8)
+    dense = dense_covariance(se, groups.codes, 0.7, 0.3, 0.8)
     inverse = np.linalg.inv(dense)
     assert forms.xx[1, 1] == pytest.approx(x @ inverse @ x.T)
     assert forms.xy[1, 1] == pytest.approx(x @ inverse @ y.T)
@@ -95,6 +99,42 @@ def test_cr2_matches_dense(seed, efficient, dummy_for_one_group):
     parts = scores(groups, small.adjusted, y - (influence @ y) @ x)
     assert parts @ parts.T == pytest.approx(cov, rel=1e-4)
     assert [small.degrees_of_freedom(row) for row in np.eye(len(x))] == pytest.approx(df, rel=1e-4)
+
+
+@pytest.mark.parametrize(("n_of_effects", "n_of_errors"), [(0, 0), (1, 0), (2, 1), (3, 2)])
+def test_any_columns_match_dense(n_of_effects, n_of_errors):
+    rng = np.random.default_rng([n_of_effects, n_of_errors])
+    groups = Groups(rng.integers(1, 9, 12))
+    size, same = groups.n_rows, groups.codes == groups.codes[:, None]
+
+    def component(count):
+        columns = [Column(rng.uniform(0, 2, len(groups)), rng.normal(size=size)) for _ in range(count)]
+        diagonal = rng.uniform(0.1, 2, size)
+        shared = sum(same * variance[groups.codes] * np.outer(b, b) for variance, b in columns)
+        return Covariance(groups, diagonal, columns), np.diag(diagonal) + shared
+
+    (effects, of_effects), (errors, of_errors) = component(n_of_effects), component(n_of_errors)
+    covariance, dense = ModelCovariance(effects, errors), of_effects + of_errors
+    y, x = rng.normal(size=size), np.vstack([np.ones(size), rng.normal(size=size)])
+    inverse = np.linalg.inv(dense)
+    assert covariance.multiply(y) == pytest.approx(dense @ y)
+    assert covariance.log_density(y).sum() == pytest.approx(stats.multivariate_normal(cov=dense).logpdf(y))
+    means, variances = covariance.row_effects(y)
+    assert means == pytest.approx(of_effects @ inverse @ y)
+    assert variances == pytest.approx(np.diag(of_effects - of_effects @ inverse @ of_effects))
+
+    codes = rng.integers(4, size=size)
+    z = np.eye(4)[codes]
+    assert Indicators(groups, codes[None], 4).gram(covariance) == pytest.approx(z.T @ inverse @ z)
+
+    influence = influence_of(x, covariance.solve(x))
+    parts = scores(groups, SmallSample.of(x, influence, covariance).adjusted, y - (influence @ y) @ x)
+    assert parts @ parts.T == pytest.approx(dense_cr2(x, influence, dense, groups.codes, y)[0], rel=1e-4)
+
+    rows = np.column_stack([*x, *(column.loadings for column in reversed(covariance.columns))])
+    variances, out = np.reshape([column.variance for column in covariance.columns], (-1, len(groups))), 0 * rows
+    whiten(rows, groups.bounds, covariance.diagonal, variances, out)
+    assert out[:, :2].T @ out[:, :2] == pytest.approx(x @ inverse @ x.T)
 
 
 def test_compiled_normal_cdf():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers import dense_covariance, money_frame
 
-from bayes2sre.core.covariance import Covariance
+from bayes2sre.core.covariance import three_components
 from bayes2sre.core.groups import Groups
 from bayes2sre.core.log_link import TrueValues, working_estimates
 from bayes2sre.core.sample import Sample
@@ -22,7 +22,7 @@ def test_row_effects_are_the_dense_conditional_normal(seed):
     codes = groups.codes
     whole = dense_covariance(se, codes, between[codes], within, rho[codes])
     true = dense_covariance(0 * se, codes, between[codes], within, 0.0)
-    means, variances = Covariance(groups, se, between**2, within**2, rho).row_effects(residuals)
+    means, variances = three_components(groups, se, between**2, within**2, rho).row_effects(residuals)
     assert means == pytest.approx(true @ np.linalg.solve(whole, residuals))
     assert variances == pytest.approx(np.diag(true - true @ np.linalg.solve(whole, true)))
 
@@ -47,7 +47,7 @@ def test_smearing_has_the_mean_and_the_sd_of_brute_force_draws(seed):
     logs = intercepts + (t - intercepts) @ gain.T + rng.multivariate_normal(0 * t, true - gain @ true, count)
     means = np.sum(rng.dirichlet(np.ones(60), count) * groups.mean(np.exp(logs)), axis=1)
 
-    values = TrueValues(Covariance(groups, w, 0.7**2, 0.35**2, 0.5), t, np.full(len(t), centre))
+    values = TrueValues(three_components(groups, w, 0.7**2, 0.35**2, 0.5), t, np.full(len(t), centre))
     factor, excess = values.smearing()
     assert np.exp(centre + factor) == pytest.approx(means.mean(), rel=0.005)
     assert values.study_means().mean() == pytest.approx(np.exp(centre + factor))

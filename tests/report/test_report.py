@@ -23,8 +23,8 @@ from bayes2sre.catalogue import METHODS
 from bayes2sre.errors import WarningKind, emit, kind_of
 from bayes2sre.plots.fit_plots import forest_panels
 from bayes2sre.report import sections
+from bayes2sre.report.analyses import Analyses
 from bayes2sre.report.references import references_for
-from bayes2sre.report.step import Step
 
 LABELS = ["<script>alert(1)</script>", r"$\frac{ and $5", "=1+1", "山田 & Иванов", "a|b_c%"]
 PROBE = """<script>
@@ -130,17 +130,15 @@ def test_a_part_that_fails_says_so(cli, tmp_path, monkeypatch):
     assert "would not <settle>" in result.err
 
 
-def test_a_step_runs_once_and_only_when_asked():
-    announced = []
-    good, skipped = Step(object, "good", announced.append), Step(lambda: None, "skipped", announced.append)
-    bad = Step(lambda: 1 / 0, "bad", announced.append)
-    assert announced == []
-    assert bad.or_none() is None
-    with pytest.raises(ZeroDivisionError):
-        bad.result()
-    assert good.result() is good.or_none()
-    assert [step.failed() for step in (bad, good, skipped)] == [True, False, False]
-    assert announced == ["bad", "good", "skipped"]
+def test_no_model_is_fitted_while_the_page_is_rendered(tmp_path, monkeypatch):
+    def analyses_then_no_fits(*arguments):
+        run = Analyses(*arguments)
+        monkeypatch.setattr("bayes2sre.bayes.engines.choice.solve", None)
+        return run
+
+    monkeypatch.setattr("bayes2sre.report.page.Analyses", analyses_then_no_fits)
+    page = b2.write_report(b2.datasets.load("assink2016"), "~ year", sample=False, output=tmp_path / "r.html")
+    assert "could not be made" not in page.read_text(encoding="utf-8")
 
 
 def test_the_references_are_given_in_full():

@@ -6,7 +6,7 @@ import pytest
 from helpers import REFERENCE, random_frame
 
 import bayes2sre as b2
-from bayes2sre.core.covariance import Covariance
+from bayes2sre.core.covariance import three_components
 from bayes2sre.simulation import runner
 from bayes2sre.simulation.funnel_study import FunnelCell
 from bayes2sre.simulation.precision import PaperCell
@@ -21,7 +21,7 @@ def data():
 def test_batched_estimators_are_the_ones_users_call():
     truth = PaperCell(0.8, 0.5, 20, 5, 1.0, 3.0).layout(np.random.default_rng(0))
     outcomes = truth.study(np.random.default_rng(1), 6, 0.5)
-    y = 10 + Covariance(truth.groups, truth.se, 1.0, truth.sigma_mu**2, 0.8).draw(np.random.default_rng(1), (6,))
+    y = 10 + three_components(truth.groups, truth.se, 1.0, truth.sigma_mu**2, 0.8).draw(np.random.default_rng(1), (6,))
     for run in (0, 5):
         rows = b2.read(pd.DataFrame({"y": y[run], "se": truth.se, "study": truth.groups.codes}))
         fits = {name: b2.fit_baseline(rows, method=name, vcov="CR1") for name in list(outcomes)[:6]}
@@ -40,7 +40,7 @@ def test_known_variances_give_the_theoretical_sd():
     truth = cell.layout(np.random.default_rng(0))
     rows = pd.DataFrame(summarise(cell, truth.study(np.random.default_rng(1), 600, 0.0))).set_index("estimator")
     precision = (
-        Covariance(truth.groups, truth.se, 1.0, truth.sigma_mu**2, 0.0).solve(np.ones(truth.groups.n_rows)).sum()
+        three_components(truth.groups, truth.se, 1.0, truth.sigma_mu**2, 0.0).solve(np.ones(truth.groups.n_rows)).sum()
     )
     assert abs(rows.loc["2sre_true", "sd"] - precision**-0.5) < 4 * rows.loc["2sre_true", "sd_mcse"]
     assert (rows["bias"].abs() < 4 * rows["bias_mcse"]).all()

@@ -241,7 +241,7 @@ def _study_scores(means: np.ndarray, variances: np.ndarray, between: Any, nu: np
 
 def _within(covariance: Covariance, deviations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The standardised residuals within studies, and each study's quadratic form."""
-    solved, variances = covariance.solve_within(deviations), covariance.within_residual_variances()
+    solved, variances = covariance.within.solve(deviations), covariance.within_residual_variances()
     informative = variances * covariance.diagonal > 1e-8
     return solved / np.sqrt(np.where(informative, variances, np.nan)), covariance.groups.sum(deviations * solved)
 

@@ -14,7 +14,7 @@ from bayes2sre.bayes.model.parts.part import Draws
 from bayes2sre.bayes.model.parts.tails import TAIL_WEIGHT
 from bayes2sre.bayes.model.parts.variances import LOG_SD_SCORE
 from bayes2sre.bayes.model.problem import Problem
-from bayes2sre.core.covariance import Covariance
+from bayes2sre.core.covariance import ModelCovariance, three_components
 from bayes2sre.core.groups import batches
 from bayes2sre.core.kernels import DEPTH, EFFECT_MEAN, EFFECT_VARIANCE, REPORTED_DEPTH
 from bayes2sre.core.sample import Point
@@ -65,7 +65,7 @@ def _mixes_mechanisms(problem: Problem) -> bool:
     return isinstance(problem.description.selection, SelectionOrHacking)
 
 
-def _normal_batches(problem: Problem, draws: Draws) -> Iterator[tuple[Covariance, np.ndarray]]:
+def _normal_batches(problem: Problem, draws: Draws) -> Iterator[tuple[ModelCovariance, np.ndarray]]:
     """Yield the covariance and the mean of the estimates, for as many draws at a time as memory allows."""
     sample, flat = problem.sample, flatten(draws)
     for some in batches(len(flat["coefficients"]), sample.groups.n_rows, 200_000):
@@ -171,11 +171,8 @@ def quadrature_error_of(problem: Problem, draws: Draws) -> tuple[float, bool]:
 
 def mean_variances(problem: Problem, draws: Draws) -> np.ndarray:
     """The between-study and the within-study variance at each draw, averaged over the studies."""
-    groups, means = problem.sample.groups, []
-    for covariance, _ in _normal_batches(problem, draws):
-        within = np.asarray(covariance.var_mu)
-        within = groups.mean(within) if within.shape[-1] == groups.n_rows else within
-        means.append([np.mean(covariance.var_eta, axis=-1), within.mean(axis=-1)])
+    effects = (covariance.effects for covariance, _ in _normal_batches(problem, draws))
+    means = [each.groups.mean(np.array([each.shared_variances, each.diagonal])).mean(axis=-1) for each in effects]
     return np.concatenate(means, axis=-1)
 
 
@@ -200,9 +197,11 @@ def study_effects(problem: Problem, draws: Draws) -> tuple[np.ndarray, np.ndarra
     )
 
 
-def _normal_effects(problem: Problem, covariance: Covariance, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _normal_effects(
+    problem: Problem, covariance: ModelCovariance, residuals: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     if not problem.description.has_two_levels:
-        covariance = Covariance(covariance.groups, covariance.se, covariance.var_mu, 0.0, 0.0)
+        covariance = three_components(covariance.groups, problem.sample.se, var_eta=covariance.effects.diagonal)
     return covariance.study_effects(residuals)
 
 
@@ -214,11 +213,8 @@ def true_effects(problem: Problem, draws: Draws, rng: np.random.Generator) -> np
     """
     sample, effects = problem.sample, []
     for covariance, mean in _normal_batches(problem, draws):
-        no_errors = np.zeros_like(sample.se)
-        heterogeneity = Covariance(sample.groups, no_errors, covariance.var_eta, covariance.var_mu, 0.0)
-        true = heterogeneity.draw(rng, mean.shape[:1])
-        errors = Covariance(sample.groups, sample.se, 0.0, 0.0, covariance.rho).draw(rng, mean.shape[:1])
-        effects.append(mean + true + heterogeneity.multiply(covariance.solve(sample.y - mean - true - errors)))
+        true, errors = (part.draw(rng, mean.shape[:1]) for part in (covariance.effects, covariance.errors))
+        effects.append(mean + true + covariance.effects.multiply(covariance.solve(sample.y - mean - true - errors)))
     return _with_draw_axes(effects, draws)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from bayes2sre.bayes.model.description import Description
 from bayes2sre.bayes.model.parts.part import Draws, Variable
-from bayes2sre.core.covariance import Covariance
+from bayes2sre.core.covariance import ModelCovariance
 from bayes2sre.core.kernels import DEPTH
 from bayes2sre.core.sample import Point, Sample
 from bayes2sre.core.steps import StepSelection, is_composite, kernel_steps
@@ -143,7 +143,7 @@ class Problem:
         levels = self.description.levels
         return levels.added(self.sample.fitted(draws["coefficients"]), draws | levels.inputs(self.sample), np)
 
-    def covariance(self, draws: Draws) -> Covariance:
+    def covariance(self, draws: Draws) -> ModelCovariance:
         """The covariance of the estimates at each draw."""
         sample = self.sample_for_latents if self.integrated else self.sample
         return self.point(draws).covariance(sample.groups, sample.se)

@@ -6,7 +6,7 @@ sets of weights, which are all fitted at once.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ import numpy as np
 
 from bayes2sre.bayes.engines.inference import Inference
 from bayes2sre.bayes.model.parts.tails import TAIL_WEIGHT
-from bayes2sre.core.covariance import Covariance, Values
+from bayes2sre.core.covariance import ModelCovariance, Values, three_components
 from bayes2sre.core.sample import Sample
 
 _TOLERANCE = 0.003
@@ -47,10 +47,9 @@ class WeightedRefit:
     """A fitted model that can be refitted with weights."""
 
     sample: Sample
-    """The data, with the fitted rho."""
+    covariance: ModelCovariance
     residuals: np.ndarray
     between_variance: Values
-    within_variance: Values
     nu: float
     """The degrees of freedom of the study effects. They are infinite for normal ones."""
     prior_shifts: np.ndarray
@@ -65,41 +64,30 @@ class WeightedRefit:
         if not problem.description.has_two_levels:  # Each row is a study, whose effect is all of its heterogeneity.
             between, within = within, np.zeros(1)
         location, scale = np.transpose([p.location_and_scale() for p in problem.description.mean.priors.values()])
-        sample = replace(sample, rho=np.broadcast_to(point.rho, len(sample.groups)))
+        covariance = three_components(sample.groups, sample.se, between, within, point.rho)
         residuals = sample.y - problem.fitted(at_means)
         nu = float(at_means["nu"]) if problem.description.has_heavy_tails else np.inf
-        return cls(sample, residuals, between, within, nu, location - at_means["coefficients"], scale**-2.0)
-
-    def _covariance(self, extra_variance: Values = 0.0) -> Covariance:
-        sample = self.sample
-        return Covariance(sample.groups, sample.se, 0.0, self.within_variance, sample.rho, extra_variance)
-
-    @cached_property
-    def _row_variances(self) -> np.ndarray:
-        """The variance of each row's own error and true effect, which it shares with no other row."""
-        return self._covariance().diagonal
+        return cls(sample, covariance, residuals, between, nu, location - at_means["coefficients"], scale**-2.0)
 
     @cached_property
     def sampling_shares(self) -> np.ndarray:
-        """The share of each row's own variance that is sampling error."""
-        return 1 - self.sample.groups.spread(self.within_variance) / self._row_variances
+        """The share of sampling error in the variance that a row shares with no other."""
+        return self.covariance.errors.diagonal / self.covariance.diagonal
 
     @property
     def redone_shares(self) -> np.ndarray:
         """The share of each row's whole variance that is its own, and so is drawn afresh if the estimate is redone."""
-        groups = self.sample.groups
-        shared = groups.spread(self.between_variance) + groups.spread(self.sample.rho) * self.sample.se**2
-        return self._row_variances / (self._row_variances + shared)
+        return self.covariance.diagonal / (self.covariance.diagonal + self.covariance.shared_variances)
 
     def studies(self, row_weights: np.ndarray) -> Studies:
         """Reduce the rows to their studies. The weights are first scaled to a mean of 1 within each study."""
         groups = self.sample.groups
         row_weights = row_weights / groups.spread(groups.mean(row_weights))
-        covariance = self._covariance(self._row_variances * (1 / row_weights - 1))
+        covariance = self.covariance.with_diagonal(self.covariance.diagonal / row_weights)
         columns = np.vstack([self.sample.x, self.residuals])[:, None, :]
         means, variances = covariance.study_means(columns)
         deviations = columns - groups.spread(means)
-        within = groups.cross(deviations.swapaxes(0, 1), covariance.solve_within(deviations).swapaxes(0, 1))
+        within = groups.cross(deviations.swapaxes(0, 1), covariance.within.solve(deviations).swapaxes(0, 1))
         return Studies(np.moveaxis(means, 0, -1), variances, within)
 
     def solve(self, studies: Studies, study_weights: np.ndarray, start: Refitted | None = None) -> Refitted:

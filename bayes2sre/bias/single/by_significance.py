@@ -13,6 +13,7 @@ import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 from scipy.special import chdtrc, log_ndtr, ndtri
 
+from bayes2sre.core.covariance import three_components
 from bayes2sre.core.linear import weighted_fit
 from bayes2sre.core.sample import Sample
 from bayes2sre.core.steps import StepSelection, cut_points
@@ -31,10 +32,11 @@ def worst_case(sample: Sample) -> Solution:
     kept = reported.y / reported.se < _CRITICAL_Z
     if np.count_nonzero(sample.groups.sum(kept.astype(int))) < 2:
         raise DataError("The worst case needs two studies with an estimate that is not significant in that direction.")
-    variance = Likelihood()(sample.ungrouped()).var_mu
+    variance = Likelihood()(sample.ungrouped()).sds["sigma_total"][..., None] ** 2
     beta, influence = weighted_fit(sample, kept / (sample.se**2 + variance))
     statistics = {"n_used": kept.sum(), "tau2": np.ravel(variance)[0]}
-    return Solution(beta, influence, sample.se, var_mu=variance, statistics=statistics, kept=kept)
+    working = three_components(sample.groups, sample.se, var_mu=variance)
+    return Solution(beta, influence, working, statistics=statistics, kept=kept)
 
 
 def _refined_peak(function: Callable[[float], float], grid: np.ndarray, values: np.ndarray) -> tuple[float, float]:
@@ -124,5 +126,5 @@ def p_uniform_star(sample: Sample) -> Solution:
     mean = profile.peak[0]
     sds = {"sigma_total": np.array(profile.at(mean)[0])}
     return Solution(
-        np.array([mean]), np.zeros((1, len(medians.y))), medians.se, sds=sds, fitted_to=medians, profile=profile
+        np.array([mean]), np.zeros((1, len(medians.y))), medians.errors, sds=sds, fitted_to=medians, profile=profile
     )

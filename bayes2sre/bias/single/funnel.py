@@ -223,7 +223,8 @@ class PetPeese:
             contrast, critical = np.append(self.average, 0.0), stdtrit(pet.model_df, 0.975)
         if self.rule == "published" or self.vcov == "model":
             # A row drawn twice carries twice the influence, but two independent errors.
-            variance = np.sum(((contrast @ pet.influence) * pet.se) ** 2 / np.maximum(sample.row_counts, 1), axis=-1)
+            by_row = (contrast @ pet.influence) ** 2 * pet.working.diagonal
+            variance = np.sum(by_row / np.maximum(sample.row_counts, 1), axis=-1)
         else:
             uncertainty = analytic(linear, pet, self.vcov)
             variance, critical = uncertainty.errors(contrast) ** 2, stdtrit(uncertainty.df(contrast), 0.975)

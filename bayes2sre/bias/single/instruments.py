@@ -50,7 +50,7 @@ class AndersonRubin:
         reduced = replace(sample, x=sample.w, w=None)
         fit = regression.solve(reduced, weights)
         both = np.array([sample.y, sample.x[column]])
-        small = SmallSample.of(reduced.x, fit.influence, fit.working(reduced))
+        small = SmallSample.of(reduced.x, fit.influence, fit.working)
         rows = np.array([average, np.eye(len(average))[column]])
         rows[0, column] = np.average(reduced.x[column], weights=weights)
         coefficients = both @ fit.influence.T

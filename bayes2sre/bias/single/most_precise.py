@@ -44,11 +44,11 @@ def kink(sample: Sample) -> Solution:
     if count < 3 or np.ptp(se) <= 1e-9 * se.max():
         raise DataError("The kink needs at least three estimates, whose standard errors vary.")
     first = _wls_with_column(sample, se)
-    if abs(first.beta[0]) > stdtrit(count - 2, 0.975) * np.linalg.norm(first.influence[0] * first.se):
+    if abs(first.beta[0]) > stdtrit(count - 2, 0.975) * np.sqrt(first.model_variance(np.array([1.0, 0.0]))):
         first = _wls_with_column(sample, se**2)
     effect = first.beta[0]
     # Q / (M - 2) is the estimated scale of the variances.
-    variance = max(0.0, count * ((first.se[0] / se[0]) ** 2 - 1) / np.sum(se**-2.0))
+    variance = max(0.0, count * (first.working.diagonal[0] / se[0] ** 2 - 1) / np.sum(se**-2.0))
     clear = effect > _CRITICAL_Z * np.sqrt(variance)
     position = (effect**2 - _CRITICAL_Z**2 * variance) / (2 * _CRITICAL_Z * effect) if clear else np.float64(0)
     solution = (
@@ -121,7 +121,7 @@ def stem(sample: Sample) -> Solution:
     weights[order[:count]] = 1 / (se[:count] ** 2 + variance)
     influence = weights[None] / weights.sum()
     return Solution(
-        influence @ medians.y, influence, medians.se, var_mu=variance, sds={"sigma_total": np.sqrt(variance)},
+        influence @ medians.y, influence, medians.covariance(0.0, variance), sds={"sigma_total": np.sqrt(variance)},
         statistics={"n_used": np.array(count)}, fitted_to=medians, notes=tuple(notes), kept=weights > 0,
     )  # fmt: skip
 
