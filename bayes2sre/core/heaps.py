@@ -13,24 +13,29 @@ _WINDOW, _CHANCE_SHARE, _SIGNIFICANCE = 0.2, 0.05, 0.001
 _MIN_ROWS, _MIN_SHARE, _MISLEADING_SHARE = 3, 0.02, 0.25
 
 
-def _distances(z: np.ndarray) -> np.ndarray:
-    return np.abs(np.abs(z)[:, None] - _CRITICAL_VALUES)
-
-
 def on_critical_value(z: np.ndarray) -> np.ndarray:
-    """Which z-statistics lie on a critical value, whether by chance or not."""
-    return _distances(z).min(axis=1) <= TOLERANCE
+    """Which z-statistics lie on a critical value, whether by chance or not, or in a heap just past one."""
+    is_on = np.abs(np.abs(z)[:, None] - _CRITICAL_VALUES).min(axis=1) <= TOLERANCE
+    return np.any([is_on, *heaps(z).values()], axis=0)
 
 
 def heaps(z: np.ndarray) -> dict[float, np.ndarray]:
-    """For each critical value that has far more z-statistics than its surroundings explain, which those are."""
-    found = {}
-    for value, distances in zip(_CRITICAL_VALUES, _distances(z).T, strict=True):
-        if (count := np.sum(rows := distances <= TOLERANCE)) >= max(_MIN_ROWS, _MIN_SHARE * len(z)):
-            from scipy.special import bdtrc
+    """For each value that has far more z-statistics than its surroundings explain, which those are.
 
-            if bdtrc(count - 1, np.sum(distances <= _WINDOW), _CHANCE_SHARE) < _SIGNIFICANCE:
-                found[round(float(value), 3)] = rows
+    It is a critical value, or one just past it on which they tie exactly, as from t = 2, p = 0.049 or a t-test.
+    """
+    sizes, found = np.abs(z), {}
+    for critical in _CRITICAL_VALUES:
+        gaps, candidates = sizes - critical, {critical: np.abs(sizes - critical) <= TOLERANCE}
+        ties, counts = np.unique(sizes[(gaps > TOLERANCE) & (gaps < _WINDOW)].round(6), return_counts=True)
+        candidates |= {tie: sizes.round(6) == tie for tie in ties[counts >= max(_MIN_ROWS, _MIN_SHARE * len(z))]}
+        for value, rows in candidates.items():
+            if rows.sum() >= max(_MIN_ROWS, _MIN_SHARE * len(z)):
+                from scipy.special import bdtrc
+
+                tries = 1 if value == critical else _WINDOW / (2 * TOLERANCE)  # A tie can be at any rounded value.
+                if tries * bdtrc(rows.sum() - 1, np.sum(np.abs(gaps) <= _WINDOW), _CHANCE_SHARE) < _SIGNIFICANCE:
+                    found[round(float(value), 3)] = rows
     return found
 
 
@@ -39,7 +44,7 @@ def misleading_heap(z: np.ndarray) -> str:
 
     With a fifth of the significant results in a heap, the average over bias models is hardly affected.
     """
-    counts = {value: rows.sum() for value, rows in heaps(z).items() if value < _CRITICAL_VALUES[1] + TOLERANCE}
+    counts = {value: rows.sum() for value, rows in heaps(z).items() if value < _CRITICAL_VALUES[1] + _WINDOW}
     if not counts or sum(counts.values()) < _MISLEADING_SHARE * np.sum(np.abs(z) >= min(counts) - TOLERANCE):
         return ""
     return f"a heap of {sum(counts.values())} estimates at z = {' and '.join(f'{value:g}' for value in counts)}"

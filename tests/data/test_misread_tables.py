@@ -51,10 +51,10 @@ def test_a_random_effects_total_and_a_labelled_one():
     # With equal errors, the random-effects mean is the plain mean, and its error is the sd over the root of 4.
     y = [0.1, 0.9, 0.4, -0.3]
     table = pd.DataFrame({"y": [*y, np.mean(y)], "se": [0.1] * 4 + [np.std(y, ddof=1) / 2]}).round(2)
-    assert says(b2.read(table), "row 4 looks like a total")
+    assert says(b2.read(table), "a total of other rows, in row 4,")
     assert not says(b2.read(table.assign(y=[*y, 0.5])), "total")
     named = pd.DataFrame({"label": ["A", "Subtotal: adults", "B", "C"], "y": y, "se": [0.2, 0.1, 0.3, 0.2]})
-    assert says(b2.read(named), "row 1 looks like a total")
+    assert says(b2.read(named), "a total of other rows, in row 1,")
 
 
 def test_ordinary_tables_are_seldom_said_to_hold_totals():
@@ -210,3 +210,15 @@ def test_a_subset_leaves_two_columns_of_one_name_in_doubt():
     data = b2.read(io.StringIO("y,se,x,x,sex\n1,1,1,5,1\n2,1,2,3,1\n4,1,4,1,1\n3,1,3,2,0\n")).subset("sex == 1")
     with pytest.raises(b2.DataError, match="More than one column is called 'x'"):
         b2.fit_mom(data, "~ x")
+
+
+@pytest.mark.parametrize("estimate", ["log(value) / log(10)", "1 * log10(value)", "log(value) / log(2)"])
+def test_logs_to_another_base_are_known_by_their_values(estimate):
+    assert says(b2.read(CASES / "money.csv", estimate, "se / value", transform="log"), "a log to another base")
+    assert not says(b2.read(CASES / "money.csv", "log(value)", "se / value", transform="log"), "another base")
+
+
+@pytest.mark.parametrize("name", ["Summary", "D+L Overall", "I-V Subtotal (I-squared = 0.0%)"])
+def test_the_totals_of_other_programs_are_known_by_name(name):
+    table = pd.DataFrame({"study": [*"abcd", name], "y": [0.1, 0.5, 0.2, 0.7, 0.3], "se": [0.2, 0.3, 0.25, 0.4, 0.18]})
+    assert says(b2.read(table), "a total of other rows, in row 4,")

@@ -132,7 +132,7 @@ def test_rows_that_only_look_like_summaries_stay():
     [
         ("y,se,notes\n1.5,0.2,\n2,5,0.3,\n0.5,0.4,\n", "extra, blank field at the end of row 3"),
         ("y,se,\n1.5,0.2,,\n0.5,0.4,,\n2,5,0.3,,\n", "extra, blank field at the end of row 4"),
-        (CSV.replace("007", "Subtotal"), "'Subtotal' is fitted as a study"),
+        (CSV.replace("007", "Subtotal"), "'Subtotal', is fitted as a study"),
         ('study,y,se\na,1,1\n",2,1\nb,3,1\n",4,1\nc,5,1\n', "row 3 spans several lines"),
         (CSV.replace("980.0", "-9999999"), "row 5 is very far"),
         (CSV + CSV.split("\n", 1)[1], "10 of the 20 rows repeat"),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -23,6 +24,10 @@ _CLOSE = 5.0
 """A test of fit is close if its p-value is within this factor of its significance level."""
 _OUTLYING = 3.0
 """The standardised residual from which a study is outlying as a whole."""
+_MIN_STUDIES = 5
+"""With fewer, each study matters so much that none is singled out."""
+_MAX_OUTLIERS, _ROWS_PER_OUTLIER = 5, 25
+"""A misfit that goes with this many outliers, or with two in any table, may be no shape at all."""
 
 
 @dataclass(frozen=True)
@@ -62,13 +67,15 @@ def choose(asked: str, model: ModelOptions, plain: BayesFit) -> tuple[Plan, Plan
     average = because(BY_AVERAGE, "the default model passes its tests of fit")
     if not misfit.tests_shape:
         untested = f"{_NAMES[BY_AVERAGE]} is used, since there are too few studies to test the default model's shape."
-        return reweighting if shown else replace(average, reason=untested), None
+        rest, outlier = _without_outlier(default, model) if design.data.n_groups >= _MIN_STUDIES else (None, "")
+        second = _average_of(rest, outlier) if rest else None
+        return reweighting if shown else replace(average, reason=untested), second
 
     is_doubtful = misfit.severity > 1 / _CLOSE or misfit.scores.has_outlier
     rest, outlier = _without_outlier(default, model) if is_doubtful else (None, "")
     if rest is None:
-        return reweighting if shown else average, None
-    severity, trimmed = rest._internals.misfit.severity, Plan(BY_AVERAGE, rest._internals.design, set_aside=outlier)
+        return (reweighting, None) if shown else (average, _without_lone_sign(design, model))
+    severity, trimmed = rest._internals.misfit.severity, _average_of(rest, outlier)
     if not shown:
         return average, reweighting if min(severity, misfit.severity) > 1 / _CLOSE else trimmed
     if misleading_heap(np.divide(*as_reported(rest.data))):
@@ -80,10 +87,28 @@ def choose(asked: str, model: ModelOptions, plain: BayesFit) -> tuple[Plan, Plan
         return replace(trimmed, reason=reason), reweighting if severity > 1 / _CLOSE else None
     if min(severity, misfit.severity) < _CLOSE:
         return reweighting, average if misfit.severity < severity else trimmed
-    fewer, second = _without_outlier(rest, model)
-    if fewer is None or misfit_names(fewer):
-        return reweighting, None
-    return reweighting, Plan(BY_AVERAGE, fewer._internals.design, set_aside=f"{outlier} and {second}")
+    outliers = [outlier]
+    while rest and len(outliers) < np.clip(len(design.data) // _ROWS_PER_OUTLIER, 2, _MAX_OUTLIERS):
+        rest, outlier = _without_outlier(rest, model)
+        outliers.append(outlier)
+        if rest and not misfit_names(rest):
+            return reweighting, _average_of(rest, joined(outliers))
+    return reweighting, None
+
+
+def _average_of(rest: BayesFit, set_aside: str) -> Plan:
+    return Plan(BY_AVERAGE, rest._internals.design, set_aside=set_aside)
+
+
+def _without_lone_sign(design: Design, model: ModelOptions) -> Plan | None:
+    """The average without the only significant estimate of its sign. If that is mistyped, it need not be an outlier."""
+    data = design.data
+    signs = np.sign(data.estimates) * (np.abs(data.estimates) > 1.96 * data.standard_errors)
+    if (is_lone := signs * signs.sum() < 0).sum() != 1:
+        return None
+    with suppress(Bayes2SREError):
+        return Plan(BY_AVERAGE, model.design(data.subset(~is_lone), design.formula), "", name_rows(data.rows[is_lone]))
+    return None
 
 
 def _without_outlier(fit: BayesFit, model: ModelOptions) -> tuple[BayesFit | None, str]:

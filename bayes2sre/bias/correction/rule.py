@@ -202,18 +202,18 @@ def _corrected(
 def _set_aside(plan: Plan) -> str:
     return (
         f"The correction sets aside {plan.set_aside}, an outlier that would otherwise decide the method. Check it for "
-        f"a mistake. To keep it in, use {option('method', BY_REWEIGHTING)}."
+        f"a mistake. To keep it in, use {option('method', BY_REWEIGHTING)}, which may correct far less."
     )
 
 
 def _second_answer(chosen: BiasCorrection, other: BiasCorrection, plan: Plan) -> list[str]:
     """A sentence with the result of the plan that was nearly chosen, if it is over a standard error away."""
     first, second = chosen.pooled(), other.pooled()
-    if abs(first["estimate"] - second["estimate"]) <= first["se"]:
+    if abs(first["estimate"] - second["estimate"]) <= min(first["se"], second["se"]):
         return []
     figure = with_interval(other.back_transformed().iloc[0] if other.data.transform else second, 0.95)
     if other.method == chosen.method:
-        return [f"The correction rests on an outlier: without {plan.set_aside}, it gives {figure}."]
+        return [f"The correction rests on few estimates: without {plan.set_aside}, it gives {figure}."]
     name = "the average over bias models" if other.method == BY_AVERAGE else "reweighting"
     without = f", without {plan.set_aside}," if plan.set_aside else ""
     return [f"The choice of method is close, and it changes the answer: {name}{without} gives {figure}. Report both."]

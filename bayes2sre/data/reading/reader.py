@@ -26,6 +26,7 @@ from bayes2sre.data.expressions.filters import matching_rows
 from bayes2sre.data.limits import MAX_GROUP_SIZE, check_limit
 from bayes2sre.data.links import with_link
 from bayes2sre.data.metadata import MetaData, winsorised, with_notices
+from bayes2sre.data.proportions import undeclared_logits
 from bayes2sre.data.reading import suspicions, totals
 from bayes2sre.data.reading.opening import FileOptions, OpenedTable
 from bayes2sre.data.reading.pairing import Pairing
@@ -285,9 +286,9 @@ def _read(
     )
     data = winsorised(data, winsorise)
     emit(DataWarning(notice) for notice in notices)
-    about_rows = suspicions.about_rows(data.estimates, data.standard_errors, frame, link)
+    about_rows = suspicions.about_rows(data.estimates, data.standard_errors, frame, roles, link)
     about_units = [] if data.transform or link else suspicions.about_units(data.standard_errors, data.groups)
-    return with_link(with_notices(data, [*about_rows, *about_units]), link)
+    return with_link(with_notices(data, [*about_rows, *about_units, *undeclared_logits(data)]), link)
 
 
 def _carried_transform(source: Source, column: str, estimates: np.ndarray, notices: list[str]) -> str | None:
@@ -355,5 +356,5 @@ def _check_groups(labels: pd.Series, raw_labels: pd.Series, notices: list[str]) 
         if is_missing(name)
     ]
     if summaries := [name for name in sizes.index.tolist() if SUMMARY.fullmatch(name)]:
-        notices.append(f"{quoted(summaries)} is fitted as a study. If it is a summary row, delete it or filter it out.")
+        notices.append(f"A summary row, such as {quoted(summaries)}, is fitted as a study. Delete it or filter it out.")
     return pd.Index(labels)

@@ -129,19 +129,22 @@ def about_logs(frame: pd.DataFrame, roles: dict[str, str], y: np.ndarray, se: np
     name, role = roles["estimate"], "se" if "se" in roles else "variance"
     notices = _logged_values(name)
     call = re.match(r"(?:ln|log|log2|log10|log1p)\s*\((.*)\)$", name)
-    if declared and not call and "(" not in name and re.search(r"\blog (10|2)\b", _name_as_words(name)):
+    if not (call or declared):
+        return notices
+    with np.errstate(all="ignore"):
+        logs = np.log(frame.select_dtypes("number"))
+    is_named_so = not call and "(" not in name and re.search(r"\blog (10|2)\b", _name_as_words(name))
+    has_other_base = any(np.allclose(logs[key] / np.log(base), y, 0, 0.01) for key in logs for base in (2, 10))
+    if declared and (is_named_so or (has_other_base and np.ptp(y) > 0.1)):
         notices.append(
-            f"{name!r} is named like a log to another base, but {option('transform', 'log')} takes it for a natural "
+            f"{name!r} looks like a log to another base, but {option('transform', 'log')} takes it for a natural "
             "log. If it is not one, multiply it and its errors by the log of that base."
         )
-    if roles.get(role) not in frame or not (call or declared) or re.search(r"[/*]|log|ln", roles[role], re.IGNORECASE):
+    if roles.get(role) not in frame or re.search(r"[/*]|log|ln", roles[role], re.IGNORECASE):
         return notices
     # An error in the values' units grows in proportion to them, so it varies less once it is divided by them.
     grows = len(y) >= 5 and np.std(np.log(se) - y) < 0.7 * np.std(np.log(se))
-    with np.errstate(all="ignore"):
-        sources = [
-            key for key, column in frame.select_dtypes("number").items() if np.allclose(np.log(column), y, 0, 0.01)
-        ]
+    sources = [key for key in logs if np.allclose(logs[key], y, 0, 0.01)]
     value = call[1] if call else next(iter(sources), f"exp({name})" if re.match(r"log|ln", name) else None)
     if value and (grows or _logged_values(name)):
         divisor = (value if re.fullmatch(r"\w+(\(\w+\))?", value) else f"({value})") + (
@@ -218,7 +221,9 @@ def about_units(se: np.ndarray, studies: pd.Index) -> list[str]:
     ]
 
 
-def about_rows(y: np.ndarray, se: np.ndarray, frame: pd.DataFrame, link: str | None = None) -> list[str]:
+def about_rows(
+    y: np.ndarray, se: np.ndarray, frame: pd.DataFrame, roles: dict[str, str], link: str | None
+) -> list[str]:
     """Notices of tiny errors, a heap of z-statistics, a row with most of the weight, outliers, and a doubled table."""
     notices = []
     weights = se**-2.0 / np.sum(se**-2.0)
@@ -228,11 +233,17 @@ def about_rows(y: np.ndarray, se: np.ndarray, frame: pd.DataFrame, link: str | N
             "a zero with rounding error. Such rows can take nearly all of the weight: correct them, or leave them "
             f"out with {option('where', f'se > {2 * se[tiny].max():.1g}')}."
         )
-    for value, rows in heaps(y / se).items():
+    found = heaps(y / se)
+    if not found and "df" in roles:  # One p-value gives each row another t.
+        from scipy.special import ndtri, stdtr
+
+        found = heaps(ndtri(stdtr(frame[roles["df"]].to_numpy(float), -np.abs(y / se))).clip(-40))
+    for value, rows in found.items():
         notices.append(
-            f"The z-statistic is {value:g}, a critical value, in {name_rows(frame.index[rows])}: more than chance "
-            "explains. If these results were rounded, or known only as significant, then this heap is no evidence of "
-            "publication bias, and their standard errors may be too large. Find the exact ones if you can."
+            f"The z-statistic is {value:g}, at a threshold of significance, in {name_rows(frame.index[rows])}: more "
+            "than chance explains. If these results were rounded, or known only as significant, then this heap is no "
+            "evidence of publication bias, and their standard errors may be too large. Find the exact ones "
+            "if you can."
         )
     if len(y) < 5:
         return notices

@@ -15,7 +15,7 @@ from bayes2sre.text.phrases import name_rows
 
 _MAX_ROWS = 500
 """Totals come with the tables of forest plots, which are short. Longer ones are not searched."""
-_LABEL = re.compile(rf"{SUMMARY.pattern}|(sub-?total|[fre]e model)\b.*", re.IGNORECASE)
+_LABEL = re.compile(rf"{SUMMARY.pattern}|(sub-?total|[fre]e model|summary|d\+l|i-v|m-h)\b.*", re.IGNORECASE)
 
 
 def without_revman_totals(cells: pd.DataFrame, wanted: np.ndarray, notices: list[str]) -> np.ndarray:
@@ -40,8 +40,8 @@ def about_totals(y: np.ndarray, se: np.ndarray, frame: pd.DataFrame) -> list[str
         if column.nunique() > len(y) / 2:  # It names the rows, and is no moderator.
             found |= np.array([bool(_LABEL.fullmatch(str(cell))) for cell in column]) & (se < np.median(se))
     notice = (
-        f"The estimate in {name_rows(frame.index[found])} looks like a total of other rows, but is fitted beside them. "
-        f"If it is one, they count twice: delete it, or leave it out with {option('where')}."
+        f"What looks like a total of other rows, in {name_rows(frame.index[found])}, is fitted beside them. If it is "
+        f"one, they count twice: delete it, or leave it out with {option('where')}."
     )
     return [notice] if found.any() else []
 

@@ -79,7 +79,7 @@ def test_a_close_choice_of_method_gives_both_answers():
 
 @pytest.mark.parametrize(("sign", "direction"), [(1, "positive"), (-1, "negative")])
 def test_results_coded_as_significant_are_no_evidence_of_bias(sign, direction):
-    with pytest.warns(b2.DataWarning, match="The z-statistic is 1.96, a critical value, in rows"):
+    with pytest.warns(b2.DataWarning, match="The z-statistic is 1.96, at a threshold of significance, in rows"):
         data = b2.read(pd.read_csv(CASES / "coded-as-significant.csv").eval(f"y = {sign} * y"))
     answer = b2.correct_bias(data, direction=direction, **QUICK)
     assert sign * answer.pooled()["estimate"] == pytest.approx(0.30, abs=1.5 * answer.pooled()["se"])
@@ -136,3 +136,54 @@ def test_proportions_are_known_from_their_errors_alone():
     for size in rng.integers(3, 30, 60):
         frame = pd.DataFrame({"y": rng.uniform(0.05, 0.9, size), "se": rng.uniform(0.05, 0.3, size)}).round(2)
         assert proportion_at_zero(b2.read(frame)) is None
+
+
+@pytest.mark.parametrize("unit", [1, 100])
+def test_rounded_proportions_and_percentages_are_known_by_their_totals(unit):
+    table = b2.effect_sizes(CASES / "rare-events.csv", "proportion", events="x", totals="n")
+    rounded = pd.DataFrame({"y": list(unit * table.yi), "se": list(unit * table.vi**0.5), "patients": list(table.n)})
+    assert proportion_at_zero(b2.read(rounded.round(4 if unit == 1 else 2))) == "0"
+
+
+def test_logits_in_a_file_are_recognised(tmp_path):
+    table = b2.effect_sizes(CASES / "rare-events.csv", "logit_proportion", events="x", totals="n")
+    table.to_csv(tmp_path / "logits.csv")
+    assert "look like the logits" in " ".join(b2.read(tmp_path / "logits.csv").notices)
+    assert "look like the logits" not in " ".join(b2.read(table).notices + b2.read(random_frame(0)).notices)
+
+
+def coded_as_significant(**coding):
+    """A literature without selection, in which 16 significant results have only this in place of their errors."""
+    rng = np.random.default_rng(3)
+    se = rng.uniform(0.08, 0.3, 60)
+    frame = pd.DataFrame({"y": rng.normal(0.3, np.hypot(se, 0.08)), "se": se})
+    coded = frame.index.isin(frame.index[frame.y > 1.96 * frame.se][:16])
+    frame = frame.assign(se=frame.se.mask(coded), **{name: np.where(coded, x, np.nan) for name, x in coding.items()})
+    return b2.read(frame, "y", "se", **{name: name for name in coding})
+
+
+@pytest.mark.parametrize("coding", [{"t": 2.0}, {"p": 0.049}, {"p": 0.05, "df": 60}, {"p": 0.05, "df": 25}])
+def test_other_codes_for_significant_are_no_evidence_of_bias(coding):
+    answer = b2.correct_bias(coded_as_significant(**coding), **QUICK)
+    assert "a heap of 16 estimates" in answer.conclusion
+    assert answer.pooled()["estimate"] == pytest.approx(0.30, abs=2 * answer.pooled()["se"])
+    assert answer.bias_probability < 0.5
+
+
+def test_one_p_value_with_many_degrees_of_freedom_is_a_heap():
+    data = coded_as_significant(p=0.05, df=np.arange(10, 70))
+    assert "The z-statistic is 1.96, at a threshold" in " ".join(data.notices)
+
+
+def test_a_mistyped_sign_that_is_no_outlier_is_named():
+    frame = kvarven("Belle")
+    frame.loc[5, "y"] *= -1
+    without = b2.correct_bias(b2.read(frame.drop(5)), **QUICK).pooled()["estimate"]
+    assert f"without row 5, it gives {without:.2f}" in b2.correct_bias(b2.read(frame), **QUICK).conclusion
+
+
+def test_three_wild_rows_give_both_answers():
+    frame = pd.concat([kvarven("Hagger"), pd.DataFrame({"y": [2.5, 2.6, 2.4], "se": 0.35})], ignore_index=True)
+    answer = b2.correct_bias(b2.read(frame), **QUICK)
+    assert "without row 199, row 198 and row 200, gives 0.3" in answer.conclusion
+    assert f"Warning: {answer.warnings[-1][:40]}" in str(answer)
