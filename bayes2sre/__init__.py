@@ -8,19 +8,11 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from bayes2sre._version import __version__
-from bayes2sre.errors import (
-    Bayes2SREError,
-    Bayes2SREWarning,
-    ConvergenceError,
-    ConvergenceWarning,
-    DataError,
-    DataWarning,
-    InferenceWarning,
-    MisfitWarning,
-)
+from bayes2sre._version import __version__ as __version__
 
 _HOMES = {
+    "errors": "Bayes2SREError ConvergenceError DataError "
+    "Bayes2SREWarning ConvergenceWarning DataWarning InferenceWarning MisfitWarning",
     "data.metadata": "MetaData",
     "data.reading.reader": "read",
     "data.measures.effect_sizes": "effect_sizes",
@@ -63,123 +55,78 @@ _HOMES = {
 }
 _MODULES = {"datasets": "data.datasets", "plots": "plots"}
 _WHERE = {name: home for home, names in _HOMES.items() for name in names.split()}
+__all__ = sorted([*_WHERE, *_MODULES, "__version__"])
 
-if TYPE_CHECKING:
-    from bayes2sre import plots
-    from bayes2sre.analysis.check import ModelCheck, check_model
-    from bayes2sre.analysis.comparison import Comparison, compare
-    from bayes2sre.analysis.loo import loo
-    from bayes2sre.analysis.rho import RhoSensitivity, rho_sensitivity
-    from bayes2sre.analysis.robustness import Influence, PriorSensitivity, influence, prior_sensitivity
-    from bayes2sre.bayes.fit.fitting import build_model, fit_bayes, sample_prior
-    from bayes2sre.bayes.fit.result import BayesFit
-    from bayes2sre.bayes.pymc.distributions import ThreeComponent
-    from bayes2sre.bias.average.fits import fit_bias_average
-    from bayes2sre.bias.average.result import BiasAverage
-    from bayes2sre.bias.correction.result import BiasCorrection
-    from bayes2sre.bias.correction.rule import correct_bias
-    from bayes2sre.bias.overview import BiasAnalysis, publication_bias
-    from bayes2sre.bias.single.andrews_kasy import fit_andrews_kasy
-    from bayes2sre.bias.single.baselines import fit_baseline
-    from bayes2sre.bias.single.funnel import fit_funnel, fit_pet_peese
-    from bayes2sre.bias.single.heckman import fit_heckman
-    from bayes2sre.bias.single.instruments import InstrumentedFit
-    from bayes2sre.bias.single.maive import fit_maive
-    from bayes2sre.bias.single.selection_ml import SelectionFit, fit_selection_ml
-    from bayes2sre.bias.single.sweep import SelectionSweep, selection_sweep
-    from bayes2sre.bias.single.trim_fill import TrimFillFit, fit_trim_fill
-    from bayes2sre.bias.tests.caliper import caliper_test
-    from bayes2sre.bias.tests.classic import begg_test, fail_safe_n
-    from bayes2sre.core.steps import StepSelection
-    from bayes2sre.data import datasets
-    from bayes2sre.data.measures.effect_sizes import effect_sizes
-    from bayes2sre.data.metadata import MetaData
-    from bayes2sre.data.reading.reader import read
-    from bayes2sre.frequentist.combining import fit_balanced, fit_model_average, rmse
-    from bayes2sre.frequentist.fits import MomentFit, bootstrap, fit_mom, fit_reml
-    from bayes2sre.frequentist.reml import RemlFit
-    from bayes2sre.frequentist.result import FrequentistFit
-    from bayes2sre.moderators.fits import fit_moderator_average
-    from bayes2sre.moderators.result import ModeratorAverage
-    from bayes2sre.report.page import write_report
-    from bayes2sre.report.tables import export
-    from bayes2sre.results.fit import Fit
-    from bayes2sre.saving import load, save
-    from bayes2sre.simulation.study import SimulationResult, simulate
-
-__all__ = [
-    "Bayes2SREError",
-    "Bayes2SREWarning",
-    "BayesFit",
-    "BiasAnalysis",
-    "BiasAverage",
-    "BiasCorrection",
-    "Comparison",
-    "ConvergenceError",
-    "ConvergenceWarning",
-    "DataError",
-    "DataWarning",
-    "Fit",
-    "FrequentistFit",
-    "InferenceWarning",
-    "Influence",
-    "InstrumentedFit",
-    "MetaData",
-    "MisfitWarning",
-    "ModelCheck",
-    "ModeratorAverage",
-    "MomentFit",
-    "PriorSensitivity",
-    "RemlFit",
-    "RhoSensitivity",
-    "SelectionFit",
-    "SelectionSweep",
-    "SimulationResult",
-    "StepSelection",
-    "ThreeComponent",
-    "TrimFillFit",
-    "__version__",
-    "begg_test",
-    "bootstrap",
-    "build_model",
-    "caliper_test",
-    "check_model",
-    "compare",
-    "correct_bias",
-    "datasets",
-    "effect_sizes",
-    "export",
-    "fail_safe_n",
-    "fit_andrews_kasy",
-    "fit_balanced",
-    "fit_baseline",
-    "fit_bayes",
-    "fit_bias_average",
-    "fit_funnel",
-    "fit_heckman",
-    "fit_maive",
-    "fit_model_average",
-    "fit_moderator_average",
-    "fit_mom",
-    "fit_pet_peese",
-    "fit_reml",
-    "fit_selection_ml",
-    "fit_trim_fill",
-    "influence",
-    "load",
-    "loo",
-    "plots",
-    "prior_sensitivity",
-    "publication_bias",
-    "read",
-    "rho_sensitivity",
-    "rmse",
-    "sample_prior",
-    "save",
-    "selection_sweep",
-    "simulate",
-    "write_report",
-]
+if TYPE_CHECKING:  # Type checkers take a name that is imported as itself to be public.
+    from bayes2sre import plots as plots
+    from bayes2sre.analysis.check import ModelCheck as ModelCheck, check_model as check_model
+    from bayes2sre.analysis.comparison import Comparison as Comparison, compare as compare
+    from bayes2sre.analysis.loo import loo as loo
+    from bayes2sre.analysis.rho import RhoSensitivity as RhoSensitivity, rho_sensitivity as rho_sensitivity
+    from bayes2sre.analysis.robustness import (
+        Influence as Influence,
+        PriorSensitivity as PriorSensitivity,
+        influence as influence,
+        prior_sensitivity as prior_sensitivity,
+    )
+    from bayes2sre.bayes.fit.fitting import (
+        build_model as build_model,
+        fit_bayes as fit_bayes,
+        sample_prior as sample_prior,
+    )
+    from bayes2sre.bayes.fit.result import BayesFit as BayesFit
+    from bayes2sre.bayes.pymc.distributions import ThreeComponent as ThreeComponent
+    from bayes2sre.bias.average.fits import fit_bias_average as fit_bias_average
+    from bayes2sre.bias.average.result import BiasAverage as BiasAverage
+    from bayes2sre.bias.correction.result import BiasCorrection as BiasCorrection
+    from bayes2sre.bias.correction.rule import correct_bias as correct_bias
+    from bayes2sre.bias.overview import BiasAnalysis as BiasAnalysis, publication_bias as publication_bias
+    from bayes2sre.bias.single.andrews_kasy import fit_andrews_kasy as fit_andrews_kasy
+    from bayes2sre.bias.single.baselines import fit_baseline as fit_baseline
+    from bayes2sre.bias.single.funnel import fit_funnel as fit_funnel, fit_pet_peese as fit_pet_peese
+    from bayes2sre.bias.single.heckman import fit_heckman as fit_heckman
+    from bayes2sre.bias.single.instruments import InstrumentedFit as InstrumentedFit
+    from bayes2sre.bias.single.maive import fit_maive as fit_maive
+    from bayes2sre.bias.single.selection_ml import SelectionFit as SelectionFit, fit_selection_ml as fit_selection_ml
+    from bayes2sre.bias.single.sweep import SelectionSweep as SelectionSweep, selection_sweep as selection_sweep
+    from bayes2sre.bias.single.trim_fill import TrimFillFit as TrimFillFit, fit_trim_fill as fit_trim_fill
+    from bayes2sre.bias.tests.caliper import caliper_test as caliper_test
+    from bayes2sre.bias.tests.classic import begg_test as begg_test, fail_safe_n as fail_safe_n
+    from bayes2sre.core.steps import StepSelection as StepSelection
+    from bayes2sre.data import datasets as datasets
+    from bayes2sre.data.measures.effect_sizes import effect_sizes as effect_sizes
+    from bayes2sre.data.metadata import MetaData as MetaData
+    from bayes2sre.data.reading.reader import read as read
+    from bayes2sre.errors import (
+        Bayes2SREError as Bayes2SREError,
+        Bayes2SREWarning as Bayes2SREWarning,
+        ConvergenceError as ConvergenceError,
+        ConvergenceWarning as ConvergenceWarning,
+        DataError as DataError,
+        DataWarning as DataWarning,
+        InferenceWarning as InferenceWarning,
+        MisfitWarning as MisfitWarning,
+    )
+    from bayes2sre.frequentist.combining import (
+        fit_balanced as fit_balanced,
+        fit_model_average as fit_model_average,
+        rmse as rmse,
+    )
+    from bayes2sre.frequentist.fits import (
+        MomentFit as MomentFit,
+        bootstrap as bootstrap,
+        fit_mom as fit_mom,
+        fit_reml as fit_reml,
+    )
+    from bayes2sre.frequentist.reml import RemlFit as RemlFit
+    from bayes2sre.frequentist.result import FrequentistFit as FrequentistFit
+    from bayes2sre.moderators.fits import fit_moderator_average as fit_moderator_average
+    from bayes2sre.moderators.result import ModeratorAverage as ModeratorAverage
+    from bayes2sre.report.page import write_report as write_report
+    from bayes2sre.report.tables import export as export
+    from bayes2sre.results.fit import Fit as Fit
+    from bayes2sre.saving import load as load, save as save
+    from bayes2sre.simulation.study import SimulationResult as SimulationResult, simulate as simulate
 
 
 def __getattr__(name: str) -> Any:

@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import TABLE
-from hypothesis import example, given, settings
-from hypothesis import strategies as st
+from hypothesis import example, given, settings, strategies as st
 
 import bayes2sre as b2
 from bayes2sre.data.cells.numbers import NumberStyle, parse_numbers

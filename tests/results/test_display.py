@@ -3,8 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from bayes2sre.text.rounding import p_value, rounder, share, with_interval
 from bayes2sre.text.tables import text_table
