@@ -47,6 +47,15 @@ def test_covariance_matches_dense(seed, by_row):
     assert compiled[:, kernels.VALUE] == pytest.approx(expected, abs=1e-9)
 
 
+@pytest.mark.parametrize("unit", [1e-60, 1e-6, 1e6, 1e60])
+def test_a_long_studys_compiled_density_holds_in_any_units(unit):
+    rng, groups = np.random.default_rng(0), Groups([400])
+    y, se = rng.normal(size=400), rng.uniform(0.1, 1, 400)
+    expected = stats.multivariate_normal(cov=dense_covariance(se, groups.codes, 0.7, 0.3, 0.5)).logpdf(y)
+    compiled = likelihood(Sample.of_mean(unit * y, unit * se, groups), Point(0.0, 0.7 * unit, 0.3 * unit, 0.5), None)
+    assert compiled[1][0, kernels.VALUE] == pytest.approx(expected - 400 * np.log(unit), abs=1e-8)
+
+
 def test_draws_have_the_covariance():
     rng, _, covariance, dense = layout(0, 3)
     size = np.sqrt(np.outer(np.diag(dense), np.diag(dense)))

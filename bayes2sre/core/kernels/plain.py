@@ -36,11 +36,14 @@ def normal_density(
     sqrt_rho = math.sqrt(rho)
     # With D = diag(d) and r = y - m, these sums are 1' inv(D) 1, 1' inv(D) s, s' inv(D) s, 1' inv(D) r, s' inv(D) r.
     log_det = s11 = s1s = sss = s1r = ssr = 0.0
+    product = 1.0
     for j in range(len(y)):
         d = unshared + sigma_mu[j] * sigma_mu[j] + (1 - rho) * se[j] * se[j]
         w = precision[j] = 1 / d
         r = y[j] - mean[j]
-        log_det += math.log(d)
+        if not 1e-100 < product * d < 1e100:  # The d_j are multiplied, since a log of each would take 40% of the time.
+            log_det, product = log_det + math.log(product), 1.0
+        product *= d
         s11 += w
         s1s += w * se[j]
         sss += w * se[j] * se[j]
@@ -56,7 +59,7 @@ def normal_density(
     for j in range(len(y)):
         r = y[j] - mean[j] - shift - tilt * se[j]
         distance += r * r * precision[j]
-    return -0.5 * (len(y) * LOG_2PI + log_det + math.log(det) + distance), (a, u, caa, cau, cuu)
+    return -0.5 * (len(y) * LOG_2PI + log_det + math.log(product * det) + distance), (a, u, caa, cau, cuu)
 
 
 @inlined
