@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import io
 import os
 import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -16,9 +18,9 @@ from bayes2sre.data.cells.layout import RawTable, UnreadCell, header_names
 from bayes2sre.data.columns import Request, numbered_duplicates
 from bayes2sre.data.limits import MAX_FILE_BYTES, check_bytes, check_table
 from bayes2sre.data.reading import archives
-from bayes2sre.data.reading.labelled_files import read_stata
 from bayes2sre.data.reading.r_serialization import is_r_file
 from bayes2sre.data.reading.text_files import read_text
+from bayes2sre.data.reading.value_labels import with_labels
 from bayes2sre.errors import DataError, no_effect
 from bayes2sre.files import PathLike
 from bayes2sre.text.advice import call, option
@@ -92,7 +94,7 @@ def _open(source: Source, request: Request, sheet: str | None, encoding: str | N
         elif kind == "Parquet":
             cells = _read_parquet(content)
         elif kind == "Stata":
-            cells, notices = read_stata(content)
+            cells, notices = _read_stata(content)
         else:
             from bayes2sre.data.reading.readstat_files import read_spss_or_sas
 
@@ -179,6 +181,25 @@ def _format(content: bytes, name: str, suffix: str) -> str:
     if content.startswith(b"\x89HDF"):
         raise DataError(f"{name} is a NetCDF file, not a table. Open a saved fit with {call('load')}.")
     return _BINARY_SUFFIXES.get(suffix.lower(), "text")
+
+
+def _read_stata(content: bytes) -> tuple[pd.DataFrame, list[str]]:
+    """Read a .dta file, and return its table, with value labels applied, and the notices about it."""
+    if content.startswith(b"<stata_dta>") and b"</stata_dta>" not in content[-100:]:
+        raise ValueError("its closing tag is missing")
+    with warnings.catch_warnings(action="ignore"), pd.read_stata(io.BytesIO(content), iterator=True) as reader:
+        n_columns = len(reader.variable_labels())
+        # pandas has no public way to the row count, nor to each column's format and set of labels.
+        check_table(reader._nobs, n_columns)
+        cells = reader.read(convert_categoricals=False)
+        for column, display in zip(cells.columns, reader._fmtlist, strict=True):
+            if display.startswith("%ty") and cells[column].dtype.kind in "MO":  # To Stata these are plain years.
+                cells[column] = [float("nan") if pd.isna(date) else date.year for date in cells[column]]
+        sets = reader.value_labels()
+        notices: list[str] = []
+        for column, name in zip(cells.columns, reader._lbllist, strict=True):
+            cells[column] = with_labels(cells[column], sets.get(name, {}), notices)
+    return cells, notices
 
 
 def _read_parquet(content: bytes) -> pd.DataFrame:

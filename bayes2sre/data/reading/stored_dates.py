@@ -18,8 +18,7 @@ _EARLIEST, _LATEST, _SPSS_EPOCH, _SAS_EPOCH = (
 )
 
 # SPSS's WKDAY and MONTH are absent because they show plain numbers, from 1 to 7 or 12.
-_SPSS_DATES = re.compile(r"[AEJS]?DATE|MOYR|QYR|WKYR")
-_SPSS_DATETIMES = re.compile(r"DATETIME|YMDHMS")
+_SPSS_DATETIMES = re.compile(r"[AEJS]?DATE|MOYR|QYR|WKYR|DATETIME|YMDHMS")
 _SPSS_TIMES = re.compile(r"D?TIME")
 # A SAS format that shows only a part of a date, such as YEAR, still holds the whole date. A last letter B, C, D, N, P
 # or S chooses the separator, and the European formats start with EUR or with the letters of a language.
@@ -78,9 +77,8 @@ def by_display_format(column: pd.Series, display_format: str | None, is_spss: bo
     if not display_format or not pd.api.types.is_numeric_dtype(column):
         return None
     name, numbers = display_format.upper().rstrip("0123456789. "), column.to_numpy(float)
-    if (_SPSS_DATES if is_spss else _SAS_DATES).fullmatch(name):
-        seconds = numbers + _SPSS_EPOCH if is_spss else np.floor(numbers) * DAY + _SAS_EPOCH
-        return from_unix_seconds(seconds)
+    if not is_spss and _SAS_DATES.fullmatch(name):  # These count days, and all the others seconds.
+        return from_unix_seconds(np.floor(numbers) * DAY + _SAS_EPOCH)
     if (_SPSS_DATETIMES if is_spss else _SAS_DATETIMES).fullmatch(name):
         return from_unix_seconds(numbers + (_SPSS_EPOCH if is_spss else _SAS_EPOCH))
     if (_SPSS_TIMES if is_spss else _SAS_TIMES).fullmatch(name):
