@@ -73,6 +73,11 @@ def names_in(node: Node) -> set[str]:
     return {node.name} if isinstance(node, Name) else set()
 
 
+def in_backticks(name: str) -> str:
+    """A column's name as a formula needs it, with backticks if it is not an identifier."""
+    return name if name.isidentifier() else f"`{name}`"
+
+
 def quote_names(text: str, columns: Iterable[str]) -> str:
     """Put backticks around column names that contain spaces, so that users need not."""
     if len(text) > _MAX_LENGTH:

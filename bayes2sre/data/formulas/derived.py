@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from bayes2sre.data.formulas.variables import RankedFactor, Variable, log_p_of_arrangement, log_p_of_counts
+from bayes2sre.data.expression_parser import in_backticks
+from bayes2sre.data.formulas.variables import RankedFactor, Variable, log_p_of_arrangement, log_p_of_nesting
 
 _ALPHA = 0.01
 """The probability of any false alarm, over all the comparisons of one kind."""
@@ -211,11 +212,11 @@ def _fit_relation(
 
 def _curves(target: Variable, source: Variable) -> Iterator[tuple[float, Derived]]:
     """The curves that give the target from the source, each with its error as `_fit_relation` measures it."""
-    if min(target.n_values, source.n_values) < 3 or source.n_values < 5:
+    if target.n_values < 3 or source.n_values < 5:
         return
     for form, extra in _CURVES.items():
         spare = source.n_values - 2 - len(extra(np.ones(1)))
-        fit = _fit_relation(target, (source,), extra, form.format(_as_typed(source))) if spare >= 2 else None
+        fit = _fit_relation(target, (source,), extra, form.format(in_backticks(source.column))) if spare >= 2 else None
         # With few points to spare, only an exact fit is beyond chance.
         if fit is not None and fit[0] ** spare < 1e-8:
             yield fit
@@ -239,10 +240,7 @@ def _log_p_of_lookup(target: Variable, source: Variable, studies: np.ndarray) ->
     if not 3 <= source.n_values <= _MAX_LOOKUP_VALUES or target.n_values > source.n_values:
         return 0.0
     units = np.unique(np.column_stack([source.values, target.values, studies]), axis=0)
-    if len(np.unique(units[:, :2], axis=0)) > source.n_values:
-        return 0.0
-    counts = np.unique(units[:, 1], return_counts=True)[1]
-    return log_p_of_counts(counts) + source.n_values * math.log(target.n_values)
+    return log_p_of_nesting(units[:, 0], units[:, 1])
 
 
 def _products(variables: list[Variable]) -> Iterator[Derived]:
@@ -262,10 +260,10 @@ def _products(variables: list[Variable]) -> Iterator[Derived]:
                 continue
             if partner.in_formula and second < first:
                 continue
-            sources = factor, partner
             if target.n_values == 2 and not partner.in_formula:
                 continue  # That says only that one dummy implies another, which is an empty cell.
-            if fit := _fit_relation(target, sources, lambda a, b: [a * b], ":".join(map(_as_typed, sources))):
+            term = f"{in_backticks(factor.column)}:{in_backticks(partner.column)}"
+            if fit := _fit_relation(target, (factor, partner), lambda a, b: [a * b], term):
                 plain = np.allclose(target.values, factor.values * partner.values, 0.01, fit[1].tolerance)
                 found.append((not partner.in_formula, not plain, -row, fit[1]))
     # Among dummies, each of three may be a function of the other two: the plain product, or the last, is the made one.
@@ -287,8 +285,3 @@ def _partial_correlations(x: np.ndarray, first: int) -> np.ndarray:
         product_residual = np.mean(products**2, axis=0) - along**2 / squares
         correlations = (mixed - gram * along / squares) / np.sqrt(target_residual * product_residual)
     return np.where((target_residual > 1e-12) & (product_residual > 1e-12), correlations, 0)
-
-
-def _as_typed(variable: Variable) -> str:
-    """A column's name as a formula needs it, with backticks if it is not an identifier."""
-    return variable.column if variable.column.isidentifier() else f"`{variable.column}`"

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from bayes2sre.data.cells.layout import label_text
-from bayes2sre.data.formulas.variables import RankedFactor, Variable, log_p_of_counts
+from bayes2sre.data.formulas.variables import RankedFactor, Variable, log_p_of_nesting
 
 _ALPHA_EXCLUSION, _ALPHA_IMPLICATION = 0.05, 0.001
 """The probability of any false alarm. Exclusion is the more usual, so less evidence will do."""
@@ -89,7 +89,7 @@ def find_empty_cells(
         # One row stands for all those of its study that have the same two values.
         kept = np.unique(np.column_stack([studies, first.values, second.values]), axis=0, return_index=True)[1]
         is_nested = any(
-            _log_p_of_nesting(inner.values[kept], outer.values[kept]) < math.log(_ALPHA_FACTORS / len(pairs))
+            log_p_of_nesting(inner.values[kept], outer.values[kept]) < math.log(_ALPHA_FACTORS / len(pairs))
             for inner, outer in ((first, second), (second, first))
         )
         ones, others = (np.array([state.rows[kept] for state in columns[column]]) for column in (first, second))
@@ -104,15 +104,6 @@ def _states_of(factor: RankedFactor) -> list[State]:
     indicators = [factor.indicator(position) for position in range(factor.n_values)]
     sides = (True, False) if factor.n_values > 2 else (True,)
     return [State(indicator, high) for high in sides for indicator in indicators]
-
-
-def _log_p_of_nesting(inner: np.ndarray, outer: np.ndarray) -> float:
-    """An upper bound on the log p-value of each `inner` value having just one `outer` value; 0 if that is not so."""
-    n_inner = len(np.unique(inner))
-    counts = np.unique(outer, return_counts=True)[1]
-    if len(np.unique(np.column_stack([inner, outer]), axis=0)) > n_inner:
-        return 0.0
-    return log_p_of_counts(counts) + n_inner * math.log(len(counts))
 
 
 def _dummy_sets(binary: list[Variable], order: list[str], studies: np.ndarray) -> list[list[Variable]]:

@@ -88,13 +88,12 @@ class Factors(Evaluator):
 
     def for_formulaic(self, node: Node) -> tuple[Any, int]:
         """A whole factor's values, and the minimum number of columns that they will make."""
-        function = getattr(node, "function", None)
-        if isinstance(node, Call) and function == "I" and len(node.arguments) == 1 and not node.options:
+        if isinstance(node, Call) and node.function == "I" and len(node.arguments) == 1 and not node.options:
             return self.for_formulaic(node.arguments[0])
         if isinstance(node, Call) and _is_basis(node):
             values = self._transformed(node)
             return values, len(values) if isinstance(values, dict) else values.shape[1]
-        if isinstance(node, Call) and function in _CATEGORIES:
+        if isinstance(node, Call) and node.function in _CATEGORIES:
             labels = _labels(self._first(node))
             settings, options = _settings(node)
             return TRANSFORMS["C"](labels, *settings, **options), max(1, labels.nunique() - 1)

@@ -67,13 +67,10 @@ def looks_restarted(codes: np.ndarray, labels: Sequence[str], outer: np.ndarray,
     # A group that has the first id alone says nothing either way.
     informative = unbroken[runs["max"] > 0]
     if unevenly:
-        return bool(len(informative) > 1 and unbroken.all() and runs["max"].nunique() > 1 and not _mostly_full(runs))
+        # Most groups would count up to the same last id if the two columns were crossed.
+        share_full = (runs["max"] == runs["max"].max()).mean()
+        return bool(len(informative) > 1 and unbroken.all() and share_full < _MIN_SHARE_RESTARTED)
     return bool(informative.sum() > 1 and informative.mean() >= _MIN_SHARE_RESTARTED)
-
-
-def _mostly_full(runs: pd.DataFrame) -> bool:
-    """Whether most groups count up to the same last id, as they would if the two columns were crossed."""
-    return bool((runs["max"] == runs["max"].max()).mean() >= _MIN_SHARE_RESTARTED)
 
 
 def _as_counters(labels: Sequence[str]) -> np.ndarray | None:

@@ -25,8 +25,7 @@ def dependencies(matrix: np.ndarray) -> dict[int, np.ndarray]:
             kept.append(column)
             continue
         weights = np.zeros(len(lengths))
-        if kept:
-            weights[kept] = np.linalg.lstsq(triangle[:, kept], triangle[:, column])[0]
+        weights[kept] = np.linalg.lstsq(triangle[:, kept], triangle[:, column])[0]
         found[column] = np.where(np.abs(weights) > 1e-7, weights, 0) * lengths[column] / lengths
     return found
 

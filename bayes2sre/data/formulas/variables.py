@@ -124,9 +124,18 @@ def log_p_of_arrangement(variable: Variable, studies: np.ndarray) -> float:
     """The log probability that shuffling a variable leaves it unchanged. A study's equal values count once."""
     _, codes = np.unique(variable.values, return_inverse=True)
     counts = np.bincount(np.unique(studies * variable.n_values + codes) % variable.n_values)
-    return log_p_of_counts(counts)
+    return _log_p_of_counts(counts)
 
 
-def log_p_of_counts(counts: np.ndarray) -> float:
+def log_p_of_nesting(inner: np.ndarray, outer: np.ndarray) -> float:
+    """An upper bound on the log p-value of each `inner` value having just one `outer` value; 0 if that is not so."""
+    n_inner = len(np.unique(inner))
+    if len(np.unique(np.column_stack([inner, outer]), axis=0)) > n_inner:
+        return 0.0
+    counts = np.unique(outer, return_counts=True)[1]
+    return _log_p_of_counts(counts) + n_inner * math.log(len(counts))
+
+
+def _log_p_of_counts(counts: np.ndarray) -> float:
     """The log probability of one given order of values that occur this many times each."""
     return sum(math.lgamma(count + 1) for count in counts) - math.lgamma(counts.sum() + 1)

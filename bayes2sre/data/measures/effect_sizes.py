@@ -11,6 +11,7 @@ import pandas as pd
 from bayes2sre.data.cells.column_types import as_labels, merged_ids, type_column
 from bayes2sre.data.cells.numbers import is_number
 from bayes2sre.data.columns import Request, conventional
+from bayes2sre.data.expression_parser import in_backticks
 from bayes2sre.data.measures.counts import ZERO_CELL, ZeroCells, has_zero_cell, notices_about_fractions
 from bayes2sre.data.measures.formulas import MEASURES
 from bayes2sre.data.reading.opening import FileOptions, OpenedTable
@@ -224,18 +225,14 @@ def _notice_about_categories(frame: pd.DataFrame) -> str:
             reordered[str(name)] = labels[0]
     sentences = []
     if numeric:
-        terms = listing(f"C({_in_formula(name)})" for name in numeric)
+        terms = listing(f"C({in_backticks(name)})" for name in numeric)
         sentences.append(f"{quoted(numeric)} will be read back as numbers: in a formula, write {terms}.")
     if reordered:
         name, first = next(iter(reordered.items()))
         sentences.append(
             f"The levels of {quoted(reordered)} will be read back in sorted order: to choose the reference level, "
-            f"write C({_in_formula(name)}, Treatment({first!r}))."
+            f"write C({in_backticks(name)}, Treatment({first!r}))."
         )
     if not sentences:
         return ""
     return " ".join(["A CSV file or a spreadsheet cannot mark a column as categorical.", *sentences])
-
-
-def _in_formula(name: str) -> str:
-    return name if name.isidentifier() else f"`{name}`"
