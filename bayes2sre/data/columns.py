@@ -187,17 +187,18 @@ class Request:
         unnamed = [column for column in columns if column not in roles.values()]
         roles |= self._metafor_roles(roles, columns)
         if "estimate" not in roles:
-            if not conventional("estimate", unnamed) and (taken := conventional("estimate", roles.values())):
+            if conventional("estimate", unnamed):
+                roles["estimate"] = _only_candidate("estimate", unnamed)
+            elif taken := conventional("estimate", roles.values()):
                 raise DataError(
                     f"Column {taken[0]!r} is already used for something else. Name the column of estimates with "
                     f"{option('estimate')}."
                 )
-            if not conventional("estimate", unnamed):
+            else:
                 raise DataError(
                     f"Which column holds the estimates? Name it with {option('estimate')}. "
                     f"The columns are {quoted(columns, 30)}."
                 )
-            roles["estimate"] = _only_candidate("estimate", unnamed)
         if self.needs_precision and not self.names_precision and "variance" not in roles:
             form = next((form for form in PRECISION_FORMS if all(conventional(role, unnamed) for role in form)), None)
             if form is None:

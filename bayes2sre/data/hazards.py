@@ -65,9 +65,7 @@ def explains_failures(function: Callable[_Arguments, _Result]) -> Callable[_Argu
         except (ConvergenceError, np.linalg.LinAlgError, ArithmeticError) as error:
             subject: Any = arguments[0] if arguments else options.get("data", options.get("fit"))
             data = getattr(subject, "data", subject)
-            if not isinstance(data, MetaData):
-                raise
-            if (explained := _explained(error, data)) is None:
+            if not isinstance(data, MetaData) or (explained := _explained(error, data)) is None:
                 raise
             raise explained from error
 

@@ -25,7 +25,7 @@ def type_column(column: pd.Series, style: NumberStyle) -> tuple[pd.Series, str |
             return as_text(column), None
         return column.cat.rename_categories(names), None
     if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_complex_dtype(column):
-        return _numbers_or_identifiers(column.to_numpy(float, na_value=np.nan), column)
+        return _numbers_or_identifiers(column.to_numpy(float, na_value=np.nan), column), None
     if len(column) and isinstance(cell := column.iloc[0], UnreadCell):
         return pd.Series(None, column.index, TEXT_DTYPE, column.name), cell.explanation(column.name)
     if column.dtype.kind == "m":
@@ -39,16 +39,16 @@ def type_column(column: pd.Series, style: NumberStyle) -> tuple[pd.Series, str |
         except DataError as error:
             return as_text(column), str(error)
         if not parsed.non_numeric.any():
-            return _numbers_or_identifiers(parsed.values, column)
+            return _numbers_or_identifiers(parsed.values, column), None
         if parsed.non_numeric.sum() <= np.isfinite(parsed.values).sum():
             return as_text(column), f"{describe_non_numeric(column, parsed.non_numeric)} Correct the cells."
     text = as_text(column)
     if text.dropna().str.lower().isin(_BOOLEANS).all():
-        return _as_numbers(text.str.lower().map(_BOOLEANS).to_numpy(float), column), None
+        return text.str.lower().map(_BOOLEANS).astype(float), None
     return text, None
 
 
-def _numbers_or_identifiers(values: np.ndarray, column: pd.Series) -> tuple[pd.Series, str | None]:
+def _numbers_or_identifiers(values: np.ndarray, column: pd.Series) -> pd.Series:
     """The column as numbers, or as text if that would merge identifiers.
 
     Identifiers of 16 digits or more can differ by less than a float can tell.
@@ -56,8 +56,8 @@ def _numbers_or_identifiers(values: np.ndarray, column: pd.Series) -> tuple[pd.S
     if (long := np.abs(values) >= 2**53).any() and column.dtype.kind != "f":
         labels = as_labels(column[long]).str.strip()
         if labels.str.fullmatch(r"-?\d+").all() and labels.nunique() > len(np.unique(values[long])):
-            return as_text(column), None
-    return _as_numbers(values, column), None
+            return as_text(column)
+    return pd.Series(values, column.index, float, column.name)
 
 
 def is_digits(cells: pd.Series) -> bool:
@@ -80,10 +80,6 @@ def describe_non_numeric(column: pd.Series, non_numeric: np.ndarray) -> str:
         f"Column {column.name!r} should hold numbers, but has {quoted(column[non_numeric].astype(str).unique(), 5)} "
         f"in {name_rows(column.index[non_numeric])}."
     )
-
-
-def _as_numbers(values: np.ndarray, like: pd.Series) -> pd.Series:
-    return pd.Series(values, index=like.index, name=like.name, dtype=float)
 
 
 def as_text(column: pd.Series) -> pd.Series:

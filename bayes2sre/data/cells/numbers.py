@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import cached_property
@@ -127,9 +127,8 @@ class NumberStyle:
                 evidence += [(name, cell) for cell in cells if cell.only_mark]
         return evidence
 
-    def mark_for(self, cells: list[_Cell], ambiguous_texts: Iterable[str]) -> str | None:
-        """The decimal mark of a column with cells such as 1,234, or None if the table does not settle it."""
-        signs = {sign for text in ambiguous_texts for sign in ".," if sign in text}
+    def mark_for(self, cells: list[_Cell], signs: set[str]) -> str | None:
+        """The decimal mark of a column with `signs` in cells such as 1,234, or None if the table does not settle it."""
         trusted = [cell for name, cell in self._evidence if name in self.number_columns]
         marks = {cell.only_mark for cell in cells if cell.only_mark} or {
             cell.only_mark for cell in trusted if cell.only_mark
@@ -219,8 +218,8 @@ def _infer_mark(
     ambiguous_cells = [position for position, cell in enumerate(cells) if cell.ambiguous]
     if not ambiguous_cells:
         return next(iter(mark_positions), ".")
-    mark = style.mark_for(cells, (texts[position] for position in ambiguous_cells))
     signs = {sign for position in ambiguous_cells for sign in ".," if sign in texts[position]}
+    mark = style.mark_for(cells, signs)
     if mark is None and name in style.count_columns and len(signs) == 1 and not mark_positions:
         # Among semicolons, a column that is all like 12,000 may only be showing three decimals.
         padded = style.semicolons and all(texts[position].endswith("000") for position in ambiguous_cells)
