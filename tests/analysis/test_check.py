@@ -16,7 +16,7 @@ def exact(frame, formula="~ x"):
 
 
 def gross(fit):
-    table = fit._misfit.table
+    table = fit._internals.misfit.table
     return table["studies"][table["gross"]].to_dict()
 
 
@@ -38,7 +38,7 @@ def test_the_tests_are_scipys(count):
 def test_residuals_against_dense_matrices():
     frame = random_frame(0)
     fit = exact(frame)
-    (intercept, slope, between, within), scores = fit.summary()["estimate"], fit._misfit.scores
+    (intercept, slope, between, within), scores = fit.summary()["estimate"], fit._internals.misfit.scores
     rows = frame[frame.study == "s0"]
     residuals = (rows.y - intercept - slope * rows.x).to_numpy()
     inverse = np.linalg.inv(dense_covariance(rows.se, rows.study, 0, within, 0.5))

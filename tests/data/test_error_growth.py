@@ -70,4 +70,4 @@ def test_on_the_value_of_a_life_every_fit_warns_and_the_correction_reweights(vsl
 
 def test_a_table_without_growth_has_the_row_and_no_warning():
     fit = b2.fit_bayes(b2.read(random_frame(0, 30)), engine="exact")
-    assert not fit._misfit.table.loc["growing errors", "gross"] and fit.warnings == []
+    assert not fit._internals.misfit.table.loc["growing errors", "gross"] and fit.warnings == []

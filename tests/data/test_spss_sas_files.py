@@ -131,8 +131,12 @@ def test_names_that_a_transport_file_cuts_to_one(written, monkeypatch):
     content = re.sub(rb"moderat\d", b"moderato", written(pyreadstat.write_xport, table, file_format_version=5))
     frame = read(content).frame
     assert frame[["moderato (1)", "other", "moderato (3)"]].to_numpy().T.tolist() == [[1, 2, 3], [0, 0, 0], [4, 5, 6]]
-    with pytest.raises(b2.DataError, match="Save it under another name"):
-        read(content, group="moderato (2)")
+    names = pyreadstat.read_xport(io.BytesIO(content), metadataonly=True)[1].column_names
+    if len(set(names)) == len(names):
+        assert frame["moderato (2)"].tolist() == [7, 8, 9]
+    else:  # An older pyreadstat gives the second and the third the same name.
+        with pytest.raises(b2.DataError, match="Save it under another name"):
+            read(content, group="moderato (2)")
 
 
 def test_the_rows_of_a_transport_file_are_counted_from_its_size(written, monkeypatch):

@@ -203,5 +203,5 @@ def test_a_bootstrap_that_can_only_refit_the_same_studies_gives_no_error():
     def only_with_every_study(sample):
         return np.array([sample.y.mean() if len(np.unique(sample.y)) == len(fit.data) else np.nan])
 
-    uncertainty = Resampler(fit._resampler.sample, only_with_every_study, batched=False).bootstrap(200, 0)
+    uncertainty = Resampler(fit._internals.resampler.sample, only_with_every_study, batched=False).bootstrap(200, 0)
     assert np.isnan(uncertainty.errors(np.ones(1))) and uncertainty.statistics["failed_replicates"] > 100

@@ -78,6 +78,9 @@ class OpenedTable:
         call = r"log(10|2)\s*\((?:[^()]|\([^()]*\))*\)"
         if estimate in self.table or not (found := re.fullmatch(rf"-?\s*{call}(?:\s*[-+]\s*{call})?", estimate)):
             return
+        if len(set(re.findall(call, estimate))) > 1:
+            self.notices.append(f"{estimate} mixes logs to two bases, and is no natural log. Use log() throughout.")
+            return
         self.notices.append(f"{estimate} and its precision were multiplied by log({found[1]}), to give natural logs.")
         self.roles = dict(self.roles)
         for role in {"estimate", "se", "variance", "lower", "upper"} & set(self.roles):

@@ -84,7 +84,7 @@ class Precision:
             self._reject(np.abs(y) > _MAX_MAGNITUDE, "estimate", "is infinite or too large to compute with")
             if not self.forms:
                 return y, np.ones(len(y))
-            for role in {"df", "n"} & set(numbers):
+            for role in sorted({"df", "n"} & set(numbers)):
                 self._reject(~((numbers[role] > 0) | np.isnan(numbers[role])), role, "must be positive, but is not")
             checks.missing[self.roles["estimate"]] = np.isnan(numbers["estimate"])
             errors = np.full(len(y), np.nan)

@@ -147,7 +147,7 @@ def _converted(
     columns, notices = [], list[str]()
     keys = metadata.column_names
     for position, (key, name) in enumerate(zip(keys, map(decoded, _stored_names(metadata)), strict=True)):
-        if key in keys[position + 1 :]:  # Of three or more columns with one name, pyreadstat keeps the first and last.
+        if key in keys[position + 1 :]:  # Of three columns with one name, an older pyreadstat loses the second.
             lost = UnreadCell("values that a later column of the same name hides", "Save it under another name.")
             columns.append(pd.Series([lost] * len(cells), name=name, dtype=object))
             continue
