@@ -8,7 +8,6 @@ import pickle
 import zipfile
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -40,18 +39,14 @@ class _Task:
         described = self._identity + json.dumps([self.replications, self.random_seed, __version__]).encode()
         return f"{hashlib.sha256(described).hexdigest()[:24]}.npz"
 
-    def run(self) -> Outcomes:
+    def run(self) -> tuple[str, Outcomes]:
+        """Return the outcomes after the task's `file_name`, since tasks finish in any order."""
         from threadpoolctl import threadpool_limits
 
         # The stream depends on the cell alone, and one BLAS thread fixes the order of sums, so workers cannot matter.
         rng = np.random.default_rng([self.random_seed, *self._identity[:16]])
         with threadpool_limits(1, "blas"):
-            return self.cell.run(rng, self.replications)
-
-
-def _numbered(number: int, task: _Task) -> tuple[int, Outcomes]:
-    """Run a task, and return its number with its outcomes, since tasks finish in any order."""
-    return number, task.run()
+            return self.file_name, self.cell.run(rng, self.replications)
 
 
 def run_cells(
@@ -73,20 +68,20 @@ def run_cells(
         for part, start in enumerate(range(0, replications, cell.part_size or replications))
     ]
     folder = None if checkpoint is None else _open_folder(checkpoint)
-    done: dict[int, Outcomes] = {}
+    done: dict[str, Outcomes] = {}
     if folder is not None:
-        done = {number: found for number, task in enumerate(tasks) if (found := _restore(folder / task.file_name))}
-    waiting = {number: task for number, task in enumerate(tasks) if number not in done}
+        done = {task.file_name: found for task in tasks if (found := _restore(folder / task.file_name))}
+    waiting = [task for task in tasks if task.file_name not in done]
     with Progress(console=Console(stderr=True), disable=not progressbar, redirect_stdout=False) as progress:
         bar = progress.add_task("Simulating", total=len(tasks), completed=len(done))
         finished = _on_dask(waiting, scheduler) if scheduler else _on_cores(waiting, workers)
-        for number, outcomes in finished:
-            done[number] = outcomes
+        for file_name, outcomes in finished:
+            done[file_name] = outcomes
             if folder is not None:
-                with atomic_path(folder / tasks[number].file_name) as unfinished:
+                with atomic_path(folder / file_name) as unfinished:
                     np.savez(unfinished, **outcomes)  # type: ignore[arg-type]
             progress.advance(bar)
-    return [join([done[number] for number, task in enumerate(tasks) if task.cell is cell]) for cell in cells]
+    return [join([done[task.file_name] for task in tasks if task.cell is cell]) for cell in cells]
 
 
 def _open_folder(path: PathLike) -> Path:
@@ -108,15 +103,15 @@ def _restore(path: Path) -> Outcomes | None:
         return None
 
 
-def _on_cores(tasks: dict[int, _Task], workers: int) -> Iterator[tuple[int, Outcomes]]:
+def _on_cores(tasks: list[_Task], workers: int) -> Iterator[tuple[str, Outcomes]]:
     """Run the tasks in local processes, and yield each as it finishes."""
     from joblib import Parallel, delayed
 
     parallel = Parallel(n_jobs=workers, return_as="generator_unordered", batch_size=1)
-    yield from parallel(delayed(_numbered)(number, task) for number, task in tasks.items())
+    yield from parallel(delayed(task.run)() for task in tasks)
 
 
-def _on_dask(tasks: dict[int, _Task], address: str) -> Iterator[tuple[int, Outcomes]]:
+def _on_dask(tasks: list[_Task], address: str) -> Iterator[tuple[str, Outcomes]]:
     """Run the tasks on a Dask cluster, and yield each as it finishes. A worker with other source code is an error."""
     try:
         from distributed import Client, as_completed
@@ -146,8 +141,7 @@ def _on_dask(tasks: dict[int, _Task], address: str) -> Iterator[tuple[int, Outco
 
     ours = installed_version()
     with client:
-        packed = (pickle.dumps(partial(_numbered, number, task)) for number, task in tasks.items())
-        futures = [client.submit(run_if_same, ours, work, pure=False) for work in packed]
+        futures = [client.submit(run_if_same, ours, pickle.dumps(task.run), pure=False) for task in tasks]
         for future in as_completed(futures, loop=client.loop):
             if isinstance(result := future.result(), str):
                 raise DataError(
