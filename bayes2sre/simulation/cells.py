@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from dataclasses import asdict
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import stdtrit
 
 from bayes2sre.core.groups import Groups
 from bayes2sre.core.sample import Sample
+from bayes2sre.data.metadata import MetaData
+from bayes2sre.data.reading.reader import read
+from bayes2sre.errors import caught_notices
 from bayes2sre.frequentist.solution import Solution
 
 Outcomes = dict[str, np.ndarray]
@@ -19,23 +24,32 @@ An estimator that gives a probability of bias may have a fourth row: whether it 
 """
 
 
-class Cell(Protocol):
-    """One condition of a simulation, which generates data sets and applies the estimators to them."""
+class Cell:
+    """One condition of a simulation, which generates data sets and applies the estimators to them.
 
-    @property
-    def labels(self) -> dict[str, Any]:
-        """The cell's columns in the table of results. With the name of its class, they also seed its random draws."""
+    A subclass is a dataclass. It defines `replicate`, or else `run` if it fits many data sets at once.
+    """
+
+    part_size: int | None
+    """The number of replications per task, or None if they share a random design and must stay together."""
 
     @property
     def truth(self) -> float:
         """The true mean effect."""
+        raise NotImplementedError
 
     @property
-    def part_size(self) -> int | None:
-        """The number of replications per task, or None if they share a random design and must stay together."""
+    def labels(self) -> dict[str, Any]:
+        """The cell's columns in the table of results. With the name of its class, they also seed its random draws."""
+        return asdict(self)  # type: ignore[call-overload]
+
+    def replicate(self, rng: np.random.Generator) -> Outcomes:
+        """Simulate one data set, and apply each estimator to it."""
+        raise NotImplementedError
 
     def run(self, rng: np.random.Generator, replications: int) -> Outcomes:
         """Simulate this many data sets, and apply each estimator to them."""
+        return join([self.replicate(rng) for _ in range(replications)])
 
 
 def reported_studies(
@@ -49,6 +63,17 @@ def reported_studies(
             studies.append(study)
     y, se = (np.concatenate(column) for column in zip(*studies, strict=True))
     return y, se, Groups(np.array([len(errors) for _, errors in studies]))
+
+
+def as_data(y: np.ndarray, se: np.ndarray, groups: Groups) -> MetaData:
+    """Read simulated estimates as a user's table would be read, but without warnings."""
+    with caught_notices():
+        return read(pd.DataFrame({"y": y, "se": se, "study": groups.codes}), "y", "se", "study")
+
+
+def interval_outcome(row: pd.Series, truth: float) -> np.ndarray:
+    """The outcome of a row of a summary, under its own interval."""
+    return np.array([row["estimate"], row["se"], row["lower"] <= truth <= row["upper"]])
 
 
 def outcome(estimate: Any, se: Any, df: Any, truth: float) -> np.ndarray:

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from itertools import product
-from typing import Any
 
 import numpy as np
 from scipy.special import stdtrit
@@ -14,7 +13,7 @@ from bayes2sre.bias.single.baselines import baseline
 from bayes2sre.bias.single.funnel import POWERS, PetPeese, funnel_columns
 from bayes2sre.core.sample import Sample
 from bayes2sre.frequentist.baselines import unrestricted_wls
-from bayes2sre.simulation.cells import Outcomes, model_based
+from bayes2sre.simulation.cells import Cell, Outcomes, model_based
 
 _SAMPLE_SIZES = np.array([30, 50, 75, 100, 200])
 _REGRESSOR_POOL = 4000
@@ -22,7 +21,7 @@ _REGRESSOR_POOL = 4000
 
 
 @dataclass(frozen=True)
-class FunnelCell:
+class FunnelCell(Cell):
     """Independent regression studies with heterogeneity `sigma_h`, of which a percentage select for significance."""
 
     sigma_h: float
@@ -35,10 +34,6 @@ class FunnelCell:
     @property
     def truth(self) -> float:
         return self.effect
-
-    @property
-    def labels(self) -> dict[str, Any]:
-        return asdict(self)
 
     def generate(self, rng: np.random.Generator, replications: int) -> Sample:
         """Simulate regression slopes from their sufficient statistics. A selected study is redone until significant."""

@@ -8,21 +8,19 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy.special import ndtri
 
 from bayes2sre.bayes.fit.fitting import fit_bayes
 from bayes2sre.bias.correction.result import SURE_OF_BIAS
-from bayes2sre.bias.correction.rule import correct_bias
 from bayes2sre.bias.single.baselines import fit_baseline
 from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.building import build_design
 from bayes2sre.data.links import with_link
 from bayes2sre.data.metadata import MetaData
-from bayes2sre.data.reading.reader import read
 from bayes2sre.errors import Bayes2SREError, DataError, caught_notices
 from bayes2sre.results.samples import sample_of
-from bayes2sre.simulation.cells import Outcomes, join, reported_studies
+from bayes2sre.simulation.cells import Cell, Outcomes, as_data, interval_outcome, reported_studies
+from bayes2sre.simulation.known_answer_study import quick_correction
 from bayes2sre.simulation.known_literatures import RHO, thinned
 
 KINDS = (
@@ -42,7 +40,7 @@ _INSIGNIFICANT_KEPT = 0.2
 
 
 @dataclass(frozen=True, eq=False)
-class KnownMeanCell:
+class KnownMeanCell(Cell):
     """One kind of table of positive values, whose studies and relative errors are drawn from a real one."""
 
     template: Sample
@@ -89,14 +87,10 @@ class KnownMeanCell:
 
     def generate(self, rng: np.random.Generator) -> MetaData:
         """Simulate one table, and read it without a link."""
-        y, se, groups = reported_studies(partial(self._attempt, rng), min(len(self.template.groups), _MAX_STUDIES))
-        with caught_notices():
-            return read(pd.DataFrame({"y": y, "se": se, "study": groups.codes}), "y", "se", "study")
+        return as_data(*reported_studies(partial(self._attempt, rng), min(len(self.template.groups), _MAX_STUDIES)))
 
-    def run(self, rng: np.random.Generator, replications: int) -> Outcomes:
-        return join([self._replicate(self.generate(rng), int(rng.integers(2**31))) for _ in range(replications)])
-
-    def _replicate(self, data: MetaData, seed: int) -> Outcomes:
+    def replicate(self, rng: np.random.Generator) -> Outcomes:
+        data, seed = self.generate(rng), int(rng.integers(2**31))
         exact = partial(fit_bayes, rho=RHO, engine="exact", random_seed=seed)
         outcomes = {
             "additive": self._outcome(lambda: exact(data)),
@@ -104,8 +98,8 @@ class KnownMeanCell:
             "plain mean": self._outcome(lambda: fit_baseline(data, method="group_means")),
         }
         if self.selection != "none":
-            correct = partial(correct_bias, rho=RHO, draws=250, cores=1, random_seed=seed, progressbar=False)
-            outcomes["log link, corrected"] = self._outcome(lambda: correct(with_link(data, "log")), rows=4)
+            corrected = self._outcome(lambda: quick_correction(with_link(data, "log"), random_seed=seed), rows=4)
+            outcomes["log link, corrected"] = corrected
         return outcomes
 
     def _outcome(self, fit: Callable[[], Any], rows: int = 3) -> np.ndarray:
@@ -114,8 +108,8 @@ class KnownMeanCell:
                 result = fit()
         except Bayes2SREError:
             return np.full(rows, np.nan)
-        row, is_sure = result.pooled(), getattr(result, "bias_probability", 0.0) > SURE_OF_BIAS
-        return np.array([row["estimate"], row["se"], row["lower"] <= self.truth <= row["upper"], is_sure][:rows])
+        is_sure = getattr(result, "bias_probability", 0.0) > SURE_OF_BIAS
+        return np.append(interval_outcome(result.pooled(), self.truth), is_sure)[:rows]
 
 
 def known_mean_cells(data: MetaData) -> list[KnownMeanCell]:

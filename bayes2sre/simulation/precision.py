@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
 
@@ -30,7 +30,7 @@ from bayes2sre.frequentist.result import solve
 from bayes2sre.frequentist.solution import Solution
 from bayes2sre.frequentist.two_stage import TwoStage
 from bayes2sre.results.samples import sample_of
-from bayes2sre.simulation.cells import Outcomes, join, model_based, outcome
+from bayes2sre.simulation.cells import Cell, Outcomes, join, model_based, outcome
 
 PAPER_RHOS = ((0.0, 0.0), (0.5, 0.0), (0.5, 0.5), (0.0, 0.5))
 """The pairs of true and assumed rho in the paper."""
@@ -79,9 +79,8 @@ class Truth:
     def _clustered(self, sample: Sample, solution: Solution) -> np.ndarray:
         """The outcome of a solution's mean, under cluster-robust (CR1) standard errors."""
         n_groups = len(self.groups)
-        variance = np.sum(
-            scores(self.groups, solution.influence, sample.y - sample.fitted(solution.beta)) ** 2, axis=(1, 2)
-        )
+        residuals = sample.y - sample.fitted(solution.beta)
+        variance = np.sum(scores(self.groups, solution.influence, residuals) ** 2, axis=(1, 2))
         return outcome(solution.beta[:, 0], np.sqrt(variance * n_groups / (n_groups - 1)), n_groups - 1, self.mean)
 
 
@@ -116,7 +115,7 @@ def posterior_means(sample: Sample, estimate_rho: bool, truth: float) -> np.ndar
 
 
 @dataclass(frozen=True)
-class PaperCell:
+class PaperCell(Cell):
     """One condition of the paper's design."""
 
     rho: float
@@ -128,10 +127,6 @@ class PaperCell:
 
     truth = 10.0
     part_size = None
-
-    @property
-    def labels(self) -> dict[str, Any]:
-        return asdict(self)
 
     def layout(self, rng: np.random.Generator) -> Truth:
         """Draw the study sizes, standard errors and within-study sds, which all the replications share."""
@@ -150,7 +145,7 @@ def paper_cells(rhos: Sequence[tuple[float, float]]) -> Iterator[PaperCell]:
 
 
 @dataclass(frozen=True)
-class CopiedCell:
+class CopiedCell(Cell):
     """One condition with the studies and standard errors of a user's data."""
 
     model: Truth

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from itertools import product
 from typing import Any
 
@@ -13,7 +13,7 @@ from scipy.special import stdtrit
 from bayes2sre.core.groups import Groups
 from bayes2sre.core.sample import Sample
 from bayes2sre.simulation.averaging import corrections
-from bayes2sre.simulation.cells import Outcomes, join
+from bayes2sre.simulation.cells import Cell, Outcomes
 
 _COUNTS = (5, 10, 20, 40, 80, 100, 200, 400, 800)
 """The numbers of estimates per meta-analysis."""
@@ -22,7 +22,7 @@ _NULLS = {"average": 0.0, "average_null": 0.5}
 
 
 @dataclass(frozen=True)
-class Condition:
+class Condition(Cell):
     """One condition of a public design, on which the average over bias models is run. A subclass generates the data."""
 
     effect: float
@@ -33,15 +33,11 @@ class Condition:
     def truth(self) -> float:
         return self.effect
 
-    @property
-    def labels(self) -> dict[str, Any]:
-        return asdict(self)
-
     def generate(self, rng: np.random.Generator) -> Sample:
         raise NotImplementedError
 
-    def run(self, rng: np.random.Generator, replications: int) -> Outcomes:
-        return join([corrections(self.generate(rng), self.effect, _NULLS, rng) for _ in range(replications)])
+    def replicate(self, rng: np.random.Generator) -> Outcomes:
+        return corrections(self.generate(rng), self.effect, _NULLS, rng)
 
 
 def _redraw_until_reported(
@@ -101,9 +97,8 @@ class StanleyCell(Condition):
 
         def draw(studies: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             n = np.array([32, 64, 125, 250, 500])[studies % 5]
-            d = rng.normal(self.effect, np.sqrt(self.sigma_h**2 + 2 / n)) / np.sqrt(
-                rng.chisquare(2 * n - 2) / (2 * n - 2)
-            )
+            df = 2 * n - 2
+            d = rng.normal(self.effect, np.sqrt(self.sigma_h**2 + 2 / n)) / np.sqrt(rng.chisquare(df) / df)
             se = np.sqrt(2 / n + d**2 / (4 * n))
             return d, se, d / se > min_z[studies]
 

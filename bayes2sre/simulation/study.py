@@ -17,7 +17,7 @@ from bayes2sre.results.plain_values import with_version
 from bayes2sre.results.printable import Printable
 from bayes2sre.simulation.carter_design import carter_cells
 from bayes2sre.simulation.cells import Cell, Outcomes
-from bayes2sre.simulation.dependent_study import dependent_cells
+from bayes2sre.simulation.dependent_study import MECHANISMS, DependentCell
 from bayes2sre.simulation.funnel_study import funnel_cells
 from bayes2sre.simulation.known_answer_study import known_answer_cells
 from bayes2sre.simulation.known_means import known_mean_cells
@@ -240,8 +240,9 @@ def _cells(study: str | MetaData, rho: Any, data: MetaData | None, direction: st
         return list(paper_cells(rho or PAPER_RHOS))
     if study in ("selection", "selection-bayes"):
         return list(selection_cells(bayesian=study == "selection-bayes"))
-    designs: dict[str, Any] = {"pet-peese": funnel_cells, "dependent": dependent_cells, **_PUBLIC}
-    return list(designs[study]())
+    if study == "dependent":
+        return [DependentCell(mechanism) for mechanism in MECHANISMS]
+    return list(funnel_cells() if study == "pet-peese" else _PUBLIC[study]())
 
 
 def summarise(cell: Cell, outcomes: Outcomes) -> list[dict[str, Any]]:
