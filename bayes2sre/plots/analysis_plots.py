@@ -12,7 +12,7 @@ from bayes2sre.analysis.rho import RhoSensitivity
 from bayes2sre.analysis.robustness import Influence
 from bayes2sre.errors import DataError
 from bayes2sre.plots import style
-from bayes2sre.plots.style import BAYES, BLUE, GREEN, GREY, MOMENTS, ORANGE
+from bayes2sre.plots.style import BLUE, GREEN, GREY, ORANGE
 from bayes2sre.simulation.precision import REFERENCE
 from bayes2sre.simulation.study import SimulationResult
 from bayes2sre.text.docstrings import documented
@@ -38,27 +38,17 @@ def rho_sensitivity(result: RhoSensitivity, ax: Axes | None = None) -> Axes:
     ax = style.axes_for(ax)
     bayes, moments = (style.on_axis(result.pooled(name), result.data) for name in ("bayes", "moments"))
     ax.fill_between(bayes.index, bayes["lower"], bayes["upper"], color=BLUE, alpha=0.15, linewidth=0)
-    ax.plot(bayes["estimate"], markersize=4, label="Bayesian", **BAYES)
-    ax.plot(moments["estimate"], markersize=4, label="moments", **MOMENTS)
+    ax.plot(bayes["estimate"], "o-", color=BLUE, markersize=4, label="Bayesian")
+    ax.plot(moments["estimate"], "s--", color=ORANGE, markersize=4, label="moments")
     ax.plot(moments[["lower", "upper"]], color=ORANGE, linestyle=":", linewidth=1)
     if (learned := result.rho_posterior) is not None:
         ax.margins(y=0.16)
         at_foot: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "color": "black"}
-        ax.plot(
-            learned[["lower", "upper"]],
-            [0.04] * 2,
-            marker="|",
-            label=f"ρ from the data, {percent(result._internals.level)}",
-            **at_foot,
-        )
+        label = f"ρ from the data, {percent(result._internals.level)}"
+        ax.plot(learned[["lower", "upper"]], [0.04] * 2, marker="|", label=label, **at_foot)
         ax.plot(learned["estimate"], 0.04, "D", markersize=4, **at_foot)
-    ax.set(
-        xlim=(-0.02, 1.02),
-        xlabel="ρ, the correlation of a study's sampling errors",
-    )
-    style.estimate_axis(
-        ax, "y", result.data, style.pooled_label(result._internals.level, result._internals.pooled_name)
-    )
+    ax.set(xlim=(-0.02, 1.02), xlabel="ρ, the correlation of a study's sampling errors")
+    style.pooled_axis(ax, "y", result.data, result._internals)
     style.legend(ax)
     return ax
 
@@ -88,9 +78,7 @@ def influence(result: Influence, most: int = MAX_INFLUENTIAL, ax: Axes | None = 
     ax.plot(table["estimate"], positions, "o", color=BLUE, markersize=5, label="without this study")
     style.label_rows(ax, positions, list(table.index))
     ax.set_ylim(-0.7, len(table) - 0.3)
-    style.estimate_axis(
-        ax, "x", result._internals.data, style.pooled_label(result._internals.level, result._internals.pooled_name)
-    )
+    style.pooled_axis(ax, "x", result._internals.data, result._internals)
     style.legend(ax)
     return ax
 

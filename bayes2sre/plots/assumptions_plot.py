@@ -23,12 +23,9 @@ def assumption_lines(correction: BiasCorrection) -> list[Line]:
     """
     rows = correction.assumptions.dropna(subset="estimate")[["estimate", "se", "lower", "upper"]].iterrows()
     lines = [Line(str(label), row, "main" if label == answer_row(correction) else "assumed") for label, row in rows]
-    rivals = (
-        correction._internals.inference.rivals(correction._internals.level)
-        if isinstance(correction, BiasAverage)
-        else None
-    )
-    if rivals is not None:
+    if not isinstance(correction, BiasAverage):
+        return lines
+    if (rivals := correction._internals.inference.rivals(correction._internals.level)) is not None:
         after = [line.label for line in lines].index(AVERAGE) + 1
         names = "   by its selection models", "   by its funnel models"
         lines[after:after] = [
@@ -59,6 +56,5 @@ def assumptions(answer: BiasCorrection | BiasAnalysis, ax: Axes | None = None) -
     figures = [with_interval(transform.back(line.row.drop("se")) if transform else line.row) for line in lines]
     ax = style.axes_for(ax, height_of(lines) + 0.2)
     answer_plot(lines, figures, correction.data, ax)
-    words = style.pooled_label(correction._internals.level, correction._internals.pooled_name)
-    style.estimate_axis(ax, "x", correction.data, words)
+    style.pooled_axis(ax, "x", correction.data, correction._internals)
     return ax

@@ -70,18 +70,15 @@ def funnel(data: MetaData, direction: str = "positive", ax: Axes | None = None) 
         form: _fit_or_warn(form.upper(), partial(fit_funnel, data, form=form, vcov="model"))
         for form in ("pet", "peese")
     }
-    trimmed = (
-        None
-        if direction == "two-sided"
-        else _fit_or_warn("Trim-and-fill", partial(fit_trim_fill, data, direction=direction))
-    )
-    filled = np.empty((0, 2)) if trimmed is None else trimmed.filled.to_numpy()
+    filled = np.empty((0, 2))
+    if direction != "two-sided":
+        trimmed = _fit_or_warn("Trim-and-fill", partial(fit_trim_fill, data, direction=direction))
+        filled = filled if trimmed is None else trimmed.filled.to_numpy()
     max_se, limits = style.bulk_limits(se)[1], style.bulk_limits(np.append(y, filled[:, 0]), [] if data.link else [0.0])
     grid, imprecise = np.linspace(0, max_se, 100), se > max_se
     for p, shade, name in () if data.link else _CONTOURS:
-        ax.fill_betweenx(
-            grid, ndtri(p / 2) * grid, -ndtri(p / 2) * grid, color=shade, linewidth=0, label=name, zorder=0
-        )
+        edge = ndtri(p / 2) * grid
+        ax.fill_betweenx(grid, edge, -edge, color=shade, linewidth=0, label=name, zorder=0)
     style.scatter_within(ax, y[~imprecise], se[~imprecise], limits, "x", "estimates")
     if imprecise.any():
         at_foot = np.clip(y[imprecise], *limits), np.full(imprecise.sum(), max_se)
@@ -145,9 +142,10 @@ def weight_function(fit: BayesFit | SelectionFit, ax: Axes | None = None) -> Axe
         The axes that were drawn on.
     """
     selection, summary = _selection_of(fit), fit.summary(fit._internals.level)
-    if len({stage.direction for stage in steps.stages(selection).values()}) > 1:
+    stages = steps.stages(selection)
+    if len({stage.direction for stage in stages.values()}) > 1:
         raise DataError("The two stages have different directions, so their p-values have no common axis.")
-    ax, stages, top = style.axes_for(ax, 3.2), steps.stages(selection), 1.0
+    ax, top = style.axes_for(ax, 3.2), 1.0
     part = fit._internals.description.selection if isinstance(fit, BayesFit) else None
     if isinstance(part, SelectionOrHacking):
         stages[HACKING_WEIGHTS] = part.hacking
@@ -200,7 +198,7 @@ def z_statistics(fit: BiasAverage | BiasAnalysis, ax: Axes | None = None) -> Axe
     middles, counts = (edges[1:] + edges[:-1]) / 2, np.histogram(z, edges)[0]
     beyond = f" ({len(z) - counts.sum():,} off the scale)" if counts.sum() < len(z) else ""
     ax.bar(middles, counts, 0.94 * width, color=PALE, label=f"observed{beyond}")
-    inference = average._internals.inference
+    inference, level = average._internals.inference, average._internals.level
     styles = (
         ("with bias", BLUE, "-", inference.replicate),
         ("without bias", ORANGE, "--", inference.replicate_without_bias),
@@ -209,9 +207,7 @@ def z_statistics(fit: BiasAverage | BiasAnalysis, ax: Axes | None = None) -> Axe
         replicated, se = replicate(_REPLICATES)
         predicted = np.array([np.histogram(y / se, edges)[0] for y in replicated])
         ax.plot(middles, predicted.mean(axis=0), dashes, color=colour, label=f"predicted {label}")
-        limits = np.quantile(
-            predicted, [(1 - average._internals.level) / 2, (1 + average._internals.level) / 2], axis=0
-        )
+        limits = np.quantile(predicted, [(1 - level) / 2, (1 + level) / 2], axis=0)
         ax.fill_between(middles, *limits, color=colour, alpha=0.15, linewidth=0)
     for cut in (-_CRITICAL_Z, 0, _CRITICAL_Z):
         ax.axvline(cut, color=GREY, linewidth=0.7, linestyle=":")
@@ -247,10 +243,9 @@ def p_value_counts(
     if isinstance(fit, BayesFit):
         replicated, se = fit._internals.inference.replicate(400)
         counts = [steps.interval_counts(selection, y, se) for y in replicated]
-        low, middle, high = np.quantile(
-            counts, [(1 - fit._internals.level) / 2, 0.5, (1 + fit._internals.level) / 2], axis=0
-        )
-        label = f"predicted {'with' if fit.selection else 'without'} selection, {percent(fit._internals.level)}"
+        level = fit._internals.level
+        low, middle, high = np.quantile(counts, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
+        label = f"predicted {'with' if fit.selection else 'without'} selection, {percent(level)}"
         ax.errorbar(spots, middle, [middle - low, high - middle], fmt="o", color=BLUE, capsize=4, label=label)
     else:
         ax.plot(spots, fit.counts["expected"], "s", color=ORANGE, label="expected without selection")

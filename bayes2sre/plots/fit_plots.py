@@ -14,6 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayes2sre.analysis.comparison import Comparison, compare
+from bayes2sre.bayes.engines.summaries import summarise_draws
 from bayes2sre.bayes.fit.result import BayesFit
 from bayes2sre.bayes.pymc.compat import arviz_plot, as_idata
 from bayes2sre.bias.overview import BiasAnalysis
@@ -69,14 +70,12 @@ def forest(fit: BayesFit, moments: Fit | None = None, ax: Axes | None = None) ->
         The axes that were drawn on.
     """
     _require_bayesian(fit, "forest")
-    return _forest(
-        fit, moments, fit.study_effects(fit._internals.level).sort_values("estimate", kind="stable"), slice(None), ax
-    )
+    return _forest(fit, moments, fit.study_effects(fit._internals.level), slice(None), ax)
 
 
 def forest_panels(fit: BayesFit, moments: Fit | None) -> list[tuple[Callable[..., Axes], float]]:
     """The forest plot in panels that each fit a page, from the top down: a drawing function and a height for each."""
-    effects, count = fit.study_effects(fit._internals.level).sort_values("estimate", kind="stable"), fit.data.n_groups
+    effects, count = fit.study_effects(fit._internals.level), fit.data.n_groups
     n_panels = math.ceil(count / _MAX_PER_PANEL) if count <= _MAX_IN_PANELS else 1
     edges = np.linspace(count, 0, n_panels + 1).astype(int)
     return [
@@ -88,6 +87,7 @@ def forest_panels(fit: BayesFit, moments: Fit | None) -> list[tuple[Callable[...
 def _forest(fit: BayesFit, moments: Fit | None, all_effects: pd.DataFrame, part: slice, ax: Axes | None = None) -> Axes:
     """Draw one slice of the sorted study effects, on a scale that suits all of them."""
     data, transform, limit_names = fit.data, transform_of(fit.data), ["estimate", "lower", "upper"]
+    all_effects = all_effects.sort_values("estimate", kind="stable")
     values = all_effects["estimate"].iloc[part]
     all_effects = all_effects.assign(**style.on_axis(all_effects[limit_names], data))
     effects, estimates = all_effects.iloc[part], style.on_axis(as_reported(data)[0], data)
@@ -127,22 +127,11 @@ def _forest(fit: BayesFit, moments: Fit | None, all_effects: pd.DataFrame, part:
                 ha="right" if high else "left",
             )
     ax.hlines(positions, effects["lower"], effects["upper"], color=BLUE, linewidth=1.3)
-    ax.plot(
-        effects["estimate"],
-        positions,
-        "o",
-        color=BLUE,
-        markersize=4 if count <= 50 else 2.8,
-        label=f"study effect, {percent(fit._internals.level)}",
-    )
+    label = f"study effect, {percent(fit._internals.level)}"
+    ax.plot(effects["estimate"], positions, "o", color=BLUE, markersize=4 if count <= 50 else 2.8, label=label)
     if (outlying := effects.get("outlying", pd.Series([False])).to_numpy()).any():
-        ring: dict[str, Any] = {
-            "color": "black",
-            "markersize": 7,
-            "markerfacecolor": "none",
-            "label": "treated as outlying",
-        }
-        ax.plot(effects["estimate"][outlying], positions[outlying], "o", **ring)
+        rings = effects["estimate"][outlying], positions[outlying]
+        ax.plot(*rings, "o", color="black", markersize=7, markerfacecolor="none", label="treated as outlying")
     below = -1.6 - np.arange(len(lines)) * (1.0 if count <= 40 else 1.3)
     for position, (_, (middle, low, high), colour, marker) in zip(below, lines, strict=True):
         ax.plot([low, high], [position] * 2, color=colour, linewidth=2.2, marker="|")
@@ -184,10 +173,8 @@ def posterior(fit: BayesFit, parameter: str = POOLED, moments: Fit | None = None
         raise DataError(f"There is no parameter {parameter!r} to plot. {suggest(parameter, named)}")
     draws, prior = named[parameter].ravel(), inference.parameter_draws(average, from_prior=40_000)[parameter].ravel()
     if parameter == POOLED and fit.data.link:  # Those are draws of the log median.
-        draws, prior = (
-            internals.log_mean_draws(draws),
-            prior + np.log(fit.pooled()["estimate"] / fit.pooled()["median"]),
-        )
+        draws = internals.log_mean_draws(draws)
+        prior = prior + np.log(fit.pooled()["estimate"] / fit.pooled()["median"])
     mark = None
     if moments is not None and parameter == POOLED:
         mark = style.on_axis(moments.pooled()["estimate"], fit.data)
@@ -205,16 +192,9 @@ def posterior(fit: BayesFit, parameter: str = POOLED, moments: Fit | None = None
 
     ax, density = style.axes_for(ax, 3.0), _density(draws, grid, ends)
     ax.plot(grid, density, color=BLUE, label="posterior")
-    lower, upper = np.quantile(draws, [(1 - fit._internals.level) / 2, (1 + fit._internals.level) / 2])
-    ax.fill_between(
-        grid,
-        density,
-        where=(grid >= lower) & (grid <= upper),
-        color=BLUE,
-        alpha=0.18,
-        linewidth=0,
-        label=percent(fit._internals.level),
-    )
+    *_, lower, upper = summarise_draws(draws, internals.level)
+    inside: Any = (grid >= lower) & (grid <= upper)
+    ax.fill_between(grid, density, where=inside, color=BLUE, alpha=0.18, linewidth=0, label=percent(internals.level))
     ax.plot(grid, _density(prior, grid, ends), color=GREY, linestyle=":", linewidth=1.8, label="prior")
     if mark is not None:
         label = "moment estimate, off the scale" if far else "moment estimate"
@@ -226,11 +206,8 @@ def posterior(fit: BayesFit, parameter: str = POOLED, moments: Fit | None = None
         words += f" ({summary_table(fit, with_meanings=True).loc[parameter, '']})"
     if fit.data.link and parameter not in (POOLED, *description.correlation.priors, "nu"):
         words += ", in logs"
-    has_original_scale = parameter in (POOLED, INTERCEPT) or (
-        parameter in internals.design.names and fit.data.transform == "log"
-    )
-    if fit.data.link:
-        has_original_scale = parameter == POOLED
+    is_log_ratio = parameter in internals.design.names and fit.data.transform == "log"
+    has_original_scale = parameter == POOLED or (not fit.data.link and (parameter == INTERCEPT or is_log_ratio))
     style.estimate_axis(ax, "x", fit.data if has_original_scale else None, words)
     style.legend(ax, 4)
     return ax
@@ -279,10 +256,8 @@ def moderator(fit: Fit, column: str, ax: Axes | None = None) -> Axes:
     with caught_notices() as notices:
         means = means_along(fit, column, levels)[["estimate", "lower", "upper"]]
     emit([] if continuous else notices)  # Empty cells give categories unlike mixes of the other moderators.
-    (middle, lower, upper), estimates = (
-        style.on_axis(means.to_numpy().T, data),
-        style.on_axis(as_reported(data)[0], data),
-    )
+    middle, lower, upper = style.on_axis(means.to_numpy().T, data)
+    estimates = style.on_axis(as_reported(data)[0], data)
     label = f"adjusted mean, {percent(fit._internals.level)}"
 
     ax = style.axes_for(ax)
@@ -349,7 +324,7 @@ def estimators(results: Mapping[str, Fit] | Comparison | BiasAnalysis, ax: Axes 
         ax.axhline(-boundary - 0.5, color=PALE, linewidth=0.6, zorder=0)
     style.label_rows(ax, positions, list(table.index))
     ax.set(xlim=limits, ylim=(positions[-1] - 0.7, 0.7))
-    style.estimate_axis(ax, "x", data, style.pooled_label(results._internals.level))
+    style.pooled_axis(ax, "x", data, results._internals)
     return ax
 
 

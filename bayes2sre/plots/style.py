@@ -13,13 +13,12 @@ from matplotlib.ticker import FuncFormatter, Locator, LogLocator, MaxNLocator, N
 
 from bayes2sre.data.metadata import MetaData, transform_of
 from bayes2sre.data.transforms import TRANSFORMS, Transform
+from bayes2sre.results.internals import Internals
 from bayes2sre.text.rounding import percent
 from bayes2sre.text.tables import printable
 
 # From Okabe and Ito's palette for colour-blind readers.
 BLUE, ORANGE, GREEN, GREY, PALE = "#0072B2", "#D55E00", "#009E73", "#666666", "#bbbbbb"
-BAYES: dict[str, Any] = {"color": BLUE, "marker": "o", "linestyle": "-"}
-MOMENTS: dict[str, Any] = {"color": ORANGE, "marker": "s", "linestyle": "--"}
 WIDTH = 6.8
 WORKING = "working estimate"
 """The name of an axis that shows, under a link, what the model is fitted to."""
@@ -166,6 +165,11 @@ def estimate_axis(ax: Axes, axis: str, data: MetaData | None, words: str | None 
     ticks.set_label_text(words, **as_text(words))
 
 
+def pooled_axis(ax: Axes, axis: str, data: MetaData | None, result: Internals) -> None:
+    """Name an `estimate_axis` that shows a result's pooled estimates with their intervals."""
+    estimate_axis(ax, axis, data, f"{result.pooled_name}, with {percent(result.level)} interval")
+
+
 def _tick(value: float) -> str:
     """A tick's label, which is short also for money values."""
     if 1e6 <= value < 1e12:
@@ -223,7 +227,3 @@ class _BoundedLocator(Locator):
             if all(abs(position - other) > (high - low) / 9 for other in chosen):
                 chosen.append(position)
         return np.sort(chosen)
-
-
-def pooled_label(level: float, name: str = "pooled mean") -> str:
-    return f"{name}, with {percent(level)} interval"
