@@ -35,10 +35,10 @@ def check_fit_outputs(
         raise DataError(f"{flags[0]} saves the fit as NetCDF, such as fit.nc. For its table, use --export.")
 
 
-def save_plot(draw: Callable[[], Any], path: Path) -> None:
-    """Call `draw` without a display, and save the figure of the axes that it returns."""
+def save_plot(draw: Callable[[Any], Any], result: Any, path: Path) -> None:
+    """Draw a result without a display, and save the figure of the axes that `draw` returns."""
     import matplotlib
 
     matplotlib.use("agg")
     with atomic_path(path) as unfinished:
-        draw().figure.savefig(unfinished, format=path.suffix[1:].lower(), dpi=150)
+        draw(result).figure.savefig(unfinished, format=path.suffix[1:].lower(), dpi=150)

@@ -7,7 +7,6 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import bayes2sre as b2
@@ -92,7 +91,7 @@ def show(result: Any, output: PlainOutput, **extras: Any) -> None:
         content = result.to_dict()
         for name, part in unabridged.items():
             content[name] = part.to_dict() if isinstance(part, Printable) else jsonable(part)
-        _print_json(content)
+        print_json(content)
     else:
         print(as_text(result, with_warnings=False))
         for name, part in extras.items():
@@ -104,15 +103,7 @@ def show(result: Any, output: PlainOutput, **extras: Any) -> None:
         b2.export(stacked({"parameters": result, **tables}) if tables else result, output.export)
 
 
-def show_written(path: Path, as_json: bool) -> None:
-    """Print the name of the file that a command wrote, when that file is its whole result."""
-    if as_json:
-        _print_json({"output": str(path)})
-    else:
-        print(f"Wrote {path}")
-
-
-def _print_json(content: dict[str, Any]) -> None:
+def print_json(content: dict[str, Any]) -> None:
     """Print one JSON object, with every warning of this run added to its `warnings`."""
     all_warnings = list(dict.fromkeys([*content.get("warnings", []), *_printed_warnings]))
     print(

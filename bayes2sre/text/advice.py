@@ -6,7 +6,7 @@ import re
 import shlex
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import Any
 
@@ -32,23 +32,22 @@ _PARTS_OF_REPORT = {
 
 
 @contextmanager
-def in_report() -> Iterator[None]:
+def _switched_on(switch: ContextVar[bool]) -> Iterator[None]:
+    token = switch.set(True)
+    try:
+        yield
+    finally:
+        switch.reset(token)
+
+
+def in_report() -> AbstractContextManager[None]:
     """Within this block, advice points to a part of the report instead of to a function that it has already run."""
-    token = _in_report.set(True)
-    try:
-        yield
-    finally:
-        _in_report.reset(token)
+    return _switched_on(_in_report)
 
 
-@contextmanager
-def command_line() -> Iterator[None]:
+def command_line() -> AbstractContextManager[None]:
     """Within this block, advice names flags and commands instead of arguments and functions."""
-    token = _on_command_line.set(True)
-    try:
-        yield
-    finally:
-        _on_command_line.reset(token)
+    return _switched_on(_on_command_line)
 
 
 def either(in_python: str, on_command_line: str) -> str:

@@ -112,7 +112,7 @@ def prediction_range(row: pd.Series) -> str:
 
 
 _BY_NAME: dict[str, Callable[[float], str]] = {
-    **dict.fromkeys(("p", "p_holm"), p_value),
+    **dict.fromkeys(("p", "p_holm", "Q_p"), p_value),
     **dict.fromkeys(("probability", "prior probability", "probability_positive", "inclusion", "weight"), share),
     **dict.fromkeys(("I2", "share"), share),
     "shift": "{:z.2f}".format,
@@ -124,4 +124,4 @@ _BY_NAME: dict[str, Callable[[float], str]] = {
 
 def figure(name: Any, value: Any) -> str:
     """Write a figure that has no standard error, in the form that suits its name."""
-    return _BY_NAME.get("p" if name == "Q_p" else name, number)(value) if isinstance(value, float) else number(value)
+    return _BY_NAME.get(name, number)(value) if isinstance(value, float) else number(value)

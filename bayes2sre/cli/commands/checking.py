@@ -1,6 +1,5 @@
 """The commands that check the model, and how much the answer depends on its assumptions."""
 
-from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -48,7 +47,7 @@ def check(
     result = b2.check_model(given, level=out.level)
     show(result, out)
     if plot is not None:
-        save_plot(partial(b2.plots.misfit, result), plot)
+        save_plot(b2.plots.misfit, result, plot)
     if output is not None:
         result.best.save(output)
 

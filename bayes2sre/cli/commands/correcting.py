@@ -1,6 +1,5 @@
 """The commands that test and correct for publication bias."""
 
-from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -109,7 +108,7 @@ def _write(fit: "b2.BayesFit | None", name: str, plotter: str, plot: Path | None
             raise ConvergenceError(f"{name} could not be computed, so it was not plotted or saved.")
         return
     if plot is not None:
-        save_plot(partial(getattr(b2.plots, plotter), fit), plot)
+        save_plot(getattr(b2.plots, plotter), fit, plot)
     if output is not None:
         fit.save(output)
 

@@ -1,6 +1,5 @@
 """The command that averages over subsets of moderators."""
 
-from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -75,4 +74,4 @@ def moderators(
         result.save(output)
     show(result, out, **questions.answers(result, out.level))
     if plot is not None:
-        save_plot(partial(b2.plots.inclusion, result), plot)
+        save_plot(b2.plots.inclusion, result, plot)

@@ -8,19 +8,14 @@ from typing import Annotated
 import typer
 
 import bayes2sre as b2
-from bayes2sre.cli.options.model import (
-    CheckedModel,
-    CheckedSampler,
-    EngineName,
-    Random,
-)
+from bayes2sre.cli.options.model import CheckedModel, CheckedSampler, EngineName, Random
 from bayes2sre.cli.options.output import Level, Output
 from bayes2sre.cli.options.parsing import option
 from bayes2sre.cli.options.questions import Questions
 from bayes2sre.cli.options.selection import Direction, RunSampling, Steps, bias_keywords
 from bayes2sre.cli.options.table import Table
 from bayes2sre.cli.output_files import check_outputs
-from bayes2sre.cli.printing import print_problem, show, show_written
+from bayes2sre.cli.printing import print_json, print_problem, show
 from bayes2sre.text.advice import shell_word
 
 
@@ -54,7 +49,10 @@ def report(
     options = model.keywords(data) | bias_keywords(steps, direction, sample) | replace(sampler, seed=seed).keywords
     options |= {"direction": direction, "random": random}
     b2.write_report(data, output=output, title=title, engine=engine, level=level, command=command, **options)
-    show_written(output, as_json=json)
+    if json:
+        print_json({"output": str(output)})
+    else:
+        print(f"Wrote {output}")
 
 
 def load(
