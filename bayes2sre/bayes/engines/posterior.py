@@ -25,6 +25,8 @@ class SampledPosterior:
     """The sampler's statistics for each draw, such as whether it diverged."""
     facts: dict[str, float] = field(default_factory=dict)
     """Numbers about the whole run, such as its effective sample size. They are saved with a fit."""
+    has_chained_latents: bool = False
+    """Whether each study's latent variables came from Markov chains, and were not drawn exactly afterwards."""
 
     def scalar(self, name: str, level: float) -> Summary:
         return summarise_draws(self.draws[name], level)
@@ -57,6 +59,7 @@ class GridPosterior:
     facts: dict[str, float]
     make_draws: Callable[[], Draws]
     statistics: Draws = field(default_factory=dict)
+    has_chained_latents = False
 
     @cached_property
     def draws(self) -> Draws:

@@ -102,10 +102,7 @@ class BayesInternals(FitInternals, Generic[_Inference]):
 
         A study's latent variables need no check where they are drawn exactly. Older saved fits sampled them.
         """
-        drawn_exactly = self.engine.is_resampled or (
-            self.inference.problem.steps is None and "quadrature_error" in self.inference.posterior.facts
-        )
-        return self.inference.convergence if drawn_exactly else self.convergence
+        return self.convergence if self.inference.posterior.has_chained_latents else self.inference.convergence
 
     def worst_diagnostics(self) -> dict[str, float]:
         table = self.sampled_convergence

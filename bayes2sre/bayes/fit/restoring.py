@@ -83,7 +83,10 @@ class SavedFit:
             nodes, curves = self.arrays("saved_node_"), self.arrays("saved_curve_")
             posterior = GridPosterior(engine, nodes, curves, description["facts"], partial(dict, draws))
         else:
-            posterior = SampledPosterior(engine, draws, self.group("sample_stats"), description["facts"])
+            # Older files sampled the latent variables also without selection, and then recorded no quadrature error.
+            facts = description["facts"]
+            chained = engine.is_hamiltonian and (problem.steps is not None or "quadrature_error" not in facts)
+            posterior = SampledPosterior(engine, draws, self.group("sample_stats"), facts, chained)
         inference = Inference(problem, Settings(**description["settings"]), posterior)
         inference.log_likelihood = self.log_likelihood
         return inference

@@ -26,4 +26,4 @@ def solve(problem: Problem, settings: Settings) -> SampledPosterior:
     """Sample the posterior of any model."""
     from bayes2sre.bayes.engines.nuts.sampling import sample
 
-    return SampledPosterior(NUTS, *sample(problem, settings.for_nuts()))
+    return SampledPosterior(NUTS, *sample(problem, settings.for_nuts()), has_chained_latents=problem.steps is not None)
