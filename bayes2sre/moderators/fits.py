@@ -126,7 +126,7 @@ def _with_slabs(problem: Problem, space: Space) -> Problem:
                 f"The prior for {name} must be Normal in an average over moderators. A candidate's prior must also "
                 "have a mean of 0."
             )
-    base = on_columns(replace(problem, sample=problem.sample.canonical()[0]), fixed).marginal
+    base = on_columns(problem.canonical(), fixed).marginal
     at_mode = base.constrain(mode_of(base).centre)
     tau = np.linalg.norm([at_mode[name] for name in base.description.sds])
     sds = np.sort(problem.sample.x).std(axis=1, ddof=1)

@@ -102,7 +102,7 @@ class ModeratorInference(Inference):
             obstacle = f"more than {max_possible} candidates"
         if engine == "exact" and obstacle:
             raise DataError(f"The subsets cannot be enumerated with {obstacle}. Use {option('engine', 'sample')}.")
-        arguments = replace(problem, sample=problem.sample.canonical()[0]), space, independent, settings
+        arguments = problem.canonical(), space, independent, settings
         search = None
         if engine == "exact" or (engine == "auto" and not obstacle and len(space) <= max_automatic):
             try:

@@ -60,11 +60,6 @@ class Obstacle(NamedTuple):
     advice: str
 
 
-def _integrated(problem: Problem) -> Problem:
-    """Return the problem with its rows in canonical order and its study-level latent variables integrated out."""
-    return replace(problem, sample=problem.sample.canonical()[0], integrated=True)
-
-
 @dataclass(eq=False)
 class Inference:
     """A fitted Bayesian model: its problem, its settings and its posterior, with what can be computed from them.
@@ -157,14 +152,14 @@ class Inference:
     @cached_property
     def _modes(self) -> list[Mode]:
         """The posterior's modes, including any that the draws missed. Each evidence is sought from all of them."""
-        problem, cores = _integrated(self.problem), self.settings.cores
+        problem, cores = self.problem.canonical().marginal, self.settings.cores
         near = find_modes(problem, self.posterior.means(), cores)
         searched = modes_of(problem, *base_modes(without_selection(problem), cores=cores), cores=cores)
         return near + [mode for mode in searched if is_new(mode, near)]
 
     def _evidence_of(self, problem: Problem) -> float | None:
         """Estimate the log marginal likelihood of this or a similar problem by importance sampling; None on failure."""
-        density = partial(log_posterior, _integrated(problem), cores=self.settings.cores)
+        density = partial(log_posterior, problem.canonical().marginal, cores=self.settings.cores)
         if not (modes := distinct_modes(partial(density, depth=SMOOTH_DEPTH), self._modes)):
             return None
         sample = ImportanceSampler(density, modes, self.settings.rng("evidence")).sample_until(_MIN_WEIGHTED_ESS)

@@ -15,7 +15,7 @@ from bayes2sre.bayes.model.parts.part import Draws, Part, Values
 from bayes2sre.bayes.model.parts.scale import Scale
 from bayes2sre.bayes.model.parts.selection import Selection
 from bayes2sre.bayes.model.parts.tails import NormalTails, RowStudentTails, StudentTails
-from bayes2sre.bayes.model.parts.variances import KINDS, Correlation, Term, Within
+from bayes2sre.bayes.model.parts.variances import KINDS, EstimatedRho, FreeWithin, NoBetween, Term, Within
 from bayes2sre.bayes.model.priors import Prior
 from bayes2sre.core.sample import Point, Sample
 
@@ -32,7 +32,7 @@ class Description:
     mean: Mean
     between: Term
     within: Within
-    correlation: Correlation
+    correlation: Part
     tails: NormalTails = field(default_factory=lambda: NormalTails({}))
     scale: Scale = field(default_factory=lambda: Scale({}))
     selection: Selection = field(default_factory=lambda: Selection({}))
@@ -50,20 +50,20 @@ class Description:
     @property
     def has_two_levels(self) -> bool:
         """Whether variation between studies is told apart from that within them."""
-        return self.between.is_present
+        return not isinstance(self.between, NoBetween)
 
     @property
     def estimates_rho(self) -> bool:
-        return self.correlation.is_estimated
+        return isinstance(self.correlation, EstimatedRho)
 
     @property
     def has_heavy_tails(self) -> bool:
-        return self.tails.is_heavy
+        return isinstance(self.tails, StudentTails)
 
     @property
     def has_free_within(self) -> bool:
         """Whether each study has a separate within-study variance."""
-        return self.within.varies_by_study
+        return isinstance(self.within, FreeWithin)
 
     @property
     def has_scale_moderators(self) -> bool:
@@ -74,6 +74,11 @@ class Description:
     def sds(self) -> list[str]:
         """The names of the between- and within-study standard deviations."""
         return [each.name for part in (self.between, self.within) for each in part.parameters if each.is_sd]
+
+    @property
+    def study_sd(self) -> str:
+        """The name of the sd of the study effects, which is the total sd in a model that has only that."""
+        return "sigma_eta" if self.has_two_levels else "sigma_total"
 
     @property
     def all_stated(self) -> bool:
@@ -125,10 +130,8 @@ class Description:
         for_tails, for_scale = (
             (0.5 + step * np.arange(within.size).reshape(within.shape)) % 1 for step in _IRRATIONAL_STEPS
         )
-        within, tail_factor = (
-            within * self.scale.new_study(draws, columns, for_scale),
-            self.tails.new_study(draws, for_tails),
-        )
+        within = within * self.scale.new_study(draws, columns, for_scale)
+        tail_factor = self.tails.new_study(draws, for_tails)
         variances = between * tail_factor + within if self.has_two_levels else within * tail_factor
         return weights, variances + self.levels.variances(draws)
 

@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from bayes2sre.bayes.model.problem import Problem
 from bayes2sre.data.formulas.design import Design
-
-if TYPE_CHECKING:
-    pass
 
 
 def coordinates(problem: Problem, design: Design) -> dict[str, np.ndarray]:

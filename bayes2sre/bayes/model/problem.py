@@ -51,6 +51,10 @@ class Problem:
         variables = [v for part in self.description.parts for v in part.variables(self.sample.groups)]
         return sorted((v for v in variables if not (v.by_study and self.integrated)), key=lambda v: v.latent)
 
+    @property
+    def n_parameters(self) -> int:
+        return sum(variable.size or 1 for variable in self.variables)
+
     @cached_property
     def study_latents(self) -> list[Variable]:
         """The latent variables that each study has, whether or not they are integrated out."""
@@ -83,6 +87,10 @@ class Problem:
     def with_parts(self, **parts: Any) -> Problem:
         """The same data under a model that has these parts replaced."""
         return replace(self, description=replace(self.description, **parts))
+
+    def canonical(self) -> Problem:
+        """The problem with its rows in canonical order."""
+        return replace(self, sample=self.sample.canonical()[0])
 
     def on_groups(self, chosen: np.ndarray) -> Problem:
         """The problem on some of the studies. The priors stay the same, as leaving a study out requires."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 from bayes2sre.bayes.engines.engine import Engine
 from bayes2sre.bayes.engines.importance.evidence import importance_evidence, start_sampler
@@ -42,7 +41,7 @@ def solve(problem: Problem, settings: Settings) -> SampledPosterior:
     """Sample by importance until the effective sample size reaches `draws`, and resample to equal weights."""
     from bayes2sre.core.likelihood import check_affordable, check_integrable
 
-    problem = replace(problem, sample=problem.sample.canonical()[0], integrated=True)
+    problem = problem.canonical().marginal
     _check_suitable(problem)
     plain = without_selection(problem)
     bases, profile = base_modes(plain, cores=settings.cores)
@@ -69,7 +68,7 @@ def _check_suitable(problem: Problem) -> None:
     advice = f"Use {option('engine', 'nuts')}."
     if problem.description.levels.priors:
         raise UnsuitableEngine(f"Importance sampling cannot fit additional random effects. {advice}")
-    if (count := sum(variable.size or 1 for variable in problem.variables)) > _MAX_PARAMETERS:
+    if (count := problem.n_parameters) > _MAX_PARAMETERS:
         raise UnsuitableEngine(
             f"Importance sampling fits at most {_MAX_PARAMETERS} parameters, and this model has {count}. {advice}"
         )

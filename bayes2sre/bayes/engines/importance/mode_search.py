@@ -60,7 +60,7 @@ def _with_other_tails(plain: Problem, start: Draws, modes: list[Mode], cores: in
 
     They may be the very heavy tail of a narrow spread, part of a wide spread, or studies with a large sd of their own.
     """
-    best, sd = plain.constrain(modes[0].centre), "sigma_eta" if plain.description.has_two_levels else "sigma_total"
+    best, sd = plain.constrain(modes[0].centre), plain.description.study_sd
     changes = [(best, {"nu": 1.0, sd: best[sd] / 4}), (best, {"nu": 20.0, sd: best[sd] * 4, "kappa": 0.5})]
     if plain.description.has_free_within:
         changes += [(start, {"nu": 1.0, sd: start[sd] / 4, "kappa": 1.0}), (best, {"nu": 20.0, "kappa": 2.5})]

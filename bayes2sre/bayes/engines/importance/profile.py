@@ -64,7 +64,7 @@ class Profile(NamedTuple):
 
 def _positions(problem: Problem) -> dict[str, np.ndarray]:
     """Map each variable to its positions in a vector. Coefficients go by name, since models group them differently."""
-    parts = problem.split(np.arange(sum(variable.size or 1 for variable in problem.variables)))
+    parts = problem.split(np.arange(problem.n_parameters))
     names, positions = list(problem.description.mean.priors), {}
     for variable in problem.variables:
         places = np.atleast_1d(parts[variable.name])
@@ -78,7 +78,7 @@ def _positions(problem: Problem) -> dict[str, np.ndarray]:
 
 def _sd_position(problem: Problem) -> int:
     """The position in a vector of the between-study sd, or of the total sd in a model that has only that."""
-    return int(_positions(problem)["sigma_eta" if problem.description.has_two_levels else "sigma_total"][0])
+    return int(_positions(problem)[problem.description.study_sd][0])
 
 
 def _marginal(mode: Mode, kept: np.ndarray) -> Mode:

@@ -11,14 +11,13 @@ import numpy as np
 from bayes2sre.bayes.engines.exact.grid import Integrand
 from bayes2sre.bayes.engines.exact.modes import has_separate_modes, scan_peaks
 from bayes2sre.bayes.engines.exact.quadrature import integrate
-from bayes2sre.bayes.engines.importance.mode_search import base_modes, modes_from, starting_points
+from bayes2sre.bayes.engines.importance.mode_search import base_modes, modes_from, starting_points, without_selection
 from bayes2sre.bayes.engines.importance.modes import Mode, is_new, log_posterior
 from bayes2sre.bayes.engines.importance.profile import REACHES_ZERO, Profile
 from bayes2sre.bayes.engines.nuts import buffers, compiled
 from bayes2sre.bayes.engines.nuts.pilot import RESCALINGS
 from bayes2sre.bayes.model.parts.levels import Levels
 from bayes2sre.bayes.model.parts.part import Draws
-from bayes2sre.bayes.model.parts.selection import Selection
 from bayes2sre.bayes.model.priors import Prior
 from bayes2sre.bayes.model.problem import Problem
 from bayes2sre.bayes.model.start import coefficient_posterior, coefficient_root, moment_start
@@ -46,8 +45,7 @@ class Start(NamedTuple):
 def find_start(problem: Problem) -> Start:
     """Choose the start: the moment estimates, or the main mode of the nearest model whose modes can be found."""
     start = moment_start(problem)
-    plain = problem.with_parts(selection=Selection({}), levels=Levels({})).marginal
-    plain = replace(plain, sample=problem.sample.ungrouped()) if problem.composite else plain
+    plain = without_selection(problem).with_parts(levels=Levels({})).marginal
     location, width = np.transpose([prior.location_and_scale() for prior in problem.description.mean.priors.values()])
     if np.any(np.abs(start["coefficients"] - location) > _FAR_OUT * width):
         start["coefficients"] = coefficient_posterior(problem, start)[0]
@@ -69,7 +67,7 @@ def _is_searched(problem: Problem) -> bool:
         return False
     if problem.steps.mechanism == "study" and problem.description.has_two_levels:
         return False
-    return sum(variable.size or 1 for variable in problem.marginal.variables) <= _MAX_SEARCHED_PARAMETERS
+    return problem.marginal.n_parameters <= _MAX_SEARCHED_PARAMETERS
 
 
 def _under_selection(problem: Problem, start: Start, bases: list[Mode], profile: Profile) -> Start:

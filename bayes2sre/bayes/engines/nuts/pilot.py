@@ -69,14 +69,9 @@ def _tail_inputs(problem: Problem, start: Draws) -> dict[str, np.ndarray]:
     return {"pilot_square": (means - np.median(means)) ** 2, "pilot_variance": variances}
 
 
-def _study_sd(description: Description) -> str:
-    """The name of the sd of the study effects."""
-    return "sigma_eta" if description.has_two_levels else "sigma_total"
-
-
 def _tail_shift(description: Description, values: Values, xp: Any) -> tuple[Any, Any]:
     """The mean and sd that rescale the log of each study's gamma weight under t tails."""
-    nu, scale = values["nu"][..., None], values[_study_sd(description)][..., None]
+    nu, scale = values["nu"][..., None], values[description.study_sd][..., None]
     distance, sd = values["pilot_square"] / (scale**2 + values["pilot_variance"]), (nu / 2) ** 0.5
     return sd * xp.log((nu + distance) / (nu + 1)), sd
 
@@ -104,7 +99,7 @@ def _level_inputs(problem: Problem, start: Draws) -> dict[str, np.ndarray]:
     precisions = np.maximum(precisions, 1e-9 * precisions.max())
     centres = axes.T @ indicators.totals(covariance.solve(np.vstack([sample.y, sample.x]))) / precisions[:, None]
     # Where a level holds few studies, what they say of it depends much on the between-study sd.
-    name = _study_sd(problem.description)
+    name = problem.description.study_sd
     narrower = indicators.gram(problem.covariance(start | {name: start[name] / 2}))
     growth = np.clip(1 - precisions / np.maximum(np.sum(axes * (narrower @ axes), axis=0), precisions), 0, 0.74) / 0.75
     return {
@@ -124,7 +119,7 @@ def _times(matrix: Any, vectors: Any, xp: Any) -> Any:
 def _level_shift(description: Description, values: Values, xp: Any) -> tuple[Any, Any]:
     """The mean and sd that rescale the additional random effects, along the axes of `_level_inputs`."""
     sigma, coefficients = description.levels.sd_of_values(values, xp), description.mean.coefficients(values, xp)
-    variance = values["level_floor"] + values["level_growth"] * values[_study_sd(description)][..., None] ** 2
+    variance = values["level_floor"] + values["level_growth"] * values[description.study_sd][..., None] ** 2
     sd = (1 + sigma**2 / variance) ** 0.5
     return sigma * (_times(values["level_absorbed"], coefficients, xp) - values["level_centre"]) / (variance * sd), sd
 

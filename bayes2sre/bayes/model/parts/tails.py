@@ -28,8 +28,6 @@ class NormalTails(Part):
     A part in this place multiplies the between-study sd, or the total sd where there is only that.
     """
 
-    is_heavy: ClassVar = False
-
     def applied(self, sd: Any, values: Values) -> Any:
         """The sd, multiplied by each study's factor."""
         return sd
@@ -52,7 +50,6 @@ class StudentTails(NormalTails):
         "sigma_total": "total heterogeneity scale",
     }
     dim: ClassVar = "group"
-    is_heavy: ClassVar = True
 
     def exact_obstacle(self) -> str | None:
         return option("tails", "t")

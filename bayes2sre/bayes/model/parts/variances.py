@@ -31,7 +31,6 @@ class Term(Part):
 
     share: ClassVar[str] = ""
     """Its name among the shares of variance."""
-    is_present: ClassVar = True
 
     def new_study(self, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
         """What it adds to a new study's true effect, as a mixture of normals: weights, and (components, draws)."""
@@ -40,8 +39,6 @@ class Term(Part):
 
 class NoBetween(Term):
     """No between-study term. Where the two components cannot be told apart, the within-study term carries both."""
-
-    is_present: ClassVar = False
 
 
 class NormalBetween(Term):
@@ -52,8 +49,6 @@ class NormalBetween(Term):
 
 class Within(Term):
     """The within-study term."""
-
-    varies_by_study: ClassVar = False
 
     def by_row(self, values: Values, xp: Any) -> Any:
         """Its value, in a form that can multiply one for each row."""
@@ -81,7 +76,6 @@ class FreeWithin(Within):
     parameters = _sd("sigma_mu", "within", even=False), Parameter("kappa", lambda _: Prior("HalfNormal", (1.0,)))
     meanings: ClassVar = {"sigma_mu": "median within-study sd", "kappa": "spread of log within-study sds"}
     share = SHARES["sigma_mu"]
-    varies_by_study: ClassVar = True
 
     def exact_obstacle(self) -> str | None:
         return option("within", "free")
@@ -115,13 +109,7 @@ class FreeWithin(Within):
         return weights / weights.sum(), self.value(draws | {LOG_SD_SCORE: nodes}, np).T ** 2
 
 
-class Correlation(Part):
-    """The correlation of a study's sampling errors."""
-
-    is_estimated: ClassVar = False
-
-
-class NoRho(Correlation):
+class NoRho(Part):
     """No correlation, since it plays no part beside one total sd."""
 
     def words(self, sample: Sample) -> str:
@@ -133,7 +121,7 @@ class NoRho(Correlation):
         return cls({}) if TotalWithin.restored(saved) else None
 
 
-class FixedRho(Correlation):
+class FixedRho(Part):
     """A correlation that the user assumes, which may differ by study."""
 
     def inputs(self, sample: Sample) -> dict[str, Any]:
@@ -146,10 +134,9 @@ class FixedRho(Correlation):
         return describe_rho(sample)
 
 
-class EstimatedRho(Correlation):
+class EstimatedRho(Part):
     """One correlation for all studies, estimated from the data."""
 
-    is_estimated: ClassVar = True
     parameters = (Parameter("rho", lambda _: Prior("Uniform", (0.0, 1.0)), upper=1.0),)
 
     def widened(self, factor: float) -> Self:
