@@ -28,7 +28,7 @@ from bayes2sre.bayes.engines.settings import Settings
 from bayes2sre.bayes.engines.summaries import Mixture, Summary, summarise_draws, summarise_weighted
 from bayes2sre.bayes.model import pointwise
 from bayes2sre.bayes.model.description import Description
-from bayes2sre.bayes.model.parts.part import Draws
+from bayes2sre.bayes.model.parts.part import Draws, take
 from bayes2sre.bayes.model.parts.tails import TAIL_WEIGHT
 from bayes2sre.bayes.model.parts.variances import LOG_SD_SCORE
 from bayes2sre.bayes.model.problem import Problem
@@ -300,8 +300,7 @@ class Inference:
         flat = pointwise.flatten(self.posterior.draws)
         keys = np.column_stack([flat["coefficients"], *(flat[name] for name in self.description.scalars)])
         _, first, back = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-        distinct = {name: values[first] for name, values in flat.items()}
-        values = pointwise.log_likelihood(self.problem, distinct, self.settings.cores)
+        values = pointwise.log_likelihood(self.problem, take(flat, first), self.settings.cores)
         return values[back.ravel()].reshape(self.settings.chains, self.settings.draws, -1)
 
     @cached_property

@@ -10,10 +10,10 @@ import pandas as pd
 from bayes2sre.bayes.engines.inference import Inference
 from bayes2sre.bayes.engines.summaries import summarise_draws, summarise_mixture
 from bayes2sre.bayes.model import pointwise
+from bayes2sre.bayes.model.parts.part import take
 from bayes2sre.bayes.model.parts.tails import NormalTails
 from bayes2sre.bayes.model.parts.variances import NoBetween
 from bayes2sre.core.groups import batches
-from bayes2sre.core.log_link import TrueValues
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.results.heterogeneity import Nesting, level_table, typical_sampling_variance
 from bayes2sre.results.link import exponentiated
@@ -28,7 +28,7 @@ def study_effects(inference: Inference, design: Design, study_columns: np.ndarra
     means = draws["coefficients"] @ study_columns + deviations
     if design.levels:
         for some in batches(len(means), len(sample.y)):
-            part = {name: values[some] for name, values in draws.items()}
+            part = take(draws, some)
             means[some] += sample.groups.mean(problem.fitted(part) - sample.fitted(part["coefficients"]))
     weights = np.full(len(means), 1 / len(means))
     rows = [summarise_mixture(weights, *pair, level) for pair in zip(means.T, variances.T, strict=True)]
@@ -69,22 +69,10 @@ def row_effects(inference: Inference, design: Design, level: float) -> pd.DataFr
     return exponentiated(table) if design.data.link else table
 
 
-def true_values(inference: Inference) -> TrueValues:
-    """Under a link, what the model says of each row's true value, at the posterior means of its parameters."""
-    problem, at_means = inference.problem, inference.posterior.means()
-    if problem.study_latents:
-        at_means |= inference.study_latent_means
-    regression = problem.sample.fitted(at_means["coefficients"])
-    return TrueValues(problem.covariance(at_means), problem.sample.y, regression, problem.fitted(at_means) - regression)
-
-
 def variance_shares(inference: Inference, design: Design, level: float) -> pd.DataFrame:
     """The share of a typical estimate's variance that each component has."""
-    description = inference.description
-    terms, variances = (
-        (description.between, description.within),
-        pointwise.mean_variances(inference.problem, inference.draws),
-    )
+    description, variances = inference.description, pointwise.mean_variances(inference.problem, inference.draws)
+    terms = description.between, description.within
     parts = {term.share: variance for term, variance in zip(terms, variances, strict=True) if term.share}
     sds = description.levels.reported(inference.posterior.nodes)
     parts |= {each.share: sds[each.parameter] ** 2 for each in design.levels}

@@ -14,7 +14,6 @@ import pandas as pd
 from bayes2sre.bayes.engines.convergence import convergence_table
 from bayes2sre.bayes.engines.inference import Inference, Need
 from bayes2sre.bayes.engines.summaries import Mixture
-from bayes2sre.bayes.fit import effects
 from bayes2sre.bayes.fit.idata import Labeller
 from bayes2sre.bayes.fit.misfit import Misfit, find_misfit
 from bayes2sre.bayes.fit.studies import ObservedStudies
@@ -66,7 +65,12 @@ class BayesInternals(FitInternals, Generic[_Inference]):
         return None if is_other else ObservedStudies(self.inference, self.design)
 
     def true_values(self) -> TrueValues:
-        return effects.true_values(self.inference)
+        """Under a link, what the model says of each row's true value, at the posterior means of its parameters."""
+        problem, means = self.inference.problem, self.inference.posterior.means()
+        if problem.study_latents:
+            means |= self.inference.study_latent_means
+        regression = problem.sample.fitted(means["coefficients"])
+        return TrueValues(problem.covariance(means), problem.sample.y, regression, problem.fitted(means) - regression)
 
     def log_mean_draws(self, log_medians: np.ndarray) -> np.ndarray:
         """Under a link, draws of the log mean, one for each of the posterior's draws of a log median."""

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from bayes2sre.bayes.model.parts.hacking import SelectionOrHacking
-from bayes2sre.bayes.model.parts.part import Draws
+from bayes2sre.bayes.model.parts.part import Draws, take
 from bayes2sre.bayes.model.parts.tails import TAIL_WEIGHT
 from bayes2sre.bayes.model.parts.variances import LOG_SD_SCORE
 from bayes2sre.bayes.model.problem import Problem
@@ -37,26 +37,19 @@ def flatten(draws: Draws) -> Draws:
 def thin(draws: Draws, count: int) -> Draws:
     """Keep so many evenly spaced draws, on one axis."""
     flat = flatten(draws)
-    chosen = np.unique(np.linspace(0, len(flat["coefficients"]) - 1, count).astype(int))
-    return {name: values[chosen] for name, values in flat.items()}
+    return take(flat, np.unique(np.linspace(0, len(flat["coefficients"]) - 1, count).astype(int)))
 
 
-def _with_draw_axes(values: list[np.ndarray] | np.ndarray, draws: Draws) -> np.ndarray:
+def _with_draw_axes(values: list[np.ndarray], draws: Draws) -> np.ndarray:
     """Stack batches of results, and give them the leading axes of the draws."""
-    return np.vstack(list(values)).reshape(*draws["coefficients"].shape[:-1], -1)
+    return np.vstack(values).reshape(*draws["coefficients"].shape[:-1], -1)
 
 
 def _by_mechanism(compute: Callable[[Problem, Draws], np.ndarray], problem: Problem, draws: Draws) -> np.ndarray:
     """Compute for an average's draws with and without p-hacking, each under its own model, and merge the results."""
-    part, flat = problem.description.selection, flatten(draws)
-    assert isinstance(part, SelectionOrHacking)
-    hacked = part.is_hacked(flat)
-    models = (part.selection_alone(), flat), part.hacking_alone(flat)
-    results = [
-        compute(problem.with_parts(selection=selection), {name: values[chosen] for name, values in its_draws.items()})
-        for (selection, its_draws), chosen in zip(models, (~hacked, hacked), strict=True)
-        if chosen.any()
-    ]
+    assert isinstance(problem.description.selection, SelectionOrHacking)
+    hacked, models = problem.description.selection.split(flatten(draws))
+    results = [compute(problem.with_parts(selection=part), some) for part, some in models if len(some["coefficients"])]
     positions = np.argsort(np.argsort(hacked, kind="stable"))
     return _with_draw_axes([np.concatenate(results)[positions]], draws)
 
@@ -69,12 +62,12 @@ def _normal_batches(problem: Problem, draws: Draws) -> Iterator[tuple[ModelCovar
     """Yield the covariance and the mean of the estimates, for as many draws at a time as memory allows."""
     sample, flat = problem.sample, flatten(draws)
     for some in batches(len(flat["coefficients"]), sample.groups.n_rows, 200_000):
-        part = {name: values[some] for name, values in flat.items()}
+        part = take(flat, some)
         yield problem.covariance(part), problem.fitted(part)
 
 
 def _point_batch(problem: Problem, flat: Draws, some: slice) -> Point:
-    part = {name: values[some] for name, values in flat.items()}
+    part = take(flat, some)
     return problem.point(part, problem.fitted(part))
 
 
@@ -117,9 +110,8 @@ def log_likelihood(problem: Problem, draws: Draws, cores: int | None = 1, depth:
     sample = problem.sample
     # NumPy spares a plain fit the import of numba. Importance sampling, which has `integrated` problems, needs speed.
     if problem.steps is None and not problem.study_latents and not (problem.integrated and sample.groups.all_single):
-        return _with_draw_axes(
-            [cov.log_density(sample.y - mean) for cov, mean in _normal_batches(problem, draws)], draws
-        )
+        values = [covariance.log_density(sample.y - mean) for covariance, mean in _normal_batches(problem, draws)]
+        return _with_draw_axes(values, draws)
     from bayes2sre.core.likelihood import values_at
 
     units, steps = problem.sample_for_latents, _selection_given_latents(problem)
@@ -191,18 +183,13 @@ def study_effects(problem: Problem, draws: Draws) -> tuple[np.ndarray, np.ndarra
         pairs = [(result[:, EFFECT_MEAN].copy(), result[:, EFFECT_VARIANCE].copy()) for result in results]
     else:
         # Whether a whole study was kept depends on its estimates alone, so given them it says nothing more.
-        pairs = [_normal_effects(problem, cov, sample.y - mean) for cov, mean in _normal_batches(problem, draws)]
-    return _with_draw_axes([mean for mean, _ in pairs], draws), _with_draw_axes(
-        [variance for _, variance in pairs], draws
-    )
-
-
-def _normal_effects(
-    problem: Problem, covariance: ModelCovariance, residuals: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    if not problem.description.has_two_levels:
-        covariance = three_components(covariance.groups, problem.sample.se, var_eta=covariance.effects.diagonal)
-    return covariance.study_effects(residuals)
+        pairs = []
+        for covariance, mean in _normal_batches(problem, draws):
+            if not problem.description.has_two_levels:
+                covariance = three_components(sample.groups, sample.se, var_eta=covariance.effects.diagonal)
+            pairs.append(covariance.study_effects(sample.y - mean))
+    means, variances = (_with_draw_axes(list(values), draws) for values in zip(*pairs, strict=True))
+    return means, variances
 
 
 def true_effects(problem: Problem, draws: Draws, rng: np.random.Generator) -> np.ndarray:
@@ -223,9 +210,8 @@ def replicate(problem: Problem, draws: Draws, rng: np.random.Generator) -> np.nd
     if _mixes_mechanisms(problem):
         return _by_mechanism(partial(replicate, rng=rng), problem, draws)
     if problem.steps is None:
-        return _with_draw_axes(
-            [mean + cov.draw(rng, mean.shape[:1]) for cov, mean in _normal_batches(problem, draws)], draws
-        )
+        estimates = [mean + cov.draw(rng, mean.shape[:1]) for cov, mean in _normal_batches(problem, draws)]
+        return _with_draw_axes(estimates, draws)
     from bayes2sre.core.kernels.generators import draw_selected
 
     sample, steps = problem.sample, kernel_steps(problem.steps, problem.effort)

@@ -12,7 +12,7 @@ from bayes2sre.bayes.engines.exact.grid import Axis, Grid
 from bayes2sre.bayes.engines.exact.quadrature import integrate
 from bayes2sre.bayes.engines.posterior import GridPosterior
 from bayes2sre.bayes.engines.settings import Settings
-from bayes2sre.bayes.model.parts.part import Draws
+from bayes2sre.bayes.model.parts.part import Draws, take
 from bayes2sre.bayes.model.problem import Problem
 from bayes2sre.bayes.model.start import coefficient_posterior
 from bayes2sre.core.groups import batches
@@ -87,7 +87,7 @@ def _draw(problem: Problem, grid: Grid, settings: Settings) -> Draws:
     }
     coefficients = rng.standard_normal((count, len(problem.sample.x)))
     for some in batches(count, problem.sample.x.size, 200_000):
-        mean, cov_root = coefficient_posterior(problem, {name: values[some] for name, values in draws.items()})
+        mean, cov_root = coefficient_posterior(problem, take(draws, some))
         coefficients[some] = mean + (cov_root @ coefficients[some, :, None])[..., 0]
     draws["coefficients"] = coefficients
     return {name: values.reshape(settings.chains, settings.draws, *values.shape[1:]) for name, values in draws.items()}

@@ -14,7 +14,7 @@ import numpy as np
 
 from bayes2sre.bayes.model.description import Description
 from bayes2sre.bayes.model.parts.levels import LEVEL_Z
-from bayes2sre.bayes.model.parts.part import Draws, Values
+from bayes2sre.bayes.model.parts.part import Draws, Values, take
 from bayes2sre.bayes.model.parts.tails import TAIL_WEIGHT
 from bayes2sre.bayes.model.parts.variances import LOG_SD_SCORE
 from bayes2sre.bayes.model.problem import Problem
@@ -42,7 +42,7 @@ def _spread_inputs(problem: Problem, start: Draws) -> dict[str, np.ndarray]:
     offsets = np.linspace(-4, 4, 81)[:, None]
     tried = {name: np.broadcast_to(value, (len(offsets), *np.shape(value))) for name, value in start.items()}
     tried["sigma_mu"] = typical * np.exp(offsets[:, 0])
-    parts = ({name: value[some] for name, value in tried.items()} for some in batches(len(offsets), len(residuals)))
+    parts = (take(tried, some) for some in batches(len(offsets), len(residuals)))
     curves = np.vstack([problem.covariance(part).log_density(residuals) for part in parts]) - offsets**2 / 2
     weights = np.exp(curves - curves.max(axis=0))
     weights /= weights.sum(axis=0)

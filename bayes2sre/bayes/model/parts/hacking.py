@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes2sre.bayes.model.parts.part import Draws, Variable
+from bayes2sre.bayes.model.parts.part import Draws, Variable, take
 from bayes2sre.bayes.model.parts.selection import Selection
 from bayes2sre.bayes.model.priors import Prior
 from bayes2sre.core.groups import Groups
@@ -21,7 +21,7 @@ HACKING_WEIGHTS = "omega_hacking"
 class SelectionOrHacking(Selection):
     """A selection function, with a second set of weights for p-hacking. In each draw, at least one set is all 1.
 
-    No likelihood has both. So whatever needs one splits the draws by `is_hacked`, and takes each kind in turn.
+    No likelihood has both. So whatever needs one uses `split`, and takes each kind in turn.
     """
 
     hacking: StepSelection = field(kw_only=True)
@@ -46,18 +46,12 @@ class SelectionOrHacking(Selection):
             return super().meaning(name)
         return f"share of studies that accept {interval_names(self.hacking)[self._labels.index(name) + 1]}"
 
-    def is_hacked(self, draws: Draws) -> np.ndarray:
-        """Whether each draw has any p-hacking."""
-        return draws[HACKING_WEIGHTS][..., -1] < 1
-
-    def selection_alone(self) -> Selection:
-        """The part for the draws without p-hacking."""
-        return Selection(self.priors, self.steps)
-
-    def hacking_alone(self, draws: Draws) -> tuple[Selection, Draws]:
-        """The part for draws with p-hacking, and those draws in its variables."""
+    def split(self, draws: Draws) -> tuple[np.ndarray, list[tuple[Selection, Draws]]]:
+        """Mark the draws with p-hacking. Also return the part and its draws for those without it, and those with it."""
+        hacked = draws[HACKING_WEIGHTS][..., -1] < 1
         ratios = np.exp(np.diff(np.log(draws[HACKING_WEIGHTS]), prepend=0.0))
-        return Selection.of_steps(self.hacking, {}), draws | {"omega_ratio": ratios}
+        selected = Selection(self.priors, self.steps), take(draws, ~hacked)
+        return hacked, [selected, (Selection.of_steps(self.hacking, {}), take(draws | {"omega_ratio": ratios}, hacked))]
 
     def saved(self) -> dict[str, Any]:
         return super().saved() | {"hacking": asdict(self.hacking)}

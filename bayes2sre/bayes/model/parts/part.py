@@ -20,6 +20,11 @@ Derived = dict[str, tuple[Any, str | None]]
 """Quantities that are kept beside the variables, each with its dimension."""
 
 
+def take(draws: Draws, chosen: slice | np.ndarray) -> Draws:
+    """Keep the chosen draws, along the first axis."""
+    return {name: values[chosen] for name, values in draws.items()}
+
+
 class Moments(NamedTuple):
     """The moment estimates of the sds, lifted off zero."""
 
