@@ -91,14 +91,9 @@ def _by_quadrature(
     """Compute one subset's log marginal likelihood, and its coefficients' mean and covariance, as a batch of one."""
     posterior = solve(on_columns(problem, included), settings)
     embed = np.eye(len(included))[included]
-    weights, means = posterior.nodes["weight"], posterior.nodes["mean"]
-    mean = weights @ means
-    covariance = np.tensordot(weights, posterior.nodes["cov"], 1) + ((means - mean).T * weights) @ (means - mean)
-    return (
-        np.array([posterior.facts["log_marginal_likelihood"]]),
-        (mean @ embed)[None],
-        (embed.T @ covariance @ embed)[None],
-    )
+    mean, covariance = posterior.coefficient_moments()
+    log_evidence = posterior.facts["log_marginal_likelihood"]
+    return np.array([log_evidence]), (mean @ embed)[None], (embed.T @ covariance @ embed)[None]
 
 
 def _exact_draws(problem: Problem, included: np.ndarray, count: int, rng: np.random.Generator) -> Draws:

@@ -41,6 +41,11 @@ class SampledPosterior:
     def means(self) -> Draws:
         return {name: np.asarray(values.mean(axis=0)) for name, values in self.nodes.items()}
 
+    def coefficient_moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """The coefficients' mean and covariance."""
+        coefficients = self.nodes["coefficients"]
+        return coefficients.mean(axis=0), np.atleast_2d(np.cov(coefficients.T, ddof=0))
+
     @property
     def nodes(self) -> Draws:
         """The values that go with each component of `mean_effect`."""
@@ -81,6 +86,11 @@ class GridPosterior:
         weights = self.nodes["weight"]
         scalars = {name: np.asarray(weights @ self.nodes[name]) for name in self.curves}
         return scalars | {"coefficients": weights @ self.nodes["mean"]}
+
+    def coefficient_moments(self) -> tuple[np.ndarray, np.ndarray]:
+        weights, means = self.nodes["weight"], self.nodes["mean"]
+        mean = weights @ means
+        return mean, np.tensordot(weights, self.nodes["cov"], 1) + ((means - mean).T * weights) @ (means - mean)
 
 
 Posterior = SampledPosterior | GridPosterior

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Iterable, Sized
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-if TYPE_CHECKING:
-    from bayes2sre.bayes.engines.settings import Settings
+from bayes2sre.bayes.engines.settings import Settings
 
 
 def tracked(items: Iterable[Any], words: str, settings: Settings, total: int | None = None) -> Iterable[Any]:

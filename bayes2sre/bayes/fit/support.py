@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from bayes2sre.bayes.engines.posterior import GridPosterior, Posterior
+from bayes2sre.bayes.engines.posterior import Posterior
 from bayes2sre.bayes.model.problem import Problem
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.errors import InferenceWarning
@@ -61,14 +61,7 @@ def _shrunk_by_defaults(problem: Problem, posterior: Posterior) -> np.ndarray:
     names = np.array(list(priors))[default]
     if not default.any():
         return names
-    if isinstance(posterior, GridPosterior):
-        weights, means = posterior.nodes["weight"], posterior.nodes["mean"]
-        cov = np.tensordot(weights, posterior.nodes["cov"], 1)
-    else:
-        means = posterior.draws["coefficients"].reshape(-1, len(default))
-        weights, cov = np.full(len(means), 1 / len(means)), np.zeros(())
-    mean = weights @ means
-    cov = cov + ((means - mean).T * weights) @ (means - mean)
+    mean, cov = posterior.coefficient_moments()
     location, scale = np.transpose([priors[name].values for name in names])
     shares, directions = np.linalg.eigh(cov[np.ix_(default, default)] / np.outer(scale, scale))
     dominated = np.sum(directions[:, shares > _MAX_PRIOR_SHARE] ** 2, axis=1) > 0.05

@@ -103,7 +103,6 @@ def _with_shorter_step(axis: Axis, error: float, tolerance: float) -> Axis:
 
 def _locate(integrand: Integrand, axes: list[Axis], tolerance: float) -> list[Axis]:
     """Zoom in from a wide, coarse grid until every axis resolves the mass."""
-    seen: list[tuple[np.ndarray, np.ndarray]] = []
     for _ in range(_MAX_ROUNDS):
         grid = integrand(axes)
         resolved, moved, seen = True, [], []

@@ -36,8 +36,3 @@ def density_of(problem: Problem, cores: int | None = 1, accuracy: int = USUAL) -
         effort, depth = 2.0, DEPTH
     depth -= DEPTH * (effort - 1)
     return partial(log_posterior, replace(problem, effort=effort), cores=cores, depth=depth)
-
-
-def is_costly(problem: Problem) -> bool:
-    """Whether the likelihood nests selection integrals inside those over study-level latent variables."""
-    return bool(problem.study_latents and problem.description.selection.priors and problem.description.has_two_levels)

@@ -55,9 +55,7 @@ def importance_evidence(
     The sampler keeps its draws, so a second call adds to them. The result is None if there is no sampler, or if its
     weights cannot be trusted.
     """
-    if sampler is None:
-        return None
-    if (sample := sampler.sample_until(min_ess)) is None:
+    if sampler is None or (sample := sampler.sample_until(min_ess)) is None:
         return None
     evidence = Evidence(IMPORTANCE, sample.vectors, sample.weights, sample.log_evidence, sample.error, sample.pareto_k)
     # Only the sampling error can reject the estimate. A large quadrature error gives a warning instead, because the

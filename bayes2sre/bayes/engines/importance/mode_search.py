@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayes2sre.bayes.engines.importance.density import COARSE, density_of, is_costly
+from bayes2sre.bayes.engines.importance.density import COARSE, density_of
 from bayes2sre.bayes.engines.importance.modes import (
     Mode,
     by_falling_mass,
@@ -87,7 +87,9 @@ def starting_points(
     guesses = [
         first_guess(problem, start) for base in bases for start in _starts(problem, plain.constrain(base.centre))
     ]
-    if not is_costly(problem) or not all(mode.converged for mode in (*bases, *headlines)):
+    # A costly likelihood nests selection integrals inside those over study-level latent variables.
+    is_costly = problem.study_latents and problem.description.selection.priors and problem.description.has_two_levels
+    if not is_costly or not all(mode.converged for mode in (*bases, *headlines)):
         return guesses
     assert problem.steps is not None
     density = density_of(problem)
@@ -139,20 +141,6 @@ def _starts(problem: Problem, base: Draws) -> list[Draws]:
     return [near, far | {"coefficients": np.append(coefficients[0] + np.clip(shift, -width, width), coefficients[1:])}]
 
 
-def with_modes_on_profile(
-    problem: Problem, modes: Sequence[Mode], profile: Profile, cores: int | None = 1
-) -> list[Mode]:
-    """Add the modes that Newton's method reaches from points of the profile over the between-study sd.
-
-    Coarse integrals are enough to choose those points.
-    """
-    if problem is profile.plain:
-        starts = starts_without_bias(profile, modes)
-    else:
-        starts = starts_with_bias(problem, density_of(problem, cores, COARSE), modes, profile)
-    return with_further_modes(density_of(problem, cores), modes, starts) if starts else list(modes)
-
-
 def modes_from(problem: Problem, guesses: Sequence[Mode], profile: Profile | None, cores: int | None = 1) -> list[Mode]:
     """Find the modes by Newton's method from the guesses, and from any profile. The one with most mass is first."""
     density = density_of(problem, cores)
@@ -162,7 +150,11 @@ def modes_from(problem: Problem, guesses: Sequence[Mode], profile: Profile | Non
     modes = modes or distinct_modes(density, guesses)
     if not modes or profile is None:
         return modes
-    return with_modes_on_profile(problem, modes, profile, cores)
+    if problem is profile.plain:
+        starts = starts_without_bias(profile, modes)
+    else:  # Coarse integrals are enough to choose the points of the profile.
+        starts = starts_with_bias(problem, density_of(problem, cores, COARSE), modes, profile)
+    return with_further_modes(density, modes, starts)
 
 
 def modes_of(problem: Problem, bases: Sequence[Mode], profile: Profile, cores: int | None = 1) -> list[Mode]:

@@ -37,8 +37,8 @@ SMOOTH_DEPTH = 9.0
 """The depth of the likelihood's integrals at which it is smooth enough for finite differences."""
 
 
-def log_prior(problem: Problem, vectors: np.ndarray) -> np.ndarray:
-    """Compute the log prior density, with the Jacobian, at each row of unconstrained parameters."""
+def log_posterior(problem: Problem, vectors: np.ndarray, cores: int | None = 1, depth: float = DEPTH) -> np.ndarray:
+    """Compute the log of prior times likelihood, with the Jacobian, at each row of unconstrained parameters."""
     values, parts = np.zeros(len(vectors)), problem.split(vectors)
     with np.errstate(all="ignore"):
         for variable in problem.variables:
@@ -47,13 +47,6 @@ def log_prior(problem: Problem, vectors: np.ndarray) -> np.ndarray:
             terms = variable.prior.log_density(constrained) + log_jacobian
             terms = np.where((np.abs(real) < _MAX_UNCONSTRAINED) | (not any(variable.prior.form[1:])), terms, -np.inf)
             values += terms.reshape(len(vectors), -1).sum(axis=1)
-    return values
-
-
-def log_posterior(problem: Problem, vectors: np.ndarray, cores: int | None = 1, depth: float = DEPTH) -> np.ndarray:
-    """Compute the log of prior times likelihood, with the Jacobian, at each row of unconstrained parameters."""
-    values = log_prior(problem, vectors)
-    with np.errstate(all="ignore"):
         if (inside := np.isfinite(values)).any():
             values[inside] += pointwise.log_likelihood(problem, problem.constrain(vectors[inside]), cores, depth).sum(1)
     return np.where(np.isfinite(values), values, -np.inf)
