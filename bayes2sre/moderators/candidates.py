@@ -96,8 +96,7 @@ class Candidates:
         positions = [position for position in (*np.flatnonzero(loadings), last) if position]
         names = [design.names[position] for position in positions]
         columns = design.matrix[:, positions]
-        involved = [term for term in design.term_list if set(term.columns) & set(names)]
-        optional = [term for term in involved if term.factors in {other.factors for other in self.optional}]
+        optional = [term for term in self.terms_in(design) if set(term.columns) & set(names)]
         if not optional:
             return False  # The terms that are in every model are collinear, which the final design reports.
         dummies = np.isin(columns, (0, 1)).all() and set(names) <= set(self.data._internals.table.columns)
@@ -114,7 +113,7 @@ class Candidates:
         return True
 
     def terms_in(self, design: Design) -> list[Term]:
-        """The candidates as terms of the final design, where they have their columns."""
+        """The candidates as terms of a design, where they have their columns."""
         return [term for term in design.term_list if term.factors in {other.factors for other in self.optional}]
 
 

@@ -13,6 +13,7 @@ import pandas as pd
 from bayes2sre.bayes.engines.convergence import convergence_table
 from bayes2sre.bayes.engines.engine import Engine
 from bayes2sre.bayes.engines.inference import Inference, Need, Obstacle
+from bayes2sre.bayes.engines.nuts.engine import NUTS
 from bayes2sre.bayes.engines.posterior import SampledPosterior
 from bayes2sre.bayes.engines.settings import Settings
 from bayes2sre.bayes.engines.summaries import Summary
@@ -38,12 +39,8 @@ def _describe_enumeration(facts: Mapping[str, float], settings: Settings) -> str
     return f"Every subset was fitted; intervals are from {draws:,} draws, seed {settings.random_seed}"
 
 
-def _describe_gibbs(facts: Mapping[str, float], settings: Settings) -> str:
-    return f"{settings.chains} chains of {settings.draws:,} draws, seed {settings.random_seed}"
-
-
 ENUMERATION = Engine("enumeration", "by enumeration", _describe_enumeration)
-GIBBS = Engine("gibbs", "by Gibbs sampling", _describe_gibbs)
+GIBBS = Engine("gibbs", "by Gibbs sampling", NUTS.describe_run)
 
 
 def without_sampling_error(problem: Problem) -> Problem:
@@ -103,17 +100,14 @@ class ModeratorInference(Inference):
         if engine == "exact" and obstacle:
             raise DataError(f"The subsets cannot be enumerated with {obstacle}. Use {option('engine', 'sample')}.")
         arguments = problem.canonical(), space, independent, settings
-        search = None
+        used, search = GIBBS, None
         if engine == "exact" or (engine == "auto" and not obstacle and len(space) <= max_automatic):
             try:
-                search = enumerate_subsets(*arguments)
+                used, search = ENUMERATION, enumerate_subsets(*arguments)
             except ConvergenceError:
                 if engine == "exact":
                     raise
-        used = ENUMERATION
-        if search is None:
-            used = GIBBS
-            search = sample_subsets(*arguments)
+        search = search or sample_subsets(*arguments)
         return cls(problem, settings, SampledPosterior(used, search.draws), space, search, independent)
 
     @property

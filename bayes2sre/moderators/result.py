@@ -11,12 +11,10 @@ import pandas as pd
 
 from bayes2sre.bayes.fit.internals import BayesInternals
 from bayes2sre.bayes.fit.result import BayesFit
-from bayes2sre.bayes.fit.support import support_notices
 from bayes2sre.bayes.model.pointwise import flatten
 from bayes2sre.data.formulas.design import Design, Term
 from bayes2sre.errors import emit
 from bayes2sre.moderators.inference import ModeratorInference
-from bayes2sre.results.link_checks import link_notices
 from bayes2sre.results.plain_values import jsonable
 from bayes2sre.text.phrases import counted, listing
 from bayes2sre.text.rounding import number, share
@@ -123,11 +121,7 @@ class ModeratorAverage(BayesFit):
             priors = {
                 name: replace(p, stated=p.stated or name in self._space.optional) for name, p in mean.priors.items()
             }
-            problem = self._problem.with_parts(mean=replace(mean, priors=priors))
-            self._internals.own_notices += support_notices(problem, self._design, self._posterior)
-            self._internals.own_notices += link_notices(self._design, self._internals.true_values)
-            if misfit:
-                self._internals.own_notices += self._internals.misfit.notices(self._description)
+            self._check_model(self._problem.with_parts(mean=replace(mean, priors=priors)), misfit)
         emit(self._internals.own_notices)
         return self
 

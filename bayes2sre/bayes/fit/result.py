@@ -18,6 +18,7 @@ from bayes2sre.bayes.fit.internals import BayesInternals
 from bayes2sre.bayes.fit.support import support_notices
 from bayes2sre.bayes.model import pointwise
 from bayes2sre.bayes.model.parts.tails import TAIL_WEIGHT
+from bayes2sre.bayes.model.problem import Problem
 from bayes2sre.bayes.pymc.compat import as_idata
 from bayes2sre.core import steps
 from bayes2sre.data.formulas.design import INTERCEPT, Design, Term
@@ -49,6 +50,7 @@ class BayesFit(Fit):
     def __init__(self, design: Design, inference: Inference, notices: Iterable[Warning] = ()) -> None:
         self._inference, self._description = inference, inference.description
         self._problem, self._settings, self._posterior = inference.problem, inference.settings, inference.posterior
+        self._known_predictions: dict[tuple[bytes, float], np.ndarray] = {}
         kind = "three-component model" if self._description.has_two_levels else "random-effects model"
         kind = kind if self._problem.steps is None else f"selection model ({steps.mechanism_of(self._problem.steps)})"
         method = f"Bayesian {kind}, {inference.engine.title}"
@@ -60,12 +62,16 @@ class BayesFit(Fit):
         """Check the sampler, the data's support and the model's fit, and issue every notice."""
         if self._inference.engine.is_hamiltonian:
             self._internals.own_notices += self._inference.convergence_notices(self._internals.sampled_convergence)
-        self._internals.own_notices += support_notices(self._problem, self._design, self._posterior)
+        self._check_model(self._problem, misfit)
+        emit(self._internals.own_notices)
+        return self
+
+    def _check_model(self, problem: Problem, misfit: bool) -> None:
+        """Add the notices about the data's support for `problem`, about any link and, if asked, about misfit."""
+        self._internals.own_notices += support_notices(problem, self._design, self._posterior)
         self._internals.own_notices += link_notices(self._design, self._internals.true_values)
         if misfit:
             self._internals.own_notices += self._internals.misfit.notices(self._description)
-        emit(self._internals.own_notices)
-        return self
 
     def _with_inference(self, inference: Inference) -> BayesFit:
         """The same kind of fit, with another posterior on the same design."""
@@ -316,10 +322,6 @@ class BayesFit(Fit):
         if (key := (rows.tobytes(), level)) not in self._known_predictions:
             self._known_predictions[key] = self._summarise_predictions(rows, level, None)
         return self._known_predictions[key].copy()
-
-    @cached_property
-    def _known_predictions(self) -> dict[tuple[bytes, float], np.ndarray]:
-        return {}
 
     def _summarise_predictions(self, rows: np.ndarray, level: float, newdata: Any) -> np.ndarray:
         pairs = zip(rows, self._internals.new_studies(rows, newdata), strict=True)

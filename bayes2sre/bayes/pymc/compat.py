@@ -71,18 +71,17 @@ def arviz_plot(kind: str, idata: Any, var_names: list[str]) -> Any:
     import numpy as np
 
     arviz = quiet_import("arviz")
+    function = arviz.plot_trace if kind == "trace" else arviz.plot_rank
     if _is_new("arviz", 1):
         if kind == "predictive":
             collection = arviz.plot_ppc_dist(idata, kind="ecdf", backend="matplotlib")
         else:
-            function = arviz.plot_trace if kind == "trace" else arviz.plot_rank
             collection = function(idata, var_names=var_names, col_wrap=2, backend="matplotlib")
         figure = collection.viz["figure"].item()
     elif kind == "predictive":
         shown = min(50, idata.posterior_predictive.sizes["draw"])
         figure = arviz.plot_ppc(idata, kind="cumulative", num_pp_samples=shown, mean=False, random_seed=0).figure
     else:
-        function = arviz.plot_trace if kind == "trace" else arviz.plot_rank
         figure = np.ravel(function(idata, var_names=var_names))[0].figure
     figure.set_layout_engine("constrained")
     return figure
