@@ -28,7 +28,7 @@ from bayes2sre.bayes.engines.settings import Settings
 from bayes2sre.bayes.engines.summaries import Mixture, Summary, summarise_draws, summarise_weighted
 from bayes2sre.bayes.model import pointwise
 from bayes2sre.bayes.model.description import Description
-from bayes2sre.bayes.model.parts.part import Draws
+from bayes2sre.bayes.model.parts.part import Draws, take
 from bayes2sre.bayes.model.parts.tails import TAIL_WEIGHT
 from bayes2sre.bayes.model.parts.variances import LOG_SD_SCORE
 from bayes2sre.bayes.model.problem import Problem
@@ -58,11 +58,6 @@ class Obstacle(NamedTuple):
 
     reason: str
     advice: str
-
-
-def _integrated(problem: Problem) -> Problem:
-    """Return the problem with its rows in canonical order and its study-level latent variables integrated out."""
-    return replace(problem, sample=problem.sample.canonical()[0], integrated=True)
 
 
 @dataclass(eq=False)
@@ -157,14 +152,14 @@ class Inference:
     @cached_property
     def _modes(self) -> list[Mode]:
         """The posterior's modes, including any that the draws missed. Each evidence is sought from all of them."""
-        problem, cores = _integrated(self.problem), self.settings.cores
+        problem, cores = self.problem.canonical().marginal, self.settings.cores
         near = find_modes(problem, self.posterior.means(), cores)
         searched = modes_of(problem, *base_modes(without_selection(problem), cores=cores), cores=cores)
         return near + [mode for mode in searched if is_new(mode, near)]
 
     def _evidence_of(self, problem: Problem) -> float | None:
         """Estimate the log marginal likelihood of this or a similar problem by importance sampling; None on failure."""
-        density = partial(log_posterior, _integrated(problem), cores=self.settings.cores)
+        density = partial(log_posterior, problem.canonical().marginal, cores=self.settings.cores)
         if not (modes := distinct_modes(partial(density, depth=SMOOTH_DEPTH), self._modes)):
             return None
         sample = ImportanceSampler(density, modes, self.settings.rng("evidence")).sample_until(_MIN_WEIGHTED_ESS)
@@ -305,8 +300,7 @@ class Inference:
         flat = pointwise.flatten(self.posterior.draws)
         keys = np.column_stack([flat["coefficients"], *(flat[name] for name in self.description.scalars)])
         _, first, back = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-        distinct = {name: values[first] for name, values in flat.items()}
-        values = pointwise.log_likelihood(self.problem, distinct, self.settings.cores)
+        values = pointwise.log_likelihood(self.problem, take(flat, first), self.settings.cores)
         return values[back.ravel()].reshape(self.settings.chains, self.settings.draws, -1)
 
     @cached_property

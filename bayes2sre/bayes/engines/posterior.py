@@ -25,6 +25,8 @@ class SampledPosterior:
     """The sampler's statistics for each draw, such as whether it diverged."""
     facts: dict[str, float] = field(default_factory=dict)
     """Numbers about the whole run, such as its effective sample size. They are saved with a fit."""
+    has_chained_latents: bool = False
+    """Whether each study's latent variables came from Markov chains, and were not drawn exactly afterwards."""
 
     def scalar(self, name: str, level: float) -> Summary:
         return summarise_draws(self.draws[name], level)
@@ -38,6 +40,11 @@ class SampledPosterior:
 
     def means(self) -> Draws:
         return {name: np.asarray(values.mean(axis=0)) for name, values in self.nodes.items()}
+
+    def coefficient_moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """The coefficients' mean and covariance."""
+        coefficients = self.nodes["coefficients"]
+        return coefficients.mean(axis=0), np.atleast_2d(np.cov(coefficients.T, ddof=0))
 
     @property
     def nodes(self) -> Draws:
@@ -57,6 +64,7 @@ class GridPosterior:
     facts: dict[str, float]
     make_draws: Callable[[], Draws]
     statistics: Draws = field(default_factory=dict)
+    has_chained_latents = False
 
     @cached_property
     def draws(self) -> Draws:
@@ -78,6 +86,11 @@ class GridPosterior:
         weights = self.nodes["weight"]
         scalars = {name: np.asarray(weights @ self.nodes[name]) for name in self.curves}
         return scalars | {"coefficients": weights @ self.nodes["mean"]}
+
+    def coefficient_moments(self) -> tuple[np.ndarray, np.ndarray]:
+        weights, means = self.nodes["weight"], self.nodes["mean"]
+        mean = weights @ means
+        return mean, np.tensordot(weights, self.nodes["cov"], 1) + ((means - mean).T * weights) @ (means - mean)
 
 
 Posterior = SampledPosterior | GridPosterior
