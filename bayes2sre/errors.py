@@ -84,9 +84,32 @@ def kind_of(notice: Warning) -> WarningKind | None:
     return notice._kind if isinstance(notice, Bayes2SREWarning) else None
 
 
-def reworded(notice: Warning, text: str) -> Warning:
-    """A warning of the same class and kind with other words, such as a prefix that says where it arose."""
-    return type(notice)(text, kind=notice._kind) if isinstance(notice, Bayes2SREWarning) else type(notice)(text)
+def prefixed(place: str, notices: Iterable[Warning]) -> list[Warning]:
+    """Warnings of the same classes and kinds, each after the words that say where it arose."""
+    return [
+        type(each)(f"{place}: {each}", **({"kind": each._kind} if isinstance(each, Bayes2SREWarning) else {}))
+        for each in notices
+    ]
+
+
+def distinct(notices: Iterable[Warning]) -> list[Warning]:
+    """The warnings in order, without any that repeats the text of an earlier one."""
+    by_text: dict[str, Warning] = {}
+    for notice in notices:
+        by_text.setdefault(str(notice), notice)
+    return list(by_text.values())
+
+
+def not_among(notices: Iterable[Warning], given: Iterable[Warning | str]) -> list[Warning]:
+    """Those of `notices` that do not repeat a warning that is `given` already."""
+    texts = set(map(str, given))
+    return [notice for notice in notices if str(notice) not in texts]
+
+
+def split_misfits(notices: list[Warning]) -> tuple[list[Warning], list[Warning]]:
+    """The warnings of misfit, and all the others."""
+    misfits: list[Warning] = [notice for notice in notices if isinstance(notice, MisfitWarning)]
+    return misfits, [notice for notice in notices if not isinstance(notice, MisfitWarning)]
 
 
 def emit(notices: Iterable[Warning]) -> None:

@@ -9,7 +9,7 @@ from helpers import ROOT, random_frame, run_python, shared_file
 from nbclient import NotebookClient
 
 import bayes2sre as b2
-from bayes2sre.report.references import bibliography
+from bayes2sre.report.methods import bibliography
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

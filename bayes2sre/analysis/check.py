@@ -9,9 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayes2sre.analysis.comparison import Comparison, build_comparison
-from bayes2sre.analysis.loo import COMPOSITE
-from bayes2sre.analysis.result import AnalysisResult
-from bayes2sre.analysis.smoothing import check_enough_draws
+from bayes2sre.analysis.loo import COMPOSITE, check_enough_draws
 from bayes2sre.bayes.engines.inference import Need
 from bayes2sre.bayes.fit.fitting import fit_problem
 from bayes2sre.bayes.fit.misfit import MEASURES, MISFIT_WORDS
@@ -25,14 +23,15 @@ from bayes2sre.errors import (
     ConvergenceError,
     ConvergenceWarning,
     DataError,
-    MisfitWarning,
     caught_notices,
     check_fraction,
     emit,
-    reworded,
+    not_among,
+    prefixed,
+    split_misfits,
 )
 from bayes2sre.results.plain_values import with_version
-from bayes2sre.results.printable import at_level
+from bayes2sre.results.printable import AnalysisResult, at_level
 from bayes2sre.results.questions import SUMMARY_COLUMNS
 from bayes2sre.text.advice import option
 from bayes2sre.text.docstrings import documented
@@ -251,8 +250,7 @@ def check_model(fit: BayesFit, *, engine: str = "auto", level: float = 0.95) -> 
                     fits[name] = _refitted(fit, kinds, engine)
             except ConvergenceError as error:
                 notices = [ConvergenceWarning(f"It could not be fitted, and is not ranked. {error}")]
-            new = (n for n in notices if not isinstance(n, MisfitWarning) and str(n) not in fit.warnings)
-            refit_notices += [reworded(notice, f"In the {name!r} model: {notice}") for notice in new]
+            refit_notices += prefixed(f"In the {name!r} model", not_among(split_misfits(notices)[1], fit.warnings))
     with caught_notices():  # These warnings are among the comparison's notes.
         comparison = at_level(build_comparison(fits, loo=not composite, refit=True, bayes_factors=False), level)
     emit(refit_notices)

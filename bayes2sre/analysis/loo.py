@@ -1,24 +1,27 @@
-"""Leave-one-study-out cross-validation."""
+"""Leave-one-study-out cross-validation, and the guard on the number of draws that its Pareto smoothing needs."""
 
 from __future__ import annotations
 
 import warnings
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
-from bayes2sre.analysis.smoothing import asking_for_draws, check_enough_draws
 from bayes2sre.bayes.engines.inference import Inference, Need
 from bayes2sre.bayes.fit.result import BayesFit
 from bayes2sre.bayes.pymc.compat import as_elpd, as_tree, quiet_import
 from bayes2sre.data.hazards import explains_failures
-from bayes2sre.errors import ConvergenceWarning, DataError, emit
+from bayes2sre.errors import Bayes2SREError, ConvergenceWarning, DataError, emit
+from bayes2sre.text.advice import option
 from bayes2sre.text.docstrings import documented
 from bayes2sre.text.phrases import quoted
 
 COMPOSITE = "its composite likelihood (the 'censor' mechanism) is not a density of a study's estimates"
 _MAX_REFITS = 50
+_MIN_DRAWS = 25
+"""ArviZ fits the tail to a fifth of the draws, and needs five there."""
 
 
 def loo_obstacle(fit: BayesFit) -> str | None:
@@ -104,3 +107,36 @@ def loo_by_study(fit: BayesFit, refit: bool) -> Any:
     result.warning = len(chosen) < len(unreliable)
     result.refitted = internals.design.labels[sorted(chosen)].tolist()
     return result
+
+
+def _n_draws(fit: BayesFit) -> int:
+    return int(fit._internals.inference.log_likelihood[..., 0].size)
+
+
+def _advice(fit: BayesFit) -> str:
+    more = max(1000, 2 * fit._internals.inference.settings.draws)
+    return f"Fit it again with more draws, such as {option('draws', more)}."
+
+
+def check_enough_draws(fit: BayesFit, analysis: str) -> None:
+    """Refuse a fit with too few draws to smooth. `analysis` is the subject of the message."""
+    if (count := _n_draws(fit)) < _MIN_DRAWS:
+        raise DataError(
+            f"{analysis} needs at least {_MIN_DRAWS} posterior draws for Pareto smoothing, and this fit has "
+            f"{count}. {_advice(fit)}"
+        )
+
+
+@contextmanager
+def asking_for_draws(fit: BayesFit, analysis: str) -> Iterator[None]:
+    """Turn ArviZ's refusal to smooth a fit's draws, which are too few or repeat one value, into advice."""
+    try:
+        yield
+    except Bayes2SREError:
+        raise
+    except ValueError as error:
+        check_enough_draws(fit, analysis)
+        raise DataError(
+            f"{analysis} could not smooth the weights of this fit's {_n_draws(fit):,} posterior draws "
+            f"(ArviZ says: {error}). {_advice(fit)}"
+        ) from error

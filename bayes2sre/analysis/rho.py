@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayes2sre.analysis.result import AnalysisResult, distinct
 from bayes2sre.bayes.engines.settings import Settings
 from bayes2sre.bayes.fit.fitting import fit_model, split_options
 from bayes2sre.bayes.fit.result import CENTRE, BayesFit
@@ -27,13 +26,16 @@ from bayes2sre.errors import (
     InferenceWarning,
     caught_notices,
     check_fraction,
+    distinct,
     emit,
-    reworded,
+    not_among,
+    prefixed,
 )
 from bayes2sre.frequentist.fits import fit_mom
 from bayes2sre.results.fit import Fit
 from bayes2sre.results.internals import POOLED, Internals
 from bayes2sre.results.plain_values import with_version
+from bayes2sre.results.printable import AnalysisResult
 from bayes2sre.results.questions import SUMMARY_COLUMNS
 from bayes2sre.text.advice import either, option_name
 from bayes2sre.text.docstrings import documented
@@ -301,9 +303,7 @@ def sweep_rho(
                 fits[value] = fit_model(design, model, settings, engine)
             else:
                 fits[value] = fits[grid[0]]
-        by_rho[f"{value:g}"] += [
-            notice for notice in fits[value]._internals.notices if str(notice) not in design.data.notices
-        ]
+        by_rho[f"{value:g}"] += not_among(fits[value]._internals.notices, design.data.notices)
         record(value, "bayes", fits[value])
     if rho_matters:
         with caught_notices() as by_rho[_ESTIMATED]:
@@ -334,5 +334,5 @@ def _with_rho_values(by_rho: dict[str, list[Warning]], grid_size: int) -> list[W
     for notice in distinct(chain.from_iterable(by_rho.values())):
         values = [value for value, notices in by_rho.items() if str(notice) in map(str, notices)]
         everywhere = len(set(values) - {_ESTIMATED}) == grid_size
-        placed.append(notice if everywhere else reworded(notice, f"With rho {', '.join(values)}: {notice}"))
+        placed += [notice] if everywhere else prefixed(f"With rho {', '.join(values)}", [notice])
     return placed

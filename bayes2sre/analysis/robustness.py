@@ -10,21 +10,26 @@ from warnings import catch_warnings
 import numpy as np
 import pandas as pd
 
-from bayes2sre.analysis.loo import refits_without
-from bayes2sre.analysis.result import AnalysisResult
-from bayes2sre.analysis.smoothing import asking_for_draws
+from bayes2sre.analysis.loo import asking_for_draws, refits_without
 from bayes2sre.bayes.engines.inference import Need
 from bayes2sre.bayes.fit.fitting import refit_under
 from bayes2sre.bayes.fit.result import BayesFit
 from bayes2sre.bayes.pymc.compat import as_tree, quiet_import
 from bayes2sre.core.log_link import Smearing
 from bayes2sre.data.hazards import explains_failures
-from bayes2sre.errors import ConvergenceWarning, DataError, caught_notices, emit, reworded
+from bayes2sre.errors import (
+    ConvergenceWarning,
+    DataError,
+    caught_notices,
+    emit,
+    prefixed,
+)
 from bayes2sre.frequentist.result import FrequentistFit
 from bayes2sre.results.fit import Fit
 from bayes2sre.results.internals import Internals
 from bayes2sre.results.link import means_of, shift_in_errors
 from bayes2sre.results.plain_values import with_version
+from bayes2sre.results.printable import AnalysisResult
 from bayes2sre.results.questions import SUMMARY_COLUMNS
 from bayes2sre.text.docstrings import documented
 from bayes2sre.text.rounding import rounder_of
@@ -104,11 +109,7 @@ def prior_sensitivity(
             rows[factor] = pd.concat(
                 [refit.pooled(level)[SUMMARY_COLUMNS], estimates[list(internals.description.scalars)]]
             )
-    notices = [
-        reworded(notice, f"In a refit with other priors: {notice}")
-        for notice in caught
-        if isinstance(notice, ConvergenceWarning)
-    ]
+    notices = prefixed("In a refit with other priors", (n for n in caught if isinstance(n, ConvergenceWarning)))
     emit(notices)
     table = pd.DataFrame(rows).T.rename_axis("prior_width")
     table["shift"] = (table["estimate"] - table.loc[1.0, "estimate"]) / table.loc[1.0, "se"]

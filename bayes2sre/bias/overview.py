@@ -19,7 +19,7 @@ from bayes2sre.bias.average.result import BiasAverage
 from bayes2sre.bias.average.table import bias_prior_names
 from bayes2sre.bias.correction.result import BY_AVERAGE, BiasCorrection, answer_blocks
 from bayes2sre.bias.correction.rule import CorrectionOptions, run_correction
-from bayes2sre.bias.single.table import MethodFitter, not_among, run_corrections, split_misfits
+from bayes2sre.bias.single.table import MethodFitter, run_corrections
 from bayes2sre.bias.tests.table import run_tests
 from bayes2sre.catalogue import (
     UNCORRECTED,
@@ -35,14 +35,14 @@ from bayes2sre.data.metadata import MetaData, describe_data, transform_of
 from bayes2sre.data.proportions import proportion_at_zero
 from bayes2sre.errors import (
     Bayes2SREError,
-    DataWarning,
     InferenceWarning,
     WarningKind,
     caught_notices,
     check_fraction,
     emit,
-    no_effect,
-    reworded,
+    not_among,
+    prefixed,
+    split_misfits,
     unused_options,
 )
 from bayes2sre.frequentist.degeneracy import flip_words
@@ -267,7 +267,7 @@ def publication_bias(
                 result.average = at_level(fit_average(design, model, bias, settings), level)
             average_misfits, others = split_misfits(from_average)
             misfits = average_misfits or misfits
-            notices += [reworded(notice, f"In the average: {notice}") for notice in not_among(others, notices)]
+            notices += prefixed("In the average", not_among(others, notices))
         except Bayes2SREError as error:
             notices.append(InferenceWarning(f"There is no average over the models of bias. {error}"))
     if sample:
@@ -275,8 +275,8 @@ def publication_bias(
             result.correction = at_level(run_correction(design, options, result.average), level)
             # Where the answer is the average, its warnings have been given.
             known = [*notices, *misfits, *(result.average._internals.notices if result.average else [])]
-            new = not_among(result.correction._internals.notices, [*known, *map(DataWarning, design.data.notices)])
-            notices += [reworded(notice, f"In the corrected estimate: {notice}") for notice in new]
+            new = not_among(result.correction._internals.notices, [*known, *design.data.notices])
+            notices += prefixed("In the corrected estimate", new)
         except Bayes2SREError as error:
             notices.append(InferenceWarning(f"There is no one corrected estimate. {error}"))
     else:
@@ -284,7 +284,7 @@ def publication_bias(
     if result.correction and result.correction.method != BY_AVERAGE and not model_was_given:
         place = f"In {'the average and ' if result.average else ''}the single corrections, which use the default model"
         general = growth_notices(design.data)
-        misfits = [*(reworded(notice, f"{place}: {notice}") for notice in not_among(misfits, general)), *general]
+        misfits = [*prefixed(place, not_among(misfits, general)), *general]
     return result._with_notices([*notices, *misfits])
 
 
@@ -298,7 +298,8 @@ def single_corrections(
     model, _ = split_priors(replace(given, selection=selection), design, priors_of_average)
     setup_notices = list((model.with_selection(None) if data.link else model).set_up(design)[1])
     if not sample:
-        setup_notices += _unused_without_sampling(design, given, bias, settings)
+        reason = "sampling is skipped"
+        setup_notices += [*settings.unused(reason, draws_too=True), *bias.unused(given, design, reason)]
     fitter = MethodFitter(data, design.formula, selection, model, settings, sample, engine)
     corrections = run_corrections(fitter, level, setup_notices)
     notices = [*corrections.notices, *single_funnel_notices(data), *_sign_flip_notices(corrections.estimates, data)]
@@ -306,17 +307,6 @@ def single_corrections(
         notices.append(InferenceWarning(f"In the Bayesian rows: {CENTRE}"))
     result = BiasAnalysis(run_tests(fitter, corrections), corrections.estimates, corrections.fits, selection, data, [])
     return at_level(result._with_notices([*notices, *corrections.misfits]), level)
-
-
-def _unused_without_sampling(
-    design: Design, model: ModelOptions, bias: BiasOptions, settings: Settings
-) -> list[Warning]:
-    """A warning for each option that was given, and that only the fits which sample would have used."""
-    reason = "sampling is skipped"
-    names = [f"The prior for {name}" for name in split_priors(model, design, bias_prior_names())[1]]
-    if bias.null:
-        names.append("null")
-    return [*settings.unused(reason, draws_too=True), *(DataWarning(no_effect(name, reason)) for name in names)]
 
 
 def _sign_flip_notices(estimates: pd.DataFrame, data: MetaData) -> list[Warning]:

@@ -1,12 +1,13 @@
-"""Tests of whether scores are standard normal, along the last axis.
+"""Tests of whether scores are standard normal, along the last axis; and rank correlation.
 
-Each returns its statistic, and a z value that is large in size when the model is wrong. SciPy's `stats` has three of
-them, but takes as long to import as the whole of an exact fit.
+Each test returns its statistic, and a z value that is large in size when the model is wrong. SciPy's `stats` has
+most of these, but takes as long to import as the whole of an exact fit.
 """
 
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 from scipy.special import log_ndtr, ndtri, ndtri_exp
 
 Result = tuple[np.ndarray, np.ndarray]
@@ -80,3 +81,8 @@ def largest(values: np.ndarray) -> Result:
         log_single < -30, log_single + np.log(count), np.log(-np.expm1(count * np.log1p(-np.exp(log_single))))
     )
     return size, -ndtri_exp(np.minimum(log_p, -1e-9))
+
+
+def rank_correlation(first: np.ndarray, second: np.ndarray) -> float:
+    """Spearman's correlation, which is NaN if either is constant."""
+    return float(pd.DataFrame({"first": first, "second": second}).corr("spearman").iloc[0, 1])

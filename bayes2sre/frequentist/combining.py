@@ -22,7 +22,7 @@ from bayes2sre.frequentist.fits import fit_mom, two_stage
 from bayes2sre.frequentist.result import FrequentistFit, assemble, finish
 from bayes2sre.frequentist.solution import Solution
 from bayes2sre.frequentist.two_stage import TwoStage, cross_validation_residuals
-from bayes2sre.frequentist.uncertainty import Uncertainty, chosen_vcov, unused_resampling_options
+from bayes2sre.frequentist.uncertainty import Uncertainty, chosen_vcov
 from bayes2sre.results.fit import Fit
 from bayes2sre.results.plain_values import jsonable
 from bayes2sre.results.samples import describe_rho, sample_of, unused_when_ungrouped
@@ -205,16 +205,12 @@ def fit_model_average(
     )
     shares = pd.Series([fit.statistics.pop(str(position)) for position in range(len(models))], index=list(formulas))
     fit.statistics["model_weights"] = shares.to_dict()
-    fit._add_detail("Model weights: " + "; ".join(f"{share:.3f} for {text}" for text, share in shares.items()))
+    fit._details.append("Model weights: " + "; ".join(f"{share:.3f} for {text}" for text, share in shares.items()))
     if vcov != "bootstrap":
-        fit._add_detail(f"The errors take the model weights as given; {option('vcov', 'bootstrap')} does not.")
+        fit._details.append(f"The errors take the model weights as given; {option('vcov', 'bootstrap')} does not.")
     for design, share in zip(designs, shares, strict=True):
         part = sample_of(design, rho)
         name = f"the 2SRE fit of {design.formula!r}"
         if share > 0:
             fit._internals.own_notices += variance_notices(design, part, estimator.estimator(part), name)
-    return finish(
-        fit,
-        *unused_when_ungrouped(fit_model_average, union, rho=rho, within=within),
-        *unused_resampling_options(fit_model_average, vcov, replicates=replicates, random_seed=random_seed),
-    )
+    return finish(fit, *unused_when_ungrouped(fit_model_average, union, rho=rho, within=within))

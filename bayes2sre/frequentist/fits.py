@@ -163,7 +163,6 @@ def fit_mom(
         *_few_multiple_estimates_notices(design.sizes),
         *variance_notices(design, sample, solution, "2SRE"),
         *unused_when_ungrouped(fit_mom, design, rho=rho, within=within, convention=convention),
-        *unused_resampling_options(fit_mom, vcov, replicates=replicates, random_seed=random_seed),
         *unused,
     )
 
@@ -236,6 +235,7 @@ def fit_reml(
         )
     elif chosen_vcov(vcov, "model", (*VCOV_CHOICES, "wild")) == "model":
         fit = RemlFit.with_levels(design, sample, method, f"Multilevel model by {method}", assumed)
+        fit._internals.own_notices += unused_resampling_options(vcov, replicates, random_seed)
     else:
         raise DataError(
             f"Errors clustered by study would ignore what studies share through {quoted(columns)}. "
@@ -246,7 +246,6 @@ def fit_reml(
         *growth_notices(design.data),
         *few_values_notices(design),
         *unused_when_ungrouped(fit_reml, design, rho=rho),
-        *unused_resampling_options(fit_reml, vcov, replicates=replicates, random_seed=random_seed),
     )
 
 

@@ -26,10 +26,11 @@ from bayes2sre.frequentist.uncertainty import (
     Uncertainty,
     analytic,
     chosen_vcov,
+    unused_resampling_options,
     wild_bootstrap,
 )
 from bayes2sre.results.fit import Fit
-from bayes2sre.results.link_checks import link_notices
+from bayes2sre.results.link import link_notices
 from bayes2sre.results.plain_values import jsonable
 from bayes2sre.results.printable import at_level
 from bayes2sre.results.questions import SUMMARY_COLUMNS
@@ -190,10 +191,6 @@ class FrequentistFit(Fit):
             lines.append("This method gives the median. The mean is that times the ratio of the two under REML.")
         return lines
 
-    def _add_detail(self, line: str) -> None:
-        """Add a line to the printed heading."""
-        self._details.append(line)
-
 
 _Fit = TypeVar("_Fit", bound=FrequentistFit)
 
@@ -279,9 +276,9 @@ def assemble(
         sds=solution.sds,
         assumptions=assumptions,
         details=details,
+        notices=[*map(InferenceWarning, solution.notes), *unused_resampling_options(vcov, replicates, random_seed)],
         resampler=resampler,
     )
-    fit._internals.own_notices += map(InferenceWarning, solution.notes)
     models_each_row = "sigma_mu" in solution.sds or (solution.sds and sample.groups.all_single)
     if design.data.link and models_each_row and solution.fitted_to is None:
         fit._internals.fitted_covariance = solution.working

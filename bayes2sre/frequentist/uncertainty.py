@@ -103,6 +103,13 @@ class Uncertainty:
             return cls(np.full((len(root), 1), np.nan), np.nan, words, True, support=support)
         return replace(cls.with_df(root, support.n_studies - 1, words, True), support=support)
 
+    @classmethod
+    def of_likelihood(cls, root: np.ndarray, support: Support, clustered: bool) -> Uncertainty:
+        """The errors of a maximum likelihood estimate: a sandwich that is clustered by study, or the model's own."""
+        if clustered:
+            return cls.between_studies(root, support, "clustered by study (CR1)")
+        return cls.with_df(root, np.inf, "model-based")
+
     def errors(self, contrasts: np.ndarray) -> np.ndarray:
         """The standard error of each contrast, or NaN where it has none."""
         return np.where(self.lacks_error(contrasts), np.nan, np.linalg.norm(contrasts @ self.root, axis=-1))
@@ -120,10 +127,10 @@ def chosen_vcov(vcov: Any, default: str | None, choices: Sequence[str]) -> str:
     return str(vcov or default)
 
 
-def unused_resampling_options(function: Callable[..., Any], vcov: str | None, **given: Any) -> list[Warning]:
+def unused_resampling_options(vcov: str | None, replicates: int = 1000, random_seed: int | None = 0) -> list[Warning]:
     """A warning for each of these options of resampling that was set, though `vcov` does not resample."""
-    reason = f"it is for {option('vcov', 'bootstrap')}"
-    return [] if str(vcov) in ("bootstrap", "wild") else unused_options(function, reason, **given)
+    reason, given = f"it is for {option('vcov', 'bootstrap')}", {"replicates": replicates, "random_seed": random_seed}
+    return [] if str(vcov) in ("bootstrap", "wild") else unused_options(unused_resampling_options, reason, **given)
 
 
 def analytic(sample: Sample, solution: Solution, vcov: str) -> Uncertainty:

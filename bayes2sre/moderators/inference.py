@@ -11,10 +11,9 @@ import numpy as np
 import pandas as pd
 
 from bayes2sre.bayes.engines.convergence import convergence_table
-from bayes2sre.bayes.engines.engine import Engine
 from bayes2sre.bayes.engines.inference import Inference, Need, Obstacle
 from bayes2sre.bayes.engines.nuts.engine import NUTS
-from bayes2sre.bayes.engines.posterior import SampledPosterior
+from bayes2sre.bayes.engines.posterior import Engine, SampledPosterior
 from bayes2sre.bayes.engines.settings import Settings
 from bayes2sre.bayes.engines.summaries import Summary
 from bayes2sre.bayes.fit.restoring import SavedFit

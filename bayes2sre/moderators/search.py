@@ -7,8 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from bayes2sre.bayes.engines.exact.engine import solve
-from bayes2sre.bayes.engines.progress import tracked
-from bayes2sre.bayes.engines.settings import Settings
+from bayes2sre.bayes.engines.settings import Settings, tracked
 from bayes2sre.bayes.model.parts.part import Draws
 from bayes2sre.bayes.model.problem import Problem
 from bayes2sre.core.groups import batches

@@ -14,7 +14,7 @@ from bayes2sre.bayes.engines.settings import Settings
 from bayes2sre.bayes.fit.fitting import fit_model
 from bayes2sre.bayes.fit.result import BayesFit
 from bayes2sre.bayes.model.options import ModelOptions
-from bayes2sre.bias.average.fits import BiasOptions, split_priors
+from bayes2sre.bias.average.fits import split_priors
 from bayes2sre.bias.average.table import bias_prior_names
 from bayes2sre.bias.correction.result import BiasCorrection
 from bayes2sre.bias.correction.rule import CorrectionOptions, run_correction
@@ -59,16 +59,11 @@ class Outcome(Generic[_Result]):
         return cast(_Result, self.found)
 
 
-@dataclass(frozen=True)
-class Choices:
-    """The options that a report was asked for."""
+@dataclass(frozen=True, kw_only=True)
+class Choices(CorrectionOptions):
+    """The options that a report was asked for: those of its correction, and a few more."""
 
-    model: ModelOptions
-    model_was_given: bool
-    """Whether the user chose the model, which the check then does not replace."""
-    settings: Settings
     engine: str
-    bias: BiasOptions
     direction_was_given: bool
     sample: bool
     level: float
@@ -161,22 +156,17 @@ class Headline:
         """Whether the corrected estimate has the same moderators and random effects as the main fit."""
         return self.design_for_bias.names == self.design.names and not self.design.levels
 
-    def _model_for_bias(self, model: ModelOptions, design: Design) -> ModelOptions:
-        """The model with the user's priors on bias put back, and without additional random effects."""
+    def _model_for_bias(self, design: Design) -> ModelOptions:
+        """The model as it was given, with its priors on bias but without additional random effects."""
         level_sds = {level.parameter for level in self.full_design.levels}
-        return replace(
-            self._without_unused_priors(replace(model, priors=self.choices.model.priors), design).without_priors(
-                level_sds
-            ),
-            random=None,
-        )
+        model = replace(self.choices.model, random=None).without_priors(level_sds)
+        return self._without_unused_priors(model, design)
 
     def _correction(self) -> BiasCorrection | None:
         choices, design = self.choices, self.design_for_bias
         if not choices.sample:
             return None
-        model = self._model_for_bias(self.base_model, design)
-        options = CorrectionOptions(model, choices.model_was_given, choices.bias, choices.settings)
+        options = replace(choices, model=self._model_for_bias(design))
         check = self.check.found if self.correction_shares_design else None
         return at_level(run_correction(design, options, check=check), self.level)
 
@@ -243,7 +233,7 @@ class Analyses(Headline):
 
     def _corrections(self) -> BiasAnalysis:
         """Run the single corrections under the model as it was given, since they are the textbook ones."""
-        choices, model = self.choices, self._model_for_bias(self.base_model, self.design)
+        choices, model = self.choices, self._model_for_bias(self.design)
         design = model.design(self.data, self.design.formula)
         return single_corrections(
             design, model, choices.bias, self._lighter_settings, choices.sample, self.level, "quick"

@@ -15,8 +15,7 @@ from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import TightLayoutEngine
 
-from bayes2sre.analysis.result import distinct
-from bayes2sre.errors import Bayes2SREError, InferenceWarning, raise_if_interrupted
+from bayes2sre.errors import Bayes2SREError, InferenceWarning, distinct, raise_if_interrupted
 from bayes2sre.plots.style import WIDTH
 from bayes2sre.report.tables import flat_table, text_rows
 from bayes2sre.text.tables import displayed

@@ -1,15 +1,17 @@
-"""The report's methods paragraph: what was run, with references."""
+"""The report's methods paragraph: what was run, with references from `bibliography.md`, which the manual shares."""
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
+from functools import cache
+from importlib.resources import files
 
 from bayes2sre.bias.average.result import BiasAverage
 from bayes2sre.catalogue import METHODS
 from bayes2sre.report import blocks
 from bayes2sre.report.analyses import Analyses
 from bayes2sre.report.blocks import Block, Part
-from bayes2sre.report.references import references_for
 from bayes2sre.text.phrases import counted
 from bayes2sre.text.rounding import percent
 
@@ -103,3 +105,19 @@ def _analysis_sentences(run: Analyses) -> Iterator[str]:
             f"Single corrections, in the {result.selection.direction} direction and with selection steps at "
             f"p = {cuts}, were: {'; '.join(used) or 'none could be run'}."
         )
+
+
+@cache
+def bibliography() -> dict[str, str]:
+    """Each work's title, journal and DOI as plain text, by its citation, such as "Vevea and Hedges 1995"."""
+    text = (files("bayes2sre.report") / "bibliography.md").read_text(encoding="utf-8")
+    entries = re.findall(r"^- \*\*(.+?)\.\*\* (.+)", text.replace("\n  ", " "), re.MULTILINE)
+    return {
+        citation: re.sub(r"<https://doi\.org/(.+)>", r"doi:\1", source).replace("\\", "")
+        for citation, source in entries
+    }
+
+
+def references_for(text: str) -> list[str]:
+    """The full reference for each work that a text cites as "Authors year"."""
+    return [f"{citation}. {source}" for citation, source in bibliography().items() if citation in text]

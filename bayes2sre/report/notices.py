@@ -10,10 +10,11 @@ from bayes2sre.data.metadata import as_reported, transform_of
 from bayes2sre.errors import (
     ConvergenceWarning,
     DataWarning,
-    MisfitWarning,
     WarningKind,
     kind_of,
-    reworded,
+    not_among,
+    prefixed,
+    split_misfits,
 )
 from bayes2sre.report import blocks
 from bayes2sre.report.analyses import Analyses
@@ -31,7 +32,7 @@ def cautions(run: Analyses) -> Iterator[Part]:
     """The box under the opening, with the warnings that call for action. The rest are in their sections."""
 
     def gathered() -> Block:
-        of_fit = [notice for notice in run.fit._internals.notices if not isinstance(notice, MisfitWarning)]
+        of_fit = split_misfits(run.fit._internals.notices)[1]
         return blocks.warning_box([*of_fit, *filter(calls_for_action, correction_notices(run))])
 
     yield "The warnings", gathered
@@ -44,18 +45,14 @@ def calls_for_action(notice: Warning) -> bool:
 
 def correction_notices(run: Analyses) -> list[Warning]:
     """The warnings of the corrected estimate that the main fit and the opening have not given."""
-    said = (
-        []
-        if run.choices.direction_was_given
-        else direction_caution(run.choices.bias.direction, as_reported(run.data)[0])
-    )
     notices = new_notices(run, run.correction.found)
-    notices = [notice for notice in notices if str(notice) not in (*said, *cautions_among(notices))]
-    return [reworded(notice, f"In the correction for publication bias: {notice}") for notice in notices]
+    said = cautions_among(notices)
+    if not run.choices.direction_was_given:
+        said += direction_caution(run.choices.bias.direction, as_reported(run.data)[0])
+    return prefixed("In the correction for publication bias", not_among(notices, said))
 
 
 def new_notices(run: Analyses, *results: Printable | None) -> list[Warning]:
     """The warnings of these results that the main fit does not have. Misfit is reported for the main fit alone."""
-    known = set(run.fit.warnings)
     notices = [notice for result in results if result is not None for notice in result._internals.notices]
-    return [notice for notice in notices if str(notice) not in known and not isinstance(notice, MisfitWarning)]
+    return not_among(split_misfits(notices)[1], run.fit.warnings)

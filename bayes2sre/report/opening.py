@@ -18,14 +18,12 @@ from bayes2sre.data.error_growth import error_growth, growth_notices
 from bayes2sre.data.formulas.settings import moderators_of
 from bayes2sre.data.metadata import as_reported
 from bayes2sre.frequentist.degeneracy import degeneracies
-from bayes2sre.plots.answer_plot import WIDTH, Line, answer_plot, height_of
-from bayes2sre.plots.assumptions_plot import assumption_lines
+from bayes2sre.plots.assumptions_plot import WIDTH, Line, answer_plot, assumption_lines, height_of
 from bayes2sre.plots.style import on_axis
 from bayes2sre.report import blocks
 from bayes2sre.report.analyses import Analyses
 from bayes2sre.report.blocks import Block, Part
-from bayes2sre.report.opening_checks import choice, robustness
-from bayes2sre.report.opening_link import about_the_link
+from bayes2sre.report.opening_checks import about_the_link, choice, robustness
 from bayes2sre.report.opening_scale import MainEstimate, includes_zero
 from bayes2sre.results.link import median_of
 from bayes2sre.text.advice import option

@@ -16,7 +16,6 @@ import jinja2
 from rich.console import Console
 
 from bayes2sre._version import __version__
-from bayes2sre.analysis.result import distinct
 from bayes2sre.bayes.engines.choice import ENGINE_CHOICES
 from bayes2sre.bayes.engines.settings import Settings
 from bayes2sre.bayes.fit.fitting import split_options
@@ -25,7 +24,14 @@ from bayes2sre.bias.average.fits import BiasOptions
 from bayes2sre.core.steps import StepSelection
 from bayes2sre.data.formulas.levels import Random
 from bayes2sre.data.metadata import MetaData, describe_data
-from bayes2sre.errors import caught_notices, check_choice, check_fraction, emit
+from bayes2sre.errors import (
+    caught_notices,
+    check_choice,
+    check_fraction,
+    distinct,
+    emit,
+    not_among,
+)
 from bayes2sre.files import PathLike, check_writable, warn_of_suffix, write_text
 from bayes2sre.report import sections as parts
 from bayes2sre.report.analyses import Analyses, Choices
@@ -146,7 +152,7 @@ def write_report(
 
     every = [*opening, *warnings, *(block for blocks in sections.values() for block in blocks)]
     shown = distinct(notice for block in every for notice in block.notices)
-    emit(notice for notice in shown if str(notice) not in data.notices)  # Those were issued on reading.
+    emit(not_among(shown, data.notices))  # Those were issued on reading.
     return path
 
 

@@ -13,11 +13,11 @@ from bayes2sre import plots
 from bayes2sre.analysis.check import misfit_legend, misfit_table, model_table
 from bayes2sre.analysis.comparison import compare, parameter_table
 from bayes2sre.bayes.fit.result import CENTRE, BayesFit
-from bayes2sre.bias.single.table import not_among
 from bayes2sre.data.error_growth import growth_notices
 from bayes2sre.data.metadata import as_reported, describe_data, with_original_scale
+from bayes2sre.errors import not_among
 from bayes2sre.plots.fit_plots import forest_panels
-from bayes2sre.plots.predictive_plot import predictive
+from bayes2sre.plots.misfit_plot import predictive
 from bayes2sre.plots.style import WIDTH
 from bayes2sre.report import blocks
 from bayes2sre.report.analyses import Analyses

@@ -6,14 +6,14 @@ import copy
 import html
 import textwrap
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, TypeVar
 
 import pandas as pd
 
 from bayes2sre.data.metadata import MetaData, describe_data
-from bayes2sre.errors import check_fraction
+from bayes2sre.errors import InferenceWarning, check_fraction
 from bayes2sre.results.internals import Internals
 from bayes2sre.results.plain_values import with_version
 from bayes2sre.text.tables import displayed, printable, text_table
@@ -61,6 +61,18 @@ class Printable(ABC):
             for block in [*self._blocks(), self._warning_lines()]
         )
         return '<div class="tex2jax_ignore mathjax_ignore">' + "\n".join(parts) + "</div>"
+
+
+@dataclass(repr=False)
+class AnalysisResult(Printable):
+    """A result whose field `warnings` may be given as warning objects. It keeps those, and then holds their texts."""
+
+    _internals: Internals = field(default_factory=Internals, kw_only=True)
+
+    def __post_init__(self) -> None:
+        given = vars(self)["warnings"]
+        self._internals.own_notices = [each if isinstance(each, Warning) else InferenceWarning(each) for each in given]
+        self.warnings = [str(notice) for notice in given]
 
 
 def as_text(result: Printable, with_warnings: bool = True) -> str:

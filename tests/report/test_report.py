@@ -24,7 +24,7 @@ from bayes2sre.errors import WarningKind, emit, kind_of
 from bayes2sre.plots.fit_plots import forest_panels
 from bayes2sre.report import sections
 from bayes2sre.report.analyses import Analyses
-from bayes2sre.report.references import references_for
+from bayes2sre.report.methods import references_for
 
 LABELS = ["<script>alert(1)</script>", r"$\frac{ and $5", "=1+1", "山田 & Иванов", "a|b_c%"]
 PROBE = """<script>

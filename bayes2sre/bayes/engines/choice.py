@@ -5,11 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import suppress
 
-from bayes2sre.bayes.engines.engine import Engine
 from bayes2sre.bayes.engines.exact import engine as exact
 from bayes2sre.bayes.engines.importance import engine as importance
 from bayes2sre.bayes.engines.nuts import engine as nuts
-from bayes2sre.bayes.engines.posterior import Posterior
+from bayes2sre.bayes.engines.posterior import Engine, Posterior
 from bayes2sre.bayes.engines.settings import Settings
 from bayes2sre.bayes.model.problem import Problem
 from bayes2sre.errors import ConvergenceError, UnsuitableEngine, check_choice

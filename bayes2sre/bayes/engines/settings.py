@@ -1,8 +1,10 @@
-"""The user's settings for a sampler, and the random numbers that follow from its seed."""
+"""The user's settings for a sampler, with the random numbers and the progress bars that follow from them."""
 
 from __future__ import annotations
 
 import secrets
+import sys
+from collections.abc import Iterable, Sized
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -73,3 +75,14 @@ class _FewerDraws(Settings):
 
     def for_nuts(self) -> Settings:
         return replace(self, draws=self.all_draws)
+
+
+def tracked(items: Iterable[Any], words: str, settings: Settings, total: int | None = None) -> Iterable[Any]:
+    """Iterate over `items`, with a progress bar labelled `words` if the settings ask for one."""
+    if not settings.progressbar:
+        return items
+    from rich.console import Console
+    from rich.progress import track
+
+    total = len(items) if isinstance(items, Sized) else total
+    return track(items, words, total, console=Console(file=sys.stderr), transient=True)

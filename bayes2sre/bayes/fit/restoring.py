@@ -15,9 +15,8 @@ import numpy as np
 
 from bayes2sre._version import __version__
 from bayes2sre.bayes.engines.choice import ENGINES
-from bayes2sre.bayes.engines.engine import Engine
 from bayes2sre.bayes.engines.inference import Inference
-from bayes2sre.bayes.engines.posterior import GridPosterior, Posterior, SampledPosterior
+from bayes2sre.bayes.engines.posterior import Engine, GridPosterior, Posterior, SampledPosterior
 from bayes2sre.bayes.engines.settings import Settings
 from bayes2sre.bayes.fit.storage import CHECKSUMS, FORMAT_VERSION, checksums
 from bayes2sre.bayes.model.description import Description

@@ -25,7 +25,7 @@ from bayes2sre.data.formulas.design import INTERCEPT, Design, Term
 from bayes2sre.errors import DataError, MisfitWarning, check_count, check_fraction, emit
 from bayes2sre.files import PathLike
 from bayes2sre.results.fit import Fit
-from bayes2sre.results.link_checks import link_notices
+from bayes2sre.results.link import link_notices
 from bayes2sre.results.plain_values import jsonable
 from bayes2sre.results.questions import SUMMARY_COLUMNS
 from bayes2sre.text.advice import option
@@ -46,6 +46,7 @@ class BayesFit(Fit):
     """
 
     _internals: BayesInternals[Inference]
+    _saved_extras: storage.Extras | None = None
 
     def __init__(self, design: Design, inference: Inference, notices: Iterable[Warning] = ()) -> None:
         self._inference, self._description = inference, inference.description
@@ -140,7 +141,7 @@ class BayesFit(Fit):
         path : path
             The file to write, such as `"fit.nc"`.
         """
-        storage.write(path, self._design, self._inference, self._internals.own_notices)
+        storage.write(path, self._design, self._inference, self._internals.own_notices, self._saved_extras)
 
     @documented
     def study_effects(self, level: float = 0.95) -> pd.DataFrame:

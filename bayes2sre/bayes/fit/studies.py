@@ -10,8 +10,8 @@ import pandas as pd
 from scipy.special import bdtr, bdtrc, ndtr
 
 from bayes2sre.bayes.engines.inference import Inference
-from bayes2sre.core.ranks import rank_correlation
 from bayes2sre.core.sample import Sample
+from bayes2sre.core.shape_tests import rank_correlation
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.text.rounding import PREDICTION_LIMITS, percent, prediction_range, with_interval
 

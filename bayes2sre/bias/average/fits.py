@@ -65,6 +65,11 @@ class BiasOptions:
             raise DataError(f"{option_name('steps')} lists one set of steps twice.")
         return sets
 
+    def unused(self, model: ModelOptions, design: Design, reason: str) -> list[Warning]:
+        """A warning for `null`, and for each prior on bias, if they were given and no average is fitted."""
+        names = [f"The prior for {name}" for name in split_priors(model, design, bias_prior_names())[1]]
+        return [DataWarning(no_effect(name, reason)) for name in ([*names, "null"] if self.null else names)]
+
     def infer(
         self,
         base: Problem,

@@ -8,13 +8,13 @@ from functools import partial
 
 import numpy as np
 
-from bayes2sre.bayes.engines.importance.bridge import bridge_sampling
 from bayes2sre.bayes.engines.importance.density import density_of
 from bayes2sre.bayes.engines.importance.evidence import (
     BRIDGE,
     FAILED,
     IMPORTANCE,
     Evidence,
+    bridge_sampling,
     corrected_for_quadrature,
     importance_evidence,
     precision_warning,
@@ -25,8 +25,7 @@ from bayes2sre.bayes.engines.importance.modes import Mode
 from bayes2sre.bayes.engines.importance.profile import Profile
 from bayes2sre.bayes.engines.importance.sampler import ImportanceSampler
 from bayes2sre.bayes.engines.inference import Inference
-from bayes2sre.bayes.engines.progress import tracked
-from bayes2sre.bayes.engines.settings import Settings
+from bayes2sre.bayes.engines.settings import Settings, tracked
 from bayes2sre.bayes.model import pointwise
 from bayes2sre.bayes.model.problem import Problem
 from bayes2sre.bias.average.members import Member

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from bayes2sre.bias.average.table import errors_vary
-from bayes2sre.core.ranks import rank_correlation
+from bayes2sre.core.shape_tests import rank_correlation
 from bayes2sre.data.columns import conventional
 from bayes2sre.data.metadata import MetaData
 from bayes2sre.data.sample_sizes import BUILT_IN, asymmetry_notices, for_funnel, has_sample_sizes, known_sample_sizes

@@ -74,7 +74,7 @@ class AverageInference(Inference):
 
         `whole` is the encompassing model, and `row` is the row of its design at which the pooled mean is read.
         """
-        ordered = replace(whole, sample=whole.sample.canonical()[0])
+        ordered = whole.canonical()
         problems = [member.problem(ordered) for member in members]
         evidences = fit_members(problems, members, settings)
         if all(evidence.method == FAILED for evidence in evidences):
@@ -158,7 +158,7 @@ class AverageInference(Inference):
         """The model without bias, fitted on its own, since it may have no draws among the average's."""
         member, settings = self.members[0], replace(self.settings, progressbar=False)
         problem = member.problem(self.problem)
-        (evidence,) = fit_members([replace(problem, sample=problem.sample.canonical()[0])], [member], settings)
+        (evidence,) = fit_members([problem.canonical()], [member], settings)
         if evidence.method == FAILED:
             raise ConvergenceError(f"The model without bias could not be fitted. {evidence.warning}")
         draws = problem.constrain(evidence.vectors[resampled(evidence.weights, settings)])

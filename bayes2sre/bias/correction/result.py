@@ -26,14 +26,12 @@ from bayes2sre.core.log_link import Smearing
 from bayes2sre.data.formulas.design import INTERCEPT, Design
 from bayes2sre.data.metadata import as_reported, transform_of, with_original_scale
 from bayes2sre.data.proportions import proportion_at_zero
-from bayes2sre.files import PathLike
 from bayes2sre.frequentist.degeneracy import zero_means_no_effect
 from bayes2sre.results.link import means_of, median_of, with_medians
 from bayes2sre.results.plain_values import jsonable
 from bayes2sre.results.printable import at_level
 from bayes2sre.results.questions import SUMMARY_COLUMNS
 from bayes2sre.text.advice import call, option
-from bayes2sre.text.docstrings import documented
 from bayes2sre.text.rounding import probability_words, rounder_of, with_interval
 
 BY_AVERAGE, BY_REWEIGHTING = "average", "reweighting"
@@ -60,6 +58,7 @@ class BiasCorrection(BayesFit):
     ) -> None:
         super().__init__(design, inference, notices)
         self._table_of_assumptions, self._reason = table, reason
+        self._saved_extras = storage.Extras({"correction": {"reason": reason}}, table.saved())
 
     @property
     @abstractmethod
@@ -88,18 +87,6 @@ class BiasCorrection(BayesFit):
         always is under a link.
         """
         return np.inf if self.data.link else self._table_of_assumptions.ratio_at_zero(self._level)
-
-    @documented
-    def save(self, path: PathLike) -> None:
-        """Write the correction, its table of assumptions and its data as NetCDF, for ArviZ and `bayes2sre.load`.
-
-        Parameters
-        ----------
-        path : path
-            The file to write, such as `"corrected.nc"`.
-        """
-        extras = storage.Extras({"correction": {"reason": self._reason}}, self._table_of_assumptions.saved())
-        storage.write(path, self._design, self._inference, self._internals.own_notices, extras)
 
     def to_dict(self, level: float | None = None) -> dict[str, Any]:
         shown = self if level is None else at_level(self, level)

@@ -39,14 +39,15 @@ from bayes2sre.data.sample_sizes import asymmetry_notices, for_funnel
 from bayes2sre.errors import (
     Bayes2SREError,
     DataError,
-    DataWarning,
     InferenceWarning,
     MisfitWarning,
     WarningKind,
     caught_notices,
     check_choice,
     emit,
-    no_effect,
+    not_among,
+    split_misfits,
+    unused_options,
 )
 from bayes2sre.frequentist.degeneracy import sign_flip_notices
 from bayes2sre.text.advice import option
@@ -195,7 +196,9 @@ def _corrected(
     chooser = "that was asked for" if options.model_was_given else "that the check prefers"
     reason += f" The model is the one {chooser} ({model_arguments(plain)})."
     reweighted, table, notices = _assumptions(plain, options.bias.direction)
-    notices += [*_reweighting_notices(plain, reweighted), *_unused_by_reweighting(design, options)]
+    cause = "the correction is by reweighting"
+    notices += [*_reweighting_notices(plain, reweighted), *options.bias.unused(options.model, design, cause)]
+    notices += unused_options(BiasOptions, cause, steps=options.bias.steps)
     return CorrectedByReweighting(design, reweighted, notices, table, reason)
 
 
@@ -244,7 +247,7 @@ def _assumptions(plain: BayesFit, direction: str) -> tuple[ReweightedInference, 
 def _reweighting_notices(plain: BayesFit, reweighted: ReweightedInference) -> list[Warning]:
     """The warnings of the fit that was reweighted, and those about the correction."""
     data, row = plain.data, plain._internals.design.average
-    notices = [n for n in plain._internals.notices if not isinstance(n, MisfitWarning) and str(n) not in data.notices]
+    notices = not_among(split_misfits(plain._internals.notices)[1], data.notices)
     advice = direction_caution(reweighted.direction, as_reported(data)[0])
     notices += as_cautions(about_proportions(data)) or [
         InferenceWarning(text, kind=WarningKind.NEEDS_OPTION) for text in advice
@@ -278,13 +281,3 @@ def _reweighting_notices(plain: BayesFit, reweighted: ReweightedInference) -> li
     corrected = reweighted.contrast(row, 0.95)[0]
     notices += [] if data.link else as_cautions(about_range(data, [corrected]))
     return notices + sign_flip_notices(data, plain.pooled()["estimate"], corrected)
-
-
-def _unused_by_reweighting(design: Design, options: CorrectionOptions) -> list[Warning]:
-    """A warning for each option that was given, and that only the average would use."""
-    names = [f"The prior for {name}" for name in split_priors(options.model, design, bias_prior_names())[1]]
-    if options.bias.null:
-        names.append("null")
-    if options.bias.steps is not None:
-        names.append("steps")
-    return [DataWarning(no_effect(name, "the correction is by reweighting")) for name in names]

@@ -12,10 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayes2sre.bayes.engines.engine import Engine
 from bayes2sre.bayes.engines.importance.sampler import resampled
 from bayes2sre.bayes.engines.inference import Inference, Need, Obstacle
-from bayes2sre.bayes.engines.posterior import SampledPosterior
+from bayes2sre.bayes.engines.posterior import Engine, SampledPosterior
 from bayes2sre.bayes.engines.settings import Settings
 from bayes2sre.bayes.engines.summaries import Summary, summarise_about_median, summarise_draws
 from bayes2sre.bayes.fit.restoring import SavedFit

@@ -179,10 +179,7 @@ def fit_andrews_kasy(
         notes.append("A selection weight is at its limit, so the other standard errors are too small.")
     root = likelihood.root @ square_root(covariance[:p, :p])
     support = Support.of_likelihood(sample, estimates[0])
-    if clustered:
-        uncertainty = Uncertainty.between_studies(root, support, "clustered by study (CR1)")
-    else:
-        uncertainty = Uncertainty.with_df(root, np.inf, "model-based")
+    uncertainty = Uncertainty.of_likelihood(root, support, clustered)
     details = steps.describe(selection, sample.y, sample.se, grouped=False, with_mechanism=False)
     fit = FrequentistFit(
         design, "Andrews and Kasy's selection model, with t errors", likelihood.beta(position), uncertainty,

@@ -16,7 +16,6 @@ from bayes2sre.errors import DataError, check_choice, unused_options
 from bayes2sre.frequentist.degeneracy import variance_notices
 from bayes2sre.frequentist.result import FrequentistFit, assemble, finish, solve
 from bayes2sre.frequentist.solution import Estimator, mirrored
-from bayes2sre.frequentist.uncertainty import unused_resampling_options
 from bayes2sre.results.samples import describe_rho, sample_of, unused_when_ungrouped
 from bayes2sre.text.docstrings import documented
 
@@ -76,11 +75,10 @@ def fit_baseline(
     if len(solution.sample(sample).y) < len(sample.y):
         error = "the standard error of the row nearest to it" if method == "stem" else "its median standard error"
         details.append(f"Each study is represented by its median estimate and {error}")
-    notices = unused_resampling_options(fit_baseline, vcov, replicates=replicates, random_seed=random_seed)
     if uses_rho:
-        notices += unused_when_ungrouped(fit_baseline, design, rho=rho)
+        notices = unused_when_ungrouped(fit_baseline, design, rho=rho)
     else:
-        notices += unused_options(fit_baseline, f"the weights of {method!r} do not use it", rho=rho)
+        notices = unused_options(fit_baseline, f"the weights of {method!r} do not use it", rho=rho)
     if listed.row is None:
         notices += unused_options(fit_baseline, f"{method!r} corrects for no bias", direction=direction)
     if listed.reads_funnel:

@@ -159,9 +159,7 @@ def fit_funnel(
         details=details, batched=classical, kind=InstrumentedFit if instrument else FrequentistFit,
     )  # fmt: skip
     notices = fit._with_instrument(*_first_stage(regression, sample, design)) if instrument else []
-    return finish(
-        fit, *notices, *unused_resampling_options(fit_funnel, vcov, replicates=replicates, random_seed=random_seed)
-    )
+    return finish(fit, *notices)
 
 
 def _instruments(design: Design) -> np.ndarray:
@@ -305,5 +303,5 @@ def fit_pet_peese(
     )
     fit.statistics["chosen"] = chosen
     record_pooled_weights(fit, solution.influence[reported])
-    unused = unused_resampling_options(fit_pet_peese, vcov, replicates=replicates, random_seed=random_seed)
+    unused = unused_resampling_options(vcov, replicates, random_seed)
     return finish(fit, *unused, *asymmetry_notices(data), corrects=True)

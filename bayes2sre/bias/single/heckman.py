@@ -149,7 +149,7 @@ def fit_heckman(
     estimate = everything.columns["estimate"]
     for text in (formula, selection):
         design = build_design(everything, text)
-        if design.terms is not None and None in design.terms.columns.values():
+        if design.has_error_terms:
             raise DataError("Heckman's formulas cannot use se, which the rows left out do not have.")
         everything = design.data
     kept = np.isfinite(everything.estimates)

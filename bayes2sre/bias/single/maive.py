@@ -18,7 +18,7 @@ from bayes2sre.data.sample_sizes import known_sample_sizes, rows_with_sample_siz
 from bayes2sre.errors import DataError, InferenceWarning, check_choice
 from bayes2sre.frequentist.result import assemble, finish, solve
 from bayes2sre.frequentist.solution import Solution
-from bayes2sre.frequentist.uncertainty import analytic, chosen_vcov, unused_resampling_options
+from bayes2sre.frequentist.uncertainty import analytic, chosen_vcov
 from bayes2sre.results.samples import sample_of
 from bayes2sre.text.advice import option
 from bayes2sre.text.docstrings import documented
@@ -158,7 +158,7 @@ def fit_maive(
     vcov = chosen_vcov(vcov, "CR2", ("CR2", "CR1", "CR0", "model", "bootstrap"))
     check_errors_vary(data)
     design = build_design(rows_with_sample_sizes(data, "MAIVE"), formula)
-    if design.terms is not None and None in design.terms.columns.values():
+    if design.has_error_terms:
         raise DataError("MAIVE adds the term in the standard error itself. Leave such terms out of the formula.")
     sample = replace(sample_of(design), w=known_sample_sizes(design.data)[None, design.order])
     form = "peese" if data.link and form == "pet_peese" else form  # Under a link the value cannot be 0.
@@ -180,5 +180,4 @@ def fit_maive(
         first_stage_f(stage.sample(sample), stage, np.array([-1])),
         AndersonRubin.of(_LEAST_SQUARES, instrumented, solution.weights, row, -1),
     )
-    unused = unused_resampling_options(fit_maive, vcov, replicates=replicates, random_seed=random_seed)
-    return finish(fit, *notices, *_choice_notices(estimator, sample, fitted), *unused, corrects=True)
+    return finish(fit, *notices, *_choice_notices(estimator, sample, fitted), corrects=True)

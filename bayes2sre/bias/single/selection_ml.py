@@ -153,10 +153,7 @@ class Maximum:
         """The coefficients and their uncertainty, in the data's units."""
         objective = self.objective
         root = objective.root @ square_root(self.covariance(clustered)[: objective.p, : objective.p])
-        beta = objective.unpack(self.position)[0]
-        if clustered:
-            return beta, Uncertainty.between_studies(root, self.support, "clustered by study (CR1)")
-        return beta, Uncertainty.with_df(root, np.inf, "model-based")
+        return objective.unpack(self.position)[0], Uncertainty.of_likelihood(root, self.support, clustered)
 
     @cached_property
     def support(self) -> Support:

@@ -16,7 +16,15 @@ from bayes2sre.core.steps import StepSelection
 from bayes2sre.data.formulas.building import is_mean_alone
 from bayes2sre.data.metadata import MetaData, with_original_scale
 from bayes2sre.data.sample_sizes import for_funnel
-from bayes2sre.errors import Bayes2SREError, DataError, MisfitWarning, WarningKind, caught_notices, kind_of
+from bayes2sre.errors import (
+    Bayes2SREError,
+    DataError,
+    WarningKind,
+    caught_notices,
+    kind_of,
+    not_among,
+    split_misfits,
+)
 from bayes2sre.frequentist.degeneracy import zero_means_no_effect
 from bayes2sre.results.fit import Fit
 from bayes2sre.results.printable import at_level
@@ -126,15 +134,3 @@ def run_corrections(fitter: MethodFitter, level: float, setup_notices: list[Warn
 def not_run_note(error: Exception) -> str:
     """The note of a row that is empty because of this error."""
     return f"Not run. {error}"
-
-
-def split_misfits(notices: list[Warning]) -> tuple[list[Warning], list[Warning]]:
-    """The warnings of misfit, and all the others."""
-    misfits: list[Warning] = [notice for notice in notices if isinstance(notice, MisfitWarning)]
-    return misfits, [notice for notice in notices if not isinstance(notice, MisfitWarning)]
-
-
-def not_among(notices: list[Warning], given: list[Warning]) -> list[Warning]:
-    """Those of `notices` that do not repeat a warning that is `given` already."""
-    texts = {str(notice) for notice in given}
-    return [notice for notice in notices if str(notice) not in texts]

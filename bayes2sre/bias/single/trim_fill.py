@@ -142,7 +142,7 @@ def fit_trim_fill(
     # The standard variant puts the trimmed rows back, so every study carries weight in it.
     support = None if standard else Support.of(outcome.sample, outcome.solution)
     resampler = Resampler(sample, partial(_refit, trim, sign), batched=False, support=support)
-    notices = unused_resampling_options(fit_trim_fill, vcov, replicates=replicates, random_seed=random_seed)
+    notices = unused_resampling_options(vcov, replicates, random_seed)
     if standard:
         notices += unused_options(fit_trim_fill, "this variant takes rows as independent", rho=rho, within=within)
     else:

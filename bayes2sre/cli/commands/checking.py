@@ -5,11 +5,10 @@ from typing import Annotated, Any
 
 import bayes2sre as b2
 from bayes2sre.cli.options.model import Convention, EngineName, Model, Random, Sampler
-from bayes2sre.cli.options.output import Output
+from bayes2sre.cli.options.output import Output, check_fit_outputs, check_outputs, save_plot
 from bayes2sre.cli.options.parsing import option, parse_numbers, warn_unused
 from bayes2sre.cli.options.selection import Selection
 from bayes2sre.cli.options.table import Table
-from bayes2sre.cli.output_files import check_fit_outputs, check_outputs, save_plot
 from bayes2sre.cli.printing import show
 from bayes2sre.errors import MisfitWarning, WarningKind, caught_notices, emit, kind_of
 

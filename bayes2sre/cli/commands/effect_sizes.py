@@ -7,9 +7,9 @@ from typing import Annotated, Any
 import typer
 
 import bayes2sre as b2
+from bayes2sre.cli.options.output import check_outputs
 from bayes2sre.cli.options.parsing import Command, column_option, option
 from bayes2sre.cli.options.table import Decimal, Delimiter, Encoding, Missing, Sheet, missing_codes
-from bayes2sre.cli.output_files import check_outputs
 from bayes2sre.cli.printing import print_data
 from bayes2sre.text.advice import shell_word
 

@@ -9,12 +9,11 @@ from typing import Annotated, Any
 import bayes2sre as b2
 from bayes2sre.catalogue import BY_NAME
 from bayes2sre.cli.options.model import Model, Random, StandardErrors
-from bayes2sre.cli.options.output import Output
+from bayes2sre.cli.options.output import Output, check_outputs
 from bayes2sre.cli.options.parsing import option, warn_unused
 from bayes2sre.cli.options.questions import Questions
 from bayes2sre.cli.options.selection import Selection
 from bayes2sre.cli.options.table import Table
-from bayes2sre.cli.output_files import check_outputs
 from bayes2sre.cli.printing import show
 from bayes2sre.errors import DataError, check_choice
 from bayes2sre.text.advice import option_name

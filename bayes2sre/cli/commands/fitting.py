@@ -5,12 +5,11 @@ from typing import Annotated
 
 import bayes2sre as b2
 from bayes2sre.cli.options.model import Convention, EngineName, Model, Random, Sampler, StandardErrors
-from bayes2sre.cli.options.output import Output
+from bayes2sre.cli.options.output import Output, check_fit_outputs, check_outputs
 from bayes2sre.cli.options.parsing import option, warn_unused
 from bayes2sre.cli.options.questions import Questions
 from bayes2sre.cli.options.selection import Selection
 from bayes2sre.cli.options.table import Table
-from bayes2sre.cli.output_files import check_fit_outputs, check_outputs
 from bayes2sre.cli.printing import show
 from bayes2sre.errors import emit
 

@@ -5,11 +5,10 @@ from typing import Annotated, Any
 
 import bayes2sre as b2
 from bayes2sre.cli.options.model import Model, Sampler
-from bayes2sre.cli.options.output import Output
+from bayes2sre.cli.options.output import Output, check_fit_outputs, save_plot
 from bayes2sre.cli.options.parsing import option, warn_unused
 from bayes2sre.cli.options.questions import Questions
 from bayes2sre.cli.options.table import Table
-from bayes2sre.cli.output_files import check_fit_outputs, save_plot
 from bayes2sre.cli.printing import show
 
 

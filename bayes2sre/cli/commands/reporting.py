@@ -9,12 +9,11 @@ import typer
 
 import bayes2sre as b2
 from bayes2sre.cli.options.model import CheckedModel, CheckedSampler, EngineName, Random
-from bayes2sre.cli.options.output import Level, Output
+from bayes2sre.cli.options.output import Level, Output, check_outputs
 from bayes2sre.cli.options.parsing import option
 from bayes2sre.cli.options.questions import Questions
 from bayes2sre.cli.options.selection import Direction, RunSampling, Steps, bias_keywords
 from bayes2sre.cli.options.table import Table
-from bayes2sre.cli.output_files import check_outputs
 from bayes2sre.cli.printing import print_json, print_problem, show
 from bayes2sre.text.advice import shell_word
 

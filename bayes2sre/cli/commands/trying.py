@@ -4,10 +4,9 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import bayes2sre as b2
-from bayes2sre.cli.options.output import Output, PlainOutput
+from bayes2sre.cli.options.output import Output, PlainOutput, check_outputs
 from bayes2sre.cli.options.parsing import option, parse_numbers, warn_unused
 from bayes2sre.cli.options.table import OptionalTable
-from bayes2sre.cli.output_files import check_outputs
 from bayes2sre.cli.printing import show
 from bayes2sre.errors import DataError
 

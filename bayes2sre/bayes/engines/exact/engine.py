@@ -7,10 +7,9 @@ from functools import partial
 
 import numpy as np
 
-from bayes2sre.bayes.engines.engine import Engine
 from bayes2sre.bayes.engines.exact.grid import Axis, Grid
 from bayes2sre.bayes.engines.exact.quadrature import integrate
-from bayes2sre.bayes.engines.posterior import GridPosterior
+from bayes2sre.bayes.engines.posterior import Engine, GridPosterior
 from bayes2sre.bayes.engines.settings import Settings
 from bayes2sre.bayes.model.parts.part import Draws, take
 from bayes2sre.bayes.model.problem import Problem

@@ -9,6 +9,6 @@ Laplace approximation (a `Mode`). `density.py` sets how accurately the likelihoo
 looks for further modes at other values of the between-study sd. `mode_search.py` puts these together: it finds the
 modes of the model without bias, and from them those of a model with bias. `sampler.py` draws around the modes until the
 effective sample size is large enough and Pareto's k says that the weights can be trusted. `evidence.py` turns that
-sample into an `Evidence`. `engine.py` runs these steps for one model, and resamples the draws to equal weights.
-`bridge.py` is the fallback of the average over bias models: the evidence from NUTS draws.
+sample into an `Evidence`; its fallback is Meng and Wong's bridge sampling, from NUTS draws. `engine.py` runs these
+steps for one model, and resamples the draws to equal weights.
 """

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-from bayes2sre.bayes.engines.engine import Engine
 from bayes2sre.bayes.engines.importance.evidence import importance_evidence, start_sampler
 from bayes2sre.bayes.engines.importance.mode_search import base_modes, modes_of, without_selection
 from bayes2sre.bayes.engines.importance.sampler import resampled
-from bayes2sre.bayes.engines.posterior import SampledPosterior
+from bayes2sre.bayes.engines.posterior import Engine, SampledPosterior
 from bayes2sre.bayes.engines.settings import Settings
 from bayes2sre.bayes.engines.widening import widen
 from bayes2sre.bayes.model.problem import Problem

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-from bayes2sre.bayes.engines.engine import Engine
-from bayes2sre.bayes.engines.posterior import SampledPosterior
+from bayes2sre.bayes.engines.posterior import Engine, SampledPosterior
 from bayes2sre.bayes.engines.settings import Settings
 from bayes2sre.bayes.model.problem import Problem
 

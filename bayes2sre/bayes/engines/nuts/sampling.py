@@ -46,9 +46,7 @@ def sample(problem: Problem, settings: Settings) -> tuple[Draws, Draws, dict[str
         problem = problem.marginal
     else:
         check_integrable(problem.steps, problem.sample.groups)
-    ordered = replace(problem, sample=problem.sample.canonical()[0]).with_parts(
-        mean=problem.description.mean.anonymous()
-    )
+    ordered = problem.canonical().with_parts(mean=problem.description.mean.anonymous())
     start = find_start(ordered)
     for effort in _EFFORTS if problem.steps else _EFFORTS[:2]:
         target = Target(replace(ordered, effort=effort), start)
