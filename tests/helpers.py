@@ -1,5 +1,6 @@
 """Data and independent computations that several test files use."""
 
+import ctypes
 import json
 import os
 import subprocess
@@ -134,3 +135,11 @@ def money_frame(seed, n_groups=25, most=4, relative=(0.05, 0.4)):
 
 def linked(frame, **options):
     return b2.read(frame, "y", "se", "study", link="log", **options)
+
+
+def sampler_density(target, position):
+    """The log-density and its gradient, exactly as the sampler sees them."""
+    value, gradient = np.full(1, np.nan), np.full(len(position), np.nan)
+    pointers = [array.ctypes.data_as(ctypes.POINTER(ctypes.c_double)) for array in (position, gradient, value)]
+    target.callbacks[0].ctypes(len(position), *pointers, target.buffer.ctypes.data)
+    return float(value[0]), gradient

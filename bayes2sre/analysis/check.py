@@ -30,8 +30,7 @@ from bayes2sre.errors import (
     prefixed,
     split_misfits,
 )
-from bayes2sre.results.plain_values import with_version
-from bayes2sre.results.printable import AnalysisResult, at_level
+from bayes2sre.results.printable import AnalysisResult, at_level, with_version
 from bayes2sre.results.questions import SUMMARY_COLUMNS
 from bayes2sre.text.advice import option
 from bayes2sre.text.docstrings import documented

@@ -20,8 +20,7 @@ from bayes2sre.data.metadata import describe_data, with_original_scale
 from bayes2sre.errors import DataError, InferenceWarning, caught_notices, check_fraction, emit, unused_options
 from bayes2sre.results.fit import Fit, summary_table
 from bayes2sre.results.link import means_of, with_medians
-from bayes2sre.results.plain_values import with_version
-from bayes2sre.results.printable import Printable
+from bayes2sre.results.printable import Printable, with_version
 from bayes2sre.results.questions import PREDICTION_COLUMNS
 from bayes2sre.results.samples import sample_of
 from bayes2sre.text.advice import either

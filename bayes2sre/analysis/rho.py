@@ -34,8 +34,7 @@ from bayes2sre.errors import (
 from bayes2sre.frequentist.fits import fit_mom
 from bayes2sre.results.fit import Fit
 from bayes2sre.results.internals import POOLED, Internals
-from bayes2sre.results.plain_values import with_version
-from bayes2sre.results.printable import AnalysisResult
+from bayes2sre.results.printable import AnalysisResult, with_version
 from bayes2sre.results.questions import SUMMARY_COLUMNS
 from bayes2sre.text.advice import either, option_name
 from bayes2sre.text.docstrings import documented

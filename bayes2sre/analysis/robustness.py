@@ -28,8 +28,7 @@ from bayes2sre.frequentist.result import FrequentistFit
 from bayes2sre.results.fit import Fit
 from bayes2sre.results.internals import Internals
 from bayes2sre.results.link import means_of, shift_in_errors
-from bayes2sre.results.plain_values import with_version
-from bayes2sre.results.printable import AnalysisResult
+from bayes2sre.results.printable import AnalysisResult, with_version
 from bayes2sre.results.questions import SUMMARY_COLUMNS
 from bayes2sre.text.docstrings import documented
 from bayes2sre.text.rounding import rounder_of

@@ -47,8 +47,7 @@ from bayes2sre.errors import (
 )
 from bayes2sre.frequentist.degeneracy import flip_words
 from bayes2sre.results.fit import Fit
-from bayes2sre.results.plain_values import with_version
-from bayes2sre.results.printable import Printable, at_level
+from bayes2sre.results.printable import Printable, at_level, with_version
 from bayes2sre.text.docstrings import documented
 from bayes2sre.text.rounding import rounder_of
 

@@ -81,8 +81,7 @@ def show(result: Any, output: PlainOutput, **extras: Any) -> None:
 
     `extras` are other results, tables or numbers to print after it. Their names are their keys in the JSON.
     """
-    from bayes2sre.results.plain_values import jsonable
-    from bayes2sre.results.printable import Printable, as_text, at_level
+    from bayes2sre.results.printable import Printable, as_text, at_level, jsonable
 
     if isinstance(output, Output):
         result = at_level(result, output.level)

@@ -72,7 +72,6 @@ class MetaData:
 
     estimates: np.ndarray
     standard_errors: np.ndarray
-    _groups: pd.Index | None
     _table: pd.DataFrame
     _roles: dict[str, str]
     """The name of the column for each role that has one, such as "estimate", "se" or "group"."""
@@ -126,7 +125,7 @@ class MetaData:
     @property
     def groups(self) -> pd.Index:
         """Each estimate's study; without a study column, its row."""
-        return (self.rows if self._groups is None else self._groups).rename("group")
+        return pd.Index(self._table[self._roles["group"]] if "group" in self._roles else self.rows, name="group")
 
     @property
     def sample_sizes(self) -> np.ndarray:
@@ -195,7 +194,6 @@ class MetaData:
                 self,
                 estimates=self.estimates[keep],
                 standard_errors=self.standard_errors[keep],
-                _groups=None if self._groups is None else self._groups[keep],
                 _table=table[keep],
                 _unusable=unusable,
                 _filters=filters,
@@ -213,8 +211,7 @@ class MetaData:
         MetaData
             The same rows, without their studies.
         """
-        roles = {role: name for role, name in self._roles.items() if role != "group"}
-        return replace(self, _groups=None, _roles=roles)
+        return replace(self, _roles={role: name for role, name in self._roles.items() if role != "group"})
 
     def __repr__(self) -> str:
         return "\n".join([*describe_data(self), *(f"Note: {notice}" for notice in self.notices)])
@@ -286,11 +283,11 @@ def rho_by_group(rho: Any, data: MetaData) -> np.ndarray:
 
 def describe_data(data: MetaData) -> list[str]:
     """The lines that head a printed result: the counts and source, the columns, and any preparation."""
-    studies = "" if data._groups is None else f" in {counted(data.n_groups, 'study', 'studies')}"
+    studies = "" if "group" not in data._roles else f" in {counted(data.n_groups, 'study', 'studies')}"
     parts = [f"{ROLE_WORDS[role]} = {name!r}" for role, name in data._roles.items()]
     if "lower" in data._roles:
         parts.append(f"limits of a {100 * data._ci_level:g}% {'t' if 'df' in data._roles else 'normal'} interval")
-    if data._groups is None:
+    if "group" not in data._roles:
         parts.append("no study column (rows are taken as independent)")
     where = f", where {' and '.join(data._filters)}" if data._filters else ""
     return [

@@ -63,13 +63,12 @@ def restored_data(facts: Mapping[str, Any], entries: list[dict[str, Any]], array
             values = values if entry["categorical"] else as_labels(values)
         columns.append(pd.Series(values, name=entry["name"]))
     table = pd.concat(columns[1:], axis=1).set_axis(pd.Index(columns[0]).rename(None))
-    group = facts["columns"].get("group")
     dates = DateStyle(**facts["dates"]) if "dates" in facts else DateStyle.of(table)
     unusable = dict(facts["doubts"])
     if "dates" not in facts:  # A file from before dates were read marks its date columns as unusable.
         unusable = {name: reason for name, reason in unusable.items() if name not in dates.orders}
     return MetaData(
-        arrays["estimates"], arrays["standard_errors"], None if group is None else pd.Index(table[group]), table,
+        arrays["estimates"], arrays["standard_errors"], table,
         facts["columns"], facts["source"], tuple(facts["notices"]), unusable, tuple(facts["filters"]),
         facts["ci_level"], tuple(facts["dropped_rows"]), dates, facts.get("ratio", False),
         tuple(facts.get("preparation", ())), facts.get("transform"), arrays.get("recorded_sizes"),

@@ -24,7 +24,7 @@ from bayes2sre.frequentist.solution import Solution
 from bayes2sre.frequentist.two_stage import TwoStage, cross_validation_residuals
 from bayes2sre.frequentist.uncertainty import Uncertainty, chosen_vcov
 from bayes2sre.results.fit import Fit
-from bayes2sre.results.plain_values import jsonable
+from bayes2sre.results.printable import jsonable
 from bayes2sre.results.samples import describe_rho, sample_of, unused_when_ungrouped
 from bayes2sre.text.advice import option
 from bayes2sre.text.docstrings import documented

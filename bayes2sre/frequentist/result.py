@@ -31,8 +31,7 @@ from bayes2sre.frequentist.uncertainty import (
 )
 from bayes2sre.results.fit import Fit
 from bayes2sre.results.link import link_notices
-from bayes2sre.results.plain_values import jsonable
-from bayes2sre.results.printable import at_level
+from bayes2sre.results.printable import at_level, jsonable
 from bayes2sre.results.questions import SUMMARY_COLUMNS
 from bayes2sre.text.advice import call, option
 from bayes2sre.text.docstrings import documented

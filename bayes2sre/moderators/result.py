@@ -15,7 +15,7 @@ from bayes2sre.bayes.model.pointwise import flatten
 from bayes2sre.data.formulas.design import Design, Term
 from bayes2sre.errors import emit
 from bayes2sre.moderators.inference import ModeratorInference
-from bayes2sre.results.plain_values import jsonable
+from bayes2sre.results.printable import jsonable
 from bayes2sre.text.phrases import counted, listing
 from bayes2sre.text.rounding import number, share
 

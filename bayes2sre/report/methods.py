@@ -57,8 +57,7 @@ def _model_sentences(run: Analyses) -> Iterator[str]:
         )
     yield f"Assumptions: {internals.assumptions}."
     yield "The priors were " + "; ".join(f"{name} ~ {words}" for name, words in fit.priors.items()) + "."
-    if describe_method := internals.engine.describe_method:
-        yield describe_method(internals.inference.settings)
+    yield internals.engine.method.format_map(vars(internals.inference.settings))
     yield f"We report posterior means and equal-tailed {percent(run.level)} intervals."
     if run.moments.found:
         at_rho = " at rho = 0.5" if grouped and run.model.estimates_rho else ""

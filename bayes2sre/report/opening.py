@@ -23,8 +23,7 @@ from bayes2sre.plots.style import on_axis
 from bayes2sre.report import blocks
 from bayes2sre.report.analyses import Analyses
 from bayes2sre.report.blocks import Block, Part
-from bayes2sre.report.opening_checks import about_the_link, choice, robustness
-from bayes2sre.report.opening_scale import MainEstimate, includes_zero
+from bayes2sre.report.opening_checks import MainEstimate, about_the_link, choice, includes_zero, robustness
 from bayes2sre.results.link import median_of
 from bayes2sre.text.advice import option
 from bayes2sre.text.phrases import counted, joined

@@ -18,8 +18,7 @@ from bayes2sre.results.elasticity import elasticity_row
 from bayes2sre.results.heterogeneity import MEANINGS
 from bayes2sre.results.internals import POOLED, FitInternals
 from bayes2sre.results.link import median_of, with_percent_changes
-from bayes2sre.results.plain_values import with_version
-from bayes2sre.results.printable import Printable
+from bayes2sre.results.printable import Printable, with_version
 from bayes2sre.results.questions import SUMMARY_COLUMNS, Questions
 from bayes2sre.text.advice import option
 from bayes2sre.text.docstrings import documented

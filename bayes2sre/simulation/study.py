@@ -13,8 +13,7 @@ from bayes2sre.bias.correction.result import SURE_OF_BIAS
 from bayes2sre.data.metadata import MetaData, check_data, check_rho
 from bayes2sre.errors import DataError, check_choice, check_count, emit, unused_options
 from bayes2sre.files import PathLike
-from bayes2sre.results.plain_values import with_version
-from bayes2sre.results.printable import Printable
+from bayes2sre.results.printable import Printable, with_version
 from bayes2sre.simulation.carter_design import carter_cells
 from bayes2sre.simulation.cells import Cell, Outcomes
 from bayes2sre.simulation.dependent_study import MECHANISMS, DependentCell

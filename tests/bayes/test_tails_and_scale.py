@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from helpers import assert_same_posterior, literature, random_frame, reference
+from helpers import assert_same_posterior, literature, random_frame, reference, sampler_density
 from scipy import stats
 
 import bayes2sre as b2
@@ -98,11 +98,13 @@ def test_the_sampler_and_importance_sampling_see_one_posterior():
         return log_posterior(problem, vector(position)[None], depth=24.0)[0] + np.linalg.slogdet(jacobian)[1]
 
     first, second = np.random.default_rng(0).uniform(-0.7, 0.7, (2, 8))
-    assert target.evaluate(first)[0] - target.evaluate(second)[0] == pytest.approx(
+    assert sampler_density(target, first)[0] - sampler_density(target, second)[0] == pytest.approx(
         expected(first) - expected(second), abs=1e-5
     )
-    differences = [target.evaluate(first + move)[0] - target.evaluate(first - move)[0] for move in 1e-3 * np.eye(8)]
-    assert target.evaluate(first)[1] == pytest.approx(np.array(differences) / 2e-3, abs=1e-3)
+    differences = [
+        sampler_density(target, first + move)[0] - sampler_density(target, first - move)[0] for move in 1e-3 * np.eye(8)
+    ]
+    assert sampler_density(target, first)[1] == pytest.approx(np.array(differences) / 2e-3, abs=1e-3)
 
 
 def test_the_order_of_the_rows_changes_nothing(robust):

@@ -24,8 +24,8 @@ class Engine:
     """The words for the first line of a summary, such as "by NUTS"."""
     describe_run: Callable[[Mapping[str, float], Settings], str]
     """Describes one run and its accuracy, from the posterior's `facts`."""
-    describe_method: Callable[[Settings], str] | None = None
-    """Gives the sentence for a report's section on methods."""
+    method: str = ""
+    """The sentence for a report's section on methods, in which the fields of `Settings` are filled in."""
     refit_with: str = "auto"
     """The choice of engine for refits, such as those without one study."""
     is_exact: bool = False

@@ -26,7 +26,7 @@ from bayes2sre.errors import DataError, MisfitWarning, check_count, check_fracti
 from bayes2sre.files import PathLike
 from bayes2sre.results.fit import Fit
 from bayes2sre.results.link import link_notices
-from bayes2sre.results.plain_values import jsonable
+from bayes2sre.results.printable import jsonable
 from bayes2sre.results.questions import SUMMARY_COLUMNS
 from bayes2sre.text.advice import option
 from bayes2sre.text.docstrings import documented

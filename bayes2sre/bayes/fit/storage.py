@@ -20,7 +20,7 @@ from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.saving import saved_facts, saved_table
 from bayes2sre.errors import MisfitWarning, kind_of
 from bayes2sre.files import PathLike, atomic_path, warn_of_suffix
-from bayes2sre.results.plain_values import jsonable
+from bayes2sre.results.printable import jsonable
 
 FORMAT_VERSION = 4
 """The newest format. A fit is written in the oldest one that can hold it, so that earlier releases can open it."""

@@ -8,7 +8,6 @@ from functools import partial
 
 import numpy as np
 
-from bayes2sre.bayes.engines.importance.density import density_of
 from bayes2sre.bayes.engines.importance.evidence import (
     BRIDGE,
     FAILED,
@@ -21,7 +20,7 @@ from bayes2sre.bayes.engines.importance.evidence import (
     start_sampler,
 )
 from bayes2sre.bayes.engines.importance.mode_search import base_modes, modes_from, starting_points
-from bayes2sre.bayes.engines.importance.modes import Mode
+from bayes2sre.bayes.engines.importance.modes import Mode, density_of
 from bayes2sre.bayes.engines.importance.profile import Profile
 from bayes2sre.bayes.engines.importance.sampler import ImportanceSampler
 from bayes2sre.bayes.engines.inference import Inference

@@ -26,8 +26,7 @@ from bayes2sre.data.error_growth import growth_notices
 from bayes2sre.data.formulas.design import INTERCEPT, Design
 from bayes2sre.errors import InferenceWarning, MisfitWarning, WarningKind, emit, kind_of
 from bayes2sre.frequentist.degeneracy import sign_flip_notices
-from bayes2sre.results.plain_values import jsonable
-from bayes2sre.results.printable import at_level
+from bayes2sre.results.printable import at_level, jsonable
 from bayes2sre.text.advice import corrected_answer
 from bayes2sre.text.rounding import number, probability_words, rounder, rounder_of, with_interval
 

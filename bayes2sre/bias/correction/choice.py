@@ -11,7 +11,7 @@ from bayes2sre.analysis.check import misfit_names
 from bayes2sre.bayes.fit.fitting import fit_model
 from bayes2sre.bayes.fit.result import BayesFit
 from bayes2sre.bayes.model.options import ModelOptions
-from bayes2sre.bias.correction.result import BY_AVERAGE, BY_REWEIGHTING
+from bayes2sre.bias.correction.result import BY_AVERAGE, BY_REWEIGHTING, METHOD_WORDS
 from bayes2sre.core.heaps import misleading_heap
 from bayes2sre.data.error_growth import error_growth
 from bayes2sre.data.formulas.design import Design
@@ -19,7 +19,6 @@ from bayes2sre.data.metadata import as_reported
 from bayes2sre.errors import Bayes2SREError
 from bayes2sre.text.phrases import joined, name_rows
 
-_NAMES = {BY_AVERAGE: "The average over bias models", BY_REWEIGHTING: "Reweighting"}
 _CLOSE = 5.0
 """A test of fit is close if its p-value is within this factor of its significance level."""
 _OUTLYING = 3.0
@@ -53,7 +52,7 @@ def choose(asked: str, model: ModelOptions, plain: BayesFit) -> tuple[Plan, Plan
     misfit, shown = default._internals.misfit, joined(misfit_names(default))
 
     def because(method: str, reason: str) -> Plan:
-        return Plan(method, design, f"{_NAMES[method]} is used because {reason}.")
+        return Plan(method, design, f"{METHOD_WORDS[method].capitalize()} is used because {reason}.")
 
     if asked != "auto":
         despite = f", although the default model shows {shown}" if shown and asked == BY_AVERAGE else ""
@@ -66,7 +65,9 @@ def choose(asked: str, model: ModelOptions, plain: BayesFit) -> tuple[Plan, Plan
     reweighting = because(BY_REWEIGHTING, f"the default model shows {shown}, {mistaken}")
     average = because(BY_AVERAGE, "the default model passes its tests of fit")
     if not misfit.tests_shape:
-        untested = f"{_NAMES[BY_AVERAGE]} is used, since there are too few studies to test the default model's shape."
+        untested = (
+            "The average over bias models is used, since there are too few studies to test the default model's shape."
+        )
         rest, outlier = _without_outlier(default, model) if design.data.n_groups >= _MIN_STUDIES else (None, "")
         second = _average_of(rest, outlier) if rest else None
         return reweighting if shown else replace(average, reason=untested), second
@@ -83,7 +84,7 @@ def choose(asked: str, model: ModelOptions, plain: BayesFit) -> tuple[Plan, Plan
     if severity <= 1 and (growth := error_growth(rest.data)) and growth.is_wide:
         return reweighting, trimmed
     if severity <= 1:
-        reason = f"{_NAMES[BY_AVERAGE]} is used because without the outlier the default model passes its tests of fit."
+        reason = because(BY_AVERAGE, "without the outlier the default model passes its tests of fit").reason
         return replace(trimmed, reason=reason), reweighting if severity > 1 / _CLOSE else None
     if min(severity, misfit.severity) < _CLOSE:
         return reweighting, average if misfit.severity < severity else trimmed

@@ -28,13 +28,13 @@ from bayes2sre.data.metadata import as_reported, transform_of, with_original_sca
 from bayes2sre.data.proportions import proportion_at_zero
 from bayes2sre.frequentist.degeneracy import zero_means_no_effect
 from bayes2sre.results.link import means_of, median_of, with_medians
-from bayes2sre.results.plain_values import jsonable
-from bayes2sre.results.printable import at_level
+from bayes2sre.results.printable import at_level, jsonable
 from bayes2sre.results.questions import SUMMARY_COLUMNS
 from bayes2sre.text.advice import call, option
 from bayes2sre.text.rounding import probability_words, rounder_of, with_interval
 
 BY_AVERAGE, BY_REWEIGHTING = "average", "reweighting"
+METHOD_WORDS = {BY_AVERAGE: "the average over bias models", BY_REWEIGHTING: "reweighting"}
 SURE_OF_BIAS = 0.9
 """The probability above which bias counts as detected."""
 _MIN_INSIGNIFICANT = 5
@@ -50,14 +50,14 @@ class BiasCorrection(BayesFit):
         `"average"` or `"reweighting"`. The first kind is also a `BiasAverage`.
     """
 
-    _title: str
+    _method: str
     _direction: str
 
     def __init__(
         self, design: Design, inference: Inference, notices: Iterable[Warning], table: Assumptions, reason: str
     ) -> None:
         super().__init__(design, inference, notices)
-        self._table_of_assumptions, self._reason = table, reason
+        self.method, self._table_of_assumptions, self._reason = self._method, table, reason
         self._saved_extras = storage.Extras({"correction": {"reason": reason}}, table.saved())
 
     @property
@@ -126,18 +126,14 @@ class BiasCorrection(BayesFit):
         return [f"As a {transform.noun}, {subject} is {with_interval(self.back_transformed(self._level).iloc[0])}."]
 
     def _heading(self) -> dict[str, list[str]]:
-        return super()._heading() | {"method": [self._title]}
+        return super()._heading() | {"method": [f"Corrected for publication bias, by {METHOD_WORDS[self.method]}"]}
 
 
 class CorrectedByAverage(BiasCorrection, BiasAverage):
     """The average over models of publication bias, with the table of assumptions and the reason for its choice."""
 
-    _title = "Corrected for publication bias, by the average over bias models"
+    _method = BY_AVERAGE
     bias_probability = BiasAverage.bias_probability
-
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        self.method = BY_AVERAGE
 
     @property
     def conclusion(self) -> str:
@@ -161,13 +157,12 @@ class CorrectedByAverage(BiasCorrection, BiasAverage):
 class CorrectedByReweighting(BiasCorrection):
     """A fit that is corrected for the jumps in its z-statistics."""
 
-    _title = "Corrected for publication bias, by reweighting"
+    _method = BY_REWEIGHTING
     _inference: ReweightedInference
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        self.method, self._direction = BY_REWEIGHTING, self._inference.direction
-        table = self._table_of_assumptions
+        self._direction, table = self._inference.direction, self._table_of_assumptions
         if table.smearings is not None and table.factor_shifts is not None:  # Under a link.
             self._internals.smearing = Smearing(*table.smearings[0])
             self._internals.factor_shifts = table.factor_shifts[0]
@@ -248,7 +243,8 @@ def restored_correction(saved: SavedFit) -> BiasCorrection:
     """Rebuild a saved correction of either kind."""
     rest = saved.notices(), Assumptions.restored(saved.arrays("saved_")), saved.description["correction"]["reason"]
     if "members" in saved.description:
-        return CorrectedByAverage(*AverageInference.restored(saved), *rest)
+        design, inference = AverageInference.restored(saved)
+        return CorrectedByAverage(design, inference, *rest)
     return CorrectedByReweighting(*ReweightedInference.restored(saved), *rest)
 
 

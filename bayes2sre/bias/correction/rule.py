@@ -24,6 +24,7 @@ from bayes2sre.bias.correction.choice import Plan, choose
 from bayes2sre.bias.correction.result import (
     BY_AVERAGE,
     BY_REWEIGHTING,
+    METHOD_WORDS,
     BiasCorrection,
     CorrectedByAverage,
     CorrectedByReweighting,
@@ -217,8 +218,7 @@ def _second_answer(chosen: BiasCorrection, other: BiasCorrection, plan: Plan) ->
     figure = with_interval(other.back_transformed().iloc[0] if other.data.transform else second, 0.95)
     if other.method == chosen.method:
         return [f"The correction rests on few estimates: without {plan.set_aside}, it gives {figure}."]
-    name = "the average over bias models" if other.method == BY_AVERAGE else "reweighting"
-    without = f", without {plan.set_aside}," if plan.set_aside else ""
+    name, without = METHOD_WORDS[other.method], f", without {plan.set_aside}," if plan.set_aside else ""
     return [f"The choice of method is close, and it changes the answer: {name}{without} gives {figure}. Report both."]
 
 

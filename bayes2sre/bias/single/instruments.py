@@ -15,7 +15,7 @@ from bayes2sre.errors import InferenceWarning, check_fraction
 from bayes2sre.frequentist.result import FrequentistFit
 from bayes2sre.frequentist.solution import Solution
 from bayes2sre.frequentist.uncertainty import analytic
-from bayes2sre.results.plain_values import jsonable
+from bayes2sre.results.printable import jsonable
 from bayes2sre.text.docstrings import documented
 from bayes2sre.text.rounding import percent, rounder_of
 

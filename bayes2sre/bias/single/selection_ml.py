@@ -26,7 +26,7 @@ from bayes2sre.frequentist.likelihood import Likelihood
 from bayes2sre.frequentist.result import FrequentistFit, finish
 from bayes2sre.frequentist.support import Support
 from bayes2sre.frequentist.uncertainty import Resampler, Uncertainty, chosen_vcov
-from bayes2sre.results.plain_values import jsonable
+from bayes2sre.results.printable import jsonable
 from bayes2sre.results.samples import describe_rho, sample_of, unused_when_ungrouped
 from bayes2sre.text.advice import call, option
 from bayes2sre.text.docstrings import documented

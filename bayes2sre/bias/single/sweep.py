@@ -23,8 +23,7 @@ from bayes2sre.errors import (
     emit,
     no_effect,
 )
-from bayes2sre.results.plain_values import with_version
-from bayes2sre.results.printable import Printable, at_level
+from bayes2sre.results.printable import Printable, at_level, with_version
 from bayes2sre.results.questions import SUMMARY_COLUMNS
 from bayes2sre.text.docstrings import documented
 from bayes2sre.text.rounding import number

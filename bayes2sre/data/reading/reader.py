@@ -247,12 +247,11 @@ def _read(
             ids[name] = text
         if marks_numbers and typed[name].dtype.kind == "f" and is_digits(column[keep]):
             stored_as_text.append(name)
-    groups = None
     if "group" in roles:
         groups = _check_groups(typed[roles["group"]], as_labels(cells[roles["group"]][keep]), notices)
         typed[roles["group"]] = pd.Series(groups, cells.index[keep])
     frame = pd.DataFrame(typed)
-    if groups is None and not request.ungrouped:
+    if "group" not in roles and not request.ungrouped:
         notices += suspicions.overlooked_study_column(frame)
     notices += suspicions.about_columns(frame, roles, ratio, transform or None)
     if not ratio:
@@ -266,7 +265,6 @@ def _read(
     data = MetaData(
         estimates=y[keep],
         standard_errors=errors[keep],
-        _groups=groups,
         _table=frame,
         _roles=roles,
         source=opened.source,

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import dense_covariance, random_frame, reference
+from helpers import dense_covariance, random_frame, reference, sampler_density
 from scipy import stats
 from scipy.special import logsumexp
 
@@ -92,10 +92,11 @@ def test_the_sampler_runs_the_users_model(assink):
     for position in np.random.default_rng(0).uniform(-1, 1, (2, 6)):
         values = problem.scatter(target.draws_at(position))
         point = {model.rvs_to_values[model[v.name]]: v.prior.unconstrain(values[v.name]) for v in problem.variables}
-        value, gradient = target.evaluate(position)
+        value, gradient = sampler_density(target, position)
         assert value + np.log1p(position[4] / 2) == pytest.approx(evaluate(logp, point), abs=1e-6)  # sigma_mu is folded
         differences = [
-            target.evaluate(position + move)[0] - target.evaluate(position - move)[0] for move in 1e-5 * np.eye(6)
+            sampler_density(target, position + move)[0] - sampler_density(target, position - move)[0]
+            for move in 1e-5 * np.eye(6)
         ]
         assert gradient == pytest.approx(np.array(differences) / 2e-5, abs=1e-5)
 

@@ -28,11 +28,8 @@ def _describe_run(facts: Mapping[str, float], settings: Settings) -> str:
     )
 
 
-def _describe_method(settings: Settings) -> str:
-    return "The posterior was computed by numerical integration, with the coefficients integrated in closed form."
-
-
-EXACT = Engine("exact", "exact", _describe_run, _describe_method, is_exact=True)
+_METHOD = "The posterior was computed by numerical integration, with the coefficients integrated in closed form."
+EXACT = Engine("exact", "exact", _describe_run, _METHOD, is_exact=True)
 
 
 def solve(problem: Problem, settings: Settings) -> GridPosterior:

@@ -24,15 +24,12 @@ def _describe_run(facts: Mapping[str, float], settings: Settings) -> str:
     return f"About {facts['ess']:,.0f} effective draws, seed {settings.random_seed}; Pareto k {facts['pareto_k']:.2f}"
 
 
-def _describe_method(settings: Settings) -> str:
-    return (
-        "The posterior was computed by adaptive importance sampling, checked by Pareto's k (Vehtari et al. 2024), "
-        "with each study's latent variables integrated out."
-    )
-
-
+_METHOD = (
+    "The posterior was computed by adaptive importance sampling, checked by Pareto's k (Vehtari et al. 2024), "
+    "with each study's latent variables integrated out."
+)
 IMPORTANCE_SAMPLING = Engine(
-    "importance", "by importance sampling", _describe_run, _describe_method, refit_with="quick", is_resampled=True
+    "importance", "by importance sampling", _describe_run, _METHOD, refit_with="quick", is_resampled=True
 )
 
 

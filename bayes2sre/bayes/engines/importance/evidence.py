@@ -8,8 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.special import expit
 
-from bayes2sre.bayes.engines.importance.density import FINE, density_of
-from bayes2sre.bayes.engines.importance.modes import Mode
+from bayes2sre.bayes.engines.importance.modes import FINE, Mode, density_of
 from bayes2sre.bayes.engines.importance.sampler import ImportanceSampler
 from bayes2sre.bayes.model.problem import Problem
 

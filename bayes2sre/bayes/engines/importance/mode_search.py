@@ -11,10 +11,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayes2sre.bayes.engines.importance.density import COARSE, density_of
 from bayes2sre.bayes.engines.importance.modes import (
+    COARSE,
     Mode,
     by_falling_mass,
+    density_of,
     distinct_modes,
     find_modes,
     first_guess,

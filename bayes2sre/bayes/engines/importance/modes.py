@@ -1,13 +1,13 @@
-"""Finding posterior modes by Newton's method, each with its Laplace approximation.
+"""A model's log posterior density at three levels of accuracy, and its modes with their Laplace approximations.
 
-Study-level latent variables are integrated out, and derivatives are finite differences, so only values of the log
-posterior are needed.
+The modes are found by Newton's method. Study-level latent variables are integrated out, and derivatives are finite
+differences, so only values of the log posterior are needed.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -35,6 +35,11 @@ _MAX_UNCONSTRAINED = 200.0
 """The largest unconstrained value of a bounded parameter. Beyond it the density is taken to be 0."""
 SMOOTH_DEPTH = 9.0
 """The depth of the likelihood's integrals at which it is smooth enough for finite differences."""
+COARSE, USUAL, FINE = range(3)
+
+
+_NESTED = (0.4, 3.3), (0.6, DEPTH), (1.4, 1.4 * DEPTH)
+"""For each accuracy: the effort of the integrals under selection, and the depth of the lattices around them."""
 
 
 def log_posterior(problem: Problem, vectors: np.ndarray, cores: int | None = 1, depth: float = DEPTH) -> np.ndarray:
@@ -180,3 +185,22 @@ def find_modes(problem: Problem, start: Draws, cores: int | None = 1) -> list[Mo
         starts = [start | {"rho": prior.inside(np.array(rho))} for rho in (0.3, 0.99)]
     density = partial(log_posterior, problem, cores=cores, depth=SMOOTH_DEPTH)
     return distinct_modes(density, (first_guess(problem, point) for point in starts))
+
+
+def density_of(problem: Problem, cores: int | None = 1, accuracy: int = USUAL) -> Callable[[np.ndarray], np.ndarray]:
+    """Return the unnormalised log posterior, as a function of rows of unconstrained parameters.
+
+    `effort` multiplies the number of quadrature nodes, and `depth` is how far below its peak a log integrand is
+    followed. Selection integrals that are nested in those over study-level latent variables get few nodes;
+    `corrected_for_quadrature` measures the error that this causes.
+    """
+    if problem.study_latents and problem.steps:
+        effort, depth = _NESTED[accuracy]
+    elif accuracy < FINE:
+        effort, depth = 1.0, DEPTH
+    elif problem.study_latents:
+        effort, depth = 1.4, 1.4 * DEPTH
+    else:
+        effort, depth = 2.0, DEPTH
+    depth -= DEPTH * (effort - 1)
+    return partial(log_posterior, replace(problem, effort=effort), cores=cores, depth=depth)

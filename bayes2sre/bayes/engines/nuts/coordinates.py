@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import ctypes
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -136,13 +135,6 @@ class Target:
         inputs = {name: np.array(values.T, order="C") for name, values in (problem.inputs() | self.pilot).items()}
         self.callbacks = compiled.callbacks(problem, inputs)
         self.buffer = buffers.pack(sizes, self.centre, self.root, self.folded, self.soft, inputs.values())
-
-    def evaluate(self, position: np.ndarray) -> tuple[float, np.ndarray]:
-        """The log-density and its gradient, exactly as the sampler sees them."""
-        value, gradient = np.full(1, np.nan), np.full(len(position), np.nan)
-        pointers = [array.ctypes.data_as(ctypes.POINTER(ctypes.c_double)) for array in (position, gradient, value)]
-        self.callbacks[0].ctypes(len(position), *pointers, self.buffer.ctypes.data)
-        return float(value[0]), gradient
 
     def draws_at(self, positions: np.ndarray) -> Draws:
         """Map the sampler's positions back to draws of the model's variables."""

@@ -13,12 +13,11 @@ def _describe_run(facts: Mapping[str, float], settings: Settings) -> str:
     return f"{settings.chains} chains of {settings.draws:,} draws, seed {settings.random_seed}"
 
 
-def _describe_method(settings: Settings) -> str:
-    chains = f"{settings.chains} chains of {settings.draws:,} draws, after {settings.tune:,} for tuning"
-    return f"The PyMC model was sampled with nutpie's NUTS (Hoffman and Gelman 2014): {chains}."
-
-
-NUTS = Engine("nuts", "by NUTS", _describe_run, _describe_method, is_hamiltonian=True)
+_METHOD = (
+    "The PyMC model was sampled with nutpie's NUTS (Hoffman and Gelman 2014): {chains} chains of {draws:,} draws, "
+    "after {tune:,} for tuning."
+)
+NUTS = Engine("nuts", "by NUTS", _describe_run, _METHOD, is_hamiltonian=True)
 
 
 def solve(problem: Problem, settings: Settings) -> SampledPosterior:
