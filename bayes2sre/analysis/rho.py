@@ -94,11 +94,6 @@ class RhoSensitivity(AnalysisResult):
     def pooled(self, estimator: str = "bayes") -> pd.DataFrame:
         """Give the pooled mean at each value of rho.
 
-        Parameters
-        ----------
-        estimator : {"bayes", "moments"}
-            The method.
-
         Returns
         -------
         pandas.DataFrame
@@ -110,11 +105,6 @@ class RhoSensitivity(AnalysisResult):
     @documented
     def movement(self, estimator: str = "bayes") -> float:
         """Measure how far the pooled mean moves over the values of rho.
-
-        Parameters
-        ----------
-        estimator : {"bayes", "moments"}
-            The method.
 
         Returns
         -------
@@ -148,11 +138,6 @@ class RhoSensitivity(AnalysisResult):
     @documented
     def wide(self, estimator: str = "bayes") -> pd.DataFrame:
         """Give the pooled mean and the standard deviations at each value of rho.
-
-        Parameters
-        ----------
-        estimator : {"bayes", "moments"}
-            The method.
 
         Returns
         -------

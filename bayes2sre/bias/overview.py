@@ -35,6 +35,7 @@ from bayes2sre.data.metadata import MetaData, describe_data, transform_of
 from bayes2sre.data.proportions import proportion_at_zero
 from bayes2sre.errors import (
     Bayes2SREError,
+    DataWarning,
     InferenceWarning,
     WarningKind,
     caught_notices,
@@ -101,7 +102,8 @@ class BiasAnalysis(Printable):
     def _with_notices(self, notices: list[Warning]) -> BiasAnalysis:
         """Issue these warnings, and record them after those about the data."""
         emit(notices)
-        self.warnings = [*self.data.notices, *map(str, notices)]
+        self._internals.own_notices = [*map(DataWarning, self.data.notices), *notices]
+        self.warnings = list(map(str, self._internals.notices))
         return self
 
     def _blocks(self) -> list[list[str] | pd.DataFrame]:

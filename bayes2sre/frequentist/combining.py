@@ -205,9 +205,13 @@ def fit_model_average(
     )
     shares = pd.Series([fit.statistics.pop(str(position)) for position in range(len(models))], index=list(formulas))
     fit.statistics["model_weights"] = shares.to_dict()
-    fit._details.append("Model weights: " + "; ".join(f"{share:.3f} for {text}" for text, share in shares.items()))
+    fit._internals.details.append(
+        "Model weights: " + "; ".join(f"{share:.3f} for {text}" for text, share in shares.items())
+    )
     if vcov != "bootstrap":
-        fit._details.append(f"The errors take the model weights as given; {option('vcov', 'bootstrap')} does not.")
+        fit._internals.details.append(
+            f"The errors take the model weights as given; {option('vcov', 'bootstrap')} does not."
+        )
     for design, share in zip(designs, shares, strict=True):
         part = sample_of(design, rho)
         name = f"the 2SRE fit of {design.formula!r}"

@@ -65,13 +65,14 @@ class FrequentistFit(Fit):
         internals = FrequentistInternals(
             design=design,
             assumptions=assumptions,
+            details=list(details),
             own_notices=list(notices),
             beta=beta,
             uncertainty=uncertainty,
             resampler=resampler,
             positive={name: float(value) for name, value in (sds or {}).items()},
         )
-        super().__init__(internals, method, details)
+        super().__init__(internals, method)
         self._positive_se = dict(positive_se or {})
         self._shares: np.ndarray | None = None
         self._corrects = self._has_own_smearing = False

@@ -233,8 +233,6 @@ def moderator(fit: Fit, column: str, ax: Axes | None = None) -> Axes:
     ----------
     fit : Fit
         A fit that has the moderator in its formula.
-    column : str
-        The moderator.
 
     Returns
     -------

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from abc import abstractmethod
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -41,9 +40,8 @@ class Fit(Printable, Questions):
     _unlisted_statistics: tuple[str, ...] = ()
     """Those that are left out of the printed line of statistics."""
 
-    def __init__(self, internals: FitInternals, method: str, details: Iterable[str] = ()) -> None:
-        self._internals, self._design, self._details = internals, internals.design, list(details)
-        self.method = method
+    def __init__(self, internals: FitInternals, method: str) -> None:
+        self._internals, self._design, self.method = internals, internals.design, method
         self.statistics: dict[str, Any] = {}
         """Further figures that belong to the method, such as R² or Q."""
 
@@ -286,7 +284,7 @@ class Fit(Printable, Questions):
             "data": describe_data(self.data),
             "formula": [f"Formula: {self.formula}"],
             "assumptions": [f"Assumes: {self._internals.assumptions}"] if self._internals.assumptions else [],
-            "details": self._details,
+            "details": self._internals.details,
         }
 
 

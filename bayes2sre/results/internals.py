@@ -41,6 +41,8 @@ class FitInternals(Internals):
     design: Design
     assumptions: str = ""
     """What the method assumes, in words."""
+    details: list[str] = field(default_factory=list)
+    """Further lines of the printed heading."""
 
     @property
     def notices(self) -> list[Warning]:

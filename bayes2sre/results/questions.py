@@ -77,8 +77,6 @@ class Questions(ABC):
 
         Parameters
         ----------
-        column : str
-            The moderator.
         at : list or mapping
             Its values. By default they are its categories, or the quartiles of a number with many values. A mapping
             such as `{"region": "Asia"}` sets other moderators as in `scenario`, and may list this one's values too.
@@ -109,8 +107,6 @@ class Questions(ABC):
 
         Parameters
         ----------
-        column : str
-            The moderator.
         at : list or mapping
             Its values, or those at which other moderators are held, as in `marginal_means`.
 

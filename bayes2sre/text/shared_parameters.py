@@ -59,6 +59,10 @@ convention : {"published", "equations"}
     Whether the moment estimator follows its authors' code, which reproduces their tables, or their printed equations.
 newdata : DataFrame or mapping
     The moderators at which to predict. By default they are at their averages, and `se` is 0.
+column : str
+    The moderator.
+estimator : {"bayes", "moments"}
+    The method.
 ax : matplotlib.axes.Axes
     The axes to draw on. By default a new figure is made.
 """

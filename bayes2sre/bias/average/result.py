@@ -206,7 +206,7 @@ class BiasAverage(BayesFit):
             advice += sample_size_advice(self.data)
         notes: list[str | Warning] = [InferenceWarning(text, kind=WarningKind.NEEDS_OPTION) for text in advice]
         notes += as_cautions(about_range(self.data, self._headline_estimates()))
-        if heap := misleading_heap(self.data.estimates / self.data.standard_errors):
+        if heap := misleading_heap(self.data.estimates, self.data.standard_errors):
             ignores = f"{corrected_answer()} ignores it"
             notes += as_cautions([f"Do not rely on this figure: the average takes {heap} for bias, but {ignores}."])
         signed = [member.has_sign_step for member in self._members]

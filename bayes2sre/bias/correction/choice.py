@@ -60,7 +60,7 @@ def choose(asked: str, model: ModelOptions, plain: BayesFit) -> tuple[Plan, Plan
     if design.data.link:
         return because(BY_REWEIGHTING, "the average over bias models does not apply under a link"), None
     mistaken = "which the average over bias models could mistake for bias"
-    if not shown and (heap := misleading_heap(np.divide(*as_reported(design.data)))):
+    if not shown and (heap := misleading_heap(*as_reported(design.data))):
         return because(BY_REWEIGHTING, f"it ignores {heap}, {mistaken}"), None
     reweighting = because(BY_REWEIGHTING, f"the default model shows {shown}, {mistaken}")
     average = because(BY_AVERAGE, "the default model passes its tests of fit")
@@ -79,7 +79,7 @@ def choose(asked: str, model: ModelOptions, plain: BayesFit) -> tuple[Plan, Plan
     severity, trimmed = rest._internals.misfit.severity, _average_of(rest, outlier)
     if not shown:
         return average, reweighting if min(severity, misfit.severity) > 1 / _CLOSE else trimmed
-    if misleading_heap(np.divide(*as_reported(rest.data))):
+    if misleading_heap(*as_reported(rest.data)):
         return reweighting, None
     if severity <= 1 and (growth := error_growth(rest.data)) and growth.is_wide:
         return reweighting, trimmed

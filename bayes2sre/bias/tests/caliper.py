@@ -54,7 +54,7 @@ def caliper_test(
     # Rounded, so that a reported t of 1.96 is at the threshold whatever the division made of it.
     gaps = np.round((SIDES[direction] * z if SIDES[direction] else np.abs(z)) - threshold, 9)
     near = np.abs(gaps) <= width
-    for rows in heaps(z).values():
+    for rows in heaps(*as_reported(data)).values():
         near &= ~rows
     studies = data._internals.study_codes
     if not near.any():

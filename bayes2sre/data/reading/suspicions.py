@@ -233,11 +233,11 @@ def about_rows(
             "a zero with rounding error. Such rows can take nearly all of the weight: correct them, or leave them "
             f"out with {option('where', f'se > {2 * se[tiny].max():.1g}')}."
         )
-    found = heaps(y / se)
+    found = heaps(y, se)
     if not found and "df" in roles:  # One p-value gives each row another t.
         from scipy.special import ndtri, stdtr
 
-        found = heaps(ndtri(stdtr(frame[roles["df"]].to_numpy(float), -np.abs(y / se))).clip(-40))
+        found = heaps(ndtri(stdtr(frame[roles["df"]].to_numpy(float), -np.abs(y / se))).clip(-40) * se, se)
     for value, rows in found.items():
         notices.append(
             f"The z-statistic is {value:g}, at a threshold of significance, in {name_rows(frame.index[rows])}: more "

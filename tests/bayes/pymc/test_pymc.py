@@ -87,7 +87,7 @@ def test_the_sampler_runs_the_users_model(assink):
         "sigma_mu": "HalfCauchy(1)", "rho": "Beta(2, 3)",
     }  # fmt: skip
     model = b2.build_model(assink, "~ year + pubstatus", rho="estimate", priors=priors)
-    problem, _ = ModelOptions("estimate", priors=priors).set_up(build_design(assink, "~ year + pubstatus"))
+    problem, _ = ModelOptions(rho="estimate", priors=priors).set_up(build_design(assink, "~ year + pubstatus"))
     target, logp = Target(problem, find_start(problem)), model.logp()
     for position in np.random.default_rng(0).uniform(-1, 1, (2, 6)):
         values = problem.scatter(target.draws_at(position))

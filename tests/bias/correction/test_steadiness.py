@@ -97,8 +97,13 @@ def test_chance_and_real_p_hacking_make_no_heap():
     rng = np.random.default_rng(0)
     tables = [rng.normal(2, 1, size) for size in rng.integers(5, 500, 300)]
     tables += [1.96 + rng.exponential(0.4, size) for size in rng.integers(5, 500, 300)]
-    assert sum(bool(heaps(z)) or bool(heaps(z.round(2))) for z in tables) <= 3
-    assert list(heaps(np.append(tables[0][:30], [-ndtri(0.05)] * 6))) == [1.645]
+
+    def heaps_in(z):
+        se = np.linspace(0.1, 1, len(z))
+        return heaps(z * se, se)
+
+    assert sum(bool(heaps_in(z)) or bool(heaps_in(z.round(2))) for z in tables) <= 3
+    assert list(heaps_in(np.append(tables[0][:30], [-ndtri(0.05)] * 6))) == [1.645]
 
 
 @pytest.mark.parametrize("form", [{"ci": ("lower", "upper")}, {"p": "p"}, {"t": "t"}])

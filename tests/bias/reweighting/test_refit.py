@@ -37,7 +37,7 @@ def test_the_centre_and_scale_maximise_the_weighted_likelihood(nu):
     y, weights = rng.lognormal(size=2000), np.ones(2000)
     weights[y < 1] = 4
     sample = Sample.of_mean(y, np.full(2000, 1e-3))
-    refit = WeightedRefit(sample, y, 1.0, 0.0, nu, np.zeros(1), np.zeros(1))
+    refit = WeightedRefit(sample, sample.covariance(1.0, 0.0), y, 1.0, nu, np.zeros(1), np.zeros(1))
     ((centre,),), (factor,) = refit.solve(refit.studies(np.ones((1, 2000))), weights[None])
     best = minimize(lambda at: -weights @ stats.t.logpdf(y, min(nu, 1e8), at[0], np.exp(at[1])), [1, 0]).x
     assert (centre, np.sqrt(factor)) == pytest.approx((best[0], np.exp(best[1])), rel=0.01)

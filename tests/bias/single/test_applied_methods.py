@@ -43,7 +43,7 @@ def figures(fit):
 )
 def test_against_the_published_code(name, key):
     method, medians, _ = key.partition("_on_study_medians")
-    data = name._internals.data if medians else name._internals.data.ungrouped()
+    data = data_of(name) if medians else data_of(name).ungrouped()
     if method == "stem" and medians:  # The reference was given each study's median standard error.
         rows = pd.DataFrame({"y": data.estimates, "se": data.standard_errors})
         data = b2.read(rows.groupby(np.asarray(data.groups)).median().reset_index(drop=True))
