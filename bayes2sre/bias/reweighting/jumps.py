@@ -114,7 +114,7 @@ def _counts_by_study(sample: Sample) -> np.ndarray:
     _, distinct = np.unique(sample.y + 1j * sample.se, return_index=True)
     z, studies = np.round(sample.y / sample.se, 10)[distinct], sample.groups.codes[distinct]  # alike in any units
     usable = (np.abs(z) < _EDGES[-1]) & (np.abs(z - _BIN_WIDTH * np.round(z / _BIN_WIDTH)) > TOLERANCE)
-    usable &= ~on_critical_value(sample.y, sample.se)
+    usable &= ~on_critical_value(sample.y[distinct], sample.se[distinct])
     counts = np.zeros((len(sample.groups), len(_EDGES) - 1))
     np.add.at(counts, (studies[usable], np.searchsorted(_EDGES, z[usable]) - 1), 1)
     return counts
