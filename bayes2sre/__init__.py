@@ -85,8 +85,8 @@ if TYPE_CHECKING:  # Type checkers take a name that is imported as itself to be 
     from bayes2sre.bias.single.baselines import fit_baseline as fit_baseline
     from bayes2sre.bias.single.funnel import fit_funnel as fit_funnel, fit_pet_peese as fit_pet_peese
     from bayes2sre.bias.single.heckman import fit_heckman as fit_heckman
-    from bayes2sre.bias.single.instruments import InstrumentedFit as InstrumentedFit
     from bayes2sre.bias.single.maive import fit_maive as fit_maive
+    from bayes2sre.bias.single.regression import InstrumentedFit as InstrumentedFit
     from bayes2sre.bias.single.selection_ml import SelectionFit as SelectionFit, fit_selection_ml as fit_selection_ml
     from bayes2sre.bias.single.sweep import SelectionSweep as SelectionSweep, selection_sweep as selection_sweep
     from bayes2sre.bias.single.trim_fill import TrimFillFit as TrimFillFit, fit_trim_fill as fit_trim_fill

@@ -86,3 +86,8 @@ def test_conditions_are_written_with_if():
         and (repeats_on_a_condition(node.left, node.right) or repeats_on_a_condition(node.right, node.left))
     ]
     assert products == []
+
+
+def test_nothing_imports_the_means_to_change_the_whole_process():
+    imported = {alias.name for _, node in nodes(ast.Import) for alias in node.names}
+    assert not imported & {"builtins", "gc"}

@@ -11,7 +11,7 @@ import numpy as np
 
 from bayes2sre.bayes.engines.inference import Inference, Need
 from bayes2sre.bayes.fit.result import BayesFit
-from bayes2sre.bayes.pymc.compat import as_elpd, as_tree, quiet_import
+from bayes2sre.bayes.pymc.compat import as_elpd, quiet_import
 from bayes2sre.data.hazards import explains_failures
 from bayes2sre.errors import Bayes2SREError, ConvergenceWarning, DataError, emit
 from bayes2sre.text.advice import option
@@ -78,6 +78,8 @@ def loo(fit: BayesFit, *, refit: bool = True) -> Any:
 
 def loo_by_study(fit: BayesFit, refit: bool) -> Any:
     """Compute what `loo` returns, in the form that arviz-stats uses, whichever version of ArviZ is installed."""
+    import xarray as xr
+
     if not isinstance(fit, BayesFit):
         raise DataError(f"LOO needs a Bayesian fit, not {type(fit).__name__}.")
     internals = fit._internals
@@ -86,7 +88,7 @@ def loo_by_study(fit: BayesFit, refit: bool) -> Any:
         raise DataError(f"LOO has no meaning for this fit: {obstacle}.")
     check_enough_draws(fit, "LOO")
     pointwise = internals.labeller.dataset({"y": (inference.log_likelihood, "group")})
-    tree = as_tree({"posterior": pointwise.isel(group=0, drop=True), "log_likelihood": pointwise})
+    tree = xr.DataTree.from_dict({"posterior": pointwise.isel(group=0, drop=True), "log_likelihood": pointwise})
     n_draws = inference.log_likelihood[..., 0].size
     efficiency = 1.0 if internals.engine.is_exact else min(1.0, inference.convergence["ess_bulk"].mean() / n_draws)
     with warnings.catch_warnings(), asking_for_draws(fit, "LOO"):

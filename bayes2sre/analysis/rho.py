@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from bayes2sre.bayes.engines.settings import Settings
-from bayes2sre.bayes.fit.fitting import fit_model, split_options
+from bayes2sre.bayes.fit.fitting import fit_model, options_among
 from bayes2sre.bayes.fit.result import CENTRE, BayesFit
 from bayes2sre.bayes.model.options import ModelOptions, Stages
 from bayes2sre.core.steps import StepSelection, mechanism_of
@@ -225,16 +225,7 @@ def rho_sensitivity(
         raise DataError(f"{option_name('rho')} must list at least two values, such as {either('[0, 0.9]', '0,0.9')}.")
     grid = sorted({check_rho(value) for value in rho})
     check_fraction("level", level)
-    model, settings = split_options(
-        sampler,
-        rho="estimate",
-        within=within,
-        tails=tails,
-        scale=scale,
-        random=random,
-        priors=priors,
-        selection=selection,
-    )
+    model, settings = options_among(locals() | {"rho": "estimate"}, sampler)
     return sweep_rho(
         model.design(data, formula), model, grid, settings, engine, level, within=within, convention=convention
     )

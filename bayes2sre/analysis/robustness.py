@@ -14,7 +14,7 @@ from bayes2sre.analysis.loo import asking_for_draws, refits_without
 from bayes2sre.bayes.engines.inference import Need
 from bayes2sre.bayes.fit.fitting import refit_under
 from bayes2sre.bayes.fit.result import BayesFit
-from bayes2sre.bayes.pymc.compat import as_tree, quiet_import
+from bayes2sre.bayes.pymc.compat import quiet_import
 from bayes2sre.core.log_link import Smearing
 from bayes2sre.data.hazards import explains_failures
 from bayes2sre.errors import (
@@ -125,12 +125,8 @@ def _power_scaling(fit: BayesFit) -> pd.DataFrame:
     internals = fit._internals
     draws = internals.inference.parameter_draws()
     posterior = xr.Dataset({"value": (("chain", "draw", "parameter"), np.stack(list(draws.values()), axis=-1))})
-    tree = as_tree(
-        {
-            "posterior": posterior,
-            **{name: internals.arviz_groups[name] for name in ("log_prior", "log_likelihood")},
-        }
-    )
+    logs = {name: internals.arviz_groups[name] for name in ("log_prior", "log_likelihood")}
+    tree = xr.DataTree.from_dict({"posterior": posterior, **logs})
     with catch_warnings(action="ignore"), asking_for_draws(fit, "Power-scaling"):
         psense = quiet_import("arviz_stats").psense
         table = pd.DataFrame(

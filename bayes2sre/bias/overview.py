@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayes2sre.bayes.engines.settings import Settings
-from bayes2sre.bayes.fit.fitting import split_options
+from bayes2sre.bayes.fit.fitting import options_among
 from bayes2sre.bayes.fit.result import CENTRE
 from bayes2sre.bayes.model.options import BayesRho, ModelOptions
 from bayes2sre.bias.average.fits import BiasOptions, fit_average, split_priors
@@ -255,7 +255,7 @@ def publication_bias(
     # A mistaken option is an error, not a reason for each row to be empty.
     StepSelection(steps, direction)
     check_fraction("level", level)
-    model, settings = split_options(bayes_options, rho=rho, within=within, tails=tails, scale=scale, selection=None)
+    model, settings = options_among(locals() | {"selection": None}, bayes_options)
     design, bias = model.design(data, formula), BiasOptions(direction, steps, null)
     model_was_given = not choose_model or (within, tails) != ("equal", "normal")
     options = CorrectionOptions(model, model_was_given, bias, settings, method)

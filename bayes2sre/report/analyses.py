@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Generic, TypeVar, cast
 
 from bayes2sre.analysis.check import ModelCheck, check_model, misfit_names
 from bayes2sre.analysis.rho import GRID, RhoSensitivity, sweep_rho
-from bayes2sre.analysis.robustness import Influence, PriorSensitivity, can_leave_each_out, influence, prior_sensitivity
+from bayes2sre.analysis.robustness import Influence, can_leave_each_out, influence, prior_sensitivity
 from bayes2sre.bayes.engines.settings import Settings
 from bayes2sre.bayes.fit.fitting import fit_model
 from bayes2sre.bayes.fit.result import BayesFit
@@ -25,7 +25,7 @@ from bayes2sre.data.formulas.design import INTERCEPT, Design
 from bayes2sre.data.links import with_link
 from bayes2sre.data.metadata import MetaData, with_notices
 from bayes2sre.errors import DataError, raise_if_interrupted
-from bayes2sre.frequentist.fits import MomentFit, fit_mom
+from bayes2sre.frequentist.fits import fit_mom
 from bayes2sre.moderators.candidates import Candidates
 from bayes2sre.moderators.fits import fit_moderator_average
 from bayes2sre.moderators.result import ModeratorAverage
@@ -176,10 +176,11 @@ class Analyses(Headline):
 
     def __init__(self, data: MetaData, formula: str, choices: Choices, announce: Callable[[str], None]) -> None:
         super().__init__(data, formula, choices, announce)
-        self.moments = self._attempt(self._moments, "Fitting by moments")
+        moments = partial(fit_mom, self.data, self.design.formula, **self.base_model.for_moments)
+        self.moments = self._attempt(lambda: at_level(moments(), self.level), "Fitting by moments")
         self.linked = self._attempt(self._linked, "Fitting under the log link")
         self.rho = self._attempt(self._rho, "Varying rho")
-        self.priors = self._attempt(self._priors, "Varying the priors")
+        self.priors = self._attempt(lambda: prior_sensitivity(self.lighter_fit, level=self.level), "Varying the priors")
         self.influence = self._attempt(self._influence, "Leaving out each study")
         self.corrections = self._attempt(self._corrections, "Running the single corrections")
         self.regression = self._attempt(self._regression, "Fitting the moderators")
@@ -199,9 +200,6 @@ class Analyses(Headline):
         settings = self.choices.settings
         return settings if self.choices.engine == "nuts" else settings.with_fewer_draws(_FEWER_DRAWS)
 
-    def _moments(self) -> MomentFit:
-        return at_level(fit_mom(self.data, self.design.formula, **self.base_model.for_moments), self.level)
-
     def _rho(self) -> RhoSensitivity | None:
         if not self.fit._internals.description.has_two_levels:
             return None
@@ -212,9 +210,6 @@ class Analyses(Headline):
         if inference.engine.is_resampled and not inference.refits_exactly and isinstance(self.model.rho, float):
             known = {self.model.rho: self.fit}  # The page then does not give two Monte Carlo answers for one model.
         return sweep_rho(self.design, model, grid, settings, "quick", self.level, known, within=self.base_model.within)
-
-    def _priors(self) -> PriorSensitivity:
-        return prior_sensitivity(self.lighter_fit, level=self.level)
 
     def _influence(self) -> Influence | None:
         return influence(self.fit, level=self.level) if can_leave_each_out(self.data.n_groups) else None

@@ -18,7 +18,7 @@ from rich.console import Console
 from bayes2sre._version import __version__
 from bayes2sre.bayes.engines.choice import ENGINE_CHOICES
 from bayes2sre.bayes.engines.settings import Settings
-from bayes2sre.bayes.fit.fitting import split_options
+from bayes2sre.bayes.fit.fitting import options_among
 from bayes2sre.bayes.model.options import BayesRho
 from bayes2sre.bias.average.fits import BiasOptions
 from bayes2sre.core.steps import StepSelection
@@ -107,7 +107,9 @@ def write_report(
     path = check_writable(output)
     warn_of_suffix(output, "HTML", (".html", ".htm"))
     asked = {"rho": rho, "within": within, "tails": tails, "scale": scale, "random": random, "priors": priors}
-    model, settings = split_options(sampler, **{name: x for name, x in asked.items() if x is not None}, selection=None)
+    model, settings = options_among(
+        {name: x for name, x in asked.items() if x is not None} | {"selection": None}, sampler
+    )
     StepSelection(steps, direction or "positive")  # refuses bad options before any work is done
     check_fraction("level", level)
     check_choice("engine", engine, list(ENGINE_CHOICES))

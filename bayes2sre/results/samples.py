@@ -13,9 +13,7 @@ from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.formulas.scale import centred_columns
 from bayes2sre.data.metadata import as_reported, rho_by_group
-from bayes2sre.errors import InferenceWarning, unused_options
-from bayes2sre.text.advice import call
-from bayes2sre.text.phrases import quoted
+from bayes2sre.errors import unused_options
 
 
 def sample_of(design: Design, rho: Any = 0.0) -> Sample:
@@ -44,18 +42,11 @@ def describe_rho(sample: Sample) -> str:
     return f"a study's sampling errors have correlation {value}"
 
 
-def single_study_notices(design: Design) -> list[Warning]:
-    """Warn of coefficients that rest on one study, for errors that come from the variation between studies."""
-    lone = design.has_moderators and lone_coefficients(design.matrix[design.order].T, Groups(design.sizes))
-    if not np.any(lone):
-        return []
-    return [
-        InferenceWarning(
-            f"{quoted(np.array(design.names)[lone])} rests on a single study. Clustered and bootstrap errors leave "
-            "out that study's own variation, so the error is too small. Use a full model, such as "
-            f"{call('fit_reml')} or {call('fit_bayes')}."
-        )
-    ]
+def lone_in_design(design: Design) -> np.ndarray:
+    """Which coefficients a single study determines, wholly or in part, whatever the estimator's weights."""
+    if not design.has_moderators:
+        return np.zeros(len(design.names), dtype=bool)
+    return lone_coefficients(design.matrix[design.order].T, Groups(design.sizes))
 
 
 def unused_when_ungrouped(function: Callable[..., Any], design: Design, **given: Any) -> list[Warning]:

@@ -24,19 +24,16 @@ from bayes2sre.errors import emit
 from bayes2sre.text.docstrings import documented
 
 
-def split_options(keywords: Mapping[str, Any], **known: Any) -> tuple[ModelOptions, Settings]:
-    """Sort a function's further keywords into the model's options and the sampler's settings."""
-    model = {field.name: keywords[field.name] for field in fields(ModelOptions) if field.name in keywords}
-    return ModelOptions(**known, **model), Settings(**{key: keywords[key] for key in keywords if key not in model})
-
-
-def options_among(arguments: Mapping[str, Any]) -> tuple[ModelOptions, Settings]:
+def options_among(arguments: Mapping[str, Any], keywords: Mapping[str, Any] = {}) -> tuple[ModelOptions, Settings]:
     """Pick the model's options and the sampler's settings out of a public function's `locals()`.
 
-    A new option is then a field of one of these two, and an argument of the functions that offer it.
+    A new option is then a field of one of these two, and an argument of the functions that offer it. Any further
+    `keywords` that the function took must all be such fields.
     """
-    names = {field.name for kind in (ModelOptions, Settings) for field in fields(kind)}
-    return split_options({name: value for name, value in arguments.items() if name in names})
+    of_model, of_sampler = ({field.name for field in fields(kind)} for kind in (ModelOptions, Settings))
+    given = dict(**{name: x for name, x in arguments.items() if name in of_model | of_sampler}, **keywords)
+    model = ModelOptions(**{name: given.pop(name) for name in of_model & set(given)})
+    return model, Settings(**given)
 
 
 def fit_model(design: Design, model: ModelOptions, settings: Settings, engine: str, misfit: bool = True) -> BayesFit:

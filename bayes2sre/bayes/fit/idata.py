@@ -11,9 +11,8 @@ from bayes2sre._version import __version__
 from bayes2sre.bayes.engines.inference import Inference, Need
 from bayes2sre.bayes.engines.settings import Settings
 from bayes2sre.bayes.model import pointwise
-from bayes2sre.bayes.model.labels import coordinates
 from bayes2sre.bayes.model.parts.part import Derived, Draws
-from bayes2sre.bayes.model.problem import Problem
+from bayes2sre.bayes.model.problem import Problem, coordinates
 from bayes2sre.bayes.pymc.compat import as_idata
 from bayes2sre.data.formulas.design import INTERCEPT, Design
 

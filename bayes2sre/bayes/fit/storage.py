@@ -14,7 +14,6 @@ from bayes2sre.bayes.engines.inference import Inference
 from bayes2sre.bayes.engines.posterior import GridPosterior
 from bayes2sre.bayes.fit.idata import Labeller
 from bayes2sre.bayes.model.parts.hacking import SelectionOrHacking
-from bayes2sre.bayes.pymc.compat import as_tree
 from bayes2sre.core.steps import has_headline, is_p_hacking
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.saving import saved_facts, saved_table
@@ -42,6 +41,7 @@ def write(
 ) -> None:
     """Save a fit with its data. An existing file is replaced only once the new one is whole."""
     import h5py
+    import xarray as xr
 
     posterior = inference.posterior
     warn_of_suffix(path, "NetCDF", (".nc", ".nc4", ".netcdf", ".cdf", ".h5", ".hdf5"))
@@ -61,7 +61,7 @@ def write(
             for name, values in arrays.items()
         }
         groups = Labeller(inference.problem, design).posterior(inference)
-        tree = as_tree(groups | {"constant_data": groups["constant_data"].assign(stored)})
+        tree = xr.DataTree.from_dict(groups | {"constant_data": groups["constant_data"].assign(stored)})
         description = json.dumps(jsonable(described) | {"table": table}, allow_nan=False)
         version = max(3 if extras else 1, _oldest_format(design, inference))
         tree.attrs.update(bayes2sre_format=version, bayes2sre_version=__version__, bayes2sre_model=description)

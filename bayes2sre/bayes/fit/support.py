@@ -9,7 +9,7 @@ from bayes2sre.bayes.model.problem import Problem
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.errors import InferenceWarning
 from bayes2sre.frequentist.degeneracy import pooled_notices
-from bayes2sre.results.samples import single_study_notices
+from bayes2sre.results.samples import lone_in_design
 from bayes2sre.text.advice import call
 from bayes2sre.text.phrases import quoted
 
@@ -42,7 +42,13 @@ def weak_support_notes(problem: Problem, design: Design, posterior: Posterior) -
 def support_notices(problem: Problem, design: Design, posterior: Posterior) -> list[Warning]:
     """Those messages as warnings, with any about the pooled mean itself."""
     notes = weak_support_notes(problem, design, posterior)
-    notices = [*map(InferenceWarning, notes), *(single_study_notices(design) if problem.composite else [])]
+    if problem.composite and (lone := lone_in_design(design)).any():
+        notes.append(
+            f"{quoted(np.array(design.names)[lone])} rests on a single study. Clustered and bootstrap errors leave "
+            "out that study's own variation, so the error is too small. Use a full model, such as "
+            f"{call('fit_reml')} or {call('fit_bayes')}."
+        )
+    notices: list[Warning] = list(map(InferenceWarning, notes))
     corrects, mean = problem.steps is not None, problem.description.mean
     if corrects or design.is_evaluated_at_zero_se or not any(prior.stated for prior in mean.priors.values()):
         weights, means, _ = posterior.mean_effect(design.average @ mean.to_reported)

@@ -1,4 +1,4 @@
-"""A model on its data, which is where every engine starts."""
+"""A model on its data, which is where every engine starts; and the labels along its dimensions."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ from bayes2sre.core.covariance import ModelCovariance
 from bayes2sre.core.kernels import DEPTH
 from bayes2sre.core.sample import Point, Sample
 from bayes2sre.core.steps import StepSelection, is_composite, kernel_steps
+from bayes2sre.data.formulas.design import Design
 
 _INDICES = ("bounds", "study_of_row", "level_of_value", "value_of_row")
 
@@ -162,3 +163,19 @@ class Problem:
         for v in self.variables:
             values[v.name] = v.prior_given(values).quantile(rng.random((*shape, v.size) if v.size else shape))
         return self.gather(values)
+
+
+def coordinates(problem: Problem, design: Design) -> dict[str, np.ndarray]:
+    """The labels along each dimension. Rows are listed study by study, under their own labels."""
+    coords: dict[str, Any] = {"row": design.data.rows[design.order], "group": design.labels}
+    names = np.array(design.names, dtype=object)
+    if design.has_moderators:
+        coords["term"] = names[int(design.has_intercept) :]
+    coords |= {v.dim: names[v.positions] for v in problem.variables if v.dim and v.positions is not None}
+    for part in problem.description.parts:
+        coords |= part.coordinates()
+    return {name: _plain(np.asarray(values)) for name, values in coords.items()}
+
+
+def _plain(labels: np.ndarray) -> np.ndarray:
+    return labels if labels.dtype.kind in "iuf" else np.array([str(label) for label in labels], dtype=object)

@@ -26,16 +26,11 @@ def _is_new(package: str, major: int) -> bool:
     return int(version(package).split(".")[0]) >= major
 
 
-def as_tree(groups: Mapping[str, xr.Dataset]) -> xr.DataTree:
-    """Collect named data sets in an xarray `DataTree`."""
-    import xarray as xr
-
-    return xr.DataTree.from_dict(dict(groups))
-
-
 def as_idata(groups: Mapping[str, xr.Dataset]) -> Any:
     """Collect named data sets in the container that the installed ArviZ takes."""
-    return as_tree(groups) if _is_new("arviz", 1) else quiet_import("arviz").InferenceData(**groups)
+    import xarray as xr
+
+    return xr.DataTree.from_dict(dict(groups)) if _is_new("arviz", 1) else quiet_import("arviz").InferenceData(**groups)
 
 
 def as_elpd(result: Any) -> Any:

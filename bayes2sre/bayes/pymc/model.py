@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 
-from bayes2sre.bayes.model.labels import coordinates
 from bayes2sre.bayes.model.parts.part import Values, Variable
-from bayes2sre.bayes.model.problem import Problem
+from bayes2sre.bayes.model.problem import Problem, coordinates
 from bayes2sre.bayes.pymc.compat import graph_settings
 from bayes2sre.bayes.pymc.distributions import DISTRIBUTIONS, as_vector, checked_vector, pm
 from bayes2sre.bayes.pymc.ops import MixedLikelihood

@@ -8,8 +8,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import stdtrit
 
-from bayes2sre.bias.single.instruments import AndersonRubin, InstrumentedFit, first_stage_f
-from bayes2sre.bias.single.regression import EFFECTS, WEIGHTS, FunnelRegression
+from bayes2sre.bias.single.regression import (
+    EFFECTS,
+    WEIGHTS,
+    AndersonRubin,
+    FunnelRegression,
+    InstrumentedFit,
+    first_stage_f,
+)
 from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.building import build_design
 from bayes2sre.data.formulas.design import Design

@@ -8,8 +8,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from bayes2sre.bias.single.funnel import POWERS, check_errors_vary
-from bayes2sre.bias.single.instruments import AndersonRubin, InstrumentedFit, first_stage_f
-from bayes2sre.bias.single.regression import FunnelRegression
+from bayes2sre.bias.single.regression import AndersonRubin, FunnelRegression, InstrumentedFit, first_stage_f
 from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.building import build_design
 from bayes2sre.data.hazards import explains_failures

@@ -80,13 +80,13 @@ def compare(
     Any option under Selection adds models of publication bias. The Bayesian fits are then ranked by
     leave-one-study-out cross-validation (LOO).
     """
-    from bayes2sre.bayes.fit.fitting import fit_model, split_options
+    from bayes2sre.bayes.fit.fitting import fit_model, options_among
     from bayes2sre.bias.single.funnel import with_funnel_terms
 
     check_outputs(table.file, out.export)
     data = table.read()
     selection_model = selection.if_asked()
-    options, settings = split_options(sampler.keywords, rho=model.rho_for(data), within=model.within, random=random)
+    options, settings = options_among({**model.keywords(data), "random": random}, sampler.keywords)
     design = options.design(data, model.formula)
     without_selection = options.with_selection(None) if selection_model else options
     data = design.data

@@ -46,6 +46,7 @@ from bayes2sre.text.advice import option
 from bayes2sre.text.docstrings import documented
 from bayes2sre.text.phrases import name_rows, quoted
 
+_COLUMN_ARGUMENTS = ("group", "ci", "estimate", "se", "variance", "t", "p", "df", "n")
 _BLANKS_AND_DITTOS = ("", ".", '"', "''", "”", "〃", "ditto", "ibid", "ibid.", *SPREADSHEET_ERRORS)
 
 
@@ -152,17 +153,7 @@ def read(
     """
     check_fraction("ci_level", ci_level)
     request = Request.of(group, ci, estimate=estimate, se=se, variance=variance, t=t, p=p, df=df, n=n)
-    file_options = {
-        "sheet": sheet,
-        "decimal": decimal,
-        "delimiter": delimiter,
-        "encoding": encoding,
-        "missing": missing,
-    }
-    return _read(
-        source, request, ci_level, where, drop_invalid, fill_down, date_order, bool(ratio), transform, winsorise,
-        link, **file_options,
-    )  # fmt: skip
+    return _read(**{name: value for name, value in locals().items() if name not in _COLUMN_ARGUMENTS})
 
 
 def read_with_unreported(source: Source, estimate: str | None, group: str | None, **options: Any) -> MetaData:
@@ -274,7 +265,7 @@ def _read(
         _ci_level=ci_level,
         dropped_rows=tuple(cells.index[wanted & ~keep].tolist()),
         _dates=dates,
-        ratio=ratio,
+        ratio=bool(ratio),
         preparation=tuple(preparation),
         transform=transform or None,
         _recorded_sizes=recorded_sizes(source, y[keep], errors[keep]),

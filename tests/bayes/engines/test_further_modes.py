@@ -13,7 +13,7 @@ from bayes2sre.bayes.engines.importance.mode_search import base_modes, modes_of,
 from bayes2sre.bayes.engines.importance.modes import Mode
 from bayes2sre.bayes.engines.importance.sampler import ImportanceSampler
 from bayes2sre.bayes.engines.nuts.coordinates import find_start
-from bayes2sre.bayes.fit.fitting import split_options
+from bayes2sre.bayes.fit.fitting import options_among
 from bayes2sre.bayes.model import pointwise
 from bayes2sre.bayes.model.options import ModelOptions
 from bayes2sre.bias.average.fits import BiasOptions, fit_average
@@ -83,7 +83,7 @@ def test_the_quick_engine_weighs_both_modes(beauty, factor, direction):
 
 @pytest.mark.long
 def test_the_member_of_the_average_weighs_both_modes(beauty):
-    model, settings = split_options({"random_seed": 0, "draws": 200}, **MODEL)
+    model, settings = options_among({"random_seed": 0, "draws": 200}, **MODEL)
     fit = fit_average(model.design(beauty, "~ 1"), model, BiasOptions(steps=[STEPS]), settings)
     member = fit.models.loc["search, steps at 0.025 and 0.5"]
     assert member["estimate"] == pytest.approx(MEAN, abs=0.2)

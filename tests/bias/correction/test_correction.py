@@ -276,3 +276,13 @@ def test_results_that_no_journal_selected_hardly_move(name):
 def test_literatures_that_the_average_turns_negative_keep_their_sign(name):
     answer = b2.correct_bias(literature(name), **QUICK)
     assert 0 < answer.pooled()["estimate"] < answer.assumptions.loc[AS_REPORTED, "upper"]
+
+
+@pytest.mark.parametrize(("method", "reason"), [("average", "no single PyMC model"), ("reweighting", "no likelihood")])
+def test_what_a_correction_lacks_is_no_attribute_and_says_why(method, reason):
+    answer = b2.correct_bias(b2.datasets.load("hackshaw1998"), method=method, tails="normal", draws=100, random_seed=1)
+    assert not hasattr(answer, "model")
+    with pytest.raises(b2.DataError, match=reason):
+        _ = answer.model
+    with pytest.raises(b2.DataError, match=reason):
+        answer.sample_prior()

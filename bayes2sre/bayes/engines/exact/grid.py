@@ -1,6 +1,9 @@
-"""The posterior on a grid over the variance parameters, with the coefficients integrated out.
+"""The posterior on a grid over the variance parameters, with the coefficients integrated out; and a scan for its modes.
 
 Each axis is the prior's unconstrained scale, stretched by a sinh so that a few nodes reach far into the tails.
+
+A block of precise estimates that agree pulls an sd towards zero, while the noisy rest hold it up. The two modes can be
+many orders of magnitude apart, with nothing between.
 """
 
 from __future__ import annotations
@@ -15,6 +18,7 @@ import numpy as np
 from bayes2sre.bayes.model.priors import Prior
 from bayes2sre.bayes.model.problem import Problem
 from bayes2sre.bayes.model.start import coefficient_posterior, moment_start
+from bayes2sre.core.optimise import local_peaks
 from bayes2sre.core.surface import quadratic_forms
 from bayes2sre.errors import Breakdown
 from bayes2sre.text.advice import option
@@ -26,6 +30,10 @@ _MAX_AXIS_NODES = 3000
 _ROUNDING = 1e-14
 FARTHEST = {True: 30.0, False: 140.0}
 """How far an axis may reach, by whether its support has an upper end that rounding would reach."""
+SCAN_STEP = 1.0
+_MAX_SCAN_WIDTH = 120.0
+_MIN_SHARE = 0.01
+_DEEP_VALLEY = 100.0
 
 
 @dataclass(frozen=True)
@@ -237,3 +245,29 @@ def _distance_lower_bounds(distance: np.ndarray, axes: list[Axis]) -> np.ndarray
         if axis.name != "rho":
             bounds = np.flip(np.maximum.accumulate(np.flip(bounds, index), axis=index), index)
     return bounds.reshape(distance.shape)
+
+
+def scan_peaks(problem: Problem, integrand: Integrand) -> list[np.ndarray]:
+    """Find the local maxima of a coarse grid over every sd that the data could support, on the unconstrained scales."""
+    sample, axes = problem.sample, []
+    for name, prior in axis_priors(problem).items():
+        if name in problem.description.correlation.priors:
+            axes.append(Axis.even(name, prior, -2.0, 2.0, 2.0))
+            continue
+        low, high = prior.support
+        ends = np.minimum(low + np.array([sample.se.min() / 20, 3 * sample.scale]), low + 0.99 * (high - low))
+        lowest, highest = prior.unconstrain(ends)
+        axes.append(Axis.even(name, prior, np.clip(lowest, highest - _MAX_SCAN_WIDTH, highest - 4), highest, SCAN_STEP))
+    grid = integrand(axes)
+    return [grid.point(node) for node in local_peaks(grid.log_weights[..., 0])]
+
+
+def has_separate_modes(grid: Grid) -> bool:
+    """Whether a valley too deep for a sampler to cross has a fair share of the mass on each side."""
+    for index, axis in enumerate(grid.axes):
+        mass = grid.marginal(index)[:, 0]
+        density, below = mass / np.gradient(axis.on_real_line(axis.grid)), np.cumsum(mass)
+        rims = np.minimum(np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1])
+        if np.any((np.minimum(below, 1 - below) > _MIN_SHARE) & (rims > _DEEP_VALLEY * density)):
+            return True
+    return False

@@ -11,6 +11,7 @@ import numpy as np
 
 from bayes2sre.bayes.engines.exact.grid import (
     FARTHEST,
+    SCAN_STEP,
     Axis,
     Grid,
     Integrand,
@@ -18,8 +19,8 @@ from bayes2sre.bayes.engines.exact.grid import (
     give_up,
     marginal_of,
     moments_of,
+    scan_peaks,
 )
-from bayes2sre.bayes.engines.exact.modes import SCAN_STEP, scan_peaks
 from bayes2sre.bayes.model.problem import Problem
 
 _MAX_ROUNDS = 40

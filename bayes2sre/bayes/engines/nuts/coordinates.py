@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes2sre.bayes.engines.exact.grid import Integrand
-from bayes2sre.bayes.engines.exact.modes import has_separate_modes, scan_peaks
+from bayes2sre.bayes.engines.exact.grid import Integrand, has_separate_modes, scan_peaks
 from bayes2sre.bayes.engines.exact.quadrature import integrate
 from bayes2sre.bayes.engines.importance.mode_search import base_modes, modes_from, starting_points, without_selection
 from bayes2sre.bayes.engines.importance.modes import Mode, is_new, log_posterior
