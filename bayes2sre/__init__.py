@@ -40,7 +40,7 @@ _HOMES = {
     "bias.tests.classic": "begg_test fail_safe_n",
     "bias.single.andrews_kasy": "fit_andrews_kasy",
     "bias.tests.caliper": "caliper_test",
-    "bias.single.instruments": "InstrumentedFit",
+    "bias.single.regression": "InstrumentedFit",
     "bias.single.maive": "fit_maive",
     "bias.single.heckman": "fit_heckman",
     "bias.overview": "BiasAnalysis publication_bias",
