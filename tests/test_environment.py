@@ -79,6 +79,7 @@ print(scalar(np.ones(1)), sum(scalar.stats.cache_hits.values()))
 
 
 @pytest.mark.parametrize("own_folder", [True, False])
+@pytest.mark.long
 def test_a_damaged_cache_of_kernels_heals(tmp_path, own_folder):
     shutil.copytree(Path(b2.__file__).parent, tmp_path / "bayes2sre", ignore=shutil.ignore_patterns("__pycache__"))
     options = {"cwd": tmp_path, "env": {"NUMBA_CACHE_DIR": str(tmp_path / "numba") if own_folder else ""}}

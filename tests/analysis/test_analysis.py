@@ -101,6 +101,7 @@ def test_different_data_are_not_ranked(assink, exact):
             comparison.predict()
 
 
+@pytest.mark.long
 def test_selection_is_ranked_and_censor_is_declined(assink, exact):
     fits = {
         name: b2.fit_bayes(assink, selection=b2.StepSelection(mechanism=name), random_seed=0)

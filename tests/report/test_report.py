@@ -18,7 +18,6 @@ from matplotlib.ft2font import FT2Font
 
 import bayes2sre as b2
 from bayes2sre.bayes.engines.nuts.engine import NUTS
-from bayes2sre.bayes.engines.settings import Settings
 from bayes2sre.catalogue import METHODS
 from bayes2sre.errors import WarningKind, emit, kind_of
 from bayes2sre.plots.fit_plots import forest_panels
@@ -142,7 +141,7 @@ def test_no_model_is_fitted_while_the_page_is_rendered(tmp_path, monkeypatch):
 
 
 def test_the_references_are_given_in_full():
-    assert references_for(NUTS.describe_method(Settings())) == [
+    assert references_for(NUTS.method) == [
         "Hoffman and Gelman 2014. The No-U-Turn sampler: adaptively setting path lengths in Hamiltonian Monte Carlo. "
         "Journal of Machine Learning Research 15."
     ]

@@ -73,6 +73,7 @@ def test_both_modes_are_found_and_brute_force_prefers_the_same_one(beauty):
 @pytest.mark.parametrize(
     ("factor", "direction"), [(1, "positive"), pytest.param(-1000, "negative", marks=pytest.mark.long)]
 )
+@pytest.mark.long
 def test_the_quick_engine_weighs_both_modes(beauty, factor, direction):
     frame = beauty.frame.assign(y=factor * beauty.frame.y, se=abs(factor) * beauty.frame.se)
     selection = b2.StepSelection(STEPS, direction)
