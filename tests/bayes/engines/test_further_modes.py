@@ -84,7 +84,7 @@ def test_the_quick_engine_weighs_both_modes(beauty, factor, direction):
 
 @pytest.mark.long
 def test_the_member_of_the_average_weighs_both_modes(beauty):
-    model, settings = options_among({"random_seed": 0, "draws": 200}, **MODEL)
+    model, settings = options_among({"random_seed": 0, "draws": 200} | MODEL)
     fit = fit_average(model.design(beauty, "~ 1"), model, BiasOptions(steps=[STEPS]), settings)
     member = fit.models.loc["search, steps at 0.025 and 0.5"]
     assert member["estimate"] == pytest.approx(MEAN, abs=0.2)
