@@ -89,7 +89,7 @@ def loo_by_study(fit: BayesFit, refit: bool) -> Any:
     check_enough_draws(fit, "LOO")
     pointwise = internals.labeller.dataset({"y": (inference.log_likelihood, "group")})
     tree = xr.DataTree.from_dict({"posterior": pointwise.isel(group=0, drop=True), "log_likelihood": pointwise})
-    n_draws = inference.log_likelihood[..., 0].size
+    n_draws = _n_draws(fit)
     efficiency = 1.0 if internals.engine.is_exact else min(1.0, inference.convergence["ess_bulk"].mean() / n_draws)
     with warnings.catch_warnings(), asking_for_draws(fit, "LOO"):
         warnings.filterwarnings("ignore", "Estimated shape parameter of Pareto")

@@ -1,8 +1,8 @@
 """The likelihood over a whole grid of variances, with the coefficients integrated out.
 
 Passes over the rows are needed only for each (sigma_mu, rho). Each sigma_eta then costs a pass over the groups,
-and data sets that share their standard errors share nearly all of the work. It is tuned to a
-covariance with two columns: one of the sampling errors, and the constant one of the study effect.
+and data sets that share their standard errors share nearly all of the work. It is tuned to a covariance with two
+columns: one of the sampling errors, and the constant one of the study effect.
 """
 
 from __future__ import annotations

@@ -133,16 +133,10 @@ class FrequentistFit(Fit):
         return {"p": self._internals.p_values(rows, estimate / np.where(se > 1e-9 * np.abs(estimate), se, np.nan), df)}
 
     def _joint_test(self, rows: np.ndarray, terms: list[Term]) -> dict[str, float]:
-        result, name = (
-            self._internals.uncertainty.wald(rows, self._internals.beta),
-            quoted((term.name for term in terms), 5),
-        )
-        if (
-            len(rows) == 1
-            and self._internals.uncertainty.inversion
-            and not self._internals.uncertainty.lacks_error(rows[0])
-        ):
-            result["p"] = self._internals.uncertainty.inversion.p(rows[0])
+        uncertainty, name = self._internals.uncertainty, quoted((term.name for term in terms), 5)
+        result = uncertainty.wald(rows, self._internals.beta)
+        if len(rows) == 1 and uncertainty.inversion and not uncertainty.lacks_error(rows[0]):
+            result["p"] = uncertainty.inversion.p(rows[0])
         if np.isnan(result["p"]):
             note = f"There are too few studies to test {name} with clustered errors."
             emit([InferenceWarning(f"{note} Test fewer terms, or use {call('fit_reml')} or {call('fit_bayes')}.")])

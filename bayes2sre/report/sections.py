@@ -69,10 +69,8 @@ def model_check(run: Analyses) -> Iterator[Part]:
         ]
 
     def remaining() -> Block:
-        internals = run.fit._internals
-        misfit = (internals.misfit.notices_after_check if run.check.found else internals.misfit.notices)(
-            internals.description
-        )
+        found, description = run.fit._internals.misfit, run.fit._internals.description
+        misfit = found.notices_after_check(description) if run.check.found else found.notices(description)
         misfit = not_among(misfit, growth_notices(run.data))  # That one is on the first screen.
         return blocks.warning_box([*misfit, *new_notices(run, run.check.found)])
 

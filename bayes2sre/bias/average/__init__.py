@@ -8,6 +8,5 @@ terms, such as PET's, to the user's design. `members.py` expands the rows into m
 builds the encompassing model that has each as a special case. `fitting.py` estimates each member's posterior and
 evidence by importance sampling (see `bayes/engines/importance/`), or else by NUTS and bridge sampling. `inference.py`
 mixes the members' draws into one posterior of the encompassing model. `result.py` is what the user gets, with its
-conclusion and warnings. `fits.py` is the entry point, which checks the
-arguments and runs these steps.
+conclusion and warnings. `fits.py` is the entry point, which checks the arguments and runs these steps.
 """
