@@ -29,6 +29,7 @@ docs: $(VENV)/.installed-docs
 	@echo "Open build/site/index.html in a browser."
 
 notebooks: $(VENV)/.installed-dev
+	$(BIN)/python -m pip install --quiet --editable '.[jax]'
 	$(BIN)/python docs/site/run_notebooks.py notebooks/*.ipynb
 
 $(BIN)/python:

@@ -22,7 +22,8 @@ _HOMES = {
     "frequentist.reml": "RemlFit",
     "frequentist.fits": "MomentFit bootstrap fit_mom fit_reml",
     "bias.single.baselines": "fit_baseline",
-    "frequentist.combining": "fit_balanced fit_model_average rmse",
+    "frequentist.balanced": "fit_balanced rmse",
+    "frequentist.model_average": "fit_model_average",
     "bayes.fit.result": "BayesFit",
     "saving": "load save",
     "bias.average.fits": "fit_bias_average",
@@ -107,17 +108,14 @@ if TYPE_CHECKING:  # Type checkers take a name that is imported as itself to be 
         InferenceWarning as InferenceWarning,
         MisfitWarning as MisfitWarning,
     )
-    from bayes2sre.frequentist.combining import (
-        fit_balanced as fit_balanced,
-        fit_model_average as fit_model_average,
-        rmse as rmse,
-    )
+    from bayes2sre.frequentist.balanced import fit_balanced as fit_balanced, rmse as rmse
     from bayes2sre.frequentist.fits import (
         MomentFit as MomentFit,
         bootstrap as bootstrap,
         fit_mom as fit_mom,
         fit_reml as fit_reml,
     )
+    from bayes2sre.frequentist.model_average import fit_model_average as fit_model_average
     from bayes2sre.frequentist.reml import RemlFit as RemlFit
     from bayes2sre.frequentist.result import FrequentistFit as FrequentistFit
     from bayes2sre.moderators.fits import fit_moderator_average as fit_moderator_average

@@ -7,6 +7,6 @@ fit = b2.fit_bayes(data, rho=0.5, within="free", random_seed=1)
 
 print(fit, end="\n\n")
 moments = b2.fit_mom(data, within="free").group_weights
-pooled = fit.idata.posterior["sigma_mu_group"].mean(("chain", "draw")).to_series()
+pooled = fit.to_arviz().posterior["sigma_mu_study"].mean(("chain", "draw")).to_series()
 print(moments[["n", "sigma_mu"]].assign(posterior_mean=pooled))
 fit.save("group_variance.nc")

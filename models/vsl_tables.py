@@ -45,10 +45,11 @@ SPECIFICATIONS = {
 CORRECTIONS = ("", " + se", " + I(se ** 2)")
 
 
-def bayesian(data: b2.MetaData, sample: bool, **options: object) -> b2.BayesFit | None:
+def bayesian(data: b2.MetaData, sample: bool, by: str | None = None, **options: object) -> b2.Fit | None:
     if not sample and (options.get("within") == "free" or "selection" in options):
         return None
-    return b2.fit_bayes(data, engine="auto", random_seed=1, progressbar=False, **options)
+    estimator = partial(b2.fit_bayes, engine="auto", random_seed=1, progressbar=False, **options)
+    return estimator(data) if by is None else b2.fit_balanced(data, by=by, estimator=estimator)
 
 
 def means(vsl: b2.MetaData, sample: bool) -> pd.DataFrame:
@@ -61,11 +62,8 @@ def means(vsl: b2.MetaData, sample: bool) -> pd.DataFrame:
         fit = b2.fit_balanced(data, by="sp", estimator=estimator) if subset == "balanced" else estimator(data)
         fits[name, kept, subset] = fit
         row = rows[name, kept, subset] = {"ours": fit.pooled()["estimate"], "ours_se": fit.pooled()["se"]}
-        if name in COUNTERPARTS and subset == "balanced":
-            strata = pd.DataFrame([rows[name, kept, stratum] for stratum in list(SUBSETS)[:2]])
-            if "bayes" in strata:
-                row |= {"bayes": strata["bayes"].mean(), "bayes_sd": (strata["bayes_sd"] ** 2).sum() ** 0.5 / 2}
-        elif name in COUNTERPARTS and (posterior := bayesian(data, sample, **COUNTERPARTS[name])):
+        by = "sp" if subset == "balanced" else None
+        if name in COUNTERPARTS and (posterior := bayesian(data, sample, by, **COUNTERPARTS[name])):
             row |= {"bayes": posterior.pooled()["estimate"], "bayes_sd": posterior.pooled()["se"]}
     for name, kept, subset in table.index:
         rows[name, kept, subset]["ours_rmse"] = b2.rmse(fits[name, kept, subset], fits[name, "means_only", subset])

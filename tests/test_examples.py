@@ -91,6 +91,8 @@ def test_vsl_script_reproduces_the_regressions():
 @pytest.mark.long
 def test_notebooks(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
+    if "extending" in path.name:
+        pytest.importorskip("numpyro", reason="this needs the extra named jax")
     if "vsl" in path.name:
         monkeypatch.setenv("VSL_WORKBOOK", str(shared_file("vsl-workbook.xlsx")))
     notebook = NotebookClient(nbformat.read(path, 4), timeout=900, resources={"metadata": {"path": tmp_path}}).execute()

@@ -85,7 +85,7 @@ class ModelCheck(AnalysisResult):
     @property
     def best(self) -> BayesFit:
         """The simplest model that no other clearly beats in leave-one-study-out cross-validation."""
-        return self.comparison.fits[self.preferred]  # type: ignore[return-value]
+        return self.comparison.fits[self.preferred]
 
     @property
     def _given(self) -> str:

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes2sre.analysis.loo import loo_by_study, loo_obstacle
+from bayes2sre.analysis.draws import SampledModel, has_posterior
+from bayes2sre.analysis.loo import loo_by_study, loo_obstacle, loo_of_draws
 from bayes2sre.bayes.engines.summaries import summarise_mixture
 from bayes2sre.bayes.fit.result import CENTRE, BayesFit
 from bayes2sre.bayes.pymc.compat import as_ranking, quiet_import
@@ -38,7 +39,7 @@ class Comparison(Printable):
     Attributes
     ----------
     fits : dict
-        The fits, by name.
+        The fits, by name. Draws of your own are wrapped in an object that has `summary` and `pooled`.
     loo : pandas.DataFrame or None
         ArviZ's ranking by leave-one-study-out cross-validation, with the stacking weights.
     bayes_factors : pandas.DataFrame or None
@@ -47,7 +48,7 @@ class Comparison(Printable):
         Why a fit is not ranked, or why its rank is in doubt.
     """
 
-    fits: dict[str, Fit]
+    fits: dict[str, Any]
     loo: pd.DataFrame | None = None
     bayes_factors: pd.DataFrame | None = None
     notes: list[str] = field(default_factory=list)
@@ -91,8 +92,9 @@ class Comparison(Printable):
             The same columns as `Fit.predict`.
         """
         check_fraction("level", level)
-        if self.loo is None or len(self.loo) < 2:
-            raise DataError(" ".join(["Stacking needs at least two Bayesian fits that LOO can rank.", *self.notes]))
+        if self.loo is None or not self._can_stack:
+            needs = "Stacking needs at least two Bayesian fits that LOO can rank, and no draws of your own among them."
+            raise DataError(" ".join([needs, *self.notes]))
         means, effects = [], []
         for name, weight in self.loo["weight"].items():
             fit: Any = self.fits[name]
@@ -114,17 +116,26 @@ class Comparison(Printable):
         smearing = Smearing(*np.average(smearings, axis=0, weights=self.loo["weight"]))
         return with_medians(means_of(table, smearing, level, fit.data.n_groups), table)
 
+    @property
+    def _can_stack(self) -> bool:
+        ranked = [] if self.loo is None else [self.fits[name] for name in self.loo.index]
+        return len(ranked) > 1 and all(isinstance(fit, Fit) for fit in ranked)
+
     def _blocks(self) -> list[list[str] | pd.DataFrame]:
-        heading = list(dict.fromkeys(line for fit in self.fits.values() for line in describe_data(fit.data)))
+        tables = [fit.data for fit in self.fits.values() if fit.data is not None]
+        heading = list(dict.fromkeys(line for data in tables for line in describe_data(data)))
         for name, fit in self.fits.items():
+            if isinstance(fit, SampledModel):
+                heading.append(f"{name}: {fit.method}; {fit.computation()}")
+                continue
             heading.append(f"{name}: {fit.method}; {fit.formula}; {fit._internals.assumptions}")
             if isinstance(fit, BayesFit):
                 heading.append("  Priors: " + "; ".join(f"{key} ~ {words}" for key, words in fit.priors.items()))
                 heading += [f"  {line}" for line in fit._internals.computation()]
         level = self._level
         pooled = self.pooled(level).rename_axis("pooled mean")
-        if len({fit.data.transform for fit in self.fits.values()}) == 1:
-            pooled = with_original_scale(pooled, next(iter(self.fits.values())).data)
+        if len(tables) == len(self.fits) and len({data.transform for data in tables}) == 1:
+            pooled = with_original_scale(pooled, tables[0])
         blocks: list[list[str] | pd.DataFrame] = [heading, parameter_table(self), pooled]
         if heavy := [
             name for name, fit in self.fits.items() if isinstance(fit, BayesFit) and fit._internals.gives_centre
@@ -132,7 +143,7 @@ class Comparison(Printable):
             blocks.append([f"{quoted(heavy)}: {CENTRE}"])
         if self.loo is not None:
             blocks.append(self.loo[_LOO_COLUMNS].rename_axis("leave one study out"))
-            if len(self.loo) > 1:
+            if self._can_stack:
                 blocks.append([f"Stacked pooled mean: {with_interval(self.predict(level=level).iloc[0], level)}"])
         if self.bayes_factors is not None:
             blocks.append(self.bayes_factors)
@@ -144,7 +155,7 @@ class Comparison(Printable):
         return list(dict.fromkeys(text for fit in self.fits.values() for text in fit.warnings))
 
     def to_dict(self) -> dict[str, Any]:
-        stacked = self.predict(level=self._level).iloc[0] if self.loo is not None and len(self.loo) > 1 else None
+        stacked = self.predict(level=self._level).iloc[0] if self._can_stack else None
         fits = {name: fit.to_dict(self._level) for name, fit in self.fits.items()}
         ranking = None if self.loo is None else self.loo[_LOO_COLUMNS]
         tables = {"loo": ranking, "stacked": stacked, "bayes_factors": self.bayes_factors}
@@ -161,8 +172,9 @@ def parameter_table(comparison: Comparison) -> pd.DataFrame:
     fits = comparison.fits
     cells = {name: fit.summary().apply(cell, axis=1) for name, fit in fits.items()}
     table = pd.concat(cells, axis=1, sort=False).fillna("").rename_axis("estimate (se)")
-    by_fit = pd.DataFrame({name: summary_table(fit, with_meanings=True)[""] for name, fit in fits.items()})
-    meanings = [_meaning_across(fits, name, by_fit.loc[name].dropna()) for name in table.index]
+    own = {name: fit for name, fit in fits.items() if isinstance(fit, Fit)}
+    by_fit = pd.DataFrame({name: summary_table(fit, with_meanings=True)[""] for name, fit in own.items()}, table.index)
+    meanings = [_meaning_across(own, name, by_fit.loc[name].dropna()) for name in table.index]
     table.insert(len(table.columns), " ", meanings, allow_duplicates=True)
     return table
 
@@ -175,15 +187,15 @@ def _meaning_across(fits: dict[str, Fit], parameter: str, meanings: pd.Series) -
     names: dict[str, list[str]] = {}
     for name, meaning in meanings.items():
         names.setdefault(meaning, []).append(name)
-    if len(names) == 1:
-        return next(iter(names))
+    if len(names) <= 1:
+        return next(iter(names), "")
     if parameter.startswith("omega"):  # A probability of being reported in one model is a share of studies in another.
         return "a weight, whose meaning depends on the mechanism"
     return "; ".join(f"{', '.join(each)}: {meaning}" for meaning, each in names.items() if meaning)
 
 
 @documented
-def compare(fits: Mapping[str, Fit], *, loo: bool = True, refit: bool = True) -> Comparison:
+def compare(fits: Mapping[str, Any], *, loo: bool = True, refit: bool = True) -> Comparison:
     """Set fits side by side, and rank the Bayesian ones by leave-one-study-out cross-validation (LOO).
 
     Fits of different data are shown but never ranked. Bayes factors are given only among fits whose priors were all
@@ -191,8 +203,9 @@ def compare(fits: Mapping[str, Fit], *, loo: bool = True, refit: bool = True) ->
 
     Parameters
     ----------
-    fits : mapping of Fit
-        The fits, by the names under which to show them.
+    fits : mapping
+        The fits, by the names under which to show them. In place of a fit, give the `InferenceData` or `DataTree` of a
+        model that you sampled. It is ranked if it has a log-likelihood by study, and is never refitted.
     loo : bool
         Whether to rank the Bayesian fits.
     refit : bool
@@ -211,15 +224,23 @@ def compare(fits: Mapping[str, Fit], *, loo: bool = True, refit: bool = True) ->
     >>> b2.compare(fits, loo=False).pooled()["estimate"].round(2).to_dict()
     {'moments': 0.39, 'bayes': 0.38}
     """
-    if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
-        raise DataError("compare takes a mapping from names to fits, such as {'moments': mom, 'bayes': fit}.")
-    return build_comparison(fits, loo=loo, refit=refit, bayes_factors=True)
+    usable = isinstance(fits, Mapping) and all(isinstance(fit, Fit) or has_posterior(fit) for fit in fits.values())
+    if not usable or not fits:
+        raise DataError(
+            "compare takes a mapping from names to fits, or to draws from pm.sample, such as "
+            "{'moments': mom, 'bayes': fit}."
+        )
+    own = [fit for fit in fits.values() if isinstance(fit, Fit)]
+    wrapped = {name: fit if isinstance(fit, Fit) else SampledModel(fit, own) for name, fit in fits.items()}
+    return build_comparison(wrapped, loo=loo, refit=refit, bayes_factors=True)
 
 
-def build_comparison(fits: Mapping[str, Fit], *, loo: bool, refit: bool, bayes_factors: bool) -> Comparison:
+def build_comparison(fits: Mapping[str, Any], *, loo: bool, refit: bool, bayes_factors: bool) -> Comparison:
     """Do the work of `compare`. Without `bayes_factors` there are none, and no notes on why they are missing."""
     comparison = Comparison({str(name): fit for name, fit in fits.items()})
-    bayesian = {name: fit for name, fit in comparison.fits.items() if isinstance(fit, BayesFit)}
+    bayesian = {name: fit for name, fit in comparison.fits.items() if isinstance(fit, BayesFit | SampledModel)}
+    sampled = {name: fit for name, fit in bayesian.items() if isinstance(fit, SampledModel)}
+    comparison.notes += [f"{name!r}: {fit.pooled_note}" for name, fit in sampled.items() if fit.pooled_note]
     refusals = [f"{name!r} is left out of LOO: {why}." for name, fit in bayesian.items() if (why := loo_obstacle(fit))]
     ranked = {name: fit for name, fit in bayesian.items() if not loo_obstacle(fit)}
     orders = _common_order(ranked)
@@ -229,8 +250,9 @@ def build_comparison(fits: Mapping[str, Fit], *, loo: bool, refit: bool, bayes_f
         )
     elif loo and ranked:
         comparison.loo, comparison._pointwise = _rank(ranked, orders, refit, refusals)
-    if bayes_factors and orders is not None and len(ranked) > 1:
-        comparison.bayes_factors = _bayes_factors(ranked, comparison.notes)
+    own = {name: fit for name, fit in ranked.items() if isinstance(fit, BayesFit)}
+    if bayes_factors and orders is not None and len(own) > 1:
+        comparison.bayes_factors = _bayes_factors(own, comparison.notes)
     if loo:
         comparison.notes += refusals
         emit(map(InferenceWarning, refusals))
@@ -239,36 +261,51 @@ def build_comparison(fits: Mapping[str, Fit], *, loo: bool, refit: bool, bayes_f
     return comparison
 
 
-def _common_order(fits: dict[str, BayesFit]) -> dict[str, np.ndarray] | None:
+def _common_order(fits: dict[str, Any]) -> dict[str, np.ndarray] | None:
     """For each fit, the positions of its studies in an order shared by all; None if the fits' data differ."""
     orders, contents = {}, set()
     for name, fit in fits.items():
-        sample = sample_of(fit._internals.design)
-        ordered, orders[name] = sample.of_mean(sample.y, sample.se, sample.groups).canonical()
-        # Adding 0 turns -0.0 into 0.0, whose bytes differ.
-        contents.add(tuple((values + 0).tobytes() for values in (ordered.y, ordered.se, ordered.groups.sizes)))
+        content, orders[name] = _content_and_order(fit)
+        contents.add(content)
     return orders if len(contents) <= 1 else None
 
 
+def _content_and_order(fit: BayesFit | SampledModel) -> tuple[tuple[Any, ...], np.ndarray]:
+    """What tells a fit's data from others, and an order of its studies that the sorting of the table cannot change."""
+    if isinstance(fit, BayesFit):
+        design, positions = fit._internals.design, np.arange(fit.data.n_groups)
+    elif fit.design is not None and fit.study_positions is not None:
+        design, positions = fit.design, fit.study_positions
+    elif (labels := fit.study_labels) is not None:
+        return (np.sort(fit.estimates).tobytes(), *sorted(labels)), labels.argsort()
+    else:
+        return (fit.estimates.tobytes(), count := fit.log_likelihood.shape[-1]), np.arange(count)
+    sample = sample_of(design)
+    ordered, order = sample.of_mean(sample.y, sample.se, sample.groups).canonical()
+    # Adding 0 turns -0.0 into 0.0, whose bytes differ.
+    return tuple((values + 0).tobytes() for values in (ordered.y, ordered.se, ordered.groups.sizes)), positions[order]
+
+
 def _rank(
-    fits: dict[str, BayesFit], orders: dict[str, np.ndarray], refit: bool, notes: list[str]
+    fits: dict[str, Any], orders: dict[str, np.ndarray], refit: bool, notes: list[str]
 ) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
     """The LOO table, best first, and each fit's held-out log densities. Any caveats are added to `notes`."""
+    own = {name: fit for name, fit in fits.items() if isinstance(fit, BayesFit)}
     # A lone fit is ranked against nothing, which does not justify running its sampler many times over.
-    refit = refit and (len(fits) > 1 or all(fit._internals.inference.refits_exactly for fit in fits.values()))
-    results = {}
+    refit = refit and (len(fits) > 1 or all(fit._internals.inference.refits_exactly for fit in own.values()))
+    results, advice = {}, either(" loo(fit) refits those studies.", "")
     for name, fit in fits.items():
         with caught_notices() as notices:
-            results[name] = loo_by_study(fit, refit)
+            results[name] = loo_by_study(fit, refit) if name in own else loo_of_draws(fit)
         notes += [f"LOO for {name!r}: {notice}" for notice in notices]
     notes += [
-        f"LOO for {name!r} is unreliable: some Pareto k are high.{either(' loo(fit) refits those studies.', '')}"
+        f"LOO for {name!r} is unreliable: some Pareto k are high.{advice if name in own else ''}"
         for name, result in results.items()
         if result.warning
     ]
     levels = dict.fromkeys(
         level.name
-        for fit in fits.values()
+        for fit in own.values()
         for level in fit._internals.design.levels
         if fit.data.columns.get("group") not in level.columns
     )

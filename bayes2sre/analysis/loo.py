@@ -9,8 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from bayes2sre.analysis.draws import SampledModel
+from bayes2sre.bayes.engines.convergence import convergence_table
 from bayes2sre.bayes.engines.inference import Inference, Need
-from bayes2sre.bayes.fit.result import BayesFit
+from bayes2sre.bayes.fit.result import COMPOSITE, BayesFit
 from bayes2sre.bayes.pymc.compat import as_elpd, quiet_import
 from bayes2sre.data.hazards import explains_failures
 from bayes2sre.errors import Bayes2SREError, ConvergenceWarning, DataError, emit
@@ -18,14 +20,15 @@ from bayes2sre.text.advice import option
 from bayes2sre.text.docstrings import documented
 from bayes2sre.text.phrases import quoted
 
-COMPOSITE = "its composite likelihood (the 'censor' mechanism) is not a density of a study's estimates"
 _MAX_REFITS = 50
 _MIN_DRAWS = 25
 """ArviZ fits the tail to a fifth of the draws, and needs five there."""
 
 
-def loo_obstacle(fit: BayesFit) -> str | None:
+def loo_obstacle(fit: BayesFit | SampledModel) -> str | None:
     """The clause that says why a fit cannot be cross-validated, or None if it can."""
+    if isinstance(fit, SampledModel):
+        return fit.loo_obstacle
     inference = fit._internals.inference
     if Need.LIKELIHOOD in inference.lacks:
         return inference.lacks[Need.LIKELIHOOD].reason
@@ -78,8 +81,6 @@ def loo(fit: BayesFit, *, refit: bool = True) -> Any:
 
 def loo_by_study(fit: BayesFit, refit: bool) -> Any:
     """Compute what `loo` returns, in the form that arviz-stats uses, whichever version of ArviZ is installed."""
-    import xarray as xr
-
     if not isinstance(fit, BayesFit):
         raise DataError(f"LOO needs a Bayesian fit, not {type(fit).__name__}.")
     internals = fit._internals
@@ -87,13 +88,9 @@ def loo_by_study(fit: BayesFit, refit: bool) -> Any:
     if obstacle := loo_obstacle(fit):
         raise DataError(f"LOO has no meaning for this fit: {obstacle}.")
     check_enough_draws(fit, "LOO")
-    pointwise = internals.labeller.dataset({"y": (inference.log_likelihood, "group")})
-    tree = xr.DataTree.from_dict({"posterior": pointwise.isel(group=0, drop=True), "log_likelihood": pointwise})
-    n_draws = _n_draws(fit)
-    efficiency = 1.0 if internals.engine.is_exact else min(1.0, inference.convergence["ess_bulk"].mean() / n_draws)
-    with warnings.catch_warnings(), asking_for_draws(fit, "LOO"):
-        warnings.filterwarnings("ignore", "Estimated shape parameter of Pareto")
-        result = quiet_import("arviz_stats").loo(tree, pointwise=True, reff=efficiency)
+    ess = np.inf if internals.engine.is_exact else inference.convergence["ess_bulk"].mean()
+    with asking_for_draws(fit, "LOO"):
+        result = _smoothed_loo(internals.labeller.dataset({"y": (inference.log_likelihood, "group")}), ess)
     pareto_k = np.nan_to_num(result.pareto_k.to_numpy(), nan=np.inf)
     needs_refit = (pareto_k > result.good_k) | inference.beyond_reweighting()
     unreliable = [group for group in np.argsort(-pareto_k) if needs_refit[group]]
@@ -109,6 +106,29 @@ def loo_by_study(fit: BayesFit, refit: bool) -> Any:
     result.warning = len(chosen) < len(unreliable)
     result.refitted = internals.design.labels[sorted(chosen)].tolist()
     return result
+
+
+def loo_of_draws(model: SampledModel) -> Any:
+    """The same for a model that the user sampled, which cannot be refitted."""
+    values = model.log_likelihood.rename({model.log_likelihood.dims[-1]: "group"})
+    pointwise = values.assign_coords(group=values["group"]).to_dataset(name="y")
+    try:
+        result = _smoothed_loo(pointwise, convergence_table(model.parameters)["ess_bulk"].mean())
+    except ValueError as error:
+        raise DataError(f"LOO could not smooth the weights of your draws (ArviZ says: {error}).") from error
+    result.refitted = []
+    return result
+
+
+def _smoothed_loo(pointwise: Any, ess: float) -> Any:
+    """ArviZ's LOO for a data set of log-likelihoods along `group`, from draws of this effective number."""
+    import xarray as xr
+
+    tree = xr.DataTree.from_dict({"posterior": pointwise.isel(group=0, drop=True), "log_likelihood": pointwise})
+    efficiency = min(1.0, ess / (pointwise.sizes["chain"] * pointwise.sizes["draw"]))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Estimated shape parameter of Pareto")
+        return quiet_import("arviz_stats").loo(tree, pointwise=True, reff=efficiency)
 
 
 def _n_draws(fit: BayesFit) -> int:

@@ -14,6 +14,7 @@ import pandas as pd
 from bayes2sre.bayes.engines.settings import Settings
 from bayes2sre.bayes.fit.fitting import fit_model, options_among
 from bayes2sre.bayes.fit.result import CENTRE, BayesFit
+from bayes2sre.bayes.fit.tree import draws_within_budget
 from bayes2sre.bayes.model.options import ModelOptions, Stages
 from bayes2sre.core.steps import StepSelection, mechanism_of
 from bayes2sre.data.formulas.design import Design
@@ -76,6 +77,7 @@ class RhoSensitivity(AnalysisResult):
     warnings: list[Any]
     _sds: set[str]
     """The parameters in `table` that are standard deviations of true effects."""
+    _fits: dict[float, BayesFit]
     _estimated: pd.Series | None = None
     """The pooled mean when rho is estimated."""
 
@@ -89,6 +91,25 @@ class RhoSensitivity(AnalysisResult):
         if self.evidence is not None:
             dataset["log_evidence"] = ("rho", self.evidence.to_numpy())
         return dataset.assign_attrs(conclusion=self.conclusion)
+
+    @documented
+    def to_arviz(self, *, draws: int | None = None) -> dict[float, Any]:
+        """Give the draws of the Bayesian fit at each value of rho.
+
+        Parameters
+        ----------
+        draws : int
+            The number of draws to keep of each chain. By default it is all, unless the trees would then take more than
+            about 400 MB together.
+
+        Returns
+        -------
+        dict
+            For each value, the result of `BayesFit.to_arviz`.
+        """
+        if draws is None:
+            draws = draws_within_budget(next(iter(self._fits.values()))._internals.inference, len(self._fits))
+        return {value: fit.to_arviz(draws=draws) for value, fit in self._fits.items()}
 
     @documented
     def pooled(self, estimator: str = "bayes") -> pd.DataFrame:
@@ -299,6 +320,7 @@ def sweep_rho(
         warnings=distinct([*map(DataWarning, design.data.notices), *notices]),
         _sds={*sds, *description.sds, *description.levels.priors},
         _internals=Internals(level=level, pooled_name=fits[grid[0]]._internals.pooled_name),
+        _fits=fits,
         _estimated=pooled,
     )
 

@@ -13,6 +13,7 @@ import numpy as np
 from bayes2sre.core.groups import Groups
 from bayes2sre.core.kernels import VALUE
 from bayes2sre.core.kernels.choice import Kernel, choose_kernel, choose_value_kernel
+from bayes2sre.core.kernels.generators import draw_searched
 from bayes2sre.core.kernels.headline import EFFORT, MECHANISM, SIDE, headline_likelihood
 from bayes2sre.core.kernels.jit import require_jit
 from bayes2sre.core.kernels.lattices import lattice_offset
@@ -179,6 +180,17 @@ def draw_study_latents(
             for (rows, omega, kappa, nu), uniform in pairs
         ]
     )
+
+
+def draw_shared_terms(
+    sample: Sample, points: Point, selection: StepSelection, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Under `search`, draw each study's effect and the shared part of each row's error, given the estimates."""
+    cuts, side = cut_points(selection), side_of(selection)
+    # A headline's weights, which follow the search's, depend on the estimates alone and so say nothing more.
+    draws = [draw_searched(rng, *rows, w[: len(cuts) + 1], cuts, side) for rows, w, *_ in _each_point(sample, points)]
+    a, u = np.swapaxes(draws, 0, 1)
+    return points.sigma_eta * a, sample.groups.spread(np.sqrt(points.rho) * u) * sample.se
 
 
 def quadrature_error(sample: Sample, point: Point, selection: StepSelection, effort: float) -> float:

@@ -3,9 +3,10 @@
 from bayes2sre.plots.analysis_plots import influence, relative_precision, rho_sensitivity
 from bayes2sre.plots.assumptions_plot import assumptions
 from bayes2sre.plots.bias_plots import begg, funnel, p_value_counts, weight_function, z_statistics
-from bayes2sre.plots.fit_plots import arviz_check, estimators, forest, moderator, posterior
+from bayes2sre.plots.fit_plots import estimators, forest, moderator
 from bayes2sre.plots.misfit_plot import misfit
 from bayes2sre.plots.moderator_plots import inclusion
+from bayes2sre.plots.posterior_plots import arviz_check, posterior
 
 __all__ = [
     "arviz_check",

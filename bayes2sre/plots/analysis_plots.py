@@ -2,17 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from itertools import cycle
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
+from bayes2sre.analysis.draws import SampledModel, has_posterior
 from bayes2sre.analysis.rho import RhoSensitivity
 from bayes2sre.analysis.robustness import Influence
+from bayes2sre.bayes.engines.summaries import summarise_draws
+from bayes2sre.data.metadata import check_rho
 from bayes2sre.errors import DataError
 from bayes2sre.plots import style
 from bayes2sre.plots.style import BLUE, GREEN, GREY, ORANGE
+from bayes2sre.results.internals import POOLED, Internals
+from bayes2sre.results.questions import SUMMARY_COLUMNS
 from bayes2sre.simulation.precision import REFERENCE
 from bayes2sre.simulation.study import SimulationResult
 from bayes2sre.text.docstrings import documented
@@ -22,23 +29,23 @@ MAX_INFLUENTIAL = 20
 
 
 @documented
-def rho_sensitivity(result: RhoSensitivity, ax: Axes | None = None) -> Axes:
+def rho_sensitivity(result: RhoSensitivity | Mapping[float, Any], ax: Axes | None = None) -> Axes:
     """Plot the pooled mean against rho, by moments and by Bayes, with the estimate of rho.
 
     Parameters
     ----------
-    result : RhoSensitivity
-        The result of `rho_sensitivity`.
+    result : RhoSensitivity or mapping
+        The result of `rho_sensitivity`; or, for each value of rho, the draws of a model that you sampled.
 
     Returns
     -------
     matplotlib.axes.Axes
         The axes that were drawn on.
     """
-    ax = style.axes_for(ax)
+    if not isinstance(result, RhoSensitivity):
+        return _own_sweep(result, ax)
     bayes, moments = (style.on_axis(result.pooled(name), result.data) for name in ("bayes", "moments"))
-    ax.fill_between(bayes.index, bayes["lower"], bayes["upper"], color=BLUE, alpha=0.15, linewidth=0)
-    ax.plot(bayes["estimate"], "o-", color=BLUE, markersize=4, label="Bayesian")
+    ax = _against_rho(bayes, ax)
     ax.plot(moments["estimate"], "s--", color=ORANGE, markersize=4, label="moments")
     ax.plot(moments[["lower", "upper"]], color=ORANGE, linestyle=":", linewidth=1)
     if (learned := result.rho_posterior) is not None:
@@ -47,9 +54,28 @@ def rho_sensitivity(result: RhoSensitivity, ax: Axes | None = None) -> Axes:
         label = f"ρ from the data, {percent(result._internals.level)}"
         ax.plot(learned[["lower", "upper"]], [0.04] * 2, marker="|", label=label, **at_foot)
         ax.plot(learned["estimate"], 0.04, "D", markersize=4, **at_foot)
-    ax.set(xlim=(-0.02, 1.02), xlabel="ρ, the correlation of a study's sampling errors")
     style.pooled_axis(ax, "y", result.data, result._internals)
     style.legend(ax)
+    return ax
+
+
+def _against_rho(table: pd.DataFrame, ax: Axes | None) -> Axes:
+    """Draw Bayesian estimates with their band."""
+    ax = style.axes_for(ax)
+    ax.fill_between(table.index, table["lower"], table["upper"], color=BLUE, alpha=0.15, linewidth=0)
+    ax.plot(table["estimate"], "o-", color=BLUE, markersize=4, label="Bayesian")
+    ax.set(xlim=(-0.02, 1.02), xlabel="ρ, the correlation of a study's sampling errors")
+    return ax
+
+
+def _own_sweep(by_rho: Any, ax: Axes | None) -> Axes:
+    if not isinstance(by_rho, Mapping) or not by_rho or not all(map(has_posterior, by_rho.values())):
+        raise DataError("This plot takes the result of rho_sensitivity, or a mapping from each rho to its draws.")
+    found = {check_rho(rho): SampledModel(idata).draws_of(POOLED) for rho, idata in by_rho.items()}
+    shown = Internals(pooled_name=" or ".join(dict.fromkeys(name for _, name in found.values())))
+    rows = {rho: summarise_draws(draws, shown.level) for rho, (draws, _) in found.items()}
+    ax = _against_rho(pd.DataFrame.from_dict(rows, "index", columns=SUMMARY_COLUMNS).sort_index(), ax)
+    style.pooled_axis(ax, "y", None, shown)
     return ax
 
 

@@ -1,4 +1,4 @@
-"""Plots of a fit: the forest, posteriors, moderators, and estimators side by side."""
+"""Plots of a fit: the forest, moderators, and estimators side by side."""
 
 from __future__ import annotations
 
@@ -11,27 +11,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from bayes2sre.analysis.comparison import Comparison, compare
-from bayes2sre.bayes.engines.summaries import summarise_draws
 from bayes2sre.bayes.fit.result import BayesFit
-from bayes2sre.bayes.pymc.compat import arviz_plot, as_idata
 from bayes2sre.bias.overview import BiasAnalysis
 from bayes2sre.catalogue import printed_label
 from bayes2sre.data.cells.dates import years_of
-from bayes2sre.data.formulas.design import INTERCEPT
 from bayes2sre.data.formulas.settings import find_moderator, is_categorical
 from bayes2sre.data.metadata import as_reported, transform_of
-from bayes2sre.errors import DataError, caught_notices, check_choice, emit
+from bayes2sre.errors import DataError, caught_notices, emit
 from bayes2sre.plots import style
 from bayes2sre.plots.style import BLUE, GREY, ORANGE, PALE
-from bayes2sre.results.fit import Fit, summary_table
-from bayes2sre.results.internals import POOLED
-from bayes2sre.results.link import median_of
+from bayes2sre.results.fit import Fit
+from bayes2sre.results.link import MEDIAN_COLUMNS, median_of
 from bayes2sre.results.questions import means_along
 from bayes2sre.text.docstrings import documented
-from bayes2sre.text.phrases import suggest
 from bayes2sre.text.rounding import number, percent
 
 _MAX_LABELLED = 250
@@ -39,12 +33,9 @@ _MAX_LABELLED = 250
 _MAX_PER_PANEL = 50
 _MAX_IN_PANELS = 500
 """The report draws a forest plot of more studies than this in one panel."""
-_MAX_TRACED_COEFFICIENTS = 4
-_MAX_DENSITY_DRAWS = 2000
-"""The most draws from which a density is estimated at one point."""
 
 
-def _require_bayesian(fit: Any, plot: str) -> None:
+def require_bayesian(fit: Any, plot: str) -> None:
     if not isinstance(fit, BayesFit):
         raise DataError(f"The {plot} plot needs a Bayesian fit, not {type(fit).__name__}.")
 
@@ -69,7 +60,7 @@ def forest(fit: BayesFit, moments: Fit | None = None, ax: Axes | None = None) ->
     matplotlib.axes.Axes
         The axes that were drawn on.
     """
-    _require_bayesian(fit, "forest")
+    require_bayesian(fit, "forest")
     return _forest(fit, moments, fit.study_effects(fit._internals.level), slice(None), ax)
 
 
@@ -148,84 +139,6 @@ def _forest(fit: BayesFit, moments: Fit | None, all_effects: pd.DataFrame, part:
 
 
 @documented
-def posterior(fit: BayesFit, parameter: str = POOLED, moments: Fit | None = None, ax: Axes | None = None) -> Axes:
-    """Plot a parameter's posterior with its prior.
-
-    Parameters
-    ----------
-    fit : BayesFit
-        The fit.
-    parameter : str
-        A name in the fit's summary, or the pooled mean.
-    moments : FrequentistFit
-        A moment fit, whose estimate is marked.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes that were drawn on.
-    """
-    _require_bayesian(fit, "posterior")
-
-    internals = fit._internals
-    inference, description, average = internals.inference, internals.description, internals.design.average
-    if parameter not in (named := inference.parameter_draws(average)):
-        raise DataError(f"There is no parameter {parameter!r} to plot. {suggest(parameter, named)}")
-    draws, prior = named[parameter].ravel(), inference.parameter_draws(average, from_prior=40_000)[parameter].ravel()
-    if parameter == POOLED and fit.data.link:  # Those are draws of the log median.
-        draws = internals.log_mean_draws(draws)
-        prior = prior + np.log(fit.pooled()["estimate"] / fit.pooled()["median"])
-    mark = None
-    if moments is not None and parameter == POOLED:
-        mark = style.on_axis(moments.pooled()["estimate"], fit.data)
-    elif moments is not None:
-        mark = moments.summary()["estimate"].get(parameter)
-    low, high = np.quantile(draws, [0.001, 0.999])
-    far = mark is not None and not 3 * low - 2 * high <= mark <= 3 * high - 2 * low
-    if mark is not None and not far:
-        low, high = min(low, mark), max(high, mark)
-    is_positive = parameter not in (POOLED, *internals.design.names, *description.scale.priors)
-    # Selection weights can exceed 1 unless they are monotone, which their prior shows.
-    is_fraction = parameter in (*description.correlation.priors, *description.selection.priors) and prior.max() <= 1
-    ends = (0.0 if is_positive else -np.inf, 1.0 if is_fraction else np.inf)
-    grid = np.linspace(max(low - 0.2 * (high - low), ends[0]), min(high + 0.2 * (high - low), ends[1]), 200)
-
-    ax, density = style.axes_for(ax, 3.0), _density(draws, grid, ends)
-    ax.plot(grid, density, color=BLUE, label="posterior")
-    *_, lower, upper = summarise_draws(draws, internals.level)
-    inside: Any = (grid >= lower) & (grid <= upper)
-    ax.fill_between(grid, density, where=inside, color=BLUE, alpha=0.18, linewidth=0, label=percent(internals.level))
-    ax.plot(grid, _density(prior, grid, ends), color=GREY, linestyle=":", linewidth=1.8, label="prior")
-    if mark is not None:
-        label = "moment estimate, off the scale" if far else "moment estimate"
-        ax.axvline(mark, color=ORANGE, linestyle="--", label=label)
-    ax.set(yticks=[], ylim=(0, None), xlim=(grid[0], grid[-1]))
-    ax.spines["left"].set_visible(False)
-    words = style.short(fit._internals.pooled_name if parameter == POOLED else parameter)
-    if is_positive:
-        words += f" ({summary_table(fit, with_meanings=True).loc[parameter, '']})"
-    if fit.data.link and parameter not in (POOLED, *description.correlation.priors, "nu"):
-        words += ", in logs"
-    is_log_ratio = parameter in internals.design.names and fit.data.transform == "log"
-    has_original_scale = parameter == POOLED or (not fit.data.link and (parameter == INTERCEPT or is_log_ratio))
-    style.estimate_axis(ax, "x", fit.data if has_original_scale else None, words)
-    style.legend(ax, 4)
-    return ax
-
-
-def _density(draws: np.ndarray, grid: np.ndarray, ends: tuple[float, float]) -> np.ndarray:
-    """A kernel density estimate on a grid, reflected at the ends of the support so that it does not sag there."""
-    width = 0.8 * np.subtract(*np.quantile(draws, [0.75, 0.25])) * len(draws) ** -0.2
-    points = np.sort(np.concatenate([draws, *(2 * end - draws for end in ends if np.isfinite(end))]))
-    sums = []
-    for at, (first, last) in zip(grid, np.searchsorted(points, grid[:, None] + [-5 * width, 5 * width]), strict=True):
-        # Of very many sorted points, every `step`-th is used, and counted `step` times.
-        step = 1 + (last - first) // _MAX_DENSITY_DRAWS
-        sums.append(step * np.exp(-0.5 * ((at - points[first + step // 2 : last : step]) / width) ** 2).sum())
-    return np.array(sums) / (len(draws) * width * np.sqrt(2 * np.pi))
-
-
-@documented
 def moderator(fit: Fit, column: str, ax: Axes | None = None) -> Axes:
     """Plot the mean effect against one moderator, with the others averaged over the data and `se` at 0.
 
@@ -281,13 +194,13 @@ def moderator(fit: Fit, column: str, ax: Axes | None = None) -> Axes:
 
 
 @documented
-def estimators(results: Mapping[str, Fit] | Comparison | BiasAnalysis, ax: Axes | None = None) -> Axes:
+def estimators(results: Mapping[str, Any] | Comparison | BiasAnalysis, ax: Axes | None = None) -> Axes:
     """Plot several pooled means with their intervals. A dashed line marks the first.
 
     Parameters
     ----------
-    results : mapping of Fit, Comparison or BiasAnalysis
-        The fits by name, or the result of `compare` or of `publication_bias`.
+    results : mapping, Comparison or BiasAnalysis
+        The fits or your own draws by name, or the result of `compare` or of `publication_bias`.
 
     Returns
     -------
@@ -299,7 +212,12 @@ def estimators(results: Mapping[str, Fit] | Comparison | BiasAnalysis, ax: Axes 
     else:
         results = results if isinstance(results, Comparison) else compare(results, loo=False)
         table = results.pooled(results._internals.level)
-    scales = {(fit.data.transform, fit.data.link): fit.data for fit in results.fits.values()}
+        if "median" in table and (lacking := table["estimate"].isna()).any():  # A user's draws may give no mean.
+            table.loc[lacking, ["estimate", "lower", "upper"]] = table.loc[lacking, MEDIAN_COLUMNS].to_numpy()
+            table = table.rename({name: f"{name} (median)" for name in table.index[lacking]})
+        if table["estimate"].isna().any():
+            raise DataError(" ".join(["Every fit needs a pooled mean for this plot.", *results.notes]))
+    scales = {fit.data and (fit.data.transform, fit.data.link): fit.data for fit in results.fits.values()}
     data = next(iter(scales.values())) if len(scales) == 1 else None
     table = table.assign(**style.on_axis(table[["estimate", "lower", "upper"]], data))
     ax, positions = style.axes_for(ax, style.height_for(len(table))), -np.arange(len(table))
@@ -324,46 +242,3 @@ def estimators(results: Mapping[str, Fit] | Comparison | BiasAnalysis, ax: Axes 
     ax.set(xlim=limits, ylim=(positions[-1] - 0.7, 0.7))
     style.pooled_axis(ax, "x", data, results._internals)
     return ax
-
-
-@documented
-def arviz_check(fit: BayesFit, kind: str = "trace") -> Figure:
-    """Draw one of ArviZ's diagnostic plots of a fit, as a whole figure.
-
-    Parameters
-    ----------
-    fit : BayesFit
-        The fit to check.
-    kind : {"trace", "rank", "predictive"}
-        The trace of each chain, the ranks of its draws, or the data against data sets simulated from the fit.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
-        The new figure.
-    """
-    _require_bayesian(fit, kind)
-    check_choice("kind", kind, ("trace", "rank", "predictive"))
-    if kind == "predictive":
-        idata = fit.sample_posterior_predictive(50)
-        replicated, observed = (idata[group]["y"].values for group in ("posterior_predictive", "observed_data"))
-        low, high = style.bulk_limits(observed, style.bulk_limits(replicated.ravel()))
-        # ArviZ spreads its grid over the whole range, so a few outliers would leave one step for all the rest.
-        for values in (replicated, observed):
-            np.clip(values, low - 0.05 * (high - low), high + 0.05 * (high - low), out=values)
-        figure = arviz_plot(kind, idata, [])
-        figure.axes[0].set_xlim(low, high)
-        figure.axes[0].set(title="", xlabel="estimate", ylabel="share of estimates below")
-        if fit.data.link:
-            style.estimate_axis(figure.axes[0], "x", fit.data, style.WORKING)
-        return figure
-    internals = fit._internals
-    named = internals.inference.parameter_draws()
-    omitted = internals.design.names[_MAX_TRACED_COEFFICIENTS:]
-    # ArviZ puts names in titles as they are, and a slash cannot be in the name of a variable.
-    shown = {
-        name.replace("$", r"\$").replace("/", "÷"): (values, None)
-        for name, values in named.items()
-        if name not in omitted
-    }
-    return arviz_plot(kind, as_idata({"posterior": internals.labeller.dataset(shown)}), list(shown))

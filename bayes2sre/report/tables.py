@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from bayes2sre.analysis.comparison import Comparison
+from bayes2sre.analysis.draws import is_linked
 from bayes2sre.bias.overview import BiasAnalysis
 from bayes2sre.errors import DataError
 from bayes2sre.files import PathLike, atomic_path, check_writable, write_text
@@ -69,9 +70,13 @@ def flat_table(result: Any) -> pd.DataFrame:
         table = summary_table(result) if isinstance(result, Fit) else result.summary(result._internals.level)
         fits = result.fits.values() if isinstance(result, Comparison) else [result]
         # A fit's warning of degeneracy goes on its first row.
-        notes = ["" if row else degeneracies(fit) for fit in fits for row in range(len(fit.summary()))]
+        notes = [
+            degeneracies(fit) if not row and isinstance(fit, Fit) else ""
+            for fit in fits
+            for row in range(len(fit.summary()))
+        ]
         table = table.assign(warning=notes) if any(notes) else table
-        if any(fit.data.link for fit in fits):
+        if any(map(is_linked, fits)):
             table = _with_values(table, result)
     elif isinstance(result, BiasAnalysis):
         table = result.estimates
@@ -90,8 +95,8 @@ def _with_values(parameters: pd.DataFrame, result: Fit | Comparison) -> pd.DataF
     parts = {}
     for name, fit in fits.items():
         own = parameters.loc[name] if isinstance(result, Comparison) else parameters
-        parts[name] = own.assign(scale="logs" if fit.data.link else "the data's units")
-        if fit.data.link:
+        parts[name] = own.assign(scale="logs" if is_linked(fit) else "the data's units")
+        if is_linked(fit):
             pooled = fit.pooled(level)
             values = pd.DataFrame({POOLED: pooled[SUMMARY_COLUMNS], "median": median_of(pooled)}).T[SUMMARY_COLUMNS]
             parts[name] = pd.concat([values.assign(scale="the data's units"), parts[name]]).rename_axis("parameter")

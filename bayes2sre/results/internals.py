@@ -8,12 +8,16 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from functools import cached_property
 
+import numpy as np
+
 from bayes2sre.core.log_link import Smearing, TrueValues
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.metadata import MetaData
 from bayes2sre.errors import DataWarning
 
 POOLED = "pooled mean"
+LOG_MEDIAN = "log median"
+"""Under a link, the name of the draws of the regression at the average moderators."""
 
 
 @dataclass(eq=False, kw_only=True)
@@ -47,6 +51,10 @@ class FitInternals(Internals):
     @property
     def notices(self) -> list[Warning]:
         return [*map(DataWarning, self.design.data.notices), *self.own_notices]
+
+    def mean_draws(self, rows: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
+        """Joint draws of the regression at these design rows, with shape (size, rows)."""
+        raise NotImplementedError
 
     def true_values(self) -> TrueValues:
         """Under a link, what the fitted model says of the true value behind each row."""

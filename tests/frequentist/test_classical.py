@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ROOT, dataset, dense_covariance, random_frame, reference
+from helpers import ROOT, dataset, dense_covariance, money_frame, random_frame, reference
 from scipy.optimize import minimize
 
 import bayes2sre as b2
@@ -173,3 +173,35 @@ def test_model_averaging_recovers_the_truth():
     average = b2.fit_model_average(b2.read(frame), ["~ 1", "~ noise", "~ x"])
     assert average.statistics["model_weights"]["~ x"] > 0.9
     assert abs(average.summary().loc["x", "estimate"] - 0.5) < 4 * average.summary().loc["x", "se"]
+
+
+def test_the_jackknife_average_spans_both_kinds_of_within_study_variance(assink):
+    formulas = ["~ year", "~ year + deltype"]
+    average = b2.fit_model_average(assink, formulas, within=("equal", "free"), weighting="inverse_rss")
+    fits = {
+        f"{text} ({kind})": b2.fit_mom(assink, text, within=kind) for kind in ("equal", "free") for text in formulas
+    }
+    weights = average.statistics["model_weights"]
+    assert list(weights) == list(fits)
+    expected = sum(weights[name] * fit.summary().loc["year", "estimate"] for name, fit in fits.items())
+    assert average.summary().loc["year", "estimate"] == pytest.approx(expected)
+    assert len(b2.fit_model_average(assink, ["~ 1"], within=["equal", "free"]).statistics["model_weights"]) == 2
+
+
+@pytest.mark.parametrize("link", [None, "log"])
+def test_a_balanced_estimate_takes_bayesian_fits(link):
+    frame = money_frame(0).assign(kind=lambda rows: rows.study % 2)
+    data = b2.read(frame, "y", "se", "study", link=link)
+    parts = [
+        b2.fit_bayes(data.subset(f"kind == {kind}"), engine="exact", draws=20_000, random_seed=kind) for kind in (0, 1)
+    ]
+    balanced = b2.fit_balanced(data, by="kind", estimator=b2.fit_bayes, engine="exact")
+    assert balanced.pooled()["estimate"] == pytest.approx(np.mean([part.pooled()["estimate"] for part in parts]))
+    draws = sum(part.idata.posterior["Intercept"].values for part in parts) / 2
+    summary = balanced.summary().iloc[0]
+    assert summary["se"] == pytest.approx(draws.std(), rel=0.01)
+    assert summary[["lower", "upper"]].tolist() == pytest.approx(
+        np.quantile(draws, [0.025, 0.975]), abs=0.05 * draws.std()
+    )
+    assert "Strata: kind = 0" in str(balanced)
+    assert balanced.to_dict()["pooled"]["prediction_lower"] is None

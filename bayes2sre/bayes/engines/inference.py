@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -118,6 +118,13 @@ class Inference:
         draws = {name: values[:, :per_chain] for name, values in self.posterior.draws.items()}
         fewer = SampledPosterior(self.engine, draws, facts=self.posterior.facts)
         return Inference(self.problem, self.settings.with_fewer_draws(per_chain), fewer)
+
+    def thinned(self, kept: np.ndarray) -> Self:
+        """The same kind of posterior, with only these draws of each chain."""
+        whole = self.posterior
+        draws, statistics = ({name: x[:, kept] for name, x in each.items()} for each in (whole.draws, whole.statistics))
+        posterior = SampledPosterior(self.engine, draws, statistics, whole.facts)
+        return replace(self, posterior=posterior, settings=replace(self.settings.for_nuts(), draws=len(kept)))
 
     @property
     def refits_exactly(self) -> bool:

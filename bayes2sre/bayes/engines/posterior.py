@@ -10,8 +10,9 @@ import numpy as np
 
 from bayes2sre.bayes.engines.settings import Settings
 from bayes2sre.bayes.engines.summaries import Mixture, Summary, summarise_draws, summarise_mixture
-from bayes2sre.bayes.model.parts.part import Draws
+from bayes2sre.bayes.model.parts.part import Draws, take
 from bayes2sre.bayes.model.pointwise import flatten
+from bayes2sre.core.groups import batches
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,11 @@ class SampledPosterior:
         means = (self.draws["coefficients"] @ row).ravel()
         return np.full(len(means), 1 / len(means)), means, np.zeros(len(means))
 
+    def resampled(self, size: int, rng: np.random.Generator) -> Draws:
+        """Any number of draws, in random order. Each is used as often as any other, to within one."""
+        nodes = self.nodes
+        return take(nodes, rng.permutation(np.resize(rng.permutation(len(nodes["coefficients"])), size)))
+
     def means(self) -> Draws:
         return {name: np.asarray(values.mean(axis=0)) for name, values in self.nodes.items()}
 
@@ -104,6 +110,16 @@ class GridPosterior:
 
     def mean_effect(self, row: np.ndarray) -> Mixture:
         return self.nodes["weight"], self.nodes["mean"] @ row, self.nodes["cov"] @ row @ row
+
+    def resampled(self, size: int, rng: np.random.Generator) -> Draws:
+        chosen = rng.choice(len(self.nodes["weight"]), size, p=self.nodes["weight"] / self.nodes["weight"].sum())
+        coefficients = self.nodes["mean"][chosen]
+        for some in batches(size, self.nodes["cov"][0].size):
+            covariances = self.nodes["cov"][chosen[some]]
+            sds = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))
+            variances, axes = np.linalg.eigh(covariances / sds[:, None] / sds[..., None])
+            coefficients[some] += sds * np.einsum("dij,dj->di", axes, rng.normal(0, np.sqrt(np.maximum(variances, 0))))
+        return {name: self.nodes[name][chosen] for name in self.curves} | {"coefficients": coefficients}
 
     def means(self) -> Draws:
         weights = self.nodes["weight"]

@@ -10,9 +10,11 @@ import pandas as pd
 from bayes2sre.bayes.engines.inference import Inference
 from bayes2sre.bayes.engines.summaries import summarise_draws, summarise_mixture
 from bayes2sre.bayes.model import pointwise
-from bayes2sre.bayes.model.parts.part import take
+from bayes2sre.bayes.model.parts.part import Draws, take
 from bayes2sre.bayes.model.parts.tails import NormalTails
 from bayes2sre.bayes.model.parts.variances import NoBetween
+from bayes2sre.bayes.model.problem import Problem
+from bayes2sre.bayes.model.random_effects import random_effects
 from bayes2sre.core.groups import batches
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.results.heterogeneity import Nesting, level_table, typical_sampling_variance
@@ -20,21 +22,27 @@ from bayes2sre.results.link import exponentiated
 from bayes2sre.results.questions import SUMMARY_COLUMNS
 
 
+def study_centres(problem: Problem, draws: Draws, study_columns: np.ndarray) -> np.ndarray:
+    """Draws of each study's mean without its own effect. `study_columns` has the moderators at which each is read."""
+    sample, flat = problem.sample, pointwise.flatten(draws)
+    centres = flat["coefficients"] @ study_columns
+    if sample.levels is not None:
+        for some in batches(len(centres), len(sample.y)):
+            part = take(flat, some)
+            centres[some] += sample.groups.mean(problem.fitted(part) - sample.fitted(part["coefficients"]))
+    return centres.reshape(*draws["coefficients"].shape[:-1], -1)
+
+
 def study_effects(inference: Inference, design: Design, study_columns: np.ndarray, level: float) -> pd.DataFrame:
-    """Each study's shrunken mean. `study_columns` has the moderators at which each is read."""
+    """Each study's shrunken mean."""
     problem, draws = inference.problem, pointwise.flatten(inference.draws)
-    sample = problem.sample
     deviations, variances = pointwise.study_effects(problem, draws)
-    means = draws["coefficients"] @ study_columns + deviations
-    if design.levels:
-        for some in batches(len(means), len(sample.y)):
-            part = take(draws, some)
-            means[some] += sample.groups.mean(problem.fitted(part) - sample.fitted(part["coefficients"]))
+    means = study_centres(problem, draws, study_columns) + deviations
     weights = np.full(len(means), 1 / len(means))
     rows = [summarise_mixture(weights, *pair, level) for pair in zip(means.T, variances.T, strict=True)]
     table = pd.DataFrame(rows, index=design.labels, columns=SUMMARY_COLUMNS)
     table = exponentiated(table) if design.data.link else table
-    return table.assign(deviation=deviations.mean(axis=0), n=sample.groups.sizes)
+    return table.assign(deviation=deviations.mean(axis=0), n=design.sizes)
 
 
 def level_effects(inference: Inference, design: Design, column: str | None, level: float) -> pd.DataFrame:
@@ -62,9 +70,11 @@ def level_effects(inference: Inference, design: Design, column: str | None, leve
 
 def row_effects(inference: Inference, design: Design, level: float) -> pd.DataFrame:
     """The shrunken true effect behind each estimate, in the order of the data."""
-    draws, rng = pointwise.flatten(inference.draws), inference.settings.rng("rows")
-    effects = design.in_data_order(pointwise.true_effects(inference.problem, draws, rng))
-    rows = [summarise_draws(column, level) for column in effects.T]
+    problem, draws = inference.problem, pointwise.flatten(inference.draws)
+    effects, true = random_effects(problem, draws, inference.settings.rng("rows")), problem.fitted(draws)
+    true += effects.pop("mu", 0.0)
+    true += problem.sample.groups.spread(effects["eta"])
+    rows = design.in_data_order(np.transpose([summarise_draws(column, level) for column in true.T])).T
     table = pd.DataFrame(rows, index=design.data.rows, columns=SUMMARY_COLUMNS).assign(group=design.data.groups)
     return exponentiated(table) if design.data.link else table
 

@@ -147,8 +147,9 @@ def build_model(
     Returns
     -------
     pymc.Model
-        The model. Its observed variable `y` has one log-likelihood value per study. Its rows are sorted by study, in
-        order of first appearance, and `model.coords["row"]` lists their labels in `data.rows`.
+        The model, whose chains start at the moment estimates. Its observed variable `y` has one log-likelihood value
+        per study. Its rows are sorted by study, in order of first appearance, and `model.coords["row"]` lists their
+        labels in `data.rows`.
 
     Examples
     --------

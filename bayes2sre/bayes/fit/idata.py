@@ -13,7 +13,7 @@ from bayes2sre.bayes.engines.settings import Settings
 from bayes2sre.bayes.model import pointwise
 from bayes2sre.bayes.model.parts.part import Derived, Draws
 from bayes2sre.bayes.model.problem import Problem, coordinates
-from bayes2sre.bayes.pymc.compat import as_idata
+from bayes2sre.bayes.pymc.compat import as_predictions
 from bayes2sre.data.formulas.design import INTERCEPT, Design
 
 if TYPE_CHECKING:
@@ -60,7 +60,7 @@ class Labeller:
             "constant_data": self.dataset(constant, ()),
         }
 
-    def posterior(self, inference: Inference) -> dict[str, xr.Dataset]:
+    def posterior(self, inference: Inference, with_likelihood: bool = True) -> dict[str, xr.Dataset]:
         """All the groups of a fit's `idata`."""
         draws = inference.draws
         values, chosen = self.problem.scatter(draws), [v for v in self.problem.variables if not v.latent]
@@ -69,7 +69,7 @@ class Labeller:
             "posterior": self.parameters(draws),
             "sample_stats": self.dataset({name: (x, None) for name, x in statistics.items()}),
         }
-        if Need.LIKELIHOOD not in inference.lacks:
+        if with_likelihood and Need.LIKELIHOOD not in inference.lacks:
             groups["log_likelihood"] = self.dataset({"y": (inference.log_likelihood, "group")})
         if Need.ONE_MODEL not in inference.lacks:
             groups["log_prior"] = self.dataset({v.name: (v.prior.log_density(values[v.name]), v.dim) for v in chosen})
@@ -78,7 +78,7 @@ class Labeller:
     def predictive(self, draws: Draws, group: str, settings: Settings) -> Any:
         """Simulate data sets from draws, as ArviZ data. `group` is "prior" or "posterior"."""
         replicated = self.dataset({"y": (pointwise.replicate(self.problem, draws, settings.rng(group)), "row")})
-        return as_idata({group: self.parameters(draws), f"{group}_predictive": replicated, **self.data()})
+        return as_predictions({group: self.parameters(draws), f"{group}_predictive": replicated, **self.data()})
 
     def prior_predictive(self, settings: Settings) -> Any:
         return self.predictive(self.problem.draw_prior(settings.rng("priors"), (1, settings.draws)), "prior", settings)

@@ -77,6 +77,11 @@ class BayesInternals(FitInternals, Generic[_Inference]):
         factor, variance = self.smearing
         return self.inference.settings.rng("mean").normal(log_medians + self.factor_shifts + factor, np.sqrt(variance))
 
+    def mean_draws(self, rows: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
+        return (
+            self.inference.posterior.resampled(size, rng)["coefficients"] @ (rows @ self.description.mean.to_reported).T
+        )
+
     def new_studies(self, rows: np.ndarray, newdata: Any) -> Iterator[Mixture]:
         """The distribution of a new study's true effect at each of these design rows, which came from `newdata`."""
         return map(self.inference.new_study, rows, columns_like(self.design.scale, newdata) or repeat(None))

@@ -16,13 +16,14 @@ from bayes2sre.bayes.engines.summaries import summarise_mixture
 from bayes2sre.bayes.fit import effects, storage
 from bayes2sre.bayes.fit.internals import BayesInternals
 from bayes2sre.bayes.fit.support import support_notices
+from bayes2sre.bayes.fit.tree import arviz_tree
 from bayes2sre.bayes.model import pointwise
 from bayes2sre.bayes.model.parts.tails import TAIL_WEIGHT
 from bayes2sre.bayes.model.problem import Problem
-from bayes2sre.bayes.pymc.compat import as_idata
+from bayes2sre.bayes.pymc.compat import as_idata, groups_of
 from bayes2sre.core import steps
 from bayes2sre.data.formulas.design import INTERCEPT, Design, Term
-from bayes2sre.errors import DataError, MisfitWarning, check_count, check_fraction, emit
+from bayes2sre.errors import DataError, InferenceWarning, MisfitWarning, check_count, check_fraction, emit
 from bayes2sre.files import PathLike
 from bayes2sre.results.fit import Fit
 from bayes2sre.results.link import link_notices
@@ -36,6 +37,7 @@ CENTRE = (
     "With t tails, the pooled figure is the centre of the study effects. Where effects are skewed, that is not their "
     "mean, which a policy question may need."
 )
+COMPOSITE = "its composite likelihood (the 'censor' mechanism) is not a density of a study's estimates"
 _OUTLYING_WEIGHT = 1 / 3
 
 
@@ -119,8 +121,34 @@ class BayesFit(Fit):
 
     @cached_property
     def idata(self) -> Any:
-        """Draws for ArviZ. The log-likelihood has one value per study, so LOO leaves out a study."""
+        """The draws as they are saved, with the studies along `group`. For ArviZ, `to_arviz` is the better choice."""
+        if self._problem.composite:
+            text = f"Do not pass this to ArviZ's loo or compare: {COMPOSITE}. to_arviz() has no such log-likelihood."
+            emit([InferenceWarning(text)])
         return as_idata({name: dataset.copy(deep=True) for name, dataset in self._internals.arviz_groups.items()})
+
+    @documented
+    def to_arviz(self, *, draws: int | None = None, by: str = "row") -> Any:
+        """Give everything that ArviZ can use: the posterior, log-likelihood, log-prior, prior and predictive draws.
+
+        The posterior and the prior include `eta` and `study_mean` along `study`, and `mu` along `row`. Under a link
+        these are in logs. The log-likelihood has one value per study. What this kind of fit lacks is left out.
+
+        Parameters
+        ----------
+        draws : int
+            The number of evenly spaced draws to keep of each chain. By default it is all, unless the tree would then
+            take more than about 400 MB.
+        by : {"row", "study"}
+            Whether the observed and predicted `y` are the estimates, or the mean of each study's. ArviZ's LOO-PIT
+            (leave-one-out probability integral transform) needs `"study"`, to match the log-likelihood.
+
+        Returns
+        -------
+        InferenceData or DataTree
+            A new tree, in the container that the installed ArviZ takes.
+        """
+        return arviz_tree(self._internals, self._study_columns, draws, by)
 
     @cached_property
     def model(self) -> Any:
@@ -142,6 +170,8 @@ class BayesFit(Fit):
             The file to write, such as `"fit.nc"`.
         """
         storage.write(path, self._design, self._inference, self._internals.own_notices, self._saved_extras)
+        if "idata" in vars(self):
+            emit(storage.unsaved_notices(groups_of(self.idata), self._internals.arviz_groups))
 
     @documented
     def study_effects(self, level: float = 0.95) -> pd.DataFrame:
@@ -218,7 +248,7 @@ class BayesFit(Fit):
 
     @documented
     def sample_posterior_predictive(self, draws: int = 500) -> Any:
-        """Simulate data sets from the fit, for ArviZ's predictive checks.
+        """Simulate data sets from the fit, for ArviZ's predictive checks. `to_arviz` has one for every draw.
 
         Parameters
         ----------
@@ -228,7 +258,8 @@ class BayesFit(Fit):
         Returns
         -------
         InferenceData or DataTree
-            The group `posterior_predictive`, beside the observed data.
+            The group `posterior_predictive`, beside the observed data and the draws that were used. Adding it to
+            `idata`, by `update` or `extend`, leaves the posterior there as it is.
         """
         self._inference.require(Need.LIKELIHOOD)
         check_count("draws", draws, 1)

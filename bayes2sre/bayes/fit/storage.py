@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import zlib
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -17,9 +18,10 @@ from bayes2sre.bayes.model.parts.hacking import SelectionOrHacking
 from bayes2sre.core.steps import has_headline, is_p_hacking
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.saving import saved_facts, saved_table
-from bayes2sre.errors import MisfitWarning, kind_of
+from bayes2sre.errors import DataWarning, MisfitWarning, kind_of
 from bayes2sre.files import PathLike, atomic_path, warn_of_suffix
 from bayes2sre.results.printable import jsonable
+from bayes2sre.text.phrases import quoted
 
 FORMAT_VERSION = 4
 """The newest format. A fit is written in the oldest one that can hold it, so that earlier releases can open it."""
@@ -69,6 +71,17 @@ def write(
         found = checksums(unfinished, tree)
         with h5py.File(unfinished, "r+") as file:
             file.attrs[CHECKSUMS] = json.dumps(found)
+
+
+def unsaved_notices(present: Mapping[str, Any], own: Mapping[str, Any]) -> list[Warning]:
+    """A warning that names the groups and variables which a user has added to a fit's `own`."""
+    added = [name for name in present if name not in own]
+    added += [f"{name}.{key}" for name in own for key in present.get(name, ()) if key not in own[name]]
+    text = (
+        f"The file holds the fit, but not what was added to its idata: {quoted(added)}. To keep that too, write it to "
+        "another file with fit.idata.to_netcdf."
+    )
+    return [DataWarning(text)] if added else []
 
 
 def checksums(path: PathLike, tree: Any) -> dict[str, int]:

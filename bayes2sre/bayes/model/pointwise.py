@@ -45,7 +45,7 @@ def _with_draw_axes(values: list[np.ndarray], draws: Draws) -> np.ndarray:
     return np.vstack(values).reshape(*draws["coefficients"].shape[:-1], -1)
 
 
-def _by_mechanism(compute: Callable[[Problem, Draws], np.ndarray], problem: Problem, draws: Draws) -> np.ndarray:
+def by_mechanism(compute: Callable[[Problem, Draws], np.ndarray], problem: Problem, draws: Draws) -> np.ndarray:
     """Compute for an average's draws with and without p-hacking, each under its own model, and merge the results."""
     assert isinstance(problem.description.selection, SelectionOrHacking)
     hacked, models = problem.description.selection.split(flatten(draws))
@@ -54,7 +54,8 @@ def _by_mechanism(compute: Callable[[Problem, Draws], np.ndarray], problem: Prob
     return _with_draw_axes([np.concatenate(results)[positions]], draws)
 
 
-def _mixes_mechanisms(problem: Problem) -> bool:
+def mixes_mechanisms(problem: Problem) -> bool:
+    """Whether some draws have selection and others p-hacking, as in an average over both."""
     return isinstance(problem.description.selection, SelectionOrHacking)
 
 
@@ -105,8 +106,8 @@ def _selection_given_latents(problem: Problem) -> StepSelection | None:
 
 def log_likelihood(problem: Problem, draws: Draws, cores: int | None = 1, depth: float = REPORTED_DEPTH) -> np.ndarray:
     """Each study's log-likelihood at each draw, with its random effects and latent variables integrated out."""
-    if _mixes_mechanisms(problem):
-        return _by_mechanism(partial(log_likelihood, cores=cores, depth=depth), problem, draws)
+    if mixes_mechanisms(problem):
+        return by_mechanism(partial(log_likelihood, cores=cores, depth=depth), problem, draws)
     sample = problem.sample
     # NumPy spares a plain fit the import of numba. Importance sampling, which has `integrated` problems, needs speed.
     if problem.steps is None and not problem.study_latents and not (problem.integrated and sample.groups.all_single):
@@ -170,13 +171,12 @@ def mean_variances(problem: Problem, draws: Draws) -> np.ndarray:
 
 def study_effects(problem: Problem, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
     """The mean and variance of each study's random effect, given each draw. With one row per study, it is the row's."""
-    if _mixes_mechanisms(problem):
-        both = _by_mechanism(lambda *arguments: np.hstack(study_effects(*arguments)), problem, draws)
+    if mixes_mechanisms(problem):
+        both = by_mechanism(lambda *arguments: np.hstack(study_effects(*arguments)), problem, draws)
         means, variances = np.split(both, 2, axis=-1)
         return means, variances
     sample = problem.sample
-    is_search = problem.steps is not None and problem.steps.mechanism == "search" and problem.description.has_two_levels
-    if is_search or is_p_hacking(problem.steps):
+    if problem.is_searched or is_p_hacking(problem.steps):
         from bayes2sre.core.likelihood import likelihood
 
         results = (likelihood(sample, point, problem.steps, problem.effort)[1] for point in _points(problem, draws))
@@ -192,23 +192,10 @@ def study_effects(problem: Problem, draws: Draws) -> tuple[np.ndarray, np.ndarra
     return means, variances
 
 
-def true_effects(problem: Problem, draws: Draws, rng: np.random.Generator) -> np.ndarray:
-    """Draw each row's true effect, under a model without selection.
-
-    This is Matheron's rule: draw effects and errors from their priors, and move the effects by what they fail to
-    explain.
-    """
-    sample, effects = problem.sample, []
-    for covariance, mean in _normal_batches(problem, draws):
-        true, errors = (part.draw(rng, mean.shape[:1]) for part in (covariance.effects, covariance.errors))
-        effects.append(mean + true + covariance.effects.multiply(covariance.solve(sample.y - mean - true - errors)))
-    return _with_draw_axes(effects, draws)
-
-
 def replicate(problem: Problem, draws: Draws, rng: np.random.Generator) -> np.ndarray:
     """Simulate new estimates for the same rows, from new studies, once for each draw."""
-    if _mixes_mechanisms(problem):
-        return _by_mechanism(partial(replicate, rng=rng), problem, draws)
+    if mixes_mechanisms(problem):
+        return by_mechanism(partial(replicate, rng=rng), problem, draws)
     if problem.steps is None:
         estimates = [mean + cov.draw(rng, mean.shape[:1]) for cov, mean in _normal_batches(problem, draws)]
         return _with_draw_axes(estimates, draws)

@@ -46,6 +46,11 @@ class Problem:
         """Whether the likelihood is a composite one, which takes each estimate on its own."""
         return is_composite(self.steps, self.sample.groups)
 
+    @property
+    def is_searched(self) -> bool:
+        """Whether rows are redrawn given their study's effect, which then has no normal posterior."""
+        return self.steps is not None and self.steps.mechanism == "search" and self.description.has_two_levels
+
     @cached_property
     def variables(self) -> list[Variable]:
         """The unobserved variables, with the latent ones last."""
@@ -163,6 +168,12 @@ class Problem:
         for v in self.variables:
             values[v.name] = v.prior_given(values).quantile(rng.random((*shape, v.size) if v.size else shape))
         return self.gather(values)
+
+    def with_new_studies(self, draws: Draws, rng: np.random.Generator) -> Draws:
+        """These draws, with each study's latent variables drawn from their priors."""
+        shape = draws["coefficients"].shape[:-1]
+        uniform_draws = ((v, rng.random((*shape, v.size or 1))) for v in self.study_latents)
+        return draws | {v.name: v.prior_given(draws).quantile(shares) for v, shares in uniform_draws}
 
 
 def coordinates(problem: Problem, design: Design) -> dict[str, np.ndarray]:

@@ -33,6 +33,20 @@ def as_idata(groups: Mapping[str, xr.Dataset]) -> Any:
     return xr.DataTree.from_dict(dict(groups)) if _is_new("arviz", 1) else quiet_import("arviz").InferenceData(**groups)
 
 
+def as_predictions(groups: Mapping[str, xr.Dataset]) -> Any:
+    """Like `as_idata`, for draws that are added to a fit's. Before ArviZ 1, `extend` keeps the fit's own posterior."""
+    if "posterior" not in groups or not _is_new("arviz", 1):
+        return as_idata(groups)
+    return quiet_import("bayes2sre.bayes.pymc.predictions").Predictions.from_dict(dict(groups))
+
+
+def groups_of(idata: Any) -> dict[str, xr.Dataset]:
+    """The data sets in either of ArviZ's containers, by name. Anything else has none."""
+    if hasattr(idata, "children") and hasattr(idata, "to_dataset"):
+        return {name: node.to_dataset() for name, node in idata.children.items()}
+    return dict(idata.items()) if type(idata).__name__ == "InferenceData" else {}
+
+
 def as_elpd(result: Any) -> Any:
     """Convert a leave-one-out (LOO) result of `arviz_stats` to one that the installed ArviZ takes too."""
     return result if _is_new("arviz", 1) else quiet_import("bayes2sre.bayes.pymc.old_elpd").ELPDData.of(result)
@@ -62,7 +76,7 @@ def graph_settings() -> Iterator[None]:
 
 
 def arviz_plot(kind: str, idata: Any, var_names: list[str]) -> Any:
-    """ArviZ's trace, rank or predictive plot, as a matplotlib figure."""
+    """ArviZ's trace, rank, predictive or LOO-PIT plot, as a matplotlib figure."""
     import numpy as np
 
     arviz = quiet_import("arviz")
@@ -70,12 +84,16 @@ def arviz_plot(kind: str, idata: Any, var_names: list[str]) -> Any:
     if _is_new("arviz", 1):
         if kind == "predictive":
             collection = arviz.plot_ppc_dist(idata, kind="ecdf", backend="matplotlib")
+        elif kind == "loo_pit":
+            collection = arviz.plot_loo_pit(idata, backend="matplotlib")
         else:
             collection = function(idata, var_names=var_names, col_wrap=2, backend="matplotlib")
         figure = collection.viz["figure"].item()
     elif kind == "predictive":
         shown = min(50, idata.posterior_predictive.sizes["draw"])
         figure = arviz.plot_ppc(idata, kind="cumulative", num_pp_samples=shown, mean=False, random_seed=0).figure
+    elif kind == "loo_pit":
+        figure = arviz.plot_loo_pit(idata, y="y", ecdf=True).figure
     else:
         figure = np.ravel(function(idata, var_names=var_names))[0].figure
     figure.set_layout_engine("constrained")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sized
 from contextlib import suppress
 from typing import Any
@@ -12,11 +11,12 @@ import pandas as pd
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 from pytensor.graph.utils import MissingInputError
-from pytensor.link.numba.dispatch.basic import generate_fallback_impl, register_funcify_and_cache_key
+from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 from pytensor.tensor.random.op import RandomVariable
 
 from bayes2sre.bayes.pymc.compat import graph_settings, quiet_import
 from bayes2sre.bayes.pymc.ops import GroupLikelihood, HeadlineLikelihood, PHackingLikelihood, SelectedLikelihood
+from bayes2sre.bayes.pymc.plain import run_in_python
 from bayes2sre.core.groups import Groups
 from bayes2sre.core.kernels.choice import Kernel, choose_kernel
 from bayes2sre.core.kernels.generators import draw_selected
@@ -44,6 +44,12 @@ class _GroupedRV(RandomVariable):
 
     @staticmethod
     def _draw(rng: np.random.Generator, order: Any, mean: Any, se: Any, bounds: Any, *terms: Any) -> np.ndarray:
+        if not len(mean) == len(se) == bounds[-1]:
+            raise DataError(
+                "The model's studies and rows are fixed, so pm.set_data cannot change their number. To predict for new "
+                "rows, add a ThreeComponent for them to the model, and name it in pm.sample_posterior_predictive's "
+                "var_names. A fit from fit_bayes has predict."
+            )
         groups, point = Groups(np.diff(bounds)), Point(mean, *terms[:4])
         if point.omega is None:
             y = mean + point.covariance(groups, se).draw(rng)
@@ -74,12 +80,7 @@ class _PHackedRV(_GroupedRV):
     signature, _print_name = _SelectedRV.signature, _SelectedRV._print_name
 
 
-@register_funcify_and_cache_key(_GroupedRV)
-def _draw_in_python(op: Any, node: Any = None, **kwargs: Any) -> tuple[Any, None]:
-    """Make PyTensor's numba backend call the Python generator for random draws."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Numba will use object mode")  # The generator is vectorised already.
-        return generate_fallback_impl(op, node, **kwargs), None
+register_funcify_and_cache_key(_GroupedRV)(run_in_python)  # The generator is vectorised already.
 
 
 class Plain(pm.Continuous):  # type: ignore[name-defined]
@@ -159,6 +160,15 @@ def _log_density(likelihood: Any, value: Any, order: Any, *parameters: Any) -> A
     )
 
 
+def label_studies(name: str, labels: np.ndarray) -> None:
+    """Have `pm.compute_log_likelihood` label the values of this variable of the model in context.
+
+    They are fewer than its rows, so they get ArviZ's default dimension, and with it any coordinates of that name.
+    """
+    if (dim := f"{name}_dim_0") not in (model := pm.modelcontext(None)).coords:
+        model.add_coord(dim, labels)
+
+
 def as_vector(values: Any) -> Any:
     """Convert to a tensor of doubles with at least one dimension."""
     return pt.atleast_1d(pt.as_tensor(values).astype("float64"))
@@ -206,7 +216,10 @@ class ThreeComponent(pm.Continuous):  # type: ignore[name-defined]
     def __new__(cls, name: str, **kwargs: Any) -> Any:
         if kwargs.get("observed") is not None and isinstance(kwargs.get("group"), Sized):
             checked_vector("observed", kwargs["observed"], {"row": len(kwargs["group"])}, or_one=False)
-        return super().__new__(cls, name, **kwargs)
+        variable = super().__new__(cls, name, **kwargs)
+        if kwargs.get("dims"):  # Otherwise its rows would be given the studies' labels too.
+            label_studies(variable.name, pd.unique(np.asarray(kwargs["group"])))
+        return variable
 
     @classmethod
     @documented

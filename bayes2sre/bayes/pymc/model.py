@@ -11,13 +11,15 @@ import pytensor.tensor as pt
 
 from bayes2sre.bayes.model.parts.part import Values, Variable
 from bayes2sre.bayes.model.problem import Problem, coordinates
+from bayes2sre.bayes.model.start import moment_start
 from bayes2sre.bayes.pymc.compat import graph_settings
-from bayes2sre.bayes.pymc.distributions import DISTRIBUTIONS, as_vector, checked_vector, pm
+from bayes2sre.bayes.pymc.distributions import DISTRIBUTIONS, as_vector, checked_vector, label_studies, pm
 from bayes2sre.bayes.pymc.ops import MixedLikelihood
 from bayes2sre.core.kernels.choice import Kernel, choose_kernel
 from bayes2sre.core.likelihood import check_integrable
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.errors import DataError, InferenceWarning, emit
+from bayes2sre.results.internals import LOG_MEDIAN, POOLED
 
 
 def labelled_model(problem: Problem, design: Design, add_to_mean: Callable[[pd.DataFrame], Any] | None = None) -> Any:
@@ -40,10 +42,12 @@ def labelled_model(problem: Problem, design: Design, add_to_mean: Callable[[pd.D
     dims |= {name: ("row", name.replace("x", "term")) for name in problem.description.mean.inputs(problem.sample)}
     if "w" in inputs:
         dims["w"] = ("row", "scale_term")
-    with graph_settings(), pm.Model(coords=coordinates(problem, design)) as model:
+    coords = coordinates(problem, design)
+    with graph_settings(), pm.Model(coords=coords) as model:
         inputs |= {name: pm.Data(name, inputs[name], dims=dims[name]) for name in dims}
         values = add_variables(problem, inputs, from_prior)
         mean = problem.description.mean.value(values, pt)
+        term = np.zeros(1)
         if add_to_mean is not None:
             term = add_to_mean(design.data.frame)
             if isinstance(term, pd.Series) and design.data.rows.isin(term.index).all():
@@ -51,7 +55,28 @@ def labelled_model(problem: Problem, design: Design, add_to_mean: Callable[[pd.D
             term = checked_vector("add_to_mean", term, {"row in use": len(design.data)})
             mean += pt.broadcast_to(term, (len(design.data),))[design.order]
         observe(problem, values, mean)
+        label_studies("y", coords["group"])
+        if design.data.link or design.has_moderators or add_to_mean is not None:
+            pooled = problem.description.mean.at(design.average, values) + term.mean()
+            pm.Deterministic(LOG_MEDIAN if design.data.link else POOLED, pooled)
+    start = problem.scatter(moment_start(problem))
+    starts = {model[v.name]: np.array(v.prior.inside(start[v.name])) for v in problem.variables if not v.latent}
+    model.rvs_to_initial_values = _Starts(model.rvs_to_initial_values, starts)
     return model
+
+
+class _Starts(pm.util.treedict):  # type: ignore[name-defined]
+    """A model's initial values, among which our own `starts` do not keep it from being transformed.
+
+    `pm.do` and `pm.compute_log_likelihood` refuse a model in which `values` shows any initial value.
+    """
+
+    def __init__(self, given: Any = (), starts: Any = ()) -> None:
+        self.starts = dict(starts)
+        super().__init__(dict(given) | self.starts)
+
+    def values(self) -> list[Any]:
+        return [None if value is self.starts.get(variable) else value for variable, value in self.items()]
 
 
 def _dim_if_defined(dim: str | None) -> str | None:

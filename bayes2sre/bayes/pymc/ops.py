@@ -12,13 +12,16 @@ from typing import Any
 import numba
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.compile.mode import optdb
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph import Apply, Op, node_rewriter
+from pytensor.graph.rewriting.basic import in2out
 from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 from pytensor.tensor.basic import Alloc
 from pytensor.tensor.rewriting.basic import register_specialize
 
 from bayes2sre.bayes.pymc.compat import define_gradient
+from bayes2sre.bayes.pymc.plain import PlainCurvature, plain_gradient, plain_log_density
 from bayes2sre.core.kernels import VALUE
 from bayes2sre.core.kernels.broadcasting import in_full, pull_back
 from bayes2sre.core.kernels.headline import FIRST_CUTS, headline_likelihood
@@ -170,7 +173,34 @@ class _Gradient(_KernelOp):
 
     def make_node(self, *inputs: Any) -> Any:
         """Take the weights, `by_row`, `by_group` and the bounds, and then sigma_eta, sigma_mu and rho."""
-        return Apply(self, list(inputs), [pt.dvector(), *(value.type() for value in inputs[4:]), pt.dvector()])
+        return Apply(self, list(inputs), [pt.dvector(), *(value.type() for value in inputs[4:7]), pt.dvector()])
+
+
+def _plain_gradient(
+    weights: Any, by_row: Any, by_group: Any, bounds: Any, sigma_eta: Any, sigma_mu: Any, rho: Any,
+    y: Any, mean: Any, se: Any,
+) -> Any:  # fmt: skip
+    return pull_back(weights, by_row, by_group, bounds, len(sigma_eta), len(sigma_mu), len(rho))
+
+
+@define_gradient
+class _PlainGradient(_Gradient):
+    """The gradient without selection. It also takes y, mean and se, so that it can be written in plain PyTensor."""
+
+    function: Any = staticmethod(_plain_gradient)
+
+    @staticmethod
+    def in_pytensor(inputs: Any) -> list[Any]:
+        return plain_gradient(inputs[0], *inputs[7:], *inputs[3:7])
+
+    def connection_pattern(self, node: Any) -> list[list[bool]]:
+        return [[position not in (1, 2, 3)] * len(node.outputs) for position in range(len(node.inputs))]
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        pairs = zip(outputs[:4], cotangents, strict=False)
+        directions = [pt.zeros_like(x) if isinstance(along.type, DisconnectedType) else along for x, along in pairs]
+        first, *others = PlainCurvature()(inputs[3], inputs[0], *inputs[4:], *directions)
+        return [first, *(DisconnectedType()() for _ in range(3)), *others]
 
 
 @register_specialize
@@ -207,13 +237,29 @@ class GroupLikelihood(_KernelOp):
         gradients = [grad_not_implemented(self, position, value) for position, value in enumerate(inputs)]
         if any(not isinstance(cotangent.type, DisconnectedType) for cotangent in cotangents[1:]):
             return gradients
-        computed = _Gradient()(cotangents[0], *outputs[1:], *inputs[3:7])
+        is_plain, derivatives = len(inputs) == 7, (cotangents[0], *outputs[1:], *inputs[3:7])
+        computed = _PlainGradient()(*derivatives, *inputs[:3]) if is_plain else _Gradient()(*derivatives)
         for position, gradient in zip(_PARAMETERS, computed, strict=True):
             if position < len(inputs):
                 gradients[position] = inputs[position].type.filter_variable(gradient)
-        if len(inputs) == 7:  # The plain likelihood depends on y and the mean only through their difference.
+        if is_plain:  # The plain likelihood depends on y and the mean only through their difference.
             gradients[0] = -computed[0]
         return gradients
+
+
+@node_rewriter([GroupLikelihood, _PlainGradient, PlainCurvature])
+def _in_plain_pytensor(fgraph: Any, node: Any) -> dict[Any, Any] | None:
+    """Replace the kernel without selection, or its derivatives, by the same in plain PyTensor."""
+    if type(node.op) is GroupLikelihood:
+        return {node.outputs[0]: plain_log_density(*node.inputs)}
+    if isinstance(node.op, GroupLikelihood):
+        return None
+    pairs = zip(node.outputs, node.op.in_pytensor(node.inputs), strict=False)
+    return {old: old.type.filter_variable(new) for old, new in pairs}
+
+
+# Only PyTensor's JAX mode asks for this tag. The rewrite comes first, so that its result is simplified in turn.
+optdb.register("bayes2sre_plain_likelihood", in2out(_in_plain_pytensor), "jax", position=0.05, overwrite_existing=True)
 
 
 class SelectedLikelihood(GroupLikelihood):

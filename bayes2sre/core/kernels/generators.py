@@ -1,4 +1,4 @@
-"""Random draws of the estimates that selection would let through.
+"""Random draws of the estimates that selection would let through, and of a searched group's shared normals.
 
 Each group's shared normals (a, u) are drawn first. Row j then has a density proportional to w(y) Normal(y; c_j, d_j),
 in the symbols of the package `kernels`. Under `search`, (a, u) is standard normal. Under `study`, its density is
@@ -16,11 +16,15 @@ from scipy.special import expit, log_ndtr, ndtr, ndtri, ndtri_exp
 from bayes2sre.core.groups import Groups
 from bayes2sre.core.kernels import CENSOR, HACKING, SEARCH
 from bayes2sre.core.kernels.headline import FIRST_CUTS, MECHANISM, SIDE, add_headline, segments_of
+from bayes2sre.core.kernels.integrals import BY_OMEGA, PEAK, integrate_search
 from bayes2sre.core.kernels.jit import compiled
+from bayes2sre.core.kernels.plain import normal_density, positive_rho
 from bayes2sre.core.kernels.probability import PRECISION, load_group, log_probability, scratch
+from bayes2sre.core.kernels.selected import moments_under_search
 from bayes2sre.core.sample import Point
 from bayes2sre.core.steps import segments
 
+_SEARCH_STEPS, _PROPOSAL_DF = 16, 6.0
 _GRID_STEP = 0.05
 _SHARED_GRID = _GRID_STEP * np.arange(-140, 141)
 
@@ -160,3 +164,38 @@ def draw_kept_study(
         elif i >= 61 * 61 and noise < value - current:
             a, u, current = new_a, new_u, value
     return a, u
+
+
+@compiled
+def draw_searched(
+    rng: Any, y: Any, mean: Any, se: Any, bounds: Any, sigma_eta: Any, sigma_mu: Any, rho: Any,
+    omega: Any, cuts: Any, side: int,
+) -> np.ndarray:  # fmt: skip
+    """Draw each group's (a, u) given its estimates, under `search`, by Metropolis steps with independent proposals.
+
+    Their density is log-concave, and the t proposals have its own mean and covariance, so most are accepted.
+    """
+    shared, work, sums = np.empty((2, len(rho))), scratch(np.diff(bounds).max(), cuts), np.empty(BY_OMEGA + len(omega))
+    for g in range(len(rho)):
+        rows, between, correlation = slice(bounds[g], bounds[g + 1]), sigma_eta[g], positive_rho(rho[g])
+        errors, sqrt_rho = se[rows], math.sqrt(correlation)
+        _, normal = normal_density(
+            y[rows], mean[rows], errors, between, correlation, work[PRECISION], sigma_mu[rows], 0.0
+        )
+        load_group(mean[rows], errors, work)
+        sums[:], sums[PEAK] = 0.0, -np.inf
+        integrate_search(errors, between, sqrt_rho, normal, cuts, side, omega, 1.0, work, sums)
+        a0, u0, caa, cau, cuu = normal
+        mean_a, mean_u, vaa, vau, vuu = moments_under_search(normal, sums)
+        shared[0, g], shared[1, g], current = mean_a, mean_u, -np.inf
+        for _ in range(_SEARCH_STEPS):
+            stretch = math.sqrt(_PROPOSAL_DF / rng.chisquare(_PROPOSAL_DF))
+            first, second = stretch * rng.standard_normal(), stretch * rng.standard_normal()
+            a = mean_a + math.sqrt(vaa) * first
+            u = mean_u + vau / math.sqrt(vaa) * first + math.sqrt(max(vuu - vau * vau / vaa, 0.0)) * second
+            ratio = -0.5 * ((a - a0) ** 2 / caa + (u - u0 - cau / caa * (a - a0)) ** 2 / (cuu - cau * cau / caa))
+            ratio -= log_probability(len(errors), between * a, sqrt_rho * u, cuts, side, omega, work)
+            ratio += (_PROPOSAL_DF + 2) / 2 * math.log1p((first * first + second * second) / _PROPOSAL_DF)
+            if ratio > current - rng.exponential():
+                shared[0, g], shared[1, g], current = a, u, ratio
+    return shared

@@ -83,7 +83,7 @@ def _subtract_probability_scores(
 
 
 @inlined
-def _moments_under_search(moments: Any, sums: Any) -> tuple[float, float, float, float, float]:
+def moments_under_search(moments: Any, sums: Any) -> tuple[float, float, float, float, float]:
     """Return the moments of (a, u) under `search`, from sums that were taken about their mean without selection."""
     a0, u0, _, _, _ = moments
     mass = sums[MASS]
@@ -137,7 +137,7 @@ def selection_likelihood(
             value += integrate_search(
                 ses, between, math.sqrt(correlation), moments, cuts, side, omega, effort, work, sums
             )
-            moments = _moments_under_search(moments, sums)
+            moments = moments_under_search(moments, sums)
         normal_scores(*rows, moments, by_mean, by_variance, out)
         _subtract_probability_scores(ses, correlation, work, sums, by_mean, by_variance, out)
         out[VALUE] = value

@@ -41,6 +41,18 @@ def test_a_script_agrees_with_fit_bayes(name, capsys):
             theirs = float(az.ess(idata, var_names=[variable], method="mean")[variable])
             assert theirs > 100, parameter
             assert abs(float(idata.posterior[variable].mean()) - estimate) < 4 * sd * np.sqrt(1 / ess + 1 / theirs)
+        if "eta" in idata.posterior:
+            assert_same_effects(az, idata, fit.to_arviz())
+
+
+def assert_same_effects(az, latent, tree):
+    """The mean and the sd of each eta and mu agree within Monte Carlo error, allowing for how many there are."""
+    for name in ("eta", "mu"):
+        for statistic, method in (("mean", "mean"), ("std", "sd")):
+            first, second = (getattr(each.posterior[name], statistic)(("chain", "draw")) for each in (latent, tree))
+            errors = np.hypot(*(az.mcse(each, var_names=[name], method=method)[name] for each in (latent, tree)))
+            assert first.shape == (first - second).shape
+            assert float(abs((first - second) / errors).max()) < 4.5, (name, statistic)
 
 
 @pytest.mark.study

@@ -92,6 +92,11 @@ class Mean(Part):
         first, *others = *level, *(values[_columns_of(v)] @ values[v.name] for v in self._slopes)
         return sum(others, first)
 
+    def at(self, row: np.ndarray, values: Values) -> Any:
+        """The mean at one row of the formula's design matrix, for the PyMC model."""
+        level = values[INTERCEPT] if INTERCEPT in self.priors else 0.0
+        return sum(((values[v.name] * row[v.positions]).sum() for v in self._slopes), level)
+
     def coefficients(self, values: Values, xp: Any) -> Any:
         """The slopes as one vector."""
         return joined([(v, v.positions) for v in self._slopes], values, xp)
