@@ -19,6 +19,8 @@ def run(path: str) -> None:
             # A warning starts with the path of a file on the computer that ran it.
             if output.get("name") == "stderr":
                 output.text = _WARNING_PLACE.sub(r"\1", output.text)
+        if "outputs" in cell:  # tqdm remarks on the widgets that this computer lacks.
+            cell.outputs = [output for output in cell.outputs if not output.get("text", "").startswith("TqdmWarning")]
     nbformat.write(notebook, path)
 
 
