@@ -20,6 +20,7 @@ from bayes2sre.core.steps import StepSelection, mechanism_of
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.formulas.levels import Random
 from bayes2sre.data.metadata import MetaData, check_rho, describe_data
+from bayes2sre.data.missing_errors import require_errors
 from bayes2sre.errors import (
     ConvergenceError,
     DataError,
@@ -246,6 +247,7 @@ def rho_sensitivity(
         raise DataError(f"{option_name('rho')} must list at least two values, such as {either('[0, 0.9]', '0,0.9')}.")
     grid = sorted({check_rho(value) for value in rho})
     check_fraction("level", level)
+    require_errors(data, "Varying rho, the correlation of the sampling errors,")
     model, settings = options_among(locals() | {"rho": "estimate"}, sampler)
     return sweep_rho(
         model.design(data, formula), model, grid, settings, engine, level, within=within, convention=convention

@@ -32,6 +32,7 @@ from bayes2sre.data.error_growth import growth_notices
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.hazards import explains_failures
 from bayes2sre.data.metadata import MetaData, describe_data, transform_of
+from bayes2sre.data.missing_errors import with_own_errors
 from bayes2sre.data.proportions import proportion_at_zero
 from bayes2sre.errors import (
     Bayes2SREError,
@@ -293,6 +294,8 @@ def single_corrections(
     design: Design, given: ModelOptions, bias: BiasOptions, settings: Settings, sample: bool, level: float, engine: str
 ) -> BiasAnalysis:
     """Run every test and single correction, without the average over bias models."""
+    if (own := with_own_errors(design.data, "A test of publication bias")) is not design.data:
+        design = given.design(own, design.formula)
     data, selection = design.data, StepSelection(bias.steps, bias.direction)
     # Of the average's priors, the single selection models use only that of the weights.
     priors_of_average = [name for name in bias_prior_names() if name != "omega"]

@@ -40,6 +40,8 @@ class Sample:
     """Each row's level of each additional random effect, numbered through all of them, with shape (factors, rows)."""
     reported: np.ndarray | None = None
     """Under a link, the estimates and errors from which the working ones were made, with shape (2, rows)."""
+    has_errors: bool = True
+    """Whether the table has standard errors. If not, `se` is negligible, but above 0 so that no variance vanishes."""
 
     @classmethod
     def of_mean(cls, y: np.ndarray, se: np.ndarray, groups: Groups | None = None, rho: float = 0.0) -> Sample:
@@ -101,8 +103,9 @@ class Sample:
         return self._take(keep, Groups(sizes[sizes > 0]), self.rho[sizes > 0])
 
     def _take(self, rows: np.ndarray, groups: Groups, rho: np.ndarray) -> Sample:
-        others = (None if values is None else values[:, rows] for values in (self.w, self.levels, self.reported))
-        return Sample(self.y[..., rows], self.se[..., rows], self.x[..., rows], groups, rho, None, *others)
+        y, se, x = self.y[..., rows], self.se[..., rows], self.x[..., rows]
+        w, levels, reported = (None if each is None else each[:, rows] for each in (self.w, self.levels, self.reported))
+        return Sample(y, se, x, groups, rho, None, w, levels, reported, self.has_errors)
 
     def as_reported(self) -> Sample:
         """Return the sample with the estimates and errors whose ratio decides significance."""

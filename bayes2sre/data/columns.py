@@ -126,6 +126,7 @@ class Request:
     needs_precision: bool = True
     named_only: bool = False
     """Whether to use the named columns alone, and look for none by its conventional name."""
+    keeps_blank_estimates: bool = False
 
     @classmethod
     def of(cls, group: str | Literal[False] | None, ci: Sequence[str] | None, **names: str | None) -> Request:
@@ -154,7 +155,7 @@ class Request:
         if self.named_only:
             return score
         open_roles: list[tuple[str, ...]] = [] if "estimate" in self.named else [("estimate",)]
-        if not self.names_precision:
+        if self.needs_precision and not self.names_precision:
             open_roles.append(("se", "variance", "t", "lower", "p"))
         if self.finds_group:
             open_roles.append(("group",))
@@ -205,7 +206,7 @@ class Request:
                 raise DataError(
                     f"Which column holds the standard errors? Name it with {option('se')}, or give "
                     f"{option('variance')}, {option('t')}, {option('ci')} or {option('p')} instead. "
-                    f"The columns are {quoted(columns, 30)}."
+                    f"If the table has none, give {option('se', False)}. The columns are {quoted(columns, 30)}."
                 )
             roles |= {role: _only_candidate(role, unnamed) for role in form}
         if self.finds_group and conventional("group", unnamed):

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtr
 
-from bayes2sre.data.metadata import MetaData
+from bayes2sre.data.metadata import MetaData, has_errors
 from bayes2sre.data.sample_sizes import known_sample_sizes
 from bayes2sre.errors import MisfitWarning
 from bayes2sre.text.advice import option
@@ -46,7 +46,9 @@ _RESULTS: WeakKeyDictionary[MetaData, ErrorGrowth | None] = WeakKeyDictionary()
 def error_growth(data: MetaData) -> ErrorGrowth | None:
     """Test whether the errors grow with the values. It is None under a link or a transform, or with too few studies."""
     if data not in _RESULTS:
-        _RESULTS[data] = None if data.link or data.transform or data.n_groups < _MIN_STUDIES else _tested(data)
+        applies = has_errors(data) and not (data.link or data.transform or data.imputed.all())
+        own = data.subset(~data.imputed) if applies and data.imputed.any() else data
+        _RESULTS[data] = _tested(own) if applies and own.n_groups >= _MIN_STUDIES else None
     return _RESULTS[data]
 
 

@@ -9,7 +9,7 @@ from typing import Any, ParamSpec, TypeVar
 import numpy as np
 import pandas as pd
 
-from bayes2sre.data.metadata import MetaData
+from bayes2sre.data.metadata import MetaData, has_errors
 from bayes2sre.data.reading.suspicions import has_tiny_error
 from bayes2sre.errors import Breakdown, ConvergenceError
 from bayes2sre.text.advice import option
@@ -31,6 +31,8 @@ def extreme_errors(data: MetaData) -> str:
 
     They are so unequal, or so small beside the estimates, that their weights lose digits.
     """
+    if not has_errors(data):
+        return ""
     y, se = data.estimates, data.standard_errors
     tiny = has_tiny_error(y, se) | (se < np.nanstd(y) / _MAX_ERROR_RATIO)
     huge = ~tiny & (se > _MAX_ERROR_RATIO * se[~tiny].min(initial=np.inf))

@@ -9,7 +9,7 @@ import numpy as np
 from bayes2sre.core.groups import Groups
 from bayes2sre.core.log_link import working_estimates
 from bayes2sre.core.sample import Sample
-from bayes2sre.data.metadata import MetaData, as_reported, with_notices
+from bayes2sre.data.metadata import MetaData, as_reported, has_errors, with_notices
 from bayes2sre.errors import DataError, check_choice
 from bayes2sre.text.advice import corrected_answer, option
 from bayes2sre.text.phrases import name_rows
@@ -45,12 +45,15 @@ def with_link(data: MetaData, link: str | None) -> MetaData:
             "not positive. Leave it out; or, if the true values are all negative, reverse their sign with a minus "
             "before the name of their column."
         )
+    reported, preparation = np.array([y, se]), (*data.preparation, _DESCRIPTION)
+    if not has_errors(data):
+        return replace(data, estimates=np.log(y), link=link, _reported=reported, preparation=preparation)
     # No positive value explains a clearly negative estimate, and one with a tiny error would upset every other row.
     codes, widened = data._internals.study_codes, np.maximum(se, y / _CLEARLY_NEGATIVE_Z)
     order = np.argsort(codes, kind="stable")
     sample = Sample.of_mean(y[order], widened[order], Groups(np.bincount(codes)), _RHO)
     estimates, errors = (values[np.argsort(order)] for values in working_estimates(sample))
-    linked = replace(data, estimates=estimates, standard_errors=errors, link=link, _reported=np.array([y, se]))
+    linked = replace(data, estimates=estimates, standard_errors=errors, link=link, _reported=reported)
     notices = []
     if (negative := widened > se).any():
         notices.append(
@@ -58,7 +61,13 @@ def with_link(data: MetaData, link: str | None) -> MetaData:
             f"no positive value would give. Under {option('link', link)} its error is widened to a third of its size. "
             "If true values can be negative, leave the link out."
         )
-    return with_notices(replace(linked, preparation=(*data.preparation, _DESCRIPTION)), notices)
+    return with_notices(replace(linked, preparation=preparation), notices)
+
+
+def with_other_errors(data: MetaData, errors: np.ndarray) -> MetaData:
+    """The same table as if it had reported these standard errors."""
+    plain = replace(data, estimates=as_reported(data)[0], standard_errors=errors, link=None, _reported=None)
+    return with_link(plain, data.link)
 
 
 def refuse_under_link(data: MetaData, reason: str, method: str = "This method") -> None:

@@ -53,7 +53,7 @@ class MetaData:
     estimates : numpy.ndarray
         The estimates, on the scale on which they are analysed. Under a link they are the working estimates, in logs.
     standard_errors : numpy.ndarray
-        Their standard errors.
+        Their standard errors, which are all 0 in a table that was read without any.
     source : str
         Where the table came from, in words.
     notices : tuple of str
@@ -97,6 +97,7 @@ class MetaData:
     """The text of each column of numbers in which different ids, such as 1.1 and 1.10, became one number."""
     _stored_as_text: tuple[str, ...] = ()
     """The columns of numbers that the source marks as text, beside estimates that it marks as numbers."""
+    _imputed: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         if self.ratio:
@@ -133,6 +134,11 @@ class MetaData:
         if "n" not in self._roles:
             return _read_only(np.full(len(self), np.nan))
         return _read_only(self._table[self._roles["n"]].to_numpy(float))
+
+    @property
+    def imputed(self) -> np.ndarray:
+        """For each estimate, whether its standard error was imputed."""
+        return _read_only(np.zeros(len(self), dtype=bool) if self._imputed is None else self._imputed.astype(bool))
 
     @property
     def frame(self) -> pd.DataFrame:
@@ -199,6 +205,7 @@ class MetaData:
                 _filters=filters,
                 _recorded_sizes=None if self._recorded_sizes is None else self._recorded_sizes[keep],
                 _reported=None if self._reported is None else self._reported[:, keep],
+                _imputed=None if self._imputed is None else self._imputed[keep],
             ),
             notices,
         )
@@ -220,6 +227,11 @@ class MetaData:
 def as_reported(data: MetaData) -> tuple[np.ndarray, np.ndarray]:
     """The estimates and standard errors whose ratio decides significance: under a link, those in the data's units."""
     return (data.estimates, data.standard_errors) if data._reported is None else (data._reported[0], data._reported[1])
+
+
+def has_errors(data: MetaData) -> bool:
+    """Whether the table has standard errors. One that was read with `se=False` has none."""
+    return bool(data.standard_errors.any())
 
 
 def transform_of(data: MetaData | None) -> Transform | None:

@@ -23,7 +23,7 @@ def proportion_at_zero(data: MetaData) -> str | None:
         return "0.5" if data.transform == "logit" else None
     y, se = as_reported(data)
     whole = 1 if y.max() <= 1 else 100
-    if y.min() < 0 or y.max() > whole:
+    if y.min() < 0 or y.max() > whole or not se.any():
         return None
     sizes = y * (whole - y) / se**2
     columns = [known_sample_sizes(data), *data._table.select_dtypes("number").to_numpy(float).T]

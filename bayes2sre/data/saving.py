@@ -50,6 +50,8 @@ def saved_table(data: MetaData) -> tuple[dict[str, np.ndarray], list[dict[str, A
         arrays["recorded_sizes"] = data._recorded_sizes
     if data._reported is not None:
         arrays["reported"] = data._reported
+    if data._imputed is not None:
+        arrays["imputed"] = data._imputed.astype(np.int8)
     return arrays | {"estimates": data.estimates, "standard_errors": data.standard_errors}, columns
 
 
@@ -72,5 +74,5 @@ def restored_data(facts: Mapping[str, Any], entries: list[dict[str, Any]], array
         facts["columns"], facts["source"], tuple(facts["notices"]), unusable, tuple(facts["filters"]),
         facts["ci_level"], tuple(facts["dropped_rows"]), dates, facts.get("ratio", False),
         tuple(facts.get("preparation", ())), facts.get("transform"), arrays.get("recorded_sizes"),
-        facts.get("link"), arrays.get("reported"), facts.get("errors_follow", False),
+        facts.get("link"), arrays.get("reported"), facts.get("errors_follow", False), _imputed=arrays.get("imputed"),
     )  # fmt: skip

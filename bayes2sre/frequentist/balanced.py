@@ -86,7 +86,7 @@ def fit_balanced(data: MetaData, *, by: str, estimator: Callable[..., Fit] = fit
         result._internals.smearing = Smearing(np.log(total / len(fits)) - log_median, max(0.0, excess))
     if isinstance(result, FrequentistFit):
         result._has_own_smearing = True
-        return finish(result, corrects=any(fit._corrects for fit in fits.values()))
+        return finish(result, corrects=any(fit._internals.corrects for fit in fits.values()))
     emit(notices)
     return result
 

@@ -21,7 +21,7 @@ from bayes2sre.frequentist.solution import Solution
 from bayes2sre.frequentist.two_stage import TwoStage, explained_variation
 from bayes2sre.frequentist.uncertainty import VCOV_CHOICES, chosen_vcov, unused_resampling_options
 from bayes2sre.results.heterogeneity import WITHIN_WORDS
-from bayes2sre.results.samples import describe_rho, sample_of, unused_when_ungrouped
+from bayes2sre.results.samples import describe_rho, sample_of, unused_when_ungrouped, without_offsets
 from bayes2sre.text.advice import call, either, option
 from bayes2sre.text.docstrings import documented
 from bayes2sre.text.phrases import quoted
@@ -137,8 +137,8 @@ def fit_mom(
     0.386
     """
     estimator = two_stage(within, convention, max_iterations)
-    design = build_design(data, formula)
-    sample = sample_of(design, rho)
+    design = build_design(data, formula, takes_offsets=True)
+    sample = without_offsets(design, sample_of(design, rho))
     advice = (
         f"Neither {max_iterations} iterations nor a root finder reached a fixed point: "
         f"{either('raise max_iterations, ', '')}simplify the formula, or use {call('fit_reml')}."
@@ -219,8 +219,8 @@ def fit_reml(
     method = str(method).upper()
     check_choice("method", method, ("REML", "ML"))
     data, columns = level_columns(data, random)
-    design = with_levels(build_design(data, formula), columns)
-    sample = sample_of(design, rho)
+    design = with_levels(build_design(data, formula, takes_offsets=True), columns)
+    sample = without_offsets(design, sample_of(design, rho))
     if method == "REML" and not sample.groups.all_single and _absorbs_studies(sample):
         raise DataError(
             "The moderators fit the mean of every study exactly, so nothing is left to estimate the between-study sd "

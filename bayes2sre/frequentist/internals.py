@@ -2,28 +2,34 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from pandas.api.types import is_numeric_dtype
-from scipy.special import stdtr
+from scipy.special import chdtri, stdtr
 
 from bayes2sre.core.covariance import Covariance, ModelCovariance, Values
 from bayes2sre.core.groups import Groups
 from bayes2sre.core.log_link import TrueValues
+from bayes2sre.core.sample import Sample
 from bayes2sre.data.cells.layout import label_text
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.formulas.settings import moderators_of
 from bayes2sre.data.links import NEEDS_ZERO, refuse_under_link
 from bayes2sre.errors import DataWarning, InferenceWarning
+from bayes2sre.frequentist.imputation import imputation_effects
 from bayes2sre.frequentist.likelihood import Likelihood
+from bayes2sre.frequentist.solution import Solution
 from bayes2sre.frequentist.support import Support
 from bayes2sre.frequentist.uncertainty import (
     Resampler,
     Uncertainty,
 )
-from bayes2sre.results.internals import FitInternals
+from bayes2sre.results.internals import FitInternals, Predicted
 from bayes2sre.results.samples import lone_in_design, sample_of
 from bayes2sre.text.advice import call, option
 from bayes2sre.text.phrases import listing, quoted
@@ -31,6 +37,17 @@ from bayes2sre.text.phrases import listing, quoted
 _NOTABLE_SHARE, _DOMINANT_SHARE = 0.01, 0.9
 """Shares of a coefficient's variance that draw a warning: if a clustered error omits it, and if one study has it."""
 _FULL_LEVERAGE = 1 - 1e-6
+_HETEROGENEITY_SDS = ("sigma_total", "sigma_eta", "sigma_mu")
+
+
+class Refitted(NamedTuple):
+    """The result of a fit's estimator on another sample."""
+
+    beta: np.ndarray
+    uncertainty: Uncertainty
+    sds: Mapping[str, Any]
+    solution: Solution | None = None
+    """The estimator's own result, unless additional random effects link the studies."""
 
 
 @dataclass(eq=False, kw_only=True)
@@ -47,6 +64,32 @@ class FrequentistInternals(FitInternals):
     """For the mean under a link, the covariance of the rows at the fitted sds, if the estimator has them."""
     level_effects: Values = 0.0
     """Each row's sum of the additional random effects."""
+    corrects: bool = False
+    """Whether the fit is a correction for publication bias."""
+    refit: Callable[[Sample], Refitted] | None = None
+    """What reruns the estimator, with its standard errors, on a sample that has no offsets."""
+    rho: np.ndarray | float = 0.5
+    """The correlations that such a sample has."""
+
+    def heterogeneity(self, sds: Mapping[str, Any]) -> float:
+        """The total variance of the true effects under these parameters, or NaN for a method that estimates none."""
+        components = {*_HETEROGENEITY_SDS, *(level.parameter for level in self.design.levels)}
+        found = [value for name, value in sds.items() if name in components]
+        return float(np.sum(np.square(found))) if found else np.nan
+
+    def draws_at(self, rows: np.ndarray, newdata: Any, size: int, rng: np.random.Generator) -> Predicted:
+        """Each row's draws have the t distribution of its interval, and the rows have their estimated correlations."""
+        estimate, se, df = self.contrasts(rows)
+        root = self.uncertainty.root
+        errors = rng.standard_normal((size, root.shape[1])) @ (rows @ root).T + 0 * se
+        effects = np.sqrt(self.heterogeneity(self.positive)) * rng.standard_normal(errors.shape)
+        distinct, position = np.unique(np.minimum(df, 1e12), return_inverse=True)
+        stretch = np.sqrt(distinct / chdtri(distinct, rng.random((size, 1))))[:, position]
+        return Predicted(estimate + stretch * errors, estimate + stretch * (errors + effects))
+
+    @cached_property
+    def imputation(self) -> pd.Series | None:
+        return imputation_effects(self.design)
 
     def pooled_with_df(self) -> np.ndarray:
         """The pooled mean, its standard error and the degrees of freedom of its t interval."""
@@ -58,9 +101,14 @@ class FrequentistInternals(FitInternals):
         df = np.array([self.uncertainty.df(row) for row in distinct])[position.ravel()]
         return rows @ self.beta, self.uncertainty.errors(rows), df
 
+    @property
+    def coefficient_rows(self) -> np.ndarray:
+        """The contrasts that are the estimated coefficients themselves."""
+        return np.eye(len(self.design.estimated), len(self.beta))
+
     @cached_property
     def coefficients(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return self.contrasts(np.eye(len(self.beta)))
+        return self.contrasts(self.coefficient_rows)
 
     def p_values(self, rows: np.ndarray, t: np.ndarray, df: np.ndarray) -> np.ndarray:
         """The two-sided p-value of each contrast in `rows`: from its t, or by the test that replaces the t-test."""
@@ -86,8 +134,8 @@ class FrequentistInternals(FitInternals):
 
     def vanishing_errors(self) -> np.ndarray:
         """Which coefficients have a standard error that is undefined, or zero but for rounding."""
-        min_se = 1e-7 * self.design.data.standard_errors.min() / np.abs(self.design.matrix).max(axis=0)
-        return ~(self.coefficients[1] > min_se)
+        min_se = 1e-7 * self.design.data.standard_errors.min() / np.abs(self.design.matrix).max(axis=0, initial=1e-300)
+        return ~(self.coefficients[1] > self.coefficient_rows @ min_se)
 
     def true_values(self) -> TrueValues:
         """A method that does not model the heterogeneity of the rows borrows that of REML, without terms in `se`."""
@@ -102,7 +150,7 @@ class FrequentistInternals(FitInternals):
     def fit_notices(self) -> list[Warning]:
         """The warnings about the fit, without those about its data."""
         _, se, df = self.coefficients
-        names, notices = np.array(self.design.names), [*self.own_notices, *self.uncertainty.notices]
+        names, notices = np.array(self.design.estimated), [*self.own_notices, *self.uncertainty.notices]
         if (few := df < 4).any():
             notices.append(
                 InferenceWarning(
@@ -119,8 +167,8 @@ class FrequentistInternals(FitInternals):
                     "take the heterogeneity as known. A Bayesian fit allows for its uncertainty."
                 )
             )
-        vanishing = self.vanishing_errors() & (self.beta != 0) | np.isnan(se) | (not se.any())
-        vanishing &= ~self.uncertainty.lacks_error(np.eye(len(se)))
+        vanishing = self.vanishing_errors() & (self.beta[: len(se)] != 0) | np.isnan(se) | (not se.any())
+        vanishing &= ~self.uncertainty.lacks_error(self.coefficient_rows)
         if vanishing.any():
             remedy = "a Bayesian fit" if np.isnan(df).all() else f"{option('vcov', 'model')} or a Bayesian fit"
             notices.append(
@@ -149,8 +197,8 @@ def support_notices(design: Design, uncertainty: Uncertainty, support: Support |
         if support is None or not uncertainty.has_estimated_scale:
             return []
         consequence = "this error is too small if true effects vary between studies"
-        return _dominant_study_notices(np.array(design.names), support, True, consequence)
-    names, notices = np.array(design.names), []
+        return _dominant_study_notices(np.array(design.estimated), support, True, consequence)
+    names, notices = np.array(design.estimated), []
     lacking = np.zeros(len(names), dtype=bool) if support is None else support.lacks_error(np.eye(len(names)))
     lone = lone_in_design(design)
     if lone.any():
@@ -183,7 +231,7 @@ def _lone_study_notice(design: Design, without_error: np.ndarray, understated: n
 
 def _describe_lone_studies(design: Design) -> str:
     """The studies that alone determine a combination of the coefficients, each with its category if it has one."""
-    basis = np.linalg.qr(design.matrix[design.order])[0]
+    basis = np.linalg.qr(design.matrix[design.order, : len(design.estimated)])[0]
     groups, clauses = Groups(design.sizes), []
     moderators = design.data._internals.table[moderators_of(design)].iloc[design.order]
     categories = [column for _, column in moderators.items() if not is_numeric_dtype(column) or column.nunique() == 2]

@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
 from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.design import Design
+from bayes2sre.data.metadata import has_errors
 from bayes2sre.errors import check_fraction
+from bayes2sre.frequentist.internals import Refitted
 from bayes2sre.frequentist.levels import LevelSolution, solve_with_levels
 from bayes2sre.frequentist.result import FrequentistFit
 from bayes2sre.frequentist.uncertainty import Uncertainty
@@ -46,19 +51,13 @@ class RemlFit(FrequentistFit):
         RemlFit
             The fit, whose standard errors are model-based.
         """
-        found = solve_with_levels(sample, [len(level.labels) for level in design.levels], method == "REML")
-        names = ["sigma_total"] if sample.groups.all_single else ["sigma_eta", "sigma_mu"]
-        sds = dict(zip([*names, *(level.parameter for level in design.levels)], found.sds, strict=True))
-        fit = cls(
-            design,
-            title,
-            found.beta,
-            Uncertainty.with_df(found.root, np.inf, "model-based"),
-            sds=sds,
-            assumptions=assumptions,
-        )
-        fit._levels, fit._shares = found, design.in_data_order(design.average @ found.influence)
-        between, within = sds.get("sigma_eta", 0.0), sds[names[-1]]
+        found, refitted = _with_levels(design, method, sample)
+        fit = cls(design, title, found.beta, refitted.uncertainty, sds=refitted.sds, assumptions=assumptions)
+        fit._levels = replace(found, absorbed=np.pad(found.absorbed, ((0, 0), (0, len(design.offsets)))))
+        fit._shares = None if design.offsets else design.in_data_order(design.average @ found.influence)
+        fit._internals.refit, fit._internals.rho = partial(_refitted_with_levels, design, method), sample.rho
+        sds = fit._internals.positive
+        between, within = sds.get("sigma_eta", 0.0), sds.get("sigma_mu", sds.get("sigma_total", 0.0))
         fit._internals.fitted_covariance = sample.covariance(between**2, within**2)
         fit._internals.level_effects = found.effects[sample.levels].sum(axis=0)
         if method == "ML":
@@ -81,7 +80,9 @@ class RemlFit(FrequentistFit):
         """
         names = SHARES | {level.parameter: level.share for level in self._design.levels}
         parts = {names[name]: sd**2 for name, sd in self._internals.positive.items()}
-        shares = pd.Series(parts | {"sampling error": typical_sampling_variance(self.data.standard_errors)})
+        if has_errors(self.data):
+            parts["sampling error"] = typical_sampling_variance(self.data.standard_errors)
+        shares = pd.Series(parts)
         return (shares / shares.sum()).rename_axis("share of variance").to_frame("estimate")
 
     @documented
@@ -136,3 +137,14 @@ class RemlFit(FrequentistFit):
         variance = variance + np.sum(on_effects @ found.effect_covariance * on_effects, axis=1)
         variance = variance + self._internals.uncertainty.errors(on_beta - on_effects @ found.absorbed) ** 2
         return constant + on_beta @ self._internals.beta + on_effects @ found.effects, np.sqrt(variance)
+
+
+def _with_levels(design: Design, method: str, sample: Sample) -> tuple[LevelSolution, Refitted]:
+    found = solve_with_levels(sample, [len(level.labels) for level in design.levels], method == "REML")
+    names = ["sigma_total"] if sample.groups.all_single else ["sigma_eta", "sigma_mu"]
+    sds = dict(zip([*names, *(level.parameter for level in design.levels)], found.sds, strict=True))
+    return found, Refitted(found.beta, Uncertainty.with_df(found.root, np.inf, "model-based"), sds)
+
+
+def _refitted_with_levels(design: Design, method: str, sample: Sample) -> Refitted:
+    return _with_levels(design, method, sample)[1]

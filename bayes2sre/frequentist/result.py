@@ -12,12 +12,12 @@ import pandas as pd
 from scipy.special import chdtrc, stdtrit
 
 from bayes2sre.core.sample import Sample
-from bayes2sre.data.formulas.design import Design, Term
+from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.hazards import extreme_errors
 from bayes2sre.data.metadata import MetaData
 from bayes2sre.errors import ConvergenceError, DataError, InferenceWarning, emit
 from bayes2sre.frequentist.degeneracy import pooled_notices
-from bayes2sre.frequentist.internals import FrequentistInternals
+from bayes2sre.frequentist.internals import FrequentistInternals, Refitted
 from bayes2sre.frequentist.solution import Estimator, Solution
 from bayes2sre.frequentist.support import Support
 from bayes2sre.frequentist.uncertainty import (
@@ -36,8 +36,6 @@ from bayes2sre.results.questions import SUMMARY_COLUMNS
 from bayes2sre.text.advice import call, option
 from bayes2sre.text.docstrings import documented
 from bayes2sre.text.phrases import quoted
-
-_HETEROGENEITY_SDS = ("sigma_total", "sigma_eta", "sigma_mu")
 
 
 class FrequentistFit(Fit):
@@ -62,6 +60,8 @@ class FrequentistFit(Fit):
         resampler: Resampler | None = None,
         positive_se: Mapping[str, float] | None = None,
     ) -> None:
+        if design.offsets:
+            beta, uncertainty = _with_offsets(beta, design), uncertainty.with_offsets(len(design.names))
         internals = FrequentistInternals(
             design=design,
             assumptions=assumptions,
@@ -75,14 +75,14 @@ class FrequentistFit(Fit):
         super().__init__(internals, method)
         self._positive_se = dict(positive_se or {})
         self._shares: np.ndarray | None = None
-        self._corrects = self._has_own_smearing = False
+        self._has_own_smearing = False
         self.statistics.update(uncertainty.statistics)
 
     @property
     def pooled_weights(self) -> pd.Series | None:
         """Each row's share in the pooled mean: their products with the estimates sum to it, and some may be negative.
 
-        None for an estimator that is no weighted sum of the rows.
+        None for an estimator that is no weighted sum of the rows, and with an offset.
         """
         return None if self._shares is None else pd.Series(self._shares, self.data.rows, name="pooled_weight")
 
@@ -91,7 +91,8 @@ class FrequentistFit(Fit):
         """The covariance of the coefficients."""
         root = self._internals.uncertainty.root
         root = np.where(self._internals.uncertainty.lacks_error(np.eye(len(root)))[:, None], np.nan, root)
-        return pd.DataFrame(root @ root.T, index=self._design.names, columns=self._design.names)
+        names = self._design.estimated
+        return pd.DataFrame(root[: len(names)] @ root[: len(names)].T, index=names, columns=names)
 
     def coefficient_tests(self) -> pd.DataFrame:
         """Test each coefficient against zero.
@@ -103,10 +104,11 @@ class FrequentistFit(Fit):
             test, since a log of 0 is merely one unit of the data.
         """
         estimate, se, df = self._internals.coefficients
-        untested = self._internals.vanishing_errors() | self._design.depends_on_units(np.eye(len(se)))
+        rows = self._internals.coefficient_rows
+        untested = self._internals.vanishing_errors() | self._design.depends_on_units(rows)
         t = estimate / np.where(untested, np.nan, se)
-        table = {"estimate": estimate, "se": se, "t": t, "df": df, "p": self._internals.p_values(np.eye(len(t)), t, df)}
-        return pd.DataFrame(table, index=pd.Index(self._design.names, name="parameter"))
+        table = {"estimate": estimate, "se": se, "t": t, "df": df, "p": self._internals.p_values(rows, t, df)}
+        return pd.DataFrame(table, index=pd.Index(self._design.estimated, name="parameter"))
 
     @documented
     def bootstrap(self, replicates: int = 1000, random_seed: int | None = 0) -> Self:
@@ -132,11 +134,11 @@ class FrequentistFit(Fit):
         estimate, se, df = self._internals.contrasts(rows)
         return {"p": self._internals.p_values(rows, estimate / np.where(se > 1e-9 * np.abs(estimate), se, np.nan), df)}
 
-    def _joint_test(self, rows: np.ndarray, terms: list[Term]) -> dict[str, float]:
-        uncertainty, name = self._internals.uncertainty, quoted((term.name for term in terms), 5)
-        result = uncertainty.wald(rows, self._internals.beta)
+    def _joint_test(self, rows: np.ndarray, values: np.ndarray, names: list[str]) -> dict[str, float]:
+        uncertainty, name = self._internals.uncertainty, quoted(names, 5)
+        result = uncertainty.wald(rows, self._internals.beta, values)
         if len(rows) == 1 and uncertainty.inversion and not uncertainty.lacks_error(rows[0]):
-            result["p"] = uncertainty.inversion.p(rows[0])
+            result["p"] = uncertainty.inversion.p(rows[0], values[0])
         if np.isnan(result["p"]):
             note = f"There are too few studies to test {name} with clustered errors."
             emit([InferenceWarning(f"{note} Test fewer terms, or use {call('fit_reml')} or {call('fit_bayes')}.")])
@@ -154,27 +156,22 @@ class FrequentistFit(Fit):
     def _summary(self, level: float) -> pd.DataFrame:
         estimate, se, df = self._internals.coefficients
         half = stdtrit(df, (1 + level) / 2) * se
-        rows = list(zip(estimate, se, *self._internals.limits(np.eye(len(se)), level, estimate, half), strict=True))
+        limits = self._internals.limits(self._internals.coefficient_rows, level, estimate, half)
+        rows = list(zip(estimate, se, *limits, strict=True))
         for name, value in self._internals.positive.items():
             error = self._positive_se.get(name, np.nan)
             # An interval on the log scale stays positive.
             factor = np.exp(min(stdtrit(df[0], (1 + level) / 2) * error / value, 700)) if value > 0 else np.nan
             rows.append((value, error, value / factor, value * float(factor)))
-        return pd.DataFrame(rows, index=[*self._design.names, *self._internals.positive], columns=SUMMARY_COLUMNS)
+        return pd.DataFrame(rows, index=[*self._design.estimated, *self._internals.positive], columns=SUMMARY_COLUMNS)
 
     def _predict(self, rows: np.ndarray, level: float, newdata: Any = None) -> np.ndarray:
         estimate, se, df = self._internals.contrasts(rows)
         quantile = stdtrit(df, (1 + level) / 2)
-        half, wide = quantile * se, quantile * np.sqrt(se**2 + self._heterogeneity_variance())
+        half, wide = quantile * se, quantile * np.sqrt(se**2 + self._internals.heterogeneity(self._internals.positive))
         return np.column_stack(
             [estimate, se, *self._internals.limits(rows, level, estimate, half), estimate - wide, estimate + wide]
         )
-
-    def _heterogeneity_variance(self) -> float:
-        """The total variance of the true effects, or NaN for a method that estimates none."""
-        components = {*_HETEROGENEITY_SDS, *(level.parameter for level in self._design.levels)}
-        sds = [value for name, value in self._internals.positive.items() if name in components]
-        return float(np.sum(np.square(sds))) if sds else np.nan
 
     def _heading(self) -> dict[str, list[str]]:
         return super()._heading() | {"errors": [f"Standard errors: {self._internals.uncertainty.words}"]}
@@ -195,7 +192,7 @@ def finish(fit: _Fit, *notices: Warning, corrects: bool = False) -> _Fit:
     Every fitting function ends with this. `corrects` marks a correction for publication bias.
     """
     design = fit._internals.design
-    fit._corrects = corrects or design.is_evaluated_at_zero_se
+    fit._internals.corrects = corrects or design.is_evaluated_at_zero_se
     fit._internals.own_notices += [*notices, *pooled_notices(design, design.average @ fit._internals.beta, corrects)]
     if fit._internals.fitted_covariance is not None and not corrects:
         fit._internals.own_notices += link_notices(design, fit._internals.true_values)
@@ -223,9 +220,19 @@ def solve(data: MetaData, sample: Sample, estimator: Estimator, method: str, adv
     return solution
 
 
-def _coefficients_by(estimator: Estimator, sample: Sample) -> np.ndarray:
+def _with_offsets(beta: np.ndarray, design: Design) -> np.ndarray:
+    """Estimated coefficients, followed by a 1 for each offset."""
+    return np.concatenate([beta, np.ones((*beta.shape[:-1], len(design.offsets)))], axis=-1)
+
+
+def _coefficients_by(estimator: Estimator, design: Design, sample: Sample) -> np.ndarray:
     """The estimator's coefficients for the design's columns, without any that it adds itself."""
-    return estimator(sample).beta[..., : sample.x.shape[-2]]
+    return _with_offsets(estimator(sample).beta[..., : sample.x.shape[-2]], design)
+
+
+def _refitted(estimator: Estimator, vcov: str, sample: Sample) -> Refitted:
+    solution = estimator(sample)
+    return Refitted(solution.beta, analytic(solution.sample(sample), solution, vcov), solution.sds, solution)
 
 
 def assemble(
@@ -252,8 +259,10 @@ def assemble(
     used = solution.sample(sample)
     reported = slice(len(design.names))
     vcov = chosen_vcov(vcov, "model" if used.groups.all_single else "CR2", (*VCOV_CHOICES, "wild"))
+    if vcov == "wild" and design.offsets:
+        raise DataError(f"The wild bootstrap takes no offset. Use {option('vcov', 'CR2')}.")
     support = Support.of(used, solution) if solution.profile is None else None
-    resampler = Resampler(sample, partial(_coefficients_by, estimator), batched, support)
+    resampler = Resampler(sample, partial(_coefficients_by, estimator, design), batched, support)
     if vcov == "bootstrap":
         uncertainty = resampler.bootstrap(replicates, random_seed)
     else:
@@ -276,7 +285,9 @@ def assemble(
     models_each_row = "sigma_mu" in solution.sds or (solution.sds and sample.groups.all_single)
     if design.data.link and models_each_row and solution.fitted_to is None:
         fit._internals.fitted_covariance = solution.working
-    if len(used.y) == len(sample.y) and solution.profile is None:
+    fit._internals.rho = sample.rho
+    fit._internals.refit = partial(_refitted, estimator, "CR2" if vcov in ("bootstrap", "wild") else vcov)
+    if len(used.y) == len(sample.y) and solution.profile is None and not design.offsets:
         record_pooled_weights(fit, solution.influence[reported])
     fit.statistics.update({name: np.asarray(value).item() for name, value in solution.statistics.items()})
     if "Q" in fit.statistics:

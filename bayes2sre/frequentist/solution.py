@@ -15,8 +15,8 @@ from bayes2sre.core.sample import Sample
 class Inversion(Protocol):
     """A test of any value of a contrast, which gives the intervals in place of a standard error."""
 
-    def p(self, row: np.ndarray) -> float:
-        """The two-sided p-value for the hypothesis that this contrast is 0."""
+    def p(self, row: np.ndarray, value: float = 0.0) -> float:
+        """The two-sided p-value for the hypothesis that this contrast has this value."""
         ...
 
     def limits(self, row: np.ndarray, level: float) -> tuple[float, float]:

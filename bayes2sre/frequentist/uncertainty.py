@@ -62,24 +62,27 @@ class Uncertainty:
         """Which contrasts rest on single studies, and so have no error of this kind."""
         if self.support is None:
             return np.zeros(contrasts.shape[:-1], dtype=bool)
-        return self.support.lacks_error(contrasts)
+        return self.support.lacks_error(contrasts[..., : len(self.support.loadings)])
 
     def df(self, contrast: np.ndarray) -> float:
         """The degrees of freedom of a contrast, or of a joint test of several.
 
-        Coefficients that were fitted but are not reported come last, and are no part of a contrast.
+        Coefficients that were fitted but are not reported come last, and are no part of a contrast. So do offsets,
+        which are reported but were not fitted.
         """
         if self.lacks_error(contrast).any():
             return np.nan
         if not isinstance(self.degrees, SmallSample):
             return self.degrees if self.support is None else min(self.degrees, self.support.n_studies_in(contrast) - 1)
+        contrast = contrast[..., : len(self.degrees.adjusted)]
         unreported = len(self.degrees.adjusted) - contrast.shape[-1]
         return self.degrees.degrees_of_freedom(np.pad(np.atleast_2d(contrast), ((0, 0), (0, unreported))))
 
-    def wald(self, contrasts: np.ndarray, beta: np.ndarray) -> dict[str, float]:
-        """The Wald test that all these contrasts are 0: by chi-squared, by F, or under CR2 by Hotelling's T² (HTZ)."""
+    def wald(self, contrasts: np.ndarray, beta: np.ndarray, values: np.ndarray | float = 0.0) -> dict[str, float]:
+        """The Wald test that contrasts have these values: by chi-squared, F, or under CR2 Hotelling's T² (HTZ)."""
         count, df, loads = len(contrasts), self.df(contrasts), contrasts @ self.root
-        statistic = float((contrasts @ beta) @ invert(loads @ loads.T) @ (contrasts @ beta))
+        gaps = contrasts @ beta - values
+        statistic = float(gaps @ invert(loads @ loads.T) @ gaps)
         if np.isinf(df):
             return {"statistic": statistic, "df": count, "df_denominator": df, "p": chdtrc(count, statistic)}
         denominator = df - count + 1 if isinstance(self.degrees, SmallSample) else df
@@ -109,6 +112,10 @@ class Uncertainty:
         if clustered:
             return cls.between_studies(root, support, "clustered by study (CR1)")
         return cls.with_df(root, np.inf, "model-based")
+
+    def with_offsets(self, count: int) -> Uncertainty:
+        """The same, for `count` coefficients. Those that are added are known exactly."""
+        return replace(self, root=np.pad(self.root, ((0, count - len(self.root)), (0, 0))))
 
     def errors(self, contrasts: np.ndarray) -> np.ndarray:
         """The standard error of each contrast, or NaN where it has none."""

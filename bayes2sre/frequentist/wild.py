@@ -71,10 +71,10 @@ class WildBootstrap:
         """The contrast with zeros for the coefficients that were fitted but are not reported."""
         return np.pad(row.astype(float), (0, len(self.solution.beta) - len(row)))
 
-    def p(self, row: np.ndarray) -> float:
-        """The two-sided p-value for the hypothesis that this contrast is 0."""
+    def p(self, row: np.ndarray, value: float = 0.0) -> float:
+        """The two-sided p-value for the hypothesis that this contrast has this value."""
         row = self._padded(row)
-        return self._p_at(row, row @ self.solution.beta / self._se(row)) if self._se(row) else np.nan
+        return self._p_at(row, (row @ self.solution.beta - value) / self._se(row)) if self._se(row) else np.nan
 
     def limits(self, row: np.ndarray, level: float) -> tuple[float, float]:
         """The interval of null values that are not rejected, by bracketing each end and then bisecting."""

@@ -35,6 +35,8 @@ class Candidates:
         check_data(data)
         fixed = _terms_of(data, "~ 1" if always is None else always)
         listed = _terms_of(data, formula)
+        if any(term.is_offset for term in (*fixed, *listed)):
+            raise DataError("The average over subsets of moderators takes no offset. Give its variable as a moderator.")
         # An interaction that is in every model brings its lower-order terms with it.
         fixed += [term for term in listed if any(term.factors < other.factors for other in fixed)]
         fixed = list({term.factors: term for term in fixed}.values())

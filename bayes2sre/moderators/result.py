@@ -12,7 +12,7 @@ import pandas as pd
 from bayes2sre.bayes.fit.internals import BayesInternals
 from bayes2sre.bayes.fit.result import BayesFit
 from bayes2sre.bayes.model.pointwise import flatten
-from bayes2sre.data.formulas.design import Design, Term
+from bayes2sre.data.formulas.design import Design
 from bayes2sre.errors import emit
 from bayes2sre.moderators.inference import ModeratorInference
 from bayes2sre.results.printable import jsonable
@@ -104,13 +104,13 @@ class ModeratorAverage(BayesFit):
         tables = {"errors": errors, "inclusion": self.inclusion, "models": self.models.to_dict("records")}
         return super().to_dict(level) | jsonable(tables | {"conclusion": self.conclusion})
 
-    def _joint_test(self, rows: np.ndarray, terms: list[Term]) -> dict[str, float]:
+    def _joint_test(self, rows: np.ndarray, values: np.ndarray, names: list[str]) -> dict[str, float]:
         """Run the joint test, and add the posterior `probability` that any of the terms is included."""
-        if len(terms) == 1 and terms[0].name in self.inclusion.index:
-            probability = self.inclusion.loc[terms[0].name, "probability"]
+        if len(names) == 1 and names[0] in self.inclusion.index:
+            probability = self.inclusion.loc[names[0], "probability"]
         else:
             probability = (flatten(self._posterior.draws)["coefficients"] @ rows.T).any(axis=1).mean()
-        return super()._joint_test(rows, terms) | {"probability": probability}
+        return super()._joint_test(rows, values, names) | {"probability": probability}
 
     def _checked(self, misfit: bool = True) -> Self:
         """Add and emit the warnings about convergence, the priors and, if asked, misfit."""

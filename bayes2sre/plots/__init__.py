@@ -1,6 +1,6 @@
 """Plots. Each takes an optional matplotlib `ax` and returns the axes that it drew on."""
 
-from bayes2sre.plots.analysis_plots import influence, relative_precision, rho_sensitivity
+from bayes2sre.plots.analysis_plots import influence, relative_precision, rho_sensitivity, transfer_error
 from bayes2sre.plots.assumptions_plot import assumptions
 from bayes2sre.plots.bias_plots import begg, funnel, p_value_counts, weight_function, z_statistics
 from bayes2sre.plots.fit_plots import estimators, forest, moderator
@@ -23,6 +23,7 @@ __all__ = [
     "posterior",
     "relative_precision",
     "rho_sensitivity",
+    "transfer_error",
     "weight_function",
     "z_statistics",
 ]

@@ -13,6 +13,7 @@ from matplotlib.axes import Axes
 from bayes2sre.analysis.draws import SampledModel, has_posterior
 from bayes2sre.analysis.rho import RhoSensitivity
 from bayes2sre.analysis.robustness import Influence
+from bayes2sre.analysis.transfer import TransferError
 from bayes2sre.bayes.engines.summaries import summarise_draws
 from bayes2sre.data.metadata import check_rho
 from bayes2sre.errors import DataError
@@ -105,6 +106,40 @@ def influence(result: Influence, most: int = MAX_INFLUENTIAL, ax: Axes | None = 
     style.label_rows(ax, positions, list(table.index))
     ax.set_ylim(-0.7, len(table) - 0.3)
     style.pooled_axis(ax, "x", result._internals.data, result._internals)
+    style.legend(ax)
+    return ax
+
+
+@documented
+def transfer_error(result: TransferError, ax: Axes | None = None) -> Axes:
+    """Plot the share of the estimates whose transfer error is within each size, for the model and the pooled value.
+
+    The higher curve is the better, and each crosses the dotted line at its median.
+
+    Parameters
+    ----------
+    result : TransferError
+        The result of `transfer_error`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
+    if not isinstance(result, TransferError):
+        raise DataError(f"This plot takes the result of transfer_error, not {type(result).__name__}.")
+    ax, errors = style.axes_for(ax), 100 * result.table[["model_error", "pooled_error"]].dropna()
+    for (_, values), label, colour, line in zip(
+        errors.items(), ("the model", "the pooled value alone"), (BLUE, ORANGE), ("-", "--"), strict=True
+    ):
+        ax.ecdf(values.clip(lower=1e-3), color=colour, linestyle=line, label=f"{label}: median {values.median():,.0f}%")
+    ax.axhline(0.5, color=GREY, linestyle=":", linewidth=0.8)
+    low, high = np.quantile(errors, [0.02, 1.0]).clip(1e-3)
+    ax.set(xscale="log", xlim=(low / 1.5, high * 1.5), ylim=(0, 1.02), ylabel="share of the estimates")
+    style.plain_log_scale(ax, "x")
+    ax.xaxis.set_major_formatter(lambda value, _: f"{value:,.7g}%")
+    ax.yaxis.set_major_formatter("{x:.0%}")
+    ax.set_xlabel("transfer error of at most (on a log axis)")
     style.legend(ax)
     return ax
 

@@ -20,7 +20,8 @@ from bayes2sre.bias.tests.classic import standardised_deviations
 from bayes2sre.core import steps
 from bayes2sre.core.steps import StepSelection
 from bayes2sre.data.links import NEEDS_SIGNIFICANCE, refuse_under_link
-from bayes2sre.data.metadata import MetaData, check_data
+from bayes2sre.data.metadata import MetaData
+from bayes2sre.data.missing_errors import with_own_errors
 from bayes2sre.errors import Bayes2SREError, DataError, InferenceWarning, caught_notices, check_choice, emit
 from bayes2sre.plots import style
 from bayes2sre.plots.style import BLUE, GREEN, GREY, ORANGE, PALE
@@ -63,7 +64,7 @@ def funnel(data: MetaData, direction: str = "positive", ax: Axes | None = None) 
     matplotlib.axes.Axes
         The axes that were drawn on.
     """
-    check_data(data)
+    data = with_own_errors(data, "This plot")
     check_choice("direction", direction, list(steps.SIDES))
     ax, y, se = style.axes_for(ax, 4.6), data.estimates, data.standard_errors
     curves = {
@@ -109,7 +110,7 @@ def begg(data: MetaData, ax: Axes | None = None) -> Axes:
     matplotlib.axes.Axes
         The axes that were drawn on.
     """
-    check_data(data)
+    data = with_own_errors(data, "This plot")
     ax, deviations = style.axes_for(ax, 3.4), standardised_deviations(data)
     ax.axhline(0, color="black", linewidth=0.6)
     style.scatter_within(
@@ -235,6 +236,8 @@ def p_value_counts(
     matplotlib.axes.Axes
         The axes that were drawn on.
     """
+    if with_own_errors(fit.data, "This plot") is not fit.data:
+        raise DataError("An imputed standard error gives no p-value. Fit the rows that have their own, and plot that.")
     refuse_under_link(fit.data, NEEDS_SIGNIFICANCE, "The plot of predicted p-values")
     selection = selection if selection is not None and isinstance(fit, BayesFit) else _selection_of(fit)
     ax, spots = style.axes_for(ax, 3.2), np.arange(len(selection.steps) + 1)

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Generic, TypeVar, cast
+from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 from bayes2sre.analysis.check import ModelCheck, check_model, misfit_names
 from bayes2sre.analysis.rho import GRID, RhoSensitivity, sweep_rho
 from bayes2sre.analysis.robustness import Influence, can_leave_each_out, influence, prior_sensitivity
+from bayes2sre.analysis.transfer import TransferError, transfer_error
 from bayes2sre.bayes.engines.settings import Settings
 from bayes2sre.bayes.fit.fitting import fit_model
 from bayes2sre.bayes.fit.result import BayesFit
@@ -22,10 +23,11 @@ from bayes2sre.bias.overview import BiasAnalysis, single_corrections
 from bayes2sre.data.error_growth import growth_notices
 from bayes2sre.data.formulas.building import is_mean_alone
 from bayes2sre.data.formulas.design import INTERCEPT, Design
+from bayes2sre.data.formulas.settings import row_at, scenario_values
 from bayes2sre.data.links import with_link
-from bayes2sre.data.metadata import MetaData, with_notices
+from bayes2sre.data.metadata import MetaData, has_errors, with_notices
 from bayes2sre.errors import DataError, raise_if_interrupted
-from bayes2sre.frequentist.fits import fit_mom
+from bayes2sre.frequentist.fits import fit_mom, fit_reml
 from bayes2sre.moderators.candidates import Candidates
 from bayes2sre.moderators.fits import fit_moderator_average
 from bayes2sre.moderators.result import ModeratorAverage
@@ -67,6 +69,29 @@ class Choices(CorrectionOptions):
     direction_was_given: bool
     sample: bool
     level: float
+    scenario: Mapping[str, Any] | None = None
+
+
+class Site(NamedTuple):
+    """The policy site that a report opens with."""
+
+    name: str
+    values: dict[str, Any]
+
+    @classmethod
+    def of(cls, scenario: Any, design: Design) -> Site:
+        """Check a report's `scenario`, before any work is done."""
+        name, values = "", scenario
+        if (
+            isinstance(scenario, Mapping)
+            and len(scenario) == 1
+            and isinstance(inner := next(iter(scenario.values())), Mapping)
+        ):
+            name, values = str(next(iter(scenario))), inner
+        if not isinstance(values, Mapping) or not (chosen := scenario_values(design, values, ())):
+            raise DataError("A report's scenario sets some moderators for one site, such as {'income': 60000}.")
+        row_at(design, chosen)
+        return cls(name, chosen)
 
 
 def _full_design(data: MetaData, formula: str, model: ModelOptions) -> Design:
@@ -96,6 +121,7 @@ class Headline:
         self.base_model = split_priors(choices.model, self.full_design, bias_prior_names())[0]
         """The model as it was given, without the priors that belong to the models of bias."""
         self.base_model.set_up(self.full_design)  # refuses bad options before any work is done
+        self.site = None if choices.scenario is None else Site.of(choices.scenario, self.full_design)
         self.omits_moderators = len(self.full_design.names) > _MAX_MAIN_COLUMNS
         """A regression on many moderators serves to explain heterogeneity, and is too unstable for the rest."""
         self.design = self.base_model.design(self.data, "~ 1") if self.omits_moderators else self.full_design
@@ -164,7 +190,7 @@ class Headline:
 
     def _correction(self) -> BiasCorrection | None:
         choices, design = self.choices, self.design_for_bias
-        if not choices.sample:
+        if not (choices.sample and has_errors(self.data)):
             return None
         options = replace(choices, model=self._model_for_bias(design))
         check = self.check.found if self.correction_shares_design else None
@@ -185,6 +211,7 @@ class Analyses(Headline):
         self.corrections = self._attempt(self._corrections, "Running the single corrections")
         self.regression = self._attempt(self._regression, "Fitting the moderators")
         self.subsets = self._attempt(self._subsets, "Averaging over the moderators")
+        self.transfer = self._attempt(self._transfer, "Measuring the transfer errors")
 
     @cached_property
     def lighter_fit(self) -> BayesFit:
@@ -201,7 +228,7 @@ class Analyses(Headline):
         return settings if self.choices.engine == "nuts" else settings.with_fewer_draws(_FEWER_DRAWS)
 
     def _rho(self) -> RhoSensitivity | None:
-        if not self.fit._internals.description.has_two_levels:
+        if not (self.fit._internals.description.has_two_levels and has_errors(self.data)):
             return None
         model = replace(self._without_unused_priors(self.model, self.design), rho="estimate")
         inference, settings = self.fit._internals.inference, self._lighter_settings
@@ -238,10 +265,22 @@ class Analyses(Headline):
         """The fit with every moderator."""
         return self._fitted(self.full_design, self.model, self.choices.settings) if self.omits_moderators else self.fit
 
+    def _transfer(self) -> TransferError | None:
+        """Measure the transfer errors, if there is a site. They take many refits, so they are those of REML."""
+        if self.site is None:
+            return None
+        model = self.base_model
+        fit = fit_reml(self.data, self.full_design.formula, rho=model.for_moments["rho"], random=model.random)
+        return transfer_error(fit, level=self.level)
+
     def _subsets(self) -> ModeratorAverage | None:
         """Average over the subsets of the moderators, if there are many. A term in se alone is in every subset."""
         terms, settings = [term for term in self.full_design.term_list if term.name != INTERCEPT], self.choices.settings
-        if len(terms) < _MANY_TERMS or not (self.choices.sample and self.full_design.has_intercept):
+        if (
+            len(terms) < _MANY_TERMS
+            or self.full_design.offsets
+            or not (self.choices.sample and self.full_design.has_intercept)
+        ):
             return None
         always = " + ".join(["~ 1", *(term.quoted for term in terms if term.sources == {"se"})])
         model = {name: getattr(self.model, name) for name in ("rho", "within", "tails", "scale")}

@@ -13,9 +13,9 @@ from bayes2sre.bias.average.funnel_errors import single_funnel_notices
 from bayes2sre.bias.average.result import BiasAverage
 from bayes2sre.bias.correction.result import ratio_sentences
 from bayes2sre.bias.overview import estimates_by_family, range_sentence, row_notes
-from bayes2sre.catalogue import CLASSICAL_SELECTION, SEARCH_SELECTION
+from bayes2sre.catalogue import CLASSICAL_SELECTION, SEARCH_SELECTION, UNCORRECTED_BAYES
 from bayes2sre.core import steps
-from bayes2sre.data.metadata import with_original_scale
+from bayes2sre.data.metadata import has_errors, with_original_scale
 from bayes2sre.data.sample_sizes import BUILT_IN, asymmetry_notices
 from bayes2sre.plots.style import height_for
 from bayes2sre.report import blocks
@@ -26,6 +26,8 @@ from bayes2sre.report.notices import calls_for_action, correction_notices, scale
 
 def bias(run: Analyses) -> Iterator[Part]:
     """The section on publication bias: the corrected estimate, the single corrections, the tests and their plots."""
+    if not has_errors(run.data):
+        return
     data, direction = run.data, run.choices.bias.direction
 
     def corrected() -> list[Block]:
@@ -57,6 +59,8 @@ def bias(run: Analyses) -> Iterator[Part]:
             result = copy.copy(result)
             result.estimates = result.estimates.rename({"PET-PEESE": "PET-PEESE (with the moderators)"})
         caveat = "Each correction assumes a different mechanism by which results go missing."
+        if data.imputed.any():
+            caveat += f" They, the tests and the plots use the {len(result.data):,} rows whose errors were not imputed."
         if run.fit is not run.initial_fit:
             caveat += " They are the standard methods, and do not use the model that the check chose."
         height, tests = height_for(result.estimates["estimate"].count()), result.tests.drop(columns="note")
@@ -80,7 +84,8 @@ def bias(run: Analyses) -> Iterator[Part]:
     def selection() -> list[Block]:
         result = run.corrections.result()
         cuts = sorted({*result.selection.steps, 0.005, 0.025, 0.05, 0.5})
-        draw = partial(plots.p_value_counts, run.fit, replace(result.selection, steps=cuts))
+        plain: Any = result.fits[UNCORRECTED_BAYES] if data.imputed.any() else run.fit
+        draw = partial(plots.p_value_counts, plain, replace(result.selection, steps=cuts))
         counts = blocks.figure(draw, "Observed counts of p-values, and those predicted without selection.", 3.0)
         fitted: Any = run.correction.found
         if not isinstance(fitted, BiasAverage):

@@ -9,6 +9,7 @@ from importlib.resources import files
 
 from bayes2sre.bias.average.result import BiasAverage
 from bayes2sre.catalogue import METHODS
+from bayes2sre.data.metadata import has_errors
 from bayes2sre.report import blocks
 from bayes2sre.report.analyses import Analyses
 from bayes2sre.report.blocks import Block, Part
@@ -34,8 +35,17 @@ def _model_sentences(run: Analyses) -> Iterator[str]:
     model = "the three-component model of Newbold et al. 2025, with between-study, within-study and sampling error"
     moderators = f", with the moderators {fit.formula.lstrip('~ ')}" if internals.design.has_moderators else ""
     model = model if grouped else "a random-effects model"
-    yield f"We fitted {model}{moderators}, taking the standard errors as known."
-    if run.data.link:
+    if not has_errors(run.data):
+        model = "a model with between-study and within-study effects" if grouped else model
+        yield f"We fitted {model}{moderators}."
+        if run.data.link:
+            yield (
+                "It was fitted to the logs of the values. The median is the exponential of the regression, and the "
+                "mean is that times the average ratio of the values to their medians, with each study counted equally."
+            )
+    else:
+        yield f"We fitted {model}{moderators}, taking the standard errors as known."
+    if run.data.link and has_errors(run.data):
         yield (
             "The model was fitted to working estimates, which linearise the log of each true value. The mean averages "
             "the expected true values within each study and then over the studies, and the median is the exponential "

@@ -29,7 +29,7 @@ def moderators(run: Analyses) -> Iterator[Part]:
     if not run.full_design.has_moderators:
         return
     terms, columns = (
-        [term for term in run.full_design.term_list if term.name != INTERCEPT],
+        [term for term in run.full_design.term_list if term.name != INTERCEPT and not term.is_offset],
         moderators_of(run.full_design),
     )
 
@@ -88,9 +88,10 @@ def moderators(run: Analyses) -> Iterator[Part]:
         return blocks.figure(partial(plots.moderator, run.regression.result(), column), caption)
 
     yield "The inclusion probabilities", inclusion
-    if run.data.link and run.full_design.has_intercept:
+    if terms and run.data.link and run.full_design.has_intercept:
         yield "The percentage changes", changes
-    yield "The joint tests", tests
+    if terms:
+        yield "The joint tests", tests
     yield "The marginal means", means
     plotted = list(columns)
     if subsets := run.subsets.found:  # Among many moderators, only the probable ones are plotted.

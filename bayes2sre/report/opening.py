@@ -16,7 +16,7 @@ from bayes2sre.bias.correction.assumptions import AS_REPORTED, FUNNEL
 from bayes2sre.bias.correction.result import SURE_OF_BIAS, BiasCorrection, caution_sentences
 from bayes2sre.data.error_growth import error_growth, growth_notices
 from bayes2sre.data.formulas.settings import moderators_of
-from bayes2sre.data.metadata import as_reported
+from bayes2sre.data.metadata import as_reported, has_errors
 from bayes2sre.frequentist.degeneracy import degeneracies
 from bayes2sre.plots.assumptions_plot import WIDTH, Line, answer_plot, assumption_lines, height_of
 from bayes2sre.plots.style import on_axis
@@ -24,6 +24,8 @@ from bayes2sre.report import blocks
 from bayes2sre.report.analyses import Analyses
 from bayes2sre.report.blocks import Block, Part
 from bayes2sre.report.opening_checks import MainEstimate, about_the_link, choice, includes_zero, robustness
+from bayes2sre.report.site import value_at_site
+from bayes2sre.results.fit import imputation_sentences
 from bayes2sre.results.link import median_of
 from bayes2sre.text.advice import option
 from bayes2sre.text.phrases import counted, joined
@@ -65,7 +67,8 @@ class Opening:
     def direction(self) -> list[Block]:
         """An alert, if no direction of selection was given and most estimates are negative."""
         y, transform = as_reported(self.run.data)[0], self.main.transform
-        if self.run.choices.direction_was_given or about_proportions(self.run.data) or np.sum(y < 0) <= len(y) / 2:
+        is_moot = about_proportions(self.run.data) or not has_errors(self.run.data)
+        if self.run.choices.direction_was_given or is_moot or np.sum(y < 0) <= len(y) / 2:
             return []
         side = f"below {transform.zero}" if transform else "negative"
         words = (
@@ -86,8 +89,9 @@ class Opening:
         # The average's own design has the funnel terms too, which are not the user's moderators.
         where = (run.design_for_bias if self._correction else run.design).average_words
         across = f"Across {counted(len(data), 'estimate')}{studies}"
+        kind = "text" if run.site else "lead"
         if self._correction is None:
-            return [Block("lead", f"{across}, {subject}{where} is {figure}.")]
+            return [Block(kind, f"{across}, {subject}{where} is {figure}.")]
         words = f"{subject}{where} is {figure}, corrected for publication bias in favour of {self._favoured}"
         if self._rivals is not None:
             selected, regressed = (
@@ -97,7 +101,7 @@ class Opening:
                 f"the corrections for publication bias in favour of {self._favoured} disagree about {subject}{where}: "
                 f"selection models give {selected}, and funnel models {regressed}"
             )
-        return [Block("lead", f"{across}, {words}."), *map(blocks.alert, caution_sentences(self._correction))]
+        return [Block(kind, f"{across}, {words}."), *map(blocks.alert, caution_sentences(self._correction))]
 
     def _lines_of_assumptions(self) -> list[Line]:
         """The estimate under each assumption about bias; or without a correction, the main fit's alone."""
@@ -116,7 +120,11 @@ class Opening:
             median = median_of((self._correction or run.fit).pooled(run.level))
             yield Line("The median, corrected" if self._correction else "The median", median, "other")
         if self._correction and len(self._correction.data) < len(run.data):
-            yield Line("As reported, with the outlier", self.main.pooled, "other")
+            yield Line(
+                f"As reported, with {'every row' if run.data.imputed.any() else 'the outlier'}",
+                self.main.pooled,
+                "other",
+            )
         elif self._correction and not run.correction_shares_design:
             yield Line("As reported, with the whole model", self.main.pooled, "other")
         if self.studies and self._shows_median_study:
@@ -168,6 +176,12 @@ class Opening:
     def bias(self) -> Block:
         """How probable bias is, how it was corrected, and any reasons to doubt that."""
         run = self.run
+        if not has_errors(run.data):
+            return blocks.text(
+                "The table has no standard errors. So it cannot show whether there is publication bias, which "
+                "estimates are the more precise, or how much of their scatter is sampling error. Nothing here is "
+                "corrected, and the prediction interval includes that error."
+            )
         if sentences := about_proportions(run.data):
             return blocks.text(sentences[0])
         if (correction := run.correction.result()) is None:
@@ -293,10 +307,12 @@ def answer(run: Analyses) -> Iterator[Part]:
     """The parts of the first screen, in order."""
     opening = Opening(run)
     yield "The direction", opening.direction
+    yield "The value at the site", partial(value_at_site, run)
     yield "The estimate", opening.lead
     yield "The paragraph on the log link", partial(about_the_link, run)
     yield "The summary plot", opening.plot
     yield "The corrected estimate", opening.bias
+    yield "The imputed errors", lambda: blocks.text(" ".join(imputation_sentences(run.fit)))
     yield "The typical study", opening.typical_study
     yield "The prediction", opening.new_study
     yield "The moderators", opening.moderators

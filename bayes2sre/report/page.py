@@ -42,6 +42,7 @@ from bayes2sre.report.moderators_section import moderators
 from bayes2sre.report.notices import cautions
 from bayes2sre.report.opening import answer
 from bayes2sre.report.sensitivity_section import sensitivity
+from bayes2sre.report.site import transfer_errors
 from bayes2sre.text.advice import in_report
 from bayes2sre.text.docstrings import documented
 
@@ -52,6 +53,7 @@ _SECTIONS = {
     "Moment and Bayesian estimates": parts.moments_and_bayes,
     "Publication bias": bias,
     "Moderators": moderators,
+    "Transfer errors": transfer_errors,
     "Heterogeneity": parts.heterogeneity,
     "Sensitivity": sensitivity,
     "Diagnostics": parts.diagnostics,
@@ -77,6 +79,7 @@ def write_report(
     engine: str = "auto",
     sample: bool = True,
     level: float = 0.95,
+    scenario: Mapping[str, Any] | None = None,
     command: str | None = None,
     **sampler: Any,
 ) -> Path:
@@ -96,6 +99,9 @@ def write_report(
         are negative.
     engine : str
         How the main fit is computed, as in `fit_bayes`. Here `"auto"` means `"quick"`.
+    scenario : mapping
+        The moderators at a policy site, as in `Fit.scenario`, or that mapping under the site's name. The page then
+        opens with the value there, and gives the transfer errors.
     command : str
         The command that the page gives for repeating it, in place of the Python call.
 
@@ -122,6 +128,7 @@ def write_report(
         direction_was_given=direction is not None,
         sample=sample,
         level=level,
+        scenario=scenario,
     )
     # The analyses' warnings are held back, and those that reach the page are issued at the end.
     with caught_notices(), in_report(), _progress(settings) as announce:
@@ -133,6 +140,7 @@ def write_report(
             sections[heading] = render(section(run))
 
     call = asked | {"direction": direction, "steps": steps, "sample": sample, "engine": engine, "level": level}
+    call |= {} if scenario is None else {"scenario": scenario}
     call |= {**sampler, "random_seed": settings.random_seed}
     versions = ", ".join(f"{name} {version(name)}" for name in _PACKAGES)
     sections["To repeat this"] = [

@@ -14,7 +14,7 @@ from bayes2sre.analysis.check import misfit_legend, misfit_table, model_table
 from bayes2sre.analysis.comparison import compare, parameter_table
 from bayes2sre.bayes.fit.result import CENTRE, BayesFit
 from bayes2sre.data.error_growth import growth_notices
-from bayes2sre.data.metadata import as_reported, describe_data, with_original_scale
+from bayes2sre.data.metadata import as_reported, describe_data, has_errors, with_original_scale
 from bayes2sre.errors import not_among
 from bayes2sre.plots.fit_plots import forest_panels
 from bayes2sre.plots.misfit_plot import predictive
@@ -38,6 +38,8 @@ def data_as_read(run: Analyses) -> Iterator[Part]:
     def overview() -> Block:
         y, se = as_reported(data)
         columns = {"estimate": y, "standard error": se, "estimates per study": run.design.sizes}
+        if not has_errors(data):
+            del columns["standard error"]
         quantiles = {name: pd.Series(values).quantile([0, 0.25, 0.5, 0.75, 1]) for name, values in columns.items()}
         table = pd.DataFrame(quantiles).T.set_axis(["min", "25%", "median", "75%", "max"], axis=1)
         return blocks.table(table.rename_axis(""), f"The rows that were used.{scale_note(run)}")

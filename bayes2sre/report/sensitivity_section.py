@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from functools import partial
 
 from bayes2sre import plots
+from bayes2sre.data.metadata import has_errors
 from bayes2sre.plots.analysis_plots import MAX_INFLUENTIAL
 from bayes2sre.plots.style import height_for
 from bayes2sre.report import blocks
@@ -67,7 +68,8 @@ def sensitivity(run: Analyses) -> Iterator[Part]:
     def refit_warnings() -> Block:
         return blocks.warning_box(new_notices(run, run.rho.found, run.priors.found, run.influence.found))
 
-    yield "The sensitivity to rho", to_rho
+    if has_errors(run.data):
+        yield "The sensitivity to rho", to_rho
     yield "The sensitivity to the priors", to_priors
     yield "The influence of single studies", to_studies
     yield "The refits' warnings", refit_warnings

@@ -16,11 +16,12 @@ from bayes2sre.errors import DataError, check_fraction
 from bayes2sre.results.elasticity import elasticity_row
 from bayes2sre.results.heterogeneity import MEANINGS
 from bayes2sre.results.internals import POOLED, FitInternals
-from bayes2sre.results.link import median_of, with_percent_changes
+from bayes2sre.results.link import median_of, shift_in_errors, with_percent_changes
 from bayes2sre.results.printable import Printable, with_version
 from bayes2sre.results.questions import SUMMARY_COLUMNS, Questions
 from bayes2sre.text.advice import option
 from bayes2sre.text.docstrings import documented
+from bayes2sre.text.phrases import counted
 from bayes2sre.text.rounding import figure, percent, prediction_range, rounder_of, with_interval
 
 
@@ -134,7 +135,7 @@ class Fit(Printable, Questions):
             )
         table = self.pooled(level).to_frame().T
         if transform.applies_to_differences:
-            slopes = [name for name in self._design.names if name != INTERCEPT]
+            slopes = [name for name in self._design.estimated if name != INTERCEPT]
             table = pd.concat([table, self.summary(level).loc[slopes]])
         return transform.back(table.drop(columns="se"))
 
@@ -157,7 +158,8 @@ class Fit(Printable, Questions):
     @property
     def _slopes(self) -> list[str]:
         """The coefficients that are differences, and not the level of the whole table or of a category."""
-        return [name for name, level in zip(self._design.names, self._design.constant, strict=True) if not level]
+        levels = dict(zip(self._design.names, self._design.constant, strict=True))
+        return [name for name in self._design.estimated if not levels[name]]
 
     @documented
     def elasticity(self, column: str, at: float | None = None, level: float = 0.95) -> pd.Series:
@@ -205,6 +207,8 @@ class Fit(Printable, Questions):
         if self.data.link:
             original = {"link": self.data.link, "plain_mean": plain_mean(self.data)}
             original["percent_changes"] = self.percent_changes(level)
+        if self._internals.imputation is not None:
+            original |= {"n_imputed": self.data.imputed.sum(), "imputation": self._internals.imputation}
         return with_version(
             {
                 "method": self.method,
@@ -254,6 +258,7 @@ class Fit(Printable, Questions):
                 else ""
             )
             lines.append(f"As a {transform.noun}, the {name} is {with_interval(original, self._level)}{new}")
+        lines += imputation_sentences(self)
         shown = {name: value for name, value in self.statistics.items() if not isinstance(value, dict | list)}
         if shown := {name: value for name, value in shown.items() if name not in self._unlisted_statistics}:
             lines.append("; ".join(f"{name} = {figure(name, value) or 'undefined'}" for name, value in shown.items()))
@@ -265,7 +270,7 @@ class Fit(Printable, Questions):
         if self.data.link:
             changes = with_percent_changes(table.loc[self._slopes]).filter(like="percent_change")
             return table.join(changes) if self._slopes else table
-        means, coefficients = int(self._design.has_intercept), len(self._design.names)
+        means, coefficients = int(self._design.has_intercept), len(self._design.estimated)
         parts = [
             with_original_scale(table[:means], self.data),
             with_original_scale(table[means:coefficients], self.data, differences=True),
@@ -292,3 +297,23 @@ def summary_table(fit: Fit, with_meanings: bool = False) -> pd.DataFrame:
     """The summary as it is exported; or as it is printed, with a last column "" that says what each parameter is."""
     table = fit._table()
     return table.assign(**{"": list(map(fit._meaning, table.index))}) if with_meanings else table
+
+
+def imputation_sentences(fit: Fit) -> list[str]:
+    """How much the imputed standard errors matter, if there are any."""
+    if (means := fit._internals.imputation) is None:
+        return []
+    transform, pooled = transform_of(fit.data), fit.pooled()
+    write = rounder_of(transform.back(pooled.drop("se")) if transform else pooled)
+    shown = {name: write(transform.back(mean) if transform else mean) for name, mean in means.dropna().items()}
+    if not {"imputed", "halved", "doubled"} <= set(shown):
+        return ["How much the imputed standard errors matter could not be measured, since REML fails on these data."]
+    reference = pd.Series({"estimate": means["imputed"], "se": pooled["se"]})
+    moves = np.abs(shift_in_errors(means[["halved", "doubled"]], reference, fit.data))
+    count, verdict = fit.data.imputed.sum(), "matter" if moves.max() > 0.5 else "matter little"
+    dropped = f" Without those rows it is {shown['dropped']}." if "dropped" in shown else ""
+    return [
+        f"The imputed standard errors, in {counted(count, 'row')}, {verdict}: the uncorrected "
+        f"{transform.noun if transform else 'mean'} by REML is {shown['imputed']}, against {shown['halved']} with them "
+        f"halved and {shown['doubled']} with them doubled.{dropped}"
+    ]

@@ -7,8 +7,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from bayes2sre.core.log_link import Smearing, TrueValues
 from bayes2sre.data.formulas.design import Design
@@ -18,6 +20,16 @@ from bayes2sre.errors import DataWarning
 POOLED = "pooled mean"
 LOG_MEDIAN = "log median"
 """Under a link, the name of the draws of the regression at the average moderators."""
+
+
+class Predicted(NamedTuple):
+    """Draws at some design rows, with shape (draws, rows). Under a link they are in logs."""
+
+    regression: np.ndarray
+    new_study: np.ndarray
+    """The true effect in a new study, which is NaN for a method that estimates no heterogeneity."""
+    factor_shifts: np.ndarray | float = 0.0
+    """Under a link, how far any reweighting moves the log of the mean over the median."""
 
 
 @dataclass(eq=False, kw_only=True)
@@ -52,9 +64,14 @@ class FitInternals(Internals):
     def notices(self) -> list[Warning]:
         return [*map(DataWarning, self.design.data.notices), *self.own_notices]
 
-    def mean_draws(self, rows: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
-        """Joint draws of the regression at these design rows, with shape (size, rows)."""
+    def draws_at(self, rows: np.ndarray, newdata: Any, size: int, rng: np.random.Generator) -> Predicted:
+        """Joint draws at these design rows, which were made from `newdata`."""
         raise NotImplementedError
+
+    @cached_property
+    def imputation(self) -> pd.Series | None:
+        """If any standard errors were imputed, the pooled mean under other choices for them."""
+        return None
 
     def true_values(self) -> TrueValues:
         """Under a link, what the fitted model says of the true value behind each row."""

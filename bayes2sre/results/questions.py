@@ -12,11 +12,12 @@ import pandas as pd
 
 from bayes2sre.data.cells.layout import label_text
 from bayes2sre.data.formulas import settings
-from bayes2sre.data.formulas.design import Design, Term, as_frame
+from bayes2sre.data.formulas.design import Design, as_frame
+from bayes2sre.data.formulas.equations import is_equation, parse_equation
 from bayes2sre.data.formulas.feasibility import feasibility_warnings
 from bayes2sre.data.formulas.scale import columns_like, moderators_given
 from bayes2sre.data.metadata import with_original_scale
-from bayes2sre.errors import DataError, InferenceWarning, check_fraction, emit
+from bayes2sre.errors import DataError, InferenceWarning, check_count, check_fraction, emit
 from bayes2sre.results.internals import FitInternals
 from bayes2sre.results.link import differences_of_means, means_of, with_medians
 from bayes2sre.text.advice import option_name
@@ -24,6 +25,7 @@ from bayes2sre.text.docstrings import documented
 
 SUMMARY_COLUMNS = ["estimate", "se", "lower", "upper"]
 PREDICTION_COLUMNS = [*SUMMARY_COLUMNS, "prediction_lower", "prediction_upper"]
+_MAX_DOUBTS = 5
 At = Sequence[Any] | Mapping[str, Any] | None
 
 
@@ -44,32 +46,45 @@ class Questions(ABC):
         """The evidence that each combination of coefficients is not 0, as a column of a table."""
 
     @abstractmethod
-    def _joint_test(self, rows: np.ndarray, terms: list[Term]) -> dict[str, float]:
-        """Test that all of these combinations of coefficients are 0."""
+    def _joint_test(self, rows: np.ndarray, values: np.ndarray, names: list[str]) -> dict[str, float]:
+        """Test that these combinations of coefficients have these values. `names` says what is tested."""
 
     @documented
     def test(self, terms: str | Sequence[str] | None = None) -> pd.Series:
-        """Test whether a factor, or a set of terms, matters.
+        """Test whether a factor or a set of terms matters, or whether coefficients have stated values.
 
         Parameters
         ----------
         terms : str or list of str
-            The terms of the formula to test together. By default, all the moderators.
+            The terms of the formula to test together. By default, all the moderators. Any may instead be a linear
+            equation in the coefficients, such as `"log(income) = 1"` or `"local = 2 * lumpsum"`.
 
         Returns
         -------
         pandas.Series
             The `statistic`, `df` and `p`. A frequentist fit gives Wald's chi-squared, or an F with `df_denominator`,
             which under CR2 is the approximate Hotelling test (HTZ). For a Bayesian fit, `p` is the posterior
-            probability outside the credible ellipsoid that just reaches 0.
+            probability outside the credible ellipsoid that just reaches the hypothesis. For one equation, `estimate`
+            and `se` are those of the coefficients' part, once that is all on the left.
         """
         given = [] if terms is None else terms
-        names = list(given) if isinstance(given, list | tuple | pd.Index) else [given]
-        found = settings.find_terms(self._design, names)  # type: ignore[arg-type]
-        rows = settings.hypothesis(self._design, found)
-        if self._design.depends_on_units(rows).any():
+        names: list[Any] = list(given) if isinstance(given, list | tuple | pd.Index) else [given]
+        design = self._design
+        equations = {name: parse_equation(design, name) for name in names if is_equation(design, name)}
+        others = [name for name in names if not is_equation(design, name)]
+        found = settings.find_terms(design, others) if others or not equations else []
+        rows = settings.hypothesis(design, found)
+        if design.depends_on_units(rows).any():
             raise DataError("Under a link, that would test whether a value is one unit of the data. Test a difference.")
-        return pd.Series(self._joint_test(rows, found), name=" + ".join(term.name for term in found), dtype=float)
+        values = np.array([*np.zeros(len(rows)), *(value for _, value in equations.values())])
+        rows = np.vstack([rows, *(row for row, _ in equations.values())])
+        if equations and np.linalg.matrix_rank(rows) < len(rows):
+            raise DataError("Some of these hypotheses repeat or contradict the others. Leave those out.")
+        labels = [*(term.name for term in found), *equations]
+        result = self._joint_test(rows, values, labels)
+        if equations and len(rows) == 1:
+            result |= self._linear(rows, pd.RangeIndex(1), 0.5).iloc[0][["estimate", "se"]].to_dict()
+        return pd.Series(result, name=("; " if equations else " + ").join(labels), dtype=float)
 
     @documented
     def marginal_means(self, column: str, at: At = None, level: float = 0.95) -> pd.DataFrame:
@@ -160,6 +175,75 @@ class Questions(ABC):
             emit(feasibility_warnings(self._design, [chosen], asked))
             parts.append(self._answers(row, pd.Index([name], name="scenario"), level, chosen or None))
         return pd.concat(parts) if several else parts[0].iloc[0]
+
+    @documented
+    def predict_draws(self, newdata: Any = None, size: int = 4000, random_seed: int | None = None) -> Any:
+        """Draw the mean and a new study's true value at policy sites, as for a Monte Carlo cost-benefit analysis.
+
+        The draws have the distributions whose intervals `predict` gives. The sites of one draw share its parameters,
+        and each is a new study of its own. A frequentist fit's draws follow its standard errors and degrees of freedom.
+
+        Parameters
+        ----------
+        newdata : DataFrame, mapping or list
+            The moderators at each site, in any form that `scenario` takes. Those that are not set are averaged.
+        size : int
+            The number of draws. Beyond the number that a sampler made, its draws of the parameters are used again.
+
+        Returns
+        -------
+        xarray.Dataset
+            `mean` and `new_study`, along `draw` and `row`. Under a link they are in the data's units, and under a
+            transform they stay on its scale.
+        """
+        import xarray as xr
+
+        check_count("size", size, 1)
+        if random_seed is not None:
+            check_count("random_seed", random_seed, 0)
+        rng, data = np.random.default_rng(random_seed), self._design.data
+        labels, rows, sites = self._sites(newdata)
+        drawn = self._internals.draws_at(rows, sites, size, rng)
+        means, new = drawn.regression, drawn.new_study
+        if data.link:
+            self._warn_of_one_ratio(sites)
+            factor, variance = self._internals.smearing
+            factors = factor + drawn.factor_shifts + np.sqrt(variance) * rng.standard_t(data.n_groups - 1, (size, 1))
+            with np.errstate(over="ignore"):
+                means, new = np.exp(means + factors), np.exp(new)
+        if np.isnan(new).any():
+            lacking = "standard error at some sites" if np.isnan(means).any() else "estimate of heterogeneity"
+            emit([InferenceWarning(f"This fit has no {lacking}, so the draws that need one are NaN.")])
+        dims = ("draw", "row")
+        return xr.Dataset({"mean": (dims, means), "new_study": (dims, new)}, {"draw": np.arange(size), "row": labels})
+
+    def _sites(self, newdata: Any) -> tuple[list[Any], np.ndarray, pd.DataFrame | None]:
+        """The sites' labels, their design rows, and the moderators that all of them set."""
+        design = self._design
+        if newdata is None:
+            return ["average"], design.average[None], None
+        scenarios = _scenarios(newdata)[0]
+        labels = [name for name, _ in scenarios]
+        if isinstance(newdata, pd.DataFrame):
+            used = settings.site_columns(design, list(newdata.columns))
+            labels = newdata.index.to_flat_index().tolist()
+            scenarios = [(name, {key: given[key] for key in used}) for name, given in scenarios]
+        chosen = [settings.scenario_values(design, given, self._complete_sets) for _, given in scenarios]
+        chosen = [settings.completed(design, each, self._complete_sets) for each in chosen]
+        subjects = (f"The scenario {label_text(label)!r}" for label in labels)
+        doubts = [
+            d for each, asked in zip(chosen, subjects, strict=True) for d in feasibility_warnings(design, [each], asked)
+        ]
+        more = InferenceWarning(f"There are {len(doubts) - _MAX_DOUBTS:,} more warnings like these about the sites.")
+        emit([*doubts[:_MAX_DOUBTS], more] if len(doubts) > _MAX_DOUBTS else doubts)
+        sites = pd.DataFrame(chosen).dropna(axis=1)
+        if len(sites.columns) and set(settings.moderators_of(design)) <= set(sites):
+            return labels, design.rows_for(sites.set_axis(labels))[0], sites
+        return (
+            labels,
+            np.array([settings.row_at(design, each) for each in chosen]),
+            sites if len(sites.columns) else None,
+        )
 
     def _settings_along(self, column: str, at: At, use: str) -> tuple[dict[Any, Any], pd.Index]:
         """The moderators that are set at each value of one moderator; and those values."""

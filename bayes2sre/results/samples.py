@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,11 @@ from bayes2sre.core.robust import lone_coefficients
 from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.formulas.scale import centred_columns
-from bayes2sre.data.metadata import as_reported, rho_by_group
-from bayes2sre.errors import unused_options
+from bayes2sre.data.metadata import as_reported, has_errors, rho_by_group
+from bayes2sre.errors import DataError, unused_options
+
+_NEGLIGIBLE = 1e-5
+"""The standard error that stands in for none, as a share of the sd of the estimates."""
 
 
 def sample_of(design: Design, rho: Any = 0.0) -> Sample:
@@ -23,18 +27,30 @@ def sample_of(design: Design, rho: Any = 0.0) -> Sample:
     correlations = rho_by_group(rho, data)
     groups = Groups(design.sizes)
     # With one row per group, rho is only a way of splitting a known variance.
-    correlations = np.zeros(len(groups)) if groups.all_single else correlations
+    correlations = np.zeros(len(groups)) if groups.all_single or not has_errors(data) else correlations
     w = None if design.scale is None else np.ascontiguousarray(centred_columns(design.scale)[:, order])
     firsts = np.cumsum([0, *(len(level.labels) for level in design.levels)])
     codes = [level.codes[order] + first for level, first in zip(design.levels, firsts, strict=False)]
     levels = np.array(codes) if codes else None
     y, se = data.estimates[order], data.standard_errors[order]
     reported = np.array(as_reported(data))[:, order] if data.link else None
-    return Sample(y, se, x, groups, correlations, w=w, levels=levels, reported=reported)
+    if not has_errors(data):
+        if np.ptp(y) == 0:
+            raise DataError("All the estimates are equal and none has a standard error, so nothing can be fitted.")
+        se = np.full(len(y), _NEGLIGIBLE * np.std(np.sort(y)))
+    return Sample(y, se, x, groups, correlations, w=w, levels=levels, reported=reported, has_errors=has_errors(data))
+
+
+def without_offsets(design: Design, sample: Sample) -> Sample:
+    """The sample that a frequentist estimator fits: the offsets are taken off the estimates, and are not columns."""
+    count = len(design.estimated)
+    return replace(sample, y=sample.y - sample.x[count:].sum(axis=0), x=sample.x[:count]) if design.offsets else sample
 
 
 def describe_rho(sample: Sample) -> str:
     """Say what is assumed about the correlation of sampling errors, to follow "Assumes:"."""
+    if not sample.has_errors:
+        return "no sampling error is told apart, so rho plays no part"
     if sample.groups.all_single:
         return "one estimate per study, so this is the ordinary random-effects model and rho plays no part"
     low, high = sample.rho.min(), sample.rho.max()
@@ -45,10 +61,15 @@ def describe_rho(sample: Sample) -> str:
 def lone_in_design(design: Design) -> np.ndarray:
     """Which coefficients a single study determines, wholly or in part, whatever the estimator's weights."""
     if not design.has_moderators:
-        return np.zeros(len(design.names), dtype=bool)
-    return lone_coefficients(design.matrix[design.order].T, Groups(design.sizes))
+        return np.zeros(len(design.estimated), dtype=bool)
+    return lone_coefficients(design.matrix[design.order, : len(design.estimated)].T, Groups(design.sizes))
 
 
 def unused_when_ungrouped(function: Callable[..., Any], design: Design, **given: Any) -> list[Warning]:
-    """Warn of each of these options that was given, if every study has one estimate and so it has no effect."""
+    """Warn of each of these options that was given, and has no effect since every study has one estimate.
+
+    Nor has `rho` any in a table without standard errors.
+    """
+    if "rho" in given and not has_errors(design.data) and design.sizes.max() > 1:
+        return unused_options(function, "the table has no standard errors", rho=given["rho"])
     return unused_options(function, "each study has one estimate", **given) if design.sizes.max() == 1 else []

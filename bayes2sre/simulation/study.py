@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from bayes2sre.bias.correction.result import SURE_OF_BIAS
-from bayes2sre.data.metadata import MetaData, check_data, check_rho
+from bayes2sre.data.metadata import MetaData, check_rho
+from bayes2sre.data.missing_errors import require_errors
 from bayes2sre.errors import DataError, check_choice, check_count, emit, unused_options
 from bayes2sre.files import PathLike
 from bayes2sre.results.printable import Printable, with_version
@@ -227,11 +228,12 @@ def _cells(study: str | MetaData, rho: Any, data: MetaData | None, direction: st
             )
         rho = list(dict.fromkeys((check_rho(true), check_rho(assumed)) for true, assumed in rho))
     if isinstance(study, MetaData):
+        require_errors(study, "A simulation")
         return list(copied_cells(study, rho or _USER_DATA_RHOS))
     if needs_data:
         if data is None:
             raise DataError(f"The study {study!r} is built from your table: give it as {either('data=', 'FILE')}.")
-        check_data(data)
+        require_errors(data, "A simulation")
         if study == _KNOWN_MEANS:
             return known_mean_cells(data)
         return list(known_answer_cells(data, direction or "positive"))

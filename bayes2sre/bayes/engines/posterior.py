@@ -63,9 +63,10 @@ class SampledPosterior:
         return np.full(len(means), 1 / len(means)), means, np.zeros(len(means))
 
     def resampled(self, size: int, rng: np.random.Generator) -> Draws:
-        """Any number of draws, in random order. Each is used as often as any other, to within one."""
+        """Any number of draws, in random order, with the `position` of each. All are used about equally often."""
         nodes = self.nodes
-        return take(nodes, rng.permutation(np.resize(rng.permutation(len(nodes["coefficients"])), size)))
+        chosen = rng.permutation(np.resize(rng.permutation(len(nodes["coefficients"])), size))
+        return take(nodes, chosen) | {"position": chosen}
 
     def means(self) -> Draws:
         return {name: np.asarray(values.mean(axis=0)) for name, values in self.nodes.items()}

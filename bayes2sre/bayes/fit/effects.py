@@ -86,6 +86,7 @@ def variance_shares(inference: Inference, design: Design, level: float) -> pd.Da
     parts = {term.share: variance for term, variance in zip(terms, variances, strict=True) if term.share}
     sds = description.levels.reported(inference.posterior.nodes)
     parts |= {each.share: sds[each.parameter] ** 2 for each in design.levels}
-    parts["sampling error"] = np.array(typical_sampling_variance(inference.problem.sample.se))
+    if inference.problem.sample.has_errors:
+        parts["sampling error"] = np.array(typical_sampling_variance(inference.problem.sample.se))
     rows = [summarise_draws(part / sum(parts.values()), level) for part in parts.values()]
     return pd.DataFrame(rows, index=pd.Index(list(parts), name="share of variance"), columns=SUMMARY_COLUMNS)

@@ -17,10 +17,12 @@ from bayes2sre.bayes.engines.summaries import Mixture
 from bayes2sre.bayes.fit.idata import Labeller
 from bayes2sre.bayes.fit.misfit import Misfit, find_misfit
 from bayes2sre.bayes.fit.studies import ObservedStudies
+from bayes2sre.bayes.model.parts.part import take
 from bayes2sre.core.covariance import Values
 from bayes2sre.core.log_link import TrueValues
 from bayes2sre.data.formulas.scale import columns_like
-from bayes2sre.results.internals import FitInternals
+from bayes2sre.frequentist.imputation import imputation_effects
+from bayes2sre.results.internals import FitInternals, Predicted
 from bayes2sre.text.rounding import number
 
 if TYPE_CHECKING:
@@ -77,10 +79,23 @@ class BayesInternals(FitInternals, Generic[_Inference]):
         factor, variance = self.smearing
         return self.inference.settings.rng("mean").normal(log_medians + self.factor_shifts + factor, np.sqrt(variance))
 
-    def mean_draws(self, rows: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
-        return (
-            self.inference.posterior.resampled(size, rng)["coefficients"] @ (rows @ self.description.mean.to_reported).T
-        )
+    def draws_at(self, rows: np.ndarray, newdata: Any, size: int, rng: np.random.Generator) -> Predicted:
+        draws = self.inference.posterior.resampled(size, rng)
+        means = draws["coefficients"] @ (rows @ self.description.mean.to_reported).T
+        columns = columns_like(self.design.scale, newdata) or repeat(self.inference.problem.sample.w, len(rows))
+        effects = rng.standard_normal(means.shape)
+        for position, each in enumerate(columns):
+            # A fresh order for each row, or the rows would share their tail weights.
+            order = rng.permutation(size)
+            shares, variances = self.description.new_study(take(draws, order), each)
+            chosen = rng.choice(len(shares), size, p=shares / shares.sum())
+            effects[order, position] *= np.sqrt(variances[chosen, np.arange(size)])
+        shifts = np.asarray(self.factor_shifts)
+        return Predicted(means, means + effects, shifts[draws["position"], None] if shifts.ndim else 0.0)
+
+    @cached_property
+    def imputation(self) -> pd.Series | None:
+        return imputation_effects(self.design)
 
     def new_studies(self, rows: np.ndarray, newdata: Any) -> Iterator[Mixture]:
         """The distribution of a new study's true effect at each of these design rows, which came from `newdata`."""

@@ -24,7 +24,7 @@ from bayes2sre.core.covariance import Covariance
 from bayes2sre.core.groups import batches
 from bayes2sre.data.error_growth import error_growth, growth_notices
 from bayes2sre.data.formulas.design import Design
-from bayes2sre.data.metadata import MetaData
+from bayes2sre.data.metadata import MetaData, has_errors
 from bayes2sre.errors import MisfitWarning
 from bayes2sre.text.advice import call, option
 from bayes2sre.text.phrases import name_rows, quoted
@@ -121,7 +121,11 @@ class Misfit:
         kinds, steps = set(self.table.index[self.table["gross"]]), []
         if OUTLIERS in kinds:
             steps.append("Check those rows for mistakes.")
-            if UNEQUAL_VARIANCES not in self.table.index and not description.has_scale_moderators:
+            if (
+                UNEQUAL_VARIANCES not in self.table.index
+                and not description.has_scale_moderators
+                and has_errors(self.data)
+            ):
                 steps.append(f"If they are right, try {option('scale', '~ log(se)')}.")
         if description.has_heavy_tails and kinds & {TAILS, SKEW} and not self.data.link:
             steps.append(
@@ -158,7 +162,10 @@ class Misfit:
                 f"or let {call('check_model')} choose."
             )
         if SKEW in kinds and description.selection.steps is None and not self.data.link:
-            steps.append(f"Selective reporting also causes skew: see {call('publication_bias')}.")
+            if has_errors(self.data):
+                steps.append(f"Selective reporting also causes skew: see {call('publication_bias')}.")
+            elif self.data.estimates.min() > 0 and not self.data.transform:
+                steps.append(f"For values such as money, read the table with {option('link', 'log')}.")
         return " ".join(steps)
 
 

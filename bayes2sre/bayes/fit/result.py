@@ -22,7 +22,7 @@ from bayes2sre.bayes.model.parts.tails import TAIL_WEIGHT
 from bayes2sre.bayes.model.problem import Problem
 from bayes2sre.bayes.pymc.compat import as_idata, groups_of
 from bayes2sre.core import steps
-from bayes2sre.data.formulas.design import INTERCEPT, Design, Term
+from bayes2sre.data.formulas.design import INTERCEPT, Design
 from bayes2sre.errors import DataError, InferenceWarning, MisfitWarning, check_count, check_fraction, emit
 from bayes2sre.files import PathLike
 from bayes2sre.results.fit import Fit
@@ -332,17 +332,18 @@ class BayesFit(Fit):
         return lines
 
     def _summary(self, level: float) -> pd.DataFrame:
-        return pd.DataFrame.from_dict(self._inference.summaries(level), "index", columns=SUMMARY_COLUMNS)
+        table = pd.DataFrame.from_dict(self._inference.summaries(level), "index", columns=SUMMARY_COLUMNS)
+        return table.drop(list(self._design.offsets))
 
     def _against_zero(self, rows: np.ndarray) -> dict[str, np.ndarray]:
         mixtures = map(self._inference.mean_effect, rows)
         probabilities = [w @ (ndtr(mean / np.sqrt(var)) if var.all() else mean > 0) for w, mean, var in mixtures]
         return {"probability_positive": np.minimum(probabilities, 1.0)}
 
-    def _joint_test(self, rows: np.ndarray, terms: list[Term]) -> dict[str, float]:
+    def _joint_test(self, rows: np.ndarray, values: np.ndarray, names: list[str]) -> dict[str, float]:
         draws = pointwise.flatten(self._posterior.draws)["coefficients"] @ (rows @ self._description.mean.to_reported).T
         mean, sd = draws.mean(axis=0), np.where(np.ptp(draws, axis=0) > 0, draws.std(axis=0), 1)
-        scores = (np.vstack([np.zeros(len(rows)), draws]) - mean) / sd
+        scores = (np.vstack([values, draws]) - mean) / sd
         precision = np.linalg.pinv(np.atleast_2d(np.cov(scores[1:].T)), hermitian=True)
         distances = np.sum(scores @ precision * scores, axis=1)
         return {"statistic": distances[0], "df": len(rows), "p": np.mean(distances[1:] >= distances[0] * (1 - 1e-9))}

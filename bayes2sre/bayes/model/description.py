@@ -153,6 +153,7 @@ class Description:
             name: f"{prior}{part.prior_place(name)}{'' if prior.stated else ' (default)'}"
             for part in self.parts
             for name, prior in part.priors.items()
+            if name not in self.mean.offsets
         }
 
     def saved(self) -> dict[str, Any]:

@@ -33,6 +33,7 @@ from bayes2sre.data.formulas.levels import Random, few_values_notices, level_col
 from bayes2sre.data.formulas.scale import build_with_scale
 from bayes2sre.data.links import NEEDS_SIGNIFICANCE, refuse_under_link
 from bayes2sre.data.metadata import MetaData, Rho
+from bayes2sre.data.missing_errors import with_own_errors
 from bayes2sre.data.proportions import proportion_at_zero
 from bayes2sre.errors import DataError, DataWarning, InferenceWarning, check_choice, emit, no_effect, unused_options
 from bayes2sre.results.samples import sample_of, unused_when_ungrouped
@@ -99,7 +100,9 @@ class ModelOptions:
 
     def design(self, data: MetaData, formula: str) -> Design:
         """Apply the formulas and the additional random effects to the data."""
-        data, columns = level_columns(data, self.random)
+        data, columns = level_columns(
+            with_own_errors(data, "A selection model") if self.selection else data, self.random
+        )
         return with_levels(build_with_scale(data, formula, self.scale), columns)
 
     def kinds(self, sample: Sample) -> list[Any]:
@@ -126,7 +129,7 @@ class ModelOptions:
         return [
             variances.NormalBetween,
             variances.FreeWithin if self.within == "free" else variances.EqualWithin,
-            variances.EstimatedRho if self.estimates_rho else variances.FixedRho,
+            variances.EstimatedRho if self.estimates_rho and sample.has_errors else variances.FixedRho,
         ]
 
     def problem(
@@ -135,6 +138,7 @@ class ModelOptions:
         columns: tuple[str, ...],
         scale_columns: tuple[str, ...] = (),
         levels: Sequence[Level] = (),
+        offsets: Sequence[str] = (),
     ) -> Problem:
         """Build the model's parts, with their priors, and put them on the data."""
         steps = self.selection
@@ -151,7 +155,9 @@ class ModelOptions:
         given = _match_names(
             self.priors or {}, names + [name for name, s in stages(steps).items() if s.weights is None]
         )
-        mean, selection = Mean.of_columns(columns, sample, given), Selection.of_steps(steps, given)
+        if fixed := [name for name in offsets if name in given]:
+            raise DataError(f"{fixed[0]} takes no prior, since its coefficient is 1.")
+        mean, selection = Mean.of_columns(columns, sample, given, offsets), Selection.of_steps(steps, given)
         between, within, correlation, tails = (kind.chosen(sample.scale, given) for kind in kinds)
         scale, further = Scale.of_columns(slopes, sample, given), Levels.of_columns(levels, sample.scale, given)
         description = Description(mean, between, within, correlation, tails, scale, selection, further)
@@ -162,7 +168,8 @@ class ModelOptions:
         if self.selection:
             refuse_under_link(design.data, NEEDS_SIGNIFICANCE)
         sample, steps = sample_of(design, self.for_moments["rho"]), self.selection
-        problem = self.problem(sample, design.names, design.scale.names[1:] if design.scale else (), design.levels)
+        scale_columns = design.scale.names[1:] if design.scale else ()
+        problem = self.problem(sample, design.names, scale_columns, design.levels, design.offsets)
         notices = unused_when_ungrouped(ModelOptions, design, rho=self.rho, within=self.within)
         notices += unused_options(ModelOptions, NO_RHO, rho=self.rho) if problem.composite else []
         grouped = not sample.groups.all_single

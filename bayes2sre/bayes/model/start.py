@@ -55,5 +55,6 @@ def moment_start(problem: Problem, iterate: bool = True) -> Draws:
     moments, start = Moments(np.fmax(sds[0], floor), np.fmax(sds[-1], floor)), Draws()
     for part in problem.description.parts:
         start |= part.start(moments, problem.sample.groups)
+    converged = converged and not problem.description.mean.offsets  # The moment fit has estimated their coefficients.
     start["coefficients"] = fit.beta if converged or sample.y.ndim > 1 else coefficient_posterior(problem, start)[0]
     return start

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from bayes2sre.bayes.pymc.distributions import DISTRIBUTIONS, as_vector, checked
 from bayes2sre.bayes.pymc.ops import MixedLikelihood
 from bayes2sre.core.kernels.choice import Kernel, choose_kernel
 from bayes2sre.core.likelihood import check_integrable
-from bayes2sre.data.formulas.design import Design
+from bayes2sre.data.formulas.design import INTERCEPT, Design
 from bayes2sre.errors import DataError, InferenceWarning, emit
 from bayes2sre.results.internals import LOG_MEDIAN, POOLED
 
@@ -36,6 +37,7 @@ def labelled_model(problem: Problem, design: Design, add_to_mean: Callable[[pd.D
             "posterior is too narrow. Only fit_bayes widens it to allow for the clustering."
         )
         emit([InferenceWarning(warning)])
+    problem, offset = _offsets_as_data(problem)
     inputs: dict[str, Any] = problem.inputs()
     dims: dict[str, Any] = {"se": "row"}
     dims |= dict.fromkeys(problem.description.correlation.inputs(problem.sample), "group")
@@ -47,6 +49,8 @@ def labelled_model(problem: Problem, design: Design, add_to_mean: Callable[[pd.D
         inputs |= {name: pm.Data(name, inputs[name], dims=dims[name]) for name in dims}
         values = add_variables(problem, inputs, from_prior)
         mean = problem.description.mean.value(values, pt)
+        if design.offsets:
+            mean += pm.Data("offset", offset, dims="row")
         term = np.zeros(1)
         if add_to_mean is not None:
             term = add_to_mean(design.data.frame)
@@ -57,12 +61,27 @@ def labelled_model(problem: Problem, design: Design, add_to_mean: Callable[[pd.D
         observe(problem, values, mean)
         label_studies("y", coords["group"])
         if design.data.link or design.has_moderators or add_to_mean is not None:
-            pooled = problem.description.mean.at(design.average, values) + term.mean()
+            pooled = problem.description.mean.at(design.average, values) + term.mean() + offset.mean()
             pm.Deterministic(LOG_MEDIAN if design.data.link else POOLED, pooled)
-    start = problem.scatter(moment_start(problem))
+    start = problem.scatter(moment_start(replace(problem, sample=replace(problem.sample, y=problem.sample.y - offset))))
     starts = {model[v.name]: np.array(v.prior.inside(start[v.name])) for v in problem.variables if not v.latent}
     model.rvs_to_initial_values = _Starts(model.rvs_to_initial_values, starts)
     return model
+
+
+def _offsets_as_data(problem: Problem) -> tuple[Problem, np.ndarray]:
+    """The problem without its offsets' columns, and each row's sum of them.
+
+    A sampler that is not given our coordinates could not cope with a coefficient that its prior pins down.
+    """
+    mean, x = problem.description.mean, problem.sample.x
+    count = len(mean.priors) - len(mean.offsets)
+    priors, centre = dict(list(mean.priors.items())[:count]), mean.centre[count:].sum()
+    if centre:
+        location, width = priors[INTERCEPT].values
+        priors[INTERCEPT] = replace(priors[INTERCEPT], values=(location - centre, width))
+    rest = problem.with_parts(mean=replace(mean, priors=priors, centre=mean.centre[:count]))
+    return replace(rest, sample=replace(problem.sample, x=x[:count])), x[count:].sum(axis=0) + centre
 
 
 class _Starts(pm.util.treedict):  # type: ignore[name-defined]

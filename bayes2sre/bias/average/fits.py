@@ -27,6 +27,7 @@ from bayes2sre.data.formulas.design import INTERCEPT, Design
 from bayes2sre.data.hazards import explains_failures
 from bayes2sre.data.links import NEEDS_SIGNIFICANCE, refuse_under_link
 from bayes2sre.data.metadata import MetaData
+from bayes2sre.data.missing_errors import with_own_errors
 from bayes2sre.data.sample_sizes import predicted_errors
 from bayes2sre.errors import DataError, DataWarning, check_choice, no_effect
 from bayes2sre.text.advice import option_name
@@ -111,6 +112,8 @@ def fit_average(
     `known` is the same model without bias, if that has been fitted already.
     """
     refuse_under_link(design.data, NEEDS_SIGNIFICANCE, "The average over bias models")
+    if (own := with_own_errors(design.data, "The average over bias models")) is not design.data:
+        design, known = model.design(own, design.formula), None
     model, given = split_priors(model, design, bias_prior_names())
     if design.levels:
         raise DataError(f"The average cannot include additional random effects. Leave out {option_name('random')}.")

@@ -15,7 +15,7 @@ from bayes2sre.bias.correction.result import BY_AVERAGE, BY_REWEIGHTING, METHOD_
 from bayes2sre.core.heaps import misleading_heap
 from bayes2sre.data.error_growth import error_growth
 from bayes2sre.data.formulas.design import Design
-from bayes2sre.data.metadata import as_reported
+from bayes2sre.data.metadata import MetaData, as_reported
 from bayes2sre.errors import Bayes2SREError
 from bayes2sre.text.phrases import joined, name_rows
 
@@ -27,6 +27,8 @@ _MIN_STUDIES = 5
 """With fewer, each study matters so much that none is singled out."""
 _MAX_OUTLIERS, _ROWS_PER_OUTLIER = 5, 25
 """A misfit that goes with this many outliers, or with two in any table, may be no shape at all."""
+_FEW_IMPUTED = 0.1
+"""Up to this share of imputed standard errors, their rows are left out, so that they do not decide the method."""
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,12 @@ class Plan:
     reason: str = ""
     set_aside: str = ""
     """The outlying studies or rows that the design lacks, in words."""
+
+
+def sets_imputed_aside(asked: str, data: MetaData) -> bool:
+    """Whether to correct without the rows whose errors were imputed, as the average over bias models must."""
+    are_few = asked == "auto" and not data.link and data.imputed.mean() <= _FEW_IMPUTED
+    return bool(data.imputed.any() and (asked == BY_AVERAGE or are_few))
 
 
 def choose(asked: str, model: ModelOptions, plain: BayesFit) -> tuple[Plan, Plan | None]:
@@ -59,6 +67,8 @@ def choose(asked: str, model: ModelOptions, plain: BayesFit) -> tuple[Plan, Plan
         return because(asked, f"it was asked for{despite}"), None
     if design.data.link:
         return because(BY_REWEIGHTING, "the average over bias models does not apply under a link"), None
+    if design.data.imputed.any():
+        return because(BY_REWEIGHTING, "the average over bias models would lose the rows with imputed errors"), None
     mistaken = "which the average over bias models could mistake for bias"
     if not shown and (heap := misleading_heap(*as_reported(design.data))):
         return because(BY_REWEIGHTING, f"it ignores {heap}, {mistaken}"), None

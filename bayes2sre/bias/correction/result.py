@@ -24,7 +24,8 @@ from bayes2sre.bias.reweighting.jumps import BIAS_PRIOR, steps_for
 from bayes2sre.core import steps
 from bayes2sre.core.log_link import Smearing
 from bayes2sre.data.formulas.design import INTERCEPT, Design
-from bayes2sre.data.metadata import as_reported, transform_of, with_original_scale
+from bayes2sre.data.metadata import transform_of, with_original_scale
+from bayes2sre.data.missing_errors import tested_rows
 from bayes2sre.data.proportions import proportion_at_zero
 from bayes2sre.frequentist.degeneracy import zero_means_no_effect
 from bayes2sre.results.link import means_of, median_of, with_medians
@@ -97,7 +98,7 @@ class BiasCorrection(BayesFit):
     def _n_insignificant(self) -> int:
         """The number of estimates that are not significant in the favoured direction."""
         selection = steps_for(self._direction)
-        return int(steps.interval_counts(selection, *as_reported(self.data))[1:].sum())
+        return int(steps.interval_counts(selection, *tested_rows(self.data))[1:].sum())
 
     @abstractmethod
     def _evidence(self) -> list[str]:
@@ -226,7 +227,7 @@ class CorrectedByReweighting(BiasCorrection):
         return steps.weight_meaning(stages, name) or super()._meaning(name)
 
     def _heading(self) -> dict[str, list[str]]:
-        lines = steps.describe(self._inference.steps, *as_reported(self.data), grouped=True, with_mechanism=False)
+        lines = steps.describe(self._inference.steps, *tested_rows(self.data), grouped=True, with_mechanism=False)
         return super()._heading() | {"selection": lines}
 
     def _findings(self) -> list[str]:

@@ -20,7 +20,7 @@ from bayes2sre.bias.average.result import BiasAverage
 from bayes2sre.bias.average.table import bias_prior_names
 from bayes2sre.bias.cautions import about_proportions, about_range, as_cautions
 from bayes2sre.bias.correction.assumptions import Assumptions
-from bayes2sre.bias.correction.choice import Plan, choose
+from bayes2sre.bias.correction.choice import Plan, choose, sets_imputed_aside
 from bayes2sre.bias.correction.result import (
     BY_AVERAGE,
     BY_REWEIGHTING,
@@ -36,6 +36,7 @@ from bayes2sre.data.error_growth import growth_notices
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.hazards import explains_failures
 from bayes2sre.data.metadata import MetaData, as_reported
+from bayes2sre.data.missing_errors import require_errors, with_own_errors
 from bayes2sre.data.sample_sizes import asymmetry_notices, for_funnel
 from bayes2sre.errors import (
     Bayes2SREError,
@@ -53,7 +54,7 @@ from bayes2sre.errors import (
 from bayes2sre.frequentist.degeneracy import sign_flip_notices
 from bayes2sre.text.advice import option
 from bayes2sre.text.docstrings import documented
-from bayes2sre.text.phrases import joined
+from bayes2sre.text.phrases import counted, joined
 from bayes2sre.text.rounding import with_interval
 
 METHODS = ("auto", BY_AVERAGE, BY_REWEIGHTING)
@@ -137,8 +138,9 @@ def correct_bias(
     unchosen = {name for name, value in (("within", within), ("tails", tails)) if value is None}
     model, settings = options_among({name: value for name, value in locals().items() if name not in unchosen})
     options = CorrectionOptions(model, bool(within or tails), BiasOptions(direction, None, null), settings, method)
-    correction = run_correction(model.design(data, formula), options)
-    emit(correction._internals.own_notices)
+    design = model.design(data, formula)
+    correction = run_correction(design, options)
+    emit(not_among(correction._internals.notices, design.data.notices))
     return correction
 
 
@@ -156,6 +158,7 @@ def run_correction(
             "A term in the standard error is a correction for publication bias already. Leave it out of the formula: "
             "the table of assumptions gives PET-PEESE."
         )
+    require_errors(design.data, "A correction for publication bias")
     model = split_priors(options.model, design, bias_prior_names())[0]
 
     def corrected(plan: Plan) -> BiasCorrection:
@@ -164,6 +167,8 @@ def run_correction(
         return _corrected(plan, fit_model(plan.design, model, options.settings, "quick"), options)
 
     with caught_notices():
+        if sets_imputed_aside(options.method, design.data):
+            design, check = model.design(with_own_errors(design.data), design.formula), None
         plain = check.fit if check else fit_model(design, model, options.settings, "quick")
         design = plain._internals.design
         plan, runner_up = choose(options.method, model, plain)
@@ -226,9 +231,12 @@ def _assumptions(plain: BayesFit, direction: str) -> tuple[ReweightedInference, 
     """Reweight a fit, and compute its table of assumptions. The warnings say why a row is empty."""
     internals, notices = plain._internals, list[Warning]()
     values = internals.true_values() if plain.data.link else None
-    reweighted, by_ratio, factor_shifts = reweight(internals.inference, direction, internals.design.average, values)
+    design = internals.design
+    has_z = ~plain.data.imputed[design.order]
+    reweighted, by_ratio, factor_shifts = reweight(internals.inference, direction, design.average, values, has_z)
     try:
-        funnel: Any = (fit := fit_pet_peese(sized := for_funnel(plain.data), plain.formula))._internals
+        sized = for_funnel(with_own_errors(plain.data))
+        funnel: Any = (fit := fit_pet_peese(sized, plain.formula))._internals
         pet_peese = funnel.pooled_with_df()
         cautions = [*map(str, asymmetry_notices(sized))]
         if reason := why_no_interval(fit):
@@ -252,6 +260,14 @@ def _reweighting_notices(plain: BayesFit, reweighted: ReweightedInference) -> li
     notices += as_cautions(about_proportions(data)) or [
         InferenceWarning(text, kind=WarningKind.NEEDS_OPTION) for text in advice
     ]
+    if data.imputed.any():
+        notices.append(
+            InferenceWarning(
+                f"The {counted(data.imputed.sum(), 'row')} with an imputed standard error took no part in measuring "
+                "selection, and the correction cannot tell which of them were favoured. If they were selected like "
+                "the rest, it removes too little."
+            )
+        )
     if (usable := int(reweighted.posterior.facts["n_usable"])) < _MIN_USABLE:
         notices.append(
             InferenceWarning(

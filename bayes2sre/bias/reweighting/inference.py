@@ -104,15 +104,21 @@ class Reweighted(NamedTuple):
     """Under a link, how far the weights move the log of the mean over the median. Otherwise they are 0."""
 
 
-def reweight(plain: Inference, direction: str, row: np.ndarray, values: TrueValues | None = None) -> Reweighted:
-    """Correct a posterior without selection for the jumps in its z-statistics. Under a link, `values` are its own."""
+def reweight(
+    plain: Inference, direction: str, row: np.ndarray, values: TrueValues | None = None, has_z: np.ndarray | None = None
+) -> Reweighted:
+    """Correct a posterior without selection for the jumps in its z-statistics.
+
+    Under a link, `values` are its own. `has_z` marks the rows whose standard errors were not imputed.
+    """
     problem, settings, steps = plain.problem.marginal, plain.settings, steps_for(direction)
-    jumps = measure_jumps(problem.sample.as_reported().canonical()[0], steps)
+    has_z = np.ones(len(problem.sample.y), dtype=bool) if has_z is None else has_z
+    jumps = measure_jumps(problem.sample.as_reported().take_rows(has_z).canonical()[0], steps)
     chosen = resampled(jumps.probabilities, replace(settings, chains=1, draws=_REFITS))[0]
     weights, is_headline = jumps.weights[chosen], jumps.is_headline[chosen, None]
     omega, omega_headline = np.where(is_headline, 1.0, weights), np.where(is_headline, weights, 1.0)
     refit, rng = WeightedRefit.of(plain), settings.rng("reweighting")
-    shifts, sd_factors, factor_shifts = _shifts(refit, steps, omega, omega_headline, rng, values)
+    shifts, sd_factors, factor_shifts = _shifts(refit, steps, omega, omega_headline, rng, values, has_z)
 
     draws = problem.gather(problem.scatter(plain.posterior.draws))
     refit_of_draw = np.resize(np.arange(_REFITS), draws["coefficients"].shape[:-1])
@@ -156,6 +162,7 @@ def _shifts(
     omega_headline: np.ndarray,
     rng: np.random.Generator,
     values: TrueValues | None,
+    has_z: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Refit under each draw of the selection weights.
 
@@ -165,7 +172,13 @@ def _shifts(
     sample, groups = refit.sample, refit.sample.groups
     reported = sample.as_reported()
     intervals, n_columns = interval_of(steps, reported.y, reported.se), len(sample.x) + 1
-    significant_share = groups.mean((intervals == 0).astype(float))
+
+    def by_row(by_interval: np.ndarray) -> np.ndarray:
+        """A row without a z-statistic gets the average of the others, and so keeps its share of the weight."""
+        found = by_interval[..., intervals]
+        return np.where(has_z, found, found[..., has_z].mean(axis=-1, keepdims=True))
+
+    significant_share = groups.mean(by_row(np.eye(omega.shape[1])[0]))
     study_ranks = np.argsort(sample.canonical_order[0])
     mechanisms = rng.permutation(np.arange(len(omega)) % 3)[:, None]
     study_powers = _study_powers(refit)
@@ -175,12 +188,14 @@ def _shifts(
     for some in batches(len(omega), n_columns * (groups.n_rows + n_columns * len(groups))):
         # The studies get their random weights in an order that the sorting of the table cannot change.
         bootstrap = rng.exponential(size=(len(omega[some]), len(groups)))[:, study_ranks]
-        inverse = 1 / omega[some][:, intervals]
+        inverse = by_row(1 / omega[some])
         # If only the errors are redrawn, selection has moved a row by only their share of what a search would.
         row_weights = np.where(mechanisms[some] == _ERRORS_REDRAWN, inverse**refit.sampling_shares, inverse)
         studies = refit.studies(row_weights)
         study_weights = bootstrap * groups.mean(inverse) ** study_powers[mechanisms[some, 0]]
-        study_weights /= groups.mean(omega_headline[some][:, intervals])
+        study_weights /= groups.mean(
+            np.where(has_z, by_row(omega_headline[some]), 1 / by_row(1 / omega_headline[some]))
+        )
 
         before = refit.solve(unweighted, bootstrap)
         after = refit.solve(studies, study_weights, before)

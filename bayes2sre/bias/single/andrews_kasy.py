@@ -17,6 +17,7 @@ from bayes2sre.data.formulas.building import build_design
 from bayes2sre.data.hazards import explains_failures
 from bayes2sre.data.links import NEEDS_SIGNIFICANCE, refuse_under_link
 from bayes2sre.data.metadata import MetaData
+from bayes2sre.data.missing_errors import with_own_errors
 from bayes2sre.data.proportions import proportion_at_zero
 from bayes2sre.errors import ConvergenceError, DataError, InferenceWarning
 from bayes2sre.frequentist.result import FrequentistFit, finish
@@ -160,7 +161,7 @@ def fit_andrews_kasy(
     selection = steps.as_selection(selection) or StepSelection()
     if selection.weights or len(steps.stages(selection)) > 1 or selection.mechanism not in ("search", "censor"):
         raise DataError("Andrews and Kasy's model takes steps and a direction, and neither weights nor a mechanism.")
-    design = build_design(data, formula)
+    design = build_design(with_own_errors(data), formula)
     refuse_under_link(data, NEEDS_SIGNIFICANCE)
     sample, p = sample_of(design), len(design.names)
     vcov = chosen_vcov(vcov, "model" if sample.groups.all_single else "CR1", ("model", "CR1"))

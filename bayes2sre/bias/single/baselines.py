@@ -11,6 +11,7 @@ from bayes2sre.data.formulas.building import build_design
 from bayes2sre.data.hazards import explains_failures
 from bayes2sre.data.links import NEEDS_SIGNIFICANCE, NEEDS_ZERO, refuse_under_link
 from bayes2sre.data.metadata import MetaData, Rho
+from bayes2sre.data.missing_errors import require_errors, with_own_errors
 from bayes2sre.data.sample_sizes import asymmetry_notices
 from bayes2sre.errors import DataError, check_choice, unused_options
 from bayes2sre.frequentist.degeneracy import variance_notices
@@ -20,6 +21,7 @@ from bayes2sre.results.samples import describe_rho, sample_of, unused_when_ungro
 from bayes2sre.text.docstrings import documented
 
 _NOT_UNDER_LINK = {"waap": NEEDS_ZERO, "kink": NEEDS_ZERO, "stem": NEEDS_ZERO, "p_uniform_star": NEEDS_SIGNIFICANCE}
+_WITHOUT_ERRORS = ("simple_mean", "group_means", "aggregate")
 
 
 def baseline(name: str) -> Estimator:
@@ -59,7 +61,9 @@ def fit_baseline(
     check_choice("method", method, list(BASELINES))
     listed, estimator = BASELINES[method], baseline(method)
     title, uses_rho = listed.title, "rho" in listed.needs
-    design = build_design(data, formula)
+    if method not in _WITHOUT_ERRORS:
+        require_errors(data, f"The method {method!r}")
+    design = build_design(with_own_errors(data) if listed.row else data, formula)
     if method in _NOT_UNDER_LINK:
         refuse_under_link(data, _NOT_UNDER_LINK[method])
     sample = sample_of(design, rho)

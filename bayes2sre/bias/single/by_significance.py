@@ -91,9 +91,9 @@ class _Profile:
         step = 0.2 * np.hypot(np.median(self.sample.se), self.at(mean)[0]) / np.sqrt(len(self.sample.y))
         return step / np.sqrt(max(2 * maximum - self.at(mean + step)[1] - self.at(mean - step)[1], 1e-300))
 
-    def p(self, row: np.ndarray) -> float:
-        """The p-value of the likelihood-ratio test that the mean is 0."""
-        return float(chdtrc(1, max(2 * (self.peak[1] - self.at(0.0)[1]), 0)))
+    def p(self, row: np.ndarray, value: float = 0.0) -> float:
+        """The p-value of the likelihood-ratio test that this multiple of the mean has this value."""
+        return float(chdtrc(1, max(2 * (self.peak[1] - self.at(value and value / row[0])[1]), 0)))
 
     def limits(self, row: np.ndarray, level: float) -> tuple[float, float]:
         """The profile-likelihood interval of the mean. An end that is not found is infinite."""

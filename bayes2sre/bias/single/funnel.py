@@ -22,6 +22,7 @@ from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.formulas.settings import moderators_of
 from bayes2sre.data.hazards import explains_failures
 from bayes2sre.data.metadata import MetaData, check_data
+from bayes2sre.data.missing_errors import with_own_errors
 from bayes2sre.data.sample_sizes import asymmetry_notices, known_sample_sizes, rows_with_sample_sizes
 from bayes2sre.errors import DataError, check_choice
 from bayes2sre.frequentist.baselines import unrestricted_wls
@@ -146,7 +147,7 @@ def fit_funnel(
     check_choice("form", form, list(POWERS))
     check_choice("effects", effects, list(EFFECTS))
     check_choice("weights", weights, list(WEIGHTS))
-    check_errors_vary(data)
+    check_errors_vary(data := with_own_errors(data))
     if instrument and chosen_vcov(vcov, "model", (*VCOV_CHOICES, "wild")) == "wild":
         raise DataError(f"The wild bootstrap does not hold under an instrument. Use {option('vcov', 'bootstrap')}.")
     names = [selection_moderators] if isinstance(selection_moderators, str) else selection_moderators
@@ -276,7 +277,7 @@ def fit_pet_peese(
         The fit, whose `pooled()` is the corrected mean.
     """
     check_choice("rule", rule, ("standard", "published"))
-    check_errors_vary(data)
+    check_errors_vary(data := with_own_errors(data))
     design = build_design(data, formula)
     build_design(design.data, with_funnel_terms(formula, "pet"))  # This refuses what PET cannot fit.
     sample = sample_of(design)

@@ -13,6 +13,7 @@ from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.building import build_design
 from bayes2sre.data.hazards import explains_failures
 from bayes2sre.data.metadata import MetaData
+from bayes2sre.data.missing_errors import with_own_errors
 from bayes2sre.data.sample_sizes import known_sample_sizes, rows_with_sample_sizes
 from bayes2sre.errors import DataError, InferenceWarning, check_choice
 from bayes2sre.frequentist.result import assemble, finish, solve
@@ -156,7 +157,7 @@ def fit_maive(
     check_choice("form", form, ("pet_peese", "pet", "peese"))
     vcov = chosen_vcov(vcov, "CR2", ("CR2", "CR1", "CR0", "model", "bootstrap"))
     check_errors_vary(data)
-    design = build_design(rows_with_sample_sizes(data, "MAIVE"), formula)
+    design = build_design(rows_with_sample_sizes(with_own_errors(data), "MAIVE"), formula)
     if design.has_error_terms:
         raise DataError("MAIVE adds the term in the standard error itself. Leave such terms out of the formula.")
     sample = replace(sample_of(design), w=known_sample_sizes(design.data)[None, design.order])

@@ -20,6 +20,7 @@ from bayes2sre.data.formulas.building import build_design
 from bayes2sre.data.hazards import explains_failures
 from bayes2sre.data.links import NEEDS_SIGNIFICANCE, refuse_under_link
 from bayes2sre.data.metadata import MetaData, Rho
+from bayes2sre.data.missing_errors import with_own_errors
 from bayes2sre.data.proportions import proportion_at_zero
 from bayes2sre.errors import ConvergenceError, DataError, InferenceWarning, unused_options
 from bayes2sre.frequentist.likelihood import Likelihood
@@ -273,7 +274,7 @@ def fit_selection_ml(
             "Under p-hacking the weights must fall, and maximum likelihood leaves them unordered. "
             f"Use {call('fit_bayes')}, or fix the weights."
         )
-    design = build_design(data, formula)
+    design = build_design(with_own_errors(data), formula)
     refuse_under_link(data, NEEDS_SIGNIFICANCE)
     sample = sample_of(design, rho)
     composite = steps.is_composite(selection, sample.groups)

@@ -13,6 +13,7 @@ from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.building import build_design
 from bayes2sre.data.hazards import explains_failures
 from bayes2sre.data.metadata import MetaData, Rho
+from bayes2sre.data.missing_errors import with_own_errors
 from bayes2sre.data.sample_sizes import asymmetry_notices
 from bayes2sre.errors import ConvergenceError, DataError, InferenceWarning, check_choice, unused_options
 from bayes2sre.frequentist.baselines import dersimonian_laird
@@ -132,7 +133,7 @@ def fit_trim_fill(
     check_choice("estimator", estimator, ("L0", "R0"))
     standard = variant == "standard"
     vcov = chosen_vcov(vcov, "model" if standard else "CR2", ("model", "bootstrap") if standard else VCOV_CHOICES)
-    design = build_design(data, "~ 1")
+    design = build_design(data := with_own_errors(data), "~ 1")
     moments = two_stage(within, "published")
     sample = sample_of(design, rho)
     sign = 1 if direction == "positive" else -1

@@ -10,7 +10,8 @@ from scipy.special import bdtr
 
 from bayes2sre.core.heaps import heaps
 from bayes2sre.core.steps import SIDES
-from bayes2sre.data.metadata import MetaData, as_reported, check_data
+from bayes2sre.data.metadata import MetaData, as_reported
+from bayes2sre.data.missing_errors import with_own_errors
 from bayes2sre.errors import DataError, InferenceWarning, check_choice, emit
 from bayes2sre.text.advice import option_name
 from bayes2sre.text.docstrings import documented
@@ -43,7 +44,7 @@ def caliper_test(
     This is the test of Gerber and Malhotra 2008. Here it is exact, and allows for dependence: each study's excess above
     the threshold is given either sign. A heap of z-statistics on a critical value, of which `read` warns, is left out.
     """
-    check_data(data)
+    data = with_own_errors(data)
     check_choice("direction", direction, list(SIDES))
     for name, value in (("threshold", threshold), ("width", width)):
         if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < np.inf:

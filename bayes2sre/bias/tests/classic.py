@@ -10,7 +10,8 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from bayes2sre.bias.single.funnel import check_errors_vary
-from bayes2sre.data.metadata import MetaData, as_reported, check_data
+from bayes2sre.data.metadata import MetaData, as_reported
+from bayes2sre.data.missing_errors import with_own_errors
 from bayes2sre.data.sample_sizes import asymmetry_notices
 from bayes2sre.errors import DataError, check_choice, check_fraction, emit, unused_options
 from bayes2sre.text.docstrings import documented
@@ -46,7 +47,7 @@ def begg_test(data: MetaData, *, method: str = "kendall") -> pd.Series:
     from scipy import stats
 
     check_choice("method", method, ("kendall", "spearman"))
-    check_errors_vary(data)
+    check_errors_vary(data := with_own_errors(data))
     if len(data) < 3 or np.ptp(data.estimates) == 0:
         raise DataError("Begg's test needs at least three estimates that are not all equal.")
     emit(asymmetry_notices(data))
@@ -81,7 +82,7 @@ def fail_safe_n(
     pandas.Series
         The count `n`, with the figures that it rests on.
     """
-    check_data(data)
+    data = with_own_errors(data)
     check_choice("method", method, ("rosenthal", "orwin"))
     check_fraction("alpha", alpha)
     unused = {"target": target} if method == "rosenthal" else {"alpha": alpha}

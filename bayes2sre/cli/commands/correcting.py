@@ -69,7 +69,7 @@ def bias(
     check_fit_outputs(table.file, out.export, output, plot)
     check_fit_outputs(table.file, None, save_correction, plot_assumptions, ("--save-correction", "--plot-assumptions"))
     files = (output, save_correction, plot, plot_assumptions, export_assumptions)
-    check_outputs(table.file, out.export, *files)
+    questions.check_outputs(table.file, out.export, *files)
     if export_assumptions is not None:
         check_table_path(export_assumptions)
     if not sample and (any(files) or questions != Questions()):
@@ -145,8 +145,8 @@ def heckman(
 
     The table must also list the studies that were left out, each with a blank estimate.
     """
-    check_outputs(table.file, out.export)
-    warn_unused(table, "Heckman's method uses no standard errors", "se", *PRECISION_OPTIONS)
+    questions.check_outputs(table.file, out.export)
+    warn_unused(table, "Heckman's method uses no standard errors", "se", "no_se", *PRECISION_OPTIONS)
     table.check_group()
     columns: dict[str, Any] = {"estimate": table.estimate, "group": table.group, **table.reading}
     result = b2.fit_heckman(table.file, formula, selection=selection, vcov=errors.analytic, **columns)

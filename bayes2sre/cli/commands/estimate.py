@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import bayes2sre as b2
 from bayes2sre.catalogue import BY_NAME
 from bayes2sre.cli.options.model import Model, Random, StandardErrors
-from bayes2sre.cli.options.output import Output, check_outputs
+from bayes2sre.cli.options.output import Output
 from bayes2sre.cli.options.parsing import option, warn_unused
 from bayes2sre.cli.options.questions import Questions
 from bayes2sre.cli.options.selection import Selection
@@ -136,7 +136,7 @@ def estimate(
     (PEESE), and PET-PEESE, which chooses between them.
     """
     check_choice("method", method, [*BY_NAME, _CALIPER])
-    check_outputs(table.file, out.export)
+    questions.check_outputs(table.file, out.export)
     data = table.read()
     given = {key: value for key, value in model.keywords(data).items() if getattr(model, key) != getattr(Model, key)}
     listed = {"formulas": candidate, "selection_moderators": selection_moderator, "random": random}
@@ -152,11 +152,11 @@ def estimate(
         warn_unused(errors, "the caliper test is exact")
         show(Figures(function(data, **given), data), out)
         return
-    estimator = _estimator(method, given, errors)
+    estimator = _estimator(method, given, questions.for_fit(errors))
     if balance_by is not None:
         estimator = partial(b2.fit_balanced, by=balance_by, estimator=estimator)
     result = estimator(data)
-    extras = questions.answers(result, out.level)
+    extras = questions.answers(result, out.level, errors.seed)
     if reference is not None:
         extras["rmse"] = b2.rmse(result, estimator(data.subset(reference)))
     if elasticity is not None:

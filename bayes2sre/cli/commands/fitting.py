@@ -23,10 +23,10 @@ def mom(
     convention: Convention = "published",
 ) -> None:
     """Fit the two-stage random-effects (2SRE) model by the method of moments."""
-    check_outputs(table.file, out.export)
+    questions.check_outputs(table.file, out.export)
     data = table.read()
-    result = b2.fit_mom(data, **model.keywords(data), convention=convention, **errors.keywords)
-    show(result, out, **questions.answers(result, out.level))
+    result = b2.fit_mom(data, **model.keywords(data), convention=convention, **questions.for_fit(errors).keywords)
+    show(result, out, **questions.answers(result, out.level, errors.seed))
 
 
 def fit(
@@ -45,6 +45,7 @@ def fit(
     Giving any option under Selection adds a selection model, which corrects for publication bias.
     """
     check_fit_outputs(table.file, out.export, output)
+    questions.check_outputs(table.file, out.export, output)
     data = table.read()
     result = b2.fit_bayes(
         data, **model.keywords(data), random=random, selection=selection.if_asked(), engine=engine, **sampler.keywords

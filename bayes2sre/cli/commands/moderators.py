@@ -63,6 +63,7 @@ def moderators(
 ) -> None:
     """Find which moderators matter, by Bayesian model averaging over the subsets of the terms in --formula."""
     check_fit_outputs(table.file, out.export, output, plot)
+    questions.check_outputs(table.file, out.export, output, plot)
     warn_unused(sampler, "this command does not use the No-U-Turn sampler", "cores", "target_accept")
     data = table.read()
     keywords = sampler.keywords

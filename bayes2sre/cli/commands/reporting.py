@@ -11,7 +11,7 @@ import bayes2sre as b2
 from bayes2sre.cli.options.model import CheckedModel, CheckedSampler, EngineName, Random
 from bayes2sre.cli.options.output import Level, Output, check_outputs
 from bayes2sre.cli.options.parsing import option
-from bayes2sre.cli.options.questions import Questions
+from bayes2sre.cli.options.questions import Questions, parse_scenario
 from bayes2sre.cli.options.selection import Direction, RunSampling, Steps, bias_keywords
 from bayes2sre.cli.options.table import Table
 from bayes2sre.cli.printing import print_json, print_problem, show
@@ -31,6 +31,15 @@ def report(
     steps: Steps = None,
     direction: Direction = None,
     sample: RunSampling = True,
+    scenario: Annotated[
+        str | None,
+        option(
+            "Model",
+            'Open the report with the value at this site, such as "income=60000,local=1". To label it, start with a '
+            "name and a colon.",
+            metavar="COL=VALUE,...",
+        ),
+    ] = None,
 ) -> None:
     """Run the whole analysis, and write it as one self-contained HTML page."""
     import matplotlib
@@ -47,6 +56,9 @@ def report(
     command = " ".join(map(shell_word, words))
     options = model.keywords(data) | bias_keywords(steps, direction, sample) | replace(sampler, seed=seed).keywords
     options |= {"direction": direction, "random": random}
+    if scenario is not None:
+        name, values = parse_scenario(scenario)
+        options["scenario"] = values if name == scenario else {name: values}
     b2.write_report(data, output=output, title=title, engine=engine, level=level, command=command, **options)
     if json:
         print_json({"output": str(output)})
@@ -60,6 +72,7 @@ def load(
     out: Output,
 ) -> None:
     """Print a saved fit, or ask it about its moderators."""
+    questions.check_outputs(str(file), out.export)
     result = b2.load(file)
     for text in result.warnings:
         print_problem("Warning", text)

@@ -96,7 +96,7 @@ class StandardErrors:
         ),
     ] = None
     replicates: Annotated[int, option("Standard errors", "Number of bootstrap replicates.")] = 1000
-    seed: Annotated[int, option("Standard errors", "Random seed for the bootstrap.")] = 0
+    seed: Annotated[int, option("Standard errors", "Random seed for the bootstrap and for --predict-draws.")] = 0
 
     @property
     def keywords(self) -> dict[str, Any]:

@@ -1,11 +1,14 @@
 """The options that ask a fit about its moderators, and the tables that answer them."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Annotated, Any
 
 import bayes2sre as b2
-from bayes2sre.cli.options.parsing import option
+from bayes2sre.cli.options.model import StandardErrors
+from bayes2sre.cli.options.output import check_fit_outputs, check_outputs, save_plot
+from bayes2sre.cli.options.parsing import option, warn_unused
 from bayes2sre.cli.printing import AbridgedTable
 from bayes2sre.errors import DataError
 
@@ -24,7 +27,11 @@ class Questions:
 
     test: Annotated[
         list[str] | None,
-        _repeatable('Run a joint test of a factor or of several terms. Give "all" for every moderator.', "TERM,..."),
+        _repeatable(
+            'Run a joint test of a factor or of several terms, or test an equation such as "log(income) = 1". Give '
+            '"all" for every moderator.',
+            "TERM,...",
+        ),
     ] = None
     marginal_means: Annotated[
         list[str] | None,
@@ -43,8 +50,40 @@ class Questions:
         ),
     ] = None
 
-    def answers(self, fit: "b2.Fit", level: float) -> dict[str, Any]:
-        """Compute the tables that were asked for, and those of any additional random effects, by their JSON keys."""
+    predict_draws: Annotated[
+        Path | None,
+        option(
+            "Benefit transfer",
+            "Write draws of the mean and of a new study's value, at each --scenario, to this .csv or .xlsx file.",
+        ),
+    ] = None
+    size: Annotated[int | None, option("Benefit transfer", "Number of such draws. The default is 4,000.")] = None
+    transfer_error: Annotated[
+        bool,
+        option("Benefit transfer", "Print the errors in predicting each study from the others.", "--transfer-error"),
+    ] = False
+    transfer_plot: Annotated[
+        Path | None, option("Benefit transfer", "Also plot those errors in this .png, .pdf or .svg file.")
+    ] = None
+
+    def check_outputs(self, source: str, *others: Path | None) -> None:
+        """Check the files that are to be written, with the command's `others`, before the fit is made."""
+        check_fit_outputs(source, None, None, self.transfer_plot, ("", "--transfer-plot"))
+        check_outputs(source, *others, self.transfer_plot, self.predict_draws)
+        if self.predict_draws is None:
+            warn_unused(self, "it is for --predict-draws", "size")
+        elif self.predict_draws.suffix.lower() not in (".csv", ".xlsx"):
+            raise DataError(f"--predict-draws takes a name that ends in .csv or .xlsx; got '{self.predict_draws}'.")
+
+    def for_fit(self, errors: StandardErrors) -> StandardErrors:
+        """The options of the fit itself, which would call --seed unused where it is only for the draws."""
+        return replace(errors, seed=0) if self.predict_draws and errors.vcov not in ("bootstrap", "wild") else errors
+
+    def answers(self, fit: "b2.Fit", level: float, seed: int = 0) -> dict[str, Any]:
+        """Compute the tables that were asked for, and those of any additional random effects, by their JSON keys.
+
+        Any draws and plot are written too. The draws take a Bayesian fit's own seed, and otherwise `seed`.
+        """
         import pandas as pd
 
         design = fit._internals.design
@@ -61,8 +100,17 @@ class Questions:
         if self.contrasts:
             contrasts = [_prefixed(fit.contrasts(*_column_and_values(text), level), ": ") for text in self.contrasts]
             tables["contrasts"] = pd.concat(contrasts).rename_axis("contrasts")
-        if self.scenario:
-            tables["scenarios"] = fit.scenario(dict(map(_parse_scenario, self.scenario)), level)
+        scenarios = dict(map(parse_scenario, self.scenario)) if self.scenario else None
+        if scenarios:
+            tables["scenarios"] = fit.scenario(scenarios, level)
+        if self.predict_draws is not None:
+            size = {} if self.size is None else {"size": self.size}
+            draws = fit.predict_draws(scenarios, **size, random_seed=getattr(fit, "random_seed", seed))
+            b2.export(draws.to_dataframe(["row", "draw"]).rename_axis(["site", "draw"]), self.predict_draws)
+        if self.transfer_error or self.transfer_plot:
+            tables["transfer_error"] = b2.transfer_error(fit, level=level)
+        if self.transfer_plot is not None:
+            save_plot(b2.plots.transfer_error, tables["transfer_error"], self.transfer_plot)
         if design.levels:
             tables |= _random_effect_tables(fit, [effect.name for effect in design.levels], level)
         return tables
@@ -98,7 +146,7 @@ def _prefixed(table: Any, separator: str) -> Any:
     return table.rename(lambda value: f"{table.index.name}{separator}{label_text(value)}")
 
 
-def _parse_scenario(text: str) -> tuple[str, dict[str, str]]:
+def parse_scenario(text: str) -> tuple[str, dict[str, str]]:
     """Parse `[NAME:]COL=VALUE,...` into the scenario's name and its values by column."""
     named = re.fullmatch(r"([^=,]+):(.*=.*)", text)
     # A comma starts a new setting only if one follows, so that a category may have commas.

@@ -10,7 +10,20 @@ from bayes2sre.cli.options.parsing import column_option, option
 from bayes2sre.errors import DataError
 
 EXAMPLE_PREFIX = "example:"
-PRECISION_OPTIONS = ("variance", "t", "ci", "ci_level", "p", "df", "n", "ratio", "transform", "link", "winsorise")
+PRECISION_OPTIONS = (
+    "variance",
+    "t",
+    "ci",
+    "ci_level",
+    "p",
+    "df",
+    "n",
+    "impute_se",
+    "ratio",
+    "transform",
+    "link",
+    "winsorise",
+)
 """The options, besides --se, from which `read` derives the standard errors and the scale of the estimates."""
 _INSTEAD_OF_SE = "used where there is no standard error."
 
@@ -58,6 +71,13 @@ class Table:
         str | None, column_option('Column of estimates (effect sizes), or an expression such as "log(HR)".')
     ] = None
     se: Annotated[str | None, column_option("Column of standard errors.")] = None
+    no_se: Annotated[bool, option("Columns", "Read a table that has no standard errors.", "--no-se")] = False
+    impute_se: Annotated[
+        bool,
+        option(
+            "Columns", "Keep the rows that lack a standard error, and impute one, from --n if given.", "--impute-se"
+        ),
+    ] = False
     variance: Annotated[str | None, column_option(f"Column of sampling variances, {_INSTEAD_OF_SE}")] = None
     t: Annotated[str | None, column_option(f"Column of t-statistics, {_INSTEAD_OF_SE}")] = None
     ci: Annotated[
@@ -156,7 +176,9 @@ class Table:
             return self._load_example()
         precision = {name: getattr(self, name) for name in PRECISION_OPTIONS}
         group: Any = False if self.no_group else self.group
-        return b2.read(self.file, self.estimate, self.se, group, **precision, **self.reading)
+        if self.no_se and self.se is not None:
+            raise DataError("Give --se or --no-se, not both.")
+        return b2.read(self.file, self.estimate, False if self.no_se else self.se, group, **precision, **self.reading)
 
     def _load_example(self) -> "b2.MetaData":
         from bayes2sre.data.links import with_link

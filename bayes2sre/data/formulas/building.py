@@ -11,8 +11,9 @@ import pandas as pd
 from bayes2sre.data.formulas.design import INTERCEPT, Design, Term, drop_incomplete
 from bayes2sre.data.formulas.rank import check_rank
 from bayes2sre.data.metadata import MetaData, check_data, with_notices, with_text_ids
+from bayes2sre.data.missing_errors import require_errors, with_own_errors
 from bayes2sre.errors import DataError
-from bayes2sre.text.advice import option
+from bayes2sre.text.advice import call, option
 from bayes2sre.text.phrases import counted
 
 
@@ -21,11 +22,20 @@ def is_mean_alone(formula: str) -> bool:
     return formula.replace(" ", "") in ("~1", "1")
 
 
-def build_design(data: MetaData, formula: str, checked: bool = True, exact_errors_only: bool = False) -> Design:
+def build_design(
+    data: MetaData,
+    formula: str,
+    checked: bool = True,
+    exact_errors_only: bool = False,
+    *,
+    takes_offsets: bool = False,
+    is_scale: bool = False,
+) -> Design:
     """Apply a formula to the rows that have a value for each of its moderators.
 
     `checked` refuses a design that cannot be fitted. With `exact_errors_only`, a rounded or winsorised copy of the
-    standard error or variance is an ordinary moderator.
+    standard error or variance is an ordinary moderator. A term in the standard error measures selection, and so needs
+    errors that were reported, unless the formula `is_scale`.
     """
     check_data(data)
     if not isinstance(formula, str):
@@ -37,6 +47,10 @@ def build_design(data: MetaData, formula: str, checked: bool = True, exact_error
         from bayes2sre.data.formulas.terms import Terms
 
         terms = Terms(formula, data, exact_errors_only)
+        if checked and None in terms.columns.values():
+            require_errors(data, "A term in se")
+            if data.imputed.any() and not is_scale:
+                return build_design(with_own_errors(data), formula, takes_offsets=takes_offsets)
         # Which columns are the standard error is judged on the rows that are fitted, as it is when a fit is loaded.
         while len(complete := drop_incomplete(data, terms.columns.values())) < len(data):
             data = complete
@@ -47,18 +61,23 @@ def build_design(data: MetaData, formula: str, checked: bool = True, exact_error
         design = Design(data, formula.strip(), names, matrix, terms)
     if not checked:
         return design
+    if design.offsets and not takes_offsets:
+        raise DataError(
+            f"{'The formula of the scale' if is_scale else 'This method'} takes no offset. The main formula of "
+            f"{call('fit_reml')} or {call('fit_bayes')} can have one."
+        )
     if data.n_groups < 2:
         raise DataError(
             f"There is only one group ({data.groups[0]}), so variation between studies cannot be estimated. "
             "At least two are needed: check the study column and any filter."
         )
-    if len(data) <= len(design.names):
+    if len(data) <= (count := len(design.estimated)):
         raise DataError(
-            f"{counted(len(data), 'estimate')} cannot support {counted(len(design.names), 'coefficient')}: "
+            f"{counted(len(data), 'estimate')} cannot support {counted(count, 'coefficient')}: "
             "there must be more estimates than coefficients. Use fewer moderators, or more data."
         )
     if design.has_moderators:
-        check_rank(design.matrix, design.names)
+        check_rank(design.matrix[:, :count], design.estimated)
     if data.link and not np.allclose(design.matrix @ design.constant, 1):
         raise DataError(
             f"Under {option('link', data.link)} the formula needs an intercept, or a coefficient for each category. "

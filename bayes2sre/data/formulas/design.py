@@ -30,6 +30,7 @@ class Term(NamedTuple):
     """The sources that it takes as C(...)."""
     quoted: str = ""
     """The term as it must be typed in a formula, with any backticks."""
+    is_offset: bool = False
 
     @classmethod
     def of_column(cls, name: str) -> Term:
@@ -95,6 +96,19 @@ class Design:
         known = [term for term in (self.terms.listed if self.terms else ()) if set(term.columns) <= set(self.names)]
         by_column = {column: term for term in known for column in term.columns}
         return list(dict.fromkeys(by_column.get(name) or Term.of_column(name) for name in self.names))
+
+    @cached_property
+    def offsets(self) -> tuple[str, ...]:
+        """The columns whose coefficients are fixed at 1. A formula puts them last.
+
+        They are columns like any other, so that every prediction and contrast includes them.
+        """
+        return tuple(name for term in self.term_list if term.is_offset for name in term.columns)
+
+    @property
+    def estimated(self) -> tuple[str, ...]:
+        """The other columns."""
+        return tuple(name for name in self.names if name not in self.offsets)
 
     @cached_property
     def order(self) -> np.ndarray:

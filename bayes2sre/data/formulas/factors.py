@@ -32,7 +32,6 @@ _INSTEAD = {
     "interaction": "For an interaction, write a:b or a * b.",
     "mean": "To centre a moderator, write center(x).",
     "sd": "To standardise a moderator, write scale(x).",
-    "offset": "Subtract the offset from the estimates instead.",
 }
 """What to write in place of R's common functions that formulas lack."""
 
@@ -49,7 +48,7 @@ def uses(node: Node, role: str = "plain") -> Iterator[tuple[str, str]]:
             raise DataError(f"The function {function!r} is not allowed in a formula. {_INSTEAD[function]}")
         if function in _CATEGORIES:
             role = "categories" if node.arguments and isinstance(node.arguments[0], Name) else "plain"
-        elif function in (*ARITHMETIC, *_SCALINGS, *_BASES, "&", "|", "!"):
+        elif function in (*ARITHMETIC, *_SCALINGS, *_BASES, "&", "|", "!", "offset"):
             role = "arithmetic"
         elif function not in ("I", "where"):
             role = "plain"
@@ -64,6 +63,10 @@ def is_condition(node: Node | None) -> bool:
     if isinstance(node, Call) and node.function == "I":
         return is_condition(node.arguments[0])
     return isinstance(node, Call) and node.function in (*COMPARISONS, "&", "|", "!", "in", "not in")
+
+
+def is_offset(node: Node | None) -> bool:
+    return isinstance(node, Call) and node.function == "offset"
 
 
 class Factors(Evaluator):
@@ -82,6 +85,8 @@ class Factors(Evaluator):
         """The columns of dates that were turned into years."""
 
     def call(self, node: Call) -> Value:
+        if is_offset(node):
+            raise DataError("offset(...) takes one number for each row, and is a term by itself: ~ x + offset(log(z)).")
         if _is_basis(node) or node.function in _CATEGORIES:
             raise DataError(f"{node.function}(...) makes several columns, so it cannot be inside a calculation.")
         return Value(NUMBER, self._transformed(node)) if node.function in _SCALINGS else super().call(node)
@@ -90,6 +95,8 @@ class Factors(Evaluator):
         """A whole factor's values, and the minimum number of columns that they will make."""
         if isinstance(node, Call) and node.function == "I" and len(node.arguments) == 1 and not node.options:
             return self.for_formulaic(node.arguments[0])
+        if isinstance(node, Call) and is_offset(node) and len(node.arguments) == 1 and not node.options:
+            return self._numbers(self._first(node)), 1
         if isinstance(node, Call) and _is_basis(node):
             values = self._transformed(node)
             return values, len(values) if isinstance(values, dict) else values.shape[1]

@@ -21,17 +21,17 @@ _MAX_ROWS = 500
 
 def build_with_scale(data: MetaData, formula: str, scale: str | None) -> Design:
     """Build the design of the mean and that of the scale, on the rows that both can use."""
-    design = build_design(data, formula)
+    design = build_design(data, formula, takes_offsets=True)
     if scale is None or is_mean_alone(scale):
         return design
-    scale_design = build_design(design.data, scale)
+    scale_design = build_design(design.data, scale, is_scale=True)
     if not scale_design.has_intercept:
         raise DataError(
             f"{option_name('scale')} always keeps its intercept, which is the sd at the average moderators. "
             f"Leave out the 0 or the -1, as in {option('scale', '~ log(se)')}."
         )
     if len(scale_design.data) != len(design.data):
-        design = build_design(scale_design.data, formula)
+        design = build_design(scale_design.data, formula, takes_offsets=True)
     notices = tuple(dict.fromkeys([*design.data.notices, *scale_design.data.notices]))
     return replace(design, data=replace(design.data, notices=notices), scale=scale_design)
 

@@ -189,6 +189,20 @@ def scenario_values(design: Design, given: Mapping[Any, Any], complete_sets: Seq
     return values
 
 
+def site_columns(design: Design, columns: Sequence[Any]) -> list[Any]:
+    """Those of a table's columns that are moderators. If it lacks one and has others, a warning says so."""
+    known = [*moderators_of(design), *(moderators_of(design.scale) if design.scale else ())]
+    errors = [*_error_names(design), *_error_names(design.scale)]
+    used = [column for column in columns if matching(str(column), [*known, *errors])]
+    lacking = [name for name in dict.fromkeys(known) if not matching(name, list(map(str, used)))]
+    if lacking and (unused := [str(column) for column in columns if column not in used]):
+        note = (
+            f"The sites have no column {quoted(lacking)}, which is held at its average; {quoted(unused)} is not used."
+        )
+        emit([InferenceWarning(note)])
+    return used
+
+
 def completed(design: Design, values: dict[str, Any], complete_sets: Sequence[Sequence[str]]) -> dict[str, Any]:
     """Fill in a scenario so that each complete set of dummies still adds up to 1.
 
@@ -206,7 +220,7 @@ def completed(design: Design, values: dict[str, Any], complete_sets: Sequence[Se
 
 def find_terms(design: Design, names: Sequence[str]) -> list[Term]:
     """Find terms by their name or by the one column that they use, or else single coefficients; by default, all."""
-    terms = [term for term in design.term_list if term.name != INTERCEPT]
+    terms = [term for term in design.term_list if term.name != INTERCEPT and not term.is_offset]
     if not terms:
         raise DataError("This fit has no moderators to test.")
     found: list[Term] = []
@@ -217,7 +231,7 @@ def find_terms(design: Design, names: Sequence[str]) -> list[Term]:
         same = [term for term in terms if term.name == name]
         same = same or [t for t in terms if fold(t.name) == fold(name) or set(map(fold, t.factors)) == parts]
         same = same or [t for t in terms if len(t.sources) == 1 and matching(name, list(t.sources))]
-        same = same or [Term.of_column(column) for column in matching(name, design.names)]
+        same = same or [Term.of_column(column) for column in matching(name, design.estimated)]
         if not same:
             raise DataError(f"The formula has no term {name!r}. {suggest(name, [term.name for term in terms])}")
         found += same

@@ -17,6 +17,7 @@ from formulaic.parser.types import Factor, Term
 
 from bayes2sre.data.columns import matching
 from bayes2sre.data.expression_parser import STRING, Name, Node, parse_expression, quote_names
+from bayes2sre.data.formulas.factors import is_offset
 from bayes2sre.data.limits import MAX_MODEL_COLUMNS, check_limit
 from bayes2sre.errors import DataError
 
@@ -70,7 +71,11 @@ def parse_formula(typed: str, columns: list[str], estimate: str) -> tuple[Any, d
         nodes.setdefault(name, node)
         return Factor(name, eval_method="lookup")
 
-    return SimpleFormula([Term(list(map(looked_up, term.factors))) for term in formula]), nodes
+    terms = list(SimpleFormula([Term(list(map(looked_up, term.factors))) for term in formula]))
+    offsets = [term for term in terms if any(is_offset(nodes.get(factor.expr)) for factor in term.factors)]
+    if len(offsets) == len(terms) > 0 or any(len(term.factors) > 1 for term in offsets):
+        raise DataError("offset(...) is added to a formula as a term by itself: it cannot stand alone, or interact.")
+    return SimpleFormula(sorted(terms, key=offsets.__contains__), _ordering="none"), nodes
 
 
 def _set_aside(text: str) -> tuple[str, dict[str, str]]:

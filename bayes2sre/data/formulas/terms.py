@@ -24,7 +24,7 @@ from bayes2sre.data.expression_parser import Node
 from bayes2sre.data.expressions.values import Value
 from bayes2sre.data.formulas.design import Term
 from bayes2sre.data.formulas.error_columns import error_column, near_miss_notices
-from bayes2sre.data.formulas.factors import Factors, is_condition, uses
+from bayes2sre.data.formulas.factors import Factors, is_condition, is_offset, uses
 from bayes2sre.data.formulas.rank import dependencies
 from bayes2sre.data.formulas.syntax import as_typed, parse_formula
 from bayes2sre.data.limits import MAX_MODEL_CELLS, MAX_MODEL_COLUMNS, check_limit
@@ -167,7 +167,8 @@ class Terms:
         typed = ":".join(as_typed(name, node) for name, node in factors.items())
         sources = frozenset(name for name, _ in used)
         categories = frozenset(name for name, role in used if role == "categories")
-        return Term(":".join(factors), columns, frozenset(factors), sources, categories, typed)
+        fixed = any(map(is_offset, factors.values()))
+        return Term(":".join(factors), columns, frozenset(factors), sources, categories, typed, fixed)
 
     def _inspect(self, name: str, column: pd.Series, data: MetaData) -> None:
         """Record a column's dates and range, and add notices about values that look mistaken."""

@@ -56,6 +56,8 @@ class Precision:
     ratio: bool
     bounds: np.ndarray | bool = False
     """The rows whose p-value is only a bound."""
+    drops_missing: bool = True
+    """Whether a row without a standard error is dropped. Otherwise its error is NaN."""
 
     def __post_init__(self) -> None:
         self.forms = [form for form in PRECISION_FORMS if form[0] in self.roles]
@@ -76,13 +78,13 @@ class Precision:
         self._reject(self.numbers[role] <= 0, role, "must be positive for a ratio, but is zero or negative")
         return np.log(self.numbers[role])
 
-    def solve(self) -> tuple[np.ndarray, np.ndarray]:
+    def solve(self, keeps_blank_estimates: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """Each row's estimate and standard error. A row takes the first form that gives it a standard error."""
         numbers, checks = self.numbers, self.checks
         with np.errstate(all="ignore"):
             y = self._on_analysis_scale("estimate")
             self._reject(np.abs(y) > _MAX_MAGNITUDE, "estimate", "is infinite or too large to compute with")
-            if not self.forms:
+            if keeps_blank_estimates:
                 return y, np.ones(len(y))
             for role in sorted({"df", "n"} & set(numbers)):
                 self._reject(~((numbers[role] > 0) | np.isnan(numbers[role])), role, "must be positive, but is not")
@@ -103,6 +105,9 @@ class Precision:
                 errors[self._current_rows] = found[self._current_rows]
                 self.form_used[self._current_rows] = position
                 blank = blank & ~given
+        if not self.drops_missing:
+            return y, errors
+        checks.imputable = blank & ~np.isnan(numbers["estimate"])
         for role in (role for form in self.forms for role in form):
             checks.missing[self.roles[role]] = blank & np.isnan(numbers[role])
         for role, reason in _WHY_NO_ERROR.items():

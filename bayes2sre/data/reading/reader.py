@@ -21,11 +21,12 @@ from bayes2sre.data.cells.dates import ORDERS, DateStyle
 from bayes2sre.data.cells.layout import SUMMARY
 from bayes2sre.data.cells.missing import MissingCodes
 from bayes2sre.data.cells.numbers import SPREADSHEET_ERRORS, is_missing, plain_floats
-from bayes2sre.data.columns import Request
+from bayes2sre.data.columns import Request, conventional
 from bayes2sre.data.expressions.filters import matching_rows
 from bayes2sre.data.limits import MAX_GROUP_SIZE, check_limit
 from bayes2sre.data.links import with_link
 from bayes2sre.data.metadata import MetaData, winsorised, with_notices
+from bayes2sre.data.missing_errors import NO_ERRORS, with_imputed_errors
 from bayes2sre.data.proportions import undeclared_logits
 from bayes2sre.data.reading import suspicions, totals
 from bayes2sre.data.reading.opening import FileOptions, OpenedTable
@@ -54,7 +55,7 @@ _BLANKS_AND_DITTOS = ("", ".", '"', "''", "”", "〃", "ditto", "ibid", "ibid."
 def read(
     source: Source,
     estimate: str | None = None,
-    se: str | None = None,
+    se: str | Literal[False] | None = None,
     group: str | Literal[False] | None = None,
     *,
     variance: str | None = None,
@@ -64,6 +65,7 @@ def read(
     p: str | None = None,
     df: str | None = None,
     n: str | None = None,
+    impute_se: bool = False,
     ratio: bool = False,
     transform: str | Literal[False] | None = None,
     link: str | None = None,
@@ -90,8 +92,8 @@ def read(
         The table, with a row for each estimate. `"-"` is standard input.
     estimate : str
         The column of estimates.
-    se : str
-        The column of standard errors.
+    se : str or False
+        The column of standard errors. False is for a table that has none.
     group : str or False
         The column that names each row's study. False takes every row as independent.
     variance : str
@@ -108,6 +110,9 @@ def read(
         The column of degrees of freedom for `p` and `ci`, which are otherwise taken from the normal distribution.
     n : str
         The column of sample sizes. The average over bias models and the instrumented corrections use it.
+    impute_se : bool
+        Whether to keep the rows that have no standard error, and impute one: c/√n where `n` is known, and otherwise
+        the median of the studies' medians. Under a link, what is imputed is the error as a share of the estimate.
     ratio : bool
         Whether the estimates are odds, risk or hazard ratios, which are then analysed in logs.
     transform : {"log", "fisher_z", "logit"} or False
@@ -152,14 +157,23 @@ def read(
     (3, 2)
     """
     check_fraction("ci_level", ci_level)
-    request = Request.of(group, ci, estimate=estimate, se=se, variance=variance, t=t, p=p, df=df, n=n)
+    request = Request.of(
+        group, ci, estimate=estimate, se=None if se is False else se, variance=variance, t=t, p=p, df=df, n=n
+    )
+    if se is False:
+        if request.names_precision or impute_se:
+            raise DataError(
+                f"{option('se', False)} is for a table with no standard errors. If some rows have one, leave it out, "
+                f"and give {option('impute_se', True)} for the rest."
+            )
+        request = replace(request, needs_precision=False)
     return _read(**{name: value for name, value in locals().items() if name not in _COLUMN_ARGUMENTS})
 
 
 def read_with_unreported(source: Source, estimate: str | None, group: str | None, **options: Any) -> MetaData:
     """Read a table that includes unreported estimates: a blank one stays, as NaN, and no precision is read."""
     request = replace(Request.of(group or False, None, estimate=estimate), needs_precision=False)
-    return _read(source, request, **options)
+    return _read(source, replace(request, keeps_blank_estimates=True), **options)
 
 
 def _read(
@@ -174,6 +188,7 @@ def _read(
     transform: str | Literal[False] | None = None,
     winsorise: float | None = None,
     link: str | None = None,
+    impute_se: bool = False,
     **file_options: Any,
 ) -> MetaData:
     """Open the source, compute estimates and standard errors, filter and check the rows, and type the other columns."""
@@ -206,7 +221,12 @@ def _read(
 
     checks = RowChecks(cells.index, drop_invalid, notices)
     precision = _read_numbers(opened, checks, ci_level, ratio)
-    y, errors = precision.solve()
+    precision.drops_missing = request.needs_precision and not impute_se
+    y, errors = precision.solve(request.keeps_blank_estimates)
+    lacks_errors = not request.needs_precision and not request.keeps_blank_estimates
+    if lacks_errors and link:
+        problem = f"Without a standard error, a value must be positive under {option('link', link)}, but is not"
+        checks.invalid.append((y <= 0, problem, "Leave the link out, replace each by a small value of your choice"))
     if ratio:
         transform = "log"
     elif transform is None:
@@ -245,17 +265,21 @@ def _read(
     if "group" not in roles and not request.ungrouped:
         notices += suspicions.overlooked_study_column(frame)
     notices += suspicions.about_columns(frame, roles, ratio, transform or None)
-    if not ratio:
-        notices += suspicions.about_logs(frame, as_given, y[keep], errors[keep], transform == "log")
-    if request.needs_precision:
-        notices += totals.about_totals(y[keep], errors[keep], frame)
-    preparation = precision.preparation(keep)
+    has_error = ~np.isnan(errors[keep])
+    given = y[keep][has_error], errors[keep][has_error]
+    if not ratio and has_error.any():
+        notices += suspicions.about_logs(frame[has_error], as_given, *given, transform == "log")
+    if request.needs_precision and has_error.any():
+        notices += totals.about_totals(*given, frame[has_error])
+    if impute_se:
+        notices += _imputation_notices(frame, roles, has_error)
+    preparation = precision.preparation(keep) + ([NO_ERRORS] if lacks_errors else [])
     if transform and not ratio:
         preparation.insert(0, TRANSFORMS[transform].description)
     filters = () if where is None else (where,)
     data = MetaData(
         estimates=y[keep],
-        standard_errors=errors[keep],
+        standard_errors=np.zeros(keep.sum()) if lacks_errors else errors[keep],
         _table=frame,
         _roles=roles,
         source=opened.source,
@@ -273,11 +297,25 @@ def _read(
         _stored_as_text=tuple(stored_as_text),
         _errors_follow=recorded_errors_follow(source, y[keep]),
     )
+    if impute_se and not has_error.all():
+        data = with_imputed_errors(data, relative=bool(link))
     data = winsorised(data, winsorise)
     emit(DataWarning(notice) for notice in notices)
-    about_rows = suspicions.about_rows(data.estimates, data.standard_errors, frame, roles, link)
-    about_units = [] if data.transform or link else suspicions.about_units(data.standard_errors, data.groups)
-    return with_link(with_notices(data, [*about_rows, *about_units, *undeclared_logits(data)]), link)
+    if not lacks_errors:
+        given = data.estimates[has_error], data.standard_errors[has_error]
+        about_rows = suspicions.about_rows(*given, frame[has_error], roles, link)
+        about_units = [] if data.transform or link else suspicions.about_units(given[1], data.groups[has_error])
+        data = with_notices(data, [*about_rows, *about_units, *undeclared_logits(data)])
+    return with_link(data, link)
+
+
+def _imputation_notices(frame: pd.DataFrame, roles: dict[str, str], has_error: np.ndarray) -> list[str]:
+    """A notice if there is nothing to impute, or if sample sizes that would help were not named."""
+    if has_error.all():
+        return [no_effect("impute_se", "every row has a standard error")]
+    if "n" in roles or not (found := conventional("n", frame.columns)):
+        return []
+    return [f"If column {found[0]!r} holds sample sizes, give {option('n', found[0])} to impute the errors from them."]
 
 
 def _carried_transform(source: Source, column: str, estimates: np.ndarray, notices: list[str]) -> str | None:

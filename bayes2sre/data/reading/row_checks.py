@@ -18,6 +18,8 @@ class RowChecks:
         self.rows, self.drop_invalid, self.notices = rows, drop_invalid, notices
         self.missing: dict[str, np.ndarray] = {}
         """For each column, the rows that lack a value in it."""
+        self.imputable: np.ndarray | bool = False
+        """The rows that lack only a standard error."""
         self.non_numeric: list[tuple[pd.Series, np.ndarray]] = []
         """Columns that should hold numbers, each with the rows that hold something else."""
         self.undefined: list[tuple[np.ndarray, str, str]] = []
@@ -38,9 +40,10 @@ class RowChecks:
         missing = {name: mask & keep for name, mask in self.missing.items() if (mask & keep).any()}
         if missing:
             dropped = np.any(list(missing.values()), axis=0)
+            remedy = f" To keep those that lack only a standard error, give {option('impute_se', True)}."
             self.notices.append(
                 f"Dropped {counted(dropped.sum(), 'row')} with no value in {quoted(missing)}: "
-                f"{name_rows(self.rows[dropped])}."
+                f"{name_rows(self.rows[dropped])}.{remedy if np.any(dropped & self.imputable) else ''}"
             )
             keep &= ~dropped
         self._reject_all(self.invalid, keep)
@@ -50,7 +53,9 @@ class RowChecks:
                 self.notices.append(f"Dropped {counted(np.sum(mask & keep), 'row')}. {reason.format(where)}")
                 keep &= ~mask
         if not keep.any():
-            raise DataError(" ".join(["No usable rows are left.", *self.notices]))
+            remedy = f"If the table has no standard errors, give {option('se', False)}."
+            has_none = np.all(self.imputable | ~wanted)
+            raise DataError(" ".join(["No usable rows are left.", *([remedy] if has_none else self.notices)]))
         return keep
 
     def _reject_all(self, problems: list[tuple[np.ndarray, str, str]], keep: np.ndarray) -> None:

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from bayes2sre.bayes.model.priors import Prior, parse_prior
 from bayes2sre.core.groups import Groups
 from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.design import INTERCEPT
+
+_FIXED_AT_ONE = Prior("Normal", (1.0, 1e-7), stated=True)
+"""The prior of an offset's coefficient. With it, no engine needs to know of offsets."""
 
 
 def level_prior(sample: Sample) -> Prior:
@@ -32,7 +35,9 @@ class Mean(Part):
     centre: np.ndarray
 
     @classmethod
-    def of_columns(cls, names: tuple[str, ...], sample: Sample, given: Mapping[str, Any]) -> Mean:
+    def of_columns(
+        cls, names: tuple[str, ...], sample: Sample, given: Mapping[str, Any], offsets: Sequence[str] = ()
+    ) -> Mean:
         """Make the regression on these columns, with default priors that follow their units."""
         columns = np.sort(sample.x)  # so that the order of the rows does not reach even the last digit
         means, sds, level = columns.mean(axis=1), columns.std(axis=1, ddof=1), level_prior(sample)
@@ -43,10 +48,20 @@ class Mean(Part):
         if names[0] != INTERCEPT:  # The columns then carry the level of the data too, however far that is from zero.
             widths = np.maximum(widths, 5 * abs(level.values[0]) / np.sqrt(means**2 + sds**2))
         priors = {name: Prior("Normal", (0.0, width)) for name, width in zip(names, widths, strict=True)}
+        priors |= dict.fromkeys(offsets, _FIXED_AT_ONE)
         centre = np.zeros(len(names))
         if names[0] == INTERCEPT and INTERCEPT not in given:
             priors[INTERCEPT], centre[1:] = level, means[1:]
         return cls(priors | {name: parse_prior(given[name], name) for name in names if name in given}, centre)
+
+    @property
+    def offsets(self) -> list[str]:
+        """The columns whose coefficients are fixed at 1."""
+        fixed = _FIXED_AT_ONE.values
+        return [name for name, prior in self.priors.items() if prior.stated and prior.values == fixed]
+
+    def widened(self, factor: float) -> Self:
+        return replace(self, priors={**super().widened(factor).priors, **dict.fromkeys(self.offsets, _FIXED_AT_ONE)})
 
     def anonymous(self) -> Mean:
         """The same regression with numbered columns, so that one compiled model serves every formula."""
@@ -102,7 +117,9 @@ class Mean(Part):
         return joined([(v, v.positions) for v in self._slopes], values, xp)
 
     def reported(self, draws: Draws) -> Draws:
-        return dict(zip(self.priors, np.moveaxis(draws["coefficients"] @ self.to_reported.T, -1, 0), strict=True))
+        pairs = zip(self.priors, np.moveaxis(draws["coefficients"] @ self.to_reported.T, -1, 0), strict=True)
+        offsets = self.offsets
+        return {name: values for name, values in pairs if name not in offsets}
 
     def prior_place(self, name: str) -> str:
         return ", at the average moderators" if name == INTERCEPT and self.centre.any() else ""
