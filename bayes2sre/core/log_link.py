@@ -106,4 +106,8 @@ class TrueValues:
         of_median = 1 / groups.sum(weights)[kept].sum()
         of_sampling = np.var(by_study / by_study.mean(), ddof=1) / kept.sum()
         of_values = loads @ (shares - covariance.solve(loads)) + (1 - loads @ weights) ** 2 * of_median
-        return Smearing(float(np.log(by_study.mean())), max(0.0, float(of_sampling + of_values - of_median)))
+        # A sample that lacks its rare large values has too low a mean and too small a variance at once. So the excess
+        # is at least what log-normal values would give, with the spread of the upper half of these.
+        above = np.maximum(np.log(by_study) - np.median(np.log(by_study)), 0)
+        if_log_normal = (2 * above @ above / (len(above) - 1)) ** 2 / (2 * (len(above) - 1))
+        return Smearing(float(np.log(by_study.mean())), float(max(if_log_normal, of_sampling + of_values - of_median)))
