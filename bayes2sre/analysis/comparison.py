@@ -303,6 +303,12 @@ def _rank(
         for name, result in results.items()
         if result.warning
     ]
+    notes += [
+        f"LOO may flatter {name!r}. If its log-likelihood is from PyMC, it takes each study's own {quoted(latents)} as "
+        "known, which this package's fits do not."
+        for name, fit in fits.items()
+        if name not in own and (latents := fit.sampled_latents)
+    ]
     levels = dict.fromkeys(
         level.name
         for fit in own.values()

@@ -13,6 +13,8 @@ from bayes2sre.bayes.engines.convergence import convergence_table
 from bayes2sre.bayes.engines.summaries import summarise_draws
 from bayes2sre.bayes.fit.result import COMPOSITE
 from bayes2sre.bayes.model.parts.part import Draws
+from bayes2sre.bayes.model.parts.tails import TAIL_WEIGHT
+from bayes2sre.bayes.model.parts.variances import LOG_SD_SCORE
 from bayes2sre.bayes.pymc.compat import groups_of
 from bayes2sre.data.formulas.design import INTERCEPT, Design
 from bayes2sre.errors import DataError, check_fraction
@@ -21,7 +23,7 @@ from bayes2sre.results.internals import LOG_MEDIAN, POOLED
 from bayes2sre.results.link import with_medians
 from bayes2sre.results.printable import with_version
 from bayes2sre.results.questions import PREDICTION_COLUMNS, SUMMARY_COLUMNS
-from bayes2sre.text.phrases import suggest
+from bayes2sre.text.phrases import counted, suggest
 
 _OWN_POOLED = "pooled_mean"
 _MAX_ELEMENTS = 50
@@ -50,14 +52,17 @@ class SampledModel:
         if not {"chain", "draw"} <= set(groups["posterior"].dims):
             raise DataError("The posterior needs the dimensions chain and draw, as pm.sample gives them.")
         self.parameters = _parameters(groups["posterior"])
-        observed = groups.get("observed_data", {})
-        name = "y" if "y" in observed else next(iter(observed), None)
+        observed, designs = groups.get("observed_data", {}), [fit._internals.design for fit in fits]
+        name = _name_of_estimates(observed, groups.get("log_likelihood", {}), designs)
+        self._is_ambiguous = name is None and len(observed) > 1
+        # This package's own trees have them too, beside eta, but integrate them out of the log-likelihood.
+        latents = [] if "eta" in groups["posterior"] else [LOG_SD_SCORE, TAIL_WEIGHT]
+        self.sampled_latents = [latent for latent in latents if latent in groups["posterior"]]
         self.estimates = np.zeros(0) if name is None else observed[name].to_numpy().ravel() + 0.0
         self.log_likelihood: Any = groups.get("log_likelihood", {}).get(name)
         if self.log_likelihood is not None:
             self.log_likelihood = self.log_likelihood.transpose("chain", "draw", ...)
         self.divergences = int(np.sum(groups.get("sample_stats", {}).get("diverging", 0)))
-        designs = (fit._internals.design for fit in fits)
         alike = [each for each in designs if np.array_equal(np.sort(each.data.estimates), np.sort(self.estimates))]
         self.design = max(alike, key=lambda each: self._positions_in(each) is not None, default=None)
         self.data = self.design.data if self.design else None
@@ -107,7 +112,7 @@ class SampledModel:
         """The number of draws and their worst diagnostics, in words."""
         table, (chains, draws) = convergence_table(self.parameters), next(iter(self.parameters.values())).shape
         return (
-            f"{chains} chains of {draws:,} draws; R-hat at most {table['r_hat'].max():.3f}, bulk ESS at least "
+            f"{counted(chains, 'chain')} of {draws:,} draws; R-hat at most {table['r_hat'].max():.3f}, bulk ESS at least "
             f"{table['ess_bulk'].min():,.0f}, {self.divergences} divergences"
         )
 
@@ -115,15 +120,24 @@ class SampledModel:
     def pooled_note(self) -> str:
         """Where the pooled mean comes from, unless the model names it."""
         advice = f"To give the pooled mean, define pm.Deterministic({_OWN_POOLED!r}, ...) in the model"
+        has_terms = set(self.parameters) - {INTERCEPT, "sigma_eta", "sigma_mu", "sigma_total"}
+        guess = (
+            f"taken to be its {INTERCEPT}, whatever other terms it has"
+            if self._source == INTERCEPT and has_terms
+            else ""
+        )
         if self.gives_median:
-            return f"Under the link, its draws give the median and not the mean. {advice}, in the data's units."
-        if self._source == INTERCEPT and set(self.parameters) - {INTERCEPT, "sigma_eta", "sigma_mu", "sigma_total"}:
-            return f"Its pooled mean is taken to be its {INTERCEPT}, whatever other terms it has. {advice}."
+            source = f" Its log is {guess}." if guess else ""
+            return f"Under the link, its draws give the median and not the mean.{source} {advice}, in the data's units."
+        if guess:
+            return f"Its pooled mean is {guess}. {advice}."
         return "" if self._source else f"It has no pooled mean. {advice}."
 
     @property
     def loo_obstacle(self) -> str | None:
         """The clause that says why these draws cannot be cross-validated by study, or None if they can."""
+        if self._is_ambiguous:
+            return "it has several observed variables; name that of the estimates 'y'"
         if self.log_likelihood is None:
             return "it has no log-likelihood of the estimates, which pm.compute_log_likelihood adds"
         count = self.log_likelihood[0, 0].size
@@ -158,6 +172,18 @@ class SampledModel:
             return None
         positions = labels.get_indexer(design.labels.astype(str))
         return positions if (positions >= 0).all() else None
+
+
+def _name_of_estimates(observed: Any, log_likelihood: Any, designs: list[Design]) -> str | None:
+    """Which of a model's observed variables holds the estimates, or None if nothing singles one out."""
+    known = [np.sort(design.data.estimates) for design in designs]
+    clues = (
+        [name for name in observed if any(np.array_equal(np.sort(observed[name], axis=None), y) for y in known)],
+        [name for name in observed if name == "y"],
+        [name for name in observed if name in log_likelihood and log_likelihood[name][0, 0].size < observed[name].size],
+        list(observed),
+    )
+    return next((names[0] for names in clues if len(names) == 1), None)
 
 
 def _parameters(posterior: Any) -> Draws:

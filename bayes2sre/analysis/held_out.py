@@ -91,7 +91,10 @@ def by_posterior(fit: BayesFit, studies: np.ndarray, pooled: bool) -> HeldOut:
         sampled = inference.thinned(np.arange(kept))
         with asking_for_draws(fit, "Leaving out each study"):
             weights, pareto_k = pareto_smoothed_weights(-sampled.log_likelihood.reshape(-1, len(design.sizes)).T)
-        trusted = (pareto_k < MAX_PARETO_K) & (1 / np.sum(weights**2, axis=1) > _MIN_WEIGHTED_ESS)
+        effective = 1 / np.sum(weights**2, axis=1)
+        trusted = (pareto_k < MAX_PARETO_K) & (effective > _MIN_WEIGHTED_ESS)
+        if inference.refits_exactly:
+            trusted[np.argsort(effective)[: _MAX_REFITS // 2]] = False
         # The draws give only the shift from the whole posterior's mean, which may be known exactly.
         draws, mean = sampled.posterior.nodes["coefficients"], inference.posterior.coefficient_moments()[0]
         for study in studies[trusted[studies]]:

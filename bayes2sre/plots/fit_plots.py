@@ -37,7 +37,9 @@ _MAX_IN_PANELS = 500
 
 def require_bayesian(fit: Any, plot: str) -> None:
     if not isinstance(fit, BayesFit):
-        raise DataError(f"The {plot} plot needs a Bayesian fit, not {type(fit).__name__}.")
+        raise DataError(
+            f"The {plot} plot needs a Bayesian fit of one table, as from fit_bayes, not {type(fit).__name__}."
+        )
 
 
 def _forest_height(studies: int) -> float:

@@ -15,7 +15,7 @@ from bayes2sre.bayes.engines.summaries import summarise_draws
 from bayes2sre.bayes.fit.result import BayesFit
 from bayes2sre.bayes.pymc.compat import arviz_plot, as_idata, groups_of
 from bayes2sre.data.formulas.design import INTERCEPT
-from bayes2sre.errors import DataError, check_choice
+from bayes2sre.errors import DataError, caught_notices, check_choice
 from bayes2sre.plots import style
 from bayes2sre.plots.fit_plots import require_bayesian
 from bayes2sre.plots.style import BLUE, GREY, ORANGE
@@ -48,6 +48,8 @@ def posterior(fit: Any, parameter: str = POOLED, moments: Fit | None = None, ax:
     matplotlib.axes.Axes
         The axes that were drawn on.
     """
+    if moments is not None and not isinstance(moments, Fit):
+        raise DataError(f"moments takes a fit, such as fit_mom(data), not {type(moments).__name__}.")
     if has_posterior(fit):
         return _own_posterior(fit, parameter, moments, ax)
     require_bayesian(fit, "posterior")
@@ -160,7 +162,9 @@ def arviz_check(fit: BayesFit, kind: str = "trace") -> Figure:
     if kind == "loo_pit":
         if obstacle := loo_obstacle(fit):
             raise DataError(f"LOO-PIT has no meaning for this fit: {obstacle}.")
-        return arviz_plot(kind, fit.to_arviz(by="study"), [])
+        with caught_notices():  # That a large tree is thinned does not matter to a plot.
+            tree = fit.to_arviz(by="study")
+        return arviz_plot(kind, tree, [])
     if kind == "predictive":
         idata = fit.sample_posterior_predictive(50)
         replicated, observed = (idata[group]["y"].values for group in ("posterior_predictive", "observed_data"))

@@ -83,3 +83,26 @@ def test_a_sweep_keeps_its_draws_and_its_plot_takes_them(assink):
     assert line.get_ydata() == pytest.approx(sweep.pooled()["estimate"].to_numpy(), abs=0.01)
     labels = [text.get_text() for text in b2.plots.posterior(trees[0]).get_legend().get_texts()]
     assert labels == ["posterior", "95%", "prior"]
+
+
+def test_the_estimates_are_found_among_other_observed_variables():
+    import xarray as xr
+
+    fit = exact(b2.read(random_frame(0)), "~ x")
+    groups = groups_of(fit.idata)
+    year = groups["log_likelihood"]["y"] * 0 + np.random.default_rng(0).normal(size=groups["log_likelihood"]["y"].shape)
+    groups["log_likelihood"] = xr.Dataset({"age": year, "value": groups["log_likelihood"]["y"]})
+    groups["observed_data"] = xr.Dataset(
+        {"age": year[0, 0].drop_vars(["chain", "draw"]), "value": groups["observed_data"]["y"]}
+    )
+    expected = b2.compare({"ours": fit}, refit=False).loo["elpd"].iloc[0]
+    for others in ({}, {"ours": fit}):
+        found = b2.compare({"mine": as_idata(groups), **others}, refit=False).loo.loc["mine", "elpd"]
+        assert found == pytest.approx(expected, abs=0.05)
+
+
+def test_an_intercept_that_stands_in_for_the_median_is_said_to():
+    fit = exact(linked(money_frame(0)), "~ iv")
+    assert "Its log is taken to be its Intercept" in b2.compare({"fit": fit, "draws": fit.idata}, loo=False).notes[0]
+    with pytest.raises(b2.DataError, match="returned nothing"):
+        b2.build_model(fit.data, add_to_mean=lambda rows: None)

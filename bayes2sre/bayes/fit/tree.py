@@ -28,7 +28,8 @@ def draws_within_budget(inference: Inference, n_trees: int = 1) -> int | None:
     """The draws per chain that so many trees have room for, with a warning; or None if they have room for all."""
     chains, available = inference.posterior.draws["coefficients"].shape[:2]
     groups = inference.problem.sample.groups
-    room = max(_MIN_DRAWS, _MAX_VALUES // (n_trees * chains * (2 * groups.n_rows + 4 * len(groups))))
+    with_prior = _MAX_VALUES // (n_trees * (2 * groups.n_rows + 4 * len(groups)))
+    room = max(_MIN_DRAWS, max(with_prior // 2, with_prior - _PRIOR_DRAWS) // chains)
     if room >= available:
         return None
     text = f"To save memory, {room:,} of each chain's {available:,} draws are kept. Pass draws={available} for all."

@@ -53,7 +53,8 @@ def labelled_model(problem: Problem, design: Design, add_to_mean: Callable[[pd.D
             mean += pm.Data("offset", offset, dims="row")
         term = np.zeros(1)
         if add_to_mean is not None:
-            term = add_to_mean(design.data.frame)
+            if (term := add_to_mean(design.data.frame)) is None:
+                raise DataError("The function add_to_mean returned nothing. It must return a term for each row.")
             if isinstance(term, pd.Series) and design.data.rows.isin(term.index).all():
                 term = term.loc[design.data.rows]
             term = checked_vector("add_to_mean", term, {"row in use": len(design.data)})

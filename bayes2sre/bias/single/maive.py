@@ -156,8 +156,8 @@ def fit_maive(
     check_choice("weights", weights, ("none", "fitted"))
     check_choice("form", form, ("pet_peese", "pet", "peese"))
     vcov = chosen_vcov(vcov, "CR2", ("CR2", "CR1", "CR0", "model", "bootstrap"))
-    check_errors_vary(data)
-    design = build_design(rows_with_sample_sizes(with_own_errors(data), "MAIVE"), formula)
+    check_errors_vary(data := with_own_errors(data))
+    design = build_design(rows_with_sample_sizes(data, "MAIVE"), formula)
     if design.has_error_terms:
         raise DataError("MAIVE adds the term in the standard error itself. Leave such terms out of the formula.")
     sample = replace(sample_of(design), w=known_sample_sizes(design.data)[None, design.order])

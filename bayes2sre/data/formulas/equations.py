@@ -11,6 +11,8 @@ from bayes2sre.data.formulas.design import Design
 from bayes2sre.errors import DataError
 from bayes2sre.text.phrases import quoted
 
+_NUMBER = r"(?<![\w.])(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?![\w.])"
+
 
 def is_equation(design: Design, text: object) -> bool:
     """Whether text has an equals sign that is no part of the name of a term or a coefficient."""
@@ -25,7 +27,7 @@ def parse_equation(design: Design, text: str) -> tuple[np.ndarray, float]:
     """The combination of the coefficients that an equation is about, and the value that it states."""
     from formulaic.utils.constraints import LinearConstraints
 
-    # formulaic reads plain names only, so each coefficient gets one. The longest go first, since they may hold others.
+    # formulaic reads only plain names and numbers. The longest names are replaced first, since they may hold others.
     names = sorted(design.estimated, key=len, reverse=True)
     patterns = ["(" + r"\s*".join(map(re.escape, re.sub(r"[\s`]", "", name))) + ")" for name in names]
     plain = re.sub(
@@ -33,10 +35,14 @@ def parse_equation(design: Design, text: str) -> tuple[np.ndarray, float]:
         lambda found: f" b_{design.names.index(names[(found.lastindex or 1) - 1])}_ ",
         text.replace("`", ""),
     )
+    plain = re.sub(_NUMBER, lambda found: np.format_float_positional(float(found[0]), trim="0"), plain).replace(
+        "==", "="
+    )
+    left, _, right = plain.partition("=")
     try:
-        parsed = LinearConstraints.from_spec(plain.replace("==", "="), [f"b_{at}_" for at in range(len(design.names))])
+        parsed = LinearConstraints.from_spec(f"({left}) = ({right})", [f"b_{at}_" for at in range(len(design.names))])
         (row,), (value,) = parsed.constraint_matrix, parsed.constraint_values
-        if plain.replace("==", "=").count("=") == 1 and row.any() and np.isfinite([*row, value]).all():
+        if plain.count("=") == 1 and row.any() and np.isfinite([*row, value]).all():
             return np.array(row, dtype=float), float(value)
     except Exception:  # formulaic raises many kinds of error for what it cannot read.
         pass
