@@ -121,11 +121,8 @@ class SampledModel:
         """Where the pooled mean comes from, unless the model names it."""
         advice = f"To give the pooled mean, define pm.Deterministic({_OWN_POOLED!r}, ...) in the model"
         has_terms = set(self.parameters) - {INTERCEPT, "sigma_eta", "sigma_mu", "sigma_total"}
-        guess = (
-            f"taken to be its {INTERCEPT}, whatever other terms it has"
-            if self._source == INTERCEPT and has_terms
-            else ""
-        )
+        is_guessed = self._source == INTERCEPT and has_terms
+        guess = f"taken to be its {INTERCEPT}, whatever other terms it has" if is_guessed else ""
         if self.gives_median:
             source = f" Its log is {guess}." if guess else ""
             return f"Under the link, its draws give the median and not the mean.{source} {advice}, in the data's units."

@@ -72,7 +72,8 @@ def _against_rho(table: pd.DataFrame, ax: Axes | None) -> Axes:
 def _own_sweep(by_rho: Any, ax: Axes | None) -> Axes:
     if not isinstance(by_rho, Mapping) or not by_rho or not all(map(has_posterior, by_rho.values())):
         raise DataError(
-            "This plot takes the result of rho_sensitivity, or a mapping from each rho to its draws, as from pm.sample or to_arviz."
+            "This plot takes the result of rho_sensitivity, or a mapping from each rho to its draws, as from "
+            "pm.sample or to_arviz."
         )
     found = {check_rho(rho): SampledModel(idata).draws_of(POOLED) for rho, idata in by_rho.items()}
     shown = Internals(pooled_name=" or ".join(dict.fromkeys(name for _, name in found.values())))
