@@ -112,8 +112,8 @@ class SampledModel:
         """The number of draws and their worst diagnostics, in words."""
         table, (chains, draws) = convergence_table(self.parameters), next(iter(self.parameters.values())).shape
         return (
-            f"{counted(chains, 'chain')} of {draws:,} draws; R-hat at most {table['r_hat'].max():.3f}, bulk ESS at least "
-            f"{table['ess_bulk'].min():,.0f}, {self.divergences} divergences"
+            f"{counted(chains, 'chain')} of {draws:,} draws; R-hat at most {table['r_hat'].max():.3f}, bulk ESS at "
+            f"least {table['ess_bulk'].min():,.0f}, {self.divergences} divergences"
         )
 
     @property
