@@ -109,7 +109,9 @@ class Opening:
             return [Line(AS_REPORTED, self.main.pooled, "main")]
         lines = assumption_lines(self._correction)
         # Errors that grow with the values explain the funnel's asymmetry, so that assumption is known to be false.
-        return [line for line in lines if line.label != FUNNEL] if growth_notices(self.run.data) else lines
+        # Nor is that line comparable where it lacks the rows with imputed errors.
+        omits_funnel = growth_notices(self.run.data) or self._correction.data.imputed.any()
+        return [line for line in lines if line.label != FUNNEL] if omits_funnel else lines
 
     def _lines_to_compare(self) -> Iterator[Line]:
         """The other summaries of the reported estimates, none of which is corrected."""
@@ -297,8 +299,9 @@ class Opening:
         """A reminder that the figures are for average moderators, which no single study need have."""
         if not (names := moderators_of(self.run.design)):
             return blocks.text("")
+        figures = "The plot's figures" if self.run.site else "These figures"
         return blocks.text(
-            f"These figures, the prediction interval included, are for the average of {joined(list(names))} over the "
+            f"{figures}, the prediction interval included, are for the average of {joined(list(names))} over the "
             "estimates. Studies with other values can lie far from them: see the section on moderators."
         )
 

@@ -34,7 +34,7 @@ def value_at_site(run: Analyses) -> list[Block]:
 
     def at_site(source: Fit) -> tuple[Any, pd.Series]:
         row: Any = source.scenario(site.values, run.level)
-        return row, main.on_original_scale(row[PREDICTION_COLUMNS])
+        return row, main.on_original_scale(row[PREDICTION_COLUMNS]) if main.transform else row
 
     with caught_notices() as doubts:
         row, shown = at_site(fit)

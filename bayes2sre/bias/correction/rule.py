@@ -239,6 +239,8 @@ def _assumptions(plain: BayesFit, direction: str) -> tuple[ReweightedInference, 
         funnel: Any = (fit := fit_pet_peese(sized, plain.formula))._internals
         pet_peese = funnel.pooled_with_df()
         cautions = [*map(str, asymmetry_notices(sized))]
+        if len(sized) < len(plain.data):
+            cautions.append(f"It is for the {len(sized):,} rows whose errors were not imputed, unlike the other lines.")
         if reason := why_no_interval(fit):
             pet_peese[1:], cautions = np.nan, [*cautions, f"No interval is given. {reason}"]
         notices += [InferenceWarning(f"For PET-PEESE in the table of assumptions: {text}") for text in cautions]
