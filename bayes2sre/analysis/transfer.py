@@ -101,7 +101,7 @@ def in_percent(result: TransferError) -> pd.DataFrame:
 def transfer_error(fit: Fit, *, level: float = 0.95) -> TransferError:
     """Predict each study's estimates from the other studies, by the model and by the pooled value alone.
 
-    The error is |prediction - estimate| / |estimate|. Under a link the prediction is the median, and under a transform
+    The error is `abs(prediction / estimate - 1)`. Under a link the prediction is the median, and under a transform
     both are on the original scale. An interval is for the reported estimate, and so includes its sampling error.
 
     Parameters
