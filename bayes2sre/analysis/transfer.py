@@ -69,7 +69,7 @@ class TransferError(AnalysisResult):
         if np.isfinite(model["coverage"]):
             text += f" The {percent(self._level)} prediction intervals cover {model['coverage']:.0%} of the estimates."
         if not self._has_moderators:
-            return f"{text} The model has no moderators, and so is the pooled value."
+            return f"{text} Without moderators, the model predicts the pooled value."
         alone = f"the pooled value alone has a median error of {pooled['median_error']:,.0%}"
         if model["median_error"] >= pooled["median_error"]:
             return f"{text} The moderators do not help: {alone}."

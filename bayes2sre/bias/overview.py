@@ -48,7 +48,7 @@ from bayes2sre.errors import (
     unused_options,
 )
 from bayes2sre.frequentist.degeneracy import flip_words
-from bayes2sre.results.fit import Fit
+from bayes2sre.results.fit import Fit, imputation_sentences
 from bayes2sre.results.printable import Printable, at_level, with_version
 from bayes2sre.text.docstrings import documented
 from bayes2sre.text.rounding import rounder_of
@@ -113,6 +113,13 @@ class BiasAnalysis(Printable):
             f"Publication bias: direction {self.selection.direction!r}, steps at p = {cuts}",
             *describe_data(self.data),
         ]
+        if self.correction and self.correction.data.imputed.any():
+            heading[1:] = describe_data(self.correction.data)
+            heading += imputation_sentences(self.correction)
+            heading.append(
+                f"The corrected estimate is for all of these rows. PET-PEESE, the tests and the other corrections are "
+                f"for the {len(self.data):,} whose standard errors were reported."
+            )
         tests = self.tests.drop(columns="note")
         return [
             heading,

@@ -64,8 +64,8 @@ def require_errors(data: MetaData, method: str = "This method") -> None:
     check_data(data)
     if not has_errors(data):
         raise DataError(
-            f"{method} needs standard errors, and the table was read with {option('se', False)}. The fits that do "
-            f"without them, such as {call('fit_reml')} and {call('fit_bayes')}, can say nothing of publication bias."
+            f"{method} needs standard errors, and the table was read with {option('se', False)}. "
+            f"{call('fit_reml')} and {call('fit_bayes')} can do without them."
         )
 
 
@@ -78,7 +78,7 @@ def with_own_errors(data: MetaData, method: str = "This method") -> MetaData:
         raise DataError(f"{method} needs standard errors that were reported, and all of these are imputed.")
     notice = (
         f"Publication bias is measured without the {counted(data.imputed.sum(), 'row')} with an imputed standard "
-        f"error, so this result is for the other {np.sum(~data.imputed):,}."
+        f"error, which leaves {np.sum(~data.imputed):,}."
     )
     return with_notices(data.subset(~data.imputed), [notice])
 

@@ -14,8 +14,8 @@ from scipy.special import chdtrc, stdtrit
 from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.hazards import extreme_errors
-from bayes2sre.data.metadata import MetaData
-from bayes2sre.errors import ConvergenceError, DataError, InferenceWarning, emit
+from bayes2sre.data.metadata import MetaData, has_errors
+from bayes2sre.errors import ConvergenceError, DataError, InferenceWarning, WarningKind, emit
 from bayes2sre.frequentist.degeneracy import pooled_notices
 from bayes2sre.frequentist.internals import FrequentistInternals, Refitted
 from bayes2sre.frequentist.solution import Estimator, Solution
@@ -196,6 +196,12 @@ def finish(fit: _Fit, *notices: Warning, corrects: bool = False) -> _Fit:
     fit._internals.own_notices += [*notices, *pooled_notices(design, design.average @ fit._internals.beta, corrects)]
     if fit._internals.fitted_covariance is not None and not corrects:
         fit._internals.own_notices += link_notices(design, fit._internals.true_values)
+    if not has_errors(design.data) and fit._internals.positive.get("sigma_mu") == 0:
+        text = (
+            "The within-study sd is estimated at 0, and there are no standard errors, so differences within a study "
+            f"are taken to be exact. A slope that rests on them is far too certain: use {call('fit_bayes')}."
+        )
+        fit._internals.own_notices.append(InferenceWarning(text, kind=WarningKind.DEGENERATE_VARIANCE))
     emit(fit._internals.fit_notices())
     return fit
 

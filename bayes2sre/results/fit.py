@@ -311,7 +311,8 @@ def imputation_sentences(fit: Fit) -> list[str]:
     reference = pd.Series({"estimate": means["imputed"], "se": pooled["se"]})
     moves = np.abs(shift_in_errors(means[["halved", "doubled"]], reference, fit.data))
     count, verdict = fit.data.imputed.sum(), "matter" if moves.max() > 0.5 else "matter little"
-    dropped = f" Without those rows it is {shown['dropped']}." if "dropped" in shown else ""
+    where = ", at the same moderators" if fit._design.has_moderators else ""
+    dropped = f" Without those rows it is {shown['dropped']}{where}." if "dropped" in shown else ""
     return [
         f"The imputed standard errors, in {counted(count, 'row')}, {verdict}: the uncorrected "
         f"{transform.noun if transform else 'mean'} by REML is {shown['imputed']}, against {shown['halved']} with them "

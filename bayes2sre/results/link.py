@@ -26,6 +26,7 @@ MEDIAN_COLUMNS = ["median", "median_lower", "median_upper"]
 _LARGE_GAP = 0.1
 _DOMINANT_SHARE, _TIMES_FAIR_SHARE = 1 / 3, 3
 _MIN_STUDIES_A_SIDE = 4
+_MAX_OFFSET_RANGE = 50
 
 
 def _exp(logs: pd.DataFrame) -> pd.DataFrame:
@@ -103,6 +104,9 @@ def link_notices(design: Design, true_values: Callable[[], TrueValues]) -> list[
     if not design.data.link or design.has_error_terms:
         return []
     values = true_values()
+    if design.offsets and np.ptp(design.matrix[:, len(design.estimated) :].sum(axis=1)) > _MAX_OFFSET_RANGE:
+        text = "Under the link an offset is in logs, and this one is far too large for that. Write offset(log(x))."
+        return [InferenceWarning(text)]
     checks = _far_from_plain_mean, _dominant_study, _unequal_spread
     return [InferenceWarning(text) for check in checks if (text := check(design, values))]
 

@@ -16,12 +16,13 @@ from bayes2sre.data.formulas.design import Design, as_frame
 from bayes2sre.data.formulas.equations import is_equation, parse_equation
 from bayes2sre.data.formulas.feasibility import feasibility_warnings
 from bayes2sre.data.formulas.scale import columns_like, moderators_given
-from bayes2sre.data.metadata import with_original_scale
+from bayes2sre.data.metadata import transform_of, with_original_scale
 from bayes2sre.errors import DataError, InferenceWarning, check_count, check_fraction, emit
 from bayes2sre.results.internals import FitInternals
 from bayes2sre.results.link import differences_of_means, means_of, with_medians
 from bayes2sre.text.advice import option_name
 from bayes2sre.text.docstrings import documented
+from bayes2sre.text.phrases import name_rows
 
 SUMMARY_COLUMNS = ["estimate", "se", "lower", "upper"]
 PREDICTION_COLUMNS = [*SUMMARY_COLUMNS, "prediction_lower", "prediction_upper"]
@@ -193,8 +194,8 @@ class Questions(ABC):
         Returns
         -------
         xarray.Dataset
-            `mean` and `new_study`, along `draw` and `row`. Under a link they are in the data's units, and under a
-            transform they stay on its scale.
+            `mean` and `new_study`, along `draw` and `row`. Under a link they are in the data's units. Under a
+            transform they stay on its scale, and variables such as `mean_as_ratio` repeat them on the original one.
         """
         import xarray as xr
 
@@ -214,8 +215,11 @@ class Questions(ABC):
         if np.isnan(new).any():
             lacking = "standard error at some sites" if np.isnan(means).any() else "estimate of heterogeneity"
             emit([InferenceWarning(f"This fit has no {lacking}, so the draws that need one are NaN.")])
-        dims = ("draw", "row")
-        return xr.Dataset({"mean": (dims, means), "new_study": (dims, new)}, {"draw": np.arange(size), "row": labels})
+        found = {"mean": means, "new_study": new}
+        if transform := transform_of(data):
+            found |= {f"{name}_as_{transform.noun}": transform.back(values) for name, values in found.items()}
+        variables = {name: (("draw", "row"), values) for name, values in found.items()}
+        return xr.Dataset(variables, {"draw": np.arange(size), "row": labels})
 
     def _sites(self, newdata: Any) -> tuple[list[Any], np.ndarray, pd.DataFrame | None]:
         """The sites' labels, their design rows, and the moderators that all of them set."""
@@ -227,6 +231,10 @@ class Questions(ABC):
         if isinstance(newdata, pd.DataFrame):
             used = settings.site_columns(design, list(newdata.columns))
             labels = newdata.index.to_flat_index().tolist()
+            if len(blank := newdata.index[newdata[used].isna().any(axis=1)]):
+                emit(
+                    [InferenceWarning(f"A blank moderator is held at its average, in {name_rows(blank)} of the sites.")]
+                )
             scenarios = [(name, {key: given[key] for key in used}) for name, given in scenarios]
         chosen = [settings.scenario_values(design, given, self._complete_sets) for _, given in scenarios]
         chosen = [settings.completed(design, each, self._complete_sets) for each in chosen]

@@ -35,10 +35,22 @@ def sample_of(design: Design, rho: Any = 0.0) -> Sample:
     y, se = data.estimates[order], data.standard_errors[order]
     reported = np.array(as_reported(data))[:, order] if data.link else None
     if not has_errors(data):
-        if np.ptp(y) == 0:
-            raise DataError("All the estimates are equal and none has a standard error, so nothing can be fitted.")
+        _check_variation(y, x, groups)
         se = np.full(len(y), _NEGLIGIBLE * np.std(np.sort(y)))
     return Sample(y, se, x, groups, correlations, w=w, levels=levels, reported=reported, has_errors=has_errors(data))
+
+
+def _check_variation(y: np.ndarray, x: np.ndarray, groups: Groups) -> None:
+    """Refuse estimates without errors that show no variation, since they would be taken to be exact."""
+    if np.ptp(y) == 0:
+        raise DataError("All the estimates are equal and none has a standard error, so nothing can be fitted.")
+    within, columns = (values - groups.spread(values[..., groups.bounds[:-1]]) for values in (y, x))
+    slopes, _, rank, _ = np.linalg.lstsq(columns.T, within)
+    if len(y) - len(groups) > rank and np.abs(within - slopes @ columns).max() < _NEGLIGIBLE * np.std(y):
+        raise DataError(
+            "The estimates do not vary within any study, beyond what the moderators explain, and none has a standard "
+            "error. The model would take them to be exact. Keep one row of each study."
+        )
 
 
 def without_offsets(design: Design, sample: Sample) -> Sample:

@@ -203,3 +203,13 @@ def test_intervals_cover(errors, link, sigma_eta):
 
     shares = pd.DataFrame([covered(errors, link, sigma_eta, [1, each]) for each in range(150)]).mean()
     assert shares.between(0.95 - 0.06, 0.95 + 0.04).all(), shares  # Three Monte Carlo errors, and a little.
+
+
+def test_repeated_values_without_errors_are_not_taken_to_be_exact():
+    frame = money_frame(0)
+    with pytest.raises(b2.DataError, match="do not vary within any study"):
+        b2.fit_bayes(without(frame.assign(y=frame.groupby("study").y.transform("first"))), "~ iv", engine="exact")
+    single = pd.read_csv(shared_file("wetland-wtp.csv")).groupby("study").head(1)
+    twice = pd.concat([single, single.head(1).assign(income=120_000.0)], ignore_index=True)
+    fit = b2.fit_reml(b2.read(twice, "wtp", False, "study", link="log"), "~ log(income)")
+    assert any("taken to be exact" in text for text in fit.warnings)

@@ -328,3 +328,10 @@ def test_an_elasticity_that_may_be_wrong_says_so():
     nested, declared = (b2.read(FRAME, "log((y))", "se / y", "study", transform=name) for name in (None, "log"))
     first, second = (b2.fit_reml(each, "~ income + I(income ** 2)").elasticity("income") for each in (nested, declared))
     assert list(first) == list(second)
+
+
+def test_the_set_for_a_weak_instrument_is_in_the_units_of_the_data():
+    frame = money_frame(0, 60)
+    fit = b2.fit_funnel(linked(frame.assign(n=(10 * frame.y / frame.se) ** 2), n="n"), weights="none", instrument=True)
+    ((lower, upper),) = fit.weak_instrument_set()
+    assert (lower, upper) == pytest.approx(tuple(fit.pooled()[["lower", "upper"]]), rel=0.15)

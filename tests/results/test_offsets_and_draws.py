@@ -159,7 +159,7 @@ def test_draws_warn_of_a_site_beyond_the_data_a_misspelt_column_and_what_a_fit_l
     fit = b2.fit_reml(data, "~ x + z")
     with pytest.warns(b2.InferenceWarning, match="'z' to 9, beyond the data"):
         fit.predict_draws({"z": 9}, size=2)
-    with pytest.warns(b2.InferenceWarning, match="no column 'z'.*'zz' is not used"):
+    with pytest.warns(b2.InferenceWarning, match="no column 'z'.*Not used: 'zz'"):
         fit.predict_draws(pd.DataFrame({"x": [0], "zz": [3]}), size=2)
     for lacking in (b2.fit_funnel(data), b2.fit_balanced(data, by="team", estimator=DRAWN["exact"])):
         with pytest.warns(b2.InferenceWarning, match="no estimate of heterogeneity"):
@@ -169,3 +169,8 @@ def test_draws_warn_of_a_site_beyond_the_data_a_misspelt_column_and_what_a_fit_l
     for options in ({"size": 0}, {"random_seed": -1}, {"newdata": {"zz": 1}}):
         with pytest.raises(b2.DataError):
             fit.predict_draws(**options)
+
+
+def test_draws_of_log_ratios_are_also_given_as_ratios():
+    draws = b2.fit_reml(b2.read(FRAME, transform="log")).predict_draws(size=5)
+    np.testing.assert_allclose(draws["new_study_as_ratio"], np.exp(draws["new_study"]))

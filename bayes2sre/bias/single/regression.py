@@ -149,10 +149,14 @@ class InstrumentedFit(FrequentistFit):
         -------
         list of tuple
             An interval, two rays or the whole line. It is empty if there are several funnel terms, for which it is not
-            computed.
+            computed. Under a link it is in the data's units.
         """
         check_fraction("level", level)
-        return [] if self._test is None else self._test.accepted(level)
+        parts = [] if self._test is None else self._test.accepted(level)
+        if not self.data.link:
+            return parts
+        with np.errstate(over="ignore"):
+            return [tuple(np.exp(np.add(part, self._internals.smearing.log_factor)).tolist()) for part in parts]
 
     def _describe_set(self) -> str:
         """The `weak_instrument_set` in words."""
@@ -160,7 +164,7 @@ class InstrumentedFit(FrequentistFit):
         parts = self.weak_instrument_set(self._level)
         if len(parts) == 2:
             return f"any value but those from {write(parts[0][1])} to {write(parts[1][0])}"
-        return "any value" if np.isinf(parts[0][0]) else f"{write(parts[0][0])} to {write(parts[0][1])}"
+        return "any value" if np.isinf(parts[0]).any() else f"{write(parts[0][0])} to {write(parts[0][1])}"
 
     def _with_instrument(self, strength: float, test: AndersonRubin | None) -> list[Warning]:
         """Record the first stage's F and the Anderson–Rubin test, and warn if the instrument is weak or untested."""

@@ -10,7 +10,7 @@ from bayes2sre.cli.options.model import StandardErrors
 from bayes2sre.cli.options.output import check_fit_outputs, check_outputs, save_plot
 from bayes2sre.cli.options.parsing import option, warn_unused
 from bayes2sre.cli.printing import AbridgedTable
-from bayes2sre.errors import DataError
+from bayes2sre.errors import DataError, DataWarning, emit
 
 _COMMA_OUTSIDE_BRACKETS = r",(?![^(\[]*[)\]])"
 _MAX_SHRUNKEN_MEANS_PRINTED = 30
@@ -101,6 +101,8 @@ class Questions:
             contrasts = [_prefixed(fit.contrasts(*_column_and_values(text), level), ": ") for text in self.contrasts]
             tables["contrasts"] = pd.concat(contrasts).rename_axis("contrasts")
         scenarios = dict(map(parse_scenario, self.scenario)) if self.scenario else None
+        if scenarios and len(scenarios) < len(self.scenario or ()):
+            emit([DataWarning("Two scenarios have one name, so only the last is used. Give each a name of its own.")])
         if scenarios:
             tables["scenarios"] = fit.scenario(scenarios, level)
         if self.predict_draws is not None:

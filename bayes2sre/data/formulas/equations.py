@@ -48,5 +48,6 @@ def parse_equation(design: Design, text: str) -> tuple[np.ndarray, float]:
         pass
     raise DataError(
         f"Cannot read {text!r} as one linear equation, such as 'x = 1' or 'x - 2 * z = 0'. "
-        f"The coefficients are {quoted(design.estimated, 30)}."
+        f"It may name the coefficients {quoted(design.estimated, 30)}."
+        + (f" That of {quoted(design.offsets)} is fixed at 1." if design.offsets else "")
     )

@@ -196,9 +196,7 @@ def site_columns(design: Design, columns: Sequence[Any]) -> list[Any]:
     used = [column for column in columns if matching(str(column), [*known, *errors])]
     lacking = [name for name in dict.fromkeys(known) if not matching(name, list(map(str, used)))]
     if lacking and (unused := [str(column) for column in columns if column not in used]):
-        note = (
-            f"The sites have no column {quoted(lacking)}, which is held at its average; {quoted(unused)} is not used."
-        )
+        note = f"The sites have no column {quoted(lacking)}, so the average is used. Not used: {quoted(unused)}."
         emit([InferenceWarning(note)])
     return used
 

@@ -74,7 +74,7 @@ def parse_formula(typed: str, columns: list[str], estimate: str) -> tuple[Any, d
     terms = list(SimpleFormula([Term(list(map(looked_up, term.factors))) for term in formula]))
     offsets = [term for term in terms if any(is_offset(nodes.get(factor.expr)) for factor in term.factors)]
     if len(offsets) == len(terms) > 0 or any(len(term.factors) > 1 for term in offsets):
-        raise DataError("offset(...) is added to a formula as a term by itself: it cannot stand alone, or interact.")
+        raise DataError("offset(...) cannot be in an interaction, and needs a coefficient beside it to estimate.")
     return SimpleFormula(sorted(terms, key=offsets.__contains__), _ordering="none"), nodes
 
 
