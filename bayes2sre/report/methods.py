@@ -51,7 +51,7 @@ def _model_sentences(run: Analyses) -> Iterator[str]:
             "the expected true values within each study and then over the studies, and the median is the exponential "
             "of the regression."
         )
-    if check := run.check.found:
+    if (check := run.check.found) and len(check.comparison.fits) > 1:
         others = "Student t study effects"
         if grouped:
             others = f"a separate within-study variance for each study, without and with {others}"

@@ -172,7 +172,8 @@ def choice(run: Analyses) -> Block:
             figure = MainEstimate(run).interval_words(check.best.pooled(run.level))
             words += f" The check prefers {_described(check.best)}, which gives {figure} as reported."
     elif check.best is check.fit:
-        words = f"This uses the default model, since no other {clearly_better}."
+        reason = clearly_better if len(check.comparison.fits) > 1 else "could be fitted"
+        words = f"This uses the default model, since no other {reason}."
         if misfit:
             words += f" The tests do find {misfit}."
     else:

@@ -213,3 +213,13 @@ def test_repeated_values_without_errors_are_not_taken_to_be_exact():
     twice = pd.concat([single, single.head(1).assign(income=120_000.0)], ignore_index=True)
     fit = b2.fit_reml(b2.read(twice, "wtp", False, "study", link="log"), "~ log(income)")
     assert any("taken to be exact" in text for text in fit.warnings)
+
+
+def test_one_study_that_repeats_its_value_rules_out_separate_sds():
+    frame = money_frame(0)
+    data = without(frame.assign(y=frame.y.mask(frame.study == 0, frame.y[0])), link="log")
+    with pytest.raises(b2.ConvergenceError, match="only repeat one value: '0'"):
+        b2.fit_bayes(data, within="free")
+    check = b2.check_model(b2.fit_bayes(data, engine="exact", random_seed=0), engine="quick")
+    assert list(check.comparison.fits) == ["default"]
+    assert "not ranked" in check.warnings[-1]

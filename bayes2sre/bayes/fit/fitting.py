@@ -13,7 +13,7 @@ from bayes2sre.bayes.engines.settings import Settings
 from bayes2sre.bayes.fit.idata import Labeller
 from bayes2sre.bayes.fit.result import BayesFit
 from bayes2sre.bayes.model.description import Description
-from bayes2sre.bayes.model.duplicates import with_proper_rho
+from bayes2sre.bayes.model.duplicates import check_own_sds, with_proper_rho
 from bayes2sre.bayes.model.options import BayesRho, ModelOptions, Stages
 from bayes2sre.bayes.model.problem import Problem
 from bayes2sre.data.formulas.design import Design
@@ -55,6 +55,7 @@ def fit_problem(
     misfit: bool = True,
 ) -> BayesFit:
     """Fit a model that is already on its data, check the result, and issue its warnings."""
+    check_own_sds(problem, design)
     problem, about_rho = with_proper_rho(problem, design)
     return BayesFit(design, Inference.run(problem, settings, engine), [*notices, *about_rho])._checked(misfit)
 

@@ -1,4 +1,4 @@
-"""Studies whose estimates repeat each other, and so leave an estimated rho without a proper posterior."""
+"""Studies whose estimates repeat each other, and so leave rho or their own sds without a proper posterior."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 from bayes2sre.bayes.model.problem import Problem
 from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.design import Design
-from bayes2sre.errors import InferenceWarning
+from bayes2sre.errors import ConvergenceError, InferenceWarning
 from bayes2sre.text.advice import option
 from bayes2sre.text.phrases import quoted
 
@@ -26,6 +26,20 @@ def redundant_rows(sample: Sample) -> np.ndarray:
         slopes = varies * groups.sum(se * centred) / np.where(varies, groups.sum(se**2), 1.0)
         on_line &= groups.sum((centred - se * groups.spread(slopes)) ** 2) <= 1e-18 * groups.sum(values**2)
     return on_line * np.maximum(groups.sizes - 1 - varies, 0)
+
+
+def check_own_sds(problem: Problem, design: Design) -> None:
+    """Refuse a separate sd for each study if one has no errors and no scatter, since its density then has no limit."""
+    sample, groups = problem.sample, problem.sample.groups
+    if sample.has_errors or not problem.description.has_free_within:
+        return
+    tied = (groups.sizes > 1) & (groups.sum(np.abs(sample.y - groups.spread(groups.min(sample.y)))) == 0)
+    if tied.any():
+        raise ConvergenceError(
+            f"{option('within', 'free')} has no proper posterior, since there are no standard errors and these studies "
+            f"only repeat one value: {quoted(design.labels[tied], 5)}. Keep one row of each, or use "
+            f"{option('within', 'equal')}."
+        )
 
 
 def with_proper_rho(problem: Problem, design: Design) -> tuple[Problem, list[Warning]]:
