@@ -46,11 +46,14 @@ def test_a_script_agrees_with_fit_bayes(name, capsys):
 
 
 def assert_same_effects(az, latent, tree):
-    """The mean and the sd of each eta and mu agree within Monte Carlo error, allowing for how many there are."""
+    """The mean and the variance of each eta and mu agree within Monte Carlo error, allowing for how many there are."""
     for name in ("eta", "mu"):
-        for statistic, method in (("mean", "mean"), ("std", "sd")):
-            first, second = (getattr(each.posterior[name], statistic)(("chain", "draw")) for each in (latent, tree))
-            errors = np.hypot(*(az.mcse(each, var_names=[name], method=method)[name] for each in (latent, tree)))
+        draws = [each.posterior[name] for each in (latent, tree)]
+        squares = [(each - each.mean(("chain", "draw"))) ** 2 for each in draws]
+        # ArviZ 0.23's own error of an sd fails under recent NumPy, so the variance is taken as a mean of squares.
+        for statistic, values in (("mean", draws), ("variance", squares)):
+            first, second = (each.mean(("chain", "draw")) for each in values)
+            errors = np.hypot(*(az.mcse(each.to_dataset(name=name), method="mean")[name] for each in values))
             assert first.shape == (first - second).shape
             assert float(abs((first - second) / errors).max()) < 4.5, (name, statistic)
 
