@@ -9,6 +9,8 @@ from helpers import ROOT, shared_file
 import bayes2sre as b2
 from bayes2sre.bayes.pymc.compat import quiet_import
 
+# PyMC keeps the stderr that it finds on import, so it must not be imported while a test captures that.
+quiet_import("pymc")
 PRIORS = {"Intercept": "Normal(0, 3)", "sigma_eta": "HalfNormal(1)", "sigma_mu": "HalfNormal(1)"}
 TOTAL = {"Intercept": "Normal(0, 3)", "sigma_total": "HalfNormal(1)"}
 EQUAL, FREE = {"priors": PRIORS, "engine": "exact"}, {"priors": PRIORS, "within": "free"}
