@@ -15,7 +15,7 @@ from scipy.special import ndtr, stdtr
 
 from bayes2sre.analysis.loo import asking_for_draws, refits_without
 from bayes2sre.bayes.engines.importance.sampler import MAX_PARETO_K, pareto_smoothed_weights
-from bayes2sre.bayes.engines.inference import Inference
+from bayes2sre.bayes.engines.inference import MIN_WEIGHTED_ESS, Inference
 from bayes2sre.bayes.fit.result import BayesFit
 from bayes2sre.bayes.model.parts.mean import Mean
 from bayes2sre.core.sample import Sample
@@ -25,17 +25,10 @@ from bayes2sre.frequentist.internals import FrequentistInternals, Refitted
 from bayes2sre.results.samples import sample_of, without_offsets
 
 _MAX_REFITS = 60
-_MIN_WEIGHTED_ESS = 200
 _EXACT_DRAWS = 1000
 HeldOut = Iterator[tuple[int, np.ndarray, np.ndarray]]
 """For each study that could be left out: its position, the prediction of each of its rows, and the predictive
 probability of an estimate below the one that was reported."""
-
-
-def lone_studies(design: Design) -> np.ndarray:
-    """Which studies alone determine part of the regression, as by a category that no other has."""
-    basis = np.linalg.qr(design.matrix[design.order, : len(design.estimated)])[0]
-    return np.array([np.linalg.norm(rows, 2) > 1 - 1e-9 for rows in np.split(basis, np.cumsum(design.sizes)[:-1])])
 
 
 def by_estimator(internals: FrequentistInternals, studies: np.ndarray, pooled: bool) -> HeldOut:
@@ -54,8 +47,7 @@ def by_estimator(internals: FrequentistInternals, studies: np.ndarray, pooled: b
                 rest, df = full._replace(beta=full.beta - shifts[study]), np.full(len(y), np.inf)
             else:
                 rest = internals.refit(sample.take_groups(np.delete(np.arange(len(sample.groups)), study)))
-                distinct, position = np.unique(x, axis=0, return_inverse=True)
-                df = np.array([rest.uncertainty.df(row) for row in distinct])[position.ravel()]
+                df = rest.uncertainty.df_of_each(x)
             residuals = y - x @ rest.beta
             sds = np.sqrt(rest.uncertainty.errors(x) ** 2 + internals.heterogeneity(rest.sds) + se**2)
             yield study, whole.y[rows] - residuals, stdtr(df, residuals / sds)
@@ -92,7 +84,7 @@ def by_posterior(fit: BayesFit, studies: np.ndarray, pooled: bool) -> HeldOut:
         with asking_for_draws(fit, "Leaving out each study"):
             weights, pareto_k = pareto_smoothed_weights(-sampled.log_likelihood.reshape(-1, len(design.sizes)).T)
         effective = 1 / np.sum(weights**2, axis=1)
-        trusted = (pareto_k < MAX_PARETO_K) & (effective > _MIN_WEIGHTED_ESS)
+        trusted = (pareto_k < MAX_PARETO_K) & (effective > MIN_WEIGHTED_ESS)
         if inference.refits_exactly:
             trusted[np.argsort(effective)[: _MAX_REFITS // 2]] = False
         # The draws give only the shift from the whole posterior's mean, which may be known exactly.

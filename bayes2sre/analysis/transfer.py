@@ -20,6 +20,7 @@ from bayes2sre.frequentist.result import FrequentistFit
 from bayes2sre.results.fit import Fit
 from bayes2sre.results.internals import Internals
 from bayes2sre.results.printable import AnalysisResult, with_version
+from bayes2sre.results.samples import lone_studies
 from bayes2sre.text.advice import call
 from bayes2sre.text.docstrings import documented
 from bayes2sre.text.phrases import name_rows, quoted
@@ -27,6 +28,7 @@ from bayes2sre.text.rounding import percent
 
 PREDICTORS = ("model", "pooled")
 _MIN_STUDIES = 3
+_FULL_LEVERAGE = 1 - 2e-9
 
 
 @dataclass(repr=False)
@@ -124,7 +126,7 @@ def transfer_error(fit: Fit, *, level: float = 0.95) -> TransferError:
     check_fraction("level", level)
     leave_out = _method_for(fit)
     design, data = fit._internals.design, fit.data
-    if len(studies := np.flatnonzero(~held_out.lone_studies(design))) < _MIN_STUDIES:
+    if len(studies := np.flatnonzero(~lone_studies(design, _FULL_LEVERAGE))) < _MIN_STUDIES:
         raise DataError(f"Transfer errors need at least {_MIN_STUDIES} studies that the others can predict.")
     found, bounds = np.full((2, 2, len(data)), np.nan), np.cumsum([0, *design.sizes])
     with caught_notices() as notices:

@@ -30,7 +30,7 @@ from bayes2sre.frequentist.uncertainty import (
     Uncertainty,
 )
 from bayes2sre.results.internals import FitInternals, Predicted
-from bayes2sre.results.samples import lone_in_design, sample_of
+from bayes2sre.results.samples import lone_in_design, lone_studies, sample_of
 from bayes2sre.text.advice import call, option
 from bayes2sre.text.phrases import listing, quoted
 
@@ -81,7 +81,8 @@ class FrequentistInternals(FitInternals):
         """Each row's draws have the t distribution of its interval, and the rows have their estimated correlations."""
         estimate, se, df = self.contrasts(rows)
         root = self.uncertainty.root
-        errors = rng.standard_normal((size, root.shape[1])) @ (rows @ root).T + 0 * se
+        errors = rng.standard_normal((size, root.shape[1])) @ (rows @ root).T
+        errors[:, np.isnan(se)] = np.nan
         effects = np.sqrt(self.heterogeneity(self.positive)) * rng.standard_normal(errors.shape)
         distinct, position = np.unique(np.minimum(df, 1e12), return_inverse=True)
         stretch = np.sqrt(distinct / chdtri(distinct, rng.random((size, 1))))[:, position]
@@ -97,9 +98,7 @@ class FrequentistInternals(FitInternals):
 
     def contrasts(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The estimate, standard error and degrees of freedom of each contrast in `rows`."""
-        distinct, position = np.unique(rows, axis=0, return_inverse=True)
-        df = np.array([self.uncertainty.df(row) for row in distinct])[position.ravel()]
-        return rows @ self.beta, self.uncertainty.errors(rows), df
+        return rows @ self.beta, self.uncertainty.errors(rows), self.uncertainty.df_of_each(rows)
 
     @property
     def coefficient_rows(self) -> np.ndarray:
@@ -231,15 +230,11 @@ def _lone_study_notice(design: Design, without_error: np.ndarray, understated: n
 
 def _describe_lone_studies(design: Design) -> str:
     """The studies that alone determine a combination of the coefficients, each with its category if it has one."""
-    basis = np.linalg.qr(design.matrix[design.order, : len(design.estimated)])[0]
     groups, clauses = Groups(design.sizes), []
     moderators = design.data._internals.table[moderators_of(design)].iloc[design.order]
     categories = [column for _, column in moderators.items() if not is_numeric_dtype(column) or column.nunique() == 2]
-    # Such a study's block of the hat matrix has an eigenvalue of 1, which needs leverages that sum to at least 1.
-    for study in np.flatnonzero(groups.sum(np.sum(basis**2, axis=1)) > _FULL_LEVERAGE):
+    for study in np.flatnonzero(lone_studies(design, _FULL_LEVERAGE)):
         inside = groups.codes == study
-        if np.linalg.norm(basis[inside], 2) ** 2 <= _FULL_LEVERAGE:
-            continue
         found_only_here = [
             f"{column.name} = {label_text(value) if is_numeric_dtype(column) else quoted([value])}"
             for column in categories

@@ -78,6 +78,11 @@ class Uncertainty:
         unreported = len(self.degrees.adjusted) - contrast.shape[-1]
         return self.degrees.degrees_of_freedom(np.pad(np.atleast_2d(contrast), ((0, 0), (0, unreported))))
 
+    def df_of_each(self, contrasts: np.ndarray) -> np.ndarray:
+        """The degrees of freedom of each contrast on its own. Those that repeat are computed once."""
+        distinct, position = np.unique(contrasts, axis=0, return_inverse=True)
+        return np.array([self.df(row) for row in distinct])[position.ravel()]
+
     def wald(self, contrasts: np.ndarray, beta: np.ndarray, values: np.ndarray | float = 0.0) -> dict[str, float]:
         """The Wald test that contrasts have these values: by chi-squared, F, or under CR2 Hotelling's T² (HTZ)."""
         count, df, loads = len(contrasts), self.df(contrasts), contrasts @ self.root

@@ -77,6 +77,18 @@ def lone_in_design(design: Design) -> np.ndarray:
     return lone_coefficients(design.matrix[design.order, : len(design.estimated)].T, Groups(design.sizes))
 
 
+def lone_studies(design: Design, full_leverage: float) -> np.ndarray:
+    """Which studies alone determine part of the regression, as by a category that no other has.
+
+    Such a study's block of the hat matrix has an eigenvalue of 1, which is taken to be any above `full_leverage`.
+    """
+    basis, groups = np.linalg.qr(design.matrix[design.order, : len(design.estimated)])[0], Groups(design.sizes)
+    lone = groups.sum(np.sum(basis**2, axis=1)) > full_leverage  # No eigenvalue exceeds the sum of the leverages.
+    for study in np.flatnonzero(lone):
+        lone[study] = np.linalg.norm(basis[groups.codes == study], 2) ** 2 > full_leverage
+    return lone
+
+
 def unused_when_ungrouped(function: Callable[..., Any], design: Design, **given: Any) -> list[Warning]:
     """Warn of each of these options that was given, and has no effect since every study has one estimate.
 

@@ -41,7 +41,7 @@ _DRAWS_FOR_A_MEAN = 200
 """The number of draws from which the posterior means of study-level latent variables are taken."""
 _COSTLY_DRAWS = 12
 """The number of draws of study-level latent variables where selection makes each of them costly."""
-_MIN_WEIGHTED_ESS = 200
+MIN_WEIGHTED_ESS = 200
 
 
 class Need(Enum):
@@ -169,7 +169,7 @@ class Inference:
         density = partial(log_posterior, problem.canonical().marginal, cores=self.settings.cores)
         if not (modes := distinct_modes(partial(density, depth=SMOOTH_DEPTH), self._modes)):
             return None
-        sample = ImportanceSampler(density, modes, self.settings.rng("evidence")).sample_until(_MIN_WEIGHTED_ESS)
+        sample = ImportanceSampler(density, modes, self.settings.rng("evidence")).sample_until(MIN_WEIGHTED_ESS)
         return None if sample is None else sample.log_evidence
 
     def reweighted_contrasts(self, row: np.ndarray, level: float) -> dict[int, Summary]:
@@ -183,9 +183,7 @@ class Inference:
         weights, pareto_k = pareto_smoothed_weights(-self.log_likelihood.reshape(-1, len(self.problem.sample.groups)).T)
         values = self.mean_effect(row)[1]
         trusted = (
-            ~self.beyond_reweighting()
-            & (pareto_k < MAX_PARETO_K)
-            & (1 / np.sum(weights**2, axis=1) > _MIN_WEIGHTED_ESS)
+            ~self.beyond_reweighting() & (pareto_k < MAX_PARETO_K) & (1 / np.sum(weights**2, axis=1) > MIN_WEIGHTED_ESS)
         )
         return {int(group): summarise_weighted(values, weights[group], level) for group in np.flatnonzero(trusted)}
 
