@@ -16,6 +16,7 @@ _HOMES = {
     "data.metadata": "MetaData",
     "data.reading.reader": "read",
     "data.measures.effect_sizes": "effect_sizes",
+    "data.measures.sampling_covariance": "sampling_covariance",
     "core.steps": "StepSelection",
     "results.fit": "Fit",
     "frequentist.result": "FrequentistFit",
@@ -98,6 +99,7 @@ if TYPE_CHECKING:  # Type checkers take a name that is imported as itself to be 
     from bayes2sre.core.steps import StepSelection as StepSelection
     from bayes2sre.data import datasets as datasets
     from bayes2sre.data.measures.effect_sizes import effect_sizes as effect_sizes
+    from bayes2sre.data.measures.sampling_covariance import sampling_covariance as sampling_covariance
     from bayes2sre.data.metadata import MetaData as MetaData
     from bayes2sre.data.reading.reader import read as read
     from bayes2sre.errors import (

@@ -107,6 +107,8 @@ class ModelCheck(AnalysisResult):
         """Which model is preferred, and why."""
         if not self.fit._internals.description.selection.allows_heavy_tails:
             return "No other model is tried, since p-hacking takes true effects to be normal."
+        if self.fit._internals.description.has_slopes:
+            return "No other model is tried, since random slopes go with neither t tails nor an sd for each study."
         if self.comparison.loo is None:
             return f"No other model is tried, since {COMPOSITE}."
         if self.preferred == self._given:
@@ -236,7 +238,9 @@ def check_model(fit: BayesFit, *, engine: str = "auto", level: float = 0.95) -> 
     fits: dict[str, BayesFit] = {}
     refit_notices: list[Warning] = []
     for name, kinds in (_TWO_LEVELS if description.has_two_levels else _ONE_LEVEL).items():
-        if all(_is_like(getattr(description, place), kind) for place, kind in kinds.items()):
+        if description.has_slopes:
+            fits["default"] = fit
+        elif all(_is_like(getattr(description, place), kind) for place, kind in kinds.items()):
             fits[name] = fit
         # With two levels, t tails on their own are ranked only if that is the model given.
         elif (

@@ -28,7 +28,7 @@ from bayes2sre.text.phrases import counted, suggest
 _OWN_POOLED = "pooled_mean"
 _MAX_ELEMENTS = 50
 _LATENT_DIMS = {"row", "study", "group", "level_value"}
-_AUXILIARY = re.compile(r"centred_mean|(beta|sigma|scale)_\d+|omega\w*_(ratio|free)|.*__")
+_AUXILIARY = re.compile(r"centred_mean|corr_partial|(beta|sigma|sigma_eta|scale)_\d+|omega\w*_(ratio|free)|.*__")
 """The variables of `build_model` that only serve to define others, and PyMC's transformed ones."""
 
 

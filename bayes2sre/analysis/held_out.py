@@ -22,7 +22,7 @@ from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.design import INTERCEPT, Design
 from bayes2sre.errors import Bayes2SREError
 from bayes2sre.frequentist.internals import FrequentistInternals, Refitted
-from bayes2sre.results.samples import sample_of, without_offsets
+from bayes2sre.results.samples import without_offsets
 
 _MAX_REFITS = 60
 _EXACT_DRAWS = 1000
@@ -34,8 +34,7 @@ probability of an estimate below the one that was reported."""
 def by_estimator(internals: FrequentistInternals, studies: np.ndarray, pooled: bool) -> HeldOut:
     """Leave these studies out of a frequentist fit, or out of the same estimator without moderators."""
     assert internals.refit is not None
-    whole = sample_of(internals.design)
-    whole = replace(whole, rho=np.broadcast_to(internals.rho, len(whole.groups)))
+    whole = internals.sample
     sample = replace(whole, x=np.ones_like(whole.x[:1])) if pooled else without_offsets(internals.design, whole)
     full = internals.refit(sample)
     shifts, bounds = _shifts_at_fixed_weights(sample, full, studies), sample.groups.bounds
@@ -49,7 +48,8 @@ def by_estimator(internals: FrequentistInternals, studies: np.ndarray, pooled: b
                 rest = internals.refit(sample.take_groups(np.delete(np.arange(len(sample.groups)), study)))
                 df = rest.uncertainty.df_of_each(x)
             residuals = y - x @ rest.beta
-            sds = np.sqrt(rest.uncertainty.errors(x) ** 2 + internals.heterogeneity(rest.sds) + se**2)
+            heterogeneity = internals.heterogeneity(rest.sds, whole.x[:, rows].T)
+            sds = np.sqrt(rest.uncertainty.errors(x) ** 2 + heterogeneity + se**2)
             yield study, whole.y[rows] - residuals, stdtr(df, residuals / sds)
 
 

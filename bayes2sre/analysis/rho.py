@@ -19,7 +19,7 @@ from bayes2sre.bayes.model.options import ModelOptions, Stages
 from bayes2sre.core.steps import StepSelection, mechanism_of
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.formulas.levels import Random
-from bayes2sre.data.metadata import MetaData, check_rho, describe_data
+from bayes2sre.data.metadata import MetaData, check_rho, describe_data, refuse_with_covariance
 from bayes2sre.data.missing_errors import require_errors
 from bayes2sre.errors import (
     ConvergenceError,
@@ -248,6 +248,7 @@ def rho_sensitivity(
     grid = sorted({check_rho(value) for value in rho})
     check_fraction("level", level)
     require_errors(data, "Varying rho, the correlation of the sampling errors,")
+    refuse_with_covariance(data, "Varying rho", "no rho is assumed")
     model, settings = options_among(locals() | {"rho": "estimate"}, sampler)
     return sweep_rho(
         model.design(data, formula), model, grid, settings, engine, level, within=within, convention=convention

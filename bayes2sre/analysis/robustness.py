@@ -101,13 +101,12 @@ def prior_sensitivity(
     if not all(0 < factor < np.inf for factor in factors):
         raise DataError("factors must be positive numbers.")
     internals, rows = fit._internals, {}
+    parameters = dict.fromkeys([*internals.description.sds, *internals.description.scalars])
     with caught_notices() as caught:
         for factor in sorted({1.0, *map(float, factors)}):
             refit = refit_under(fit, internals.description.widened(factor))
             estimates = refit.summary()["estimate"]
-            rows[factor] = pd.concat(
-                [refit.pooled(level)[SUMMARY_COLUMNS], estimates[list(internals.description.scalars)]]
-            )
+            rows[factor] = pd.concat([refit.pooled(level)[SUMMARY_COLUMNS], estimates[list(parameters)]])
     notices = prefixed("In a refit with other priors", (n for n in caught if isinstance(n, ConvergenceWarning)))
     emit(notices)
     table = pd.DataFrame(rows).T.rename_axis("prior_width")

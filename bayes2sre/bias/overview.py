@@ -31,7 +31,7 @@ from bayes2sre.core.steps import StepSelection
 from bayes2sre.data.error_growth import growth_notices
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.hazards import explains_failures
-from bayes2sre.data.metadata import MetaData, describe_data, transform_of
+from bayes2sre.data.metadata import DEFAULT_RHO, MetaData, describe_data, has_covariance, transform_of
 from bayes2sre.data.missing_errors import with_own_errors
 from bayes2sre.data.proportions import proportion_at_zero
 from bayes2sre.errors import (
@@ -223,7 +223,7 @@ def publication_bias(
     *,
     direction: str = "positive",
     steps: Sequence[float] | None = None,
-    rho: BayesRho = 0.5,
+    rho: BayesRho = DEFAULT_RHO,
     within: str = "equal",
     tails: str = "normal",
     scale: str | None = None,
@@ -307,7 +307,8 @@ def single_corrections(
     # Of the average's priors, the single selection models use only that of the weights.
     priors_of_average = [name for name in bias_prior_names() if name != "omega"]
     model, _ = split_priors(replace(given, selection=selection), design, priors_of_average)
-    setup_notices = list((model.with_selection(None) if data.link else model).set_up(design)[1])
+    cannot_select = data.link or design.slopes or has_covariance(data)
+    setup_notices = list((model.with_selection(None) if cannot_select else model).set_up(design)[1])
     if not sample:
         reason = "sampling is skipped"
         setup_notices += [*settings.unused(reason, draws_too=True), *bias.unused(given, design, reason)]

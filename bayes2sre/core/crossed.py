@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from bayes2sre.core.blocks import Blocks
 from bayes2sre.core.covariance import Covariance
 from bayes2sre.core.groups import Groups
 
@@ -28,6 +29,7 @@ class Indicators:
         self._pairs = (codes[:, None] * count + codes).reshape(-1, groups.n_rows)
         self._cells, cell_of_row = np.unique(groups.codes * count + codes, return_inverse=True)
         self._cell_of_row = cell_of_row.reshape(codes.shape)
+        self._rotations: dict[Blocks, Any] = {}
 
     def totals(self, columns: np.ndarray) -> np.ndarray:
         """Apply Z' to `columns`, of shape (columns, rows), and return an array of shape (levels, columns)."""
@@ -36,11 +38,25 @@ class Indicators:
     def gram(self, covariance: Covariance) -> np.ndarray:
         """Return Z' inv(Sigma) Z."""
         diagonal, downdates = covariance.inverse_parts()
-        gram = _summed(self._pairs, diagonal, self.count**2).reshape(self.count, -1)
+        if covariance.axes is None:
+            gram = _summed(self._pairs, diagonal, self.count**2).reshape(self.count, -1)
+        else:
+            rotated = self._rotated(covariance.axes)
+            gram = (rotated.T @ (rotated * diagonal[:, None])).toarray()
         for vector in downdates:
             by_group = self._by_group(_summed(self._cell_of_row, vector, len(self._cells)))
             gram -= by_group.T @ by_group
         return gram
+
+    def _rotated(self, axes: Blocks) -> Any:
+        """Return Q'Z as a sparse matrix, which is kept for the next call."""
+        from scipy.sparse import csr_array
+
+        if axes not in self._rotations:
+            rows, columns = self.groups.pairs()
+            parts = (csr_array((axes.values, (columns, each[rows])), (len(each), self.count)) for each in self.codes)
+            self._rotations[axes] = sum(parts)
+        return self._rotations[axes]
 
     def _by_group(self, cells: np.ndarray) -> Any:
         """Arrange sums over the occupied (group, level) cells as a matrix, which is sparse if it is large."""

@@ -66,8 +66,12 @@ class Groups:
         sizes = self.sizes[chosen]
         return np.repeat(self.bounds[chosen] - np.cumsum(sizes) + sizes, sizes) + np.arange(sizes.sum())
 
+    def pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        """The first and the second row of every ordered pair within a group, a row with itself included."""
+        return np.repeat(np.arange(self.n_rows), self.sizes[self.codes]), self.rows_of(self.codes)
+
     @cached_property
-    def _by_size(self) -> list[tuple[np.ndarray, np.ndarray]]:
+    def by_size(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each size of group, the groups of that size and the matrix of their rows."""
         members = (np.flatnonzero(self.sizes == size) for size in np.unique(self.sizes))
         return [(alike, self.bounds[alike, None] + np.arange(self.sizes[alike[0]])) for alike in members]
@@ -79,7 +83,7 @@ class Groups:
         """
         batch = np.broadcast_shapes(left.shape[:-2], right.shape[:-2])
         products = np.empty((*batch, len(self), left.shape[-2], right.shape[-2]))
-        for alike, rows in self._by_size:
+        for alike, rows in self.by_size:
             products[..., alike, :, :] = left[..., rows].swapaxes(-2, -3) @ right[..., rows].swapaxes(-2, -3).mT
         return products
 

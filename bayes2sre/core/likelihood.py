@@ -79,8 +79,11 @@ def check_affordable(sample: Sample, point: Point, selection: StepSelection) -> 
 
 def _row_arguments(sample: Sample, point: Point) -> tuple[np.ndarray, ...]:
     """Return the seven arrays that the kernels take first: y, mean, se, bounds, sigma_eta, sigma_mu and rho."""
-    mean, *terms = point.in_full(sample.groups)
-    return np.array(sample.y, dtype=float), mean, np.array(sample.se, dtype=float), sample.groups.bounds, *terms
+    mean, between, within, rho = point.in_full(sample.groups)
+    if sample.known is not None:
+        mean, within = sample.known.rotation(mean), within * sample.known.rotation.stretch
+    y, se = (np.array(values, dtype=float) for values in (sample.rotated.y, sample.rotated.se))
+    return y, mean, se, sample.groups.bounds, between, within, rho
 
 
 def likelihood(
@@ -133,7 +136,8 @@ def values_at(
         return _separate_values(kernel, sample, points, selection)
     each = _each_point(sample, points)
     if kernel is Kernel.MIXED:
-        return np.array([mixed_likelihood(*rows, kappa, nu, depth, False)[1][:, VALUE] for rows, _, kappa, nu in each])
+        values = [mixed_likelihood(*rows, kappa, nu, depth, False)[1][:, VALUE] for rows, _, kappa, nu in each]
+        return np.array(values) + (0.0 if sample.known is None else sample.known.rotation.log_jacobians)
     assert selection is not None
     steps = kernel_steps(selection, effort)
     if kernel is Kernel.MIXED_SELECTED:

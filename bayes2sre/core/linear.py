@@ -101,7 +101,11 @@ class GlsFit:
 
 def gls(sample: Sample, sigma_eta: np.ndarray, sigma_mu: np.ndarray) -> GlsFit:
     """Generalised least squares at one pair of sds for each data set."""
-    covariance = sample.covariance(sigma_eta[..., None] ** 2, sigma_mu[..., None] ** 2)
+    return gls_under(sample, sample.covariance(sigma_eta[..., None] ** 2, sigma_mu[..., None] ** 2))
+
+
+def gls_under(sample: Sample, covariance: Covariance) -> GlsFit:
+    """Generalised least squares under any covariance."""
     weighted_x = solve_columns(covariance, sample.x, covariance.diagonal.ndim - 1)
     if sample.counts is not None:
         weighted_x = weighted_x * sample.row_counts[..., None, :]

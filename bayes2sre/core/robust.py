@@ -102,7 +102,7 @@ def _coupling(p: int) -> np.ndarray:
 
 def whiten(influence: np.ndarray, working: Covariance) -> tuple[np.ndarray, np.ndarray]:
     """A square root of the model-based covariance, and the influence in the coordinates that it defines."""
-    rough = compact(influence * np.sqrt(working.diagonal))
+    rough = compact(influence * np.sqrt(working.own_variances))
     influence = np.linalg.solve(rough, influence)
     rest = np.linalg.cholesky(working.multiply(influence) @ influence.T)
     return rough @ rest, np.linalg.solve(rest, influence)
@@ -184,7 +184,7 @@ def _adjust(update: np.ndarray, influence: np.ndarray, working: Covariance) -> n
 
 def _solve_shifted(working: Covariance, shifts: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """Return the real part of inv(Phi - i t) times the columns, for each t."""
-    if any(np.any(column.variance) for column in working.columns):
+    if working.axes is not None or any(np.any(column.variance) for column in working.columns):
         return working.with_diagonal(working.diagonal - 1j * shifts).solve(columns).real
     # Weighted least squares has a diagonal Phi, which needs no complex numbers.
     return columns / (working.diagonal + shifts * (shifts / working.diagonal))

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from bayes2sre.core.blocks import Blocks
 from bayes2sre.core.covariance import (
     Covariance,
     ModelCovariance,
@@ -14,6 +15,7 @@ from bayes2sre.core.covariance import (
     sampling_errors,
     three_components,
     true_effects,
+    varying_effects,
 )
 from bayes2sre.core.groups import Groups
 
@@ -42,6 +44,12 @@ class Sample:
     """Under a link, the estimates and errors from which the working ones were made, with shape (2, rows)."""
     has_errors: bool = True
     """Whether the table has standard errors. If not, `se` is negligible, but above 0 so that no variance vanishes."""
+    known: Blocks | None = None
+    """The covariance of the sampling errors, if it is known. It then takes the place of `rho`, which is 0."""
+    z: np.ndarray | None = None
+    """The columns whose coefficients vary by study, with shape (columns, rows), if that is more than the intercept."""
+    stretch: np.ndarray | None = None
+    """In a `rotated` sample, each row's within-study sd as a multiple of the model's."""
 
     @classmethod
     def of_mean(cls, y: np.ndarray, se: np.ndarray, groups: Groups | None = None, rho: float = 0.0) -> Sample:
@@ -78,11 +86,62 @@ class Sample:
     @cached_property
     def errors(self) -> Covariance:
         """The covariance of the sampling errors."""
-        return sampling_errors(self.groups, self.se, self.rho)
+        if self.known is None:
+            return sampling_errors(self.groups, self.se, self.rho)
+        return Covariance(self.groups, self.known.rotation.variances, axes=self.known.rotation.axes)
+
+    @cached_property
+    def _rotated(self) -> Sample:
+        assert self.known is not None
+        rotate = self.known.rotation
+        y, x, z = rotate(self.y), rotate(self.x), None if self.z is None else rotate(self.z)
+        return replace(self, y=y, x=x, z=z, se=rotate.se, stretch=rotate.stretch, known=None, levels=None)
+
+    @property
+    def rotated(self) -> Sample:
+        """A sample with independent errors in place of any known covariance, for likelihoods that are linear in time.
+
+        Its likelihood differs by a constant. Its rows are mixtures, and serve no other purpose.
+        """
+        return self if self.known is None else self._rotated
+
+    def _within(self, var_mu: Values) -> Values:
+        return var_mu if self.stretch is None else self.groups.spread(var_mu) * self.stretch**2
 
     def covariance(self, var_eta: Values, var_mu: Values) -> ModelCovariance:
         """The covariance of the estimates, given the between- and the within-study variance."""
-        return ModelCovariance(true_effects(self.groups, var_eta, var_mu), self.errors)
+        return ModelCovariance(true_effects(self.groups, var_eta, self._within(var_mu)), self.errors)
+
+    def covariance_with_slopes(self, root: np.ndarray, var_mu: Values, rho: Values | None = None) -> ModelCovariance:
+        """The same where the coefficients of `z` vary by study, with the covariance root @ root.T."""
+        assert self.z is not None
+        errors = self.errors if rho is None or self.known else sampling_errors(self.groups, self.se, rho)
+        return ModelCovariance(varying_effects(self.groups, self.z, root, self._within(var_mu)), errors)
+
+    def covariance_at(self, point: Point) -> ModelCovariance:
+        """The covariance of the estimates at these parameters."""
+        if self.z is not None:
+            return self.covariance_with_slopes(point.root(len(self.z)), point.sigma_mu**2, point.rho)
+        if self.known is None and self.stretch is None:
+            return point.covariance(self.groups, self.se)
+        return self.covariance(point.sigma_eta**2, point.sigma_mu**2)
+
+    @cached_property
+    def z_given_x(self) -> tuple[np.ndarray, np.ndarray]:
+        """The regression of `z` on `x`: its coefficients, and the second moments of what it leaves, if anything."""
+        assert self.z is not None
+        units, sizes = (np.linalg.norm(each, axis=1) for each in (self.x, self.z))
+        found = np.linalg.lstsq(self.x.T / units, self.z.T)[0]
+        coefficients = np.where(np.abs(found) > 1e-10 * sizes, found, 0) / units[:, None]
+        rest = self.z - coefficients.T @ self.x
+        rest[np.linalg.norm(rest, axis=1) < 1e-8 * sizes] = 0
+        return coefficients, rest @ rest.T / self.groups.n_rows
+
+    def z_products(self, rows: np.ndarray) -> np.ndarray:
+        """The expected z z' at these rows of the design, which gives their variance between studies."""
+        coefficients, rest = self.z_given_x
+        z = rows @ coefficients
+        return z[..., :, None] * z[..., None, :] + rest
 
     def fitted(self, beta: np.ndarray) -> np.ndarray:
         return beta @ self.x if self.x.ndim == 2 else np.einsum("...p,...pn->...n", beta, self.x)
@@ -104,8 +163,11 @@ class Sample:
 
     def _take(self, rows: np.ndarray, groups: Groups, rho: np.ndarray) -> Sample:
         y, se, x = self.y[..., rows], self.se[..., rows], self.x[..., rows]
-        w, levels, reported = (None if each is None else each[:, rows] for each in (self.w, self.levels, self.reported))
-        return Sample(y, se, x, groups, rho, None, w, levels, reported, self.has_errors)
+        w, levels, reported, z = (
+            None if each is None else each[:, rows] for each in (self.w, self.levels, self.reported, self.z)
+        )
+        known = self.known and self.known.take(np.arange(self.groups.n_rows)[rows], groups)
+        return Sample(y, se, x, groups, rho, None, w, levels, reported, self.has_errors, known, z)
 
     def as_reported(self) -> Sample:
         """Return the sample with the estimates and errors whose ratio decides significance."""
@@ -122,12 +184,13 @@ class Sample:
         """Return the same rows, each as a group of its own."""
         counts = None if self.counts is None else self.row_counts
         n_rows = self.groups.n_rows
-        return replace(self, groups=Groups.singletons(n_rows), rho=np.zeros(n_rows), counts=counts)
+        return replace(self, groups=Groups.singletons(n_rows), rho=np.zeros(n_rows), counts=counts, known=None)
 
     @cached_property
     def canonical_order(self) -> tuple[np.ndarray, np.ndarray]:
         """The groups, and the rows, in an order that their values alone decide."""
-        extra_columns = (values for columns in (self.levels, self.w) if columns is not None for values in columns)
+        extras = (self.levels, self.w, self.z)
+        extra_columns = (values for columns in extras if columns is not None for values in columns)
         keys = (*extra_columns, *self.x, self.se, self.y)
         rows = np.lexsort((*keys, self.groups.codes))
         sums = [self.groups.sum(values[rows]) for values in keys]
@@ -153,7 +216,7 @@ class Point:
     """The parameter values at which a likelihood is evaluated.
 
     Each is a number or has one value per group; `mean` and `sigma_mu` may have one per row. `omega` holds the selection
-    weights. Leading axes hold many points.
+    weights. Leading axes hold many points. With random slopes, `sigma_eta` holds their `root`, row by row.
     """
 
     mean: Values
@@ -167,6 +230,10 @@ class Point:
 
     def covariance(self, groups: Groups, se: np.ndarray) -> ModelCovariance:
         return three_components(groups, se, self.sigma_eta**2, self.sigma_mu**2, self.rho)
+
+    def root(self, size: int) -> np.ndarray:
+        """A square root of the covariance of so many coefficients that vary by study."""
+        return np.reshape(self.sigma_eta, (*np.shape(self.sigma_eta)[:-1], size, size))
 
     def in_full(self, groups: Groups) -> list[np.ndarray]:
         """Return `mean`, `sigma_eta`, `sigma_mu` and `rho` as new arrays of full length.

@@ -38,12 +38,14 @@ def quadratic_forms(sample: Sample, var_eta: np.ndarray, var_mu: np.ndarray, rho
     `var_eta` lists the between nodes, and `var_mu` and `rho` the within nodes. A `rho` of None stands for the sample's
     own.
     """
-    y = np.atleast_2d(sample.y)
+    sample = sample.rotated
+    y, stretch = np.atleast_2d(sample.y), sample.stretch
     p, n_sets = len(sample.x), len(y)
     # Each column of x with itself, the later ones and every y; then each y with itself.
     left, right = np.hstack([np.triu_indices(p, m=p + n_sets), np.tile(p + np.arange(n_sets), (2, 1))])
     forms = np.zeros((len(var_mu), len(var_eta), len(left)))
     log_determinant = np.full(forms.shape[:2], sample.groups.n_rows * LOG_2PI)
+    log_determinant -= 0.0 if stretch is None else 2 * np.log(stretch).sum()
 
     for members, rows, groups in sample.groups.blocks(min(20_000, _BLOCK_CELLS // len(left))):
         columns = np.concatenate([sample.x[:, rows], y[:, rows]])
@@ -52,7 +54,8 @@ def quadratic_forms(sample: Sample, var_eta: np.ndarray, var_mu: np.ndarray, rho
         for nodes in batches(len(var_mu), cells, 250_000):
             correlations = sample.rho[None, members] if rho is None else rho[nodes, None]
             errors = sampling_errors(groups, sample.se[rows], correlations)
-            more_forms, more_determinant = block.evaluate(var_eta, var_mu[nodes], errors)
+            within = var_mu[nodes, None] * (1.0 if stretch is None else stretch[rows] ** 2)
+            more_forms, more_determinant = block.evaluate(var_eta, within, errors)
             forms[nodes] += more_forms
             log_determinant[nodes] += more_determinant
 
@@ -90,7 +93,7 @@ class _Block:
 
     def evaluate(self, var_eta: np.ndarray, var_mu: np.ndarray, errors: Covariance) -> tuple[np.ndarray, np.ndarray]:
         """Return this block's terms of the quadratic forms and of log det Sigma, at each (within, between) node."""
-        diagonal, ((variance, _),) = var_mu[:, None] + errors.diagonal, errors.columns
+        diagonal, ((variance, _),) = var_mu + errors.diagonal, errors.columns
         weights = 1 / diagonal
         sums = self.groups.cross(weights, self.factors).transpose(1, 0, 2)
         total = sums[..., 0]

@@ -127,6 +127,8 @@ class Request:
     named_only: bool = False
     """Whether to use the named columns alone, and look for none by its conventional name."""
     keeps_blank_estimates: bool = False
+    has_covariance: bool = False
+    """Whether a matrix gives the precision, so that a column of errors or variances serves only to check it."""
 
     @classmethod
     def of(cls, group: str | Literal[False] | None, ci: Sequence[str] | None, **names: str | None) -> Request:
@@ -201,8 +203,9 @@ class Request:
                     f"The columns are {quoted(columns, 30)}."
                 )
         if self.needs_precision and not self.names_precision and "variance" not in roles:
-            form = next((form for form in PRECISION_FORMS if all(conventional(role, unnamed) for role in form)), None)
-            if form is None:
+            forms = [("se",), ("variance",)] if self.has_covariance else PRECISION_FORMS
+            form = next((form for form in forms if all(conventional(role, unnamed) for role in form)), ())
+            if not form and not self.has_covariance:
                 raise DataError(
                     f"Which column holds the standard errors? Name it with {option('se')}, or give "
                     f"{option('variance')}, {option('t')}, {option('ci')} or {option('p')} instead. "

@@ -1,8 +1,9 @@
-"""Example data: three bundled sets, and the value-of-statistical-life data of Newbold et al."""
+"""Example data: four bundled sets, and the value-of-statistical-life data of Newbold et al."""
 
 from __future__ import annotations
 
 import hashlib
+import io
 from dataclasses import replace
 from importlib import resources
 from pathlib import Path
@@ -24,9 +25,10 @@ _CREDITS = {
     "assink2016": f"Assink and Wibbelink (2016), mental health disorders and juvenile recidivism; {_METADAT}",
     "konstantopoulos2011": f"Konstantopoulos (2011), modified school calendars and achievement; {_METADAT}",
     "hackshaw1998": f"Hackshaw (1998), passive smoking and lung cancer; {_METADAT}",
+    "berkey1998": f"Berkey et al. (1998), two outcomes of periodontal surgery with their covariance; {_METADAT}",
     "vsl": "Newbold et al., estimates of the value per statistical life; from github.com/scnewbold/2SRE (BSD 2-clause)",
 }
-_GROUPS = {"assink2016": "study", "konstantopoulos2011": "district", "hackshaw1998": None}
+_GROUPS = {"assink2016": "study", "konstantopoulos2011": "district", "hackshaw1998": None, "berkey1998": "trial"}
 
 _VSL_URL = (
     "https://raw.githubusercontent.com/scnewbold/2SRE/96ee2acca8ddd0e755343d055b620f2722b31794/"
@@ -94,9 +96,17 @@ def load(name: str, path: PathLike | None = None, *, link: str | None = None) ->
     elif path is not None:
         raise DataError(f"{name!r} is bundled, so it takes no path.")
     else:
-        with (resources.files("bayes2sre.data") / "examples" / f"{name}.csv").open("rb") as stream:
-            data = read(stream, estimate="yi", variance="vi", group=_GROUPS[name] or False)
+        content = (resources.files("bayes2sre.data") / "examples" / f"{name}.csv").read_bytes()
+        covariance = _berkey_covariance(content) if name == "berkey1998" else None
+        data = read(io.BytesIO(content), "yi", None, _GROUPS[name] or False, variance="vi", covariance=covariance)
     return with_link(replace(data, source=f"the example {name!r}"), link)
+
+
+def _berkey_covariance(content: bytes) -> object:
+    """The covariance of Berkey's table, in which each trial's block is its two rows of two columns."""
+    from scipy.sparse import block_diag
+
+    return block_diag(list(pd.read_csv(io.BytesIO(content))[["v1i", "v2i"]].to_numpy().reshape(-1, 2, 2)))
 
 
 def _fetch_vsl() -> Path:

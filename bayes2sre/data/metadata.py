@@ -27,6 +27,13 @@ from bayes2sre.text.phrases import counted, quoted
 Rho: TypeAlias = float | str | Mapping[Any, float] | pd.Series
 
 
+class _Unstated(float):
+    """A default, which can be told from the same number when a user gives it."""
+
+
+DEFAULT_RHO: float = _Unstated(0.5)
+
+
 def _read_only(values: np.ndarray) -> np.ndarray:
     values = np.array(values)
     values.flags.writeable = False
@@ -42,6 +49,7 @@ class DataInternals(NamedTuple):
     study_codes: np.ndarray
     """Each row's study, numbered from 0 in order of first appearance."""
     study_labels: pd.Index
+    correlations: Any
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -98,6 +106,8 @@ class MetaData:
     _stored_as_text: tuple[str, ...] = ()
     """The columns of numbers that the source marks as text, beside estimates that it marks as numbers."""
     _imputed: np.ndarray | None = None
+    _correlations: Any = None
+    """If the covariance of the sampling errors is known, its correlations as a sparse matrix."""
 
     def __post_init__(self) -> None:
         if self.ratio:
@@ -153,7 +163,7 @@ class MetaData:
     @cached_property
     def _internals(self) -> DataInternals:
         codes, labels = pd.factorize(self.groups)
-        return DataInternals(self._table, self._dates, codes, pd.Index(labels, name="group"))
+        return DataInternals(self._table, self._dates, codes, pd.Index(labels, name="group"), self._correlations)
 
     @documented
     def subset(self, rows: str | np.ndarray | pd.Series) -> MetaData:
@@ -206,6 +216,7 @@ class MetaData:
                 _recorded_sizes=None if self._recorded_sizes is None else self._recorded_sizes[keep],
                 _reported=None if self._reported is None else self._reported[:, keep],
                 _imputed=None if self._imputed is None else self._imputed[keep],
+                _correlations=None if self._correlations is None else self._correlations[keep][:, keep],
             ),
             notices,
         )
@@ -216,9 +227,10 @@ class MetaData:
         Returns
         -------
         MetaData
-            The same rows, without their studies.
+            The same rows, without their studies, and so without any known covariance between them.
         """
-        return replace(self, _roles={role: name for role, name in self._roles.items() if role != "group"})
+        roles = {role: name for role, name in self._roles.items() if role != "group"}
+        return replace(self, _roles=roles, _correlations=None)
 
     def __repr__(self) -> str:
         return "\n".join([*describe_data(self), *(f"Note: {notice}" for notice in self.notices)])
@@ -232,6 +244,25 @@ def as_reported(data: MetaData) -> tuple[np.ndarray, np.ndarray]:
 def has_errors(data: MetaData) -> bool:
     """Whether the table has standard errors. One that was read with `se=False` has none."""
     return bool(data.standard_errors.any())
+
+
+def has_covariance(data: MetaData) -> bool:
+    """Whether the covariance of the sampling errors is known, and some study has several estimates for it to link."""
+    return data._correlations is not None and data.n_groups < len(data)
+
+
+def is_stated(rho: Any) -> bool:
+    """Whether the user gave this value of rho."""
+    return not isinstance(rho, _Unstated)
+
+
+def refuse_with_covariance(data: MetaData, method: str, reason: str) -> None:
+    """Raise a `DataError` if the covariance is known, which this method cannot use."""
+    if has_covariance(data):
+        raise DataError(
+            f"{method} does not apply with a known covariance, since {reason}: for that, read the table without "
+            f"{option_name('covariance')}."
+        )
 
 
 def transform_of(data: MetaData | None) -> Transform | None:
@@ -301,6 +332,8 @@ def describe_data(data: MetaData) -> list[str]:
         parts.append(f"limits of a {100 * data._ci_level:g}% {'t' if 'df' in data._roles else 'normal'} interval")
     if "group" not in data._roles:
         parts.append("no study column (rows are taken as independent)")
+    if data._correlations is not None:
+        parts.append("a known covariance of the sampling errors")
     where = f", where {' and '.join(data._filters)}" if data._filters else ""
     return [
         f"Data: {counted(len(data), 'estimate')}{studies}, from {data.source}{where}",

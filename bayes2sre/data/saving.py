@@ -52,6 +52,9 @@ def saved_table(data: MetaData) -> tuple[dict[str, np.ndarray], list[dict[str, A
         arrays["reported"] = data._reported
     if data._imputed is not None:
         arrays["imputed"] = data._imputed.astype(np.int8)
+    if data._correlations is not None:
+        entries = data._correlations.tocoo()
+        arrays |= {"correlations": entries.data, "correlated_rows": np.array([entries.row, entries.col])}
     return arrays | {"estimates": data.estimates, "standard_errors": data.standard_errors}, columns
 
 
@@ -69,10 +72,16 @@ def restored_data(facts: Mapping[str, Any], entries: list[dict[str, Any]], array
     unusable = dict(facts["doubts"])
     if "dates" not in facts:  # A file from before dates were read marks its date columns as unusable.
         unusable = {name: reason for name, reason in unusable.items() if name not in dates.orders}
+    correlations = None
+    if "correlations" in arrays:
+        from scipy.sparse import csr_array
+
+        correlations = csr_array((arrays["correlations"], tuple(arrays["correlated_rows"])), (len(table),) * 2)
     return MetaData(
         arrays["estimates"], arrays["standard_errors"], table,
         facts["columns"], facts["source"], tuple(facts["notices"]), unusable, tuple(facts["filters"]),
         facts["ci_level"], tuple(facts["dropped_rows"]), dates, facts.get("ratio", False),
         tuple(facts.get("preparation", ())), facts.get("transform"), arrays.get("recorded_sizes"),
         facts.get("link"), arrays.get("reported"), facts.get("errors_follow", False), _imputed=arrays.get("imputed"),
+        _correlations=correlations,
     )  # fmt: skip

@@ -9,7 +9,7 @@ from scipy.special import chdtrc
 
 from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.design import Design
-from bayes2sre.data.metadata import MetaData, transform_of
+from bayes2sre.data.metadata import DEFAULT_RHO, MetaData, transform_of
 from bayes2sre.data.proportions import proportion_at_zero
 from bayes2sre.data.sample_sizes import asymmetry_notices
 from bayes2sre.data.transforms import Transform
@@ -136,7 +136,7 @@ def _uncorrected_mean(design: Design) -> float:
     """The pooled mean by 2SRE without the terms in `se`, with which `publication_bias` compares its corrections."""
     if np.isnan(design.data.estimates).any():
         return float(np.nanmean(design.data.estimates))
-    sample, kept = sample_of(design, 0.5), design.without_se
+    sample, kept = sample_of(design, DEFAULT_RHO), design.without_se
     with np.errstate(all="ignore"):
         mean = TwoStage()(replace(sample, x=sample.x[kept])).beta @ design.average[kept] if kept.any() else np.nan
         if not np.isfinite(mean):

@@ -11,17 +11,18 @@ from bayes2sre.data.error_growth import growth_notices
 from bayes2sre.data.formulas.building import build_design
 from bayes2sre.data.formulas.levels import Random, few_values_notices, level_columns, level_words, with_levels
 from bayes2sre.data.hazards import explains_failures
-from bayes2sre.data.metadata import MetaData, Rho
+from bayes2sre.data.metadata import DEFAULT_RHO, MetaData, Rho
 from bayes2sre.errors import DataError, InferenceWarning, check_choice, check_count, unused_options
 from bayes2sre.frequentist.degeneracy import variance_notices
 from bayes2sre.frequentist.likelihood import Likelihood
 from bayes2sre.frequentist.reml import RemlFit
 from bayes2sre.frequentist.result import FrequentistFit, assemble, finish, solve
+from bayes2sre.frequentist.slopes import SlopeLikelihood
 from bayes2sre.frequentist.solution import Solution
 from bayes2sre.frequentist.two_stage import TwoStage, explained_variation
 from bayes2sre.frequentist.uncertainty import VCOV_CHOICES, chosen_vcov, unused_resampling_options
 from bayes2sre.results.heterogeneity import WITHIN_WORDS
-from bayes2sre.results.samples import describe_rho, sample_of, unused_when_ungrouped, without_offsets
+from bayes2sre.results.samples import describe_rho, sample_of, slope_notices, unused_when_ungrouped, without_offsets
 from bayes2sre.text.advice import call, either, option
 from bayes2sre.text.docstrings import documented
 from bayes2sre.text.phrases import quoted
@@ -104,7 +105,7 @@ def fit_mom(
     data: MetaData,
     formula: str = "~ 1",
     *,
-    rho: Rho = 0.5,
+    rho: Rho = DEFAULT_RHO,
     within: str = "equal",
     convention: str = "published",
     vcov: str = "CR2",
@@ -186,7 +187,7 @@ def fit_reml(
     data: MetaData,
     formula: str = "~ 1",
     *,
-    rho: Rho = 0.5,
+    rho: Rho = DEFAULT_RHO,
     method: str = "REML",
     random: Random = None,
     vcov: str = "model",
@@ -218,8 +219,8 @@ def fit_reml(
     """
     method = str(method).upper()
     check_choice("method", method, ("REML", "ML"))
-    data, columns = level_columns(data, random)
-    design = with_levels(build_design(data, formula, takes_offsets=True), columns)
+    data, columns, slopes = level_columns(data, random)
+    design = with_levels(build_design(data, formula, takes_offsets=True), columns, slopes)
     sample = without_offsets(design, sample_of(design, rho))
     if method == "REML" and not sample.groups.all_single and _absorbs_studies(sample):
         raise DataError(
@@ -227,12 +228,18 @@ def fit_reml(
             "from. Use fewer study-level moderators."
         )
     title = f"{'Random-effects' if sample.groups.all_single else 'Three-level'} model by {method}"
-    assumed = "; ".join(filter(None, [describe_rho(sample), level_words(columns)]))
-    if not columns:
-        estimator = Likelihood(restricted=method == "REML")
+    further = design.slopes.words if design.slopes else level_words(columns)
+    assumed = "; ".join(filter(None, [describe_rho(sample), further]))
+    if not design.levels:
+        restricted = method == "REML"
+        estimator = SlopeLikelihood(design.slopes, restricted) if design.slopes else Likelihood(restricted)
+        title = f"Model with random slopes by {method}" if design.slopes else title
+        solution = solve(design.data, sample, estimator, title)
         fit = assemble(
-            design, sample, estimator, title, vcov, replicates, random_seed, assumptions=assumed, kind=RemlFit
-        )
+            design, sample, estimator, title, vcov, replicates, random_seed,
+            assumptions=assumed, solution=solution, batched=not design.slopes, kind=RemlFit,
+        )  # fmt: skip
+        fit._solution = solution
     elif chosen_vcov(vcov, "model", (*VCOV_CHOICES, "wild")) == "model":
         fit = RemlFit.with_levels(design, sample, method, f"Multilevel model by {method}", assumed)
         fit._internals.own_notices += unused_resampling_options(vcov, replicates, random_seed)
@@ -245,6 +252,7 @@ def fit_reml(
         fit,
         *growth_notices(design.data),
         *few_values_notices(design),
+        *slope_notices(design, sample),
         *unused_when_ungrouped(fit_reml, design, rho=rho),
     )
 

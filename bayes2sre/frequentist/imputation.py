@@ -11,7 +11,7 @@ from bayes2sre.core.covariance import ModelCovariance
 from bayes2sre.core.log_link import TrueValues
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.links import with_other_errors
-from bayes2sre.data.metadata import as_reported
+from bayes2sre.data.metadata import DEFAULT_RHO, as_reported
 from bayes2sre.errors import caught_notices
 from bayes2sre.frequentist.likelihood import Likelihood
 from bayes2sre.results.samples import sample_of, without_offsets
@@ -46,8 +46,8 @@ def _pooled(design: Design, errors: np.ndarray, kept: np.ndarray) -> float:
         return np.nan
     with caught_notices(), np.errstate(all="ignore"):
         data = with_other_errors(design.data.subset(kept), errors[kept])
-        part = replace(design, data=data, matrix=matrix, scale=None, levels=())
-        sample = without_offsets(part, sample_of(part, 0.5))
+        part = replace(design, data=data, matrix=matrix, scale=None, levels=(), slopes=None)
+        sample = without_offsets(part, sample_of(part, DEFAULT_RHO))
         solution = Likelihood()(sample)
     mean = design.average[:count] @ solution.beta + design.average[count:].sum()
     if not data.link:

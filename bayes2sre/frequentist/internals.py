@@ -20,9 +20,11 @@ from bayes2sre.data.cells.layout import label_text
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.formulas.settings import moderators_of
 from bayes2sre.data.links import NEEDS_ZERO, refuse_under_link
+from bayes2sre.data.metadata import DEFAULT_RHO
 from bayes2sre.errors import DataWarning, InferenceWarning
 from bayes2sre.frequentist.imputation import imputation_effects
 from bayes2sre.frequentist.likelihood import Likelihood
+from bayes2sre.frequentist.slopes import between_variances
 from bayes2sre.frequentist.solution import Solution
 from bayes2sre.frequentist.support import Support
 from bayes2sre.frequentist.uncertainty import (
@@ -59,7 +61,7 @@ class FrequentistInternals(FitInternals):
     resampler: Resampler | None
     """What reruns the estimator on other sets of studies, or None if it cannot be rerun as a whole."""
     positive: dict[str, float]
-    """The parameters beside the coefficients, all of which are positive: sds, selection weights and the like."""
+    """The parameters beside the coefficients, such as sds, correlations and selection weights."""
     fitted_covariance: Covariance | None = None
     """For the mean under a link, the covariance of the rows at the fitted sds, if the estimator has them."""
     level_effects: Values = 0.0
@@ -71,11 +73,19 @@ class FrequentistInternals(FitInternals):
     rho: np.ndarray | float = 0.5
     """The correlations that such a sample has."""
 
-    def heterogeneity(self, sds: Mapping[str, Any]) -> float:
-        """The total variance of the true effects under these parameters, or NaN for a method that estimates none."""
+    @cached_property
+    def sample(self) -> Sample:
+        """The data as arrays, with the fit's rho or known covariance, and with any offsets among the columns."""
+        sample = sample_of(self.design, DEFAULT_RHO)
+        return replace(sample, rho=np.broadcast_to(self.rho, len(sample.groups)))
+
+    def heterogeneity(self, sds: Mapping[str, Any], rows: np.ndarray) -> Values:
+        """The variance of the true effects at these design rows, or NaN for a method that estimates none."""
         components = {*_HETEROGENEITY_SDS, *(level.parameter for level in self.design.levels)}
-        found = [value for name, value in sds.items() if name in components]
-        return float(np.sum(np.square(found))) if found else np.nan
+        found = [value**2 for name, value in sds.items() if name in components]
+        if self.design.slopes:
+            found.append(between_variances(self.design.slopes, sds, self.sample.z_products(rows)))
+        return sum(found) if found else np.nan
 
     def draws_at(self, rows: np.ndarray, newdata: Any, size: int, rng: np.random.Generator) -> Predicted:
         """Each row's draws have the t distribution of its interval, and the rows have their estimated correlations."""
@@ -83,7 +93,7 @@ class FrequentistInternals(FitInternals):
         root = self.uncertainty.root
         errors = rng.standard_normal((size, root.shape[1])) @ (rows @ root).T
         errors[:, np.isnan(se)] = np.nan
-        effects = np.sqrt(self.heterogeneity(self.positive)) * rng.standard_normal(errors.shape)
+        effects = np.sqrt(self.heterogeneity(self.positive, rows)) * rng.standard_normal(errors.shape)
         distinct, position = np.unique(np.minimum(df, 1e12), return_inverse=True)
         stretch = np.sqrt(distinct / chdtri(distinct, rng.random((size, 1))))[:, position]
         return Predicted(estimate + stretch * errors, estimate + stretch * (errors + effects))
@@ -138,7 +148,7 @@ class FrequentistInternals(FitInternals):
 
     def true_values(self) -> TrueValues:
         """A method that does not model the heterogeneity of the rows borrows that of REML, without terms in `se`."""
-        sample, covariance, beta = sample_of(self.design, 0.5), self.fitted_covariance, self.beta
+        sample, covariance, beta = sample_of(self.design, DEFAULT_RHO), self.fitted_covariance, self.beta
         if covariance is None:
             sample = replace(sample, x=sample.x[self.design.without_se])
             solution = Likelihood()(sample)

@@ -34,9 +34,9 @@ class Likelihood:
             return points[..., 0] * (n_sds - 1), points[..., -1]
 
         def objective(points: np.ndarray, which: np.ndarray) -> np.ndarray:
-            y = sample.y[which] if sample.y.ndim > 1 else sample.y
+            y = sample.rotated.y[which] if sample.y.ndim > 1 else sample.rotated.y
             counts = None if sample.counts is None else sample.counts[which]
-            fit = gls(replace(sample, y=y, counts=counts), *as_sigmas(points))
+            fit = gls(replace(sample.rotated, y=y, counts=counts), *as_sigmas(points))
             return fit.restricted if self.restricted else fit.log_likelihood
 
         starts = np.array([np.broadcast_to(start[:, -n_sds:], (n_sets, n_sds)) for start in self._starts(sample)])

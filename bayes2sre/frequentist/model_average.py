@@ -12,7 +12,7 @@ import pandas as pd
 from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.building import build_designs
 from bayes2sre.data.hazards import explains_failures, extreme_errors
-from bayes2sre.data.metadata import MetaData, Rho
+from bayes2sre.data.metadata import DEFAULT_RHO, MetaData, Rho
 from bayes2sre.errors import DataError, check_choice
 from bayes2sre.frequentist.degeneracy import variance_notices
 from bayes2sre.frequentist.fits import two_stage
@@ -75,7 +75,7 @@ def fit_model_average(
     formulas: Sequence[str],
     *,
     weighting: str = "jackknife",
-    rho: Rho = 0.5,
+    rho: Rho = DEFAULT_RHO,
     within: str | Sequence[str] = "equal",
     vcov: str = "CR1",
     replicates: int = 1000,

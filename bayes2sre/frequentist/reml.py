@@ -9,17 +9,20 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from bayes2sre.core.covariance import ModelCovariance, study_coefficients
 from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.metadata import has_errors
-from bayes2sre.errors import check_fraction
+from bayes2sre.errors import DataError, check_fraction
 from bayes2sre.frequentist.internals import Refitted
 from bayes2sre.frequentist.levels import LevelSolution, solve_with_levels
 from bayes2sre.frequentist.result import FrequentistFit
+from bayes2sre.frequentist.solution import Solution
 from bayes2sre.frequentist.uncertainty import Uncertainty
-from bayes2sre.results.heterogeneity import SHARES, Nesting, level_table, typical_sampling_variance
+from bayes2sre.results.heterogeneity import SHARES, Nesting, level_table, study_table, typical_sampling_variance
 from bayes2sre.results.questions import PREDICTION_COLUMNS
 from bayes2sre.results.samples import sample_of
+from bayes2sre.text.advice import call
 from bayes2sre.text.docstrings import documented
 
 
@@ -27,6 +30,7 @@ class RemlFit(FrequentistFit):
     """A fit by REML or ML, with its shares of variance and any additional random effects."""
 
     _levels: LevelSolution
+    _solution: Solution
 
     @classmethod
     @documented
@@ -79,11 +83,44 @@ class RemlFit(FrequentistFit):
             The share of each level, and that of sampling error.
         """
         names = SHARES | {level.parameter: level.share for level in self._design.levels}
-        parts = {names[name]: sd**2 for name, sd in self._internals.positive.items()}
+        parts = {names[name]: sd**2 for name, sd in self._internals.positive.items() if name in names}
+        if self._design.slopes:
+            working = self._solution.working
+            assert isinstance(working, ModelCovariance)
+            parts = {SHARES["sigma_eta"]: working.groups.mean(working.effects.shared_variances).mean(), **parts}
         if has_errors(self.data):
             parts["sampling error"] = typical_sampling_variance(self.data.standard_errors)
         shares = pd.Series(parts)
         return (shares / shares.sum()).rename_axis("share of variance").to_frame("estimate")
+
+    @documented
+    def study_effects(self, level: float = 0.95) -> pd.DataFrame:
+        """Predict each study's true effect, shrunk towards the rest, at its own average moderators.
+
+        The intervals allow for the error of the coefficients, and take the sds as known, as metafor's `blup` does.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each study, with its `deviation` from the regression, and that of each coefficient which varies by
+            study. Under a link, the estimate is the study's median in the data's units, and deviations are in logs.
+        """
+        check_fraction("level", level)
+        if self._design.levels:
+            raise DataError(f"With additional random effects, use level_effects, or {call('fit_bayes')} for studies.")
+        sample, beta, covariance = self._internals.sample, self._internals.beta, self._solution.working
+        assert isinstance(covariance, ModelCovariance)
+        groups, residuals = sample.groups, sample.y - sample.fitted(beta)
+        weights, variances = covariance.study_deviations()
+        deviation, rows = groups.sum(weights * residuals), groups.mean(sample.x).T
+        se = np.sqrt(variances + self._internals.uncertainty.errors(rows - groups.sum(weights * sample.x).T) ** 2)
+        estimate, half = rows @ beta + deviation, ndtri((1 + level) / 2) * se
+        by_term = None
+        if sample.z is not None and self._solution.root is not None:
+            by_term = study_coefficients(groups, sample.z, self._solution.root, covariance.solve(residuals))
+        return study_table(
+            self._design, np.transpose([estimate, se, estimate - half, estimate + half]), deviation, by_term
+        )
 
     @documented
     def level_effects(self, column: str | None = None, level: float = 0.95) -> pd.DataFrame:

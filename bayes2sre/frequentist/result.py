@@ -168,7 +168,8 @@ class FrequentistFit(Fit):
     def _predict(self, rows: np.ndarray, level: float, newdata: Any = None) -> np.ndarray:
         estimate, se, df = self._internals.contrasts(rows)
         quantile = stdtrit(df, (1 + level) / 2)
-        half, wide = quantile * se, quantile * np.sqrt(se**2 + self._internals.heterogeneity(self._internals.positive))
+        heterogeneity = self._internals.heterogeneity(self._internals.positive, rows)
+        half, wide = quantile * se, quantile * np.sqrt(se**2 + heterogeneity)
         return np.column_stack(
             [estimate, se, *self._internals.limits(rows, level, estimate, half), estimate - wide, estimate + wide]
         )
@@ -288,7 +289,7 @@ def assemble(
         notices=[*map(InferenceWarning, solution.notes), *unused_resampling_options(vcov, replicates, random_seed)],
         resampler=resampler,
     )
-    models_each_row = "sigma_mu" in solution.sds or (solution.sds and sample.groups.all_single)
+    models_each_row = "sigma_mu" in solution.sds or design.slopes or (solution.sds and sample.groups.all_single)
     if design.data.link and models_each_row and solution.fitted_to is None:
         fit._internals.fitted_covariance = solution.working
     fit._internals.rho = sample.rho

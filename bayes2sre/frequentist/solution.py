@@ -61,6 +61,8 @@ class Solution:
     """Which rows carry weight, for an estimator that may give some none."""
     n_studies_in_slopes: int | None = None
     """Under study fixed effects, the number of studies whose rows differ. The others inform the intercept alone."""
+    root: np.ndarray | None = None
+    """With random slopes, a square root of their covariance."""
 
     def sample(self, given: Sample) -> Sample:
         """The sample that `influence` refers to, which is `given` unless the estimator built another."""

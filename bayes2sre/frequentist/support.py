@@ -33,7 +33,7 @@ class Support:
     def of(cls, sample: Sample, solution: Solution) -> Support:
         """The support of a linear estimator, from its influence on the rows that carry weight."""
         sample, solution = solution.on_kept_rows(sample)
-        sds = np.sqrt(solution.working.diagonal)
+        sds = np.sqrt(solution.working.own_variances)
         loadings = solution.influence * (sds if np.isfinite(sds).all() else sample.se)
         return cls(sample.groups, loadings, solution.n_studies_in_slopes)
 

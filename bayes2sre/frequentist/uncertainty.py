@@ -131,9 +131,8 @@ def chosen_vcov(vcov: Any, default: str | None, choices: Sequence[str]) -> str:
     """The kind of standard errors that was asked for, or else the default. A covariance matrix is refused."""
     if getattr(vcov, "shape", ()) or (isinstance(vcov, list | tuple | dict) and vcov):
         raise DataError(
-            f"vcov names the kind of standard errors, and is one of {quoted(choices)}. It does not take a matrix, and "
-            "no method here takes a known covariance of the estimates. Their variances come from the table, and their "
-            "correlation within studies is set by rho, in fit_mom, fit_reml and fit_bayes."
+            f"vcov names the kind of standard errors, and is one of {quoted(choices)}. It does not take a matrix. "
+            "Give a known covariance of the estimates to read, as covariance=."
         )
     check_choice("vcov", vcov or default, choices)
     return str(vcov or default)

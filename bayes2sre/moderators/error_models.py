@@ -58,7 +58,7 @@ class ThreeComponentErrors:
 
     def __init__(self, problem: Problem, fixed: np.ndarray, chains: int, rng: np.random.Generator) -> None:
         self.problem, self.rng = problem, rng
-        sample = problem.sample
+        sample = problem.sample.rotated
         # The kernel sees each coefficient as (coefficient - location) / units, whose prior is standard normal.
         self.location, self.units = np.transpose([prior.values for prior in problem.description.mean.priors.values()])
         self.columns = np.column_stack([*sample.x, sample.y - sample.fitted(self.location)])
@@ -87,11 +87,11 @@ class ThreeComponentErrors:
         """
         from bayes2sre.moderators.kernels import whiten
 
-        problem, sample = self.problem, self.problem.sample
+        problem, sample = self.problem, self.problem.sample.rotated
         draws = self._current()
         if problem.study_latents:
             draws |= pointwise.sample_study_latents(problem, draws, self.rng)
-        covariance = problem.point(draws).covariance(sample.groups, sample.se)
+        covariance = sample.covariance_at(problem.point(draws))
         columns, shape = covariance.columns, (len(self.position), len(sample.groups))
         rows = np.column_stack([self.columns, *(column.times(np.ones(len(sample.y))) for column in reversed(columns))])
         variances = np.stack([np.broadcast_to(column.variance, shape) for column in columns], axis=1)

@@ -14,7 +14,7 @@ from bayes2sre.bayes.model.options import BayesRho, ModelOptions
 from bayes2sre.bayes.model.priors import Prior
 from bayes2sre.bayes.model.problem import Problem
 from bayes2sre.data.hazards import explains_failures
-from bayes2sre.data.metadata import MetaData, check_data
+from bayes2sre.data.metadata import DEFAULT_RHO, MetaData, check_data
 from bayes2sre.errors import DataError, check_choice, unused_options
 from bayes2sre.moderators.candidates import Candidates, rarity_notices
 from bayes2sre.moderators.error_models import mode_of, on_columns
@@ -35,7 +35,7 @@ def fit_moderator_average(
     errors: str = "three-component",
     model_prior: str = "uniform",
     dilution: bool | None = None,
-    rho: BayesRho = 0.5,
+    rho: BayesRho = DEFAULT_RHO,
     within: str = "equal",
     tails: str = "normal",
     scale: str | None = None,

@@ -15,6 +15,7 @@ from bayes2sre.bayes.engines.settings import Settings
 from bayes2sre.bayes.fit.fitting import fit_model
 from bayes2sre.bayes.fit.result import BayesFit
 from bayes2sre.bayes.model.options import ModelOptions
+from bayes2sre.bayes.model.parts.slopes import CORRELATIONS
 from bayes2sre.bias.average.fits import split_priors
 from bayes2sre.bias.average.table import bias_prior_names
 from bayes2sre.bias.correction.result import BiasCorrection
@@ -24,8 +25,9 @@ from bayes2sre.data.error_growth import growth_notices
 from bayes2sre.data.formulas.building import is_mean_alone
 from bayes2sre.data.formulas.design import INTERCEPT, Design
 from bayes2sre.data.formulas.settings import row_at, scenario_values
+from bayes2sre.data.formulas.slopes import sd_names
 from bayes2sre.data.links import with_link
-from bayes2sre.data.metadata import MetaData, has_errors, with_notices
+from bayes2sre.data.metadata import MetaData, has_covariance, has_errors, with_notices
 from bayes2sre.errors import DataError, raise_if_interrupted
 from bayes2sre.frequentist.fits import fit_mom, fit_reml
 from bayes2sre.moderators.candidates import Candidates
@@ -180,17 +182,19 @@ class Headline:
     @property
     def correction_shares_design(self) -> bool:
         """Whether the corrected estimate has the same moderators and random effects as the main fit."""
-        return self.design_for_bias.names == self.design.names and not self.design.levels
+        return self.design_for_bias.names == self.design.names and not (self.design.levels or self.design.slopes)
 
     def _model_for_bias(self, design: Design) -> ModelOptions:
         """The model as it was given, with its priors on bias but without additional random effects."""
         level_sds = {level.parameter for level in self.full_design.levels}
+        if slopes := self.full_design.slopes:
+            level_sds |= {*sd_names(slopes.names), CORRELATIONS}
         model = replace(self.choices.model, random=None).without_priors(level_sds)
         return self._without_unused_priors(model, design)
 
     def _correction(self) -> BiasCorrection | None:
         choices, design = self.choices, self.design_for_bias
-        if not (choices.sample and has_errors(self.data)):
+        if not (choices.sample and has_errors(self.data)) or has_covariance(self.data):
             return None
         options = replace(choices, model=self._model_for_bias(design))
         check = self.check.found if self.correction_shares_design else None
@@ -228,7 +232,7 @@ class Analyses(Headline):
         return settings if self.choices.engine == "nuts" else settings.with_fewer_draws(_FEWER_DRAWS)
 
     def _rho(self) -> RhoSensitivity | None:
-        if not (self.fit._internals.description.has_two_levels and has_errors(self.data)):
+        if not (self.fit._internals.description.has_two_levels and has_errors(self.data)) or has_covariance(self.data):
             return None
         model = replace(self._without_unused_priors(self.model, self.design), rho="estimate")
         inference, settings = self.fit._internals.inference, self._lighter_settings

@@ -16,7 +16,7 @@ from bayes2sre.bias.correction.assumptions import AS_REPORTED, FUNNEL
 from bayes2sre.bias.correction.result import SURE_OF_BIAS, BiasCorrection, caution_sentences
 from bayes2sre.data.error_growth import error_growth, growth_notices
 from bayes2sre.data.formulas.settings import moderators_of
-from bayes2sre.data.metadata import as_reported, has_errors
+from bayes2sre.data.metadata import as_reported, has_covariance, has_errors
 from bayes2sre.frequentist.degeneracy import degeneracies
 from bayes2sre.plots.assumptions_plot import WIDTH, Line, answer_plot, assumption_lines, height_of
 from bayes2sre.plots.style import on_axis
@@ -67,7 +67,7 @@ class Opening:
     def direction(self) -> list[Block]:
         """An alert, if no direction of selection was given and most estimates are negative."""
         y, transform = as_reported(self.run.data)[0], self.main.transform
-        is_moot = about_proportions(self.run.data) or not has_errors(self.run.data)
+        is_moot = about_proportions(self.run.data) or not has_errors(self.run.data) or has_covariance(self.run.data)
         if self.run.choices.direction_was_given or is_moot or np.sum(y < 0) <= len(y) / 2:
             return []
         side = f"below {transform.zero}" if transform else "negative"
@@ -186,6 +186,11 @@ class Opening:
             )
         if sentences := about_proportions(run.data):
             return blocks.text(sentences[0])
+        if has_covariance(run.data):
+            return blocks.text(
+                "This figure is not corrected for publication bias, since the correction takes one correlation for all "
+                "of a study's sampling errors and not a known covariance; the funnel's tests are given below."
+            )
         if (correction := run.correction.result()) is None:
             return blocks.text("Sampling was skipped, so this figure is not corrected for publication bias.")
         probability = f"The probability of some publication bias is {probability_words(correction.bias_probability)}"
@@ -195,7 +200,8 @@ class Opening:
             probability += ", so the data do not settle it"
         words = [f"{probability}.", *self._method_sentences(correction)]
         if not run.correction_shares_design:
-            omitted = "moderators" if run.design.has_moderators else "additional random effects"
+            effects = "random slopes" if run.design.slopes else "additional random effects"
+            omitted = "moderators" if run.design.names != run.design_for_bias.names else effects
             words.append(f"The estimates under each assumption were fitted without the {omitted}.")
         pooled, before = correction.pooled(run.level), correction.assumptions.loc[AS_REPORTED]
         if before["estimate"] * pooled["estimate"] < 0 and not includes_zero(before):

@@ -13,6 +13,7 @@ from bayes2sre.analysis.rho import pooled_at_any_rho
 from bayes2sre.bayes.fit.result import BayesFit
 from bayes2sre.bias.average.result import BiasAverage
 from bayes2sre.data.error_growth import error_growth, growth_notices
+from bayes2sre.data.formulas.slopes import slope_words
 from bayes2sre.data.links import plain_mean
 from bayes2sre.data.metadata import transform_of
 from bayes2sre.report import blocks
@@ -171,6 +172,9 @@ def choice(run: Analyses) -> Block:
         if check is not None and check.best is not check.fit:
             figure = MainEstimate(run).interval_words(check.best.pooled(run.level))
             words += f" The check prefers {_described(check.best)}, which gives {figure} as reported."
+    elif run.design.slopes:
+        words = f"This uses a normal model in which {slope_words(run.design.slopes.names)}."
+        words += f" The tests find {misfit}." if misfit else ""
     elif check.best is check.fit:
         reason = clearly_better if len(check.comparison.fits) > 1 else "could be fitted"
         words = f"This uses the default model, since no other {reason}."

@@ -23,7 +23,7 @@ from bayes2sre.bayes.model.options import BayesRho
 from bayes2sre.bias.average.fits import BiasOptions
 from bayes2sre.core.steps import StepSelection
 from bayes2sre.data.formulas.levels import Random
-from bayes2sre.data.metadata import MetaData, describe_data
+from bayes2sre.data.metadata import DEFAULT_RHO, MetaData, describe_data, has_covariance
 from bayes2sre.errors import (
     caught_notices,
     check_choice,
@@ -68,7 +68,7 @@ def write_report(
     *,
     output: PathLike = "report.html",
     title: str | None = None,
-    rho: BayesRho = 0.5,
+    rho: BayesRho = DEFAULT_RHO,
     within: str | None = None,
     tails: str | None = None,
     scale: str | None = None,
@@ -139,6 +139,7 @@ def write_report(
             announce(f"Writing: {heading}")
             sections[heading] = render(section(run))
 
+    asked = {name: x for name, x in asked.items() if name != "rho" or not has_covariance(data)}
     call = asked | {"direction": direction, "steps": steps, "sample": sample, "engine": engine, "level": level}
     call |= {} if scenario is None else {"scenario": scenario}
     call |= {**sampler, "random_seed": settings.random_seed}

@@ -14,6 +14,7 @@ from bayes2sre.analysis.check import misfit_legend, misfit_table, model_table
 from bayes2sre.analysis.comparison import compare, parameter_table
 from bayes2sre.bayes.fit.result import CENTRE, BayesFit
 from bayes2sre.data.error_growth import growth_notices
+from bayes2sre.data.formulas.slopes import correlation_names
 from bayes2sre.data.metadata import as_reported, describe_data, has_errors, with_original_scale
 from bayes2sre.errors import not_among
 from bayes2sre.plots.fit_plots import forest_panels
@@ -26,7 +27,7 @@ from bayes2sre.report.notices import new_notices, scale_note
 from bayes2sre.results.fit import Fit
 from bayes2sre.results.internals import POOLED
 
-_MAX_FOREST_STUDIES = 2000
+_MAX_FOREST_STUDIES, _MAX_CORRELATIONS = 2000, 6
 _MAX_LEVEL_ROWS = 100
 """A level nested in studies can have thousands of values, which would fill dozens of printed pages."""
 
@@ -138,7 +139,8 @@ def heterogeneity(run: Analyses) -> Iterator[Part]:
     shares = "Where the variance of a typical estimate comes from."
     yield "The shares of variance", lambda: blocks.table(lighter.variance_shares(run.level), shares, run.level)
     description = fit._internals.description
-    for name in [*description.sds, *description.correlation.priors]:
+    correlations = correlation_names(run.design.slopes.names) if run.design.slopes else {}
+    for name in [*description.sds, *list(correlations)[:_MAX_CORRELATIONS], *description.correlation.priors]:
         draw = partial(plots.posterior, fit, name, moments)
         yield f"The plot of {name}", partial(blocks.figure, draw, f"The posterior of {name}.", 2.3)
     for level in run.design.levels:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from functools import partial
 
 from bayes2sre import plots
-from bayes2sre.data.metadata import has_errors
+from bayes2sre.data.metadata import has_covariance, has_errors
 from bayes2sre.plots.analysis_plots import MAX_INFLUENTIAL
 from bayes2sre.plots.style import height_for
 from bayes2sre.report import blocks
@@ -22,6 +22,8 @@ def sensitivity(run: Analyses) -> Iterator[Part]:
     about_sds = " The sds are in logs." if run.data.link else ""
 
     def to_rho() -> list[Block]:
+        if has_covariance(run.data):
+            return [blocks.text("The covariance of the sampling errors is known, so there is no rho to vary.")]
         if (result := run.rho.result()) is None or result.rho_posterior is None:
             return [blocks.text("With one estimate per study, the correlation rho plays no part.")]
         assumed, (low, high) = run.model.rho, result.rho_posterior[["lower", "upper"]]

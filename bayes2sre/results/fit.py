@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayes2sre.data.formulas.design import INTERCEPT
+from bayes2sre.data.formulas.slopes import slope_meanings
 from bayes2sre.data.links import plain_mean
 from bayes2sre.data.metadata import MetaData, describe_data, transform_of, with_original_scale
 from bayes2sre.errors import DataError, check_fraction
@@ -235,6 +236,8 @@ class Fit(Printable, Questions):
             return "log of the median" + (" where every moderator is 0" if has_others else "")
         if name == INTERCEPT:
             return "mean where every moderator is 0" if self._design.has_moderators else "pooled mean"
+        if self._design.slopes and name in (of_slopes := slope_meanings(self._design.slopes.names)):
+            return of_slopes[name]
         return (MEANINGS | {level.parameter: f"sd {level.share}" for level in self._design.levels}).get(name, "")
 
     def _findings(self) -> list[str]:

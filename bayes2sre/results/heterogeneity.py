@@ -12,7 +12,7 @@ from bayes2sre.data.formulas.design import Design, Level
 from bayes2sre.data.formulas.levels import find_level
 from bayes2sre.data.metadata import with_original_scale
 from bayes2sre.results.link import exponentiated
-from bayes2sre.results.questions import PREDICTION_COLUMNS
+from bayes2sre.results.questions import PREDICTION_COLUMNS, SUMMARY_COLUMNS
 
 MEANINGS = {
     "sigma_eta": "between-study sd",
@@ -70,3 +70,11 @@ def level_table(
     studies = pd.Series(design.data._internals.study_codes).groupby(level.codes).nunique().to_numpy()
     table = table.assign(deviation=deviation, deviation_se=deviation_se, n=np.bincount(level.codes), studies=studies)
     return exponentiated(table) if design.data.link else with_original_scale(table, design.data)
+
+
+def study_table(design: Design, summaries: Any, deviation: np.ndarray, by_term: np.ndarray | None) -> pd.DataFrame:
+    """The result of `study_effects`. `by_term` has the studies' deviations in each coefficient that varies."""
+    table = pd.DataFrame(summaries, design.labels, SUMMARY_COLUMNS)
+    table = exponentiated(table) if design.data.link else table
+    terms = [] if by_term is None else zip(design.slopes.names, by_term, strict=True)
+    return table.assign(deviation=deviation, **{f"deviation[{name}]": each for name, each in terms}, n=design.sizes)

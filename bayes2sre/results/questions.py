@@ -276,10 +276,12 @@ class Questions(ABC):
 
     def _warn_of_one_ratio(self, newdata: Any) -> None:
         """Under a link, warn if these moderators change the sd, which the means do not follow."""
-        scale = self._design.scale
-        if scale and newdata is not None and moderators_given(scale, as_frame(newdata)):
+        slopes = self._design.slopes
+        for name, part in (("scale", self._design.scale), ("random", slopes and slopes.columns)):
+            if not (part and newdata is not None and moderators_given(part, as_frame(newdata))):
+                continue
             note = (
-                f"The ratio of the mean to the median is that of the whole table. Where {option_name('scale')} gives "
+                f"The ratio of the mean to the median is that of the whole table. Where {option_name(name)} gives "
                 "a larger sd than usual, the mean is higher than this, and where it gives a smaller one, lower."
             )
             emit([InferenceWarning(note)])

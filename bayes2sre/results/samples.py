@@ -8,23 +8,35 @@ from typing import Any
 
 import numpy as np
 
+from bayes2sre.core.blocks import Blocks
 from bayes2sre.core.groups import Groups
 from bayes2sre.core.robust import lone_coefficients
 from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.formulas.scale import centred_columns
-from bayes2sre.data.metadata import as_reported, has_errors, rho_by_group
+from bayes2sre.data.metadata import as_reported, has_covariance, has_errors, is_stated, rho_by_group
 from bayes2sre.errors import DataError, unused_options
+from bayes2sre.text.advice import option_name
 
 _NEGLIGIBLE = 1e-5
 """The standard error that stands in for none, as a share of the sd of the estimates."""
+_INDEPENDENT = object()
 
 
-def sample_of(design: Design, rho: Any = 0.0) -> Sample:
-    """Turn a design into the arrays that the estimators take, with the rows sorted by study."""
+def sample_of(design: Design, rho: Any = _INDEPENDENT) -> Sample:
+    """Turn a design into the arrays that the estimators take, with the rows sorted by study.
+
+    A method that models the correlation of the errors gives `rho`, and then gets any known covariance in its place.
+    """
     data, order = design.data, design.order
+    is_known = rho is not _INDEPENDENT and has_covariance(data)
+    if is_known and is_stated(rho):
+        raise DataError(
+            f"The covariance of the sampling errors is known, so there is no {option_name('rho')} to give. Leave that "
+            f"out, or read the table without {option_name('covariance')}."
+        )
     x = np.ascontiguousarray(design.matrix[order].T)
-    correlations = rho_by_group(rho, data)
+    correlations = rho_by_group(0.0 if is_known or rho is _INDEPENDENT else rho, data)
     groups = Groups(design.sizes)
     # With one row per group, rho is only a way of splitting a known variance.
     correlations = np.zeros(len(groups)) if groups.all_single or not has_errors(data) else correlations
@@ -37,7 +49,13 @@ def sample_of(design: Design, rho: Any = 0.0) -> Sample:
     if not has_errors(data):
         _check_variation(y, x, groups)
         se = np.full(len(y), _NEGLIGIBLE * np.std(np.sort(y)))
-    return Sample(y, se, x, groups, correlations, w=w, levels=levels, reported=reported, has_errors=has_errors(data))
+    known = None
+    if is_known:
+        entries = data._internals.correlations[order][:, order].tocoo()
+        entries.data = entries.data * (se[entries.row] * se[entries.col])
+        known = Blocks.of_sparse(groups, entries)
+    z = design.slopes and design.slopes.z
+    return Sample(y, se, x, groups, correlations, None, w, levels, reported, has_errors(data), known, z)
 
 
 def _check_variation(y: np.ndarray, x: np.ndarray, groups: Groups) -> None:
@@ -65,6 +83,8 @@ def describe_rho(sample: Sample) -> str:
         return "no sampling error is told apart, so rho plays no part"
     if sample.groups.all_single:
         return "one estimate per study, so this is the ordinary random-effects model and rho plays no part"
+    if sample.known is not None:
+        return "the covariance of a study's sampling errors is known"
     low, high = sample.rho.min(), sample.rho.max()
     value = f"rho = {low:g}" if low == high else f"rho from {low:g} to {high:g}, by study"
     return f"a study's sampling errors have correlation {value}"
@@ -97,3 +117,8 @@ def unused_when_ungrouped(function: Callable[..., Any], design: Design, **given:
     if "rho" in given and not has_errors(design.data) and design.sizes.max() > 1:
         return unused_options(function, "the table has no standard errors", rho=given["rho"])
     return unused_options(function, "each study has one estimate", **given) if design.sizes.max() == 1 else []
+
+
+def slope_notices(design: Design, sample: Sample) -> list[Warning]:
+    """The warnings about any coefficients that vary by study."""
+    return design.slopes.notices(np.diag(sample.z_given_x[1]) > 0) if design.slopes else []

@@ -23,7 +23,7 @@ from bayes2sre.core.robust import scores
 from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.building import build_design
 from bayes2sre.data.formulas.design import INTERCEPT
-from bayes2sre.data.metadata import MetaData
+from bayes2sre.data.metadata import MetaData, refuse_with_covariance
 from bayes2sre.errors import ConvergenceError
 from bayes2sre.frequentist.likelihood import Likelihood
 from bayes2sre.frequentist.result import solve
@@ -171,6 +171,7 @@ def copied_cells(data: MetaData, rhos: Sequence[tuple[float, float]]) -> Iterato
 
     The true parameters are those of the data's REML fit at the true rho.
     """
+    refuse_with_covariance(data, "This simulation", "it draws the sampling errors with one rho")
     design = build_design(data, "~ 1")
     if design.sizes.max() == 1:  # With one estimate per study, rho has no effect.
         rhos = [(0.0, 0.0)]

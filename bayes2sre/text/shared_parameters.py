@@ -11,7 +11,8 @@ direction : {"positive", "negative", "two-sided"}
     Which significant results journals and authors favour. It is your judgement, and is never inferred from the data.
 rho : float, str or mapping
     The correlation of the sampling errors within a study, from 0 up to 1: one number, one for each study, or the
-    name of a column that is constant within studies. A Bayesian fit also takes `"estimate"`.
+    name of a column that is constant within studies. A Bayesian fit also takes `"estimate"`. It must be left out if
+    the data have a known covariance.
 within : {"equal", "free"}
     Whether all studies have one within-study variance, or each has its own.
 tails : {"normal", "t"}
@@ -20,7 +21,8 @@ scale : str
     A formula for the log of the within-study sd, such as `"~ log(se)"`.
 random : list of str
     Columns whose values each get an additional random effect, such as `["country"]`. `"study/sample"` nests one in
-    another.
+    another. Or else coefficients that vary by study: `["1 + dose | study"]` for a random slope, and
+    `["0 + outcome | study"]` for an effect of each outcome.
 priors : mapping
     Priors by the parameter's name, as text such as `"HalfNormal(5)"` or as PreliZ distributions. The defaults follow
     the scale of the data.

@@ -147,7 +147,8 @@ class Inference:
 
         That is far quicker than a refit by NUTS. The result is None if it fails, or does not suit the model.
         """
-        if self.refits_exactly or self.description.levels.priors or (whole := self._importance_log_evidence) is None:
+        is_unsuitable = self.refits_exactly or self.description.levels.priors or self.description.has_slopes
+        if is_unsuitable or (whole := self._importance_log_evidence) is None:
             return None
         rest = self._evidence_of(self.problem.without(group))
         return None if rest is None else whole - rest
@@ -201,6 +202,9 @@ class Inference:
         rows = {
             name: self.contrast(row, level) for name, row in zip(mean.priors, np.eye(len(mean.priors)), strict=True)
         }
+        if self.description.has_slopes:
+            of_slopes = self.description.between.reported(self.posterior.draws)
+            rows |= {name: summarise_draws(values, level) for name, values in of_slopes.items()}
         rows |= {name: self.posterior.scalar(name, level) for name in self.description.scalars}
         if self.engine.is_exact:
             return rows
@@ -225,11 +229,17 @@ class Inference:
         By default it is averaged over the fitted rows' moderators of scale.
         """
         weights, means, variances = self.mean_effect(row)
-        if scale_columns is None:
+        if scale_columns is None and not self.description.has_slopes:
             shares, heterogeneity = self._usual_heterogeneity
         else:
-            shares, heterogeneity = self.description.new_study(self.posterior.nodes, scale_columns)
+            shares, heterogeneity = self.heterogeneity(self.posterior.nodes, row, scale_columns)
         return np.outer(shares, weights).ravel(), np.tile(means, len(shares)), (variances + heterogeneity).ravel()
+
+    def heterogeneity(self, draws: Draws, row: np.ndarray, scale_columns: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The result of `Description.new_study` at this row."""
+        description, sample = self.description, self.problem.sample
+        products = sample.z_products(row @ description.mean.to_reported) if description.has_slopes else None
+        return description.new_study(draws, scale_columns, products)
 
     @cached_property
     def _usual_heterogeneity(self) -> tuple[np.ndarray, np.ndarray]:

@@ -14,10 +14,10 @@ from bayes2sre.bayes.model.parts.part import Draws, take
 from bayes2sre.bayes.model.parts.tails import NormalTails
 from bayes2sre.bayes.model.parts.variances import NoBetween
 from bayes2sre.bayes.model.problem import Problem
-from bayes2sre.bayes.model.random_effects import random_effects
+from bayes2sre.bayes.model.random_effects import BY_TERM, random_effects
 from bayes2sre.core.groups import batches
 from bayes2sre.data.formulas.design import Design
-from bayes2sre.results.heterogeneity import Nesting, level_table, typical_sampling_variance
+from bayes2sre.results.heterogeneity import Nesting, level_table, study_table, typical_sampling_variance
 from bayes2sre.results.link import exponentiated
 from bayes2sre.results.questions import SUMMARY_COLUMNS
 
@@ -40,9 +40,8 @@ def study_effects(inference: Inference, design: Design, study_columns: np.ndarra
     means = study_centres(problem, draws, study_columns) + deviations
     weights = np.full(len(means), 1 / len(means))
     rows = [summarise_mixture(weights, *pair, level) for pair in zip(means.T, variances.T, strict=True)]
-    table = pd.DataFrame(rows, index=design.labels, columns=SUMMARY_COLUMNS)
-    table = exponentiated(table) if design.data.link else table
-    return table.assign(deviation=deviations.mean(axis=0), n=design.sizes)
+    by_term = pointwise.mean_study_coefficients(problem, draws) if design.slopes else None
+    return study_table(design, rows, deviations.mean(axis=0), by_term)
 
 
 def level_effects(inference: Inference, design: Design, column: str | None, level: float) -> pd.DataFrame:
@@ -73,7 +72,11 @@ def row_effects(inference: Inference, design: Design, level: float) -> pd.DataFr
     problem, draws = inference.problem, pointwise.flatten(inference.draws)
     effects, true = random_effects(problem, draws, inference.settings.rng("rows")), problem.fitted(draws)
     true += effects.pop("mu", 0.0)
-    true += problem.sample.groups.spread(effects["eta"])
+    if problem.sample.z is None:
+        true += problem.sample.groups.spread(effects["eta"])
+    else:
+        for column, deviations in zip(problem.sample.z, np.moveaxis(effects[BY_TERM], -1, 0), strict=True):
+            true += column * problem.sample.groups.spread(deviations)
     rows = design.in_data_order(np.transpose([summarise_draws(column, level) for column in true.T])).T
     table = pd.DataFrame(rows, index=design.data.rows, columns=SUMMARY_COLUMNS).assign(group=design.data.groups)
     return exponentiated(table) if design.data.link else table

@@ -19,7 +19,7 @@ from bayes2sre.bayes.model.problem import Problem
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.formulas.levels import Random
 from bayes2sre.data.hazards import explains_failures
-from bayes2sre.data.metadata import MetaData
+from bayes2sre.data.metadata import DEFAULT_RHO, MetaData
 from bayes2sre.errors import emit
 from bayes2sre.text.docstrings import documented
 
@@ -70,7 +70,7 @@ def fit_bayes(
     data: MetaData,
     formula: str = "~ 1",
     *,
-    rho: BayesRho = 0.5,
+    rho: BayesRho = DEFAULT_RHO,
     within: str = "equal",
     tails: str = "normal",
     scale: str | None = None,
@@ -128,7 +128,7 @@ def build_model(
     data: MetaData,
     formula: str = "~ 1",
     *,
-    rho: BayesRho = 0.5,
+    rho: BayesRho = DEFAULT_RHO,
     within: str = "equal",
     tails: str = "normal",
     scale: str | None = None,
@@ -173,7 +173,7 @@ def sample_prior(
     data: MetaData,
     formula: str = "~ 1",
     *,
-    rho: BayesRho = 0.5,
+    rho: BayesRho = DEFAULT_RHO,
     within: str = "equal",
     tails: str = "normal",
     scale: str | None = None,

@@ -87,7 +87,7 @@ class BayesInternals(FitInternals, Generic[_Inference]):
         for position, each in enumerate(columns):
             # A fresh order for each row, or the rows would share their tail weights.
             order = rng.permutation(size)
-            shares, variances = self.description.new_study(take(draws, order), each)
+            shares, variances = self.inference.heterogeneity(take(draws, order), rows[position], each)
             chosen = rng.choice(len(shares), size, p=shares / shares.sum())
             effects[order, position] *= np.sqrt(variances[chosen, np.arange(size)])
         shifts = np.asarray(self.factor_shifts)

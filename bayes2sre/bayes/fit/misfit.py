@@ -20,11 +20,11 @@ from bayes2sre.bayes.model.parts.tails import TAIL_WEIGHT
 from bayes2sre.bayes.model.parts.variances import LOG_SD_SCORE
 from bayes2sre.bayes.model.problem import Problem
 from bayes2sre.core import shape_tests
-from bayes2sre.core.covariance import Covariance
+from bayes2sre.core.covariance import Column, Covariance
 from bayes2sre.core.groups import batches
 from bayes2sre.data.error_growth import error_growth, growth_notices
 from bayes2sre.data.formulas.design import Design
-from bayes2sre.data.metadata import MetaData, has_errors
+from bayes2sre.data.metadata import MetaData, has_covariance, has_errors
 from bayes2sre.errors import MisfitWarning
 from bayes2sre.text.advice import call, option
 from bayes2sre.text.phrases import name_rows, quoted
@@ -123,7 +123,7 @@ class Misfit:
             steps.append("Check those rows for mistakes.")
             if (
                 UNEQUAL_VARIANCES not in self.table.index
-                and not description.has_scale_moderators
+                and not (description.has_scale_moderators or description.has_slopes or has_covariance(self.data))
                 and has_errors(self.data)
             ):
                 steps.append(f"If they are right, try {option('scale', '~ log(se)')}.")
@@ -156,7 +156,7 @@ class Misfit:
         if not heavy and kinds & {TAILS, SKEW} and description.selection.allows_heavy_tails:
             options.append(option("tails", "t"))
         steps = self._advice_beyond_check(description)
-        if options:
+        if options and not description.has_slopes:
             steps.append(
                 f"The mean and its interval may mislead: try {' with '.join(options)}, "
                 f"or let {call('check_model')} choose."
@@ -174,7 +174,7 @@ def find_misfit(inference: Inference, design: Design) -> Misfit:
     problem, at_means = inference.problem, inference.typical_values
     sample, description = problem.sample, problem.description
     scores = _scores(problem, at_means, sample.y)
-    has_common_within = description.has_two_levels and not description.has_free_within
+    has_common_within = description.has_two_levels and description.within.priors and not description.has_free_within
     df = sample.groups.sizes - 1 if has_common_within else np.zeros_like(sample.groups.sizes)
     results = _tests(scores, df, description.has_heavy_tails)
     expected = [shape_tests.normal_order(np.isfinite(part).sum()) for part in (scores.studies, scores.rows)]
@@ -221,14 +221,18 @@ def _scores(problem: Problem, at_means: Draws, y: np.ndarray) -> Scores:
     residuals, most_precise = y - problem.fitted(at_means), groups.argmin(sample.se)
     if not problem.description.has_two_levels:
         # One row a study, since the rows of a composite likelihood are not independent.
-        between = np.broadcast_to(point.sigma_mu, groups.n_rows)[most_precise] ** 2
-        studies = _study_scores(residuals[..., most_precise], sample.se[most_precise] ** 2, between, at_means.get("nu"))
+        total = np.broadcast_to(point.sigma_mu, groups.n_rows)[most_precise] ** 2
+        studies = _study_scores(residuals[..., most_precise], sample.se[most_precise] ** 2, total, at_means.get("nu"))
         return Scores(studies, np.full(y.shape, np.nan), np.zeros(studies.shape))
-    covariance = point.covariance(groups, sample.se)
+    covariance: Covariance = sample.covariance_at(point)
+    between = point.sigma_eta**2
+    if problem.description.has_slopes:  # The study's mean is then judged against all of its varying effects.
+        covariance = Covariance(groups, covariance.diagonal, [*covariance.columns, Column(0.0)], covariance.axes)
+        between = 0.0
     centres = residuals[..., most_precise]  # About a very precise row, the sums keep their digits.
     residuals = residuals - groups.spread(centres)
     means, variances = covariance.study_means(residuals)
-    studies = _study_scores(centres + means, variances, point.sigma_eta**2, at_means.get("nu"))
+    studies = _study_scores(centres + means, variances, between, at_means.get("nu"))
     return Scores(studies, *_within(covariance, residuals - groups.spread(means)))
 
 
@@ -249,7 +253,7 @@ def _study_scores(means: np.ndarray, variances: np.ndarray, between: Any, nu: np
 def _within(covariance: Covariance, deviations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The standardised residuals within studies, and each study's quadratic form."""
     solved, variances = covariance.within.solve(deviations), covariance.within_residual_variances()
-    informative = variances * covariance.diagonal > 1e-8
+    informative = variances * covariance.own_variances > 1e-8
     return solved / np.sqrt(np.where(informative, variances, np.nan)), covariance.groups.sum(deviations * solved)
 
 

@@ -25,6 +25,8 @@ from bayes2sre.bayes.model.problem import Problem
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.formulas.levels import with_levels
 from bayes2sre.data.formulas.saved import restore_design
+from bayes2sre.data.formulas.slopes import Slopes
+from bayes2sre.data.metadata import DEFAULT_RHO
 from bayes2sre.data.saving import restored_data
 from bayes2sre.errors import Bayes2SREWarning, DataError, InferenceWarning, MisfitWarning, WarningKind
 from bayes2sre.files import PathLike
@@ -64,11 +66,15 @@ class SavedFit:
         if "scale" in description:
             scale = restore(design.data, description["scale"], description["scale_terms"], arrays["scale_columns"])
             design = replace(design, data=scale.data, scale=scale)
+        if "varying" in description:
+            formula, names = description["varying"], description["varying_terms"]
+            columns = restore(design.data, formula, names, arrays["varying_columns"])
+            design = replace(design, data=columns.data, slopes=Slopes(columns))
         return with_levels(design, list(description.get("levels", ())))
 
     def problem(self, design: Design) -> Problem:
         """The model on its data, for a design that has all of its columns."""
-        sample, arrays = sample_of(design), self.arrays("saved_")
+        sample, arrays = sample_of(design, DEFAULT_RHO), self.arrays("saved_")
         sample = replace(sample, x=sample.x - arrays["centre"][:, None], rho=arrays["rho"])
         return Problem(sample, Description.restored(self.description | arrays))
 

@@ -55,6 +55,7 @@ class BayesFit(Fit):
         self._problem, self._settings, self._posterior = inference.problem, inference.settings, inference.posterior
         self._known_predictions: dict[tuple[bytes, float], np.ndarray] = {}
         kind = "three-component model" if self._description.has_two_levels else "random-effects model"
+        kind = "model with random slopes" if self._description.has_slopes else kind
         kind = kind if self._problem.steps is None else f"selection model ({steps.mechanism_of(self._problem.steps)})"
         method = f"Bayesian {kind}, {inference.engine.title}"
         super().__init__(BayesInternals(design=design, inference=inference, own_notices=list(notices)), method)
@@ -131,8 +132,9 @@ class BayesFit(Fit):
     def to_arviz(self, *, draws: int | None = None, by: str = "row") -> Any:
         """Give everything that ArviZ can use: the posterior, log-likelihood, log-prior, prior and predictive draws.
 
-        The posterior and the prior include `eta` and `study_mean` along `study`, and `mu` along `row`. Under a link
-        these are in logs. The log-likelihood has one value per study. What this kind of fit lacks is left out.
+        The posterior and the prior include `eta` and `study_mean` along `study`, and `mu` along `row`. Random slopes
+        are in `eta_by_term`. Under a link these are in logs. The log-likelihood has one value per study. What this
+        kind of fit lacks is left out.
 
         Parameters
         ----------
@@ -182,7 +184,8 @@ class BayesFit(Fit):
         pandas.DataFrame
             A row for each study, with its `deviation` from the regression. Under t tails, a study is `outlying` if its
             `tail_weight`, which is 1 for a usual study, is below a third. Under a link, the estimate is the study's
-            median value in the data's units, and `deviation` is in logs.
+            median value in the data's units, and `deviation` is in logs. Each coefficient that varies by study
+            has a column such as `deviation[dose]`.
         """
         self._inference.require(Need.LIKELIHOOD, Need.COMPONENTS)
         check_fraction("level", level)
@@ -289,8 +292,8 @@ class BayesFit(Fit):
             extras["diagnostics"] = self._internals.worst_diagnostics()
         if self._design.scale is not None:
             extras["scale"] = self._design.scale.formula
-        if self._design.levels:
-            extras["random"] = [each.name for each in self._design.levels]
+        if self._design.levels or self._design.slopes:
+            extras["random"] = [each.name for each in self._design.levels] or [self._design.slopes.entry]
         if self._description.has_heavy_tails:
             extras |= {"tails": "t", "outlying": self._outlying}
         for name, stage in steps.stages(self._problem.steps).items():

@@ -55,6 +55,8 @@ def write(
             arrays, described = arrays | extras.arrays, described | extras.entries
         if design.scale is not None:
             arrays["scale_columns"] = design.scale.matrix
+        if design.slopes:
+            arrays["varying_columns"] = design.slopes.columns.matrix
         if isinstance(posterior, GridPosterior):
             arrays |= {f"node_{name}": values for name, values in posterior.nodes.items()}
             arrays |= {f"curve_{name}": values for name, values in posterior.curves.items()}
@@ -103,7 +105,7 @@ def checksums(path: PathLike, tree: Any) -> dict[str, int]:
 
 def _oldest_format(design: Design, inference: Inference) -> int:
     data, nested = design.data, any(len(level.columns) > 1 for level in design.levels)
-    if data.link:
+    if data.link or design.slopes or data._internals.correlations is not None:
         return 4
     if nested or _has_inexact_errors(design) or (data.transform and not data.ratio):
         return 3
@@ -131,6 +133,7 @@ def _describe(design: Design, inference: Inference, notices: list[Warning]) -> d
     return {
         "formula": design.formula,
         **({} if design.scale is None else {"scale": design.scale.formula, "scale_terms": design.scale.names}),
+        **({"varying": design.slopes.columns.formula} if design.slopes else {}),
         "inexact_errors": _has_inexact_errors(design),
         "engine": inference.engine.name,
         "settings": {key: value for key, value in settings.items() if key not in ("cores", "progressbar")},

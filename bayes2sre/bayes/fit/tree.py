@@ -11,7 +11,8 @@ from bayes2sre.bayes.fit.effects import study_centres
 from bayes2sre.bayes.fit.internals import BayesInternals
 from bayes2sre.bayes.model import pointwise
 from bayes2sre.bayes.model.parts.part import Derived, Draws
-from bayes2sre.bayes.model.random_effects import random_effects
+from bayes2sre.bayes.model.parts.slopes import VARYING
+from bayes2sre.bayes.model.random_effects import BY_TERM, random_effects
 from bayes2sre.bayes.pymc.compat import as_idata
 from bayes2sre.errors import InferenceWarning, check_choice, check_count, emit
 from bayes2sre.results.internals import LOG_MEDIAN, POOLED
@@ -55,6 +56,8 @@ def arviz_tree(internals: BayesInternals[Any], study_columns: np.ndarray, draws:
             return parameters
         effects = random_effects(problem, values, rng, from_prior)
         effects["study_mean"] = study_centres(problem, values, study_columns) + effects["eta"]
+        if BY_TERM in effects:
+            parameters = parameters.assign({BY_TERM: (("chain", "draw", "group", VARYING), effects.pop(BY_TERM))})
         return parameters.assign(
             labeller.dataset({k: (x, "row" if k == "mu" else "group") for k, x in effects.items()})
         )

@@ -14,6 +14,7 @@ from bayes2sre.bayes.model.parts.mean import Mean
 from bayes2sre.bayes.model.parts.part import Draws, Part, Values
 from bayes2sre.bayes.model.parts.scale import Scale
 from bayes2sre.bayes.model.parts.selection import Selection
+from bayes2sre.bayes.model.parts.slopes import SlopesBetween
 from bayes2sre.bayes.model.parts.tails import NormalTails, RowStudentTails, StudentTails
 from bayes2sre.bayes.model.parts.variances import KINDS, EstimatedRho, FreeWithin, NoBetween, Term, Within
 from bayes2sre.bayes.model.priors import Prior
@@ -44,8 +45,14 @@ class Description:
 
     @property
     def scalars(self) -> dict[str, Prior]:
-        """The priors of the covariance's scalar parameters, which are all but those of `scale` and `levels`."""
-        return {**self.between.priors, **self.within.priors, **self.correlation.priors, **self.tails.priors}
+        """The priors of the covariance's scalar parameters, which leaves out slopes, `scale` and `levels`."""
+        between = {} if self.has_slopes else self.between.priors
+        return {**between, **self.within.priors, **self.correlation.priors, **self.tails.priors}
+
+    @property
+    def has_slopes(self) -> bool:
+        """Whether coefficients other than the intercept vary by study."""
+        return isinstance(self.between, SlopesBetween)
 
     @property
     def has_two_levels(self) -> bool:
@@ -73,7 +80,7 @@ class Description:
     @property
     def sds(self) -> list[str]:
         """The names of the between- and within-study standard deviations."""
-        return [each.name for part in (self.between, self.within) for each in part.parameters if each.is_sd]
+        return self.between.sd_names + self.within.sd_names
 
     @property
     def study_sd(self) -> str:
@@ -112,13 +119,18 @@ class Description:
         """The draws of each parameter that the summary reports and that is not fixed."""
         return {name: values for part in self.parts for name, values in part.reported(draws).items()}
 
-    def new_study(self, draws: Draws, columns: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    def new_study(
+        self, draws: Draws, columns: np.ndarray | None, products: Any = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The distribution of a new study's true effect around the mean, as a mixture of normals.
 
         It is given as weights, and as variances on axes (component, draw). The new study's moderators of scale are
         those of any of the rows of `columns`. They and its tail weight differ from draw to draw, along a
-        low-discrepancy sequence.
+        low-discrepancy sequence. With random slopes, `products` is the z z' of its row.
         """
+        if isinstance(self.between, SlopesBetween):
+            weights, within = self.within.new_study(draws)
+            return weights, np.atleast_2d(within + self.between.variances_at(draws, products))
         (outer, between), (inner, within) = self.between.new_study(draws), self.within.new_study(draws)
         weights = np.outer(outer, inner).ravel()
         pairs = np.broadcast_arrays(np.atleast_2d(between.T).T[:, None], within)
@@ -142,19 +154,15 @@ class Description:
 
     def assumptions(self, sample: Sample) -> str:
         """What the model assumes, in words."""
-        parts = self.tails, self.correlation, self.within, self.scale, self.between, self.levels
+        parts = self.tails, self.correlation, self.between, self.within, self.scale, self.levels
         return "; ".join(filter(None, (part.words(sample) for part in parts)))
 
     def meaning(self, name: str) -> str | None:
         return next(filter(None, (part.meaning(name) for part in reversed(self.parts))), None)
 
     def priors_in_words(self) -> dict[str, str]:
-        return {
-            name: f"{prior}{part.prior_place(name)}{'' if prior.stated else ' (default)'}"
-            for part in self.parts
-            for name, prior in part.priors.items()
-            if name not in self.mean.offsets
-        }
+        words = {name: text for part in self.parts for name, text in part.priors_in_words().items()}
+        return {name: text for name, text in words.items() if name not in self.mean.offsets}
 
     def saved(self) -> dict[str, Any]:
         """The model as plain values for a saved fit. `restored` is the inverse."""
@@ -165,6 +173,15 @@ class Description:
 
     @classmethod
     def restored(cls, saved: Mapping[str, Any]) -> Description:
-        places: Any = (Mean,), *KINDS, TAILS, (Scale,), (SelectionOrHacking, Selection), (Levels,)
+        between, *others = KINDS
+        places: Any = (
+            (Mean,),
+            (SlopesBetween, *between),
+            *others,
+            TAILS,
+            (Scale,),
+            (SelectionOrHacking, Selection),
+            (Levels,),
+        )
         parts: list[Any] = [next(filter(None, (kind.restored(saved) for kind in kinds))) for kinds in places]
         return cls(*parts)

@@ -14,7 +14,7 @@ from bayes2sre.bayes.model.parts.part import Draws, take
 from bayes2sre.bayes.model.parts.tails import TAIL_WEIGHT
 from bayes2sre.bayes.model.parts.variances import LOG_SD_SCORE
 from bayes2sre.bayes.model.problem import Problem
-from bayes2sre.core.covariance import ModelCovariance, three_components
+from bayes2sre.core.covariance import ModelCovariance, study_coefficients, three_components
 from bayes2sre.core.groups import batches
 from bayes2sre.core.kernels import DEPTH, EFFECT_MEAN, EFFECT_VARIANCE, REPORTED_DEPTH
 from bayes2sre.core.sample import Point
@@ -187,9 +187,24 @@ def study_effects(problem: Problem, draws: Draws) -> tuple[np.ndarray, np.ndarra
         for covariance, mean in _normal_batches(problem, draws):
             if not problem.description.has_two_levels:
                 covariance = three_components(sample.groups, sample.se, var_eta=covariance.effects.diagonal)
-            pairs.append(covariance.study_effects(sample.y - mean))
+            if problem.description.has_slopes:
+                weights, variances = covariance.study_deviations()
+                pairs.append((sample.groups.sum(weights * (sample.y - mean)), variances))
+            else:
+                pairs.append(covariance.study_effects(sample.y - mean))
     means, variances = (_with_draw_axes(list(values), draws) for values in zip(*pairs, strict=True))
     return means, variances
+
+
+def mean_study_coefficients(problem: Problem, draws: Draws) -> np.ndarray:
+    """The posterior mean of each study's deviation in each coefficient that varies, on axes (coefficient, study)."""
+    sample, flat, parts = problem.sample, flatten(draws), []
+    assert sample.z is not None
+    for some in batches(len(flat["coefficients"]), sample.groups.n_rows, 200_000):
+        point = _point_batch(problem, flat, some)
+        solved = sample.covariance_at(point).solve(sample.y - point.mean)
+        parts.append(study_coefficients(sample.groups, sample.z, point.root(len(sample.z)), solved).sum(axis=0))
+    return np.sum(parts, axis=0) / len(flat["coefficients"])
 
 
 def replicate(problem: Problem, draws: Draws, rng: np.random.Generator) -> np.ndarray:

@@ -17,7 +17,7 @@ from bayes2sre.core.sample import Point, Sample
 from bayes2sre.core.steps import StepSelection, is_composite, kernel_steps
 from bayes2sre.data.formulas.design import Design
 
-_INDICES = ("bounds", "study_of_row", "level_of_value", "value_of_row")
+_INDICES = ("bounds", "study_of_row", "level_of_value", "value_of_row", "entry_")
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,8 +87,14 @@ class Problem:
             inputs["cuts"], inputs["options"] = kernel_steps(self.steps, self.effort)
         elif self.integrated and self.study_latents:
             inputs["depth"] = [DEPTH * self.effort]
+        inputs |= sample_inputs(self.sample)
         inputs["bounds"] = self.sample.groups.bounds
         return {name: np.array(x, dtype=np.int64 if name.startswith(_INDICES) else float) for name, x in inputs.items()}
+
+    @property
+    def rotated(self) -> Problem:
+        """The problem with any known covariance rotated away once, unless additional random effects need its rows."""
+        return self if self.description.levels.priors else replace(self, sample=self.sample.rotated)
 
     def with_parts(self, **parts: Any) -> Problem:
         """The same data under a model that has these parts replaced."""
@@ -106,11 +112,14 @@ class Problem:
         """The problem without one study."""
         return self.on_groups(np.delete(np.arange(len(self.sample.groups)), group))
 
+    def _leading_shape(self, values: Draws) -> tuple[int, ...]:
+        first = next(variable for variable in self.variables if variable.positions is None)
+        return values[first.name].shape[: -1 if first.size else None]
+
     def gather(self, values: Draws) -> Draws:
         """Turn a value for each variable into draws, which have all coefficients in one array."""
         draws = {v.name: values[v.name] for v in self.variables if v.positions is None}
-        shape = draws[next(iter(self.description.scalars))].shape
-        draws["coefficients"] = np.empty((*shape, len(self.sample.x)))
+        draws["coefficients"] = np.empty((*self._leading_shape(draws), len(self.sample.x)))
         for variable in self.variables:
             if variable.positions is not None:
                 draws["coefficients"][..., variable.positions] = values[variable.name]
@@ -143,7 +152,7 @@ class Problem:
         """What the parts hand to the likelihood, each with the leading axes of the draws."""
         absent = {variable.name for variable in self.study_latents if self.integrated}
         values = {name: np.asarray(value) for name, value in draws.items() if name not in absent}
-        shape = values[next(iter(self.description.scalars))].shape
+        shape = self._leading_shape(values)
         for part in self.description.parts[1:]:
             values |= part.inputs(self.sample)
             values |= {name: value for name, (value, _) in part.derived(values, np).items()}
@@ -160,7 +169,7 @@ class Problem:
     def covariance(self, draws: Draws) -> ModelCovariance:
         """The covariance of the estimates at each draw."""
         sample = self.sample_for_latents if self.integrated else self.sample
-        return self.point(draws).covariance(sample.groups, sample.se)
+        return sample.covariance_at(self.point(draws))
 
     def draw_prior(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Draws:
         """Draw every variable from its prior."""
@@ -174,6 +183,18 @@ class Problem:
         shape = draws["coefficients"].shape[:-1]
         uniform_draws = ((v, rng.random((*shape, v.size or 1))) for v in self.study_latents)
         return draws | {v.name: v.prior_given(draws).quantile(shares) for v, shares in uniform_draws}
+
+
+def sample_inputs(sample: Sample) -> dict[str, Any]:
+    """What the likelihood needs of a known covariance: the rotated rows' stretch, and any rotation still to do."""
+    if sample.rotated.stretch is None:
+        return {}
+    inputs = {"stretch": sample.rotated.stretch, "study_of_row": sample.groups.codes}
+    if sample.known is None:
+        return inputs
+    rotation, (rows, mixtures) = sample.known.rotation, sample.groups.pairs()
+    entries = rotation.axes.values * rotation.factors[mixtures]
+    return inputs | {"rotation": entries, "entry_row": rows, "entry_mixture": mixtures, "rotated_se": rotation.se}
 
 
 def coordinates(problem: Problem, design: Design) -> dict[str, np.ndarray]:

@@ -10,24 +10,51 @@ from scipy.special import log_ndtr, logsumexp
 from bayes2sre.bayes.model import pointwise
 from bayes2sre.bayes.model.parts.part import Draws, take
 from bayes2sre.bayes.model.problem import Problem
-from bayes2sre.core.covariance import Covariance
+from bayes2sre.core.covariance import Covariance, study_coefficients
 from bayes2sre.core.groups import batches
 from bayes2sre.core.steps import cut_points, interval_of, is_p_hacking, side_of
 
+BY_TERM = "eta_by_term"
 _HACKING_STEPS, _PROPOSAL_DF = 30, 4
 
 
 def random_effects(problem: Problem, draws: Draws, rng: np.random.Generator, from_prior: bool = False) -> Draws:
     """Draw `eta` and `mu` given the estimates, or `from_prior`, once for each draw of the parameters.
 
-    With one estimate per study, `eta` is the whole of its effect, and there is no `mu`.
+    With one estimate per study, `eta` is the whole of its effect, and there is no `mu`. With random slopes it is
+    read at the study's average row, and `eta_by_term` has the coefficients' deviations, on axes (..., study, term).
     """
+    if problem.description.has_slopes:
+        return _with_slopes(problem, draws, rng, from_prior)
     groups, flat = problem.sample.groups, pointwise.flatten(draws)
     values = np.empty((len(flat["coefficients"]), len(groups) + groups.n_rows * problem.description.has_two_levels))
     for some in batches(len(values), groups.n_rows, 200_000):
         values[some] = (_from_prior if from_prior else _given_estimates)(problem, take(flat, some), rng)
     eta, mu = np.split(values.reshape(*draws["coefficients"].shape[:-1], -1), [len(groups)], axis=-1)
     return {"eta": eta, "mu": mu} if mu.size else {"eta": eta}
+
+
+def _with_slopes(problem: Problem, draws: Draws, rng: np.random.Generator, from_prior: bool) -> Draws:
+    """Draw by Matheron's rule: from the priors, and then with a share of what those draws fail to explain."""
+    sample, groups, flat, parts = problem.sample, problem.sample.groups, pointwise.flatten(draws), []
+    assert sample.z is not None
+    for some in batches(len(flat["coefficients"]), sample.z.size, 200_000):
+        point = problem.point(part := take(flat, some))
+        covariance, root = sample.covariance_at(point), point.root(len(sample.z))
+        by_term = root @ rng.standard_normal((*root.shape[:2], len(groups)))
+        mu = rng.normal(0, np.sqrt(covariance.effects.diagonal))
+        if not from_prior:
+            drawn = np.sum(groups.spread(by_term) * sample.z, axis=1) + mu + covariance.errors.draw(rng, mu.shape[:1])
+            solved = covariance.solve(sample.y - problem.fitted(part) - drawn)
+            by_term += study_coefficients(groups, sample.z, root, solved)
+            mu += covariance.effects.diagonal * solved
+        parts.append((np.sum(by_term * groups.mean(sample.z), axis=1), by_term.mT, mu))
+    shape, names = (
+        draws["coefficients"].shape[:-1],
+        ["eta", BY_TERM, "mu"][: 2 + len(problem.description.within.priors)],
+    )
+    stacked = map(np.concatenate, zip(*parts, strict=True))
+    return {name: values.reshape(*shape, *values.shape[1:]) for name, values in zip(names, stacked, strict=False)}
 
 
 def _from_prior(problem: Problem, draws: Draws, rng: np.random.Generator) -> np.ndarray:

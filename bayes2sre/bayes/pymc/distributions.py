@@ -29,7 +29,7 @@ from bayes2sre.text.docstrings import documented
 pm = quiet_import("pymc")
 
 
-class _GroupedRV(RandomVariable):
+class GroupedRV(RandomVariable):
     """A random variable that draws all the estimates of a data set, given the parameters of `Plain` or `Selected`."""
 
     dtype = "float64"
@@ -58,29 +58,29 @@ class _GroupedRV(RandomVariable):
         return y[np.argsort(order)] if len(order) else y
 
 
-class _PlainRV(_GroupedRV):
+class _PlainRV(GroupedRV):
     name = "three_component"
     signature = "(p),(n),(n),(b),(e),(m),(r)->(n)"
     _print_name = ("ThreeComponent", "\\operatorname{ThreeComponent}")
 
 
-class _SelectedRV(_GroupedRV):
+class _SelectedRV(GroupedRV):
     name = "selected_three_component"
     signature = "(p),(n),(n),(b),(e),(m),(r),(k),(c),(o)->(n)"
     _print_name = ("SelectedThreeComponent", "\\operatorname{SelectedThreeComponent}")
 
 
-class _HeadlineRV(_GroupedRV):
+class _HeadlineRV(GroupedRV):
     name = "headline_three_component"
     signature, _print_name = _SelectedRV.signature, _SelectedRV._print_name
 
 
-class _PHackedRV(_GroupedRV):
+class _PHackedRV(GroupedRV):
     name = "p_hacked"
     signature, _print_name = _SelectedRV.signature, _SelectedRV._print_name
 
 
-register_funcify_and_cache_key(_GroupedRV)(run_in_python)  # The generator is vectorised already.
+register_funcify_and_cache_key(GroupedRV)(run_in_python)  # The generator is vectorised already.
 
 
 class Plain(pm.Continuous):  # type: ignore[name-defined]

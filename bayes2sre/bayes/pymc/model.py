@@ -11,10 +11,12 @@ import pandas as pd
 import pytensor.tensor as pt
 
 from bayes2sre.bayes.model.parts.part import Values, Variable
+from bayes2sre.bayes.model.parts.slopes import VARYING, VARYING_COLUMNS
 from bayes2sre.bayes.model.problem import Problem, coordinates
 from bayes2sre.bayes.model.start import moment_start
 from bayes2sre.bayes.pymc.compat import graph_settings
 from bayes2sre.bayes.pymc.distributions import DISTRIBUTIONS, as_vector, checked_vector, label_studies, pm
+from bayes2sre.bayes.pymc.general import General, log_density
 from bayes2sre.bayes.pymc.ops import MixedLikelihood
 from bayes2sre.core.kernels.choice import Kernel, choose_kernel
 from bayes2sre.core.likelihood import check_integrable
@@ -41,6 +43,10 @@ def labelled_model(problem: Problem, design: Design, add_to_mean: Callable[[pd.D
     inputs: dict[str, Any] = problem.inputs()
     dims: dict[str, Any] = {"se": "row"}
     dims |= dict.fromkeys(problem.description.correlation.inputs(problem.sample), "group")
+    if problem.sample.known is not None:  # The errors and their correlations are then not the user's to set.
+        dims = {}
+    if VARYING_COLUMNS in inputs:
+        dims[VARYING_COLUMNS] = ("row", VARYING)
     dims |= {name: ("row", name.replace("x", "term")) for name in problem.description.mean.inputs(problem.sample)}
     if "w" in inputs:
         dims["w"] = ("row", "scale_term")
@@ -59,7 +65,7 @@ def labelled_model(problem: Problem, design: Design, add_to_mean: Callable[[pd.D
                 term = term.loc[design.data.rows]
             term = checked_vector("add_to_mean", term, {"row in use": len(design.data)})
             mean += pt.broadcast_to(term, (len(design.data),))[design.order]
-        observe(problem, values, mean)
+        observe(problem, values, mean, for_users=True)
         label_studies("y", coords["group"])
         if design.data.link or design.has_moderators or add_to_mean is not None:
             pooled = problem.description.mean.at(design.average, values) + term.mean() + offset.mean()
@@ -125,16 +131,29 @@ def add_variables(problem: Problem, inputs: Values, create: Callable[[Variable, 
     return values
 
 
-def observe(problem: Problem, values: Values, mean: Any) -> None:
+def observe(problem: Problem, values: Values, mean: Any, for_users: bool = False) -> None:
     """Add the likelihood of the estimates, named "y", to the model in context."""
     point = problem.description.point(values, pt)
     mean = problem.description.levels.added(mean, values, pt)
-    terms = map(as_vector, (point.sigma_eta, point.sigma_mu, point.rho))
+    terms = list(map(as_vector, (point.sigma_eta, point.sigma_mu, point.rho)))
+    if problem.description.has_slopes:
+        terms[0] = pt.specify_shape(terms[0], len(problem.description.between.priors) ** 2)
     parameters = [mean, values["se"], pt.as_tensor(values["bounds"]), *terms]
     kernel = choose_kernel(problem.steps, integrate_latents=bool(problem.integrated and problem.study_latents))
+    mixing = []
     if kernel is Kernel.MIXED:
-        mixing = pt.concatenate([as_vector(point.kappa), as_vector(point.nu)])
-        pm.Potential("y", MixedLikelihood()(values["estimates"], *parameters, mixing, values["depth"])[0])
+        mixing = [pt.concatenate([as_vector(point.kappa), as_vector(point.nu)]), values["depth"]]
+    is_general = problem.description.has_slopes or "stretch" in values
+    if is_general and for_users:
+        known = np.zeros(0) if problem.sample.known is None else problem.sample.known.values
+        z = values.get(VARYING_COLUMNS, np.zeros(0)).flatten()
+        General("y", *parameters, z, known, observed=values["estimates"], dims="row")
+        return
+    if is_general:
+        pm.Potential("y", log_density(values["estimates"] - mean, values, *terms, *mixing))
+        return
+    if mixing:
+        pm.Potential("y", MixedLikelihood()(values["estimates"], *parameters, *mixing)[0])
         return
     steps = [] if problem.steps is None else list(map(as_vector, (point.omega, values["cuts"], values["options"])))
     distribution = DISTRIBUTIONS[kernel]

@@ -24,6 +24,7 @@ from bayes2sre.bias.average.table import bias_prior_names, funnel_terms
 from bayes2sre.core.steps import SIDES, StepSelection
 from bayes2sre.data.columns import fold
 from bayes2sre.data.formulas.design import INTERCEPT, Design
+from bayes2sre.data.formulas.slopes import refuse_selection
 from bayes2sre.data.hazards import explains_failures
 from bayes2sre.data.links import NEEDS_SIGNIFICANCE, refuse_under_link
 from bayes2sre.data.metadata import MetaData
@@ -112,6 +113,7 @@ def fit_average(
     `known` is the same model without bias, if that has been fitted already.
     """
     refuse_under_link(design.data, NEEDS_SIGNIFICANCE, "The average over bias models")
+    refuse_selection(design, "The average over bias models")
     if (own := with_own_errors(design.data, "The average over bias models")) is not design.data:
         design, known = model.design(own, design.formula), None
     model, given = split_priors(model, design, bias_prior_names())

@@ -34,8 +34,9 @@ from bayes2sre.bias.single.funnel import fit_pet_peese, why_no_interval
 from bayes2sre.core.steps import direction_caution
 from bayes2sre.data.error_growth import growth_notices
 from bayes2sre.data.formulas.design import Design
+from bayes2sre.data.formulas.slopes import refuse_selection
 from bayes2sre.data.hazards import explains_failures
-from bayes2sre.data.metadata import MetaData, as_reported
+from bayes2sre.data.metadata import DEFAULT_RHO, MetaData, as_reported
 from bayes2sre.data.missing_errors import require_errors, with_own_errors
 from bayes2sre.data.sample_sizes import asymmetry_notices, for_funnel
 from bayes2sre.errors import (
@@ -83,7 +84,7 @@ def correct_bias(
     formula: str = "~ 1",
     *,
     direction: str = "positive",
-    rho: BayesRho = 0.5,
+    rho: BayesRho = DEFAULT_RHO,
     method: str = "auto",
     within: str | None = None,
     tails: str | None = None,
@@ -159,6 +160,7 @@ def run_correction(
             "the table of assumptions gives PET-PEESE."
         )
     require_errors(design.data, "A correction for publication bias")
+    refuse_selection(design, "The correction for publication bias")
     model = split_priors(options.model, design, bias_prior_names())[0]
 
     def corrected(plan: Plan) -> BiasCorrection:

@@ -10,7 +10,7 @@ from bayes2sre.core.steps import SIDES
 from bayes2sre.data.formulas.building import build_design
 from bayes2sre.data.hazards import explains_failures
 from bayes2sre.data.links import NEEDS_SIGNIFICANCE, NEEDS_ZERO, refuse_under_link
-from bayes2sre.data.metadata import MetaData, Rho
+from bayes2sre.data.metadata import DEFAULT_RHO, MetaData, Rho, refuse_with_covariance
 from bayes2sre.data.missing_errors import require_errors, with_own_errors
 from bayes2sre.data.sample_sizes import asymmetry_notices
 from bayes2sre.errors import DataError, check_choice, unused_options
@@ -37,7 +37,7 @@ def fit_baseline(
     formula: str = "~ 1",
     *,
     method: str,
-    rho: Rho = 0.5,
+    rho: Rho = DEFAULT_RHO,
     direction: str = "positive",
     vcov: str | None = None,
     replicates: int = 1000,
@@ -66,6 +66,8 @@ def fit_baseline(
     design = build_design(with_own_errors(data) if listed.row else data, formula)
     if method in _NOT_UNDER_LINK:
         refuse_under_link(data, _NOT_UNDER_LINK[method])
+    if method == "robumeta_corr":
+        refuse_with_covariance(data, f"The method {method!r}", "its weights are defined by one rho")
     sample = sample_of(design, rho)
     if "formula" not in listed.needs and design.has_moderators:
         raise DataError(f"{title} takes no moderators.")

@@ -17,9 +17,10 @@ from bayes2sre.core.linear import gls, invert, orthogonalise, square_root
 from bayes2sre.core.sample import Point, Sample
 from bayes2sre.core.steps import SMALLEST_WEIGHT, StepSelection
 from bayes2sre.data.formulas.building import build_design
+from bayes2sre.data.formulas.slopes import refuse_selection
 from bayes2sre.data.hazards import explains_failures
 from bayes2sre.data.links import NEEDS_SIGNIFICANCE, refuse_under_link
-from bayes2sre.data.metadata import MetaData, Rho
+from bayes2sre.data.metadata import DEFAULT_RHO, MetaData, Rho
 from bayes2sre.data.missing_errors import with_own_errors
 from bayes2sre.data.proportions import proportion_at_zero
 from bayes2sre.errors import ConvergenceError, DataError, InferenceWarning, unused_options
@@ -250,7 +251,7 @@ def fit_selection_ml(
     formula: str = "~ 1",
     *,
     selection: StepSelection | Sequence[StepSelection] | None = None,
-    rho: Rho = 0.5,
+    rho: Rho = DEFAULT_RHO,
     vcov: str | None = None,
 ) -> SelectionFit:
     """Fit a step-weight selection model by maximum likelihood, with unordered weights as in metafor's `selmodel`.
@@ -276,6 +277,7 @@ def fit_selection_ml(
         )
     design = build_design(with_own_errors(data), formula)
     refuse_under_link(data, NEEDS_SIGNIFICANCE)
+    refuse_selection(design, "A selection model")
     sample = sample_of(design, rho)
     composite = steps.is_composite(selection, sample.groups)
     vcov = chosen_vcov(vcov, "CR1" if composite else "model", ("model", "CR1"))

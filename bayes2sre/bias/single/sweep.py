@@ -13,7 +13,7 @@ import pandas as pd
 
 from bayes2sre.bias.single.selection_ml import fit_selection_ml
 from bayes2sre.core.steps import StepSelection, is_p_hacking
-from bayes2sre.data.metadata import MetaData, Rho
+from bayes2sre.data.metadata import DEFAULT_RHO, MetaData, Rho
 from bayes2sre.errors import (
     ConvergenceError,
     ConvergenceWarning,
@@ -95,7 +95,7 @@ def selection_sweep(
     selection: StepSelection | None = None,
     value: float = 0.0,
     weights: Sequence[float] = _DEFAULT_WEIGHTS,
-    rho: Rho = 0.5,
+    rho: Rho = DEFAULT_RHO,
     level: float = 0.95,
 ) -> SelectionSweep:
     """Find how strong publication selection must be for the pooled mean's interval to reach a value.

@@ -14,7 +14,7 @@ from bayes2sre.bias.single.funnel import check_errors_vary, why_no_interval, wit
 from bayes2sre.catalogue import METHODS, UNCORRECTED, UNCORRECTED_BAYES, Method
 from bayes2sre.core.steps import StepSelection
 from bayes2sre.data.formulas.building import is_mean_alone
-from bayes2sre.data.metadata import MetaData, with_original_scale
+from bayes2sre.data.metadata import DEFAULT_RHO, MetaData, with_original_scale
 from bayes2sre.data.sample_sizes import for_funnel
 from bayes2sre.errors import (
     Bayes2SREError,
@@ -78,7 +78,7 @@ class MethodFitter:
             raise DataError("Sampling was skipped.")
         if selection and selection.mechanism == "censor":
             # This likelihood takes the rows as independent, and so has no use for either option.
-            model = replace(model, rho=0.5, within="equal")
+            model = replace(model, rho=DEFAULT_RHO, within="equal")
         engine = self.engine if self.sample else "exact"
         return fit_model(model.design(self.data, formula), model, self.settings, engine, test_misfit)
 

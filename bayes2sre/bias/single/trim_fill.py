@@ -12,7 +12,7 @@ import pandas as pd
 from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.building import build_design
 from bayes2sre.data.hazards import explains_failures
-from bayes2sre.data.metadata import MetaData, Rho
+from bayes2sre.data.metadata import DEFAULT_RHO, MetaData, Rho
 from bayes2sre.data.missing_errors import with_own_errors
 from bayes2sre.data.sample_sizes import asymmetry_notices
 from bayes2sre.errors import ConvergenceError, DataError, InferenceWarning, check_choice, unused_options
@@ -104,7 +104,7 @@ def fit_trim_fill(
     direction: str = "positive",
     variant: str = "standard",
     estimator: str = "L0",
-    rho: Rho = 0.5,
+    rho: Rho = DEFAULT_RHO,
     within: str = "equal",
     vcov: str | None = None,
     replicates: int = 1000,

@@ -72,10 +72,11 @@ def sensitivity(
     To choose the values that are tried, give --rho a list such as 0,0.5,0.9. --priors and --influence then use 0.5.
     """
     from bayes2sre.analysis.rho import GRID
+    from bayes2sre.data.metadata import has_covariance
 
     check_outputs(table.file, out.export)
     data = table.read()
-    if "," in model.rho:
+    if model.rho and "," in model.rho:
         main_rho: Any = 0.5
         grid = parse_numbers(model.rho, "--rho")
     else:
@@ -88,14 +89,17 @@ def sensitivity(
         "engine": engine,
         **sampler.keywords,
     }
-    result = b2.rho_sensitivity(data, model.formula, rho=grid, convention=convention, level=out.level, **options)
-    if not (priors or influence or isinstance(main_rho, float)):
-        warn_unused(model, "this command tries its own values of rho, and also estimates it", "rho")
-    if result.evidence is not None and not priors:
-        warn_unused(sampler, "the exact engine needs no draws here", "draws", "chains")
+    result: Any = None
+    if not (has_covariance(data) and (priors or influence)):  # The fit then stands in for the sweep over rho.
+        result = b2.rho_sensitivity(data, model.formula, rho=grid, convention=convention, level=out.level, **options)
+        if not (priors or influence or isinstance(main_rho, float)):
+            warn_unused(model, "this command tries its own values of rho, and also estimates it", "rho")
+        if result.evidence is not None and not priors:
+            warn_unused(sampler, "the exact engine needs no draws here", "draws", "chains")
     extras: dict[str, Any] = {}
     if priors or influence:
         main_fit = b2.fit_bayes(data, model.formula, rho=main_rho, **options)
+        result = result or main_fit
         if priors:
             extras["priors"] = b2.prior_sensitivity(main_fit, level=out.level)
         if influence:

@@ -17,7 +17,7 @@ def _column_names(given: list[str] | None) -> list[str]:
 
     No values give an empty list, which Typer turns into None. Its older releases fail if a callback returns None.
     """
-    return [name.strip() for text in given or () for name in text.split(",")]
+    return [name.strip() for text in given or () for name in ([text] if "|" in text else text.split(","))]
 
 
 Random = Annotated[
@@ -25,7 +25,7 @@ Random = Annotated[
     option(
         "Model",
         "Add a random effect for this column, such as country. Write study/sample for one that is nested in another. "
-        "Can be repeated.",
+        'Can be repeated. Or give a random slope, as "1 + dose | study", or outcomes, as "0 + outcome | study".',
         metavar="COL",
         callback=_column_names,
     ),
@@ -59,19 +59,22 @@ class Model:
         str, option("Model", 'Formula of the moderators, such as "~ year + method"; ~ 1 means none.')
     ] = "~ 1"
     rho: Annotated[
-        str,
+        str | None,
         option(
             "Model",
             "Correlation between the sampling errors of estimates from the same study. Give a number, a column that "
             'is constant within studies, or "estimate" to estimate it in a Bayesian fit.',
+            show_default="0.5",
         ),
-    ] = "0.5"
+    ] = None
     within: Annotated[str, option("Model", _WITHIN, metavar="equal|free")] = "equal"
 
     def rho_for(self, data: "b2.MetaData") -> Any:
         """Parse --rho into a number, the word "estimate", or a value for each study from a column of `data`."""
-        from bayes2sre.data.metadata import rho_in_column
+        from bayes2sre.data.metadata import DEFAULT_RHO, rho_in_column
 
+        if self.rho is None:
+            return DEFAULT_RHO
         try:
             return float(self.rho)
         except ValueError:

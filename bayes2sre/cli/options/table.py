@@ -18,6 +18,7 @@ PRECISION_OPTIONS = (
     "p",
     "df",
     "n",
+    "covariance",
     "impute_se",
     "ratio",
     "transform",
@@ -88,6 +89,15 @@ class Table:
     p: Annotated[str | None, column_option(f"Column of two-sided p-values, {_INSTEAD_OF_SE}")] = None
     df: Annotated[str | None, column_option("Column of degrees of freedom, for --p and --ci.")] = None
     n: Annotated[str | None, column_option("Column of sample sizes, for the methods that need them.")] = None
+    covariance: Annotated[
+        str | None,
+        option(
+            "Columns",
+            "File with the known covariance of the sampling errors, in place of --rho: a square matrix with a row for "
+            "each row of the table, as delimited text, Matrix Market, .npy or sparse .npz.",
+            metavar="FILE",
+        ),
+    ] = None
     ratio: Annotated[
         bool,
         option("Columns", "Treat the estimates as odds, risk or hazard ratios, and analyse their logs.", "--ratio"),

@@ -63,7 +63,7 @@ def build_design(
         return design
     if design.offsets and not takes_offsets:
         raise DataError(
-            f"{'The formula of the scale' if is_scale else 'This method'} takes no offset. The main formula of "
+            f"{'A formula for a variance' if is_scale else 'This method'} takes no offset. The main formula of "
             f"{call('fit_reml')} or {call('fit_bayes')} can have one."
         )
     if data.n_groups < 2:

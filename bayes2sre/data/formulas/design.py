@@ -86,6 +86,8 @@ class Design:
     scale: Design | None = None
     """The moderators of the within sd, on the same rows."""
     levels: tuple[Level, ...] = ()
+    slopes: Any = None
+    """The `Slopes`, if any coefficients other than the intercept vary by study."""
 
     @cached_property
     def term_list(self) -> list[Term]:

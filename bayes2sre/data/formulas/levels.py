@@ -14,6 +14,7 @@ from bayes2sre.data.columns import find_column, matching
 from bayes2sre.data.formulas.design import Design, Level, drop_incomplete
 from bayes2sre.data.formulas.nesting import combinations_of, looks_restarted, nested_columns
 from bayes2sre.data.formulas.settings import moderators_of
+from bayes2sre.data.formulas.slopes import Slopes, split_random
 from bayes2sre.data.limits import MAX_LEVEL_VALUES, check_limit
 from bayes2sre.data.metadata import MetaData, check_data, with_notices, with_text_ids
 from bayes2sre.errors import DataError, InferenceWarning
@@ -24,8 +25,8 @@ Random: TypeAlias = str | Sequence[str] | None
 _MIN_VALUES = 5
 
 
-def level_columns(data: MetaData, random: Any) -> tuple[MetaData, list[str]]:
-    """The rows that have a value in each column of `random`, and the names of the levels that it asks for.
+def level_columns(data: MetaData, random: Any) -> tuple[MetaData, list[str], str | None]:
+    """The rows that have a value in each column of `random`, the names of its levels, and any formula of slopes.
 
     As in metafor and lme4, `a/b` is a level for `a` and one for `b` within it. Of those two, one that is the study or
     the row is in every model already, and so is not listed.
@@ -36,6 +37,9 @@ def level_columns(data: MetaData, random: Any) -> tuple[MetaData, list[str]]:
         names = []
     if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
         raise DataError(f"random takes a list of columns, such as ['country'], not {random!r}.")
+    formula, names = split_random(data, list(names))
+    if formula is not None:
+        return Slopes.of(data, formula).columns.data, [], formula
     paths = [tuple(nested_columns(name, list(data._table.columns))) for name in names]
     if len(set(paths)) < len(paths):
         raise DataError(f"{option_name('random')} lists a column twice: {quoted(map('/'.join, paths))}.")
@@ -50,7 +54,7 @@ def level_columns(data: MetaData, random: Any) -> tuple[MetaData, list[str]]:
             elif depth > 1 and path[depth - 1] != data._roles.get("group"):
                 notices.append(f"{level.name!r} {part}, which the model has already, so it adds no random effect.")
     notices += [notice for level in levels.values() for notice in _nesting_notices(data, level, list(levels.values()))]
-    return with_notices(data, notices), [level.name for level in levels.values()]
+    return with_notices(data, notices), [level.name for level in levels.values()], None
 
 
 def _level(data: MetaData, columns: Sequence[str], as_text: bool = True) -> Level:
@@ -95,8 +99,10 @@ def _nesting_notices(data: MetaData, level: Level, levels: list[Level]) -> list[
     ]
 
 
-def with_levels(design: Design, names: Sequence[str]) -> Design:
-    """The design with one level for each name, as `level_columns` gives them and a saved fit holds them."""
+def with_levels(design: Design, names: Sequence[str], slopes: str | None = None) -> Design:
+    """The design with one level for each name, or with random slopes, as `level_columns` gives them."""
+    if slopes is not None:
+        return replace(design, slopes=Slopes.of(design.data, slopes))
     table = design.data._table
     # A column that is also a moderator stays as the formula has it.
     moderators = {column for part in (design, design.scale) if part for column in moderators_of(part)}

@@ -20,6 +20,7 @@ from bayes2sre.data.expression_parser import STRING, Name, Node, parse_expressio
 from bayes2sre.data.formulas.factors import is_offset
 from bayes2sre.data.limits import MAX_MODEL_COLUMNS, check_limit
 from bayes2sre.errors import DataError
+from bayes2sre.text.advice import option
 
 _MAX_CROSSINGS = 12
 _NUMBER = r"(?<![\w.])\d[\d.]*(?![\w.])"
@@ -141,7 +142,10 @@ def _mistake_in(outside: str, columns: list[str]) -> str | None:
     if package := re.search(r"[\w.]+:::?", outside):
         return f"A formula cannot use R's packages. Leave out {package[0]!r}."
     if "|" in outside:
-        return "Leave random effects out of the formula: the study column provides them."
+        return (
+            "Leave random effects out of the formula: the study column provides them. "
+            f"A random slope goes in {option('random', '1 + dose | study')}."
+        )
     if re.search(r"[<>=&!\[]", outside):
         return "In a formula, a comparison goes inside I(...), as in I(year > 2000)."
     if power := re.search(r"([\w.]+)\s*(?:\*\*|\^)\s*(\d+)", outside):

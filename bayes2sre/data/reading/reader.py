@@ -21,7 +21,7 @@ from bayes2sre.data.cells.dates import ORDERS, DateStyle
 from bayes2sre.data.cells.layout import SUMMARY
 from bayes2sre.data.cells.missing import MissingCodes
 from bayes2sre.data.cells.numbers import SPREADSHEET_ERRORS, is_missing, plain_floats
-from bayes2sre.data.columns import Request, conventional
+from bayes2sre.data.columns import PRECISION_FORMS, Request, conventional
 from bayes2sre.data.expressions.filters import matching_rows
 from bayes2sre.data.limits import MAX_GROUP_SIZE, check_limit
 from bayes2sre.data.links import with_link
@@ -65,6 +65,7 @@ def read(
     p: str | None = None,
     df: str | None = None,
     n: str | None = None,
+    covariance: Any = None,
     impute_se: bool = False,
     ratio: bool = False,
     transform: str | Literal[False] | None = None,
@@ -110,6 +111,10 @@ def read(
         The column of degrees of freedom for `p` and `ci`, which are otherwise taken from the normal distribution.
     n : str
         The column of sample sizes. The average over bias models and the instrumented corrections use it.
+    covariance : matrix or path
+        The known covariance of the sampling errors, which takes the place of `rho`. It is dense or sparse, with a row
+        and a column for each row of the table, in order and before any are dropped. Its diagonal gives the variances,
+        and must agree with any column of them. A file may be delimited text, Matrix Market, `.npy` or a sparse `.npz`.
     impute_se : bool
         Whether to keep the rows that have no standard error, and impute one: c/√n where `n` is known, and otherwise
         the median of the studies' medians. Under a link, what is imputed is the error as a share of the estimate.
@@ -160,6 +165,9 @@ def read(
     request = Request.of(
         group, ci, estimate=estimate, se=None if se is False else se, variance=variance, t=t, p=p, df=df, n=n
     )
+    if covariance is not None and impute_se:
+        raise DataError(f"The covariance gives every standard error, so leave out {option('impute_se', True)}.")
+    request = replace(request, has_covariance=covariance is not None)
     if se is False:
         if request.names_precision or impute_se:
             raise DataError(
@@ -189,6 +197,7 @@ def _read(
     winsorise: float | None = None,
     link: str | None = None,
     impute_se: bool = False,
+    covariance: Any = None,
     **file_options: Any,
 ) -> MetaData:
     """Open the source, compute estimates and standard errors, filter and check the rows, and type the other columns."""
@@ -201,7 +210,7 @@ def _read(
                 f"{option('ratio', True)} takes logs, so it cannot go with {option('transform', transform)}."
             )
     opened = OpenedTable.of(source, request, FileOptions(**file_options))
-    if request.needs_precision:
+    if request.needs_precision and any(form[0] in opened.roles for form in PRECISION_FORMS):
         Pairing(opened, request, ci_level, ratio, is_from_effect_sizes(source)).settle()
     as_given = opened.roles
     if transform == "log" and not ratio:
@@ -221,9 +230,14 @@ def _read(
 
     checks = RowChecks(cells.index, drop_invalid, notices)
     precision = _read_numbers(opened, checks, ci_level, ratio)
-    precision.drops_missing = request.needs_precision and not impute_se
+    precision.drops_missing = request.needs_precision and not (impute_se or request.has_covariance)
     y, errors = precision.solve(request.keeps_blank_estimates)
-    lacks_errors = not request.needs_precision and not request.keeps_blank_estimates
+    lacks_errors = not (request.needs_precision or request.keeps_blank_estimates or request.has_covariance)
+    if request.has_covariance:
+        from bayes2sre.data.reading.covariances import GivenCovariance
+
+        matrix, stated_errors = GivenCovariance.of(covariance, cells.index), errors
+        errors = matrix.standard_errors(stated_errors, checks)
     if lacks_errors and link:
         problem = f"Without a standard error, a value must be positive under {option('link', link)}, but is not"
         checks.invalid.append((y <= 0, problem, "Leave the link out, replace each by a small value of your choice"))
@@ -261,7 +275,10 @@ def _read(
     if "group" in roles:
         groups = _check_groups(typed[roles["group"]], as_labels(cells[roles["group"]][keep]), notices)
         typed[roles["group"]] = pd.Series(groups, cells.index[keep])
-    frame = pd.DataFrame(typed)
+    frame, correlations = pd.DataFrame(typed), None
+    if request.has_covariance:
+        studies = pd.factorize(frame[roles["group"]])[0] if "group" in roles else None
+        correlations = matrix.correlations(keep, stated_errors, studies, notices)
     if "group" not in roles and not request.ungrouped:
         notices += suspicions.overlooked_study_column(frame)
     notices += suspicions.about_columns(frame, roles, ratio, transform or None)
@@ -296,6 +313,7 @@ def _read(
         _ids=ids,
         _stored_as_text=tuple(stored_as_text),
         _errors_follow=recorded_errors_follow(source, y[keep]),
+        _correlations=correlations,
     )
     if impute_se and not has_error.all():
         data = with_imputed_errors(data, relative=bool(link))

@@ -62,8 +62,8 @@ def solve(problem: Problem, settings: Settings) -> SampledPosterior:
 def _check_suitable(problem: Problem) -> None:
     """Refuse a model that importance sampling cannot fit, and say why."""
     advice = f"Use {option('engine', 'nuts')}."
-    if problem.description.levels.priors:
-        raise UnsuitableEngine(f"Importance sampling cannot fit additional random effects. {advice}")
+    if problem.description.levels.priors or problem.description.has_slopes:
+        raise UnsuitableEngine(f"Importance sampling cannot fit additional random effects or slopes. {advice}")
     if (count := problem.n_parameters) > _MAX_PARAMETERS:
         raise UnsuitableEngine(
             f"Importance sampling fits at most {_MAX_PARAMETERS} parameters, and this model has {count}. {advice}"

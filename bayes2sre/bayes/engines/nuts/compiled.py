@@ -78,12 +78,19 @@ def callbacks(problem: Problem, inputs: dict[str, np.ndarray]) -> tuple[Any, Any
     variables = [(variable.name, variable.prior.form) for variable in problem.variables]
     # Vectors of several forms are joined in an order that is part of the graph.
     description = problem.description
-    joined: list[Part] = [description.scale, description.levels]
+    joined: list[Part] = [description.between, description.scale, description.levels]
     if description.levels.priors:
         joined.append(description.mean)
     forms_by_part = [[prior.form for prior in part.priors.values()] for part in joined]
     orders = [forms for forms in forms_by_part if len(set(forms)) > 1]
-    structure = parts, choose_kernel(problem.steps).name, variables, list(inputs), orders
+    structure = (
+        parts,
+        choose_kernel(problem.steps).name,
+        variables,
+        list(inputs),
+        orders,
+        len(description.between.priors),
+    )
     name = "model_" + hashlib.sha256(repr((structure, source, _build_key())).encode()).hexdigest()[:24]
     if name not in _loaded:
         try:

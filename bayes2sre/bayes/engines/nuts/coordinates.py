@@ -131,8 +131,10 @@ class Target:
         root = coefficient_root(problem, start.draws) if start.root is None else start.root
         self.root = root * (1 + folds[: len(root), None])
         # Compiled code reads a matrix column by column.
-        inputs = {name: np.array(values.T, order="C") for name, values in (problem.inputs() | self.pilot).items()}
-        self.callbacks = compiled.callbacks(problem, inputs)
+        inputs = {
+            name: np.array(values.T, order="C") for name, values in (problem.rotated.inputs() | self.pilot).items()
+        }
+        self.callbacks = compiled.callbacks(problem.rotated, inputs)
         self.buffer = buffers.pack(sizes, self.centre, self.root, self.folded, self.soft, inputs.values())
 
     def draws_at(self, positions: np.ndarray) -> Draws:

@@ -183,6 +183,12 @@ class Part:
         """Words for what a prior is on, where that is not simply the parameter."""
         return ""
 
+    def priors_in_words(self) -> dict[str, str]:
+        return {
+            name: f"{prior}{self.prior_place(name)}{'' if prior.stated else ' (default)'}"
+            for name, prior in self.priors.items()
+        }
+
     def saved(self) -> dict[str, Any]:
         """Its entries in a saved fit's description."""
         return {"priors": {name: prior.saved() for name, prior in self.priors.items()}}

@@ -11,6 +11,7 @@ from bayes2sre.bayes.model.parts.part import Derived, Draws, Moments, Parameter,
 from bayes2sre.bayes.model.priors import Prior
 from bayes2sre.core.groups import Groups
 from bayes2sre.core.sample import Sample
+from bayes2sre.data.formulas.slopes import NO_WITHIN
 from bayes2sre.results.heterogeneity import SHARES, WITHIN_WORDS
 from bayes2sre.results.samples import describe_rho
 from bayes2sre.text.advice import option
@@ -31,6 +32,10 @@ class Term(Part):
 
     share: ClassVar[str] = ""
     """Its name among the shares of variance."""
+
+    @property
+    def sd_names(self) -> list[str]:
+        return [parameter.name for parameter in self.parameters if parameter.is_sd]
 
     def new_study(self, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
         """What it adds to a new study's true effect, as a mixture of normals: weights, and (components, draws)."""
@@ -53,6 +58,13 @@ class Within(Term):
     def by_row(self, values: Values, xp: Any) -> Any:
         """Its value, in a form that can multiply one for each row."""
         return self.value(values, xp)
+
+
+class NoWithin(Within):
+    """No within-study term, where each row has an effect of its own among those that vary by study."""
+
+    def words(self, sample: Sample) -> str:
+        return NO_WITHIN
 
 
 class TotalWithin(Within):
@@ -122,7 +134,7 @@ class NoRho(Part):
 
 
 class FixedRho(Part):
-    """A correlation that the user assumes, which may differ by study."""
+    """A correlation that the user assumes, which may differ by study. It is 0 beside a known covariance."""
 
     def inputs(self, sample: Sample) -> dict[str, Any]:
         return {"rho": sample.rho}
@@ -148,7 +160,7 @@ class EstimatedRho(Part):
 
 KINDS: tuple[tuple[type[Part], ...], ...] = (
     (NormalBetween, NoBetween),
-    (FreeWithin, EqualWithin, TotalWithin),
+    (FreeWithin, EqualWithin, TotalWithin, NoWithin),
     (EstimatedRho, NoRho, FixedRho),
 )
 """The classes that can fill each of the three places, in the order in which they are tried on a saved fit."""
