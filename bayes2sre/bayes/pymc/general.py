@@ -11,7 +11,7 @@ from bayes2sre.bayes.model.parts.part import Values
 from bayes2sre.bayes.model.parts.slopes import VARYING_COLUMNS
 from bayes2sre.bayes.model.problem import sample_inputs
 from bayes2sre.bayes.pymc.distributions import GroupedRV, pm
-from bayes2sre.bayes.pymc.ops import Columns, GroupLikelihood, MixedLikelihood
+from bayes2sre.bayes.pymc.ops import Columns, GroupLikelihood, MixedLikelihood, SlopesLikelihood
 from bayes2sre.core.blocks import Blocks
 from bayes2sre.core.covariance import LOG_2PI
 from bayes2sre.core.groups import Groups
@@ -39,8 +39,9 @@ def log_density(residuals: Any, values: Values, between: Any, within: Any, rho: 
         likelihood = MixedLikelihood() if mixing else GroupLikelihood()
         return likelihood(pt.zeros_like(residuals), -residuals, se, bounds, between, within, rho, *mixing)[0]
     size = round(between.type.shape[0] ** 0.5)
-    z = z.columns if isinstance(z, Columns) else z.T
-    z = pt.stack([rotated(z[position]) for position in range(size)]) if "rotation" in values else z
+    if isinstance(z, Columns):  # The model is being compiled for NUTS, which has rotated them and needs only the sum.
+        return SlopesLikelihood()(residuals, between, within, rho, z.columns, se, bounds)[0]
+    z = pt.stack([rotated(z[:, position]) for position in range(size)])
     columns = (between.reshape((size, size, 1)) * z[:, None]).sum(axis=0)
     diagonal = within**2 + (1 - by_row(rho)) * se**2
     rows = pt.concatenate([columns, [pt.sqrt(by_row(rho) + 1e-300) * se, residuals]]) / pt.sqrt(diagonal)

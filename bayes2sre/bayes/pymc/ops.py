@@ -30,6 +30,7 @@ from bayes2sre.core.kernels.mixed import mixed_likelihood
 from bayes2sre.core.kernels.p_hacking import p_hacking_likelihood
 from bayes2sre.core.kernels.plain import plain_likelihood
 from bayes2sre.core.kernels.selected import selection_likelihood
+from bayes2sre.core.kernels.slopes import slopes_likelihood
 
 _SOURCE_KEY = KERNELS_KEY + source_key(Path(__file__).parent)
 _PARAMETERS = (1, 4, 5, 6, 7)
@@ -284,3 +285,21 @@ class MixedLikelihood(GroupLikelihood):
     """Each group's log-likelihood with its latent variables integrated out. It also takes (kappa, nu) and the depth."""
 
     function: Any = staticmethod(_mixed)
+
+
+def _slopes(residuals: Any, root: Any, sigma_mu: Any, rho: Any, z: Any, se: Any, bounds: Any) -> Any:
+    return slopes_likelihood(residuals, root, sigma_mu, rho, z, se, bounds)
+
+
+@define_gradient
+class SlopesLikelihood(_KernelOp):
+    """The whole log-likelihood with random slopes. Its other outputs are its derivatives, as the kernel gives them."""
+
+    function: Any = staticmethod(_slopes)
+
+    def make_node(self, *inputs: Any) -> Any:
+        return Apply(self, list(inputs), [pt.tensor(shape=(1,)), *(value.type() for value in inputs[:4])])
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        fixed = [grad_not_implemented(self, position, inputs[position]) for position in range(4, len(inputs))]
+        return [*(cotangents[0] * derivative for derivative in outputs[1:]), *fixed]
