@@ -25,6 +25,19 @@ run_metafor <- function() {
   results
 }
 
+# DATA also has kind and dose. Its errors correlate by 0.6 within a kind, and by 0.3 between kinds.
+known_covariance_fit <- function(slope) {
+  d$id <- seq_len(nrow(d))
+  V <- Matrix::bdiag(lapply(split(d, d$study), function(rows) {
+    (0.3 + 0.3 * outer(rows$kind, rows$kind, "==") + diag(0.4, nrow(rows))) * outer(rows$se, rows$se)
+  }))
+  random <- if (slope) list(~ dose | study, ~ 1 | id) else ~ 1 | study / id
+  cat(seconds(fit <- metafor::rma.mv(y, V, mods = ~dose, random = random, struct = "GEN", data = d, sparse = TRUE)))
+  data.frame(estimate = fit$b[2], se = fit$se[2])
+}
+run_covariance <- function() known_covariance_fit(FALSE)
+run_slope <- function() known_covariance_fit(TRUE)
+
 run_selmodel <- function() {
   fit <- NULL
   run <- function() seconds(fit <<- metafor::selmodel(metafor::rma(y, sei = se, data = d, method = "ML"), type = "stepfun", steps = 0.025))

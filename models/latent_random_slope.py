@@ -1,4 +1,4 @@
-"""A random slope in plain PyMC: each study has its own intercept and its own slope in the dose, which are correlated."""
+"""A random slope in plain PyMC: each study has its own intercept and slope in the dose, which are correlated."""
 
 import arviz as az
 import numpy as np

@@ -143,3 +143,22 @@ def sampler_density(target, position):
     pointers = [array.ctypes.data_as(ctypes.POINTER(ctypes.c_double)) for array in (position, gradient, value)]
     target.callbacks[0].ctypes(len(position), *pointers, target.buffer.ctypes.data)
     return float(value[0]), gradient
+
+
+def with_covariance(seed, n_groups=10, most=6):
+    """A shuffled table with a dose and three outcomes, and a random covariance of its sampling errors."""
+    rng, frame = np.random.default_rng([seed, 1]), random_frame(seed, n_groups, most)
+    study = pd.factorize(frame["study"])[0]
+    frame["y"] += rng.normal(0, 0.5, n_groups)[study] * frame["x"]
+    frame["outcome"] = rng.permutation(np.resize(list("abc"), len(frame)))
+    loadings = rng.normal(size=(len(frame), 3))
+    shape = (study[:, None] == study) * (loadings @ loadings.T) + np.eye(len(frame))
+    units = frame["se"].to_numpy() / np.sqrt(np.diag(shape))
+    order = rng.permutation(len(frame))
+    return frame.iloc[order].reset_index(drop=True), (shape * np.outer(units, units))[np.ix_(order, order)]
+
+
+def dense_effects(group, z, between, sigma_mu):
+    """The covariance of true effects whose coefficients on the columns of `z` have the covariance `between`."""
+    group = np.asarray(group, dtype=object)
+    return (group[:, None] == group) * (z @ between @ z.T) + sigma_mu**2 * np.eye(len(z))

@@ -43,7 +43,7 @@ class GivenCovariance:
         matrix = _opened(given) if isinstance(given, str | os.PathLike) or hasattr(given, "read") else given
         try:
             is_real = not np.iscomplexobj(matrix)
-            matrix = matrix if sparse.issparse(matrix) else np.asarray(matrix, dtype=float)
+            matrix = matrix if sparse.issparse(matrix) or not is_real else np.asarray(matrix, dtype=float)
         except (TypeError, ValueError):
             is_real = False
         if not is_real or matrix.ndim != 2:
