@@ -51,6 +51,7 @@ _HOMES = {
     "analysis.loo": "loo",
     "analysis.rho": "RhoSensitivity rho_sensitivity",
     "analysis.robustness": "Influence PriorSensitivity influence prior_sensitivity",
+    "analysis.subgroups": "Subgroups subgroups",
     "analysis.transfer": "TransferError transfer_error",
     "simulation.study": "SimulationResult simulate",
     "report.page": "write_report",
@@ -72,6 +73,7 @@ if TYPE_CHECKING:  # Type checkers take a name that is imported as itself to be 
         influence as influence,
         prior_sensitivity as prior_sensitivity,
     )
+    from bayes2sre.analysis.subgroups import Subgroups as Subgroups, subgroups as subgroups
     from bayes2sre.analysis.transfer import TransferError as TransferError, transfer_error as transfer_error
     from bayes2sre.bayes.fit.fitting import (
         build_model as build_model,

@@ -31,6 +31,16 @@ def check_writable(path: PathLike) -> Path:
     return target
 
 
+def make_folder(path: PathLike) -> Path:
+    """Make a folder for output if there is none, and refuse one that cannot be written to."""
+    try:
+        (folder := Path(path).expanduser()).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise DataError(f"Cannot make the folder '{path}': {error.strerror}.") from error
+    check_writable(folder / "file")
+    return folder
+
+
 def warn_of_suffix(path: PathLike, content: str, suffixes: Sequence[str]) -> None:
     """Warn if a file's name promises another format than its `content`, whose usual suffix comes first."""
     suffix = Path(path).suffix.lower()

@@ -34,7 +34,8 @@ def made_up(rng: np.random.Generator, sizes: np.ndarray) -> tuple[pd.DataFrame, 
 
 
 def read(table: pd.DataFrame, matrix: object) -> b2.MetaData:
-    return b2.read(table, "y", "se", "study", covariance=matrix)
+    with caught_notices():
+        return b2.read(table, "y", "se", "study", covariance=matrix)
 
 
 def covered(replication: int) -> dict[tuple[str, str], float]:

@@ -48,7 +48,7 @@ def by_estimator(internals: FrequentistInternals, studies: np.ndarray, pooled: b
                 rest = internals.refit(sample.take_groups(np.delete(np.arange(len(sample.groups)), study)))
                 df = rest.uncertainty.df_of_each(x)
             residuals = y - x @ rest.beta
-            heterogeneity = internals.heterogeneity(rest.sds, whole.x[:, rows].T)
+            heterogeneity = internals.heterogeneity(whole.x[:, rows].T, rest)
             sds = np.sqrt(rest.uncertainty.errors(x) ** 2 + heterogeneity + se**2)
             yield study, whole.y[rows] - residuals, stdtr(df, residuals / sds)
 

@@ -36,6 +36,8 @@ from bayes2sre.text.rounding import rounder_of
 _SENSITIVE = 0.05
 """The power-scaling sensitivity from which ArviZ calls a parameter sensitive."""
 _MAX_STUDIES = 2000
+_ALL_REFITS, _BY_PULL, _BY_SURPRISE = 40, 25, 8
+"""With more studies than the first number, `likely_influence` takes so many by each of its two measures."""
 
 
 @dataclass(repr=False)
@@ -206,11 +208,6 @@ class Influence(AnalysisResult):
         )
 
 
-def can_leave_each_out(n_groups: int) -> bool:
-    """Whether `influence` takes a fit with this many studies."""
-    return 3 <= n_groups <= _MAX_STUDIES
-
-
 @documented
 @explains_failures
 def influence(fit: Fit, *, level: float = 0.95) -> Influence:
@@ -231,10 +228,35 @@ def influence(fit: Fit, *, level: float = 0.95) -> Influence:
     """
     if not isinstance(fit, Fit):
         raise DataError(f"influence needs a fit, not {type(fit).__name__}.")
-    design, pooled = fit._internals.design, fit.pooled(level)[SUMMARY_COLUMNS]
-    n_groups = len(design.sizes)
-    if not can_leave_each_out(n_groups):
+    if not 3 <= (n_groups := fit.data.n_groups) <= _MAX_STUDIES:
         raise DataError(f"Leaving out each study in turn needs from 3 to {_MAX_STUDIES:,} studies, not {n_groups:,}.")
+    return _without_each(fit, np.arange(n_groups), level)
+
+
+def likely_influence(fit: BayesFit, level: float) -> Influence | None:
+    """The result of `influence`. Among many studies it has only those that a single pass over the rows singles out.
+
+    They are the studies that pull the mean furthest at the fitted sds, and those that would move the sds most.
+    """
+    inference, count = fit._internals.inference, fit.data.n_groups
+    if count <= _ALL_REFITS or not inference.refits_exactly:
+        return influence(fit, level=level) if 3 <= count <= _MAX_STUDIES else None
+    problem, means = inference.problem, inference.posterior.means()
+    sample, groups, covariance = problem.sample, problem.sample.groups, problem.covariance(means)
+    weighted, residuals = covariance.solve(sample.x), sample.y - problem.fitted(means)
+    cov, row = inference.posterior.coefficient_moments()[1], fit._internals.design.average
+    leverages = np.minimum(groups.sum(np.sum(cov @ weighted * sample.x, axis=0)), 0.99)
+    pulls = groups.sum(row @ problem.description.mean.to_reported @ cov @ weighted * residuals) / (1 - leverages)
+    surprises = (groups.sum(residuals * covariance.solve(residuals)) - groups.sizes) / np.sqrt(groups.sizes)
+    chosen = [*np.argsort(-np.abs(pulls))[:_BY_PULL], *np.argsort(-np.abs(surprises))[:_BY_SURPRISE]]
+    if fit.data.link:  # The mean is then also moved by the largest values.
+        chosen += [*np.argsort(-fit._internals.true_values().study_means())[:_BY_SURPRISE]]
+    return _without_each(fit, np.unique(chosen), level)
+
+
+def _without_each(fit: Fit, studies: np.ndarray, level: float) -> Influence:
+    """Leave out each of these studies in turn."""
+    design, pooled = fit._internals.design, fit.pooled(level)[SUMMARY_COLUMNS]
     rows: list[Any]
     notices: list[Warning] = []
     if isinstance(fit, BayesFit):
@@ -243,28 +265,27 @@ def influence(fit: Fit, *, level: float = 0.95) -> Influence:
         with asking_for_draws(fit, "Leaving out each study"):
             found = inference.reweighted_contrasts(design.average, level)
         with caught_notices() as notices:
-            others = refits_without(fit, sorted(set(range(n_groups)) - set(found)))
+            others = refits_without(fit, sorted(set(studies) - set(found)))
             found |= {group: rest.contrast(design.average, level) for group, rest in others}
-        rows = [found[group] for group in range(n_groups)]
+        rows = [found[group] for group in studies]
         emit(notices)
     elif isinstance(fit, FrequentistFit) and (resampler := fit._internals.resampler) is not None:
-        studies = np.arange(n_groups)
         with np.errstate(all="ignore"):
             refits = [resampler.try_fit(resampler.sample.take_groups(np.delete(studies, group))) for group in studies]
         rows = [(np.sum(beta * design.average), np.nan, np.nan, np.nan) for beta in refits]
     else:
         raise DataError(f"'{fit.method}' cannot be refitted without each study in turn.")
-    table = pd.DataFrame(rows, index=design.labels, columns=SUMMARY_COLUMNS)
+    table = pd.DataFrame(rows, index=design.labels[studies], columns=SUMMARY_COLUMNS)
     if fit.data.link:
-        table, pooled = _means_without_each(fit, table, level), fit.pooled(level)[SUMMARY_COLUMNS]
+        table, pooled = _means_without_each(fit, table, studies, level), fit.pooled(level)[SUMMARY_COLUMNS]
     table["shift"] = shift_in_errors(table["estimate"], pooled, fit.data)
     shown = Internals(level=level, pooled_name=fit._internals.pooled_name, data=fit.data)
-    return Influence(table.assign(n=design.sizes), pooled, notices, _internals=shown)
+    return Influence(table.assign(n=design.sizes[studies]), pooled, notices, _internals=shown)
 
 
-def _means_without_each(fit: Fit, log_medians: pd.DataFrame, level: float) -> pd.DataFrame:
+def _means_without_each(fit: Fit, log_medians: pd.DataFrame, studies: np.ndarray, level: float) -> pd.DataFrame:
     """Under a link, turn the log median without each study into the mean without it, at the full fit's sds."""
     values, rows = fit._internals.true_values(), []
-    for study, shift in enumerate(log_medians["estimate"] - np.log(fit.pooled()["median"])):
+    for study, shift in zip(studies, log_medians["estimate"] - np.log(fit.pooled()["median"]), strict=True):
         rows.append(replace(values, log_medians=values.log_medians + shift).smearing(without=study))
-    return means_of(log_medians, Smearing(*np.transpose(rows)), level, len(rows) - 1)
+    return means_of(log_medians, Smearing(*np.transpose(rows)), level, fit.data.n_groups - 1)

@@ -50,6 +50,8 @@ class Sample:
     """The columns whose coefficients vary by study, with shape (columns, rows), if that is more than the intercept."""
     stretch: np.ndarray | None = None
     """In a `rotated` sample, each row's within-study sd as a multiple of the model's."""
+    weights: np.ndarray | None = None
+    """The user's own weights, for a regression that takes them."""
 
     @classmethod
     def of_mean(cls, y: np.ndarray, se: np.ndarray, groups: Groups | None = None, rho: float = 0.0) -> Sample:
@@ -128,20 +130,23 @@ class Sample:
 
     @cached_property
     def z_given_x(self) -> tuple[np.ndarray, np.ndarray]:
-        """The regression of `z` on `x`: its coefficients, and the second moments of what it leaves, if anything."""
+        """The regression of `z` on `x`: its coefficients, and a root of the second moments of what it leaves."""
         assert self.z is not None
         units, sizes = (np.linalg.norm(each, axis=1) for each in (self.x, self.z))
         found = np.linalg.lstsq(self.x.T / units, self.z.T)[0]
         coefficients = np.where(np.abs(found) > 1e-10 * sizes, found, 0) / units[:, None]
         rest = self.z - coefficients.T @ self.x
         rest[np.linalg.norm(rest, axis=1) < 1e-8 * sizes] = 0
-        return coefficients, rest @ rest.T / self.groups.n_rows
+        return coefficients, np.linalg.qr(rest.T, mode="r") / np.sqrt(self.groups.n_rows)
 
-    def z_products(self, rows: np.ndarray) -> np.ndarray:
-        """The expected z z' at these rows of the design, which gives their variance between studies."""
+    def z_at(self, rows: np.ndarray) -> np.ndarray:
+        """For each of these rows of the design, a matrix F whose F'F is the expected z z' there.
+
+        The effect's variance between studies is then the sum of the squares of F @ root, in which little cancels.
+        """
         coefficients, rest = self.z_given_x
-        z = rows @ coefficients
-        return z[..., :, None] * z[..., None, :] + rest
+        rest = np.broadcast_to(rest, (*rows.shape[:-1], *rest.shape))
+        return np.concatenate([(rows @ coefficients)[..., None, :], rest], axis=-2)
 
     def fitted(self, beta: np.ndarray) -> np.ndarray:
         return beta @ self.x if self.x.ndim == 2 else np.einsum("...p,...pn->...n", beta, self.x)
@@ -167,7 +172,8 @@ class Sample:
             None if each is None else each[:, rows] for each in (self.w, self.levels, self.reported, self.z)
         )
         known = self.known and self.known.take(np.arange(self.groups.n_rows)[rows], groups)
-        return Sample(y, se, x, groups, rho, None, w, levels, reported, self.has_errors, known, z)
+        weights = None if self.weights is None else self.weights[rows]
+        return Sample(y, se, x, groups, rho, None, w, levels, reported, self.has_errors, known, z, None, weights)
 
     def as_reported(self) -> Sample:
         """Return the sample with the estimates and errors whose ratio decides significance."""
@@ -189,7 +195,7 @@ class Sample:
     @cached_property
     def canonical_order(self) -> tuple[np.ndarray, np.ndarray]:
         """The groups, and the rows, in an order that their values alone decide."""
-        extras = (self.levels, self.w, self.z)
+        extras = (self.levels, self.w, self.z, None if self.weights is None else [self.weights])
         extra_columns = (values for columns in extras if columns is not None for values in columns)
         keys = (*extra_columns, *self.x, self.se, self.y)
         rows = np.lexsort((*keys, self.groups.codes))

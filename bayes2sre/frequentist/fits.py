@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from functools import partial
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -17,7 +20,7 @@ from bayes2sre.frequentist.degeneracy import variance_notices
 from bayes2sre.frequentist.likelihood import Likelihood
 from bayes2sre.frequentist.reml import RemlFit
 from bayes2sre.frequentist.result import FrequentistFit, assemble, finish, solve
-from bayes2sre.frequentist.slopes import SlopeLikelihood
+from bayes2sre.frequentist.slopes import SlopeLikelihood, check_estimable
 from bayes2sre.frequentist.solution import Solution
 from bayes2sre.frequentist.two_stage import TwoStage, explained_variation
 from bayes2sre.frequentist.uncertainty import VCOV_CHOICES, chosen_vcov, unused_resampling_options
@@ -155,6 +158,13 @@ def fit_mom(
         assumptions=assumed, details=details, solution=solution, kind=MomentFit,
     )  # fmt: skip
     fit._sample, fit._solution, fit._within = sample, solution, within
+    options: dict[str, Any] = {
+        "within": within,
+        "convention": convention,
+        "replicates": replicates,
+        "random_seed": random_seed,
+    }
+    fit._internals.repeat, fit._internals.uses_rho = partial(fit_mom, rho=rho, vcov=vcov, **options), True
     fit.statistics.update(explained_variation(sample, solution, centred=bool(design.data.link)))
     iterates = design.has_moderators and not sample.groups.all_single
     unused = [] if iterates else unused_options(fit_mom, "this fit needs no iteration", max_iterations=max_iterations)
@@ -231,7 +241,8 @@ def fit_reml(
     further = design.slopes.words if design.slopes else level_words(columns)
     assumed = "; ".join(filter(None, [describe_rho(sample), further]))
     if not design.levels:
-        restricted = method == "REML"
+        if (restricted := method == "REML") and design.slopes:
+            check_estimable(design.slopes, sample)
         estimator = SlopeLikelihood(design.slopes, restricted) if design.slopes else Likelihood(restricted)
         title = f"Model with random slopes by {method}" if design.slopes else title
         solution = solve(design.data, sample, estimator, title)
@@ -239,7 +250,7 @@ def fit_reml(
             design, sample, estimator, title, vcov, replicates, random_seed,
             assumptions=assumed, solution=solution, batched=not design.slopes, kind=RemlFit,
         )  # fmt: skip
-        fit._solution = solution
+        fit._internals.solution = solution
     elif chosen_vcov(vcov, "model", (*VCOV_CHOICES, "wild")) == "model":
         fit = RemlFit.with_levels(design, sample, method, f"Multilevel model by {method}", assumed)
         fit._internals.own_notices += unused_resampling_options(vcov, replicates, random_seed)
@@ -248,6 +259,10 @@ def fit_reml(
             f"Errors clustered by study would ignore what studies share through {quoted(columns)}. "
             f"Use {option('vcov', 'model')}."
         )
+    fit._internals.repeat = partial(
+        fit_reml, rho=rho, method=method, vcov=vcov, replicates=replicates, random_seed=random_seed
+    )
+    fit._restricted, fit._internals.uses_rho = method == "REML", True
     return finish(
         fit,
         *growth_notices(design.data),

@@ -70,8 +70,14 @@ class FrequentistInternals(FitInternals):
     """Whether the fit is a correction for publication bias."""
     refit: Callable[[Sample], Refitted] | None = None
     """What reruns the estimator, with its standard errors, on a sample that has no offsets."""
+    solution: Solution | None = None
+    """For REML without additional random effects, the estimator's own result."""
+    repeat: Callable[..., Any] | None = None
+    """The public function with its options, which fits the mean alone to other data."""
     rho: np.ndarray | float = 0.5
-    """The correlations that such a sample has."""
+    """The correlations of the sample that `refit` takes."""
+    uses_rho: bool = False
+    """Whether the estimator assumes them, or a known covariance in their place."""
 
     @cached_property
     def sample(self) -> Sample:
@@ -79,12 +85,13 @@ class FrequentistInternals(FitInternals):
         sample = sample_of(self.design, DEFAULT_RHO)
         return replace(sample, rho=np.broadcast_to(self.rho, len(sample.groups)))
 
-    def heterogeneity(self, sds: Mapping[str, Any], rows: np.ndarray) -> Values:
+    def heterogeneity(self, rows: np.ndarray, refitted: Refitted | None = None) -> Values:
         """The variance of the true effects at these design rows, or NaN for a method that estimates none."""
+        sds, solution = (refitted.sds, refitted.solution) if refitted else (self.positive, self.solution)
         components = {*_HETEROGENEITY_SDS, *(level.parameter for level in self.design.levels)}
         found = [value**2 for name, value in sds.items() if name in components]
-        if self.design.slopes:
-            found.append(between_variances(self.design.slopes, sds, self.sample.z_products(rows)))
+        if solution is not None and solution.root is not None:
+            found.append(between_variances(self.design.slopes, solution.root, self.sample.z_at(rows)))
         return sum(found) if found else np.nan
 
     def draws_at(self, rows: np.ndarray, newdata: Any, size: int, rng: np.random.Generator) -> Predicted:
@@ -93,7 +100,7 @@ class FrequentistInternals(FitInternals):
         root = self.uncertainty.root
         errors = rng.standard_normal((size, root.shape[1])) @ (rows @ root).T
         errors[:, np.isnan(se)] = np.nan
-        effects = np.sqrt(self.heterogeneity(self.positive, rows)) * rng.standard_normal(errors.shape)
+        effects = np.sqrt(self.heterogeneity(rows)) * rng.standard_normal(errors.shape)
         distinct, position = np.unique(np.minimum(df, 1e12), return_inverse=True)
         stretch = np.sqrt(distinct / chdtri(distinct, rng.random((size, 1))))[:, position]
         return Predicted(estimate + stretch * errors, estimate + stretch * (errors + effects))

@@ -37,7 +37,7 @@ class LevelSolution:
     """Each row's weight in the prediction of its study's effect, given the coefficients and the other effects."""
 
 
-class _Surface:
+class LevelSurface:
     """The likelihood as a function of the sds, with the coefficients and the effects profiled out."""
 
     def __init__(self, sample: Sample, counts: list[int], origin: np.ndarray) -> None:
@@ -83,7 +83,7 @@ def solve_with_levels(sample: Sample, counts: list[int], restricted: bool) -> Le
     """Maximise the likelihood, or the `restricted` one. `counts` has the number of values of each additional effect."""
     sample, back = orthogonalise(sample)
     without = Likelihood(restricted)(sample)
-    plain, surface = np.array(list(without.sds.values())), _Surface(sample, counts, without.beta)
+    plain, surface = np.array(list(without.sds.values())), LevelSurface(sample, counts, without.beta)
     total = np.hypot(np.linalg.norm(plain), 0.1 * np.median(sample.se))
     start = np.append(np.maximum(plain, 0.1 * total), np.full(len(counts), 0.4 * total))
 

@@ -115,6 +115,7 @@ def fit_model_average(
     fit = assemble(
         union, sample, estimator, method, vcov, replicates, random_seed, assumptions=describe_rho(sample), batched=False
     )
+    fit._internals.uses_rho = True
     shares = pd.Series([fit.statistics.pop(str(position)) for position in range(len(models))], index=names)
     fit.statistics["model_weights"] = shares.to_dict()
     fit._internals.details.append(

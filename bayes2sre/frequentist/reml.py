@@ -10,18 +10,20 @@ import pandas as pd
 from scipy.special import ndtri
 
 from bayes2sre.core.covariance import ModelCovariance, study_coefficients
+from bayes2sre.core.linear import compact
 from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.design import Design
 from bayes2sre.data.metadata import has_errors
 from bayes2sre.errors import DataError, check_fraction
 from bayes2sre.frequentist.internals import Refitted
 from bayes2sre.frequentist.levels import LevelSolution, solve_with_levels
+from bayes2sre.frequentist.profile import log_likelihood_of, profile_limits
 from bayes2sre.frequentist.result import FrequentistFit
 from bayes2sre.frequentist.solution import Solution
 from bayes2sre.frequentist.uncertainty import Uncertainty
 from bayes2sre.results.heterogeneity import SHARES, Nesting, level_table, study_table, typical_sampling_variance
 from bayes2sre.results.questions import PREDICTION_COLUMNS
-from bayes2sre.results.samples import sample_of
+from bayes2sre.results.samples import sample_of, without_offsets
 from bayes2sre.text.advice import call
 from bayes2sre.text.docstrings import documented
 
@@ -30,7 +32,12 @@ class RemlFit(FrequentistFit):
     """A fit by REML or ML, with its shares of variance and any additional random effects."""
 
     _levels: LevelSolution
-    _solution: Solution
+    _restricted = True
+
+    @property
+    def _solution(self) -> Solution:
+        assert self._internals.solution is not None
+        return self._internals.solution
 
     @classmethod
     @documented
@@ -92,6 +99,34 @@ class RemlFit(FrequentistFit):
             parts["sampling error"] = typical_sampling_variance(self.data.standard_errors)
         shares = pd.Series(parts)
         return (shares / shares.sum()).rename_axis("share of variance").to_frame("estimate")
+
+    @documented
+    def profile_intervals(self, level: float = 0.95) -> pd.DataFrame:
+        """Give an interval for each sd from the profile likelihood, as metafor's `confint` does for `rma.mv`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Each sd's `estimate`, `lower` and `upper`. They come from the model, whatever the fit's `vcov`.
+        """
+        check_fraction("level", level)
+        design, positive = self._design, self._internals.positive
+        sample = without_offsets(design, self._internals.sample)
+        sample = replace(sample, y=sample.y - sample.fitted(self._internals.beta[: len(sample.x)]))
+        sds = pd.Series({name: value for name, value in positive.items() if name.startswith("sigma")})
+        counts = [len(each.labels) for each in design.levels]
+        objective = log_likelihood_of(sample, counts, self._restricted, "sigma_mu" in sds)
+        best, units = sds.to_numpy(), np.ones(len(sds))
+        if sample.z is not None and self._solution.root is not None:
+            units[: len(sample.z)] = 1 / np.sqrt(np.mean(sample.z**2, axis=1))
+        units *= np.hypot(np.linalg.norm(best / units), 0.1 * np.median(sample.se))
+        if sample.z is not None and self._solution.root is not None:
+            root = compact(self._solution.root) / units[: len(sample.z), None] + 1e-6 * np.eye(len(sample.z))
+            directions = (root / np.linalg.norm(root, axis=1, keepdims=True))[np.tril_indices(len(root))]
+            best, units = np.append(best, directions), np.append(units, np.ones(len(directions)))
+        limits = [profile_limits(objective, best, units, position, level) for position in range(len(sds))]
+        table = pd.DataFrame(limits, sds.index.rename("parameter"), ["lower", "upper"])
+        return pd.concat([sds.rename("estimate"), table], axis=1).rename_axis("parameter")
 
     @documented
     def study_effects(self, level: float = 0.95) -> pd.DataFrame:

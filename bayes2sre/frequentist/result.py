@@ -125,6 +125,8 @@ class FrequentistFit(Fit):
             )
         fit = at_level(self, self._level)  # A copy, with internals of its own.
         fit._internals.uncertainty = self._internals.resampler.bootstrap(replicates, random_seed)
+        if (repeat := self._internals.repeat) is not None:
+            fit._internals.repeat = partial(repeat, vcov="bootstrap", replicates=replicates, random_seed=random_seed)
         fit.statistics = self.statistics | fit._internals.uncertainty.statistics
         vars(fit._internals).pop("coefficients", None)
         emit(fit._internals.uncertainty.notices)
@@ -168,7 +170,7 @@ class FrequentistFit(Fit):
     def _predict(self, rows: np.ndarray, level: float, newdata: Any = None) -> np.ndarray:
         estimate, se, df = self._internals.contrasts(rows)
         quantile = stdtrit(df, (1 + level) / 2)
-        heterogeneity = self._internals.heterogeneity(self._internals.positive, rows)
+        heterogeneity = self._internals.heterogeneity(rows)
         half, wide = quantile * se, quantile * np.sqrt(se**2 + heterogeneity)
         return np.column_stack(
             [estimate, se, *self._internals.limits(rows, level, estimate, half), estimate - wide, estimate + wide]

@@ -11,15 +11,18 @@ import numpy as np
 from bayes2sre.core.linear import gls_under, one_blas_thread, orthogonalise, square_root
 from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.slopes import Slopes, correlation_names, sd_names
+from bayes2sre.errors import DataError
 from bayes2sre.frequentist.likelihood import Likelihood
 from bayes2sre.frequentist.solution import Solution
 from bayes2sre.text.advice import call
-from bayes2sre.text.phrases import joined
+from bayes2sre.text.phrases import joined, quoted
 
 _NEGLIGIBLE = 1e-7
 """The variance below which one is taken to be 0, as a share of that of the model without slopes."""
 _STARTS = ((0.7, 0.7), (0.1, 1.0), (1.5, 0.1))
 """The sds between and within studies from which a maximum is sought, as multiples of that model's total sd."""
+_FEW_STUDIES, _FURTHER_STARTS = 5, 12
+"""With fewer studies than this for each varying column, the likelihood may have several peaks, and gets more starts."""
 _MAX_GRADIENT = 1e-2
 
 
@@ -44,12 +47,15 @@ class SlopeLikelihood:
         # The search has orthonormal columns, so that neither their units nor their means matter.
         whitening = unit * np.linalg.inv(np.linalg.qr(sample.z.T, mode="r") / np.sqrt(len(sample.y)))
         centred = replace(sample, y=sample.y - sample.fitted(plain.beta), z=whitening.T @ sample.z).rotated
-        identity = np.eye(len(whitening))[np.tril_indices(len(whitening))] / np.sqrt(len(whitening))
+        size = len(whitening)
+        starts = [np.append(between * np.eye(size)[np.tril_indices(size)] / size**0.5, own) for between, own in _STARTS]
+        if len(sample.groups) < _FEW_STUDIES * size:
+            rng, shape = np.random.default_rng(0), (_FURTHER_STARTS, len(starts[0]))
+            starts += list(rng.normal(size=shape) * np.geomspace(0.1, 2, _FURTHER_STARTS)[:, None])
         with np.errstate(all="ignore"):
-            searches = [
-                minimize(self._loss, np.append(between * identity, within), (centred, unit), jac=True, tol=1e-6)
-                for between, within in _STARTS
-            ]
+            # A short first step keeps each search on the peak that it starts on.
+            options = {"hess_inv0": np.eye(len(starts[0])) / (4 * len(sample.groups)), "gtol": 1e-6}
+            searches = [minimize(self._loss, start, (centred, unit), jac=True, options=options) for start in starts]
         best = min(searches, key=lambda search: np.nan_to_num(search.fun, nan=np.inf))
         root, within = self._unpacked(best.x)
         variances, axes = np.linalg.eigh(root @ root.T)
@@ -114,13 +120,25 @@ class SlopeLikelihood:
         )
 
 
-def between_variances(slopes: Slopes, sds: Mapping[str, Any], products: np.ndarray) -> np.ndarray:
-    """The variance between studies of the effect at rows whose z z' are these `products`."""
-    sizes = np.array([sds[name] for name in sd_names(slopes.names)], dtype=float)
-    correlations = np.eye(len(sizes))
-    for name, (a, b) in correlation_names(slopes.names).items():
-        correlations[a, b] = correlations[b, a] = sds[name]
-    # An undefined correlation matters only where both of its terms do.
-    terms = products * np.outer(sizes, sizes)
-    matters = np.abs(terms) > 1e-12 * np.trace(terms, axis1=-2, axis2=-1)[..., None, None]
-    return np.maximum(np.where(matters, terms * correlations, 0).sum(axis=(-2, -1)), 0)
+def between_variances(slopes: Slopes, root: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """The variance between studies of the effect at some rows, for which `z` is from `Sample.z_at`.
+
+    It is NaN at a row that has two terms which no study has together.
+    """
+    sizes = np.linalg.norm(z * np.linalg.norm(root, axis=1), axis=-2)
+    present = sizes > 1e-9 * sizes.max(axis=-1, keepdims=True)
+    return np.where((present @ ~slopes.co_occur & present).any(axis=-1), np.nan, np.sum((z @ root) ** 2, axis=(-2, -1)))
+
+
+def check_estimable(slopes: Slopes, sample: Sample) -> None:
+    """Refuse REML if the formula fits some varying coefficient exactly in every study, so that its sd is arbitrary."""
+    (z, triangle), x = np.linalg.qr(slopes.z.T), np.linalg.qr(sample.x.T)[0]
+    fitted = sample.groups.cross(z.T, x.T)
+    shares, directions = np.linalg.eigh(np.sum(fitted @ fitted.mT, axis=0))
+    if shares[-1] > 1 - 1e-9:
+        sizes = np.abs(np.linalg.solve(triangle, directions[:, -1])) * np.abs(slopes.z).max(axis=1)
+        raise DataError(
+            f"REML cannot tell how {quoted(np.array(slopes.names)[sizes > 1e-6 * sizes.max()])} varies between "
+            "studies, since the formula fits it exactly in each, as it does an outcome that only one study has. Leave "
+            f"out those rows or merge the category, or use {call('fit_bayes')}, whose prior then decides."
+        )

@@ -32,7 +32,8 @@ if TYPE_CHECKING:
     from bayes2sre.bias.single.selection_ml import SelectionFit
 
 _CRITICAL_Z = float(ndtri(0.975))
-_REPLICATES = 200
+_REPLICATES, _REPLICATED_ROWS = 200, 300_000
+"""The data sets that are simulated for a band: fewer of a large table, whose counts vary little."""
 _CONTOURS = (0.01, "#f0f0f0", "0.01 < p < 0.05"), (0.05, "#dedede", "0.05 < p < 0.1"), (0.1, "white", None)
 _BINS = ((250, 2), (1500, 4), (np.inf, 6))
 """For fewer estimates than the first number, the number of bins from z = 0 to the critical value."""
@@ -53,11 +54,16 @@ def _fit_or_warn(name: str, fit: Callable[[], Any]) -> Any:
 
 
 @documented
-def funnel(data: MetaData, direction: str = "positive", ax: Axes | None = None) -> Axes:
+def funnel(data: MetaData, direction: str = "positive", ax: Axes | None = None, *, axis: str = "se") -> Axes:
     """Plot the estimates against their standard errors, with contours of significance and three corrections.
 
     The corrections are the curves of PET and PEESE, and the points that trim-and-fill adds. Under a link it shows the
     working estimates against their relative errors, which have no contours.
+
+    Parameters
+    ----------
+    axis : {"se", "precision"}
+        What the vertical axis shows: the standard error, or one over it.
 
     Returns
     -------
@@ -66,6 +72,7 @@ def funnel(data: MetaData, direction: str = "positive", ax: Axes | None = None) 
     """
     data = with_own_errors(data, "This plot")
     check_choice("direction", direction, list(steps.SIDES))
+    check_choice("axis", axis, ("se", "precision"))
     ax, y, se = style.axes_for(ax, 4.6), data.estimates, data.standard_errors
     curves = {
         form: _fit_or_warn(form.upper(), partial(fit_funnel, data, form=form, vcov="model"))
@@ -75,27 +82,30 @@ def funnel(data: MetaData, direction: str = "positive", ax: Axes | None = None) 
     if direction != "two-sided":
         trimmed = _fit_or_warn("Trim-and-fill", partial(fit_trim_fill, data, direction=direction))
         filled = filled if trimmed is None else trimmed.filled.to_numpy()
-    max_se, limits = style.bulk_limits(se)[1], style.bulk_limits(np.append(y, filled[:, 0]), [] if data.link else [0.0])
-    grid, imprecise = np.linspace(0, max_se, 100), se > max_se
+    power = 1 if axis == "se" else -1
+    heights, limits = se**power, style.bulk_limits(np.append(y, filled[:, 0]), [] if data.link else [0.0])
+    # The precise estimates are what a plot of precision is for, so only the most extreme are off its scale.
+    furthest = style.bulk_limits(heights, np.quantile(heights, 0.97) if axis == "precision" else [])[1]
+    grid, beyond = np.linspace(furthest / 1000, furthest, 300), heights > furthest
     for p, shade, name in () if data.link else _CONTOURS:
-        edge = ndtri(p / 2) * grid
+        edge = ndtri(p / 2) * grid**power
         ax.fill_betweenx(grid, edge, -edge, color=shade, linewidth=0, label=name, zorder=0)
-    style.scatter_within(ax, y[~imprecise], se[~imprecise], limits, "x", "estimates")
-    if imprecise.any():
-        at_foot = np.clip(y[imprecise], *limits), np.full(imprecise.sum(), max_se)
-        ax.plot(
-            *at_foot, "v", color="black", markersize=3.5, label=f"{imprecise.sum():,} with larger s.e.", clip_on=False
-        )
+    style.scatter_within(ax, y[~beyond], heights[~beyond], limits, "x", "estimates")
+    if beyond.any():
+        marker, words = ("v", "with larger s.e.") if axis == "se" else ("^", "more precise")
+        at_edge = np.clip(y[beyond], *limits), np.full(beyond.sum(), furthest)
+        ax.plot(*at_edge, marker, color="black", markersize=3.5, label=f"{beyond.sum():,} {words}", clip_on=False)
     if len(filled):
         hollow: dict[str, Any] = {"marker": "D", "facecolors": "none", "edgecolors": GREEN, "linewidths": 0.7}
         label, many = f"{len(filled):,} filled", len(filled) > 200
-        ax.scatter(filled[:, 0], filled[:, 1], s=5 if many else 14, label=label, rasterized=many, **hollow)
+        ax.scatter(filled[:, 0], filled[:, 1] ** power, s=5 if many else 14, label=label, rasterized=many, **hollow)
     for (form, fit), colour, dashes in zip(curves.items(), (BLUE, ORANGE), ("-", "--"), strict=True):
         if fit is not None:
             intercept, slope = fit._internals.beta
             label = f"{form.upper()}, for the median" if data.link else form.upper()
-            ax.plot(intercept + slope * grid ** POWERS[form][0], grid, dashes, color=colour, label=label)
-    ax.set(xlim=limits, ylim=(max_se, 0), ylabel=_error_name(data))
+            ax.plot(intercept + slope * grid ** (power * POWERS[form][0]), grid, dashes, color=colour, label=label)
+    name = _error_name(data) if axis == "se" else f"precision (1 / {_error_name(data)})"
+    ax.set(xlim=limits, ylim=(furthest, 0)[::power], ylabel=name)
     style.estimate_axis(ax, "x", data, style.WORKING if data.link else None)
     style.legend(ax, 4)
     return ax
@@ -205,7 +215,7 @@ def z_statistics(fit: BiasAverage | BiasAnalysis, ax: Axes | None = None) -> Axe
         ("without bias", ORANGE, "--", inference.replicate_without_bias),
     )
     for label, colour, dashes, replicate in styles:
-        replicated, se = replicate(_REPLICATES)
+        replicated, se = replicate(int(np.clip(_REPLICATED_ROWS // len(z), 40, _REPLICATES)))
         predicted = np.array([np.histogram(y / se, edges)[0] for y in replicated])
         ax.plot(middles, predicted.mean(axis=0), dashes, color=colour, label=f"predicted {label}")
         limits = np.quantile(predicted, [(1 - level) / 2, (1 + level) / 2], axis=0)

@@ -1,11 +1,8 @@
-"""Plots of a fit: the forest, moderators, and estimators side by side."""
+"""Plots of a fit's moderators, and of estimators side by side."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Mapping
-from functools import partial
-from itertools import pairwise
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -18,21 +15,16 @@ from bayes2sre.bias.overview import BiasAnalysis
 from bayes2sre.catalogue import printed_label
 from bayes2sre.data.cells.dates import years_of
 from bayes2sre.data.formulas.settings import find_moderator, is_categorical
-from bayes2sre.data.metadata import as_reported, transform_of
+from bayes2sre.data.metadata import as_reported
 from bayes2sre.errors import DataError, caught_notices, emit
 from bayes2sre.plots import style
-from bayes2sre.plots.style import BLUE, GREY, ORANGE, PALE
+from bayes2sre.plots.style import BLUE, GREY, PALE
 from bayes2sre.results.fit import Fit
-from bayes2sre.results.link import MEDIAN_COLUMNS, median_of
+from bayes2sre.results.link import MEDIAN_COLUMNS
 from bayes2sre.results.questions import means_along
 from bayes2sre.text.docstrings import documented
-from bayes2sre.text.rounding import number, percent
-
-_MAX_LABELLED = 250
-"""A forest plot of more studies than this has no names."""
-_MAX_PER_PANEL = 50
-_MAX_IN_PANELS = 500
-"""The report draws a forest plot of more studies than this in one panel."""
+from bayes2sre.text.labels import short
+from bayes2sre.text.rounding import percent
 
 
 def require_bayesian(fit: Any, plot: str) -> None:
@@ -40,104 +32,6 @@ def require_bayesian(fit: Any, plot: str) -> None:
         raise DataError(
             f"The {plot} plot needs a Bayesian fit of one table, as from fit_bayes, not {type(fit).__name__}."
         )
-
-
-def _forest_height(studies: int) -> float:
-    return style.height_for(min(studies, _MAX_LABELLED) + 4)
-
-
-@documented
-def forest(fit: BayesFit, moments: Fit | None = None, ax: Axes | None = None) -> Axes:
-    """Plot each study's estimates and shrunken effect, above the pooled means and the prediction interval.
-
-    Parameters
-    ----------
-    fit : BayesFit
-        The fit that gives the shrunken effects.
-    moments : FrequentistFit
-        A moment fit, whose pooled mean is added.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes that were drawn on.
-    """
-    require_bayesian(fit, "forest")
-    return _forest(fit, moments, fit.study_effects(fit._internals.level), slice(None), ax)
-
-
-def forest_panels(fit: BayesFit, moments: Fit | None) -> list[tuple[Callable[..., Axes], float]]:
-    """The forest plot in panels that each fit a page, from the top down: a drawing function and a height for each."""
-    effects, count = fit.study_effects(fit._internals.level), fit.data.n_groups
-    n_panels = math.ceil(count / _MAX_PER_PANEL) if count <= _MAX_IN_PANELS else 1
-    edges = np.linspace(count, 0, n_panels + 1).astype(int)
-    return [
-        (partial(_forest, fit, moments, effects, slice(low, high)), _forest_height(high - low))
-        for high, low in pairwise(edges)
-    ]
-
-
-def _forest(fit: BayesFit, moments: Fit | None, all_effects: pd.DataFrame, part: slice, ax: Axes | None = None) -> Axes:
-    """Draw one slice of the sorted study effects, on a scale that suits all of them."""
-    data, transform, limit_names = fit.data, transform_of(fit.data), ["estimate", "lower", "upper"]
-    all_effects = all_effects.sort_values("estimate", kind="stable")
-    values = all_effects["estimate"].iloc[part]
-    all_effects = all_effects.assign(**style.on_axis(all_effects[limit_names], data))
-    effects, estimates = all_effects.iloc[part], style.on_axis(as_reported(data)[0], data)
-    ax, count = style.axes_for(ax, _forest_height(len(effects))), len(effects)
-    pooled = style.on_axis(fit.pooled(fit._internals.level), data)
-    positions = np.arange(count) / max(1.0, count / _MAX_LABELLED)
-    lines = [(f"{fit._internals.pooled_name.capitalize()}, Bayesian", pooled[limit_names], BLUE, "D")]
-    if data.link:
-        lines.append(("Median, Bayesian", median_of(pooled), BLUE, "o"))
-    if moments is not None:
-        by_moments = style.on_axis(moments.pooled(fit._internals.level)[limit_names], data)
-        lines.append(("Pooled mean, moments", by_moments, ORANGE, "s"))
-    lines.append(("Prediction interval", pooled[["estimate", "prediction_lower", "prediction_upper"]], "black", ""))
-    # Under heavy tails a few studies, and the prediction, can lie far beyond the rest.
-    bulk = style.bulk_limits(all_effects[["lower", "upper"]].to_numpy().ravel(), pooled[["lower", "upper"]])
-    near = partial(np.clip, a_min=1.5 * bulk[0] - 0.5 * bulk[1], a_max=1.5 * bulk[1] - 0.5 * bulk[0])
-    wanted = all_effects[["lower", "upper"]].to_numpy(), *(values.to_numpy() for _, values, *_ in lines)
-    limits = style.bulk_limits(near(estimates), *map(near, wanted))
-
-    ax.axvspan(pooled["lower"], pooled["upper"], color=BLUE, alpha=0.09, linewidth=0)
-    ax.axvline(pooled["estimate"], color=BLUE, linewidth=0.8)
-    style.mark_zero(ax, limits, data, color=GREY, linewidth=0.6, linestyle=":")
-    places = effects.index.get_indexer(data.groups)
-    style.scatter_within(ax, estimates[places >= 0], positions[places[places >= 0]] + 0.25, limits, "x", "estimates")
-    for position, effect, value in zip(positions, effects["estimate"], values, strict=True):
-        if not limits[0] <= effect <= limits[1]:
-            high = effect > limits[1]
-            words = number(transform.back(value) if transform else value)
-            ax.text(
-                0.975 if high else 0.025,
-                position,
-                f"at {words}",
-                transform=ax.get_yaxis_transform(),
-                color=BLUE,
-                fontsize=7.5,
-                va="center",
-                ha="right" if high else "left",
-            )
-    ax.hlines(positions, effects["lower"], effects["upper"], color=BLUE, linewidth=1.3)
-    label = f"study effect, {percent(fit._internals.level)}"
-    ax.plot(effects["estimate"], positions, "o", color=BLUE, markersize=4 if count <= 50 else 2.8, label=label)
-    if (outlying := effects.get("outlying", pd.Series([False])).to_numpy()).any():
-        rings = effects["estimate"][outlying], positions[outlying]
-        ax.plot(*rings, "o", color="black", markersize=7, markerfacecolor="none", label="treated as outlying")
-    below = -1.6 - np.arange(len(lines)) * (1.0 if count <= 40 else 1.3)
-    for position, (_, (middle, low, high), colour, marker) in zip(below, lines, strict=True):
-        ax.plot([low, high], [position] * 2, color=colour, linewidth=2.2, marker="|")
-        ax.plot(middle, position, marker=marker, color=colour, markersize=6)
-    ax.axhline(-0.7, color=PALE, linewidth=0.8)
-    named = count <= _MAX_LABELLED
-    labels = [*(effects.index if named else []), *(name for name, *_ in lines)]
-    style.label_rows(ax, [*(positions if named else []), *below], labels)
-    ax.set_ylim(below[-1] - 0.8, positions[-1] + 1)
-    ax.tick_params(axis="x", top=count > 40, labeltop=count > 40)
-    style.estimate_axis(ax, "x", data)
-    style.legend(ax, 4, above_ticks=count > 40)
-    return ax
 
 
 @documented
@@ -186,10 +80,9 @@ def moderator(fit: Fit, column: str, ax: Axes | None = None) -> Axes:
         style.scatter_within(ax, pd.Index(levels).get_indexer(values) + jitter, estimates, limits, "y", "estimates")
         spots = np.arange(len(levels))
         ax.errorbar(spots + 0.1, middle, [middle - lower, upper - middle], fmt="o", color=BLUE, label=label)
-        names = [style.short(f"{level:g}" if isinstance(level, float) else level, 20) for level in levels]
-        ax.set_xticks(spots, names, rotation=90 if len(levels) > 5 else 0, **style.as_text(*names))
+        style.label_categories(ax, [f"{level:g}" if isinstance(level, float) else level for level in levels])
         ax.set_xlim(-0.6, len(levels) - 0.4)
-    ax.set_xlabel(style.short(column), **style.as_text(column))
+    ax.set_xlabel(short(column), **style.as_text(column))
     style.estimate_axis(ax, "y", data)
     style.legend(ax)
     return ax

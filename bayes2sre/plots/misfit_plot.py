@@ -18,6 +18,7 @@ from bayes2sre.errors import DataError
 from bayes2sre.plots import style
 from bayes2sre.plots.style import BLUE, GREY, ORANGE
 from bayes2sre.text.docstrings import documented
+from bayes2sre.text.labels import distinct_labels
 
 _LINEAR_UP_TO = 4.0
 _MAX_POINTS = 600
@@ -75,12 +76,13 @@ def _name_studies(ax: Axes, fit: BayesFit) -> None:
     internals = fit._internals
     found, labels = internals.misfit, internals.design.labels
     names = dict.fromkeys(name for names in found.table["studies"].filter([TAILS, SKEW]) for name in names)
+    shown = distinct_labels(labels, 28)
     scores, ranks = found.scores.studies, np.argsort(np.argsort(found.scores.studies))
     for side, (across, up), align in ((1, (0.62, 0.96), "right"), (-1, (0.38, 0.04), "left")):
         studies = [study for study in labels.get_indexer(list(names)) if side * scores[study] > 0]
         for place, study in enumerate(sorted(studies, key=lambda study: -abs(scores[study]))[:_MAX_NAMED]):
             ax.annotate(
-                f"study {style.short(labels[study], 28)}", (found.expected[0][ranks[study]], scores[study]),
+                f"study {shown[study]}", (found.expected[0][ranks[study]], scores[study]),
                 (across, up - side * 0.06 * place), textcoords="axes fraction", ha=align, va="center", fontsize=8.5,
                 arrowprops={"arrowstyle": "-", "color": GREY, "linewidth": 0.5, "relpos": (side > 0, 0.5)},
                 **style.as_text(str(labels[study])),

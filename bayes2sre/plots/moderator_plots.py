@@ -11,6 +11,7 @@ from bayes2sre.moderators.result import ModeratorAverage
 from bayes2sre.plots import style
 from bayes2sre.plots.style import BLUE, GREY
 from bayes2sre.text.docstrings import documented
+from bayes2sre.text.labels import distinct_labels, readable
 from bayes2sre.text.phrases import counted
 from bayes2sre.text.rounding import share
 
@@ -50,8 +51,8 @@ def inclusion(fit: ModeratorAverage, ax: Axes | None = None) -> Axes:
     for value, label in ((1, "positive"), (-1, "negative"), (2, "several coefficients")):
         if (cells == value).any():
             ax.plot([], [], "s", color=colours[value], label=label)
-    names = [f"{style.short(space.names[term], 30)}  {share(search.inclusion[term])}" for term in order]
-    style.label_rows(ax, rows, names)
+    names = distinct_labels(readable(space.names[term]) for term in order)
+    style.label_rows(ax, rows, [f"{a}  {share(b)}" for a, b in zip(names, search.inclusion[order], strict=True)], 60)
     ax.xaxis.set_major_formatter(lambda value, _: f"{100 * value:g}%")
     ax.set(xlim=(0, edges[-1]), xlabel=f"cumulative probability of the best {counted(len(cells.T), 'subset')}")
     style.legend(ax)

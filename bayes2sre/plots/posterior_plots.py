@@ -22,6 +22,7 @@ from bayes2sre.plots.style import BLUE, GREY, ORANGE
 from bayes2sre.results.fit import Fit, summary_table
 from bayes2sre.results.internals import POOLED
 from bayes2sre.text.docstrings import documented
+from bayes2sre.text.labels import short
 from bayes2sre.text.phrases import suggest
 from bayes2sre.text.rounding import percent
 
@@ -71,7 +72,7 @@ def posterior(fit: Any, parameter: str = POOLED, moments: Fit | None = None, ax:
     is_fraction = parameter in (*description.correlation.priors, *description.selection.priors) and prior.max() <= 1
     ends = (0.0 if is_positive else -np.inf, 1.0 if is_fraction else np.inf)
     ax = _densities(draws, prior, mark, ends, internals.level, ax)
-    words = style.short(fit._internals.pooled_name if parameter == POOLED else parameter)
+    words = short(fit._internals.pooled_name if parameter == POOLED else parameter)
     if is_positive:
         words += f" ({summary_table(fit, with_meanings=True).loc[parameter, '']})"
     if fit.data.link and parameter not in (POOLED, *description.correlation.priors, "nu"):
@@ -98,7 +99,7 @@ def _own_posterior(idata: Any, parameter: str, moments: Fit | None, ax: Axes | N
     elif moments is not None:
         mark = moments.summary()["estimate"].get(parameter)
     ax = _densities(draws.ravel(), prior, mark, (0.0 if draws.min() > 0 else -np.inf, np.inf), 0.95, ax)
-    style.estimate_axis(ax, "x", None, style.short(name))
+    style.estimate_axis(ax, "x", None, short(name))
     return ax
 
 

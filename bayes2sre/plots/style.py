@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import textwrap
+import unicodedata
 from functools import cache
 from typing import Any
 
@@ -14,15 +16,15 @@ from matplotlib.ticker import FuncFormatter, Locator, LogLocator, MaxNLocator, N
 from bayes2sre.data.metadata import MetaData, transform_of
 from bayes2sre.data.transforms import TRANSFORMS, Transform
 from bayes2sre.results.internals import Internals
+from bayes2sre.text.labels import distinct_labels, short
 from bayes2sre.text.rounding import percent
-from bayes2sre.text.tables import printable
 
 # From Okabe and Ito's palette for colour-blind readers.
 BLUE, ORANGE, GREEN, GREY, PALE = "#0072B2", "#D55E00", "#009E73", "#666666", "#bbbbbb"
 WIDTH = 6.8
 WORKING = "working estimate"
 """The name of an axis that shows, under a link, what the model is fitted to."""
-_MAX_UPRIGHT_LABEL = 45
+_MAX_UPRIGHT_LABEL, _LETTERS_PER_INCH = 45, 13
 _ROW_HEIGHTS = ((20, 0.24), (38, 0.19), (np.inf, 0.145))
 """For up to so many rows, the height of each in inches."""
 
@@ -81,19 +83,33 @@ def as_text(*texts: str) -> dict[str, Any]:
     return {"parse_math": False, "usetex": False, "fontfamily": families}
 
 
-def short(label: object, max_length: int = 40) -> str:
-    """A label cut to a length by leaving out its middle."""
-    text = printable(str(label))
-    return text if len(text) <= max_length else f"{text[: max_length - 9]}…{text[-8:]}"
-
-
-def label_rows(ax: Axes, positions: Any, labels: list[Any]) -> None:
+def label_rows(ax: Axes, positions: Any, labels: list[Any], max_length: int = 40) -> None:
     """Label the rows of a plot along its y axis."""
-    texts = list(map(short, labels))
+    texts = distinct_labels(labels, max_length)
     ax.set_yticks(positions, texts, fontsize=9 if len(labels) <= 55 else 8, **as_text(*texts))
     ax.tick_params(axis="y", length=0)
     ax.locator_params(axis="x", nbins=6)  # Long labels leave little width for the numbers.
     ax.spines["left"].set_visible(False)
+
+
+def label_categories(ax: Axes, labels: list[Any]) -> None:
+    """Label categories along the x axis: on several lines if each then fits in its place, and otherwise slanted."""
+    texts, inches = distinct_labels(labels, 36), ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
+    room = max(1, int(_LETTERS_PER_INCH * inches / len(texts)))
+    wrapped = [textwrap.wrap(text, room, break_long_words=False) for text in texts]
+    options = {"fontsize": 9, **as_text(*texts)}
+    if all(len(lines) <= 4 and _letters(max(lines, key=_letters, default="")) <= room for lines in wrapped):
+        texts = ["\n".join(lines) for lines in wrapped]
+    else:
+        texts, angle = distinct_labels(labels, 24), 40 if len(texts) <= 18 else 90
+        options |= {"rotation": angle, "ha": "right", "va": "center", "rotation_mode": "anchor"}
+        options["fontsize"] = min(9, max(5, 72 * inches / len(texts)))
+    ax.set_xticks(range(len(texts)), texts, **options)
+
+
+def _letters(text: str) -> float:
+    """The width of a text, in average letters."""
+    return sum(2 if unicodedata.east_asian_width(char) in "WF" else 1.25 if char.isupper() else 1 for char in text)
 
 
 def legend(ax: Axes, columns: int = 3, above_ticks: bool = False) -> None:

@@ -7,9 +7,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, Generic, NamedTuple, TypeVar, cast
 
+import pandas as pd
+
 from bayes2sre.analysis.check import ModelCheck, check_model, misfit_names
 from bayes2sre.analysis.rho import GRID, RhoSensitivity, sweep_rho
-from bayes2sre.analysis.robustness import Influence, can_leave_each_out, influence, prior_sensitivity
+from bayes2sre.analysis.robustness import likely_influence, prior_sensitivity
 from bayes2sre.analysis.transfer import TransferError, transfer_error
 from bayes2sre.bayes.engines.settings import Settings
 from bayes2sre.bayes.fit.fitting import fit_model
@@ -35,6 +37,7 @@ from bayes2sre.moderators.fits import fit_moderator_average
 from bayes2sre.moderators.result import ModeratorAverage
 from bayes2sre.results.printable import at_level
 
+ALL_TOGETHER = "all together"
 _MANY_TERMS = 6
 """From this many terms in the formula, the report averages over their subsets."""
 _MAX_MAIN_COLUMNS = 9
@@ -45,6 +48,8 @@ _SHORT_GRID = (0.0, 0.3, 0.5, 0.7, 0.9)
 """The values of rho for a model that the exact engine cannot refit."""
 _FEWER_DRAWS = 250
 """The draws per chain for the side analyses, where they come from importance sampling."""
+_MANY_STUDIES = 300
+"""With more, the main fit and its check get that many too, since each draw takes a pass over all the rows."""
 
 _Result = TypeVar("_Result")
 
@@ -129,7 +134,10 @@ class Headline:
         self.design = self.base_model.design(self.data, "~ 1") if self.omits_moderators else self.full_design
         """The design of the main fit."""
         announce("Fitting (a first run also compiles, for about half a minute)")
-        self.initial_fit = self._fitted(self.design, self.base_model, choices.settings)
+        settings = choices.settings
+        if self.data.n_groups > _MANY_STUDIES and choices.engine != "nuts" and not self.base_model.random:
+            settings = settings.with_fewer_draws(_FEWER_DRAWS)
+        self.initial_fit = self._fitted(self.design, self.base_model, settings)
         """The fit of `base_model`, which the check may replace."""
 
         self.check = self._attempt(self._check, "Checking the model")
@@ -211,9 +219,10 @@ class Analyses(Headline):
         self.linked = self._attempt(self._linked, "Fitting under the log link")
         self.rho = self._attempt(self._rho, "Varying rho")
         self.priors = self._attempt(lambda: prior_sensitivity(self.lighter_fit, level=self.level), "Varying the priors")
-        self.influence = self._attempt(self._influence, "Leaving out each study")
+        self.influence = self._attempt(partial(likely_influence, self.fit, self.level), "Leaving out each study")
         self.corrections = self._attempt(self._corrections, "Running the single corrections")
         self.regression = self._attempt(self._regression, "Fitting the moderators")
+        self.term_tests = self._attempt(self._term_tests, "Testing the moderators")
         self.subsets = self._attempt(self._subsets, "Averaging over the moderators")
         self.transfer = self._attempt(self._transfer, "Measuring the transfer errors")
 
@@ -242,9 +251,6 @@ class Analyses(Headline):
             known = {self.model.rho: self.fit}  # The page then does not give two Monte Carlo answers for one model.
         return sweep_rho(self.design, model, grid, settings, "quick", self.level, known, within=self.base_model.within)
 
-    def _influence(self) -> Influence | None:
-        return influence(self.fit, level=self.level) if can_leave_each_out(self.data.n_groups) else None
-
     def _linked(self) -> BayesFit | None:
         """If the errors grow with the values, the fit that a report under the log link would lead with.
 
@@ -268,6 +274,15 @@ class Analyses(Headline):
     def _regression(self) -> BayesFit:
         """The fit with every moderator."""
         return self._fitted(self.full_design, self.model, self.choices.settings) if self.omits_moderators else self.fit
+
+    def _term_tests(self) -> pd.DataFrame | None:
+        """The joint test of each term, with the interactions that it is part of."""
+        terms = [term for term in self.full_design.term_list if term.name != INTERCEPT and not term.is_offset]
+        sets = {term.name: [other.name for other in terms if term.factors <= other.factors] for term in terms}
+        if len(terms) > 1:
+            sets[ALL_TOGETHER] = [term.name for term in terms]
+        tests = [self.regression.result().test(names) for names in sets.values()]
+        return pd.DataFrame(tests, pd.Index(list(sets), name="term")) if terms else None
 
     def _transfer(self) -> TransferError | None:
         """Measure the transfer errors, if there is a site. They take many refits, so they are those of REML."""

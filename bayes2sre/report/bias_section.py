@@ -37,7 +37,9 @@ def bias(run: Analyses) -> Iterator[Part]:
         return [
             blocks.text(fit.conclusion + scale_note(run)),
             blocks.warning_box(notice for notice in correction_notices(run) if not calls_for_action(notice)),
-            replace(blocks.table(fit.assumptions, caption, run.level), notes=ratio_sentences(fit)),
+            replace(
+                blocks.table(fit.assumptions.dropna(subset="estimate"), caption, run.level), notes=ratio_sentences(fit)
+            ),
         ]
 
     def average() -> list[Block]:
@@ -55,28 +57,32 @@ def bias(run: Analyses) -> Iterator[Part]:
 
     def corrections() -> list[Block]:
         result = run.corrections.result()
+        result = copy.copy(result)
         if run.design_for_bias.names != run.design.names:  # The table of assumptions then has another PET-PEESE.
-            result = copy.copy(result)
             result.estimates = result.estimates.rename({"PET-PEESE": "PET-PEESE (with the moderators)"})
         caveat = "Each correction assumes a different mechanism by which results go missing."
         if data.imputed.any():
             caveat += f" They, the tests and the plots use the {len(result.data):,} rows whose errors were not imputed."
         if run.fit is not run.initial_fit:
             caveat += " They are the standard methods, and do not use the model that the check chose."
-        height, tests = height_for(result.estimates["estimate"].count()), result.tests.drop(columns="note")
+        # A method that did not run has no row, and the notes say why.
+        notes, sentence = row_notes(result.estimates), range_sentence(result)
+        result.estimates = result.estimates.dropna(subset="estimate")
+        height, tests = height_for(len(result.estimates)), result.tests.drop(columns="note")
+        tests = tests.dropna(subset=tests.select_dtypes("float").columns, how="all")
         about_tests = (
             "Tests for publication bias. One that ignores dependence overstates the evidence when studies have "
             "several estimates."
         )
         return [
-            blocks.text(f"{range_sentence(result)} {caveat}"),
+            blocks.text(f"{sentence} {caveat}"),
             blocks.warning_box(single_funnel_notices(data)),
             blocks.figure(partial(plots.estimators, result), "Corrected and uncorrected means.", height),
             replace(
                 blocks.table(
                     estimates_by_family(result), f"The same estimates as a table.{scale_note(run)}", run.level
                 ),
-                notes=row_notes(result.estimates),
+                notes=notes,
             ),
             replace(blocks.table(tests, about_tests), notes=row_notes(result.tests)),
         ]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import base64
 import io
 import re
 import warnings
@@ -21,6 +22,10 @@ from bayes2sre.report.tables import flat_table, text_rows
 from bayes2sre.text.tables import displayed
 
 _MAX_UNFOLDED_LINES = 12
+_PLACE = re.compile(r"^((In|With|For) [^:.]{1,80}: )+")
+"""The words before a warning that say in which analysis it arose."""
+_MIN_REPEAT = 60
+"""A shorter sentence is repeated, since a reference to it would be no shorter."""
 _HEADINGS = {
     "se": "s.e.",
     "prior_width": "prior width", "log_evidence": "log evidence", "shift": "shift (s.e.)", "group": "study",
@@ -44,6 +49,15 @@ class Block:
     """Notes under a table, which are folded away with it."""
     notices: list[Warning] = field(default_factory=list)
     """The warnings that it shows, which `write_report` also issues."""
+    name: str = ""
+    """The name of the part that it belongs to."""
+    svg: str = ""
+    """For a figure, the same as a file of its own."""
+
+    @property
+    def download(self) -> str:
+        """The figure's file as an address that needs no network."""
+        return f"data:image/svg+xml;base64,{base64.b64encode(self.svg.encode()).decode()}"
 
     @property
     def folded(self) -> bool:
@@ -66,7 +80,7 @@ def render(parts: Iterator[Part]) -> list[Block]:
             reason = str(error) if isinstance(error, Bayes2SREError) else f"{type(error).__name__}: {error}"
             words = f"{name} could not be made. {reason}"
             made = Block("failure", words, notices=[InferenceWarning(f"In the report: {words}")])
-        rendered += made if isinstance(made, list) else [made]
+        rendered += [replace(block, name=name) for block in (made if isinstance(made, list) else [made])]
     return [block for block in rendered if block.content]
 
 
@@ -117,4 +131,46 @@ def whole_figure(canvas: Figure, caption: str) -> Block:
     opening = re.search(r'<svg\b[^>]*?(viewBox="[^"]*")[^>]*>', svg)
     assert opening is not None
     body = re.sub(r'<g id="[^"]*"', "<g", svg[opening.end() :])  # These ids would repeat from figure to figure.
-    return Block("figure", f"<svg {opening[1]}>{body}", caption)
+    file = f'<?xml version="1.0" encoding="utf-8"?>\n{opening[0]}{body}'
+    return Block("figure", f"<svg {opening[1]}>{body}", caption, svg=file)
+
+
+def name_figures(blocks: Iterable[Block]) -> list[Block]:
+    """The figures among these blocks, each with its `name` changed to a numbered file name that suits any system."""
+    figures = [block for block in blocks if block.svg]
+    for number, block in enumerate(figures, 1):
+        words = re.findall("[a-z0-9]+", block.name.lower().removeprefix("the "))
+        block.name = f"{number:02}-{'-'.join(words)[:50]}.svg"
+    return figures
+
+
+def without_repeats(blocks: list[Block], said: list[str]) -> list[Block]:
+    """These blocks without the warnings whose text has been `said`, to which all that they say is added."""
+    kept = []
+    for block in blocks:
+        if block.kind == "warnings":
+            new = []
+            for notice in block.notices:
+                if not any(_PLACE.sub("", str(notice)) in text for text in said):
+                    new.append(notice)
+                    said.append(str(notice))
+            block = warning_box(new)
+        elif isinstance(block.content, str) and not block.svg:
+            said.append(block.content)
+        elif block.kind == "table":
+            block = replace(block, notes=[note for text in block.notes if (note := _unsaid(text, said))])
+        kept += [block] if block.content else []
+    return kept
+
+
+def _unsaid(note: str, said: list[str]) -> str:
+    """A table's note, which names some rows and then speaks of them, without the sentences that have been said."""
+    rows, colon, text = note.partition(": ")
+    sentences = re.split(r"(?<=[.]) (?=[A-Z])", text)
+    new = [each for each in sentences if len(each) < _MIN_REPEAT or not any(each in earlier for earlier in said)]
+    said.append(note)
+    return (
+        note
+        if len(new) == len(sentences)
+        else f"{rows}{colon}{' '.join(new)} See the warning above.".replace("  ", " ")
+    )

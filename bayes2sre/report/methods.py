@@ -79,10 +79,11 @@ def _model_sentences(run: Analyses) -> Iterator[str]:
 
 def _analysis_sentences(run: Analyses) -> Iterator[str]:
     """The sentences on the further analyses. One that failed or was skipped is not mentioned."""
+    is_partial = run.influence.found and len(run.influence.found.table) < run.data.n_groups
     refits = {
         "rho from 0 to 0.9, and with rho estimated": run.rho.found,
         "priors from a quarter to four times as wide": run.priors.found,
-        "each study left out": run.influence.found,
+        f"each {'of the most influential studies' if is_partial else 'study'} left out": run.influence.found,
     }
     if done := [words for words, result in refits.items() if result]:
         yield f"We refitted with {'; with '.join(done)}."

@@ -16,12 +16,15 @@ from bayes2sre.errors import (
 )
 from bayes2sre.plots.style import height_for
 from bayes2sre.report import blocks
-from bayes2sre.report.analyses import Analyses
+from bayes2sre.report.analyses import ALL_TOGETHER, Analyses
 from bayes2sre.report.blocks import Block, Part
-from bayes2sre.report.notices import new_notices
+from bayes2sre.report.notices import new_notices, scale_note
 from bayes2sre.results.fit import summary_table
+from bayes2sre.text.labels import readable
+from bayes2sre.text.phrases import joined
+from bayes2sre.text.rounding import percent
 
-_MAX_MODERATOR_PLOTS = 6
+_MAX_MODERATOR_PLOTS, _MAX_NAMED = 6, 5
 
 
 def moderators(run: Analyses) -> Iterator[Part]:
@@ -48,27 +51,22 @@ def moderators(run: Analyses) -> Iterator[Part]:
             blocks.warning_box(new_notices(run, fit)),
         ]
 
+    def coefficients() -> list[Block]:
+        table = summary_table(run.regression.result()).loc[list(run.full_design.estimated)]
+        caption = f"The coefficients of the model with every moderator.{scale_note(run)}"
+        if run.data.link:
+            caption += (
+                " They are in logs, with the percentage change in the value for one unit of each moderator. The "
+                "coefficient of a logged moderator is an elasticity."
+            )
+        return [blocks.table(table.rename_axis("coefficient"), caption, run.level)]
+
     def tests() -> Block:
-        # A term is tested with the interactions that it is part of.
-        sets = {term.name: [other.name for other in terms if term.factors <= other.factors] for term in terms}
-        if len(terms) > 1:
-            sets["all together"] = [term.name for term in terms]
-        table = pd.DataFrame(
-            [run.regression.result().test(names) for names in sets.values()], pd.Index(list(sets), name="term")
-        )
         caption = (
             "Joint tests in the model with every moderator, each with its interactions. p is the posterior probability "
             "outside the credible region that just reaches no effect."
         )
-        return blocks.table(table, caption)
-
-    def changes() -> Block:
-        caption = (
-            "The percentage change in the value with one unit of each moderator. The coefficient of a logged "
-            "moderator, in the first column, is an elasticity."
-        )
-        table = summary_table(run.regression.result()).dropna(subset="percent_change")
-        return blocks.table(table.rename_axis("in logs"), caption, run.level)
+        return blocks.table(run.term_tests.result(), caption)
 
     def means() -> list[Block]:
         fit = run.regression.result()
@@ -87,11 +85,11 @@ def moderators(run: Analyses) -> Iterator[Part]:
         caption = f"The mean effect by {column}, with any other moderators averaged."
         return blocks.figure(partial(plots.moderator, run.regression.result(), column), caption)
 
-    yield "The inclusion probabilities", inclusion
-    if terms and run.data.link and run.full_design.has_intercept:
-        yield "The percentage changes", changes
     if terms:
+        yield "The moderators that matter", lambda: blocks.text(which_matter(run))
+        yield "The coefficients", coefficients
         yield "The joint tests", tests
+    yield "The inclusion probabilities", inclusion
     yield "The marginal means", means
     plotted = list(columns)
     if subsets := run.subsets.found:  # Among many moderators, only the probable ones are plotted.
@@ -102,6 +100,23 @@ def moderators(run: Analyses) -> Iterator[Part]:
     for column in list(dict.fromkeys(plotted))[:_MAX_MODERATOR_PLOTS]:
         yield f"The plot of {column}", partial(plot, column)
     yield "The regression's warnings", lambda: blocks.warning_box(new_notices(run, run.regression.found))
+
+
+def which_matter(run: Analyses) -> str:
+    """A sentence on which terms the joint tests of the full model find to matter."""
+    tests = run.term_tests.result()
+    assert tests is not None
+    p = tests["p"].drop(ALL_TOGETHER, errors="ignore").rename(readable)
+    matters = p < 1 - run.level
+    clear, unclear = list(p[matters].sort_values(kind="stable").index), list(p.index[~matters])
+    level, given = f"at the {percent(run.level)} level", ", given the others" if len(p) > 1 else ""
+    if not clear:
+        return f"No moderator clearly matters {level}{given}, though the data may be too few to show it."
+    rest = joined(unclear) if len(unclear) <= _MAX_NAMED else f"the other {len(unclear)}"
+    verb = "matter" if len(clear) > 1 else "matters"
+    return f"Of the moderators, {joined(clear)} clearly {verb} {level}{given}" + (
+        f"; {rest} {'do' if len(unclear) > 1 else 'does'} not." if unclear else "."
+    )
 
 
 def _short(value: object) -> str:

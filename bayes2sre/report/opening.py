@@ -23,7 +23,15 @@ from bayes2sre.plots.style import on_axis
 from bayes2sre.report import blocks
 from bayes2sre.report.analyses import Analyses
 from bayes2sre.report.blocks import Block, Part
-from bayes2sre.report.opening_checks import MainEstimate, about_the_link, choice, includes_zero, robustness
+from bayes2sre.report.moderators_section import which_matter
+from bayes2sre.report.opening_checks import (
+    MainEstimate,
+    about_the_link,
+    advice_on_rho,
+    choice,
+    includes_zero,
+    robustness,
+)
 from bayes2sre.report.site import value_at_site
 from bayes2sre.results.fit import imputation_sentences
 from bayes2sre.results.link import median_of
@@ -252,7 +260,9 @@ class Opening:
         """Whether the estimate describes a typical study, and what a centre is not."""
         is_centre, words = self.internals.gives_centre, []
         if self.studies and self._shows_median_study:
+            median = self.main.interval_words(self.studies.median_study(self.run.level))
             words.append(f"The estimate as reported is not the typical study's: {self.studies.imbalance()}.")
+            words.append(f"The median study finds {median}.")
         elif self.studies and is_centre:
             words.append(
                 "The estimate as reported is the typical study's: about half of the studies lie on each side of it."
@@ -302,13 +312,14 @@ class Opening:
         return blocks.text(f"The prediction interval has long tails: half of all new studies would lie from {middle}.")
 
     def moderators(self) -> Block:
-        """A reminder that the figures are for average moderators, which no single study need have."""
+        """A reminder that the figures are for average moderators, which no study need have; and which ones matter."""
+        matter = "" if self.run.term_tests.found is None else which_matter(self.run)
         if not (names := moderators_of(self.run.design)):
-            return blocks.text("")
+            return blocks.text(matter)
         figures = "The plot's figures" if self.run.site else "These figures"
         return blocks.text(
             f"{figures}, the prediction interval included, are for the average of {joined(list(names))} over the "
-            "estimates. Studies with other values can lie far from them: see the section on moderators."
+            f"estimates. Studies with other values can lie far from them. {matter}".strip()
         )
 
 
@@ -326,4 +337,5 @@ def answer(run: Analyses) -> Iterator[Part]:
     yield "The prediction", opening.new_study
     yield "The moderators", opening.moderators
     yield "The robustness", partial(robustness, run)
+    yield "The advice on rho", partial(advice_on_rho, run)
     yield "The choice of model", partial(choice, run)

@@ -26,6 +26,9 @@ from bayes2sre.text.rounding import rounder_of, with_interval
 
 _MATTERS = 2.0
 """The movement, in standard errors, from which the report says that something matters, and does not only give it."""
+_CHANGES_ANSWER = 0.5
+"""That from which advice belongs on the first screen."""
+_NEARLY_ZERO = 0.05
 
 
 def includes_zero(row: Any) -> Any:
@@ -154,6 +157,30 @@ def robustness(run: Analyses) -> Block:
         subjects = joined(harmless, ", on ", " or on ")
         words.append(f"The estimate as reported depends little on {subjects}: it moves by under a standard error.")
     return blocks.text(" ".join(words))
+
+
+def contradicts_rho(run: Analyses) -> bool:
+    """Whether the rho that was assumed lies outside the interval of the one that is estimated."""
+    if (found := run.rho.found) is None or found.rho_posterior is None or not isinstance(run.model.rho, int | float):
+        return False
+    # No interval reaches 0 itself.
+    return not found.rho_posterior["lower"] <= max(run.model.rho, _NEARLY_ZERO) <= found.rho_posterior["upper"]
+
+
+def advice_on_rho(run: Analyses) -> Block:
+    """An alert, if the data contradict the assumed rho and estimating it would change the answer."""
+    if not contradicts_rho(run):
+        return blocks.text("")
+    main, found = MainEstimate(run), run.rho.result()
+    assert found is not None and found.rho_posterior is not None
+    row = pooled_at_any_rho(found).iloc[-1]
+    if main.movement(row.to_frame().T) <= _CHANGES_ANSWER:
+        return blocks.text("")
+    return blocks.alert(
+        f"The data put ρ at {with_interval(found.rho_posterior)}, and not at the {run.model.rho:g} that is assumed. "
+        f"With ρ estimated, the estimate as reported is {main.interval_words(row)}: run this again with "
+        f"{option('rho', 'estimate')}."
+    )
 
 
 def choice(run: Analyses) -> Block:

@@ -32,11 +32,11 @@ from bayes2sre.errors import (
     emit,
     not_among,
 )
-from bayes2sre.files import PathLike, check_writable, warn_of_suffix, write_text
+from bayes2sre.files import PathLike, check_writable, make_folder, warn_of_suffix, write_text
 from bayes2sre.report import sections as parts
 from bayes2sre.report.analyses import Analyses, Choices
 from bayes2sre.report.bias_section import bias
-from bayes2sre.report.blocks import Block, render
+from bayes2sre.report.blocks import Block, name_figures, render, without_repeats
 from bayes2sre.report.methods import methods
 from bayes2sre.report.moderators_section import moderators
 from bayes2sre.report.notices import cautions
@@ -80,6 +80,7 @@ def write_report(
     sample: bool = True,
     level: float = 0.95,
     scenario: Mapping[str, Any] | None = None,
+    figures: PathLike | None = None,
     command: str | None = None,
     **sampler: Any,
 ) -> Path:
@@ -102,6 +103,8 @@ def write_report(
     scenario : mapping
         The moderators at a policy site, as in `Fit.scenario`, or that mapping under the site's name. The page then
         opens with the value there, and gives the transfer errors.
+    figures : path
+        A folder in which to write every figure as SVG. It is made if need be, and files of the same names are replaced.
     command : str
         The command that the page gives for repeating it, in place of the Python call.
 
@@ -119,6 +122,7 @@ def write_report(
     StepSelection(steps, direction or "positive")  # refuses bad options before any work is done
     check_fraction("level", level)
     check_choice("engine", engine, list(ENGINE_CHOICES))
+    folder = None if figures is None else make_folder(figures)
     choices = Choices(
         model=model,
         model_was_given=bool(within or tails) or engine == "exact",
@@ -151,6 +155,11 @@ def write_report(
             f"Seed {settings.random_seed}. bayes2sre {__version__}, Python {platform.python_version()}, {versions}.",
         ),
     ]
+    said: list[str] = []
+    opening, warnings = without_repeats(opening, said), without_repeats(warnings, said)
+    sections = {name: without_repeats(blocks, said) for name, blocks in sections.items()}
+    every = [*opening, *warnings, *(block for blocks in sections.values() for block in blocks)]
+    drawn = name_figures(every)
     source = (resources.files("bayes2sre.report") / "page.html.jinja").read_text(encoding="utf-8")
     template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True).from_string(
         source
@@ -161,7 +170,8 @@ def write_report(
         path, template.render(title=heading, source=data.source, opening=opening, cautions=warnings, sections=sections)
     )
 
-    every = [*opening, *warnings, *(block for blocks in sections.values() for block in blocks)]
+    for figure in drawn if folder else ():
+        write_text(Path(str(folder), figure.name), figure.svg)
     shown = distinct(notice for block in every for notice in block.notices)
     emit(not_among(shown, data.notices))  # Those were issued on reading.
     return path

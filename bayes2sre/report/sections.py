@@ -17,7 +17,7 @@ from bayes2sre.data.error_growth import growth_notices
 from bayes2sre.data.formulas.slopes import correlation_names
 from bayes2sre.data.metadata import as_reported, describe_data, has_errors, with_original_scale
 from bayes2sre.errors import not_among
-from bayes2sre.plots.fit_plots import forest_panels
+from bayes2sre.plots.forest_plot import forest_panels
 from bayes2sre.plots.misfit_plot import predictive
 from bayes2sre.plots.style import WIDTH
 from bayes2sre.report import blocks

@@ -13,6 +13,7 @@ from bayes2sre.report import blocks
 from bayes2sre.report.analyses import Analyses
 from bayes2sre.report.blocks import Block, Part
 from bayes2sre.report.notices import new_notices, scale_note
+from bayes2sre.report.opening_checks import advice_on_rho, contradicts_rho
 from bayes2sre.text.advice import option
 
 
@@ -26,13 +27,16 @@ def sensitivity(run: Analyses) -> Iterator[Part]:
             return [blocks.text("The covariance of the sampling errors is known, so there is no rho to vary.")]
         if (result := run.rho.result()) is None or result.rho_posterior is None:
             return [blocks.text("With one estimate per study, the correlation rho plays no part.")]
-        assumed, (low, high) = run.model.rho, result.rho_posterior[["lower", "upper"]]
+        assumed = run.model.rho
         words = ["The sampling errors of a study's estimates have a correlation, rho, that is rarely reported."]
         if isinstance(assumed, int | float):
             words.append(f"This report assumes that it is {assumed:g}.")
         words.append(result.learned)
-        if isinstance(assumed, float) and assumed > 0 and not low <= assumed <= high:
-            words.append(f"That is at odds with the assumption, so run this again with {option('rho', 'estimate')}.")
+        if contradicts_rho(run) and not advice_on_rho(run).content:
+            words.append(
+                f"That is at odds with the assumption, though {option('rho', 'estimate')} would change the estimate as "
+                "reported little."
+            )
         caption = f"The Bayesian fit at each ρ.{about_sds}"
         if result.evidence is not None:
             caption += " A difference of 2 or more in log evidence (log marginal likelihood) is worth noting."

@@ -1,9 +1,9 @@
-"""Tables as CSV, Excel, Markdown or LaTeX, with every label kept as text."""
+"""`export`, and the long form of a result's main table."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,24 +12,23 @@ import pandas as pd
 from bayes2sre.analysis.comparison import Comparison
 from bayes2sre.analysis.draws import is_linked
 from bayes2sre.bias.overview import BiasAnalysis
-from bayes2sre.errors import DataError
-from bayes2sre.files import PathLike, atomic_path, check_writable, write_text
+from bayes2sre.errors import DataError, DataWarning, check_choice, check_count, emit, unused_options
+from bayes2sre.files import PathLike, check_writable
 from bayes2sre.frequentist.degeneracy import degeneracies
+from bayes2sre.report.formats import TextTable, write_csv, write_excel, write_latex, write_markdown, write_word
+from bayes2sre.report.wide import Labels, wide_table
 from bayes2sre.results.fit import Fit, summary_table
 from bayes2sre.results.internals import POOLED
 from bayes2sre.results.link import median_of
+from bayes2sre.results.printable import at_level
 from bayes2sre.results.questions import SUMMARY_COLUMNS
 from bayes2sre.text.docstrings import documented
-from bayes2sre.text.phrases import listing
+from bayes2sre.text.phrases import listing, quoted
 from bayes2sre.text.rounding import number
 from bayes2sre.text.tables import printable
 
-SUFFIXES = (".csv", ".xlsx", ".md", ".tex")
-_LATEX: dict[str, Any] = {
-    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": r"\textless{}",
-    ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}",
-    **{char: "\\" + char for char in "&%$#_{}"},
-}  # fmt: skip
+SUFFIXES = (".csv", ".xlsx", ".md", ".tex", ".docx")
+_TEXT_WRITERS = {".md": write_markdown, ".tex": write_latex, ".docx": write_word}
 
 
 def check_table_path(path: PathLike) -> None:
@@ -40,28 +39,97 @@ def check_table_path(path: PathLike) -> None:
 
 
 @documented
-def export(result: Any, path: PathLike) -> None:
-    """Write a DataFrame, or a result's main table, to a file.
+def export(
+    result: Any,
+    path: PathLike,
+    *,
+    layout: str = "long",
+    labels: Mapping[str, str] | None = None,
+    uncertainty: str = "se",
+    stars: bool | Sequence[float] = False,
+    digits: int | None = None,
+    note: str = "",
+    level: float | None = None,
+) -> None:
+    """Write a DataFrame or a result's main table to a file, or fits side by side as a paper would have them.
 
-    CSV and Excel keep every digit. In CSV, text that a spreadsheet would run as a formula gets a leading apostrophe.
+    In the long layout, CSV and Excel keep every digit. In CSV, text that a spreadsheet would run as a formula gets a
+    leading apostrophe.
 
     Parameters
     ----------
     result : DataFrame or result
-        The table, or any fit or analysis.
+        The table, or any fit or analysis. The wide layout takes a fit, fits by name, or the result of `compare` or of
+        `subgroups`.
     path : path
-        The file to write. Its suffix chooses the format: .csv, .xlsx, .md or .tex.
+        The file to write. Its suffix chooses the format: .csv, .xlsx, .md, .tex or .docx.
+    layout : {"long", "wide"}
+        Whether each parameter of each fit has a row, or each fit has a column. The wide table also has the sds, rho,
+        the counts of estimates and studies, and a note that says what it shows.
+    labels : mapping
+        Your words for coefficients, moderators, categories, fits, or any other heading of a row or a column.
+    uncertainty : {"se", "interval"}
+        What a wide table has beneath each estimate. Under `"interval"`, REML's sds get profile intervals.
+    stars : bool or list of float
+        The levels of significance that a wide table marks. True means 0.1, 0.05 and 0.01.
+    digits : int
+        The number of decimals in a table of text. By default they follow the standard errors.
+    note : str
+        Text to put under the table.
+    level : float
+        The level of the intervals of fits. By default it is 0.95, or that of the analysis which made the result.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from pathlib import Path
+    >>> import bayes2sre as b2
+    >>> data, path = b2.datasets.load("assink2016"), Path(tempfile.mkdtemp(), "table.md")
+    >>> b2.export({"2SRE": b2.fit_mom(data), "REML": b2.fit_reml(data)}, path, layout="wide")
+    >>> print(path.read_text("utf-8").splitlines()[2])
+    | Pooled mean | 0.386 | 0.377 |
     """
     check_table_path(path)
-    table, suffix = flat_table(result), Path(path).suffix.lower()
-    if suffix == ".xlsx":
-        _write_excel(table, path)
-    elif suffix == ".csv":
-        # Without a byte-order mark, Excel misreads anything beyond ASCII.
-        text = as_csv(table, "\r\n")
-        write_text(path, text, "utf-8" if text.isascii() else "utf-8-sig")
+    check_choice("layout", layout, ("long", "wide"))
+    if digits is not None:
+        check_count("digits", digits, 0)
+    if not isinstance(labels or {}, Mapping):
+        raise DataError(
+            "labels must be a mapping from names to your words for them, such as {'sp': 'Stated preference'}."
+        )
+    words, suffix, note = Labels(labels or {}), Path(path).suffix.lower(), printable(str(note))
+    if layout == "wide":
+        text = wide_table(result, words, uncertainty, stars, digits, note, level)
+        table = pd.DataFrame(text.rows[1:], columns=text.rows[0])
     else:
-        write_text(path, _markdown(table) if suffix == ".md" else _latex(table))
+        emit(unused_options(export, "it is for layout='wide'", uncertainty=uncertainty, stars=stars))
+        if level is not None and not isinstance(result, Fit | Comparison):
+            raise DataError(
+                "The intervals of this table are computed already. Give level to the function that made it."
+            )
+        table = flat_table(result if level is None else at_level(result, level))
+        if labels:
+            table = table.map(lambda cell: words.get(cell, cell) if isinstance(cell, str) else cell)
+            table = table.rename(columns=lambda name: words.get(name, name))
+        sides = ["r" if dtype.kind in "fiu" else "l" for dtype in table.dtypes]
+        text = TextTable(text_rows(table, digits) if suffix in _TEXT_WRITERS else [], sides, (), note)
+    if words.unused:
+        emit([DataWarning(f"The table has nothing called {quoted(words.unused)}, so those labels are not used.")])
+    if suffix in _TEXT_WRITERS:
+        _TEXT_WRITERS[suffix](text, path)
+        return
+    if text.note:
+        last = [text.note, *[None] * (table.shape[1] - 1)]
+        table = pd.DataFrame([*table.astype(object).to_numpy().tolist(), last], columns=table.columns, dtype=object)
+    if suffix == ".csv":
+        write_csv(table.map(_as_figure) if layout == "wide" else table, path)
+    else:
+        write_excel(table, path, text if layout == "wide" else None)
+
+
+def _as_figure(cell: Any) -> Any:
+    """A negative figure with a true minus, which needs no guard against being run as a formula."""
+    return f"−{cell[1:]}" if isinstance(cell, str) and re.fullmatch(r"-[\d.,]+\**", cell) else cell
 
 
 def flat_table(result: Any) -> pd.DataFrame:
@@ -110,67 +178,12 @@ def stacked(tables: Mapping[str, Any]) -> pd.DataFrame:
     return pd.concat(parts, names=["table"])
 
 
-def as_csv(table: pd.DataFrame, line_end: str) -> str:
-    """A table as CSV text, in which no cell can run as a spreadsheet formula."""
-    guarded = (
-        table.astype(object).map(_guard_formula).set_axis([_guard_formula(name) for name in table.columns], axis=1)
-    )
-    return guarded.to_csv(index=False, lineterminator=line_end)
-
-
-def _guard_formula(cell: Any) -> Any:
-    """Put an apostrophe before text that a spreadsheet would run as a formula."""
-    return f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[=+\-@]|[\t\r]", cell) else cell
-
-
-def _excel_value(value: Any) -> Any:
-    """A value as a workbook can hold it: text without control characters, and an empty cell for a missing value."""
-    if isinstance(value, str):
-        return printable(value)
-    return None if pd.isna(value) else value
-
-
-def _write_excel(table: pd.DataFrame, path: PathLike) -> None:
-    """Write a workbook whose text cells are marked as text, so that none is run as a formula."""
-    from openpyxl import Workbook
-
-    book = Workbook()
-    sheet = book.active
-    for values in [tuple(table.columns), *table.astype(object).itertuples(index=False)]:
-        sheet.append([_excel_value(value) for value in values])
-    for row in sheet.iter_rows():
-        for cell in row:
-            if isinstance(cell.value, str):
-                cell.data_type, cell.quotePrefix = "s", True
-    with atomic_path(path) as unfinished:
-        book.save(unfinished)
-
-
-def text_rows(table: pd.DataFrame) -> list[list[str]]:
+def text_rows(table: pd.DataFrame, digits: int | None = None) -> list[list[str]]:
     """The header and the body, as text. Whole numbers that label a row, such as years, get no separators."""
     columns = []
     for position, (name, column) in enumerate(table.items()):
         is_label = position == 0 and column.dtype.kind in "iu"
+        if digits is not None and column.dtype.kind == "f":
+            column = column.map(lambda value: f"{value:z,.{digits}f}", na_action="ignore")
         columns.append([name, *(cell if is_label else number(cell, digits=4) for cell in column.astype(object))])
     return [[printable(str(cell)) for cell in row] for row in zip(*columns, strict=True)]
-
-
-def is_numeric(table: pd.DataFrame) -> list[bool]:
-    """Whether each column holds numbers."""
-    return [dtype.kind in "fiu" for dtype in table.dtypes]
-
-
-def _markdown(table: pd.DataFrame) -> str:
-    header, *body = ([re.sub(r"([\\`*_\[\]<>|$&~])", r"\\\1", cell) for cell in row] for row in text_rows(table))
-    rule = ["---:" if numeric else "---" for numeric in is_numeric(table)]
-    return "".join(f"| {' | '.join(row)} |\n" for row in (header, rule, *body))
-
-
-def _latex(table: pd.DataFrame) -> str:
-    header, *body = (
-        " & ".join(cell.translate(str.maketrans(_LATEX)) for cell in row) + r" \\" for row in text_rows(table)
-    )
-    layout = "".join("r" if numeric else "l" for numeric in is_numeric(table))
-    return "\n".join(
-        [rf"\begin{{tabular}}{{{layout}}}", r"\hline", header, r"\hline", *body, r"\hline", r"\end{tabular}", ""]
-    )

@@ -121,4 +121,4 @@ def unused_when_ungrouped(function: Callable[..., Any], design: Design, **given:
 
 def slope_notices(design: Design, sample: Sample) -> list[Warning]:
     """The warnings about any coefficients that vary by study."""
-    return design.slopes.notices(np.diag(sample.z_given_x[1]) > 0) if design.slopes else []
+    return design.slopes.notices(sample.z_given_x[1].any(axis=0)) if design.slopes else []

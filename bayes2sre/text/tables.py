@@ -68,4 +68,4 @@ def text_table(table: pd.DataFrame, level: float = 0.95) -> str:
 
 def printable(text: str) -> str:
     """Replace control characters by spaces, so that a user's text cannot act on the terminal."""
-    return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text)
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]", " ", text)

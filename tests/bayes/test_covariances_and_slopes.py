@@ -191,7 +191,7 @@ def test_the_sampler_has_the_same_density_as_numpy(options):
     target, rng = Target(problem, find_start(problem)), np.random.default_rng(0)
     # Only the coefficients move, since the sampler's other coordinates have Jacobians of their own.
     positions = np.tile(rng.normal(0, 0.3, len(target.centre)), (3, 1))
-    positions[:, :2] += rng.normal(size=(3, 2)) @ np.linalg.inv(target.root)[:2, :2].T * 0.1
+    positions[:, : len(target.root)] += rng.normal(0, 0.1, (3, 2)) @ np.linalg.inv(target.root)[:, :2].T
     values = [sampler_density(target, position)[0] for position in positions]
     draws = target.draws_at(positions)
     expected = log_posterior(problem, np.array([problem.unconstrain(take(draws, at)) for at in range(3)]))

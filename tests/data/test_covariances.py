@@ -98,6 +98,8 @@ WRITERS = {
     "r.csv": lambda path: pd.DataFrame(V, range(1, len(V) + 1)).add_prefix("V").to_csv(path, quoting=2),
     "table.txt": lambda path: pd.DataFrame(V).add_prefix("V").to_csv(path, sep=" ", index_label=False),
     "commas.csv": lambda path: pd.DataFrame(V, FRAME["study"], FRAME["study"]).to_csv(path, sep=";", decimal=","),
+    "ids.csv": lambda path: pd.DataFrame(V, *[FRAME["x"].round(1).astype(str).tolist()] * 2).to_csv(path, quoting=2),
+    "names.csv.gz": lambda path: pd.DataFrame(V, *[FRAME["study"] + "; Jones, 1"] * 2).to_csv(path),
     "wide.tsv": lambda path: pd.DataFrame(V).to_csv(path, sep="\t", encoding="utf-16", header=False, index=False),
     "dense.npy": lambda path: np.save(path, V),
     "sparse.npz": lambda path: sparse.save_npz(path, sparse.csr_array(V)),
@@ -112,6 +114,14 @@ def test_files(name, tmp_path):
     path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
     with pytest.raises(b2.DataError):
         read(covariance=path)
+
+
+def test_other_formats_are_named_as_such(tmp_path):
+    pd.DataFrame(V).to_excel(tmp_path / "V.xlsx")
+    pd.DataFrame(V).add_prefix("V").to_parquet(tmp_path / "V.parquet")
+    for path in tmp_path.iterdir():
+        with pytest.raises(b2.DataError, match="Save it as CSV"):
+            read(covariance=path)
 
 
 def test_the_command_line(cli, tmp_path):
@@ -148,6 +158,8 @@ def test_shared_controls_give_the_covariance_of_differences_in_means():
     np.testing.assert_allclose(one_each, np.delete(np.delete(expected, 2, 0), 2, 1))
     with pytest.warns(b2.DataWarning, match="different sizes in rows 0"):
         b2.sampling_covariance(frame, shared="control", **options)
+    with pytest.warns(b2.DataWarning, match="none shares a control"):
+        b2.sampling_covariance(frame.assign(Control=range(5)), shared="control", **options)
 
 
 @pytest.mark.parametrize(

@@ -217,3 +217,30 @@ def test_the_first_step_of_the_moment_estimator_takes_the_covariances():
                 block + dense_covariance(0 * rows, 0 * rows, 0, max(excess, 0) ** 0.5, 0), 1 + 0 * rows
             )
             np.testing.assert_allclose(fit.weights["within_group"][rows], weights / weights.sum())
+
+
+def test_an_outcome_of_one_study_has_no_sd_by_reml():
+    with pytest.raises(b2.DataError, match=r"cannot tell how 'deltype\[covert\]' varies"):
+        b2.fit_reml(dataset("assink2016"), "~ deltype", random="0 + deltype | study")
+
+
+def test_a_slope_in_a_date_written_as_a_number_predicts_alike():
+    frame = dataset("assink2016").frame
+    tables = {origin: b2.read(frame.assign(x=frame["esid"] + origin)) for origin in (0, 20_200_100)}
+    found = [b2.fit_reml(data, "~ x", random=SLOPE).predict({"x": origin + 3}) for origin, data in tables.items()]
+    np.testing.assert_allclose(*found, atol=1e-3)
+
+
+def test_the_higher_of_two_peaks_is_found():
+    frame = pd.read_csv(CASES / "two-peaks-slope.csv")
+    fit = b2.fit_reml(b2.read(frame, "y", "se", "study"), "~ x", random=SLOPE, rho=0)
+    y, x, rng = frame["y"].to_numpy(), np.column_stack([np.ones(len(frame)), frame["x"]]), np.random.default_rng(0)
+
+    def value(between, sigma_mu):
+        return dense_fit(y, x, dense_effects(frame["study"], x, between, sigma_mu) + np.diag(frame["se"] ** 2))[0]
+
+    def loss(point):
+        return -value(point[1:].reshape(2, 2) @ point[1:].reshape(2, 2).T, point[0])
+
+    peaks = [-minimize(loss, start).fun for start in rng.normal(0, 0.3, (12, 5))]
+    assert np.ptp(peaks) > 0.5 and value(*between_of(fit)) == pytest.approx(max(peaks), abs=1e-5)

@@ -20,7 +20,7 @@ import bayes2sre as b2
 from bayes2sre.bayes.engines.nuts.engine import NUTS
 from bayes2sre.catalogue import METHODS
 from bayes2sre.errors import WarningKind, emit, kind_of
-from bayes2sre.plots.fit_plots import forest_panels
+from bayes2sre.plots.forest_plot import forest_panels
 from bayes2sre.report import sections
 from bayes2sre.report.analyses import Analyses
 from bayes2sre.report.methods import references_for

@@ -238,8 +238,8 @@ class Inference:
     def heterogeneity(self, draws: Draws, row: np.ndarray, scale_columns: Any) -> tuple[np.ndarray, np.ndarray]:
         """The result of `Description.new_study` at this row."""
         description, sample = self.description, self.problem.sample
-        products = sample.z_products(row @ description.mean.to_reported) if description.has_slopes else None
-        return description.new_study(draws, scale_columns, products)
+        z = sample.z_at(row @ description.mean.to_reported) if description.has_slopes else None
+        return description.new_study(draws, scale_columns, z)
 
     @cached_property
     def _usual_heterogeneity(self) -> tuple[np.ndarray, np.ndarray]:

@@ -119,18 +119,16 @@ class Description:
         """The draws of each parameter that the summary reports and that is not fixed."""
         return {name: values for part in self.parts for name, values in part.reported(draws).items()}
 
-    def new_study(
-        self, draws: Draws, columns: np.ndarray | None, products: Any = None
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def new_study(self, draws: Draws, columns: np.ndarray | None, z: Any = None) -> tuple[np.ndarray, np.ndarray]:
         """The distribution of a new study's true effect around the mean, as a mixture of normals.
 
         It is given as weights, and as variances on axes (component, draw). The new study's moderators of scale are
         those of any of the rows of `columns`. They and its tail weight differ from draw to draw, along a
-        low-discrepancy sequence. With random slopes, `products` is the z z' of its row.
+        low-discrepancy sequence. With random slopes, `z` is from `Sample.z_at`.
         """
         if isinstance(self.between, SlopesBetween):
             weights, within = self.within.new_study(draws)
-            return weights, np.atleast_2d(within + self.between.variances_at(draws, products))
+            return weights, np.atleast_2d(within + self.between.variances_at(draws, z))
         (outer, between), (inner, within) = self.between.new_study(draws), self.within.new_study(draws)
         weights = np.outer(outer, inner).ravel()
         pairs = np.broadcast_arrays(np.atleast_2d(between.T).T[:, None], within)

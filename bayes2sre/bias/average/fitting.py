@@ -34,6 +34,7 @@ from bayes2sre.errors import Bayes2SREError, ConvergenceError
 
 _MIN_ESS = 50
 """The smallest effective sample size from which a member's evidence is estimated."""
+_LARGE_TABLE = 4000
 
 
 @dataclass(eq=False)
@@ -84,7 +85,8 @@ def _share_of_draws(problem: Problem) -> float:
         return 1 / 16 if problem.steps else 1 / 4
     if not problem.description.has_two_levels and not is_p_hacking(problem.steps):
         return 2
-    return 1 / 2 if problem.steps else 1
+    # In a very large table, only the members that turn out to be probable get more, from `with_draws_for`.
+    return min(1, _LARGE_TABLE / len(problem.sample.y)) ** 2 / 2 if problem.steps else 1
 
 
 def fit_members(problems: list[Problem], members: Sequence[Member], settings: Settings) -> list[Evidence]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import importlib
 from functools import partial
+from typing import Any
 
 from bayes2sre.catalogue import BASELINES
 from bayes2sre.core.steps import SIDES
@@ -104,4 +105,7 @@ def fit_baseline(
         solution=solution,
         batched="formula" in listed.needs,
     )
+    options: dict[str, Any] = {"direction": direction, "vcov": vcov, "replicates": replicates}
+    fit._internals.repeat = partial(fit_baseline, method=method, rho=rho, random_seed=random_seed, **options)
+    fit._internals.uses_rho = uses_rho
     return finish(fit, *notices, corrects=listed.row is not None)

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import stdtrit
 
 from bayes2sre.bias.single.regression import (
@@ -19,6 +21,7 @@ from bayes2sre.bias.single.regression import (
 from bayes2sre.core.sample import Sample
 from bayes2sre.data.formulas.building import build_design
 from bayes2sre.data.formulas.design import Design
+from bayes2sre.data.formulas.row_values import row_values, rows_with
 from bayes2sre.data.formulas.settings import moderators_of
 from bayes2sre.data.hazards import explains_failures
 from bayes2sre.data.metadata import MetaData, check_data
@@ -107,8 +110,8 @@ def fit_funnel(
     form: str = "pet",
     selection_moderators: Sequence[str] = (),
     effects: str = "pooled",
-    weights: str = "precision",
-    instrument: bool = False,
+    weights: str | ArrayLike = "precision",
+    instrument: bool | str | ArrayLike = False,
     vcov: str | None = None,
     replicates: int = 1000,
     random_seed: int | None = 0,
@@ -127,10 +130,14 @@ def fit_funnel(
         Moderators that interact with those terms.
     effects : {"pooled", "fixed", "between"}
         Whether to use all the rows, to add a fixed effect for each study, or to use the studies' means.
-    weights : {"precision", "study", "both", "none"}
-        The rows' weights: 1 / se², one over the study's number of estimates, their product, or equal.
-    instrument : bool
-        Whether to instrument the standard error by 1 / sqrt(n). The data then need sample sizes.
+    weights : str or array
+        The weights of the squared residuals: `"precision"` is 1 / se², `"study"` one over the study's number of
+        estimates, `"both"` their product, and `"none"` equal. Your own may be a column, an expression such as
+        `"1 / se"` or `"sqrt(n)"`, or a value for each row. A regression between studies averages yours by study.
+    instrument : bool, str or array
+        True instruments the standard error by 1 / sqrt(n), for which the data need sample sizes. Give an instrument of
+        your own as you would weights, such as `"sqrt(n)"` or `"log(n)"`. It stands wherever the error does, so PEESE
+        takes its square.
     vcov : str
         As in `fit_mom`, or `"wild"` for intervals and p-values by the wild cluster bootstrap. By default it is CR2 if
         studies have several estimates.
@@ -146,20 +153,33 @@ def fit_funnel(
     """
     check_choice("form", form, list(POWERS))
     check_choice("effects", effects, list(EFFECTS))
-    check_choice("weights", weights, list(WEIGHTS))
+    check_data(data)
+    own: dict[str, Any] = {} if isinstance(weights, str) and weights in WEIGHTS else {"weights": weights}
+    if not (instrument is None or isinstance(instrument, int | np.bool_)):
+        own["instrument"], instrument = instrument, True
+    values = {name: row_values(data, given, name) for name, given in own.items()}
+    named = {name: given if isinstance(given, str) else "the values given" for name, given in own.items()}
     check_errors_vary(data := with_own_errors(data))
     if instrument and chosen_vcov(vcov, "model", (*VCOV_CHOICES, "wild")) == "wild":
         raise DataError(f"The wild bootstrap does not hold under an instrument. Use {option('vcov', 'bootstrap')}.")
     names = [selection_moderators] if isinstance(selection_moderators, str) else selection_moderators
-    data = rows_with_sample_sizes(data, "The instrumented regression") if instrument else data
+    if instrument and "instrument" not in own:
+        data = rows_with_sample_sizes(data, "The instrumented regression")
+    for name in own:
+        data = rows_with(data, values[name], name, positive=name == "weights")
     design = build_design(data, with_funnel_terms(formula, form, names))
-    regression = FunnelRegression(effects, weights)
-    sample = replace(sample_of(design), w=_instruments(design) if instrument else None)
+    given = {name: each.loc[design.data.rows].to_numpy() for name, each in values.items()}
+    regression = FunnelRegression(effects, "own" if "weights" in own else str(weights))
+    sample = replace(
+        sample_of(design),
+        w=_instruments(design, given.get("instrument")) if instrument else None,
+        weights=given["weights"][design.order] if "weights" in given else None,
+    )
     _check_effects(design, sample, effects)
     classical = regression == FunnelRegression() and not instrument
-    words = [EFFECTS[effects], WEIGHTS[weights]]
+    words = [EFFECTS[effects], WEIGHTS.get(regression.weights) or f"weighted by {named['weights']}"]
     if instrument:
-        words.append("se instrumented by 1 / sqrt(n)")
+        words.append(f"se instrumented by {named.get('instrument', '1 / sqrt(n)')}")
     details = [] if classical else [f"Regression: {'; '.join(filter(None, words))}"]
     fit = assemble(
         design, sample, unrestricted_wls if classical else regression, _TITLES[form], vcov, replicates, random_seed,
@@ -169,9 +189,12 @@ def fit_funnel(
     return finish(fit, *notices)
 
 
-def _instruments(design: Design) -> np.ndarray:
-    """The design with 1 / sqrt(n) wherever it has the standard error."""
-    frame = design.data._internals.table[moderators_of(design)].assign(se=known_sample_sizes(design.data) ** -0.5)
+def _instruments(design: Design, own: np.ndarray | None) -> np.ndarray:
+    """The design with the user's instrument, or else 1 / sqrt(n), wherever it has the standard error."""
+    values = known_sample_sizes(design.data) ** -0.5 if own is None else own
+    if np.ptp(values) == 0:
+        raise DataError("The instrument has the same value in every row, so it cannot predict the standard errors.")
+    frame = design.data._internals.table[moderators_of(design)].assign(se=values)
     return np.ascontiguousarray(design.rows_for(frame)[0][design.order].T)
 
 

@@ -50,7 +50,10 @@ class FunnelRegression:
         if self.effects == "between":
             y, se, x = (groups.mean(values) for values in (sample.y, sample.se, sample.x))
             w = None if sample.w is None else groups.mean(sample.w)
-            sample = Sample(y, se, x, Groups.singletons(len(groups)), 0 * sample.rho, w=w)
+            own = None if sample.weights is None else groups.mean(sample.weights)
+            sample = Sample(y, se, x, Groups.singletons(len(groups)), 0 * sample.rho, w=w, weights=own)
+        if sample.weights is not None:
+            return sample, sample.weights
         by_study = 1 / sample.groups.sizes[sample.groups.codes] if self.weights in ("study", "both") else 1.0
         return sample, by_study * sample.se ** (-2.0 if self.weights in ("precision", "both") else 0.0)
 

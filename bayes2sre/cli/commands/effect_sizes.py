@@ -101,7 +101,7 @@ def effect_sizes(
 ) -> None:
     """Add effect sizes (yi) and their variances (vi) to a table of t-statistics, correlations, means or counts."""
     from bayes2sre.data.measures.formulas import MEASURES
-    from bayes2sre.report.tables import as_csv
+    from bayes2sre.report.formats import as_csv
 
     check_outputs(file, output)
     table = b2.effect_sizes(

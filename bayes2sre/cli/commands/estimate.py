@@ -42,6 +42,12 @@ class Variants:
             "--instrument",
         ),
     ] = False
+    instrument_by: Annotated[
+        str | None,
+        option(
+            "Estimator", 'Use this instrument instead: a column, or an expression such as "sqrt(n)".', metavar="COL"
+        ),
+    ] = None
     first_stage: Annotated[
         str | None,
         option(
@@ -63,7 +69,8 @@ class Variants:
     @property
     def given(self) -> dict[str, Any]:
         """The options that were given, as arguments of the estimator."""
-        return {name: value for name, value in vars(self).items() if value is not None and value is not False}
+        options = vars(self) | {"instrument": self.instrument_by or self.instrument, "instrument_by": None}
+        return {name: value for name, value in options.items() if value is not None and value is not False}
 
 
 @dataclass
@@ -75,7 +82,8 @@ class SelectionOrWeights(Selection):
         option(
             "Selection",
             "For a selection model, fix the relative probabilities of publication, such as 1,0.5. For a funnel "
-            "regression, weight by precision, study, both or none. For MAIVE, give none or fitted.",
+            "regression, weight by precision, study, both, none, or a column or expression such as 1/se. For MAIVE, "
+            "give none or fitted.",
             metavar="W,...",
         ),
     ] = None

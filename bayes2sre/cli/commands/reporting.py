@@ -24,6 +24,9 @@ def report(
     sampler: CheckedSampler,
     random: Random = None,
     output: Annotated[Path, option("Output", "Name of the HTML file to write.")] = Path("report.html"),
+    figures: Annotated[
+        Path | None, option("Output", "Also write every figure to this folder, as SVG.", metavar="FOLDER")
+    ] = None,
     title: Annotated[str | None, option("Output", "Title at the top of the report.")] = None,
     json: Annotated[bool, option("Output", "Print the name of the file and the warnings as JSON.", "--json")] = False,
     level: Level = 0.95,
@@ -55,7 +58,7 @@ def report(
         words += ["--seed", str(seed)]
     command = " ".join(map(shell_word, words))
     options = model.keywords(data) | bias_keywords(steps, direction, sample) | replace(sampler, seed=seed).keywords
-    options |= {"direction": direction, "random": random}
+    options |= {"direction": direction, "random": random, "figures": figures}
     if scenario is not None:
         name, values = parse_scenario(scenario)
         options["scenario"] = values if name == scenario else {name: values}

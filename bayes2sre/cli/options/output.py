@@ -26,7 +26,7 @@ class PlainOutput:
 
     json: Annotated[bool, option("Output", "Print the result as one JSON object.", "--json")] = False
     export: Annotated[
-        Path | None, option("Output", "Also write the main table to this .csv, .xlsx, .md or .tex file.")
+        Path | None, option("Output", "Also write the main table to this .csv, .xlsx, .md, .tex or .docx file.")
     ] = None
 
     def __post_init__(self) -> None:

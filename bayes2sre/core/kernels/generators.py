@@ -83,12 +83,16 @@ def _draw_with_headline(rng: np.random.Generator, groups: Groups, rows: Any, ste
     parts, count = segments_of(*steps), len(groups)
     edges = np.concatenate([[-np.inf], parts.edges, [np.inf]])
     first, second = parts.weights
+    row_sds = np.sqrt(sigma_mu**2 + (1 - groups.spread(rho)) * se**2)
+    if np.ptp(second) == 0:  # Most draws of an average select no headline, and need none of the work below.
+        a, u = rng.standard_normal((2, count))
+        centre = mean + groups.spread(sigma_eta * a) + se * groups.spread(np.sqrt(rho) * u)
+        return _draw_kept(rng, centre, row_sds, se, edges, first)
     # The first of these exponential clocks to ring picks a row in proportion to its expected weight.
     expected_weights = add_headline(mean, *rows, *steps, False, np.zeros((2, 0)), np.zeros((count, 1)))
     headline = groups.argmin(rng.exponential(size=len(se)) / expected_weights)
 
     # Selection tilts (a, u) only along the direction that moves the headline. Across it, they stay standard normal.
-    row_sds = np.sqrt(sigma_mu**2 + (1 - groups.spread(rho)) * se**2)
     loadings = np.array([sigma_eta, np.sqrt(rho) * se[headline]])
     shared = np.hypot(*loadings)
     centres = (mean[headline] + shared * _SHARED_GRID[:, None])[..., None]

@@ -89,7 +89,10 @@ def sampling_covariance(
     if (kind is None) != (rho_between is None):
         raise DataError("Give kind and rho_between together: the column of kinds, and the correlation between kinds.")
     if (shared is None) != (totals is None) or (totals is not None and (isinstance(totals, str) or len(totals) != 2)):
-        raise DataError("Give shared together with totals, the two columns of the treated and control groups' sizes.")
+        raise DataError(
+            "Give shared together with totals, the two columns of the treated and control groups' sizes. If each study "
+            "has one control group, give shared='control'."
+        )
     if shared is not None and (kind is not None or is_stated(rho)):
         raise DataError("With shared, the correlations follow from the sizes of the groups. Leave out rho and kind.")
     request = Request.of(group, None, se=se, variance=variance, **dict(zip(_TOTALS, totals or (), strict=False)))
@@ -115,6 +118,10 @@ def sampling_covariance(
         kinds = studies if kind is None else codes_of(kind, "the kind of estimate")
         between = 0.0 if rho_between is None else check_rho(rho_between, "_between")
         correlations = np.where(kinds[left] == kinds[right], check_rho(rho), between)
+        if between > rho:
+            opened.notices.append(
+                "rho_between is above rho, which errors rarely allow. Check that they are not swapped."
+            )
     else:
         is_one = shared == _ONE_CONTROL and not matching(shared, list(table))
         controls, sizes = studies if is_one else codes_of(shared, "the control group"), [numbers[x] for x in _TOTALS]
@@ -122,6 +129,10 @@ def sampling_covariance(
         treated, control = np.where(usable, sizes, 1.0)
         shares, is_shared = np.sqrt(treated / (treated + control)), controls[left] == controls[right]
         correlations = is_shared * shares[left] * shares[right]
+        if not (is_shared & (left != right)).any():
+            opened.notices.append(
+                f"No two rows of a study have the same value of {shared!r}, so none shares a control."
+            )
         if len(unlike := np.unique(left[is_shared & (control[left] != control[right])])):
             opened.notices.append(
                 f"A shared control group has different sizes in {name_rows(table.index[unlike])}. Check that those "

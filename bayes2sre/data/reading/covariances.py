@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import io
 import os
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -17,6 +18,7 @@ from bayes2sre.core.blocks import Blocks
 from bayes2sre.core.groups import Groups
 from bayes2sre.data.cells.numbers import is_missing, is_number
 from bayes2sre.data.limits import MAX_COVARIANCE_CELLS, MAX_ROWS, check_bytes, check_limit
+from bayes2sre.data.reading import archives
 from bayes2sre.data.reading.row_checks import RowChecks
 from bayes2sre.data.reading.sources import _explaining_damage, _read_bytes
 from bayes2sre.errors import DataError
@@ -54,8 +56,8 @@ class GivenCovariance:
         if matrix.shape != (len(rows), len(rows)):
             raise DataError(
                 f"The covariance has {counted(matrix.shape[0], 'row')} and {counted(matrix.shape[1], 'column')}, but "
-                f"the table has {len(rows):,} rows ({name_rows(rows)}). It needs a row and a column for each, also for "
-                "those that are filtered out or dropped."
+                f"the table has {len(rows):,} rows, from row {rows[0]} to row {rows[-1]}. It needs a row and a column "
+                "for each, also for those that are filtered out or dropped."
             )
         return cls(sparse.csr_array(matrix, dtype=float), rows)
 
@@ -126,8 +128,11 @@ def _check_definite(correlations: Any, codes: np.ndarray, rows: pd.Index, notice
 def _opened(source: Any) -> Any:
     """The matrix in a file of delimited text, of the Matrix Market format, or from NumPy or SciPy."""
     content, name = _read_bytes(source)
-    stream = io.BytesIO(content)
+    unknown = DataError(
+        f"{name} is not a matrix in delimited text, Matrix Market, .npy or sparse .npz. Save it as CSV."
+    )
     with _explaining_damage(name, "a matrix"):
+        stream = io.BytesIO(content := archives.decompress(content) if archives.is_compressed(content) else content)
         if content.startswith(b"\x93NUMPY"):
             return np.load(stream, allow_pickle=False)
         if content.startswith(b"%%MatrixMarket"):
@@ -137,11 +142,13 @@ def _opened(source: Any) -> Any:
             return mmread(stream)
         if not content.startswith(b"PK"):
             is_wide = content[:2] in (b"\xff\xfe", b"\xfe\xff")
+            if b"\0" in content and not is_wide:
+                raise unknown
             return _from_text(content.decode("utf-16" if is_wide else "utf-8-sig", errors="replace"), name)
         with (archive := np.load(stream, allow_pickle=False)).zip as members:
             check_bytes(sum(member.file_size for member in members.infolist()))
             if "format" not in archive:
-                raise DataError(f"{name} is not from scipy.sparse.save_npz. Save the covariance as CSV.")
+                raise unknown
         matrix = sparse.load_npz(io.BytesIO(content))
         if hasattr(matrix, "check_format"):
             matrix.check_format()  # Indices that are out of range would otherwise be followed.
@@ -152,15 +159,17 @@ def _from_text(text: str, name: str) -> Any:
     """Parse a matrix row by row, keeping what is not 0. It may have labels above and at the left, as R writes them."""
     lines = [line for line in text.splitlines() if line.strip()]
     check_limit(len(lines), MAX_ROWS, "rows", "Is this the covariance?")
-    delimiter = next((mark for mark in ";\t," if lines and mark in lines[-1]), " ")
+    delimiter = next((mark for mark in ";\t," if lines and mark in re.sub('"[^"]*"', "", lines[-1])), " ")
 
     def parsed(some: list[str]) -> Iterator[list[str]]:
         for fields in csv.reader(map(str.strip, some) if delimiter == " " else some, delimiter=delimiter,
                                  skipinitialspace=True):  # fmt: skip
             yield fields if delimiter == "," or "," not in text else [field.replace(",", ".") for field in fields]
 
-    lines = lines[1:] if lines and _are_labels(next(parsed(lines[:1]))) else lines
-    first = int(_are_labels([fields[0] for fields in parsed(lines)]))
+    top = next(parsed(lines[:1]), ["0"])
+    has_corner = not top[0].strip() and any(map(str.strip, top))
+    lines = lines[1:] if has_corner or _are_labels(top) else lines
+    first = int(has_corner or _are_labels([fields[0] for fields in parsed(lines)]))
     rows: list[Any] = []
     for number, fields in enumerate(parsed(lines), 1):
         try:

@@ -114,10 +114,9 @@ class SlopesBetween(Term):
         found += [*np.moveaxis(self._correlations(draws, np), -1, 0)]
         return dict(zip([*self.priors, *correlation_names(self.columns)], found, strict=True))
 
-    def variances_at(self, draws: Draws, products: np.ndarray) -> np.ndarray:
-        """At each draw, the variance between studies of the effect at a row whose z z' is `products`."""
-        root = self.root(draws, np)
-        return np.maximum(np.sum(products @ root * root, axis=(-2, -1)), 0)
+    def variances_at(self, draws: Draws, z: np.ndarray) -> np.ndarray:
+        """At each draw, the variance between studies of the effect at a row, for which `z` is from `Sample.z_at`."""
+        return np.sum((z @ self.root(draws, np)) ** 2, axis=(-2, -1))
 
     def words(self, sample: Sample) -> str:
         return slope_words(self.columns)
