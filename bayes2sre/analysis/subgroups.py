@@ -104,7 +104,7 @@ def subgroups(fit: Fit | MetaData, by: str, *, level: float = 0.95) -> Subgroups
     >>> import bayes2sre as b2
     >>> data = b2.datasets.load("assink2016")
     >>> b2.subgroups(b2.fit_mom(data), "pubstatus").table["studies"].to_dict()
-    {'pubstatus = 0': 3, 'pubstatus = 1': 14, 'all': 17}
+    {'pubstatus = 0': 2, 'pubstatus = 1': 15, 'all': 17}
     """
     check_fraction("level", level)
     repeat = fit_reml if isinstance(fit, MetaData) else _repeater(fit)

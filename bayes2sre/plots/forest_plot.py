@@ -18,7 +18,6 @@ from scipy.special import ndtri
 from bayes2sre.analysis.subgroups import subgroups, subsets_by
 from bayes2sre.bayes.fit.result import BayesFit
 from bayes2sre.data.columns import find_column
-from bayes2sre.data.formulas.building import build_design
 from bayes2sre.data.metadata import DEFAULT_RHO, MetaData, as_reported, transform_of
 from bayes2sre.errors import DataError
 from bayes2sre.frequentist.result import FrequentistFit
@@ -26,7 +25,6 @@ from bayes2sre.plots import style
 from bayes2sre.plots.style import BLUE, GREY, ORANGE, PALE
 from bayes2sre.results.fit import Fit
 from bayes2sre.results.link import median_of
-from bayes2sre.results.samples import sample_of
 from bayes2sre.text.docstrings import documented
 from bayes2sre.text.labels import distinct_labels
 from bayes2sre.text.phrases import counted, quoted
@@ -115,16 +113,19 @@ def _effects(fit: Fit, data: MetaData, level: float) -> pd.DataFrame:
 
 
 def _own_means(fit: Fit, data: MetaData, level: float) -> pd.DataFrame:
-    """Each study's generalised least squares mean of these rows, under the fit's rho and within-study sd."""
-    design, whole = build_design(data, "~ 1", checked=False), fit._internals.design
+    """Each study's mean of these rows, by inverse-variance weights, with an interval that allows for the fit's rho."""
     internals: Any = fit._internals
-    rho = internals.inference.problem.sample.rho if isinstance(fit, BayesFit) else internals.rho
-    rho = np.broadcast_to(rho, len(whole.labels))[whole.labels.get_indexer(design.labels)]
-    sample = replace(sample_of(design, DEFAULT_RHO), rho=rho)
-    within = fit.summary()["estimate"].get("sigma_mu", 0.0)
-    means, variances = sample.covariance(0.0, within**2).study_means(sample.y)
+    design, rho = internals.design, internals.rho if getattr(internals, "uses_rho", False) else DEFAULT_RHO
+    whole = internals.inference.problem.sample if isinstance(fit, BayesFit) else internals.sample
+    whole = whole if isinstance(fit, BayesFit) else replace(whole, rho=np.broadcast_to(rho, len(whole.groups)))
+    keep = design.data.rows.isin(data.rows)[design.order]
+    sample, within = whole.take_rows(keep), fit.summary()["estimate"].get("sigma_mu", 0.0) ** 2
+    weights = 1 / (sample.se**2 + within)
+    weights /= sample.groups.spread(sample.groups.sum(weights))
+    means, variances = sample.groups.sum(weights * [sample.y, sample.covariance(0.0, within).multiply(weights)])
     half = ndtri((1 + level) / 2) * np.sqrt(variances)
-    table = pd.DataFrame(np.transpose([means, means - half, means + half]), design.labels, _LIMITS)
+    table = pd.DataFrame(np.transpose([means, means - half, means + half]), columns=_LIMITS)
+    table = table.set_axis(design.labels[np.unique(whole.groups.codes[keep])]).loc[data._internals.study_labels]
     return np.exp(table) if data.link else table
 
 

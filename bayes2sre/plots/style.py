@@ -21,10 +21,11 @@ from bayes2sre.text.rounding import percent
 
 # From Okabe and Ito's palette for colour-blind readers.
 BLUE, ORANGE, GREEN, GREY, PALE = "#0072B2", "#D55E00", "#009E73", "#666666", "#bbbbbb"
-WIDTH = 6.8
+WIDTH, NARROW = 6.8, 4.7
+"""Widths in inches: the usual one, and one whose text can be read when the figure is fitted to a phone."""
 WORKING = "working estimate"
 """The name of an axis that shows, under a link, what the model is fitted to."""
-_MAX_UPRIGHT_LABEL, _LETTERS_PER_INCH = 45, 13
+_MAX_UPRIGHT_LABEL, _LETTERS_PER_INCH, _NARROW_LEGEND_LETTERS = 45, 13, 42
 _ROW_HEIGHTS = ((20, 0.24), (38, 0.19), (np.inf, 0.145))
 """For up to so many rows, the height of each in inches."""
 
@@ -114,12 +115,16 @@ def _letters(text: str) -> float:
 
 def legend(ax: Axes, columns: int = 3, above_ticks: bool = False) -> None:
     """Put the legend above the axes, where it can cover nothing."""
+    narrow = ax.figure.bbox.width / ax.figure.dpi <= NARROW
+    if narrow:
+        lengths = sorted(map(len, ax.get_legend_handles_labels()[1]))
+        columns = min(columns, 2 if sum(lengths[-2:]) <= _NARROW_LEGEND_LETTERS else 1)
     ax.legend(
         loc="lower right",
         bbox_to_anchor=(1, 1),
         ncols=columns,
         frameon=False,
-        fontsize=8.5,
+        fontsize=9.5 if narrow else 8.5,
         columnspacing=1.2,
         borderaxespad=2.2 if above_ticks else 0.3,
     )

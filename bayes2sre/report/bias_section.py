@@ -77,7 +77,7 @@ def bias(run: Analyses) -> Iterator[Part]:
         return [
             blocks.text(f"{sentence} {caveat}"),
             blocks.warning_box(single_funnel_notices(data)),
-            blocks.figure(partial(plots.estimators, result), "Corrected and uncorrected means.", height),
+            blocks.wide_figure(partial(plots.estimators, result), "Corrected and uncorrected means.", height),
             replace(
                 blocks.table(
                     estimates_by_family(result), f"The same estimates as a table.{scale_note(run)}", run.level
@@ -92,7 +92,7 @@ def bias(run: Analyses) -> Iterator[Part]:
         cuts = sorted({*result.selection.steps, 0.005, 0.025, 0.05, 0.5})
         plain: Any = result.fits[UNCORRECTED_BAYES] if data.imputed.any() else run.fit
         draw = partial(plots.p_value_counts, plain, replace(result.selection, steps=cuts))
-        counts = blocks.figure(draw, "Observed counts of p-values, and those predicted without selection.", 3.0)
+        counts = blocks.wide_figure(draw, "Observed counts of p-values, and those predicted without selection.", 3.0)
         fitted: Any = run.correction.found
         if not isinstance(fitted, BiasAverage):
             fitted = result.fits.get(SEARCH_SELECTION) or result.fits.get(CLASSICAL_SELECTION)

@@ -17,13 +17,14 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import TightLayoutEngine
 
 from bayes2sre.errors import Bayes2SREError, InferenceWarning, distinct, raise_if_interrupted
-from bayes2sre.plots.style import WIDTH
+from bayes2sre.plots.style import NARROW, WIDTH
 from bayes2sre.report.tables import flat_table, text_rows
 from bayes2sre.text.tables import displayed
 
 _MAX_UNFOLDED_LINES = 12
-_PLACE = re.compile(r"^((In|With|For) [^:.]{1,80}: )+")
+_PLACE = re.compile(r"^((In|With|For) [^:]{1,80}: )+")
 """The words before a warning that say in which analysis it arose."""
+_SENTENCE_END = re.compile(r"(?<=[.]) (?=[A-Z])")
 _MIN_REPEAT = 60
 """A shorter sentence is repeated, since a reference to it would be no shorter."""
 _HEADINGS = {
@@ -105,14 +106,18 @@ def table(frame: pd.DataFrame, caption: str, level: float = 0.95) -> Block:
     return Block("table", text_rows(flat_table(shown).rename(columns=_HEADINGS)), caption, [False, *numeric])
 
 
-def figure(
-    draw: Callable[..., Any], caption: str, height: float = 3.6, width: float = WIDTH, kind: str = "figure"
-) -> Block:
+def figure(draw: Callable[..., Any], caption: str, height: float = 3.6, width: float = NARROW, kind: str = "") -> Block:
     """A figure with one pair of axes, which `draw` is given as `ax`. The sizes are in inches."""
     # With one pair of axes, the tight layout does in one pass what the constrained one does in two.
     canvas = Figure(figsize=(width, height), layout=TightLayoutEngine(pad=0.7))
     draw(ax=canvas.subplots())
-    return replace(whole_figure(canvas, caption), kind=kind)
+    drawn = whole_figure(canvas, caption)
+    return replace(drawn, kind=kind or drawn.kind)
+
+
+def wide_figure(draw: Callable[..., Any], caption: str, height: float) -> Block:
+    """A figure whose labels need more room than a phone has. There it scrolls, so that they can still be read."""
+    return figure(draw, caption, height, WIDTH)
 
 
 def whole_figure(canvas: Figure, caption: str) -> Block:
@@ -132,14 +137,16 @@ def whole_figure(canvas: Figure, caption: str) -> Block:
     assert opening is not None
     body = re.sub(r'<g id="[^"]*"', "<g", svg[opening.end() :])  # These ids would repeat from figure to figure.
     file = f'<?xml version="1.0" encoding="utf-8"?>\n{opening[0]}{body}'
-    return Block("figure", f"<svg {opening[1]}>{body}", caption, svg=file)
+    return Block(
+        "figure" if canvas.get_figwidth() <= NARROW else "wide", f"<svg {opening[1]}>{body}", caption, svg=file
+    )
 
 
 def name_figures(blocks: Iterable[Block]) -> list[Block]:
     """The figures among these blocks, each with its `name` changed to a numbered file name that suits any system."""
     figures = [block for block in blocks if block.svg]
     for number, block in enumerate(figures, 1):
-        words = re.findall("[a-z0-9]+", block.name.lower().removeprefix("the "))
+        words = re.findall("[a-z0-9]+", block.name.lower().removeprefix("the ").replace("'s", ""))
         block.name = f"{number:02}-{'-'.join(words)[:50]}.svg"
     return figures
 
@@ -151,7 +158,9 @@ def without_repeats(blocks: list[Block], said: list[str]) -> list[Block]:
         if block.kind == "warnings":
             new = []
             for notice in block.notices:
-                if not any(_PLACE.sub("", str(notice)) in text for text in said):
+                whole = _PLACE.sub("", str(notice))
+                first = _SENTENCE_END.split(whole)[0]  # The rest may differ in detail from one refit to the next.
+                if not any((first if len(first) >= _MIN_REPEAT else whole) in text for text in said):
                     new.append(notice)
                     said.append(str(notice))
             block = warning_box(new)
@@ -166,7 +175,7 @@ def without_repeats(blocks: list[Block], said: list[str]) -> list[Block]:
 def _unsaid(note: str, said: list[str]) -> str:
     """A table's note, which names some rows and then speaks of them, without the sentences that have been said."""
     rows, colon, text = note.partition(": ")
-    sentences = re.split(r"(?<=[.]) (?=[A-Z])", text)
+    sentences = _SENTENCE_END.split(text)
     new = [each for each in sentences if len(each) < _MIN_REPEAT or not any(each in earlier for earlier in said)]
     said.append(note)
     return (

@@ -112,11 +112,11 @@ def write_markdown(table: TextTable, path: PathLike) -> None:
 
 
 def _as_latex(text: str, is_figure: bool = False) -> str:
-    """Text that LaTeX prints as it is. A figure gets a true minus, and stars that leave it centred."""
+    """Text that LaTeX prints as it is. A figure gets a true minus, and raised stars."""
     number, stars = (text.rstrip("*"), text[len(text.rstrip("*")) :]) if is_figure else (text, "")
     number = re.sub(r"(?<!e)-", "−", number) if is_figure else number
     number = re.sub(r"-(?=-)", "-{}", number.translate(str.maketrans(_LATEX)))
-    return number + (rf"\rlap{{$^{{{stars}}}$}}" if stars else "")
+    return number + (f"$^{{{stars}}}$" if stars else "")
 
 
 def write_latex(table: TextTable, path: PathLike) -> None:
@@ -154,6 +154,8 @@ def write_word(table: TextTable, path: PathLike) -> None:
     section.left_margin = section.right_margin = Pt(72)
     room = (section.page_width or Pt(612)).pt - 144
     per_letter, grid.autofit = min(6.0, room / sum(letters)), False
+    font = document.styles["Normal"].font
+    font.name, font.size = "Times New Roman", Pt(max(7, min(10, int(1.8 * per_letter))))
     for column, count in zip(grid.columns, letters, strict=True):
         column.width = Pt(per_letter * count)
     for position, texts in enumerate(table.rows):
@@ -167,7 +169,7 @@ def write_word(table: TextTable, path: PathLike) -> None:
                 Pt(1),
             )
             run = paragraph.add_run(re.sub(r"(?<!e)-", "−", text) if position and side == "c" else text)
-            run.bold, run.font.size = position == 0, Pt(max(7, min(10, 1.8 * per_letter)))
+            run.bold = position == 0
             if edges:
                 cell._tc.get_or_add_tcPr().append(parse_xml(f"<w:tcBorders {nsdecls('w')}>{lines}</w:tcBorders>"))
     note = document.add_paragraph()

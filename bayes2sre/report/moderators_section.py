@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from functools import partial
 
 import pandas as pd
+from pandas.api.types import is_numeric_dtype
 
 from bayes2sre import plots
 from bayes2sre.data.cells.layout import label_text
@@ -24,7 +25,7 @@ from bayes2sre.text.labels import readable
 from bayes2sre.text.phrases import joined
 from bayes2sre.text.rounding import percent
 
-_MAX_MODERATOR_PLOTS, _MAX_NAMED = 6, 5
+_MAX_MODERATOR_PLOTS, _MAX_NAMED, _MAX_NARROW_CATEGORIES = 6, 5, 4
 
 
 def moderators(run: Analyses) -> Iterator[Part]:
@@ -42,7 +43,7 @@ def moderators(run: Analyses) -> Iterator[Part]:
         caption = "The best subsets of moderators, with each moderator's inclusion probability."
         return [
             blocks.text(fit.conclusion),
-            blocks.figure(partial(plots.inclusion, fit), caption, height_for(len(fit._internals.inference.space))),
+            blocks.wide_figure(partial(plots.inclusion, fit), caption, height_for(len(fit._internals.inference.space))),
             blocks.table(
                 summary_table(fit),
                 "Inclusion probabilities, and coefficients averaged over the subsets.",
@@ -83,7 +84,9 @@ def moderators(run: Analyses) -> Iterator[Part]:
 
     def plot(column: str) -> Block:
         caption = f"The mean effect by {column}, with any other moderators averaged."
-        return blocks.figure(partial(plots.moderator, run.regression.result(), column), caption)
+        draw, values = partial(plots.moderator, run.regression.result(), column), run.data.frame[column]
+        crowded = not is_numeric_dtype(values) and values.nunique() > _MAX_NARROW_CATEGORIES
+        return (blocks.wide_figure if crowded else blocks.figure)(draw, caption, 3.8)
 
     if terms:
         yield "The moderators that matter", lambda: blocks.text(which_matter(run))

@@ -132,7 +132,7 @@ def heterogeneity(run: Analyses) -> Iterator[Part]:
         panels = forest_panels(lighter, moments)
         caption = "Each study's effect is shrunk towards the rest, the more so the less precise the study."
         return [
-            blocks.figure(draw, f"Part {number} of {len(panels)}. {caption}" if len(panels) > 1 else caption, height)
+            blocks.wide_figure(draw, (f"Part {number} of {len(panels)}. " if len(panels) > 1 else "") + caption, height)
             for number, (draw, height) in enumerate(panels, 1)
         ]
 

@@ -68,7 +68,7 @@ def sensitivity(run: Analyses) -> Iterator[Part]:
         height = height_for(min(MAX_INFLUENTIAL, run.data.n_groups))
         return [
             blocks.text(result.conclusion + scale_note(run)),
-            blocks.figure(partial(plots.influence, result), "The most influential studies.", height),
+            blocks.wide_figure(partial(plots.influence, result), "The most influential studies.", height),
         ]
 
     def refit_warnings() -> Block:

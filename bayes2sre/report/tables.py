@@ -11,12 +11,13 @@ import pandas as pd
 
 from bayes2sre.analysis.comparison import Comparison
 from bayes2sre.analysis.draws import is_linked
+from bayes2sre.analysis.subgroups import Subgroups
 from bayes2sre.bias.overview import BiasAnalysis
 from bayes2sre.errors import DataError, DataWarning, check_choice, check_count, emit, unused_options
 from bayes2sre.files import PathLike, check_writable
 from bayes2sre.frequentist.degeneracy import degeneracies
 from bayes2sre.report.formats import TextTable, write_csv, write_excel, write_latex, write_markdown, write_word
-from bayes2sre.report.wide import Labels, wide_table
+from bayes2sre.report.wide import Labels, decimals_for, subgroup_headings, wide_table
 from bayes2sre.results.fit import Fit, summary_table
 from bayes2sre.results.internals import POOLED
 from bayes2sre.results.link import median_of
@@ -87,7 +88,7 @@ def export(
     >>> data, path = b2.datasets.load("assink2016"), Path(tempfile.mkdtemp(), "table.md")
     >>> b2.export({"2SRE": b2.fit_mom(data), "REML": b2.fit_reml(data)}, path, layout="wide")
     >>> print(path.read_text("utf-8").splitlines()[2])
-    | Pooled mean | 0.386 | 0.377 |
+    | Pooled mean | 0.386 | 0.376 |
     """
     check_table_path(path)
     check_choice("layout", layout, ("long", "wide"))
@@ -111,6 +112,9 @@ def export(
         if labels:
             table = table.map(lambda cell: words.get(cell, cell) if isinstance(cell, str) else cell)
             table = table.rename(columns=lambda name: words.get(name, name))
+        if isinstance(result, Subgroups) and suffix in _TEXT_WRITERS:
+            digits = decimals_for(result.table["se"].min()) if digits is None else digits
+            table = table.rename(columns=subgroup_headings(result))
         sides = ["r" if dtype.kind in "fiu" else "l" for dtype in table.dtypes]
         text = TextTable(text_rows(table, digits) if suffix in _TEXT_WRITERS else [], sides, (), note)
     if words.unused:

@@ -28,13 +28,13 @@ from bayes2sre.results.questions import SUMMARY_COLUMNS
 from bayes2sre.text.labels import readable
 from bayes2sre.text.phrases import joined
 from bayes2sre.text.rounding import percent
-from bayes2sre.text.tables import printable
+from bayes2sre.text.tables import limit_names, printable
 
-_STARS = (0.1, 0.05, 0.01)
+_STARS, _MEDIAN = (0.1, 0.05, 0.01), "pooled median"
 _HEADINGS = {
-    POOLED: "Pooled mean", "median": "Median", "sigma_eta": "Between-study sd", "sigma_mu": "Within-study sd",
+    POOLED: "Pooled mean", _MEDIAN: "Pooled median", "sigma_eta": "Between-study sd", "sigma_mu": "Within-study sd",
     "sigma_total": "Heterogeneity sd", "kappa": "Spread of within-study sds", "nu": "Degrees of freedom of the tails",
-    "rho": "ρ", "estimates": "Estimates", "studies": "Studies",
+    "rho": "ρ",
 }  # fmt: skip
 _COEFFICIENTS, _MEANS, _OTHERS = range(3)
 
@@ -73,20 +73,20 @@ def wide_table(
     check_fraction("level", level := result._internals.level if level is None else level)
     columns = [_figures(fit, level, uncertainty == "interval", thresholds) for fit in fits.values()]
     every = pd.concat(columns)
-    shared = _decimals(every["se"].median())
+    shared = decimals_for(every["se"].median())
     rows, rules = [["", *(labels.get(name, name) for name in fits)]], []
     for _, block in every.groupby("block"):
         rules += [len(rows)] if block["block"].iloc[0] == _OTHERS else []
         for name, found in block.groupby(level=0, sort=False):
             sizes = found["se"].fillna(found["estimate"].abs())
-            decimals = max(min(shared, 3), _decimals(sizes[sizes > 0].min())) if digits is None else digits
+            decimals = max(min(shared, 3), decimals_for(sizes[sizes > 0].min())) if digits is None else digits
             pairs = [_cells(column, str(name), uncertainty, decimals) for column in columns]
             above, beneath = zip(*pairs, strict=True)
             rows += [[_heading(str(name), labels), *above], *([["", *beneath]] if any(beneath) else [])]
     facts = {
         "rho": [_assumed_rho(fit) for fit in fits.values()],
-        "estimates": [f"{len(fit.data):,}" if fit.data else "" for fit in fits.values()],
-        "studies": [f"{fit.data.n_groups:,}" if fit.data else "" for fit in fits.values()],
+        "Estimates": [f"{len(fit.data):,}" if fit.data else "" for fit in fits.values()],
+        "Studies": [f"{fit.data.n_groups:,}" if fit.data else "" for fit in fits.values()],
     }
     if "rho" in every.index:  # The values that were assumed then share the row of the one that was estimated.
         row = next(row for row in rows if row[0] == _heading("rho", labels))
@@ -98,10 +98,16 @@ def wide_table(
     ]
     emit(map(InferenceWarning, doubts))
     text = " ".join(filter(None, [*_note(named, uncertainty, level, thresholds), note]))
-    rules = [*rules, len(rows) - 2 if any(facts["studies"]) else len(rows)]
+    rules = [*rules, len(rows) - 2 if any(facts["Studies"]) else len(rows)]
     return TextTable(
         [list(map(printable, row)) for row in rows], ["l", *["c"] * len(fits)], tuple(rules), printable(text)
     )
+
+
+def subgroup_headings(result: Subgroups) -> dict[str, str]:
+    """A reader's headings for the long table of subgroups."""
+    own = {"estimates": "Estimates", "studies": "Studies", "estimate": _HEADINGS[POOLED], "se": "s.e.", "I2": "I²"}
+    return _HEADINGS | own | limit_names(result._internals.level)
 
 
 def _thresholds(stars: Any) -> list[float]:
@@ -117,7 +123,7 @@ def _figures(fit: Any, level: float, profiles: bool, thresholds: list[float]) ->
     def at(level: float) -> pd.DataFrame:
         table, pooled = fit.summary(level)[SUMMARY_COLUMNS], fit.pooled(level)
         table = table if has_slopes or is_linked(fit) else table.drop(INTERCEPT, errors="ignore")
-        means = {POOLED: pooled[SUMMARY_COLUMNS], **({"median": median_of(pooled)} if is_linked(fit) else {})}
+        means = {POOLED: pooled[SUMMARY_COLUMNS], **({_MEDIAN: median_of(pooled)} if is_linked(fit) else {})}
         return pd.concat([table, pd.DataFrame(means).T.dropna(subset="estimate")])
 
     if isinstance(fit, Fit):
@@ -135,12 +141,12 @@ def _figures(fit: Any, level: float, profiles: bool, thresholds: list[float]) ->
     # An interval at the level 1 - p excludes 0 just when the test rejects, whatever kind of errors the fit has.
     limits = (at(1 - threshold) for threshold in thresholds)
     stars = sum((((each["lower"] > 0) | (each["upper"] < 0)) & (each["upper"] > each["lower"]) for each in limits), 0)
-    blocks = np.select([table.index.isin(coefficients), table.index.isin([POOLED, "median"])], range(2), _OTHERS)
+    blocks = np.select([table.index.isin(coefficients), table.index.isin([POOLED, _MEDIAN])], range(2), _OTHERS)
     table = table.assign(block=blocks, stars=stars * is_tested)
     return table.rename(lambda name: name[5:-1] if name.startswith("beta[") and not isinstance(fit, Fit) else name)
 
 
-def _decimals(error: float) -> int:
+def decimals_for(error: float) -> int:
     """The decimals that give an error two significant figures."""
     return max(0, 1 - math.floor(math.log10(error))) if 1e-12 < error < np.inf else 0
 
@@ -154,7 +160,7 @@ def _cells(column: pd.DataFrame, name: str, uncertainty: str, decimals: int) -> 
         beneath = f"({se})" if row["se"] > 0 else ""
     else:
         beneath = f"[{lower}, {upper}]" if row["upper"] > row["lower"] else ""
-    return estimate + "*" * int(row["stars"]), beneath
+    return estimate + _stars(int(row["stars"])), beneath
 
 
 def _heading(name: str, labels: Labels) -> str:
@@ -213,6 +219,10 @@ def _note(fits: Mapping[str, Any], uncertainty: str, level: float, thresholds: l
     scales = {name: transform.analysed_as for name, fit in own.items() if (transform := transform_of(fit.data))}
     yield from (f"The figures are {scale}{whose}." for scale, whose in by_kind(scales))
     if thresholds:
-        yield "; ".join(f"{'*' * count} p < {threshold:g}" for count, threshold in enumerate(thresholds, 1)) + "."
+        yield "; ".join(f"{_stars(count)} p < {threshold:g}" for count, threshold in enumerate(thresholds, 1)) + "."
         if not all(isinstance(fit, FrequentistFit) for fit in fits.values()):
             yield "For a Bayesian fit, p is twice the posterior probability of the other sign."
+
+
+def _stars(count: int) -> str:
+    return "".ljust(count, "*")

@@ -35,7 +35,8 @@ def readable(term: str, labels: Mapping[str, str] = {}) -> str:
 def short(label: object, max_length: int = 40) -> str:
     """A label cut to a length by leaving out its middle."""
     text = printable(str(label))
-    return text if len(text) <= max_length else f"{text[: max_length - 9]}…{text[-8:]}"
+    ending = text[-9:].partition(" ")[2] or text[-8:]
+    return text if len(text) <= max_length else f"{text[: max_length - len(ending) - 1].rstrip()}…{ending}"
 
 
 def distinct_labels(labels: Iterable[object], max_length: int = 40) -> list[str]:

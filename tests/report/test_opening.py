@@ -58,7 +58,7 @@ def test_a_model_that_fits_is_kept(report):
     assert "averages over models of bias" in bias
     assert robustness.startswith("The estimate as reported depends little on the correlation")
     assert choice.startswith("This uses the default model")
-    assert page.count("<figcaption>Residuals of") == 1
+    assert page.count("<figcaption><span>Residuals of") == 1
     assert "Bartoš et al. 2023. Robust" in page
 
 

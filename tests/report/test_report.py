@@ -35,6 +35,10 @@ parent.postMessage({
   failures: [...document.querySelectorAll(".failure")].map(node => node.textContent),
   scripts: document.scripts.length, requests: performance.getEntriesByType("resource").length,
   folded: [...document.querySelectorAll(".long table")].map(node => node.getBoundingClientRect().height),
+  smallest: Math.min(...[...document.querySelectorAll("svg text")].map(node =>
+    parseFloat(getComputedStyle(node).fontSize) * node.ownerSVGElement.getScreenCTM().a)),
+  downloads: [...document.querySelectorAll("a[download]")].map(node =>
+    new DOMParser().parseFromString(atob(node.href.split(",")[1]), "image/svg+xml").documentElement.nodeName),
   lead: document.querySelector(".lead").textContent,
 }, "*");
 </script>"""
@@ -94,6 +98,8 @@ def test_page_in_a_browser(awkward, tmp_path):
         assert seen["overflow"] <= 0
         assert len(seen["figures"]) >= 15
         assert min(seen["figures"]) > 100
+        assert seen["smallest"] > 8.5
+        assert seen["downloads"] == ["svg"] * len(seen["figures"])
         assert set(LABELS) <= set(seen["text"])
         assert seen["headings"][0] == "The answer"
         assert f"is {pooled['estimate']:.2f} (95% interval {pooled['lower']:.2f} to" in seen["lead"]
@@ -212,7 +218,8 @@ def test_forest_shows_the_effects_and_ignores_outliers():
     frame = random_frame(0, 40)
     frame.loc[0, ["y", "se"]] = 5000, 4000
     fit = b2.fit_bayes(b2.read(frame), engine="exact", random_seed=0)
-    ax, effects = b2.plots.forest(fit, ax=Figure().subplots()), fit.study_effects().sort_values("estimate")
+    ax, effects = b2.plots.forest(fit, ax=Figure().subplots()), fit.study_effects().sort_values("estimate")[::-1]
+    assert np.all(np.diff(ax.get_yticks()) < 0)  # The rows run from the top down.
     (points,) = (line for line in ax.lines if line.get_label().startswith("study effect"))
     assert points.get_xdata() == pytest.approx(effects["estimate"].to_numpy())
     assert [label.get_text() for label in ax.get_yticklabels()][:40] == list(effects.index)
@@ -223,8 +230,8 @@ def test_forest_shows_the_effects_and_ignores_outliers():
 def test_a_long_forest_is_cut_into_parts_on_one_scale():
     fit = b2.fit_bayes(b2.read(random_frame(0, 120)), engine="exact", random_seed=0)
     axes = [draw(ax=Figure().subplots()) for draw, _ in forest_panels(fit, None)]
-    names = [label.get_text() for ax in reversed(axes) for label in ax.get_yticklabels()[:-2]]
-    assert names == list(fit.study_effects().sort_values("estimate").index)
+    names = [label.get_text() for ax in axes for label in ax.get_yticklabels()[:-2]]
+    assert names == list(fit.study_effects().sort_values("estimate").index[::-1])
     assert (len(axes), len({ax.get_xlim() for ax in axes})) == (3, 1)
 
 

@@ -29,7 +29,7 @@ def test_a_matrix_as_vcov(form):
     calls.append(partial(b2.fit_reml, b2.datasets.load("konstantopoulos2011"), random=["year"]))
     calls.append(partial(b2.fit_heckman, frame.assign(y=frame.y[frame.y > 0.5]), selection="~ x"))
     for call in calls:
-        with pytest.raises(b2.DataError, match="vcov names the kind of standard errors.*set by rho"):
+        with pytest.raises(b2.DataError, match="vcov names the kind of standard errors.*to read, as covariance="):
             call(vcov=matrix)
 
 

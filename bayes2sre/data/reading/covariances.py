@@ -20,7 +20,7 @@ from bayes2sre.data.cells.numbers import is_missing, is_number
 from bayes2sre.data.limits import MAX_COVARIANCE_CELLS, MAX_ROWS, check_bytes, check_limit
 from bayes2sre.data.reading import archives
 from bayes2sre.data.reading.row_checks import RowChecks
-from bayes2sre.data.reading.sources import _explaining_damage, _read_bytes
+from bayes2sre.data.reading.sources import explaining_damage, read_bytes
 from bayes2sre.errors import DataError
 from bayes2sre.text.advice import option, option_name
 from bayes2sre.text.phrases import counted, name_rows
@@ -127,11 +127,11 @@ def _check_definite(correlations: Any, codes: np.ndarray, rows: pd.Index, notice
 
 def _opened(source: Any) -> Any:
     """The matrix in a file of delimited text, of the Matrix Market format, or from NumPy or SciPy."""
-    content, name = _read_bytes(source)
+    content, name = read_bytes(source)
     unknown = DataError(
         f"{name} is not a matrix in delimited text, Matrix Market, .npy or sparse .npz. Save it as CSV."
     )
-    with _explaining_damage(name, "a matrix"):
+    with explaining_damage(name, "a matrix"):
         stream = io.BytesIO(content := archives.decompress(content) if archives.is_compressed(content) else content)
         if content.startswith(b"\x93NUMPY"):
             return np.load(stream, allow_pickle=False)

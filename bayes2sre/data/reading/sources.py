@@ -60,8 +60,8 @@ def _open(source: Source, request: Request, sheet: str | None, encoding: str | N
             cells = cells.reset_index(drop=True)
         return RawTable(cells, "a DataFrame")
 
-    content, name = _read_bytes(source)
-    with _explaining_damage(name, "a compressed file"):
+    content, name = read_bytes(source)
+    with explaining_damage(name, "a compressed file"):
         suffix = Path(name).suffix
         if (
             content.startswith(b"PK\x03\x04")
@@ -82,7 +82,7 @@ def _open(source: Source, request: Request, sheet: str | None, encoding: str | N
     if kind == "text":
         return replace(read_text(content, name, request, encoding, delimiter), from_text=True, decoded=True)
     notices: list[str] = []
-    with _explaining_damage(name, kind):
+    with explaining_damage(name, kind):
         if kind == "Excel":
             from bayes2sre.data.reading.workbooks import read_workbook
 
@@ -116,7 +116,7 @@ def _refuse_unread_roles(cells: pd.DataFrame, request: Request) -> None:
 
 
 @contextmanager
-def _explaining_damage(name: str, kind: str) -> Iterator[None]:
+def explaining_damage(name: str, kind: str) -> Iterator[None]:
     """Turn any failure of a parser into a DataError that says that the file may be damaged."""
     try:
         yield
@@ -141,7 +141,7 @@ def _widen_floats(cells: pd.DataFrame) -> pd.DataFrame:
     return cells
 
 
-def _read_bytes(source: Any) -> tuple[bytes, str]:
+def read_bytes(source: Any) -> tuple[bytes, str]:
     """The content of a path, an open file or standard input, and a name for it in messages."""
     if isinstance(source, str) and source == "-":
         content, name = sys.stdin.buffer.read(MAX_FILE_BYTES + 1), "standard input"

@@ -47,7 +47,7 @@ def test_the_engine_of_a_fit_repeats_it(assink, choice, model, engine):
 @pytest.mark.parametrize(
     ("model", "reason"),
     [
-        ({"random": "team"}, "cannot fit additional random effects"),
+        ({"random": "team"}, "cannot fit additional random effects or slopes"),
         ({"formula": "~ C(kind)"}, "fits at most 20 parameters, and this model has 21"),
     ],
 )
