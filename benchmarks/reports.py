@@ -1,9 +1,11 @@
 """The report's time on every real literature, beside the import of pandas, and its first run beside a commit's.
 
 python benchmarks/reports.py COMMIT FOLDER [literature ...]    # the pages are left in FOLDER
+python benchmarks/reports.py growth                            # made-up tables that the default model fits
 """
 
 import re
+import resource
 import sys
 import tempfile
 from functools import partial
@@ -29,6 +31,25 @@ def seconds(checkout: Path | str, caches: Path, page: Path, arguments: list[obje
     return elapsed
 
 
+def growth() -> None:
+    """Time and peak memory for ever more studies of 8 rows."""
+    rng, rows = np.random.default_rng(0), {}
+    with tempfile.TemporaryDirectory() as scratch:
+        table = Path(scratch, "table.csv")
+        for count in (100, 400, 2000):
+            study, se = np.repeat(np.arange(count), 8), rng.uniform(0.05, 0.4, 8 * count)
+            between, shared = rng.normal(size=(2, count))[:, study]
+            y = 0.3 + 0.2 * between + np.sqrt(0.5) * se * shared + rng.normal(0, np.sqrt(0.1**2 + 0.5 * se**2))
+            pd.DataFrame({"y": y, "se": se, "study": study}).to_csv(table, index=False)
+            run = partial(seconds, HERE.parent, Path(scratch, "caches"), Path(scratch, "page.html"), [table])
+            if not rows:
+                run()  # This compiles.
+            elapsed, pandas = run(), timed(IMPORT_PANDAS)
+            peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024
+            rows[count] = {"seconds": elapsed, "ratio": elapsed / pandas, "peak MB so far": peak}
+    show(pd.DataFrame(rows).T.map("{:.0f}".format).rename_axis("studies"))
+
+
 def main(commit: str, folder: str, *names: str) -> None:
     pages, rows = Path(folder).resolve(), {}
     pages.mkdir(exist_ok=True)
@@ -50,4 +71,7 @@ def main(commit: str, folder: str, *names: str) -> None:
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:]) if sys.argv[2:] else sys.exit(__doc__)
+    if sys.argv[1:] == ["growth"]:
+        growth()
+    else:
+        main(*sys.argv[1:]) if sys.argv[2:] else sys.exit(__doc__)

@@ -101,6 +101,7 @@ WRITERS = {
     "ids.csv": lambda path: pd.DataFrame(V, *[FRAME["x"].round(1).astype(str).tolist()] * 2).to_csv(path, quoting=2),
     "names.csv.gz": lambda path: pd.DataFrame(V, *[FRAME["study"] + "; Jones, 1"] * 2).to_csv(path),
     "wide.tsv": lambda path: pd.DataFrame(V).to_csv(path, sep="\t", encoding="utf-16", header=False, index=False),
+    "padded.csv": lambda path: pd.DataFrame(np.pad(V, [(0, 2), (0, 1)], constant_values=np.nan)).to_csv(path),
     "dense.npy": lambda path: np.save(path, V),
     "sparse.npz": lambda path: sparse.save_npz(path, sparse.csr_array(V)),
     "sparse.mtx": lambda path: mmwrite(path, sparse.coo_array(V)),

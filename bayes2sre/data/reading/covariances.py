@@ -183,7 +183,15 @@ def _from_text(text: str, name: str) -> Any:
         rows.append(sparse.csr_array(values[None]))
     if not rows:
         raise DataError(f"{name} holds no matrix.")
-    return sparse.vstack(rows)
+    return _without_padding(sparse.vstack(rows, format="csr"))
+
+
+def _without_padding(matrix: Any) -> Any:
+    """The matrix without the blank rows or columns that a spreadsheet may add, if it is not square with them."""
+    if matrix.shape[0] == matrix.shape[1]:
+        return matrix
+    blank = sparse.csr_array((np.isnan(matrix.data).astype(int), matrix.indices, matrix.indptr), matrix.shape)
+    return matrix[blank.sum(axis=1) < matrix.shape[1]][:, blank.sum(axis=0) < matrix.shape[0]]
 
 
 def _are_labels(fields: list[str]) -> bool:
