@@ -149,14 +149,14 @@ def _repeater(fit: Any) -> Callable[[MetaData], Fit]:
     """What fits the same model to other rows, without moderators."""
     if not isinstance(fit, Fit):
         raise DataError(f"subgroups needs a fit or the result of read, not {type(fit).__name__}.")
-    if not fit._internals.design.has_error_terms:
-        if isinstance(fit, FrequentistFit) and fit._internals.repeat is not None:
-            return fit._internals.repeat
-        if isinstance(fit, BayesFit) and Need.ONE_MODEL not in fit._internals.inference.lacks:
-            return partial(_refitted, fit)
+    if fit._internals.design.has_error_terms:
+        raise DataError("A fit with a term in se cannot be repeated in each subgroup, whose fits have no moderators.")
+    if isinstance(fit, FrequentistFit) and fit._internals.repeat is not None:
+        return fit._internals.repeat
+    if isinstance(fit, BayesFit) and Need.ONE_MODEL not in fit._internals.inference.lacks:
+        return partial(_refitted, fit)
     raise DataError(
-        f"'{fit.method}' cannot be repeated in each subgroup. Use a fit by fit_mom, fit_reml, fit_baseline or "
-        "fit_bayes, with no term in se."
+        f"'{fit.method}' cannot be repeated in each subgroup. Use fit_mom, fit_reml, fit_baseline or fit_bayes."
     )
 
 

@@ -59,8 +59,8 @@ def forest(
 ) -> Axes:
     """Plot each study's estimates and its effect, above the pooled means and the prediction interval.
 
-    A Bayesian fit shows the shrunken effects. A frequentist one shows each study's own weighted mean, whose interval
-    allows for its sampling errors and the within-study sd.
+    A Bayesian fit shows the shrunken effects. A frequentist one shows each study's own mean, whose weights and interval
+    allow for its sampling errors and for the fit's within-study sd.
 
     Parameters
     ----------
@@ -159,6 +159,7 @@ def _natural(name: object) -> list[Any]:
 def _totals(fit: Fit, moments: Fit | None) -> list[tuple[str, pd.Series, str, str]]:
     """The lines at the foot: each one's label, its estimate and limits on the axis, its colour and its marker."""
     level, kind = fit._internals.level, ", Bayesian" if isinstance(fit, BayesFit) else ""
+    kind += ", at se = 0" if fit._internals.design.is_evaluated_at_zero_se else ""
     pooled = style.on_axis(fit.pooled(level), fit.data)
     lines = [(f"{fit._internals.pooled_name.capitalize()}{kind}", pooled[_LIMITS], BLUE, "D")]
     if fit.data.link:

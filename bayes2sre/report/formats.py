@@ -15,12 +15,14 @@ _GREEK = (
     "alpha", "beta", "gamma", "delta", "epsilon", "zeta", "eta", "theta", "kappa", "lambda", "mu", "nu", "xi", "pi",
     "rho", "sigma", "tau", "phi", "chi", "psi", "omega",
 )  # fmt: skip
+_CAPITAL_GREEK = "Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega"
 _LATEX: dict[str, Any] = {
     "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": r"\textless{}",
     ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}",
     "²": r"\textsuperscript{2}", "×": r"$\times$", "−": "$-$", "≠": r"$\neq$", "≥": r"$\geq$", "≤": r"$\leq$",
     "√": r"$\surd$", "∞": r"$\infty$", '"': r'\texttt{"}', "`": r"\textasciigrave{}",
     **{unicodedata.lookup(f"GREEK SMALL LETTER {name.replace('lambda', 'lamda')}"): f"$\\{name}$" for name in _GREEK},
+    **{letter: f"$\\{name}$" for letter, name in zip("ΓΔΘΛΞΠΣΦΨΩ", _CAPITAL_GREEK.split(), strict=True)},
     **{char: "\\" + char for char in "&%$#_{}"},
 }  # fmt: skip
 

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterator, Mapping
+from itertools import chain
 from numbers import Real
 from typing import Any
 
@@ -14,6 +16,8 @@ from bayes2sre.analysis.comparison import Comparison, compare
 from bayes2sre.analysis.draws import is_linked
 from bayes2sre.analysis.subgroups import Subgroups
 from bayes2sre.bayes.fit.result import BayesFit
+from bayes2sre.bias.single.regression import MIN_STRONG_F
+from bayes2sre.data.cells.layout import label_text
 from bayes2sre.data.formulas.design import INTERCEPT
 from bayes2sre.data.metadata import has_covariance, has_errors, transform_of
 from bayes2sre.errors import DataError, InferenceWarning, check_choice, check_fraction, emit
@@ -85,6 +89,7 @@ def wide_table(
             rows += [[_heading(str(name), labels), *above], *([["", *beneath]] if any(beneath) else [])]
     facts = {
         "rho": [_assumed_rho(fit) for fit in fits.values()],
+        "First-stage F": [f"{value:.1f}" if (value := _first_stage(fit)) >= 0 else "" for fit in fits.values()],
         "Estimates": [f"{len(fit.data):,}" if fit.data else "" for fit in fits.values()],
         "Studies": [f"{fit.data.n_groups:,}" if fit.data else "" for fit in fits.values()],
     }
@@ -97,7 +102,9 @@ def wide_table(
         f"In {name!r}: {text}" for name, fit in named.items() if isinstance(fit, Fit) and (text := degeneracies(fit))
     ]
     emit(map(InferenceWarning, doubts))
-    text = " ".join(filter(None, [*_note(named, uncertainty, level, thresholds), note]))
+    if isinstance(result, Subgroups) and (unfitted := [labels.get(x, x) for x in result.table.index if x not in fits]):
+        note = f"The last column includes {joined(unfitted)}, which could not be fitted alone. {note}".strip()
+    text = " ".join(filter(None, [*_note(named, labels, uncertainty, level, thresholds), note]))
     rules = [*rules, len(rows) - 2 if any(facts["Studies"]) else len(rows)]
     return TextTable(
         [list(map(printable, row)) for row in rows], ["l", *["c"] * len(fits)], tuple(rules), printable(text)
@@ -193,7 +200,34 @@ def _assumed_rho(fit: Any) -> str:
     return f"{rho.min():g}" if rho.min() == rho.max() else f"{rho.min():g} to {rho.max():g}"
 
 
-def _note(fits: Mapping[str, Any], uncertainty: str, level: float, thresholds: list[float]) -> Iterator[str]:
+def _first_stage(fit: Any) -> float:
+    return fit.statistics.get("first_stage_F", np.nan) if isinstance(fit, FrequentistFit) else np.nan
+
+
+def _particulars(fit: Fit, labels: Labels) -> Iterator[tuple[str, str]]:
+    """What a reader must know of one fit: each sentence, before and after the words that say which fit is meant."""
+    design = fit._internals.design
+    for term in design.term_list:
+        if len(term.factors) == len(term.sources) == 1 and all(name.endswith("]") for name in term.columns):
+            values = set(map(label_text, design.data._internals.table.get(column := min(term.sources), [])))
+            bases = [value for value in values if not any(name.endswith(f"[{value}]") for name in term.columns)]
+            if len(bases) == 1:
+                yield f"The base category of {labels.get(column, column)} is {labels.get(bases[0], bases[0])}", ""
+    for step in fit.data.preparation:
+        if found := re.match(r"Winsorised (at \S+ in each tail)", step):
+            yield f"The estimates and standard errors are winsorised {found[1]}", ""
+    if fit.data.imputed.any():
+        yield "Missing standard errors are imputed", ""
+    for line in fit._internals.details:
+        if line.startswith("Regression:"):
+            yield "The funnel regression", line.removeprefix("Regression")
+    if _first_stage(fit) < MIN_STRONG_F:
+        yield "The instrument is weak", ", so the uncertainty is understated"
+
+
+def _note(
+    fits: Mapping[str, Any], labels: Labels, uncertainty: str, level: float, thresholds: list[float]
+) -> Iterator[str]:
     """The sentences that say what the table shows."""
 
     def by_kind(kinds: Mapping[str, str]) -> Iterator[tuple[str, str]]:
@@ -218,6 +252,10 @@ def _note(fits: Mapping[str, Any], uncertainty: str, level: float, thresholds: l
         yield f"The coefficients and sds are in logs{whose}, and the mean and the median are in the data's units."
     scales = {name: transform.analysed_as for name, fit in own.items() if (transform := transform_of(fit.data))}
     yield from (f"The figures are {scale}{whose}." for scale, whose in by_kind(scales))
+    particulars = {name: list(_particulars(fit, labels)) for name, fit in own.items()}
+    for sentence in dict.fromkeys(chain(*particulars.values())):
+        for _, whose in by_kind({name: sentence[0] for name, said in particulars.items() if sentence in said}):
+            yield f"{whose.join(sentence)}."
     if thresholds:
         yield "; ".join(f"{_stars(count)} p < {threshold:g}" for count, threshold in enumerate(thresholds, 1)) + "."
         if not all(isinstance(fit, FrequentistFit) for fit in fits.values()):

@@ -307,3 +307,42 @@ def test_the_studies_that_are_singled_out_include_the_most_influential():
     few, every = likely_influence(fit, 0.95), b2.influence(fit)
     assert len(few.table) <= 33 and few.conclusion == every.conclusion
     pd.testing.assert_frame_equal(few.largest(20), every.largest(20))
+
+
+def test_a_series_of_weights_is_never_matched_to_the_wrong_rows(tmp_path):
+    frame = random_frame(0, 20)
+    frame.to_csv(path := tmp_path / "t.csv", index=False)
+    whole, part = b2.read(path), b2.read(path, where="x > 0")
+    for data, weights in [(whole, 1 / frame["se"]), (part, 1 / part.frame["se"].sort_values())]:
+        expected = b2.fit_funnel(data, weights="1 / se").summary()
+        np.testing.assert_allclose(b2.fit_funnel(data, weights=weights).summary(), expected)
+    inner = whole.subset(np.arange(len(frame)) < 50)
+    for data, weights in [(inner, frame["se"]), (whole, frame["se"].sort_values())]:
+        with pytest.raises(b2.DataError, match="The index of weights is not that of"):
+            b2.fit_funnel(data, weights=weights)
+
+
+@pytest.mark.parametrize(("role", "power"), [("se", 1), ("variance", 2)])
+def test_weights_that_name_the_column_of_errors_are_winsorised_with_it(role, power):
+    frame = random_frame(0, 20)
+    data = b2.read(frame.assign(own=frame.pop("se") ** power), "y", group="study", winsorise=0.1, **{role: "own"})
+    own = b2.fit_funnel(data, weights=f"1 / own^{2 // power}")
+    np.testing.assert_allclose(own.summary(), b2.fit_funnel(data).summary())
+
+
+def test_the_note_says_how_the_columns_differ(tmp_path):
+    frame = random_frame(0, 20)
+    frame["kind"] = np.where(frame["study"] == "s0", "c", np.resize(["a", "b"], len(frame)))
+    fits = {
+        "A": b2.fit_reml(b2.read(frame), "~ kind"),
+        "B": b2.fit_reml(b2.read(frame, where="kind != 'a'", winsorise=0.05), "~ kind"),
+        "IV": b2.fit_funnel(b2.read(frame), weights="1 / se", instrument=np.arange(len(frame)) % 7),
+    }
+    b2.export(fits, path := tmp_path / "t.md", layout="wide")
+    text = path.read_text("utf-8")
+    assert "The base category of kind is a for A. The base category of kind is b for B." in text
+    assert "winsorised at 5% in each tail for B." in text and "The instrument is weak for IV, so" in text
+    assert "The funnel regression for IV: weighted by 1 / se; se instrumented by the values given." in text
+    assert f"| First-stage F |  |  | {fits['IV'].statistics['first_stage_F']:.1f} |" in text
+    b2.export(b2.subgroups(b2.read(frame), "kind"), path := tmp_path / "t.tex", layout="wide", note="Δ")
+    assert r"The last column includes c, which could not be fitted alone. $\Delta$" in path.read_text("utf-8")

@@ -27,7 +27,7 @@ WEIGHTS = {
     "both": "weights 1 / (J se²), for a study of J estimates",
     "none": "no weights",
 }
-_MIN_STRONG_F = 10.0
+MIN_STRONG_F = 10.0
 
 
 def within_studies(groups: Groups, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -188,12 +188,12 @@ class InstrumentedFit(FrequentistFit):
                 f"The first stage leaves no residual variation between the {data.n_groups:,} studies, so it has no "
                 "clustered F, and the strength of the instrument cannot be judged."
             )
-        elif strength < _MIN_STRONG_F:
-            text = f"The sample size is a weak instrument (F = {strength:.1f}), so the usual interval is too narrow."
+        elif strength < MIN_STRONG_F:
+            text = f"The regression has a weak instrument (F = {strength:.1f}), so the usual interval is too narrow."
             text += allowed
         elif test is not None and not np.isfinite(test.accepted(0.95)).all():
             text = (
-                f"The first stage has F = {strength:.1f}, but rests on so few studies that the sample size may still "
+                f"The first stage has F = {strength:.1f}, but rests on so few studies that this may still "
                 f"be a weak instrument, and the usual interval too narrow.{allowed}"
             )
         else:

@@ -25,6 +25,9 @@ def row_values(data: MetaData, given: Any, name: str) -> pd.Series:
         if used == "se" or (used == "n" and not matching(used, list(table)) and known_sample_sizes(data).any()):
             return Value.of_column(pd.Series(data.standard_errors if used == "se" else known_sample_sizes(data)))
         column = find_column(used, list(table), f"{option_name(name)} {given!r}")
+        for role, power in (("se", 1), ("variance", 2)):
+            if column == data._roles.get(role):  # As in a formula, these are the errors as fitted, perhaps winsorised.
+                return Value.of_column(pd.Series(data.standard_errors**power))
         if column in data._unusable or table[column].dtype.kind not in "iufb":
             raise DataError(data._unusable.get(column, f"Column {column!r} must hold numbers for {option_name(name)}."))
         return Value.of_column(table[column])
@@ -33,8 +36,8 @@ def row_values(data: MetaData, given: Any, name: str) -> pd.Series:
     if isinstance(given, str):
         is_column = given != "se" and matching(given, list(table))
         values = (value_of(given) if is_column else Evaluator(value_of)(expression_in(given, list(table)))).data
-    elif isinstance(given, pd.Series) and given.index.is_unique and data.rows.isin(given.index).all():
-        values = given.loc[data.rows]
+    elif isinstance(given, pd.Series):
+        values = _aligned(given, data, name)
     try:
         return pd.Series(np.asarray(values, dtype=float).reshape(len(data)), data.rows)
     except (TypeError, ValueError):
@@ -42,6 +45,20 @@ def row_values(data: MetaData, given: Any, name: str) -> pd.Series:
             f"{option_name(name)} takes a column, an expression such as '1 / se', or a number for each of the "
             f"{len(data):,} rows."
         ) from None
+
+
+def _aligned(given: pd.Series, data: MetaData, name: str) -> pd.Series:
+    """The series in the order of the data's rows, where its index leaves no doubt which value is whose."""
+    is_whole = len(given) == len(data)
+    # A file's rows are numbered as a spreadsheet's, and pandas numbers the same rows from 0.
+    if (is_whole or data.source == "a DataFrame") and given.index.is_unique and data.rows.isin(given.index).all():
+        return given.loc[data.rows]
+    if is_whole and (given.index.equals(data.rows) or given.index.equals(pd.RangeIndex(len(data)))):
+        return given
+    raise DataError(
+        f"The index of {option_name(name)} is not that of the {len(data):,} rows that were read from {data.source}. "
+        "Name a column or give an expression, or compute the values from the data's frame."
+    )
 
 
 def rows_with(data: MetaData, values: pd.Series, name: str, positive: bool = False) -> MetaData:
