@@ -208,9 +208,9 @@ def _particulars(fit: Fit, labels: Labels) -> Iterator[tuple[str, str]]:
     """What a reader must know of one fit: each sentence, before and after the words that say which fit is meant."""
     design = fit._internals.design
     for term in design.term_list:
-        if len(term.factors) == len(term.sources) == 1 and all(name.endswith("]") for name in term.columns):
+        if len(term.factors) == len(term.sources) == 1 and all("[T." in name for name in term.columns):
             values = set(map(label_text, design.data._internals.table.get(column := min(term.sources), [])))
-            bases = [value for value in values if not any(name.endswith(f"[{value}]") for name in term.columns)]
+            bases = [value for value in values if not any(name.endswith(f"[T.{value}]") for name in term.columns)]
             if len(bases) == 1:
                 yield f"The base category of {labels.get(column, column)} is {labels.get(bases[0], bases[0])}", ""
     for step in fit.data.preparation:

@@ -336,13 +336,13 @@ def test_the_note_says_how_the_columns_differ(tmp_path):
     fits = {
         "A": b2.fit_reml(b2.read(frame), "~ kind"),
         "B": b2.fit_reml(b2.read(frame, where="kind != 'a'", winsorise=0.05), "~ kind"),
-        "IV": b2.fit_funnel(b2.read(frame), weights="1 / se", instrument=np.arange(len(frame)) % 7),
+        "IV": b2.fit_funnel(b2.read(frame), weights="1 / se", instrument="x"),
     }
     b2.export(fits, path := tmp_path / "t.md", layout="wide")
     text = path.read_text("utf-8")
     assert "The base category of kind is a for A. The base category of kind is b for B." in text
     assert "winsorised at 5% in each tail for B." in text and "The instrument is weak for IV, so" in text
-    assert "The funnel regression for IV: weighted by 1 / se; se instrumented by the values given." in text
+    assert "The funnel regression for IV: weighted by 1 / se; se instrumented by x." in text
     assert f"| First-stage F |  |  | {fits['IV'].statistics['first_stage_F']:.1f} |" in text
     b2.export(b2.subgroups(b2.read(frame), "kind"), path := tmp_path / "t.tex", layout="wide", note="Δ")
     assert r"The last column includes c, which could not be fitted alone. $\Delta$" in path.read_text("utf-8")
