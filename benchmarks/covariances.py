@@ -3,13 +3,12 @@
 python benchmarks/covariances.py [--replications 1000] [coverage peers growth]
 """
 
-import argparse
 from functools import partial
 
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from tools import agree, peer, row, timed
+from tools import agree, peer, row, run_parts, timed
 
 import bayes2sre as b2
 from bayes2sre.errors import caught_notices
@@ -81,10 +80,4 @@ def growth(_: int) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (coverage, peers, growth)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts))
-    parser.add_argument("--replications", type=int, default=1000)
-    arguments = parser.parse_args()
-    for name in arguments.parts:
-        parts[name](arguments.replications)
+    run_parts(__doc__, [coverage, peers, growth], replications=1000)

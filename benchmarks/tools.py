@@ -1,5 +1,6 @@
 """What the benchmarks share: data, timers, the R peers, and the table of results."""
 
+import argparse
 import io
 import os
 import statistics
@@ -96,3 +97,14 @@ def row(
     target = f"≥ {min_ratio:g}" if min_ratio is not None else f"≤ {max_ratio:g}"
     cells = (work, ours, against, f"{ratio:,.{int(ratio < 50)}f}", target if met else f"{target}, MISSED")
     print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def run_parts(description: str | None, functions: list[Callable[[int], None]], replications: int) -> None:
+    """Run the parts of a benchmark that the command line names, or all of them."""
+    parts = {function.__name__: function for function in functions}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", default=list(parts))
+    parser.add_argument("--replications", type=int, default=replications)
+    arguments = parser.parse_args()
+    for name in arguments.parts:
+        parts[name](arguments.replications)

@@ -3,7 +3,6 @@
 python benchmarks/transfer.py [--replications 400] [coverage deleted speed]
 """
 
-import argparse
 import tracemalloc
 from functools import partial
 from itertools import product
@@ -11,7 +10,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from tools import DATA, timed
+from tools import DATA, run_parts, timed
 
 import bayes2sre as b2
 from bayes2sre.errors import caught_notices
@@ -89,10 +88,4 @@ def speed(_: int) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (coverage, deleted, speed)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts))
-    parser.add_argument("--replications", type=int, default=400)
-    arguments = parser.parse_args()
-    for chosen in arguments.parts:
-        parts[chosen](arguments.replications)
+    run_parts(__doc__, [coverage, deleted, speed], replications=400)

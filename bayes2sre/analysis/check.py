@@ -237,10 +237,11 @@ def check_model(fit: BayesFit, *, engine: str = "auto", level: float = 0.95) -> 
         check_enough_draws(fit, "Ranking the models by LOO")
     fits: dict[str, BayesFit] = {}
     refit_notices: list[Warning] = []
-    for name, kinds in (_TWO_LEVELS if description.has_two_levels else _ONE_LEVEL).items():
-        if description.has_slopes:
-            fits["default"] = fit
-        elif all(_is_like(getattr(description, place), kind) for place, kind in kinds.items()):
+    candidates = _TWO_LEVELS if description.has_two_levels else _ONE_LEVEL
+    if description.has_slopes:
+        fits["default"], candidates = fit, {}
+    for name, kinds in candidates.items():
+        if all(_is_like(getattr(description, place), kind) for place, kind in kinds.items()):
             fits[name] = fit
         # With two levels, t tails on their own are ranked only if that is the model given.
         elif (

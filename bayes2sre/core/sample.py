@@ -173,7 +173,7 @@ class Sample:
         )
         known = self.known and self.known.take(np.arange(self.groups.n_rows)[rows], groups)
         weights = None if self.weights is None else self.weights[rows]
-        return Sample(y, se, x, groups, rho, None, w, levels, reported, self.has_errors, known, z, None, weights)
+        return Sample(y, se, x, groups, rho, None, w, levels, reported, self.has_errors, known, z, weights=weights)
 
     def as_reported(self) -> Sample:
         """Return the sample with the estimates and errors whose ratio decides significance."""

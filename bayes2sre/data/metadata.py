@@ -32,6 +32,8 @@ class _Unstated(float):
 
 
 DEFAULT_RHO: float = _Unstated(0.5)
+FROM_FRAME = "a DataFrame"
+"""The `source` of data that were not read from a file, and whose rows so keep the user's own labels."""
 
 
 def _read_only(values: np.ndarray) -> np.ndarray:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -25,6 +24,7 @@ from bayes2sre.plots import style
 from bayes2sre.plots.style import BLUE, GREY, ORANGE, PALE
 from bayes2sre.results.fit import Fit
 from bayes2sre.results.link import median_of
+from bayes2sre.results.samples import sample_of
 from bayes2sre.text.docstrings import documented
 from bayes2sre.text.labels import distinct_labels
 from bayes2sre.text.phrases import counted, quoted
@@ -115,9 +115,11 @@ def _effects(fit: Fit, data: MetaData, level: float) -> pd.DataFrame:
 def _own_means(fit: Fit, data: MetaData, level: float) -> pd.DataFrame:
     """Each study's mean of these rows, by inverse-variance weights, with an interval that allows for the fit's rho."""
     internals: Any = fit._internals
-    design, rho = internals.design, internals.rho if getattr(internals, "uses_rho", False) else DEFAULT_RHO
-    whole = internals.inference.problem.sample if isinstance(fit, BayesFit) else internals.sample
-    whole = whole if isinstance(fit, BayesFit) else replace(whole, rho=np.broadcast_to(rho, len(whole.groups)))
+    design = internals.design
+    if isinstance(fit, BayesFit):
+        whole = internals.inference.problem.sample
+    else:
+        whole = internals.sample if internals.uses_rho else sample_of(design, DEFAULT_RHO)
     keep = design.data.rows.isin(data.rows)[design.order]
     sample, within = whole.take_rows(keep), fit.summary()["estimate"].get("sigma_mu", 0.0) ** 2
     weights = 1 / (sample.se**2 + within)

@@ -41,6 +41,13 @@ class TextTable(NamedTuple):
     """The rows of the body that have a line above them."""
     note: str = ""
 
+    def has_rule_above(self, position: int) -> bool:
+        return position in (0, 1, *self.rules)
+
+
+def _with_true_minus(figure: str) -> str:
+    return re.sub(r"(?<!e)-", "−", figure)
+
 
 def as_csv(table: pd.DataFrame, line_end: str) -> str:
     """A table as CSV text, in which no cell can run as a spreadsheet formula."""
@@ -93,7 +100,7 @@ def _lay_out(sheet: Any, table: TextTable) -> None:
     for column, texts, side in zip(sheet.iter_cols(), zip(*table.rows, strict=True), table.alignments, strict=True):
         sheet.column_dimensions[column[0].column_letter].width = min(60, max(map(len, texts)) + 3)
         for position, cell in enumerate(column[: len(texts)]):
-            above, below = position in (0, 1, *table.rules), position == len(texts) - 1
+            above, below = table.has_rule_above(position), position == len(texts) - 1
             cell.border = Border(top=Side("thin" if above else None), bottom=Side("thin" if below else None))
             cell.alignment, cell.font = Alignment(_SIDES[side]), Font(bold=position == 0)
     if table.note:
@@ -116,7 +123,7 @@ def write_markdown(table: TextTable, path: PathLike) -> None:
 def _as_latex(text: str, is_figure: bool = False) -> str:
     """Text that LaTeX prints as it is. A figure gets a true minus, and raised stars."""
     number, stars = (text.rstrip("*"), text[len(text.rstrip("*")) :]) if is_figure else (text, "")
-    number = re.sub(r"(?<!e)-", "−", number) if is_figure else number
+    number = _with_true_minus(number) if is_figure else number
     number = re.sub(r"-(?=-)", "-{}", number.translate(str.maketrans(_LATEX)))
     return number + (f"$^{{{stars}}}$" if stars else "")
 
@@ -128,7 +135,7 @@ def write_latex(table: TextTable, path: PathLike) -> None:
         cells = (
             _as_latex(cell, position > 0 and side == "c") for cell, side in zip(row, table.alignments, strict=True)
         )
-        lines += [r"\hline"] if position in (0, 1, *table.rules) else []
+        lines += [r"\hline"] if table.has_rule_above(position) else []
         lines.append(" & ".join(cells) + r" \\")
     lines += [r"\hline", r"\end{tabular}"]
     lines += (
@@ -161,7 +168,7 @@ def write_word(table: TextTable, path: PathLike) -> None:
     for column, count in zip(grid.columns, letters, strict=True):
         column.width = Pt(per_letter * count)
     for position, texts in enumerate(table.rows):
-        edges = ["top"] if position in (0, 1, *table.rules) else []
+        edges = ["top"] if table.has_rule_above(position) else []
         edges += ["bottom"] if position == len(table.rows) - 1 else []
         lines = "".join(f'<w:{edge} w:val="single" w:sz="6"/>' for edge in edges)
         for cell, text, side in zip(grid.add_row().cells, texts, table.alignments, strict=True):
@@ -170,7 +177,7 @@ def write_word(table: TextTable, path: PathLike) -> None:
                 getattr(WD_ALIGN_PARAGRAPH, _SIDES[side].upper()),
                 Pt(1),
             )
-            run = paragraph.add_run(re.sub(r"(?<!e)-", "−", text) if position and side == "c" else text)
+            run = paragraph.add_run(_with_true_minus(text) if position and side == "c" else text)
             run.bold = position == 0
             if edges:
                 cell._tc.get_or_add_tcPr().append(parse_xml(f"<w:tcBorders {nsdecls('w')}>{lines}</w:tcBorders>"))

@@ -129,18 +129,19 @@ def _figures(fit: Any, level: float, profiles: bool, thresholds: list[float]) ->
 
     def at(level: float) -> pd.DataFrame:
         table, pooled = fit.summary(level)[SUMMARY_COLUMNS], fit.pooled(level)
-        table = table if has_slopes or is_linked(fit) else table.drop(INTERCEPT, errors="ignore")
+        table = table if has_moderators or is_linked(fit) else table.drop(INTERCEPT, errors="ignore")
         means = {POOLED: pooled[SUMMARY_COLUMNS], **({_MEDIAN: median_of(pooled)} if is_linked(fit) else {})}
         return pd.concat([table, pd.DataFrame(means).T.dropna(subset="estimate")])
 
     if isinstance(fit, Fit):
         design = fit._internals.design
         coefficients = list(design.estimated)
-        has_slopes, untested = design.has_moderators, design.depends_on_units(np.eye(len(design.names)))
+        has_moderators, untested = design.has_moderators, design.depends_on_units(np.eye(len(design.names)))
         tested = [name for name, is_untested in zip(coefficients, untested, strict=False) if not is_untested]
     else:
         coefficients = tested = [name for name in fit.summary().index if name == INTERCEPT or name.startswith("beta")]
-        has_slopes, tested = coefficients != [INTERCEPT], [x for x in tested if x != INTERCEPT or not is_linked(fit)]
+        has_moderators = coefficients != [INTERCEPT]
+        tested = [x for x in tested if x != INTERCEPT or not is_linked(fit)]
     table = at(level)
     if profiles and isinstance(fit, RemlFit):
         table.update(fit.profile_intervals(level))
@@ -148,7 +149,8 @@ def _figures(fit: Any, level: float, profiles: bool, thresholds: list[float]) ->
     # An interval at the level 1 - p excludes 0 just when the test rejects, whatever kind of errors the fit has.
     limits = (at(1 - threshold) for threshold in thresholds)
     stars = sum((((each["lower"] > 0) | (each["upper"] < 0)) & (each["upper"] > each["lower"]) for each in limits), 0)
-    blocks = np.select([table.index.isin(coefficients), table.index.isin([POOLED, _MEDIAN])], range(2), _OTHERS)
+    is_coefficient, is_mean = table.index.isin(coefficients), table.index.isin([POOLED, _MEDIAN])
+    blocks = np.select([is_coefficient, is_mean], [_COEFFICIENTS, _MEANS], _OTHERS)
     table = table.assign(block=blocks, stars=stars * is_tested)
     return table.rename(lambda name: name[5:-1] if name.startswith("beta[") and not isinstance(fit, Fit) else name)
 

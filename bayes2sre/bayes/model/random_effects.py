@@ -49,10 +49,8 @@ def _with_slopes(problem: Problem, draws: Draws, rng: np.random.Generator, from_
             by_term += study_coefficients(groups, sample.z, root, solved)
             mu += covariance.effects.diagonal * solved
         parts.append((np.sum(by_term * groups.mean(sample.z), axis=1), by_term.mT, mu))
-    shape, names = (
-        draws["coefficients"].shape[:-1],
-        ["eta", BY_TERM, "mu"][: 2 + len(problem.description.within.priors)],
-    )
+    shape = draws["coefficients"].shape[:-1]
+    names = ["eta", BY_TERM, "mu"] if problem.description.within.priors else ["eta", BY_TERM]
     stacked = map(np.concatenate, zip(*parts, strict=True))
     return {name: values.reshape(*shape, *values.shape[1:]) for name, values in zip(names, stacked, strict=False)}
 

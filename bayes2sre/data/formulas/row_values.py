@@ -10,7 +10,7 @@ import pandas as pd
 from bayes2sre.data.columns import expression_in, find_column, matching
 from bayes2sre.data.expressions.evaluation import Evaluator
 from bayes2sre.data.expressions.values import Value
-from bayes2sre.data.metadata import MetaData, with_notices
+from bayes2sre.data.metadata import FROM_FRAME, MetaData, with_notices
 from bayes2sre.data.sample_sizes import known_sample_sizes
 from bayes2sre.errors import DataError
 from bayes2sre.text.advice import option_name
@@ -51,7 +51,7 @@ def _aligned(given: pd.Series, data: MetaData, name: str) -> pd.Series:
     """The series in the order of the data's rows, where its index leaves no doubt which value is whose."""
     is_whole = len(given) == len(data)
     # A file's rows are numbered as a spreadsheet's, and pandas numbers the same rows from 0.
-    if (is_whole or data.source == "a DataFrame") and given.index.is_unique and data.rows.isin(given.index).all():
+    if (is_whole or data.source == FROM_FRAME) and given.index.is_unique and data.rows.isin(given.index).all():
         return given.loc[data.rows]
     if is_whole and (given.index.equals(data.rows) or given.index.equals(pd.RangeIndex(len(data)))):
         return given

@@ -17,6 +17,7 @@ import pandas as pd
 from bayes2sre.data.cells.layout import RawTable, UnreadCell, header_names
 from bayes2sre.data.columns import Request, numbered_duplicates
 from bayes2sre.data.limits import MAX_FILE_BYTES, check_bytes, check_table
+from bayes2sre.data.metadata import FROM_FRAME
 from bayes2sre.data.reading import archives
 from bayes2sre.data.reading.r_serialization import is_r_file
 from bayes2sre.data.reading.text_files import read_text
@@ -58,7 +59,7 @@ def _open(source: Source, request: Request, sheet: str | None, encoding: str | N
         cells = _widen_floats(source).set_axis(header_names(list(source.columns)), axis=1)
         if isinstance(cells.index, pd.MultiIndex) or not cells.index.is_unique:
             cells = cells.reset_index(drop=True)
-        return RawTable(cells, "a DataFrame")
+        return RawTable(cells, FROM_FRAME)
 
     content, name = read_bytes(source)
     with explaining_damage(name, "a compressed file"):
