@@ -105,12 +105,13 @@ def _eased_step(p: np.ndarray, start: float, end: float, before: float, after: f
     return np.where(p < end, before + (after - before) * (1 - 2 ** (-10 * way_across)), after)
 
 
-def _t_tests(d: np.ndarray, n_control: np.ndarray, n_treated: np.ndarray) -> np.ndarray:
+def _t_tests(d: np.ndarray, n_control: np.ndarray, n_treated: np.ndarray, *, hacked: bool) -> np.ndarray:
     """Return the results that follow from Cohen's d and the sizes of the arms."""
     total, null_variance = n_control + n_treated, 1 / n_control + 1 / n_treated
     results = np.empty(d.shape, _RESULT)
     results["d"] = d
-    results["se"] = np.sqrt(null_variance + d**2 / (2 * total))
+    # The design gives its hacked studies another formula for the variance of d than its honest ones.
+    results["se"] = np.sqrt(null_variance + d**2 / 2 * (total / (total - 2) ** 2 if hacked else 1 / total))
     results["p"] = _two_sided_p(d / np.sqrt(null_variance), total - 2)
     return results
 
@@ -123,7 +124,7 @@ def _honest_results(rng: np.random.Generator, effects: np.ndarray, arm_sizes: np
     """Draw the results of studies that run one test, directly from the sampling distribution of d."""
     df = 2 * arm_sizes - 2
     d = rng.normal(effects, np.sqrt(2 / arm_sizes)) / np.sqrt(rng.chisquare(df) / df)
-    return _t_tests(d, arm_sizes, arm_sizes)
+    return _t_tests(d, arm_sizes, arm_sizes, hacked=False)
 
 
 @dataclass(frozen=True)
@@ -171,14 +172,13 @@ def _compare_arms(scores: np.ndarray, arm: np.ndarray) -> np.ndarray:
     """Test each treated arm, which has an odd number, against the control arm before it."""
     sizes, means, squares = (moment.reshape(-1, 2).T for moment in _group_moments(scores, arm))
     pooled_sd = np.sqrt(squares.sum(axis=0) / (sizes.sum(axis=0) - 2))
-    return _t_tests((means[1] - means[0]) / pooled_sd, sizes[0], sizes[1])
+    return _t_tests((means[1] - means[0]) / pooled_sd, sizes[0], sizes[1], hacked=True)
 
 
-def _compare_arms_without_outliers(scores: np.ndarray, arm: np.ndarray) -> np.ndarray:
-    """Compare the arms after dropping the scores that lie 2 sds or more from their arm's mean."""
+def _is_inlier(scores: np.ndarray, arm: np.ndarray) -> np.ndarray:
+    """Say which scores lie less than 2 sds from their arm's mean."""
     sizes, means, squares = _group_moments(scores, arm)
-    is_kept = np.abs(scores - means[arm]) < 2 * np.sqrt(squares / (sizes - 1))[arm]
-    return _compare_arms(scores[is_kept], arm[is_kept])
+    return np.abs(scores - means[arm]) < 2 * np.sqrt(squares / (sizes - 1))[arm]
 
 
 def _interaction_p(scores: np.ndarray, cell: np.ndarray) -> np.ndarray:
@@ -198,19 +198,22 @@ def _moderate_analyses(participants: _Participants) -> np.ndarray:
 def _aggressive_analyses(participants: _Participants) -> np.ndarray:
     """Test each outcome with and without outliers, in the whole sample and then in each subgroup.
 
-    The results have shape (analyses, studies). A subgroup's test counts only if that outcome's interaction is
-    significant, so its p-value is otherwise set to 1.
+    The results have shape (analyses, studies). Outliers are flagged once, by arm. The first subgroup is tried, on both
+    outcomes, if the first outcome's interaction is significant, and the second subgroup if the second outcome's is. A
+    test that is not tried gets a p-value of 1.
     """
     arm, cell = participants.arm, participants.cell
-    whole, by_subgroup = [], []
+    whole, by_subgroup, interaction_p = [], [], []
     for scores in participants.scores:
-        lacks_interaction = _interaction_p(scores, cell) >= _ALPHA
-        for compare in (_compare_arms, _compare_arms_without_outliers):
-            whole.append(compare(scores, arm))
-            results = compare(scores, cell).reshape(-1, 2)
-            results["p"][lacks_interaction] = 1.0
-            by_subgroup.append(results)
-    return np.concatenate([np.stack(whole), *np.stack(by_subgroup).transpose(2, 0, 1)])
+        for kept in (slice(None), _is_inlier(scores, arm)):
+            whole.append(_compare_arms(scores[kept], arm[kept]))
+            by_subgroup.append(_compare_arms(scores[kept], cell[kept]).reshape(-1, 2).T)
+            interaction_p.append(_interaction_p(scores[kept], cell[kept]))
+    # The axes are the subgroup, the outcome, with or without outliers, and the study.
+    subgroups = np.stack(by_subgroup, axis=1).reshape(2, 2, 2, -1)
+    is_tried = np.reshape(interaction_p, (2, 1, 2, -1)) < _ALPHA
+    subgroups["p"] = np.where(is_tried, subgroups["p"], 1.0)
+    return np.concatenate([np.stack(whole), subgroups.reshape(8, -1)])
 
 
 class _Strategy(NamedTuple):

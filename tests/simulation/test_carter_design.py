@@ -26,33 +26,37 @@ def plain_test(control, treated):
     (mean_0, squares_0), (mean_1, squares_1) = mean_and_squares(control), mean_and_squares(treated)
     n_0, n_1 = len(control), len(treated)
     d = (mean_1 - mean_0) / math.sqrt((squares_0 + squares_1) / (n_0 + n_1 - 2))
-    se = math.sqrt((n_0 + n_1) / (n_0 * n_1) + d**2 / (2 * (n_0 + n_1)))
+    se = math.sqrt((n_0 + n_1) / (n_0 * n_1) + d**2 * (n_0 + n_1) / (2 * (n_0 + n_1 - 2) ** 2))
     return d, se, d * math.sqrt(n_0 * n_1 / (n_0 + n_1)) > critical_t(n_0 + n_1 - 2)
 
 
-def without_outliers(values):
-    mean, squares = mean_and_squares(values)
-    limit = 2 * math.sqrt(squares / (len(values) - 1))
-    return [value for value in values if abs(value - mean) < limit]
+def without_outliers(cells):
+    """Drop from each cell the values that are outliers in their whole arm."""
+    kept = []
+    for number, values in enumerate(cells):
+        arm = cells[number % 2] + cells[number % 2 + 2]
+        mean, squares = mean_and_squares(arm)
+        kept.append([value for value in values if abs(value - mean) < 2 * math.sqrt(squares / (len(arm) - 1))])
+    return kept
 
 
 def has_interaction(cells):
     (a, b, c, d), squares = zip(*map(mean_and_squares, cells), strict=True)
-    n = len(cells[0])
-    return n * (a - b - c + d) ** 2 / 4 / (sum(squares) / (4 * n - 4)) > critical_t(4 * n - 4) ** 2
+    df = sum(map(len, cells)) - 4
+    return (a - b - c + d) ** 2 / sum(1 / len(values) for values in cells) / (sum(squares) / df) > critical_t(df) ** 2
 
 
 def plain_attempt(outcomes, aggressive):
     """Analyse one study. Each outcome has four lists: control and treated in one subgroup, then in the other."""
-    samples = [(cells[0] + cells[2], cells[1] + cells[3]) for cells in outcomes]
-    if aggressive:
-        samples += [cells[first : first + 2] for first in (0, 2) for cells in outcomes if has_interaction(cells)]
-    for control, treated in samples:
-        if (result := plain_test(control, treated))[2]:
-            return result
-        if aggressive and (result := plain_test(without_outliers(control), without_outliers(treated)))[2]:
-            return result
-    return plain_test(*samples[0])
+    versions = [[cells, without_outliers(cells)] if aggressive else [cells] for cells in outcomes]
+    samples = [(cells[0] + cells[2], cells[1] + cells[3]) for outcome in versions for cells in outcome]
+    for subgroup in range(2 if aggressive else 0):
+        for outcome in versions:
+            for cells, deciding in zip(outcome, versions[subgroup], strict=True):
+                if has_interaction(deciding):
+                    samples.append(cells[2 * subgroup : 2 * subgroup + 2])
+    results = [plain_test(*sample) for sample in samples]
+    return next((result for result in results if result[2]), results[0])
 
 
 def plain_hacked_study(rng, effect, cell_size, aggressive):
@@ -122,6 +126,15 @@ def test_hacked_studies_succeed_as_often_as_in_a_plain_loop(effect, aggressive):
     plain = np.array([plain_hacked_study(rng, effect, 5, aggressive) for _ in range(1200)])
     errors = np.hypot(stats.sem(fast), stats.sem(plain))
     np.testing.assert_array_less(np.abs(fast.mean(axis=0) - plain.mean(axis=0)), 3.5 * errors)
+
+
+def test_aggressive_studies_of_no_effect_match_the_public_benchmark():
+    """In the benchmark's own data, their mean d is 0.14 to 0.15, and 25% to 27% of them are significant."""
+    rng, count = np.random.default_rng(0), 20_000
+    sizes = carter_design._draw_arm_sizes(rng, count)
+    results = carter_design._hacked_results(rng, np.zeros(count), sizes, STRATEGIES[True])
+    for values, low, high in ((results["d"], 0.14, 0.15), (carter_design._is_success(results), 0.25, 0.27)):
+        assert low - 2 * stats.sem(values) < values.mean() < high + 2 * stats.sem(values)
 
 
 def test_the_two_outcomes_have_the_stated_correlation():
