@@ -3,10 +3,13 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal
 
-.PHONY: demo test test-long test-studies lint docs notebooks
+.PHONY: demo data test test-long test-studies lint docs notebooks
 
 demo: $(VENV)/.installed
 	$(BIN)/python -m bayes2sre demo
+
+data: $(VENV)/.installed
+	$(BIN)/python benchmarks/fetch_data.py
 
 test: $(VENV)/.installed-dev
 	$(PYTEST) -m "not long and not study"

@@ -17,7 +17,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from tools import HERE, PRIORS, VSL, checkout_of, literature, load, python, timed, with_caches_in
+from tools import HERE, PRIORS, VSL, checkout_of, literature, load, python, selected_tables, timed, with_caches_in
 
 import bayes2sre as b2
 
@@ -73,7 +73,7 @@ WORK = {
         f"sampling `{name}`, {mechanism or 'plain'}": partial(
             sampling, name, direction, mechanism, chains=2 if mechanism else 16
         )
-        for name, direction in (("minimum-wage.csv", "negative"), ("sigma.dta", "positive"))
+        for name, direction in selected_tables()
         for mechanism in (None, "search", "censor")
     },
     "process `fit`, first run": first_run,

@@ -1,4 +1,4 @@
-"""The average over bias models on the public designs and the dependent truths: tables of docs/validation.md.
+"""The average over bias models on the public designs and the dependent truths: tables of docs/validation-bias.md.
 
 python benchmarks/bias.py [--checkpoint FOLDER] [--replications N]
     [carter stanley bom alinaghi dependent headline known]
@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
+from public_data import DATA
 from studies import PUBLISHED, show
-from tools import DATA
 
 import bayes2sre as b2
 from bayes2sre.errors import caught_notices

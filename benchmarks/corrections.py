@@ -9,8 +9,8 @@ import time
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
+from public_data import DATA, LITERATURES
 from studies import PUBLISHED, show
-from tools import DATA
 
 import bayes2sre as b2
 from bayes2sre.bias.single.baselines import baseline
@@ -73,7 +73,7 @@ def size() -> None:
 
 def literatures() -> None:
     rows = {}
-    for name, direction in pd.read_csv(DATA / "literatures.csv")[["name", "direction"]].to_numpy():
+    for name, direction in LITERATURES["direction"].items():
         data, began = b2.read(DATA / "literatures" / f"{name}.csv", n="n"), time.perf_counter()
         result = b2.publication_bias(data, direction=direction, sample=False)
         notes = pd.concat([result.estimates["note"], result.tests["note"]])

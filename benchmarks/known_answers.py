@@ -1,4 +1,4 @@
-"""`correct_bias` where the answer is known, and on real literatures: tables of docs/validation.md and literatures.md.
+"""`correct_bias` where the answer is known, and on real literatures: docs/validation-bias.md and literatures.md.
 
 python benchmarks/known_answers.py [--replications 3] [kinds scale replications rule literatures speed]
 """
@@ -9,9 +9,9 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from literatures import ABOUT
+from public_data import DATA, LITERATURES
 from studies import show
-from tools import DATA, literature, timed
+from tools import literature, timed
 
 import bayes2sre as b2
 from bayes2sre.analysis.check import misfit_names
@@ -26,7 +26,7 @@ from bayes2sre.simulation.known_literatures import Template
 from bayes2sre.simulation.public_designs import bom_cells, stanley_cells
 from bayes2sre.text.rounding import number, probability_words, with_interval
 
-DIRECTIONS = ABOUT["direction"]
+DIRECTIONS = LITERATURES["direction"]
 SEED = 2026
 """The settings of the reweighting were chosen on other seeds."""
 SAMPLER = {"draws": 250, "cores": 1, "random_seed": 1, "progressbar": False}
@@ -215,7 +215,7 @@ def real_literature(name: str) -> dict[str, str]:
         **{column: in_docs(table.loc[row]) for column, row in columns.items()},
         "probability of bias": probability_words(answer.bias_probability),
         "ratio at zero": number(ratio, 2) if np.isfinite(ratio) else "over 50",
-        "the paper": ABOUT.loc[name, "paper_conclusion"],
+        "the paper": LITERATURES.loc[name, "paper_conclusion"],
     }
 
 

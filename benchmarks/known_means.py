@@ -1,4 +1,4 @@
-"""The log link on tables with a known mean, and beside the latent model: the tables of docs/validation.md.
+"""The log link on tables with a known mean, and beside the latent model: the tables of docs/validation-money.md.
 
 python benchmarks/known_means.py [--replications 50] [accuracy noise censored alarms specificity latent]
 """
@@ -13,8 +13,9 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 from known_answers import DIRECTIONS, SAMPLER, all_cells, rmse, rmse_ratio, scored, share
+from public_data import DATA
 from studies import show
-from tools import DATA, HERE, literature, load
+from tools import HERE, literature, load
 
 import bayes2sre as b2
 from bayes2sre.bias.correction.assumptions import AS_REPORTED

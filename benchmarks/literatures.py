@@ -8,13 +8,13 @@ import time
 
 import numpy as np
 import pandas as pd
+from public_data import LITERATURES
 from studies import show
-from tools import DATA, literature, timed
+from tools import literature, timed
 
 import bayes2sre as b2
 
 ROBUST = {"within": "free", "tails": "t", "rho": "estimate"}
-ABOUT = pd.read_csv(DATA / "literatures.csv", index_col="name").fillna("")
 
 
 def interval(fit: b2.Fit) -> str:
@@ -48,6 +48,6 @@ if __name__ == "__main__":
     for options in ({}, ROBUST):  # Compiling and importing are not counted.
         b2.loo(b2.fit_bayes(literature("learning"), **options))
     began = time.perf_counter()
-    show(pd.DataFrame({name: robust(name) for name in ABOUT.index}).T.rename_axis("literature"))
+    show(pd.DataFrame({name: robust(name) for name in LITERATURES.index}).T.rename_axis("literature"))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     print(f"\n{time.perf_counter() - began:.0f} s; peak memory {peak:.0f} MB")

@@ -11,8 +11,9 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
+from public_data import DATA, LITERATURES
 from studies import show
-from tools import DATA, literature, peer, row, timed
+from tools import literature, peer, row, timed
 
 import bayes2sre as b2
 from bayes2sre.errors import caught_notices
@@ -43,7 +44,7 @@ def with_noise(name: str, seed: int) -> dict[str, float]:
 
 
 def noise() -> None:
-    names = pd.read_csv(DATA / "literatures.csv")["name"]
+    names = LITERATURES.index
     table = pd.DataFrame(Parallel(n_jobs=-1)(delayed(with_noise)(name, seed) for seed, name in enumerate(names)), names)
     show(table.round(3))
     print((table.drop(columns="planted").mean() / NOISE).map("{:.1%}".format).to_string())

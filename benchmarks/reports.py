@@ -13,9 +13,9 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from literatures import ABOUT
+from public_data import DATA, LITERATURES
 from studies import show
-from tools import DATA, HERE, VSL, checkout_of, python, timed, with_caches_in
+from tools import HERE, VSL, checkout_of, python, timed, with_caches_in
 
 IMPORT_PANDAS = partial(python, "-c", "import pandas")
 TURNS = 3
@@ -54,8 +54,8 @@ def main(commit: str, folder: str, *names: str) -> None:
     pages, rows = Path(folder).resolve(), {}
     pages.mkdir(exist_ok=True)
     tables = {
-        name: [DATA / "literatures" / f"{name}.csv", "--direction", ABOUT.loc[name, "direction"]]
-        for name in names or ABOUT.index
+        name: [DATA / "literatures" / f"{name}.csv", "--direction", LITERATURES.loc[name, "direction"]]
+        for name in names or LITERATURES.index
     }
     with checkout_of(commit) as before, tempfile.TemporaryDirectory() as scratch:
         ours = partial(seconds, HERE.parent, Path(scratch, "now"))

@@ -12,12 +12,25 @@ import sys
 import tempfile
 import time
 from functools import cache, partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import scaling
-from tools import DATA, PRIORS, VSL, agree, as_table, literature, load, peer, python, row, timed, with_caches_in
+from public_data import DATA
+from tools import (
+    PRIORS,
+    VSL,
+    agree,
+    as_table,
+    literature,
+    load,
+    peer,
+    python,
+    row,
+    selected_tables,
+    timed,
+    with_caches_in,
+)
 
 import bayes2sre as b2
 from bayes2sre.bayes.engines.convergence import convergence_table
@@ -168,7 +181,7 @@ def study() -> None:
 
 
 def selection() -> None:
-    for name, direction in (("minimum-wage.csv", "negative"), ("sigma.dta", "positive")):
+    for name, direction in selected_tables():
         data, times = load(name), {None: [], "search": [], "censor": []}
         for seed in range(3):
             for mechanism, seconds in times.items():
@@ -229,7 +242,7 @@ PARTS = {
 }
 
 if __name__ == "__main__":
-    if not shutil.which("Rscript") or not Path(DATA).is_dir() or not set(sys.argv[1:]) <= set(PARTS):
+    if not shutil.which("Rscript") or not DATA.is_dir() or not set(sys.argv[1:]) <= set(PARTS):
         sys.exit(f"{__doc__}\nThis needs R with the peers, and the data in {DATA}: see docs/performance.md.")
     print(f"{platform.platform()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
     print("| work | bayes2sre | against | ratio | target |\n|---|---|---|---:|---|")

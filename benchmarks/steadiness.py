@@ -1,4 +1,4 @@
-"""How far one wild row, one mistyped sign or one study fewer moves `correct_bias`: a table of docs/validation.md.
+"""How far one wild row, one mistyped sign or one study fewer moves `correct_bias`: see docs/validation-bias.md.
 
 python benchmarks/steadiness.py [--trials 8 2]
 """
@@ -12,9 +12,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from literatures import ABOUT
+from public_data import DATA, LITERATURES
 from studies import show
-from tools import DATA
 
 import bayes2sre as b2
 from bayes2sre.errors import caught_notices
@@ -81,7 +80,7 @@ if __name__ == "__main__":
     sets = pd.read_csv(DATA / "known-answers" / "kvarven.csv").assign(study=lambda rows: "s" + rows.index.astype(str))
     tables = [
         (name, pd.read_csv(DATA / "literatures" / f"{name}.csv", dtype={"study": str}), direction, for_literature)
-        for name, direction in ABOUT["direction"].items()
+        for name, direction in LITERATURES["direction"].items()
     ]
     tables += [(name, rows, "positive", for_set) for name, rows in sets.groupby("set")]
     jobs = (
@@ -91,7 +90,9 @@ if __name__ == "__main__":
     )
     runs = pd.DataFrame([row for rows in Parallel(n_jobs=-1)(jobs) for row in rows])
     runs = runs.reindex(columns=["table", "change", "study", "shift", "named"])
-    kind = runs["table"].isin(ABOUT.index).map({False: "Kvarven's sets", True: "the literatures"}).rename("tables")
+    kind = (
+        runs["table"].isin(LITERATURES.index).map({False: "Kvarven's sets", True: "the literatures"}).rename("tables")
+    )
     rows = {key: summary(part) for key, part in runs.groupby([kind, "change"])} | {("all", "all"): summary(runs)}
     show(pd.DataFrame.from_dict(rows, "index").rename_axis(["tables", "change"]))
     print(runs[runs["shift"] >= 2].to_string(index=False))

@@ -1,4 +1,4 @@
-"""Run the full simulation studies, and print the tables of docs/validation.md.
+"""Run the full simulation studies, and print the tables of docs/validation.md and docs/validation-bias.md.
 
 python benchmarks/studies.py [--checkpoint FOLDER] [precision pet-peese selection calibration engines]
 """

@@ -16,11 +16,11 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from public_data import DATA
 
 import bayes2sre as b2
 
 HERE = Path(__file__).parent
-DATA = Path(os.environ.get("BAYES2SRE_DATA", HERE.parent.parent / "shared" / "data"))
 FILES = {
     "vsl.csv": {"estimate": "vsl", "se": "se", "group": "study"},
     "sigma.dta": {"estimate": "sigma", "se": "se", "group": "idstudy"},
@@ -33,6 +33,12 @@ warnings.simplefilter("ignore", b2.Bayes2SREWarning)
 
 def load(name: str) -> b2.MetaData:
     return b2.read(DATA / name, **FILES[name])
+
+
+def selected_tables() -> list[tuple[str, str]]:
+    """The tables on which selection models are timed, with their directions. The first cannot be fetched."""
+    tables = [("minimum-wage.csv", "negative"), ("sigma.dta", "positive")]
+    return tables if (DATA / "minimum-wage.csv").exists() else tables[1:]
 
 
 def literature(name: str) -> b2.MetaData:

@@ -1,4 +1,4 @@
-"""Tables that lack standard errors, and transfer errors: the figures of docs/validation.md and docs/performance.md.
+"""Tables that lack standard errors, and transfer errors: see docs/validation-money.md and docs/performance.md.
 
 python benchmarks/transfer.py [--replications 400] [coverage deleted speed]
 """
@@ -10,7 +10,8 @@ from itertools import product
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from tools import DATA, run_parts, timed
+from public_data import DATA
+from tools import run_parts, timed
 
 import bayes2sre as b2
 from bayes2sre.errors import caught_notices

@@ -1,8 +1,11 @@
 """Data and independent computations that several test files use."""
 
 import ctypes
+import html
 import json
 import os
+import re
+import shutil
 import subprocess
 import sys
 import warnings
@@ -11,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import public_data
 import pytest
 
 import bayes2sre as b2
@@ -18,10 +22,7 @@ import bayes2sre as b2
 ROOT = Path(__file__).parent.parent
 REFERENCE = ROOT / "tests" / "reference"
 CASES = ROOT / "tests" / "cases"
-LITERATURES = [
-    "activism", "armington", "beauty", "competition", "discrate", "education", "eis", "electricity", "esg", "forward",
-    "habits", "inflation", "learning", "risk", "scc", "water",
-]  # fmt: skip
+LITERATURES = list(public_data.LITERATURES.index)
 BUNDLED = ["assink2016", "konstantopoulos2011", "hackshaw1998"]
 _SHARED = {
     "vsl": ("vsl.csv", {"estimate": "vsl", "se": "se", "group": "study"}),
@@ -54,13 +55,14 @@ def reference(name):
 
 
 def unavailable(reason):
-    (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
+    """Skip a test that lacks data or a program, unless everything is required, as it is by `.ci/run`."""
+    (pytest.fail if os.environ.get("BAYES2SRE_REQUIRE_ALL") else pytest.skip)(reason)
 
 
 def shared_file(name):
-    path = ROOT.parent / "shared" / "data" / name
+    path = public_data.DATA / name
     if not path.exists():
-        unavailable(f"{name} is other people's data, and is not in ../shared/data")
+        unavailable(f"{name} is other people's data, and is not in {public_data.DATA}: see docs/data.md")
     return path
 
 
@@ -162,3 +164,14 @@ def dense_effects(group, z, between, sigma_mu):
     """The covariance of true effects whose coefficients on the columns of `z` have the covariance `between`."""
     group = np.asarray(group, dtype=object)
     return (group[:, None] == group) * (z @ between @ z.T) + sigma_mu**2 * np.eye(len(z))
+
+
+def shown_by_chromium(page, *more_flags, milliseconds=5000):
+    """The JSON that a page's script puts in its body."""
+    browser = shutil.which("chromium") or shutil.which("google-chrome") or unavailable("Chromium is not installed")
+    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-sync"
+    flags += f" --disable-component-update --dump-dom --virtual-time-budget={milliseconds}"
+    command = [browser, *flags.split(), *more_flags, f"--user-data-dir={page.parent / 'profile'}"]
+    command += ["--no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []
+    dom = subprocess.run([*command, page.as_uri()], capture_output=True, encoding="utf-8", timeout=240, check=True)
+    return json.loads(html.unescape(re.search(r"<body>(.*)</body>", dom.stdout, re.S)[1]))
