@@ -1,12 +1,11 @@
 """The Bayesian model with a known covariance, and with random slopes."""
 
 import re
-import runpy
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import ROOT, assert_same_posterior, dense_effects, sampler_density, with_covariance
+from helpers import assert_same_posterior, dense_effects, sampler_density, with_covariance
 from scipy import stats
 
 import bayes2sre as b2
@@ -211,25 +210,6 @@ def test_the_model_for_users_against_dense_matrices(random):
     np.testing.assert_allclose(found, dense_log_likelihood(X @ [1, 0.4], sigma), rtol=1e-6)
     draws, rows = pm.draw(model["y"], 3000, random_seed=0), list(model.coords["row"])
     np.testing.assert_allclose(np.cov(draws.T), sigma[np.ix_(rows, rows)], atol=0.17)
-
-
-@pytest.mark.long
-def test_a_random_slope_agrees_with_the_latent_model():
-    az, script = (
-        quiet_import("arviz"),
-        runpy.run_path(str(ROOT / "models" / "latent_random_slope.py"), None, "__main__"),
-    )
-    priors = dict.fromkeys(["sigma_eta[Intercept]", "sigma_eta[dose]", "sigma_mu"], "HalfNormal(1)")
-    priors |= dict.fromkeys(["Intercept", "dose"], "Normal(0, 3)")
-    fit = b2.fit_bayes(script["data"], "~ dose", random=["1 + dose | study"], priors=priors, random_seed=0)
-    names, posterior = ["Intercept", "slope", "sigma_eta", "corr", "sigma_mu"], script["idata"].posterior
-    theirs = np.hstack([az.ess(script["idata"], var_names=[name], method="mean")[name] for name in names])
-    means, sds = (
-        np.hstack([getattr(posterior[name], x)(("chain", "draw")) for name in names]) for x in ("mean", "std")
-    )
-    table, errors = fit.summary(), np.sqrt(1 / theirs + 1 / fit.diagnostics["ess_bulk"].to_numpy())
-    assert theirs.min() > 100 and (np.abs(table["estimate"] - means) < 4 * sds * errors).all()
-    assert (np.abs(table["se"] / sds - 1) < 4 * errors).all()
 
 
 @pytest.mark.long

@@ -1,10 +1,11 @@
-"""Each model that is written out in `models/` has the posterior that `fit_bayes` gives."""
+"""Every script in `models/` runs, and each model that is written out there has the posterior of `fit_bayes`."""
 
+import re
 import runpy
 
 import numpy as np
 import pytest
-from helpers import ROOT, shared_file
+from helpers import ROOT, run_python, shared_file
 
 import bayes2sre as b2
 from bayes2sre.bayes.pymc.compat import quiet_import
@@ -25,6 +26,7 @@ SCRIPTS = {
         "none": EQUAL | {"priors": TOTAL},
     },
 }
+SAVING = ["common_variance", "group_variance", "meta_regression", "selection"]
 
 
 @pytest.mark.long
@@ -67,3 +69,44 @@ def test_the_log_link_agrees_with_the_latent_model_to_a_third_of_an_sd(monkeypat
     pooled = b2.fit_bayes(b2.datasets.load("vsl", workbook, link="log"), engine="exact").pooled()
     for name, ours in (("mean", pooled["estimate"]), ("median", pooled["median"])):
         assert abs(float(posterior[name].mean()) - ours) < float(posterior[name].std()) / 3
+
+
+@pytest.mark.long
+def test_a_random_slope_agrees_with_the_latent_model():
+    az, script = (
+        quiet_import("arviz"),
+        runpy.run_path(str(ROOT / "models" / "latent_random_slope.py"), None, "__main__"),
+    )
+    priors = dict.fromkeys(["sigma_eta[Intercept]", "sigma_eta[dose]", "sigma_mu"], "HalfNormal(1)")
+    priors |= dict.fromkeys(["Intercept", "dose"], "Normal(0, 3)")
+    fit = b2.fit_bayes(script["data"], "~ dose", random=["1 + dose | study"], priors=priors, random_seed=0)
+    names, posterior = ["Intercept", "slope", "sigma_eta", "corr", "sigma_mu"], script["idata"].posterior
+    theirs = np.hstack([az.ess(script["idata"], var_names=[name], method="mean")[name] for name in names])
+    means, sds = (
+        np.hstack([getattr(posterior[name], x)(("chain", "draw")) for name in names]) for x in ("mean", "std")
+    )
+    table, errors = fit.summary(), np.sqrt(1 / theirs + 1 / fit.diagnostics["ess_bulk"].to_numpy())
+    assert theirs.min() > 100 and (np.abs(table["estimate"] - means) < 4 * sds * errors).all()
+    assert (np.abs(table["se"] / sds - 1) < 4 * errors).all()
+
+
+@pytest.mark.parametrize("name", SAVING)
+@pytest.mark.long
+def test_model_scripts_save_a_converged_posterior(name, tmp_path):
+    run_python(ROOT / "models" / f"{name}.py", cwd=tmp_path)
+    assert b2.load(tmp_path / f"{name}.nc").diagnostics["r_hat"].max() < 1.01
+
+
+@pytest.mark.long
+def test_vsl_script_reproduces_the_regressions():
+    printed = run_python(ROOT / "models" / "vsl_tables.py", shared_file("vsl-workbook.xlsx"), "--no-sample").stdout
+    rows = [re.findall(r"-?\d+\.\d{3}\b", line) for line in printed.splitlines() if "sigma_" not in line]
+    pairs = [(float(row[0]), float(row[2])) for row in rows if row]
+    assert len(pairs) == 94
+    # Table 11's S2 prints the free fit's coefficient of se squared.
+    assert [pair for pair in pairs if abs(pair[0] - pair[1]) > 0.0011] == [(0.108, 0.083)]
+
+
+def test_every_script_is_run_here():
+    others = ["latent_log_link", "latent_random_slope", "vsl_tables"]
+    assert sorted([*SCRIPTS, *SAVING, *others]) == sorted(path.stem for path in (ROOT / "models").glob("*.py"))
