@@ -104,8 +104,9 @@ def _analysis_sentences(run: Analyses) -> Iterator[str]:
         )
     elif correction:
         yield (
-            "The corrected estimate refits the model with inverse selection weights (Mathur and VanderWeele 2020), "
-            "which were measured from the jumps in the density of the z-statistics. It is a posterior median."
+            "The corrected estimate refits the model with inverse selection weights, after Mathur and VanderWeele "
+            "2020. Unlike theirs, the weights were measured from the jumps in the density of the z-statistics, and "
+            "the between-study variance was estimated again under them. It is a posterior median."
         )
     if result := run.corrections.found:
         rows = result.estimates["estimate"].dropna().index

@@ -193,7 +193,8 @@ def fit_bias_average(
     Notes
     -----
     Each model is weighted by its prior probability times its marginal likelihood, as in robust Bayesian meta-analysis
-    (RoBMA; Bartoš et al. 2023). `tune` and `target_accept` serve only a model that has to fall back on NUTS.
+    (RoBMA; Bartoš et al. 2023), which has other priors and no models of p-hacking. `tune` and `target_accept` serve
+    only a model that has to fall back on NUTS.
 
     Examples
     --------

@@ -128,7 +128,8 @@ def correct_bias(
 
     Notes
     -----
-    The reweighting is the estimator of Mathur and VanderWeele 2020, with weights that are measured instead of assumed.
+    The reweighting follows Mathur and VanderWeele 2020. They assume the weights and hold the heterogeneity fixed,
+    whereas it measures the weights and estimates the between-study variance again.
 
     Examples
     --------
