@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from public_data import DATA
+from public_data import DATA, is_present
 from studies import PUBLISHED, show
 
 import bayes2sre as b2
@@ -86,6 +86,8 @@ def headline(_: str, **__: Any) -> None:
 
 def known(_: str, **__: Any) -> None:
     """The default average against Kvarven's replications, and on the Many Labs effects, which nobody selected."""
+    if not all(is_present(f"known-answers/{name}.csv") for name in ("kvarven", "kvarven-replications", "many-labs")):
+        return
     folder = DATA / "known-answers"
     truth = pd.read_csv(folder / "kvarven-replications.csv", index_col="set")["replication"]
     with caught_notices():

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from public_data import DATA, LITERATURES
+from public_data import DATA, LITERATURES, is_present
 from studies import show
 from tools import literature, timed
 
@@ -130,6 +130,9 @@ def scale(_: int) -> None:
 
 def replications(_: int) -> None:
     """Kvarven's meta-analyses against their replications, and the sets that no journal selected."""
+    names = ("kvarven", "kvarven-replications", "many-economists")
+    if not all(is_present(f"known-answers/{name}.csv") for name in names):
+        return
     folder = DATA / "known-answers"
     truth = pd.read_csv(folder / "kvarven-replications.csv", index_col="set")["replication"]
     answers = {

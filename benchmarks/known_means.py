@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 from known_answers import DIRECTIONS, SAMPLER, all_cells, rmse, rmse_ratio, scored, share
-from public_data import DATA
+from public_data import DATA, is_present
 from studies import show
 from tools import HERE, literature, load
 
@@ -33,10 +33,11 @@ GROWING, UNRELATED, CENSORED = slice(5), slice(5, 6), slice(6, 7)
 
 
 def templates() -> dict[str, b2.MetaData]:
-    costs = pd.read_csv(DATA / "hospital-costs.csv").query("se > 0")
-    costs = costs[costs["unit"] == costs["unit"].mode()[0]]
-    others = {name: literature(name) for name in ("scc", "discrate", "water", "risk")}
-    return {"vsl": load("vsl.csv"), **others, "hospital costs": b2.read(costs, "cost", "se", "study")}
+    tables = {"vsl": load("vsl.csv")} | {name: literature(name) for name in ("scc", "discrate", "water", "risk")}
+    if is_present("hospital-costs.csv"):
+        costs = pd.read_csv(DATA / "hospital-costs.csv").query("se > 0")
+        tables["hospital costs"] = b2.read(costs[costs["unit"] == costs["unit"].mode()[0]], "cost", "se", "study")
+    return tables
 
 
 def replicated(score: Callable[..., dict], kinds: slice, replications: int, names: Iterable[str] = ()) -> pd.DataFrame:
@@ -128,10 +129,10 @@ def alarms(replications: int) -> None:
 def specificity(_: int) -> None:
     """How often the test of growing errors fires on other data."""
     rng, sets = np.random.default_rng(SEED), {}
-    for name in ("kvarven", "many-labs"):
-        tables = [rows for _, rows in pd.read_csv(DATA / "known-answers" / f"{name}.csv").groupby("set")]
-        sets[name] = [b2.read(rows, "y", "se", False) for rows in tables]
-    sets["many-labs, with n"] = [b2.read(rows, "y", "se", False, n="n") for rows in tables]
+    for name, n in (("kvarven", None), ("many-labs", None), ("many-labs", "n")):
+        if is_present(file := f"known-answers/{name}.csv"):
+            tables = pd.read_csv(DATA / file).groupby("set")
+            sets[f"{name}, with n" if n else name] = [b2.read(rows, "y", "se", False, n=n) for _, rows in tables]
     for name, cells in (("Carter", carter_cells()), ("Stanley", stanley_cells()), ("Bom", bom_cells())):
         samples = [cell.generate(rng) for cell in rng.choice(list(cells), 250, replace=False)]
         sets[name] = [b2.read(pd.DataFrame({"y": sample.y, "se": sample.se})) for sample in samples]

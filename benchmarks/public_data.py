@@ -13,3 +13,10 @@ SOURCES = pd.read_csv(_HERE / "public_data.csv", index_col="file", dtype=str).fi
 """Each file's repository, commit and path there, how it is `prepared` from that source, and its SHA-256 hash."""
 LITERATURES = pd.read_csv(_HERE / "literatures.csv", index_col="name", dtype=str).fillna("")
 """Each literature's model-labelled direction of selection, its paper's conclusion, and the hashes of its columns."""
+
+
+def is_present(name: str) -> bool:
+    """Whether a file that cannot be fetched is there. If not, say that the benchmark goes on without it."""
+    if not (found := (DATA / name).exists()):
+        print(f"{name} is not in {DATA}, so what needs it is left out: see docs/data.md.", flush=True)
+    return found

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from public_data import DATA, LITERATURES
+from public_data import DATA, LITERATURES, is_present
 from studies import show
 
 import bayes2sre as b2
@@ -77,12 +77,13 @@ if __name__ == "__main__":
         "--trials", type=int, nargs=2, default=[8, 2], help="of each change, for a set and a literature"
     )
     for_set, for_literature = parser.parse_args().trials
-    sets = pd.read_csv(DATA / "known-answers" / "kvarven.csv").assign(study=lambda rows: "s" + rows.index.astype(str))
     tables = [
         (name, pd.read_csv(DATA / "literatures" / f"{name}.csv", dtype={"study": str}), direction, for_literature)
         for name, direction in LITERATURES["direction"].items()
     ]
-    tables += [(name, rows, "positive", for_set) for name, rows in sets.groupby("set")]
+    if is_present(file := "known-answers/kvarven.csv"):
+        sets = pd.read_csv(DATA / file).assign(study=lambda rows: "s" + rows.index.astype(str))
+        tables += [(name, rows, "positive", for_set) for name, rows in sets.groupby("set")]
     jobs = (
         delayed(trials)(name, frame[["y", "se", "study"]].reset_index(drop=True), direction, count)
         for name, frame, direction, count in tables

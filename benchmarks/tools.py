@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from public_data import DATA
+from public_data import DATA, is_present
 
 import bayes2sre as b2
 
@@ -36,9 +36,9 @@ def load(name: str) -> b2.MetaData:
 
 
 def selected_tables() -> list[tuple[str, str]]:
-    """The tables on which selection models are timed, with their directions. The first cannot be fetched."""
+    """The tables on which selection models are timed, with their directions."""
     tables = [("minimum-wage.csv", "negative"), ("sigma.dta", "positive")]
-    return tables if (DATA / "minimum-wage.csv").exists() else tables[1:]
+    return tables if is_present("minimum-wage.csv") else tables[1:]
 
 
 def literature(name: str) -> b2.MetaData:
