@@ -35,11 +35,14 @@ jobs:
       - if: runner.os == 'Windows'
         shell: cmd
         run: |
-          py -${{ matrix.python }} -m venv .venv || exit /b 1
+          python -m venv .venv || exit /b 1
           call .venv\Scripts\activate
           pip install -e ".[test]" || exit /b 1
           bayes2sre demo || exit /b 1
-          pytest -m "not long and not study"
+          pytest -n 2 -m "not long and not study"
+      - name: The README's script and its report
+        run: ${{ runner.os == 'Windows' && '.venv/Scripts/python' || '.venv/bin/python' }} -m pytest tests/test_examples.py -k readme
+        shell: bash
 
   studies:
     name: The long tests and studies
