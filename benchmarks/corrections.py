@@ -85,6 +85,10 @@ def literatures() -> None:
     show(pd.DataFrame(rows).T)
 
 
+PARTS = {part.__name__: part for part in (bom, size, literatures)}
+
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("bom", "size", "literatures"):
-        {"bom": bom, "size": size, "literatures": literatures}[part]()
+    if not set(sys.argv[1:]) <= set(PARTS):
+        sys.exit(__doc__)
+    for part in sys.argv[1:] or PARTS:
+        PARTS[part]()

@@ -104,6 +104,10 @@ def levels() -> None:
                 )
 
 
+PARTS = {part.__name__: part for part in (noise, speed, levels)}
+
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("noise", "speed", "levels"):
-        {"noise": noise, "speed": speed, "levels": levels}[part]()
+    if not set(sys.argv[1:]) <= set(PARTS):
+        sys.exit(__doc__)
+    for part in sys.argv[1:] or PARTS:
+        PARTS[part]()

@@ -101,6 +101,10 @@ def tails() -> None:
     show(pd.DataFrame.from_dict(rows, "index").rename_axis(["study effects", "model"]))
 
 
+PARTS = {part.__name__: part for part in (alarms, tails)}
+
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["alarms", "tails"]:
-        {"alarms": alarms, "tails": tails}[part]()
+    if not set(sys.argv[1:]) <= set(PARTS):
+        sys.exit(__doc__)
+    for part in sys.argv[1:] or PARTS:
+        PARTS[part]()
