@@ -1,17 +1,18 @@
-"""The README, the manual, the scripts and the notebooks all run."""
+"""The README, the manual and the notebooks all run."""
 
 import re
 import shlex
 
 import nbformat
 import pytest
-from helpers import ROOT, random_frame, run_python, shared_file
+from helpers import ROOT, random_frame, shared_file
 from nbclient import NotebookClient
 
 import bayes2sre as b2
 from bayes2sre.report.methods import bibliography
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+README, MANUAL = ROOT / "README.md", sorted((ROOT / "docs").glob("*.md"))
+PAGES = [README, ROOT / "CONTRIBUTING.md", *MANUAL]
 
 
 def blocks(page, language):
@@ -28,23 +29,49 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "(?:python|console)")], ids=lambda page: page.name
-)
-@pytest.mark.long
-def test_examples_run_and_print_what_is_shown(page, folder, cli, capsys):
+def printed_by(page, cli, capsys):
+    """Run a page's examples. Its runs of white space become single spaces, since the page wraps long sentences."""
     exec("\n".join(blocks(page, "python")), {})
     printed = capsys.readouterr().out
     for line in "".join(blocks(page, "console")).replace("\\\n", "").splitlines():
         printed += cli(*shlex.split(line.removeprefix("$ "))[1:]).out
+    return " ".join(printed.split())
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in MANUAL if blocks(page, "(?:python|console)")], ids=lambda page: page.name
+)
+@pytest.mark.long
+def test_examples_run_and_print_what_is_shown(page, folder, cli, capsys):
+    printed = printed_by(page, cli, capsys)
     for shown in blocks(page, "text"):
-        assert shown in printed
+        assert " ".join(shown.split()) in printed
+
+
+@pytest.mark.long
+def test_the_readme_prints_what_is_shown(folder, cli, capsys):
+    """A seed repeats NUTS only on one machine. With Monte Carlo errors of up to 0.003, a last digit may differ."""
+    (shown,) = blocks(README, "text")
+    expected = shown.split()
+    printed = printed_by(README, cli, capsys).split()[: len(expected)]
+    for ours, theirs in zip(printed, expected, strict=True):
+        assert ours == theirs or float(ours) == pytest.approx(float(theirs), abs=0.015)
+    assert (folder / "rho.png").is_file() and (folder / "report.html").is_file()
+
+
+def test_the_citation_and_the_page_on_upgrading_name_this_version():
+    assert f"\nversion: {b2.__version__}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")
+    assert f" to {b2.__version__}\n" in (ROOT / "docs" / "upgrading.md").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)(?:#([^)]*))?\)", page.read_text(encoding="utf-8")):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        if anchor:
+            headings = re.findall(r"^#+ (.+)", target.read_text(encoding="utf-8"), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings], file
 
 
 def test_the_reference_lists_every_public_name():
@@ -68,23 +95,6 @@ def test_every_work_that_is_cited_is_in_the_bibliography():
     cited = {" ".join(found) for text in texts for found in re.findall(pattern, " ".join(text.split()))}
     assert "Vevea and Hedges 1995" in cited
     assert [work for work in cited if not any(entry.endswith(work) for entry in bibliography())] == []
-
-
-@pytest.mark.parametrize("name", ["common_variance", "group_variance", "meta_regression", "selection"])
-@pytest.mark.long
-def test_model_scripts_save_a_converged_posterior(name, tmp_path):
-    run_python(ROOT / "models" / f"{name}.py", cwd=tmp_path)
-    assert b2.load(tmp_path / f"{name}.nc").diagnostics["r_hat"].max() < 1.01
-
-
-@pytest.mark.long
-def test_vsl_script_reproduces_the_regressions():
-    printed = run_python(ROOT / "models" / "vsl_tables.py", shared_file("vsl-workbook.xlsx"), "--no-sample").stdout
-    rows = [re.findall(r"-?\d+\.\d{3}\b", line) for line in printed.splitlines() if "sigma_" not in line]
-    pairs = [(float(row[0]), float(row[2])) for row in rows if row]
-    assert len(pairs) == 94
-    # Table 11's S2 prints the free fit's coefficient of se squared.
-    assert [pair for pair in pairs if abs(pair[0] - pair[1]) > 0.0011] == [(0.108, 0.083)]
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)

@@ -2,18 +2,29 @@
 
 import inspect
 import re
+from pathlib import Path
 
 import bayes2sre as b2
 
 
 def _sections() -> dict[str, list[str]]:
-    """Every public function and class, under its heading."""
+    """Every public name under its heading. The functions have the headings and the order of `docs/python.md`."""
     public = {name: getattr(b2, name) for name in b2.__all__}
-    classes = [name for name, value in public.items() if inspect.isclass(value)]
-    problems = [name for name in classes if issubclass(public[name], Exception)]
-    return {
-        "Functions": [name for name, value in public.items() if inspect.isfunction(value)],
-        "Data, models and results": [name for name in classes if name not in problems],
+    overview = (Path(__file__).parent.parent / "python.md").read_text(encoding="utf-8")
+    functions, results = overview.split("## Results\n")
+
+    def names_in(text: str) -> list[str]:
+        return list(dict.fromkeys(name for name in re.findall(r"`(\w+)`", text) if callable(public.get(name))))
+
+    problems = [name for name, value in public.items() if inspect.isclass(value) and issubclass(value, Exception)]
+    sections, listed = {}, set(problems)
+    for heading, text in re.findall(r"^## (.+)\n((?:(?!## ).*\n)+)", functions, re.MULTILINE):
+        called = "\n".join(row.split("|")[2] for row in text.splitlines() if row.startswith("|"))
+        sections[heading] = [name for name in names_in(called) if name not in listed]
+        listed |= set(sections[heading])
+    remaining = dict.fromkeys([*names_in(results), *(name for name, value in public.items() if callable(value))])
+    return sections | {
+        "Data and results": [name for name in remaining if name not in listed],
         "Plots": [f"plots.{name}" for name in b2.plots.__all__],
         "Example data": [f"datasets.{name}" for name in ("load", "names", "credit")],
         "Errors and warnings": problems,

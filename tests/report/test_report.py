@@ -1,17 +1,13 @@
 import html
 import io
-import json
-import os
 import re
-import shutil
-import subprocess
 import warnings
 
 import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from helpers import dataset, random_frame, unavailable
+from helpers import dataset, random_frame, shown_by_chromium
 from matplotlib.figure import Figure
 from matplotlib.font_manager import findSystemFonts
 from matplotlib.ft2font import FT2Font
@@ -55,27 +51,13 @@ def awkward():
 
 def in_chromium(page, width):
     """What the page looks like from inside, in a frame of the given width."""
-    browser = shutil.which("chromium") or shutil.which("google-chrome") or unavailable("Chromium is not installed")
     inner = html.escape(page.read_text(encoding="utf-8").replace("</body>", f"{PROBE}</body>"))
     listen = "<script>onmessage = event => { document.body.textContent = JSON.stringify(event.data) }</script>"
     outer = page.with_name("outer.html")
     outer.write_text(
         f'<meta charset="utf-8">{listen}<iframe width="{width}" srcdoc="{inner}"></iframe>', encoding="utf-8"
     )
-    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-sync"
-    flags += " --disable-component-update"
-    command = [
-        browser,
-        *flags.split(),
-        f"--user-data-dir={page.parent / 'profile'}",
-        "--virtual-time-budget=5000",
-        "--dump-dom",
-    ]
-    command += ["--no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []
-    dom = subprocess.run(
-        [*command, outer.as_uri()], capture_output=True, encoding="utf-8", timeout=120, check=True
-    ).stdout
-    return json.loads(html.unescape(re.search(r"<body>(.*)</body>", dom, re.S)[1]))
+    return shown_by_chromium(outer)
 
 
 @pytest.mark.long
