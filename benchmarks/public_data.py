@@ -1,6 +1,7 @@
 """Where the public data are kept, and what is known of each file. `fetch_data.py` downloads them."""
 
 import os
+import sys
 from pathlib import Path
 
 import pandas as pd
@@ -18,5 +19,5 @@ LITERATURES = pd.read_csv(_HERE / "literatures.csv", index_col="name", dtype=str
 def is_present(name: str) -> bool:
     """Whether a file that cannot be fetched is there. If not, say that the benchmark goes on without it."""
     if not (found := (DATA / name).exists()):
-        print(f"{name} is not in {DATA}, so what needs it is left out: see docs/data.md.", flush=True)
+        print(f"{name} is not in {DATA}, so what needs it is left out: see docs/data.md.", file=sys.stderr)
     return found

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import LITERATURES, ROOT, run_python, shared_file
-from public_data import SOURCES
+from public_data import SOURCES, is_present
 
 PUBLISHED = list(SOURCES.index[SOURCES["prepared"] == "as published"])
 
@@ -114,3 +114,10 @@ def test_missing_data_fail_a_test_only_where_everything_is_required(required, ou
     env = {"CI": "true", "BAYES2SRE_DATA": str(tmp_path), "BAYES2SRE_REQUIRE_ALL": required, "PYTEST_ADDOPTS": ""}
     test = "tests/test_fetch_data.py::test_the_recorded_hashes_are_those_of_the_data[vsl.csv]"
     assert outcome in run_python("-m", "pytest", "-p", "no:cacheprovider", test, cwd=ROOT, env=env, check=False).stdout
+
+
+def test_a_benchmark_keeps_the_notice_of_a_missing_file_out_of_its_results(capsys):
+    """`against.py` reads what a benchmark prints as a number."""
+    assert not is_present("no-such-file.csv")
+    printed = capsys.readouterr()
+    assert printed.out == "" and "no-such-file.csv is not in" in printed.err
