@@ -3,7 +3,6 @@
 python benchmarks/corrections.py [bom size literatures]
 """
 
-import sys
 import time
 
 import numpy as np
@@ -11,6 +10,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 from public_data import DATA, LITERATURES
 from studies import PUBLISHED, show
+from tools import run_parts
 
 import bayes2sre as b2
 from bayes2sre.bias.single.baselines import baseline
@@ -85,10 +85,5 @@ def literatures() -> None:
     show(pd.DataFrame(rows).T)
 
 
-PARTS = {part.__name__: part for part in (bom, size, literatures)}
-
 if __name__ == "__main__":
-    if not set(sys.argv[1:]) <= set(PARTS):
-        sys.exit(__doc__)
-    for part in sys.argv[1:] or PARTS:
-        PARTS[part]()
+    run_parts(__doc__, [bom, size, literatures])

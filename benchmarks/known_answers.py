@@ -3,7 +3,6 @@
 python benchmarks/known_answers.py [--replications 3] [kinds scale replications rule literatures speed]
 """
 
-import argparse
 from collections.abc import Iterator
 
 import numpy as np
@@ -11,7 +10,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 from public_data import DATA, LITERATURES, is_present
 from studies import show
-from tools import literature, timed
+from tools import literature, run_parts, timed
 
 import bayes2sre as b2
 from bayes2sre.analysis.check import misfit_names
@@ -247,12 +246,5 @@ def speed(_: int) -> None:
         print(f"{len(table):,} rows, default model: {seconds_to_reweight(fit, 'positive'):.2f} s")
 
 
-PARTS = {part.__name__: part for part in (kinds, scale, replications, rule, literatures, speed)}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(PARTS))
-    parser.add_argument("--replications", type=int, default=3, help="for each kind and each real literature")
-    arguments = parser.parse_args()
-    for part in arguments.parts:
-        PARTS[part](arguments.replications)
+    run_parts(__doc__, [kinds, scale, replications, rule, literatures, speed], replications=3)

@@ -3,7 +3,6 @@
 python benchmarks/known_means.py [--replications 50] [accuracy noise censored alarms specificity latent]
 """
 
-import argparse
 import runpy
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -15,7 +14,7 @@ from joblib import Parallel, delayed
 from known_answers import DIRECTIONS, SAMPLER, all_cells, rmse, rmse_ratio, scored, share
 from public_data import DATA, is_present
 from studies import show
-from tools import HERE, literature, load
+from tools import HERE, literature, load, run_parts
 
 import bayes2sre as b2
 from bayes2sre.bias.correction.assumptions import AS_REPORTED
@@ -162,12 +161,5 @@ def latent(_: int) -> None:
     show(pd.DataFrame.from_dict(rows, "index").rename_axis(["table", "figure"]))
 
 
-PARTS = {part.__name__: part for part in (accuracy, noise, censored, alarms, specificity, latent)}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(PARTS))
-    parser.add_argument("--replications", type=int, default=50, help="for each kind and each template")
-    arguments = parser.parse_args()
-    for part in arguments.parts:
-        PARTS[part](arguments.replications)
+    run_parts(__doc__, [accuracy, noise, censored, alarms, specificity, latent], replications=50)

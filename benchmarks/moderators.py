@@ -3,7 +3,6 @@
 python benchmarks/moderators.py [noise speed levels]
 """
 
-import sys
 import time
 from collections.abc import Callable
 from functools import partial
@@ -13,7 +12,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 from public_data import DATA, LITERATURES
 from studies import show
-from tools import literature, peer, row, timed
+from tools import literature, peer, row, run_parts, timed
 
 import bayes2sre as b2
 from bayes2sre.errors import caught_notices
@@ -104,10 +103,5 @@ def levels() -> None:
                 )
 
 
-PARTS = {part.__name__: part for part in (noise, speed, levels)}
-
 if __name__ == "__main__":
-    if not set(sys.argv[1:]) <= set(PARTS):
-        sys.exit(__doc__)
-    for part in sys.argv[1:] or PARTS:
-        PARTS[part]()
+    run_parts(__doc__, [noise, speed, levels])

@@ -3,13 +3,13 @@
 python benchmarks/robustness.py [alarms tails]
 """
 
-import sys
 import warnings
 
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 from studies import show
+from tools import run_parts
 
 import bayes2sre as b2
 
@@ -101,10 +101,5 @@ def tails() -> None:
     show(pd.DataFrame.from_dict(rows, "index").rename_axis(["study effects", "model"]))
 
 
-PARTS = {part.__name__: part for part in (alarms, tails)}
-
 if __name__ == "__main__":
-    if not set(sys.argv[1:]) <= set(PARTS):
-        sys.exit(__doc__)
-    for part in sys.argv[1:] or PARTS:
-        PARTS[part]()
+    run_parts(__doc__, [alarms, tails])

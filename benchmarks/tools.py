@@ -105,12 +105,19 @@ def row(
     print(f"| {' | '.join(cells)} |", flush=True)
 
 
-def run_parts(description: str | None, functions: list[Callable[[int], None]], replications: int) -> None:
-    """Run the parts of a benchmark that the command line names, or all of them."""
+def run_parts(description: str | None, functions: list[Callable[..., None]], replications: int | None = None) -> None:
+    """Run the parts of a benchmark that the command line names, or all of them.
+
+    If `replications` is given, it is the default of a flag, and each part is called with that flag's value.
+    """
     parts = {function.__name__: function for function in functions}
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("parts", nargs="*", default=list(parts))
-    parser.add_argument("--replications", type=int, default=replications)
+    if replications is not None:
+        parser.add_argument("--replications", type=int, default=replications, help="for each kind of table")
     arguments = parser.parse_args()
+    if unknown := [name for name in arguments.parts if name not in parts]:
+        parser.error(f"there is no part {unknown[0]!r}: choose from {', '.join(parts)}")
+    counts = [] if replications is None else [arguments.replications]
     for name in arguments.parts:
-        parts[name](arguments.replications)
+        parts[name](*counts)
