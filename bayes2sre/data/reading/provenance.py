@@ -13,6 +13,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes2sre.data.transforms import TRANSFORMS
+from bayes2sre.text.advice import option
+
 _KEY = "bayes2sre"
 
 
@@ -79,3 +82,17 @@ def holds_recorded_estimates(source: Any, estimates: np.ndarray) -> bool:
         return False
     recorded, found = np.frombuffer(base64.b64decode(source.attrs[_KEY]["yi"]), "<f4"), _magnitudes(estimates)
     return 2 * np.isin(found, recorded).sum() > len(found)
+
+
+def carried_transform(source: Any, column: str, estimates: np.ndarray, notices: list[str]) -> str | None:
+    """The scale of a frame from `effect_sizes`, if the estimates that are read are still the ones that it computed."""
+    transform = recorded_transform(source)
+    if transform is None or holds_recorded_estimates(source, estimates):
+        return transform
+    if column == "yi":
+        notices.append(
+            "The values of 'yi' have changed since effect_sizes computed them, so results are not shown as "
+            f"{TRANSFORMS[transform].noun}s. If they are still {TRANSFORMS[transform].analysed_as}, give "
+            f"{option('transform', transform)}; if not, {option('transform', False)} silences this."
+        )
+    return None

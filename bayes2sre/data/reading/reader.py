@@ -9,21 +9,11 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from bayes2sre.data.cells.column_types import (
-    as_labels,
-    is_digits,
-    merged_ids,
-    near_duplicates,
-    tidy_labels,
-    type_column,
-)
+from bayes2sre.data.cells.column_types import as_labels, is_digits, merged_ids, type_column
 from bayes2sre.data.cells.dates import ORDERS, DateStyle
-from bayes2sre.data.cells.layout import SUMMARY
 from bayes2sre.data.cells.missing import MissingCodes
-from bayes2sre.data.cells.numbers import SPREADSHEET_ERRORS, is_missing, plain_floats
 from bayes2sre.data.columns import PRECISION_FORMS, Request, conventional
 from bayes2sre.data.expressions.filters import matching_rows
-from bayes2sre.data.limits import MAX_GROUP_SIZE, check_limit
 from bayes2sre.data.links import with_link
 from bayes2sre.data.metadata import MetaData, winsorised, with_notices
 from bayes2sre.data.missing_errors import NO_ERRORS, with_imputed_errors
@@ -33,22 +23,20 @@ from bayes2sre.data.reading.opening import FileOptions, OpenedTable
 from bayes2sre.data.reading.pairing import Pairing
 from bayes2sre.data.reading.precision import Precision, without_bounds
 from bayes2sre.data.reading.provenance import (
-    holds_recorded_estimates,
+    carried_transform,
     is_from_effect_sizes,
     recorded_errors_follow,
     recorded_sizes,
-    recorded_transform,
 )
 from bayes2sre.data.reading.row_checks import RowChecks
 from bayes2sre.data.reading.sources import Source
+from bayes2sre.data.reading.study_names import checked_studies, read_study_names
 from bayes2sre.data.transforms import TRANSFORMS
 from bayes2sre.errors import DataError, DataWarning, check_choice, check_fraction, emit, no_effect
 from bayes2sre.text.advice import option
 from bayes2sre.text.docstrings import documented
-from bayes2sre.text.phrases import name_rows, quoted
 
 _COLUMN_ARGUMENTS = ("group", "ci", "estimate", "se", "variance", "t", "p", "df", "n")
-_BLANKS_AND_DITTOS = ("", ".", '"', "''", "”", "〃", "ditto", "ibid", "ibid.", *SPREADSHEET_ERRORS)
 
 
 @documented
@@ -244,10 +232,10 @@ def _read(
     if ratio:
         transform = "log"
     elif transform is None:
-        transform = _carried_transform(source, roles["estimate"], y, notices)
+        transform = carried_transform(source, roles["estimate"], y, notices)
     known = {roles[role]: pd.Series(values, cells.index) for role, values in precision.numbers.items()}
     if "group" in roles:
-        known[roles["group"]] = _read_labels(cells[roles["group"]], fill_down, checks)
+        known[roles["group"]] = read_study_names(cells[roles["group"]], fill_down, checks)
     wanted = np.ones(len(cells), dtype=bool)
     if where is not None:
         ready = known | {"se": pd.Series(errors, cells.index)}
@@ -273,7 +261,7 @@ def _read(
         if marks_numbers and typed[name].dtype.kind == "f" and is_digits(column[keep]):
             stored_as_text.append(name)
     if "group" in roles:
-        groups = _check_groups(typed[roles["group"]], as_labels(cells[roles["group"]][keep]), notices)
+        groups = checked_studies(typed[roles["group"]], as_labels(cells[roles["group"]][keep]), notices)
         typed[roles["group"]] = pd.Series(groups, cells.index[keep])
     frame, correlations = pd.DataFrame(typed), None
     if request.has_covariance:
@@ -336,20 +324,6 @@ def _imputation_notices(frame: pd.DataFrame, roles: dict[str, str], has_error: n
     return [f"If column {found[0]!r} holds sample sizes, give {option('n', found[0])} to impute the errors from them."]
 
 
-def _carried_transform(source: Source, column: str, estimates: np.ndarray, notices: list[str]) -> str | None:
-    """The scale of a frame from `effect_sizes`, if the estimates that are read are still the ones that it computed."""
-    transform = recorded_transform(source)
-    if transform is None or holds_recorded_estimates(source, estimates):
-        return transform
-    if column == "yi":
-        notices.append(
-            "The values of 'yi' have changed since effect_sizes computed them, so results are not shown as "
-            f"{TRANSFORMS[transform].noun}s. If they are still {TRANSFORMS[transform].analysed_as}, give "
-            f"{option('transform', transform)}; if not, {option('transform', False)} silences this."
-        )
-    return None
-
-
 def _read_numbers(opened: OpenedTable, checks: RowChecks, ci_level: float, ratio: bool) -> Precision:
     """Parse the column of every role but the study, ready to be turned into estimates and standard errors."""
     bounds: np.ndarray | bool = False
@@ -361,45 +335,3 @@ def _read_numbers(opened: OpenedTable, checks: RowChecks, ci_level: float, ratio
         if role != "group"
     }
     return Precision(numbers, opened.roles, checks, ci_level, ratio, bounds)
-
-
-def _read_labels(column: pd.Series, fill_down: bool, checks: RowChecks) -> pd.Series:
-    """Each row's study name, tidied. A blank or a ditto mark is invalid unless `fill_down` fills it."""
-    labels = tidy_labels(column)
-    labels = labels.mask(labels.str.lower().isin(_BLANKS_AND_DITTOS))
-    if fill_down:
-        labels = labels.ffill()
-    if column.dtype.kind == "f" and (column.abs() >= 2**53).any():
-        checks.notices.append(
-            f"The study numbers in {column.name!r} are stored as floats, which cannot hold so many digits: different "
-            "studies may have merged. Store them as text."
-        )
-    remedy = f"Fill in the names, give each blank the name above it with {option('fill_down', True)}"
-    checks.invalid.append(
-        (labels.isna().to_numpy(), f"The study name (column {column.name!r}) is a ditto mark or blank", remedy)
-    )
-    # Whole numbers are numbers in every format; 007 is a name.
-    whole = labels.dropna().str.fullmatch(r"(?:0|-?[1-9][0-9]{0,14})").all()
-    return pd.Series(plain_floats(labels), labels.index) if whole else labels
-
-
-def _check_groups(labels: pd.Series, raw_labels: pd.Series, notices: list[str]) -> pd.Index:
-    """The studies as an index, after checking their size and noting names that may be typos, gaps or totals."""
-    sizes = labels.value_counts()
-    check_limit(sizes.iloc[0], MAX_GROUP_SIZE, f"rows in study {sizes.index[0]!r}", "Is this the study column?")
-    if pd.api.types.is_numeric_dtype(labels):
-        return pd.Index(labels.astype("int64"))
-    if alike := near_duplicates(raw_labels):
-        notices.append(
-            f"Some study names differ only in case or spacing: {alike}. Spaces around a name are "
-            "ignored; any other difference makes a separate study. Correct the names if they are one study."
-        )
-    notices += [
-        f"The study name in {name_rows(labels.index[labels == name])} is {name!r}, which is fitted as one study. If it "
-        "stands for a missing name, fill in the names or filter it out."
-        for name in sizes.index.tolist()
-        if is_missing(name)
-    ]
-    if summaries := [name for name in sizes.index.tolist() if SUMMARY.fullmatch(name)]:
-        notices.append(f"A summary row, such as {quoted(summaries)}, is fitted as a study. Delete it or filter it out.")
-    return pd.Index(labels)
